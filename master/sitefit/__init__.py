@@ -1,0 +1,1 @@
+"""Fit one statistical model across hospitals without sharing patient rows."""

@@ -1,0 +1,1 @@
+"""Formulas and statistical methods, each as a site half and a solver half. No I/O. Private."""

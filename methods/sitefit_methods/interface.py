@@ -1,0 +1,100 @@
+"""What every method provides: a site half that sees rows and a solver half that sees sums."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import DataFacts, Need, QueryFacts
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import StudySpec
+
+Floats = NDArray[np.float64]
+Arrays = dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A site's columns, one per `Need`. A site half may empty `columns` to save memory."""
+
+    rows: int
+    columns: Arrays
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a site half runs."""
+
+    position: int  # among the study's sites
+    smallest_cell: int  # the site's rule, for advice on how to pass it
+    fewest_events: int
+
+
+@dataclass(frozen=True)
+class Query:
+    step: str
+    shapes: Mapping[str, tuple[int, ...]]  # of the arrays that each site must release
+    arrays: Arrays = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Answer:
+    arrays: Arrays
+    facts: QueryFacts = field(default_factory=QueryFacts)
+
+
+# Yields queries. Is sent each one's sums over all sites, or None if a site said "too far".
+# The first sums that it is sent also hold "n", the pooled number of rows used.
+Solving = Generator[Query, Arrays | None, Outcome]
+
+
+class SiteHalf(ABC):
+    """One site's rows, ready to answer. The same query always gets the same answer."""
+
+    facts: DataFacts
+    used: NDArray[np.bool_]  # which of the table's rows are behind the answers
+
+    @abstractmethod
+    def answer(self, query: Query) -> Answer: ...
+
+
+class Method(ABC):
+    """One study's computation. Building it checks the study and raises StudyError."""
+
+    name: ClassVar[str]
+    revision: ClassVar[int]  # raised whenever either half would give other numbers
+    about: ClassVar[str]
+    example: ClassVar[str]  # a commented study file
+
+    needs: tuple[Need, ...]
+
+    def __init__(self, study: StudySpec) -> None:
+        self.study = study
+
+    @abstractmethod
+    def releases(self) -> tuple[str, ...]:
+        """Exactly what leaves a site, in words for its steward."""
+
+    def cautions(self) -> tuple[str, ...]:
+        """What this study reveals beyond totals over all sites."""
+        return ()
+
+    @abstractmethod
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        """Raise DataError if the rows cannot be used."""
+
+    @abstractmethod
+    def solve(self) -> Solving:
+        """Raise FitError if the sums allow no answer. Every party runs this on the same sums."""
+
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
+        """Apply a finished fit to the investigator's own rows; NaN where a value is missing."""
+        raise StudyError(f"The method {self.name} makes no predictions.")
+
+    def predictors(self) -> tuple[Need, ...]:
+        """The columns that `predict` needs."""
+        return ()

@@ -1,0 +1,99 @@
+"""Runs a method's two halves over flat vectors, which is all that masks and messages know."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+
+from sitefit_methods.interface import Arrays, Floats, Method, Place, Query, SiteHalf
+from sitefit_protocol import limits
+from sitefit_protocol.errors import FitError
+from sitefit_protocol.facts import QueryFacts
+from sitefit_protocol.outcome import Outcome
+
+_ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
+
+
+class Solver:
+    """One run's solver half. `query` is what to ask next, until `outcome` is set."""
+
+    def __init__(self, method: Method) -> None:
+        self._steps = method.solve()
+        self._row_counts: dict[str, int] = {}
+        self._rounds = 0
+        self.outcome: Outcome | None = None
+        self._resume(None)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.query.shapes.values())
+
+    def advance(self, totals: Floats | None) -> None:
+        """Take the sum of all shares, or None if a site said "too far"."""
+        sums = None if totals is None else _split(totals, self.query)
+        if sums is not None and not self._row_counts:
+            self._row_counts = {name: round(float(sums[name])) for name in _ROW_COUNTS}
+        self._resume(sums)
+
+    def _resume(self, sums: Arrays | None) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                query = self._steps.send(sums)
+        except StopIteration as finished:
+            self.outcome = self._with_row_counts(finished.value)
+            return
+        except np.linalg.LinAlgError:
+            raise FitError(
+                "The pooled sums are numerically singular.", "Simplify or rescale the model."
+            ) from None
+        counts = {} if self._row_counts else dict.fromkeys(_ROW_COUNTS, ())
+        self.query: Query = replace(query, shapes={**query.shapes, **counts})
+        self._rounds += 1
+        if self._rounds > limits.ROUNDS or self.size > limits.SHARE_NUMBERS:
+            raise FitError(
+                f"The fit needs more than {limits.ROUNDS} rounds or "
+                f"{limits.SHARE_NUMBERS:,} numbers in a round.",
+                "Simplify the model.",
+            )
+
+    def _with_row_counts(self, outcome: Outcome) -> Outcome:
+        n, dropped, withheld = (self._row_counts[name] for name in _ROW_COUNTS)
+        counts = {"n": n, "n_dropped": dropped, "n_dropped_is_exact": not withheld}
+        return msgspec.structs.replace(outcome, values=counts | outcome.values)
+
+
+def share(half: SiteHalf, place: Place, query: Query) -> tuple[Floats, QueryFacts]:
+    """One site's answer as a vector, in the order and shapes that the query declares."""
+    with np.errstate(all="ignore"):
+        answer = half.answer(query)
+    # How many rows were dropped is a released count, so a small one is held back.
+    withheld = 0 < half.facts.dropped < place.smallest_cell
+    counts = (half.facts.rows, 0 if withheld else half.facts.dropped, withheld)
+    arrays = answer.arrays | {
+        name: np.array(count, dtype=float) for name, count in zip(_ROW_COUNTS, counts, strict=True)
+    }
+    for name, shape in query.shapes.items():
+        if np.shape(arrays[name]) != shape:
+            raise ValueError(f"the site half gave {name} an undeclared shape")
+    return np.concatenate([np.ravel(arrays[name]) for name in query.shapes]), answer.facts
+
+
+def fit_in_memory(method: Method, sites: Sequence[tuple[SiteHalf, Place]]) -> Outcome:
+    """Fit rows that the caller already holds, with no masks and no rules."""
+    solver = Solver(method)
+    while solver.outcome is None:
+        with np.errstate(all="ignore"):
+            totals = np.sum([share(half, place, solver.query)[0] for half, place in sites], axis=0)
+        solver.advance(totals if np.isfinite(totals).all() else None)
+    return solver.outcome
+
+
+def _split(totals: Floats, query: Query) -> Arrays:
+    ends = np.cumsum([math.prod(shape) for shape in query.shapes.values()])
+    parts = np.split(totals.copy(), ends[:-1])
+    return {
+        name: part.reshape(shape)
+        for (name, shape), part in zip(query.shapes.items(), parts, strict=True)
+    }

@@ -1,0 +1,1 @@
+"""What a site allows: settings, routes, outbound hosts, disclosure rules. Private."""

@@ -1,0 +1,1 @@
+"""Studies, cards, tokens, messages and masks. No I/O. Private: use `sitefit`."""

@@ -1,0 +1,87 @@
+"""A card is a party's name and public keys; a site's also says where to find it."""
+
+import re
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+
+from sitefit_protocol import limits
+from sitefit_protocol.encoding import Versioned, from_json, sha256
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.keys import fingerprint, key_id, public_key
+
+NAME_CHARACTERS = 80
+
+
+class _Card(Versioned, frozen=True, kw_only=True, tag_field="kind"):
+    name: str
+    signing_key: str
+
+    def __post_init__(self) -> None:
+        if self.version != 1:
+            raise ValueError(f"card format {self.version} needs a newer sitefit")
+        check_name(self.name)
+        _check_key(self.signing_key)
+
+    @property
+    def id(self) -> str:
+        return key_id(self.signing_key)
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self.signing_key)
+
+
+class MasterCard(_Card, frozen=True, kw_only=True, tag="master"):
+    pass
+
+
+class SiteCard(_Card, frozen=True, kw_only=True, tag="site"):
+    audit_key: str
+    url: str
+    tls_pin: str  # empty when a certificate authority vouches for the site instead
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_key(self.audit_key)
+        check_url(self.url)
+        if not re.fullmatch(r"(sha256:[0-9a-f]{64})?", self.tls_pin):
+            raise ValueError("a TLS pin is sha256: and 64 hexadecimal digits")
+
+
+Card = TypeVar("Card", MasterCard, SiteCard)
+
+
+def parse_card(raw: bytes, kind: type[Card]) -> Card:
+    what = "site card" if kind is SiteCard else "master card"
+    if len(raw) > limits.CARD_BYTES:
+        raise SetupError(f"This is too large to be a {what}.", "Check that it is the right file.")
+    return from_json(raw, kind, what)
+
+
+def tls_pin(certificate: x509.Certificate) -> str:
+    """Pin the key and not the certificate, so that renewing needs no new card."""
+    key = certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
+    return f"sha256:{sha256(key)}"
+
+
+def check_name(name: str) -> None:
+    if not (0 < len(name) <= NAME_CHARACTERS and name.isprintable() and name == name.strip()):
+        raise ValueError(
+            f"a name is 1 to {NAME_CHARACTERS} printable characters with no space at either end"
+        )
+
+
+def check_url(url: str) -> None:
+    host_and_port = r"https://([A-Za-z0-9.-]{1,253}|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?"
+    if not re.fullmatch(host_and_port, url) or urlsplit(url).port == 0:
+        raise ValueError("a site's URL has the form https://HOST:PORT, with no path")
+
+
+def _check_key(public: str) -> None:
+    try:
+        public_key(public)
+    except ValueError:
+        raise ValueError("a key is damaged") from None

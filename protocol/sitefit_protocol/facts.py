@@ -1,0 +1,52 @@
+"""What a method says about its rows. Sources and rules act on these without knowing the method.
+
+Facts stay inside a site: only the steward ever sees them.
+"""
+
+from typing import Literal
+
+from sitefit_protocol.encoding import Record
+
+
+class Need(Record, frozen=True):
+    """A column that a study needs. It arrives as float64, with NaN for missing.
+
+    number: the value, true and false being 1 and 0. factor: the index into `levels`.
+    group: any code that is equal where the source's values are equal.
+    """
+
+    name: str
+    kind: Literal["number", "factor", "group"]
+    levels: tuple[str, ...] = ()
+
+
+class Count(Record, frozen=True):
+    label: str  # for the steward, such as "celltype = adeno"
+    rows: int
+    advice: str = ""  # what would fix it, should it be too small
+
+
+class DataFacts(Record, frozen=True, kw_only=True):
+    rows: int  # used, after `where` and missing values
+    dropped: int = 0  # met `where` but had a missing value
+    columns: int = 0  # for the columns-per-row rule
+    held: int = 0  # numbers behind the shares: rows times model and outcome columns
+    events: tuple[Count, ...] = ()  # events, and each value of a binary outcome
+    cells: tuple[Count, ...] = ()  # levels, released counts, rarer values of two-valued columns
+    leverage: float = 0.0
+    leverage_terms: tuple[str, ...] = ()  # the columns that do most to isolate that row
+
+
+class QueryFacts(Record, frozen=True, kw_only=True):
+    likelihood_drop: float = 0.0  # below the site's null model, per event or row
+    top_weight: float = 0.0  # the heaviest row's part of the total weight
+
+
+class Description(Record, frozen=True, kw_only=True):
+    """A study in plain words, drawn from the study alone."""
+
+    about: str
+    revision: int
+    needs: tuple[Need, ...]
+    releases: tuple[str, ...]
+    cautions: tuple[str, ...] = ()

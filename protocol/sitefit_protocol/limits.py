@@ -1,0 +1,19 @@
+"""Ceilings on everything that a peer can inflate and all parties must agree on."""
+
+KIB = 1024
+MIB = 1024 * KIB
+
+STUDY_BYTES = 512 * KIB
+CARD_BYTES = 4 * KIB
+TOKEN_BYTES = 2 * KIB
+ROUND_BYTES = 128 * MIB  # all sites' replies to one round
+
+SITES = 200
+VARIABLES = 5_000
+LEVELS = 500
+FORMULA_CHARACTERS = 50_000
+ROUNDS = 500
+SHARE_NUMBERS = 500_000
+
+TOKEN_LIFE_SECONDS = 60
+CLOCK_LEEWAY_SECONDS = 30

@@ -1,0 +1,47 @@
+"""How a steward describes a source and maps a study onto it. These never leave a site."""
+
+from typing import Any
+
+import msgspec
+
+from sitefit_protocol.encoding import Record
+
+
+class Source(Record, frozen=True, kw_only=True):
+    kind: str = ""  # file, redcap-export, redcap, sql or i2b2; empty to tell from the location
+    location: str = ""  # a path or URL; for an upload, the file's name
+    settings: dict[str, Any] = msgspec.field(default_factory=dict)
+    secret: str = ""  # a REDCap token or database password
+    content: bytes | None = None  # an uploaded file
+
+    def __repr__(self) -> str:
+        return f"Source(kind={self.kind!r})"
+
+
+class ColumnRule(Record, frozen=True, kw_only=True, omit_defaults=True):
+    """Where one study variable comes from. Without a rule it is the column of the same name."""
+
+    column: str = ""
+    recode: dict[str, str] = msgspec.field(default_factory=dict)  # to "" means missing
+    multiply: float = 1.0
+    add: float = 0.0
+    days_from: str = ""  # with days_to: the days between two date columns
+    days_to: str = ""
+
+
+Mapping = dict[str, ColumnRule]  # by study variable
+
+
+class Field(Record, frozen=True, kw_only=True):
+    name: str
+    label: str = ""
+    levels: tuple[str, ...] = ()  # from the source's own dictionary, never from its rows
+    identifier: bool = False
+
+
+class Catalogue(Record, frozen=True, kw_only=True):
+    """What testing a source finds."""
+
+    fields: tuple[Field, ...]
+    rows: int | None = None
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""The part of a site that touches patient rows. Private: use `sitefit-site`."""
