@@ -46,9 +46,8 @@ class FitError(SitefitError):
     """The pooled data have no answer to this model. Its text draws on pooled sums alone."""
 
 
-_KINDS: dict[str, type[SitefitError]] = {
-    kind.__name__: kind for kind in [SitefitError, *SitefitError.__subclasses__()]
-}
+_FAMILY: list[type[SitefitError]] = [SitefitError, *SitefitError.__subclasses__()]
+_KINDS = {kind.__name__: kind for kind in _FAMILY}
 
 
 class Failure(msgspec.Struct, frozen=True):

@@ -1,0 +1,28 @@
+"""Process logs. An exception's text may quote a patient's value, so only its place is logged."""
+
+import logging
+import traceback
+from pathlib import PurePath
+
+
+def fault_location(error: BaseException) -> str:
+    frames = traceback.walk_tb(error.__traceback__)
+    places = [f"{PurePath(frame.f_code.co_filename).name}:{line}" for frame, line in frames]
+    return f"{type(error).__name__} at {' < '.join(reversed(places[-4:]))}"
+
+
+class _WithoutValues(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        # A library's message may quote its input, so only our own messages pass.
+        text = record.getMessage() if record.name.startswith("sitefit") else "(text withheld)"
+        if record.exc_info and record.exc_info[1]:
+            text += f": {fault_location(record.exc_info[1])}"
+        return f"{self.formatTime(record)} {record.levelname} {record.name}: {text}"
+
+
+def start_logging() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_WithoutValues())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("sitefit").setLevel(logging.INFO)
+    logging.captureWarnings(True)

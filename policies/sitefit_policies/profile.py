@@ -1,0 +1,101 @@
+"""A profile: every disclosure rule with this site's values. None can be left out."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+from sitefit_policies import rules
+from sitefit_protocol.calls import Verdict
+from sitefit_protocol.encoding import Record, decode_text
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.facts import QueryFacts
+
+BUILT_IN = ("standard", "strict")
+_MOST_FINDINGS = 20
+
+
+class Suspension(Record, frozen=True):
+    after_refusals: rules.AtLeastOne
+
+
+class Profile(Record, frozen=True, kw_only=True):
+    version: Literal[1]
+    rows: rules.Rows
+    events: rules.Events
+    cell: rules.Cell
+    columns: rules.Columns
+    leverage: rules.Leverage
+    sites: rules.Sites
+    identifiers: rules.Identifiers = rules.Identifiers()
+    difference: rules.Difference
+    budget: rules.Budget
+    likelihood: rules.Likelihood
+    weight: rules.Weight
+    suspension: Suspension
+
+    def all_rules(self) -> list[rules.Rule]:
+        return [rule for rule in msgspec.structs.astuple(self) if isinstance(rule, rules.Rule)]
+
+    def judge(self, evidence: rules.Evidence, waivers: Mapping[str, str]) -> tuple[Verdict, ...]:
+        return tuple(
+            Verdict(
+                rule=rule.name,
+                requirement=rule.requirement(),
+                findings=_findings(rule, evidence),
+                waiver=waivers.get(rule.name, ""),
+            )
+            for rule in self.all_rules()
+        )
+
+    def objection(self, facts: QueryFacts, waived: Collection[str]) -> str:
+        """The name of the first rule that refuses a query, or "" if none does."""
+        for rule in self.all_rules():
+            applies = rule.name not in waived
+            if applies and isinstance(rule, rules.QueryRule) and not rule.allows(facts):
+                return rule.name
+        return ""
+
+    def check_waivers(self, waivers: Mapping[str, str]) -> None:
+        names = [rule.name for rule in self.all_rules()]
+        for name, reason in waivers.items():
+            if name not in names:
+                raise SetupError(f"There is no rule {name!r}.", f"Use one of: {', '.join(names)}.")
+            if not 0 < len(reason.strip()) <= 1_000:
+                raise SetupError(
+                    f"Waiving `{name}` needs a reason of up to 1,000 characters.",
+                    "It goes in the audit log, so name no patient.",
+                )
+
+
+def built_in_text(name: str) -> str:
+    return (files(__package__) / "profiles" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def load_profile(name: str, folder: Path) -> Profile:
+    """`name` is a built-in profile's, or the path of a file, relative to `folder`."""
+    try:
+        text = (
+            built_in_text(name) if name in BUILT_IN else decode_text((folder / name).read_bytes())
+        )
+        return msgspec.convert(tomllib.loads(text), Profile)
+    except OSError:
+        raise SetupError(
+            f"The policy profile {name!r} is not built in and is no readable file.",
+            f"Use {' or '.join(BUILT_IN)}, or the path of your own copy.",
+        ) from None
+    except (ValueError, msgspec.ValidationError) as error:
+        raise SetupError(
+            f"The policy profile {name!r} is not valid: {error}.",
+            "Every rule must be there; compare it with `sitefit-site policy standard`.",
+        ) from None
+
+
+def _findings(rule: rules.Rule, evidence: rules.Evidence) -> tuple[str, ...]:
+    found = list(rule.findings(evidence)) if isinstance(rule, rules.DataRule) else []
+    if len(found) > _MOST_FINDINGS:
+        found[_MOST_FINDINGS:] = [f"And {len(found) - _MOST_FINDINGS} more."]
+    return tuple(found)

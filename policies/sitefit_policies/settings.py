@@ -1,0 +1,89 @@
+"""site.toml: all that IT decides."""
+
+import tomllib
+from ipaddress import ip_address
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+from sitefit_policies.access import network
+from sitefit_policies.outbound import Outbound
+from sitefit_protocol.cards import check_name, check_url
+from sitefit_protocol.encoding import Record, decode_text
+from sitefit_protocol.errors import SetupError
+
+Count = Annotated[int, msgspec.Meta(ge=1, le=10**9)]
+Seconds = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
+
+
+class Limits(Record, frozen=True, kw_only=True):
+    header_seconds: Seconds = 10
+    body_seconds: Seconds = 120
+    requests_per_second: Count = 200  # for each master; bursts may be five times this
+    connections: Count = 512
+    compute_seconds: Seconds = 300  # for one round
+    compute_memory_mib: Count = 4096  # for one study
+    site_memory_mib: Count = 8192  # for all studies; beyond it, runs queue
+    compute_threads: Count = 1
+    idle_seconds: Seconds = 300  # before a silent run is dropped or an unused process exits
+    extract_seconds: Seconds = 3600
+    extract_memory_mib: Count = 8192
+
+
+class Tls(Record, frozen=True, kw_only=True):
+    """Paths are relative to the site's folder."""
+
+    certificate: str = "tls.crt"
+    key: str = "gateway/tls.key"
+    pin: bool = True  # false leaves it to the masters' certificate authorities and the host name
+
+
+class Settings(Record, frozen=True, kw_only=True):
+    version: Literal[1]
+    name: str
+    url: str
+    listen: str
+    console: str
+    policy: str = "standard"
+    database: str = ""  # a PostgreSQL URL, or empty for SQLite in the site's folder
+    trusted_proxies: tuple[str, ...] = ()
+    tls: Tls = Tls()
+    limits: Limits = Limits()
+    outbound: Outbound = Outbound()
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        check_url(self.url)
+        host_and_port(self.listen)
+        host_and_port(self.console)
+        for proxy in self.trusted_proxies:
+            network(proxy)
+
+
+def parse_settings(raw: bytes) -> Settings:
+    try:
+        content = tomllib.loads(decode_text(raw))
+    except ValueError as error:
+        raise SetupError(f"site.toml is not valid TOML: {error}.", "Correct it.") from None
+    return settings_from_dict(content)
+
+
+def settings_from_dict(content: dict[str, Any]) -> Settings:
+    try:
+        return msgspec.convert(content, Settings)
+    except msgspec.ValidationError as error:
+        raise SetupError(f"The site's settings are not valid: {error}.", "Correct them.") from None
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdecimal() and int(port) <= 65535):
+        raise ValueError(f"{address!r} is not of the form HOST:PORT")
+    return host.strip("[]"), int(port)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

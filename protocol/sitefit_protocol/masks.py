@@ -1,0 +1,63 @@
+"""Pairwise masks that cancel only in the sum over all sites."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from numpy.typing import NDArray
+
+from sitefit_protocol import fixedpoint
+from sitefit_protocol.errors import ProtocolError
+from sitefit_protocol.messages import BYTES_PER_NUMBER
+
+
+class Masks:
+    """One site's masks for one run. The key lives in memory only and dies with the run."""
+
+    def __init__(self, position: int) -> None:
+        self._position = position
+        self._key = X25519PrivateKey.generate()
+        self._secrets: dict[int, bytes] | None = None
+        self._used: set[bytes] = set()
+        self.nonce = self._key.public_key().public_bytes_raw()
+
+    def agree(self, nonces: Sequence[bytes]) -> None:
+        """Take every site's nonce, from verified openings."""
+        if nonces[self._position] != self.nonce:
+            raise ProtocolError("This site's opening is from another run.", code="stale-opening")
+        try:
+            self._secrets = {
+                position: self._key.exchange(X25519PublicKey.from_public_bytes(nonce))
+                for position, nonce in enumerate(nonces)
+                if position != self._position
+            }
+        except ValueError:
+            raise ProtocolError("An opening holds a weak key.", code="weak-nonce") from None
+
+    def hide(self, values: NDArray[np.float64], transcript: bytes) -> bytes:
+        # Two shares under one mask would give away their difference.
+        if self._secrets is None or transcript in self._used:
+            raise ProtocolError("There is no fresh mask for this share.", code="mask-reuse")
+        self._used.add(transcript)
+        limbs = fixedpoint.encode(values)
+        for position, secret in self._secrets.items():
+            mask = fixedpoint.from_bytes(_stream(secret, transcript, len(values)))
+            limbs += mask if self._position < position else -mask
+        return fixedpoint.to_bytes(limbs)
+
+
+def total(shares: Sequence[bytes]) -> NDArray[np.float64]:
+    limbs = fixedpoint.from_bytes(shares[0])
+    for share in shares[1:]:
+        limbs += fixedpoint.from_bytes(share)
+    return fixedpoint.decode(limbs)
+
+
+def _stream(secret: bytes, transcript: bytes, numbers: int) -> bytes:
+    key = HKDF(SHA256(), length=32, salt=transcript, info=b"sitefit/1/mask").derive(secret)
+    # Each key makes one stream, so a constant nonce is safe.
+    cipher = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None)
+    return cipher.encryptor().update(bytes(numbers * BYTES_PER_NUMBER))

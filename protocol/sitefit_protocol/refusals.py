@@ -1,0 +1,103 @@
+"""Every way a site says no. Only the code travels; the master looks up the words."""
+
+from typing import NamedTuple
+
+from sitefit_protocol import limits
+from sitefit_protocol.errors import ProtocolError, SitefitError, SiteRefused, SiteUnavailable
+
+
+class Meaning(NamedTuple):
+    status: int
+    cause: str
+    next_step: str
+    error: type[SitefitError] = SiteRefused
+
+
+_UPGRADE = "Upgrade sitefit on whichever side is older."
+_RUN_AGAIN = "Run the study again; if this repeats, tell the site's IT."
+_ASK_STEWARD = "Ask the site's steward."
+_ASK_IT = "Ask the site's IT to run `sitefit-site doctor`."
+
+REFUSALS = {
+    "malformed": Meaning(400, "It could not read the request.", _UPGRADE, ProtocolError),
+    "version": Meaning(400, "It speaks another version of the protocol.", _UPGRADE, ProtocolError),
+    "no-route": Meaning(404, "It does not serve this request.", _UPGRADE),
+    "too-slow": Meaning(408, "The request arrived too slowly.", _RUN_AGAIN, SiteUnavailable),
+    "too-large": Meaning(413, "The request is over its size limit.", "Use a smaller model."),
+    "rate": Meaning(429, "It is getting too many requests.", "Try again later.", SiteUnavailable),
+    "unregistered": Meaning(
+        401,
+        "It does not know this master, or has revoked it.",
+        "Send your master card to its steward, who adds it with `sitefit-site master add`.",
+    ),
+    "clock": Meaning(
+        401,
+        f"Its clock and yours differ by more than {limits.CLOCK_LEEWAY_SECONDS} seconds.",
+        "Set both clocks from a time server.",
+    ),
+    "token": Meaning(
+        401,
+        "The request's token was already used, or was made for another request or site.",
+        "Check that the study holds this site's current card.",
+    ),
+    "address": Meaning(
+        403, "It does not accept this master from your network.", "Ask its IT to allow it."
+    ),
+    "no-study": Meaning(404, "It holds no such study of yours.", "Run `sitefit propose` first."),
+    "bad-proposal": Meaning(
+        422,
+        "It cannot take this study, which must name this master, this site and a method it has.",
+        "Check the study's cards, and that the site's sitefit is up to date.",
+    ),
+    "inbox-full": Meaning(409, "Too many of your proposals await an answer.", _ASK_STEWARD),
+    "pending": Meaning(409, "The study is not approved yet.", _ASK_STEWARD),
+    "rejected": Meaning(403, "The study was rejected.", "See `sitefit status` for the reason."),
+    "withdrawn": Meaning(403, "The study was withdrawn.", _ASK_STEWARD),
+    "expired": Meaning(403, "The study's approval has expired.", "Ask its steward to renew it."),
+    "suspended": Meaning(403, "The study is suspended until a steward looks.", _ASK_STEWARD),
+    "budget": Meaning(
+        403, "The rule `budget` stops further answers.", "Ask its steward to top the budget up."
+    ),
+    "policy": Meaning(
+        403, "The study no longer meets its disclosure rules.", "Ask its steward to review it."
+    ),
+    "bad-transcript": Meaning(
+        409,
+        "It refused the other sites' replies as forged, incomplete or out of place.",
+        _RUN_AGAIN,
+        ProtocolError,
+    ),
+    "run-lost": Meaning(410, "It no longer holds this run.", _RUN_AGAIN, SiteUnavailable),
+    "run-over": Meaning(
+        409, "By its own sums the fit has no further round.", _RUN_AGAIN, ProtocolError
+    ),
+    "overflow": Meaning(
+        422, "A sum is beyond the range that shares can carry.", "Rescale the largest variables."
+    ),
+    "memory-cap": Meaning(
+        507, "The computation passed its memory cap.", "Ask its IT to raise it.", SiteUnavailable
+    ),
+    "time-cap": Meaning(
+        507, "The computation passed its time cap.", "Ask its IT to raise it.", SiteUnavailable
+    ),
+    "busy": Meaning(503, "It is busy with other runs.", "Try again later.", SiteUnavailable),
+    "worker-down": Meaning(503, "Its worker is not answering.", _ASK_IT, SiteUnavailable),
+    "audit-down": Meaning(
+        503, "It cannot write its audit log, so it releases nothing.", _ASK_IT, SiteUnavailable
+    ),
+    "site-fault": Meaning(500, "It failed while working.", _ASK_IT, SiteUnavailable),
+}
+
+
+class Denied(Exception):
+    """Raised inside a site. `code` goes to the master; `reason` goes to the audit log only."""
+
+    def __init__(self, code: str, reason: str = "") -> None:
+        super().__init__(code)
+        self.code = code
+        self.reason = reason or code
+
+
+def explain(code: str, site: str) -> SitefitError:
+    meaning = REFUSALS.get(code, Meaning(400, f"It refused with the code `{code}`.", _UPGRADE))
+    return meaning.error(meaning.cause, meaning.next_step, site=site, code=code)

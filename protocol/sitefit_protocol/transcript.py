@@ -1,0 +1,92 @@
+"""A run's history as one party has verified it. The master and every site use this same code."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitefit_protocol import arrays, masks
+from sitefit_protocol.errors import ProtocolError
+from sitefit_protocol.keys import Purpose
+from sitefit_protocol.messages import Opening, Reply, Signed, WireQuery
+from sitefit_protocol.study import StudySpec
+
+Message = TypeVar("Message", Opening, Reply)
+
+_NEXT_STEP = "Run the study again; if this repeats, tell that site's IT."
+
+
+@dataclass(frozen=True)
+class Step:
+    replies: list[Reply]
+    totals: NDArray[np.float64] | None  # None if any site said "too far"
+
+
+class Transcript:
+    """A step that fails a check leaves the transcript as it was."""
+
+    def __init__(self, study: StudySpec, run: str) -> None:
+        self._study = study
+        self._run = run
+        self.round = 0  # whose replies come next; the openings are round 0
+        self.digest = hashlib.sha256(f"sitefit/1/run/{study.id}/{run}".encode()).digest()
+
+    def add_openings(self, signed: Sequence[Signed], revision: int) -> list[Opening]:
+        openings = self._verified(signed, "opening", Opening)
+        revisions = {s.name: o.revision for s, o in zip(self._study.sites, openings, strict=True)}
+        newest = max(revision, *revisions.values())
+        behind = [f"site {name}" for name, theirs in revisions.items() if theirs < newest]
+        if revision < newest:
+            behind.append("the master")
+        if behind:
+            raise ProtocolError(
+                "The parties have different revisions of the method.",
+                f"Upgrade sitefit at: {', '.join(behind)}.",
+                code="revision",
+            )
+        self._extend(signed)
+        return openings
+
+    def add_replies(self, signed: Sequence[Signed], query: WireQuery) -> Step:
+        """`query` is the one that this party derived for the round."""
+        replies = self._verified(signed, "reply", Reply)
+        for site, reply in zip(self._study.sites, replies, strict=True):
+            if reply.round != self.round:
+                raise _fault(site.name, "Its reply is from another round.", "wrong-round")
+            # Stops a master from showing different histories to different sites.
+            if reply.transcript != self.digest:
+                raise _fault(site.name, "Its reply follows another history.", "wrong-transcript")
+            if not arrays.agree(query, reply.query):
+                raise _fault(site.name, "It answered a different query.", "wrong-query")
+        shares = [reply.share for reply in replies if reply.share is not None]
+        self._extend(signed)
+        return Step(replies, masks.total(shares) if len(shares) == len(replies) else None)
+
+    def _verified(
+        self, signed: Sequence[Signed], purpose: Purpose, kind: type[Message]
+    ) -> list[Message]:
+        """One message from each site, in the study's order, signed by it for this run."""
+        if len(signed) != len(self._study.sites):
+            raise ProtocolError("There is not one reply from each site.", code="wrong-count")
+        messages = []
+        for site, each in zip(self._study.sites, signed, strict=True):
+            try:
+                message = each.open(site.signing_key, purpose, kind)
+            except ProtocolError as error:
+                raise _fault(site.name, error.cause, error.code) from None
+            if (message.study, message.run, message.site) != (self._study.id, self._run, site.id):
+                raise _fault(site.name, f"Its {purpose} is from another run.", "wrong-run")
+            messages.append(message)
+        return messages
+
+    def _extend(self, signed: Sequence[Signed]) -> None:
+        parts = b"".join(hashlib.sha256(each.body).digest() for each in signed)
+        self.digest = hashlib.sha256(self.digest + parts).digest()
+        self.round += 1
+
+
+def _fault(site: str, cause: str, code: str) -> ProtocolError:
+    return ProtocolError(cause, _NEXT_STEP, site=site, code=code)
