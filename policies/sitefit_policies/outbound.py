@@ -1,11 +1,107 @@
 """Where a site may read data from."""
 
-from sitefit_protocol.encoding import Record
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from sitefit_protocol.encoding import Record, printable
+from sitefit_protocol.errors import SetupError
+
+# Other options, such as host, hostaddr, service or odbc_connect, can send a driver elsewhere.
+_DATABASE_OPTIONS = (
+    "application_name",
+    "charset",
+    "connect_timeout",
+    "driver",
+    "service_name",
+    "ssl_ca",
+    "sslcert",
+    "sslkey",
+    "sslmode",
+    "sslrootcert",
+)
 
 
 class Outbound(Record, frozen=True, kw_only=True):
-    """The `[outbound]` table of site.toml."""
+    """The `[outbound]` table of site.toml. Each check passes silently or raises SetupError."""
 
     urls: tuple[str, ...] = ()  # REDCap API addresses, matched whole
     databases: tuple[str, ...] = ()  # HOST:PORT
     folders: tuple[str, ...] = ()  # if any are listed, files must lie inside one
+
+    def check_url(self, url: str) -> None:
+        if not _is_plain_https(url):
+            # Not quoted: the address may have a token in it.
+            raise SetupError(
+                "A REDCap address must start with https:// and hold no login, query or spaces.",
+                "Give it as https://HOST/api/, and the token with --secret.",
+                code="outbound",
+            )
+        if url not in self.urls:
+            raise _not_listed(url, "urls")
+
+    def check_database(self, host: str, port: int, options: tuple[str, ...] = ()) -> None:
+        """`options` are the names in the query part of the database's URL."""
+        if any(option not in _DATABASE_OPTIONS for option in options):
+            raise SetupError(
+                "The database URL has an option that is not allowed.",
+                f"Use only these: {', '.join(_DATABASE_OPTIONS)}.",
+                code="outbound",
+            )
+        address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        if address.lower() not in (listed.lower() for listed in self.databases):
+            raise _not_listed(address, "databases")
+
+    def check_folder(self, path: str | Path) -> Path:
+        """Return the folder's real path."""
+        real = self._inside_folders(path)
+        if not real.is_dir():
+            raise SetupError(f"{printable(str(path))} is not a folder.", "Check the path.")
+        return real
+
+    def check_file(self, path: str | Path) -> Path:
+        """Return the file's real path."""
+        real = self._inside_folders(path)
+        if not real.is_file():
+            raise SetupError(
+                f"{printable(str(path))} is not a regular file.", "Give the path of a data file."
+            )
+        return real
+
+    def _inside_folders(self, path: str | Path) -> Path:
+        shown = printable(str(path))
+        try:
+            real = Path(path).resolve()
+            roots = [Path(folder).resolve() for folder in self.folders]
+            if roots and not any(real.is_relative_to(root) for root in roots):
+                raise SetupError(
+                    f"{shown} lies outside the folders that this site may read.",
+                    "Move it into one, or ask IT to add its folder to `folders` under [outbound] "
+                    "in site.toml.",
+                    code="outbound",
+                )
+            real.stat()
+        except FileNotFoundError:
+            raise SetupError(f"There is no file or folder {shown}.", "Check the path.") from None
+        except (OSError, RuntimeError, ValueError):
+            raise SetupError(
+                f"{shown} cannot be reached.", "Check the path, and that the site may read it."
+            ) from None
+        return real
+
+
+def _is_plain_https(url: str) -> bool:
+    if not (url.isascii() and url.isprintable()) or any(mark in url for mark in " @?#\\"):
+        return False
+    try:
+        parts = urlsplit(url)
+        return parts.scheme == "https" and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+
+
+def _not_listed(address: str, key: str) -> SetupError:
+    return SetupError(
+        f"{printable(address)} is not on this site's outbound allowlist.",
+        f"Ask IT to add exactly that to `{key}` under [outbound] in site.toml.",
+        code="outbound",
+    )

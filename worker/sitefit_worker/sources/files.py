@@ -1,0 +1,111 @@
+"""Opening a data file, from disk or from an upload that stays in memory."""
+
+import hashlib
+import io
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from sitefit_policies.outbound import Outbound
+from sitefit_protocol.encoding import canonical, printable, sha256
+from sitefit_protocol.errors import DataError, SetupError, SitefitError
+from sitefit_protocol.sources import Source
+from sitefit_worker.sources import limits
+from sitefit_worker.sources.delimited import read_delimited
+from sitefit_worker.sources.settings import FileSettings, Settings
+from sitefit_worker.sources.table import Table
+
+_WORKBOOKS = (".xlsx", ".xlsm")
+_PARQUET = (".parquet", ".pq")
+_STATS_FILES = (".sas7bdat", ".xpt", ".sav", ".zsav", ".dta")
+# The path was resolved and checked: refuse a link or a pipe that has taken its place since.
+_GUARDS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+
+
+@contextmanager
+def open_table(source: Source, settings: FileSettings, outbound: Outbound) -> Iterator[Table]:
+    name = printable(Path(source.location).name) or "The upload"
+    suffix = Path(source.location).suffix.lower()
+    with open_file(source.location, outbound, source.content) as file:
+        edition = edition_of([file], settings)
+        table: Table
+        if suffix in _WORKBOOKS:
+            from sitefit_worker.sources.workbook import read_workbook
+
+            table = read_workbook(name, file, settings)
+        elif suffix in _PARQUET:
+            from sitefit_worker.sources.typed_files import Parquet
+
+            table = Parquet(name, file, settings)
+        elif suffix in _STATS_FILES:
+            from sitefit_worker.sources.typed_files import StatsFile
+
+            table = StatsFile(name, file, settings, suffix)
+        else:
+            table = read_delimited(name, file, settings)
+        table.edition = edition
+        yield table
+
+
+@contextmanager
+def open_file(
+    path: str | Path, outbound: Outbound, content: bytes | None = None
+) -> Iterator[BinaryIO]:
+    name = printable(str(path))
+    if content is not None:
+        check_size(name, len(content))
+        yield io.BytesIO(content)
+        return
+    real = outbound.check_file(path)
+    try:
+        with open(real, "rb", opener=lambda at, flags: os.open(at, flags | _GUARDS)) as held:
+            before = os.fstat(held.fileno())
+            if not stat.S_ISREG(before.st_mode):
+                raise SetupError(f"{name} is not a regular file.", "Give the path of a data file.")
+            check_size(name, before.st_size)
+            # Readers may close what they are given, and the file is looked at once more below.
+            with open(held.fileno(), "rb", closefd=False) as file:
+                yield file
+            after = os.fstat(held.fileno())
+    except OSError as error:
+        raise SetupError(
+            f"{name} cannot be read ({error.strerror}).", "Check that the site may read it."
+        ) from None
+    if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
+        raise DataError(f"{name} changed while it was read.", "Try again once it is complete.")
+
+
+def check_size(name: str, size: int) -> None:
+    if size > limits.FILE_BYTES:
+        raise DataError(
+            f"{name} holds {size:,} bytes; the limit is {limits.FILE_BYTES:,}.",
+            "Leave out columns that no study needs, or connect the database itself.",
+        )
+
+
+def edition_of(files: list[BinaryIO], settings: Settings) -> str:
+    digests = []
+    for file in files:
+        file.seek(0)
+        digests.append(hashlib.file_digest(file, "sha256").hexdigest())  # type: ignore[arg-type]
+        file.seek(0)
+    return sha256(canonical([digests, msgspec.to_builtins(settings)]))
+
+
+@contextmanager
+def library_faults(name: str, what: str) -> Iterator[None]:
+    """File libraries raise errors of every type on a damaged file."""
+    try:
+        yield
+    except (SitefitError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{name} cannot be read as {what} ({printable(str(error)[:200])}).",
+            "Check that the file is complete and has the right extension, or export it again.",
+        ) from None
