@@ -1,1 +1,1 @@
-"""What a site allows: settings, routes, outbound hosts, disclosure rules. Private."""
+"""What a site allows, and the settings and folder that its processes share. Private."""

@@ -47,6 +47,7 @@ class Settings(Record, frozen=True, kw_only=True):
     policy: str = "standard"
     database: str = ""  # a PostgreSQL URL, or empty for SQLite in the site's folder
     trusted_proxies: tuple[str, ...] = ()
+    audit_stream: Literal["", "journal", "syslog"] = ""  # where else rows go, as JSON
     tls: Tls = Tls()
     limits: Limits = Limits()
     outbound: Outbound = Outbound()

@@ -6,6 +6,8 @@ from typing import Protocol
 from sitefit_protocol import limits
 from sitefit_protocol.errors import ProtocolError
 
+Buffer = bytes | memoryview
+
 _LENGTH = struct.Struct("!Q")
 HEADER_BYTES = _LENGTH.size
 RUN_FRAME_BYTES = limits.ROUND_BYTES + limits.MIB

@@ -86,8 +86,8 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
     def replace(self, **changes: Any) -> "StudySpec":
         return study_from_dict(self.to_dict() | msgspec.to_builtins(changes))
 
-    def position(self, site_id: str) -> int | None:
-        return next((i for i, site in enumerate(self.sites) if site.id == site_id), None)
+    def position(self, site_id: str) -> int:
+        return [site.id for site in self.sites].index(site_id)
 
 
 def parse_study(raw: bytes) -> StudySpec:

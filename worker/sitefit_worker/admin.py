@@ -1,0 +1,114 @@
+"""The admin socket: all that a steward's tools can ask. They audit it; the worker does it."""
+
+from typing import assert_never
+
+from sitefit_protocol import calls
+from sitefit_protocol.errors import SetupError
+from sitefit_worker.approvals import LARGEST_BUDGET, Approvals
+from sitefit_worker.runs import Runs
+from sitefit_worker.site import Site
+from sitefit_worker.state.studies import HeldStudy
+
+
+class Admin:
+    def __init__(self, site: Site, runs: Runs, approvals: Approvals) -> None:
+        self._site = site
+        self._runs = runs
+        self._approvals = approvals
+
+    async def handle(self, call: calls.AdminCall) -> object:
+        site, approvals = self._site, self._approvals
+        find = site.studies.find
+        match call:
+            case calls.AddMaster():
+                site.masters.add(call.card)
+                return None
+            case calls.RevokeMaster():
+                site.masters.revoke(call.master)
+                return None
+            case calls.AddSource():
+                source = await site.extractor.check(call.source)
+                site.sources.add(call.name, source, call.refresh_hours, call.replace)
+                return self._source(call.name)
+            case calls.ListSources():
+                return [self._source(name) for name in site.sources.names()]
+            case calls.InspectSource():
+                return await site.extractor.inspect(site.sources.connection(call.name))
+            case calls.ListStudies():
+                return [self._study(held) for held in site.studies.all()]
+            case calls.FindStudy():
+                return self._study(find(call.prefix))
+            case calls.Assess():
+                return await approvals.assess(find(call.study), call.terms)
+            case calls.Approve():
+                await approvals.approve(find(call.study), call.terms, call.by)
+                return self._study(find(call.study))
+            case calls.SetState():
+                approvals.set_state(find(call.study), call.state, call.by, call.reason)
+                return self._study(find(call.study))
+            case calls.TopUp():
+                self._top_up(find(call.study), call.numbers)
+                return self._study(find(call.study))
+            case calls.Refresh():
+                return await approvals.refresh(call.study, call.waivers)
+            case calls.ListDueRefreshes():
+                return approvals.due_for_refresh()
+            case calls.ListAnchors():
+                return site.anchors.all()
+            case calls.CheckHealth():
+                return calls.Health(
+                    sandboxed=site.pool.sandboxed,
+                    profile=site.settings.policy,
+                    compute_pids=site.pool.pids,
+                    runs=len(self._runs),
+                    kills=dict(site.pool.kills),
+                )
+            case _:
+                assert_never(call)
+
+    def _top_up(self, held: HeldStudy, numbers: int) -> None:
+        if held.grant is None:
+            raise SetupError(
+                f"The study is {held.state}, so it has no budget.", "Approve it first."
+            )
+        if not 0 < numbers <= LARGEST_BUDGET:
+            raise SetupError("The top-up is out of range.", "Give a positive whole number.")
+        self._site.ledger.top_up(held.grant.account, numbers)
+
+    def _source(self, name: str) -> calls.SourceRecord:
+        held = self._site.sources.get(name)
+        return calls.SourceRecord(
+            name=name,
+            kind=held.kind,
+            location=held.location,
+            refresh_hours=held.refresh_hours,
+            released=self._site.ledger.released_from(name),
+            mapping=held.mapping,
+        )
+
+    def _study(self, held: HeldStudy) -> calls.StudyRecord:
+        approval = None
+        if grant := held.grant:
+            budget, spent = self._site.ledger.budget_and_spent(grant.account)
+            approval = calls.Approval(
+                terms=grant.terms,
+                expires=grant.expires,
+                snapshot=grant.snapshot,
+                frozen_at=grant.frozen_at,
+                rows=grant.rows,
+                budget=budget,
+                spent=spent,
+                refresh_problem=grant.refresh_problem,
+            )
+        return calls.StudyRecord(
+            id=held.study.id,
+            study=held.study,
+            description=held.description,
+            state=held.state,
+            reason=held.reason,
+            proposed_at=held.proposed_at,
+            decided_at=held.decided_at,
+            decided_by=held.decided_by,
+            refusals=self._site.ledger.refusals(held.study.id),
+            approval=approval,
+        )

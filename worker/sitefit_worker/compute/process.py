@@ -1,0 +1,85 @@
+"""The worker's handle on one compute process."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import TypeVar
+
+from sitefit_protocol.calls import Call
+from sitefit_protocol.encoding import pack
+from sitefit_protocol.errors import SiteUnavailable
+from sitefit_protocol.facts import Description
+from sitefit_protocol.frames import Buffer
+from sitefit_worker.forkserver import ForkServer
+from sitefit_worker.pipe import WorkerEnd
+
+R = TypeVar("R")
+
+
+class ComputeProcess:
+    description: Description
+
+    def __init__(
+        self,
+        forks: ForkServer,
+        pid: int,
+        pipe: WorkerEnd,
+        seconds: float,
+        lost: Callable[[str], None],
+    ) -> None:
+        self.pid = pid
+        self.reserved_bytes = 0
+        self.holders = 1  # runs and approvals that are using it
+        self.last_used = time.monotonic()
+        self._forks = forks
+        self._pipe = pipe
+        self._seconds = seconds
+        self._lost = lost
+        self._turn = asyncio.Lock()
+        self._status: int | None = None
+
+    @property
+    def is_alive(self) -> bool:
+        if self._status is None and not self._pipe.is_open:
+            self._died()
+        return self._status is None
+
+    async def call(self, call: Call[R], columns: Iterable[Buffer] = ()) -> R:
+        async with self._turn:
+            try:
+                async with asyncio.timeout(self._seconds):
+                    await self._pipe.send(pack(call))
+                    # A child that gives up on the columns still says why.
+                    with suppress(OSError):
+                        for column in columns:
+                            await self._pipe.send(column)
+                    answer: R = await self._pipe.result(call.answer_type())
+                    return answer
+            except TimeoutError:
+                self.end()
+                self._lost("time-cap")
+                raise SiteUnavailable(
+                    "The computation passed its time cap.",
+                    "Raise compute_seconds under [limits] in site.toml.",
+                    code="time-cap",
+                ) from None
+            except (EOFError, OSError):
+                self._died()
+                raise SiteUnavailable(
+                    "The compute process ended.", "Try again.", code="run-lost"
+                ) from None
+            finally:
+                self.last_used = time.monotonic()
+
+    def end(self) -> None:
+        if self._status is None:
+            self._status = -signal.SIGKILL
+            self._pipe.close()
+            self._status = self._forks.end(self.pid)
+
+    def _died(self) -> None:
+        if self._status is None:
+            self.end()
+            self._lost("forbidden-call" if self._status == -signal.SIGSYS else "crash")

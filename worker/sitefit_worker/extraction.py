@@ -1,0 +1,153 @@
+"""Reads a source in a process of its own, with capped time and memory and none of the keys."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import numpy as np
+
+from sitefit_policies.home import SiteHome
+from sitefit_policies.outbound import Outbound
+from sitefit_protocol.encoding import Record, pack, unpack
+from sitefit_protocol.errors import DataError, SetupError
+from sitefit_protocol.facts import Need
+from sitefit_protocol.frames import Buffer
+from sitefit_protocol.limits import MIB
+from sitefit_protocol.sources import Catalogue, Mapping, Source
+from sitefit_worker import forkserver, sandbox
+from sitefit_worker.pipe import ChildEnd, WorkerEnd, raw, returned
+from sitefit_worker.sources import reading
+from sitefit_worker.sources.interface import Extract
+
+
+class _Request(Record, frozen=True, kw_only=True):
+    source: Source
+    outbound: Outbound
+    memory_bytes: int
+    needs: tuple[Need, ...] = ()
+    mapping: Mapping | None = None
+
+
+class _Header(Record, frozen=True, kw_only=True):
+    """Followed by one frame for each need, and one for the row ids."""
+
+    rows: int
+    origins: dict[str, str]
+    has_ids: bool
+    edition: str
+    identifiers: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+class Extractor:
+    def __init__(self, forks: forkserver.ForkServer, home: SiteHome) -> None:
+        self._forks = forks
+        self._home = home
+
+    async def check(self, source: Source) -> Source:
+        async with self._child("check", source) as pipe:
+            checked = await pipe.result(Source)
+        self._refuse_own_files(checked)
+        return checked
+
+    async def inspect(self, source: Source) -> Catalogue:
+        async with self._child("inspect", source) as pipe:
+            return await pipe.result(Catalogue)
+
+    async def extract(self, source: Source, needs: Sequence[Need], mapping: Mapping) -> Extract:
+        async with self._child("extract", source, tuple(needs), mapping) as pipe:
+            header = await pipe.result(_Header)
+            columns = {need.name: np.frombuffer(await pipe.receive()) for need in needs}
+            ids = np.frombuffer(await pipe.receive(), np.uint64) if header.has_ids else None
+        return Extract(
+            rows=header.rows,
+            columns=columns,
+            origins=header.origins,
+            row_ids=ids,
+            edition=header.edition,
+            identifiers=header.identifiers,
+            notes=header.notes,
+        )
+
+    def _refuse_own_files(self, source: Source) -> None:
+        """An error that quotes a cell would otherwise be a way to read the site's keys."""
+        if source.content is not None or not (path := source.location.rpartition(":///")[2]):
+            return
+        home = self._home
+        for folder in (home.worker, home.gateway, home.audit, home.console):
+            if Path("/", path).resolve().is_relative_to(folder.resolve()):
+                raise SetupError("A source cannot be one of the site's own files.", "Move it.")
+
+    @asynccontextmanager
+    async def _child(
+        self,
+        task: str,
+        source: Source,
+        needs: tuple[Need, ...] = (),
+        mapping: Mapping | None = None,
+    ) -> AsyncIterator[WorkerEnd]:
+        self._refuse_own_files(source)
+        limits = self._home.settings.limits
+        request = _Request(
+            source=source,
+            outbound=self._home.settings.outbound,
+            memory_bytes=limits.extract_memory_mib * MIB,
+            needs=needs,
+            mapping=mapping,
+        )
+        pid, channel = self._forks.spawn("extract", task)
+        pipe = await WorkerEnd.over(channel)
+        try:
+            async with asyncio.timeout(limits.extract_seconds):
+                await pipe.send(pack(request))
+                yield pipe
+        except TimeoutError:
+            raise DataError(
+                f"Reading the source took more than {limits.extract_seconds:g} seconds.",
+                "Narrow it, or raise extract_seconds under [limits] in site.toml.",
+                code="time-cap",
+            ) from None
+        except (EOFError, OSError):
+            raise DataError(
+                "The process that reads the source ended early.",
+                "Check the file; if it is large, raise extract_memory_mib in site.toml.",
+                code="crash",
+            ) from None
+        finally:
+            pipe.close()
+            self._forks.end(pid)
+
+
+def main(channel: socket.socket, task: str) -> int:
+    """The extract process."""
+    forkserver.silence()
+    pipe = ChildEnd(channel)
+    request = unpack(pipe.receive().tobytes(), _Request)
+    sandbox.cap_memory(request.memory_bytes)
+    following: list[Buffer] = []
+
+    def work() -> object:
+        if task == "check":
+            return reading.check_source(request.source, request.outbound)
+        if task == "inspect":
+            return reading.inspect_source(request.source, request.outbound)
+        found = reading.extract(
+            request.source, request.needs, request.mapping or {}, request.outbound
+        )
+        following.extend(raw(found.columns[need.name]) for need in request.needs)
+        if found.row_ids is not None:
+            following.append(raw(found.row_ids))
+        return _Header(
+            rows=found.rows,
+            origins=found.origins,
+            has_ids=found.row_ids is not None,
+            edition=found.edition,
+            identifiers=found.identifiers,
+            notes=found.notes,
+        )
+
+    for frame in (returned(work), *following):
+        pipe.send(frame)
+    return 0

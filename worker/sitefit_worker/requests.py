@@ -1,0 +1,127 @@
+"""The run socket. The gateway may have been taken over, so each request is checked again."""
+
+import logging
+import time
+
+from sitefit_policies.routes import Target, match_route
+from sitefit_protocol import tokens
+from sitefit_protocol.calls import Anchor, Forward, Forwarded, RunCall
+from sitefit_protocol.encoding import pack, unpack
+from sitefit_protocol.errors import ProtocolError, SitefitError, StudyError
+from sitefit_protocol.messages import Closed, Proposal, RoundRequest, StudyStatus
+from sitefit_protocol.refusals import REFUSALS, Denied
+from sitefit_protocol.study import study_from_dict
+from sitefit_worker.runs import Runs
+from sitefit_worker.site import Site
+from sitefit_worker.state.studies import HeldStudy
+
+_MOST_PENDING_PER_MASTER = 50
+
+_log = logging.getLogger("sitefit.worker")
+
+
+class Requests:
+    def __init__(self, site: Site, runs: Runs) -> None:
+        self._site = site
+        self._runs = runs
+
+    async def handle(self, call: RunCall) -> Forwarded | None:
+        if isinstance(call, Anchor):
+            self._site.anchors.add(call.seq, call.row_hash)
+            return None
+        # Only codes go back: an error's text could quote a row.
+        try:
+            return await self._forwarded(call)
+        except Exception as error:
+            denied = _as_denial(error)
+            return Forwarded(refusal=denied.code, reason=denied.reason)
+
+    async def _forwarded(self, call: Forward) -> Forwarded:
+        target = match_route(call.method, call.path)
+        master = self._master_behind(call)
+        held = self._site.studies.get(target.study)
+        if held is None and target.action == "propose":
+            held = await self._take_proposal(master, target, call.body)
+        if held is None or held.master != master:
+            raise Denied("no-study")
+
+        body, denied = b"", Denied("")
+        try:
+            body = await self._act(held, target, call.body)
+        except Denied as refusal:
+            denied = refusal
+        if self._site.masters.key_of(master) is None:
+            raise Denied("unregistered", "master-revoked")
+        now = self._site.studies.find(target.study)
+        suspended = (held.state, now.state, now.decided_by) == ("approved", "suspended", "sitefit")
+        return Forwarded(body=body, refusal=denied.code, reason=denied.reason, suspended=suspended)
+
+    def _master_behind(self, call: Forward) -> str:
+        try:
+            master = tokens.claimed_issuer(call.token)
+            key = self._site.masters.key_of(master)
+            if key is None:
+                raise Denied("unregistered", "unknown-master")
+            claims = tokens.verify(
+                call.token, key, self._site.id, call.method, call.path, time.time()
+            )
+            tokens.verify_body(claims, call.body)
+        except ProtocolError as error:
+            raise Denied("token", error.code) from None
+        return master
+
+    async def _act(self, held: HeldStudy, target: Target, body: bytes) -> bytes:
+        match target.action:
+            case "propose" | "status":
+                expires = held.grant.expires if held.grant else None
+                reason = held.reason if held.state == "rejected" else ""
+                return pack(StudyStatus(state=held.state, expires=expires, reason=reason))
+            case "open":
+                return await self._runs.open(target.study, target.run)
+            case "round":
+                request = unpack(body, RoundRequest)
+                return await self._runs.round(target.study, target.run, target.round, request)
+            case "close":
+                await self._runs.close(target.study, target.run)
+                return pack(Closed())
+        raise Denied("no-route")
+
+    async def _take_proposal(self, master: str, target: Target, body: bytes) -> HeldStudy:
+        site = self._site
+        self._check_inbox(master)
+        try:
+            study = study_from_dict(unpack(body, Proposal).study)
+            is_theirs = study.master is not None and study.master.id == master
+            is_for_us = any(card.id == site.id for card in study.sites)
+            if not (study.id == target.study and is_theirs and is_for_us):
+                raise Denied("bad-proposal")
+            async with site.pool.fresh(study) as process:
+                description = process.description
+        except StudyError:
+            raise Denied("bad-proposal") from None
+        if site.studies.get(study.id) is None:
+            self._check_inbox(master)
+            site.studies.save(
+                HeldStudy(
+                    study=study, master=master, description=description, proposed_at=time.time()
+                )
+            )
+        return site.studies.find(study.id)
+
+    def _check_inbox(self, master: str) -> None:
+        waiting = [
+            h for h in self._site.studies.all() if (h.master, h.state) == (master, "pending")
+        ]
+        if len(waiting) >= _MOST_PENDING_PER_MASTER:
+            raise Denied("inbox-full")
+
+
+def _as_denial(error: Exception) -> Denied:
+    if isinstance(error, Denied):
+        return error
+    if isinstance(error, SitefitError) and error.code in REFUSALS:
+        if error.code == "site-fault":
+            _log.error("%s", error.cause)  # made of a type and a place, never of a value
+        return Denied(error.code)
+    _log.error("A request failed", exc_info=error)
+    return Denied("site-fault")

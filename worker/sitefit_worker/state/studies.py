@@ -1,0 +1,88 @@
+"""The worker's own record of proposals and approvals."""
+
+import sqlite3
+import time
+
+import msgspec
+
+from sitefit_protocol.calls import Terms
+from sitefit_protocol.encoding import Record, Versioned
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.facts import Description
+from sitefit_protocol.messages import StudyState
+from sitefit_protocol.study import StudySpec
+from sitefit_worker.vault import Vault
+
+_SHORTEST_PREFIX = 6
+
+
+class Grant(Record, frozen=True, kw_only=True):
+    terms: Terms
+    expires: float
+    snapshot: str
+    account: str
+    rows: int
+    frozen_at: float
+    checked_at: float  # when a refresh was last tried
+    refresh_problem: str = ""
+
+
+class HeldStudy(Versioned, frozen=True, kw_only=True):
+    study: StudySpec
+    master: str
+    description: Description
+    proposed_at: float
+    decision: StudyState = "pending"
+    reason: str = ""
+    decided_at: float | None = None
+    decided_by: str = ""
+    grant: Grant | None = None
+
+    @property
+    def state(self) -> StudyState:
+        return "expired" if self.grant and self.grant.expires <= time.time() else self.decision
+
+    def decided(self, state: StudyState, by: str, reason: str, grant: Grant | None) -> "HeldStudy":
+        return msgspec.structs.replace(
+            self, decision=state, reason=reason, decided_at=time.time(), decided_by=by, grant=grant
+        )
+
+
+class Studies:
+    """Read from memory, written through to disk."""
+
+    def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
+        self._database = database
+        self._vault = vault
+        self._held = {
+            study: vault.unseal_record(f"study/{study}", sealed, HeldStudy)
+            for study, sealed in database.execute("SELECT id, sealed FROM studies")
+        }
+
+    def all(self) -> list[HeldStudy]:
+        return sorted(self._held.values(), key=lambda held: -held.proposed_at)
+
+    def grants(self) -> list[Grant]:
+        return [held.grant for held in self._held.values() if held.grant]
+
+    def get(self, study: str) -> HeldStudy | None:
+        return self._held.get(study)
+
+    def find(self, prefix: str) -> HeldStudy:
+        found = [held for study, held in self._held.items() if study.startswith(prefix.lower())]
+        if len(found) != 1 or len(prefix) < _SHORTEST_PREFIX:
+            raise SetupError(
+                f"{prefix!r} does not name one study here.",
+                "Copy an id from `sitefit-site study list`.",
+                code="no-study",
+            )
+        return found[0]
+
+    def save(self, held: HeldStudy) -> None:
+        study = held.study.id
+        with self._database:
+            self._database.execute(
+                "INSERT OR REPLACE INTO studies VALUES (?, ?)",
+                (study, self._vault.seal_record(f"study/{study}", held)),
+            )
+        self._held[study] = held

@@ -1,0 +1,68 @@
+"""Encryption at rest. Each secret is bound to its place, so none can stand in for another."""
+
+import hmac
+import os
+from typing import TypeVar
+
+import msgspec
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from sitefit_protocol.encoding import Versioned, from_json, to_json
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.frames import Buffer
+
+T = TypeVar("T")
+
+_FORMAT = b"\x01"
+_NONCE_BYTES = 12
+
+
+class _KeyFile(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="storage-key"):
+    key: bytes
+
+
+def new_key_file() -> bytes:
+    return to_json(_KeyFile(key=os.urandom(32)))
+
+
+class Vault:
+    def __init__(self, key_file: bytes) -> None:
+        self._key = from_json(key_file, _KeyFile, "storage key").key
+        self._cipher = AESGCM(self._derive(b"sealing"))
+        self._digest_key = self._derive(b"digests")
+
+    def seal(self, place: str, plain: Buffer) -> bytes:
+        nonce = os.urandom(_NONCE_BYTES)
+        return _FORMAT + nonce + self._cipher.encrypt(nonce, plain, place.encode())
+
+    def unseal(self, place: str, sealed: bytes) -> bytes:
+        view = memoryview(sealed)[len(_FORMAT) :]
+        try:
+            if not sealed.startswith(_FORMAT):
+                raise InvalidTag
+            return self._cipher.decrypt(view[:_NONCE_BYTES], view[_NONCE_BYTES:], place.encode())
+        except (InvalidTag, ValueError):
+            raise SetupError(
+                "Stored data are damaged, or the storage key is not theirs.",
+                "Approve the study again, or restore a backup.",
+            ) from None
+
+    def seal_record(self, place: str, record: object) -> bytes:
+        return self.seal(place, msgspec.msgpack.encode(record))
+
+    def unseal_record(self, place: str, sealed: bytes, kind: type[T]) -> T:
+        return msgspec.msgpack.decode(self.unseal(place, sealed), type=kind)
+
+    def digest(self, *parts: Buffer) -> str:
+        """Keyed, so that a guess at the rows cannot be checked against it."""
+        state = hmac.new(self._digest_key, digestmod="sha256")
+        for part in parts:
+            state.update(len(part).to_bytes(8))
+            state.update(part)
+        return state.hexdigest()[:32]
+
+    def _derive(self, use: bytes) -> bytes:
+        return HKDF(SHA256(), length=32, salt=None, info=b"sitefit/1/" + use).derive(self._key)
