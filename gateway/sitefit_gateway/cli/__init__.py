@@ -1,0 +1,42 @@
+"""The `sitefit-site` command. Each command imports what it needs, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sitefit_gateway.cli import audit, masters, operations, site, sources, studies, users
+from sitefit_gateway.cli.common import group
+from sitefit_protocol.encoding import printable
+from sitefit_protocol.errors import SitefitError
+
+app = group("Run a hospital's sitefit site, and decide what its data may be used for.")
+
+
+@app.callback()
+def _choose_home(
+    context: typer.Context,
+    home: Annotated[
+        Path, typer.Option(envvar="SITEFIT_SITE_HOME", metavar="DIR", help="The site's folder.")
+    ] = Path("~/.sitefit-site"),
+) -> None:
+    context.obj = home.expanduser()
+
+
+for _command in (site.init, site.serve, site.card, site.policy, *operations.COMMANDS):
+    app.command()(_command)
+app.add_typer(masters.app, name="master")
+app.add_typer(sources.app, name="source")
+app.add_typer(studies.app, name="study")
+app.add_typer(users.app, name="user")
+app.add_typer(audit.app, name="audit")
+
+
+def main() -> None:
+    try:
+        app()
+    except SitefitError as error:
+        sys.exit(f"Error: {printable(str(error))}")
+    except OSError as error:
+        sys.exit(printable(f"Error: {error.strerror}: {error.filename}. Check the path and disk."))

@@ -1,0 +1,232 @@
+"""The one path from a request to a release."""
+
+import asyncio
+import logging
+import time
+from concurrent.futures import Executor
+
+from aiohttp import web
+
+from sitefit_gateway.audit.log import AuditLog
+from sitefit_gateway.audit.rows import Entry, Row
+from sitefit_gateway.proxy.batching import Batched
+from sitefit_gateway.proxy.floods import Floods
+from sitefit_gateway.proxy.shapes import check_reply
+from sitefit_gateway.storage.access import Access, Master
+from sitefit_gateway.worker_link import WorkerLink
+from sitefit_policies.access import RateLimit, client_address, within
+from sitefit_policies.home import SiteHome
+from sitefit_policies.routes import Target, match_route
+from sitefit_protocol import tokens
+from sitefit_protocol.calls import Forward
+from sitefit_protocol.encoding import b64, pack, printable, sha256
+from sitefit_protocol.errors import ProtocolError, SitefitError
+from sitefit_protocol.keys import key_id
+from sitefit_protocol.messages import CONTENT_TYPE, RECEIPT_HEADER, Hello, Receipt, Refusal, Signed
+from sitefit_protocol.refusals import REFUSALS, Denied
+
+# A forged token is told no more than an unknown master is.
+_TOKEN_REFUSALS = {
+    "token-malformed": "unregistered",
+    "token-forged": "unregistered",
+    "clock": "clock",
+    "version": "version",
+}
+_BURST_SECONDS = 5
+
+_log = logging.getLogger("sitefit.gateway")
+
+
+class Gate:
+    def __init__(self, home: SiteHome, log: AuditLog, worker: WorkerLink, thread: Executor) -> None:
+        self._settings = home.settings
+        self._site_id = key_id(home.public_keys.signing_key)
+        self._audit_key = log.key
+        self._worker = worker
+        self._thread = thread
+        self._access = Access(log.database)
+        self._find_master = Batched(self._access.find, thread)
+        self._admit = Batched(self._access.admit, thread)
+        self._append = Batched(log.append, thread)
+        self._known: dict[str, Master] = {}  # for keys only, which never change
+        rate = home.settings.limits.requests_per_second
+        self._rate = RateLimit(rate, rate * _BURST_SECONDS)
+        self._floods = Floods()
+
+    async def handle(self, request: web.BaseRequest, entry: Entry) -> web.Response:
+        """Each step passes or raises. Whichever it does, the last two steps follow."""
+        started = time.monotonic()
+        limits = self._settings.limits
+        forwarded_for = ",".join(request.headers.getall("X-Forwarded-For", ()))
+        entry.address = client_address(entry.address, forwarded_for, self._settings.trusted_proxies)
+        entry.decision, status = "denied", 200
+        try:
+            # 1. The URL is on the allowlist.
+            target = _route(request, entry)
+
+            # 2. The size is within the route's limit. No body is read before step 6.
+            if (request.content_length or 0) > target.max_body_bytes:
+                raise Denied("too-large")
+
+            # 3. A registered master signed the token, for this request, site and minute,
+            #    and is within its rate. Only a proven master is charged, so none can be starved.
+            token, claims = await self._verified_token(request, entry)
+            if not self._rate.allows(claims.iss, started):
+                raise Denied("rate")
+            admission = await self._admit((claims, target.study))
+            entry.actor_name = admission.master.name
+            if not admission.is_first_use:
+                raise Denied("token", "token-replayed")
+            if admission.master.revoked:
+                raise Denied("unregistered", "master-revoked")
+
+            # 4. It comes from one of that master's networks.
+            if admission.master.networks and not within(entry.address, admission.master.networks):
+                raise Denied("address")
+
+            # 5. The study is this master's. From outside, another's looks like none at all.
+            if target.study and target.action != "propose" and admission.owner != claims.iss:
+                raise Denied("no-study", "not-own-study" if admission.owner else "unknown-study")
+
+            # 6. The body is the one that the token names, and the worker answers.
+            body = await _read_body(request, target.max_body_bytes, limits.body_seconds)
+            if claims.body != sha256(body):
+                raise Denied("token", "token-binding")
+            entry.decision = "allowed"
+            reply = await self._forward(request, target, token, body, entry)
+
+            # 7. The reply has the declared shape.
+            check_reply(target, body, reply, entry)
+        except Exception as error:
+            denied = _as_denial(error)
+            status, reply = REFUSALS[denied.code].status, pack(Refusal(code=denied.code))
+            entry.reason = denied.reason
+            if status >= 500:
+                entry.decision = "failed"
+            elif entry.decision == "allowed":
+                entry.decision = "refused"
+
+        # 8. The audit row is on disk, or nothing leaves.
+        entry.reply_bytes, entry.reply_hash = len(reply), sha256(reply)
+        entry.micros = round((time.monotonic() - started) * 1e6)
+        try:
+            row = await self.record(entry)
+        except Exception as error:
+            _log.error("Nothing is released, as the audit log cannot be written", exc_info=error)
+            return refusal("audit-down")
+        if row is None:
+            return refusal("rate")
+
+        # 9. Release, with a receipt for a master.
+        headers = {RECEIPT_HEADER: self._receipt(row)} if entry.actor else {}
+        return _response(status, reply, headers)
+
+    async def record(self, entry: Entry) -> Row | None:
+        """None if it is a denial in a flood, which a later row will count."""
+        if entry.decision == "denied" and self._floods.absorbs(entry):
+            return None
+        return await self._append(entry)
+
+    async def record_floods(self) -> None:
+        for tally in self._floods.take():
+            try:
+                await self._append(tally)
+            except SitefitError:
+                self._floods.count(tally)
+
+    async def _verified_token(
+        self, request: web.BaseRequest, entry: Entry
+    ) -> tuple[str, tokens.Claims]:
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        if scheme != "Bearer":
+            raise Denied("unregistered", "no-token")
+        try:
+            issuer = tokens.claimed_issuer(token)
+            entry.detail = f"claims to be {issuer}"
+            master = self._known.get(issuer) or await self._find_master(issuer)
+            if master is None:
+                raise Denied("unregistered", "unknown-master")
+            self._known[issuer] = master
+            key, method, path = master.signing_key, request.method, request.raw_path
+            claims = tokens.verify(token, key, self._site_id, method, path, time.time())
+        except ProtocolError as error:
+            raise Denied(_TOKEN_REFUSALS.get(error.code, "token"), error.code) from None
+        entry.actor, entry.actor_name, entry.detail = master.id, master.name, ""
+        return token, claims
+
+    async def _forward(
+        self, request: web.BaseRequest, target: Target, token: str, body: bytes, entry: Entry
+    ) -> bytes:
+        if target.action == "hello":
+            return pack(Hello(site=self._site_id))
+        call = Forward(method=request.method, path=request.raw_path, token=token, body=body)
+        answer = await self._worker.call(call)
+        if answer.suspended:
+            await self._append(
+                Entry(
+                    action="study.suspend",
+                    actor="sitefit",
+                    actor_name="sitefit",
+                    study=target.study,
+                    decision="done",
+                    reason="repeated-refusals",
+                )
+            )
+        if answer.refusal:
+            raise Denied(answer.refusal, answer.reason)
+        if target.action == "propose":
+            loop = asyncio.get_running_loop()
+            await loop.run_in_executor(self._thread, self._access.assign, target.study, entry.actor)
+        return answer.body
+
+    def _receipt(self, row: Row) -> str:
+        receipt = Receipt(
+            site=self._site_id, seq=row.seq, row_hash=row.row_hash, reply_hash=row.reply_hash
+        )
+        return b64(pack(Signed.of(receipt, self._audit_key, "receipt")))
+
+
+def refusal(code: str) -> web.Response:
+    return _response(REFUSALS[code].status, pack(Refusal(code=code)), {})
+
+
+def _response(status: int, body: bytes, headers: dict[str, str]) -> web.Response:
+    headers |= {"Content-Type": CONTENT_TYPE, "Cache-Control": "no-store", "Server": "sitefit"}
+    return web.Response(status=status, body=body, headers=headers)
+
+
+def _route(request: web.BaseRequest, entry: Entry) -> Target:
+    try:
+        target = match_route(request.method, request.raw_path)
+    except Denied:
+        entry.detail = printable(f"{request.method} {request.raw_path}"[:200])
+        raise
+    entry.action, entry.study = target.action, target.study
+    entry.run, entry.round = target.run, target.round
+    return target
+
+
+async def _read_body(request: web.BaseRequest, most_bytes: int, seconds: float) -> bytes:
+    if not request.body_exists:
+        return b""
+    body = bytearray()
+    try:
+        async with asyncio.timeout(seconds):
+            while len(body) <= most_bytes and (chunk := await request.content.readany()):
+                body += chunk
+    except TimeoutError:
+        raise Denied("too-slow") from None
+    except Exception:
+        raise Denied("malformed", "body-cut-short") from None
+    if len(body) > most_bytes:
+        raise Denied("too-large")
+    return bytes(body)
+
+
+def _as_denial(error: Exception) -> Denied:
+    if isinstance(error, Denied) and error.code in REFUSALS:
+        return error
+    if isinstance(error, SitefitError) and error.code in ("audit-down", "worker-down"):
+        return Denied(error.code)
+    _log.error("A request failed", exc_info=error)
+    return Denied("site-fault")

@@ -1,0 +1,1 @@
+"""The database of audit rows and access state: SQLite, or PostgreSQL."""

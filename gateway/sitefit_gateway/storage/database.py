@@ -1,0 +1,143 @@
+"""Opens the database, brings it up to date, and makes every commit durable."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import sqlite
+
+from sitefit_gateway.storage import schema
+from sitefit_policies.home import SiteHome
+from sitefit_protocol.errors import SetupError
+
+SQLITE_FILE = "audit.db"
+_WAIT_SECONDS = 10
+_MIGRATION_LOCK = 0x5173F17
+
+
+class Database:
+    def __init__(self, home: SiteHome, *, create: bool = False) -> None:
+        """Only `init` may create: a log that has gone missing must not quietly start afresh."""
+        self.engine = _postgres(home) if home.settings.database else _sqlite(home, create)
+        self.is_sqlite = self.engine.dialect.name == "sqlite"
+        with self.reading() as connection:
+            revision = _revision(connection)
+        if revision is None and not create:
+            raise _missing()
+        if revision != schema.REVISION:
+            self._migrate()
+
+    @contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
+        """One consistent view, however long it is held."""
+        with _typed_errors(), self.engine.connect() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[sa.Connection]:
+        with _typed_errors(), self.engine.begin() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def insert_new(self, table: sa.Table) -> sa.Insert:
+        """An insert that skips rows whose key is already there."""
+        if self.is_sqlite:
+            return sqlite.insert(table).on_conflict_do_nothing()
+        from sqlalchemy.dialects import postgresql
+
+        return postgresql.insert(table).on_conflict_do_nothing()
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    def _migrate(self) -> None:
+        # Alembic is slow to import and seldom needed.
+        from alembic import command, config, util
+
+        settings = config.Config()
+        location = str(Path(__file__).parent / "migrations").replace("%", "%%")
+        settings.set_main_option("script_location", location)
+        with self.writing() as connection:
+            if not self.is_sqlite:
+                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+            settings.attributes["connection"] = connection
+            try:
+                command.upgrade(settings, "head")
+            except util.CommandError:
+                raise SetupError(
+                    "The audit database was written by a newer sitefit.", "Upgrade sitefit."
+                ) from None
+
+
+def _sqlite(home: SiteHome, create: bool) -> sa.Engine:
+    path = home.audit / SQLITE_FILE
+    if create:
+        path.touch()
+        path.chmod(0o660)  # gateway and console share it; SQLite copies this to its side files
+    elif not path.exists():
+        raise _missing()
+
+    def connect() -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False
+        )
+        connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+        return connection
+
+    return sa.create_engine("sqlite://", creator=connect, poolclass=sa.QueuePool)
+
+
+def _postgres(home: SiteHome) -> sa.Engine:
+    try:
+        url = sa.make_url(home.settings.database)
+        if url.get_backend_name() != "postgresql":
+            raise ValueError
+        milliseconds = _WAIT_SECONDS * 1000
+        return sa.create_engine(
+            url.set(drivername="postgresql+psycopg"),
+            pool_pre_ping=True,
+            connect_args={
+                "connect_timeout": _WAIT_SECONDS,
+                "tcp_user_timeout": milliseconds,
+                "options": f"-c synchronous_commit=on -c lock_timeout={milliseconds}",
+            },
+        )
+    except (sa.exc.ArgumentError, ValueError):
+        raise SetupError(
+            "`database` in site.toml is not a PostgreSQL URL.",
+            "Write postgresql://USER@HOST/NAME, or leave it out for SQLite.",
+        ) from None
+    except ImportError:
+        raise SetupError(
+            "PostgreSQL needs a driver.", "Install sitefit with its `postgres` extra."
+        ) from None
+
+
+def _revision(connection: sa.Connection) -> str | None:
+    if not sa.inspect(connection).has_table("alembic_version"):
+        return None
+    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+
+
+def _missing() -> SetupError:
+    return SetupError(
+        "The audit database is missing or empty.", "Restore it from a backup.", code="audit-down"
+    )
+
+
+@contextmanager
+def _typed_errors() -> Iterator[None]:
+    try:
+        yield
+    except (sa.exc.SQLAlchemyError, sqlite3.Error) as error:
+        cause = str(getattr(error, "orig", None) or type(error).__name__).splitlines()[0]
+        raise SetupError(
+            f"The audit database failed: {cause}.", "Run `sitefit-site doctor`.", code="audit-down"
+        ) from None

@@ -1,0 +1,6 @@
+"""Alembic's entry point. `open_database` hands it a connection that holds the lock."""
+
+from alembic import context
+
+context.configure(connection=context.config.attributes["connection"], transactional_ddl=True)
+context.run_migrations()

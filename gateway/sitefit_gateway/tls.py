@@ -1,0 +1,68 @@
+"""The site's TLS certificate."""
+
+import ssl
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from sitefit_policies.home import SiteHome, read_file
+from sitefit_protocol.errors import SetupError
+
+_LIFETIME = timedelta(days=825)
+
+
+def new_key() -> ec.EllipticCurvePrivateKey:
+    return ec.generate_private_key(ec.SECP256R1())
+
+
+def key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+
+
+def self_signed_pem(key: ec.EllipticCurvePrivateKey, url: str) -> bytes:
+    host = urlsplit(url).hostname or ""
+    alternative: x509.GeneralName
+    try:
+        alternative = x509.IPAddress(ip_address(host))
+    except ValueError:
+        alternative = x509.DNSName(host)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "sitefit site")])
+    now = datetime.now(UTC)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
+        .not_valid_before(now - timedelta(days=1))
+        .not_valid_after(now + _LIFETIME)
+        .add_extension(x509.SubjectAlternativeName([alternative]), critical=False)
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .sign(key, hashes.SHA256())
+    )
+    return certificate.public_bytes(serialization.Encoding.PEM)
+
+
+def certificate(home: SiteHome) -> x509.Certificate:
+    path = home.root / home.settings.tls.certificate
+    try:
+        return x509.load_pem_x509_certificates(read_file(path))[0]
+    except ValueError:
+        raise SetupError(f"{path} is not a PEM certificate.", "Convert it to PEM.") from None
+
+
+def server_context(home: SiteHome) -> ssl.SSLContext:
+    paths = home.settings.tls
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.set_ciphers("ECDHE+AESGCM:ECDHE+CHACHA20")
+    try:
+        context.load_cert_chain(home.root / paths.certificate, home.root / paths.key, password="")
+    except OSError:
+        raise SetupError(
+            f"The TLS certificate {paths.certificate} and key {paths.key} cannot be loaded.",
+            "Check that both are readable PEM files, belong together, and have no passphrase.",
+        ) from None
+    return context
