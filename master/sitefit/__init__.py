@@ -1,1 +1,66 @@
-"""Fit one statistical model across hospitals without sharing patient rows."""
+"""Fit one statistical model across hospitals without sharing patient rows.
+
+The names in `__all__` are the whole public interface. All else, in every `sitefit*` package,
+may change.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from sitefit_protocol.errors import (
+    DataError,
+    FitError,
+    ProtocolError,
+    SetupError,
+    SitefitError,
+    SiteRefused,
+    SiteUnavailable,
+    StudyError,
+)
+
+if _TYPE_CHECKING:
+    from sitefit._lab.dry_run import Lab, dry_run, local_sites
+    from sitefit._result import Result
+    from sitefit._run import run, run_async
+    from sitefit._study import Study
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataError",
+    "FitError",
+    "Lab",
+    "ProtocolError",
+    "Result",
+    "SetupError",
+    "SiteRefused",
+    "SiteUnavailable",
+    "SitefitError",
+    "Study",
+    "StudyError",
+    "dry_run",
+    "local_sites",
+    "run",
+    "run_async",
+]
+
+# Loaded on first use, so that `sitefit --help` does not wait for NumPy.
+_HOMES = {
+    "Lab": "_lab.dry_run",
+    "Result": "_result",
+    "Study": "_study",
+    "dry_run": "_lab.dry_run",
+    "local_sites": "_lab.dry_run",
+    "run": "_run",
+    "run_async": "_run",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'sitefit' has no attribute {name!r}")
+        return getattr(_import_module(f"sitefit.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,41 @@
+"""The `sitefit` command. Each command imports what it needs, so that `--help` is quick."""
+
+import sys
+
+import typer
+
+from sitefit._cli import demo, fitting, studies
+from sitefit_protocol.encoding import printable
+from sitefit_protocol.errors import SitefitError
+
+app = typer.Typer(
+    help="Fit one statistical model across hospitals without sharing patient rows.\n\n"
+    "Start with: sitefit demo",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    demo.demo,
+    studies.init,
+    studies.card,
+    studies.methods,
+    studies.new,
+    fitting.dry_run,
+    studies.add_site,
+    studies.remove_site,
+    studies.propose,
+    studies.status,
+    fitting.run,
+):
+    app.command()(_command)
+
+
+def main() -> None:
+    try:
+        app()
+    except SitefitError as error:
+        sys.exit(f"Error: {printable(str(error))}")
+    except OSError as error:
+        sys.exit(printable(f"Error: {error.strerror}: {error.filename}. Check the path and disk."))

@@ -1,0 +1,140 @@
+"""Commands that make a master, write a study and recruit its sites."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sitefit import _files
+from sitefit_protocol import limits
+from sitefit_protocol.encoding import to_json
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.text import aligned
+
+if TYPE_CHECKING:
+    from sitefit._standing import Standing
+    from sitefit._study import Study
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+
+
+def init(name: Annotated[str, typer.Option(help="How sites will know you.")]) -> None:
+    """Make your key and card, in SITEFIT_HOME (default: ~/.sitefit).
+
+    Example: sitefit init --name "Study lead"
+    """
+    from sitefit._master import CARD_FILE, Master, default_home
+
+    master = Master.create(name)
+    print(f"Send this card to each site's steward: {default_home() / CARD_FILE}")
+    print(f"They will confirm its fingerprint with you: {master.card.fingerprint}")
+
+
+def card() -> None:
+    """Print your card, which each site's steward needs.
+
+    Example: sitefit card > master-card.json
+    """
+    from sitefit._master import Master
+
+    own = Master.load().card
+    sys.stdout.buffer.write(to_json(own))
+    print(f"Fingerprint: {own.fingerprint}", file=sys.stderr)
+
+
+def methods() -> None:
+    """List the methods.
+
+    Example: sitefit methods
+    """
+    from sitefit_methods import registry
+
+    print(aligned([name, method.about] for name, method in registry.methods().items()))
+
+
+def new(
+    study: StudyFile = Path("study.toml"),
+    method: Annotated[str, typer.Option(help="One from `sitefit methods`.")] = "cox",
+) -> None:
+    """Write a commented study file to edit. It runs as it is on the demo's data.
+
+    Example: sitefit new study.toml --method glm
+    """
+    from sitefit_methods.registry import method_named
+
+    example = method_named(method).example
+    if study.exists():
+        raise SetupError(f"{study} already exists.", "Give another name.")
+    _files.write(study, example.encode())
+    print(f"Wrote {study}. Edit it, then try it: sitefit dry-run {study} YOUR-DATA.csv")
+
+
+def add_site(
+    study: StudyFile,
+    cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Site cards.")],
+) -> None:
+    """Add sites to a study, with you as its master.
+
+    Example: sitefit add-site study.toml north.json river.json
+    """
+    from sitefit._master import Master
+    from sitefit._study import Study
+    from sitefit_protocol.cards import SiteCard, parse_card
+
+    master = Master.load()
+    before = after = Study.load(study)
+    added = [parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards]
+    for site in added:
+        after = after._with_site(master.card, site)
+    after.save(study)
+    print(aligned([site.name, site.url, site.fingerprint] for site in added))
+    print("Confirm each fingerprint with its site.")
+    _say_if_revised(study, before, after)
+
+
+def remove_site(study: StudyFile, name: Annotated[str, typer.Argument(help="The site.")]) -> None:
+    """Take a site out of a study.
+
+    Example: sitefit remove-site study.toml river
+    """
+    from sitefit._study import Study
+
+    before = Study.load(study)
+    after = before._without_site(name)
+    after.save(study)
+    _say_if_revised(study, before, after)
+
+
+def propose(study: StudyFile = Path("study.toml")) -> None:
+    """Put a study in front of each site's steward. Safe to repeat.
+
+    Example: sitefit propose study.toml
+    """
+    from sitefit import _blocking, _master, _standing, _study
+
+    loaded = _study.Study.load(study)
+    _show(loaded, _blocking.wait_for(_standing.propose(loaded, _master.Master.load())))
+
+
+def status(study: StudyFile = Path("study.toml")) -> None:
+    """Check that each site answers, and show where the study stands there.
+
+    Example: sitefit status study.toml
+    """
+    from sitefit import _blocking, _master, _standing, _study
+
+    loaded = _study.Study.load(study)
+    _show(loaded, _blocking.wait_for(_standing.status(loaded, _master.Master.load())))
+
+
+def _say_if_revised(path: Path, before: "Study", after: "Study") -> None:
+    if after.id != before.id:
+        print(f"The study's id is now {after.id[:12]}. Next: sitefit propose {path}")
+
+
+def _show(study: "Study", standings: "list[Standing]") -> None:
+    print(f"Study {study.id}")
+    print(aligned([each.site, each.state, each.note] for each in standings))
+    if any(each.error for each in standings):
+        raise typer.Exit(1)

@@ -1,0 +1,109 @@
+"""`sitefit demo`: the whole story on one machine, with real sites and made-up patients."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sitefit import _files
+from sitefit._blocking import wait_for
+from sitefit._lab import synthetic
+from sitefit._lab.dry_run import Lab, as_source
+from sitefit._lab.sites import Consortium, consortium
+from sitefit._master import Master
+from sitefit._standing import check_sites, status
+from sitefit._study import Study
+from sitefit_gateway.audit.export import text_table
+from sitefit_methods.interface import Place, Table
+from sitefit_methods.rounds import fit_in_memory
+from sitefit_protocol.calls import Terms
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.study import parse_study
+from sitefit_protocol.text import aligned
+
+
+def write_files(folder: Path) -> list[Path]:
+    """The demo's study and data, to try the commands on by hand."""
+    content = {
+        f"{name}.csv": rows.to_csv(index=False) for name, rows in synthetic.hospitals().items()
+    }
+    content["study.toml"] = synthetic.STUDY
+    if taken := [name for name in content if (folder / name).exists()]:
+        raise SetupError(f"{folder / taken[0]} already exists.", "Choose an empty folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in content.items():
+        _files.write(folder / name, text.encode())
+    return [folder / name for name in content]
+
+
+def show() -> None:
+    data = synthetic.hospitals()
+    print("1. Three hospitals each start a site: a TLS gateway and a sandboxed worker.\n")
+    with consortium(data) as parties:
+        sites = parties.sites.values()
+        print(aligned([s.name, s.card.url, f"{len(data[s.name])} made-up patients"] for s in sites))
+        study = _propose_and_approve(parties, data)
+
+        print("\n4. The investigator runs it. Only masked totals leave a site.\n")
+        fit = Lab(study, parties).run(progress=False)
+        print(fit.summary())
+
+        print(f"\n5. After {fit.rounds} rounds, the answer is the one that pooling would give.\n")
+        _compare(fit.to_dict(), _pooled(study, data))
+        _refuse_a_stranger(parties)
+    print("\nThe sites are stopped and their files deleted. Next: `sitefit new --help`.")
+
+
+def _propose_and_approve(parties: Consortium, data: dict[str, pd.DataFrame]) -> Study:
+    def show_status() -> None:
+        print(aligned([s.site, s.state, s.note] for s in wait_for(status(study, parties.master))))
+
+    study = parties.bind(Study._of(parse_study(synthetic.STUDY.encode())))
+    print(f"\n2. The investigator proposes study {study.id[:12]}: {study.formula}\n")
+    parties.propose(study)
+    show_status()
+
+    print("\n3. Each steward approves it, once its data pass the disclosure rules.\n")
+    parties.at_each_site(
+        lambda s: s.steward.add_source("registry", as_source(s.name, data[s.name], {}))
+    )
+    parties.at_each_site(lambda site: site.steward.approve(study.id, Terms(source="registry")))
+    show_status()
+    return study
+
+
+def _pooled(study: Study, data: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """All rows in one place, with a stratum for each hospital."""
+    rows = pd.concat(frame.assign(hospital=number) for number, frame in enumerate(data.values()))
+    spec = study._spec.replace(formula=f"{study.formula} + strata(hospital)", sites=())
+    method = Study._of(spec)._method
+    columns = {
+        need.name: np.array(
+            pd.Index(need.levels).get_indexer(pd.Index(rows[need.name]))
+            if need.levels
+            else rows[need.name],
+            dtype=float,
+        )
+        for need in method.needs
+    }
+    place = Place(position=0, smallest_cell=1, fewest_events=1)
+    return fit_in_memory(method, [(method.site(Table(len(rows), columns), place), place)]).values
+
+
+def _compare(fit: dict[str, Any], pooled: dict[str, Any]) -> None:
+    lines = [["term", "across sites", "pooled rows", "difference"]]
+    for term, ours, theirs in zip(fit["terms"], fit["coef"], pooled["coef"], strict=True):
+        lines.append([term, f"{ours:.10f}", f"{theirs:.10f}", f"{abs(ours - theirs):.0e}"])
+    print(aligned(lines, numbers=True))
+
+
+def _refuse_a_stranger(parties: Consortium) -> None:
+    site = next(iter(parties.sites.values()))
+    print(f"\n6. A stranger with a key of their own calls {site.name}.\n")
+    (refused,) = wait_for(check_sites((site.card,), Master.temporary("Stranger")))
+    print(refused.error)
+    print("\n7. That, like every request, is in the site's audit log.\n")
+    print(text_table(site.steward.log.tail(4)))
+    checked = site.steward.verify_audit()
+    print("\n" + ("\n".join(checked.problems) or f"The chain of {checked.rows} rows verifies."))

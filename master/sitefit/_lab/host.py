@@ -1,0 +1,38 @@
+"""The process from which a lab's site processes are forked, so that they share one import.
+
+python -m sitefit._lab.host FOLDER, with the control socket as standard input.
+"""
+
+import os
+import shutil
+import socket
+import sys
+from pathlib import Path
+
+from sitefit_gateway.proxy import server as gateway
+from sitefit_policies.home import SiteHome
+from sitefit_worker import forkserver, sandbox
+from sitefit_worker import server as worker
+
+
+def _worker(parent: socket.socket, folder: str) -> int:
+    return worker.main(SiteHome(Path(folder)), parent, sandboxed=sandbox.is_available())
+
+
+def _gateway(parent: socket.socket, folder: str) -> int:
+    return gateway.main(SiteHome(Path(folder)), parent)
+
+
+def main() -> None:
+    control = socket.socket(fileno=os.dup(0))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    try:
+        forkserver.serve(control, {"worker": _worker, "gateway": _gateway})
+    finally:
+        # Also when the lab's owner was killed and could not tidy up.
+        shutil.rmtree(sys.argv[1], ignore_errors=True)
+        os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""A master and real sites on loopback, with one person as every site's steward."""
+
+import shutil
+import socket
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from sitefit._blocking import wait_for
+from sitefit._lab.launcher import Host, shared_host
+from sitefit._master import Master
+from sitefit._standing import propose
+from sitefit._study import Study
+from sitefit_gateway.audit.log import AuditLog
+from sitefit_gateway.setup import create_site, site_card
+from sitefit_gateway.steward import Steward
+from sitefit_gateway.storage.database import Database
+from sitefit_policies.service import wait_until_ready
+from sitefit_protocol.errors import SitefitError
+from sitefit_worker.keys import create_keys
+
+_PARTS = ("worker", "gateway")
+
+
+class LabSite:
+    def __init__(self, host: Host, stack: ExitStack, name: str, choices: Mapping[str, Any]) -> None:
+        self.name = name
+        self.pids: dict[str, int] = {}
+        self._host = host
+        self._links: dict[str, socket.socket] = {}
+        root = Path(tempfile.mkdtemp(dir=host.folder, prefix=""))
+        stack.callback(shutil.rmtree, root, ignore_errors=True)
+        gateway, console = _reserve_address(stack), _reserve_address(stack)
+        places = {"url": f"https://{gateway}", "listen": gateway, "console": console}
+        self.home = create_site(root, {"name": name, **places, **choices}, "lab", create_keys)
+        self.card = site_card(self.home)
+        database = Database(self.home)
+        stack.callback(database.close)
+        self.steward = Steward(self.home, AuditLog(self.home, database), "steward")
+        stack.callback(self._stop_all)
+
+    def launch(self, part: str) -> None:
+        self.pids[part], self._links[part] = self._host.forks.spawn(part, str(self.home.root))
+
+    def wait(self, part: str) -> None:
+        wait_until_ready(self._links[part], part)
+
+    def start(self, part: str) -> None:
+        self.launch(part)
+        self.wait(part)
+
+    def stop(self, part: str, *, gently: bool = True) -> None:
+        self._host.forks.end(self.pids.pop(part), gently=gently)
+        self._links.pop(part).close()
+
+    def _stop_all(self) -> None:
+        for part in list(self.pids):
+            self.stop(part, gently=part == "worker")  # it has children to see off
+
+
+class Consortium:
+    def __init__(self, master: Master, sites: Iterable[LabSite]) -> None:
+        self.master = master
+        self.sites = {site.name: site for site in sites}
+
+    def bind(self, study: Study) -> Study:
+        """The same computation, with this master and these sites as its parties."""
+        cards = [site.card for site in self.sites.values()]
+        return Study._of(study._spec.replace(master=self.master.card, sites=cards))
+
+    def propose(self, study: Study) -> None:
+        for standing in wait_for(propose(study, self.master)):
+            if standing.error:
+                raise standing.error
+
+    def at_each_site(self, work: Callable[[LabSite], object]) -> None:
+        def named(site: LabSite) -> None:
+            try:
+                work(site)
+            except SitefitError as error:
+                error.site = site.name
+                raise
+
+        threads = ThreadPoolExecutor(min(len(self.sites), 4))
+        try:
+            list(threads.map(named, self.sites.values()))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def consortium(
+    names: Iterable[str],
+    choices: Mapping[str, Any] | None = None,
+    master: Master | None = None,
+    host: Host | None = None,
+) -> Iterator[Consortium]:
+    """Running sites that know the master. `choices` are entries for each one's site.toml."""
+    master = master or Master.temporary("Study lead")
+    with ExitStack() as stack:
+        host = host or stack.enter_context(shared_host())
+        sites = [LabSite(host, stack, name, choices or {}) for name in names]
+        for site in sites:
+            for part in _PARTS:
+                site.launch(part)
+        for site in sites:
+            for part in _PARTS:
+                site.wait(part)
+            site.steward.add_master(master.card)
+        yield Consortium(master, sites)
+
+
+def _reserve_address(stack: ExitStack) -> str:
+    """Linux lets a server bind a port that is held but not listened on, so none can take it."""
+    holder = stack.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    address = f"127.0.0.1:{holder.getsockname()[1]}"
+    if sys.platform != "linux":
+        holder.close()
+    return address

@@ -1,0 +1,178 @@
+"""Requests to one site: pinned TLS, a fresh token each time, retries, and a checked receipt."""
+
+import asyncio
+import random
+import socket
+import ssl
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import UTC, datetime
+from typing import TypeVar
+
+import aiohttp
+from cryptography import x509
+
+from sitefit._master import Master
+from sitefit_protocol import limits, tokens
+from sitefit_protocol.cards import SiteCard, tls_pin
+from sitefit_protocol.encoding import sha256, unpack
+from sitefit_protocol.errors import ProtocolError, SitefitError, SiteUnavailable
+from sitefit_protocol.messages import CONTENT_TYPE, RECEIPT_HEADER, Refusal
+from sitefit_protocol.receipts import KeptReceipt, open_receipt
+from sitefit_protocol.refusals import explain
+
+T = TypeVar("T")
+
+_CONNECT_SECONDS = 10
+_LARGEST_REPLY = 64 * limits.MIB
+_PASSING = ("unreachable", "timeout", "rate", "too-slow", "worker-down", "audit-down")
+_SPREAD = random.SystemRandom()
+
+
+class _PinnedKey(aiohttp.Fingerprint):
+    """aiohttp calls `check` after the handshake and before it sends anything."""
+
+    def __init__(self, pin: str) -> None:
+        super().__init__(bytes.fromhex(pin.removeprefix("sha256:")))
+        self._pin = pin
+
+    def check(self, transport: asyncio.Transport) -> None:
+        presented = transport.get_extra_info("ssl_object").getpeercert(binary_form=True)
+        try:
+            certificate = x509.load_der_x509_certificate(presented)
+            is_current = datetime.now(UTC) <= certificate.not_valid_after_utc
+            if is_current and tls_pin(certificate) == self._pin:
+                return
+        except ValueError:
+            pass
+        host, port, *_ = transport.get_extra_info("peername")
+        raise aiohttp.ServerFingerprintMismatch(self.fingerprint, b"", host, port)
+
+
+class Link:
+    def __init__(
+        self, session: aiohttp.ClientSession, master: Master, site: SiteCard, timeout: float
+    ) -> None:
+        self.site = site
+        self.receipts: list[KeptReceipt] = []
+        self._session = session
+        self._master = master
+        self._timeout = aiohttp.ClientTimeout(total=timeout, sock_connect=_CONNECT_SECONDS)
+        # Without a pin, the system's certificate authorities and the host name decide.
+        self._trust = _PinnedKey(site.tls_pin) if site.tls_pin else True
+
+    async def ask(
+        self, action: str, method: str, path: str, body: bytes, kind: type[T], patience: float
+    ) -> T:
+        """Try again through a passing fault for `patience` seconds. Every route is idempotent."""
+        deadline, pause = None, 0.05
+        while True:
+            try:
+                return await self._ask_once(action, method, path, body, kind)
+            except SitefitError as error:
+                error.site = self.site.name
+                deadline = deadline or time.monotonic() + patience
+                if error.code not in _PASSING or time.monotonic() + pause > deadline:
+                    raise
+            await asyncio.sleep(pause * _SPREAD.uniform(0.5, 1))
+            pause = min(2 * pause, 2.0)
+
+    async def _ask_once(self, action: str, method: str, path: str, body: bytes, kind: type[T]) -> T:
+        token = tokens.issue(self._master.key, self.site.id, method, path, body, time.time())
+        try:
+            async with self._session.request(
+                method,
+                self.site.url + path,
+                data=aiohttp.BytesPayload(body, content_type=CONTENT_TYPE) if body else None,
+                headers={"Authorization": f"Bearer {token}"},
+                ssl=self._trust,
+                timeout=self._timeout,
+                allow_redirects=False,
+            ) as response:
+                reply = await self._read(response)
+        except (aiohttp.ClientError, OSError) as error:
+            raise self._unavailable(error) from None
+
+        signed = response.headers.get(RECEIPT_HEADER, "")
+        if signed or response.status == 200:
+            self._keep_receipt(action, signed, reply)
+        if response.status != 200:
+            raise explain(unpack(reply, Refusal).code, self.site.name)
+        return unpack(reply, kind)
+
+    async def _read(self, response: aiohttp.ClientResponse) -> bytes:
+        if response.content_type != CONTENT_TYPE:
+            raise SiteUnavailable(
+                f"{self.site.url} answered {response.status}, and not as a sitefit gateway.",
+                "Ask its IT to check the site and any proxy in front of it.",
+                code="unreachable" if response.status >= 500 else "not-a-site",
+            )
+        reply = bytearray()
+        async for chunk in response.content.iter_any():
+            reply += chunk
+            if len(reply) > _LARGEST_REPLY:
+                raise ProtocolError("Its reply is far too large.", "Tell its IT.", code="too-large")
+        return bytes(reply)
+
+    def _keep_receipt(self, action: str, signed: str, reply: bytes) -> None:
+        receipt = open_receipt(signed, self.site)
+        if receipt.reply_hash != sha256(reply):
+            raise ProtocolError(
+                "Its receipt is for another reply.", "Tell its IT.", code="bad-receipt"
+            )
+        self.receipts.append(
+            KeptReceipt(
+                site=self.site.name,
+                site_id=self.site.id,
+                action=action,
+                seq=receipt.seq,
+                row_hash=receipt.row_hash,
+                signed=signed,
+            )
+        )
+
+    def _unavailable(self, error: Exception) -> SiteUnavailable:
+        url = self.site.url
+        if isinstance(error, aiohttp.ServerFingerprintMismatch | ssl.SSLCertVerificationError):
+            return SiteUnavailable(
+                f"The certificate at {url} has expired or is not the one that its card names.",
+                "Nothing was sent. Ask the site for its current card, and confirm it by phone.",
+                code="certificate",
+            )
+        if isinstance(error, TimeoutError) and not isinstance(
+            error, aiohttp.ConnectionTimeoutError
+        ):
+            return SiteUnavailable(
+                f"It did not answer within {self._timeout.total:g} seconds.",
+                "Try again, with a longer timeout if its data are large.",
+                code="timeout",
+            )
+        why = "the connection broke or timed out"
+        if isinstance(error, aiohttp.ClientConnectorError):
+            unknown_name = isinstance(error.os_error, socket.gaierror)
+            why = "its name is unknown" if unknown_name else "nothing there accepts a connection"
+        return SiteUnavailable(
+            f"There is no route to {url}: {why}.",
+            "Check your network, and ask its IT whether the site is up and open to you.",
+            code="unreachable",
+        )
+
+
+@asynccontextmanager
+async def links_to(
+    master: Master, sites: tuple[SiteCard, ...], timeout: float
+) -> AsyncIterator[list[Link]]:
+    """Connections stay open for the block. However it ends, the receipts are kept."""
+    connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=60)
+    async with aiohttp.ClientSession(
+        connector=connector,
+        auto_decompress=False,
+        cookie_jar=aiohttp.DummyCookieJar(),
+        skip_auto_headers=("Accept-Encoding", "User-Agent"),
+    ) as session:
+        links = [Link(session, master, site, timeout) for site in sites]
+        try:
+            yield links
+        finally:
+            master.keep(receipt for link in links for receipt in link.receipts)

@@ -1,0 +1,81 @@
+"""The investigator's identity and folder."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+import msgspec
+
+from sitefit import _files
+from sitefit_protocol.cards import MasterCard, parse_card
+from sitefit_protocol.encoding import to_json
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.keys import SigningKey
+from sitefit_protocol.receipts import KeptReceipt
+
+CARD_FILE = "master-card.json"
+_KEY_FILE = "master.key"
+
+
+def default_home() -> Path:
+    return Path(os.environ.get("SITEFIT_HOME") or Path.home() / ".sitefit").absolute()
+
+
+@dataclass(frozen=True)
+class Master:
+    key: SigningKey
+    card: MasterCard
+    home: Path | None = None  # None for one that lives only as long as a dry run
+
+    @classmethod
+    def temporary(cls, name: str) -> "Master":
+        key = SigningKey()
+        try:
+            return cls(key, MasterCard(name=name, signing_key=key.public))
+        except ValueError as error:
+            raise SetupError(f"{name!r} will not do: {error}.", "Choose another name.") from None
+
+    @classmethod
+    def create(cls, name: str, home: Path | None = None) -> "Master":
+        home = home or default_home()
+        if (home / _KEY_FILE).exists():
+            raise SetupError(
+                f"There is already a master in {home}, and sites know it by its key.",
+                "Use it, or set SITEFIT_HOME to another folder.",
+            )
+        new = cls.temporary(name)
+        home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _files.write(home / CARD_FILE, to_json(new.card))
+        _files.write(home / _KEY_FILE, new.key.to_bytes(), mode=0o600)
+        return cls(new.key, new.card, home)
+
+    @classmethod
+    def load(cls, home: Path | None = None) -> "Master":
+        home = home or default_home()
+        if not (home / _KEY_FILE).exists():
+            raise SetupError(
+                f"There is no master in {home}.", "Make one with `sitefit init --name NAME`."
+            )
+        key = SigningKey.from_bytes(_files.read(home / _KEY_FILE))
+        card = parse_card(_files.read(home / CARD_FILE), MasterCard)
+        if card.signing_key != key.public:
+            raise SetupError(f"The key and card in {home} do not match.", "Restore both.")
+        return cls(key, card, home)
+
+    def keep(self, receipts: Iterable[KeptReceipt]) -> None:
+        """Add to receipts/SITE-ID.jsonl, which a site's auditor can check the log against."""
+        if self.home is None:
+            return
+        folder = self.home / "receipts"
+        in_order = sorted(receipts, key=lambda receipt: (receipt.site_id, receipt.seq))
+        try:
+            folder.mkdir(exist_ok=True)
+            for site, theirs in groupby(in_order, key=lambda receipt: receipt.site_id):
+                with (folder / f"{site}.jsonl").open("ab", buffering=0) as file:
+                    file.write(msgspec.json.Encoder().encode_lines(list(theirs)))
+        except OSError as error:
+            raise SetupError(
+                f"Cannot keep receipts in {folder}: {error.strerror}.", "Make it writable."
+            ) from None

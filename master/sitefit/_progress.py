@@ -1,0 +1,36 @@
+"""What a run reports as it goes."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from sitefit_protocol.encoding import printable
+
+
+@dataclass(frozen=True)
+class Event:
+    """`answered` comes once for each site in a round; the openings are round 0."""
+
+    kind: Literal["answered", "round-done", "reopening"]
+    round: int
+    site: str = ""
+    note: str = ""
+
+
+Listener = Callable[[Event], None]
+
+
+def listener(progress: bool | None) -> Listener:
+    """None shows progress only where a person is watching: a terminal or a notebook."""
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return _print if progress else lambda _: None
+
+
+def _print(event: Event) -> None:
+    if event.kind == "round-done":
+        label = f"Round {event.round}" if event.round else "Opened"
+        print(printable(f"{label}: {event.note}"), file=sys.stderr, flush=True)
+    elif event.kind == "reopening":
+        print(printable(f"Site {event.site}: {event.note} Starting again."), file=sys.stderr)

@@ -1,0 +1,91 @@
+"""Proposing a study, and asking where it stands at each site."""
+
+import asyncio
+from dataclasses import dataclass
+
+from sitefit._link import Link, links_to
+from sitefit._master import Master
+from sitefit._study import Study
+from sitefit_protocol.cards import SiteCard
+from sitefit_protocol.encoding import pack
+from sitefit_protocol.errors import SetupError, SitefitError, StudyError
+from sitefit_protocol.messages import Hello, Proposal, StudyStatus
+from sitefit_protocol.text import time_text
+
+_TIMEOUT_SECONDS = 30
+_PATIENCE_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Standing:
+    site: str
+    state: str  # a study's state, or "not proposed", "reachable" or "error"
+    expires: float | None = None
+    reason: str = ""
+    error: SitefitError | None = None
+
+    @property
+    def note(self) -> str:
+        if self.error:
+            return f"{self.error.cause} {self.error.next_step}"
+        if self.expires and self.state == "approved":
+            return f"until {time_text(self.expires)}"
+        return self.reason
+
+
+def require_own(study: Study, master: Master) -> None:
+    spec = study._spec
+    if not spec.sites or spec.master is None:
+        raise StudyError(
+            "The study has no sites yet.",
+            "Add their cards with `sitefit add-site`, or try it on files with `sitefit dry-run`.",
+        )
+    if spec.master.id != master.card.id:
+        raise SetupError(
+            f"The study's master is {spec.master.name}, whose key is not yours.",
+            "Set SITEFIT_HOME to that master's folder, or add a site again to make it your own.",
+        )
+
+
+async def check_sites(sites: tuple[SiteCard, ...], master: Master) -> list[Standing]:
+    """Whether each site answers this master at all."""
+
+    async def one(link: Link) -> Standing:
+        try:
+            await link.ask("hello", "GET", "/v1/hello", b"", Hello, _PATIENCE_SECONDS)
+        except SitefitError as error:
+            return Standing(link.site.name, "error", error=error)
+        return Standing(link.site.name, "reachable")
+
+    async with links_to(master, sites, _TIMEOUT_SECONDS) as links:
+        return await asyncio.gather(*map(one, links))
+
+
+async def propose(study: Study, master: Master) -> list[Standing]:
+    """Safe to repeat: a site that has the study just says where it stands."""
+    return await _ask_all(
+        study, master, "propose", "PUT", pack(Proposal(study=study._spec.to_dict()))
+    )
+
+
+async def status(study: Study, master: Master) -> list[Standing]:
+    return await _ask_all(study, master, "status", "GET", b"")
+
+
+async def _ask_all(
+    study: Study, master: Master, action: str, method: str, body: bytes
+) -> list[Standing]:
+    require_own(study, master)
+    path = f"/v1/studies/{study.id}"
+
+    async def one(link: Link) -> Standing:
+        try:
+            said = await link.ask(action, method, path, body, StudyStatus, _PATIENCE_SECONDS)
+        except SitefitError as error:
+            if (action, error.code) == ("status", "no-study"):
+                return Standing(link.site.name, "not proposed")
+            return Standing(link.site.name, "error", error=error)
+        return Standing(link.site.name, said.state, said.expires, said.reason)
+
+    async with links_to(master, study._spec.sites, _TIMEOUT_SECONDS) as links:
+        return await asyncio.gather(*map(one, links))

@@ -1,0 +1,21 @@
+import os
+
+# Two test processes and their sites share the machine.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+from sitefit._lab.launcher import shared_host
+
+
+@pytest.fixture(scope="session")
+def warm_host():
+    """Keeps one lab host alive, so that starting a real site takes a fork and not an import."""
+    with shared_host() as host:
+        yield host
+
+
+@pytest.fixture(autouse=True)
+def private_homes(tmp_path, monkeypatch):
+    monkeypatch.setenv("SITEFIT_HOME", str(tmp_path / "master-home"))
+    monkeypatch.setenv("SITEFIT_SITE_HOME", str(tmp_path / "site-home"))

@@ -1,0 +1,70 @@
+"""Studies on real local sites. Ask for the `warm_host` fixture to make them quick to start."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from sitefit import Study
+from sitefit._blocking import wait_for
+from sitefit._lab.dry_run import as_source
+from sitefit._lab.synthetic import patients
+from sitefit._run import fit
+from sitefit_protocol.calls import Terms
+
+BIN = Path(sys.executable).parent
+LEVELS = {"sex": {"levels": ["F", "M"]}, "stage": {"levels": ["I", "II", "III"]}}
+
+
+def cox_study(title="A study", formula="Surv(time, status) ~ age + treated", **more):
+    """Runs on `patients`."""
+    variables = {name: each for name, each in LEVELS.items() if name in formula}
+    return Study(title=title, method="cox", formula=formula, **{"variables": variables} | more)
+
+
+def add_patients(parties, rows=200, source="data"):
+    """Give each site its own made-up rows, and return them by site."""
+    frames = {name: patients(rows, seed) for seed, name in enumerate(parties.sites)}
+    add_frames(parties, frames, source)
+    return frames
+
+
+def add_frames(parties, frames, source="data"):
+    for name, frame in frames.items():
+        parties.sites[name].steward.add_source(source, as_source(name, frame, {}), replace=True)
+
+
+def proposed(parties, study):
+    study = parties.bind(study)
+    parties.propose(study)
+    return study
+
+
+def approved(parties, study, source="data", **terms):
+    study = proposed(parties, study)
+    parties.at_each_site(lambda site: site.steward.approve(study.id, Terms(source=source, **terms)))
+    return study
+
+
+def run(parties, study, report=lambda event: None, timeout=30):
+    return wait_for(fit(study, parties.master, report, timeout))
+
+
+def command(program, *arguments, ok=True, **options):
+    """Run `sitefit` or `sitefit-site` for real."""
+    done = subprocess.run(
+        [BIN / program, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=150,
+        **options,
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert (done.returncode == 0) == ok, done.stdout + done.stderr
+    return done
+
+
+def free_port():
+    with socket.socket() as holder:
+        holder.bind(("127.0.0.1", 0))
+        return holder.getsockname()[1]
