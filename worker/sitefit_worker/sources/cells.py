@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sitefit_protocol.errors import DataError
+from sitefit_worker.sources import limits
 from sitefit_worker.sources.table import Column, Table, Values
 from sitefit_worker.sources.text import MISSING_WORDS, Cell, Lookup, fold, has_stray_bytes, show
 
@@ -73,11 +74,14 @@ class CellReader(ABC):
             )
         return DataError(f"{self.where(cell)} {cause}.", next_step)
 
-
-def by_distinct_cell(
-    cells: Sequence[Cell], read: Callable[[Cell], float | tuple[float, ...]]
-) -> Values:
-    """Call `read` once for each distinct cell, in order of appearance."""
-    index = {cell: at for at, cell in enumerate(dict.fromkeys(cells))}
-    distinct = np.array([read(cell) for cell in index], dtype=np.float64)
-    return distinct[np.fromiter(map(index.__getitem__, cells), np.intp, len(cells))]
+    def by_distinct_cell(
+        self, cells: Sequence[Cell], read: Callable[[Cell], float | tuple[float, ...]]
+    ) -> Values:
+        """Call `read` once for each distinct cell, in order of appearance."""
+        index = {cell: at for at, cell in enumerate(dict.fromkeys(cells))}
+        for cell in index:
+            if isinstance(cell, str) and len(cell) > limits.CELL_CHARACTERS:
+                cause = f"is longer than the limit of {limits.CELL_CHARACTERS:,} characters"
+                raise self.refusal(cell, cause, "Check that this is the right column.")
+        distinct = np.array([read(cell) for cell in index], dtype=np.float64)
+        return distinct[np.fromiter(map(index.__getitem__, cells), np.intp, len(cells))]

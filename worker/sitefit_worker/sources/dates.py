@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sitefit_protocol.errors import DataError
-from sitefit_worker.sources.cells import CellReader, by_distinct_cell
+from sitefit_worker.sources.cells import CellReader
 from sitefit_worker.sources.table import Column, Table, Values
 from sitefit_worker.sources.text import Cell, clean, plain_digits
 
@@ -48,7 +48,7 @@ class DateReader(CellReader):
         self._shown: dict[str, str] = {}  # dmy, mdy or either, and where it was first seen
 
     def convert(self, cells: Sequence[Cell]) -> Values:
-        return by_distinct_cell(cells, self._read)
+        return self.by_distinct_cell(cells, self._read)
 
     def finish(self) -> Values:
         return super().finish()[:, [1 if self._order() == "mdy" else 0, 2, 3]]
@@ -120,7 +120,7 @@ def days_between(start: DateReader, end: DateReader) -> Values:
             "Give both columns a time zone, or neither.",
         )
     elapsed = (days * _SECONDS_A_DAY + seconds - np.nan_to_num(offsets)) / _SECONDS_A_DAY
-    return np.where(timed, elapsed, days)
+    return np.asarray(np.where(timed, elapsed, days), dtype=np.float64)
 
 
 def _ordinal(year: int, month: int, day: int) -> float:

@@ -9,16 +9,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-import msgspec
-
 from sitefit_policies.outbound import Outbound
-from sitefit_protocol.encoding import canonical, printable, sha256
+from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError, SitefitError
+from sitefit_protocol.limits import MIB
 from sitefit_protocol.sources import Source
 from sitefit_worker.sources import limits
 from sitefit_worker.sources.delimited import read_delimited
-from sitefit_worker.sources.settings import FileSettings, Settings
-from sitefit_worker.sources.table import Table
+from sitefit_worker.sources.settings import FileSettings
+from sitefit_worker.sources.table import Table, edition_of
 
 _WORKBOOKS = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".pq")
@@ -32,7 +31,7 @@ def open_table(source: Source, settings: FileSettings, outbound: Outbound) -> It
     name = printable(Path(source.location).name) or "The upload"
     suffix = Path(source.location).suffix.lower()
     with open_file(source.location, outbound, source.content) as file:
-        edition = edition_of([file], settings)
+        edition = edition_of([digest_of(file)], settings)
         table: Table
         if suffix in _WORKBOOKS:
             from sitefit_worker.sources.workbook import read_workbook
@@ -88,13 +87,12 @@ def check_size(name: str, size: int) -> None:
         )
 
 
-def edition_of(files: list[BinaryIO], settings: Settings) -> str:
-    digests = []
-    for file in files:
-        file.seek(0)
-        digests.append(hashlib.file_digest(file, "sha256").hexdigest())  # type: ignore[arg-type]
-        file.seek(0)
-    return sha256(canonical([digests, msgspec.to_builtins(settings)]))
+def digest_of(file: BinaryIO) -> str:
+    digest = hashlib.sha256()
+    while block := file.read(MIB):
+        digest.update(block)
+    file.seek(0)
+    return digest.hexdigest()
 
 
 @contextmanager

@@ -21,7 +21,8 @@ Rows = tuple[Sequence[int], Sequence[Row]]  # with their numbers, as a spreadshe
 SAMPLE_ROWS = 60
 _TAIL_ROWS = 5  # a totals row may have a few more of its kind below it
 _TOTAL = re.compile(
-    r"(?:(?:grand |sub-?)?totals?|totaal|totale|gesamt|summe|somme|sum|mean|average)\b", re.I
+    r"(?:(?:grand |sub-?)?totals?|totaal|totale|gesamt|summe|somme)\b|(?:sum|mean|average)\W*$",
+    re.IGNORECASE,
 )
 _TOTALS_ADVICE = (
     "Remove it, leave out the last N rows with --set footer_rows=N, or use --set footer_rows=0 "
@@ -64,7 +65,9 @@ class Grid(Table):
             self._width = usual_width(sample)
         self._lead = columns[0].position
         leads = [clean(row[self._lead]) for row in sample if len(row) > self._lead]
-        self._numbered = 2 * sum(exact_number(text) is not None for text in leads) > len(leads)
+        numbers = sum(exact_number(text) is not None for text in leads)
+        # Among numbers or ids, a word like "total" cannot be a value.
+        self._keyed = 2 * numbers > len(leads) or 10 <= len(set(leads)) == len(leads)
         self._last_number = 0
         if not all(map(is_blank, head[:at])):
             self.note(f"The column names were taken from row {at + 1}.")
@@ -149,8 +152,12 @@ class Grid(Table):
             rows = [row if len(row) > self._lead else self._header for row in rows]
         leads = list(map(str, _cells(rows, self._lead)))
         labels = list(filter(_TOTAL.match, leads))
-        if labels and self._numbered:
-            raise self._totals_row(numbers[leads.index(labels[0])], labels[0])
+        if labels:
+            at = leads.index(labels[0])
+            others = (row for row, lead in zip(rows, leads, strict=True) if not _TOTAL.match(lead))
+            sparsest = min(map(filled_cells, islice(others, SAMPLE_ROWS)), default=0)
+            if self._keyed or filled_cells(rows[at]) < sparsest:
+                raise self._totals_row(numbers[at], labels[0])
         return {label.strip() for label in labels}
 
     def _check_tail(self, numbers: Sequence[int], rows: Sequence[Row], values: set[str]) -> None:
@@ -159,7 +166,7 @@ class Grid(Table):
         suspect = None
         for at, label in enumerate(labels):
             if not _TOTAL.match(label):
-                if not self._numbered and _filled_cells(rows[at]) > 1:
+                if not self._keyed and filled_cells(rows[at]) > 1:
                     values, suspect = values | set(labels[:at]), None
             elif suspect is None and label not in values:
                 suspect = at
@@ -181,7 +188,7 @@ def usual_width(rows: Sequence[Row]) -> int:
     return Counter(map(len, rows)).most_common(1)[0][0]
 
 
-def _filled_cells(row: Row) -> int:
+def filled_cells(row: Row) -> int:
     return sum(map(bool, map(clean, row)))
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from sitefit_protocol.facts import Need
-from sitefit_worker.sources.cells import CellReader, by_distinct_cell
+from sitefit_worker.sources.cells import CellReader
 from sitefit_worker.sources.table import Column, Table, Values, hashes
 from sitefit_worker.sources.text import (
     TRUTH,
@@ -18,6 +18,7 @@ from sitefit_worker.sources.text import (
     show,
 )
 
+_ROUNDED_BY_EXCEL = re.compile(r"\d(?:[.,]\d+)?E\+[1-9]\d")
 _ZERO_DECIMALS = re.compile(r"(?<=\d)[.,]0+\Z")
 
 
@@ -35,7 +36,7 @@ class LevelReader(CellReader):
         )
 
     def convert(self, cells: Sequence[Cell]) -> Values:
-        return by_distinct_cell(cells, self._read)
+        return self.by_distinct_cell(cells, self._read)
 
     def _read(self, cell: Cell) -> float:
         text = clean(cell)
@@ -87,7 +88,7 @@ class GroupReader(CellReader):
         self._taken: set[float] = set()
 
     def convert(self, cells: Sequence[Cell]) -> Values:
-        return by_distinct_cell(cells, self._read)
+        return self.by_distinct_cell(cells, self._read)
 
     def _read(self, cell: Cell) -> float:
         name = clean(cell)
@@ -98,6 +99,12 @@ class GroupReader(CellReader):
             name = ""
         if not name:
             return math.nan
+        if _ROUNDED_BY_EXCEL.fullmatch(name):
+            raise self.refusal(
+                cell,
+                "is a long number that a spreadsheet has rounded, so groups may have merged",
+                "Export the column again, as text.",
+            )
         loose = _ZERO_DECIMALS.sub("", fold(name))
         if loose not in self._groups:
             self._groups[loose] = name, self._new_code(loose)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitefit_protocol.errors import DataError, SetupError
-from sitefit_worker.sources.cells import CellReader, by_distinct_cell
+from sitefit_worker.sources.cells import CellReader
 from sitefit_worker.sources.table import Column, Table, Values
 from sitefit_worker.sources.text import (
     DOUBTFUL_NUMBER,
@@ -60,7 +60,7 @@ class NumberReader(CellReader):
         if values is not None:
             self._kinds.append(np.zeros(len(values), np.uint8))
             return values
-        pairs = by_distinct_cell(cells, self._read)
+        pairs = self.by_distinct_cell(cells, self._read)
         self._kinds.append(pairs[:, 1].astype(np.uint8))
         return pairs[:, 0].copy()
 
@@ -141,7 +141,7 @@ class NumberReader(CellReader):
             raise self.refusal(
                 cell,
                 "is not a number",
-                "Correct the cell, recode it in the mapping, or declare it with --set missing=CODE.",
+                "Correct the cell, recode it in the mapping, or use --set missing=CODE.",
             )
         if word in ("t", "f") and word not in self._letters:
             self._letters[word] = self.where(cell)
@@ -179,7 +179,7 @@ class NumberReader(CellReader):
                 "Recode the choices in the mapping to the numbers that the study means.",
             )
         if _plain_value(label) is None:
-            self.table.note(f"The codes of {self.title} are used as numbers, not its labels.")
+            self.table.note(f"In {self.title}, the number {show(code)} stands for {show(label)}.")
         return readings.pop()
 
     def _target(self, text: str) -> float:

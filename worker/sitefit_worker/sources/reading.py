@@ -5,8 +5,8 @@ These functions raise only DataError and SetupError, whose text never holds a se
 
 import os
 import re
-from contextlib import AbstractContextManager
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import msgspec
 
@@ -17,9 +17,9 @@ from sitefit_protocol.sources import Catalogue, Field, Mapping, Source
 from sitefit_worker.sources import files
 from sitefit_worker.sources.delimited import check_encoding
 from sitefit_worker.sources.interface import Extract
+from sitefit_worker.sources.levels import labels_of
 from sitefit_worker.sources.mapping import read_variables
 from sitefit_worker.sources.numbers import NumberReader
-from sitefit_worker.sources.levels import labels_of
 from sitefit_worker.sources.settings import (
     ApiSettings,
     ExportSettings,

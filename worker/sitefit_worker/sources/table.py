@@ -6,16 +6,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sitefit_protocol.encoding import printable
+from sitefit_protocol.encoding import canonical, printable, sha256
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_worker.sources import limits
 from sitefit_worker.sources.settings import Settings
 from sitefit_worker.sources.text import Cell, clean, fold, listing, show
 
 Values = NDArray[np.float64]
+
+SUMMARIES: dict[str, Callable[[list[float]], float]] = {
+    "mean": lambda values: sum(values) / len(values),
+    "min": min,
+    "max": max,
+}
 
 # One for one, so that the checkbox columns x___1 and x____1 stay apart.
 _JOINERS = str.maketrans(" .-", "___")
@@ -122,6 +129,11 @@ def hashes(texts: Iterable[str]) -> NDArray[np.uint64]:
         for text in texts
     )
     return np.frombuffer(b"".join(digests), dtype="<u8").astype(np.uint64)
+
+
+def edition_of(digests: list[str], settings: Settings) -> str:
+    """Settings count, since they decide which rows there are."""
+    return sha256(canonical([digests, msgspec.to_builtins(settings)]))
 
 
 def needs_extra(what: str, extra: str) -> SetupError:

@@ -75,7 +75,7 @@ def as_cell(value: object) -> Cell:
     if isinstance(value, float):
         return float(value)
     if isinstance(value, Decimal):
-        whole = value.is_finite() and value == value.to_integral_value()
+        whole = value.is_finite() and value.adjusted() < 100 and value == value.to_integral_value()
         return str(int(value)) if whole else float(value)
     if isinstance(value, datetime.date):
         return value.isoformat()

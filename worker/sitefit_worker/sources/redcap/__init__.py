@@ -1,0 +1,1 @@
+"""REDCap, by its API or from a manual export. Both feed `project.Project`."""
