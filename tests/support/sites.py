@@ -3,14 +3,19 @@
 import socket
 import subprocess
 import sys
+from contextlib import closing, contextmanager
 from pathlib import Path
+
+import pytest
 
 from sitefit import Study
 from sitefit._blocking import wait_for
 from sitefit._lab.dry_run import as_source
+from sitefit._lab.launcher import Host
 from sitefit._lab.synthetic import patients
 from sitefit._run import fit
 from sitefit_protocol.calls import Terms
+from support.needs import ROOT
 
 BIN = Path(sys.executable).parent
 LEVELS = {"sex": {"levels": ["F", "M"]}, "stage": {"levels": ["I", "II", "III"]}}
@@ -68,3 +73,13 @@ def free_port():
     with socket.socket() as holder:
         holder.bind(("127.0.0.1", 0))
         return holder.getsockname()[1]
+
+
+@contextmanager
+def custom_host(module):
+    """A lab host from a module under tests/, for sites whose code a test has changed."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(ROOT / "tests"))
+        host = Host(module)
+    with closing(host):
+        yield host

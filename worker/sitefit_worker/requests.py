@@ -39,9 +39,9 @@ class Requests:
     async def _forwarded(self, call: Forward) -> Forwarded:
         target = match_route(call.method, call.path)
         master = self._master_behind(call)
+        if target.action == "propose":
+            await self._take_proposal(master, target, call.body)
         held = self._site.studies.get(target.study)
-        if held is None and target.action == "propose":
-            held = await self._take_proposal(master, target, call.body)
         if held is None or held.master != master:
             raise Denied("no-study")
 
@@ -86,27 +86,28 @@ class Requests:
                 return pack(Closed())
         raise Denied("no-route")
 
-    async def _take_proposal(self, master: str, target: Target, body: bytes) -> HeldStudy:
+    async def _take_proposal(self, master: str, target: Target, body: bytes) -> None:
         site = self._site
-        self._check_inbox(master)
         try:
             study = study_from_dict(unpack(body, Proposal).study)
             is_theirs = study.master is not None and study.master.id == master
             is_for_us = any(card.id == site.id for card in study.sites)
             if not (study.id == target.study and is_theirs and is_for_us):
                 raise Denied("bad-proposal")
+            if site.studies.get(study.id):
+                return
+            self._check_inbox(master)
             async with site.pool.fresh(study) as process:
                 description = process.description
         except StudyError:
             raise Denied("bad-proposal") from None
-        if site.studies.get(study.id) is None:
+        if site.studies.get(study.id) is None:  # a twin request may have been quicker
             self._check_inbox(master)
             site.studies.save(
                 HeldStudy(
                     study=study, master=master, description=description, proposed_at=time.time()
                 )
             )
-        return site.studies.find(study.id)
 
     def _check_inbox(self, master: str) -> None:
         waiting = [

@@ -35,7 +35,8 @@ class ComputePool:
 
     @property
     def pids(self) -> tuple[int, ...]:
-        return tuple(process.pid for process in self._alive())
+        """Of the processes that hold rows."""
+        return tuple(process.pid for process in self._alive() if process.reserved_bytes)
 
     async def prove_confinement(self) -> None:
         process = await self._spawn()

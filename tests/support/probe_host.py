@@ -1,0 +1,88 @@
+"""A lab host with one more method, whose site half tries what the sandbox must stop."""
+
+import ctypes
+import mmap
+import os
+import socket
+import sys
+
+import numpy as np
+
+from sitefit_methods import registry
+from sitefit_methods.interface import Answer, Method, Query, SiteHalf
+from sitefit_protocol.facts import DataFacts, Need
+from sitefit_protocol.outcome import Outcome
+
+LIBC = ctypes.CDLL(None, use_errno=True)
+
+
+def spin():
+    while True:
+        pass
+
+
+def failing_call(result):
+    if result < 0:
+        raise OSError(ctypes.get_errno(), "refused")
+
+
+ATTEMPTS = {
+    "blas": lambda rows: np.linalg.inv(np.ones((400, 400)) @ np.eye(400) + np.eye(400)),
+    "read a file": lambda rows: os.open(sys.executable, os.O_RDONLY),
+    "make a file": lambda rows: os.open("probe", os.O_CREAT | os.O_WRONLY),
+    "list a folder": lambda rows: os.listdir("."),
+    "write to the log": lambda rows: os.write(2, b"probe"),
+    "send a signal": lambda rows: os.kill(os.getpid(), 0),
+    "make code": lambda rows: mmap.mmap(-1, 4096, mmap.MAP_PRIVATE, mmap.PROT_EXEC),
+    "share memory": lambda rows: mmap.mmap(-1, 4096),
+    "fork": lambda rows: failing_call(LIBC.fork()),
+    "socket": lambda rows: socket.socket(),
+    "exec": lambda rows: os.execv("/bin/true", ["true"]),
+    "hog memory": lambda rows: np.ones(200 << 17),
+    "spin": lambda rows: spin(),
+    "quote a row": lambda rows: float(f"row {rows[0]!r}"),
+}
+
+
+class _Half(SiteHalf):
+    def __init__(self, table, attempt, on_call):
+        self.facts = DataFacts(rows=table.rows, held=table.rows)
+        self.used = np.ones(table.rows, bool)
+        self._rows, self._attempt, self._on_call, self._calls = (
+            table.columns["age"],
+            attempt,
+            on_call,
+            0,
+        )
+
+    def answer(self, query):
+        self._calls += 1
+        try:
+            if self._calls == self._on_call:
+                ATTEMPTS[self._attempt](self._rows)
+        except OSError as error:
+            return Answer({"errno": np.array(float(error.errno))})
+        return Answer({"errno": np.array(0.0)})
+
+
+class Probe(Method):
+    name, revision, about, example = "probe", 1, "Tries the sandbox", ""
+    needs = (Need("age", "number"),)
+
+    def releases(self):
+        return ("An error number.",)
+
+    def site(self, table, place):
+        return _Half(table, self.study.options["attempt"], self.study.options.get("on_call", 1))
+
+    def solve(self):
+        first = yield Query("first", {"errno": ()})
+        yield Query("second", {"errno": ()})
+        return Outcome(values={"errno": int(first["errno"])}, tables={})
+
+
+if __name__ == "__main__":
+    from sitefit._lab import host
+
+    registry.methods()["probe"] = Probe
+    host.main()

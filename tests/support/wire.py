@@ -1,0 +1,110 @@
+"""A master driven by hand, one request at a time, for tests of what a site will not accept."""
+
+import http.client
+import secrets
+import socket
+import ssl
+import time
+from typing import NamedTuple
+
+from sitefit_methods.rounds import Solver
+from sitefit_policies.settings import host_and_port
+from sitefit_protocol import arrays, tokens
+from sitefit_protocol.encoding import pack, unpack
+from sitefit_protocol.messages import Refusal, Reply, RoundRequest, Signed
+from sitefit_protocol.transcript import Transcript
+
+
+class Response(NamedTuple):
+    status: int
+    headers: dict
+    body: bytes
+
+    @property
+    def code(self):
+        return "ok" if self.status == 200 else unpack(self.body, Refusal).code
+
+    @property
+    def signed(self):
+        assert self.code == "ok"
+        return unpack(self.body, Signed)
+
+
+def trusting(site):
+    return ssl.create_default_context(cafile=site.home.root / "tls.crt")
+
+
+def tls_socket(site, source="127.0.0.1"):
+    address = host_and_port(site.home.settings.listen)
+    plain = socket.create_connection(address, timeout=20, source_address=(source, 0))
+    return trusting(site).wrap_socket(plain, server_hostname=address[0])
+
+
+def connect(site, source="127.0.0.1"):
+    connection = http.client.HTTPConnection(*host_and_port(site.home.settings.listen))
+    connection.sock = tls_socket(site, source)
+    return connection
+
+
+def token_for(master, site, method="GET", path="/v1/hello", body=b"", skew=0):
+    return tokens.issue(master.key, site.card.id, method, path, body, time.time() + skew)
+
+
+def send(site, method="GET", path="/v1/hello", body=b"", token=None, headers=(), over=None):
+    connection = over or connect(site)
+    try:
+        authorization = {} if token is None else {"Authorization": f"Bearer {token}"}
+        connection.request(method, path, body or None, authorization | dict(headers))
+        response = connection.getresponse()
+        return Response(response.status, dict(response.headers), response.read())
+    finally:
+        if over is None:
+            connection.close()
+
+
+def ask(master, site, method="GET", path="/v1/hello", body=b"", **more):
+    return send(site, method, path, body, token_for(master, site, method, path, body), **more)
+
+
+def last_row(site):
+    return site.steward.log.tail(1)[0]
+
+
+def eventually(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return found
+
+
+def reply_in(signed):
+    return unpack(signed.body, Reply)
+
+
+class HandRun:
+    """`latest` is what an honest master would send for round `number`."""
+
+    def __init__(self, parties, study):
+        self.id = secrets.token_hex(16)
+        self.path = f"/v1/studies/{study.id}/runs/{self.id}"
+        self.master = parties.master
+        self.sites = [parties.sites[name] for name in study.sites]
+        self.latest = [ask(self.master, site, "PUT", self.path).signed for site in self.sites]
+        self.number = 1
+        self.solver = Solver(study._method)
+        self.transcript = Transcript(study._spec, self.id)
+        self.transcript.add_openings(self.latest, study._method.revision)
+
+    def send(self, site, previous=None, number=None):
+        previous = self.latest if previous is None else previous
+        body = pack(RoundRequest(previous=tuple(previous), size=self.solver.size))
+        return ask(self.master, site, "PUT", f"{self.path}/rounds/{number or self.number}", body)
+
+    def step(self):
+        query = arrays.to_wire(self.solver.query.step, self.solver.query.arrays, self.solver.size)
+        self.latest = [self.send(site).signed for site in self.sites]
+        step = self.transcript.add_replies(self.latest, query)
+        self.solver.advance(step.totals)
+        self.number += 1
+        return step
