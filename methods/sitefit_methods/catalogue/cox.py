@@ -1,0 +1,252 @@
+"""Cox regression with a baseline hazard for each site."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.interface import (
+    Answer,
+    Arrays,
+    Floats,
+    Method,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Table,
+)
+from sitefit_methods.options import Iterations, prediction_kind, read_options
+from sitefit_methods.regression import newton
+from sitefit_methods.regression.cox_model import CoxModel, require_events
+from sitefit_methods.regression.estimates import (
+    Estimates,
+    Test,
+    chi_square,
+    quadratic_form,
+    tests_table,
+)
+from sitefit_methods.regression.newton import Asking, Newton, Optimum, Point, ask
+from sitefit_methods.reporting import plain, provenance
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import Need
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import StudySpec
+
+
+class Options(Record, frozen=True):
+    ties: Literal["efron", "breslow"] = "efron"
+    weights: str = ""
+    robust: bool | None = None  # by default, on for cluster() and for weights that are not whole
+    ph_test: Literal["log", "identity"] | None = None
+    concordance: bool = False
+    max_iterations: Iterations = 25
+
+
+class Cox(Method):
+    name = "cox"
+    revision = 1
+    about = "Cox proportional-hazards regression, with a baseline hazard for each site."
+    example = """\
+title = "Survival by treatment"
+method = "cox"
+# Also: Surv(start, stop, status), a * b, strata(x), cluster(id), offset(x).
+formula = "Surv(time, status) ~ treated + age + sex + stage + log(marker)"
+where = "age >= 18"  # optional
+
+[variables]  # an unlisted variable is a number or true/false
+sex = { levels = ["F", "M"] }  # the first level is the reference
+stage = { levels = ["I", "II", "III"] }
+age = { range = [0, 120], unit = "years" }
+
+[options]
+ties = "efron"  # or "breslow"
+ph_test = "log"  # test proportional hazards against log(time); or "identity"
+concordance = true
+# weights = "w"
+# robust = true
+"""
+
+    def __init__(self, study: StudySpec) -> None:
+        super().__init__(study)
+        self.options = options = read_options(study, Options)
+        self.model = CoxModel(
+            study,
+            options.weights,
+            efron=options.ties == "efron",
+            specials=("strata", "cluster", "offset"),
+            transform=options.ph_test,
+        )
+        self.needs = self.model.selection.needs
+        self._width = len(self.model.design.names)
+        self._triangle = (algebra.triangle(self._width),)
+        self._robust = (
+            True if self.model.design.cluster and options.robust is None else options.robust
+        )
+        self._weights_decide = self._robust is None and bool(options.weights)
+
+    def releases(self) -> tuple[str, ...]:
+        size = self._triangle[0]
+        lines = {
+            "Once: the number of events, and their total weight.": True,
+            "Once: whether any weight is not a whole number.": self._weights_decide,
+            f"In each round: the log partial likelihood, its {self._width} first derivatives and "
+            f"{size} second derivatives, each summed over all event times.": True,
+            f"Once, for the robust variance: {size} summed products of score residuals.": (
+                self._robust or self._weights_decide
+            ),
+            f"Once, for the proportional-hazards test: {self._width + 2 * size} sums of the same "
+            "derivatives, weighted by time.": self.options.ph_test,
+            "Once: the numbers of concordant and of comparable pairs.": self.options.concordance,
+        }
+        return tuple(line for line, applies in lines.items() if applies)
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return _Site(self, table, place)
+
+    def solve(self) -> Solving:
+        shapes = {"loglik": (), "score": (self._width,), "information": self._triangle}
+        once = dict.fromkeys(["events", "event_weight"] + ["fractional"] * self._weights_decide, ())
+        zero = np.zeros(self._width)
+        first = yield from ask(Query("start", shapes | once, {"coefficients": zero}))
+        require_events(first)
+
+        def point(coefficients: Floats, sums: Arrays) -> Point:
+            unit = float(first["event_weight"] / first["events"])
+            information = algebra.unpack(sums["information"])
+            return Point(coefficients, float(sums["loglik"]), sums["score"], information, unit)
+
+        def evaluate(coefficients: Floats) -> Asking[Point | None]:
+            sums = yield Query("fit", shapes, {"coefficients": coefficients})
+            return None if sums is None else point(coefficients, sums)
+
+        null = point(zero, first)
+        optimum = yield from Newton(evaluate, null, iterations=self.options.max_iterations).run()
+        at_optimum = {"coefficients": optimum.coefficients}
+        covariance = optimum.covariance()
+        robust = bool(self._robust or first.get("fractional"))
+        if robust:
+            sums = yield from ask(Query("robust", {"meat": self._triangle}, at_optimum))
+            covariance = algebra.sandwich(covariance, sums["meat"])
+        checks: Arrays | None = {}
+        if self._check_shapes() and optimum.converged:
+            checks = yield Query("checks", self._check_shapes(), at_optimum)
+        return self._outcome(first, null, optimum, covariance, checks, robust=robust)
+
+    def _check_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes: dict[str, tuple[int, ...]] = {"pairs": (2,)} if self.options.concordance else {}
+        if self.options.ph_test:
+            shapes["trend_score"] = (self._width,)
+            shapes["trend_cross"] = shapes["trend_information"] = self._triangle
+        return shapes
+
+    def _outcome(
+        self,
+        first: Arrays,
+        null: Point,
+        optimum: Optimum,
+        covariance: Floats,
+        checks: Arrays | None,
+        *,
+        robust: bool,
+    ) -> Outcome:
+        kept, events = optimum.kept, round(float(first["events"]))
+        estimates = Estimates(
+            self.model.design.names,
+            optimum.coefficients,
+            covariance,
+            kept,
+            newton.diverging(optimum.drift, np.sqrt(np.diag(null.information))),
+            optimum.converged,
+            ratio="hazard ratio",
+        )
+        statistics = {
+            "likelihood ratio": 2 * (optimum.loglik - null.loglik),
+            "Wald": quadratic_form(optimum.coefficients, covariance, kept),
+            "score": quadratic_form(null.score, null.information, kept),
+        }
+        tests = {name: chi_square(value, int(kept.sum())) for name, value in statistics.items()}
+        values = estimates.values() | {
+            "n_events": events,
+            "loglik": optimum.loglik,
+            "loglik_null": null.loglik,
+            "robust": robust,
+            "tests": tests,
+        }
+        tables = {
+            "coefficients": estimates.table("Cox regression"),
+            "tests": tests_table("Tests against the null model", "test", tests),
+        }
+        headline = [f"{events:,} events; log partial likelihood {optimum.loglik:.3f}"]
+        warnings = estimates.warnings()
+        if robust:
+            headline.append("Robust errors. Of the tests, only Wald's allows for that.")
+        if checks and self.options.ph_test:
+            values["ph_test"] = trends = self._trend_tests(optimum, checks)
+            title = f"Proportional hazards ({self.options.ph_test} of time)"
+            tables["ph_test"] = tests_table(title, "term", trends)
+        if checks and self.options.concordance:
+            concordance = checks["pairs"][0] / checks["pairs"][1]
+            values["concordance"] = plain(concordance)
+            headline.append(f"Concordance within sites and strata {concordance:.3f}")
+        if self._check_shapes() and not checks:
+            cause = "a site refused, as one row would dominate" if checks is None else "no optimum"
+            warnings.append(f"There is no proportional-hazards test or concordance: {cause}.")
+        return Outcome(
+            values=values,
+            tables=tables,
+            headline=headline,
+            warnings=warnings,
+            charts={"forest": estimates.forest("Hazard ratios")},
+            history=optimum.history,
+            methods_text=(
+                f"We fitted the Cox proportional-hazards model {self.study.formula}, stratified by "
+                f"site, with {self.options.ties.title()}'s method for tied times"
+                f"{' and robust (sandwich) standard errors' * robust}. There were {events:,} "
+                f"events. {provenance(self.study, float(first['n']))}"
+            ),
+        )
+
+    def _trend_tests(self, optimum: Optimum, sums: Arrays) -> dict[str, Test]:
+        """Score tests for adding each term times a function of time, as R's `cox.zph`."""
+        cross = algebra.unpack(sums["trend_cross"])
+        variance = algebra.unpack(sums["trend_information"]) - cross @ optimum.covariance() @ cross
+        tests = {}
+        for label, span in (self.model.design.spans() | {"GLOBAL": range(self._width)}).items():
+            tested = optimum.kept & np.isin(np.arange(self._width), span)
+            statistic = quadratic_form(sums["trend_score"], variance, tested)
+            tests[label] = chi_square(statistic, int(tested.sum()))
+        return tests
+
+    def predictors(self) -> tuple[Need, ...]:
+        return self.model.prediction.needs
+
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
+        kind = prediction_kind(kind, "linear", "risk")
+        predictor = self.model.linear_predictor(values, table)
+        return {kind: np.exp(predictor) if kind == "risk" else predictor}
+
+
+class _Site(SiteHalf):
+    def __init__(self, method: Cox, table: Table, place: Place) -> None:
+        self._options = method.options
+        self._rows, census = method.model.load(table, place)
+        self.facts, self.used = census.facts(), census.frame.used
+
+    def answer(self, query: Query) -> Answer:
+        rows, options, coefficients = self._rows, self._options, query.arrays["coefficients"]
+        if query.step == "robust":
+            return rows.robust(coefficients)
+        if query.step == "checks":
+            return rows.checks(coefficients, options.ph_test, concordance=options.concordance)
+        found = rows.at(coefficients, rows.sample.centres)
+        arrays = found.packed()
+        if query.step == "start":
+            weights = rows.sample.weights
+            fractional = weights is not None and (weights != np.floor(weights)).any()
+            arrays |= rows.totals() | {"fractional": np.array(float(fractional))}
+        return Answer(arrays, found.facts)
+
+
+METHOD = Cox

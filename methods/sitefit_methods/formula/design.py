@@ -1,0 +1,153 @@
+"""A study's formula as a plan for a design matrix. It depends on the study alone."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from sitefit_methods.formula.expressions import Compiler, Expression
+from sitefit_methods.formula.syntax import Call, Node, names_in, parse_formula, refuse, spell
+from sitefit_methods.formula.terms import Expansion
+from sitefit_methods.interface import Floats
+from sitefit_protocol.study import StudySpec
+
+PLACE = "the formula"
+_T = TypeVar("_T")
+_SPECIALS = ("strata", "cluster", "offset")
+
+# fitted: as the formula says. absorbed: never fitted, but factors are coded as if it were.
+# absent: each factor gets a column for every level.
+Intercept = Literal["fitted", "absorbed", "absent"]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable of a term."""
+
+    variable: Expression
+    first_level: int = 0  # 1 where the reference level gets no column
+
+    @property
+    def names(self) -> list[str]:
+        levels = self.variable.levels[self.first_level :] or ("",)
+        return [self.variable.label + level for level in levels]
+
+    def columns(self, values: Floats) -> Floats:
+        if self.variable.expand:
+            return self.variable.expand(values)
+        if self.variable.is_categorical:
+            return np.asarray(values == np.c_[self.first_level : len(self.variable.levels)])
+        return values[None]
+
+
+@dataclass(frozen=True)
+class Term:
+    parts: tuple[Part, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(part.variable.label for part in self.parts)
+
+    @property
+    def width(self) -> int:
+        return math.prod(len(part.names) for part in self.parts)
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(names) for names in _first_fastest([part.names for part in self.parts])]
+
+    def columns(self, values: Iterable[Floats]) -> Iterator[Floats]:
+        each = [part.columns(value) for part, value in zip(self.parts, values, strict=True)]
+        return (reduce(np.multiply, factors) for factors in _first_fastest(each))
+
+
+class Design:
+    def __init__(
+        self,
+        study: StudySpec,
+        *,
+        intercept: Intercept,
+        most_columns: int,
+        specials: Collection[str] = (),
+        reserved: Iterable[str] = (),  # variables that `.` leaves out
+    ) -> None:
+        self.compiler = Compiler(study.variables, PLACE)
+        self.response, right = parse_formula(study.formula)
+        taken = {*reserved, *(names_in(self.response) if self.response else ())}
+        expansion = Expansion(right, [name for name in study.variables if name not in taken])
+        self.intercept = intercept == "fitted" and expansion.intercept
+        self.strata: list[Expression] = []
+        self.offsets: list[Expression] = []
+        self.cluster: Expression | None = None
+        ordinary = []
+        for term in expansion.terms:
+            nodes = [expansion.variables[position] for position in term]
+            special = [n for n in nodes if isinstance(n, Call) and n.function in _SPECIALS]
+            if not special:
+                ordinary.append(term)
+            elif len(nodes) > 1:
+                refuse(PLACE, f"{spell(special[0])} is part of an interaction", "Add it with +.")
+            elif special[0].function not in specials:
+                refuse(PLACE, f"{special[0].function}() does not apply to this method", "Drop it.")
+            else:
+                self._add_special(special[0])
+        if len(ordinary) > most_columns:
+            refuse(PLACE, f"there are more than {most_columns:,} terms", "Simplify the model.")
+        baseline = self.intercept or intercept == "absorbed"
+        self.terms = self._coded(expansion.variables, ordinary, baseline, intercept == "absent")
+        if sum(term.width for term in self.terms) > most_columns:
+            refuse(PLACE, f"there are more than {most_columns:,} columns", "Simplify the model.")
+        self.names = [name for term in self.terms for name in term.names]
+        if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
+            refuse(PLACE, f"two columns would be named {repeated[0]}", "Wrap one in I().")
+        self.variables = list(
+            {p.variable.label: p.variable for term in self.terms for p in term.parts}.values()
+        )
+        if self.response and spell(self.response) in self.names:
+            refuse(PLACE, f"{spell(self.response)} is on both sides", "Drop it from the right.")
+
+    def spans(self) -> dict[str, range]:
+        """The columns of each term."""
+        ends = np.cumsum([term.width for term in self.terms])
+        return {t.label: range(end - t.width, end) for t, end in zip(self.terms, ends, strict=True)}
+
+    def _add_special(self, call: Call) -> None:
+        if call.function == "offset":
+            self.offsets.append(self.compiler.number(self.compiler.bind(call, "x")["x"]))
+        elif call.function == "cluster":
+            if self.cluster:
+                refuse(PLACE, "there is more than one cluster()", "Keep one.")
+            self.cluster = self.compiler.group(self.compiler.bind(call, "x")["x"])
+        elif call.named or not call.arguments:
+            refuse(PLACE, "strata() takes one or more variables")
+        else:
+            self.strata += map(self.compiler.group, call.arguments)
+
+    def _coded(
+        self, nodes: list[Node], terms: list[tuple[int, ...]], baseline: bool, every_level: bool
+    ) -> list[Term]:
+        """R's rule: a factor loses its first level if the rest of its term is in an earlier one."""
+        used = sorted({position for term in terms for position in term})
+        variables = {position: self.compiler.compile(nodes[position]) for position in used}
+        coded = []
+        for index, term in enumerate(terms):
+            parts = []
+            for position in term:
+                variable, rest = variables[position], set(term) - {position}
+                if every_level or not variable.is_categorical:
+                    parts.append(Part(variable))
+                    continue
+                is_covered = not rest or any(map(rest.issubset, terms[:index]))
+                parts.append(Part(variable, int(is_covered and baseline)))
+                baseline = True  # with no intercept, the first factor stands in for it
+            coded.append(Term(tuple(parts)))
+        return coded
+
+
+def _first_fastest(choices: Sequence[Iterable[_T]]) -> Iterator[tuple[_T, ...]]:
+    return (picked[::-1] for picked in product(*choices[::-1]))

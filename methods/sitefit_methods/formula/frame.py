@@ -1,0 +1,190 @@
+"""Picks a site's rows for a study, checks their values, and builds the design matrix."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitefit_methods.formula.design import Design
+from sitefit_methods.formula.expressions import Compiler, Expression
+from sitefit_methods.formula.syntax import parse_expression, refuse, spell_number
+from sitefit_methods.interface import Arrays, Floats, Table
+from sitefit_protocol import limits
+from sitefit_protocol.errors import DataError
+from sitefit_protocol.facts import Need
+from sitefit_protocol.study import StudySpec, Variable
+
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+# Beyond these, sums of squares leave the range or the resolution of a share.
+_SMALLEST, _LARGEST = 1e-22, 1e22
+_UNDEFINED = "is infinite or undefined (such as log(0), or a value that is not a listed level)"
+
+
+@dataclass
+class Frame:
+    """The value of each expression, by label, on the rows that are used."""
+
+    used: Flags
+    dropped: int
+    values: Arrays
+
+    @property
+    def rows(self) -> int:
+        return int(np.count_nonzero(self.used))
+
+    def __getitem__(self, expression: Expression) -> Floats:
+        return self.values[expression.label]
+
+    def require(self, holds: Flags, problem: str, next_step: str) -> None:
+        if not holds.all():
+            _bad_row(problem, np.flatnonzero(self.used)[~holds], next_step)
+
+    def total(self, expressions: Sequence[Expression]) -> Floats | None:
+        return np.sum([self[each] for each in expressions], axis=0) if expressions else None
+
+    def groups(self, expressions: Sequence[Expression]) -> Indices:
+        """A code from 0 up for each combination of values that occurs."""
+        codes = np.zeros(self.rows, dtype=np.intp)
+        for expression in expressions:
+            distinct, code = np.unique(self[expression], return_inverse=True)
+            codes = np.unique(codes * len(distinct) + code, return_inverse=True)[1]
+        return codes
+
+    def matrix(self, design: Design, order: Indices | None = None) -> Floats:
+        """The design matrix, with a row for each column. It uses up the terms' values."""
+        last_use = {p.variable.label: term for term in design.terms for p in term.parts}
+        matrix = np.empty((len(design.names), self.rows))
+        targets = zip(design.names, matrix, strict=True)
+        for term in design.terms:
+            for column in term.columns(self[part.variable] for part in term.parts):
+                name, target = next(targets)
+                self.require(np.isfinite(column), f"{name} {_UNDEFINED}", "Correct the value.")
+                target[:] = column if order is None else column[order]
+            for label in (part.variable.label for part in term.parts):
+                if last_use[label] is term:
+                    del self.values[label]
+        return matrix
+
+
+class Selection:
+    """The rows that meet `where`, have every expression's value, and have some weight."""
+
+    def __init__(
+        self,
+        study: StudySpec,
+        expressions: Iterable[Expression | None],
+        weights: Expression | None = None,
+        *,
+        filtered: bool = True,
+    ) -> None:
+        self._declared = study.variables
+        self._weights = weights
+        self._where = _condition(study) if filtered and study.where.strip() else None
+        listed = [each for each in (*expressions, weights) if each]
+        self._expressions = {each.label: each for each in listed}
+        everything = [*listed, self._where] if self._where else listed
+        numbers = {name for each in everything if each.kind != "group" for name in each.inputs}
+        names = dict.fromkeys(name for each in everything for name in each.inputs)
+        if len(names) > limits.VARIABLES:
+            refuse("the formula and `where`", f"there are over {limits.VARIABLES:,} variables")
+        self.needs = tuple(self._need(name, is_number=name in numbers) for name in names)
+
+    def _need(self, name: str, *, is_number: bool) -> Need:
+        declared = self._declared.get(name, Variable())
+        if declared.levels:
+            return Need(name, "factor", declared.levels)
+        return Need(name, "number" if is_number or declared.range else "group")
+
+    def frame(self, table: Table, *, may_be_empty: bool = False) -> Frame:
+        with np.errstate(all="ignore"):
+            wanted = self._wanted(table)
+            values = {key: each.evaluate(table.columns) for key, each in self._expressions.items()}
+        missing = {label: _count(np.isnan(value) & wanted) for label, value in values.items()}
+        complete = wanted.copy()
+        for label in filter(missing.get, missing):
+            complete &= ~np.isnan(values[label])
+        used = complete & (values[self._weights.label] != 0) if self._weights else complete
+        if not (may_be_empty or used.any()):
+            _no_rows(_count(wanted), missing)
+        frame = Frame(used, _count(wanted) - _count(complete), values)
+        is_whole = used.all()
+        for label in values:
+            values[label] = values[label] if is_whole else values[label][used]
+            fix = "Correct the value, or leave the row out with `where`."
+            frame.require(np.isfinite(values[label]), f"{label} {_UNDEFINED}", fix)
+        if self._weights:
+            problem = f"The weight {self._weights.label} is negative"
+            frame.require(frame[self._weights] > 0, problem, "Correct the value.")
+        return frame
+
+    def take(self, table: Table, *, may_be_empty: bool = False) -> Frame:
+        """As `frame`, and then let the table's memory go."""
+        frame = self.frame(table, may_be_empty=may_be_empty)
+        table.columns.clear()
+        return frame
+
+    def _wanted(self, table: Table) -> Flags:
+        wanted = np.ones(table.rows, dtype=bool)
+        if self._where:
+            verdict = self._where.evaluate(table.columns)
+            if (undefined := np.flatnonzero(np.isinf(verdict))).size:
+                _bad_row(f"A value in `where` {_UNDEFINED}", undefined, "Correct the value.")
+            wanted = np.nan_to_num(verdict) != 0
+        for need in self.needs:
+            if limit := self._declared.get(need.name, Variable()).range:
+                column = table.columns[need.name]
+                outside = np.flatnonzero(wanted & ((column < limit[0]) | (column > limit[1])))
+                if outside.size:
+                    value, low, high = map(spell_number, (column[outside[0]], *limit))
+                    problem = f"{need.name} is {value}, outside its range of {low} to {high},"
+                    _bad_row(problem, outside, "Check the unit, and correct the value.")
+        return wanted
+
+
+def option_expression(study: StudySpec, option: str, text: str) -> Expression | None:
+    """An option such as `weights`, which is written like a term of a formula."""
+    place = f"the option `{option}` (written as in a formula)"
+    if len(text) > limits.FORMULA_CHARACTERS:
+        refuse(place, "the text is too long")
+    return Compiler(study.variables, place).compile(parse_expression(text, place)) if text else None
+
+
+def check_magnitude(label: str, values: Floats, factor: float = 1.0) -> None:
+    largest = max(values.max(initial=0), -values.min(initial=0)) * factor
+    if largest and not _SMALLEST <= largest <= _LARGEST:
+        size = "large" if largest > 1 else "small"
+        raise DataError(
+            f"The values of {label} are too {size} to be summed exactly (about {largest:.0e}).",
+            f"Rescale them to lie between {_SMALLEST:.0e} and {_LARGEST:.0e}, as in I(x / 1e9).",
+        )
+
+
+def _condition(study: StudySpec) -> Expression:
+    place = "`where`"
+    return Compiler(study.variables, place).number(parse_expression(study.where, place))
+
+
+def _count(flags: Flags) -> int:
+    return int(np.count_nonzero(flags))
+
+
+def _bad_row(problem: str, rows: Indices, next_step: str) -> NoReturn:
+    others = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
+    raise DataError(f"{problem} in row {rows[0] + 1}{others}.", next_step)
+
+
+def _no_rows(wanted: int, missing: dict[str, int]) -> NoReturn:
+    if not wanted:
+        raise DataError("No row meets the study's `where`.", "Check the source, or widen it.")
+    worst = sorted(filter(missing.get, missing), key=lambda label: -missing[label])[:5]
+    if not worst:
+        raise DataError("Every row has a weight of zero.", "Check the weights.")
+    counts = ", ".join(f"{label} in {missing[label]:,}" for label in worst)
+    raise DataError(
+        f"Every row is dropped for missing values. Of {wanted:,} rows, missing are: {counts}.",
+        "Check those columns, or drop them from the study.",
+    )

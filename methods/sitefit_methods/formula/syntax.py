@@ -1,0 +1,231 @@
+"""Text to syntax tree and back, with R's precedence and R's spelling."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NoReturn, TypeAlias
+
+from sitefit_protocol.errors import StudyError
+
+_DEPTH = 40
+_PLAIN_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+_TOKEN = re.compile(
+    rf"""(?P<space>\s+|\#[^\n]*)
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
+    |(?P<name>{_PLAIN_NAME})
+    |(?P<quoted>`[^`\n]+`)
+    |(?P<text>"(?:[^"\\\n]|\\["'\\])*"|'(?:[^'\\\n]|\\["'\\])*')
+    |(?P<symbol>%in%|%/%|%%|<-|<=|>=|==|!=|[-+*/^:~<>&|!(),=])""",
+    re.VERBOSE,
+)
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_NOT, _SIGN = 3, 9
+_PRECEDENCE = {
+    "|": 1,
+    "&": 2,
+    **dict.fromkeys(COMPARISONS, 4),
+    **dict.fromkeys(("+", "-"), 5),
+    **dict.fromkeys(("*", "/"), 6),
+    **dict.fromkeys(("%in%", "%%", "%/%"), 7),
+    ":": 8,
+    "^": 10,
+}
+_UNSPACED = ("/", "^", ":", "%%", "%/%")
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float | bool | str
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    function: str
+    arguments: tuple["Node", ...]
+    named: tuple[tuple[str, "Node"], ...] = ()
+
+
+@dataclass(frozen=True)
+class Unary:
+    operator: str
+    operand: "Node"
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Operators of one precedence, applied from the left. Flat, so a long sum is not deep."""
+
+    first: "Node"
+    rest: tuple[tuple[str, "Node"], ...]
+
+
+@dataclass(frozen=True)
+class Brackets:
+    inner: "Node"
+
+
+Node: TypeAlias = Constant | Name | Call | Unary | Chain | Brackets
+_WORDS = {"TRUE": True, "FALSE": False, "Inf": math.inf, "NA": math.nan}
+
+
+def refuse(place: str, problem: str, next_step: str = "Correct it.") -> NoReturn:
+    raise StudyError(f"In {place}, {problem}.", next_step)
+
+
+def parse_expression(text: str, place: str) -> Node:
+    parser = _Parser(text, place)
+    node = parser.expression()
+    parser.expect("")
+    return node
+
+
+def parse_formula(text: str) -> tuple[Node | None, Node]:
+    """The two sides of `response ~ terms`."""
+    if not text.strip():
+        raise StudyError("The study has no formula.", "`sitefit new --method M` shows one.")
+    parser = _Parser(text, "the formula")
+    response = None if parser.peek() == "~" else parser.expression()
+    parser.expect("~")
+    terms = parser.expression()
+    parser.expect("")
+    return response, terms
+
+
+class _Parser:
+    def __init__(self, text: str, place: str) -> None:
+        self._place = place
+        self._tokens = [*self._scan(text), ("end", "", len(text))]
+        self._at = 0
+
+    def _scan(self, text: str) -> Iterator[tuple[str, str, int]]:
+        at = 0
+        while at < len(text):
+            found = _TOKEN.match(text, at)
+            if found is None:
+                refuse(self._place, f"{text[at]!r} at character {at + 1} is not allowed")
+            if found.lastgroup != "space":
+                yield str(found.lastgroup), found.group(), at
+            at = found.end()
+
+    def peek(self, ahead: int = 0) -> str:
+        return self._tokens[min(self._at + ahead, len(self._tokens) - 1)][1]
+
+    def expect(self, word: str) -> None:
+        if self.peek() != word:
+            self._unexpected(repr(word) if word else "the end")
+        self._at += 1
+
+    def _unexpected(self, wanted: str) -> NoReturn:
+        _, word, at = self._tokens[self._at]
+        found = f"{word[:40]!r} at character {at + 1}" if word else "the end"
+        hints = {"=": "To compare, write ==.", "<-": "To compare, write < and - apart."}
+        hint = hints.get(word, "Write it as in R, with `back-quotes` around unusual names.")
+        refuse(self._place, f"{wanted} was expected, but found {found}", hint)
+
+    def expression(self, loosest: int = 0, depth: int = 0) -> Node:
+        node = self._operand(depth)
+        while (level := _PRECEDENCE.get(self.peek(), -1)) >= loosest:
+            rest = []
+            while _PRECEDENCE.get(operator := self.peek()) == level:
+                self._at += 1
+                tighter = level if operator == "^" else level + 1
+                rest.append((operator, self.expression(tighter, depth + 1)))
+            if len(rest) > 1 and rest[0][0] in COMPARISONS:
+                refuse(self._place, "comparisons are chained", "Write a < x & x < b.")
+            node = Chain(node, tuple(rest))
+        return node
+
+    def _operand(self, depth: int) -> Node:
+        if depth > _DEPTH:
+            refuse(self._place, f"the nesting is more than {_DEPTH} deep", "Simplify it.")
+        kind, word, _ = self._tokens[self._at]
+        if kind in ("symbol", "end") and word not in ("(", "-", "+", "!"):
+            self._unexpected("a name or a value")
+        self._at += 1
+        if word == "(":
+            inner = self.expression(0, depth + 1)
+            self.expect(")")
+            return Brackets(inner)
+        if kind == "symbol":
+            return Unary(word, self.expression(_NOT if word == "!" else _SIGN, depth + 1))
+        if kind == "number":
+            return Constant(float(word.removesuffix("L")))
+        if kind == "text":
+            return Constant(re.sub(r"\\(.)", r"\1", word[1:-1]))
+        if kind == "quoted":
+            return Name(word[1:-1])
+        if self.peek() == "(":
+            return self._call(word, depth + 1)
+        return Constant(_WORDS[word]) if word in _WORDS else Name(word)
+
+    def _call(self, function: str, depth: int) -> Call:
+        self.expect("(")
+        arguments: list[Node] = []
+        named: list[tuple[str, Node]] = []
+        while self.peek() != ")":
+            if arguments or named:
+                if self.peek() != ",":
+                    self._unexpected("',' or ')'")
+                self._at += 1
+            if self.peek(1) == "=" and re.fullmatch(_PLAIN_NAME, name := self.peek()):
+                self._at += 2
+                named.append((name, self.expression(0, depth)))
+            else:
+                arguments.append(self.expression(0, depth))
+        self._at += 1
+        return Call(function, tuple(arguments), tuple(named))
+
+
+def spell(node: Node) -> str:
+    """The text that R would print, which is how terms get their names."""
+    match node:
+        case Constant(bool(truth)):
+            return "TRUE" if truth else "FALSE"
+        case Constant(str(text)):
+            return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
+        case Constant(number):
+            return spell_number(float(number))
+        case Name(name):
+            return name if re.fullmatch(_PLAIN_NAME, name) and name not in _WORDS else f"`{name}`"
+        case Call(function, arguments, named):
+            parts = [*map(spell, arguments), *(f"{key} = {spell(each)}" for key, each in named)]
+            return f"{function}({', '.join(parts)})"
+        case Unary(operator, operand):
+            return operator + spell(operand)
+        case Chain(first, rest):
+            return spell(first) + "".join(
+                (operator if operator in _UNSPACED else f" {operator} ") + spell(operand)
+                for operator, operand in rest
+            )
+        case Brackets(inner):
+            return f"({spell(inner)})"
+
+
+def spell_number(number: float) -> str:
+    if not math.isfinite(number):
+        return "NA" if math.isnan(number) else "Inf" if number > 0 else "-Inf"
+    spellings = (f"{number:.{decimals}e}" for decimals in range(17))
+    scientific = next(each for each in spellings if float(each) == number)
+    mantissa, exponent = scientific.split("e")
+    fixed = f"{number:.{max(len(mantissa.partition('.')[2]) - int(exponent), 0)}f}"
+    return fixed if len(fixed) <= len(scientific) else scientific
+
+
+def names_in(node: Node) -> Iterator[str]:
+    match node:
+        case Name(name):
+            yield name
+        case Call(_, arguments, named):
+            for each in (*arguments, *(value for _, value in named)):
+                yield from names_in(each)
+        case Unary(_, inner) | Brackets(inner):
+            yield from names_in(inner)
+        case Chain(first, rest):
+            for each in (first, *(operand for _, operand in rest)):
+                yield from names_in(each)

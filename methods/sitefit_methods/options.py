@@ -1,0 +1,37 @@
+"""Reads a study's [options] into a method's own typed record."""
+
+from typing import Annotated, TypeVar
+
+import msgspec
+
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.study import StudySpec
+
+Iterations = Annotated[int, msgspec.Meta(ge=1, le=200)]
+_Options = TypeVar("_Options", bound=Record)
+
+
+def read_options(study: StudySpec, kind: type[_Options]) -> _Options:
+    try:
+        return msgspec.convert(study.options, kind)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        detail = str(error).replace("`$.", "`")
+        known = ", ".join(map(_describe, msgspec.inspect.type_info(kind).fields))  # type: ignore[attr-defined]
+        raise StudyError(
+            f"The options of {study.method} are not valid: {detail}.",
+            f"Its options are: {known or 'none'}.",
+        ) from None
+
+
+def _describe(field: msgspec.inspect.Field) -> str:
+    if isinstance(field.type, msgspec.inspect.LiteralType):
+        return f"{field.name} ({' or '.join(map(str, field.type.values))})"
+    return field.name
+
+
+def prediction_kind(kind: str | None, *known: str) -> str:
+    """The first that is known is the default."""
+    if kind is not None and kind not in known:
+        raise StudyError(f"There is no prediction of kind {kind!r}.", f"Use {' or '.join(known)}.")
+    return kind or known[0]

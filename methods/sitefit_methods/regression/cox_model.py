@@ -1,0 +1,216 @@
+"""The Cox model on one site's rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sitefit_methods import algebra, cells
+from sitefit_methods.formula.design import PLACE, Design
+from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import Flags, Frame, Indices
+from sitefit_methods.formula.syntax import Call, refuse
+from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
+from sitefit_methods.leverage import top_share
+from sitefit_methods.regression.concordance import concordant_pairs
+from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
+from sitefit_methods.regression.partial_likelihood import Evaluation, PartialLikelihood
+from sitefit_methods.regression.risk_sets import RiskSets, merge_near_ties
+from sitefit_protocol.errors import FitError
+from sitefit_protocol.facts import QueryFacts
+from sitefit_protocol.study import StudySpec
+
+
+def read_survival(design: Design) -> list[Expression]:
+    """The two or three arguments of Surv(), the status last."""
+    response = design.response
+    if not (isinstance(response, Call) and response.function == "Surv"):
+        refuse(PLACE, "the left side is not Surv()", "Write Surv(time, status) ~ ...")
+    is_interval = len(response.arguments) + len(response.named) > 2
+    parameters = ("time", "time2", "event") if is_interval else ("time", "event")
+    bound = design.compiler.bind(response, *parameters, required=len(parameters))
+    return [design.compiler.number(bound[name]) for name in parameters]
+
+
+def read_status(frame: Frame, status: Expression) -> Flags:
+    values = frame[status]
+    frame.require(
+        (values == 0) | (values == 1),
+        f"The status {status.label} is not 0/1 or true/false",
+        f"Say which value is the event, as in Surv(time, {status.label} == 2).",
+    )
+    return np.asarray(values == 1)
+
+
+def require_events(totals: Arrays) -> None:
+    if not np.all(totals["events"]):
+        raise FitError(
+            "No site has an event, so there is nothing to fit.",
+            "Check the status in Surv(), and `where`.",
+            code="no-events",
+        )
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    start: Indices | None  # ranks among `times`
+    stop: Indices
+    event: Flags
+    strata: Indices
+    times: Floats
+
+    def subset(self, rows: Indices) -> "FollowUp":
+        start = None if self.start is None else self.start[rows]
+        return FollowUp(start, self.stop[rows], self.event[rows], self.strata[rows], self.times)
+
+    def risk_sets(self) -> RiskSets:
+        return RiskSets(self.start, self.stop, self.event, self.strata, self.times)
+
+
+class CoxRows(Likelihood):
+    """`sample` and `follow_up` are in the order of `sets`."""
+
+    def __init__(self, sample: Sample, follow_up: FollowUp, sets: RiskSets, *, efron: bool) -> None:
+        self.sample = sample
+        self._follow_up = follow_up
+        self._efron = efron
+        self._sets = sets
+        self._partial = PartialLikelihood(
+            sets, sample.matrix, sample.weights, sample.offset, efron=efron
+        )
+
+    def subset(self, rows: Indices) -> "CoxRows":
+        sets = self._follow_up.subset(rows).risk_sets()
+        rows = rows[sets.order]
+        follow_up = self._follow_up.subset(rows)
+        return CoxRows(self.sample.subset(rows), follow_up, sets, efron=self._efron)
+
+    def totals(self) -> Arrays:
+        return {
+            "events": np.array(float(len(self._sets.events))),
+            "event_weight": np.array(self._partial.event_weight),
+        }
+
+    def at(self, coefficients: Floats, centre: Floats, *, curved: bool = True) -> Derivatives:
+        evaluation = Evaluation(self._partial, coefficients)
+        information = evaluation.information() if curved else None
+        facts = self._facts(evaluation)
+        return Derivatives(evaluation.loglik, evaluation.score(), information, facts)
+
+    def _facts(self, evaluation: Evaluation, *other_shares: float) -> QueryFacts:
+        if not self._sets.slots:
+            return QueryFacts()
+        drop = (self._partial.null_loglik - evaluation.loglik) / self._partial.event_weight
+        top = np.max([self.sample.top_weight(evaluation.expected), *other_shares])
+        return QueryFacts(likelihood_drop=drop, top_weight=float(top))
+
+    def robust(self, coefficients: Floats) -> Answer:
+        """The middle of the sandwich: cross-products of each row's or cluster's score."""
+        evaluation = Evaluation(self._partial, coefficients)
+        sample = self.sample
+        if sample.clusters is not None:
+            sample = replace(sample, clusters=sample.clusters[: self._sets.rows])
+        martingale = sample.by_cluster(self._partial.observed - evaluation.expected)
+        scores = np.empty((len(coefficients), len(martingale)))
+        for target, residuals in zip(scores, evaluation.score_residuals(), strict=True):
+            target[:] = sample.by_cluster(residuals)
+        facts = self._facts(evaluation, top_share(martingale**2))
+        return Answer({"meat": algebra.pack(algebra.gram(scores))}, facts)
+
+    def checks(self, coefficients: Floats, transform: str | None, *, concordance: bool) -> Answer:
+        evaluation = Evaluation(self._partial, coefficients)
+        arrays, shares = {}, []
+        if transform:
+            by_time = self._transformed_times(transform)
+            arrays = {
+                "trend_score": evaluation.score(by_time),
+                "trend_cross": algebra.pack(evaluation.information(by_time)),
+                "trend_information": algebra.pack(evaluation.information(by_time**2)),
+            }
+            shares.append(self.sample.top_weight(evaluation.expected_events(by_time**2)))
+        if concordance:
+            partial = self._partial
+            # Column by column, so that equal rows tie exactly, which BLAS does not promise.
+            predictor = np.zeros(self._sets.rows) if partial.offset is None else partial.offset
+            for coefficient, column in zip(coefficients, partial.matrix, strict=True):
+                predictor = predictor + coefficient * column
+            weights = self.sample.weights_or_ones()[: self._sets.rows]
+            arrays["pairs"] = concordant_pairs(self._sets, predictor, weights)
+        return Answer(arrays, self._facts(evaluation, *shares))
+
+    def _transformed_times(self, transform: str) -> Floats:
+        return np.log(self._sets.times) if transform == "log" else self._sets.times
+
+    def null_residuals(self, transform: str | None) -> Arrays:
+        """What the score multiplies each row by. These stand for the outcome in the leverage."""
+        null = Evaluation(self._partial, np.zeros(len(self.sample.matrix)))
+        by_time = {"the outcome": np.ones(self._sets.slots)}
+        if transform:
+            by_time["the event times"] = self._transformed_times(transform)
+        never_at_risk = (0, len(self._follow_up.stop) - self._sets.rows)
+        return {key: np.pad(null.residuals(each), never_at_risk) for key, each in by_time.items()}
+
+    def influence(self) -> Floats:
+        """A row counts only if it is ever compared with another."""
+        sets, sample = self._sets, self.sample
+        influence = np.zeros(len(self._follow_up.stop))
+        influence[: sets.rows] = np.repeat(sets.rows_per_stratum > 1, sets.rows_per_stratum)
+        if self._partial.offset is not None:
+            influence[: sets.rows] *= np.exp(sets.less_stratum_maximum(self._partial.offset))
+        return np.asarray(influence * sample.weights_or_ones())
+
+
+class CoxModel(Model):
+    def __init__(
+        self,
+        study: StudySpec,
+        weights: str,
+        *,
+        efron: bool,
+        specials: Sequence[str],
+        transform: str | None = None,  # of time, for the proportional-hazards test
+    ) -> None:
+        super().__init__(study, weights, intercept="absorbed", specials=specials)
+        self._efron = efron
+        self._transform = transform
+
+    def _read_outcome(self) -> list[Expression]:
+        return read_survival(self.design)
+
+    def load(self, table: Table, place: Place) -> tuple[CoxRows, Census]:
+        frame = self.selection.take(table)
+        follow_up = self._follow_up(frame)
+        sets = follow_up.risk_sets()
+        strata = self.design.strata
+        by_stratum = [cells.by_group(frame, strata, follow_up.strata)] if strata else []
+        weights = frame[self.weights] if self.weights else None
+        sample, partitions = self._sample(frame, weights, sets.order)
+        if weights is not None:
+            self._check_products(sample, float(weights.max()))
+        rows = CoxRows(sample, follow_up.subset(sets.order), sets, efron=self._efron)
+        census = Census(
+            frame,
+            self.design.names,
+            sample,
+            sets.order,
+            partitions + by_stratum,
+            outcome_columns=len(self.outcome),
+            events={"Events": follow_up.event},
+            outcomes=rows.null_residuals(self._transform),
+            influence=rows.influence(),
+            strata=follow_up.strata[sets.order] if strata else None,
+        )
+        return rows, census
+
+    def _follow_up(self, frame: Frame) -> FollowUp:
+        *spans, status = self.outcome
+        event = read_status(frame, status)
+        ranks, times = merge_near_ties(np.concatenate([frame[each] for each in spans]))
+        start, stop = np.split(ranks, 2) if len(spans) == 2 else (None, ranks)
+        if start is not None:
+            problem = f"The stop time {spans[1].label} is not after the start time {spans[0].label}"
+            frame.require(stop > start, problem, "Correct the times, or leave such rows out.")
+        if self._transform == "log":
+            problem = f"An event has {spans[-1].label} of zero or less, which has no logarithm,"
+            frame.require(~event | (times[stop] > 0), problem, 'Use ph_test = "identity".')
+        return FollowUp(start, stop, event, frame.groups(self.design.strata), times)

@@ -1,0 +1,208 @@
+"""GLM families and links: each row's deviance, score and information from its predictor."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sitefit_methods.interface import Floats
+from sitefit_protocol.errors import StudyError
+
+FamilyName = Literal["gaussian", "binomial", "poisson", "gamma", "quasibinomial", "quasipoisson"]
+LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt"]
+_Function = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    of_mean: _Function
+    mean: _Function
+    slope: _Function | None = None  # of the mean
+    # For probabilities: the logs of μ, of 1 − μ and of the slope, exact in the tails.
+    logs: Callable[[Floats], tuple[Floats, Floats, Floats]] | None = None
+
+
+def _cauchy(eta: Floats) -> Floats:
+    return np.arctan2(1, -eta) / np.pi
+
+
+_LINKS = {
+    link.name: link
+    for link in (
+        Link("identity", np.positive, np.positive, np.ones_like),
+        Link("log", np.log, np.exp, np.exp, lambda eta: (eta, np.log(-np.expm1(eta)), eta)),
+        Link("inverse", np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2),
+        Link("sqrt", np.sqrt, lambda eta: np.where(eta > 0, eta**2, np.nan), lambda eta: 2 * eta),
+        Link("logit", special.logit, special.expit),
+        Link(
+            "probit",
+            special.ndtri,
+            special.ndtr,
+            logs=lambda eta: (
+                special.log_ndtr(eta),
+                special.log_ndtr(-eta),
+                -(eta**2 + math.log(2 * math.pi)) / 2,
+            ),
+        ),
+        Link(
+            "cloglog",
+            lambda mean: np.log(-np.log1p(-mean)),
+            lambda eta: -np.expm1(-np.exp(eta)),
+            logs=lambda eta: (np.log(-np.expm1(-np.exp(eta))), -np.exp(eta), eta - np.exp(eta)),
+        ),
+        Link(
+            "cauchit",
+            lambda mean: np.tan(np.pi * (mean - 0.5)),
+            _cauchy,
+            logs=lambda eta: (
+                np.log(_cauchy(eta)),
+                np.log(_cauchy(-eta)),
+                -np.log(np.pi * (1 + eta**2)),
+            ),
+        ),
+    )
+}
+
+
+class Terms(NamedTuple):
+    """For each row, before its weight."""
+
+    deviance: Floats  # less `Family.least_deviance`
+    residual: Floats  # the log-likelihood's derivative by the predictor
+    information: Floats
+
+
+class Family(ABC):
+    links: tuple[str, ...]  # the first is canonical, and the default
+    lowest = -math.inf  # of a mean; an estimate can run to infinity only to reach such a bound
+    highest = math.inf
+
+    def __init__(self, name: str, link: str | None) -> None:
+        if link is not None and link not in self.links:
+            raise StudyError(
+                f"The family {name} has no link {link}.", f"Use {' or '.join(self.links)}."
+            )
+        self.name = name
+        self.link = _LINKS[link or self.links[0]]
+        self.is_canonical = self.link.name == self.links[0]
+        self.is_quasi = name.startswith("quasi")
+        self.has_dispersion = name not in ("binomial", "poisson")
+
+    @abstractmethod
+    def terms(self, y: Floats, eta: Floats) -> Terms: ...
+
+    @abstractmethod
+    def constant(self, y: Floats, weights: Floats) -> float:
+        """The sum over rows that `loglik` needs beside the deviance."""
+
+    def loglik(self, deviance: float, constant: float, rows: float, weight: float) -> float:
+        return constant - deviance / 2
+
+    def least_deviance(self, y: Floats, weights: Floats) -> float:
+        return 0.0
+
+
+class Binomial(Family):
+    links = ("logit", "probit", "cloglog", "log", "cauchit")
+    lowest, highest = 0.0, 1.0
+
+    def terms(self, y: Floats, eta: Floats) -> Terms:
+        if self.link.logs:
+            log_yes, log_no, log_slope = self.link.logs(eta)
+            yes, no = np.exp(log_slope - log_yes), np.exp(log_slope - log_no)
+            return Terms(-2 * (y * log_yes + (1 - y) * log_no), y * yes - (1 - y) * no, yes * no)
+        odds = np.exp(-np.abs(eta))  # of the less likely outcome
+        likelier = 1 / (1 + odds)
+        rarer = odds * likelier
+        surprise = y - (eta > 0)
+        deviance = 2 * (np.log1p(odds) - surprise * eta)
+        return Terms(deviance, surprise + np.where(eta > 0, rarer, -rarer), rarer * likelier)
+
+    def least_deviance(self, y: Floats, weights: Floats) -> float:
+        return float(-2 * weights @ (special.entr(y) + special.entr(1 - y)))
+
+    def constant(self, y: Floats, weights: Floats) -> float:
+        yes = weights * y
+        ways = special.gammaln([weights + 1, yes + 1, weights - yes + 1])
+        return float((ways[0] - ways[1] - ways[2]).sum() + self.least_deviance(y, weights) / 2)
+
+
+class Measured(Family):
+    """A family of counts or measurements, whose variance is a power of the mean."""
+
+    power: int
+
+    @abstractmethod
+    def deviance(self, y: Floats, mean: Floats) -> Floats: ...
+
+    def terms(self, y: Floats, eta: Floats) -> Terms:
+        assert self.link.slope
+        mean, slope = self.link.mean(eta), self.link.slope(eta)
+        mean = np.where(mean > self.lowest, mean, np.nan)
+        gain = slope / mean**self.power
+        return Terms(self.deviance(y, mean), (y - mean) * gain, slope * gain)
+
+    def levelled(self, y: Floats, mean: Floats, weights: Floats) -> Floats:
+        """The means, moved together so that their total is the observed one."""
+        return np.asarray(mean * (weights @ y) / (weights @ mean))
+
+
+class Gaussian(Measured):
+    links = ("identity", "log", "inverse")
+    power = 0
+
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        return (y - mean) ** 2
+
+    def levelled(self, y: Floats, mean: Floats, weights: Floats) -> Floats:
+        return np.asarray(mean + weights @ (y - mean) / weights.sum())
+
+    def constant(self, y: Floats, weights: Floats) -> float:
+        return float(np.log(weights).sum())
+
+    def loglik(self, deviance: float, constant: float, rows: float, weight: float) -> float:
+        return float(constant - rows * (np.log(2 * np.pi * deviance / rows) + 1)) / 2
+
+
+class Poisson(Measured):
+    links = ("log", "identity", "sqrt")
+    power = 1
+    lowest = 0.0
+
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        return np.asarray(2 * (y * np.log(np.where(y > 0, y / mean, 1)) - (y - mean)))
+
+    def constant(self, y: Floats, weights: Floats) -> float:
+        return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
+
+
+class Gamma(Measured):
+    links = ("inverse", "log", "identity")
+    power = 2
+    lowest = 0.0
+
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        return 2 * ((y - mean) / mean - np.log(y / mean))
+
+    def constant(self, y: Floats, weights: Floats) -> float:
+        return float(weights @ np.log(y))
+
+    def loglik(self, deviance: float, constant: float, rows: float, weight: float) -> float:
+        shape = np.divide(weight, deviance)
+        per_row = shape * (np.log(shape) - 1) - special.gammaln(shape) - 0.5
+        return float(weight * per_row - constant)
+
+
+def family_named(name: FamilyName, link: LinkName | None = None) -> Family:
+    kinds: dict[str, Callable[[str, str | None], Family]] = {
+        "gaussian": Gaussian,
+        "binomial": Binomial,
+        "poisson": Poisson,
+        "gamma": Gamma,
+    }
+    return kinds[name.removeprefix("quasi")](name, link)

@@ -1,0 +1,228 @@
+"""A generalised linear model on one site's rows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sitefit_methods import algebra, cells
+from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import Frame, Indices, check_magnitude
+from sitefit_methods.formula.syntax import Call, refuse
+from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
+from sitefit_methods.leverage import top_share
+from sitefit_methods.regression.families import Binomial, Family, Gamma, Measured, Poisson
+from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
+from sitefit_protocol.errors import FitError
+from sitefit_protocol.facts import QueryFacts
+from sitefit_protocol.study import StudySpec
+
+_NULL_ITERATIONS = 20
+
+
+def starting_intercept(family: Family, totals: Arrays) -> float:
+    """Of the intercept-only model: exact without an offset, and near with one."""
+    mean, offset = totals["outcome"] / totals["weight"], totals["offset"] / totals["weight"]
+    shift = np.log(offset) if family.link.name == "log" else offset
+    return float(family.link.of_mean(np.asarray(mean)) - shift)
+
+
+class GlmRows(Likelihood):
+    """Coefficients start with the intercepts; `intercepts` is 1 for those that apply here."""
+
+    def __init__(self, sample: Sample, y: Floats, family: Family, intercepts: Floats) -> None:
+        self.sample = sample
+        self._y = y
+        self._family = family
+        self._intercepts = intercepts
+        self._weights = sample.weights_or_ones()
+        self._offset = np.broadcast_to(0.0, len(y)) if sample.offset is None else sample.offset
+        self._least_deviance = family.least_deviance(y, self._weights)
+
+    def subset(self, rows: Indices) -> "GlmRows":
+        return GlmRows(self.sample.subset(rows), self._y[rows], self._family, self._intercepts)
+
+    def totals(self) -> Arrays:
+        offset = np.exp(self._offset) if self._family.link.name == "log" else self._offset
+        totals = {
+            "weight": self._weights.sum(),
+            "outcome": self._weights @ self._y,
+            "offset": self._weights @ offset,
+        }
+        return {name: np.asarray(total) for name, total in totals.items()}
+
+    def constant(self) -> float:
+        return self._family.constant(self._y, self._weights)
+
+    def products(self) -> Floats:
+        """Σ w·x·xᵀ."""
+        return algebra.products_about(self.sample.matrix, self.sample.centres, self.sample.weights)
+
+    def _basis(self, centre: Floats) -> Floats:
+        """Gives the study's columns from a column of ones and the site's own centred columns."""
+        slopes = np.vstack([self.sample.centres - centre, np.eye(len(centre))])
+        intercepts = np.zeros((len(slopes), len(self._intercepts)))
+        intercepts[0] = self._intercepts
+        return np.hstack([intercepts, slopes])
+
+    def at(self, coefficients: Floats, centre: Floats, *, curved: bool = True) -> Derivatives:
+        basis, matrix = self._basis(centre), self.sample.matrix
+        local = basis @ coefficients
+        score, information = np.zeros(len(local)), np.zeros((len(local), len(local)))
+        predictor, working = np.empty_like(self._y), np.empty_like(self._y)
+        deviance, pearson = self._least_deviance, 0.0
+        for block in algebra.blocks(matrix):
+            part, weights = matrix[:, block], self._weights[block]
+            predictor[block] = local[1:] @ part + local[0] + self._offset[block]
+            terms = self._family.terms(self._y[block], predictor[block])
+            residuals = weights * terms.residual
+            working[block] = weights * terms.information
+            deviance += float(weights @ terms.deviance)
+            score[0] += residuals.sum()
+            score[1:] += part @ residuals
+            if self._family.has_dispersion:
+                pearson += float(residuals @ (terms.residual / (terms.information + 1e-300)))
+            if curved:
+                scaled = np.empty((len(local), part.shape[1]))
+                np.multiply(part, np.sqrt(working[block], out=scaled[0]), out=scaled[1:])
+                information += scaled @ scaled.T
+        facts = QueryFacts(
+            likelihood_drop=self._drop(deviance, predictor),
+            top_weight=self.sample.top_weight(working),
+        )
+        pooled = basis.T @ information @ basis if curved else None
+        return Derivatives(-deviance / 2, score @ basis, pooled, facts, pearson)
+
+    def robust(self, coefficients: Floats, centre: Floats) -> Answer:
+        """The middle of the sandwich: cross-products of each row's or cluster's score."""
+        basis, sample = self._basis(centre), self.sample
+        local = basis @ coefficients
+        predictor = local[1:] @ sample.matrix + local[0] + self._offset
+        residuals = self._weights * self._family.terms(self._y, predictor).residual
+        totals = sample.by_cluster(residuals)
+        scores = np.empty((len(local), len(totals)))
+        scores[0] = totals
+        for target, column in zip(scores[1:], sample.matrix, strict=True):
+            target[:] = sample.by_cluster(column * residuals)
+        facts = self.at(coefficients, centre, curved=False).facts
+        top = float(np.max([facts.top_weight, top_share(totals**2)]))
+        return Answer(
+            {"meat": algebra.pack(basis.T @ algebra.gram(scores) @ basis)},
+            QueryFacts(likelihood_drop=facts.likelihood_drop, top_weight=top),
+        )
+
+    def _drop(self, deviance: float, predictor: Floats) -> float:
+        family, weights = self._family, self._weights
+        null = self.null[0]
+        if not isinstance(family, Measured) or null <= 0:
+            return float((deviance - null) / 2 / weights.sum())
+        # Sites differ in level by far more than the noise in a count or a measurement, and a
+        # wrong level singles out no row. So level the means, and use the site's own dispersion.
+        levelled = family.levelled(self._y, family.link.mean(predictor), weights)
+        return float((weights @ family.deviance(self._y, levelled) / null - 1) / 2)
+
+    @cached_property
+    def null(self) -> tuple[float, Floats]:
+        """The deviance and the working weights of this site's own intercept-only fit."""
+        family, weights = self._family, self._weights
+        is_constant = self._y.min() == self._y.max()
+        if is_constant and (self.sample.offset is None or self._y[0] in (0, family.highest)):
+            return 0.0, weights
+        best = np.inf, weights
+        intercept, step = starting_intercept(family, self.totals()), 0.0
+        for _ in range(1 if self.sample.offset is None else _NULL_ITERATIONS):
+            terms = family.terms(self._y, intercept + step + self._offset)
+            deviance = float(weights @ terms.deviance) + self._least_deviance
+            if abs(deviance - best[0]) < 1e-9 * deviance:
+                break
+            if deviance < best[0]:
+                best, intercept = (deviance, weights * terms.information), intercept + step
+                step = float(weights @ terms.residual / best[1].sum())
+            else:
+                step /= 2
+        return best if np.isfinite(best[0]) else (0.0, weights)
+
+
+class GlmModel(Model):
+    def __init__(
+        self,
+        study: StudySpec,
+        weights: str,
+        family: Family,
+        *,
+        specials: Sequence[str],
+        site_intercepts: int = 0,  # beyond the first site's
+    ) -> None:
+        self.family = family
+        super().__init__(study, weights, intercept="fitted", specials=specials)
+        self.intercepts = int(self.design.intercept) + site_intercepts
+
+    def _read_outcome(self) -> list[Expression]:
+        response, compiler = self.design.response, self.design.compiler
+        if response is None:
+            refuse(PLACE, "there is no outcome", "Write it before the ~.")
+        if isinstance(self.family, Binomial):
+            if isinstance(response, Call) and response.function == "cbind":
+                bound = compiler.bind(response, "successes", "failures", required=2)
+                return [compiler.number(bound["successes"]), compiler.number(bound["failures"])]
+            outcome = compiler.compile(response)
+            if outcome.is_categorical and len(outcome.levels) == 2:
+                return [outcome]
+        return [compiler.number(response)]
+
+    def start(self, totals: Arrays) -> float:
+        intercept = starting_intercept(self.family, totals)
+        if not np.isfinite(intercept):
+            raise FitError(
+                f"The outcome {self.outcome[0].label} is the same at every site and row, or its "
+                f"mean is outside what the {self.family.link.name} link allows.",
+                "Check the outcome, the offset and `where`.",
+                code="no-events",
+            )
+        return intercept
+
+    def load(self, table: Table, place: Place) -> tuple[GlmRows, Census]:
+        frame = self.selection.take(table)
+        y, weights = self._outcome_and_weights(frame)
+        label = self.outcome[0].label
+        check_magnitude(label, y)
+        sample, partitions = self._sample(frame, weights)
+        intercepts = np.isin(np.arange(self.intercepts), (0, place.position)).astype(float)
+        rows = GlmRows(sample, y, self.family, intercepts)
+        deviance, working = rows.null
+        typical = float(working.mean())
+        residual = typical * deviance / len(y)
+        self._check_products(sample, typical**0.5, residual**0.5)
+        census = Census(frame, self.design.names, sample, np.arange(len(y)), partitions, 1)
+        census.outcomes = {label: y}
+        census.influence = working if working.min() < working.max() else None
+        if isinstance(self.family, Binomial):
+            census.events = {f"{label} = 1 (events)": y > 0, f"{label} = 0": y < 1}
+        else:
+            partitions += filter(None, [cells.by_usual_value(label, y)])
+        if isinstance(self.family, Poisson):
+            census.events = {f"{label} above 0 (events)": y > 0}
+        return rows, census
+
+    def _outcome_and_weights(self, frame: Frame) -> tuple[Floats, Floats | None]:
+        family, y = self.family, frame[self.outcome[0]]
+        weights = frame[self.weights] if self.weights else None
+        subject = f"The outcome {self.outcome[0].label}"
+        if len(self.outcome) == 2:
+            failures = frame[self.outcome[1]]
+            trials = y + failures
+            sound = (y >= 0) & (failures >= 0) & (trials > 0)
+            frame.require(sound, f"{subject} has a negative count or no trials", "Correct it.")
+            return y / trials, trials if weights is None else trials * weights
+        if isinstance(family, Binomial):
+            is_share = (y > 0) & (y < 1) & (family.is_quasi or weights is not None)
+            advice = "Say which value is the event, as in (status == 2) ~ ..."
+            frame.require((y == 0) | (y == 1) | is_share, f"{subject} is not 0 or 1", advice)
+        elif isinstance(family, Poisson):
+            frame.require(y >= 0, f"{subject} is negative", "Correct the value.")
+            is_count = (np.abs(y - np.rint(y)) < 1e-7) | family.is_quasi
+            frame.require(is_count, f"{subject} is not a whole number", "Use quasipoisson.")
+        elif isinstance(family, Gamma):
+            frame.require(y > 0, f"{subject} is not positive", "Use another family.")
+        return y, weights

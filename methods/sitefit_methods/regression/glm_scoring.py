@@ -1,0 +1,132 @@
+"""The rounds of a GLM fit: totals, the intercept-only model, then the whole model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.interface import Arrays, Floats, Query
+from sitefit_methods.regression.families import Binomial, Gaussian, Poisson
+from sitefit_methods.regression.glm_model import GlmModel
+from sitefit_methods.regression.newton import (
+    Asking,
+    Newton,
+    Optimum,
+    Point,
+    ask,
+    restricted_inverse,
+    too_far,
+)
+
+_WORTH_REFINING = 1e6  # the factor by which least squares magnifies rounding
+
+
+class Scoring:
+    """Coefficients are for the columns less `centre`, so that a large mean costs no digits."""
+
+    totals: Arrays
+    centre: Floats
+
+    def __init__(self, model: GlmModel, iterations: int) -> None:
+        self._model = model
+        self._family = family = model.family
+        self._iterations = iterations
+        self._width = model.intercepts + len(model.design.names)
+        self._is_linear = isinstance(family, Gaussian) and family.is_canonical
+        self._can_diverge = isinstance(family, Binomial | Poisson)
+        self._least_unit = 0.0
+
+    def run(self) -> Asking[tuple[Point, Optimum]]:
+        """The starting point, which is the null model if there is an intercept, and the fit."""
+        coefficients = yield from self._first_coefficients()
+        start = yield from self._evaluate(coefficients)
+        if start is None:
+            too_far("the starting model")
+        if self._is_linear:
+            return start, (yield from self._least_squares(start))
+        # A model that comes to fit perfectly must not make every step look long.
+        self._least_unit = start.unit * (1e-3 if self._can_diverge else 1e-14)
+        return start, (yield from self._newton(start).run())
+
+    def _first_coefficients(self) -> Asking[Floats]:
+        design = self._model.design
+        shapes: dict[str, tuple[int, ...]] = {"sums": (len(design.names),)}
+        shapes |= dict.fromkeys(("weight", "outcome", "offset", "constant"), ())
+        if not design.intercept:
+            shapes["products"] = (algebra.triangle(self._width),)
+        self.totals = totals = yield from ask(Query("totals", shapes))
+        self.centre = totals["sums"] / totals["weight"] * design.intercept
+        intercept = self._model.start(totals)
+        if not design.intercept:  # the mix of columns that comes nearest to a constant
+            products = algebra.unpack(totals["products"])
+            kept = algebra.independent_columns(products)
+            return restricted_inverse(products, kept) @ totals["sums"] * intercept
+        is_rate = isinstance(self._family, Poisson) and self._family.is_canonical
+        if design.offsets and not (self._is_linear or is_rate):
+            start = yield from self._evaluate(np.array([intercept]))
+            if start is None:
+                too_far("the intercept-only model")
+            intercept = (yield from self._newton(start).run()).coefficients[0]
+        return np.pad([intercept], (0, self._width - 1))
+
+    def _newton(self, start: Point) -> Newton:
+        return Newton(
+            self._evaluate,
+            start,
+            iterations=self._iterations,
+            can_diverge=self._can_diverge,
+            exact_curvature=self._family.is_canonical,
+        )
+
+    def _evaluate(self, coefficients: Floats) -> Asking[Point | None]:
+        """Given the intercept alone, it asks for that one's derivatives alone."""
+        width = len(coefficients)
+        shapes = {"loglik": (), "score": (width,), "information": (algebra.triangle(width),)}
+        if self._family.has_dispersion:
+            shapes["pearson"] = ()
+        padded = np.pad(coefficients, (0, self._width - width))
+        step = "fit" if width == self._width else "intercept"
+        sums = yield Query(step, shapes, {"coefficients": padded, "centre": self.centre})
+        if sums is None:
+            return None
+        pearson = float(sums.get("pearson", 0.0))
+        unit = float((pearson or self.totals["weight"]) / self.totals["n"])
+        return Point(
+            coefficients,
+            float(sums["loglik"]),
+            sums["score"],
+            algebra.unpack(sums["information"]),
+            max(unit, self._least_unit),
+            pearson,
+        )
+
+    def _least_squares(self, start: Point) -> Asking[Optimum]:
+        """One step is exact. A second wins back digits if the fit is close or ill-conditioned."""
+        kept = algebra.independent_columns(start.information)
+        inverse = restricted_inverse(start.information, kept)
+
+        def solved(point: Point) -> Point:
+            step = inverse @ point.score
+            squares = max(point.pearson - float(step @ point.score), 0.0)
+            coefficients = point.coefficients + step
+            return replace(point, coefficients=coefficients, loglik=-squares / 2, pearson=squares)
+
+        points = [start, solved(start)]
+        inflation = np.max(np.diag(inverse) * np.diag(start.information), initial=1)
+        magnified = inflation * start.pearson * np.sqrt(self.totals["n"])
+        if magnified > _WORTH_REFINING * points[-1].pearson:
+            again = yield from self._evaluate(points[-1].coefficients)
+            points += [solved(again)] if again else []
+        last = points[-1]
+        return Optimum(
+            last.coefficients,
+            last.loglik,
+            last,
+            kept,
+            converged=True,
+            drift=np.zeros(self._width),
+            history=[
+                {"iteration": i, "loglik": point.loglik, "distance": None, "step": "accepted"}
+                for i, point in enumerate(points)
+            ],
+        )

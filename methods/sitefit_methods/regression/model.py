@@ -1,0 +1,234 @@
+"""What every regression has: a design, a sample of rows, and the facts about that sample."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sitefit_methods import algebra, cells
+from sitefit_methods.cells import Partition
+from sitefit_methods.formula.design import PLACE, Design, Intercept
+from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import (
+    Flags,
+    Frame,
+    Indices,
+    Selection,
+    check_magnitude,
+    option_expression,
+)
+from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.interface import Arrays, Floats, Place, Table
+from sitefit_methods.leverage import leverage, top_share
+from sitefit_protocol.facts import Count, DataFacts, QueryFacts
+from sitefit_protocol.study import StudySpec
+
+_MOST_COLUMNS = 500
+
+
+@dataclass(frozen=True)
+class Sample:
+    matrix: Floats  # a row for each column, less `centres`
+    centres: Floats
+    weights: Floats | None
+    offset: Floats | None
+    clusters: Indices | None
+
+    def subset(self, rows: Indices) -> "Sample":
+        return Sample(
+            np.take(self.matrix, rows, axis=1),
+            self.centres,
+            None if self.weights is None else self.weights[rows],
+            None if self.offset is None else self.offset[rows],
+            None if self.clusters is None else self.clusters[rows],
+        )
+
+    def sums(self) -> Floats:
+        """Σ w·x."""
+        weights = self.weights_or_ones()
+        return np.asarray(self.matrix @ weights + self.centres * weights.sum())
+
+    def weights_or_ones(self) -> Floats:
+        return np.ones(self.matrix.shape[1]) if self.weights is None else self.weights
+
+    def by_cluster(self, values: Floats) -> Floats:
+        return values if self.clusters is None else algebra.group_sums(self.clusters, values)
+
+    def top_weight(self, weights: Floats) -> float:
+        """The heaviest row's part of the total; with clusters, the heaviest cluster's."""
+        if self.clusters is None:
+            return top_share(weights)
+        return top_share(algebra.group_sums(self.clusters[: len(weights)], weights))
+
+
+class Derivatives(NamedTuple):
+    loglik: float
+    score: Floats
+    information: Floats | None
+    facts: QueryFacts
+    pearson: float = 0.0
+
+    def packed(self) -> Arrays:
+        arrays = {"loglik": self.loglik, "score": self.score, "pearson": self.pearson}
+        if self.information is not None:
+            arrays["information"] = algebra.pack(self.information)
+        return {name: np.asarray(value) for name, value in arrays.items()}
+
+
+class Likelihood(ABC):
+    """A site's rows under one model."""
+
+    sample: Sample
+
+    @abstractmethod
+    def at(self, coefficients: Floats, centre: Floats, *, curved: bool = True) -> Derivatives:
+        """Coefficients are for the columns less `centre`. Only `curved` gives the information."""
+
+    @abstractmethod
+    def totals(self) -> Arrays:
+        """Sums over the outcome that do not depend on the coefficients."""
+
+    @abstractmethod
+    def subset(self, rows: Indices) -> "Likelihood": ...
+
+
+@dataclass
+class Census:
+    """All that goes into a regression's facts. Cells and events are in the table's order."""
+
+    frame: Frame
+    names: list[str]
+    sample: Sample
+    order: Indices  # from the table's order to the sample's
+    cells: list[Partition]
+    outcome_columns: int
+    events: dict[str, Flags] = field(default_factory=dict)
+    outcomes: Arrays = field(default_factory=dict)
+    influence: Floats | None = None  # each row's weight under the null model, unless all equal
+    strata: Indices | None = None
+
+    def facts(self, within: Flags | None = None, prefix: str = "") -> DataFacts:
+        """Of all rows, or of those `within` a part whose own sums are released."""
+        subjects = None
+        if self.sample.clusters is not None:
+            subjects = np.empty_like(self.sample.clusters)
+            subjects[self.order] = self.sample.clusters
+
+        inside = np.ones(len(self.order), dtype=bool) if within is None else within
+
+        def size(label: str, flags: Flags) -> Count:
+            if subjects is None:
+                return Count(prefix + label, int(np.count_nonzero(flags & inside)))
+            return Count(
+                prefix + label + cells.BY_CLUSTER, len(np.unique(subjects[flags & inside]))
+            )
+
+        counts = cells.count(self.cells, subjects=subjects, within=within, prefix=prefix)
+        rows = int(np.count_nonzero(inside))
+        highest = self._leverage(None if within is None else within[self.order])
+        return DataFacts(
+            rows=rows,
+            dropped=self.frame.dropped,
+            columns=len(self.names),
+            held=rows * (len(self.names) + self.outcome_columns),
+            events=tuple(size(label, flags) for label, flags in self.events.items()),
+            cells=(size("All rows", inside), *counts),
+            leverage=highest[0],
+            leverage_terms=tuple(prefix + term for term in highest[1]),
+        )
+
+    def _leverage(self, within: Flags | None) -> tuple[float, tuple[str, ...]]:
+        sample, names = self.sample, self.names
+        matrix, centres = sample.matrix, sample.centres
+        counted = None if within is None else within.astype(float)
+        given = {"the weights": sample.weights, "the offset": sample.offset}
+        extra = self.outcomes | {key: each for key, each in given.items() if each is not None}
+        found = [leverage(matrix, names, centres, extra=extra, weights=counted)]
+        if self.influence is not None:
+            weights = self.influence if counted is None else self.influence * counted
+            found.append(
+                leverage(
+                    matrix, names, centres, extra=self.outcomes, weights=weights, groups=self.strata
+                )
+            )
+        if sample.clusters is not None:
+            sizes = np.bincount(sample.clusters)
+            means = np.reshape([*map(sample.by_cluster, matrix)], (len(matrix), len(sizes))) / sizes
+            found.append(leverage(means, [f"{name} by cluster" for name in names], centres))
+        return max(found)
+
+
+class Model(ABC):
+    """A regression as the study defines it."""
+
+    def __init__(
+        self, study: StudySpec, weights: str, *, intercept: Intercept, specials: Sequence[str]
+    ) -> None:
+        self._study = study
+        self.weights = option_expression(study, "weights", weights)
+        if self.weights and self.weights.kind not in ("number", "logical"):
+            refuse("the option `weights` of this formula", f"{weights} is not a number")
+        self.design = design = Design(
+            study,
+            intercept=intercept,
+            most_columns=_MOST_COLUMNS,
+            specials=specials,
+            reserved=self.weights.inputs if self.weights else (),
+        )
+        if not (design.names or design.intercept):
+            refuse(PLACE, "there is nothing to estimate", "Add a term after the ~.")
+        self.outcome = self._read_outcome()
+        self._predictors = [*design.variables, *design.offsets]
+        everything = [*self.outcome, *self._predictors, *design.strata, design.cluster]
+        self.selection = Selection(study, everything, self.weights)
+        self.prediction = Selection(study, self._predictors, filtered=False)
+
+    @abstractmethod
+    def _read_outcome(self) -> list[Expression]: ...
+
+    @abstractmethod
+    def load(self, table: Table, place: Place) -> tuple[Likelihood, Census]: ...
+
+    def _sample(
+        self, frame: Frame, weights: Floats | None, order: Indices | None = None
+    ) -> tuple[Sample, list[Partition]]:
+        design = self.design
+        partitions = cells.of_design(design, frame)
+        offset = frame.total(design.offsets)
+        clusters = frame.groups([design.cluster]) if design.cluster else None
+        for label, values in (("the weights", weights), ("the offset", offset)):
+            if values is not None:
+                check_magnitude(label, values)
+                partitions += filter(None, [cells.by_usual_value(label, values)])
+        matrix = frame.matrix(design, order)
+        for name, column in zip(design.names, matrix, strict=True):
+            check_magnitude(name, column)
+        rows = slice(None) if order is None else order
+        sample = Sample(
+            matrix,
+            algebra.centre_in_place(matrix),
+            None if weights is None else weights[rows],
+            None if offset is None else offset[rows],
+            None if clusters is None else clusters[rows],
+        )
+        return sample, partitions
+
+    def _check_products(self, sample: Sample, *factors: float) -> None:
+        """Sums hold each column times these factors, so the products must be in range too."""
+        for factor in set(factors) - {0.0, 1.0}:
+            for name, column in zip(self.design.names, sample.matrix, strict=True):
+                check_magnitude(f"{name} times the weights and the outcome", column, factor)
+
+    def linear_predictor(self, values: Mapping[str, Any], table: Table) -> Floats:
+        """An aliased column counts as zero, and site intercepts as the first site's."""
+        fitted = {name: b or 0.0 for name, b in zip(values["terms"], values["coef"], strict=True)}
+        frame = self.prediction.frame(table, may_be_empty=True)
+        offset = frame.total(self.design.offsets)
+        slopes = np.array([fitted[name] for name in self.design.names])
+        predictor = np.full(table.rows, np.nan)
+        predictor[frame.used] = slopes @ frame.matrix(self.design) + (
+            0 if offset is None else offset
+        )
+        return np.asarray(predictor + fitted.get("(Intercept)", 0.0))

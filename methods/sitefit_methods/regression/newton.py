@@ -1,0 +1,221 @@
+"""Newton's method on summed likelihoods, with a defined end for each way that it can fail."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import NoReturn, TypeAlias, TypeVar
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.formula.frame import Flags
+from sitefit_methods.interface import Arrays, Floats, Query
+from sitefit_protocol.errors import FitError
+from sitefit_protocol.outcome import Cell
+
+_T = TypeVar("_T")
+Asking: TypeAlias = Generator[Query, Arrays | None, _T]
+
+# A distance is the length of the next Newton step, in standard errors.
+_CONVERGED = 1e-6  # that step is still taken, and leaves an error of about its square
+_CONVERGED_LINEARLY = 3e-8
+_NEAR = 1e-4  # within this, a step that no longer shrinks is rounding
+_SETTLED = 3e-4  # within this, a step that still moves the predictions leads to infinity
+_MOVING = 0.01  # in the standard errors of the start
+_STRIDE = 4.0  # steps taken at once on the way to infinity
+REFUSALS = 6  # sites suspend a study that they refuse often
+
+
+@dataclass(frozen=True)
+class Point:
+    """Pooled sums at one coefficient vector."""
+
+    coefficients: Floats
+    loglik: float
+    score: Floats
+    information: Floats
+    unit: float = 1.0  # of the log-likelihood: the dispersion, or the mean weight
+    pearson: float = 0.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    coefficients: Floats
+    loglik: float
+    last: Point
+    kept: Flags  # not aliased
+    converged: bool
+    drift: Floats  # the step still to take, if coefficients are heading to infinity; else zeros
+    history: list[dict[str, Cell]] = field(default_factory=list)
+
+    def covariance(self) -> Floats:
+        """Zero for aliased columns."""
+        return restricted_inverse(self.last.information, self.kept)
+
+
+def restricted_inverse(information: Floats, kept: Flags) -> Floats:
+    result = np.zeros_like(information)
+    result[np.ix_(kept, kept)] = algebra.inverse(information[np.ix_(kept, kept)])
+    return result
+
+
+def ask(query: Query) -> Asking[Arrays]:
+    """For a query that has no shorter form."""
+    sums = yield query
+    return too_far(f"the step '{query.step}'") if sums is None else sums
+
+
+def too_far(what: str, next_step: str = "") -> NoReturn:
+    raise FitError(
+        f"A site would not answer {what}: the model fits its rows too badly, rests too much on "
+        "one row, or cannot be computed there.",
+        next_step
+        or "Transform skewed variables, check offsets and weights, or simplify the model. "
+        "The site's steward can see which rule applied.",
+        code="too-far",
+    )
+
+
+class Newton:
+    def __init__(
+        self,
+        evaluate: Callable[[Floats], Asking[Point | None]],
+        start: Point,
+        *,
+        iterations: int,
+        can_diverge: bool = True,
+        exact_curvature: bool = True,
+    ) -> None:
+        self._evaluate = evaluate
+        self._start = start
+        self._can_diverge = can_diverge
+        self._iterations = iterations
+        self._exact_curvature = exact_curvature
+        self._kept = algebra.independent_columns(start.information)
+        self._path = [start]
+        self._steps: list[Floats] = []  # the full step from each point of the path
+        self._distances: list[float] = []
+        self._history: list[dict[str, Cell]] = []
+        self._refusals = 0
+        self._radius = math.inf
+
+    def run(self) -> Asking[Optimum]:
+        while True:
+            self._plan()
+            if self._has_converged():
+                return self._end(converged=True)
+            is_settled = self._distances[-1] < _SETTLED
+            if is_settled and self._is_drifting():
+                return self._end(drifting=True)
+            if len(self._path) > self._iterations:
+                return self._end(drifting=self._is_drifting())
+            if not (yield from self._advance()):
+                if self._is_drifting():
+                    return self._end(drifting=True)
+                if self._refusals >= REFUSALS:
+                    too_far("the coefficients that the fit leads to")
+                return self._end()
+
+    def _plan(self) -> None:
+        point = self._path[-1]
+        curvature = point.information
+        if not self._exact_curvature:
+            # Fisher scoring closes in only linearly. Nearby scores tell the true curvature.
+            pairs = zip(self._path, self._path[1:], self._distances, strict=False)
+            for before, after, distance in pairs:
+                if distance < 1:
+                    moved = after.coefficients - before.coefficients
+                    curvature = algebra.secant_update(curvature, moved, before.score - after.score)
+        step = restricted_inverse(curvature, self._kept) @ point.score
+        self._steps.append(step)
+        self._distances.append(math.sqrt(max(float(step @ point.score), 0) / point.unit))
+        self._note(point.loglik, "accepted", self._distances[-1])
+
+    def _has_converged(self) -> bool:
+        *before, distance = self._distances
+        if self._reach(self._steps[-1]) > _MOVING:
+            return False
+        if distance < (_CONVERGED if self._exact_curvature else _CONVERGED_LINEARLY):
+            return True
+        return self._exact_curvature and bool(before) and 0.9 * before[-1] < distance < _NEAR
+
+    def _length(self, step: Floats) -> float:
+        return math.sqrt(max(float(step @ self._start.information @ step), 0))
+
+    def _reach(self, step: Floats) -> float:
+        """A step's length in the standard errors of the start, before any flattening."""
+        return self._length(step) / math.sqrt(self._start.unit) if self._can_diverge else 0.0
+
+    def _is_drifting(self) -> bool:
+        """The likelihood flattens, yet the steps keep their direction and do not shrink."""
+        if len(self._steps) < 4 or self._reach(self._steps[-1]) < _MOVING:
+            return False
+        if self._distances[-1] < _CONVERGED:
+            return True
+        earlier, step = self._steps[-3], self._steps[-1]
+        direction = self._start.information @ step / self._length(step)
+        return bool(
+            direction @ earlier > 0.9 * self._length(earlier)
+            and direction @ (self._path[-1].coefficients - self._start.coefficients) > 0
+            and self._length(step) > 0.8 * self._length(earlier)
+            and self._distances[-1] < self._distances[-3]
+        )
+
+    def _advance(self) -> Asking[bool]:
+        here, step = self._path[-1], self._steps[-1]
+        is_drifting = self._is_drifting()
+        if is_drifting and self._distances[-1] < 1 and not self._refusals:
+            step = step * _STRIDE
+        step = step * min(1, self._radius / max(self._length(step), 1e-300))
+        for _ in range(12):
+            point = yield from self._evaluate(here.coefficients + step)
+            if point is None:
+                self._refusals += 1
+                self._note(None, "too far")
+                if self._refusals >= (REFUSALS // 2 if is_drifting else REFUSALS):
+                    return False
+                step = step * 0.4
+            elif self._improves(point, here):
+                self._path.append(point)
+                self._radius = max(self._radius, 2 * self._length(step))
+                return True
+            else:
+                self._note(point.loglik, "shortened")
+                step = step * 0.5
+            self._radius = self._length(step)
+        return False
+
+    def _improves(self, point: Point, here: Point) -> bool:
+        if point.loglik < here.loglik - 1e-10 * (abs(here.loglik) + here.unit):
+            return False
+        try:
+            restricted_inverse(point.information, self._kept)
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def _note(self, loglik: float | None, step: str, distance: float | None = None) -> None:
+        iteration = len(self._path) - (step == "accepted")
+        self._history.append(
+            {"iteration": iteration, "loglik": loglik, "distance": distance, "step": step}
+        )
+
+    def _end(self, *, converged: bool = False, drifting: bool = False) -> Optimum:
+        point, step = self._path[-1], self._steps[-1]
+        taken = step * converged
+        return Optimum(
+            point.coefficients + taken,
+            point.loglik + float(taken @ point.score) / 2,
+            point,
+            self._kept,
+            converged,
+            step * drifting,
+            self._history,
+        )
+
+
+def diverging(drift: Floats, spreads: Floats, has_intercept: bool = False) -> Flags:
+    """The columns that carry the drift. `spreads` puts them on one scale."""
+    moves = np.abs(drift) * spreads
+    # An intercept moves by the slopes' drift times their means, so it sets no scale.
+    return np.asarray(moves > 0.02 * moves[int(has_intercept) :].max(initial=0))

@@ -1,0 +1,161 @@
+"""Cox's partial likelihood on one site's rows, with no loop over rows or times."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.interface import Floats
+from sitefit_methods.regression.risk_sets import RiskSets
+
+_CANCELLED = 1e-11  # a difference this small beside its two sides is rounding
+
+
+class PartialLikelihood:
+    """Takes arrays in the order of `sets`, with columns centred."""
+
+    def __init__(
+        self,
+        sets: RiskSets,
+        matrix: Floats,
+        weights: Floats | None,
+        offset: Floats | None,
+        *,
+        efron: bool,
+    ) -> None:
+        self.sets = sets
+        self.matrix = matrix[:, : sets.rows]
+        self.weights = None if weights is None else weights[: sets.rows]
+        self.offset = None if offset is None else offset[: sets.rows]
+        self.observed = np.zeros(sets.rows)
+        self.observed[sets.events] = 1 if weights is None else weights[sets.events]
+        self.slot_weights = sets.over_events(self.observed[sets.events])
+        self.event_weight = float(self.slot_weights.sum())
+
+        # Efron's approximation takes k/m of m tied events out of the k-th term's risk set.
+        self.tied = np.flatnonzero(sets.deaths > 1) if efron else np.zeros(0, dtype=np.intp)
+        self.ties = sets.deaths[self.tied]
+        self.tie_starts = np.cumsum(self.ties) - self.ties
+        place = np.arange(self.ties.sum()) - np.repeat(self.tie_starts, self.ties)
+        self.fractions = place / np.repeat(self.ties, self.ties)
+
+    @cached_property
+    def null_loglik(self) -> float:
+        return Evaluation(self, np.zeros(len(self.matrix))).loglik
+
+    def tie_means(self, per_term: Floats, untied: float) -> Floats:
+        """For each slot, the mean over Efron's terms."""
+        means = np.full(self.sets.slots, untied)
+        means[self.tied] = np.add.reduceat(per_term, self.tie_starts) / self.ties
+        return means
+
+
+class Evaluation:
+    """The likelihood at one coefficient vector, and its derivatives on demand."""
+
+    def __init__(self, model: PartialLikelihood, coefficients: Floats) -> None:
+        self._model = model
+        self._is_null = not coefficients.any()
+        sets = model.sets
+        predictor = coefficients @ model.matrix
+        if model.offset is not None:
+            predictor += model.offset
+        predictor = sets.less_stratum_maximum(predictor)
+        self.loglik = float(model.observed @ predictor)
+        self._risk = np.exp(predictor, out=predictor)
+        if model.weights is not None:
+            self._risk *= model.weights
+        self._at_risk, dying = sets.sums(self._risk)
+        if sets.leavers.size:
+            left = algebra.group_sums(sets.leaves_at, self._risk[sets.leavers], sets.slots)
+            self._at_risk[self._at_risk < _CANCELLED * sets.accumulate(left)] = np.nan
+
+        # Each of Efron's terms has the slot's risk set times `remaining` as its denominator.
+        share = np.repeat(dying[model.tied] / self._at_risk[model.tied], model.ties)
+        remaining = 1 - model.fractions * share
+        logs = np.log(self._at_risk) + model.tie_means(np.log(remaining), 0.0)
+        self.loglik -= float(model.slot_weights @ logs)
+        self._boost = 1 / remaining
+        self._rate = model.slot_weights / self._at_risk
+        self._first = self._moments(self._boost, 2)
+        self.expected = self.expected_events()
+
+    def _moments(self, per_term: Floats, count: int) -> list[Floats]:
+        """For each slot, the mean of `per_term` times the powers of Efron's fraction."""
+        means = [self._model.tie_means(per_term, 1.0)]
+        for _ in range(count - 1):
+            per_term = per_term * self._model.fractions
+            means.append(self._model.tie_means(per_term, 0.0))
+        return means
+
+    def expected_events(self, by_time: Floats | float = 1.0) -> Floats:
+        rate = self._rate * by_time
+        expected = self._model.sets.exposure(rate * self._first[0], rate * self._first[1])
+        expected *= self._risk
+        return expected
+
+    def residuals(self, by_time: Floats) -> Floats:
+        """Observed less expected events, with each event time's term multiplied by `by_time`."""
+        model, events = self._model, self._model.sets.events
+        residuals = -self.expected_events(by_time)
+        residuals[events] += model.observed[events] * model.sets.per_event(by_time)
+        return residuals
+
+    def score(self, by_time: Floats | None = None) -> Floats:
+        model = self._model
+        if by_time is None:
+            return model.matrix @ (model.observed - self.expected)
+        return model.matrix @ self.residuals(by_time)
+
+    def information(self, by_time: Floats | None = None) -> Floats:
+        model = self._model
+        expected = self.expected if by_time is None else self.expected_events(by_time)
+        weights = model.slot_weights if by_time is None else model.slot_weights * by_time
+        means, tied_parts = self._means
+        plain, linear, square = self._second
+        second_moments = algebra.gram(model.matrix, expected)
+        information = second_moments - algebra.gram(means, weights * plain)
+        spread = np.maximum(square - linear**2 / plain, 0)
+        information -= algebra.gram(tied_parts, (weights * spread)[model.tied])
+        if self._is_null and by_time is None:
+            # A column that is constant within every risk set must show as aliased.
+            varies = np.diag(information) > _CANCELLED * np.diag(second_moments)
+            information *= np.outer(varies, varies)
+        return information
+
+    @cached_property
+    def _second(self) -> list[Floats]:
+        return self._moments(self._boost**2, 3)
+
+    def _column_sums(self) -> Iterator[tuple[Floats, Floats]]:
+        """Each column's total over the risk set and over the events, per unit of risk."""
+        product = np.empty_like(self._risk)
+        for column in self._model.matrix:
+            at_risk, dying = self._model.sets.sums(np.multiply(column, self._risk, out=product))
+            yield at_risk / self._at_risk, dying / self._at_risk
+
+    @cached_property
+    def _means(self) -> tuple[Floats, Floats]:
+        """Σ over Efron's terms of mean·meanᵀ is a sum of these two squares."""
+        model = self._model
+        means = np.empty((len(model.matrix), model.sets.slots))
+        tied_parts = np.empty((len(model.matrix), len(model.tied)))
+        pull = self._second[1] / self._second[0]
+        for index, (at_risk, dying) in enumerate(self._column_sums()):
+            means[index] = at_risk - pull * dying
+            tied_parts[index] = dying[model.tied]
+        return means, tied_parts
+
+    def score_residuals(self) -> Iterator[Floats]:
+        """For each column, every row's weighted part of the score."""
+        model, sets = self._model, self._model.sets
+        plain, linear, square = self._second
+        martingale = model.observed - self.expected
+        for column, (at_risk, dying) in zip(model.matrix, self._column_sums(), strict=True):
+            per_slot = self._rate * (at_risk * plain - dying * linear)
+            own_slot = self._rate * (at_risk * linear - dying * square)
+            residuals = column * martingale + self._risk * sets.exposure(per_slot, own_slot)
+            mean = at_risk * self._first[0] - dying * self._first[1]
+            residuals[sets.events] -= model.observed[sets.events] * sets.per_event(mean)
+            yield residuals

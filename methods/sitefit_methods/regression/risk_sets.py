@@ -1,0 +1,100 @@
+"""Who is at risk at each event time, laid out so that every sum is a cumulative one."""
+
+import numpy as np
+
+from sitefit_methods.formula.frame import Flags, Indices
+from sitefit_methods.interface import Floats
+
+TIED = float(np.sqrt(np.finfo(float).eps))  # absolute or relative, as R's `aeqSurv`
+
+
+def merge_near_ties(times: Floats) -> tuple[Indices, Floats]:
+    """Each time's rank, and the distinct times, once those that differ by rounding are one."""
+    distinct, rank = np.unique(times, return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > TIED * max(1, np.abs(distinct).mean())
+    return (np.cumsum(is_new) - 1)[rank], distinct[is_new]
+
+
+class RiskSets:
+    """A *slot* is one event time of one stratum; within a stratum, slots run back in time.
+
+    A row enters the risk set at one slot and, with late entry, leaves it at a later one.
+    `order` sorts rows by the slot where they enter, events last, and ends with the rows that
+    are never at risk. Every per-row array here is in that order and covers the first `rows`.
+    """
+
+    def __init__(
+        self, start: Indices | None, stop: Indices, event: Flags, strata: Indices, times: Floats
+    ) -> None:
+        span = len(times)
+        ends = (strata + 1) * span
+        keys = ends - 1 - stop
+        slots = np.unique(keys[event])
+        self.slots = len(slots)
+        self.times = times[span - 1 - slots % span]
+        entry = np.searchsorted(slots, keys)
+        last = np.searchsorted(slots, ends)
+        leave = last if start is None else np.searchsorted(slots, ends - 1 - start)
+        segment = np.where(entry < leave, 2 * entry + event, 2 * self.slots)
+        self.order = np.argsort(segment.astype(np.min_scalar_type(2 * self.slots)), kind="stable")
+
+        # Each slot has two segments of rows: the censored who enter there, then its events.
+        self._sizes = np.bincount(segment, minlength=2 * self.slots + 1)[:-1]
+        self.bounds = np.concatenate([[0], np.cumsum(self._sizes)])
+        self._filled = np.flatnonzero(self._sizes)
+        self._filled_starts = self.bounds[self._filled]
+        self.rows = int(self.bounds[-1])
+        self.deaths = self._sizes[1::2]
+        at_risk = self.order[: self.rows]
+        self.events = np.flatnonzero(event[at_risk])
+        self.leavers = np.flatnonzero((leave < last)[at_risk])
+        self.leaves_at = leave[at_risk[self.leavers]]
+
+        self.first_slots = np.flatnonzero(np.diff(slots // span, prepend=-1))
+        self.slots_per_stratum = np.diff(self.first_slots, append=self.slots)
+        self.first_rows = self.bounds[2 * self.first_slots]
+        self.rows_per_stratum = np.diff(self.first_rows, append=self.rows)
+        # Strata of one length accumulate together, and none inherits another's rounding.
+        self._runs = [
+            self.first_slots[self.slots_per_stratum == length, None] + np.arange(length)
+            for length in np.unique(self.slots_per_stratum)
+        ]
+
+    def sums(self, values: Floats) -> tuple[Floats, Floats]:
+        """For each slot, the total over its risk set and over its events."""
+        segments = np.zeros(2 * self.slots)
+        segments[self._filled] = np.add.reduceat(values, self._filled_starts)
+        change = segments[::2] + segments[1::2]
+        if self.leavers.size:
+            change -= np.bincount(self.leaves_at, values[self.leavers], self.slots)
+        return self.accumulate(change), segments[1::2]
+
+    def exposure(self, per_slot: Floats, own_slot: Floats) -> Floats:
+        """Each row's total over the slots where it is at risk, less `own_slot` at its event."""
+        onward = self.accumulate(per_slot, backward=True)
+        segments = np.repeat(onward, 2)
+        segments[1::2] -= own_slot
+        totals = np.repeat(segments, self._sizes)
+        totals[self.leavers] -= onward[self.leaves_at]
+        return totals
+
+    def accumulate(self, per_slot: Floats, *, backward: bool = False) -> Floats:
+        direction = slice(None, None, -1 if backward else 1)
+        if len(self.first_slots) == 1:
+            return np.cumsum(per_slot[direction])[direction]
+        totals = np.empty(self.slots)
+        for run in self._runs:
+            totals[run[:, direction]] = np.cumsum(per_slot[run[:, direction]], axis=1)
+        return totals
+
+    def less_stratum_maximum(self, values: Floats) -> Floats:
+        highest = np.maximum.reduceat(values, self.first_rows)
+        if len(highest) != 1:
+            highest = np.repeat(highest, self.rows_per_stratum)
+        return values - highest
+
+    def per_event(self, per_slot: Floats) -> Floats:
+        return np.repeat(per_slot, self.deaths)
+
+    def over_events(self, per_event: Floats) -> Floats:
+        return np.add.reduceat(per_event, np.cumsum(self.deaths) - self.deaths)

@@ -1,0 +1,46 @@
+"""Turns numbers into the plain values and words of an Outcome."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from sitefit_protocol.outcome import Cell, Grid
+from sitefit_protocol.study import StudySpec
+
+Z_95 = float(special.ndtri(0.975))
+
+
+def plain(values: ArrayLike) -> Any:
+    """Floats or nested lists of them, with None for what is not finite."""
+    numbers = np.array(values, dtype=float)
+    numbers += 0.0  # no negative zero
+    cells = numbers.astype(object)
+    cells[~np.isfinite(numbers)] = None
+    return cells.tolist()
+
+
+def grid(
+    title: str, index_name: str, index: Sequence[str], columns: Mapping[str, Sequence[Cell]]
+) -> Grid:
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return Grid(
+        title=title, index_name=index_name, index=list(index), columns=list(columns), rows=rows
+    )
+
+
+def site_count(study: StudySpec) -> int:
+    return max(len(study.sites), 1)
+
+
+def provenance(study: StudySpec, rows: float) -> str:
+    """The sentences that end every method's paragraph for a paper."""
+    sites = site_count(study)
+    condition = f" that met the condition {study.where}" if study.where.strip() else ""
+    return (
+        f"The analysis used the {round(rows):,} complete rows{condition} at {sites} "
+        f"site{'s' * (sites > 1)}. It was run with sitefit: rows stayed at their sites, which "
+        "released only sums."
+    )

@@ -1,0 +1,134 @@
+"""Fits a study in memory, with a real profile's rules, its budget and fixed-point sums."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sitefit_methods import registry, rounds
+from sitefit_methods.interface import Place, Table
+from sitefit_policies.profile import load_profile
+from sitefit_policies.rules import Evidence
+from sitefit_protocol import fixedpoint
+from sitefit_protocol.errors import DataError, SiteRefused
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import study_from_dict
+
+LEVELS = {"sex": {"levels": ["F", "M"]}, "stage": {"levels": ["I", "II", "III"]}}
+
+
+@dataclass
+class Fit:
+    outcome: Outcome
+    rounds: int
+    refusals: Counter
+    budget_used: float  # at the site where it is highest
+
+    def __getitem__(self, key):
+        return self.outcome.values[key]
+
+    def array(self, key):
+        return np.array(self[key], dtype=float)
+
+
+def study(method, formula="", *, where="", variables=LEVELS, **options):
+    content = {"title": "Test", "method": method, "formula": formula, "where": where}
+    return study_from_dict(content | {"variables": variables, "options": options})
+
+
+def patients(seed, rows=300):
+    """The columns that every method's example uses, and some more."""
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "age": random.normal(60, 10, rows).round(1),
+            "sex": random.choice(["F", "M"], rows),
+            "stage": random.choice(["I", "II", "III"], rows),
+            "treated": random.integers(0, 2, rows),
+            "marker": random.lognormal(0, 0.7, rows).round(3),
+            "w": random.uniform(0.5, 2, rows).round(2),
+            "id": random.permutation(rows) // 3,
+        }
+    )
+    risk = 0.03 * (frame.age - 60) - 0.5 * frame.treated + 0.4 * np.log(frame.marker)
+    risk += 0.5 * (frame.stage == "III")
+    death, leaving = random.exponential(30 * np.exp(-risk)), random.uniform(0, 90, rows)
+    frame["time"] = np.ceil(np.minimum(death, leaving))
+    frame["status"] = (death <= leaving).astype(int)
+    frame["start"] = np.floor(frame.time * random.uniform(-0.5, 0.9, rows).clip(0))
+    frame["response"] = (random.logistic(size=rows) < risk - 0.5).astype(int)
+    frame["visits"] = random.poisson(3 * np.exp(risk / 2))
+    frame["cost"] = random.gamma(5, 40 * np.exp(risk / 3)).round(2)
+    return frame
+
+
+def split(frame, sites=2):
+    return [frame.iloc[start::sites] for start in range(sites)]
+
+
+def table(frame, needs):
+    """Columns as a source delivers them."""
+    columns = {}
+    for need in needs:
+        column = frame[need.name]
+        if need.kind == "number":
+            try:
+                columns[need.name] = np.array(column, dtype=float)
+            except ValueError:
+                raise DataError(f"{need.name} holds text.") from None
+            continue
+        levels = need.levels or column.dropna().astype(str).unique()
+        codes = column.astype(str).map({level: i for i, level in enumerate(levels)})
+        if (codes.isna() & column.notna()).any():
+            raise DataError(f"{need.name} holds an undeclared level.")
+        columns[need.name] = np.array(codes, dtype=float)
+    return Table(len(frame), columns)
+
+
+@cache
+def profile(name):
+    return load_profile(name, Path())
+
+
+def site(method, frame, position=0):
+    place = Place(position, smallest_cell=3, fewest_events=3)
+    with np.errstate(all="ignore"):
+        return method.site(table(frame, method.needs), place), place
+
+
+def findings(half, policy="standard"):
+    """What each broken rule tells the steward."""
+    verdicts = profile(policy).judge(Evidence(half.facts, 3, (), {}, None), {})
+    return {each.rule: " ".join(each.findings) for each in verdicts if each.findings}
+
+
+def fit(spec, frames, policy="standard"):
+    """With no policy, nothing is refused."""
+    method = registry.method_for(spec)
+    sites = [site(method, frame, position) for position, frame in enumerate(frames)]
+    for half, _ in sites if policy else ():
+        for rule, text in findings(half, policy).items():
+            raise SiteRefused(text, code=rule)
+    held = min(half.facts.held for half, _ in sites)
+    solver, asked, released, refusals = rounds.Solver(method), 0, 0, Counter()
+    while solver.outcome is None:
+        asked += 1
+        released += solver.size
+        if policy and released > profile(policy).budget.per_number_held * held:
+            raise SiteRefused("The budget is spent.", code="budget")
+        shares = [rounds.share(half, place, solver.query) for half, place in sites]
+        objections = [
+            (profile(policy).objection(facts, ()) if policy else "")
+            if fixedpoint.fits(values)
+            else "range"
+            for values, facts in shares
+        ]
+        refusals.update(set(filter(None, objections)))
+        if any(objections):
+            solver.advance(None)
+        else:
+            solver.advance(sum(fixedpoint.decode(fixedpoint.encode(each)) for each, _ in shares))
+    return Fit(solver.outcome, asked, refusals, released / max(held, 1))
