@@ -52,6 +52,11 @@ def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
     return total
 
 
+def squares(matrix: Floats) -> Floats:
+    """Σ x² of each column."""
+    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
+
+
 def products_about(matrix: Floats, shift: Floats, weights: Floats | None = None) -> Floats:
     """Σ w·(x + shift)·(x + shift)ᵀ, with no copy of the matrix."""
     sums = matrix.sum(axis=1) if weights is None else matrix @ weights

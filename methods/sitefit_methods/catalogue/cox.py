@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sitefit_methods import algebra
+from sitefit_methods.asking import Asking, ask
 from sitefit_methods.interface import (
     Answer,
     Arrays,
@@ -17,7 +18,7 @@ from sitefit_methods.interface import (
     Solving,
     Table,
 )
-from sitefit_methods.options import Iterations, prediction_kind, read_options
+from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.regression import newton
 from sitefit_methods.regression.cox_model import CoxModel, require_events
 from sitefit_methods.regression.estimates import (
@@ -27,7 +28,7 @@ from sitefit_methods.regression.estimates import (
     quadratic_form,
     tests_table,
 )
-from sitefit_methods.regression.newton import Asking, Newton, Optimum, Point, ask
+from sitefit_methods.regression.newton import Newton, Optimum, Point
 from sitefit_methods.reporting import plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
@@ -223,9 +224,7 @@ concordance = true
         return self.model.prediction.needs
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
-        kind = prediction_kind(kind, "linear", "risk")
-        predictor = self.model.linear_predictor(values, table)
-        return {kind: np.exp(predictor) if kind == "risk" else predictor}
+        return self.model.predict(values, table, kind)
 
 
 class _Site(SiteHalf):

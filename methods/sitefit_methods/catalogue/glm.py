@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sitefit_methods import algebra
+from sitefit_methods.asking import ask
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
@@ -20,13 +21,13 @@ from sitefit_methods.interface import (
     Solving,
     Table,
 )
-from sitefit_methods.options import Iterations, prediction_kind, read_options
+from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.regression import newton
 from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
 from sitefit_methods.regression.families import FamilyName, LinkName, family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.glm_scoring import Scoring
-from sitefit_methods.regression.newton import Optimum, Point, ask
+from sitefit_methods.regression.newton import Optimum, Point
 from sitefit_methods.reporting import plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
@@ -209,9 +210,7 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         return self.model.prediction.needs
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
-        kind = prediction_kind(kind, "response", "linear")
-        predictor = self.model.linear_predictor(values, table)
-        return {kind: self._family.link.mean(predictor) if kind == "response" else predictor}
+        return self.model.predict(values, table, kind)
 
 
 class _Site(SiteHalf):

@@ -11,7 +11,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from sitefit_methods.formula.expressions import Compiler, Expression
-from sitefit_methods.formula.syntax import Call, Node, names_in, parse_formula, refuse, spell
+from sitefit_methods.formula.syntax import Call, Name, Node, names_in, parse_formula, refuse, spell
 from sitefit_methods.formula.terms import Expansion
 from sitefit_methods.interface import Floats
 from sitefit_protocol.study import StudySpec
@@ -110,6 +110,13 @@ class Design:
         )
         if self.response and spell(self.response) in self.names:
             refuse(PLACE, f"{spell(self.response)} is on both sides", "Drop it from the right.")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every term is a variable as its source has it."""
+        return all(
+            term.label == spell(Name(term.parts[0].variable.inputs[0])) for term in self.terms
+        )
 
     def spans(self) -> dict[str, range]:
         """The columns of each term."""

@@ -69,6 +69,13 @@ class Frame:
                     del self.values[label]
         return matrix
 
+    def checked_matrix(self, design: Design, order: Indices | None = None) -> Floats:
+        """As `matrix`, for columns whose sums will be released."""
+        matrix = self.matrix(design, order)
+        for name, column in zip(design.names, matrix, strict=True):
+            check_magnitude(name, column)
+        return matrix
+
 
 class Selection:
     """The rows that meet `where`, have every expression's value, and have some weight."""

@@ -1,7 +1,8 @@
 """The Cox model on one site's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sitefit_methods.formula.frame import Flags, Frame, Indices
 from sitefit_methods.formula.syntax import Call, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
 from sitefit_methods.leverage import top_share
+from sitefit_methods.options import prediction_kind
 from sitefit_methods.regression.concordance import concordant_pairs
 from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
 from sitefit_methods.regression.partial_likelihood import Evaluation, PartialLikelihood
@@ -139,7 +141,7 @@ class CoxRows(Likelihood):
         return Answer(arrays, self._facts(evaluation, *shares))
 
     def _transformed_times(self, transform: str) -> Floats:
-        return np.log(self._sets.times) if transform == "log" else self._sets.times
+        return np.asarray(np.log(self._sets.times) if transform == "log" else self._sets.times)
 
     def null_residuals(self, transform: str | None) -> Arrays:
         """What the score multiplies each row by. These stand for the outcome in the leverage."""
@@ -201,6 +203,11 @@ class CoxModel(Model):
             strata=follow_up.strata[sets.order] if strata else None,
         )
         return rows, census
+
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
+        kind = prediction_kind(kind, "linear", "risk")
+        predictor = self._linear_predictor(values, table)
+        return {kind: np.exp(predictor) if kind == "risk" else predictor}
 
     def _follow_up(self, frame: Frame) -> FollowUp:
         *spans, status = self.outcome

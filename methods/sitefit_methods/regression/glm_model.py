@@ -1,7 +1,8 @@
 """A generalised linear model on one site's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sitefit_methods.formula.frame import Frame, Indices, check_magnitude
 from sitefit_methods.formula.syntax import Call, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
 from sitefit_methods.leverage import top_share
+from sitefit_methods.options import prediction_kind
 from sitefit_methods.regression.families import Binomial, Family, Gamma, Measured, Poisson
 from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
 from sitefit_protocol.errors import FitError
@@ -204,6 +206,11 @@ class GlmModel(Model):
         if isinstance(self.family, Poisson):
             census.events = {f"{label} above 0 (events)": y > 0}
         return rows, census
+
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
+        kind = prediction_kind(kind, "response", "linear")
+        predictor = self._linear_predictor(values, table)
+        return {kind: self.family.link.mean(predictor) if kind == "response" else predictor}
 
     def _outcome_and_weights(self, frame: Frame) -> tuple[Floats, Floats | None]:
         family, y = self.family, frame[self.outcome[0]]

@@ -5,18 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from sitefit_methods import algebra
+from sitefit_methods.asking import Asking, ask, too_far
 from sitefit_methods.interface import Arrays, Floats, Query
 from sitefit_methods.regression.families import Binomial, Gaussian, Poisson
 from sitefit_methods.regression.glm_model import GlmModel
-from sitefit_methods.regression.newton import (
-    Asking,
-    Newton,
-    Optimum,
-    Point,
-    ask,
-    restricted_inverse,
-    too_far,
-)
+from sitefit_methods.regression.newton import Newton, Optimum, Point, restricted_inverse
 
 _WORTH_REFINING = 1e6  # the factor by which least squares magnifies rounding
 

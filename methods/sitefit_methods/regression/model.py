@@ -202,9 +202,7 @@ class Model(ABC):
             if values is not None:
                 check_magnitude(label, values)
                 partitions += filter(None, [cells.by_usual_value(label, values)])
-        matrix = frame.matrix(design, order)
-        for name, column in zip(design.names, matrix, strict=True):
-            check_magnitude(name, column)
+        matrix = frame.checked_matrix(design, order)
         rows = slice(None) if order is None else order
         sample = Sample(
             matrix,
@@ -221,7 +219,10 @@ class Model(ABC):
             for name, column in zip(self.design.names, sample.matrix, strict=True):
                 check_magnitude(f"{name} times the weights and the outcome", column, factor)
 
-    def linear_predictor(self, values: Mapping[str, Any], table: Table) -> Floats:
+    @abstractmethod
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays: ...
+
+    def _linear_predictor(self, values: Mapping[str, Any], table: Table) -> Floats:
         """An aliased column counts as zero, and site intercepts as the first site's."""
         fitted = {name: b or 0.0 for name, b in zip(values["terms"], values["coef"], strict=True)}
         frame = self.prediction.frame(table, may_be_empty=True)

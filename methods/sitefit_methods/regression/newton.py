@@ -1,20 +1,16 @@
 """Newton's method on summed likelihoods, with a defined end for each way that it can fail."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 
 from sitefit_methods import algebra
+from sitefit_methods.asking import REFUSALS, Asking, too_far
 from sitefit_methods.formula.frame import Flags
-from sitefit_methods.interface import Arrays, Floats, Query
-from sitefit_protocol.errors import FitError
+from sitefit_methods.interface import Floats
 from sitefit_protocol.outcome import Cell
-
-_T = TypeVar("_T")
-Asking: TypeAlias = Generator[Query, Arrays | None, _T]
 
 # A distance is the length of the next Newton step, in standard errors.
 _CONVERGED = 1e-6  # that step is still taken, and leaves an error of about its square
@@ -23,7 +19,6 @@ _NEAR = 1e-4  # within this, a step that no longer shrinks is rounding
 _SETTLED = 3e-4  # within this, a step that still moves the predictions leads to infinity
 _MOVING = 0.01  # in the standard errors of the start
 _STRIDE = 4.0  # steps taken at once on the way to infinity
-REFUSALS = 6  # sites suspend a study that they refuse often
 
 
 @dataclass(frozen=True)
@@ -57,23 +52,6 @@ def restricted_inverse(information: Floats, kept: Flags) -> Floats:
     result = np.zeros_like(information)
     result[np.ix_(kept, kept)] = algebra.inverse(information[np.ix_(kept, kept)])
     return result
-
-
-def ask(query: Query) -> Asking[Arrays]:
-    """For a query that has no shorter form."""
-    sums = yield query
-    return too_far(f"the step '{query.step}'") if sums is None else sums
-
-
-def too_far(what: str, next_step: str = "") -> NoReturn:
-    raise FitError(
-        f"A site would not answer {what}: the model fits its rows too badly, rests too much on "
-        "one row, or cannot be computed there.",
-        next_step
-        or "Transform skewed variables, check offsets and weights, or simplify the model. "
-        "The site's steward can see which rule applied.",
-        code="too-far",
-    )
 
 
 class Newton:

@@ -1,0 +1,63 @@
+"""How many rows meet `where`."""
+
+from sitefit_methods.asking import ask
+from sitefit_methods.formula.frame import Selection
+from sitefit_methods.interface import Answer, Method, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.options import read_options
+from sitefit_methods.reporting import grid, provenance
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import Count, DataFacts
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import StudySpec
+
+
+class RowCount(Method):
+    name = "count"
+    revision = 1
+    about = "The number of rows that meet a condition, over all sites."
+    example = """\
+title = "How many patients would qualify"
+method = "count"
+where = 'age >= 50 & stage %in% c("II", "III")'
+
+[variables]  # an unlisted variable is a number or true/false
+stage = { levels = ["I", "II", "III"] }
+"""
+
+    def __init__(self, study: StudySpec) -> None:
+        super().__init__(study)
+        read_options(study, Record)
+        if study.formula.strip():
+            raise StudyError("A count takes no formula.", "Put the condition in `where`.")
+        self._selection = Selection(study, ())
+        self.needs = self._selection.needs
+
+    def releases(self) -> tuple[str, ...]:
+        return ("Nothing but the number of rows that meet the condition.",)
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return _Site(self._selection, table)
+
+    def solve(self) -> Solving:
+        rows = round(float((yield from ask(Query("count", {})))["n"]))
+        condition = self.study.where.strip() or "all rows"
+        return Outcome(
+            values={},
+            tables={"count": grid("Count", "condition", [condition], {"n": [rows]})},
+            methods_text=f"We counted rows. {provenance(self.study, rows)}",
+        )
+
+
+class _Site(SiteHalf):
+    def __init__(self, selection: Selection, table: Table) -> None:
+        frame = selection.take(table, may_be_empty=True)
+        self.used = frame.used
+        matching = Count("Rows that meet `where`", frame.rows, "Widen `where`.")
+        self.facts = DataFacts(rows=frame.rows, held=frame.rows, cells=(matching,))
+
+    def answer(self, query: Query) -> Answer:
+        return Answer({})
+
+
+METHOD = RowCount

@@ -1,0 +1,183 @@
+"""Lasso and elastic net, on glmnet's scale."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.catalogue.lasso.options import Options
+from sitefit_methods.catalogue.lasso.site import LassoSite
+from sitefit_methods.catalogue.lasso.solver import Path, PathSolver
+from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.interface import Arrays, Floats, Method, Place, SiteHalf, Solving, Table
+from sitefit_methods.options import read_options
+from sitefit_methods.regression.cox_model import CoxModel
+from sitefit_methods.regression.estimates import INTERCEPT
+from sitefit_methods.regression.families import family_named
+from sitefit_methods.regression.glm_model import GlmModel
+from sitefit_methods.regression.model import Model
+from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import Need
+from sitefit_protocol.outcome import Chart, Outcome, Series
+from sitefit_protocol.study import StudySpec
+
+
+class Lasso(Method):
+    name = "lasso"
+    revision = 1
+    about = "Lasso or elastic net for a linear, logistic, Poisson or Cox model."
+    example = """\
+title = "Which variables predict response"
+method = "lasso"
+formula = "response ~ treated + age + sex + stage + log(marker)"
+
+[variables]  # an unlisted variable is a number or true/false
+sex = { levels = ["F", "M"] }  # the first level is the reference
+stage = { levels = ["I", "II", "III"] }
+
+[options]
+family = "binomial"  # or gaussian, poisson, or cox with Surv(time, status) as the outcome
+alpha = 1  # 1 is the lasso, 0 is ridge regression
+select = "bic"  # or "cv" or "cv-1se", which need larger sites
+# lambdas = [0.1, 0.03, 0.01]  # instead of an automatic path
+"""
+
+    def __init__(self, study: StudySpec) -> None:
+        super().__init__(study)
+        self.options = options = read_options(study, Options)
+        if options.lambdas and (options.n_lambdas or options.lambda_min_ratio):
+            raise StudyError(
+                "The options give both lambdas and an automatic path.", "Keep one of the two."
+            )
+        self.model: Model
+        if options.family == "cox":
+            efron = options.ties == "efron"
+            self.model = CoxModel(
+                study, options.weights, efron=efron, specials=("strata", "offset")
+            )
+        else:
+            family = family_named(options.family)
+            self.model = GlmModel(study, options.weights, family, specials=("offset",))
+            if not (self.model.design.intercept and self.model.design.names):
+                refuse(PLACE, "the lasso needs an intercept and at least one term")
+        self.needs = self.model.selection.needs
+        self._terms = [INTERCEPT] * self.model.design.intercept + self.model.design.names
+
+    def releases(self) -> tuple[str, ...]:
+        width, folds = len(self._terms), self.options.held_out_folds
+        derivatives = f"{width} first and {algebra.triangle(width)} second derivatives"
+        lines = {
+            "Once: the totals of the weights, the outcome (or events) and the offset, and each "
+            "column's total and total of squares.": True,
+            f"Once: the null model's log-likelihood, with its {derivatives}.": True,
+            f"In each round, for each penalty not yet fitted: the log-likelihood and {width} first "
+            "derivatives; in a few rounds, second ones too.": not self.options.is_linear,
+            f"All of this again without each of {folds} folds, which gives each fold's own sums.": (
+                folds
+            ),
+            "Once: the log-likelihood at each fold's fits.": folds and not self.options.is_linear,
+        }
+        return tuple(line for line, applies in lines.items() if applies)
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return LassoSite(self.model, self.options.held_out_folds, table, place)
+
+    def solve(self) -> Solving:
+        path = yield from PathSolver(self.model, self.options).run()
+        scores = self._scores(path)
+        chosen = int(np.argmin(scores["bic" if self.options.select == "bic" else "cv"]))
+        if self.options.select == "cv-1se":
+            chosen = int(np.argmax(scores["cv"] <= scores["cv"][chosen] + scores["cv_se"][chosen]))
+        return self._outcome(path, scores, chosen)
+
+    def _scores(self, path: Path) -> dict[str, Floats]:
+        misfit = path.deviance
+        if self.options.is_linear:
+            misfit = path.rows * np.log(np.maximum(misfit, 0) / path.rows)
+        scores = {"df": path.df, "deviance": path.deviance}
+        scores["bic"] = misfit + path.df * np.log(path.events or path.rows)
+        if folds := self.options.held_out_folds:
+            shares = path.fold_weights / path.fold_weights.sum()
+            scores["cv"] = shares @ path.held_out
+            scores["cv_se"] = np.sqrt(shares @ (path.held_out - scores["cv"]) ** 2 / (folds - 1))
+        return scores
+
+    def _outcome(self, path: Path, scores: dict[str, Floats], chosen: int) -> Outcome:
+        options, lead = self.options, int(self.model.design.intercept)
+        coefficients, penalty = path.coefficients[chosen], float(path.lambdas[chosen])
+        by_penalty = {"lambda": plain(path.lambdas)} | {key: plain(v) for key, v in scores.items()}
+        values = {
+            "terms": self._terms,
+            "coef": plain(coefficients),
+            "lambda": penalty,
+            "lambdas": plain(path.lambdas),
+            "path": plain(path.coefficients),
+            "criteria": by_penalty,
+            "family": options.family,
+            "alpha": options.alpha,
+            "converged": path.converged,
+        } | ({"n_events": round(path.events)} if path.events else {})
+        kind = "lasso" if options.alpha == 1 else f"elastic net (alpha {options.alpha:g})"
+        rule = {
+            "bic": "BIC",
+            "cv": f"{options.folds}-fold cross-validation",
+            "cv-1se": f"{options.folds}-fold cross-validation with the one-standard-error rule",
+        }[options.select]
+        kept = np.count_nonzero(coefficients[lead:])
+        warnings = ["The path did not converge. Raise max_iterations."] * (not path.converged)
+        if chosen == len(path.lambdas) - 1 and not options.lambdas:
+            warnings.append("The smallest penalty was chosen; one smaller still may be better.")
+        steps = [str(i + 1) for i in range(len(path.lambdas))]
+        return Outcome(
+            values=values,
+            tables={
+                "coefficients": grid(
+                    f"{options.family.title()} {kind}",
+                    "term",
+                    self._terms,
+                    {"coef": values["coef"]},
+                ),
+                "path": grid("Penalties", "step", steps, by_penalty),
+            },
+            headline=[
+                f"Penalty {penalty:.4g}, chosen by {rule}, keeps {kept} of "
+                f"{len(self._terms) - lead} columns"
+            ],
+            warnings=warnings,
+            charts={"path": self._chart(path, penalty)},
+            history=path.history,
+            methods_text=(
+                f"We fitted the {options.family} model {self.study.formula} by the {kind} on "
+                f"standardised columns{'' if lead else ', stratified by site'}. Of {len(steps)} "
+                f"penalties, {penalty:.4g} was chosen by {rule}. "
+                + provenance(self.study, path.rows)
+            ),
+        )
+
+    def _chart(self, path: Path, penalty: float) -> Chart:
+        lines = zip(self._terms, path.coefficients.T, strict=True)
+        return Chart(
+            kind="lines",
+            title="Coefficient path",
+            x_label="penalty",
+            y_label="coefficient",
+            log_axis=bool(path.lambdas.all()),
+            reference=penalty,
+            series=[
+                Series(label=term, x=plain(path.lambdas), y=plain(line))
+                for term, line in lines
+                if term != INTERCEPT
+            ],
+        )
+
+    def predictors(self) -> tuple[Need, ...]:
+        return self.model.prediction.needs
+
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
+        return self.model.predict(values, table, kind)
+
+
+METHOD = Lasso

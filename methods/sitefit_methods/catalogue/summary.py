@@ -1,0 +1,177 @@
+"""Counts, means and standard deviations, optionally by group: a paper's "Table 1"."""
+
+import numpy as np
+
+from sitefit_methods import cells
+from sitefit_methods.asking import ask
+from sitefit_methods.formula.design import PLACE, Design
+from sitefit_methods.formula.frame import Flags, Frame, Selection, option_expression
+from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.grouping import Grouping
+from sitefit_methods.interface import (
+    Answer,
+    Floats,
+    Method,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Table,
+)
+from sitefit_methods.leverage import leverage, single_column_leverage
+from sitefit_methods.moments import Columns, require_terms_only
+from sitefit_methods.options import read_options
+from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import Count, DataFacts
+from sitefit_protocol.outcome import Cell, Outcome
+from sitefit_protocol.study import StudySpec
+
+
+class Options(Record, frozen=True):
+    by: str = ""
+
+
+class Summary(Method):
+    name = "summary"
+    revision = 1
+    about = "Means, standard deviations and level counts, optionally by group."
+    example = """\
+title = "Table 1"
+method = "summary"
+formula = "~ age + marker + sex + stage"  # rows that lack any of these are dropped
+
+[variables]  # a variable with levels is counted; any other is averaged
+sex = { levels = ["F", "M"] }
+stage = { levels = ["I", "II", "III"] }
+treated = { levels = ["0", "1"] }
+
+[options]
+by = "treated"  # optional; it needs levels
+"""
+
+    def __init__(self, study: StudySpec) -> None:
+        super().__init__(study)
+        by = option_expression(study, "by", read_options(study, Options).by)
+        self._grouping = Grouping([by] if by else [], "the option `by` of this formula")
+        self._design = design = Design(
+            study, intercept="absent", most_columns=500, reserved=by.inputs if by else ()
+        )
+        require_terms_only(design)
+        if any(len(term.parts) > 1 for term in design.terms):
+            refuse(PLACE, "a summary takes no interactions", "Use the option `by`, or I(a * b).")
+        self._is_level = np.array(
+            [term.parts[0].variable.is_categorical for term in design.terms for _ in term.names]
+        )
+        self._selection = Selection(study, [*design.variables, by])
+        self.needs = self._selection.needs
+
+    def releases(self) -> tuple[str, ...]:
+        groups = len(self._grouping.labels)
+        each = f", in each of {groups} groups" if groups > 1 else ""
+        return (
+            f"Once: the number of rows, the count of each level and each number's total{each}.",
+            f"Once: each number's total of squares{each}.",
+        )
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return _Site(self._design, self._grouping, self._is_level, self._selection.take(table))
+
+    def solve(self) -> Solving:
+        groups, numeric = len(self._grouping.labels), ~self._is_level
+        shapes = {"rows": (groups,), "sums": (groups, len(numeric))}
+        totals = yield from ask(Query("totals", shapes))
+        rows, sums = totals["rows"][:, None], totals["sums"]
+        sums[:, self._is_level] = np.rint(sums[:, self._is_level])
+        means = np.nan_to_num(sums / rows)
+        squares = rows * means * (1 - means)
+        if numeric.any():
+            shapes = {"squares": (groups, int(numeric.sum()))}
+            second = yield from ask(Query("squares", shapes, {"means": means}))
+            squares[:, numeric] = second["squares"]
+        between = rows * (means - sums.sum(axis=0) / rows.sum()) ** 2
+        overall = self._describe(rows.sum(), sums.sum(axis=0), (squares + between).sum(axis=0))
+        by_group = {
+            label: self._describe(rows[g, 0], sums[g], squares[g])
+            for g, label in enumerate(self._grouping.labels if groups > 1 else ())
+        }
+        return self._outcome(overall, by_group, totals["rows"])
+
+    def _describe(self, rows: float, sums: Floats, squares: Floats) -> dict[str, list[Cell]]:
+        counts = np.where(self._is_level, sums, rows)
+        return {
+            "count": [round(float(count)) for count in counts],
+            "mean": plain(sums / rows),
+            "sd": plain(np.sqrt(squares / max(rows - 1, 0))),
+        }
+
+    def _outcome(
+        self,
+        overall: dict[str, list[Cell]],
+        by_group: dict[str, dict[str, list[Cell]]],
+        rows: Floats,
+    ) -> Outcome:
+        names, sizes = self._design.names, [round(float(size)) for size in rows]
+        groups = {
+            label: {"n": size, **described}
+            for (label, described), size in zip(by_group.items(), sizes, strict=False)
+        }
+        columns = overall | {
+            f"{key} ({label})": column
+            for label, described in by_group.items()
+            for key, column in described.items()
+        }
+        by = f" by {self._grouping.variables[0].label}" if groups else ""
+        return Outcome(
+            values={"terms": names, **overall, "groups": groups},
+            tables={"summary": grid(f"Summary{by}", "term", names, columns)},
+            headline=["For a level, the mean is its share of the rows."]
+            * bool(self._is_level.any()),
+            methods_text=(
+                f"We describe numbers by mean and standard deviation, and levels by count{by}. "
+                + provenance(self.study, sum(sizes))
+            ),
+        )
+
+
+class _Site(SiteHalf):
+    def __init__(self, design: Design, grouping: Grouping, is_level: Flags, frame: Frame) -> None:
+        self._numeric = ~is_level
+        partitions, codes = cells.of_design(design, frame), grouping.codes(frame)
+        matrix = frame.checked_matrix(design)
+        counts: list[Count] = []
+        highest = [leverage(matrix, design.names, np.zeros(len(matrix)), groups=codes)]
+        self._groups = []
+        for code, label in enumerate(grouping.labels):
+            inside, prefix = codes == code, f"{label}: " * bool(grouping.variables)
+            group = Columns(matrix if inside.all() else matrix[:, inside])
+            self._groups.append(group)
+            counts.append(Count(f"Rows in the group {label}", group.rows))
+            counts += cells.count(partitions, within=inside, prefix=prefix)
+            names = [prefix + name for name in design.names]
+            if group.rows and design.is_plain:
+                highest.append(single_column_leverage(group.matrix, names))
+            elif group.rows:  # made-up columns could differ in one row of each group
+                highest.append(leverage(group.matrix, names, group.centres))
+        self.used = frame.used
+        self.facts = DataFacts(
+            rows=frame.rows,
+            dropped=frame.dropped,
+            columns=sum(
+                term.width - term.parts[0].variable.is_categorical for term in design.terms
+            ),
+            held=frame.rows * (len(matrix) + len(grouping.variables)),
+            cells=tuple(counts),
+            leverage=max(highest).value,
+            leverage_terms=max(highest).terms,
+        )
+
+    def answer(self, query: Query) -> Answer:
+        if query.step == "totals":
+            rows = np.array([group.rows for group in self._groups], dtype=float)
+            return Answer({"rows": rows, "sums": np.array([g.sums() for g in self._groups])})
+        squares = [*map(Columns.squares, self._groups, query.arrays["means"])]
+        return Answer({"squares": np.array(squares)[:, self._numeric]})
+
+
+METHOD = Summary

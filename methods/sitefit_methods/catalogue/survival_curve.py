@@ -1,0 +1,220 @@
+"""Survival curves by group, from counts on a declared grid of times."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from sitefit_methods.asking import ask
+from sitefit_methods.formula.design import PLACE, Design
+from sitefit_methods.formula.frame import Frame, Selection
+from sitefit_methods.formula.syntax import refuse, spell_number
+from sitefit_methods.grouping import Grouping
+from sitefit_methods.interface import (
+    Answer,
+    Floats,
+    Method,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Table,
+)
+from sitefit_methods.options import read_options
+from sitefit_methods.regression.cox_model import read_status, read_survival
+from sitefit_methods.regression.risk_sets import TIED
+from sitefit_methods.reporting import Z_95, grid, plain, provenance
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import Count, DataFacts
+from sitefit_protocol.outcome import Chart, Outcome, Series
+from sitefit_protocol.study import StudySpec
+
+_KINDS = ("Censored", "Events")
+_COLUMNS = ("time", "at_risk", "events", "censored", "survival", "se", "lower", "upper")
+
+
+class Options(Record, frozen=True):
+    times: Annotated[tuple[Annotated[float, Meta(gt=0)], ...], Meta(min_length=1, max_length=200)]
+    estimator: Literal["kaplan-meier", "actuarial"] = "kaplan-meier"
+    conf_type: Literal["log", "log-log"] = "log"
+
+
+class SurvivalCurve(Method):
+    name = "survival-curve"
+    revision = 1
+    about = "Survival curves by group on a declared grid of times, with 95% intervals."
+    example = """\
+title = "Survival by treatment"
+method = "survival-curve"
+formula = "Surv(time, status) ~ treated"  # or ~ 1 for a single curve
+
+[variables]
+treated = { levels = ["0", "1"] }  # a group needs levels
+
+[options]
+# In the unit of time. Each site needs a few events and a few censored rows, or none, in each
+# interval of each group. If it has too few, its steward is shown a grid that would pass.
+times = [12, 36]
+estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse grid
+"""
+
+    def __init__(self, study: StudySpec) -> None:
+        super().__init__(study)
+        self.options = read_options(study, Options)
+        if any(later <= earlier for earlier, later in pairwise(self.options.times)):
+            raise StudyError("The option `times` does not increase.", "Sort it, with no repeats.")
+        design = Design(study, intercept="absent", most_columns=500)
+        outcome = read_survival(design)
+        if len(outcome) > 2:
+            refuse(PLACE, "a curve takes no start time", "Write Surv(time, status).")
+        self._time, self._status = outcome
+        self._grouping = Grouping(design.variables, PLACE)
+        self._selection = Selection(study, [*outcome, *design.variables])
+        self.needs = self._selection.needs
+        self._shape = (len(self._grouping.labels), len(_KINDS), len(self.options.times))
+
+    def releases(self) -> tuple[str, ...]:
+        groups, _, intervals = self._shape
+        return (
+            f"Once, for each of {groups} group{'s' * (groups > 1)}: the numbers of events and of "
+            f"censored rows in each of {intervals} interval{'s' * (intervals > 1)}, and the number "
+            "followed for longer.",
+        )
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        frame = self._selection.take(table)
+        event, time = read_status(frame, self._status), frame[self._time]
+        frame.require(time >= 0, f"The time {self._time.label} is negative", "Correct the value.")
+        interval = np.searchsorted(np.array(self.options.times) * (1 + TIED), time)
+        counts = np.zeros((*self._shape[:2], self._shape[2] + 1), dtype=np.intp)
+        np.add.at(counts, (self._grouping.codes(frame), event.astype(np.intp), interval), 1)
+        return _Site(frame, counts, self._facts(frame, counts, place))
+
+    def _facts(self, frame: Frame, counts: NDArray[np.intp], place: Place) -> DataFacts:
+        """Any number at risk, or difference of two, is a sum of these cells."""
+        ends = [*map(spell_number, (0, *self.options.times))]
+        kept = coarser_grid(counts, place.smallest_cell)
+        advice = "No subset of these times passes here. Merge groups, or try other times."
+        if kept:
+            advice = f"This grid passes here: times = [{', '.join(ends[i] for i in kept)}]."
+        cells, events = [], []
+        for label, group in zip(self._grouping.labels, counts, strict=True):
+            cells.append(Count(f"Rows in the group {label}", int(group.sum())))
+            events.append(Count(f"Events by {ends[-1]} ({label})", int(group[1, :-1].sum())))
+            cells.append(
+                Count(f"Followed past {ends[-1]} ({label})", int(group[:, -1].sum()), advice)
+            )
+            cells += (
+                Count(f"{kind} in ({low}, {high}] ({label})", int(rows), advice)
+                for kind, by_interval in zip(_KINDS, group, strict=True)
+                for (low, high), rows in zip(pairwise(ends), by_interval, strict=False)
+                if rows
+            )
+        return DataFacts(
+            rows=frame.rows,
+            dropped=frame.dropped,
+            columns=len(counts) - 1,
+            held=frame.rows * (2 + len(self._grouping.variables)),
+            events=tuple(events),
+            cells=tuple(cells),
+        )
+
+    def solve(self) -> Solving:
+        sums = yield from ask(Query("counts", {"counts": self._shape, "later": self._shape[:1]}))
+        groups = zip(self._grouping.labels, sums["counts"], sums["later"], strict=True)
+        curves = {
+            label: self._curve(censored, events, later)
+            for label, (censored, events), later in groups
+        }
+        events = round(float(sums["counts"][:, 1].sum()))
+        index = [label for label in curves for _ in self.options.times]
+        columns = {key: [v for curve in curves.values() for v in curve[key]] for key in _COLUMNS}
+        how = {
+            "kaplan-meier": "the Kaplan-Meier method on times rounded up to the grid",
+            "actuarial": "the actuarial method",
+        }[self.options.estimator]
+        times = ", ".join(map(spell_number, self.options.times))
+        return Outcome(
+            values={"n_events": events, "curves": curves},
+            tables={"survival": grid("Survival, with 95% intervals", "group", index, columns)},
+            headline=[f"{events:,} events on the grid; survival by {how}"],
+            warnings=[
+                f"No site has a row with {label}."
+                for label, curve in curves.items()
+                if not curve["at_risk"][0]
+            ],
+            charts={"survival": self._chart(curves)},
+            methods_text=(
+                f"We estimated survival ({self.study.formula}) at times {times} by {how}, with "
+                f"Greenwood's variance and intervals on the {self.options.conf_type} scale. "
+                + provenance(self.study, float(sums["n"]))
+            ),
+        )
+
+    def _curve(self, censored: Floats, events: Floats, later: float) -> dict[str, Any]:
+        at_risk = later + np.cumsum((censored + events)[::-1])[::-1]
+        exposed = at_risk - censored / 2 * (self.options.estimator == "actuarial")
+        # Once nobody is followed, the curve is unknown unless it has reached zero.
+        survival = np.cumprod(1 - events / exposed)
+        survival[np.cumsum(survival == 0) > 0] = 0
+        spread = np.sqrt(np.cumsum(events / (exposed * (exposed - events))))
+        margins = np.array([[-Z_95], [Z_95]]) * np.where(survival > 0, spread, np.nan)
+        if self.options.conf_type == "log":
+            lower, upper = np.minimum(survival * np.exp(margins), 1)
+        else:
+            lower, upper = survival ** np.exp(margins / np.log(survival))
+        counts = ([round(float(rows)) for rows in each] for each in (at_risk, events, censored))
+        estimates = map(plain, (survival, survival * spread, lower, upper))
+        return dict(zip(_COLUMNS, (list(self.options.times), *counts, *estimates), strict=True))
+
+    def _chart(self, curves: dict[str, dict[str, Any]]) -> Chart:
+        series = [
+            Series(
+                label=label,
+                x=[0.0, *curve["time"]],
+                y=[1.0, *curve["survival"]],
+                low=[1.0, *curve["lower"]],
+                high=[1.0, *curve["upper"]],
+            )
+            for label, curve in curves.items()
+            if curve["at_risk"][0]
+        ]
+        return Chart(
+            kind="steps",
+            title="Survival",
+            x_label=self._time.label,
+            y_label="survival",
+            series=series,
+        )
+
+
+def coarser_grid(counts: NDArray[np.intp], smallest: int) -> list[int]:
+    """The most grid points, counted from 1, that can stay with no count below `smallest`."""
+    running = np.pad(np.cumsum(counts, axis=2), ((0, 0), (0, 0), (1, 0)))
+
+    def passes(rows: NDArray[np.intp]) -> bool:
+        return not ((rows > 0) & (rows < smallest)).any()
+
+    best: dict[int, list[int]] = {0: []}  # the longest grid that ends at each point
+    for end in range(1, counts.shape[2]):
+        grids = [kept for at, kept in best.items() if passes(running[..., end] - running[..., at])]
+        if grids:
+            best[end] = [*max(grids, key=len), end]
+    later = (running[..., -1:] - running).sum(axis=1)
+    return max((best[end] for end in reversed(best) if passes(later[:, end])), key=len, default=[])
+
+
+class _Site(SiteHalf):
+    def __init__(self, frame: Frame, counts: NDArray[np.intp], facts: DataFacts) -> None:
+        self.used, self.facts = frame.used, facts
+        self._counts = counts.astype(float)
+
+    def answer(self, query: Query) -> Answer:
+        counts = self._counts
+        return Answer({"counts": counts[..., :-1], "later": counts[..., -1].sum(axis=1)})
+
+
+METHOD = SurvivalCurve

@@ -1,0 +1,214 @@
+"""Rank-k singular value decomposition and principal components."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from sitefit_methods import algebra
+from sitefit_methods.asking import ask
+from sitefit_methods.catalogue.svd.site import SvdSite
+from sitefit_methods.catalogue.svd.solver import Decomposition, by_krylov, from_products
+from sitefit_methods.formula.design import PLACE, Design
+from sitefit_methods.formula.frame import Selection
+from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.interface import (
+    Arrays,
+    Floats,
+    Method,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Table,
+)
+from sitefit_methods.moments import require_terms_only
+from sitefit_methods.options import Iterations, prediction_kind, read_options
+from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_protocol import limits
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import FitError, StudyError
+from sitefit_protocol.facts import Need
+from sitefit_protocol.outcome import Chart, Outcome, Series
+from sitefit_protocol.study import StudySpec
+
+_TALL = 200  # columns, up to which whole cross-products release no more than Krylov would
+_MOST_PRODUCT_COLUMNS = 900
+_SPARE_DIRECTIONS = 2
+_CHARTED = 20  # variables in the chart of loadings
+
+
+class Options(Record, frozen=True):
+    rank: Annotated[int, Meta(ge=1)] | None = None
+    center: bool = False
+    scale: bool = False
+    algorithm: Literal["products", "krylov"] | None = None
+    max_iterations: Iterations = 60
+
+
+class Svd(Method):
+    name = "svd"
+    revision = 1
+    about = "Singular value decomposition, or principal components, of the pooled rows."
+    example = """\
+title = "Principal components"
+method = "svd"
+# For many columns: ~ numbered("gene", 1, 2000)
+formula = "~ age + log(marker) + log(time)"
+
+[options]
+rank = 2
+center = true  # subtract the pooled means, for principal components
+scale = true  # divide by the pooled standard deviations
+"""
+
+    def __init__(self, study: StudySpec) -> None:
+        super().__init__(study)
+        self.options = options = read_options(study, Options)
+        self._design = design = Design(study, intercept="absent", most_columns=limits.VARIABLES)
+        require_terms_only(design)
+        self._width = width = len(design.names)
+        self._rank = options.rank or min(width, 5)
+        is_wide = options.algorithm == "krylov" or (options.algorithm is None and width > _TALL)
+        self._block = min(self._rank + _SPARE_DIRECTIONS, width) if is_wide else 0
+        most = min(width, limits.SHARE_NUMBERS // width - 3) if is_wide else width
+        if self._rank > most:
+            raise StudyError(f"The rank is too high for {width:,} columns.", f"Use at most {most}.")
+        if is_wide and not design.is_plain:
+            # Two made-up columns could differ in one row, and wide data hide that from leverage.
+            refuse(PLACE, "wide data take plain variables only", "Transform them in the source.")
+        if not is_wide and width > _MOST_PRODUCT_COLUMNS:
+            refuse(PLACE, "there are too many columns for products", 'Use algorithm = "krylov".')
+        self._selection = Selection(study, design.variables)
+        self._prediction = Selection(study, design.variables, filtered=False)
+        self.needs = self._selection.needs
+
+    def releases(self) -> tuple[str, ...]:
+        width, size = self._width, algebra.triangle(self._width)
+        totals = ("Once: each column's total.",) * self.options.center
+        if not self._block:
+            return (*totals, f"Once, or twice for precision: {size:,} summed products of columns.")
+        return (
+            *totals,
+            "Once: each column's total of squares.",
+            f"In each round: the summed products of columns, times {self._block} directions "
+            f"({width * self._block:,} numbers). Nothing has an entry for each row.",
+        )
+
+    def cautions(self) -> tuple[str, ...]:
+        caution = (
+            "Where there are about as many columns as rows, or more, enough rounds reveal the "
+            "space that the rows span. Whoever already holds a patient's values could then test "
+            "whether that patient took part. The budget limits the rounds."
+        )
+        return (caution,) if self._block else ()
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return SvdSite(self._design, self._selection.take(table), self._block)
+
+    def solve(self) -> Solving:
+        options, width, centre = self.options, self._width, np.zeros(self._width)
+        first: Arrays = {}
+        if options.center:
+            first = yield from ask(Query("totals", {"sums": (width,)}))
+            centre = first["sums"] / first["n"]
+        step, size = ("squares", width) if self._block else ("products", algebra.triangle(width))
+        sums = yield from ask(Query(step, {step: (size,)}, {"centre": centre}))
+        rows = float((first or sums)["n"])
+        squares = sums[step] if self._block else np.diag(algebra.unpack(sums[step]))
+        scale = self._deviations(squares, centre, rows) if options.scale else np.ones(width)
+        if self._block:
+            found = yield from by_krylov(
+                centre, scale, self._rank, self._block, options.max_iterations
+            )
+        else:
+            found = yield from from_products(algebra.unpack(sums[step]), centre, scale, self._rank)
+        return self._outcome(found, centre, scale, float((squares / scale**2).sum()), rows)
+
+    def _deviations(self, squares: Floats, centre: Floats, rows: float) -> Floats:
+        deviations = np.sqrt(squares / (rows - 1))
+        if (constant := np.flatnonzero(~(deviations > 1e-14 * np.abs(centre)))).size:
+            name = self._design.names[constant[0]]
+            raise FitError(f"{name} is constant, so it cannot be scaled.", "Drop it.")
+        return deviations
+
+    def _outcome(
+        self, found: Decomposition, centre: Floats, scale: Floats, total: float, rows: float
+    ) -> Outcome:
+        options, names = self.options, self._design.names
+        # Each vector's largest entry is positive; of entries equal to rounding, the first.
+        sizes = np.abs(found.vectors)
+        leaders = np.argmax(sizes >= sizes.max(axis=1, keepdims=True) * (1 - 1e-7), axis=1)
+        vectors = found.vectors * np.sign(found.vectors[np.arange(self._rank), leaders])[:, None]
+        explained = found.values**2 / total
+        components = _component_names(self._rank)
+        summary = {
+            "singular value": plain(found.values),
+            "standard deviation": plain(found.values / np.sqrt(rows - 1)),
+            "variance explained": plain(explained),
+            "cumulative": plain(np.cumsum(explained)),
+        }
+        loadings = dict(zip(components, plain(vectors), strict=True))
+        title = "Principal components" if options.center else "Singular value decomposition"
+        steps = ["centred"] * options.center + ["scaled"] * options.scale
+        prepared = f", {' and '.join(steps)} by pooled values" if steps else ""
+        of = "variance" if options.center else "sum of squares"
+        return Outcome(
+            values={
+                "terms": names,
+                "d": plain(found.values),
+                "v": plain(vectors.T),
+                "variance_explained": plain(explained),
+                "center": plain(centre),
+                "scale": plain(scale),
+                "converged": found.converged,
+            },
+            tables={
+                "components": grid(title, "component", components, summary),
+                "loadings": grid("Loadings", "variable", names, loadings),
+            },
+            headline=[f"Rank {self._rank} holds {explained.sum():.1%} of the {of}"],
+            warnings=[
+                "The vectors did not converge, so they are approximate. "
+                "Raise max_iterations, or lower the rank."
+            ]
+            * (not found.converged),
+            charts=self._charts(explained, vectors),
+            history=found.history,
+            methods_text=(
+                f"We computed the rank-{self._rank} singular value decomposition of "
+                f"{self._width:,} columns{prepared}. {provenance(self.study, rows)}"
+            ),
+        )
+
+    def _charts(self, explained: Floats, vectors: Floats) -> dict[str, Chart]:
+        components = _component_names(self._rank)
+        shown = np.sort(np.argsort(-np.abs(vectors[:3]).max(axis=0), kind="stable")[:_CHARTED])
+        loadings = [
+            Series(label=label, x=[self._design.names[j] for j in shown], y=plain(vector[shown]))
+            for label, vector in zip(components[:3], vectors, strict=False)
+        ]
+        scree = [Series(x=[*components], y=plain(explained))]
+        return {
+            "scree": Chart(kind="bars", title="Scree", y_label="variance explained", series=scree),
+            "loadings": Chart(kind="bars", title="Loadings", y_label="loading", series=loadings),
+        }
+
+    def predictors(self) -> tuple[Need, ...]:
+        return self._prediction.needs
+
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
+        prediction_kind(kind, "scores")
+        frame = self._prediction.frame(table, may_be_empty=True)
+        standard = (frame.matrix(self._design).T - values["center"]) / values["scale"]
+        scores = np.full((table.rows, self._rank), np.nan)
+        scores[frame.used] = standard @ np.array(values["v"])
+        return dict(zip(_component_names(self._rank), scores.T, strict=True))
+
+
+def _component_names(rank: int) -> list[str]:
+    return [f"PC{k + 1}" for k in range(rank)]
+
+
+METHOD = Svd
