@@ -1,9 +1,10 @@
-"""A finished fit."""
+"""A finished fit. pandas, matplotlib and Jinja load only when a view needs them."""
 
 import copy
 import time
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
 
@@ -11,12 +12,20 @@ import sitefit
 from sitefit import _files
 from sitefit._study import Study
 from sitefit_protocol.encoding import Versioned, from_json, printable, to_json
+from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.receipts import KeptReceipt
+from sitefit_protocol.study import StudySpec, study_from_dict
 from sitefit_protocol.text import outcome_text
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
-class _Saved(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="result"):
+_ROW_COUNTS = {"n": int, "n_dropped": int, "n_dropped_is_exact": bool}
+
+
+class Saved(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="result"):
     study_id: str
     run: str
     finished_at: float
@@ -27,18 +36,46 @@ class _Saved(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="result
     outcome: Outcome
     receipts: list[KeptReceipt]
 
+    def __post_init__(self) -> None:
+        if not all(type(self.outcome.values.get(k)) is kind for k, kind in _ROW_COUNTS.items()):
+            raise ValueError("it lacks its row counts")
+        for grid in self.outcome.tables.values():
+            if [len(row) for row in grid.rows] != [len(grid.columns)] * len(grid.index):
+                raise ValueError("a table does not match its labels")
+
+    @property
+    def spec(self) -> StudySpec:
+        return study_from_dict(self.study)
+
+
+class Summary(str):
+    """Text that shows as it prints: bare at a prompt, and as tables in a notebook."""
+
+    _of: Saved
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        from sitefit._documents.reports import notebook_html
+
+        return notebook_html(self._of)
+
 
 class Result:
-    """What `run` returns. It never changes."""
+    """A finished fit, as `run` and `dry_run` return it. It never changes."""
 
-    _saved: _Saved
+    _saved: Saved
+
+    def __init__(self) -> None:
+        raise SetupError("A Result comes from a fit.", "Use `run`, `dry_run` or `Result.load`.")
 
     @classmethod
     def _of(
         cls, study: Study, outcome: Outcome, run: str, rounds: int, receipts: Sequence[KeptReceipt]
     ) -> Self:
-        result = cls()
-        result._saved = _Saved(
+        result = cls.__new__(cls)
+        result._saved = Saved(
             study_id=study.id,
             run=run,
             finished_at=time.time(),
@@ -53,17 +90,38 @@ class Result:
 
     @classmethod
     def load(cls, path: _files.StrPath) -> Self:
-        result = cls()
-        result._saved = from_json(_files.read(path), _Saved, "saved result")
+        """Read what `save` wrote."""
+        result = cls.__new__(cls)
+        result._saved = from_json(_files.read(path), Saved, "saved result")
+        if result._saved.spec.id != result.study_id:
+            raise SetupError(
+                f"The study in {path} is not the one that its id names.",
+                "Use the file exactly as sitefit wrote it.",
+            )
         return result
 
     def save(self, path: _files.StrPath) -> None:
         """Write JSON that holds the study, versions, iteration history and receipts too."""
         _files.write(path, to_json(self._saved))
 
+    def report(self, path: _files.StrPath) -> None:
+        """Write one HTML file: tables, plots, a methods paragraph, versions and receipts."""
+        from sitefit._documents.reports import report_html
+
+        _files.write(path, report_html(self._saved).encode())
+
+    @property
+    def study(self) -> Study:
+        return Study._of(self._saved.spec)
+
     @property
     def study_id(self) -> str:
         return self._saved.study_id
+
+    @property
+    def n(self) -> int:
+        """Rows used, over all sites."""
+        return int(self._saved.outcome.values["n"])
 
     @property
     def rounds(self) -> int:
@@ -75,6 +133,7 @@ class Result:
 
     @property
     def receipts(self) -> list[dict[str, Any]]:
+        """Each site's signed word that a reply is in its audit log."""
         return [msgspec.structs.asdict(receipt) for receipt in self._saved.receipts]
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,6 +145,115 @@ class Result:
         }
 
     def summary(self) -> str:
+        """The tables and warnings, to print or to show in a notebook."""
         study = self._saved.study
         heading = "\n".join(map(printable, [study["title"], study.get("formula", "")])).strip()
-        return f"{heading}\n{outcome_text(self._saved.outcome)}"
+        summary = Summary(f"{heading}\n{outcome_text(self._saved.outcome)}")
+        summary._of = self._saved
+        return summary
+
+    @property
+    def params(self) -> "pd.Series[float]":
+        """Coefficients by term; NaN for an aliased one."""
+        return self._by_term("coef", "coefficients")
+
+    @property
+    def bse(self) -> "pd.Series[float]":
+        """Standard errors by term."""
+        return self._by_term("se", "standard errors")
+
+    @property
+    def tvalues(self) -> "pd.Series[float]":
+        """Wald statistics (z or t) by term."""
+        return self._by_term("statistic", "test statistics")
+
+    @property
+    def pvalues(self) -> "pd.Series[float]":
+        """Two-sided p-values by term."""
+        return self._by_term("p", "p-values")
+
+    def conf_int(self, alpha: float = 0.05) -> "pd.DataFrame":
+        """Wald intervals for the coefficients, in the columns `lower` and `upper`."""
+        from sitefit._frames import wald_intervals
+
+        se = self._by_term("se", "confidence intervals for coefficients")
+        return wald_intervals(self.params, se, self._saved.outcome.values.get("df_resid"), alpha)
+
+    def cov_params(self) -> "pd.DataFrame":
+        """The covariance matrix of the coefficients."""
+        from sitefit._frames import term_matrix
+
+        return term_matrix(*self._with_terms("cov", "covariance matrix of coefficients"))
+
+    @property
+    def tables(self) -> Mapping[str, "pd.DataFrame"]:
+        """Every table of the summary by name, unrounded. The first is the main one."""
+        from sitefit._frames import grid_frame
+
+        grids = self._saved.outcome.tables
+        return MappingProxyType({name: grid_frame(grid) for name, grid in grids.items()})
+
+    @property
+    def history(self) -> "pd.DataFrame":
+        """A row for each iteration; empty for a method that does not iterate."""
+        from sitefit._frames import history_frame
+
+        return history_frame(self._saved.outcome.history)
+
+    def predict(
+        self, rows: "pd.DataFrame", kind: str | None = None
+    ) -> "pd.Series[float] | pd.DataFrame":
+        """Apply the fit to your own rows, on this machine. A missing value gives NaN.
+
+        `kind` chooses among the method's predictions. Several columns come as a DataFrame.
+        """
+        from sitefit._frames import predictions
+
+        return predictions(self.study._method, self._saved.outcome.values, rows, kind)
+
+    @property
+    def plots(self) -> tuple[str, ...]:
+        """The names that `plot` takes. The first is the main one."""
+        return tuple(self._saved.outcome.charts)
+
+    def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one of `plots` with matplotlib, on `ax` or on a new figure."""
+        from sitefit._plots import draw
+
+        charts = self._saved.outcome.charts
+        chart = charts.get(name) if name else next(iter(charts.values()), None)
+        if chart is None:
+            raise self._lacks(f"plot {name!r}" if name else "plot")
+        return draw(chart, ax)
+
+    def __repr__(self) -> str:
+        study = self._saved.study
+        return f"<Result {study['title']!r}: {study['method']}, {self.n:,} rows; see summary()>"
+
+    def _repr_html_(self) -> str:
+        from sitefit._documents.reports import notebook_html
+
+        return notebook_html(self._saved)
+
+    def _by_term(self, key: str, what: str) -> "pd.Series[float]":
+        from sitefit._frames import term_series
+
+        return term_series(*self._with_terms(key, what), name=key)
+
+    def _with_terms(self, key: str, what: str) -> tuple[list[str], Any]:
+        values = self._saved.outcome.values
+        if values.get("terms") is None or values.get(key) is None:
+            raise self._lacks(what)
+        return values["terms"], values[key]
+
+    def _lacks(self, what: str) -> "NotInResult":
+        outcome = self._saved.outcome
+        has = {"tables": [*outcome.tables], "plots": self.plots, "to_dict()": [*outcome.values]}
+        listed = "; ".join(f"{view}: {', '.join(names)}" for view, names in has.items() if names)
+        return NotInResult(
+            f"This {self._saved.study['method']} result has no {what}.", f"It has {listed}."
+        )
+
+
+class NotInResult(SetupError, AttributeError):
+    """Also an AttributeError, so that `hasattr`, debuggers and completion work on any result."""

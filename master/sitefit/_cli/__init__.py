@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from sitefit._cli import demo, fitting, studies
+from sitefit._cli import demo, fitting, studies, workbench
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SitefitError
 
@@ -18,11 +18,13 @@ app = typer.Typer(
 )
 for _command in (
     demo.demo,
+    workbench.workbench,
     studies.init,
     studies.card,
     studies.methods,
     studies.new,
     fitting.dry_run,
+    studies.invite,
     studies.add_site,
     studies.remove_site,
     studies.propose,

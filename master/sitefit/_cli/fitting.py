@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sitefit._cli.studies import StudyFile
+from sitefit._cli.studies import StudyFile, check_outputs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.text import settings_from
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the exact numbers as one object.")]
 SaveTo = Annotated[Path | None, typer.Option(help="Save the result, with its receipts, as JSON.")]
+ReportTo = Annotated[Path | None, typer.Option(help="Write a self-contained HTML report.")]
 
 
 def dry_run(
@@ -30,6 +31,7 @@ def dry_run(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="How to read the files.")
     ] = None,
     save: SaveTo = None,
+    report: ReportTo = None,
 ) -> None:
     """Try a study on your own files, with a real local site for each.
 
@@ -37,7 +39,7 @@ def dry_run(
     """
     from sitefit._lab.launcher import shared_host
 
-    _check_folders(save)
+    check_outputs([save, report], inputs=[study, *sources])
     with shared_host():  # it loads while this process does
         import sitefit
 
@@ -49,23 +51,25 @@ def dry_run(
             read_settings=settings_from(setting or ()),
             progress=True,
         )
-    _deliver(result, as_json, save)
+    _deliver(result, as_json, save, report)
 
 
 def run(
     study: StudyFile = Path("study.toml"),
     as_json: AsJson = False,
     save: SaveTo = None,
+    report: ReportTo = None,
     timeout: Annotated[float, typer.Option(help="Seconds that a site may take per round.")] = 660,
 ) -> None:
     """Fit an approved study across its sites.
 
-    Example: sitefit run study.toml --save result.json
+    Example: sitefit run study.toml --report report.html --save result.json
     """
     import sitefit
 
-    _check_folders(save)
-    _deliver(sitefit.run(sitefit.Study.load(study), progress=True, timeout=timeout), as_json, save)
+    check_outputs([save, report], inputs=[study])
+    result = sitefit.run(sitefit.Study.load(study), progress=True, timeout=timeout)
+    _deliver(result, as_json, save, report)
 
 
 def _named(sources: list[Path]) -> dict[str, Path]:
@@ -79,14 +83,12 @@ def _named(sources: list[Path]) -> dict[str, Path]:
     }
 
 
-def _check_folders(*outputs: Path | None) -> None:
-    """Before the fit, so that a typing slip does not waste it."""
-    for path in outputs:
-        if path and (path.is_dir() or not path.absolute().parent.is_dir()):
-            raise SetupError(f"Cannot write {path}.", "Name a file in a folder that exists.")
-
-
-def _deliver(result: "Result", as_json: bool, save: Path | None) -> None:
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
-    if save:
-        result.save(save)
+def _deliver(result: "Result", as_json: bool, save: Path | None, report: Path | None) -> None:
+    """The files are written even if standard output is a pipe that has closed."""
+    try:
+        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
+    finally:
+        if save:
+            result.save(save)
+        if report:
+            result.report(report)

@@ -70,6 +70,23 @@ def new(
     print(f"Wrote {study}. Edit it, then try it: sitefit dry-run {study} YOUR-DATA.csv")
 
 
+def invite(
+    study: StudyFile = Path("study.toml"),
+    out: Annotated[Path, typer.Option(help="The page to write.")] = Path("invitation.html"),
+) -> None:
+    """Write one HTML page that describes a study to a prospective site, with your card in it.
+
+    Example: sitefit invite study.toml --out invitation.html
+    """
+    from sitefit._documents.reports import invitation_html
+    from sitefit._master import Master
+    from sitefit._study import Study
+
+    check_outputs([out], inputs=[study])
+    _files.write(out, invitation_html(Study.load(study), Master.load().card).encode())
+    print(f"Wrote {out}. Send it to each site; each answers with its card, for `sitefit add-site`.")
+
+
 def add_site(
     study: StudyFile,
     cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Site cards.")],
@@ -126,6 +143,17 @@ def status(study: StudyFile = Path("study.toml")) -> None:
 
     loaded = _study.Study.load(study)
     _show(loaded, _blocking.wait_for(_standing.status(loaded, _master.Master.load())))
+
+
+def check_outputs(outputs: list[Path | None], inputs: list[Path]) -> None:
+    """Before the work, so that a typing slip neither wastes it nor overwrites what it needs."""
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if path.is_dir() or not path.absolute().parent.is_dir():
+            raise SetupError(f"Cannot write {path}.", "Name a file in a folder that exists.")
+        if path.resolve() in taken:
+            raise SetupError(f"{path} is given twice, and would be overwritten.", "Rename one.")
+        taken.add(path.resolve())
 
 
 def _say_if_revised(path: Path, before: "Study", after: "Study") -> None:

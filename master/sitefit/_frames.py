@@ -1,0 +1,57 @@
+"""A result's numbers as labelled pandas objects."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sitefit_methods.interface import Method
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.outcome import Cell, Grid
+
+
+def term_series(terms: list[str], numbers: list[float | None], name: str) -> "pd.Series[float]":
+    return pd.Series(np.array(numbers, dtype=float), index=pd.Index(terms, name="term"), name=name)
+
+
+def term_matrix(terms: list[str], rows: list[list[float | None]]) -> pd.DataFrame:
+    numbers = np.array(rows, dtype=float).reshape(len(terms), len(terms))
+    return pd.DataFrame(numbers, index=pd.Index(terms, name="term"), columns=terms)
+
+
+def wald_intervals(
+    coef: "pd.Series[float]", se: "pd.Series[float]", df_resid: float | None, alpha: float
+) -> pd.DataFrame:
+    from scipy.special import ndtri, stdtrit
+
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise SetupError("alpha must lie between 0 and 1.", "Give 0.05 for 95% intervals.")
+    quantile = -float(ndtri(alpha / 2) if df_resid is None else stdtrit(df_resid, alpha / 2))
+    return pd.DataFrame({"lower": coef - quantile * se, "upper": coef + quantile * se})
+
+
+def grid_frame(grid: Grid) -> pd.DataFrame:
+    rows = [[np.nan if cell is None else cell for cell in row] for row in grid.rows]
+    index = pd.Index(grid.index, name=grid.index_name or None)
+    return pd.DataFrame(rows, index=index, columns=grid.columns)
+
+
+def history_frame(history: Sequence[Mapping[str, Cell]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        [{key: np.nan if cell is None else cell for key, cell in row.items()} for row in history]
+    )
+
+
+def predictions(
+    method: Method, values: Mapping[str, Any], rows: pd.DataFrame, kind: str | None
+) -> "pd.Series[float] | pd.DataFrame":
+    from sitefit._lab.own_rows import table_of
+
+    if not isinstance(rows, pd.DataFrame):
+        raise SetupError("predict needs a pandas DataFrame.", "Pass your rows as one.")
+    table = table_of(rows, method.predictors())
+    with np.errstate(all="ignore"):
+        predicted = pd.DataFrame(method.predict(values, table, kind), index=rows.index)
+    return predicted.iloc[:, 0] if len(predicted.columns) == 1 else predicted

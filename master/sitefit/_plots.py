@@ -1,0 +1,208 @@
+"""Draws any method's charts. Users' text is drawn as it is, never as mathtext or TeX."""
+
+import io
+import math
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from sitefit_methods.interface import Floats
+from sitefit_protocol.encoding import printable
+from sitefit_protocol.outcome import Cell, Chart, Series
+from sitefit_protocol.text import cell_text
+
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_COLOURS = ("#0d6674", "#d08c10", "#c8453b", "#6c5fb0", "#3f8f4a", "#c75fa3", "#2b7de0", "#7d8b97")
+_DASHES = ("solid", "dashed", "dotted")
+_LINE, _GRID = "#84929e", "#e6ebef"
+_LABEL_CHARACTERS = 44
+_MOST_LABELS = 80  # on an axis
+_MOST_IN_LEGEND = len(_COLOURS) * 2
+_SVG_METADATA = ("Creator", "Date", "Format", "Type")
+_one_at_a_time = threading.Lock()  # matplotlib's settings and font cache are global
+
+
+def draw(chart: Chart, ax: Axes | None = None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=_size(chart), layout="constrained").add_subplot()
+    marks = _KINDS[chart.kind](ax, chart)
+    ax.set_title(_label(chart.title, 90), loc="left", fontsize="medium", weight="bold", **_AS_TEXT)
+    ax.set_xlabel(_label(chart.x_label, 90), **_AS_TEXT)
+    ax.set_ylabel(_label(chart.y_label, 60), **_AS_TEXT)
+    if chart.reference is not None:
+        ax.axvline(chart.reference, color=_LINE, linewidth=1, linestyle="dashed", zorder=1)
+    if chart.log_axis:
+        _logarithmic(ax)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(_LINE)
+    ax.set_axisbelow(True)
+    _legend(ax, marks, chart.series)
+    return ax
+
+
+def svg(chart: Chart) -> bytes:
+    """The words stay text, so that the viewer's fonts draw any script."""
+    with _one_at_a_time, mpl.rc_context(), warnings.catch_warnings():
+        mpl.rcdefaults()
+        mpl.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "sitefit"})
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=_size(chart), layout="constrained")
+        draw(chart, figure.add_subplot())
+        image = io.BytesIO()
+        figure.savefig(image, format="svg", metadata=dict.fromkeys(_SVG_METADATA))
+    return image.getvalue()
+
+
+def _forest(ax: Axes, chart: Chart) -> list[Artist]:
+    names, places, _ = _categories(chart.series, 0.6)
+    marks: list[Artist] = []
+    for number, (series, at) in enumerate(zip(chart.series, places, strict=True)):
+        colour = _style(number)["color"]
+        estimates = _numbers(series.y, chart.log_axis)
+        if series.low and series.high:
+            low, high = (_numbers(ends, chart.log_axis) for ends in (series.low, series.high))
+            ax.hlines(at, low, high, color=colour, linewidth=1.6)
+        marks += ax.plot(estimates, at, "s", color=colour, markersize=5.5)
+        for place in at[np.isnan(estimates)]:
+            where = ax.get_yaxis_transform()
+            ax.text(0.01, place, "no estimate", transform=where, va="center", color=_LINE)
+    _name_ticks(ax.yaxis, names)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    ax.grid(axis="y", color=_GRID)
+    return marks
+
+
+def _bars(ax: Axes, chart: Chart) -> list[Artist]:
+    names, places, width = _categories(chart.series, 0.8)
+    marks: list[Artist] = []
+    for number, (series, at) in enumerate(zip(chart.series, places, strict=True)):
+        marks += ax.bar(at, _numbers(series.y), width, color=_style(number)["color"])[:1]
+        if series.low and series.high:
+            ax.vlines(at, _numbers(series.low), _numbers(series.high), color="black", linewidth=1)
+    is_crowded = len(names) * max((len(_label(name)) for name in names), default=0) > 60
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    _name_ticks(ax.xaxis, names, most=_MOST_LABELS // 2, **slant)
+    ax.axhline(0, color=_LINE, linewidth=0.8)
+    ax.grid(axis="y", color=_GRID)
+    return marks
+
+
+def _curves(ax: Axes, chart: Chart) -> list[Artist]:
+    is_stepped = chart.kind == "steps"
+    marks: list[Artist] = []
+    for number, series in enumerate(chart.series):
+        x, style = _numbers(series.x, chart.log_axis), _style(number)
+        if series.low and series.high:
+            ax.fill_between(
+                x,
+                _numbers(series.low),
+                _numbers(series.high),
+                step="post" if is_stepped else None,
+                color=style["color"],
+                alpha=0.13,
+                linewidth=0,
+            )
+        marks += ax.plot(
+            x,
+            _numbers(series.y),
+            drawstyle="steps-post" if is_stepped else "default",
+            marker="o" if len(x) <= 12 else "",
+            markersize=3.5,
+            **style,
+        )
+    ax.grid(axis="y", color=_GRID)
+    return marks
+
+
+_KINDS: dict[str, Callable[[Axes, Chart], list[Artist]]] = {
+    "forest": _forest,
+    "bars": _bars,
+    "lines": _curves,
+    "steps": _curves,
+}
+
+
+def _size(chart: Chart) -> tuple[float, float]:
+    if chart.kind != "forest":
+        return 7.5, 4.2
+    rows = min(sum(len(series.x) for series in chart.series), _MOST_LABELS)
+    return 7.5, max(2.2, 1.2 + 0.3 * rows)
+
+
+def _categories(all_series: Sequence[Series], room: float) -> tuple[list[str], list[Floats], float]:
+    """The labels, where each series stands beside the others at each, and how wide it may be."""
+    names = list(dict.fromkeys(cell_text(x) for series in all_series for x in series.x))
+    index = {name: at for at, name in enumerate(names)}
+    width = room / max(len(all_series), 1)
+    places = [
+        np.array([index[cell_text(x)] for x in series.x]) + width * (number + 0.5) - room / 2
+        for number, series in enumerate(all_series)
+    ]
+    return names, places, width
+
+
+def _name_ticks(axis: Axis, names: list[str], most: int = _MOST_LABELS, **style: Any) -> None:
+    shown = range(0, len(names), math.ceil(len(names) / most) or 1)
+    axis.set_ticks(shown, [_label(names[at]) for at in shown], **style, **_AS_TEXT)
+
+
+def _logarithmic(ax: Axes) -> None:
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    decades = abs(math.log10(high) - math.log10(low))
+    if decades < 0.7:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    elif decades < 3:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _legend(ax: Axes, marks: list[Artist], all_series: Sequence[Series]) -> None:
+    if len(marks) < 2 or not any(series.label for series in all_series):
+        return
+    shown = marks[:_MOST_IN_LEGEND]
+    # The words are set afterwards, since matplotlib hides a label that starts with "_".
+    legend = ax.legend(
+        shown,
+        ["-"] * len(shown),
+        title=f"First {len(shown)} of {len(marks):,}" if len(shown) < len(marks) else None,
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        frameon=False,
+        fontsize="small",
+    )
+    for text, series in zip(legend.get_texts(), all_series, strict=False):
+        text.set(text=_label(series.label), **_AS_TEXT)
+
+
+def _style(number: int) -> dict[str, Any]:
+    turn, colour = divmod(number, len(_COLOURS))
+    return {"color": _COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def _numbers(cells: Sequence[Cell], on_log_axis: bool = False) -> Floats:
+    """NaN, which is not drawn, for what has no place on the axis."""
+    numbers = np.array(cells, dtype=float)
+    if on_log_axis:
+        # A diverging estimate's limits would overflow the axis's margins.
+        return np.where(numbers >= 0, numbers.clip(1e-100, 1e100), np.nan)
+    return numbers
+
+
+def _label(text: str, most: int = _LABEL_CHARACTERS) -> str:
+    """A long one loses its middle, since terms often differ only in their ends."""
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

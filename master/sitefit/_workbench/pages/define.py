@@ -1,0 +1,146 @@
+"""Step 1: load one's own file, write the model, try it, and save the study."""
+
+import asyncio
+import os
+import secrets
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import tomli_w
+from aiohttp import web
+
+from sitefit._lab import own_rows
+from sitefit._lab.dry_run import as_source
+from sitefit._lab.own_rows import OwnColumn, OwnFile
+from sitefit._workbench import draft, suggestions
+from sitefit._workbench.bench import BENCH, Bench, form_of, page
+from sitefit_methods.formula.syntax import Name, spell
+from sitefit_methods.registry import describe, methods
+from sitefit_protocol import limits
+from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.sources import Source
+from sitefit_protocol.study import StudySpec
+from sitefit_protocol.text import settings_from
+
+UPLOAD_BYTES = 256 * limits.MIB
+_FILES_HELD = 3  # one for each open tab, within reason
+
+
+@dataclass(frozen=True)
+class _Row:
+    column: OwnColumn
+    spelled: str  # as a formula must write it
+    missing: int
+    suggestion: suggestions.Suggestion
+
+
+async def show(request: web.Request) -> web.Response:
+    key = request.query.get("copy", "")
+    base = _copied(request.app[BENCH], key)
+    return page(
+        "define.html",
+        copy=key,
+        base=base,
+        options=tomli_w.dumps(base.options) if base else "",
+        methods=methods(),
+        examples={name: tomllib.loads(method.example) for name, method in methods().items()},
+        upload_bytes=UPLOAD_BYTES,
+    )
+
+
+async def load_data(request: web.Request) -> web.Response:
+    """The body is the file itself, or is empty if the query gives a path."""
+    bench, query = request.app[BENCH], request.query
+    settings = settings_from(filter(str.strip, query.get("settings", "").splitlines()))
+    if path := query.get("path", "").strip():
+        source = as_source("", os.path.expanduser(path), settings)
+    else:
+        content = await _upload(request)
+        source = Source(location=query.get("name", "data.csv"), settings=settings, content=content)
+    own = await asyncio.to_thread(own_rows.read_own, source)
+    rows = await asyncio.to_thread(_rows, own, _copied(bench, query.get("copy", "")))
+    bench.files.pop(query.get("replaces", ""), None)
+    key = secrets.token_hex(8)
+    bench.files = dict([*bench.files.items(), (key, own)][-_FILES_HELD:])
+    return page("variables.html", key=key, own=own, rows=rows)
+
+
+async def check(request: web.Request) -> web.Response:
+    """As one types, which may be before there is a title or a file."""
+    form = await form_of(request)
+    form["title"] = form.get("title", "").strip() or "Untitled"
+    own = request.app[BENCH].files.get(form.get("data", ""))
+    try:
+        study = await asyncio.to_thread(draft.study_from, form)
+        if own:
+            draft.check_against(study, own)
+    except SitefitError as error:
+        has_text = any(form.get(field, "").strip() for field in ("formula", "where", "options"))
+        return page("checked.html", error=error, is_begun=has_text and bool(form.get("method")))
+    return page("checked.html", error=None, needs=study._method.needs)
+
+
+async def trial(request: web.Request) -> web.Response:
+    bench, form = request.app[BENCH], await form_of(request)
+    own = bench.files.get(form.get("data", ""))
+    if own is None:
+        raise SetupError("No data file is loaded.", "Choose one above; a trial runs on it.")
+    study = await asyncio.to_thread(draft.study_from, form)
+    draft.check_against(study, own)
+    waived = _waived(form)
+    try:
+        result = await asyncio.to_thread(own_rows.trial, study, own, waived)
+    except SitefitError as error:
+        error.site = ""
+        rules = error.rules if isinstance(error, own_rows.RulesFailed) else []
+        return page("trial_failed.html", status=400, error=error, waived=waived, rules=rules)
+    bench.passed.append(study.id)
+    return page(
+        "trial.html",
+        own=own,
+        study=study._spec,
+        outcome=result._saved.outcome,
+        description=describe(study._method),
+        waived=waived,
+        own_values=await asyncio.to_thread(list, suggestions.own_values(study._spec, own)),
+    )
+
+
+async def save(request: web.Request) -> web.Response:
+    bench = request.app[BENCH]
+    study = await asyncio.to_thread(draft.study_from, await form_of(request))
+    if study.id not in bench.passed:
+        raise SetupError("This study has not passed a trial as it now stands.", "Run the trial.")
+    return web.Response(status=201, headers={"Location": f"/studies/{bench.shelf.add(study).key}"})
+
+
+def _copied(bench: Bench, key: str) -> StudySpec | None:
+    entry = bench.shelf.find(key) if key.isalnum() and len(key) < 100 else None
+    return entry.study._spec if entry else None
+
+
+async def _upload(request: web.Request) -> bytes:
+    content = bytearray()
+    while (request.content_length or len(content)) <= UPLOAD_BYTES:
+        if not (chunk := await request.content.readany()):
+            return bytes(content)
+        content += chunk
+    raise SetupError(
+        f"The file is larger than {UPLOAD_BYTES // limits.MIB} MiB.",
+        "Give its path under “More ways to read a file”, or use a part of it.",
+    )
+
+
+def _rows(own: OwnFile, base: StudySpec | None) -> list[_Row]:
+    rows = []
+    for name, column in own.columns.items():
+        suggestion = suggestions.suggest(column)
+        if base and name in base.variables:
+            suggestion = suggestions.as_declared(suggestion, base.variables[name])
+        rows.append(_Row(column, spell(Name(name)), suggestions.missing_rows(column), suggestion))
+    return rows
+
+
+def _waived(form: Mapping[str, str]) -> list[str]:
+    return [key.removeprefix("waive-") for key in form if key.startswith("waive-")]

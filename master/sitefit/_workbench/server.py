@@ -1,0 +1,110 @@
+"""The workbench's whole surface, and serving it on loopback."""
+
+import asyncio
+import os
+import socket
+import sys
+import threading
+import webbrowser
+from importlib.resources import files
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from sitefit._documents.rendering import stylesheet
+from sitefit._master import default_home
+from sitefit._workbench.bench import BENCH, FORM_BYTES, Bench, page
+from sitefit._workbench.guard import Guard, add_headers
+from sitefit._workbench.pages import define, home, recruit, results
+from sitefit._workbench.shelf import Shelf
+from sitefit_protocol.errors import SetupError, SitefitError
+
+_STUDY = "/studies/{key:[0-9a-f]{12}}"
+_RESULT = _STUDY + "/results/{run:[0-9a-f]{32}}"
+_MEDIA_TYPES = {"css": "text/css", "js": "text/javascript"}
+
+
+async def _static(request: web.Request) -> web.Response:
+    name = request.match_info["name"]
+    text = (files(__package__) / "static" / name).read_text(encoding="utf-8")
+    if name.endswith(".css"):
+        text = stylesheet() + text
+    return web.Response(text=text, content_type=_MEDIA_TYPES[name.partition(".")[2]])
+
+
+# No GET changes anything or contacts a site.
+ROUTES = [
+    web.get(r"/static/{name:workbench\.css|define\.js|run\.js|forms\.js}", _static),
+    web.get("/", home.show),
+    web.post("/master", home.create_master),
+    web.get("/master-card.json", home.master_card),
+    web.post("/studies", home.open_study),
+    web.get("/define", define.show),
+    web.post("/define/data", define.load_data),
+    web.post("/define/check", define.check),
+    web.post("/define/trial", define.trial),
+    web.post("/define/save", define.save),
+    web.get(_STUDY, recruit.show),
+    web.get(f"{_STUDY}/study.toml", recruit.study_file),
+    web.get(f"{_STUDY}/invitation.html", recruit.invitation),
+    web.post(f"{_STUDY}/{{action:add-sites|remove-site|check|propose}}", recruit.act),
+    web.post(f"{_STUDY}/run", results.start),
+    web.post(f"{_STUDY}/stop", results.stop),
+    web.get(f"{_STUDY}/run", results.watch),
+    web.get(f"{_STUDY}/progress", results.progress),
+    web.get(_RESULT, results.show),
+    web.get(f"{_RESULT}/report.html", results.report),
+    web.get(f"{_RESULT}/result.json", results.saved),
+    web.get(f"{_RESULT}/repeat.py", results.script),
+    web.get(f"{_RESULT}/table-{{number:[1-9][0-9]?}}.csv", results.table),
+]
+
+
+def serve(port: int, *, open_browser: bool) -> None:
+    """Until Ctrl-C or SIGTERM."""
+    try:
+        listener = socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        raise SetupError(
+            f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}.",
+            "Give another with --port.",
+        ) from None
+    guard = Guard(listener.getsockname()[1])
+
+    def announce(_: str) -> None:
+        print(guard.link(), flush=True)
+        print("The workbench is at that link. Keep it to yourself. Ctrl-C stops.", file=sys.stderr)
+        if open_browser:
+            link = guard.single_use_link()
+            threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()
+
+    web.run_app(
+        _application(guard), sock=listener, print=announce, access_log=None, shutdown_timeout=2
+    )
+
+
+def _application(guard: Guard) -> web.Application:
+    app = web.Application(middlewares=[guard.admit, _explain], client_max_size=FORM_BYTES)
+    app[BENCH] = Bench(default_home(), Shelf(default_home()))
+    app.add_routes(ROUTES)
+    app.on_response_prepare.append(add_headers)
+    app.on_shutdown.append(_stop_runs)
+    return app
+
+
+@web.middleware
+async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except SitefitError as refused:
+        error, status = refused, 400
+    except web.HTTPClientError as refused:
+        causes = {404: "There is no such page.", 413: "The form is too large."}
+        error = SetupError(causes.get(refused.status, f"{refused.reason}."))
+        status = refused.status
+    is_for_a_script = request.headers.get("Sec-Fetch-Dest") == "empty"
+    return page("notice.html" if is_for_a_script else "error.html", status=status, error=error)
+
+
+async def _stop_runs(app: web.Application) -> None:
+    await asyncio.gather(*(running.stop() for running in app[BENCH].runs.values()))
