@@ -77,6 +77,7 @@ def test_other_addresses_are_refused_without_quoting_a_secret(location):
         (upload("x", decimals=","), "no setting `decimals`.*decimal, delimiter"),
         (upload("x", header_row="first"), "header_row"),
         (upload("x", encoding="rot13"), "no encoding"),
+        (upload("x", "a.parquet", footer_rows=1), "`footer_rows` means nothing"),
         (Source(kind="ftp", location="x"), "redcap-export"),
         (Source(), "no location"),
         (Source(location="absent\0.csv"), "cannot be reached"),

@@ -115,7 +115,7 @@ def days_between(start: DateReader, end: DateReader) -> Values:
     timed = ~np.isnan(seconds)
     if (timed & (np.isnan(first[:, 2]) != np.isnan(last[:, 2]))).any():
         raise DataError(
-            f"In {start.table.name}, a time with a zone meets one without, between "
+            f"{start.table.name}: a time with a zone meets one without, between "
             f"{start.title} and {end.title}.",
             "Give both columns a time zone, or neither.",
         )

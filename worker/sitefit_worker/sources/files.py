@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import msgspec
+
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError, SitefitError
@@ -24,6 +26,24 @@ _PARQUET = (".parquet", ".pq")
 _STATS_FILES = (".sas7bdat", ".xpt", ".sav", ".zsav", ".dta")
 # The path was resolved and checked: refuse a link or a pipe that has taken its place since.
 _GUARDS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+
+
+def check_settings_apply(location: str, settings: FileSettings) -> None:
+    """A setting that did nothing would leave the steward believing that it had."""
+    suffix = Path(location).suffix.lower()
+    layout, text = {"header_row", "first_row", "footer_rows"}, {"delimiter", "line_breaks"}
+    if suffix in _WORKBOOKS:
+        idle = {"encoding", *text}
+    elif suffix in _PARQUET:
+        idle = {"encoding", "sheet", *text, *layout}
+    elif suffix in _STATS_FILES:
+        idle = {"sheet", *text, *layout}
+    else:
+        idle = {"sheet"}
+    if given := sorted(idle & msgspec.to_builtins(settings).keys()):
+        raise SetupError(
+            f"The setting `{given[0]}` means nothing for this type of file.", "Drop it."
+        )
 
 
 @contextmanager

@@ -116,7 +116,7 @@ class Grid(Table):
         while rows := list(islice(self._rows, limits.chunk_rows(self._width))):
             numbers = range(start, start + len(rows))
             start = numbers.stop
-            if all(rows) and all(map(clean, set(_cells(rows, 0)))):
+            if _all_start_filled(rows):
                 yield numbers, rows
             else:
                 filled = [not is_blank(row) for row in rows]
@@ -141,7 +141,7 @@ class Grid(Table):
         named = len(self._header)
         usual = f"the header has {named}" if len(row) != named else f"most rows have {self._width}"
         return DataError(
-            f"{self.name}, row {number} has {len(row)} cells, but {usual}.",
+            f"{self.name}, row {number} has {len(row)} cell{'s' * (len(row) != 1)}, but {usual}.",
             "Look there for a separator outside quotes or a file that was cut short. To leave "
             "out notes below the table, use --set footer_rows=N.",
         )
@@ -151,7 +151,7 @@ class Grid(Table):
         if min(map(len, rows)) <= self._lead:
             rows = [row if len(row) > self._lead else self._header for row in rows]
         leads = list(map(str, _cells(rows, self._lead)))
-        labels = list(filter(_TOTAL.match, leads))
+        labels = list(filter(_TOTAL.match, leads)) if _has_letters("".join(leads)) else []
         if labels:
             at = leads.index(labels[0])
             others = (row for row, lead in zip(rows, leads, strict=True) if not _TOTAL.match(lead))
@@ -196,6 +196,12 @@ def _cells(rows: Sequence[Row], position: int) -> list[Cell]:
     return list(map(itemgetter(position), rows))
 
 
+def _all_start_filled(rows: Sequence[Row]) -> bool:
+    """A quick proof that no row is blank."""
+    firsts = list(map(str, _cells(rows, 0))) if all(rows) else [""]
+    return all(map(str.strip if "".join(firsts).isascii() else clean, firsts))
+
+
 def _read_head(name: str, rows: Iterator[Row], settings: FileSettings) -> list[Row]:
     head = []
     for row in islice(rows, SAMPLE_ROWS + (settings.first_row or settings.header_row or 0)):
@@ -222,6 +228,10 @@ def _find_header(head: Sequence[Row]) -> int:
             return at
     last_at, last = rows[-1]
     return last_at if _words(last) else rows[0][0]
+
+
+def _has_letters(text: str) -> bool:
+    return text.lower() != text.upper()
 
 
 def _words(row: Row) -> bool:

@@ -52,7 +52,8 @@ class LevelReader(CellReader):
         elif self._codes_mislead and text:
             level, meaning = None, "is none of the column's choices, so "
         else:
-            level, meaning = self._level(text), ""
+            level = self._level(text)
+            meaning = "is none of the column's choices, and " if self.column.choices else ""
             if level is None and self.is_missing(text):
                 return math.nan
         if level is None:

@@ -13,4 +13,4 @@ FOLDER_FILES = 100  # CSV files in a REDCap export
 
 def chunk_rows(columns: int) -> int:
     """Few enough cells to stay in the processor's cache, enough rows to spread the overhead."""
-    return max(128, 30_000 // max(columns, 1))
+    return max(256, 8_000 // max(columns, 1))

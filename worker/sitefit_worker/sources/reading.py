@@ -51,6 +51,8 @@ def check_source(source: Source, outbound: Outbound) -> Source:
         location = _check_path(source, kind, outbound)
         if settings.encoding:
             check_encoding(settings.encoding)
+        if isinstance(settings, FileSettings):
+            files.check_settings_apply(location, settings)
     elif isinstance(settings, ApiSettings):
         from sitefit_worker.sources.redcap.client import check_token, tls_context
 

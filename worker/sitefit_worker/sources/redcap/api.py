@@ -25,7 +25,7 @@ from sitefit_worker.sources.text import as_cell, clean, listing
 
 Row = dict[str, Any]
 
-_NAME = "The REDCap project"
+_NAME = "REDCap"
 _MOST_FIELD_KEYS = 400  # with a batch of 500 ids, under the 1000 form keys that PHP keeps
 _RECORD_OPTIONS = {
     "type": "flat",

@@ -39,7 +39,7 @@ class _Part:
 
 @contextmanager
 def open_export(location: str, settings: ExportSettings, outbound: Outbound) -> Iterator[Table]:
-    name = f"The export {printable(Path(location).name)}"
+    name = f"REDCap export {printable(Path(location).name)}"
     with ExitStack() as stack:
         parts, faults = [], []
         for path in _candidates(name, outbound.check_folder(location)):
