@@ -1,8 +1,6 @@
 """Makes a new site, and its card."""
 
 import shutil
-import subprocess
-import sys
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -14,10 +12,11 @@ import tomli_w
 from sitefit_gateway import tls
 from sitefit_gateway.audit.log import KEY_FILE, AuditLog
 from sitefit_gateway.audit.rows import Entry
-from sitefit_gateway.storage.database import Database
+from sitefit_gateway.storage.database import Database, in_use
+from sitefit_gateway.worker_tasks import run_worker_task
 from sitefit_policies.home import PublicKeys, SiteHome, write_file
 from sitefit_policies.profile import load_profile
-from sitefit_policies.settings import is_loopback, settings_from_dict
+from sitefit_policies.settings import Tls, is_loopback, settings_from_dict
 from sitefit_protocol.cards import SiteCard, check_url, tls_pin
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
@@ -29,11 +28,7 @@ _CONSOLE_PORT_OFFSET = 1000
 
 def worker_keys_by_subprocess(home: SiteHome) -> str:
     """The worker makes its own keys, so that this code never holds them."""
-    command = [sys.executable, "-P", "-m", "sitefit_worker", "keys", str(home.root)]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        raise SetupError("The worker could not make its keys.", f"Check that {home.root} is yours.")
-    return done.stdout.strip()
+    return run_worker_task(home, "keys").strip()
 
 
 def create_site(
@@ -94,11 +89,8 @@ def _populate(home: SiteHome, actor: str, worker_keys: Callable[[SiteHome], str]
     for folder in (home.gateway, home.audit, home.console, *sockets):
         folder.mkdir(mode=0o700, exist_ok=True)
     paths = home.settings.tls
-    if not (home.root / paths.certificate).exists() and paths == type(paths)():
-        tls_key = tls.new_key()
-        write_file(home.root / paths.key, tls.key_pem(tls_key))
-        pem = tls.self_signed_pem(tls_key, home.settings.url)
-        write_file(home.root / paths.certificate, pem, 0o644)
+    if not (home.root / paths.certificate).exists() and paths == Tls(pin=paths.pin):
+        tls.create(home)
     tls.server_context(home)
 
     audit_key = SigningKey()
@@ -106,6 +98,8 @@ def _populate(home: SiteHome, actor: str, worker_keys: Callable[[SiteHome], str]
     public = PublicKeys(signing_key=worker_keys(home), audit_key=audit_key.public)
     write_file(home.public_keys_file, to_json(public), 0o644)
     with closing(Database(home, create=True)) as database:
+        if not database.is_unused():
+            raise in_use()
         log = AuditLog(home, database)
         log.start_chain()
         log.append([Entry(action="site.init", actor=actor, actor_name=actor, decision="done")])

@@ -1,22 +1,35 @@
 """A site's folder. Each subfolder has one owner, so the appliance can give each its own user."""
 
 import os
+import sqlite3
+import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO
 
 from sitefit_policies.settings import Settings, parse_settings
-from sitefit_protocol.encoding import Versioned, from_json
+from sitefit_protocol.encoding import Record, Versioned, from_json
 from sitefit_protocol.errors import SetupError
 
 _LONGEST_SOCKET_PATH = 100
 
 
+class RetiredKeys(Record, frozen=True, kw_only=True):
+    """An earlier identity, and the audit log's head when it was given up."""
+
+    signing_key: str
+    audit_key: str
+    seq: int
+    row_hash: str
+
+
 class PublicKeys(Versioned, frozen=True, kw_only=True):
     signing_key: str
     audit_key: str
+    retired: tuple[RetiredKeys, ...] = ()
 
 
 class SiteHome:
@@ -24,10 +37,12 @@ class SiteHome:
         self.root = root.absolute()
         self.settings_file = self.root / "site.toml"
         self.public_keys_file = self.root / "public-keys.json"
+        self.archives_file = self.root / "audit-archives.json"
         self.gateway = self.root / "gateway"  # the TLS key
         self.audit = self.root / "audit"  # shared by gateway and console
         self.console = self.root / "console"  # accounts
         self.worker = self.root / "worker"  # signing key, secrets, snapshots, ledger
+        self.worker_lock = self.worker / "lock"
         self.run_socket = self.root / "run" / "worker.sock"
         self.admin_socket = self.root / "admin" / "worker.sock"
 
@@ -55,12 +70,14 @@ def read_file(path: Path) -> bytes:
 
 
 def write_file(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) -> None:
-    """Replace a file whole and durably, or leave it as it was."""
+    """Replace a file whole and durably, or leave it as it was. Root writes as the folder's user."""
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
     try:
         with open(descriptor, "wb") as file:
             file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
+            if os.geteuid() == 0 and (folder_status := path.parent.stat()).st_uid != 0:
+                os.fchown(descriptor, folder_status.st_uid, folder_status.st_gid)
             os.fchmod(descriptor, mode)
             os.fsync(descriptor)
         os.replace(draft, path)
@@ -69,6 +86,24 @@ def write_file(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) 
         raise
     with _opened(path.parent) as folder:
         os.fsync(folder)
+
+
+def open_plain(path: Path) -> BinaryIO:
+    """For reading in a service's folder, where a link could lead root to another's secret."""
+    if not stat.S_ISREG(path.lstat().st_mode):
+        raise SetupError(f"{path} is not a plain file.", "Put the file itself in its place.")
+    return open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb")
+
+
+def copy_database(path: Path, copy: Path) -> None:
+    """Copy an SQLite database as it is at one moment, while others write to it."""
+    if path.is_symlink() or not path.is_file():
+        raise SetupError(f"{path} is not a database file.", "Run `sitefit-site doctor`.")
+    try:
+        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(copy)) as target:
+            source.backup(target)
+    except sqlite3.Error as error:
+        raise SetupError(f"Cannot copy {path}: {error}.", "Run `sitefit-site doctor`.") from None
 
 
 @contextmanager

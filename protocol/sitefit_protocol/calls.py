@@ -144,6 +144,7 @@ class Health(Record, frozen=True, kw_only=True):
     compute_pids: tuple[int, ...]
     runs: int
     kills: dict[str, int]  # compute processes lost since the start, by cause
+    signing_key: str = ""  # the public half of the one in use
 
 
 class AddMaster(Call[None], frozen=True, kw_only=True):

@@ -62,6 +62,7 @@ class Admin:
                     compute_pids=site.pool.pids,
                     runs=len(self._runs),
                     kills=dict(site.pool.kills),
+                    signing_key=site.key.public,
                 )
             case _:
                 assert_never(call)

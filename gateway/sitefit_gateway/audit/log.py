@@ -1,7 +1,7 @@
 """Appends to the chain and reads it back."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -41,6 +41,7 @@ class AuditLog:
     def __init__(self, home: SiteHome, database: Database) -> None:
         self.key = SigningKey.from_bytes(read_file(home.audit / KEY_FILE))
         self.database = database
+        self._public_keys = home.public_keys
         self._written: Checkpoint | None = None
 
     def start_chain(self) -> None:
@@ -54,7 +55,7 @@ class AuditLog:
         with self.database.writing() as connection:
             before = Checkpoint(*connection.execute(_LOCK_HEAD).one())
             # Signing on top of a forged head would make the forgery ours.
-            if before != self._written and not before.is_signed_by(self.key.public):
+            if before != self._written and not self._may_follow(before):
                 raise SetupError(
                     "The audit log has been tampered with, so nothing more is written.",
                     "Run `sitefit-site audit verify`, and restore it from a backup.",
@@ -78,10 +79,18 @@ class AuditLog:
             query = sa.select(audit).order_by(audit.c.seq.desc()).limit(count)
             return list(read_rows(connection, query))[::-1]
 
-    def rows(self, after: int = 0) -> Iterator[Row]:
+    def rows(self, after: int = 0) -> Generator[Row, None, None]:
         with self.database.reading() as connection:
             query = sa.select(audit).where(audit.c.seq > after).order_by(audit.c.seq)
             yield from read_rows(connection, query)
+
+    def _may_follow(self, head: Checkpoint) -> bool:
+        """A retired key's word counts only for the very row at which it was retired."""
+        keys = self._public_keys
+        handed_over = any((old.seq, old.row_hash) == head[:2] for old in keys.retired[-1:])
+        return self.key.public == keys.audit_key and (
+            handed_over or head.is_signed_by(keys.audit_key)
+        )
 
     def _checkpoint(self, seq: int, row_hash: str) -> Checkpoint:
         signature = self.key.sign("checkpoint", checkpoint_text(seq, row_hash))
@@ -89,7 +98,8 @@ class AuditLog:
 
 
 def read_head(connection: sa.Connection) -> Checkpoint:
-    return Checkpoint(*connection.execute(_HEAD).one())
+    """A head that has been removed reads as an empty and unsigned one."""
+    return Checkpoint(*connection.execute(_HEAD).first() or (0, "", ""))
 
 
 def read_rows(connection: sa.Connection, query: sa.Select[Any]) -> Iterator[Row]:

@@ -12,6 +12,8 @@ from sitefit_policies.home import read_file
 
 app = group("Read and check the audit log.")
 
+_ANSWER_SECONDS = 60
+
 
 class Format(StrEnum):
     jsonl = "jsonl"
@@ -36,33 +38,67 @@ def verify(
     receipts: Annotated[
         list[Path] | None, typer.Option(help="A master's receipts, or a result that it saved.")
     ] = None,
+    archive: Annotated[
+        list[Path] | None, typer.Option(help="A file from `audit archive`, to check as well.")
+    ] = None,
 ) -> None:
     """Check the whole chain, and name any row that was edited, removed or moved.
 
     Example: sitefit-site audit verify --receipts result.json
     """
-    from sitefit_gateway.setup import site_card
-    from sitefit_protocol.receipts import receipts_for
+    from sitefit_gateway.audit.receipts import receipts_in
+    from sitefit_gateway.audit.verify import verify as verify_chain
+    from sitefit_gateway.worker_link import call_worker
+    from sitefit_protocol.calls import ListAnchors
 
     with steward_of(context) as steward:
-        card = site_card(steward.home)
-        held = [each for path in receipts or () for each in receipts_for(card, read_file(path))]
-        checked = steward.verify_audit(held)
+        home = steward.home
+        held = [each for path in receipts or () for each in receipts_in(home, read_file(path))]
+        anchors = call_worker(home.admin_socket, ListAnchors(), _ANSWER_SECONDS)
+        audit_key = home.public_keys.audit_key
+        checked = verify_chain(steward.log.database, audit_key, anchors, held, archive or ())
     for problem in checked.problems:
         say(problem)
     if checked.problems:
         raise typer.Exit(1)
+    unread = checked.unread_archives
+    matched = [r for r in held if not any(a.first <= r.seq <= a.last for a in unread)]
     say(
         f"The chain is intact. Rows: {checked.rows:,}. Signed checkpoints: "
-        f"{checked.checkpoints:,}. Receipts matched: {len(held):,}."
+        f"{checked.checkpoints:,}. Receipts matched: {len(matched):,}."
     )
+    for each in unread:
+        say(f"Rows {each.first} to {each.last} were not read: add --archive {each.name}")
+    if len(matched) < len(held):
+        say(f"Receipts for those rows, and so not checked: {len(held) - len(matched):,}.")
+        raise typer.Exit(1)
+
+
+@app.command("archive")
+def archive_old_rows(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="A new file.")],
+    keep_days: Annotated[int, typer.Option(min=0, max=36_500, help="Newer rows stay.")] = 365,
+) -> None:
+    """Move old rows into a file, which `audit verify --archive` can still check.
+
+    Example: sitefit-site audit archive /mnt/records/audit-2029.jsonl.gz --keep-days 365
+    """
+    from sitefit_gateway.operations.audit_store import archive_rows
+
+    with steward_of(context) as steward:
+        made = archive_rows(steward, file, keep_days)
+    if made is None:
+        say(f"No row is older than {keep_days} days.")
+    else:
+        say(f"Moved rows {made.first} to {made.last} to {file}. Keep it: later backups lack them.")
 
 
 @app.command()
 def export(
     context: typer.Context, form: Annotated[Format, typer.Option("--format")] = Format.jsonl
 ) -> None:
-    """Print every row.
+    """Print every row that has not been archived.
 
     Example: sitefit-site audit export --format csv > audit.csv
     """

@@ -20,14 +20,19 @@ _MIGRATION_LOCK = 0x5173F17
 class Database:
     def __init__(self, home: SiteHome, *, create: bool = False) -> None:
         """Only `init` may create: a log that has gone missing must not quietly start afresh."""
+        self.home = home
         self.engine = _postgres(home) if home.settings.database else _sqlite(home, create)
         self.is_sqlite = self.engine.dialect.name == "sqlite"
-        with self.reading() as connection:
-            revision = _revision(connection)
-        if revision is None and not create:
-            raise _missing()
-        if revision != schema.REVISION:
-            self._migrate()
+        try:
+            with self.reading() as connection:
+                revision = _revision(connection)
+            if revision is None and not create:
+                raise _missing()
+            if revision != schema.REVISION:
+                self._migrate()
+        except SetupError:
+            self.close()
+            raise
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
@@ -53,6 +58,21 @@ class Database:
         from sqlalchemy.dialects import postgresql
 
         return postgresql.insert(table).on_conflict_do_nothing()
+
+    def is_unused(self) -> bool:
+        with self.reading() as connection:
+            return not connection.execute(sa.select(schema.chain_head.c.seq)).scalar()
+
+    def copy_from(self, source: "Database") -> None:
+        """Take over all of another database's rows, as of one moment, or else none."""
+        with source.reading() as reading, self.writing() as writing:
+            if writing.execute(sa.select(schema.chain_head.c.seq).with_for_update()).scalar():
+                raise in_use()
+            writing.execute(schema.chain_head.delete())
+            for table in schema.metadata.sorted_tables:
+                rows = reading.execute(sa.select(table).execution_options(yield_per=2000))
+                for some in rows.mappings().partitions(2000):
+                    writing.execute(table.insert(), [dict(row) for row in some])
 
     def close(self) -> None:
         self.engine.dispose()
@@ -81,7 +101,7 @@ def _sqlite(home: SiteHome, create: bool) -> sa.Engine:
     if create:
         path.touch()
         path.chmod(0o660)  # gateway and console share it; SQLite copies this to its side files
-    elif not path.exists():
+    elif path.is_symlink() or not path.exists():
         raise _missing()
 
     def connect() -> sqlite3.Connection:
@@ -124,6 +144,13 @@ def _revision(connection: sa.Connection) -> str | None:
     if not sa.inspect(connection).has_table("alembic_version"):
         return None
     return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+
+
+def in_use() -> SetupError:
+    return SetupError(
+        "That database already holds another audit log.",
+        "Give an empty one. If the log is this site's own, use `sitefit-site restore`.",
+    )
 
 
 def _missing() -> SetupError:

@@ -1,4 +1,4 @@
-"""Alembic's entry point. `open_database` hands it a connection that holds the lock."""
+"""Alembic's entry point. `Database` hands it a connection that holds the lock."""
 
 from alembic import context
 

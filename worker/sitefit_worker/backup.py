@@ -1,0 +1,79 @@
+"""The worker's side of a backup, and of a restore."""
+
+import tarfile
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import BinaryIO
+
+from msgspec.structs import replace
+
+from sitefit_policies.home import SiteHome, copy_database, open_plain
+from sitefit_protocol.errors import SetupError
+from sitefit_worker import keys
+from sitefit_worker.state.database import open_database
+from sitefit_worker.state.studies import Studies
+
+STATE_FILE = "state.db"
+SNAPSHOTS = "snapshots"
+
+_TRIES = 5
+_UNLIMITED = 10**12  # the budget of an approval that waives that rule
+
+
+def write_archive(home: SiteHome, output: BinaryIO) -> None:
+    """A tar stream of the keys, the state at one moment, and the snapshots that it names."""
+    for _ in range(_TRIES):
+        with ExitStack() as stack:
+            try:
+                files = _open_all(home, stack)
+            except FileNotFoundError:
+                continue  # a study was withdrawn or refreshed just now
+            with tarfile.open(fileobj=output, mode="w|") as archive:
+                for name, file in files.items():
+                    archive.addfile(archive.gettarinfo(arcname=name, fileobj=file), file)
+            return
+    raise SetupError(
+        "An approved study's snapshot is missing.", "Approve that study again, or withdraw it."
+    )
+
+
+def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
+    """Assume the worst of the time since the backup. Returns the studies that are now suspended.
+
+    Any study may have been withdrawn, any master revoked, and any budget spent.
+    """
+    with closing(open_database(home.worker / STATE_FILE)) as database:
+        studies = Studies(database, keys.vault(home))
+        with database:
+            database.execute("UPDATE masters SET revoked = 1")
+            database.executemany(
+                "UPDATE accounts SET spent = max(spent, budget + topped_up)"
+                " WHERE id = ? AND budget < ?",
+                [(grant.account, _UNLIMITED) for grant in studies.grants()],
+            )
+        for held in studies.all():
+            if held.state == "pending":
+                studies.save(replace(held, reason=f"{reason} It may have been decided since."))
+        return suspend_all(studies, reason)
+
+
+def suspend_all(studies: Studies, reason: str) -> list[str]:
+    in_service = [held for held in studies.all() if held.state in ("approved", "suspended")]
+    for held in in_service:
+        before = f" It was already suspended. {held.reason}" * (held.state == "suspended")
+        studies.save(held.decided("suspended", "sitefit", (reason + before).strip(), held.grant))
+    return [held.study.id for held in in_service]
+
+
+def _open_all(home: SiteHome, stack: ExitStack) -> dict[str, BinaryIO]:
+    """An open file stays readable even if the worker deletes it meanwhile."""
+    paths = {path.name: path for path in home.worker.glob("*.key")}
+    if (home.worker / STATE_FILE).exists():
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=home.worker, prefix="."))
+        paths[STATE_FILE] = copy = Path(scratch, STATE_FILE)
+        copy_database(home.worker / STATE_FILE, copy)
+        with closing(open_database(copy)) as database:
+            for grant in Studies(database, keys.vault(home)).grants():
+                paths[f"{SNAPSHOTS}/{grant.snapshot}"] = home.worker / SNAPSHOTS / grant.snapshot
+    return {name: stack.enter_context(open_plain(path)) for name, path in paths.items()}
