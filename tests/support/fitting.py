@@ -1,5 +1,6 @@
 """Fits a study in memory, with a real profile's rules, its budget and fixed-point sums."""
 
+import base64
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
@@ -13,6 +14,7 @@ from sitefit_methods.interface import Place, Table
 from sitefit_policies.profile import load_profile
 from sitefit_policies.rules import Evidence
 from sitefit_protocol import fixedpoint
+from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.errors import DataError, SiteRefused
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import study_from_dict
@@ -34,9 +36,17 @@ class Fit:
         return np.array(self[key], dtype=float)
 
 
-def study(method, formula="", *, where="", variables=LEVELS, **options):
+def study(method, formula="", *, where="", variables=LEVELS, sites=0, **options):
     content = {"title": "Test", "method": method, "formula": formula, "where": where}
-    return study_from_dict(content | {"variables": variables, "options": options})
+    spec = study_from_dict(content | {"variables": variables, "options": options})
+    return spec.replace(sites=[*map(_card, range(sites))]) if sites else spec
+
+
+def _card(index):
+    key = base64.urlsafe_b64encode(bytes([index + 1] * 32)).decode().rstrip("=")
+    return SiteCard(
+        name=f"site {index}", signing_key=key, audit_key=key, url="https://localhost", tls_pin=""
+    )
 
 
 def patients(seed, rows=300):

@@ -57,7 +57,7 @@ treated = { levels = ["0", "1"] }  # a group needs levels
 [options]
 # In the unit of time. Each site needs a few events and a few censored rows, or none, in each
 # interval of each group. If it has too few, its steward is shown a grid that would pass.
-times = [12, 36]
+times = [365, 730]
 estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse grid
 """
 

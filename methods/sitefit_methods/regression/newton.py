@@ -180,7 +180,7 @@ class Newton:
 
     def _end(self, *, converged: bool = False, drifting: bool = False) -> Optimum:
         point, step = self._path[-1], self._steps[-1]
-        taken = step * converged
+        taken = step * (converged or self._distances[-1] < _SETTLED)
         return Optimum(
             point.coefficients + taken,
             point.loglik + float(taken @ point.score) / 2,

@@ -16,9 +16,8 @@ from sitefit_methods.regression.newton import Point
 from sitefit_methods.regression.penalised import Penalty, predicted_loglik
 from sitefit_protocol.outcome import Cell
 
-# The largest next step of any coefficient, per standard deviation of its column.
+# A tolerance is on the next step of any coefficient, per standard deviation of its column.
 _ROUGH = 0.05
-_CONVERGED = 3e-7
 _ANCHORS = 3
 _REFRESH = 7  # rounds after which a penalty that still moves gets second derivatives again
 
@@ -88,7 +87,7 @@ class PathFit:
         """Newton's method on each, to full precision."""
         yield from self._iterate(tracks, 1e-9, refresh=1)
 
-    def run(self, paths: list[list[Track]]) -> Asking[None]:
+    def run(self, paths: list[list[Track]], tolerance: float) -> Asking[None]:
         """Each path's tracks start at its null model, and are replaced by finished ones."""
         length = len(paths[0])
         spots = np.unique(np.ceil(np.arange(1, _ANCHORS + 1) * length / _ANCHORS).astype(int) - 1)
@@ -97,7 +96,7 @@ class PathFit:
             for i in sorted(set(range(length)) - set(spots)):
                 if path[i].step:
                     path[i] = replace(path[i], base=path[spots[np.argmin(abs(spots - i))]].base)
-        yield from self._iterate([each for path in paths for each in path], _CONVERGED, _REFRESH)
+        yield from self._iterate([each for path in paths for each in path], tolerance, _REFRESH)
 
     def _iterate(self, tracks: Sequence[Track], tolerance: float, refresh: int) -> Asking[None]:
         for count in range(1, self._iterations + 2):

@@ -18,6 +18,7 @@ from sitefit_methods.regression.penalised import Penalty, predicted_loglik
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.outcome import Cell
 
+_GIVEN, _AUTOMATIC = 3e-7, 2e-5  # the last step, which is still taken, for each kind of path
 _LEAST_ALPHA = 1e-3  # as glmnet, so that a ridge path has a start
 
 
@@ -58,7 +59,7 @@ class PathSolver:
             for k in range(self._subsets)
         ]
         if not self._options.is_linear:
-            yield from self._fit.run(paths)
+            yield from self._fit.run(paths, _GIVEN if self._options.lambdas else _AUTOMATIC)
         weights = self._totals["weight"]
         fold_weights = weights[0] - weights[1:]
         held_out = yield from self._held_out(paths[1:], nulls[0])

@@ -1,0 +1,101 @@
+"""What holds for every method, and for the one that the docs tell how to add."""
+
+import json
+import pickle
+import re
+import subprocess
+import sys
+
+import msgspec
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sitefit._lab.synthetic import hospitals
+from sitefit_methods import catalogue, registry
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import parse_study
+from support.fitting import findings, fit, patients, site, split, study, table
+from support.needs import ROOT
+
+ROWS = patients(seed=10, rows=600)
+
+
+def example(name):
+    return parse_study(registry.method_named(name).example.encode())
+
+
+@pytest.mark.parametrize("name", registry.methods())
+def test_each_example_runs_under_the_standard_rules(name):
+    spec = example(name)
+    for frames in (split(ROWS), [*hospitals().values()]):
+        outcome = fit(spec, frames).outcome
+        assert msgspec.json.decode(msgspec.json.encode(outcome), type=Outcome) == outcome
+        assert outcome == fit(spec, frames).outcome
+        json.dumps(outcome.values, allow_nan=False)
+        assert outcome.tables
+        assert f"{outcome.values['n']:,} complete rows" in outcome.methods_text
+    assert len(registry.describe(registry.method_for(spec)).releases) > 1
+
+
+def test_no_fit_imports_a_module_or_warns():
+    """The sandbox allows neither. A new interpreter, because the tests have imported so much."""
+    specs = [*map(example, registry.methods())]
+    specs += [
+        study("cox", "Surv(start, time, status) ~ age + I(2 * age) + strata(sex) + cluster(id)"),
+        study("glm", "cost ~ ns(age, knots = 60, Boundary.knots = c(40, 80)) * sex", robust=True),
+        study("lasso", "Surv(time, status) ~ age + w", family="cox", select="cv", folds=3),
+        study("svd", "~ age + w + cost", algorithm="krylov"),
+    ]
+    work = [(spec.to_dict(), table(ROWS, registry.method_for(spec).needs)) for spec in specs]
+    script = """
+import pickle, sys
+import numpy as np
+from sitefit_methods import interface, registry, rounds
+from sitefit_protocol.study import study_from_dict
+registry.methods()
+work = pickle.load(sys.stdin.buffer)
+before, place = set(sys.modules), interface.Place(0, 3, 3)
+for spec, table in work:
+    method = registry.method_for(study_from_dict(spec))
+    with np.errstate(all="ignore"):
+        half = method.site(table, place)
+    rounds.fit_in_memory(method, [(half, place)])
+print(sorted(set(sys.modules) - before), {"pandas", "scipy.stats", "scipy.optimize"} & before)
+"""
+    command = [sys.executable, "-W", "error", "-c", script]
+    done = subprocess.run(command, input=pickle.dumps(work), capture_output=True)
+    assert (done.stdout.strip(), done.stderr) == (b"[] set()", b"")
+
+
+@pytest.mark.parametrize(
+    ("method", "outcome", "options", "kind"),
+    [
+        ("cox", "Surv(time, status)", {}, "risk"),
+        ("glm", "visits", {"family": "poisson"}, "response"),
+        ("lasso", "visits", {"family": "poisson"}, "response"),
+    ],
+)
+def test_predictions(method, outcome, options, kind):
+    spec = study(method, f"{outcome} ~ age + sex + offset(log(w))", where="age > 50", **options)
+    values, method = fit(spec, split(ROWS)).outcome.values, registry.method_for(spec)
+    new = ROWS[["age", "sex", "w"]].head(3).assign(age=[20, np.nan, 70])
+    *intercept, age, male = values["coef"]
+    expected = new.w * np.exp(sum(intercept) + age * new.age + male * (new.sex == "M"))
+    assert_allclose(method.predict(values, table(new, method.predictors()), kind)[kind], expected)
+    with pytest.raises(StudyError, match=kind):
+        method.predict(values, table(new, method.predictors()), "other")
+
+
+def test_the_documented_new_method(tmp_path, monkeypatch, request):
+    page = (ROOT / "docs/adding-a-method.md").read_text()
+    (tmp_path / "correlation.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    monkeypatch.setattr(catalogue, "__path__", [*catalogue.__path__, str(tmp_path)])
+    registry.methods.cache_clear()
+    request.addfinalizer(registry.methods.cache_clear)
+    spec = example("correlation")
+    expected = ROWS[["age", "time"]].assign(marker=np.log(ROWS.marker)).corr()
+    assert_allclose(fit(spec, split(ROWS))["correlation"], expected)
+    isolating = registry.method_for(spec.replace(formula="~ age + I(age + (cost == 1))"))
+    assert "leverage" in findings(site(isolating, ROWS.assign(cost=ROWS.index))[0])

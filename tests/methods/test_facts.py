@@ -1,0 +1,84 @@
+"""A study that could single out a patient shows it in its facts, and so breaks a rule."""
+
+import re
+
+import numpy as np
+import pytest
+
+from sitefit_methods import registry
+from support.fitting import findings, patients, site, study
+
+ROWS = patients(seed=9).assign(row=np.arange(300))
+SURVIVAL = "Surv(time, status)"
+BINOMIAL = {"family": "binomial"}
+ONE = "(row == 7)"
+
+
+def half_for(method, formula, rows=ROWS, **options):
+    return site(registry.method_for(study(method, formula, **options)), rows)[0]
+
+
+@pytest.mark.parametrize(
+    ("method", "formula", "options", "rule", "named"),
+    [
+        ("cox", f"{SURVIVAL} ~ age + {ONE}", {}, "cell", "row == 7 = TRUE: 1 row"),
+        ("cox", f"{SURVIVAL} ~ I(age * (row < 2))", {}, "cell", "other than 0: 2 rows"),
+        ("cox", f"{SURVIVAL} ~ I(row < 9) * I(row > 6)", {}, "cell", "TRUE and .*TRUE: 2 rows"),
+        ("cox", f"{SURVIVAL} ~ age + strata(marker)", {}, "cell", "same marker as row"),
+        ("cox", f"{SURVIVAL} ~ I(id == 4) + cluster(id)", {}, "cell", "cluster counted once"),
+        ("cox", "Surv(time, row < 2) ~ age", {}, "events", "Events: 2 rows"),
+        ("cox", f"{SURVIVAL} ~ age + I(age + 1e-8 * {ONE})", {}, "leverage", "age"),
+        ("cox", f"{SURVIVAL} ~ age + I(age + (id == 4)) + cluster(id)", {}, "leverage", "cluster"),
+        (
+            "cox",
+            f"{SURVIVAL} ~ I(treated + {ONE} / 9) + strata(treated)",
+            {},
+            "leverage",
+            "treated",
+        ),
+        ("cox", "Surv(0 * time + 1, row != 7) ~ age", {}, "leverage", "the outcome"),
+        ("cox", "Surv(time * (row < 3), row < 3) ~ age + w", {}, "leverage", ""),
+        ("cox", f"{SURVIVAL} ~ age + w + offset(-99 * pmax(row, 2))", {}, "leverage", ""),
+        ("glm", f"I(age + marker * {ONE}) ~ age", {}, "leverage", "age"),
+        ("glm", f"I(treated != {ONE}) ~ treated", BINOMIAL, "leverage", "treated"),
+        ("glm", "I(row > 1) ~ age", BINOMIAL, "events", "= 0: 2 rows"),
+        ("glm", "I(visits * (row < 2)) ~ age", {"family": "poisson"}, "events", "above 0"),
+        ("glm", f"cost ~ age + offset(age + {ONE})", {}, "leverage", "the offset"),
+        ("glm", "cost ~ age + w", {"weights": "exp(-9 * pmax(row, 2))"}, "leverage", ""),
+        ("glm", "cost ~ age", {"weights": "row < 9"}, "rows", "Rows used: 9"),
+        ("glm", "cost ~ stage * sex * age", {"where": "row < 30"}, "columns", "11 columns"),
+        ("lasso", "cost ~ I(row < 6)", {"select": "cv"}, "cell", 'In fold .*select = "bic"'),
+        ("lasso", "I(row < 8) ~ age", BINOMIAL | {"select": "cv"}, "events", "In fold"),
+        ("svd", f"~ age + I(age + {ONE})", {}, "leverage", "age"),
+        ("summary", f"~ age + I(age + marker * {ONE})", {}, "leverage", "age"),
+        ("summary", "~ age + I(age + (row %in% c(0, 299)))", {"by": "row < 99"}, "leverage", "age"),
+        ("summary", "~ I(row < 101)", {"by": "row < 99"}, "cell", "FALSE: .*TRUE: 2 rows"),
+        ("summary", "~ age", {"by": "row < 2"}, "cell", "group row < 2 = TRUE: 2 rows"),
+        ("count", "", {"where": "row < 2"}, "cell", "2 rows"),
+        ("survival-curve", "Surv(row, row >= 0) ~ 1", {"times": [297]}, "cell", "past 297"),
+    ],
+)
+def test_isolating_studies_break_a_rule(method, formula, options, rule, named):
+    assert re.search(named, findings(half_for(method, formula, **options))[rule])
+
+
+def test_leverage_is_the_largest_hat_value_whatever_is_aliased():
+    x = np.column_stack([np.ones(len(ROWS)), ROWS.age, ROWS.marker, ROWS.cost])
+    expected = (np.linalg.qr(x).Q ** 2).sum(axis=1).max()
+    for terms in ("age + marker", "age + marker + I(age * 0.1 + 1e6) + I(0 * age + 3)"):
+        facts = half_for("glm", f"cost ~ {terms}").facts
+        assert facts.leverage == pytest.approx(expected, rel=1e-6)
+    assert (facts.rows, facts.columns, facts.held) == (300, 4, 1500)
+
+
+def test_a_refused_grid_comes_with_one_that_passes():
+    formula = f"{SURVIVAL} ~ treated == 1"
+    advice = findings(half_for("survival-curve", formula, times=[*range(2, 80, 2)]))["cell"]
+    times = [int(time) for time in re.search(r"times = \[(.*?)\]", advice)[1].split(",")]
+    assert len(times) >= 4
+    assert not findings(half_for("survival-curve", formula, times=times))
+
+
+def test_site_intercepts_come_with_a_caution():
+    spec = study("glm", "cost ~ age", site_intercepts=True)
+    assert "site-level rates" in registry.describe(registry.method_for(spec)).cautions[0]
