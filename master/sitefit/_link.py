@@ -79,13 +79,20 @@ class Link:
             pause = min(2 * pause, 2.0)
 
     async def _ask_once(self, action: str, method: str, path: str, body: bytes, kind: type[T]) -> T:
-        token = tokens.issue(self._master.key, self.site.id, method, path, body, time.time())
+        # aiohttp resends by itself on a broken connection, and each sending needs its own token.
+        async def sign(
+            request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+        ) -> aiohttp.ClientResponse:
+            token = tokens.issue(self._master.key, self.site.id, method, path, body, time.time())
+            request.headers["Authorization"] = f"Bearer {token}"
+            return await send(request)
+
         try:
             async with self._session.request(
                 method,
                 self.site.url + path,
                 data=aiohttp.BytesPayload(body, content_type=CONTENT_TYPE) if body else None,
-                headers={"Authorization": f"Bearer {token}"},
+                middlewares=(sign,),
                 ssl=self._trust,
                 timeout=self._timeout,
                 allow_redirects=False,

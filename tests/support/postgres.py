@@ -11,7 +11,6 @@ import pwd
 import secrets
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 import time
@@ -23,14 +22,41 @@ import psycopg
 import sqlalchemy as sa
 
 from support.needs import program
+from support.sites import free_port
 
 USER = "sitefit"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Postgres:
     port: int
     password: str
+    _program: Path
+    _folder: Path
+    _process: subprocess.Popen | None = None
+
+    def start(self):
+        options = ["-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", "", "-F"]
+        log = self._folder / "log"
+        with log.open("w") as file:
+            self._process = subprocess.Popen(
+                [self._program, *options],
+                cwd=self._folder,
+                stdout=file,
+                stderr=file,
+                **_hand_over(self._folder),
+            )
+        deadline = time.monotonic() + 60
+        while "ready to accept connections" not in log.read_text():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                self.crash()
+                raise RuntimeError(f"PostgreSQL did not start:\n{log.read_text()}")
+            time.sleep(0.02)
+
+    def crash(self):
+        """Stop with no clean shutdown, so that the next start must recover."""
+        self._process.send_signal(signal.SIGQUIT)
+        self._process.wait(30)
 
     @property
     def address(self):
@@ -67,7 +93,7 @@ def postgres():
     # Not pytest's folder, which only its owner may enter: PostgreSQL refuses to run as root.
     folder = Path(tempfile.mkdtemp(prefix="sitefit-postgres-"))
     try:
-        server = Postgres(_free_port(), secrets.token_hex(12))
+        server = Postgres(free_port(), secrets.token_hex(12), initdb.with_name("postgres"), folder)
         (folder / "password").write_text(server.password)
         identity = _hand_over(folder)
         setup = ["-U", USER, "--pwfile=password", "--auth=scram-sha-256", "--no-sync"]
@@ -78,21 +104,11 @@ def postgres():
             capture_output=True,
             **identity,
         )
-        options = ["-h", "127.0.0.1", "-p", str(server.port), "-k", "", "-F"]
-        with (folder / "log").open("w") as log:
-            process = subprocess.Popen(
-                [initdb.with_name("postgres"), "-D", "data", *options],
-                cwd=folder,
-                stdout=log,
-                stderr=log,
-                **identity,
-            )
+        server.start()
         try:
-            _wait_until_ready(server, process, folder / "log")
             yield server
         finally:
-            process.send_signal(signal.SIGQUIT)
-            process.wait(30)
+            server.crash()
     finally:
         shutil.rmtree(folder)
 
@@ -104,16 +120,3 @@ def _hand_over(folder):
     for path in (folder, *folder.iterdir()):
         os.chown(path, account.pw_uid, account.pw_gid)
     return {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
-
-
-def _free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-def _wait_until_ready(server, process, log):
-    deadline = time.monotonic() + 60
-    while "ready to accept connections" not in log.read_text():
-        if process.poll() is not None or time.monotonic() > deadline:
-            raise RuntimeError(f"PostgreSQL did not start on {server.address}:\n{log.read_text()}")
-        time.sleep(0.02)
