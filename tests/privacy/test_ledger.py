@@ -134,6 +134,15 @@ def test_one_new_patient_cannot_hide_among_updated_ones(parties, steward):
     assert steward.refresh(study.id).outcome == "held-back"
 
 
+def test_a_patient_with_many_rows_counts_once_and_so_does_one_of_their_rows(parties, steward):
+    visits = FRAME.assign(id=FRAME.index // 5, visit=FRAME.index).to_csv().encode()
+    steward.add_source("visits", Source(location="a.csv", content=visits, settings={"id": "id"}))
+    approved(parties, cox_study(), "visits")
+    for where in ("id != 7", "visit != 7"):
+        with pytest.raises(sitefit.DataError, match="`difference`"):
+            approved(parties, cox_study(where=where), "visits")
+
+
 def test_two_studies_one_or_two_rows_apart_are_not_both_released(parties, steward):
     add_frames(parties, {"north": FRAME.assign(marker=FRAME.marker.mask(FRAME.id == 1007))})
     first = approved(parties, cox_study())

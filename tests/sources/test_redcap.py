@@ -137,7 +137,7 @@ def test_a_repeating_form_needs_a_rule(site_of):
     assert site.read("county_id", {"rows_per": "appointment"})[:10] == [51] * 10
     assert len(set(site.read(group("patient_id"), {"rows_per": "appointment"}))) == 20
     found = extract(site.source(rows_per="appointment"), [], {}, site.outbound)
-    assert len(set(found.row_ids)) == 200
+    assert (found.rows, len(set(found.row_ids))) == (200, 20)
 
 
 def test_arms(site_of):

@@ -22,9 +22,9 @@ _TABLES = 4  # independent bucketings, one per byte of the hash
 class Sketch(Record, frozen=True, kw_only=True):
     source: str
     edition: str
-    has_ids: bool
     rows: int
-    members: bytes  # of record ids, or else of positions in the source
+    patients: bytes | None  # of record ids, if the source has them
+    positions: bytes  # of the rows' places in that edition
     whole_rows: bytes
     columns: dict[str, bytes]  # by origin, so that renaming a variable changes nothing
 
@@ -42,13 +42,12 @@ def sketch(
             columns[origin] = _buckets(hashes)
         whole_rows += hashes
     ids = extract.row_ids
-    members = np.flatnonzero(used).astype(np.uint64) if ids is None else np.unique(ids[used])
     return Sketch(
         source=source,
         edition=extract.edition,
-        has_ids=ids is not None,
         rows=len(whole_rows),
-        members=_buckets(_mix(members ^ _hash(salt))),
+        patients=None if ids is None else _buckets(_mix(np.unique(ids[used]) ^ _hash(salt))),
+        positions=_buckets(_mix(np.flatnonzero(used).astype(np.uint64) ^ _hash(salt))),
         whole_rows=_buckets(_mix(whole_rows)),
         columns=columns,
     )
@@ -58,12 +57,12 @@ def difference(one: Sketch, other: Sketch) -> int | None:
     """The fewest rows by which any total over the two could differ; None if they are unrelated."""
     same_source = one.source == other.source
     same_edition = bool(one.edition) and one.edition == other.edition
-    members = 0
-    if same_edition or (same_source and one.has_ids and other.has_ids):
-        members = sum(_added_and_removed(one.members, other.members))
     # One patient more or less shows in the totals, whatever else has changed.
-    if members or same_edition:
-        return members
+    ours, theirs = one.patients, other.patients
+    if (same_source or same_edition) and ours and theirs and ours != theirs:
+        return sum(_added_and_removed(ours, theirs))
+    if same_edition:
+        return sum(_added_and_removed(one.positions, other.positions))
 
     # The same data may come back under another name, so values are compared across sources.
     shared = one.columns.keys() & other.columns.keys()

@@ -93,7 +93,7 @@ class Project(Table):
         if self._settings.rows_per:
             rows = self._form_rows(records, subjects)
             places = [records.keys[row].record for row in rows]
-            ids = ["\x1f".join(map(str, records.keys[row])) for row in rows]
+            ids = [records.keys[row].record for row in rows]
         else:
             rows, places, ids = [], list(subjects), list(subjects)
         cells: list[Sequence[Cell]] = []
