@@ -27,6 +27,7 @@ class Outbound(Record, frozen=True, kw_only=True):
     urls: tuple[str, ...] = ()  # REDCap API addresses, matched whole
     databases: tuple[str, ...] = ()  # HOST:PORT
     folders: tuple[str, ...] = ()  # if any are listed, files must lie inside one
+    excluded_folders: tuple[str, ...] = ()  # the worker adds the site's own
 
     def check_url(self, url: str) -> None:
         if not _is_plain_https(url):
@@ -77,6 +78,12 @@ class Outbound(Record, frozen=True, kw_only=True):
                     f"{shown} lies outside the folders that this site may read.",
                     "Move it into one, or ask IT to add its folder to `folders` under [outbound] "
                     "in site.toml.",
+                    code="outbound",
+                )
+            if any(real.is_relative_to(Path(each).resolve()) for each in self.excluded_folders):
+                raise SetupError(
+                    f"{shown} is among the site's own files, or in a folder that IT excluded.",
+                    "Keep data in another folder.",
                     code="outbound",
                 )
             real.stat()

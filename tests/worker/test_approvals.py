@@ -224,6 +224,11 @@ def test_reading_a_source_is_capped(warm_host, tmp_path):
 
 def test_the_sites_own_files_are_no_source(site, tmp_path):
     (tmp_path / "link.csv").symlink_to(site.home.worker / "signing.key")
-    for location in (tmp_path / "link.csv", f"sqlite:///{site.home.worker}/state.db"):
+    for source in (
+        Source(location=str(tmp_path / "link.csv")),
+        Source(location=str(tmp_path)),
+        Source(location=f"sqlite:///{site.home.worker}/state.db", settings={"table": "sources"}),
+    ):
         with pytest.raises(sitefit.SetupError, match="own files"):
-            site.steward.add_source("keys", Source(location=str(location), settings={}))
+            site.steward.add_source("keys", source, replace=True)
+            site.steward.test_source("keys")

@@ -4,14 +4,14 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from sitefit_policies.home import SiteHome
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.encoding import Record, pack, unpack
-from sitefit_protocol.errors import DataError, SetupError
+from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.frames import Buffer
 from sitefit_protocol.limits import MIB
@@ -44,13 +44,15 @@ class _Header(Record, frozen=True, kw_only=True):
 class Extractor:
     def __init__(self, forks: forkserver.ForkServer, home: SiteHome) -> None:
         self._forks = forks
-        self._home = home
+        self._limits = home.settings.limits
+        # An error that quotes a cell would otherwise be a way to read the site's keys.
+        own = map(str, (home.worker, home.gateway, home.audit, home.console))
+        outbound = home.settings.outbound
+        self._outbound = replace(outbound, excluded_folders=(*outbound.excluded_folders, *own))
 
     async def check(self, source: Source) -> Source:
         async with self._child("check", source) as pipe:
-            checked = await pipe.result(Source)
-        self._refuse_own_files(checked)
-        return checked
+            return await pipe.result(Source)
 
     async def inspect(self, source: Source) -> Catalogue:
         async with self._child("inspect", source) as pipe:
@@ -71,15 +73,6 @@ class Extractor:
             notes=header.notes,
         )
 
-    def _refuse_own_files(self, source: Source) -> None:
-        """An error that quotes a cell would otherwise be a way to read the site's keys."""
-        if source.content is not None or not (path := source.location.rpartition(":///")[2]):
-            return
-        home = self._home
-        for folder in (home.worker, home.gateway, home.audit, home.console):
-            if Path("/", path).resolve().is_relative_to(folder.resolve()):
-                raise SetupError("A source cannot be one of the site's own files.", "Move it.")
-
     @asynccontextmanager
     async def _child(
         self,
@@ -88,11 +81,10 @@ class Extractor:
         needs: tuple[Need, ...] = (),
         mapping: Mapping | None = None,
     ) -> AsyncIterator[WorkerEnd]:
-        self._refuse_own_files(source)
-        limits = self._home.settings.limits
+        limits = self._limits
         request = _Request(
             source=source,
-            outbound=self._home.settings.outbound,
+            outbound=self._outbound,
             memory_bytes=limits.extract_memory_mib * MIB,
             needs=needs,
             mapping=mapping,
