@@ -37,6 +37,7 @@ def trusting(site):
 def tls_socket(site, source="127.0.0.1"):
     address = host_and_port(site.home.settings.listen)
     plain = socket.create_connection(address, timeout=20, source_address=(source, 0))
+    plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return trusting(site).wrap_socket(plain, server_hostname=address[0])
 
 

@@ -24,6 +24,15 @@ if TYPE_CHECKING:
 Rows: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
 
 
+_AS_PANDAS_WRITES = {
+    "delimiter": ",",
+    "decimal": ".",
+    "header_row": 1,
+    "footer_rows": 0,
+    "line_breaks": True,
+}
+
+
 class Lab:
     """Local sites that have approved `study`."""
 
@@ -99,4 +108,5 @@ def as_source(name: str, rows: Rows, settings: Mapping[str, Any]) -> Source:
     if not hasattr(rows, "to_csv"):
         raise SetupError("Its source is not a DataFrame or a path.", "Pass one.", site=name)
     # Sent as an upload, so that the rows never lie on disk unencrypted.
-    return Source(location=f"{name}.csv", content=rows.to_csv(index=False).encode())
+    content = rows.to_csv(index=False).encode()
+    return Source(location=f"{name}.csv", content=content, settings=_AS_PANDAS_WRITES)

@@ -1,0 +1,69 @@
+"""The README's commands, as typed."""
+
+import os
+import re
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+import sitefit
+from sitefit._lab.synthetic import hospitals
+from support.needs import ROOT
+from support.sites import BIN, command, free_port
+
+README = (ROOT / "README.md").read_text()
+
+
+def block(language):
+    return re.search(rf"```{language}\n(.*?)```", README, re.S).group(1)
+
+
+def test_the_study_by_hand_gives_the_dry_runs_answer(tmp_path, warm_host, monkeypatch):
+    # Other tests and programs may hold the README's ports.
+    script = re.sub(
+        r"127\.0\.0\.1:844\d",
+        lambda _: f"127.0.0.1:{free_port()} --console 127.0.0.1:{free_port()}",
+        block("bash"),
+    )
+    tidy = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n"
+    done = subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", tidy + script],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"},
+        capture_output=True,
+        text=True,
+        timeout=170,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    for said in ("can subtract its own share", "hazard ratio", "chain is intact", "is withdrawn"):
+        assert said in done.stdout
+    assert not [p for p in psutil.process_iter(["cmdline"]) if str(tmp_path) in str(p.info)]
+
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(block("python"), names)
+    by_hand = sitefit.Result.load("result.json").to_dict()
+    assert by_hand["n"] == len(hospitals()["north"]) + len(hospitals()["river"])
+    assert by_hand["coef"] == pytest.approx(names["fit"].to_dict()["coef"], rel=1e-12)
+
+
+def test_the_demo_tells_the_whole_story_and_tidies_up(tmp_path):
+    said = command(
+        "sitefit", "demo", cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}
+    ).stdout
+    differences = re.findall(r"^\S+ +-?\d\.\d{10} +-?\d\.\d{10} +(\S+)$", said, re.M)
+    assert len(differences) == 6
+    assert max(map(float, differences)) < 1e-9
+    assert re.search(r"denied +unknown-master", said)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("module", ["sitefit._cli", "sitefit_gateway.cli"])
+def test_help_does_not_load_the_numerical_stack(module):
+    script = "import sys, atexit; atexit.register(lambda: print(*sys.modules))\n"
+    script += f"from {module} import main; main()"
+    done = subprocess.run([sys.executable, "-c", script, "--help"], capture_output=True, text=True)
+    assert "Commands:" in done.stdout
+    assert not {"numpy", "scipy", "pandas", "matplotlib", "sqlalchemy"} & set(done.stdout.split())
