@@ -37,6 +37,8 @@ def draw(chart: Chart, ax: Axes | None = None) -> Axes:
 
         ax = pyplot.figure(figsize=_size(chart), layout="constrained").add_subplot()
     marks = _KINDS[chart.kind](ax, chart)
+    if not any(series.x for series in chart.series):
+        ax.text(0.02, 0.5, "Nothing to plot", transform=ax.transAxes, color=_LINE)
     ax.set_title(_label(chart.title, 90), loc="left", fontsize="medium", weight="bold", **_AS_TEXT)
     ax.set_xlabel(_label(chart.x_label, 90), **_AS_TEXT)
     ax.set_ylabel(_label(chart.y_label, 60), **_AS_TEXT)
@@ -160,10 +162,13 @@ def _name_ticks(axis: Axis, names: list[str], most: int = _MOST_LABELS, **style:
 
 def _logarithmic(ax: Axes) -> None:
     ax.set_xscale("log")
+    ax.autoscale(axis="x")
     low, high = ax.get_xlim()
     decades = abs(math.log10(high) - math.log10(low))
-    if decades < 0.7:
+    if decades < 0.6:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    elif decades < 1.5:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     elif decades < 3:
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

@@ -3,6 +3,7 @@
 import csv
 import io
 
+from sitefit._documents.rendering import study_text
 from sitefit_protocol.encoding import printable, spreadsheet_text
 from sitefit_protocol.outcome import Cell, Grid
 from sitefit_protocol.study import StudySpec
@@ -42,5 +43,5 @@ def table_csv(grid: Grid) -> bytes:
 
 
 def script(study: StudySpec) -> str:
-    escaped = study.to_toml().replace("\\", "\\\\").replace("'", "\\'")
+    escaped = study_text(study).replace("\\", "\\\\").replace("'", "\\'")
     return _SCRIPT.format(id=study.id, text="\n".join(map(printable, escaped.split("\n"))))

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import jinja2
 
 from sitefit_protocol.outcome import Chart
+from sitefit_protocol.study import StudySpec
 from sitefit_protocol.text import cell_text, rows_text, time_text
 
 
@@ -31,6 +33,7 @@ def environment(*packages: str) -> jinja2.Environment:
         "exact": exact_text,
         "rows_text": rows_text,
         "setting": lambda value: json.dumps(value, ensure_ascii=False),
+        "study_text": study_text,
         "time": time_text,
     }
     return templates
@@ -44,6 +47,12 @@ def document(template: str, **values: Any) -> str:
 def stylesheet() -> str:
     sheets = (files("sitefit_protocol") / "look" / "base.css", files(__package__) / "extra.css")
     return "\n".join(sheet.read_text(encoding="utf-8") for sheet in sheets)
+
+
+def study_text(study: StudySpec) -> str:
+    """The study file, with each list on one line. No string in it spans lines."""
+    opened = re.sub(r"\[\n +", "[", study.to_toml())
+    return re.sub(r",\n +", ", ", re.sub(r",\n *\]", "]", opened))
 
 
 def exact_text(number: float) -> str:

@@ -14,6 +14,7 @@ from sitefit._standing import Standing
 from sitefit._study import Study
 from sitefit_protocol.encoding import Record, Versioned, from_json, to_json
 from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.study import parse_study
 
 _FAULTS = {
     "unreachable": "no route",
@@ -135,10 +136,12 @@ class Shelf:
     def __init__(self, home: Path) -> None:
         self.folder = home / "studies"
 
-    def add(self, study: Study) -> Entry:
+    def add(self, study_file: bytes) -> Entry:
+        """The file is checked, and then kept as it is, comments and all."""
+        Study._of(parse_study(study_file))
         folder = self.folder / secrets.token_hex(6)
         _make_folder(folder)
-        study.save(folder / "study.toml")
+        _files.write(folder / "study.toml", study_file)
         _files.write(folder / "record.json", to_json(_Record(created_at=time.time())))
         return Entry(folder)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import tomli_w
 from aiohttp import web
 
+from sitefit._documents.rendering import study_text
 from sitefit._lab import own_rows
 from sitefit._lab.dry_run import as_source
 from sitefit._lab.own_rows import OwnColumn, OwnFile
@@ -112,7 +113,8 @@ async def save(request: web.Request) -> web.Response:
     study = await asyncio.to_thread(draft.study_from, await form_of(request))
     if study.id not in bench.passed:
         raise SetupError("This study has not passed a trial as it now stands.", "Run the trial.")
-    return web.Response(status=201, headers={"Location": f"/studies/{bench.shelf.add(study).key}"})
+    entry = bench.shelf.add(study_text(study._spec).encode())
+    return web.Response(status=201, headers={"Location": f"/studies/{entry.key}"})
 
 
 def _copied(bench: Bench, key: str) -> StudySpec | None:

@@ -3,12 +3,10 @@
 from aiohttp import web
 
 from sitefit._master import CARD_FILE, Master
-from sitefit._study import Study
 from sitefit._workbench.bench import BENCH, download, form_of, go_to, page, uploads
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.study import parse_study
 
 
 async def show(request: web.Request) -> web.Response:
@@ -38,6 +36,6 @@ async def master_card(request: web.Request) -> web.Response:
 async def open_study(request: web.Request) -> web.Response:
     """Take in a study file that was written elsewhere."""
     async for _, content in uploads(request, limits.STUDY_BYTES):
-        entry = request.app[BENCH].shelf.add(Study._of(parse_study(content)))
+        entry = request.app[BENCH].shelf.add(content)
         return go_to(f"/studies/{entry.key}")
     raise SetupError("No file was chosen.", "Choose a study.toml.")

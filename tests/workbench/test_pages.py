@@ -1,0 +1,180 @@
+"""The paths that the journey does not take."""
+
+import os
+import re
+import signal
+import time
+from urllib.parse import urlencode
+
+import pytest
+from msgspec.structs import replace
+
+from sitefit._blocking import wait_for
+from sitefit._lab.sites import consortium
+from sitefit._lab.synthetic import STUDY, patients
+from sitefit._master import Master
+from sitefit._standing import status
+from sitefit._workbench.shelf import Shelf
+from sitefit_protocol import tokens
+from sitefit_protocol.calls import Terms
+from sitefit_protocol.encoding import to_json
+from support.sites import add_patients
+
+FORM = {
+    "title": "A study",
+    "method": "cox",
+    "formula": "Surv(time, status) ~ age + stage",
+    "name-1": "stage",
+    "kind-1": "categories",
+    "levels-1": "I\r\nII\r\nIII",
+}
+
+
+def loaded(bench, rows):
+    reply = bench.ask("POST", "/define/data?name=ours.csv", rows.to_csv(index=False).encode())
+    return {"data": re.search(r'name="data" value="(\w+)"', reply.body)[1]}
+
+
+def shelved(bench):
+    return bench.upload("/studies", {"study.toml": STUDY.encode()}).headers["Location"]
+
+
+def badges(bench, at):
+    return re.findall(r'<td class="wrap small"><span[^>]*>([^<]*)', bench.ask("GET", at).body)
+
+
+def test_a_name_that_will_not_do_is_asked_for_again(bench):
+    assert "will not do" in bench.post("/master", {"name": " "}).text
+    assert bench.post("/master", {"name": "Study lead"}).status == 303
+    assert "already a master" in bench.post("/master", {"name": "Another"}).text
+    assert Master.load().card.name == "Study lead"
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({}, "Understood. It reads time status age stage"),
+        ({"method": ""}, "Choose a method"),
+        ({"formula": "Surv(time, status) ~ age +"}, "In the formula"),
+        ({"formula": "Surv(time, status) ~ sex"}, "sex holds text"),
+        ({"where": "Age > 50"}, "Did you mean age?"),
+        ({"options": "ties = efron"}, "The options cannot be read"),
+        ({"options": 'ties = "exact"'}, "efron"),
+        ({"name-2": "age", "kind-2": "number", "low-2": "0"}, "Give both ends"),
+    ],
+)
+def test_errors_show_as_one_types(bench, change, words):
+    form = FORM | loaded(bench, patients(40, 0)) | {"title": ""} | change
+    assert words in bench.post("/define/check", form).text
+
+
+def test_only_the_study_that_passed_its_trial_can_be_saved(bench):
+    rows = patients(120, 0)
+    rows.loc[:1, "stage"] = "IV"
+    form = FORM | loaded(bench, rows)
+    assert '"IV" is not one of' in bench.post("/define/trial", form).text
+    assert "has not passed a trial" in bench.post("/define/save", form).text
+
+    form["levels-1"] += "\r\nIV"
+    assert "Waive cell in this trial" in bench.post("/define/trial", form).text
+    passed = bench.post("/define/trial", form | {"waive-cell": "on"}).text
+    assert "rules waived: cell" in passed
+    assert "stage: IV" in passed and "No patient data" not in passed
+    assert bench.post("/define/save", form | {"where": "age > 20"}).status == 400
+    assert not list(bench.home.glob("studies/*"))
+    assert bench.post("/define/save", form).status == 201
+
+
+def test_a_file_is_read_where_it_lies_with_its_settings(bench, tmp_path):
+    (tmp_path / "ours.csv").write_text("dose;weight\n1,5;-99\n2,5;70\n3,5;80\n")
+    query = urlencode({"path": tmp_path / "ours.csv", "settings": "missing=-99\n"})
+    assert re.search("3 rows, 2 columns.* weight 1 ", bench.post(f"/define/data?{query}").text)
+    assert "There is no file" in bench.post(f"/define/data?path={tmp_path}/absent.csv").text
+
+
+@pytest.mark.parametrize("content", [b"", b"a,b\n", bytes(range(256)) * 9])
+def test_a_file_that_holds_no_table_is_a_plain_error(bench, content):
+    reply = bench.ask("POST", "/define/data?name=ours.csv", content)
+    assert reply.status == 400 and 'role="alert"' in reply.body
+
+
+def test_an_upload_past_the_limit_is_refused_unread(bench):
+    reply = bench.ask("POST", "/define/data?name=big.csv", Content_Length=str(2**30))
+    assert "larger than 256 MiB" in reply.text
+
+
+def test_a_copy_starts_from_the_studys_own_coding(bench):
+    key = shelved(bench).rpartition("/")[2]
+    assert "log(marker)" in bench.ask("GET", f"/define?copy={key}").text
+    rows = patients(40, 0).to_csv(index=False).encode()
+    body = bench.ask("POST", f"/define/data?name=ours.csv&copy={key}", rows).body
+    assert all(f'value="{value}"' in body for value in ("18", "110", "years"))
+
+
+def test_a_damaged_study_does_not_hide_the_others(bench):
+    Master.create("Study lead")
+    assert "not valid TOML" in bench.upload("/studies", {"study.toml": b"= ="}).text
+    damaged, _ = shelved(bench), shelved(bench)
+    (bench.home / damaged.lstrip("/") / "record.json").write_text('{"version": 2}')
+    home = bench.ask("GET", "/").text
+    assert "format version 2" in home and home.count("Survival after surgery") == 1
+
+
+def test_each_sites_state_and_each_fault_is_told_apart(bench, warm_host, monkeypatch):
+    master, at = Master.create("Study lead"), shelved(bench)
+    shelf, key = Shelf(bench.home), at.rpartition("/")[2]
+    with consortium(["north", "river", "valley"], master=master) as parties:
+        north, river, valley = parties.sites.values()
+        add_patients(parties)
+        cards = {f"{name}.json": to_json(site.card) for name, site in parties.sites.items()}
+        refused = bench.upload(f"{at}/add-sites", cards | {"mine.json": to_json(master.card)})
+        assert "mine.json: This is not a valid site card" in refused.text
+        assert badges(bench, at) == []
+
+        bench.upload(f"{at}/add-sites", cards)
+        bench.post(f"{at}/propose")
+        first = shelf.find(key).study
+        north.steward.approve(first.id, Terms(source="data"))
+        north.steward.withdraw(first.id)
+        river.steward.reject(first.id, "<i>Ask</i> the board.")
+        bench.post(f"{at}/check")
+        assert badges(bench, at) == ["withdrawn", "rejected", "pending"]
+        assert "<i>Ask</i> the board." in bench.ask("GET", at).text
+        bench.post(f"{at}/run")
+        wait_until(lambda: bench.ask("GET", f"{at}/progress").status == 204)
+        assert "Site north: The study was withdrawn" in bench.ask("GET", f"{at}/run").text
+
+        with monkeypatch.context() as patch:
+            issue = tokens.issue
+            patch.setattr(tokens, "issue", lambda *given: issue(*given[:-1], given[-1] - 3600))
+            shelf.find(key).remember(first.id, wait_for(status(first, master)))
+        assert badges(bench, at) == ["wrong clock"] * 3
+
+        bench.post(f"{at}/remove-site", {"site": "valley"})
+        assert "This is revision 2" in bench.ask("GET", at).text
+        assert badges(bench, at) == ["not proposed"] * 2
+        bench.post(f"{at}/propose")
+        assert badges(bench, at) == ["pending"] * 2
+
+        second = shelf.find(key).study
+        for site in (north, river):
+            site.steward.approve(second.id, Terms(source="data"))
+        os.kill(river.pids["gateway"], signal.SIGSTOP)
+        bench.post(f"{at}/run")
+        assert "Watch the run" in bench.ask("GET", at).text
+        bench.post(f"{at}/stop")
+        assert "You stopped this run" in bench.ask("GET", f"{at}/run").text
+
+        river.stop("gateway", gently=False)
+        north.steward.revoke_master("Study lead")
+        wrong_pin = replace(valley.card, tls_pin=north.card.tls_pin)
+        bench.upload(f"{at}/add-sites", {"valley.json": to_json(wrong_pin)})
+        bench.post(f"{at}/check")
+        assert badges(bench, at) == ["master not registered", "no route", "wrong certificate"]
+
+
+def wait_until(holds):
+    deadline = time.monotonic() + 30
+    while not holds():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
