@@ -11,7 +11,7 @@ from pathlib import Path
 
 from sitefit_policies.home import SiteHome
 
-_SERVERS = {"gateway": "sitefit_gateway.proxy.server"}
+_SERVERS = {"gateway": "sitefit_gateway.proxy.server", "console": "sitefit_gateway.console.server"}
 
 if __name__ == "__main__":
     part, folder, *flags = sys.argv[1:]

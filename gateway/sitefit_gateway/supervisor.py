@@ -20,6 +20,7 @@ from sitefit_protocol.errors import SitefitError, SiteUnavailable
 PARTS = {
     "worker": ("sitefit_worker", "serve"),
     "gateway": ("sitefit_gateway", "gateway"),
+    "console": ("sitefit_gateway", "console"),
 }
 _STOP_SECONDS = 10
 _RESTART_SECONDS = 1.0

@@ -44,6 +44,7 @@ class Settings(Record, frozen=True, kw_only=True):
     url: str
     listen: str
     console: str
+    console_url: str = ""  # as browsers know it, if a port forward or a proxy is in between
     policy: str = "standard"
     database: str = ""  # a PostgreSQL URL, or empty for SQLite in the site's folder
     trusted_proxies: tuple[str, ...] = ()
@@ -57,6 +58,8 @@ class Settings(Record, frozen=True, kw_only=True):
         check_url(self.url)
         host_and_port(self.listen)
         host_and_port(self.console)
+        if self.console_url:
+            check_url(self.console_url)
         for proxy in self.trusted_proxies:
             network(proxy)
 

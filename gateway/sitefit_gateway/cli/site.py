@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from sitefit_gateway.cli.common import home_of, operator, say
+from sitefit_gateway.cli.users import link
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
 
@@ -47,6 +48,7 @@ def init(
     home = create_site(context.obj, choices, operator())
     say(f"Made the site {name} in {home.root}. Its fingerprint: {site_card(home).fingerprint}")
     say("Next: start it with `sitefit-site serve`, and send out `sitefit-site card`.")
+    link(context)
 
 
 def serve(
@@ -61,6 +63,7 @@ def serve(
     Example: sitefit-site serve
     """
     from sitefit_gateway import supervisor
+    from sitefit_gateway.console.address import console_url
 
     home = home_of(context)
     settings = home.settings
@@ -72,7 +75,8 @@ def serve(
     def tell(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    supervisor.supervise(home, lambda: tell(f"{settings.name} is serving {settings.url}"), tell)
+    ready = f"{settings.name} is serving {settings.url}\nIts console is at {console_url(settings)}"
+    supervisor.supervise(home, lambda: tell(ready), tell)
 
 
 def card(context: typer.Context) -> None:

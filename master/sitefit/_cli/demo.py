@@ -10,6 +10,9 @@ def demo(
     files: Annotated[
         Path | None, typer.Option(help="Only write the demo's study and data to this folder.")
     ] = None,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Leave the sites up, and print a link to a console.")
+    ] = False,
 ) -> None:
     """Walk through a study on three real local sites with made-up patients.
 
@@ -23,6 +26,9 @@ def demo(
     from sitefit._lab.launcher import shared_host
 
     with shared_host():  # it loads while this process does
-        from sitefit._lab.demo import show
+        if serve:
+            from sitefit._lab.demo_console import show
+        else:
+            from sitefit._lab.demo import show
 
         show()

@@ -23,11 +23,17 @@ def _gateway(parent: socket.socket, folder: str) -> int:
     return gateway.main(SiteHome(Path(folder)), parent)
 
 
+def _console(parent: socket.socket, folder: str) -> int:
+    from sitefit_gateway.console import server as console  # a dry run has no use for it
+
+    return console.main(SiteHome(Path(folder)), parent)
+
+
 def main() -> None:
     control = socket.socket(fileno=os.dup(0))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     try:
-        forkserver.serve(control, {"worker": _worker, "gateway": _gateway})
+        forkserver.serve(control, {"worker": _worker, "gateway": _gateway, "console": _console})
     finally:
         # Also when the lab's owner was killed and could not tidy up.
         shutil.rmtree(sys.argv[1], ignore_errors=True)

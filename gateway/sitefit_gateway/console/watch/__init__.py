@@ -1,0 +1,1 @@
+"""Follows the audit log into an index, flags, metrics and the hospital's own log system."""

@@ -1,0 +1,1 @@
+"""From an HTTP request to a page: the route table, its checks, forms and templates."""
