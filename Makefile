@@ -28,3 +28,14 @@ lint: $(VENV)/.dev
 
 cases: $(VENV)/.core
 	../shared/check-cases
+
+.PHONY: check-appliance test-appliance
+
+# Needs Debian's shellcheck, systemd, vagrant and vagrant-libvirt.
+check-appliance:
+	tests/appliance/check.sh
+
+# Needs those, and e2fsprogs, libvirt-clients, libvirt-daemon, libvirt-daemon-driver-qemu,
+# mmdebstrap, openssh-client, postgresql, qemu-system-x86 and qemu-utils.
+test-appliance: $(VENV)/.dev
+	CI=true $(BIN)/pytest --exitfirst --verbose --capture=no tests/appliance/journey.py

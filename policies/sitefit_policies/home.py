@@ -42,6 +42,7 @@ class SiteHome:
         self.audit = self.root / "audit"  # shared by gateway and console
         self.console = self.root / "console"  # accounts
         self.worker = self.root / "worker"  # signing key, secrets, snapshots, ledger
+        self.replaced = self.root / "replaced"  # sites that a restore has set aside
         self.worker_lock = self.worker / "lock"
         self.run_socket = self.root / "run" / "worker.sock"
         self.admin_socket = self.root / "admin" / "worker.sock"

@@ -12,13 +12,12 @@ from sitefit_policies.home import SiteHome, copy_database, open_plain
 from sitefit_protocol.errors import SetupError
 from sitefit_worker import keys
 from sitefit_worker.state.database import open_database
-from sitefit_worker.state.studies import Studies
+from sitefit_worker.state.studies import Grant, Studies
 
 STATE_FILE = "state.db"
 SNAPSHOTS = "snapshots"
 
 _TRIES = 5
-_UNLIMITED = 10**12  # the budget of an approval that waives that rule
 
 
 def write_archive(home: SiteHome, output: BinaryIO) -> None:
@@ -48,9 +47,8 @@ def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
         with database:
             database.execute("UPDATE masters SET revoked = 1")
             database.executemany(
-                "UPDATE accounts SET spent = max(spent, budget + topped_up)"
-                " WHERE id = ? AND budget < ?",
-                [(grant.account, _UNLIMITED) for grant in studies.grants()],
+                "UPDATE accounts SET spent = max(spent, budget + topped_up) WHERE id = ?",
+                [(grant.account,) for grant in studies.grants() if _has_budget(grant)],
             )
         for held in studies.all():
             if held.state == "pending":
@@ -64,6 +62,10 @@ def suspend_all(studies: Studies, reason: str) -> list[str]:
         before = f" It was already suspended. {held.reason}" * (held.state == "suspended")
         studies.save(held.decided("suspended", "sitefit", (reason + before).strip(), held.grant))
     return [held.study.id for held in in_service]
+
+
+def _has_budget(grant: Grant) -> bool:
+    return grant.terms.budget is not None or "budget" not in grant.terms.waivers
 
 
 def _open_all(home: SiteHome, stack: ExitStack) -> dict[str, BinaryIO]:

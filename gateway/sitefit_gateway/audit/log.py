@@ -98,8 +98,9 @@ class AuditLog:
 
 
 def read_head(connection: sa.Connection) -> Checkpoint:
-    """A head that has been removed reads as an empty and unsigned one."""
-    return Checkpoint(*connection.execute(_HEAD).first() or (0, "", ""))
+    """A head that has been removed or garbled reads as an empty and unsigned one."""
+    row = connection.execute(_HEAD).first()
+    return Checkpoint(*row) if row and isinstance(row.seq, int) else Checkpoint(0, "", "")
 
 
 def read_rows(connection: sa.Connection, query: sa.Select[Any]) -> Iterator[Row]:

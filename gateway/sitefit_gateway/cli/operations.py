@@ -65,7 +65,7 @@ def restore(
         typer.Option(metavar="URL|sqlite", help="Where the audit log is to be from now on."),
     ] = None,
 ) -> None:
-    """Bring a site back, with its studies suspended and its masters revoked.
+    """Bring a site back, with its studies suspended, masters revoked and passwords ended.
 
     It asks for the passphrase, or reads it from stdin.
 
@@ -93,6 +93,12 @@ def restore(
         say("Withdraw each that had been withdrawn since; `study resume` and `top-up` the rest:")
     for study in done.suspended:
         say(f"  {study[:12]}")
+    if done.password_links:
+        say(
+            "Every console password is ended. Give these links to those who still have their roles:"
+        )
+    for name, link in done.password_links.items():
+        say(f"  {name}: {link}")
 
 
 def renew_certificate(context: typer.Context) -> None:

@@ -1,6 +1,7 @@
 """Looks a site over. Each check says what it saw, or raises with the cause and the fix."""
 
 import os
+import re
 import shutil
 import ssl
 import stat
@@ -98,7 +99,7 @@ class _Examined:
     def settings(self) -> str:
         settings = self._settings
         load_profile(settings.policy, self._home.root)
-        if "://" in settings.database and sa.make_url(settings.database).password:
+        if re.search(r"://[^/@]*:[^/@]*@|password=", settings.database):
             raise _Advice("site.toml holds the database's password.", "Move it to a passfile.")
         return f"{settings.name} at {settings.url}, with the profile {settings.policy}."
 

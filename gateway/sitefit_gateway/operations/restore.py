@@ -14,9 +14,13 @@ import sqlalchemy as sa
 
 from sitefit_gateway.audit.log import KEY_FILE, AuditLog, read_head
 from sitefit_gateway.audit.verify import RESTORE
+from sitefit_gateway.console.accounts import Accounts
+from sitefit_gateway.console.address import link_url
+from sitefit_gateway.console.store import open_state
 from sitefit_gateway.operations import common
 from sitefit_gateway.operations.backup import MANIFEST, Manifest, is_safe_name
 from sitefit_gateway.operations.sealed_stream import CHUNK_BYTES, Unsealing
+from sitefit_gateway.steward import Steward
 from sitefit_gateway.storage.access import Access, Master
 from sitefit_gateway.storage.database import SQLITE_FILE, Database, in_use
 from sitefit_gateway.storage.schema import audit
@@ -25,6 +29,7 @@ from sitefit_policies.home import SiteHome, read_file, write_file
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import from_json, printable, to_json
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.keys import key_id
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Restored:
     made: str  # when the backup was
     suspended: list[str]
     revoked: dict[Path, Master]  # by the file that holds its card
+    password_links: dict[str, str]  # by the console's user
     newer_rows: int  # that PostgreSQL still had
     replaced: Path | None  # where the site that was here has gone
 
@@ -64,10 +70,14 @@ def restore(
         suspended = run_worker_task(staged, "restored", reason).split()
         newer_rows = _move_log(staged, database) if database else 0
         common.save_database_setting(staged, database or "")
-        revoked = _shut_out_masters(SiteHome(staged.root), actor, made, suspended)
+        with common.acting(SiteHome(staged.root), actor) as steward:
+            steward.note(RESTORE, backup_made=made)
+            if suspended:
+                steward.log.append(common.suspensions(suspended, "restored"))
+            revoked, links = _shut_out_masters(steward), _shut_out_users(steward)
         replaced = _swap_in(staged, home)
     cards = {_card_file(home, master): master for master in revoked}
-    return Restored(made, suspended, cards, newer_rows, replaced)
+    return Restored(made, suspended, cards, links, newer_rows, replaced)
 
 
 def _unpack(path: Path, passphrase: str, staged: SiteHome) -> Manifest:
@@ -134,24 +144,26 @@ def _move_log(staged: SiteHome, url: str) -> int:
     return head.seq - last.seq
 
 
-def _shut_out_masters(staged: SiteHome, actor: str, made: str, studies: list[str]) -> list[Master]:
-    with common.acting(staged, actor) as steward:
-        access = Access(steward.log.database)
-        active = [master for master in access.masters() if not master.revoked]
-        steward.note(RESTORE, backup_made=made)
-        for master in active:
-            access.revoke(master.id)
-            steward.note("master.revoke", master=master.id, name=master.name, reason="restored")
-            card = MasterCard(name=master.name, signing_key=master.signing_key)
-            write_file(_card_file(staged, master), to_json(card))
-        if studies:
-            steward.log.append(common.suspensions(studies, "restored"))
+def _shut_out_masters(steward: Steward) -> list[Master]:
+    """Each one's card is written out, so that a steward can add it again."""
+    access = Access(steward.log.database)
+    active = [master for master in access.masters() if not master.revoked]
+    for master in active:
+        access.revoke(master.id)
+        steward.note("master.revoke", master=master.id, name=master.name, reason="restored")
+        card = MasterCard(name=master.name, signing_key=master.signing_key)
+        write_file(_card_file(steward.home, master), to_json(card))
     return active
 
 
+def _shut_out_users(steward: Steward) -> dict[str, str]:
+    accounts = Accounts(open_state(steward.home))
+    tokens = {user.name: accounts.reset(steward, user.name) for user in accounts.all()}
+    return {name: link_url(steward.home.settings, token) for name, token in tokens.items()}
+
+
 def _card_file(home: SiteHome, master: Master) -> Path:
-    card = MasterCard(name=master.name, signing_key=master.signing_key)
-    return home.console / f"master-{card.id}.json"
+    return home.console / f"master-{key_id(master.signing_key)}.json"
 
 
 def _swap_in(staged: SiteHome, home: SiteHome) -> Path | None:
@@ -162,8 +174,8 @@ def _swap_in(staged: SiteHome, home: SiteHome) -> Path | None:
     old = {home.archives_file, *(home.root / part.name for part in parts)}
     aside = None
     if old := {each for each in old if os.path.lexists(each)}:
-        prefix = f"replaced-{datetime.now(UTC):%Y%m%d}-"
-        aside = Path(tempfile.mkdtemp(dir=home.root, prefix=prefix))
+        home.replaced.mkdir(mode=0o700, exist_ok=True)
+        aside = Path(tempfile.mkdtemp(dir=home.replaced, prefix=f"{datetime.now(UTC):%Y%m%d}-"))
         for each in old:
             each.rename(aside / each.name)
     for part in parts:

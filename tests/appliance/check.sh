@@ -1,0 +1,18 @@
+#!/bin/bash
+# What can be checked of the appliance without booting it.
+set -euo pipefail
+cd "$(dirname "$0")/../../vagrant"
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+shellcheck provision.sh bin/* ../tests/appliance/check.sh
+
+# With a provider, because --ignore-provider passes a mistyped setting of one.
+VAGRANT_HOME=$scratch/home VAGRANT_DOTFILE_PATH=$scratch/state VAGRANT_CHECKPOINT_DISABLE=1 \
+    VAGRANT_DEFAULT_PROVIDER=libvirt vagrant validate
+
+for part in gateway console worker; do
+    SYSTEMD_UNIT_PATH=$PWD/systemd: \
+        systemd-analyze security --offline=true --threshold=20 "systemd/sitefit-$part.service" |
+        grep 'Overall exposure'
+done

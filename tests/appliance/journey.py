@@ -1,0 +1,260 @@
+"""An appliance's life, from `vagrant up` on. Run it with `make test-appliance`.
+
+The steps share one machine and build on each other. The file's name keeps it out of `make test`.
+"""
+
+import json
+import re
+import ssl
+import subprocess
+import urllib.request
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import pytest
+
+from appliance.machine import emulated_machine
+from appliance.probes import APPLIANCE, STRAY_PORT
+from sitefit import SiteRefused, Study
+from sitefit._lab.sites import consortium
+from sitefit_protocol.calls import Terms
+from sitefit_protocol.cards import SiteCard, parse_card
+from sitefit_protocol.encoding import to_json
+from sitefit_protocol.sources import Source
+from support.needs import ROOT, shared
+from support.postgres import postgres
+from support.sites import free_port, patients, run
+
+pytestmark = pytest.mark.timeout(5400)
+
+HOME = "/var/lib/sitefit"
+MASTER, ADMIN, STRANGER = "192.0.2.1", "192.0.2.129", "192.0.2.130"
+DATA_HOST, OTHER_HOST = "192.0.2.200", "192.0.2.201"
+PASSPHRASE = b"a passphrase for tests\n"
+
+
+@pytest.fixture(scope="module")
+def world():
+    case, gateway_port = shared("cases/paper-cox"), free_port()
+    settings = {
+        "name": "north",
+        "url": f"https://127.0.0.1:{gateway_port}",
+        "gateway_port": gateway_port,
+        "console_port": free_port(),
+        "master_networks": ["192.0.2.0/25"],
+        "admin_networks": ["10.0.2.2/32", f"{ADMIN}/32"],
+        "redcap_urls": [f"https://{DATA_HOST}:4443/api/"],
+        "data_databases": [f"{DATA_HOST}:5432"],
+        "memory_mib": 3072,
+        "cpus": 2,
+    }
+    with emulated_machine() as vm:
+        vm.configure(settings)
+        said = vm.vagrant("up", "--no-destroy-on-error")
+        # Only a change of requirements needs them again, and they are slow to copy.
+        subprocess.run(["rm", "-r", vm.local / "wheels"], check=True)
+        with consortium(["river"]) as parties:
+            yield SimpleNamespace(vm=vm, settings=settings, said=said, parties=parties, case=case)
+
+
+def card_of(vm):
+    return parse_card(vm.shell("sitefit-site card").encode(), SiteCard)
+
+
+def fit(world):
+    result = run(world.parties, world.study, timeout=300)
+    expected = json.loads((world.case / "expected.json").read_text())
+    for name in ("n", "n_events", "loglik", "coef", "se"):
+        assert result.to_dict()[name] == pytest.approx(expected[name], rel=1e-7)
+    return result
+
+
+def spent(vm):
+    query = "SELECT budget, spent FROM accounts"
+    script = f"import sqlite3; print(*sqlite3.connect('{HOME}/worker/state.db').execute('{query}'))"
+    return vm.shell(f'setpriv --reuid sitefit-worker python3 -c "{script}"')
+
+
+def verify_with_receipts(world, result):
+    result.save(world.vm.folder / "result.json")
+    world.vm.put("result.json", (world.vm.folder / "result.json").read_bytes())
+    said = world.vm.shell("sitefit-site audit verify --receipts result.json")
+    assert re.search(r"The chain is intact.*Receipts matched: [1-9]", said)
+
+
+def test_it_ends_with_a_health_check_the_card_and_a_link_that_works(world):
+    assert re.search(r"ok +sandbox", world.said) and "FAILED" not in world.said
+    assert card_of(world.vm).tls_pin in world.said
+    link = re.search(rf"https://127.0.0.1:{world.settings['console_port']}/\S+", world.said)[0]
+    trust = ssl.create_default_context(cadata=world.vm.shell(f"cat {HOME}/console/tls.crt"))
+    with urllib.request.urlopen(link, context=trust, timeout=120) as page:
+        assert b'type="password"' in page.read()
+
+
+def test_it_fits_the_papers_model_with_a_local_site(world):
+    vm, parties = world.vm, world.parties
+    study = parties.bind(Study.load(world.case / "study.toml"))
+    world.study = study = study._with_site(parties.master.card, card_of(vm))
+    vm.put("master.json", to_json(parties.master.card))
+    vm.put("/srv/sitefit-data/uis.csv", (world.case / "site-a.csv").read_bytes())
+    vm.shell(
+        """chmod 600 master.json
+        sitefit-site master add master.json
+        sitefit-site source add uis /srv/sitefit-data/uis.csv"""
+    )
+    parties.propose(study)
+    vm.shell(f"sitefit-site study approve {study.id}")
+    river = parties.sites["river"].steward
+    river.add_source("uis", Source(location=str(world.case / "site-b.csv")))
+    river.approve(study.id, Terms(source="uis"))
+    world.result = fit(world)
+    print("paper-cox:", {name: world.result.to_dict()[name] for name in ("n", "loglik", "rounds")})
+
+
+def test_the_confined_worker_reads_parquet_with_its_native_library(world):
+    world.vm.put("/srv/sitefit-data/rows.parquet", patients(50, 0).to_parquet())
+    said = world.vm.shell(
+        "sitefit-site source add rows /srv/sitefit-data/rows.parquet; sitefit-site source test rows"
+    )
+    assert "50 rows" in said
+
+
+def test_the_users_are_separated(world):
+    snapshot = world.vm.shell(f"ls {HOME}/worker/snapshots").strip()
+    allowed = {
+        "worker/signing.key": ["worker"],
+        "worker/storage.key": ["worker"],
+        "worker/state.db": ["worker"],
+        f"worker/snapshots/{snapshot}": ["worker"],
+        "/srv/sitefit-data/uis.csv": ["worker"],
+        "gateway/tls.key": ["gateway"],
+        "console/console.db": ["console"],
+        "audit/audit.db": ["gateway", "console"],
+        "run/worker.sock": ["gateway", "worker"],
+        "admin/worker.sock": ["console", "worker"],
+        "+site.toml": [],
+        "+public-keys.json": [],
+        "+audit-archives.json": [],
+    }
+    attempt = """
+import socket, sys
+for name in sys.argv[1:]:
+    try:
+        if name.endswith(".sock"):
+            socket.socket(socket.AF_UNIX).connect(name)
+        else:
+            open(name.lstrip("+"), "a" if name.startswith("+") else "r")
+        print(name)
+    except PermissionError:
+        pass
+"""
+    for part in ("gateway", "console", "worker"):
+        user = f"sitefit-{part}"
+        process = f"$(systemctl show --value --property MainPID {user})"
+        assert world.vm.shell(f"ps -o user:30= -p {process}").strip() == user
+        as_user = f"cd {HOME}; setpriv --reuid {user} --regid {user} --init-groups python3 -I -"
+        reached = world.vm.shell(f"{as_user} {' '.join(allowed)}", stdin=attempt.encode())
+        assert reached.split() == [name for name, parts in allowed.items() if part in parts]
+        print(
+            world.vm.shell(f"systemd-analyze security --threshold=20 {user} > s; tail -n1 s"),
+            end="",
+        )
+
+
+def test_no_well_known_way_in_and_no_shared_folder_is_left(world):
+    vm = world.vm
+    assert "insecure" not in vm.shell(
+        "cat /root/.ssh/authorized_keys ~vagrant/.ssh/authorized_keys"
+    )
+    assert vm.shell("getent shadow root vagrant | cut -d: -f2").split() == ["!", "!"]
+    assert "passwordauthentication no" in vm.shell("sshd -T")
+    assert not {"vboxsf", "9p", "virtiofs", "nfs", "nfs4", "cifs"} & set(
+        vm.shell("findmnt --noheadings --list --output FSTYPE").split()
+    )
+    vm.shell("test ! -e /vagrant; test ! -e sitefit-upload")
+
+
+def check_firewall(world):
+    gateway, console = world.settings["gateway_port"], world.settings["console_port"]
+    worker = "sitefit-worker"
+    passing = [
+        (MASTER, APPLIANCE, gateway),
+        (ADMIN, APPLIANCE, console),
+        (ADMIN, APPLIANCE, 22),
+        (worker, DATA_HOST, 5432),
+        (worker, DATA_HOST, 4443),
+        ("_apt", OTHER_HOST, 80),
+    ]
+    dropped = [
+        *((MASTER, APPLIANCE, port) for port in (console, 22, STRAY_PORT)),
+        *((STRANGER, APPLIANCE, port) for port in (gateway, console, 22)),
+        (ADMIN, APPLIANCE, gateway),
+        (worker, DATA_HOST, 7777),
+        (worker, OTHER_HOST, 5432),
+        (worker, OTHER_HOST, 80),
+        ("sitefit-gateway", DATA_HOST, 5432),
+        ("sitefit-gateway", OTHER_HOST, 80),
+        ("sitefit-gateway", "127.0.0.1", console),
+        ("sitefit-console", DATA_HOST, 4443),
+        ("root", OTHER_HOST, 80),
+        ("_apt", DATA_HOST, 5432),
+    ]
+    attempts = passing + dropped
+    probes = (ROOT / "tests/appliance/probes.py").read_bytes()
+    seen = json.loads(world.vm.shell(f"python3 - '{json.dumps(attempts)}'", stdin=probes))
+    assert seen["control"] == ["open"] * len(attempts)
+    expected = dict.fromkeys(passing, "open") | dict.fromkeys(dropped, "dropped")
+    assert dict(zip(attempts, seen["guarded"], strict=True)) == expected
+    print(f"firewall: {len(passing)} connections passed and {len(dropped)} were dropped")
+
+
+def test_a_reboot_and_an_upgrade_lose_nothing_and_the_firewall_holds(world):
+    vm, card, ledger = world.vm, card_of(world.vm), spent(world.vm)
+    vm.vagrant("reload")
+    vm.shell("systemctl is-system-running --wait")
+    fit(world)
+    check_firewall(world)
+
+    vm.shell("echo an older one > /opt/sitefit/release")
+    said = vm.vagrant("provision")
+    assert "Backing up to /var/backups/sitefit/before-upgrade-" in said
+    assert (card_of(vm), spent(vm)) == (card, ledger)
+    assert "approved" in vm.shell("sitefit-site study list")
+    verify_with_receipts(world, world.result)
+    fit(world)
+
+
+def test_root_leaves_no_file_that_a_service_cannot_open(world):
+    vm = world.vm
+    vm.shell("sitefit-site audit archive old.jsonl.gz --keep-days 0")
+    vm.shell("sitefit-site backup site.backup", stdin=PASSPHRASE)
+    said = vm.shell("sitefit-site restore site.backup --replace", stdin=PASSPHRASE)
+    with pytest.raises(SiteRefused):
+        fit(world)
+    vm.shell(re.search(r"sitefit-site master add .*", said)[0])
+    vm.shell(f"sitefit-site study resume {world.study.id}")
+    vm.shell("sitefit-site rotate-key storage; sitefit-site renew-certificate; sitefit-site doctor")
+    fit(world)
+    assert "intact" in vm.shell("sitefit-site audit verify --archive old.jsonl.gz")
+
+
+@contextmanager
+def reachable_from_guest(vm, port):
+    forward = ["-R", f"127.0.0.1:5432:127.0.0.1:{port}", "-oExitOnForwardFailure=yes"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([*vm.ssh_command(*forward), "echo; cat"], **pipes) as tunnel:
+        try:
+            assert tunnel.stdout.readline()
+            yield
+        finally:
+            tunnel.terminate()
+
+
+def test_one_setting_moves_it_to_postgresql(world):
+    vm = world.vm
+    with postgres() as server, reachable_from_guest(vm, server.port):
+        (vm.local / "pgpass").write_text(f"127.0.0.1:5432:*:sitefit:{server.password}\n")
+        vm.configure(world.settings | {"database": "postgresql://sitefit@127.0.0.1/postgres"})
+        assert "Backing up" not in vm.vagrant("provision")
+        verify_with_receipts(world, fit(world))
+        assert server.execute("SELECT count(*) FROM audit WHERE action = 'round'")[0][0] > 0

@@ -1,0 +1,124 @@
+"""Reads and checks settings.toml. It needs only Python itself, so it can run before all else."""
+
+import re
+import tomllib
+from dataclasses import MISSING, dataclass, field, fields
+from ipaddress import ip_network
+from pathlib import Path
+from typing import Any, NoReturn, get_args, get_origin
+from urllib.parse import urlsplit
+
+_SSH_PORT = 22
+_SET_ELSEWHERE = ("version", "name", "url", "listen", "console", "policy", "database", "outbound")
+_LEAST_MEMORY_MIB = 1024
+
+Endpoint = tuple[str, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    name: str
+    url: str
+    gateway_port: int
+    console_port: int
+    master_networks: list[str]
+    admin_networks: list[str]
+    console_url: str = ""
+    redcap_urls: list[str] = field(default_factory=list)
+    data_databases: list[str] = field(default_factory=list)
+    data_folders: list[str] = field(default_factory=lambda: ["/srv/sitefit-data"])
+    policy: str = "standard"
+    database: str = ""
+    update_ports: list[int] = field(default_factory=lambda: [80, 443])
+    box: str = ""
+    memory_mib: int = 4096
+    cpus: int = 2
+    bridge: str = ""
+    address: str = ""
+    netmask: str = ""
+    site: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def data_hosts(self) -> list[Endpoint]:
+        return [
+            *(_endpoint(url, 443, "redcap_urls") for url in self.redcap_urls),
+            *(_endpoint(f"//{each}", 0, "data_databases") for each in self.data_databases),
+        ]
+
+    @property
+    def audit_hosts(self) -> list[Endpoint]:
+        return [_endpoint(self.database, 5432, "database")] if self.database else []
+
+
+def load(path: Path) -> Settings:
+    try:
+        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        refuse(f"cannot be read: {error}")
+    known = {each.name: each for each in fields(Settings)}
+    for name in content.keys() - known:
+        refuse(f"has the unknown setting {name!r}")
+    for name, each in known.items():
+        if name in content and not _has_type(content[name], each.type):
+            refuse(f"has the wrong kind of value for {name}")
+        if name not in content and each.default is each.default_factory is MISSING:
+            refuse(f"needs a value for {name}")
+    settings = Settings(**content)
+    _check(settings)
+    return settings
+
+
+def refuse(cause: str) -> NoReturn:
+    raise SystemExit(f"Error: the settings file {cause}. Correct it, and provision again.")
+
+
+def _check(settings: Settings) -> None:
+    ports = [settings.gateway_port, settings.console_port]
+    if not all(0 < port <= 65535 for port in [*ports, *settings.update_ports]):
+        refuse("has a port outside 1 to 65535")
+    if len({*ports, _SSH_PORT}) < 3:
+        refuse("gives the gateway, the console and SSH the same port")
+    for network in (*settings.master_networks, *settings.admin_networks):
+        try:
+            ip_network(network.replace("%", "?"))  # a zone could hold any text
+        except ValueError:
+            refuse(f"has {network!r}, which is not a network like 192.0.2.0/24")
+    if not settings.admin_networks:
+        refuse("has no admin_networks, which would lock everyone out")
+    if not settings.data_folders or not all(map(_is_data_folder, settings.data_folders)):
+        refuse("needs data_folders to be absolute paths outside /home, /root and /tmp")
+    if settings.audit_hosts and urlsplit(settings.database).password:
+        refuse("has a password in `database`, which belongs in local/pgpass")
+    if not all(url.startswith("https://") for url in settings.redcap_urls):
+        refuse("has one of redcap_urls that does not start with https://")
+    if settings.data_hosts and "/" in "".join(settings.data_databases):
+        refuse("has one of data_databases that is not HOST:PORT")
+    if not re.fullmatch(r"standard|strict|\w[\w.-]*\.toml", settings.policy):
+        refuse("needs policy to be standard, strict, or the name of a .toml file in local/")
+    if settings.memory_mib < _LEAST_MEMORY_MIB:
+        refuse(f"needs memory_mib to be {_LEAST_MEMORY_MIB} or more")
+    for name in settings.site.keys() & _SET_ELSEWHERE:
+        refuse(f"sets {name} under [site], though the appliance sets it from the entries above")
+
+
+def _is_data_folder(folder: str) -> bool:
+    """The worker's unit hides the others from it."""
+    parts = Path(folder).parts
+    return len(parts) > 1 and parts[0] == "/" and parts[1] not in ("home", "root", "tmp")
+
+
+def _has_type(value: Any, kind: Any) -> bool:
+    if get_origin(kind) is list:
+        return type(value) is list and all(_has_type(each, get_args(kind)[0]) for each in value)
+    return type(value) is (get_origin(kind) or kind)
+
+
+def _endpoint(url: str, usual_port: int, setting: str) -> Endpoint:
+    try:
+        parts = urlsplit(url)
+        host, port = parts.hostname or "", parts.port or usual_port
+    except ValueError:
+        host, port = "", 0
+    if not (port and re.fullmatch(r"[a-z0-9._:-]+", host)):
+        refuse(f"has an entry in {setting} with no usable host and port")
+    return host, port

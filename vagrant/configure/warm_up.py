@@ -1,0 +1,25 @@
+"""Imports all that a site uses.
+
+The services cannot write bytecode, so this does it for them. It also shows up at once a library
+that this processor cannot run.
+"""
+
+import importlib
+import pkgutil
+
+_PACKAGES = ("sitefit_gateway", "sitefit_worker", "sitefit_methods")
+_LOADED_ON_DEMAND = (
+    "alembic.command",
+    "openpyxl",
+    "pandas",
+    "psycopg",
+    "pyarrow.parquet",
+    "pyreadstat",
+    "sqlalchemy.dialects.postgresql",
+)
+
+for package in map(importlib.import_module, _PACKAGES):
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        importlib.import_module(module.name)
+for name in _LOADED_ON_DEMAND:
+    importlib.import_module(name)
