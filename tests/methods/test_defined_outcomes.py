@@ -94,6 +94,16 @@ def test_a_level_with_no_events_is_named_as_diverging(model, policy):
     assert result["coef"][-3] == pytest.approx(rest["coef"][-3], rel=1e-4)
 
 
+@pytest.mark.parametrize("model", [COX, LOGISTIC, POISSON, PROBIT])
+def test_separation_ends_within_a_small_sites_budget(model):
+    for seed in range(4):
+        rows = patients(seed, rows=200)
+        rows["status"] *= rows.stage != "I"
+        result = fitted(model, "age + stage + treated + marker", split(rows))
+        assert result["diverging"][-2:] == ["stageII", "stageIII"]
+        assert result.rounds <= 13
+
+
 @pytest.mark.parametrize("policy", ["standard", None])
 @pytest.mark.parametrize("seed", range(5))
 def test_complete_separation_is_named_even_when_sites_refuse(seed, policy):

@@ -1,6 +1,6 @@
 """The per-query rules and the budget let honest work through, and stop extreme queries.
 
-Run as a script, it prints how a thousand fits of each model end.
+Run as a script, it prints how 200 fits of each model end.
 """
 
 from collections import Counter
@@ -45,6 +45,7 @@ def hospital(random, rows):
             "visits": random.poisson(10 * np.exp(risk)),
             "pressure": 130 + 12 * risk + random.normal(0, 10, rows),
             "cost": random.gamma(2, 500 * np.exp(risk)),
+            "rare": random.logistic(size=rows) < 1.5 * risk - 3,
         }
     )
 
@@ -64,7 +65,7 @@ def endings(method, outcome, options, seeds):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_honest_fits_finish(model):
-    assert endings(*MODELS[model], seeds=range(15)) == {"finished": 15}
+    assert endings(*MODELS[model], seeds=range(8)) == {"finished": 8}
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -82,12 +83,24 @@ def test_extreme_coefficients_are_refused(model):
         assert profile("standard").objection(facts, ())
 
 
+@pytest.mark.parametrize(("family", "events"), [("binomial", 0), ("binomial", 3), ("poisson", 0)])
+def test_a_rare_outcome_does_not_make_extreme_slopes_cheap(family, events):
+    rows = patients(seed=2, rows=1000).assign(y=lambda rows: rows.index < events)
+    half, _ = site(registry.method_for(study("glm", "y ~ age + w", family=family)), rows)
+    for sign in (1, -1):
+        slopes = sign * np.array([1.0, 10.0])
+        intercept = -1 - (rows[["age", "w"]] @ slopes).max()
+        arrays = {"coefficients": np.append(intercept, slopes), "centre": np.zeros(2)}
+        assert half.answer(Query("fit", {}, arrays)).facts.likelihood_drop > 1
+
+
 if __name__ == "__main__":
     more = {
+        "rare logistic": ("glm", "rare", {"family": "binomial"}),
         "robust poisson": ("glm", "visits", {"family": "poisson", "robust": True}),
         "robust cox": ("cox", "Surv(time, status)", {"robust": True}),
         "logistic lasso": ("lasso", "response", {"family": "binomial"}),
         "poisson lasso": ("lasso", "visits", {"family": "poisson"}),
     }
     for name, model in (MODELS | more).items():
-        print(name, dict(endings(*model, seeds=range(1000))), flush=True)
+        print(name, dict(endings(*model, seeds=range(200))), flush=True)

@@ -152,6 +152,11 @@ def test_lasso_with_an_offset_starts_where_every_slope_is_zero():
     assert result["path"][0][1:] == [0, 0] != result["path"][1][1:]
 
 
+def test_a_penalty_that_keeps_nothing_costs_no_round():
+    result = fit(study("lasso", "response ~ age", family="binomial", lambdas=[9]), split(ROWS))
+    assert (result["coef"][1], result.rounds) == (0, 2)
+
+
 def test_summary_equals_pandas_even_far_from_zero():
     rows = ROWS.assign(date=np.rint(ROWS.age) + 2e9)
     result = fit(study("summary", "~ date + stage", by="sex"), split(rows, 3))

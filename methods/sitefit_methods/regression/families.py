@@ -148,7 +148,8 @@ class Measured(Family):
         return Terms(self.deviance(y, mean), (y - mean) * gain, slope * gain)
 
     def levelled(self, y: Floats, mean: Floats, weights: Floats) -> Floats:
-        """The means, moved together so that their total is the observed one."""
+        """The means, moved together to where they fit best."""
+        weights = weights * mean ** (1 - self.power)
         return np.asarray(mean * (weights @ y) / (weights @ mean))
 
 

@@ -21,6 +21,7 @@ from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.study import StudySpec
 
 _NULL_ITERATIONS = 20
+_RARE = 0.1
 
 
 def starting_intercept(family: Family, totals: Arrays) -> float:
@@ -90,7 +91,7 @@ class GlmRows(Likelihood):
                 np.multiply(part, np.sqrt(working[block], out=scaled[0]), out=scaled[1:])
                 information += scaled @ scaled.T
         facts = QueryFacts(
-            likelihood_drop=self._drop(deviance, predictor),
+            likelihood_drop=self._drop(deviance, predictor, local[0]),
             top_weight=self.sample.top_weight(working),
         )
         pooled = basis.T @ information @ basis if curved else None
@@ -114,15 +115,42 @@ class GlmRows(Likelihood):
             QueryFacts(likelihood_drop=facts.likelihood_drop, top_weight=top),
         )
 
-    def _drop(self, deviance: float, predictor: Floats) -> float:
+    def _drop(self, deviance: float, predictor: Floats, level: float) -> float:
         family, weights = self._family, self._weights
         null = self.null[0]
         if not isinstance(family, Measured) or null <= 0:
-            return float((deviance - null) / 2 / weights.sum())
+            per_row = float((deviance - null) / 2 / weights.sum())
+            if self._rare_outcome is None:
+                return per_row
+            # Where an outcome is rare, a low intercept makes any slopes cheap per row.
+            per_event = self._tilt(predictor) - self._tilt(level + self._offset)
+            return float(np.max([per_row, per_event / 2]))
         # Sites differ in level by far more than the noise in a count or a measurement, and a
         # wrong level singles out no row. So level the means, and use the site's own dispersion.
         levelled = family.levelled(self._y, family.link.mean(predictor), weights)
         return float((weights @ family.deviance(self._y, levelled) / null - 1) / 2)
+
+    @cached_property
+    def _rare_outcome(self) -> float | None:
+        share = self._weights @ self._y / self._weights.sum()
+        if isinstance(self._family, Binomial) and share > 1 - _RARE:
+            return 0.0
+        return 1.0 if isinstance(self._family, Binomial | Poisson) and share < _RARE else None
+
+    def _tilt(self, predictor: Floats) -> float:
+        """Per event, minus the log-likelihood of which rows have the events, given how many do.
+
+        With no events, every row stands in for one.
+        """
+        family, weights = self._family, self._weights
+        if isinstance(family, Binomial):
+            logs = family.terms(np.array(self._rare_outcome), predictor).deviance / -2
+        else:
+            logs = np.log(family.link.mean(predictor))
+        events = weights * (self._y if self._rare_outcome else 1 - self._y)
+        logs -= logs.max()
+        typical = np.average(logs, weights=events if events.any() else weights)
+        return float(np.log(np.average(np.exp(logs), weights=weights)) - typical)
 
     @cached_property
     def null(self) -> tuple[float, Floats]:

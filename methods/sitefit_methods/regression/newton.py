@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
+import scipy.linalg
 
 from sitefit_methods import algebra
 from sitefit_methods.asking import REFUSALS, Asking, too_far
@@ -18,7 +20,7 @@ _CONVERGED_LINEARLY = 3e-8
 _NEAR = 1e-4  # within this, a step that no longer shrinks is rounding
 _SETTLED = 3e-4  # within this, a step that still moves the predictions leads to infinity
 _MOVING = 0.01  # in the standard errors of the start
-_STRIDE = 4.0  # steps taken at once on the way to infinity
+_STRIDE = 5.0  # steps taken at once on the way to infinity
 
 
 @dataclass(frozen=True)
@@ -99,10 +101,10 @@ class Newton:
         curvature = point.information
         if not self._exact_curvature:
             # Fisher scoring closes in only linearly. Nearby scores tell the true curvature.
-            pairs = zip(self._path, self._path[1:], self._distances, strict=False)
-            for before, after, distance in pairs:
-                if distance < 1:
-                    moved = after.coefficients - before.coefficients
+            for before, after in pairwise(self._path):
+                moved = after.coefficients - before.coefficients
+                then, now = (moved @ each.information @ moved for each in (before, point))
+                if abs(then - now) < 0.1 * now:
                     curvature = algebra.secant_update(curvature, moved, before.score - after.score)
         step = restricted_inverse(curvature, self._kept) @ point.score
         self._steps.append(step)
@@ -135,15 +137,27 @@ class Newton:
         return bool(
             direction @ earlier > 0.9 * self._length(earlier)
             and direction @ (self._path[-1].coefficients - self._start.coefficients) > 0
-            and self._length(step) > 0.8 * self._length(earlier)
+            and self._length(step) > 0.5 * self._length(earlier)
             and self._distances[-1] < self._distances[-3]
         )
+
+    def _flat_part(self, step: Floats) -> Floats:
+        """The part of a step along which the likelihood has lost most of its curvature."""
+        kept = np.ix_(self._kept, self._kept)
+        start, now = self._start.information[kept], self._path[-1].information[kept]
+        left, directions = scipy.linalg.eigh(now, start)
+        parts = directions.T @ start @ step[self._kept]
+        is_flat = (left < 0.25) & (np.abs(parts) > 0.1 * np.abs(parts).max())
+        flat = np.zeros(len(step))
+        flat[self._kept] = directions @ (parts * is_flat)
+        return flat
 
     def _advance(self) -> Asking[bool]:
         here, step = self._path[-1], self._steps[-1]
         is_drifting = self._is_drifting()
         if is_drifting and self._distances[-1] < 1 and not self._refusals:
-            step = step * _STRIDE
+            stride = _STRIDE if self._exact_curvature else _STRIDE / 2  # thinner tails
+            step = step + (stride - 1) * self._flat_part(step)
         step = step * min(1, self._radius / max(self._length(step), 1e-300))
         for _ in range(12):
             point = yield from self._evaluate(here.coefficients + step)

@@ -36,6 +36,7 @@ class PartialLikelihood:
         # Efron's approximation takes k/m of m tied events out of the k-th term's risk set.
         self.tied = np.flatnonzero(sets.deaths > 1) if efron else np.zeros(0, dtype=np.intp)
         self.ties = sets.deaths[self.tied]
+        self._tie_edges = sets.event_edges(self.tied)
         self.tie_starts = np.cumsum(self.ties) - self.ties
         place = np.arange(self.ties.sum()) - np.repeat(self.tie_starts, self.ties)
         self.fractions = place / np.repeat(self.ties, self.ties)
@@ -43,6 +44,10 @@ class PartialLikelihood:
     @cached_property
     def null_loglik(self) -> float:
         return Evaluation(self, np.zeros(len(self.matrix))).loglik
+
+    def tie_sums(self, values: Floats) -> Floats:
+        """For each slot with a tie, the total over its events."""
+        return np.add.reduceat(values, self._tie_edges)[::2]
 
     def tie_means(self, per_term: Floats, untied: float) -> Floats:
         """For each slot, the mean over Efron's terms."""
@@ -66,13 +71,13 @@ class Evaluation:
         self._risk = np.exp(predictor, out=predictor)
         if model.weights is not None:
             self._risk *= model.weights
-        self._at_risk, dying = sets.sums(self._risk)
+        self._at_risk = sets.sums(self._risk)
         if sets.leavers.size:
             left = algebra.group_sums(sets.leaves_at, self._risk[sets.leavers], sets.slots)
             self._at_risk[self._at_risk < _CANCELLED * sets.accumulate(left)] = np.nan
 
         # Each of Efron's terms has the slot's risk set times `remaining` as its denominator.
-        share = np.repeat(dying[model.tied] / self._at_risk[model.tied], model.ties)
+        share = np.repeat(model.tie_sums(self._risk) / self._at_risk[model.tied], model.ties)
         remaining = 1 - model.fractions * share
         logs = np.log(self._at_risk) + model.tie_means(np.log(remaining), 0.0)
         self.loglik -= float(model.slot_weights @ logs)
@@ -112,12 +117,12 @@ class Evaluation:
         model = self._model
         expected = self.expected if by_time is None else self.expected_events(by_time)
         weights = model.slot_weights if by_time is None else model.slot_weights * by_time
-        means, tied_parts = self._means
-        plain, linear, square = self._second
-        second_moments = algebra.gram(model.matrix, expected)
-        information = second_moments - algebra.gram(means, weights * plain)
+        plain, linear, square = (moment[model.tied] for moment in self._second)
         spread = np.maximum(square - linear**2 / plain, 0)
-        information -= algebra.gram(tied_parts, (weights * spread)[model.tied])
+        means, tied_parts = self._means
+        second_moments = algebra.gram(model.matrix, expected)
+        information = second_moments - algebra.gram(means, weights * self._second[0])
+        information -= algebra.gram(tied_parts, weights[model.tied] * spread)
         if self._is_null and by_time is None:
             # A column that is constant within every risk set must show as aliased.
             varies = np.diag(information) > _CANCELLED * np.diag(second_moments)
@@ -129,11 +134,12 @@ class Evaluation:
         return self._moments(self._boost**2, 3)
 
     def _column_sums(self) -> Iterator[tuple[Floats, Floats]]:
-        """Each column's total over the risk set and over the events, per unit of risk."""
-        product = np.empty_like(self._risk)
-        for column in self._model.matrix:
-            at_risk, dying = self._model.sets.sums(np.multiply(column, self._risk, out=product))
-            yield at_risk / self._at_risk, dying / self._at_risk
+        """Each column's total over the risk set and over tied events, per unit of risk."""
+        model, product = self._model, np.empty_like(self._risk)
+        at_ties = self._at_risk[model.tied]
+        for column in model.matrix:
+            np.multiply(column, self._risk, out=product)
+            yield model.sets.sums(product) / self._at_risk, model.tie_sums(product) / at_ties
 
     @cached_property
     def _means(self) -> tuple[Floats, Floats]:
@@ -141,10 +147,10 @@ class Evaluation:
         model = self._model
         means = np.empty((len(model.matrix), model.sets.slots))
         tied_parts = np.empty((len(model.matrix), len(model.tied)))
-        pull = self._second[1] / self._second[0]
+        pull = self._second[1][model.tied] / self._second[0][model.tied]
         for index, (at_risk, dying) in enumerate(self._column_sums()):
-            means[index] = at_risk - pull * dying
-            tied_parts[index] = dying[model.tied]
+            at_risk[model.tied] -= pull * dying
+            means[index], tied_parts[index] = at_risk, dying
         return means, tied_parts
 
     def score_residuals(self) -> Iterator[Floats]:
@@ -152,7 +158,9 @@ class Evaluation:
         model, sets = self._model, self._model.sets
         plain, linear, square = self._second
         martingale = model.observed - self.expected
-        for column, (at_risk, dying) in zip(model.matrix, self._column_sums(), strict=True):
+        dying = np.zeros(sets.slots)
+        for column, (at_risk, at_ties) in zip(model.matrix, self._column_sums(), strict=True):
+            dying[model.tied] = at_ties
             per_slot = self._rate * (at_risk * plain - dying * linear)
             own_slot = self._rate * (at_risk * linear - dying * square)
             residuals = column * martingale + self._risk * sets.exposure(per_slot, own_slot)

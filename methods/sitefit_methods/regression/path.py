@@ -5,12 +5,13 @@ Then every penalty starts from its nearest anchor, and is finished with first de
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.asking import REFUSALS, Asking, too_far
+from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.newton import Point
 from sitefit_methods.regression.penalised import Penalty, predicted_loglik
@@ -33,7 +34,15 @@ class Track:
     is_checked: bool = field(init=False, default=False)  # `base` was reached for this penalty
 
     def __post_init__(self) -> None:
-        self.coefficients = self.penalty.minimise(self.base, self.base.coefficients)
+        self.start_from(self.base)
+
+    def start_from(self, base: Point) -> None:
+        self.base = base
+        self.coefficients = self.penalty.minimise(base, base.coefficients)
+
+    @property
+    def has_slopes(self) -> bool:
+        return bool((self.coefficients * self.penalty.penalised).any())
 
     @property
     def step(self) -> float:
@@ -66,7 +75,7 @@ class Track:
         self.is_checked = True
 
     def is_within(self, tolerance: float) -> bool:
-        return self.step == 0 or (self.is_checked and self.step < tolerance)
+        return self.is_checked and self.step < tolerance
 
 
 # Asks for the sums at each track's coefficients: log-likelihoods, scores and informations.
@@ -88,15 +97,17 @@ class PathFit:
         yield from self._iterate(tracks, 1e-9, refresh=1)
 
     def run(self, paths: list[list[Track]], tolerance: float) -> Asking[None]:
-        """Each path's tracks start at its null model, and are replaced by finished ones."""
-        length = len(paths[0])
-        spots = np.unique(np.ceil(np.arange(1, _ANCHORS + 1) * length / _ANCHORS).astype(int) - 1)
-        yield from self._iterate([path[i] for path in paths for i in spots], _ROUGH, refresh=1)
-        for path in paths:
-            for i in sorted(set(range(length)) - set(spots)):
-                if path[i].step:
-                    path[i] = replace(path[i], base=path[spots[np.argmin(abs(spots - i))]].base)
-        yield from self._iterate([each for path in paths for each in path], tolerance, _REFRESH)
+        """Each path's tracks start at its null model, largest penalty first."""
+        # A penalty under which no slope leaves zero has the null model as its exact answer.
+        paths = [[track for track in path if track.has_slopes] for path in paths]
+        spots = [_anchor_positions(len(path)) for path in paths]
+        anchors = [path[i] for path, each in zip(paths, spots, strict=True) for i in each]
+        yield from self._iterate(anchors, _ROUGH, refresh=1)
+        for path, each in zip(paths, spots, strict=True):
+            for i, track in enumerate(path):
+                if i not in each:
+                    track.start_from(path[each[np.argmin(np.abs(each - i))]].base)
+        yield from self._iterate([track for path in paths for track in path], tolerance, _REFRESH)
 
     def _iterate(self, tracks: Sequence[Track], tolerance: float, refresh: int) -> Asking[None]:
         for count in range(1, self._iterations + 2):
@@ -125,3 +136,8 @@ class PathFit:
             too_far("the coefficients on this path", advice)
         for track in tracks:
             track.shorten(0.4)
+
+
+def _anchor_positions(length: int) -> Indices:
+    ends = np.unique(np.ceil(np.arange(1, _ANCHORS + 1) * length / _ANCHORS).astype(np.intp))
+    return np.asarray(ends[ends > 0] - 1)

@@ -41,8 +41,7 @@ class RiskSets:
         # Each slot has two segments of rows: the censored who enter there, then its events.
         self._sizes = np.bincount(segment, minlength=2 * self.slots + 1)[:-1]
         self.bounds = np.concatenate([[0], np.cumsum(self._sizes)])
-        self._filled = np.flatnonzero(self._sizes)
-        self._filled_starts = self.bounds[self._filled]
+        self._starts = self.bounds[:-1:2].copy()
         self.rows = int(self.bounds[-1])
         self.deaths = self._sizes[1::2]
         at_risk = self.order[: self.rows]
@@ -58,16 +57,20 @@ class RiskSets:
         self._runs = [
             self.first_slots[self.slots_per_stratum == length, None] + np.arange(length)
             for length in np.unique(self.slots_per_stratum)
+            if len(self.first_slots) > 1
         ]
 
-    def sums(self, values: Floats) -> tuple[Floats, Floats]:
-        """For each slot, the total over its risk set and over its events."""
-        segments = np.zeros(2 * self.slots)
-        segments[self._filled] = np.add.reduceat(values, self._filled_starts)
-        change = segments[::2] + segments[1::2]
+    def sums(self, values: Floats) -> Floats:
+        """For each slot, the total over its risk set."""
+        change = np.add.reduceat(values, self._starts)
         if self.leavers.size:
             change -= np.bincount(self.leaves_at, values[self.leavers], self.slots)
-        return self.accumulate(change), segments[1::2]
+        return self.accumulate(change)
+
+    def event_edges(self, slots: Indices) -> Indices:
+        """Edges for `reduceat` whose even results are the totals over these slots' events."""
+        edges = self.bounds[(2 * slots[:, None] + [1, 2]).ravel()]
+        return np.asarray(edges[edges < self.rows])
 
     def exposure(self, per_slot: Floats, own_slot: Floats) -> Floats:
         """Each row's total over the slots where it is at risk, less `own_slot` at its event."""
