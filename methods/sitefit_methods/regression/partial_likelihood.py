@@ -139,7 +139,9 @@ class Evaluation:
         at_ties = self._at_risk[model.tied]
         for column in model.matrix:
             np.multiply(column, self._risk, out=product)
-            yield model.sets.sums(product) / self._at_risk, model.tie_sums(product) / at_ties
+            at_risk = model.sets.sums(product)
+            at_risk /= self._at_risk
+            yield at_risk, model.tie_sums(product) / at_ties
 
     @cached_property
     def _means(self) -> tuple[Floats, Floats]:

@@ -41,7 +41,6 @@ class RiskSets:
         # Each slot has two segments of rows: the censored who enter there, then its events.
         self._sizes = np.bincount(segment, minlength=2 * self.slots + 1)[:-1]
         self.bounds = np.concatenate([[0], np.cumsum(self._sizes)])
-        self._starts = self.bounds[:-1:2].copy()
         self.rows = int(self.bounds[-1])
         self.deaths = self._sizes[1::2]
         at_risk = self.order[: self.rows]
@@ -62,7 +61,7 @@ class RiskSets:
 
     def sums(self, values: Floats) -> Floats:
         """For each slot, the total over its risk set."""
-        change = np.add.reduceat(values, self._starts)
+        change = np.add.reduceat(values, self.bounds[:-1:2])
         if self.leavers.size:
             change -= np.bincount(self.leaves_at, values[self.leavers], self.slots)
         return self.accumulate(change)
