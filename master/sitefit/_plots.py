@@ -116,6 +116,9 @@ def _curves(ax: Axes, chart: Chart) -> list[Artist]:
                 alpha=0.13,
                 linewidth=0,
             )
+            if is_stepped:  # the last step has no width for a band
+                low, high = _numbers([series.low[-1], series.high[-1]])
+                ax.vlines(x[-1], low, high, color=style["color"], alpha=0.2, linewidth=8)
         marks += ax.plot(
             x,
             _numbers(series.y),
@@ -124,6 +127,8 @@ def _curves(ax: Axes, chart: Chart) -> list[Artist]:
             markersize=3.5,
             **style,
         )
+    if is_stepped:
+        ax.set_ylim(bottom=min(ax.dataLim.ymin, 0))
     ax.grid(axis="y", color=_GRID)
     return marks
 

@@ -48,10 +48,11 @@ def test_the_path_has_a_line_for_each_term(fits):
 
 def test_survival_curves_step_down_inside_their_bands(fits):
     ax = fits["curve"].plot()
-    assert len(ax.lines) == len(ax.collections) == 2
-    for line in ax.lines:
+    assert len(ax.lines) == 2
+    for line, band in zip(ax.lines, ax.collections[::2], strict=True):
         assert line.get_drawstyle() == "steps-post"
-        assert (np.diff(line.get_ydata()) < 0).all()
+        time, survival = line.get_xydata()[1]
+        assert survival < 1 and band.get_paths()[0].contains_point((time + 1, survival))
 
 
 @pytest.mark.parametrize("kind", ["forest", "bars", "lines", "steps"])

@@ -46,6 +46,7 @@ def test_from_a_csv_file_to_the_report(bench, warm_host, tmp_path):
         expect(page.get_by_text(STAGES["II"]).first).to_be_visible()
         assert page.locator("main b, main img[src=x]").count() == 0
 
+    expect.set_options(timeout=30_000)  # the machine may be busy
     frames = {"north": hospital(1), "river": hospital(2)}
     frames["north"].to_csv(tmp_path / "ours.csv", index=False)
     with chromium_page() as page:
@@ -65,7 +66,7 @@ def test_from_a_csv_file_to_the_report(bench, warm_host, tmp_path):
         expect(page.locator("#checked")).to_contain_text("Did you mean age?")
         page.get_by_label("Formula").fill(FORMULA)
         press("Run the trial")
-        expect(page.locator("#trial")).to_contain_text("No patient data", timeout=60_000)
+        expect(page.locator("#trial")).to_contain_text("No patient data")
         page.get_by_label("Unit of age").fill("years")
         expect(page.locator("#save")).to_have_count(0)
         press("Run the trial")

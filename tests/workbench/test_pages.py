@@ -89,7 +89,8 @@ def test_a_file_is_read_where_it_lies_with_its_settings(bench, tmp_path):
     (tmp_path / "ours.csv").write_text("dose;weight\n1,5;-99\n2,5;70\n3,5;80\n")
     query = urlencode({"path": tmp_path / "ours.csv", "settings": "missing=-99\n"})
     assert re.search("3 rows, 2 columns.* weight 1 ", bench.post(f"/define/data?{query}").text)
-    assert "There is no file" in bench.post(f"/define/data?path={tmp_path}/absent.csv").text
+    for path in (tmp_path / "absent.csv", "~%00", "~/%00"):
+        assert "There is no file" in bench.post(f"/define/data?path={path}").text
 
 
 @pytest.mark.parametrize("content", [b"", b"a,b\n", bytes(range(256)) * 9])

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import secrets
 import tomllib
 from collections.abc import Mapping
@@ -55,7 +56,7 @@ async def load_data(request: web.Request) -> web.Response:
     bench, query = request.app[BENCH], request.query
     settings = settings_from(filter(str.strip, query.get("settings", "").splitlines()))
     if path := query.get("path", "").strip():
-        source = as_source("", os.path.expanduser(path), settings)
+        source = as_source("", os.path.expanduser(path) if path[:2] == "~/" else path, settings)
     else:
         content = await _upload(request)
         source = Source(location=query.get("name", "data.csv"), settings=settings, content=content)
@@ -95,7 +96,15 @@ async def trial(request: web.Request) -> web.Response:
     except SitefitError as error:
         error.site = ""
         rules = error.rules if isinstance(error, own_rows.RulesFailed) else []
-        return page("trial_failed.html", status=400, error=error, waived=waived, rules=rules)
+        findings = re.split(r" (?=Rule `)", error.cause)
+        return page(
+            "trial_failed.html",
+            status=400,
+            error=error,
+            waived=waived,
+            rules=rules,
+            findings=findings,
+        )
     bench.passed.append(study.id)
     return page(
         "trial.html",
