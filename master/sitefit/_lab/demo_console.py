@@ -32,9 +32,8 @@ def show() -> None:
     print("Starting three sites with made-up patients, and giving them some history.", flush=True)
     with suppress(KeyboardInterrupt), consortium(synthetic.HOSPITALS) as parties:
         site = next(iter(parties.sites.values()))
-        site.launch("console")
         proposal = make_history(parties, site)
-        site.wait("console")
+        site.start("console")
         token = Accounts(open_state(site.home)).setup_link(site.steward)
         assert token is not None
         print(f"\nYou are the steward of {site.name}. Choose a name and a password here:\n")

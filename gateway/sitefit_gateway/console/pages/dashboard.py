@@ -2,6 +2,7 @@
 
 import time
 from typing import Any
+from urllib.parse import urlencode
 
 from aiohttp import web
 
@@ -67,7 +68,9 @@ def report(visit: Visit) -> web.Response:
 def verify(visit: Visit) -> web.Response:
     visit.steward.health()  # the worker holds the anchors
     visit.site.chain.ask()
-    return visit.go("/", "The whole chain is being checked. Reload this page to see the result.")
+    days = urlencode({name: visit.query.get(name, "") for name in ("from", "to")})
+    back = f"/report?{days}" if visit.form["back"] == "report" else "/"
+    return visit.go(back, "The whole chain is being checked. Reload this page to see the result.")
 
 
 def _figures(visit: Visit, period: Period) -> dict[str, Any]:

@@ -42,7 +42,6 @@ def show(visit: Visit) -> web.Response:
         has_newer=bool(before) if after is None else has_more,
         has_older=has_more or after is not None,
         actors={_STRANGERS: "Strangers", **actors},
-        titles={id_: record.study.title for id_, record in visit.studies.items()},
         actions={"requests": "Any request", "acts": "Any act by staff"}
         | vocabulary.REQUESTS
         | vocabulary.ACTS,

@@ -76,7 +76,6 @@ def top_up(visit: Visit) -> web.Response:
 def refresh(visit: Visit) -> web.Response:
     waivers = {"difference": visit.form["difference"]} if visit.form["difference"] else {}
     result = visit.steward.refresh(record_of(visit).id, waivers)
-    del visit.studies  # they have changed
     if result.problem:
         raise SetupError("The refresh was not taken.", "The reason is given below.")
     if result.outcome == "unchanged":

@@ -19,7 +19,8 @@ from sitefit_policies.home import SiteHome
 from sitefit_protocol.errors import SitefitError
 
 _MARK = "chain"
-_EVERY_SECONDS = 6 * 3600
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 300, 6 * 3600
+_PAUSE_PER_SECOND_SPENT = 500
 _RETRY_SECONDS = 60
 
 
@@ -30,6 +31,11 @@ class Check:
     rows: int
     problems: list[str]
     archived: int  # rows in archives, of which only the last hashes were checked
+
+    @property
+    def pause(self) -> float:
+        """Until the next check. The longer the log, the less often it is read whole."""
+        return min(max(_SHORTEST_PAUSE, _PAUSE_PER_SECOND_SPENT * self.seconds), _LONGEST_PAUSE)
 
 
 class Chain:
@@ -55,7 +61,7 @@ class Chain:
         if self._process and self._process.poll() is None:
             return
         last = self.last()
-        is_stale = last is None or abs(time.time() - last.at) > _EVERY_SECONDS
+        is_stale = last is None or abs(time.time() - last.at) > last.pause
         if self._is_asked or (is_stale and time.monotonic() >= self._next_try):
             self._next_try = time.monotonic() + _RETRY_SECONDS
             command = [sys.executable, "-P", "-m", __name__, str(self._home.root)]

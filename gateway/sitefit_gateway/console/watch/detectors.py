@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from statistics import median
 
 from sitefit_gateway.audit.rows import Row
@@ -20,27 +20,34 @@ _FEWEST_USUAL_HOURS = 3
 _MOST_SUBJECTS = 10_000
 
 
+@dataclass
+class _Window:
+    signals: deque[Signal] = field(default_factory=deque)
+    count: int = 0
+    held_back: int = 0  # how many of the latest signals have not been passed on
+
+
 class _Bursts:
-    """Holds signals back until a subject has `count` of them within `seconds`."""
+    """Passes a subject's signals on only while it has had `count` of them within `seconds`."""
 
     def __init__(self, count: int, seconds: float) -> None:
         self._count = count
         self._seconds = seconds
-        self._held: dict[str, deque[Signal]] = {}
+        self._windows: dict[str, _Window] = {}
 
-    def add(self, signal: Signal) -> Iterator[Signal]:
-        held = self._held.pop(signal.subject, deque())
-        held.append(signal)
-        while held[0].at < signal.at - self._seconds:
-            held.popleft()
-        count = sum(each.count for each in held)
-        if count >= self._count:
-            evidence = tuple(seq for each in held for seq in each.evidence)
-            yield replace(signal, count=count, evidence=evidence)
-            return
-        self._held[signal.subject] = held
-        if len(self._held) > _MOST_SUBJECTS:
-            del self._held[next(iter(self._held))]
+    def add(self, signal: Signal) -> list[Signal]:
+        window = self._windows[signal.subject] = self._windows.pop(signal.subject, _Window())
+        if len(self._windows) > _MOST_SUBJECTS:
+            del self._windows[next(iter(self._windows))]
+        window.signals.append(signal)
+        window.count += signal.count
+        window.held_back += 1
+        while window.signals[0].at < signal.at - self._seconds or len(window.signals) > self._count:
+            window.count -= window.signals.popleft().count
+        if window.count < self._count:
+            return []
+        passed, window.held_back = list(window.signals)[-window.held_back :], 0
+        return passed
 
 
 class Detectors:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 from urllib.parse import urlencode, urlsplit
@@ -135,15 +136,18 @@ class _Guard:
 
 def _page(route: Route, visit: Visit) -> web.Response | Download:
     if visit.user and route.method == "GET":
-        with suppress(SitefitError):  # a study must stay in reach, to be withdrawn
+        with suppress(SitefitError):  # pages that do not need the index still work
             visit.backlog = visit.site.follower.freshen()
     try:
         return route.page(visit)
     except SitefitError as error:
         if route.again is None:
             raise
-        visit.problem = error
-        return route.again(visit)
+        # Afresh, since an act that failed may still have changed something.
+        visit = replace(visit, problem=error, outage=None)
+        with suppress(SitefitError):
+            return route.again(visit)
+        raise
 
 
 def _forbid(route: Route, visit: Visit) -> None:

@@ -1,6 +1,7 @@
 """Jinja, set up so that whatever is put in a page stays text."""
 
 import json
+import re
 import time
 from datetime import UTC, datetime
 from typing import Any
@@ -16,6 +17,13 @@ from sitefit_gateway.console.web.chart import bar_chart
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.text import cell_text, time_text
 
+_FIELDS_FOR_FLAGS = (
+    (r"--map VARIABLE=COLUMN", "“Column in the source”"),
+    (r"--map VARIABLE=(\S+?)(?=\.?(\s|$))", r"the column `\1`"),
+    (r"--set (\w\S*?)(?=[.,]?(\s|$))", r"the source's setting `\1`"),
+    (r"--secret\b", "“Token or password”"),
+    (r"--kind\b", "“Kind”"),
+)
 _UNITS = (("day", 86_400), ("hour", 3600), ("minute", 60))
 
 
@@ -37,6 +45,13 @@ def _with_code(text: object) -> Markup:
         return escape("`".join(pieces))
     code = Markup("<code>{}</code>")
     return Markup().join(code.format(p) if n % 2 else p for n, p in enumerate(pieces))
+
+
+def _advice(text: str) -> Markup:
+    """Sources word their advice for the command line. Here the same things are fields."""
+    for flag, field in _FIELDS_FOR_FLAGS:
+        text = re.sub(flag, field, text)
+    return _with_code(text)
 
 
 def _details(detail: str) -> str:
@@ -85,6 +100,7 @@ _environment = jinja2.Environment(
 )
 _environment.filters.update(
     action=vocabulary.action_text,
+    advice=_advice,
     cell=cell_text,
     counted=_counted,
     day=lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d}",

@@ -1,5 +1,6 @@
 """One request, as a page function sees it."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -72,8 +73,15 @@ class Visit:
             self.outage = error
             return {}
 
+    @cached_property
+    def titles(self) -> dict[str, str]:
+        """By id. Versions of a study often share a title, and then the id tells them apart."""
+        plain = {id_: record.study.title for id_, record in self.studies.items()}
+        uses = Counter(plain.values())
+        return {id_: f"{t} ({id_[:6]})" if uses[t] > 1 else t for id_, t in plain.items()}
+
     def study_title(self, study: str) -> str:
-        return self.studies[study].study.title if study in self.studies else study[:12]
+        return self.titles.get(study, study[:12])
 
     def page(self, template: str, **values: Any) -> web.Response:
         frame: dict[str, Any] = {"waiting": 0, "open_flags": []}

@@ -1,0 +1,205 @@
+"""Reviewing, approving and managing studies; masters and sources."""
+
+import json
+import re
+import subprocess
+
+import psutil
+import pytest
+
+from console.client import rows_since
+from sitefit._lab.synthetic import patients
+from sitefit._master import Master
+from sitefit_gateway import wording
+from sitefit_protocol.calls import Terms
+from sitefit_protocol.encoding import to_json
+from sitefit_protocol.errors import SiteRefused
+from sitefit_protocol.sources import ColumnRule
+from support.sites import add_frames, approved, cox_study, proposed, run
+from support.wire import ask
+
+WITH_STAGE = "Surv(time, status) ~ age + stage"
+
+
+def trial(client, study, source="data", **fields):
+    mapped = {"mapped_for": source} if fields else {}
+    return client.post(f"/studies/{study.id}/try", {"source": source, **mapped, **fields})
+
+
+def approve(client, study, tried, source="data", **fields):
+    form = {"source": source, "mapped_for": source, "tried": tried.value("tried")}
+    return client.post(f"/studies/{study.id}/approve", {**form, "confirmed": "yes", **fields})
+
+
+def place(study, variable):
+    return [need.name for need in study._method.needs].index(variable)
+
+
+def test_the_page_says_who_asks_and_what_leaves(parties, site, auditor):
+    study = proposed(parties, cox_study("Plain words", where="age >= 18"))
+    description = site.steward.study(study.id).description
+    text = auditor.get(f"/studies/{study.id}").text
+    fingerprints = [party.card.fingerprint for party in (parties.master, *parties.sites.values())]
+    for said in (*description.releases, *description.cautions, *fingerprints, "age >= 18"):
+        assert said.replace("`", "") in text
+    assert wording.who_learns_what(study._spec) in text and "subtract its own share" in text
+
+
+def test_outside_text_stays_text(parties, steward):
+    nasty = '"><img src=x onerror=alert(1)>{{7*7}}\u202e\x1b'
+    study = approved(parties, cox_study(nasty, description=nasty), waivers={"rows": nasty})
+    for path in ("/", "/studies", f"/studies/{study.id}", "/log", "/report", "/log?address=<img"):
+        page = steward.get(path)
+        assert not re.search("<img|\u202e|\x1b", page.html), path
+    assert "{{7*7}}\\u202e\\x1b" in steward.get(f"/studies/{study.id}").text
+
+
+def test_a_revision_shows_what_changed(parties, steward):
+    proposed(parties, cox_study("Twice", "Surv(time, status) ~ age + marker"))
+    revised = proposed(parties, cox_study("Twice", WITH_STAGE, where="age > 30"))
+    page = steward.get(f"/studies/{revised.id}").html
+    for change in ("<del>marker</del>", "<ins>stage</ins>", "<ins>age &gt; 30</ins>"):
+        assert change in page
+    retitled = proposed(parties, cox_study("Twice over", WITH_STAGE, where="age > 30"))
+    page = steward.get(f"/studies/{retitled.id}").html
+    assert re.findall("<(?:ins|del)>(.*?)<", page) == [" over"]
+
+
+def test_a_failing_rule_blocks_until_it_is_waived(parties, site, steward, auditor, head):
+    rows = patients(173, 5).assign(stage=["III"] * 2 + ["I", "II"] * 85 + ["I"])
+    add_frames(parties, {"north": rows}, "sparse")
+    study = proposed(parties, cox_study("Sparse", WITH_STAGE))
+    tried = trial(steward, study, "sparse")
+    assert "stage = III: 2 rows" in tried.text and "hazard ratio" in tried.text
+    refused = approve(steward, study, tried, "sparse", days="30")
+    assert refused.status == 422 and refused.value("days") == "30"
+    assert site.steward.study(study.id).state == "pending"
+
+    waived = {"waive-cell": "Agreed by the board", "days": "30", "budget": "400"}
+    assert approve(steward, study, tried, "sparse", **waived).status == 303
+    terms = site.steward.study(study.id).approval.terms
+    assert (terms.days, terms.budget, terms.waivers) == (30, 400, {"cell": "Agreed by the board"})
+    row = rows_since(site, head, "study.approve")[-1]
+    assert (row.actor, json.loads(row.detail)["waivers"]) == (steward.name, terms.waivers)
+    assert "2 rows" not in auditor.post("/log/export", {"format": "csv"}).html
+
+
+def test_only_what_was_tried_and_confirmed_is_approved(parties, site, steward):
+    study = proposed(parties, cox_study("Careful"))
+    tried = trial(steward, study)
+    swapped = {f"column-{place(study, 'age')}": "marker"}
+    assert "not the one that was tried" in approve(steward, study, tried, **swapped).text
+    assert "not confirmed" in approve(steward, study, tried, confirmed="").text
+    assert "not a number" in approve(steward, study, tried, days="nan").text
+    assert site.steward.study(study.id).state == "pending"
+
+
+def test_an_upload_is_mapped_remembered_and_never_on_disk(parties, site, steward):
+    plain = patients(150, 9)
+    local = plain.assign(
+        months=plain.age * 12, sex=plain.sex.map({"F": ">=MARKER", "M": "male"}), padding="p" * 9000
+    )
+    study = proposed(parties, cox_study("Mapped", "Surv(time, status) ~ age + sex"))
+    console = psutil.Process(site.pids["console"])
+    steward.get("/")
+    written = console.io_counters().write_bytes
+    content = local.drop(columns="age").to_csv(index=False).encode()
+    first = steward.post(f"/studies/{study.id}/try", file=("our export.csv", content))
+    assert "No such column" in first.text and "--map" not in first.text
+    assert console.io_counters().write_bytes - written < len(content) / 2
+    # Opening a database here would drop the locks that this process holds on it.
+    found = subprocess.run(["grep", "-rlF", "MARKER", site.home.root], capture_output=True)
+    assert (found.returncode, found.stdout) == (1, b"")
+
+    age, sex = place(study, "age"), place(study, "sex")
+    fields = {f"column-{age}": "months", f"multiply-{age}": repr(1 / 12)}
+    fields[f"recode-{sex}"] = ">=MARKER = F\r\nmale=M"
+    tried = trial(steward, study, "our-export", **fields)
+    assert approve(steward, study, tried, "our-export", **fields).status == 303
+    assert site.steward.study(study.id).approval.terms.mapping == {
+        "age": ColumnRule(column="months", multiply=1 / 12),
+        "sex": ColumnRule(recode={">=MARKER": "F", "male": "M"}),
+    }
+    following = proposed(parties, cox_study("Next", "Surv(time, status) ~ age + sex + treated"))
+    offered = trial(steward, following, "our-export")
+    assert offered.value(f"column-{place(following, 'age')}") == "months"
+    assert "None failing" in offered.text
+    again = steward.post("/sources/add", file=("our export.csv", content))
+    assert again.status == 422 and "already a source our-export" in again.text
+
+
+def test_an_auditor_sees_nothing_drawn_from_patients(parties, site, steward, auditor, tmp_path):
+    file = tmp_path / "growing.csv"
+    rows = patients(1239, 3).replace({"sex": {"F": "MARKER"}})
+    rows[:-1].to_csv(file, index=False)
+    steward.post("/sources/add", {"name": "growing", "location": str(file)})
+    study = proposed(parties, cox_study("Private", "Surv(time, status) ~ age + sex"))
+    mapping = {"sex": ColumnRule(recode={"MARKER": "F"})}
+    budget = site.steward.approve(
+        study.id, Terms(source="growing", mapping=mapping)
+    ).approval.budget
+    rows.to_csv(file, index=False)
+    here = f"/studies/{study.id}"
+    held_back = steward.post(f"{here}/refresh")
+    assert held_back.status == 422
+
+    private = ("1,238", f"{budget:,}", "MARKER", "earlier snapshot: 1 row")
+    assert all(each in held_back.text for each in private)
+    paths = ("/", "/studies", here, "/sources", "/flags", "/report", "/log", "/metrics")
+    for page in [*map(auditor.get, paths), steward.get("/report")]:
+        assert page.status == 200 and not any(each in page.text for each in private)
+    assert "The last refresh was not taken" in auditor.get(here).text
+    assert "held-back: difference" in auditor.get("/flags").text
+
+    assert steward.post(f"{here}/refresh", {"difference": "One late entry"}).status == 303
+    assert site.steward.study(study.id).approval.rows == 1239
+
+
+def test_suspend_resume_top_up_and_reject(parties, site, steward):
+    study = approved(parties, cox_study("Managed"), budget=40)
+    here = f"/studies/{study.id}"
+    steward.post(f"{here}/suspend", {"reason": "A question"})
+    with pytest.raises(SiteRefused, match="suspended"):
+        run(parties, study)
+    steward.post(f"{here}/resume")
+    for bad in ({"numbers": "60"}, {"numbers": "1e30", "reason": "x"}, {"numbers": "0.5"}):
+        assert steward.post(f"{here}/top-up", bad).status == 422
+    steward.post(f"{here}/top-up", {"numbers": "60", "reason": "A re-run"})
+    record = site.steward.study(study.id)
+    assert (record.state, record.approval.budget) == ("approved", 100)
+
+    unwanted = proposed(parties, cox_study("Unwanted"))
+    assert steward.post(f"/studies/{unwanted.id}/reject").status == 422
+    steward.post(f"/studies/{unwanted.id}/reject", {"rejection": "Out of scope"})
+    assert site.steward.study(unwanted.id).reason == "Out of scope"
+
+
+def test_masters_are_added_from_a_card_and_revoked(site, steward):
+    master = Master.temporary("Registry office")
+    card = {"card": to_json(master.card).decode(), "networks": "127.0.0.0/30"}
+    assert master.card.fingerprint in steward.post("/masters/check", card).text
+    assert steward.post("/masters/add", card).status == 422
+    assert ask(master, site).code == "unregistered"
+    steward.post("/masters/add", card | {"confirmed": "yes"})
+    assert ask(master, site).code == "ok"
+    steward.post("/masters/revoke", {"master": master.card.id})
+    assert ask(master, site).code == "unregistered"
+
+    own = steward.get("/site-card.json").html
+    assert own.encode() == to_json(site.card)
+    assert "not a valid master card" in steward.post("/masters/check", {"card": own}).text
+
+
+def test_a_source_is_tested_and_its_secret_not_shown_again(steward):
+    assert "237 rows and 8 fields" in steward.post("/sources/test", {"source": "data"}).text
+    form = {"name": "far", "location": "https://127.0.0.1:1/api/", "secret": "F00D" * 8}
+    refused = steward.post("/sources/add", form)
+    assert refused.status == 422 and refused.value("location") == form["location"]
+    assert form["secret"] not in refused.html + steward.get("/log").html
+
+    semicolons = ("comma.csv", b"a;b\n1,5;-999\n")
+    settings = {"settings": "decimal = ,\nmissing = -999"}
+    assert steward.post("/sources/add", settings, file=semicolons).status == 303
+    assert (
+        "no setting" in steward.post("/sources/add", {"settings": "x=1"}, file=("y.csv", b"a")).text
+    )
