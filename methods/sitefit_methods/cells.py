@@ -1,6 +1,6 @@
 """Counts the small groups of rows that a study's sums could single out."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -50,15 +50,6 @@ def by_usual_value(label: str, values: Floats) -> Partition | None:
     if 2 * np.count_nonzero(head == usual) < len(head):
         return None
     return by_flag(values == usual, f"{label} = {usual:g}", f"{label} other than {usual:g}")
-
-
-def by_group(frame: Frame, variables: Sequence[Expression], codes: Indices) -> Partition:
-    if all(variable.is_categorical for variable in variables):
-        return reduce(Partition.cross, (by_level(each, frame[each]) for each in variables))
-    names = ", ".join(variable.label for variable in variables)
-    return Partition(
-        codes, lambda row: f"The same {names} as row {np.flatnonzero(frame.used)[row] + 1}"
-    )
 
 
 def of_design(design: Design, frame: Frame) -> list[Partition]:

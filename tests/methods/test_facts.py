@@ -24,7 +24,8 @@ def half_for(method, formula, rows=ROWS, **options):
         ("cox", f"{SURVIVAL} ~ age + {ONE}", {}, "cell", "row == 7 = TRUE: 1 row"),
         ("cox", f"{SURVIVAL} ~ I(age * (row < 2))", {}, "cell", "other than 0: 2 rows"),
         ("cox", f"{SURVIVAL} ~ I(row < 9) * I(row > 6)", {}, "cell", "TRUE and .*TRUE: 2 rows"),
-        ("cox", f"{SURVIVAL} ~ age + strata(marker)", {}, "cell", "same marker as row"),
+        ("cox", "Surv(time, row >= 0) ~ age + strata(pmax(row, 1))", {}, "leverage", ""),
+        ("cox", "Surv(time, row >= 9) ~ age + strata(pmax(row, 9))", {}, "leverage", ""),
         ("cox", f"{SURVIVAL} ~ I(id == 4) + cluster(id)", {}, "cell", "cluster counted once"),
         ("cox", "Surv(time, row < 2) ~ age", {}, "events", "Events: 2 rows"),
         ("cox", f"{SURVIVAL} ~ age + I(age + 1e-8 * {ONE})", {}, "leverage", "age"),
@@ -60,6 +61,11 @@ def half_for(method, formula, rows=ROWS, **options):
 )
 def test_isolating_studies_break_a_rule(method, formula, options, rule, named):
     assert re.search(named, findings(half_for(method, formula, **options))[rule])
+
+
+def test_small_strata_pass_since_nothing_is_released_for_each():
+    for strata in ("row %/% 2", "row == 7"):
+        assert not findings(half_for("cox", f"{SURVIVAL} ~ age + strata({strata})"))
 
 
 def test_leverage_is_the_largest_hat_value_whatever_is_aliased():

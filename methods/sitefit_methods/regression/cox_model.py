@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sitefit_methods import algebra, cells
+from sitefit_methods import algebra
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices
@@ -184,7 +184,6 @@ class CoxModel(Model):
         follow_up = self._follow_up(frame)
         sets = follow_up.risk_sets()
         strata = self.design.strata
-        by_stratum = [cells.by_group(frame, strata, follow_up.strata)] if strata else []
         weights = frame[self.weights] if self.weights else None
         sample, partitions = self._sample(frame, weights, sets.order)
         if weights is not None:
@@ -195,7 +194,7 @@ class CoxModel(Model):
             self.design.names,
             sample,
             sets.order,
-            partitions + by_stratum,
+            partitions,
             outcome_columns=len(self.outcome),
             events={"Events": follow_up.event},
             outcomes=rows.null_residuals(self._transform),
