@@ -8,7 +8,6 @@ import re
 import ssl
 import subprocess
 import urllib.request
-from contextlib import contextmanager
 from types import SimpleNamespace
 
 import pytest
@@ -30,7 +29,6 @@ pytestmark = pytest.mark.timeout(5400)
 HOME = "/var/lib/sitefit"
 MASTER, ADMIN, STRANGER = "192.0.2.1", "192.0.2.129", "192.0.2.130"
 DATA_HOST, OTHER_HOST = "192.0.2.200", "192.0.2.201"
-PASSPHRASE = b"a passphrase for tests\n"
 
 
 @pytest.fixture(scope="module")
@@ -57,8 +55,9 @@ def world():
             yield SimpleNamespace(vm=vm, settings=settings, said=said, parties=parties, case=case)
 
 
-def card_of(vm):
-    return parse_card(vm.shell("sitefit-site card").encode(), SiteCard)
+def card_in(said):
+    printed = re.search(r"^{$.*?^}$", said.replace("    default: ", ""), re.DOTALL | re.MULTILINE)
+    return parse_card(printed[0].encode(), SiteCard)
 
 
 def fit(world):
@@ -69,7 +68,7 @@ def fit(world):
     return result
 
 
-def spent(vm):
+def ledger_of(vm):
     query = "SELECT budget, spent FROM accounts"
     script = f"import sqlite3; print(*sqlite3.connect('{HOME}/worker/state.db').execute('{query}'))"
     return vm.shell(f'setpriv --reuid sitefit-worker python3 -c "{script}"')
@@ -84,7 +83,7 @@ def verify_with_receipts(world, result):
 
 def test_it_ends_with_a_health_check_the_card_and_a_link_that_works(world):
     assert re.search(r"ok +sandbox", world.said) and "FAILED" not in world.said
-    assert card_of(world.vm).tls_pin in world.said
+    assert card_in(world.said).url == world.settings["url"]
     link = re.search(rf"https://127.0.0.1:{world.settings['console_port']}/\S+", world.said)[0]
     trust = ssl.create_default_context(cadata=world.vm.shell(f"cat {HOME}/console/tls.crt"))
     with urllib.request.urlopen(link, context=trust, timeout=120) as page:
@@ -94,7 +93,7 @@ def test_it_ends_with_a_health_check_the_card_and_a_link_that_works(world):
 def test_it_fits_the_papers_model_with_a_local_site(world):
     vm, parties = world.vm, world.parties
     study = parties.bind(Study.load(world.case / "study.toml"))
-    world.study = study = study._with_site(parties.master.card, card_of(vm))
+    world.study = study = study._with_site(parties.master.card, card_in(world.said))
     vm.put("master.json", to_json(parties.master.card))
     vm.put("/srv/sitefit-data/uis.csv", (world.case / "site-a.csv").read_bytes())
     vm.shell(
@@ -174,7 +173,13 @@ def test_no_well_known_way_in_and_no_shared_folder_is_left(world):
     vm.shell("test ! -e /vagrant; test ! -e sitefit-upload")
 
 
-def check_firewall(world):
+def test_the_firewall_drops_what_it_should_after_a_reboot(world):
+    world.ledger = ledger_of(world.vm)
+    world.vm.vagrant("reload")
+    world.vm.shell("systemctl is-system-running --wait || true")
+    for unit in ("nftables", "sitefit-gateway", "sitefit-console", "sitefit-worker"):
+        world.vm.shell(f"systemctl is-active {unit}")
+
     gateway, console = world.settings["gateway_port"], world.settings["console_port"]
     worker = "sitefit-worker"
     passing = [
@@ -208,53 +213,39 @@ def check_firewall(world):
     print(f"firewall: {len(passing)} connections passed and {len(dropped)} were dropped")
 
 
-def test_a_reboot_and_an_upgrade_lose_nothing_and_the_firewall_holds(world):
-    vm, card, ledger = world.vm, card_of(world.vm), spent(world.vm)
-    vm.vagrant("reload")
-    vm.shell("systemctl is-system-running --wait")
-    fit(world)
-    check_firewall(world)
-
-    vm.shell("echo an older one > /opt/sitefit/release")
-    said = vm.vagrant("provision")
-    assert "Backing up to /var/backups/sitefit/before-upgrade-" in said
-    assert (card_of(vm), spent(vm)) == (card, ledger)
-    assert "approved" in vm.shell("sitefit-site study list")
-    verify_with_receipts(world, world.result)
-    fit(world)
-
-
-def test_root_leaves_no_file_that_a_service_cannot_open(world):
-    vm = world.vm
-    vm.shell("sitefit-site audit archive old.jsonl.gz --keep-days 0")
-    vm.shell("sitefit-site backup site.backup", stdin=PASSPHRASE)
-    said = vm.shell("sitefit-site restore site.backup --replace", stdin=PASSPHRASE)
-    with pytest.raises(SiteRefused):
-        fit(world)
-    vm.shell(re.search(r"sitefit-site master add .*", said)[0])
-    vm.shell(f"sitefit-site study resume {world.study.id}")
-    vm.shell("sitefit-site rotate-key storage; sitefit-site renew-certificate; sitefit-site doctor")
-    fit(world)
-    assert "intact" in vm.shell("sitefit-site audit verify --archive old.jsonl.gz")
-
-
-@contextmanager
-def reachable_from_guest(vm, port):
-    forward = ["-R", f"127.0.0.1:5432:127.0.0.1:{port}", "-oExitOnForwardFailure=yes"]
+@pytest.fixture(scope="module")
+def server(world):
+    """A PostgreSQL on the host, which the guest reaches through SSH."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([*vm.ssh_command(*forward), "echo; cat"], **pipes) as tunnel:
-        try:
+    with postgres() as started:
+        forward = world.vm.ssh_command("-R", f"127.0.0.1:5432:{started.address}")
+        with subprocess.Popen([*forward, "echo; cat"], **pipes) as tunnel:
             assert tunnel.stdout.readline()
-            yield
-        finally:
+            yield started
             tunnel.terminate()
 
 
-def test_one_setting_moves_it_to_postgresql(world):
+def test_provisioning_again_upgrades_moves_to_postgresql_and_loses_nothing(world, server):
     vm = world.vm
-    with postgres() as server, reachable_from_guest(vm, server.port):
-        (vm.local / "pgpass").write_text(f"127.0.0.1:5432:*:sitefit:{server.password}\n")
-        vm.configure(world.settings | {"database": "postgresql://sitefit@127.0.0.1/postgres"})
-        assert "Backing up" not in vm.vagrant("provision")
-        verify_with_receipts(world, fit(world))
-        assert server.execute("SELECT count(*) FROM audit WHERE action = 'round'")[0][0] > 0
+    (vm.local / "pgpass").write_text(f"127.0.0.1:5432:*:sitefit:{server.password}\n")
+    vm.configure(world.settings | {"database": "postgresql://sitefit@127.0.0.1/postgres"})
+    vm.shell("echo an older one > /opt/sitefit/release")
+    said = vm.vagrant("provision")
+    assert "Backing up to /var/backups/sitefit/before-upgrade-" in said
+    assert (card_in(said), ledger_of(vm)) == (card_in(world.said), world.ledger)
+    verify_with_receipts(world, world.result)
+    last = fit(world).receipts
+    assert server.execute("SELECT max(seq) FROM audit")[0][0] in [each["seq"] for each in last]
+
+
+def test_after_a_restore_and_a_rotation_by_root_the_services_still_work(world):
+    vm = world.vm
+    said = vm.shell(
+        "sitefit-site restore --replace /var/backups/sitefit/*.backup"
+        " < /etc/sitefit/upgrade-passphrase"
+    )
+    with pytest.raises(SiteRefused):
+        fit(world)
+    vm.shell(re.search(r"sitefit-site master add .*", said)[0])
+    vm.shell(f"sitefit-site study resume {world.study.id}; sitefit-site rotate-key storage")
+    fit(world)

@@ -18,6 +18,9 @@ from support.sites import free_port
 
 CACHE = Path("/var/tmp/sitefit-appliance")
 
+# The second card is never online, so waiting for it would take minutes.
+_QUICKER = "quiet mitigations=off systemd.mask=systemd-networkd-wait-online.service"
+
 # Vagrant merges the Vagrantfile in its home with the project's. This one says only how to emulate.
 _EMULATION = """
 Vagrant.configure("2") do |config|
@@ -41,7 +44,7 @@ Vagrant.configure("2") do |config|
     machine.cpu_model = "Nehalem"
     machine.kernel = "{box}/vmlinuz"
     machine.initrd = "{box}/initrd.img"
-    machine.cmd_line = "root=/dev/vda rw console=ttyS1 mitigations=off"
+    machine.cmd_line = "root=/dev/vda rw console=ttyS1 {quicker}"
     [
       "-netdev", "user,id=nat,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:{ssh_port}-:22",
       "-device", "virtio-net-pci,netdev=nat,mac={mac},addr=0x10",
@@ -127,7 +130,7 @@ def emulated_machine():
             shutil.copy(image / name, boxes)
         shutil.copytree(wheels, machine.local / "wheels")
         places = {"ssh_port": machine.ssh_port, "tunnel_port": free_port(), "folder": folder}
-        emulation = _EMULATION.format(box=image, mac=box.MAC, **places)
+        emulation = _EMULATION.format(box=image, mac=box.MAC, quicker=_QUICKER, **places)
         (folder / ".vagrant.d/Vagrantfile").write_text(emulation)
         for path in (folder, *folder.rglob("*")):
             shutil.chown(path, machine.owner)

@@ -23,7 +23,14 @@ def saved_result(parties, study, path):
     return result
 
 
-def test_a_masters_receipts_expose_a_log_that_was_wound_back(parties, tmp_path):
+def wind_back(site, head):
+    """Put an earlier head back, as anyone who kept a copy of it could."""
+    sql(site.steward.log.database, f"DELETE FROM audit WHERE seq > {head.seq}")
+    with site.steward.log.database.writing() as connection:
+        connection.execute(chain_head.update(), head._asdict())
+
+
+def test_receipts_and_anchors_expose_a_log_that_was_wound_back(parties, tmp_path):
     site, saved = parties.sites["north"], tmp_path / "result.json"
     study = approved(parties, cox_study())
     before = site.steward.log.head()
@@ -32,23 +39,16 @@ def test_a_masters_receipts_expose_a_log_that_was_wound_back(parties, tmp_path):
     assert f"Receipts matched: {len(receipts)}." in said
 
     site.stop("gateway", gently=False)  # before it has left an anchor
-    sql(site.steward.log.database, f"DELETE FROM audit WHERE seq > {before.seq}")
-    with site.steward.log.database.writing() as connection:
-        connection.execute(chain_head.update(), before._asdict())
+    wind_back(site, before)
     assert "intact" in site_command(site.home, "audit", "verify")
     said = site_command(site.home, "audit", "verify", "--receipts", saved, ok=False)
     lost = f"Rows {before.seq + 1} to {receipts[-1]['seq']} were removed from the end"
     assert said == f"{lost}, says a master's receipt.\n"
 
-
-def test_a_gateway_leaves_an_anchor_with_the_worker(parties):
-    site = parties.sites["north"]
-    before = site.steward.log.head()
+    site.start("gateway")
     ask(parties.master, site)
     site.stop("gateway")
-    sql(site.steward.log.database, f"DELETE FROM audit WHERE seq > {before.seq}")
-    with site.steward.log.database.writing() as connection:
-        connection.execute(chain_head.update(), before._asdict())
+    wind_back(site, before)
     assert "says the worker's anchor" in site_command(site.home, "audit", "verify", ok=False)
 
 
@@ -102,15 +102,14 @@ def test_archiving_keeps_the_chain_whole(parties, tmp_path):
     second.write_bytes(second.read_bytes()[:-9])
     assert "is damaged" in site_command(*verify, "--archive", second, ok=False)
 
-
-def test_a_gateway_cannot_pass_dropped_rows_off_as_archived(parties, tmp_path):
-    site = parties.sites["north"]
-    site.steward.note("audit.archive", file="made-up.jsonl.gz", first=1, last=3)
-    sql(site.steward.log.database, "DELETE FROM audit WHERE seq <= 3")
-    assert site_command(site.home, "audit", "verify", ok=False) == "Rows 1 to 3 were removed.\n"
-    file = tmp_path / "cover.jsonl.gz"
-    said = site_command(site.home, "audit", "archive", file, "--keep-days", 0, ok=False)
-    assert ("nothing is archived" in said, file.exists()) == (True, False)
+    # A gateway can sign rows, but cannot pass those that it dropped off as archived.
+    dropped = log.head().seq
+    site.steward.note("audit.archive", file="made-up.jsonl.gz", first=dropped - 1, last=dropped)
+    sql(log.database, f"DELETE FROM audit WHERE seq <= {dropped}")
+    assert site_command(*verify, ok=False) == f"Rows {dropped - 1} to {dropped} were removed.\n"
+    cover = tmp_path / "cover.jsonl.gz"
+    said = site_command(home, "audit", "archive", cover, "--keep-days", 0, ok=False)
+    assert ("nothing is archived" in said, cover.exists()) == (True, False)
 
 
 @pytest.mark.parametrize("database_url", ["postgresql"], indirect=True)

@@ -16,8 +16,9 @@ def findings(site, ok=None):
 
 
 def test_a_sound_site_passes_even_when_it_is_stopped(site, tmp_path):
-    assert findings(site)["gateway"].startswith("ok")
-    assert findings(site)["backup"].startswith("warning None was made")
+    found = findings(site)
+    assert found["gateway"].startswith("ok")
+    assert found["backup"].startswith("warning None was made")
     site_command(site.home, "backup", tmp_path / "b")
     stop(site)
     found = findings(site, ok=True)
@@ -48,9 +49,6 @@ def test_faults_are_all_found_at_once(site, monkeypatch):
     for check, words in expected.items():
         assert found[check].startswith("FAILED") and words in found[check], found[check]
 
-
-def test_a_lost_log_is_reported_and_not_begun_afresh(site):
-    site.stop("gateway")
     (site.home.audit / "audit.db").unlink()
     assert "Restore it from a backup" in findings(site, ok=False)["chain"]
     assert not (site.home.audit / "audit.db").exists()

@@ -65,6 +65,7 @@ def rules(
         "admins": accept(
             "saddr", settings.admin_networks, f"tcp dport {{ 22, {settings.console_port} }}"
         ),
+        "sessions": accept("daddr", settings.admin_networks, "tcp sport 22"),
         "names": accept("daddr", resolvers, "meta l4proto { tcp, udp } th dport 53"),
         "data": reach(settings.data_hosts),
         "audit": reach(settings.audit_hosts),
