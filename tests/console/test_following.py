@@ -21,8 +21,6 @@ from sitefit_protocol.errors import SetupError
 from sitefit_worker.keys import create_keys
 from support.postgres import postgres
 
-ON_BOTH = pytest.mark.parametrize("site", ["sqlite", "postgresql"], indirect=True)
-
 
 @pytest.fixture
 def site(request, tmp_path):
@@ -100,7 +98,15 @@ def test_a_damaged_index_is_rebuilt_and_nothing_counts_twice(site):
     assert [flag.count for flag in again.flags.open()] == [1]
 
 
-@ON_BOTH
+@pytest.mark.parametrize("damage", ["at = 'noon'", "actor = x'ff'", "requests = -1", "at = 9e18"])
+def test_a_planted_row_does_not_stop_the_watch(site, damage):
+    sql(site.log.database, f"UPDATE audit SET {damage}, action = 'hello' WHERE seq = 1")
+    add(site, 1, decision="denied", reason="token-replayed")
+    assert kinds(site) == ["replay"]
+    assert search.fetch(site.log, [1])[0].action == "audit.damaged"
+
+
+@pytest.mark.parametrize("site", ["sqlite", "postgresql"], indirect=True)
 def test_after_an_archive_and_a_restore_it_follows_the_log_as_it_is(site):
     add(site, 9)
     sql(site.log.database, "DELETE FROM audit WHERE seq <= 4")

@@ -89,6 +89,7 @@ def test_no_form_is_taken_from_another_site(site, parts):
         ):
             assert page.status == 403 and "nothing was done" in page.text, path
     assert site.steward.log.head().seq == before
+    assert "Set-Cookie" not in Client(site.home).request("POST", "/sign-out").headers
 
 
 @pytest.mark.parametrize(

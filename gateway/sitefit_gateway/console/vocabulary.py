@@ -44,6 +44,7 @@ ACTS = {
     "flag.acknowledge": "Flag acknowledged",
     "audit.archive": "Log archived",
     "audit.move": "Log moved",
+    "audit.damaged": "Unreadable row",
     "audit.export": "Log exported",
 }
 # Acts that change nothing about who may do what.

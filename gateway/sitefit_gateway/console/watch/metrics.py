@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from itertools import product
 
-from prometheus_client import CollectorRegistry, Counter, Histogram
+from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics
 
 from sitefit_gateway.audit.rows import Row
 from sitefit_gateway.console.vocabulary import REASONS, REQUEST_DECISIONS, REQUESTS, is_request
@@ -16,6 +16,7 @@ class Counters:
     """Counted from audit rows, so they agree with the log and cover every gateway."""
 
     def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         requests = Counter(
             "sitefit_requests", "Requests.", ["action", "decision"], registry=self.registry

@@ -1,8 +1,10 @@
 """Finds audit rows. The index says which; what is shown always comes from the log itself."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
+import msgspec
 import sqlalchemy as sa
 
 from sitefit_gateway.audit.log import AuditLog, read_rows
@@ -13,6 +15,8 @@ from sitefit_gateway.storage.schema import audit
 COLUMNS = ("decision", "action", "reason", "actor", "study", "address", "run")
 LAST_SEQ = 2**63 - 1
 _EXPORT_BATCH = 2000
+_LATEST_MICROS = 10**17
+_LARGEST_AMOUNT = 10**12
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ def fetch(log: AuditLog, seqs: list[int]) -> list[Row]:
 def select(log: AuditLog, count: int, *conditions: sa.ColumnElement[bool]) -> list[Row]:
     with log.database.reading() as connection:
         query = sa.select(audit).where(*conditions).order_by(audit.c.seq).limit(count)
-        return list(read_rows(connection, query))
+        return [_usable(row) for row in read_rows(connection, query)]
 
 
 def every_match(log: AuditLog, wanted: Filter) -> Iterator[list[Row]]:
@@ -79,3 +83,13 @@ def every_match(log: AuditLog, wanted: Filter) -> Iterator[list[Row]]:
     while rows := select(log, _EXPORT_BATCH, audit.c.seq > last, *conditions):
         last = rows[-1].seq
         yield rows
+
+
+def _usable(row: Row) -> Row:
+    """SQLite lets any column hold anything, and one planted row must not stop the watch."""
+    with suppress(msgspec.ValidationError):
+        msgspec.convert(msgspec.structs.asdict(row), Row)
+        amounts = (row.requests, row.numbers, row.micros)
+        if 0 <= row.at < _LATEST_MICROS and 0 <= min(amounts) <= max(amounts) < _LARGEST_AMOUNT:
+            return row
+    return Row(seq=row.seq, at=0, action="audit.damaged", decision="failed", previous_hash="")

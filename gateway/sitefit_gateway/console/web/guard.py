@@ -69,7 +69,9 @@ class _Guard:
         is_secure = request.secure or self._settings.console_url == f"https://{host}"
         cookie_name = f"__Host-{self._cookie_name}" if is_secure else self._cookie_name
         cookie = request.cookies.get(cookie_name, "")
-        visit = self._visit(request, cookie if re.fullmatch(r"[\w-]{43}", cookie) else new_cookie())
+        is_first_visit = not re.fullmatch(r"[\w-]{43}", cookie)
+        cookie = new_cookie() if is_first_visit else cookie
+        visit = self._visit(request, cookie)
         try:
             answer = await self._answer(route, request, visit)
         except Exception as error:
@@ -78,7 +80,9 @@ class _Guard:
         if isinstance(answer, Download):
             return await self._stream(request, answer)
         answer.headers.update(_HEADERS)
-        if visit.cookie != cookie and route.role != MACHINES:
+        # Another site's form arrives without the cookie, and must not get to replace it.
+        needs_one = is_first_visit and request.method == "GET" and route.role != MACHINES
+        if needs_one or visit.cookie != cookie:
             answer.set_cookie(
                 cookie_name, visit.cookie, httponly=True, secure=is_secure, samesite="Lax"
             )
