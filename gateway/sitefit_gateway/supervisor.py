@@ -31,12 +31,22 @@ class _Child:
 
     def __init__(self, home: SiteHome, part: str) -> None:
         self.part = part
+        self._was_heard = False
         self.link, theirs = socket.socketpair()
         with theirs:
             command = [*_command(home, part), "--supervised"]
             self._process = subprocess.Popen(command, stdin=theirs.fileno(), start_new_session=True)
 
+    def has_spoken(self, seconds: float = 0) -> bool:
+        return self._was_heard or bool(select.select([self.link], [], [], seconds)[0])
+
+    def wait(self) -> None:
+        wait_until_ready(self.link, self.part)
+        self._was_heard = True
+
     def stop(self) -> None:
+        if not self.has_spoken():  # still starting, so it would not notice
+            self._process.kill()
         self.link.close()
         try:
             self._process.wait(_STOP_SECONDS)
@@ -57,8 +67,9 @@ def supervise(home: SiteHome, on_ready: Callable[[], None], say: Callable[[str],
     try:
         for part in PARTS:
             children[part] = _Child(home, part)
-        for child in children.values():
-            wait_until_ready(child.link, child.part)
+        # The worker last: if the site is already running, the others find out at once.
+        for child in sorted(children.values(), key=lambda child: child.part == "worker"):
+            child.wait()
         on_ready()
         while True:
             ended, _, _ = select.select([child.link for child in children.values()], [], [])
@@ -68,7 +79,7 @@ def supervise(home: SiteHome, on_ready: Callable[[], None], say: Callable[[str],
                 time.sleep(_RESTART_SECONDS)
                 children[child.part] = again = _Child(home, child.part)
                 try:
-                    wait_until_ready(again.link, again.part)
+                    again.wait()
                 except SitefitError as error:
                     say(str(error))
     except KeyboardInterrupt:
@@ -82,16 +93,24 @@ def supervise(home: SiteHome, on_ready: Callable[[], None], say: Callable[[str],
 def worker_running(home: SiteHome) -> Iterator[None]:
     """Let a command work on a stopped site, by running a worker for as long as it takes."""
     with ExitStack() as stack:
-        try:
-            call_worker(home.admin_socket, CheckHealth(), _STOP_SECONDS)
-        except SiteUnavailable:
-            # Under another user, a worker would leave files that the real one cannot open.
-            if home.worker.stat().st_uid != os.geteuid():
-                raise
+        # Under another user, a worker would leave files that the real one cannot open.
+        if not _worker_answers(home) and home.worker.stat().st_uid == os.geteuid():
             child = _Child(home, "worker")
             stack.callback(child.stop)
-            wait_until_ready(child.link, child.part)
+            # `serve` may be starting too. Whichever worker is first will do.
+            while not _worker_answers(home):
+                if child.has_spoken(0.05):
+                    child.wait()
+                    break
         yield
+
+
+def _worker_answers(home: SiteHome) -> bool:
+    try:
+        call_worker(home.admin_socket, CheckHealth(), _STOP_SECONDS)
+    except SiteUnavailable:
+        return False
+    return True
 
 
 def _command(home: SiteHome, part: str) -> list[str]:

@@ -27,7 +27,7 @@ def coding(study: StudySpec, need: Need) -> str:
     declared = study.variables.get(need.name, Variable())
     words = "a number, or true/false"
     if declared.range:
-        words = f"a number from {declared.range[0]:g} to {declared.range[1]:g}"
+        words = f"a number from {declared.range[0]:.12g} to {declared.range[1]:.12g}"
     return f"{words} ({declared.unit})" if declared.unit else words
 
 
@@ -37,7 +37,7 @@ def origin(variable: str, rule: ColumnRule) -> str:
         steps = [f"days from {rule.days_from} to {rule.days_to}"]
     steps += [f"{old} as {new or 'missing'}" for old, new in rule.recode.items()]
     if rule.multiply != 1:
-        steps.append(f"times {rule.multiply:g}")
+        steps.append(f"times {rule.multiply:.12g}")
     if rule.add:
-        steps.append(f"plus {rule.add:g}")
+        steps.append(f"plus {rule.add:.12g}")
     return ", ".join(steps)

@@ -1,14 +1,8 @@
 """Process logs. An exception's text may quote a patient's value, so only its place is logged."""
 
 import logging
-import traceback
-from pathlib import PurePath
 
-
-def fault_location(error: BaseException) -> str:
-    frames = traceback.walk_tb(error.__traceback__)
-    places = [f"{PurePath(frame.f_code.co_filename).name}:{line}" for frame, line in frames]
-    return f"{type(error).__name__} at {' < '.join(reversed(places[-4:]))}"
+from sitefit_protocol.errors import fault_location
 
 
 class _WithoutValues(logging.Formatter):

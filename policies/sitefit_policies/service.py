@@ -10,9 +10,9 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 
 import uvloop
 
-from sitefit_policies.logs import fault_location, start_logging
+from sitefit_policies.logs import start_logging
 from sitefit_protocol.encoding import pack, unpack
-from sitefit_protocol.errors import Failure, SetupError, SitefitError
+from sitefit_protocol.errors import Failure, SetupError, SitefitError, fault_location
 
 Service = Callable[[], AbstractAsyncContextManager[object]]
 

@@ -1,5 +1,7 @@
 """One error family. The type says whose move it is; the text says the cause and the next step."""
 
+import traceback
+
 import msgspec
 
 
@@ -65,3 +67,10 @@ class Failure(msgspec.Struct, frozen=True):
 
     def error(self) -> SitefitError:
         return _KINDS.get(self.kind, SitefitError)(self.cause, self.next_step, code=self.code)
+
+
+def fault_location(error: BaseException) -> str:
+    """An error's type and place, without its text, which may quote a patient's value."""
+    frames = traceback.walk_tb(error.__traceback__)
+    places = [f"{frame.f_code.co_filename.rpartition('/')[2]}:{line}" for frame, line in frames]
+    return f"{type(error).__name__} at {' < '.join(reversed(places[-4:]))}"

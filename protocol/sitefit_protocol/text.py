@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from sitefit_protocol.encoding import printable
-from sitefit_protocol.errors import SetupError
+from sitefit_protocol.errors import SetupError, SitefitError, fault_location
 from sitefit_protocol.outcome import Cell, Grid, Outcome
 
 
@@ -56,6 +56,16 @@ def rows_text(outcome: Outcome) -> str:
         f"Rows: {used:,} used, more than {dropped:,} dropped for missing values "
         "(a small count is withheld)."
     )
+
+
+def failure_text(error: Exception) -> str:
+    """Why a command stopped. An unforeseen error's own text could quote a patient's value."""
+    if isinstance(error, SitefitError):
+        return printable(str(error))
+    if isinstance(error, OSError) and error.strerror:
+        place = f": {error.filename}" if error.filename else ""
+        return printable(f"{error.strerror}{place}. Check the path and the disk.")
+    return f"sitefit failed ({fault_location(error)}). Please report this."
 
 
 def assignments(items: Iterable[str], flag: str) -> dict[str, str]:

@@ -1,6 +1,8 @@
 """A request's token: a JWT that the master signs itself, good for one request to one site."""
 
+import re
 import secrets
+from functools import lru_cache
 from typing import Annotated
 
 import jwt
@@ -44,13 +46,19 @@ def issue(key: SigningKey, site_id: str, method: str, path: str, body: bytes, no
 
 def claimed_issuer(token: str) -> str:
     """Whose key to try. Nothing is verified yet."""
-    if len(token) <= limits.TOKEN_BYTES:
-        try:
-            issuer = _JWS.get_unverified_header(token).get("kid")
-        except (jwt.PyJWTError, ValueError, RecursionError):
-            issuer = None
-        if isinstance(issuer, str) and len(issuer) == 32 and not issuer.strip("0123456789abcdef"):
-            return issuer
+    if len(token) > limits.TOKEN_BYTES:
+        raise _invalid("token-malformed")
+    return _issuer_in(token.partition(".")[0])
+
+
+@lru_cache(maxsize=1024)  # a master's header is always the same
+def _issuer_in(header: str) -> str:
+    try:
+        issuer = _JWS.get_unverified_header(f"{header}..").get("kid")
+    except (jwt.PyJWTError, ValueError, RecursionError):
+        issuer = None
+    if isinstance(issuer, str) and re.fullmatch("[0-9a-f]{32}", issuer):
+        return issuer
     raise _invalid("token-malformed")
 
 

@@ -64,6 +64,22 @@ def test_a_deeply_nested_body_is_refused(parties, master, site):
         assert (response.code, last_row(site).reply_hash) == ("malformed", sha256(response.body))
 
 
+def test_one_master_cannot_fill_the_gateways_memory_with_bodies(parties, master, site):
+    path = f"/v1/studies/{approved(parties, cox_study()).id}/runs/{'b' * 32}/rounds/1"
+
+    def begin_large_body():
+        connection = tls_socket(site)
+        token = token_for(master, site, "PUT", path)
+        head = f"PUT {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {token}\r\n"
+        connection.sendall(f"{head}Content-Length: {100 << 20}\r\n\r\n".encode())
+        return connection
+
+    with begin_large_body(), begin_large_body():
+        eventually(lambda: last_row(site).reason == "rate")
+        assert ask(master, site).code == "ok"
+    eventually(lambda: last_row(site).reason == "body-cut-short")
+
+
 def test_slow_senders_are_cut_off_and_audited(warm_host):
     with consortium(["a"], {"limits": {"header_seconds": 1.0, "body_seconds": 0.3}}) as parties:
         site = parties.sites["a"]

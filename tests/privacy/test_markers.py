@@ -47,7 +47,7 @@ BROKEN = [
     marked(marker=NUMBER * 1e250),
     marked().rename(columns={"age": TEXT}),
     marked()[:9],
-    marked().assign(ward=[TEXT] + ["other"] * 199),
+    marked().assign(marker=[NUMBER] + [1] * 199),
 ]
 
 

@@ -10,9 +10,8 @@ import sys
 from pathlib import Path
 
 from sitefit_policies.home import SiteHome
-from sitefit_policies.logs import fault_location
 from sitefit_protocol.encoding import pack
-from sitefit_protocol.errors import Failure, SetupError, SitefitError
+from sitefit_protocol.errors import Failure, SetupError, SitefitError, fault_location
 
 
 def main(task: str, folder: str, *arguments: str) -> int:

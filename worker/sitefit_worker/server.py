@@ -27,7 +27,7 @@ from sitefit_worker.requests import Requests
 from sitefit_worker.runs import Runs
 from sitefit_worker.site import Site
 
-_LOCK_TRIES = 100
+_LOCK_TRIES = 1200  # a minute, for a command that is running a worker of its own
 _SWEEP_SECONDS = 10.0
 
 
@@ -79,7 +79,7 @@ async def _serving(home: SiteHome, forks: ForkServer, sandboxed: bool) -> AsyncI
 
 @asynccontextmanager
 async def _only_worker(home: SiteHome) -> AsyncIterator[None]:
-    with (home.worker / "lock").open("w") as lock:
+    with home.worker_lock.open("w") as lock:
         for _ in range(_LOCK_TRIES):
             with suppress(BlockingIOError):
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,6 +1,7 @@
 """The `sitefit-site` command. Each command imports what it needs, so that `--help` is quick."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,7 @@ import typer
 from sitefit_gateway.cli import audit, masters, operations, site, sources, studies, users
 from sitefit_gateway.cli.common import group
 from sitefit_protocol.encoding import printable
-from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.text import failure_text
 
 app = group("Run a hospital's sitefit site, and decide what its data may be used for.")
 
@@ -24,7 +25,8 @@ def _choose_home(
     context.obj = home.expanduser()
 
 
-for _command in (site.init, site.serve, site.card, site.policy, *operations.COMMANDS):
+_COMMANDS: tuple[Callable[..., None], ...] = (site.init, site.serve, site.card, site.policy)
+for _command in _COMMANDS + operations.COMMANDS:
     app.command()(_command)
 app.add_typer(masters.app, name="master")
 app.add_typer(sources.app, name="source")
@@ -36,7 +38,5 @@ app.add_typer(audit.app, name="audit")
 def main() -> None:
     try:
         app()
-    except SitefitError as error:
-        sys.exit(f"Error: {printable(str(error))}")
-    except OSError as error:
-        sys.exit(printable(f"Error: {error.strerror}: {error.filename}. Check the path and disk."))
+    except Exception as error:
+        sys.exit(f"Error: {failure_text(error)}")

@@ -10,6 +10,7 @@ from aiohttp import web
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.audit.rows import Entry, Row
 from sitefit_gateway.proxy.batching import Batched
+from sitefit_gateway.proxy.bodies import Bodies
 from sitefit_gateway.proxy.floods import Floods
 from sitefit_gateway.proxy.shapes import check_reply
 from sitefit_gateway.storage.access import Access, Master
@@ -52,11 +53,11 @@ class Gate:
         rate = home.settings.limits.requests_per_second
         self._rate = RateLimit(rate, rate * _BURST_SECONDS)
         self._floods = Floods()
+        self._bodies = Bodies(home.settings.limits.body_seconds)
 
     async def handle(self, request: web.BaseRequest, entry: Entry) -> web.Response:
         """Each step passes or raises. Whichever it does, the last two steps follow."""
         started = time.monotonic()
-        limits = self._settings.limits
         forwarded_for = ",".join(request.headers.getall("X-Forwarded-For", ()))
         entry.address = client_address(entry.address, forwarded_for, self._settings.trusted_proxies)
         entry.decision, status = "denied", 200
@@ -89,11 +90,11 @@ class Gate:
                 raise Denied("no-study", "not-own-study" if admission.owner else "unknown-study")
 
             # 6. The body is the one that the token names, and the worker answers.
-            body = await _read_body(request, target.max_body_bytes, limits.body_seconds)
-            if claims.body != sha256(body):
-                raise Denied("token", "token-binding")
-            entry.decision = "allowed"
-            reply = await self._forward(request, target, token, body, entry)
+            async with self._bodies.read(request, claims.iss, target.max_body_bytes) as body:
+                if claims.body != sha256(body):
+                    raise Denied("token", "token-binding")
+                entry.decision = "allowed"
+                reply = await self._forward(request, target, token, body, entry)
 
             # 7. The reply has the declared shape.
             check_reply(target, body, reply, entry)
@@ -204,23 +205,6 @@ def _route(request: web.BaseRequest, entry: Entry) -> Target:
     entry.action, entry.study = target.action, target.study
     entry.run, entry.round = target.run, target.round
     return target
-
-
-async def _read_body(request: web.BaseRequest, most_bytes: int, seconds: float) -> bytes:
-    if not request.body_exists:
-        return b""
-    body = bytearray()
-    try:
-        async with asyncio.timeout(seconds):
-            while len(body) <= most_bytes and (chunk := await request.content.readany()):
-                body += chunk
-    except TimeoutError:
-        raise Denied("too-slow") from None
-    except Exception:
-        raise Denied("malformed", "body-cut-short") from None
-    if len(body) > most_bytes:
-        raise Denied("too-large")
-    return bytes(body)
 
 
 def _as_denial(error: Exception) -> Denied:

@@ -6,7 +6,7 @@ import typer
 
 from sitefit._cli import demo, fitting, studies, workbench
 from sitefit_protocol.encoding import printable
-from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.text import failure_text
 
 app = typer.Typer(
     help="Fit one statistical model across hospitals without sharing patient rows.\n\n"
@@ -37,7 +37,5 @@ for _command in (
 def main() -> None:
     try:
         app()
-    except SitefitError as error:
-        sys.exit(f"Error: {printable(str(error))}")
-    except OSError as error:
-        sys.exit(printable(f"Error: {error.strerror}: {error.filename}. Check the path and disk."))
+    except Exception as error:
+        sys.exit(f"Error: {failure_text(error)}")

@@ -1,0 +1,23 @@
+#!/bin/bash
+# The demo must run outside the checkout, from a wheel and from git, with no extra installed.
+set -euo pipefail
+checkout=$(cd "$(dirname "$0")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+python3 -m venv venv
+
+demo_runs() {
+    venv/bin/sitefit demo | grep 'verifies'
+    venv/bin/pip uninstall --quiet --yes sitefit
+}
+
+venv/bin/pip wheel --quiet --no-deps "$checkout"
+venv/bin/pip install --quiet --no-compile sitefit-*.whl
+# Templates, styles, profiles and migrations are not Python, and are easily left out.
+git -C "$checkout" ls-files master gateway worker policies methods protocol | cut -d/ -f2- |
+    (cd venv/lib/python*/site-packages && xargs ls >/dev/null)
+demo_runs
+
+venv/bin/pip install --quiet "git+file://$checkout"
+demo_runs
