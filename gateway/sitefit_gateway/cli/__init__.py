@@ -9,7 +9,6 @@ import typer
 
 from sitefit_gateway.cli import audit, masters, operations, site, sources, studies, users
 from sitefit_gateway.cli.common import group
-from sitefit_protocol.encoding import printable
 from sitefit_protocol.text import failure_text
 
 app = group("Run a hospital's sitefit site, and decide what its data may be used for.")

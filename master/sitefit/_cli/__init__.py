@@ -5,7 +5,6 @@ import sys
 import typer
 
 from sitefit._cli import demo, fitting, studies, workbench
-from sitefit_protocol.encoding import printable
 from sitefit_protocol.text import failure_text
 
 app = typer.Typer(
