@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint cases
+.PHONY: demo test lint cases soak bench bench-console check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -27,7 +27,27 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 cases: $(VENV)/.core
-	../shared/check-cases
+	printf '%s\n' ../shared/cases/*/ | xargs --max-args 11 --max-procs 2 ../shared/check-cases
+
+soak: $(VENV)/.dev
+	SITEFIT_SOAK=1 $(BIN)/pytest --capture=no --timeout 3000 \
+		tests/faults tests/privacy/test_honest_work.py tests/privacy/test_insider.py
+
+# Its own environment, as lifelines holds pandas back.
+$(VENV)-bench/.done: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable '.[bench]'
+	touch $@
+
+# Needs Debian's r-cran-glmnet, r-cran-jsonlite and r-cran-survival.
+bench: $(VENV)-bench/.done
+	PYTHONPATH=tests $(<D)/bin/python benchmarks/speed.py $(PARTS)
+
+bench-console: $(VENV)/.dev
+	$(BIN)/python benchmarks/console.py
+
+check-install:
+	tests/check-install.sh
 
 .PHONY: check-appliance test-appliance
 

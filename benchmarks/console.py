@@ -1,6 +1,6 @@
 """How long the console's pages take on a long audit log.
 
-python benchmarks/console.py [ROWS]
+make bench-console, or python benchmarks/console.py [ROWS]
 """
 
 import http.client

@@ -43,7 +43,7 @@ class Fitted(NamedTuple):
     values: dict
 
     def labelled(self, work):
-        return f"{work} ({self.values['rounds']} rounds; approval {seconds(self.approval)})"
+        return f"{work} (rounds: {self.values['rounds']}; approval: {seconds(self.approval)})"
 
 
 def fitted(study, files):

@@ -47,6 +47,7 @@ class Profile(Record, frozen=True, kw_only=True):
                 requirement=rule.requirement(),
                 findings=_findings(rule, evidence),
                 waiver=waivers.get(rule.name, ""),
+                per_round=isinstance(rule, rules.QueryRule),
             )
             for rule in self.all_rules()
         )

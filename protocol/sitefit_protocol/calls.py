@@ -80,6 +80,7 @@ class Verdict(Record, frozen=True, kw_only=True):
     requirement: str
     findings: tuple[str, ...] = ()  # for the steward only; empty if the rule passes
     waiver: str = ""
+    per_round: bool = False  # it judges queries, so the data alone neither pass nor fail it
 
     @property
     def blocks(self) -> bool:

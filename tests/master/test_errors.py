@@ -15,6 +15,7 @@ from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import hospitals
 from sitefit._master import Master
 from sitefit._standing import check_sites
+from sitefit_policies.profile import built_in_text
 from sitefit_protocol import tokens
 from sitefit_protocol.receipts import receipts_for
 from support.sites import add_patients, approved, cox_study, free_port, run
@@ -143,3 +144,15 @@ def test_units_do_not_change_the_answer(warm_host, unit):
     assert abs(fit["coef"][0] * unit - plain["coef"][0]) < 1e-7 * plain["se"][0]
     assert fit["se"][0] * unit == pytest.approx(plain["se"][0], rel=1e-6)
     assert fit["loglik"] == pytest.approx(plain["loglik"], rel=1e-9)
+
+
+def test_a_dry_run_shows_the_numbers_behind_a_spent_budget(warm_host, tmp_path):
+    tight = built_in_text("standard").replace("per_number_held = 1.0", "per_number_held = 0.01")
+    (tmp_path / "tight.toml").write_text(tight)
+    data = {"north": hospitals()["north"]}
+    with pytest.raises(sitefit.SiteRefused, match="of the 16 numbers that its 420 rows allow"):
+        sitefit.dry_run(cox_study(), data, policy=tmp_path / "tight.toml")
+    assert (
+        sitefit.dry_run(cox_study(), data, policy=tmp_path / "tight.toml", waive=["budget"]).n
+        == 420
+    )

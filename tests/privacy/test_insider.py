@@ -1,9 +1,10 @@
 """An insider steers a fit to extreme coefficients, where the information matrix is one row's.
 
 The master plays the study's second site itself: with that site's key if the site colludes, and
-with a made-up key if not. Run with -s to see the figures.
+with a made-up key if not. `make soak` prints the figures.
 """
 
+import os
 import secrets
 from contextlib import closing
 
@@ -27,7 +28,7 @@ from sitefit_protocol.transcript import Transcript
 from support.sites import add_frames, custom_host
 from support.wire import ask, connect, reply_in
 
-PROBES = 300
+PROBES = 300 if os.environ.get("SITEFIT_SOAK") else 75
 VARIABLES = ["treated", "age", "marker", "kilos"]
 ROWS = patients(100, 3).assign(kilos=np.random.default_rng(3).normal(75, 12, 100).round(1))
 # What anyone could guess about such patients.
@@ -198,7 +199,7 @@ def test_without_the_defences_a_master_alone_recovers_rows(model, never_suspendi
         colluding=False,
         waived=RULES_ON_QUERIES,
     )
-    assert recovered >= 20
+    assert recovered >= PROBES / 15
 
 
 @each_model
@@ -212,7 +213,7 @@ def test_without_the_rules_a_colluding_site_recovers_rows(model, never_suspendin
         colluding=True,
         waived=RULES_ON_QUERIES,
     )
-    assert recovered >= 20
+    assert recovered >= PROBES / 15
 
 
 @each_model

@@ -46,7 +46,7 @@ class Extractor:
         self._forks = forks
         self._limits = home.settings.limits
         # An error that quotes a cell would otherwise be a way to read the site's keys.
-        own = map(str, (home.worker, home.gateway, home.audit, home.console))
+        own = map(str, (home.worker, home.gateway, home.audit, home.console, home.replaced))
         outbound = home.settings.outbound
         self._outbound = replace(outbound, excluded_folders=(*outbound.excluded_folders, *own))
 

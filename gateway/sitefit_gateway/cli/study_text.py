@@ -75,7 +75,8 @@ def assessment(source: str, found: Assessment) -> str:
 
 
 def _verdict_rows(verdict: Verdict) -> list[tuple[str, str, str]]:
-    word = "FAILS" if verdict.blocks else "waived" if verdict.waiver else "ok"
+    passing = "later" if verdict.per_round else "ok"
+    word = "FAILS" if verdict.blocks else "waived" if verdict.waiver else passing
     findings = [("", "", f"-> {finding}") for finding in verdict.findings]
     return [(word, verdict.rule, verdict.requirement), *findings]
 

@@ -1,5 +1,6 @@
 """Commands that make a master, write a study and recruit its sites."""
 
+import getpass
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -19,14 +20,18 @@ if TYPE_CHECKING:
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 
 
-def init(name: Annotated[str, typer.Option(help="How sites will know you.")]) -> None:
+def init(
+    name: Annotated[
+        str | None, typer.Option(help="How sites will know you. Default: your login name.")
+    ] = None,
+) -> None:
     """Make your key and card, in SITEFIT_HOME (default: ~/.sitefit).
 
     Example: sitefit init --name "Study lead"
     """
     from sitefit._master import CARD_FILE, Master, default_home
 
-    master = Master.create(name)
+    master = Master.create(getpass.getuser() if name is None else name)
     print(f"Send this card to each site's steward: {default_home() / CARD_FILE}")
     print(f"They will confirm its fingerprint with you: {master.card.fingerprint}")
 

@@ -15,7 +15,7 @@ from sitefit._study import Study
 from sitefit_policies.profile import BUILT_IN
 from sitefit_protocol import limits
 from sitefit_protocol.calls import Terms
-from sitefit_protocol.errors import SetupError
+from sitefit_protocol.errors import SetupError, SiteRefused
 from sitefit_protocol.sources import Source
 
 if TYPE_CHECKING:
@@ -44,7 +44,20 @@ class Lab:
         return wait_for(self.run_async(progress=progress))
 
     async def run_async(self, *, progress: bool | None = None) -> Result:
-        return await fit(self.study, self._parties.master, listener(progress))
+        try:
+            return await fit(self.study, self._parties.master, listener(progress))
+        except SiteRefused as error:
+            if error.code == "budget":  # here the user is the steward, and may see the numbers
+                approval = self._parties.sites[error.site].steward.study(self.study.id).approval
+                assert approval is not None
+                error.cause += (
+                    f" It has released {approval.spent:,} of the {approval.budget:,} numbers that "
+                    f"its {approval.rows:,} rows allow, and the next round needs more."
+                )
+                error.next_step = (
+                    "Use fewer terms, or waive the rule, as its steward would have to."
+                )
+            raise
 
 
 @contextmanager

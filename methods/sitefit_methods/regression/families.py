@@ -119,9 +119,9 @@ class Binomial(Family):
         odds = np.exp(-np.abs(eta))  # of the less likely outcome
         likelier = 1 / (1 + odds)
         rarer = odds * likelier
-        surprise = y - (eta > 0)
+        surprise = y - ~np.signbit(eta)
         deviance = 2 * (np.log1p(odds) - surprise * eta)
-        return Terms(deviance, surprise + np.where(eta > 0, rarer, -rarer), rarer * likelier)
+        return Terms(deviance, surprise + np.copysign(rarer, eta), rarer * likelier)
 
     def least_deviance(self, y: Floats, weights: Floats) -> float:
         return float(-2 * weights @ (special.entr(y) + special.entr(1 - y)))

@@ -31,6 +31,16 @@ def starting_intercept(family: Family, totals: Arrays) -> float:
     return float(family.link.of_mean(np.asarray(mean)) - shift)
 
 
+def _bordered_products(part: Floats, weights: Floats) -> Floats:
+    """Σ w·z·zᵀ, where z is a row's columns with a 1 before them."""
+    scaled = part * np.sqrt(weights)
+    products = np.empty((len(part) + 1,) * 2)
+    products[0, 0] = weights.sum()
+    products[0, 1:] = products[1:, 0] = part @ weights
+    products[1:, 1:] = scaled @ scaled.T
+    return products
+
+
 class GlmRows(Likelihood):
     """Coefficients start with the intercepts; `intercepts` is 1 for those that apply here."""
 
@@ -62,6 +72,12 @@ class GlmRows(Likelihood):
         """Σ w·x·xᵀ."""
         return algebra.products_about(self.sample.matrix, self.sample.centres, self.sample.weights)
 
+    @cached_property
+    def flat_products(self) -> Floats:
+        matrix = self.sample.matrix
+        parts = (_bordered_products(matrix[:, b], self._weights[b]) for b in algebra.blocks(matrix))
+        return sum(parts, np.zeros((len(matrix) + 1,) * 2))
+
     def _basis(self, centre: Floats) -> Floats:
         """Gives the study's columns from a column of ones and the site's own centred columns."""
         slopes = np.vstack([self.sample.centres - centre, np.eye(len(centre))])
@@ -75,6 +91,8 @@ class GlmRows(Likelihood):
         score, information = np.zeros(len(local)), np.zeros((len(local), len(local)))
         predictor, working = np.empty_like(self._y), np.empty_like(self._y)
         deviance, pearson = self._least_deviance, 0.0
+        # At a fit's first point every row has one predictor, so the products are known already.
+        is_flat = curved and self.sample.offset is None and not local[1:].any()
         for block in algebra.blocks(matrix):
             part, weights = matrix[:, block], self._weights[block]
             predictor[block] = local[1:] @ part + local[0] + self._offset[block]
@@ -86,10 +104,10 @@ class GlmRows(Likelihood):
             score[1:] += part @ residuals
             if self._family.has_dispersion:
                 pearson += float(residuals @ (terms.residual / (terms.information + 1e-300)))
-            if curved:
-                scaled = np.empty((len(local), part.shape[1]))
-                np.multiply(part, np.sqrt(working[block], out=scaled[0]), out=scaled[1:])
-                information += scaled @ scaled.T
+            if curved and not is_flat:
+                information += _bordered_products(part, working[block])
+        if is_flat:
+            information = self.flat_products * (working.sum() / self.flat_products[0, 0])
         facts = QueryFacts(
             likelihood_drop=self._drop(deviance, predictor, local[0]),
             top_weight=self.sample.top_weight(working),
@@ -220,6 +238,8 @@ class GlmModel(Model):
         sample, partitions = self._sample(frame, weights)
         intercepts = np.isin(np.arange(self.intercepts), (0, place.position)).astype(float)
         rows = GlmRows(sample, y, self.family, intercepts)
+        if sample.offset is None:
+            rows.flat_products  # noqa: B018 (worked out at approval, and not during a run)
         deviance, working = rows.null
         typical = float(working.mean())
         residual = typical * deviance / len(y)
