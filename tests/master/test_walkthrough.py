@@ -67,3 +67,10 @@ def test_help_does_not_load_the_numerical_stack(module):
     done = subprocess.run([sys.executable, "-c", script, "--help"], capture_output=True, text=True)
     assert "Commands:" in done.stdout
     assert not {"numpy", "scipy", "pandas", "matplotlib", "sqlalchemy"} & set(done.stdout.split())
+
+
+def test_a_name_beyond_the_terminals_encoding_is_spelt_out():
+    narrow = os.environ | {"PYTHONIOENCODING": "ascii"}
+    url = f"https://127.0.0.1:{free_port()}"
+    said = command("sitefit-site", "init", "--name", "Hôpital", "--url", url, env=narrow).stdout
+    assert "H\\xf4pital" in said

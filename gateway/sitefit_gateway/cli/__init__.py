@@ -1,5 +1,6 @@
 """The `sitefit-site` command. Each command imports what it needs, so that `--help` is quick."""
 
+import io
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -35,6 +36,8 @@ app.add_typer(audit.app, name="audit")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except Exception as error:

@@ -5,7 +5,6 @@ from aiohttp import web
 from sitefit_gateway.console.pages import revisions
 from sitefit_gateway.console.watch.totals import latest_runs
 from sitefit_gateway.console.web.visit import Visit, not_found
-from sitefit_policies.rules import QueryRule
 from sitefit_protocol.calls import StudyRecord
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
@@ -42,7 +41,6 @@ def show(visit: Visit, review: object = None) -> web.Response:
         changes=revisions.changes(earlier, record) if earlier else [],
         runs=latest_runs(visit.site.index, _RUNS_SHOWN, record.id),
         sources={source.name: source.name for source in visit.steward.sources()},
-        round_rules=[rule.name for rule in QueryRule.__subclasses__()],
         review=review,
     )
 
