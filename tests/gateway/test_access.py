@@ -116,14 +116,15 @@ def test_revoking_takes_effect_on_the_next_request(site, rival):
 def test_the_worker_does_not_take_the_gateways_word(master, site, study, rival):
     path = f"/v1/studies/{study.id}/runs/{'1' * 32}"
 
-    def forward(signer, signed_path=path):
-        token = tokens.issue(signer.key, site.card.id, "PUT", signed_path, b"", time.time())
+    def forward(signer, signed_path=path, skew=0):
+        token = tokens.issue(signer.key, site.card.id, "PUT", signed_path, b"", time.time() + skew)
         call = calls.Forward(method="PUT", path=path, token=token, body=b"")
         return call_worker(site.home.run_socket, call, 20).refusal
 
     assert forward(Master.temporary("stranger")) == "unregistered"
     assert forward(rival) == "no-study"
     assert forward(master, "/v1/hello") == "token"
+    assert forward(master, skew=600) == "clock"
     assert forward(master) == ""
 
 

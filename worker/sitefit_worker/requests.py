@@ -67,7 +67,7 @@ class Requests:
             )
             tokens.verify_body(claims, call.body)
         except ProtocolError as error:
-            raise Denied("token", error.code) from None
+            raise Denied("clock" if error.code == "clock" else "token", error.code) from None
         return master
 
     async def _act(self, held: HeldStudy, target: Target, body: bytes) -> bytes:
