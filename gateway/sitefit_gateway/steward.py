@@ -90,6 +90,10 @@ class Steward:
             done.detail = _detail(source=name, kind=added.kind, location=added.location)
         return added
 
+    def remove_source(self, name: str) -> None:
+        with self.act("source.remove", source=name):
+            self._call(calls.RemoveSource(name=name))
+
     def test_source(self, name: str) -> Catalogue:
         with self.act("source.test", source=name):
             return self._call(calls.InspectSource(name=name))

@@ -163,6 +163,10 @@ class AddSource(Call[SourceRecord], frozen=True, kw_only=True):
     replace: bool = False
 
 
+class RemoveSource(Call[None], frozen=True, kw_only=True):
+    name: str
+
+
 class ListSources(Call[list[SourceRecord]], frozen=True, kw_only=True):
     pass
 
@@ -225,6 +229,7 @@ AdminCall = (
     AddMaster
     | RevokeMaster
     | AddSource
+    | RemoveSource
     | ListSources
     | InspectSource
     | ListStudies

@@ -14,7 +14,7 @@ from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import ColumnRule, Source
 from sitefit_worker import keys
 from sitefit_worker.snapshots import Snapshots
-from support.sites import add_frames, add_patients, approved, cox_study, proposed, run
+from support.sites import add_frames, add_patients, approved, command, cox_study, proposed, run
 from support.wire import HandRun, eventually
 
 
@@ -209,6 +209,23 @@ def test_a_refresh_spares_runs_under_way_and_a_failed_one_keeps_the_old(parties,
     assert site.steward.refresh(study.id).outcome == "failed"
     assert "registry.csv" in site.steward.study(study.id).approval.refresh_problem
     assert run(parties, study).to_dict()["n"] == 260
+
+
+def test_an_unused_source_can_be_removed_and_its_releases_still_count(parties, site):
+    def remove(**expected):
+        return command(
+            "sitefit-site", "--home", site.home.root, "source", "remove", "data", **expected
+        )
+
+    study = approved(parties, cox_study())
+    run(parties, study)
+    released = site.steward.sources()[0].released
+    assert "Withdraw it first" in remove(ok=False).stderr
+    site.steward.withdraw(study.id)
+    remove()
+    assert site.steward.sources() == []
+    add_patients(parties)
+    assert site.steward.sources()[0].released == released > 0
 
 
 def test_reading_a_source_is_capped(warm_host, tmp_path):

@@ -30,6 +30,9 @@ class Admin:
                 source = await site.extractor.check(call.source)
                 site.sources.add(call.name, source, call.refresh_hours, call.replace)
                 return self._source(call.name)
+            case calls.RemoveSource():
+                await approvals.remove_source(call.name)
+                return None
             case calls.ListSources():
                 return [self._source(name) for name in site.sources.names()]
             case calls.InspectSource():

@@ -113,6 +113,12 @@ class Approvals:
         else:
             self._site.studies.save(held.decided(state, by, reason, held.grant))
 
+    async def remove_source(self, name: str) -> None:
+        async with self._one_at_a_time:
+            if any(grant.terms.source == name for grant in self._site.studies.grants()):
+                raise SetupError(f"An approved study uses {name}.", "Withdraw it first.")
+            self._site.sources.remove(name)
+
     def end_expired(self) -> None:
         for held in self._site.studies.all():
             if held.grant and held.state == "expired":

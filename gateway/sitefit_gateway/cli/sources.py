@@ -93,6 +93,14 @@ def test(context: typer.Context, name: Name) -> None:
 
 
 @app.command()
+def remove(context: typer.Context, name: Name) -> None:
+    """Delete a source's secret, mappings and any uploaded file. The ledger keeps its totals."""
+    with steward_of(context) as steward:
+        steward.remove_source(name)
+    say(f"Removed {name}.")
+
+
+@app.command()
 def refresh(
     context: typer.Context,
     name: Name,

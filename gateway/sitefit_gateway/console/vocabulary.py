@@ -22,6 +22,7 @@ ACTS = {
     "master.add": "Master added",
     "master.revoke": "Master revoked",
     "source.add": "Source added",
+    "source.remove": "Source removed",
     "source.test": "Source tested",
     "study.trial": "Study tried",
     "study.approve": "Study approved",

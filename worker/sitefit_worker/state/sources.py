@@ -63,6 +63,12 @@ class Sources:
                 ),
             )
 
+    def remove(self, name: str) -> None:
+        self.get(name)
+        with self._database:
+            self._database.execute("DELETE FROM sources WHERE name = ?", (name,))
+        self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # an upload may linger there
+
     def remember(self, name: str, mapping: Mapping) -> None:
         held = self.get(name)
         held = msgspec.structs.replace(held, mapping=held.mapping | mapping)
