@@ -74,7 +74,9 @@ class Approvals:
         terms = self._completed(held, terms)
         async with self._one_at_a_time, self._candidate(held.study, terms) as candidate:
             candidate.require_passing()
-            grant = await self._freeze(held, candidate, terms, time.time() + terms.days * _DAY)
+            expires = time.time() + terms.days * _DAY
+            name = await self._snapshot_name(held, candidate)
+            grant = await self._freeze(held, candidate, name, terms, expires)
             approved = replace(held, description=candidate.process.description)
             self._put_in_service(approved.decided("approved", by, "", grant), candidate)
         site.sources.remember(terms.source, terms.mapping)
@@ -197,9 +199,7 @@ class Approvals:
         standing = {rule: why for rule, why in old.terms.waivers.items() if rule != "difference"}
         terms = replace(old.terms, waivers=standing | dict(waivers))
         async with self._candidate(held.study, terms) as candidate:
-            name = await asyncio.to_thread(
-                self._site.snapshots.name_for, held.study.id, candidate.table
-            )
+            name = await self._snapshot_name(held, candidate)
             if name == old.snapshot:
                 return Refreshed(outcome="unchanged")
             try:
@@ -207,15 +207,18 @@ class Approvals:
             except DataError as error:
                 problem = f"The old snapshot stays in service. {error}"
                 return Refreshed(outcome="held-back", reason=error.code, problem=problem)
-            grant = await self._freeze(held, candidate, terms, old.expires)
+            grant = await self._freeze(held, candidate, name, terms, old.expires)
             self._put_in_service(replace(held, grant=grant), candidate)
             return Refreshed(outcome="refreshed")
 
+    async def _snapshot_name(self, held: HeldStudy, candidate: _Candidate) -> str:
+        name_for = self._site.snapshots.name_for
+        return await asyncio.to_thread(name_for, held.study.id, candidate.table)
+
     async def _freeze(
-        self, held: HeldStudy, candidate: _Candidate, terms: Terms, expires: float
+        self, held: HeldStudy, candidate: _Candidate, name: str, terms: Terms, expires: float
     ) -> Grant:
         site = self._site
-        name = await asyncio.to_thread(site.snapshots.name_for, held.study.id, candidate.table)
         await asyncio.to_thread(site.snapshots.write, name, candidate.table)
         if site.studies.find(held.study.id).decided_at != held.decided_at:
             site.snapshots.delete_all_but({grant.snapshot for grant in site.studies.grants()})
