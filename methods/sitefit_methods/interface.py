@@ -30,7 +30,7 @@ class Place:
     """Where a site half runs."""
 
     position: int  # among the study's sites
-    smallest_cell: int  # the site's rule, for advice on how to pass it
+    smallest_cell: int  # the site's rule: what to look for, and for advice on how to pass it
     fewest_events: int
 
 

@@ -1,27 +1,44 @@
-"""How nearly some mix of columns is zero for every row but one."""
+"""How nearly some mix of columns is zero for every row but one, or but a few."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, isolation
 from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Floats
+from sitefit_protocol.facts import Count
 
 _WELL_CONDITIONED = 1e-9  # an eigenvalue that cross-products can still resolve
 _ROUNDING = 1e-13  # a mix this small beside its columns is rounding, not a direction
+_SEARCHED_ROWS = 1000  # those of the highest leverage
+_HIDDEN_CELL_ADVICE = "Check for typing errors; else drop or coarsen a term."
 
 
 class Leverage(NamedTuple):
     value: float = 0.0
     terms: tuple[str, ...] = ()
+    hidden_cells: tuple[Count, ...] = ()  # a few rows that a mix of columns sets apart
+
+    def among(self, cells: Iterable[Count], smallest_cell: int) -> tuple[Count, ...]:
+        """All the cells. A plain one that is too small would only be named twice."""
+        plain = tuple(cells)
+        is_explained = any(0 < cell.rows < smallest_cell for cell in plain)
+        return plain if is_explained else plain + self.hidden_cells
+
+
+def worst(found: Sequence[Leverage]) -> Leverage:
+    hidden = [cell for each in found for cell in each.hidden_cells]
+    highest = max(found, key=lambda each: each.value)
+    return highest._replace(hidden_cells=tuple(sorted(hidden, key=lambda cell: cell.rows)[:1]))
 
 
 def leverage(
     matrix: Floats,
     names: Sequence[str],
     centres: Floats,
+    smallest_cell: int,
     *,
     extra: Mapping[str, Floats] | None = None,
     weights: Floats | None = None,
@@ -29,7 +46,8 @@ def leverage(
 ) -> Leverage:
     """The largest hat value of the columns, the `extra` ones, and an intercept for each group.
 
-    `centres` were subtracted from `matrix`; they tell how large its rounding errors are.
+    `centres` were subtracted from `matrix`; they tell how large its rounding errors are. Hidden
+    cells are sought only below `smallest_cell`.
     """
     rows = matrix.shape[1]
     weights = np.ones(rows) if weights is None else weights
@@ -47,7 +65,7 @@ def leverage(
         sums = [np.bincount(groups, weights * column) for column in (*matrix, *more)]
         means = np.reshape(sums, (len(centres), len(totals))) / totals
 
-    def residuals(block: slice) -> Floats:
+    def residuals(block: slice | Indices) -> Floats:
         part = np.concatenate([matrix[:, block], more[:, block]])
         part -= means if len(totals) == 1 else means[:, groups[block]]
         part *= np.sqrt(weights[block])
@@ -59,28 +77,43 @@ def leverage(
     products = sum((part @ part.T for part in parts()), np.zeros((len(centres),) * 2))
     sizes = np.sqrt(np.diag(products) + (means**2 + centres[:, None] ** 2) @ totals)
     whitening = _whitening(products, sizes, parts())
-    hats = weights / totals[groups]
+    by_columns = np.empty(rows)
     for block, part in zip(algebra.blocks(matrix), parts(), strict=True):
         white = whitening @ part
-        hats[block] += np.einsum("ij,ij->j", white, white)
-    top = int(np.argmax(hats))
-    mix = whitening.T @ whitening @ residuals(slice(top, top + 1))[:, 0]
-    pull = np.abs(mix) * np.sqrt(np.diag(products))
+        by_columns[block] = np.einsum("ij,ij->j", white, white)
     labels = [*names, *extra]
-    leaders = [labels[j] for j in np.argsort(-pull)[:3] if pull[j] > 0.3 * pull.max()]
-    return Leverage(min(float(hats[top]), 1.0), tuple(leaders))
+
+    def leaders(direction: Floats) -> tuple[str, ...]:
+        pull = np.abs(whitening.T @ direction) * np.sqrt(np.diag(products))
+        return tuple(labels[j] for j in np.argsort(-pull)[:3] if pull[j] > 0.3 * pull.max())
+
+    hidden: tuple[Count, ...] = ()
+    most = min(smallest_cell - 1, isolation.LARGEST_SET)
+    if most > 1 and by_columns.max() >= isolation.least_suspect_leverage(most):
+        pool = np.argsort(-by_columns)[:_SEARCHED_ROWS]
+        white = whitening @ residuals(pool)
+        shares = np.sqrt(weights[pool] / totals[groups[pool]])
+        by_groups = np.outer(shares, shares) * (groups[pool, None] == groups[pool])
+        if few := isolation.isolated_rows(white.T @ white, by_groups, most):
+            terms = ", ".join(leaders(np.linalg.svd(white[:, few], full_matrices=False).U[:, 0]))
+            hidden = (Count(f"Set apart from the rest by {terms}", len(few), _HIDDEN_CELL_ADVICE),)
+
+    hats = by_columns + weights / totals[groups]
+    top = int(np.argmax(hats))
+    direction = whitening @ residuals(slice(top, top + 1))[:, 0]
+    return Leverage(min(float(hats[top]), 1.0), leaders(direction), hidden)
 
 
 def single_column_leverage(matrix: Floats, names: Sequence[str]) -> Leverage:
     """The largest hat value of an intercept and any one column."""
-    worst = Leverage()
+    found = [Leverage()]
     for name, column in zip(names, matrix, strict=True):
         shifted = column - column[0]
         squares = (shifted - shifted.mean()) ** 2
         if squares.any():
             hat = 1 / len(column) + float(squares.max() / squares.sum())
-            worst = max(worst, Leverage(min(hat, 1.0), (name,)))
-    return worst
+            found.append(Leverage(min(hat, 1.0), (name,)))
+    return worst(found)
 
 
 def top_share(weights: Floats) -> float:

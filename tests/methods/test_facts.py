@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from sitefit_methods import registry
-from support.fitting import findings, patients, site, study
+from support.fitting import findings, patients, profile, site, study
 
 ROWS = patients(seed=9).assign(row=np.arange(300))
 SURVIVAL = "Surv(time, status)"
 BINOMIAL = {"family": "binomial"}
-ONE = "(row == 7)"
+ONE, TWO = "(row == 7)", "(row %in% c(7, 99))"
 
 
 def half_for(method, formula, rows=ROWS, **options):
@@ -55,12 +55,32 @@ def half_for(method, formula, rows=ROWS, **options):
         ("summary", "~ age + I(age + (row %in% c(0, 299)))", {"by": "row < 99"}, "leverage", "age"),
         ("summary", "~ I(row < 101)", {"by": "row < 99"}, "cell", "FALSE: .*TRUE: 2 rows"),
         ("summary", "~ age", {"by": "row < 2"}, "cell", "group row < 2 = TRUE: 2 rows"),
+        ("cox", f"{SURVIVAL} ~ w + I(row > 97) + I(row > 99)", {}, "cell", "by .*row > 9.*: 2 r"),
+        ("cox", f"{SURVIVAL} ~ I(treated + {TWO} / 9) + strata(treated)", {}, "cell", "2 rows"),
+        ("cox", f"{SURVIVAL} ~ age + I(age + (id < 2)) + cluster(id)", {}, "cell", "cluster.*: 2"),
+        ("glm", f"cost ~ w + age + I(age + 1e-6 * w * {TWO})", {}, "cell", "by .*age.*: 2 rows"),
+        ("glm", f"I(age + {TWO}) ~ age + w", {}, "cell", "2 rows"),
+        ("lasso", f"cost ~ age + I(age + {TWO})", {}, "cell", "2 rows"),
+        ("svd", f"~ age + I(age + {TWO})", {}, "cell", "2 rows"),
+        ("summary", f"~ age + I(age + w * {TWO})", {}, "cell", "2 rows"),
         ("count", "", {"where": "row < 2"}, "cell", "2 rows"),
         ("survival-curve", "Surv(row, row >= 0) ~ 1", {"times": [297]}, "cell", "past 297"),
     ],
 )
 def test_isolating_studies_break_a_rule(method, formula, options, rule, named):
     assert re.search(named, findings(half_for(method, formula, **options))[rule])
+
+
+@pytest.mark.parametrize("apart", [2, 3, 5, 9, 10])
+@pytest.mark.parametrize("policy", ["standard", "strict"])
+def test_two_cut_points_make_a_cell_of_the_rows_between_them(policy, apart):
+    terms = f"age + stage + marker + I(row >= 100) + I(row >= {100 + apart})"
+    method = registry.method_for(study("glm", f"response ~ {terms}", **BINOMIAL))
+    found = findings(site(method, ROWS, policy=policy)[0], policy)
+    if apart < profile(policy).cell.minimum:
+        assert f": {apart} rows" in found["cell"]
+    else:
+        assert not found
 
 
 def test_small_strata_pass_since_nothing_is_released_for_each():

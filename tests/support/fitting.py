@@ -103,8 +103,9 @@ def profile(name):
     return load_profile(name, Path())
 
 
-def site(method, frame, position=0):
-    place = Place(position, smallest_cell=3, fewest_events=3)
+def site(method, frame, position=0, policy="standard"):
+    rules = profile(policy)
+    place = Place(position, smallest_cell=rules.cell.minimum, fewest_events=rules.events.minimum)
     with np.errstate(all="ignore"):
         return method.site(table(frame, method.needs), place), place
 
@@ -118,7 +119,7 @@ def findings(half, policy="standard"):
 def fit(spec, frames, policy="standard"):
     """With no policy, nothing is refused."""
     method = registry.method_for(spec)
-    sites = [site(method, frame, position) for position, frame in enumerate(frames)]
+    sites = [site(method, frame, at, policy or "standard") for at, frame in enumerate(frames)]
     for half, _ in sites if policy else ():
         for rule, text in findings(half, policy).items():
             raise SiteRefused(text, code=rule)

@@ -18,7 +18,7 @@ from sitefit_methods.interface import (
     Solving,
     Table,
 )
-from sitefit_methods.leverage import leverage, single_column_leverage
+from sitefit_methods.leverage import leverage, single_column_leverage, worst
 from sitefit_methods.moments import Columns, require_terms_only
 from sitefit_methods.options import read_options
 from sitefit_methods.reporting import grid, plain, provenance
@@ -75,7 +75,8 @@ by = "treated"  # optional; it needs levels
         )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return _Site(self._design, self._grouping, self._is_level, self._selection.take(table))
+        frame = self._selection.take(table)
+        return _Site(self._design, self._grouping, self._is_level, frame, place.smallest_cell)
 
     def solve(self) -> Solving:
         groups, numeric = len(self._grouping.labels), ~self._is_level
@@ -135,12 +136,16 @@ by = "treated"  # optional; it needs levels
 
 
 class _Site(SiteHalf):
-    def __init__(self, design: Design, grouping: Grouping, is_level: Flags, frame: Frame) -> None:
+    def __init__(
+        self, design: Design, grouping: Grouping, is_level: Flags, frame: Frame, smallest_cell: int
+    ) -> None:
         self._numeric = ~is_level
         partitions, codes = cells.of_design(design, frame), grouping.codes(frame)
         matrix = frame.checked_matrix(design)
         counts: list[Count] = []
-        highest = [leverage(matrix, design.names, np.zeros(len(matrix)), groups=codes)]
+        # No cross-products leave, so only a made-up column can pick out a few rows' values.
+        sought = 0 if design.is_plain else smallest_cell
+        found = [leverage(matrix, design.names, np.zeros(len(matrix)), sought, groups=codes)]
         self._groups = []
         for code, label in enumerate(grouping.labels):
             inside, prefix = codes == code, f"{label}: " * bool(grouping.variables)
@@ -150,9 +155,10 @@ class _Site(SiteHalf):
             counts += cells.count(partitions, within=inside, prefix=prefix)
             names = [prefix + name for name in design.names]
             if group.rows and design.is_plain:
-                highest.append(single_column_leverage(group.matrix, names))
+                found.append(single_column_leverage(group.matrix, names))
             elif group.rows:  # made-up columns could differ in one row of each group
-                highest.append(leverage(group.matrix, names, group.centres))
+                found.append(leverage(group.matrix, names, group.centres, smallest_cell))
+        highest = worst(found)
         self.used = frame.used
         self.facts = DataFacts(
             rows=frame.rows,
@@ -161,9 +167,9 @@ class _Site(SiteHalf):
                 term.width - term.parts[0].variable.is_categorical for term in design.terms
             ),
             held=frame.rows * (len(matrix) + len(grouping.variables)),
-            cells=tuple(counts),
-            leverage=max(highest).value,
-            leverage_terms=max(highest).terms,
+            cells=highest.among(counts, smallest_cell),
+            leverage=highest.value,
+            leverage_terms=highest.terms,
         )
 
     def answer(self, query: Query) -> Answer:

@@ -195,6 +195,7 @@ class CoxModel(Model):
             sample,
             sets.order,
             partitions,
+            place.smallest_cell,
             outcome_columns=len(self.outcome),
             events={"Events": follow_up.event},
             outcomes=rows.null_residuals(self._transform),

@@ -244,7 +244,8 @@ class GlmModel(Model):
         typical = float(working.mean())
         residual = typical * deviance / len(y)
         self._check_products(sample, typical**0.5, residual**0.5)
-        census = Census(frame, self.design.names, sample, np.arange(len(y)), partitions, 1)
+        names, order = self.design.names, np.arange(len(y))
+        census = Census(frame, names, sample, order, partitions, place.smallest_cell, 1)
         census.outcomes = {label: y}
         census.influence = working if working.min() < working.max() else None
         if isinstance(self.family, Binomial):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from sitefit_methods.formula.frame import (
 )
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import Arrays, Floats, Place, Table
-from sitefit_methods.leverage import leverage, top_share
+from sitefit_methods.leverage import Leverage, leverage, top_share, worst
 from sitefit_protocol.facts import Count, DataFacts, QueryFacts
 from sitefit_protocol.study import StudySpec
 
@@ -103,6 +104,7 @@ class Census:
     sample: Sample
     order: Indices  # from the table's order to the sample's
     cells: list[Partition]
+    smallest_cell: int
     outcome_columns: int
     events: dict[str, Flags] = field(default_factory=dict)
     outcomes: Arrays = field(default_factory=dict)
@@ -127,37 +129,35 @@ class Census:
 
         counts = cells.count(self.cells, subjects=subjects, within=within, prefix=prefix)
         rows = int(np.count_nonzero(inside))
-        highest = self._leverage(None if within is None else within[self.order])
+        highest = self._leverage(None if within is None else within[self.order], prefix)
         return DataFacts(
             rows=rows,
             dropped=self.frame.dropped,
             columns=len(self.names),
             held=rows * (len(self.names) + self.outcome_columns),
             events=tuple(size(label, flags) for label, flags in self.events.items()),
-            cells=(size("All rows", inside), *counts),
-            leverage=highest[0],
-            leverage_terms=tuple(prefix + term for term in highest[1]),
+            cells=highest.among([size("All rows", inside), *counts], self.smallest_cell),
+            leverage=highest.value,
+            leverage_terms=highest.terms,
         )
 
-    def _leverage(self, within: Flags | None) -> tuple[float, tuple[str, ...]]:
-        sample, names = self.sample, self.names
-        matrix, centres = sample.matrix, sample.centres
+    def _leverage(self, within: Flags | None, prefix: str) -> Leverage:
+        sample, names = self.sample, [prefix + name for name in self.names]
+        matrix = sample.matrix
+        of = partial(leverage, centres=sample.centres, smallest_cell=self.smallest_cell)
         counted = None if within is None else within.astype(float)
+        outcomes = {prefix + key: each for key, each in self.outcomes.items()}
         given = {"the weights": sample.weights, "the offset": sample.offset}
-        extra = self.outcomes | {key: each for key, each in given.items() if each is not None}
-        found = [leverage(matrix, names, centres, extra=extra, weights=counted)]
+        extra = outcomes | {prefix + key: each for key, each in given.items() if each is not None}
+        found = [of(matrix, names, extra=extra, weights=counted)]
         if self.influence is not None:
             weights = self.influence if counted is None else self.influence * counted
-            found.append(
-                leverage(
-                    matrix, names, centres, extra=self.outcomes, weights=weights, groups=self.strata
-                )
-            )
+            found.append(of(matrix, names, extra=outcomes, weights=weights, groups=self.strata))
         if sample.clusters is not None:
             sizes = np.bincount(sample.clusters)
             means = np.reshape([*map(sample.by_cluster, matrix)], (len(matrix), len(sizes))) / sizes
-            found.append(leverage(means, [f"{name} by cluster" for name in names], centres))
-        return max(found)
+            found.append(of(means, [f"{name} by cluster" for name in names]))
+        return worst(found)
 
 
 class Model(ABC):

@@ -105,7 +105,7 @@ scale = true  # divide by the pooled standard deviations
         return (caution,) if self._block else ()
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return SvdSite(self._design, self._selection.take(table), self._block)
+        return SvdSite(self._design, self._selection.take(table), self._block, place.smallest_cell)
 
     def solve(self) -> Solving:
         options, width, centre = self.options, self._width, np.zeros(self._width)

@@ -16,21 +16,21 @@ _ROWS_PER_COLUMN = 3  # with fewer, every row has high leverage, whatever the da
 class SvdSite(SiteHalf):
     """`block` is the number of directions in a Krylov round, or 0 for whole cross-products."""
 
-    def __init__(self, design: Design, frame: Frame, block: int) -> None:
+    def __init__(self, design: Design, frame: Frame, block: int, smallest_cell: int) -> None:
         counts = tuple(cells.count(cells.of_design(design, frame)))
         self._columns = columns = Columns(frame.checked_matrix(design))
         width = len(design.names)
         if block and width * _ROWS_PER_COLUMN > columns.rows:
             highest = single_column_leverage(columns.matrix, design.names)
         else:
-            highest = leverage(columns.matrix, design.names, columns.centres)
+            highest = leverage(columns.matrix, design.names, columns.centres, smallest_cell)
         self.used = frame.used
         self.facts = DataFacts(
             rows=columns.rows,
             dropped=frame.dropped,
             columns=block or width,
             held=columns.rows * width,
-            cells=counts,
+            cells=highest.among(counts, smallest_cell),
             leverage=highest.value,
             leverage_terms=highest.terms,
         )
