@@ -69,9 +69,10 @@ def test_honest_fits_are_not_refused(warm_host):
                 options=options,
             )
             effects = random.normal(0, 0.25, len(TERMS))
-            add_frames(parties, {name: hospital(random, effects) for name in parties.sites})
+            source = f"cohort-{seed}"  # other patients, so not a new edition of one source
+            add_frames(parties, {name: hospital(random, effects) for name in parties.sites}, source)
             try:
-                study = approved(parties, study)
+                study = approved(parties, study, source)
                 assert run(parties, study).to_dict()["converged"]
                 parties.at_each_site(lambda site, study=study: site.steward.withdraw(study.id))
             except sitefit.SitefitError as error:

@@ -123,15 +123,22 @@ def test_a_refresh_of_one_or_two_rows_is_held_back(parties, steward, settings):
     assert refresh_to(without(5, 6)).outcome == "held-back", "a waiver is for one refresh"
 
 
-def test_one_new_patient_cannot_hide_among_updated_ones(parties, steward):
+@pytest.mark.parametrize("settings", [{}, {"id": "id"}], ids=["no ids", "ids"])
+def test_one_patient_more_or_less_cannot_hide_among_updated_ones(parties, steward, settings):
     def upload(frame):
-        source = Source(location="a.csv", content=frame.to_csv().encode(), settings={"id": "id"})
+        source = Source(location="a.csv", content=frame.to_csv().encode(), settings=settings)
         steward.add_source("data", source, replace=True)
 
     upload(FRAME)
     study = approved(parties, cox_study())
-    upload(added(1).assign(time=lambda frame: frame.time + 30))
-    assert steward.refresh(study.id).outcome == "held-back"
+    for frame, outcome in (
+        (added(1), "held-back"),
+        (without(4, 5), "held-back"),
+        (FRAME, "refreshed"),
+        (added(3), "refreshed"),
+    ):
+        upload(frame.assign(time=frame.time + 30))
+        assert steward.refresh(study.id).outcome == outcome
 
 
 def test_a_patient_with_many_rows_counts_once_and_so_does_one_of_their_rows(parties, steward):

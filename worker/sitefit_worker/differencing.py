@@ -66,11 +66,15 @@ def difference(one: Sketch, other: Sketch) -> int | None:
 
     # The same data may come back under another name, so values are compared across sources.
     shared = one.columns.keys() & other.columns.keys()
-    if shared and one.columns.keys() == other.columns.keys():
+    changes = [_added_and_removed(one.columns[name], other.columns[name]) for name in shared]
+    if not shared:
+        return abs(one.rows - other.rows) if same_source else None
+    # A column that only gained or only lost values shows who came or went, whatever the others do.
+    if same_source and one.rows != other.rows and any(0 in change for change in changes):
+        return abs(one.rows - other.rows)
+    if one.columns.keys() == other.columns.keys():
         return max(_added_and_removed(one.whole_rows, other.whole_rows))
-    if shared:
-        return max(max(_added_and_removed(one.columns[c], other.columns[c])) for c in shared)
-    return abs(one.rows - other.rows) if same_source else None
+    return max(map(max, changes))
 
 
 def _comparable(need: Need, values: NDArray[np.float64]) -> NDArray[np.float64]:
