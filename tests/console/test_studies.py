@@ -190,6 +190,17 @@ def test_masters_are_added_from_a_card_and_revoked(site, steward):
     assert "not a valid master card" in steward.post("/masters/check", {"card": own}).text
 
 
+def test_a_source_is_removed_only_once_no_approved_study_uses_it(parties, site, steward):
+    add_frames(parties, {"north": patients(150, 40)}, "pilot")
+    study = proposed(parties, cox_study("On the pilot"))
+    site.steward.approve(study.id, Terms(source="pilot"))
+    assert "Withdraw it first" in steward.post("/sources/remove", {"source": "pilot"}).text
+    site.steward.withdraw(study.id)
+    assert steward.post("/sources/remove", {"source": "pilot"}).status == 303
+    assert "pilot" not in [source.name for source in site.steward.sources()]
+    assert site.steward.log.tail(1)[0].action == "source.remove"
+
+
 def test_a_source_is_tested_and_its_secret_not_shown_again(steward):
     assert "237 rows and 8 fields" in steward.post("/sources/test", {"source": "data"}).text
     form = {"name": "far", "location": "https://127.0.0.1:1/api/", "secret": "F00D" * 8}

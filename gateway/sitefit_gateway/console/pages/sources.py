@@ -36,6 +36,12 @@ def test(visit: Visit) -> web.Response:
     return visit.page("source_test", name=name, catalogue=visit.steward.test_source(name))
 
 
+def remove(visit: Visit) -> web.Response:
+    name = visit.form["source"]
+    visit.steward.remove_source(name)
+    return visit.go("/sources", f"The source {name} is removed, with its upload or secret.")
+
+
 def add_from_form(visit: Visit) -> SourceRecord:
     form, steward = visit.form, visit.steward
     upload, name, settings = form.files.get("file"), form["name"], _settings(form["settings"])

@@ -78,6 +78,7 @@ ROUTES = (
     Route("GET", "/sources", AUDITOR, sources.show),
     Route("POST", "/sources/add", STEWARD, sources.add, sources.show, UPLOAD_BYTES),
     Route("POST", "/sources/test", STEWARD, sources.test, sources.show),
+    Route("POST", "/sources/remove", STEWARD, sources.remove, sources.show),
     Route("GET", "/users", ADMIN, users.show),
     Route("POST", "/users/add", ADMIN, users.add, users.show),
     Route("POST", "/users/role", ADMIN, users.set_role, users.show),
