@@ -28,6 +28,9 @@ class Claims(Record, frozen=True, kw_only=True):
     path: str
     body: str  # SHA-256
 
+    def names_body(self, body: bytes) -> bool:
+        return self.body == sha256(body)
+
 
 def issue(key: SigningKey, site_id: str, method: str, path: str, body: bytes, now: float) -> str:
     claims = Claims(
@@ -81,11 +84,6 @@ def verify(token: str, master_key: str, site_id: str, method: str, path: str, no
     if not claims.iat - leeway <= now <= claims.exp + leeway:
         raise _invalid("clock")
     return claims
-
-
-def verify_body(claims: Claims, body: bytes) -> None:
-    if claims.body != sha256(body):
-        raise _invalid("token-binding")
 
 
 def _invalid(code: str) -> ProtocolError:

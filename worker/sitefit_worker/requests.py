@@ -65,7 +65,8 @@ class Requests:
             claims = tokens.verify(
                 call.token, key, self._site.id, call.method, call.path, time.time()
             )
-            tokens.verify_body(claims, call.body)
+            if not claims.names_body(call.body):
+                raise Denied("token", "token-binding")
         except ProtocolError as error:
             raise Denied("clock" if error.code == "clock" else "token", error.code) from None
         return master

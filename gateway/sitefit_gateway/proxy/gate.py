@@ -91,7 +91,7 @@ class Gate:
 
             # 6. The body is the one that the token names, and the worker answers.
             async with self._bodies.read(request, claims.iss, target.max_body_bytes) as body:
-                if claims.body != sha256(body):
+                if not claims.names_body(body):
                     raise Denied("token", "token-binding")
                 entry.decision = "allowed"
                 reply = await self._forward(request, target, token, body, entry)

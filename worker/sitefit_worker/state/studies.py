@@ -69,6 +69,8 @@ class Studies:
         return self._held.get(study)
 
     def find(self, prefix: str) -> HeldStudy:
+        if prefix in self._held:
+            return self._held[prefix]
         found = [held for study, held in self._held.items() if study.startswith(prefix.lower())]
         if len(found) != 1 or len(prefix) < _SHORTEST_PREFIX:
             raise SetupError(
