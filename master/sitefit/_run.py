@@ -13,16 +13,16 @@ from sitefit._master import Master
 from sitefit._progress import Event, Listener, listener
 from sitefit._result import Result
 from sitefit._standing import require_own
-from sitefit._study import Study
+from sitefit._study import Study, require_study
 from sitefit_methods.rounds import Solver
 from sitefit_protocol import arrays
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, SetupError, SitefitError, SiteRefused
+from sitefit_protocol.limits import ROUND_SECONDS
 from sitefit_protocol.messages import Closed, RoundRequest, Signed
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.transcript import Transcript
 
-TIMEOUT_SECONDS = 660.0  # a little longer than a site works on one round, by default
 _FIRST_CONTACT_SECONDS = 3.0
 _RESTART_SECONDS = 60.0  # how long a site that was answering may be away
 _CLOSE_SECONDS = 2.0
@@ -30,7 +30,7 @@ _MOST_LOST_RUNS = 5
 _SPREAD = random.SystemRandom()
 
 
-def run(study: Study, *, progress: bool | None = None, timeout: float = TIMEOUT_SECONDS) -> Result:
+def run(study: Study, *, progress: bool | None = None, timeout: float = ROUND_SECONDS) -> Result:
     """Fit an approved study across its sites, as the master in SITEFIT_HOME.
 
     `timeout` is how many seconds a site may take over one round. Raises a SitefitError that
@@ -40,17 +40,18 @@ def run(study: Study, *, progress: bool | None = None, timeout: float = TIMEOUT_
 
 
 async def run_async(
-    study: Study, *, progress: bool | None = None, timeout: float = TIMEOUT_SECONDS
+    study: Study, *, progress: bool | None = None, timeout: float = ROUND_SECONDS
 ) -> Result:
     """`run`, for code that has its own event loop."""
+    require_study(study)
     return await fit(study, Master.load(), listener(progress), timeout)
 
 
 async def fit(
-    study: Study, master: Master, report: Listener, timeout: float = TIMEOUT_SECONDS
+    study: Study, master: Master, report: Listener, timeout: float = ROUND_SECONDS
 ) -> Result:
     require_own(study, master)
-    if not timeout > 0:
+    if not (isinstance(timeout, int | float) and timeout > 0):
         raise SetupError("The timeout must be positive.", "Give it in seconds.")
     started, lost = time.monotonic(), 0
     patience = min(timeout, _FIRST_CONTACT_SECONDS)

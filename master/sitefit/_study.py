@@ -8,11 +8,12 @@ from typing import Any, Self
 import tomli_w
 
 from sitefit import _files
+from sitefit._plain import plain
 from sitefit_methods.registry import method_for
 from sitefit_protocol import limits
 from sitefit_protocol.cards import MasterCard, SiteCard
 from sitefit_protocol.encoding import decode_text
-from sitefit_protocol.errors import SitefitError, StudyError
+from sitefit_protocol.errors import SetupError, SitefitError, StudyError
 from sitefit_protocol.study import StudySpec, parse_study, study_from_dict
 
 _CARDS_MARK = "# ---- The parties' cards. `sitefit add-site` rewrites all below this line. ----"
@@ -41,10 +42,10 @@ class Study:
             "method": method,
             "formula": formula,
             "where": where,
-            "variables": {name: dict(each) for name, each in (variables or {}).items()},
-            "options": dict(options or {}),
+            "variables": {} if variables is None else variables,
+            "options": {} if options is None else options,
         }
-        self._adopt(study_from_dict(definition))
+        self._adopt(study_from_dict(plain(definition)))
 
     @classmethod
     def load(cls, path: _files.StrPath) -> Self:
@@ -114,3 +115,11 @@ class Study:
             if parse_study(text.encode()).to_dict() == self._spec.to_dict():
                 return text
         return self._spec.replace(master=None, sites=()).to_toml() + card_text
+
+
+def require_study(study: object) -> None:
+    if not isinstance(study, Study):
+        raise SetupError(
+            f"The study is a {type(study).__name__}, not a Study.",
+            'Pass sitefit.Study.load("study.toml").',
+        )

@@ -15,5 +15,6 @@ FORMULA_CHARACTERS = 50_000
 ROUNDS = 500
 SHARE_NUMBERS = 500_000
 
+ROUND_SECONDS = 660.0  # that a master waits by default: a little longer than a site works
 TOKEN_LIFE_SECONDS = 60
 CLOCK_LEEWAY_SECONDS = 30

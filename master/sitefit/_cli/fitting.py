@@ -9,6 +9,7 @@ import typer
 
 from sitefit._cli.studies import StudyFile, check_outputs
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.limits import ROUND_SECONDS
 from sitefit_protocol.text import settings_from
 
 if TYPE_CHECKING:
@@ -59,7 +60,9 @@ def run(
     as_json: AsJson = False,
     save: SaveTo = None,
     report: ReportTo = None,
-    timeout: Annotated[float, typer.Option(help="Seconds that a site may take per round.")] = 660,
+    timeout: Annotated[
+        float, typer.Option(help="Seconds that a site may take per round.")
+    ] = ROUND_SECONDS,
 ) -> None:
     """Fit an approved study across its sites.
 

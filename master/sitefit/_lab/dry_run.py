@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sitefit._blocking import wait_for
+from sitefit._lab.advice import worded_for_the_investigator
 from sitefit._lab.sites import Consortium, LabSite, consortium
+from sitefit._plain import plain
 from sitefit._progress import listener
 from sitefit._result import Result
 from sitefit._run import fit
-from sitefit._study import Study
+from sitefit._study import Study, require_study
 from sitefit_policies.profile import BUILT_IN
 from sitefit_protocol import limits
 from sitefit_protocol.calls import Terms
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
 
 Rows: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
 
-
 _AS_PANDAS_WRITES = {
     "delimiter": ",",
     "decimal": ".",
@@ -31,6 +32,7 @@ _AS_PANDAS_WRITES = {
     "footer_rows": 0,
     "line_breaks": True,
 }
+_FOR_FILES_ONLY = ("encoding", "sheet", "first_row", *_AS_PANDAS_WRITES)
 
 
 class Lab:
@@ -73,27 +75,47 @@ def local_sites(
 
     A source is a DataFrame, a file, or the folder of a REDCap export. `policy` is "standard",
     "strict" or a profile's path; `waive` names rules to waive; `read_settings` says how to read
-    the files. You are each site's steward here, so errors give their full reasons.
+    them, as `--set` does. You are each site's steward here, so errors give their full reasons.
     """
+    require_study(study)
     if not isinstance(sources, Mapping) or not 0 < len(sources) <= limits.SITES:
         raise SetupError(
             f"There must be 1 to {limits.SITES} sources, by name.", 'Pass {"north": frame, ...}.'
         )
-    checked = {name: as_source(name, rows, read_settings or {}) for name, rows in sources.items()}
-    profile = str(policy if policy in BUILT_IN else Path(policy).absolute())
-    rules = [waive] if isinstance(waive, str) else waive
-    terms = Terms(source="data", waivers=dict.fromkeys(rules, "dry run"))
+    settings = plain(read_settings or {})
+    # A name may be a number, as `dict(tuple(frame.groupby("hospital")))` gives.
+    checked = {str(name): as_source(str(name), sources[name], settings) for name in sources}
+    if len(checked) < len(sources):
+        raise SetupError("Two sources have the same name.", "Rename one.")
+    with approved_lab(study, checked, policy, waive) as lab:
+        yield lab
 
-    with consortium(checked, {"policy": profile}) as parties:
+
+@contextmanager
+def approved_lab(
+    study: Study,
+    sources: dict[str, Source],
+    policy: str | os.PathLike[str],
+    waive: Collection[str],
+) -> Iterator[Lab]:
+    """Empties `sources`, so that no upload stays in memory while the lab is in use."""
+    if not isinstance(policy, str | os.PathLike):
+        raise SetupError("The policy is not a name or a path.", 'Pass "standard" or "strict".')
+    profile = str(policy if policy in BUILT_IN else Path(policy).absolute())
+    rules = [waive] if isinstance(waive, str) else waive or ()
+    terms = Terms(source="data", waivers=dict.fromkeys(map(str, rules), "dry run"))
+
+    with consortium(sources, {"policy": profile}) as parties:
         bound = parties.bind(study)
         parties.propose(bound)
 
         def approve(site: LabSite) -> None:
-            site.steward.add_source(terms.source, checked[site.name])
+            site.steward.add_source(terms.source, sources[site.name])
             site.steward.approve(bound.id, terms)
 
-        parties.at_each_site(approve)
-        checked.clear()
+        with worded_for_the_investigator():
+            parties.at_each_site(approve)
+        sources.clear()
         yield Lab(bound, parties)
 
 
@@ -122,4 +144,5 @@ def as_source(name: str, rows: Rows, settings: Mapping[str, Any]) -> Source:
         raise SetupError("Its source is not a DataFrame or a path.", "Pass one.", site=name)
     # Sent as an upload, so that the rows never lie on disk unencrypted.
     content = rows.to_csv(index=False).encode()
-    return Source(location=f"{name}.csv", content=content, settings=_AS_PANDAS_WRITES)
+    meanings = {key: value for key, value in settings.items() if key not in _FOR_FILES_ONLY}
+    return Source(location=f"{name}.csv", content=content, settings=meanings | _AS_PANDAS_WRITES)

@@ -3,20 +3,17 @@
 import os
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sitefit._blocking import wait_for
-from sitefit._lab.sites import consortium
-from sitefit._progress import listener
+from sitefit._lab.dry_run import approved_lab
 from sitefit._result import Result
-from sitefit._run import fit
 from sitefit._study import Study
 from sitefit_methods.interface import Floats, Table
 from sitefit_policies.outbound import Outbound
 from sitefit_policies.profile import load_profile
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.errors import DataError, SitefitError, SiteRefused
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import Field, Source
@@ -61,21 +58,14 @@ def read_own(source: Source) -> OwnFile:
 
 def trial(study: Study, own: OwnFile, waive: Collection[str] = ()) -> Result:
     """Fit on one real local site, which holds an upload only encrypted and is then deleted."""
-    terms = Terms(source="data", waivers=dict.fromkeys(waive, "trial"))
-    with consortium(["trial"]) as parties:
-        bound = parties.bind(study)
-        parties.propose(bound)
-        (site,) = parties.sites.values()
-        site.steward.add_source(terms.source, own.source)
-        try:
-            site.steward.approve(bound.id, terms)
-            return wait_for(fit(bound, parties.master, listener(False)))
-        except (DataError, SiteRefused) as error:
-            profile = load_profile(site.home.settings.policy, site.home.root)
-            rules = {rule.name for rule in profile.all_rules()}
-            if failed := [code for code in error.code.split(",") if code in rules]:
-                raise RulesFailed(error, failed) from None
-            raise
+    try:
+        with approved_lab(study, {"trial": own.source}, "standard", waive) as lab:
+            return lab.run(progress=False)
+    except (DataError, SiteRefused) as error:
+        rules = {rule.name for rule in load_profile("standard", Path()).all_rules()}
+        if failed := [code for code in error.code.split(",") if code in rules]:
+            raise RulesFailed(error, failed) from None
+        raise
 
 
 class RulesFailed(DataError):

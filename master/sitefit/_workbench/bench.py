@@ -4,6 +4,7 @@ import re
 from collections import deque
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl
@@ -20,6 +21,10 @@ from sitefit_protocol.errors import SetupError
 
 FORM_BYTES = 8 * limits.MIB
 _TEMPLATES = environment(__package__)
+# Sources word their advice for the command line. Here the same thing is a field.
+_TEMPLATES.filters["advice"] = partial(
+    re.compile(r"--set (\w\S*?)(?=[.,]?(\s|$))").sub, r"the reading setting `\1`"
+)
 
 
 @dataclass

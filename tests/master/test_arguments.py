@@ -1,0 +1,71 @@
+"""The library takes arguments as people have them at hand, or says what is wrong with them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sitefit
+from sitefit._lab.synthetic import patients
+from support.sites import cox_study
+
+ROWS = patients(200, 0)
+
+
+def test_numpy_and_pandas_values_make_the_same_study():
+    def curve(levels, limits, times):
+        return sitefit.Study(
+            title="t",
+            method="survival-curve",
+            formula="Surv(time, status) ~ treated",
+            variables={"treated": {"levels": levels}, "time": {"range": limits}},
+            options={"times": times},
+        ).id
+
+    expected = curve([0, 1], [0, 2000], [100, 200])
+    assert curve(np.unique(ROWS.treated), np.array([0, 2e3]), range(100, 300, 100)) == expected
+    assert curve([*np.arange(2)], (np.int8(0), np.float32(2e3)), pd.Series([100, 200])) == expected
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"variables": {"stage": ["no", "ok"]}},
+        {"variables": ["age"]},
+        {"options": "efron"},
+        {"options": {"ties": range(10**30)}},
+    ],
+)
+def test_a_definition_of_the_wrong_shape_is_a_study_error(wrong):
+    with pytest.raises(sitefit.StudyError):
+        cox_study(**wrong)
+
+
+def test_a_path_in_place_of_a_study_is_named():
+    for call in (sitefit.run, lambda study: sitefit.dry_run(study, {"a": ROWS})):
+        with pytest.raises(sitefit.SetupError, match=r"Study\.load"):
+            call("study.toml")
+
+
+def test_missing_codes_reach_a_dataframe_as_they_do_a_file(warm_host, tmp_path):
+    coded = ROWS.assign(age=ROWS.age.mask(ROWS.index < 5, -999))
+    coded.to_csv(tmp_path / "rows.csv", sep=";", decimal=",", index=False)
+    settings = {"missing": np.int64(-999), "decimal": ",", "delimiter": ";"}
+    fit = sitefit.dry_run(cox_study(), {1: coded, 2: tmp_path / "rows.csv"}, read_settings=settings)
+    assert (fit.n, fit.to_dict()["n_dropped"], fit.study.sites) == (390, 10, ("1", "2"))
+    with pytest.raises(sitefit.SetupError, match="no setting `mising`"):
+        sitefit.dry_run(cox_study(), {"a": coded}, read_settings={"mising": -999})
+
+
+@pytest.mark.parametrize(
+    ("broken", "advice"),
+    [
+        (ROWS.drop(columns="age"), "Rename the column"),
+        (ROWS.assign(age="old"), "Correct the cell, or use --set missing"),
+        (ROWS.assign(age="F"), "Recode it in your data"),
+        (ROWS.assign(stage="IV"), "add the level to the study"),
+    ],
+)
+def test_a_dry_run_does_not_advise_a_mapping_which_it_lacks(warm_host, broken, advice):
+    with pytest.raises(sitefit.DataError, match=advice) as raised:
+        sitefit.dry_run(cox_study(formula="Surv(time, status) ~ age + stage"), {"a": broken})
+    assert "map" not in str(raised.value)
