@@ -10,9 +10,12 @@ from sitefit_protocol.encoding import printable
 
 @dataclass(frozen=True)
 class Event:
-    """`answered` comes once for each site in a round; the openings are round 0."""
+    """`answered` comes once for each site in a round; the openings are round 0.
 
-    kind: Literal["answered", "round-done", "reopening"]
+    `read` is what a local site assumed about the investigator's own file.
+    """
+
+    kind: Literal["read", "answered", "round-done", "reopening"]
     round: int
     site: str = ""
     note: str = ""
@@ -32,5 +35,7 @@ def _print(event: Event) -> None:
     if event.kind == "round-done":
         label = f"Round {event.round}" if event.round else "Opened"
         print(printable(f"{label}: {event.note}"), file=sys.stderr, flush=True)
+    elif event.kind == "read":
+        print(printable(f"Site {event.site}: {event.note}"), file=sys.stderr)
     elif event.kind == "reopening":
         print(printable(f"Site {event.site}: {event.note} Starting again."), file=sys.stderr)

@@ -109,6 +109,7 @@ class StudyRecord(Record, frozen=True, kw_only=True):
     decided_by: str
     refusals: int  # since a steward last looked
     approval: Approval | None
+    notes: tuple[str, ...] = ()  # what reading the source assumed; only in the answer to Approve
 
 
 class Assessment(Record, frozen=True, kw_only=True):

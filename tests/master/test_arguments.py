@@ -56,6 +56,13 @@ def test_missing_codes_reach_a_dataframe_as_they_do_a_file(warm_host, tmp_path):
         sitefit.dry_run(cox_study(), {"a": coded}, read_settings={"mising": -999})
 
 
+def test_a_dry_run_points_out_a_likely_missing_code(warm_host, capsys):
+    coded = ROWS.assign(age=ROWS.age.mask(ROWS.index < 5, -999))
+    sitefit.dry_run(cox_study(), {"a": ROWS, "b": coded}, progress=True)
+    said = capsys.readouterr().err
+    assert 'Site b: The lowest value in column "age" is -999' in said and "Site a" not in said
+
+
 @pytest.mark.parametrize(
     ("broken", "advice"),
     [

@@ -2,6 +2,8 @@
 
 from typing import assert_never
 
+from msgspec.structs import replace
+
 from sitefit_protocol import calls
 from sitefit_protocol.errors import SetupError
 from sitefit_worker.approvals import LARGEST_BUDGET, Approvals
@@ -44,8 +46,8 @@ class Admin:
             case calls.Assess():
                 return await approvals.assess(find(call.study), call.terms)
             case calls.Approve():
-                await approvals.approve(find(call.study), call.terms, call.by)
-                return self._study(find(call.study))
+                notes = await approvals.approve(find(call.study), call.terms, call.by)
+                return replace(self._study(find(call.study)), notes=notes)
             case calls.SetState():
                 approvals.set_state(find(call.study), call.state, call.by, call.reason)
                 return self._study(find(call.study))

@@ -69,7 +69,8 @@ class Approvals:
                 return replace(candidate.assessment, trial_problem=str(error))
             return replace(candidate.assessment, trial=trial)
 
-    async def approve(self, held: HeldStudy, terms: Terms, by: str) -> None:
+    async def approve(self, held: HeldStudy, terms: Terms, by: str) -> tuple[str, ...]:
+        """Returns what was assumed in reading the source."""
         site = self._site
         terms = self._completed(held, terms)
         async with self._one_at_a_time, self._candidate(held.study, terms) as candidate:
@@ -81,6 +82,7 @@ class Approvals:
             self._put_in_service(approved.decided("approved", by, "", grant), candidate)
         site.sources.remember(terms.source, terms.mapping)
         site.ledger.clear_refusals(held.study.id)
+        return candidate.assessment.notes
 
     async def refresh(self, study_id: str, waivers: Mapping[str, str]) -> Refreshed:
         self._site.profile.check_waivers(waivers)

@@ -83,7 +83,8 @@ def approve(
     with steward_of(context) as steward:
         terms = _terms(steward, steward.study(study), source, rename, mapping)
         terms = msgspec.structs.replace(terms, days=days, budget=budget, waivers=waivers)
-        print(study_text.standing(steward.approve(study, terms)))
+        record = steward.approve(study, terms)
+        print(study_text.standing(record), *record.notes, sep="\n")
 
 
 @app.command()

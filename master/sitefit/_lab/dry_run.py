@@ -1,7 +1,7 @@
 """Trying a study on one's own files, through real sites."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,7 +10,7 @@ from sitefit._blocking import wait_for
 from sitefit._lab.advice import worded_for_the_investigator
 from sitefit._lab.sites import Consortium, LabSite, consortium
 from sitefit._plain import plain
-from sitefit._progress import listener
+from sitefit._progress import Event, listener
 from sitefit._result import Result
 from sitefit._run import fit
 from sitefit._study import Study, require_study
@@ -38,16 +38,20 @@ _FOR_FILES_ONLY = ("encoding", "sheet", "first_row", *_AS_PANDAS_WRITES)
 class Lab:
     """Local sites that have approved `study`."""
 
-    def __init__(self, study: Study, parties: Consortium) -> None:
+    def __init__(self, study: Study, parties: Consortium, notes: Sequence[Event] = ()) -> None:
         self.study = study
         self._parties = parties
+        self._notes = notes
 
     def run(self, *, progress: bool | None = None) -> Result:
         return wait_for(self.run_async(progress=progress))
 
     async def run_async(self, *, progress: bool | None = None) -> Result:
+        report = listener(progress)
+        for note in self._notes:
+            report(note)
         try:
-            return await fit(self.study, self._parties.master, listener(progress))
+            return await fit(self.study, self._parties.master, report)
         except SiteRefused as error:
             if error.code == "budget":  # here the user is the steward, and may see the numbers
                 approval = self._parties.sites[error.site].steward.study(self.study.id).approval
@@ -109,14 +113,17 @@ def approved_lab(
         bound = parties.bind(study)
         parties.propose(bound)
 
+        notes: list[Event] = []
+
         def approve(site: LabSite) -> None:
             site.steward.add_source(terms.source, sources[site.name])
-            site.steward.approve(bound.id, terms)
+            record = site.steward.approve(bound.id, terms)
+            notes.extend(Event("read", 0, site.name, note) for note in record.notes)
 
         with worded_for_the_investigator():
             parties.at_each_site(approve)
         sources.clear()
-        yield Lab(bound, parties)
+        yield Lab(bound, parties, sorted(notes, key=lambda note: note.site))
 
 
 def dry_run(
