@@ -45,6 +45,7 @@ def world():
         "data_databases": [f"{DATA_HOST}:5432"],
         "memory_mib": 3072,
         "cpus": 2,
+        "site": {"audit_stream": "journal"},
     }
     with emulated_machine() as vm:
         vm.configure(settings)
@@ -108,6 +109,14 @@ def test_it_fits_the_papers_model_with_a_local_site(world):
     river.approve(study.id, Terms(source="uis"))
     world.result = fit(world)
     print("paper-cox:", {name: world.result.to_dict()[name] for name in ("n", "loglik", "rounds")})
+
+
+def test_the_audit_rows_reach_the_journal(world):
+    last = max(each["seq"] for each in world.result.receipts if each["site"] == "north")
+    read = "journalctl --identifier sitefit-audit --output cat"
+    wait = f"for _ in $(seq 60); do {read} | grep -q '\"seq\": {last},' && break; sleep 1; done"
+    lines = world.vm.shell(f"{wait}; {read}")
+    assert [json.loads(line)["seq"] for line in lines.splitlines()][:last] == [*range(1, last + 1)]
 
 
 def test_the_confined_worker_reads_parquet_with_its_native_library(world):

@@ -13,8 +13,12 @@ from sitefit._lab.launcher import Host
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
 from sitefit._link import Link
+from sitefit_methods import registry
 from sitefit_protocol.calls import Terms
-from sitefit_protocol.sources import ColumnRule
+from sitefit_protocol.sources import ColumnRule, Source
+from sitefit_protocol.study import parse_study
+from support.postgres import postgres
+from support.redcap_server import redcap_server
 from support.sites import add_frames, approved, cox_study, proposed, run
 from support.wire import HandRun, eventually
 
@@ -64,7 +68,7 @@ def replies(monkeypatch):
     return seen
 
 
-def drive_every_path(parties, told_master, told_steward):
+def drive_a_studys_life(parties, told_master, told_steward):
     site = parties.sites["north"]
     steward, terms = site.steward, Terms(source="data")
     variables = {"stage": {"levels": ["I", "II", "III"]}, "age": {"range": [0, 120]}}
@@ -109,14 +113,67 @@ def drive_every_path(parties, told_master, told_steward):
     refused(runaway)
 
 
-def test_no_marker_reaches_a_reply_the_audit_log_a_metric_a_log_or_the_disk(replies, capfd):
+def drive_every_method(parties, told_master, told_steward):
+    steward = parties.sites["north"].steward
+    terms = Terms(source="data", waivers={"difference": "Each is the same made-up rows"})
+    for method in registry.methods().values():
+        study = proposed(parties, sitefit.Study._of(parse_study(method.example.encode())))
+        add_frames(parties, {"north": marked()})
+        steward.approve(study.id, terms)
+        told_master.append(str(run(parties, study).to_dict()))
+        for value in (TEXT, -NUMBER * 1e250):
+            add_frames(parties, {"north": marked(**dict.fromkeys(("age", "time"), value))})
+            told_steward.append(steward.refresh(study.id).problem)
+        assert TEXT in told_steward[-2], method.name
+        steward.withdraw(study.id)
+
+
+def drive_redcap_and_sql(parties, redcap, database, told_steward):
+    """Their own errors quote values and record ids."""
+    steward = parties.sites["north"].steward
+    api = {"ca_file": redcap.ca_file, "retries": 0}
+    steward.add_source("redcap", Source(location=redcap.url, secret=redcap.token, settings=api))
+    study = proposed(parties, cox_study("From systems"))
+
+    def fails(source):
+        with pytest.raises(sitefit.SitefitError, match=TEXT) as raised:
+            steward.approve(study.id, Terms(source=source))
+        told_steward.append(str(raised.value))
+
+    for status in (200, 400, 403, 500):
+        redcap.batch_replies.append((status, f'{{"error": "Bad value {TEXT}"}}'.encode()))
+        fails("redcap")
+    redcap.project.records[7]["record_id"] = TEXT
+    redcap.vanishing_records = {TEXT}
+    fails("redcap")
+
+    database.load("patients", marked().infer_objects())
+    for columns in ("name::integer AS age", "name AS age"):
+        query = {"query": f"SELECT time, status, treated, {columns} FROM patients"}
+        source = Source(location=database.url_with_password, settings=query)
+        steward.add_source("sql", source, replace=True)
+        fails("sql")
+
+
+@pytest.fixture
+def systems():
+    with redcap_server(marked().infer_objects()) as redcap, postgres() as database:
+        yield redcap, database
+
+
+def test_no_marker_reaches_a_reply_the_audit_log_a_metric_a_log_or_the_disk(
+    replies, capfd, systems
+):
     told_master, told_steward = [], []
+    outbound = {"urls": [systems[0].url], "databases": [systems[1].address]}
     host = Host()  # its own, so that the sites' logs are this test's standard error
     try:
-        with consortium(["north"], host=host) as parties:
+        with consortium(["north"], {"outbound": outbound}, host=host) as parties:
             site = parties.sites["north"]
             site.start("console")
-            drive_every_path(parties, told_master, told_steward)
+            drive_a_studys_life(parties, told_master, told_steward)
+            drive_every_method(parties, told_master, told_steward)
+            drive_redcap_and_sql(parties, *systems, told_steward)
 
             def metrics():
                 direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))

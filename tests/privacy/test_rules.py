@@ -128,6 +128,7 @@ def test_the_steward_is_told_the_variable_and_the_log_only_the_rule(parties):
         ("cox", "Surv(time, status) ~ I(id == 7)", {}),
         ("cox", "Surv(time, status) ~ age + I(age + (id == 7) * marker)", {}),
         ("cox", "Surv(time, status) ~ I(id >= 7) + I(id >= 8)", {}),
+        ("cox", "Surv(time, status) ~ I(id >= 7) + I(id >= 9)", {}),
         ("glm", "I((id == 7) * marker + age / 1e6) ~ 1", {"family": "gaussian"}),
         ("glm", "I(id == 7) ~ age", {"family": "binomial"}),
         ("glm", "marker ~ 1", {"family": "gaussian", "weights": "only"}),
