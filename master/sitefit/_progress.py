@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -32,10 +33,12 @@ def listener(progress: bool | None) -> Listener:
 
 
 def _print(event: Event) -> None:
+    if event.kind == "answered":
+        return
     if event.kind == "round-done":
         label = f"Round {event.round}" if event.round else "Opened"
-        print(printable(f"{label}: {event.note}"), file=sys.stderr, flush=True)
-    elif event.kind == "read":
-        print(printable(f"Site {event.site}: {event.note}"), file=sys.stderr)
-    elif event.kind == "reopening":
-        print(printable(f"Site {event.site}: {event.note} Starting again."), file=sys.stderr)
+    else:
+        label = f"Site {event.site}"
+    again = " Starting again." if event.kind == "reopening" else ""
+    with suppress(OSError):  # a fit must outlive the terminal or pipe that was watching it
+        print(printable(f"{label}: {event.note}{again}"), file=sys.stderr, flush=True)

@@ -1,14 +1,16 @@
 import os
 import re
+import subprocess
 
 import pytest
 from typer.main import get_command
 
+import sitefit
 from sitefit._cli import app
 from sitefit._cli.studies import check_outputs
 from sitefit_protocol.errors import SetupError
 from support.needs import ROOT
-from support.sites import command, cox_study
+from support.sites import BIN, command, cox_study
 
 
 def imported_by(*arguments):
@@ -29,6 +31,16 @@ def test_a_dry_run_does_not_wait_for_pandas_or_matplotlib(frames, tmp_path):
     shown, modules = imported_by("dry-run", tmp_path / "study.toml", tmp_path / "north.csv")
     assert "300 used" in shown
     assert "numpy" in modules and not {"pandas", "matplotlib", "jinja2"} & modules
+
+
+def test_a_result_is_saved_although_nobody_reads_the_output(frames, tmp_path):
+    cox_study().save(tmp_path / "study.toml")
+    frames["north"].to_csv(tmp_path / "north.csv", index=False)
+    arguments = [BIN / "sitefit", "dry-run", "study.toml", "north.csv", "--save", "fit.json"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(arguments, cwd=tmp_path, **pipes) as running:
+        running.stdout.close()
+    assert sitefit.Result.load(tmp_path / "fit.json").n == 300
 
 
 def test_each_command_has_an_example_and_is_in_the_reference():
