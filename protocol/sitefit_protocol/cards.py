@@ -58,7 +58,17 @@ def parse_card(raw: bytes, kind: type[Card]) -> Card:
     what = "site card" if kind is SiteCard else "master card"
     if len(raw) > limits.CARD_BYTES:
         raise SetupError(f"This is too large to be a {what}.", "Check that it is the right file.")
-    return from_json(raw, kind, what)
+    try:
+        return from_json(raw, kind, what)
+    except SetupError as error:
+        other, owner = (SiteCard, "a site's") if kind is MasterCard else (MasterCard, "a master's")
+        try:
+            from_json(raw, other, what)
+        except SetupError:
+            raise error from None
+        raise SetupError(
+            f"This is not a valid {what}: it is {owner} card.", "Check which file you were sent."
+        ) from None
 
 
 def tls_pin(certificate: x509.Certificate) -> str:

@@ -187,7 +187,7 @@ def test_masters_are_added_from_a_card_and_revoked(site, steward):
 
     own = steward.get("/site-card.json").html
     assert own.encode() == to_json(site.card)
-    assert "not a valid master card" in steward.post("/masters/check", {"card": own}).text
+    assert "master card: it is a site's card" in steward.post("/masters/check", {"card": own}).text
 
 
 def test_a_source_is_removed_only_once_no_approved_study_uses_it(parties, site, steward):
