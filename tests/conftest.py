@@ -6,6 +6,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 
 from sitefit._lab.launcher import shared_host
+from sitefit._lab.sites import consortium
+from support.sites import add_patients
 
 
 @pytest.fixture(scope="session")
@@ -13,6 +15,19 @@ def warm_host():
     """Keeps one lab host alive, so that starting a real site takes a fork and not an import."""
     with shared_host() as host:
         yield host
+
+
+@pytest.fixture
+def parties(warm_host):
+    """One new site, north, with made-up patients. Some folders define their own."""
+    with consortium(["north"]) as started:
+        add_patients(started)
+        yield started
+
+
+@pytest.fixture
+def site(parties):
+    return parties.sites["north"]
 
 
 @pytest.fixture(autouse=True)

@@ -15,11 +15,6 @@ def parties(warm_host):
 
 
 @pytest.fixture
-def site(parties):
-    return parties.sites["north"]
-
-
-@pytest.fixture
 def steward(site):
     return signed_in(site, "steward")
 

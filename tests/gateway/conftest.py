@@ -12,10 +12,5 @@ def parties(warm_host):
 
 
 @pytest.fixture
-def site(parties):
-    return parties.sites["north"]
-
-
-@pytest.fixture
 def master(parties):
     return parties.master

@@ -1,5 +1,6 @@
 """Studies on real local sites. Ask for the `warm_host` fixture to make them quick to start."""
 
+import atexit
 import socket
 import subprocess
 import sys
@@ -70,9 +71,24 @@ def command(program, *arguments, ok=True, **options):
 
 
 def free_port():
-    with socket.socket() as holder:
-        holder.bind(("127.0.0.1", 0))
-        return holder.getsockname()[1]
+    """One that stays free until it is used.
+
+    It lies below the range from which the kernel hands ports out, and its claim keeps other test
+    processes off it. The port 1000 above, a site's default for its console, is free too.
+    """
+    for port in range(20_000, 21_000):
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0sitefit-test-port-{port}")
+            for each in (port, port + 1000):
+                with socket.socket() as probe:
+                    probe.bind(("127.0.0.1", each))
+        except OSError:
+            claim.close()
+        else:
+            atexit.register(claim.close)
+            return port
+    raise RuntimeError("No port is free.")
 
 
 @contextmanager

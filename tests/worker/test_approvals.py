@@ -18,18 +18,6 @@ from support.sites import add_frames, add_patients, approved, command, cox_study
 from support.wire import HandRun, eventually
 
 
-@pytest.fixture
-def parties(warm_host):
-    with consortium(["north"]) as started:
-        add_patients(started)
-        yield started
-
-
-@pytest.fixture
-def site(parties):
-    return parties.sites["north"]
-
-
 def snapshots(site):
     return sorted((site.home.worker / "snapshots").iterdir())
 

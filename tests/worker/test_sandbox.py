@@ -27,11 +27,6 @@ def parties():
         yield started
 
 
-@pytest.fixture
-def site(parties):
-    return parties.sites["north"]
-
-
 def probing(parties, attempt, **options):
     study = sitefit.Study(title="Probe", method="probe", options={"attempt": attempt, **options})
     return approved(parties, study)
