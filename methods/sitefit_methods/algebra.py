@@ -62,7 +62,7 @@ def products_about(matrix: Floats, shift: Floats, weights: Floats | None = None)
     sums = matrix.sum(axis=1) if weights is None else matrix @ weights
     total = matrix.shape[1] if weights is None else weights.sum()
     half = np.outer(shift, sums + total * shift / 2)
-    return gram(matrix, weights) + half + half.T
+    return np.asarray(gram(matrix, weights) + half + half.T)
 
 
 def group_sums(groups: NDArray[np.intp], values: Floats, size: int = 0) -> Floats:

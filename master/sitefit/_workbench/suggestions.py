@@ -6,7 +6,6 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -64,14 +63,15 @@ def missing_rows(column: OwnColumn) -> int:
     return int(np.isnan(column.values).sum())
 
 
-def own_values(study: StudySpec, own: OwnFile) -> Iterator[str]:
+def own_values(study: StudySpec, own: OwnFile) -> list[str]:
     """Each level or limit, however it got into the study, that only a few of the rows hold."""
-    for name, declared in study.variables.items():
-        if (column := own.columns.get(name)) is None:
-            continue
-        for value in declared.levels or map(exact_text, declared.range or ()):
-            if value not in column.field.levels and 0 < _rows_with(column, value) < FEWEST_ROWS:
-                yield f"{name}: {value}"
+    return [
+        f"{name}: {value}"
+        for name, declared in study.variables.items()
+        if (column := own.columns.get(name)) is not None
+        for value in declared.levels or map(exact_text, declared.range or ())
+        if value not in column.field.levels and 0 < _rows_with(column, value) < FEWEST_ROWS
+    ]
 
 
 def outward(low: float, high: float) -> tuple[float, float] | None:

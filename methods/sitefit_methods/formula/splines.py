@@ -17,7 +17,7 @@ def natural_spline(x: Floats, inner: list[float], boundary: list[float]) -> Floa
     basis[:, beyond] += _basis(inside[beyond], knots, 3, derivative=1) * (x - inside)[beyond]
     curvature = _basis(np.array(boundary), knots, 3, derivative=2)
     straight_at_the_ends = np.linalg.qr(curvature[1:], mode="complete").Q[:, 2:]
-    return straight_at_the_ends.T @ basis[1:]
+    return np.asarray(straight_at_the_ends.T @ basis[1:])
 
 
 def _padded(inner: list[float], boundary: list[float], degree: int) -> Floats:

@@ -68,7 +68,7 @@ class RiskSets:
 
     def event_edges(self, slots: Indices) -> Indices:
         """Edges for `reduceat` whose even results are the totals over these slots' events."""
-        edges = self.bounds[(2 * slots[:, None] + [1, 2]).ravel()]
+        edges = self.bounds[np.column_stack([2 * slots + 1, 2 * slots + 2]).ravel()]
         return np.asarray(edges[edges < self.rows])
 
     def exposure(self, per_slot: Floats, own_slot: Floats) -> Floats:

@@ -113,7 +113,7 @@ async def trial(request: web.Request) -> web.Response:
         outcome=result._saved.outcome,
         description=describe(study._method),
         waived=waived,
-        own_values=await asyncio.to_thread(list, suggestions.own_values(study._spec, own)),
+        own_values=await asyncio.to_thread(suggestions.own_values, study._spec, own),
     )
 
 

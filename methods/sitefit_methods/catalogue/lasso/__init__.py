@@ -138,7 +138,7 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
                     f"{options.family.title()} {kind}",
                     "term",
                     self._terms,
-                    {"coef": values["coef"]},
+                    {"coef": plain(coefficients)},
                 ),
                 "path": grid("Penalties", "step", steps, by_penalty),
             },
