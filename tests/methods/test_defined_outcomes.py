@@ -115,6 +115,19 @@ def test_complete_separation_is_named_even_when_sites_refuse(seed, policy):
         assert not result["converged"]
 
 
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("has_ties", [False, True])
+def test_separation_is_named_however_rounding_turns_the_last_steps(link, has_ties):
+    for seed in range(16):
+        rows = patients(seed)
+        if has_ties:
+            rows["age"] = rows.age.round()
+        rows["status"] = np.where(rows.age == 60, rows.status, rows.age > 60)
+        for terms in ("age", "age + treated + stage + marker"):
+            result = fitted(LOGISTIC, terms, split(rows), policy=None, link=link)
+            assert "age" in result["diverging"]
+
+
 def test_a_large_finite_effect_is_not_called_infinite():
     rows = patients(seed=8, rows=4000)
     rows["status"] = np.where(rows.treated, rows.index >= 10, rows.index < 10)

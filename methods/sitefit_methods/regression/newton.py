@@ -20,6 +20,7 @@ _CONVERGED_LINEARLY = 3e-8
 _NEAR = 1e-4  # within this, a step that no longer shrinks is rounding
 _SETTLED = 3e-4  # within this, a step that still moves the predictions leads to infinity
 _MOVING = 0.01  # in the standard errors of the start
+_FLATTENED = 1e-6  # of the start's curvature; a likelihood with less left has levelled off
 _STRIDE = 5.0  # steps taken at once on the way to infinity
 
 
@@ -42,7 +43,7 @@ class Optimum:
     last: Point
     kept: Flags  # not aliased
     converged: bool
-    drift: Floats  # the step still to take, if coefficients are heading to infinity; else zeros
+    drift: Floats  # the direction in which coefficients are heading to infinity; else zeros
     history: list[dict[str, Cell]] = field(default_factory=list)
 
     def covariance(self) -> Floats:
@@ -85,14 +86,10 @@ class Newton:
             if self._has_converged():
                 return self._end(converged=True)
             is_settled = self._distances[-1] < _SETTLED
-            if is_settled and self._is_drifting():
-                return self._end(drifting=True)
-            if len(self._path) > self._iterations:
-                return self._end(drifting=self._is_drifting())
+            if (is_settled and self._is_drifting()) or len(self._path) > self._iterations:
+                return self._end()
             if not (yield from self._advance()):
-                if self._is_drifting():
-                    return self._end(drifting=True)
-                if self._refusals >= REFUSALS:
+                if self._refusals >= REFUSALS and not self._drift().any():
                     too_far("the coefficients that the fit leads to")
                 return self._end()
 
@@ -106,7 +103,10 @@ class Newton:
                 then, now = (moved @ each.information @ moved for each in (before, point))
                 if abs(then - now) < 0.1 * now:
                     curvature = algebra.secant_update(curvature, moved, before.score - after.score)
-        step = restricted_inverse(curvature, self._kept) @ point.score
+        try:
+            step = restricted_inverse(curvature, self._kept) @ point.score
+        except np.linalg.LinAlgError:  # rounding spoilt the update of a nearly singular matrix
+            step = restricted_inverse(point.information, self._kept) @ point.score
         self._steps.append(step)
         self._distances.append(math.sqrt(max(float(step @ point.score), 0) / point.unit))
         self._note(point.loglik, "accepted", self._distances[-1])
@@ -141,13 +141,23 @@ class Newton:
             and self._distances[-1] < self._distances[-3]
         )
 
-    def _flat_part(self, step: Floats) -> Floats:
-        """The part of a step along which the likelihood has lost most of its curvature."""
+    def _drift(self) -> Floats:
+        """The way to infinity, or zeros, for a fit that did not converge."""
+        if self._is_drifting():
+            return self._steps[-1]
+        # Once a few rows hold all the curvature, single steps wander. The whole way still tells.
+        travelled = self._path[-1].coefficients - self._start.coefficients
+        if self._reach(travelled) < _MOVING:
+            return np.zeros_like(travelled)
+        return self._flat_part(travelled, _FLATTENED)
+
+    def _flat_part(self, step: Floats, share: float) -> Floats:
+        """The part of a step along which less than this share of the start's curvature is left."""
         kept = np.ix_(self._kept, self._kept)
         start, now = self._start.information[kept], self._path[-1].information[kept]
         left, directions = scipy.linalg.eigh(now, start)
         parts = directions.T @ start @ step[self._kept]
-        is_flat = (left < 0.25) & (np.abs(parts) > 0.1 * np.abs(parts).max())
+        is_flat = (left < share) & (np.abs(parts) > 0.1 * np.abs(parts).max())
         flat = np.zeros(len(step))
         flat[self._kept] = directions @ (parts * is_flat)
         return flat
@@ -157,7 +167,7 @@ class Newton:
         is_drifting = self._is_drifting()
         if is_drifting and self._distances[-1] < 1 and not self._refusals:
             stride = _STRIDE if self._exact_curvature else _STRIDE / 2  # thinner tails
-            step = step + (stride - 1) * self._flat_part(step)
+            step = step + (stride - 1) * self._flat_part(step, 0.25)
         step = step * min(1, self._radius / max(self._length(step), 1e-300))
         for _ in range(12):
             point = yield from self._evaluate(here.coefficients + step)
@@ -192,7 +202,7 @@ class Newton:
             {"iteration": iteration, "loglik": loglik, "distance": distance, "step": step}
         )
 
-    def _end(self, *, converged: bool = False, drifting: bool = False) -> Optimum:
+    def _end(self, *, converged: bool = False) -> Optimum:
         point, step = self._path[-1], self._steps[-1]
         taken = step * (converged or self._distances[-1] < _SETTLED)
         return Optimum(
@@ -201,7 +211,7 @@ class Newton:
             point,
             self._kept,
             converged,
-            step * drifting,
+            np.zeros_like(step) if converged else self._drift(),
             self._history,
         )
 
