@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint cases soak bench bench-console check-install
+.PHONY: demo test test-rounding lint cases soak bench bench-console check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -19,6 +19,10 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# An old processor's kernels round differently, and no outcome may turn on that.
+test-rounding: $(VENV)/.dev
+	OPENBLAS_CORETYPE=Nehalem $(BIN)/pytest --numprocesses 2 --dist loadfile tests/methods
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -126,6 +126,17 @@ def test_separation_is_named_however_rounding_turns_the_last_steps(link, has_tie
         for terms in ("age", "age + treated + stage + marker"):
             result = fitted(LOGISTIC, terms, split(rows), policy=None, link=link)
             assert "age" in result["diverging"]
+            assert not result["converged"]
+
+
+@pytest.mark.parametrize("model", [COX, LOGISTIC, PROBIT, POISSON])
+def test_nearly_aliased_columns_are_not_taken_for_separation(model):
+    rows = patients(seed=3, rows=2000)
+    noise = np.random.default_rng(4).normal(size=len(rows))
+    rows = rows.assign(noise=noise, again=rows.age + 5e-5 * noise)
+    near, apart = (fitted(model, f"age + {x}", split(rows), None) for x in ("again", "noise"))
+    assert (near["converged"], near["diverging"]) == (True, [])
+    assert near["coef"][-1] * 5e-5 == pytest.approx(apart["coef"][-1], abs=1e-6)
 
 
 def test_a_large_finite_effect_is_not_called_infinite():

@@ -9,7 +9,7 @@ from sitefit_methods.asking import Asking, ask, too_far
 from sitefit_methods.interface import Arrays, Floats, Query
 from sitefit_methods.regression.families import Binomial, Gaussian, Poisson
 from sitefit_methods.regression.glm_model import GlmModel
-from sitefit_methods.regression.newton import Newton, Optimum, Point, restricted_inverse
+from sitefit_methods.regression.newton import Newton, Optimum, Point, inflation, restricted_inverse
 
 _WORTH_REFINING = 1e6  # the factor by which least squares magnifies rounding
 
@@ -105,8 +105,7 @@ class Scoring:
             return replace(point, coefficients=coefficients, loglik=-squares / 2, pearson=squares)
 
         points = [start, solved(start)]
-        inflation = np.max(np.diag(inverse) * np.diag(start.information), initial=1)
-        magnified = inflation * start.pearson * np.sqrt(self.totals["n"])
+        magnified = inflation(start.information, kept) * start.pearson * np.sqrt(self.totals["n"])
         if magnified > _WORTH_REFINING * points[-1].pearson:
             again = yield from self._evaluate(points[-1].coefficients)
             points += [solved(again)] if again else []

@@ -21,6 +21,7 @@ _NEAR = 1e-4  # within this, a step that no longer shrinks is rounding
 _SETTLED = 3e-4  # within this, a step that still moves the predictions leads to infinity
 _MOVING = 0.01  # in the standard errors of the start
 _FLATTENED = 1e-6  # of the start's curvature; a likelihood with less left has levelled off
+_SINGULAR = 1e11  # a variance inflated by more than this
 _STRIDE = 5.0  # steps taken at once on the way to infinity
 
 
@@ -57,6 +58,11 @@ def restricted_inverse(information: Floats, kept: Flags) -> Floats:
     return result
 
 
+def inflation(information: Floats, kept: Flags) -> float:
+    """The largest factor by which the other columns raise one column's variance."""
+    return float(np.max(np.diag(restricted_inverse(information, kept) * information), initial=1))
+
+
 class Newton:
     def __init__(
         self,
@@ -83,6 +89,8 @@ class Newton:
     def run(self) -> Asking[Optimum]:
         while True:
             self._plan()
+            if self._has_lost_rank():
+                return self._end()
             if self._has_converged():
                 return self._end(converged=True)
             is_settled = self._distances[-1] < _SETTLED
@@ -110,6 +118,11 @@ class Newton:
         self._steps.append(step)
         self._distances.append(math.sqrt(max(float(step @ point.score), 0) / point.unit))
         self._note(point.loglik, "accepted", self._distances[-1])
+
+    def _has_lost_rank(self) -> bool:
+        """So few rows hold the curvature that the step is rounding, and may even come out as 0."""
+        start, now = (inflation(self._path[i].information, self._kept) for i in (0, -1))
+        return now > max(_SINGULAR, 100 * start)
 
     def _has_converged(self) -> bool:
         *before, distance = self._distances
@@ -143,7 +156,7 @@ class Newton:
 
     def _drift(self) -> Floats:
         """The way to infinity, or zeros, for a fit that did not converge."""
-        if self._is_drifting():
+        if self._is_drifting() and not self._has_lost_rank():
             return self._steps[-1]
         # Once a few rows hold all the curvature, single steps wander. The whole way still tells.
         travelled = self._path[-1].coefficients - self._start.coefficients
@@ -204,7 +217,8 @@ class Newton:
 
     def _end(self, *, converged: bool = False) -> Optimum:
         point, step = self._path[-1], self._steps[-1]
-        taken = step * (converged or self._distances[-1] < _SETTLED)
+        is_settled = self._distances[-1] < _SETTLED and not self._has_lost_rank()
+        taken = step * (converged or is_settled)
         return Optimum(
             point.coefficients + taken,
             point.loglik + float(taken @ point.score) / 2,
