@@ -105,7 +105,8 @@ class Scoring:
             return replace(point, coefficients=coefficients, loglik=-squares / 2, pearson=squares)
 
         points = [start, solved(start)]
-        magnified = inflation(start.information, kept) * start.pearson * np.sqrt(self.totals["n"])
+        inflated = inflation(start.information, inverse)
+        magnified = inflated * start.pearson * np.sqrt(self.totals["n"])
         if magnified > _WORTH_REFINING * points[-1].pearson:
             again = yield from self._evaluate(points[-1].coefficients)
             points += [solved(again)] if again else []

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -58,9 +59,9 @@ def restricted_inverse(information: Floats, kept: Flags) -> Floats:
     return result
 
 
-def inflation(information: Floats, kept: Flags) -> float:
+def inflation(information: Floats, inverse: Floats) -> float:
     """The largest factor by which the other columns raise one column's variance."""
-    return float(np.max(np.diag(restricted_inverse(information, kept) * information), initial=1))
+    return float(np.max(np.diag(information) * np.diag(inverse), initial=1))
 
 
 class Newton:
@@ -82,6 +83,7 @@ class Newton:
         self._path = [start]
         self._steps: list[Floats] = []  # the full step from each point of the path
         self._distances: list[float] = []
+        self._inflations: list[float] = []
         self._history: list[dict[str, Cell]] = []
         self._refusals = 0
         self._radius = math.inf
@@ -97,32 +99,33 @@ class Newton:
             if (is_settled and self._is_drifting()) or len(self._path) > self._iterations:
                 return self._end()
             if not (yield from self._advance()):
-                if self._refusals >= REFUSALS and not self._drift().any():
+                optimum = self._end()
+                if self._refusals >= REFUSALS and not optimum.drift.any():
                     too_far("the coefficients that the fit leads to")
-                return self._end()
+                return optimum
 
     def _plan(self) -> None:
         point = self._path[-1]
-        curvature = point.information
+        inverse = restricted_inverse(point.information, self._kept)
+        self._inflations.append(inflation(point.information, inverse))
         if not self._exact_curvature:
             # Fisher scoring closes in only linearly. Nearby scores tell the true curvature.
+            curvature = point.information
             for before, after in pairwise(self._path):
                 moved = after.coefficients - before.coefficients
                 then, now = (moved @ each.information @ moved for each in (before, point))
                 if abs(then - now) < 0.1 * now:
                     curvature = algebra.secant_update(curvature, moved, before.score - after.score)
-        try:
-            step = restricted_inverse(curvature, self._kept) @ point.score
-        except np.linalg.LinAlgError:  # rounding spoilt the update of a nearly singular matrix
-            step = restricted_inverse(point.information, self._kept) @ point.score
+            with suppress(np.linalg.LinAlgError):  # rounding can spoil a nearly singular one
+                inverse = restricted_inverse(curvature, self._kept)
+        step = inverse @ point.score
         self._steps.append(step)
         self._distances.append(math.sqrt(max(float(step @ point.score), 0) / point.unit))
         self._note(point.loglik, "accepted", self._distances[-1])
 
     def _has_lost_rank(self) -> bool:
         """So few rows hold the curvature that the step is rounding, and may even come out as 0."""
-        start, now = (inflation(self._path[i].information, self._kept) for i in (0, -1))
-        return now > max(_SINGULAR, 100 * start)
+        return self._inflations[-1] > max(_SINGULAR, 100 * self._inflations[0])
 
     def _has_converged(self) -> bool:
         *before, distance = self._distances
