@@ -24,6 +24,7 @@ from sitefit_gateway.audit.rows import Entry
 from sitefit_gateway.console.accounts import Accounts
 from sitefit_gateway.console.sessions import Sessions
 from sitefit_gateway.console.store import open_state
+from sitefit_gateway.steward import Steward
 from sitefit_policies.settings import host_and_port
 from sitefit_protocol.calls import Terms
 
@@ -107,8 +108,10 @@ def main(rows):
         records = list(approved_studies(site))
         fill(site.steward.log, records, rows)
         state = open_state(site.home)
-        Accounts(state).add(site.steward, "reader", "steward")
-        cookie = f"sitefit-{site.card.id[:8]}={Sessions(state).start('reader')}"
+        accounts, reader = Accounts(state), Steward(site.home, site.steward.log, "reader")
+        link = accounts.add(site.steward, "reader", "steward")
+        proof = accounts.redeem(reader, link, "a password for the benchmark")
+        cookie = f"sitefit-{site.card.id[:8]}={Sessions(state).start('reader', proof)}"
 
         def get(path):
             link = http.client.HTTPConnection(*host_and_port(site.home.settings.console))

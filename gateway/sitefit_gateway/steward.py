@@ -1,6 +1,7 @@
 """All that a steward can do, for the command line and the console alike. Every act is audited."""
 
 import json
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -110,7 +111,10 @@ class Steward:
         with self.act("study.trial", study, source=terms.source):
             return self._call(calls.Assess(study=study, terms=terms))
 
-    def approve(self, study: str, terms: calls.Terms) -> calls.StudyRecord:
+    def approve(
+        self, study: str, terms: calls.Terms, *, accepts_exposure: bool = True
+    ) -> calls.StudyRecord:
+        """Whoever accepts an exposure unseen must show the steward the approval's `exposure`."""
         study = self.study(study).id
         with self.act(
             "study.approve",
@@ -120,8 +124,15 @@ class Steward:
             budget=terms.budget,
             waivers=terms.waivers,
             mapped=sorted(terms.mapping),  # a recode may quote the source's values
-        ):
-            return self._call(calls.Approve(study=study, terms=terms, by=self.actor))
+        ) as done:
+            record = self._call(
+                calls.Approve(
+                    study=study, terms=terms, by=self.actor, accepts_exposure=accepts_exposure
+                )
+            )
+            if record.approval and record.approval.exposure:
+                done.reason = "exposure-accepted"
+        return record
 
     def reject(self, study: str, reason: str) -> calls.StudyRecord:
         """The master is shown this reason."""
@@ -166,13 +177,18 @@ class Steward:
         """Audit an act that changes nothing, such as an export."""
         self.log.append([self._entry(action, study, detail)])
 
+    def note_done(self, action: str, **detail: Any) -> None:
+        """Audit an act that has happened already."""
+        self._record_outcome(self._entry(action, "", detail))
+
     @contextmanager
     def act(
         self, action: str, study: str = "", *, narrows: bool = False, **detail: Any
     ) -> Iterator[Entry]:
         """One row before the act, so that none goes unrecorded, and one for how it ended.
 
-        An act that only narrows access goes ahead even when the log cannot be written.
+        An act that only narrows access goes ahead even when the log cannot be written. How an
+        act ended then waits at the worker, and gets its row once the log is back.
         """
         done = self._entry(action, study, detail)
         try:
@@ -186,13 +202,22 @@ class Steward:
             # The error's text may quote a row.
             failed = replace(done, decision="failed", reason=error.code or type(error).__name__)
             with suppress(SitefitError):
-                self.log.append([failed])
+                self._record_outcome(failed)
             raise
+        self._record_outcome(done)
+
+    def _record_outcome(self, entry: Entry) -> None:
         try:
-            self.log.append([done])
+            self.log.append([entry])
         except SitefitError as error:
-            cause = f"It was done, but could not be recorded. {error.cause}"
-            raise SetupError(cause, error.next_step, code=error.code) from None
+            fields = ("action", "actor", "address", "study", "decision", "reason", "detail")
+            act = calls.Act(**{name: getattr(entry, name) for name in fields}, at=time.time())
+            cause = "It was done, and will be recorded once the audit log is back."
+            try:
+                call_worker(self.home.admin_socket, calls.KeepAct(act=act), _HEALTH_SECONDS)
+            except SitefitError:
+                cause = "It was done, but could not be recorded. Tell your auditor."
+            raise SetupError(f"{cause} {error.cause}", error.next_step, code=error.code) from None
 
     def _set_state(
         self, action: str, study: str, state: StudyState, reason: str

@@ -24,7 +24,7 @@ if _TYPE_CHECKING:
     from sitefit._run import run, run_async
     from sitefit._study import Study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DataError",
     "FitError",

@@ -18,7 +18,7 @@ from sitefit_protocol import limits, tokens
 from sitefit_protocol.cards import SiteCard, tls_pin
 from sitefit_protocol.encoding import sha256, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, SiteUnavailable
-from sitefit_protocol.messages import CONTENT_TYPE, RECEIPT_HEADER, Refusal
+from sitefit_protocol.messages import CONTENT_TYPE, DESIGN_HEADER, RECEIPT_HEADER, Refusal
 from sitefit_protocol.receipts import KeptReceipt, open_receipt
 from sitefit_protocol.refusals import explain
 
@@ -63,13 +63,20 @@ class Link:
         self._trust = _PinnedKey(site.tls_pin) if site.tls_pin else True
 
     async def ask(
-        self, action: str, method: str, path: str, body: bytes, kind: type[T], patience: float
+        self,
+        action: str,
+        method: str,
+        path: str,
+        body: bytes,
+        kind: type[T],
+        patience: float,
+        design: str = "",
     ) -> T:
         """Try again through a passing fault for `patience` seconds. Every route is idempotent."""
         deadline, pause = None, 0.05
         while True:
             try:
-                return await self._ask_once(action, method, path, body, kind)
+                return await self._ask_once(action, method, path, body, kind, design)
             except SitefitError as error:
                 error.site = self.site.name
                 deadline = deadline or time.monotonic() + patience
@@ -78,7 +85,9 @@ class Link:
             await asyncio.sleep(pause * _SPREAD.uniform(0.5, 1))
             pause = min(2 * pause, 2.0)
 
-    async def _ask_once(self, action: str, method: str, path: str, body: bytes, kind: type[T]) -> T:
+    async def _ask_once(
+        self, action: str, method: str, path: str, body: bytes, kind: type[T], design: str
+    ) -> T:
         # aiohttp resends by itself on a broken connection, and each sending needs its own token.
         async def sign(
             request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
@@ -92,6 +101,7 @@ class Link:
                 method,
                 self.site.url + path,
                 data=aiohttp.BytesPayload(body, content_type=CONTENT_TYPE) if body else None,
+                headers={DESIGN_HEADER: design} if design else None,
                 middlewares=(sign,),
                 ssl=self._trust,
                 timeout=self._timeout,

@@ -13,7 +13,7 @@ from sitefit_protocol.encoding import printable
 class Event:
     """`answered` comes once for each site in a round; the openings are round 0.
 
-    `read` is what a local site assumed about the investigator's own file.
+    `read` is what a local site assumed about the investigator's own file, or warns of.
     """
 
     kind: Literal["read", "answered", "round-done", "reopening"]

@@ -7,6 +7,9 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
+from msgspec.structs import replace
+
+from sitefit import _column_order
 from sitefit._blocking import wait_for
 from sitefit._link import Link, links_to
 from sitefit._master import Master
@@ -14,6 +17,7 @@ from sitefit._progress import Event, Listener, listener
 from sitefit._result import Result
 from sitefit._standing import require_own
 from sitefit._study import Study, require_study
+from sitefit_methods.registry import describe
 from sitefit_methods.rounds import Solver
 from sitefit_protocol import arrays
 from sitefit_protocol.encoding import pack
@@ -51,6 +55,7 @@ async def fit(
     study: Study, master: Master, report: Listener, timeout: float = ROUND_SECONDS
 ) -> Result:
     require_own(study, master)
+    _column_order.require_as_proposed(study, master)
     if not (isinstance(timeout, int | float) and timeout > 0):
         raise SetupError("The timeout must be positive.", "Give it in seconds.")
     started, lost = time.monotonic(), 0
@@ -85,6 +90,7 @@ class _Attempt:
         self.id = secrets.token_hex(16)
         self.rounds = 0
         self._study = study
+        self._design = describe(study._method).design
         self._links = links
         self._report = report
         self._patience = patience
@@ -93,12 +99,12 @@ class _Attempt:
 
     async def solve(self, patience_to_open: float) -> Outcome:
         method = self._study._method
-        transcript = Transcript(self._study._spec, self.id)
+        transcript = Transcript(self._study._spec, self.id, self._design)
         replies = await self._from_all("open", self._path, b"", patience_to_open)
         transcript.add_openings(replies, method.revision)
         self._report(Event("round-done", 0, note=", ".join(self._study.sites)))
 
-        solver = Solver(method)
+        solver, silent = Solver(method), []
         while solver.outcome is None:
             self.rounds += 1
             query = arrays.to_wire(solver.query.step, solver.query.arrays, solver.size)
@@ -106,6 +112,9 @@ class _Attempt:
             path = f"{self._path}/rounds/{self.rounds}"
             replies = await self._from_all("round", path, request, self._patience)
             step = transcript.add_replies(replies, query)
+            if step.totals is not None:
+                said = zip(self._study.sites, step.replies, strict=True)
+                silent = [site for site, reply in said if not reply.design]
             too_far = [
                 (link.site.name, reply.rule)
                 for link, reply in zip(self._links, step.replies, strict=True)
@@ -117,7 +126,8 @@ class _Attempt:
                 solver.advance(step.totals)
             except FitError as error:
                 raise _blamed(error, too_far) from None
-        return solver.outcome
+        doubts = _column_order.warnings(self._study, silent)
+        return replace(solver.outcome, warnings=solver.outcome.warnings + doubts)
 
     async def close(self) -> None:
         """Frees the sites' memory. They would drop the run in time anyway."""
@@ -132,7 +142,7 @@ class _Attempt:
     async def _from_all(self, action: str, path: str, body: bytes, patience: float) -> list[Signed]:
         async def one(link: Link) -> Signed | SitefitError:
             try:
-                reply = await link.ask(action, "PUT", path, body, Signed, patience)
+                reply = await link.ask(action, "PUT", path, body, Signed, patience, self._design)
             except SitefitError as error:
                 return error
             self._opened.add(link)

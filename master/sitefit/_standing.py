@@ -3,13 +3,14 @@
 import asyncio
 from dataclasses import dataclass
 
+from sitefit import _column_order
 from sitefit._link import Link, links_to
 from sitefit._master import Master
 from sitefit._study import Study
 from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SetupError, SitefitError, StudyError
-from sitefit_protocol.messages import Hello, Proposal, StudyStatus
+from sitefit_protocol.messages import Closed, Hello, Proposal, StudyStatus
 from sitefit_protocol.text import time_text
 
 _TIMEOUT_SECONDS = 30
@@ -63,9 +64,21 @@ async def check_sites(sites: tuple[SiteCard, ...], master: Master) -> list[Stand
 
 async def propose(study: Study, master: Master) -> list[Standing]:
     """Safe to repeat: a site that has the study just says where it stands."""
-    return await _ask_all(
-        study, master, "propose", "PUT", pack(Proposal(study=study._spec.to_dict()))
-    )
+    _column_order.require_as_proposed(study, master)
+    body = pack(Proposal(study=study._spec.to_dict()))
+    standings = await _ask_all(study, master, "propose", "PUT", body)
+    codes = {each.error and each.error.code for each in standings}
+    if None in codes and "design" not in codes:
+        _column_order.remember(study, master)
+    return standings
+
+
+async def retract(study: Study, master: Master) -> list[Standing]:
+    """Take a proposal back wherever it is still pending. Safe to repeat."""
+    standings = await _ask_all(study, master, "retract", "DELETE", b"")
+    if not any(each.error for each in standings):
+        _column_order.forget(study, master)
+    return standings
 
 
 async def status(study: Study, master: Master) -> list[Standing]:
@@ -80,9 +93,12 @@ async def _ask_all(
 
     async def one(link: Link) -> Standing:
         try:
+            if action == "retract":
+                await link.ask(action, method, path, body, Closed, _PATIENCE_SECONDS)
+                return Standing(link.site.name, "not proposed")
             said = await link.ask(action, method, path, body, StudyStatus, _PATIENCE_SECONDS)
         except SitefitError as error:
-            if (action, error.code) == ("status", "no-study"):
+            if action != "propose" and error.code == "no-study":
                 return Standing(link.site.name, "not proposed")
             return Standing(link.site.name, "error", error=error)
         return Standing(link.site.name, said.state, said.expires, said.reason)

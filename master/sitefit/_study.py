@@ -112,7 +112,8 @@ class Study:
         with suppress(SitefitError, UnicodeError):
             old = decode_text(_files.read(path, limits.STUDY_BYTES)) if path.is_file() else ""
             text = old.partition(_CARDS_MARK)[0].rstrip() + "\n" + card_text
-            if parse_study(text.encode()).to_dict() == self._spec.to_dict():
+            kept = parse_study(text.encode())
+            if kept == self._spec and list(kept.variables) == list(self._spec.variables):
                 return text
         return self._spec.replace(master=None, sites=()).to_toml() + card_text
 

@@ -1,9 +1,9 @@
 """What every method provides: a site half that sees rows and a solver half that sees sums."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +47,33 @@ class Answer:
     facts: QueryFacts = field(default_factory=QueryFacts)
 
 
+@dataclass(frozen=True)
+class Effort:
+    """The numbers that a fit asks of each site. A site answers for one fit, and no more."""
+
+    once: int  # in the rounds that every fit has, apart from its steps
+    optional: int = 0  # in the rounds that only some data call for
+    step: int = 0  # in one step, if the solver iterates
+    step_names: tuple[str, ...] = ()  # of the queries that are such steps
+    usual_steps: int = 0  # that a short fit takes
+    spare_steps: int = 3  # that the pooled fit may take beyond a fit to one site's rows
+
+
+class Column(NamedTuple):
+    label: str
+    inputs: tuple[str, ...]  # the variables that it is made from
+    values: Floats  # one for each row used
+
+
+@dataclass(frozen=True)
+class Summed:
+    """What a site's answers add up. The difference rule compares it between studies."""
+
+    used: NDArray[np.bool_]
+    columns: Iterable[Column] = ()
+    groups: NDArray[np.intp] | None = None  # of the rows used, if each group has its own sums
+
+
 # Yields queries. Is sent each one's sums over all sites, or None if a site said "too far".
 # The first sums that it is sent also hold "n", the pooled number of rows used.
 Solving = Generator[Query, Arrays | None, Outcome]
@@ -71,6 +98,7 @@ class Method(ABC):
     example: ClassVar[str]  # a commented study file
 
     needs: tuple[Need, ...]
+    columns: tuple[str, ...] = ()  # names for what the shares are about, which all parties compare
 
     def __init__(self, study: StudySpec) -> None:
         self.study = study
@@ -82,6 +110,13 @@ class Method(ABC):
     def cautions(self) -> tuple[str, ...]:
         """What this study reveals beyond totals over all sites."""
         return ()
+
+    @abstractmethod
+    def effort(self) -> Effort: ...
+
+    @abstractmethod
+    def summed(self, table: Table) -> Summed:
+        """Leaves `table` as it is. Raise DataError if the rows cannot be used."""
 
     @abstractmethod
     def site(self, table: Table, place: Place) -> SiteHalf:

@@ -36,4 +36,5 @@ def describe(method: Method) -> Description:
         needs=method.needs,
         releases=(*method.releases(), counts),
         cautions=method.cautions(),
+        columns=method.columns,
     )

@@ -13,7 +13,7 @@ from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.outcome import Outcome
 
-_ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
+ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
 
 
 class Solver:
@@ -34,7 +34,7 @@ class Solver:
         """Take the sum of all shares, or None if a site said "too far"."""
         sums = None if totals is None else _split(totals, self.query)
         if sums is not None and not self._row_counts:
-            self._row_counts = {name: round(float(sums[name])) for name in _ROW_COUNTS}
+            self._row_counts = {name: round(float(sums[name])) for name in ROW_COUNTS}
         self._resume(sums)
 
     def _resume(self, sums: Arrays | None) -> None:
@@ -48,7 +48,7 @@ class Solver:
             raise FitError(
                 "The pooled sums are numerically singular.", "Simplify or rescale the model."
             ) from None
-        counts = {} if self._row_counts else dict.fromkeys(_ROW_COUNTS, ())
+        counts = {} if self._row_counts else dict.fromkeys(ROW_COUNTS, ())
         self.query: Query = replace(query, shapes={**query.shapes, **counts})
         self._rounds += 1
         if self._rounds > limits.ROUNDS or self.size > limits.SHARE_NUMBERS:
@@ -59,7 +59,7 @@ class Solver:
             )
 
     def _with_row_counts(self, outcome: Outcome) -> Outcome:
-        n, dropped, withheld = (self._row_counts[name] for name in _ROW_COUNTS)
+        n, dropped, withheld = (self._row_counts[name] for name in ROW_COUNTS)
         counts = {"n": n, "n_dropped": dropped, "n_dropped_is_exact": not withheld}
         return msgspec.structs.replace(outcome, values=counts | outcome.values)
 
@@ -72,7 +72,7 @@ def share(half: SiteHalf, place: Place, query: Query) -> tuple[Floats, QueryFact
     withheld = 0 < half.facts.dropped < place.smallest_cell
     counts = (half.facts.rows, 0 if withheld else half.facts.dropped, withheld)
     arrays = answer.arrays | {
-        name: np.array(count, dtype=float) for name, count in zip(_ROW_COUNTS, counts, strict=True)
+        name: np.array(count, dtype=float) for name, count in zip(ROW_COUNTS, counts, strict=True)
     }
     for name, shape in query.shapes.items():
         if np.shape(arrays[name]) != shape:
@@ -84,10 +84,14 @@ def fit_in_memory(method: Method, sites: Sequence[tuple[SiteHalf, Place]]) -> Ou
     """Fit rows that the caller already holds, with no masks and no rules."""
     solver = Solver(method)
     while solver.outcome is None:
-        with np.errstate(all="ignore"):
-            totals = np.sum([share(half, place, solver.query)[0] for half, place in sites], axis=0)
-        solver.advance(totals if np.isfinite(totals).all() else None)
+        answer_in_memory(solver, sites)
     return solver.outcome
+
+
+def answer_in_memory(solver: Solver, sites: Sequence[tuple[SiteHalf, Place]]) -> None:
+    with np.errstate(all="ignore"):
+        totals = np.sum([share(half, place, solver.query)[0] for half, place in sites], axis=0)
+    solver.advance(totals if np.isfinite(totals).all() else None)
 
 
 def _split(totals: Floats, query: Query) -> Arrays:

@@ -47,10 +47,15 @@ class RateLimit:
         self._burst = burst
         self._buckets: dict[str, tuple[float, float]] = {}
 
+    def tokens(self, key: str, now: float) -> float:
+        tokens, then = self._buckets.get(key, (self._burst, now))
+        return min(self._burst, tokens + (now - then) * self._per_second)
+
     def allows(self, key: str, now: float) -> bool:
-        tokens, then = self._buckets.pop(key, (self._burst, now))
-        tokens = min(self._burst, tokens + (now - then) * self._per_second)
+        """Takes a token, if there is one."""
+        tokens = self.tokens(key, now)
         allowed = tokens >= 1
+        self._buckets.pop(key, None)
         self._buckets[key] = (tokens - allowed, now)
         if len(self._buckets) > self._MOST_KEYS:
             del self._buckets[next(iter(self._buckets))]

@@ -12,10 +12,11 @@ from sitefit_policies import rules
 from sitefit_protocol.calls import Verdict
 from sitefit_protocol.encoding import Record, decode_text
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.facts import QueryFacts
+from sitefit_protocol.facts import Cost, DataFacts, QueryFacts
 
 BUILT_IN = ("standard", "strict")
 _MOST_FINDINGS = 20
+_EXPOSURE_IN_FORMAT_1 = {"per_number_held": 0.33, "refuse": False}
 
 
 class Suspension(Record, frozen=True):
@@ -23,7 +24,7 @@ class Suspension(Record, frozen=True):
 
 
 class Profile(Record, frozen=True, kw_only=True):
-    version: Literal[1]
+    version: Literal[1, 2]
     rows: rules.Rows
     events: rules.Events
     cell: rules.Cell
@@ -33,6 +34,8 @@ class Profile(Record, frozen=True, kw_only=True):
     identifiers: rules.Identifiers = rules.Identifiers()
     difference: rules.Difference
     budget: rules.Budget
+    queries: rules.Queries = rules.Queries()
+    exposure: rules.Exposure
     likelihood: rules.Likelihood
     weight: rules.Weight
     suspension: Suspension
@@ -47,10 +50,18 @@ class Profile(Record, frozen=True, kw_only=True):
                 requirement=rule.requirement(),
                 findings=_findings(rule, evidence),
                 waiver=waivers.get(rule.name, ""),
-                per_round=isinstance(rule, rules.QueryRule),
+                per_round=not isinstance(rule, rules.DataRule),
             )
             for rule in self.all_rules()
         )
+
+    def budget_for(
+        self, facts: DataFacts, cost: Cost, asked: int | None, waived: Collection[str]
+    ) -> int:
+        """The numbers that an approval may release. `asked` is a steward's own figure."""
+        by_size = rules.NO_LIMIT if "budget" in waived else self.budget.allowance(facts)
+        by_need = rules.NO_LIMIT if "queries" in waived else self.queries.allowance(cost, facts)
+        return min(asked or by_size, by_need)
 
     def objection(self, facts: QueryFacts, waived: Collection[str]) -> str:
         """The name of the first rule that refuses a query, or "" if none does."""
@@ -82,7 +93,10 @@ def load_profile(name: str, folder: Path) -> Profile:
         text = (
             built_in_text(name) if name in BUILT_IN else decode_text((folder / name).read_bytes())
         )
-        return msgspec.convert(tomllib.loads(text), Profile)
+        content = tomllib.loads(text)
+        if content.get("version") == 1:
+            content.setdefault("exposure", _EXPOSURE_IN_FORMAT_1)
+        return msgspec.convert(content, Profile)
     except OSError:
         raise SetupError(
             f"The policy profile {name!r} is not built in and is no readable file.",

@@ -13,11 +13,15 @@ from typing import Annotated, ClassVar
 from msgspec import Meta
 
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Count, DataFacts, QueryFacts
+from sitefit_protocol.facts import Cost, Count, DataFacts, QueryFacts
 
 AtLeastOne = Annotated[int, Meta(ge=1)]
 Part = Annotated[float, Meta(gt=0, le=1)]
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
+
+NO_LIMIT = 10**12  # a budget
+MOST_SNAPSHOTS = 100  # that one study may release from; a sketch of each is kept
+_SPARE_PER_NUMBER_HELD = 1 / 6  # within this, a site can afford a fit that is unusually long
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,11 @@ class Evidence:
     facts: DataFacts
     sites: int
     identifiers: tuple[str, ...]
-    differences: Mapping[str, int]  # rows by which this extract differs from each earlier one
+    differences: Mapping[str, int]  # rows by which it differs from earlier extracts, by label
     budget_asked: int | None
+    cost: Cost | None = None  # None where only the rows are judged, and not a budget for them
+    budget: int = 0  # that the approval would have
+    released_snapshots: int = 0  # the study's earlier ones that have released anything
 
 
 class Rule(Record, frozen=True):
@@ -140,9 +147,56 @@ class Budget(DataRule, frozen=True):
         return math.floor(self.per_number_held * facts.held)
 
     def findings(self, evidence: Evidence) -> Iterator[str]:
-        allowed = self.allowance(evidence.facts)
+        facts, allowed = evidence.facts, self.allowance(evidence.facts)
         if evidence.budget_asked is not None and evidence.budget_asked > allowed:
             yield f"A budget of {evidence.budget_asked:,} is asked for. Lower it to {allowed:,}."
+        if evidence.cost and evidence.cost.likely > allowed:
+            yield (
+                f"The fit could not finish: it needs about {evidence.cost.likely:,} numbers, and "
+                f"{facts.rows:,} rows allow {allowed:,}. Use fewer terms or more rows."
+            )
+
+
+class Queries(Rule, frozen=True):
+    """Enough ordinary answers have only one solution: the rows. So there is one fit's worth."""
+
+    name = "queries"
+
+    def requirement(self) -> str:
+        return "Over all its runs, the study gets only about as many answers as one fit needs."
+
+    def allowance(self, cost: Cost, facts: DataFacts) -> int:
+        return max(cost.ample, min(cost.longest, math.floor(_SPARE_PER_NUMBER_HELD * facts.held)))
+
+
+class Exposure(DataRule, frozen=True):
+    name = "exposure"
+    per_number_held: Positive
+    refuse: bool  # or only tell the steward
+
+    def requirement(self) -> str:
+        otherwise = "" if self.refuse else ", or else you are warned"
+        share = f"{self.per_number_held:.2g}"
+        return f"The budget is at most {share} numbers for each number held{otherwise}."
+
+    def caution(self, rows: int, held: int, budget: int, elsewhere: int = 0) -> str:
+        """For the steward, or "" if there is no cause. `elsewhere` is what other studies add."""
+        if budget + elsewhere <= self.per_number_held * held:
+            return ""
+        own = "any number of totals" if budget >= NO_LIMIT else f"{budget:,} numbers"
+        more = f"{elsewhere:,} more" if elsewhere < NO_LIMIT else "any number"
+        others = f" Other studies of the same values add {more}." * bool(elsewhere)
+        return (
+            f"This study could give patients' values away. It may release {own}, and its "
+            f"{rows:,} rows hold only {held:,} numbers.{others} That can be enough for the "
+            "investigator, helped by the other sites if there are any, to work out single rows."
+        )
+
+    def findings(self, evidence: Evidence) -> Iterator[str]:
+        facts, needed = evidence.facts, evidence.cost.likely if evidence.cost else 0
+        caution = self.caution(facts.rows, facts.held, max(evidence.budget, needed))
+        if self.refuse and caution:
+            yield f"{caution} Use fewer terms or more rows."
 
 
 class Difference(DataRule, frozen=True):
@@ -150,11 +204,19 @@ class Difference(DataRule, frozen=True):
     minimum: AtLeastOne
 
     def requirement(self) -> str:
-        return f"Two extracts of a source differ by no rows, or by at least {self.minimum}."
+        return (
+            f"What two studies or snapshots sum differs by no rows, or by at least {self.minimum}."
+        )
 
     def findings(self, evidence: Evidence) -> Iterator[str]:
         counts = (Count(f"Differs from {each}", n) for each, n in evidence.differences.items())
-        return _small(counts, self.minimum, "Use the same rows, or wait until more have changed.")
+        advice = "Use the same rows and terms, or wait until more have changed."
+        yield from _small(counts, self.minimum, advice)
+        if evidence.released_snapshots >= MOST_SNAPSHOTS:
+            yield (
+                f"The study has released from {MOST_SNAPSHOTS} snapshots, the most that are kept "
+                "to compare with. With a waiver, the oldest is forgotten."
+            )
 
 
 class Identifiers(DataRule, frozen=True):
@@ -191,6 +253,19 @@ class Weight(QueryRule, frozen=True):
 
     def allows(self, facts: QueryFacts) -> bool:
         return facts.top_weight <= self.maximum
+
+
+def shortfall(cost: Cost, budget: int, spent: int) -> str:
+    """For the steward, if a fit that has not begun may stop halfway; else ""."""
+    left = max(budget - spent, 0)
+    if left >= cost.ample:
+        return ""
+    earlier = f"Earlier fits on these patients have used {spent:,} numbers. " * bool(spent)
+    odds = "may" if left >= cost.likely else "will probably"
+    return (
+        f"{earlier}A fit takes up to {cost.ample:,} numbers and the budget leaves {left:,}, "
+        f"so it {odds} stop early unless you top the budget up."
+    )
 
 
 def _small(counts: Iterable[Count], minimum: int, advice: str) -> Iterator[str]:

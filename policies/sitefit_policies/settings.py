@@ -13,6 +13,7 @@ from sitefit_protocol.encoding import Record, decode_text
 from sitefit_protocol.errors import SetupError
 
 Count = Annotated[int, msgspec.Meta(ge=1, le=10**9)]
+Days = Annotated[float, msgspec.Meta(gt=0, le=36_500)]
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
 
 
@@ -26,8 +27,11 @@ class Limits(Record, frozen=True, kw_only=True):
     site_memory_mib: Count = 8192  # for all studies; beyond it, runs queue
     compute_threads: Count = 1
     idle_seconds: Seconds = 300  # before a silent run is dropped or an unused process exits
+    run_seconds: Seconds = 21_600  # the greatest age of a run, however busy
     extract_seconds: Seconds = 3600
     extract_memory_mib: Count = 8192
+    proposal_days: Days = 90  # before an unanswered proposal lapses
+    ended_study_days: Days = 365  # before a rejected, withdrawn or expired study is forgotten
 
 
 class Tls(Record, frozen=True, kw_only=True):

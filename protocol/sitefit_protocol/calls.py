@@ -40,7 +40,7 @@ class Forwarded(Record, frozen=True, kw_only=True):
     body: bytes = b""
     refusal: Word = ""  # a key of REFUSALS
     reason: Word = ""  # for the audit log
-    suspended: bool = False  # this request made the worker suspend the study
+    has_acts: bool = False  # that await their rows, such as a suspension by this very request
 
 
 class Forward(Call[Forwarded], frozen=True, kw_only=True):
@@ -50,6 +50,7 @@ class Forward(Call[Forwarded], frozen=True, kw_only=True):
     path: str
     token: str
     body: bytes
+    design: Word = ""  # the master's, if it states one
 
 
 class Anchor(Call[None], frozen=True, kw_only=True):
@@ -59,7 +60,24 @@ class Anchor(Call[None], frozen=True, kw_only=True):
     row_hash: Word
 
 
-RunCall = Forward | Anchor
+class Act(Versioned, frozen=True, kw_only=True):
+    """Something that was done, and has no audit row yet."""
+
+    action: str
+    actor: str
+    address: str = ""
+    study: str = ""
+    decision: str = "done"
+    reason: str = ""
+    detail: str = ""
+    at: float
+
+
+class CollectActs(Call[dict[str, Act]], frozen=True, kw_only=True):
+    recorded: tuple[str, ...] = ()  # keys from an earlier answer, whose rows are now on disk
+
+
+RunCall = Forward | Anchor | CollectActs
 
 
 # The admin socket
@@ -96,6 +114,8 @@ class Approval(Record, frozen=True, kw_only=True):
     budget: int
     spent: int
     refresh_problem: str = ""  # why the last refresh was not taken; for the steward only
+    exposure: str = ""  # these two are as in Assessment
+    shortfall: str = ""
 
 
 class StudyRecord(Record, frozen=True, kw_only=True):
@@ -119,8 +139,11 @@ class Assessment(Record, frozen=True, kw_only=True):
     facts: DataFacts
     verdicts: tuple[Verdict, ...]
     budget: int
+    spent: int  # of it, by this study on these patients
     source_released: int  # numbers released from this source so far, over all studies
     notes: tuple[str, ...]
+    exposure: str = ""  # a warning, if the budget could give rows away
+    shortfall: str = ""  # a warning, if the budget may not cover a fit
     trial: Outcome | None = None
     trial_problem: str = ""
 
@@ -193,6 +216,7 @@ class Approve(Call[StudyRecord], frozen=True, kw_only=True):
     study: str
     terms: Terms
     by: str
+    accepts_exposure: bool  # or else an assessment's `exposure` stops the approval
 
 
 class SetState(Call[StudyRecord], frozen=True, kw_only=True):
@@ -222,6 +246,10 @@ class ListAnchors(Call[dict[int, str]], frozen=True, kw_only=True):
     pass
 
 
+class KeepAct(Call[None], frozen=True, kw_only=True):
+    act: Act
+
+
 class CheckHealth(Call[Health], frozen=True, kw_only=True):
     pass
 
@@ -242,5 +270,6 @@ AdminCall = (
     | Refresh
     | ListDueRefreshes
     | ListAnchors
+    | KeepAct
     | CheckHealth
 )

@@ -29,6 +29,10 @@ class _Version(msgspec.Struct):
     version: int
 
 
+class _StoredVersion(msgspec.Struct):
+    version: int = 1  # some records of format 1 do not say
+
+
 def b64(raw: bytes) -> str:
     return base64.urlsafe_b64encode(raw).rstrip(b"=").decode()
 
@@ -67,6 +71,18 @@ def unpack(raw: bytes, kind: type[T]) -> T:
         return msgspec.msgpack.decode(raw, type=kind)
     except _UNREADABLE:
         raise ProtocolError("A message is malformed.", code="malformed") from None
+
+
+def stored_version(raw: bytes, kind: type[Versioned]) -> int:
+    """Of a MessagePack record. One that is newer than `kind` writes is refused."""
+    version = msgspec.msgpack.decode(raw, type=_StoredVersion).version
+    newest = next(f.default for f in msgspec.structs.fields(kind) if f.name == "version")
+    if version > newest:
+        raise SetupError(
+            f"A stored record has format version {version}, which this sitefit cannot read.",
+            "Upgrade sitefit.",
+        )
+    return version
 
 
 def to_json(stored: Versioned) -> bytes:

@@ -5,7 +5,7 @@ Facts stay inside a site: only the steward ever sees them.
 
 from typing import Literal
 
-from sitefit_protocol.encoding import Record
+from sitefit_protocol.encoding import Record, canonical, sha256
 
 
 class Need(Record, frozen=True):
@@ -42,6 +42,14 @@ class QueryFacts(Record, frozen=True, kw_only=True):
     top_weight: float = 0.0  # the heaviest row's part of the total weight
 
 
+class Cost(Record, frozen=True, kw_only=True):
+    """The numbers that one honest fit takes from a site."""
+
+    likely: int  # with fewer, it will hardly finish
+    ample: int  # with a few steps to spare
+    longest: int  # even if other sites' rows make it hard
+
+
 class Description(Record, frozen=True, kw_only=True):
     """A study in plain words, drawn from the study alone."""
 
@@ -50,3 +58,9 @@ class Description(Record, frozen=True, kw_only=True):
     needs: tuple[Need, ...]
     releases: tuple[str, ...]
     cautions: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()  # what the shares are about, in their order
+
+    @property
+    def design(self) -> str:
+        """Equal for two parties only if they would add like columns."""
+        return sha256(canonical(self.columns))[:32]

@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 CONTENT_TYPE = "application/vnd.sitefit+msgpack"
 RECEIPT_HEADER = "Sitefit-Receipt"
+DESIGN_HEADER = "Sitefit-Design"
 BYTES_PER_NUMBER = 48  # of a share
 
 Word = Annotated[str, msgspec.Meta(pattern=r"^[A-Za-z0-9_-]{0,64}\Z")]
@@ -91,11 +92,18 @@ class Reply(Versioned, frozen=True, kw_only=True):
     transcript: Bytes32  # the hash of all that came before this round
     query: WireQuery
     share: bytes | None  # None is "too far"
-    rule: Word = ""  # which rule said so
+    # Which rule said so. Beside a share it is the site's design instead: parties of version 0.1
+    # refuse any new field, and do not read this one then.
+    rule: Word = ""
 
     def __post_init__(self) -> None:
         if self.share is not None and len(self.share) != self.query.size * BYTES_PER_NUMBER:
             raise ValueError("the share does not have the declared size")
+
+    @property
+    def design(self) -> str:
+        """As `Description.design`; empty if the site did not state it."""
+        return "" if self.share is None else self.rule
 
 
 class Closed(Versioned, frozen=True, kw_only=True):

@@ -50,13 +50,24 @@ REFUSALS = {
         "Check the study's cards, and that the site's sitefit is up to date.",
     ),
     "inbox-full": Meaning(409, "Too many of your proposals await an answer.", _ASK_STEWARD),
+    "design": Meaning(
+        409,
+        "It holds this study with its columns in another order, so the parties would add or name "
+        "unlike columns.",
+        "Put [variables] back in the order that was proposed, or change the title and propose the "
+        "study anew.",
+        ProtocolError,
+    ),
+    "decided": Meaning(409, "Its steward has already decided on the study.", _ASK_STEWARD),
     "pending": Meaning(409, "The study is not approved yet.", _ASK_STEWARD),
     "rejected": Meaning(403, "The study was rejected.", "See `sitefit status` for the reason."),
     "withdrawn": Meaning(403, "The study was withdrawn.", _ASK_STEWARD),
     "expired": Meaning(403, "The study's approval has expired.", "Ask its steward to renew it."),
     "suspended": Meaning(403, "The study is suspended until a steward looks.", _ASK_STEWARD),
     "budget": Meaning(
-        403, "The rule `budget` stops further answers.", "Ask its steward to top the budget up."
+        403,
+        "The rule `budget` stops further answers: a study gets about as many as one fit needs.",
+        "Ask its steward to top the budget up, as is needed after any site's data have changed.",
     ),
     "policy": Meaning(
         403, "The study no longer meets its disclosure rules.", "Ask its steward to review it."

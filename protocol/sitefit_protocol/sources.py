@@ -4,10 +4,10 @@ from typing import Any
 
 import msgspec
 
-from sitefit_protocol.encoding import Record
+from sitefit_protocol.encoding import Record, Versioned
 
 
-class Source(Record, frozen=True, kw_only=True):
+class Source(Versioned, frozen=True, kw_only=True):
     kind: str = ""  # file, redcap-export, redcap, sql or i2b2; empty to tell from the location
     location: str = ""  # a path or URL; for an upload, the file's name
     settings: dict[str, Any] = msgspec.field(default_factory=dict)

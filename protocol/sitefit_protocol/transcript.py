@@ -12,6 +12,7 @@ from sitefit_protocol import arrays, masks
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.keys import Purpose
 from sitefit_protocol.messages import Opening, Reply, Signed, WireQuery
+from sitefit_protocol.refusals import explain
 from sitefit_protocol.study import StudySpec
 
 Message = TypeVar("Message", Opening, Reply)
@@ -28,8 +29,9 @@ class Step:
 class Transcript:
     """A step that fails a check leaves the transcript as it was."""
 
-    def __init__(self, study: StudySpec, run: str) -> None:
+    def __init__(self, study: StudySpec, run: str, design: str) -> None:
         self._study = study
+        self._design = design
         self._run = run
         self.round = 0  # whose replies come next; the openings are round 0
         self.digest = hashlib.sha256(f"sitefit/1/run/{study.id}/{run}".encode()).digest()
@@ -59,6 +61,8 @@ class Transcript:
             # Stops a master from showing different histories to different sites.
             if reply.transcript != self.digest:
                 raise _fault(site.name, "Its reply follows another history.", "wrong-transcript")
+            if reply.design not in ("", self._design):
+                raise explain("design", site.name)
             if not arrays.agree(query, reply.query):
                 raise _fault(site.name, "It answered a different query.", "wrong-query")
         shares = [reply.share for reply in replies if reply.share is not None]

@@ -108,7 +108,9 @@ def signed_in(site, role):
     """A new user with a session, without the time that hashing a password takes."""
     client = Client(site.home)
     client.name, _ = invited(site, role)
-    cookie = Sessions(open_state(site.home)).start(client.name)
+    state = open_state(site.home)
+    state.change("UPDATE users SET password_hash = 'none' WHERE name = ?", client.name)
+    cookie = Sessions(state).start(client.name, "none")
     client.cookies[f"sitefit-{site.card.id[:8]}"] = cookie
     return client
 

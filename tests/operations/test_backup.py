@@ -100,7 +100,7 @@ def test_a_restore_hands_nothing_back(parties, site, study, tmp_path):
             "master.revoke",
             *["user.reset"] * 2,
         ]
-        assert not accounts.has_password("leaver", PASSPHRASE)
+        assert not accounts.check_password("leaver", PASSPHRASE)
         assert "leaver: http" in said
         assert ask(parties.master, site).code == "unregistered"
         steward.add_master(parties.master.card)

@@ -43,7 +43,7 @@ def test_a_stored_site_still_serves_its_study(warm_host, stored, monkeypatch):
     site_command(home, "renew-certificate")
     card = parse_card((stored / "site-card.json").read_bytes(), SiteCard)
     assert site_card(home) == replace(card, url=f"https://{address}")
-    assert Accounts(open_state(home)).has_password("steward", expected["passphrase"])
+    assert Accounts(open_state(home)).check_password("steward", expected["passphrase"])
     assert sitefit.Result.load(stored / "result.json").to_dict()["coef"] == expected["coef"]
 
     monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))

@@ -135,7 +135,7 @@ def test_differing_revisions_name_who_must_upgrade(parties, study):
         Signed.of(newer, signing_key(parties.sites["c"].home), "opening"),
     ]
     with pytest.raises(sitefit.ProtocolError, match=r"at: site a, site b, the master\."):
-        Transcript(study._spec, by_hand.id).add_openings(openings, revision)
+        Transcript(study._spec, by_hand.id, "").add_openings(openings, revision)
     assert by_hand.send(parties.sites["a"], openings).code == "bad-transcript"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sitefit_methods import registry, rounds
+from sitefit_methods.costs import cost_of_fit
 from sitefit_methods.interface import Place, Table
 from sitefit_policies.profile import load_profile
 from sitefit_policies.rules import Evidence
@@ -110,26 +111,32 @@ def site(method, frame, position=0, policy="standard"):
         return method.site(table(frame, method.needs), place), place
 
 
-def findings(half, policy="standard"):
+def findings(half, policy="standard", cost=None, budget=0):
     """What each broken rule tells the steward."""
-    verdicts = profile(policy).judge(Evidence(half.facts, 3, (), {}, None), {})
+    verdicts = profile(policy).judge(Evidence(half.facts, 3, (), {}, None, cost, budget), {})
     return {each.rule: " ".join(each.findings) for each in verdicts if each.findings}
 
 
-def fit(spec, frames, policy="standard"):
-    """With no policy, nothing is refused."""
+def approved_budget(method, half, place, policy, waived):
+    cost = cost_of_fit(method, half, place)
+    budget = profile(policy).budget_for(half.facts, cost, None, waived)
+    for rule, text in findings(half, policy, None if waived else cost, budget).items():
+        raise SiteRefused(text, code=rule)
+    return budget
+
+
+def fit(spec, frames, policy="standard", *, as_first_release=False):
+    """With no policy, nothing is refused. The first release did not work out a fit's cost."""
     method = registry.method_for(spec)
     sites = [site(method, frame, at, policy or "standard") for at, frame in enumerate(frames)]
-    for half, _ in sites if policy else ():
-        for rule, text in findings(half, policy).items():
-            raise SiteRefused(text, code=rule)
+    waived = ["queries"] * as_first_release
+    budgets = [approved_budget(method, *each, policy, waived) for each in sites if policy]
+    spent = np.zeros(len(sites))
     held = min(half.facts.held for half, _ in sites)
     solver, asked, released, refusals = rounds.Solver(method), 0, 0, Counter()
     while solver.outcome is None:
         asked += 1
         released += solver.size
-        if policy and released > profile(policy).budget.per_number_held * held:
-            raise SiteRefused("The budget is spent.", code="budget")
         shares = [rounds.share(half, place, solver.query) for half, place in sites]
         objections = [
             (profile(policy).objection(facts, ()) if policy else "")
@@ -137,6 +144,9 @@ def fit(spec, frames, policy="standard"):
             else "range"
             for values, facts in shares
         ]
+        spent += [solver.size * (not objection) for objection in objections]
+        if policy and (spent > budgets).any():
+            raise SiteRefused("The budget is spent.", code="budget")
         refusals.update(set(filter(None, objections)))
         if any(objections):
             solver.advance(None)

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from sitefit_methods import registry
-from sitefit_methods.interface import Answer, Method, Query, SiteHalf
+from sitefit_methods.interface import Answer, Effort, Method, Query, SiteHalf, Summed
 from sitefit_protocol.facts import DataFacts, Need
 from sitefit_protocol.outcome import Outcome
 
@@ -71,6 +71,12 @@ class Probe(Method):
 
     def releases(self):
         return ("An error number.",)
+
+    def effort(self):
+        return Effort(once=2)
+
+    def summed(self, table):
+        return Summed(np.ones(table.rows, bool))
 
     def site(self, table, place):
         return _Half(table, self.study.options["attempt"], self.study.options.get("on_call", 1))

@@ -7,6 +7,7 @@ import ssl
 import time
 from typing import NamedTuple
 
+from sitefit_methods.registry import describe
 from sitefit_methods.rounds import Solver
 from sitefit_policies.settings import host_and_port
 from sitefit_protocol import arrays, tokens
@@ -94,7 +95,7 @@ class HandRun:
         self.latest = [ask(self.master, site, "PUT", self.path).signed for site in self.sites]
         self.number = 1
         self.solver = Solver(study._method)
-        self.transcript = Transcript(study._spec, self.id)
+        self.transcript = Transcript(study._spec, self.id, describe(study._method).design)
         self.transcript.add_openings(self.latest, study._method.revision)
 
     def send(self, site, previous=None, number=None):

@@ -4,12 +4,13 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
+from sitefit_policies.rules import NO_LIMIT, shortfall
 from sitefit_protocol import calls
 from sitefit_protocol.errors import SetupError
-from sitefit_worker.approvals import LARGEST_BUDGET, Approvals
+from sitefit_worker.approvals import Approvals
 from sitefit_worker.runs import Runs
 from sitefit_worker.site import Site
-from sitefit_worker.state.studies import HeldStudy
+from sitefit_worker.state.studies import Grant, HeldStudy
 
 
 class Admin:
@@ -27,6 +28,9 @@ class Admin:
                 return None
             case calls.RevokeMaster():
                 site.masters.revoke(call.master)
+                for held in site.studies.all():
+                    if held.master == call.master:
+                        self._runs.abort(held.study.id)
                 return None
             case calls.AddSource():
                 source = await site.extractor.check(call.source)
@@ -46,7 +50,9 @@ class Admin:
             case calls.Assess():
                 return await approvals.assess(find(call.study), call.terms)
             case calls.Approve():
-                notes = await approvals.approve(find(call.study), call.terms, call.by)
+                notes = await approvals.approve(
+                    find(call.study), call.terms, call.by, accepts_exposure=call.accepts_exposure
+                )
                 return replace(self._study(find(call.study)), notes=notes)
             case calls.SetState():
                 approvals.set_state(find(call.study), call.state, call.by, call.reason)
@@ -60,6 +66,9 @@ class Admin:
                 return approvals.due_for_refresh()
             case calls.ListAnchors():
                 return site.anchors.all()
+            case calls.KeepAct():
+                site.unrecorded.add(call.act)
+                return None
             case calls.CheckHealth():
                 return calls.Health(
                     sandboxed=site.pool.sandboxed,
@@ -77,9 +86,9 @@ class Admin:
             raise SetupError(
                 f"The study is {held.state}, so it has no budget.", "Approve it first."
             )
-        if not 0 < numbers <= LARGEST_BUDGET:
+        if not 0 < numbers <= NO_LIMIT:
             raise SetupError("The top-up is out of range.", "Give a positive whole number.")
-        self._site.ledger.top_up(held.grant.account, numbers)
+        self._site.ledger.top_up(held.grant.extract, numbers)
 
     def _source(self, name: str) -> calls.SourceRecord:
         held = self._site.sources.get(name)
@@ -92,20 +101,28 @@ class Admin:
             mapping=held.mapping,
         )
 
+    def _approval(self, grant: Grant) -> calls.Approval:
+        ledger, rule = self._site.ledger, self._site.profile.exposure
+        budget, topped_up, spent = ledger.balance([grant.extract])
+        budget += topped_up
+        exposure = lack = ""
+        if grant.cost:
+            exposure = rule.caution(grant.rows, grant.held, max(budget, spent), grant.elsewhere)
+            lack = "" if ledger.released_by(grant.extract) else shortfall(grant.cost, budget, spent)
+        return calls.Approval(
+            terms=grant.terms,
+            expires=grant.expires,
+            snapshot=grant.snapshot,
+            frozen_at=grant.frozen_at,
+            rows=grant.rows,
+            budget=budget,
+            spent=spent,
+            refresh_problem=grant.refresh_problem,
+            exposure=exposure,
+            shortfall=lack,
+        )
+
     def _study(self, held: HeldStudy) -> calls.StudyRecord:
-        approval = None
-        if grant := held.grant:
-            budget, spent = self._site.ledger.budget_and_spent(grant.account)
-            approval = calls.Approval(
-                terms=grant.terms,
-                expires=grant.expires,
-                snapshot=grant.snapshot,
-                frozen_at=grant.frozen_at,
-                rows=grant.rows,
-                budget=budget,
-                spent=spent,
-                refresh_problem=grant.refresh_problem,
-            )
         return calls.StudyRecord(
             id=held.study.id,
             study=held.study,
@@ -116,5 +133,5 @@ class Admin:
             decided_at=held.decided_at,
             decided_by=held.decided_by,
             refusals=self._site.ledger.refusals(held.study.id),
-            approval=approval,
+            approval=self._approval(held.grant) if held.grant else None,
         )

@@ -9,10 +9,11 @@ from typing import BinaryIO
 from msgspec.structs import replace
 
 from sitefit_policies.home import SiteHome, copy_database, open_plain
+from sitefit_policies.rules import NO_LIMIT
 from sitefit_protocol.errors import SetupError
 from sitefit_worker import keys
 from sitefit_worker.state.database import open_database
-from sitefit_worker.state.studies import Grant, Studies
+from sitefit_worker.state.studies import Studies
 
 STATE_FILE = "state.db"
 SNAPSHOTS = "snapshots"
@@ -42,14 +43,16 @@ def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
 
     Any study may have been withdrawn, any master revoked, and any budget spent.
     """
+    from sitefit_worker.state.ledger import Ledger  # needs NumPy, which a backup does not
+
     with closing(open_database(home.worker / STATE_FILE)) as database:
-        studies = Studies(database, keys.vault(home))
+        vault = keys.vault(home)
+        studies, ledger = Studies(database, vault), Ledger(database, vault)
         with database:
             database.execute("UPDATE masters SET revoked = 1")
-            database.executemany(
-                "UPDATE accounts SET spent = max(spent, budget + topped_up) WHERE id = ?",
-                [(grant.account,) for grant in studies.grants() if _has_budget(grant)],
-            )
+        for grant in studies.grants():
+            has_limit = ledger.balance([grant.extract]).budget < NO_LIMIT
+            ledger.assume_released(grant.extract, whole_budget=has_limit)
         for held in studies.all():
             if held.state == "pending":
                 studies.save(replace(held, reason=f"{reason} It may have been decided since."))
@@ -62,10 +65,6 @@ def suspend_all(studies: Studies, reason: str) -> list[str]:
         before = f" It was already suspended. {held.reason}" * (held.state == "suspended")
         studies.save(held.decided("suspended", "sitefit", (reason + before).strip(), held.grant))
     return [held.study.id for held in in_service]
-
-
-def _has_budget(grant: Grant) -> bool:
-    return grant.terms.budget is not None or "budget" not in grant.terms.waivers
 
 
 def _open_all(home: SiteHome, stack: ExitStack) -> dict[str, BinaryIO]:

@@ -5,12 +5,13 @@ import time
 
 from sitefit_policies.routes import Target, match_route
 from sitefit_protocol import tokens
-from sitefit_protocol.calls import Anchor, Forward, Forwarded, RunCall
+from sitefit_protocol.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, StudyError
 from sitefit_protocol.messages import Closed, Proposal, RoundRequest, StudyStatus
 from sitefit_protocol.refusals import REFUSALS, Denied
 from sitefit_protocol.study import study_from_dict
+from sitefit_worker.compute.calls import Describe
 from sitefit_worker.runs import Runs
 from sitefit_worker.site import Site
 from sitefit_worker.state.studies import HeldStudy
@@ -25,10 +26,13 @@ class Requests:
         self._site = site
         self._runs = runs
 
-    async def handle(self, call: RunCall) -> Forwarded | None:
+    async def handle(self, call: RunCall) -> Forwarded | dict[str, Act] | None:
         if isinstance(call, Anchor):
             self._site.anchors.add(call.seq, call.row_hash)
             return None
+        if isinstance(call, CollectActs):
+            self._site.unrecorded.remove(call.recorded)
+            return self._site.unrecorded.lend()
         # Only codes go back: an error's text could quote a row.
         try:
             return await self._forwarded(call)
@@ -47,14 +51,13 @@ class Requests:
 
         body, denied = b"", Denied("")
         try:
-            body = await self._act(held, target, call.body)
+            body = await self._act(held, target, call)
         except Denied as refusal:
             denied = refusal
         if self._site.masters.key_of(master) is None:
             raise Denied("unregistered", "master-revoked")
-        now = self._site.studies.find(target.study)
-        suspended = (held.state, now.state, now.decided_by) == ("approved", "suspended", "sitefit")
-        return Forwarded(body=body, refusal=denied.code, reason=denied.reason, suspended=suspended)
+        has_acts = bool(self._site.unrecorded)
+        return Forwarded(body=body, refusal=denied.code, reason=denied.reason, has_acts=has_acts)
 
     def _master_behind(self, call: Forward) -> str:
         try:
@@ -71,16 +74,21 @@ class Requests:
             raise Denied("clock" if error.code == "clock" else "token", error.code) from None
         return master
 
-    async def _act(self, held: HeldStudy, target: Target, body: bytes) -> bytes:
+    async def _act(self, held: HeldStudy, target: Target, call: Forward) -> bytes:
         match target.action:
             case "propose" | "status":
                 expires = held.grant.expires if held.grant else None
                 reason = held.reason if held.state == "rejected" else ""
                 return pack(StudyStatus(state=held.state, expires=expires, reason=reason))
+            case "retract":
+                if held.state != "pending":
+                    raise Denied("decided")
+                self._site.studies.remove(target.study)
+                return pack(Closed())
             case "open":
-                return await self._runs.open(target.study, target.run)
+                return await self._runs.open(target.study, target.run, call.design)
             case "round":
-                request = unpack(body, RoundRequest)
+                request = unpack(call.body, RoundRequest)
                 return await self._runs.round(target.study, target.run, target.round, request)
             case "close":
                 await self._runs.close(target.study, target.run)
@@ -95,14 +103,20 @@ class Requests:
             is_for_us = any(card.id == site.id for card in study.sites)
             if not (study.id == target.study and is_theirs and is_for_us):
                 raise Denied("bad-proposal")
-            if site.studies.get(study.id):
+            # The id leaves out the order of the variables, in which `.` lists them.
+            known = site.studies.get(study.id)
+            if known and list(known.study.variables) == list(study.variables):
                 return
-            self._check_inbox(master)
-            async with site.pool.fresh(study) as process:
-                description = process.description
+            if not known:
+                self._check_inbox(master)
+            async with site.pool.describing() as process:
+                description = await process.call(Describe(study=study))
         except StudyError:
             raise Denied("bad-proposal") from None
-        if site.studies.get(study.id) is None:  # a twin request may have been quicker
+        if known := site.studies.get(study.id):  # a twin request may have been quicker
+            if known.description.design != description.design:
+                raise Denied("design")
+        else:
             self._check_inbox(master)
             site.studies.save(
                 HeldStudy(

@@ -15,7 +15,7 @@ SEALED_COLUMNS = (
     ("sources", "name", "sealed", "source"),
     ("sources", "name", "connection", "connection"),
     ("studies", "id", "sealed", "study"),
-    ("accounts", "id", "sketch", "sketch"),
+    ("sketches", "id", "sealed", "sketch"),
 )
 
 

@@ -4,9 +4,9 @@ import asyncio
 import hashlib
 import secrets
 import time
-from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from sitefit_protocol.transcript import Transcript
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.site import Site
-from sitefit_worker.state.studies import Grant
+from sitefit_worker.state.studies import Grant, HeldStudy
+from sitefit_worker.upgrades import Upgrades
 
 _MOST_RUNS_PER_STUDY = 64
 
@@ -38,6 +39,7 @@ class _Run:
     opening: bytes
     solver: str = field(default_factory=lambda: secrets.token_hex(8))
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    opened_at: float = field(default_factory=time.monotonic)
     heard_at: float = field(default_factory=time.monotonic)
     requests: list[bytes] = field(default_factory=list)  # a hash for each round answered
     query: WireQuery | None = None
@@ -45,25 +47,34 @@ class _Run:
 
 
 class Runs:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, upgrades: Upgrades) -> None:
         self._site = site
+        self._upgrades = upgrades
         self._runs: dict[tuple[str, str], _Run] = {}
-        self._opening: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._opening: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def __len__(self) -> int:
         return len(self._runs)
 
-    def accounts(self) -> set[str]:
-        return {run.grant.account for run in self._runs.values()}
+    def extracts_in_service(self) -> set[str]:
+        """Those that can still release: the approvals', and any that a run began on."""
+        grants = [*self._site.studies.grants(), *(run.grant for run in self._runs.values())]
+        return {grant.extract for grant in grants}
 
-    async def open(self, study_id: str, run_id: str) -> bytes:
-        async with self._opening[study_id]:
-            study, grant = self._approved(study_id)
+    async def open(self, study_id: str, run_id: str, design: str) -> bytes:
+        """`design` is the master's, or empty if it states none."""
+        self._approved(study_id)
+        await self._upgrades.measure(study_id)
+        async with self._opening.setdefault(study_id, asyncio.Lock()):
+            held, grant = self._approved(study_id)
+            study = held.study
+            if design and design != held.description.design:
+                raise Denied("design")
             if known := self._runs.get((study_id, run_id)):
                 return known.opening
             if sum(each == study_id for each, _ in self._runs) >= _MOST_RUNS_PER_STUDY:
                 raise Denied("busy")
-            process = self._site.pool.hold(grant.snapshot) or await self._start(study, grant)
+            process = self._site.pool.hold(grant.snapshot) or await self._start(held, grant)
             masks = Masks(study.position(self._site.id))
             opening = Opening(
                 study=study_id,
@@ -73,7 +84,7 @@ class Runs:
                 nonce=masks.nonce,
             )
             signed = pack(Signed.of(opening, self._site.key, "opening"))
-            transcript = Transcript(study, run_id)
+            transcript = Transcript(study, run_id, held.description.design)
             run = _Run(run_id, study, grant, process, masks, transcript, signed)
             self._runs[study_id, run_id] = run
             return signed
@@ -113,10 +124,10 @@ class Runs:
             run.process.end()
             self._site.pool.release(run.process)
 
-    async def close_silent(self) -> None:
+    async def close_stale(self) -> None:
         for key, run in list(self._runs.items()):
             silent = time.monotonic() - run.heard_at > self._site.settings.limits.idle_seconds
-            if silent and not run.turn.locked():
+            if (silent or self._is_too_old(run)) and not run.turn.locked():
                 await self.close(*key)
 
     async def _answer(self, run: _Run, number: int, request: RoundRequest) -> bytes:
@@ -149,7 +160,7 @@ class Runs:
         if not fixedpoint.fits(values):
             self._count_refusal(run, digest)
             raise Denied("overflow")
-        if not site.ledger.charge(run.grant.account, digest, len(values)):
+        if not site.ledger.charge(run.grant.extract, digest, len(values)):
             self._count_refusal(run, digest)
             raise Denied("budget")
 
@@ -181,7 +192,7 @@ class Runs:
             transcript=run.transcript.digest,
             query=query,
             share=share,
-            rule=rule,
+            rule=rule or run.process.description.design,
         )
         return pack(Signed.of(reply, self._site.key, "reply"))
 
@@ -189,24 +200,31 @@ class Runs:
         site = self._site
         if site.ledger.note_refusal(run.study.id, digest) >= site.profile.suspension.after_refusals:
             held = site.studies.find(run.study.id)
+            self.abort(run.study.id)
             site.studies.save(held.decided("suspended", "sitefit", "repeated refusals", held.grant))
+            site.unrecorded.add_own("study.suspend", run.study.id, "repeated-refusals")
 
-    def _approved(self, study_id: str) -> tuple[StudySpec, Grant]:
+    def _approved(self, study_id: str) -> tuple[HeldStudy, Grant]:
         held = self._site.studies.find(study_id)
         if held.state != "approved" or held.grant is None:
             raise Denied(held.state)
-        return held.study, held.grant
+        return held, held.grant
 
     def _still_open(self, run: _Run) -> None:
         self._approved(run.study.id)
         if self._runs.get((run.study.id, run.id)) is not run:
             raise Denied("run-lost")
+        if self._is_too_old(run):
+            raise Denied("run-lost", "run-too-old")
 
-    async def _start(self, study: StudySpec, grant: Grant) -> ComputeProcess:
-        site = self._site
-        async with site.pool.fresh(study) as process:
-            # Queue before reading, so that waiting runs hold no rows.
-            await site.pool.make_room(process, grant.rows * len(process.description.needs))
+    def _is_too_old(self, run: _Run) -> bool:
+        return time.monotonic() - run.opened_at > self._site.settings.limits.run_seconds
+
+    async def _start(self, held: HeldStudy, grant: Grant) -> ComputeProcess:
+        site, study = self._site, held.study
+        # Queue before reading, so that waiting runs hold no rows.
+        async with site.pool.fresh(study, grant.rows * len(held.description.needs)) as process:
+            self._still_granted(held, grant)
             table = await asyncio.to_thread(site.snapshots.read, grant.snapshot)
             loaded = await site.load(process, study, table)
             # IT may have tightened the profile since the approval.
@@ -214,7 +232,13 @@ class Runs:
             for verdict in site.profile.judge(evidence, grant.terms.waivers):
                 if verdict.blocks:
                     raise Denied("policy", verdict.rule)
-            if self._approved(study.id)[1].snapshot == grant.snapshot:
-                site.pool.keep(grant.snapshot, process)
+            self._still_granted(held, grant)
+            site.pool.keep(grant.snapshot, process)
             process.holders += 1
             return process
+
+    def _still_granted(self, held: HeldStudy, grant: Grant) -> None:
+        """A run that was waiting to open must not outlive a decision or a refresh."""
+        now, granted = self._approved(held.study.id)
+        if (now.decided_at, granted.extract) != (held.decided_at, grant.extract):
+            raise Denied("run-lost")

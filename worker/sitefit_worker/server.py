@@ -24,11 +24,14 @@ from sitefit_worker.compute import inside
 from sitefit_worker.forkserver import ForkServer
 from sitefit_worker.pipe import failed
 from sitefit_worker.requests import Requests
+from sitefit_worker.retention import forget_the_old
 from sitefit_worker.runs import Runs
 from sitefit_worker.site import Site
+from sitefit_worker.upgrades import Upgrades
 
 _LOCK_TRIES = 1200  # a minute, for a command that is running a worker of its own
 _SWEEP_SECONDS = 10.0
+_THIN_SECONDS = 600.0
 
 
 def main(home: SiteHome, parent: socket.socket | None, *, sandboxed: bool = True) -> int:
@@ -54,15 +57,21 @@ async def _serving(home: SiteHome, forks: ForkServer, sandboxed: bool) -> AsyncI
         stack.callback(site.database.close)
         if sandboxed:
             await site.pool.prove_confinement()
-        runs = Runs(site)
-        approvals = Approvals(site, runs)
+        upgrades = Upgrades(site)
+        runs = Runs(site, upgrades)
+        approvals = Approvals(site, runs, upgrades)
         approvals.end_expired()
+        await upgrades.review_descriptions()
         site.snapshots.delete_all_but({grant.snapshot for grant in site.studies.grants()})
 
         async def sweep() -> None:
             approvals.end_expired()
-            await runs.close_silent()
+            await runs.close_stale()
             site.pool.end_idle()
+            forget_the_old(site, runs)
+
+        async def thin() -> None:
+            site.anchors.thin()
 
         # Without its fork server the worker is of no use, so it stops and is started afresh.
         signal.signal(signal.SIGCHLD, lambda *_: signal.raise_signal(signal.SIGTERM))
@@ -72,8 +81,11 @@ async def _serving(home: SiteHome, forks: ForkServer, sandboxed: bool) -> AsyncI
             _listening(home.run_socket, RunCall, requests.handle, frames.RUN_FRAME_BYTES),
             _listening(home.admin_socket, AdminCall, admin.handle, frames.ADMIN_FRAME_BYTES),
             every(sweep_seconds, sweep),
+            every(_THIN_SECONDS, thin),
         ):
             await stack.enter_async_context(part)
+        measuring = asyncio.create_task(upgrades.measure_all())
+        stack.callback(measuring.cancel)
         yield
 
 

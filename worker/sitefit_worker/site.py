@@ -3,12 +3,14 @@
 from sitefit_methods.interface import Table
 from sitefit_policies.home import SiteHome
 from sitefit_policies.profile import load_profile
+from sitefit_protocol.facts import Cost
 from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import StudySpec
 from sitefit_worker import keys
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.pool import ComputePool
 from sitefit_worker.compute.process import ComputeProcess
+from sitefit_worker.differencing.buckets import Hashes
 from sitefit_worker.extraction import Extractor
 from sitefit_worker.forkserver import ForkServer
 from sitefit_worker.pipe import raw
@@ -18,6 +20,7 @@ from sitefit_worker.state.ledger import Ledger
 from sitefit_worker.state.sources import Sources
 from sitefit_worker.state.studies import Studies
 from sitefit_worker.state.trust import Anchors, Masters
+from sitefit_worker.state.unrecorded import Unrecorded
 
 
 class Site:
@@ -27,9 +30,11 @@ class Site:
         self.key = keys.signing_key(home)
         self.id = key_id(self.key.public)
         self.vault = keys.vault(home)
+        self.sketch_salt = self.vault.digest(b"sketches")
         self.database = open_database(home.worker / "state.db")
         self.masters = Masters(self.database)
         self.anchors = Anchors(self.database)
+        self.unrecorded = Unrecorded(self.database)
         self.sources = Sources(self.database, self.vault)
         self.studies = Studies(self.database, self.vault)
         self.ledger = Ledger(self.database, self.vault)
@@ -37,14 +42,32 @@ class Site:
         self.extractor = Extractor(forks, home)
         self.pool = ComputePool(forks, home.settings.limits, sandboxed=sandboxed)
 
-    async def load(self, process: ComputeProcess, study: StudySpec, table: Table) -> calls.Loaded:
-        """Hand rows to a compute process, once there is room for them."""
-        await self.pool.make_room(process, table.rows * len(table.columns))
+    async def load(
+        self,
+        process: ComputeProcess,
+        study: StudySpec,
+        table: Table,
+        origins: dict[str, str] | None = None,
+        ids: Hashes | None = None,
+    ) -> calls.Loaded:
+        """Hand rows to a compute process. Given their `origins`, it sketches the terms too."""
+        sketching = None
+        if origins is not None:
+            has_ids = ids is not None
+            sketching = calls.Sketching(origins=origins, salt=self.sketch_salt, has_ids=has_ids)
         load = calls.Load(
             rows=table.rows,
             columns=tuple(table.columns),
             position=study.position(self.id),
             smallest_cell=self.profile.cell.minimum,
             fewest_events=self.profile.events.minimum,
+            sketching=sketching,
         )
-        return await process.call(load, map(raw, table.columns.values()))
+        process.holds_rows = True
+        frames = [*map(raw, table.columns.values()), *([] if ids is None else [raw(ids)])]
+        return await process.call(load, frames)
+
+    async def cost_of_fit(self, process: ComputeProcess) -> Cost:
+        """The trial is a whole fit in one call, so it stops well before a round's time cap."""
+        seconds = self.settings.limits.compute_seconds / 4
+        return await process.call(calls.WorkOutCost(seconds=seconds))

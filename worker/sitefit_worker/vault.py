@@ -10,11 +10,11 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from sitefit_protocol.encoding import Versioned, from_json, to_json
+from sitefit_protocol.encoding import Versioned, from_json, stored_version, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.frames import Buffer
 
-T = TypeVar("T")
+T = TypeVar("T", bound=Versioned)
 
 _FORMAT = b"\x01"
 _NONCE_BYTES = 12
@@ -50,11 +50,13 @@ class Vault:
                 "Approve the study again, or restore a backup.",
             ) from None
 
-    def seal_record(self, place: str, record: object) -> bytes:
+    def seal_record(self, place: str, record: Versioned) -> bytes:
         return self.seal(place, msgspec.msgpack.encode(record))
 
     def unseal_record(self, place: str, sealed: bytes, kind: type[T]) -> T:
-        return msgspec.msgpack.decode(self.unseal(place, sealed), type=kind)
+        plain = self.unseal(place, sealed)
+        stored_version(plain, kind)
+        return msgspec.msgpack.decode(plain, type=kind)
 
     def digest(self, *parts: Buffer) -> str:
         """Keyed, so that a guess at the rows cannot be checked against it."""

@@ -50,6 +50,7 @@ def standing(record: StudyRecord) -> str:
             *_mapped(approval.terms.mapping),
             *(f"Waived `{rule}`: {why}" for rule, why in approval.terms.waivers.items()),
         ]
+        lines += _warnings(approval.exposure, approval.shortfall)
         if approval.refresh_problem:
             lines.append(f"The last refresh was not taken. {approval.refresh_problem}")
     return _lines(lines)
@@ -58,10 +59,11 @@ def standing(record: StudyRecord) -> str:
 def assessment(source: str, found: Assessment) -> str:
     data = [
         f"{found.facts.rows:,} rows used; {found.facts.dropped:,} dropped for missing values.",
-        f"The budget would be {found.budget:,} numbers. "
+        f"The budget would be {found.budget:,} numbers, of which {found.spent:,} are spent. "
         f"All studies together have released {found.source_released:,} from this source.",
         *_mapped(found.mapping),
         *found.notes,
+        *_warnings(found.exposure, found.shortfall),
     ]
     verdicts = [row for verdict in found.verdicts for row in _verdict_rows(verdict)]
     trial = outcome_text(found.trial) if found.trial else printable(found.trial_problem)
@@ -79,6 +81,10 @@ def _verdict_rows(verdict: Verdict) -> list[tuple[str, str, str]]:
     word = "FAILS" if verdict.blocks else "waived" if verdict.waiver else passing
     findings = [("", "", f"-> {finding}") for finding in verdict.findings]
     return [(word, verdict.rule, verdict.requirement), *findings]
+
+
+def _warnings(*warnings: str) -> list[str]:
+    return [f"Warning: {each}" for each in warnings if each]
 
 
 def _mapped(mapping: Mapping) -> list[str]:

@@ -94,30 +94,46 @@ class Accounts:
         with self._state.reading() as database:
             return _link_owner(database, token)
 
-    def redeem(self, by: Steward, token: str, password: str) -> None:
-        """Spend a link. The set-up link makes `by` an admin."""
+    def redeem(self, by: Steward, token: str, password: str) -> str:
+        """Spend a link. The set-up link makes `by` an admin. Returns a proof for the password."""
         hashed = _hashed(password, by.actor)
         action = "user.password" if self.link_owner(token) else "user.setup"
         with by.act(action, user=by.actor), self._state.writing() as database:
             if _link_owner(database, token) is None:
                 _insert(database, by.actor, "admin")
             _store_password(database, by.actor, hashed)
+        return hashed
 
-    def change_password(self, by: Steward, password: str) -> None:
+    def change_password(self, by: Steward, proof: str, password: str) -> str:
+        """`proof` is for the present password. Returns one for the new."""
         hashed = _hashed(password, by.actor)
         with by.act("user.password", user=by.actor), self._state.writing() as database:
+            require_current(database, by.actor, proof)
             _store_password(database, by.actor, hashed)
+        return hashed
 
-    def has_password(self, name: str, password: str) -> bool:
-        """Takes as long for an unknown name as for a wrong password."""
+    def check_password(self, name: str, password: str) -> str | None:
+        """A proof, which is the stored hash and so holds only until the password next changes.
+
+        It takes as long for an unknown name as for a wrong password.
+        """
         rows = self._state.select("SELECT password_hash FROM users WHERE name = ?", name)
-        stored = rows[0]["password_hash"] if rows else None
+        stored: str | None = rows[0]["password_hash"] if rows else None
         try:
             with _hashing:
                 _hasher.verify(stored or _decoy(), unicodedata.normalize("NFKC", password))
         except (VerificationError, InvalidHashError):
-            return False
-        return stored is not None
+            return None
+        return stored
+
+
+def require_current(database: sqlite3.Connection, name: str, proof: str) -> None:
+    """Checking a password is slow, and an admin may have reset it meanwhile."""
+    query = "SELECT 1 FROM users WHERE name = ? AND password_hash = ?"
+    if not database.execute(query, (name, proof)).fetchone():
+        raise SetupError(
+            "Your password has just been reset or changed.", "Ask an admin.", code="forbidden"
+        )
 
 
 def user_of(row: sqlite3.Row) -> User:

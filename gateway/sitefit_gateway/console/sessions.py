@@ -3,7 +3,7 @@
 import secrets
 import time
 
-from sitefit_gateway.console.accounts import User, token_digest, user_of
+from sitefit_gateway.console.accounts import User, require_current, token_digest, user_of
 from sitefit_gateway.console.store import Store
 
 IDLE_MINUTES = 30
@@ -27,10 +27,11 @@ class Sessions:
     def __init__(self, state: Store) -> None:
         self._state = state
 
-    def start(self, name: str) -> str:
-        """Returns the cookie."""
+    def start(self, name: str, proof: str) -> str:
+        """`proof` is for the user's password. Returns the cookie."""
         cookie, now = new_cookie(), time.time()
         with self._state.writing() as database:
+            require_current(database, name, proof)
             database.execute(
                 "DELETE FROM sessions WHERE started_at < ?", (now - LONGEST_HOURS * 3600,)
             )

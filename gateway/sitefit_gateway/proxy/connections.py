@@ -1,8 +1,10 @@
 """Limits on connections, and audit rows for requests too broken or slow to reach the gate."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Awaitable
 from contextlib import suppress
+from functools import partial
 from typing import cast
 
 from aiohttp import web
@@ -26,8 +28,8 @@ class Server(web.Server):
     def __init__(self, gate: Gate, site_limits: Limits) -> None:
         super().__init__(self._handle)
         self.limits = site_limits
-        self.strangers: dict[_Connection, None] = {}  # no valid token yet; oldest first
-        self.open: set[_Connection] = set()
+        # By the master whose request was last admitted on them, or "" for strangers; oldest first.
+        self._open: defaultdict[str, dict[_Connection, None]] = defaultdict(dict)
         self._gate = gate
         self._notes: set[asyncio.Task[None]] = set()
 
@@ -35,16 +37,27 @@ class Server(web.Server):
         return _Connection(self)
 
     def admit(self, connection: "_Connection") -> None:
-        """When full, a stranger makes way, so idle connections cannot lock a master out."""
-        self.open.add(connection)
-        self.strangers[connection] = None
-        if len(self.open) > self.limits.connections:
-            next(iter(self.strangers)).drop("crowded-out")
+        """When full, whoever has the most makes way, so that nobody can lock a master out."""
+        self._open[""][connection] = None
+        if sum(map(len, self._open.values())) > self.limits.connections:
+            most = max(self._open.values(), key=len)
+            idle = (each for each in most if not each.is_busy and each is not connection)
+            next(idle, next(iter(most))).drop("crowded-out")
+
+    def forget(self, connection: "_Connection") -> None:
+        self._open[connection.master].pop(connection, None)
+
+    def _assign(self, connection: "_Connection", master: str) -> None:
+        if connection in self._open[connection.master]:
+            self.forget(connection)
+            connection.master = master
+            self._open[master][connection] = None
 
     def note(self, address: str, reason: str) -> asyncio.Task[None]:
         async def record() -> None:
             with suppress(SitefitError):  # nothing is being released
-                await self._gate.record(Entry(address=address, decision="denied", reason=reason))
+                denial = Entry(address=address, decision="denied", reason=reason)
+                await self._gate.record_denial(denial)
 
         task = asyncio.create_task(record())
         self._notes.add(task)
@@ -55,9 +68,9 @@ class Server(web.Server):
         connection = cast(_Connection, request.protocol)
         connection.headers_arrived()
         entry = Entry(address=connection.address)
-        response = await self._gate.handle(request, entry)
-        if entry.actor:
-            self.strangers.pop(connection, None)
+        response = await self._gate.handle(request, entry, partial(self._assign, connection))
+        if entry.decision == "denied" and connection.master:
+            self._assign(connection, "")
         if request.content.is_eof():
             connection.is_busy = False
         else:
@@ -79,6 +92,7 @@ class _Connection(web.RequestHandler):
             max_headers=_MOST_HEADERS,
         )
         self.address = ""
+        self.master = ""
         self.is_busy = False
         self._server = server
         self._deadline: asyncio.TimerHandle | None = None
@@ -131,8 +145,7 @@ class _Connection(web.RequestHandler):
         if self._is_mid_header:
             self._server.note(self.address, reason)
         self.headers_arrived()
-        self._server.open.discard(self)
-        self._server.strangers.pop(self, None)
+        self._server.forget(self)
 
 
 class _Malformed(web.Response):

@@ -15,13 +15,10 @@ class Floods:
         self._overall = RateLimit(per_second=1, burst=2000)
         self._tallies: dict[tuple[str, str, str], Entry] = {}
 
-    def absorbs(self, denial: Entry) -> bool:
-        """True if this denial is counted in a later row instead of getting its own."""
+    def is_part_of_one(self, denial: Entry) -> bool:
+        """Then it is to be counted in a later row, instead of getting its own."""
         now = time.monotonic()
-        if self._per_address.allows(denial.address, now) and self._overall.allows("", now):
-            return False
-        self.count(denial)
-        return True
+        return not (self._per_address.allows(denial.address, now) and self._overall.allows("", now))
 
     def count(self, denial: Entry) -> None:
         key = (denial.address, denial.actor, denial.reason)

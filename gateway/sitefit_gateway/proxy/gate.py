@@ -2,20 +2,24 @@
 
 import asyncio
 import logging
+import re
 import time
+from collections.abc import Callable
 from concurrent.futures import Executor
 
 from aiohttp import web
+from msgspec.structs import replace
 
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.audit.rows import Entry, Row
 from sitefit_gateway.proxy.batching import Batched
 from sitefit_gateway.proxy.bodies import Bodies
 from sitefit_gateway.proxy.floods import Floods
+from sitefit_gateway.proxy.late_rows import LateRows
 from sitefit_gateway.proxy.shapes import check_reply
 from sitefit_gateway.storage.access import Access, Master
 from sitefit_gateway.worker_link import WorkerLink
-from sitefit_policies.access import RateLimit, client_address, within
+from sitefit_policies.access import RateLimit, client_address
 from sitefit_policies.home import SiteHome
 from sitefit_policies.routes import Target, match_route
 from sitefit_protocol import tokens
@@ -23,7 +27,15 @@ from sitefit_protocol.calls import Forward
 from sitefit_protocol.encoding import b64, pack, printable, sha256
 from sitefit_protocol.errors import ProtocolError, SitefitError
 from sitefit_protocol.keys import key_id
-from sitefit_protocol.messages import CONTENT_TYPE, RECEIPT_HEADER, Hello, Receipt, Refusal, Signed
+from sitefit_protocol.messages import (
+    CONTENT_TYPE,
+    DESIGN_HEADER,
+    RECEIPT_HEADER,
+    Hello,
+    Receipt,
+    Refusal,
+    Signed,
+)
 from sitefit_protocol.refusals import REFUSALS, Denied
 
 # A forged token is told no more than an unknown master is.
@@ -34,6 +46,7 @@ _TOKEN_REFUSALS = {
     "version": "version",
 }
 _BURST_SECONDS = 5
+_RATE_REFUSAL = pack(Refusal(code="rate"))
 
 _log = logging.getLogger("sitefit.gateway")
 
@@ -49,13 +62,17 @@ class Gate:
         self._find_master = Batched(self._access.find, thread)
         self._admit = Batched(self._access.admit, thread)
         self._append = Batched(log.append, thread)
+        self.late_rows = LateRows(worker, self._append)
         self._known: dict[str, Master] = {}  # for keys only, which never change
         rate = home.settings.limits.requests_per_second
         self._rate = RateLimit(rate, rate * _BURST_SECONDS)
         self._floods = Floods()
+        self._flood_rows: dict[str, asyncio.Future[Row]] = {}  # by master
         self._bodies = Bodies(home.settings.limits.body_seconds)
 
-    async def handle(self, request: web.BaseRequest, entry: Entry) -> web.Response:
+    async def handle(
+        self, request: web.BaseRequest, entry: Entry, on_admitted: Callable[[str], None]
+    ) -> web.Response:
         """Each step passes or raises. Whichever it does, the last two steps follow."""
         started = time.monotonic()
         forwarded_for = ",".join(request.headers.getall("X-Forwarded-For", ()))
@@ -69,21 +86,25 @@ class Gate:
             if (request.content_length or 0) > target.max_body_bytes:
                 raise Denied("too-large")
 
-            # 3. A registered master signed the token, for this request, site and minute,
-            #    and is within its rate. Only a proven master is charged, so none can be starved.
+            # 3. A registered master signed the token, for this request, site and minute. It is
+            #    new, and comes from one of that master's networks.
             token, claims = await self._verified_token(request, entry)
-            if not self._rate.allows(claims.iss, started):
-                raise Denied("rate")
-            admission = await self._admit((claims, target.study))
+            if self._rate.tokens(claims.iss, time.monotonic()) < 1:
+                raise Denied("rate")  # before the database is troubled
+            admission = await self._admit((claims, entry.address, target.study))
             entry.actor_name = admission.master.name
-            if not admission.is_first_use:
-                raise Denied("token", "token-replayed")
             if admission.master.revoked:
                 raise Denied("unregistered", "master-revoked")
-
-            # 4. It comes from one of that master's networks.
-            if admission.master.networks and not within(entry.address, admission.master.networks):
+            if not admission.master.may_call_from(entry.address):
                 raise Denied("address")
+            if not admission.is_first_use:
+                raise Denied("token", "token-replayed")
+
+            # 4. The master is within its rate. Only now is it charged, so that nobody who has
+            #    copied its requests can starve it.
+            if not self._rate.allows(claims.iss, time.monotonic()):
+                raise Denied("rate")
+            on_admitted(claims.iss)
 
             # 5. The study is this master's. From outside, another's looks like none at all.
             if target.study and target.action != "propose" and admission.owner != claims.iss:
@@ -111,29 +132,42 @@ class Gate:
         entry.reply_bytes, entry.reply_hash = len(reply), sha256(reply)
         entry.micros = round((time.monotonic() - started) * 1e6)
         try:
-            row = await self.record(entry)
+            if entry.decision == "denied" and self._floods.is_part_of_one(entry):
+                status, reply = REFUSALS["rate"].status, _RATE_REFUSAL
+                row = await self._flood_row(entry)
+            else:
+                row = await self._append(entry)
         except Exception as error:
             _log.error("Nothing is released, as the audit log cannot be written", exc_info=error)
             return refusal("audit-down")
-        if row is None:
-            return refusal("rate")
 
         # 9. Release, with a receipt for a master.
-        headers = {RECEIPT_HEADER: self._receipt(row)} if entry.actor else {}
+        headers = {RECEIPT_HEADER: self._receipt(row)} if row and entry.actor else {}
         return _response(status, reply, headers)
 
-    async def record(self, entry: Entry) -> Row | None:
-        """None if it is a denial in a flood, which a later row will count."""
-        if entry.decision == "denied" and self._floods.absorbs(entry):
-            return None
-        return await self._append(entry)
+    async def record_denial(self, entry: Entry) -> None:
+        if self._floods.is_part_of_one(entry):
+            self._floods.count(entry)
+        else:
+            await self._append(entry)
 
     async def record_floods(self) -> None:
+        self._flood_rows.clear()
         for tally in self._floods.take():
             try:
                 await self._append(tally)
             except SitefitError:
                 self._floods.count(tally)
+
+    async def _flood_row(self, denial: Entry) -> Row | None:
+        """Count a denial. A master's first of each period gets a row, for all their receipts."""
+        if denial.actor and denial.actor not in self._flood_rows:
+            first = replace(denial, action="flood", reply_bytes=len(_RATE_REFUSAL))
+            first.reply_hash = sha256(_RATE_REFUSAL)
+            self._flood_rows[denial.actor] = self._append(first)
+        else:
+            self._floods.count(denial)
+        return await asyncio.shield(self._flood_rows[denial.actor]) if denial.actor else None
 
     async def _verified_token(
         self, request: web.BaseRequest, entry: Entry
@@ -160,24 +194,21 @@ class Gate:
     ) -> bytes:
         if target.action == "hello":
             return pack(Hello(site=self._site_id))
-        call = Forward(method=request.method, path=request.raw_path, token=token, body=body)
+        design = request.headers.get(DESIGN_HEADER, "")
+        if not re.fullmatch("([0-9a-f]{32})?", design):
+            raise Denied("malformed")
+        method, path = request.method, request.raw_path
+        call = Forward(method=method, path=path, token=token, body=body, design=design)
         answer = await self._worker.call(call)
-        if answer.suspended:
-            await self._append(
-                Entry(
-                    action="study.suspend",
-                    actor="sitefit",
-                    actor_name="sitefit",
-                    study=target.study,
-                    decision="done",
-                    reason="repeated-refusals",
-                )
-            )
+        if answer.has_acts:
+            await self.late_rows.write()
         if answer.refusal:
             raise Denied(answer.refusal, answer.reason)
+        loop = asyncio.get_running_loop()
         if target.action == "propose":
-            loop = asyncio.get_running_loop()
             await loop.run_in_executor(self._thread, self._access.assign, target.study, entry.actor)
+        elif target.action == "retract":
+            await loop.run_in_executor(self._thread, self._access.unassign, target.study)
         return answer.body
 
     def _receipt(self, row: Row) -> str:

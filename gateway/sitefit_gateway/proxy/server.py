@@ -10,7 +10,7 @@ from functools import partial
 
 from sitefit_gateway import tls
 from sitefit_gateway.audit.log import AuditLog
-from sitefit_gateway.proxy import floods
+from sitefit_gateway.proxy import floods, late_rows
 from sitefit_gateway.proxy.connections import Server
 from sitefit_gateway.proxy.gate import Gate
 from sitefit_gateway.storage.access import Access
@@ -79,6 +79,7 @@ async def _serving(home: SiteHome) -> AsyncIterator[None]:
             ) from None
         async with (
             every(floods.FLUSH_SECONDS, gate.record_floods),
+            every(late_rows.COLLECT_SECONDS, gate.late_rows.write),
             every(_ANCHOR_SECONDS, anchor),
             every(_TIDY_SECONDS, tidy),
         ):
@@ -87,4 +88,5 @@ async def _serving(home: SiteHome) -> AsyncIterator[None]:
         server.pre_shutdown()
         await server.shutdown(_DRAIN_SECONDS)
         await gate.record_floods()
+        await gate.late_rows.write()
         await anchor()

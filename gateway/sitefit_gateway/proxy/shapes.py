@@ -24,6 +24,7 @@ _PLAIN: dict[str, type[Versioned]] = {
     "hello": Hello,
     "propose": StudyStatus,
     "status": StudyStatus,
+    "retract": Closed,
     "close": Closed,
 }
 _MOST_QUERY_NUMBERS = 1_000  # of one array in an audit row; a larger one is recorded by its hash

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from sitefit_gateway.storage.database import Database
 from sitefit_gateway.storage.schema import masters, spent_tokens, study_masters
+from sitefit_policies.access import within
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.keys import fingerprint
 from sitefit_protocol.tokens import Claims
@@ -34,10 +35,13 @@ class Master:
     def fingerprint(self) -> str:
         return fingerprint(self.signing_key)
 
+    def may_call_from(self, address: str) -> bool:
+        return not self.networks or within(address, self.networks)
+
 
 @dataclass(frozen=True)
 class Admission:
-    """The state of things at the moment when a token was spent."""
+    """The state of things at the moment when a token was to be spent."""
 
     is_first_use: bool
     master: Master
@@ -75,19 +79,32 @@ class Access:
             insert = self._database.insert_new(study_masters)
             connection.execute(insert, {"study": study, "master": master})
 
-    def admit(self, requests: Sequence[tuple[Claims, str]]) -> list[Admission]:
-        """Spend each (token, study) pair's token, in one durable transaction."""
-        tokens = [{"id": claims.iss + claims.jti, "expires": claims.exp} for claims, _ in requests]
+    def unassign(self, study: str) -> None:
         with self._database.writing() as connection:
-            unspent = set(connection.execute(self._spend, tokens).scalars())
-            found = _masters_by_id(connection, [claims.iss for claims, _ in requests])
-            studies = list({study for _, study in requests})
+            connection.execute(study_masters.delete().where(study_masters.c.study == study))
+
+    def admit(self, requests: Sequence[tuple[Claims, str, str]]) -> list[Admission]:
+        """Spend the token of each (token, address, study), in one durable transaction.
+
+        One that its master may not use is not stored: no rate holds those back.
+        """
+        with self._database.writing() as connection:
+            found = _masters_by_id(connection, [claims.iss for claims, _, _ in requests])
+            tokens = [
+                {"id": claims.iss + claims.jti, "expires": claims.exp}
+                for claims, address, _ in requests
+                if not found[claims.iss].revoked and found[claims.iss].may_call_from(address)
+            ]
+            unspent = set(connection.execute(self._spend, tokens).scalars() if tokens else ())
+            studies = list({study for _, _, study in requests})
             owners = {r.study: r.master for r in connection.execute(_OWNERS, {"studies": studies})}
         admissions = []
-        for claims, study in requests:
-            token = claims.iss + claims.jti
-            admissions.append(Admission(token in unspent, found[claims.iss], owners.get(study)))
-            unspent.discard(token)
+        for claims, address, study in requests:
+            token, master = claims.iss + claims.jti, found[claims.iss]
+            is_first_use = token in unspent and master.may_call_from(address)
+            admissions.append(Admission(is_first_use, master, owners.get(study)))
+            if is_first_use:
+                unspent.remove(token)
         return admissions
 
     def forget_old_tokens(self) -> None:

@@ -28,6 +28,7 @@ for _command in (
     studies.add_site,
     studies.remove_site,
     studies.propose,
+    studies.retract,
     studies.status,
     fitting.run,
 ):

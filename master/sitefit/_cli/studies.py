@@ -139,6 +139,17 @@ def propose(study: StudyFile = Path("study.toml")) -> None:
     _show(loaded, _blocking.wait_for(_standing.propose(loaded, _master.Master.load())))
 
 
+def retract(study: StudyFile = Path("study.toml")) -> None:
+    """Take a proposal back from each site whose steward has not decided on it.
+
+    Example: sitefit retract study.toml
+    """
+    from sitefit import _blocking, _master, _standing, _study
+
+    loaded = _study.Study.load(study)
+    _show(loaded, _blocking.wait_for(_standing.retract(loaded, _master.Master.load())))
+
+
 def status(study: StudyFile = Path("study.toml")) -> None:
     """Check that each site answers, and show where the study stands there.
 

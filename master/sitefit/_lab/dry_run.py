@@ -58,11 +58,9 @@ class Lab:
                 assert approval is not None
                 error.cause += (
                     f" It has released {approval.spent:,} of the {approval.budget:,} numbers that "
-                    f"its {approval.rows:,} rows allow, and the next round needs more."
+                    f"its {approval.rows:,} rows and one fit allow, and the next round needs more."
                 )
-                error.next_step = (
-                    "Use fewer terms, or waive the rule, as its steward would have to."
-                )
+                error.next_step = "Use fewer terms, or waive the rules `budget` and `queries`."
             raise
 
 
@@ -118,7 +116,9 @@ def approved_lab(
         def approve(site: LabSite) -> None:
             site.steward.add_source(terms.source, sources[site.name])
             record = site.steward.approve(bound.id, terms)
-            notes.extend(Event("read", 0, site.name, note) for note in record.notes)
+            assert record.approval is not None
+            said = filter(None, (*record.notes, record.approval.exposure))
+            notes.extend(Event("read", 0, site.name, note) for note in said)
 
         with worded_for_the_investigator():
             parties.at_each_site(approve)

@@ -2,7 +2,17 @@
 
 from sitefit_methods.asking import ask
 from sitefit_methods.formula.frame import Selection
-from sitefit_methods.interface import Answer, Method, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.interface import (
+    Answer,
+    Effort,
+    Method,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Summed,
+    Table,
+)
 from sitefit_methods.options import read_options
 from sitefit_methods.reporting import grid, provenance
 from sitefit_protocol.encoding import Record
@@ -35,6 +45,12 @@ stage = { levels = ["I", "II", "III"] }
 
     def releases(self) -> tuple[str, ...]:
         return ("Nothing but the number of rows that meet the condition.",)
+
+    def effort(self) -> Effort:
+        return Effort(once=0)
+
+    def summed(self, table: Table) -> Summed:
+        return Summed(self._selection.frame(table, may_be_empty=True).used)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return _Site(self._selection, table)

@@ -1,5 +1,6 @@
 """Cox regression with a baseline hazard for each site."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -10,12 +11,14 @@ from sitefit_methods.asking import Asking, ask
 from sitefit_methods.interface import (
     Answer,
     Arrays,
+    Effort,
     Floats,
     Method,
     Place,
     Query,
     SiteHalf,
     Solving,
+    Summed,
     Table,
 )
 from sitefit_methods.options import Iterations, read_options
@@ -80,7 +83,8 @@ concordance = true
             transform=options.ph_test,
         )
         self.needs = self.model.selection.needs
-        self._width = len(self.model.design.names)
+        self.columns = tuple(self.model.design.names)
+        self._width = len(self.columns)
         self._triangle = (algebra.triangle(self._width),)
         self._robust = (
             True if self.model.design.cluster and options.robust is None else options.robust
@@ -102,6 +106,21 @@ concordance = true
             "Once: the numbers of concordant and of comparable pairs.": self.options.concordance,
         }
         return tuple(line for line, applies in lines.items() if applies)
+
+    def effort(self) -> Effort:
+        size = self._triangle[0]
+        step = 1 + self._width + size
+        checks = sum(map(math.prod, self._check_shapes().values()))
+        return Effort(
+            once=step + 2 + self._weights_decide + size * bool(self._robust),
+            optional=size * self._weights_decide + checks,
+            step=step,
+            step_names=("fit",),
+            usual_steps=4,
+        )
+
+    def summed(self, table: Table) -> Summed:
+        return self.model.summed(table)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return _Site(self, table, place)

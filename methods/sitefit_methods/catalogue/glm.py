@@ -13,12 +13,14 @@ from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
     Answer,
     Arrays,
+    Effort,
     Floats,
     Method,
     Place,
     Query,
     SiteHalf,
     Solving,
+    Summed,
     Table,
 )
 from sitefit_methods.options import Iterations, read_options
@@ -93,6 +95,7 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             refuse(PLACE, "there is no intercept", "Keep it, or drop the option site_intercepts.")
         self.needs = self.model.selection.needs
         self._terms = [INTERCEPT] * design.intercept + others + design.names
+        self.columns = tuple(self._terms)
         self._robust = bool(design.cluster) if options.robust is None else options.robust
 
     def releases(self) -> tuple[str, ...]:
@@ -115,6 +118,14 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             "outcome and mean of each column become known to the investigator and all sites."
         )
         return (caution,) if self.options.site_intercepts else ()
+
+    def effort(self) -> Effort:
+        effort = Scoring(self.model, self.options.max_iterations).effort()
+        meat = algebra.triangle(len(self._terms)) * self._robust
+        return replace(effort, once=effort.once + meat)
+
+    def summed(self, table: Table) -> Summed:
+        return self.model.summed(table)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return _Site(self.model, table, place)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sitefit_methods import cells
+from sitefit_methods import cells, summed
 from sitefit_methods.asking import ask
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Selection, option_expression
@@ -10,12 +10,14 @@ from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import (
     Answer,
+    Effort,
     Floats,
     Method,
     Place,
     Query,
     SiteHalf,
     Solving,
+    Summed,
     Table,
 )
 from sitefit_methods.leverage import leverage, single_column_leverage, worst
@@ -65,6 +67,7 @@ by = "treated"  # optional; it needs levels
         )
         self._selection = Selection(study, [*design.variables, by])
         self.needs = self._selection.needs
+        self.columns = tuple(design.names)
 
     def releases(self) -> tuple[str, ...]:
         groups = len(self._grouping.labels)
@@ -73,6 +76,14 @@ by = "treated"  # optional; it needs levels
             f"Once: the number of rows, the count of each level and each number's total{each}.",
             f"Once: each number's total of squares{each}.",
         )
+
+    def effort(self) -> Effort:
+        each = 1 + len(self.columns) + int(np.count_nonzero(~self._is_level))
+        return Effort(once=len(self._grouping.labels) * each)
+
+    def summed(self, table: Table) -> Summed:
+        frame = self._selection.frame(table)
+        return summed.of_design(frame, self._design, grouping=self._grouping, squared=True)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         frame = self._selection.take(table)

@@ -9,17 +9,20 @@ from numpy.typing import NDArray
 
 from sitefit_methods.asking import ask
 from sitefit_methods.formula.design import PLACE, Design
-from sitefit_methods.formula.frame import Frame, Selection
+from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
 from sitefit_methods.formula.syntax import refuse, spell_number
 from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import (
     Answer,
+    Column,
+    Effort,
     Floats,
     Method,
     Place,
     Query,
     SiteHalf,
     Solving,
+    Summed,
     Table,
 )
 from sitefit_methods.options import read_options
@@ -74,6 +77,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         self._grouping = Grouping(design.variables, PLACE)
         self._selection = Selection(study, [*outcome, *design.variables])
         self.needs = self._selection.needs
+        self.columns = tuple(self._grouping.labels)
         self._shape = (len(self._grouping.labels), len(_KINDS), len(self.options.times))
 
     def releases(self) -> tuple[str, ...]:
@@ -84,11 +88,31 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             "followed for longer.",
         )
 
-    def site(self, table: Table, place: Place) -> SiteHalf:
-        frame = self._selection.take(table)
+    def effort(self) -> Effort:
+        groups, kinds, intervals = self._shape
+        return Effort(once=groups * (kinds * intervals + 1))
+
+    def summed(self, table: Table) -> Summed:
+        frame = self._selection.frame(table)
+        event, interval = self._follow_up(frame)
+        inputs = (*self._time.inputs, *self._status.inputs)
+        columns = (
+            Column(f"{kind} by {spell_number(time)}", inputs, (is_kind & (interval <= i)) * 1.0)
+            for kind, is_kind in zip(_KINDS, (~event, event), strict=True)
+            for i, time in enumerate(self.options.times)
+        )
+        groups = self._grouping.codes(frame) if self._grouping.variables else None
+        return Summed(frame.used, columns, groups)
+
+    def _follow_up(self, frame: Frame) -> tuple[Flags, Indices]:
+        """Whether each row ends in an event, and in which interval it ends."""
         event, time = read_status(frame, self._status), frame[self._time]
         frame.require(time >= 0, f"The time {self._time.label} is negative", "Correct the value.")
-        interval = np.searchsorted(np.array(self.options.times) * (1 + TIED), time)
+        return event, np.searchsorted(np.array(self.options.times) * (1 + TIED), time)
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        frame = self._selection.take(table)
+        event, interval = self._follow_up(frame)
         counts = np.zeros((*self._shape[:2], self._shape[2] + 1), dtype=np.intp)
         np.add.at(counts, (self._grouping.codes(frame), event.astype(np.intp), interval), 1)
         return _Site(frame, counts, self._facts(frame, counts, place))

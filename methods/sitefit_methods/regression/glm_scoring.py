@@ -6,7 +6,7 @@ import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.asking import Asking, ask, too_far
-from sitefit_methods.interface import Arrays, Floats, Query
+from sitefit_methods.interface import Arrays, Effort, Floats, Query
 from sitefit_methods.regression.families import Binomial, Gaussian, Poisson
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.newton import Newton, Optimum, Point, inflation, restricted_inverse
@@ -28,6 +28,25 @@ class Scoring:
         self._is_linear = isinstance(family, Gaussian) and family.is_canonical
         self._can_diverge = isinstance(family, Binomial | Poisson)
         self._least_unit = 0.0
+
+    def effort(self) -> Effort:
+        design, family, products = self._model.design, self._family, algebra.triangle(self._width)
+        totals = len(design.names) + 4 + products * (not design.intercept)
+        step = 1 + self._width + products + family.has_dispersion
+        if self._is_linear:
+            return Effort(once=totals + step, optional=step)
+        # Fisher scoring closes in more slowly than Newton's method, and less predictably.
+        usual, spare = (5, 3) if family.is_canonical and self._can_diverge else (7, 5)
+        is_log = family.link.name == "log"
+        if is_log if isinstance(family, Binomial) else not is_log:
+            usual, spare = 7, 10  # steps that leave the range of the mean are shortened and retried
+        return Effort(
+            once=totals,
+            step=step,
+            step_names=("fit", "intercept"),
+            usual_steps=usual,
+            spare_steps=spare,
+        )
 
     def run(self) -> Asking[tuple[Point, Optimum]]:
         """The starting point, which is the null model if there is an intercept, and the fit."""

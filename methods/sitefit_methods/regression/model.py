@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sitefit_methods import algebra, cells
+from sitefit_methods import algebra, cells, summed
 from sitefit_methods.cells import Partition
 from sitefit_methods.formula.design import PLACE, Design, Intercept
 from sitefit_methods.formula.expressions import Expression
@@ -21,7 +21,7 @@ from sitefit_methods.formula.frame import (
     option_expression,
 )
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Arrays, Floats, Place, Table
+from sitefit_methods.interface import Arrays, Floats, Place, Summed, Table
 from sitefit_methods.leverage import Leverage, leverage, top_share, worst
 from sitefit_protocol.facts import Count, DataFacts, QueryFacts
 from sitefit_protocol.study import StudySpec
@@ -190,6 +190,11 @@ class Model(ABC):
 
     @abstractmethod
     def load(self, table: Table, place: Place) -> tuple[Likelihood, Census]: ...
+
+    def summed(self, table: Table) -> Summed:
+        others = [*self.outcome, *self.design.offsets]
+        frame = self.selection.frame(table)
+        return summed.of_design(frame, self.design, others, weights=self.weights)
 
     def _sample(
         self, frame: Frame, weights: Floats | None, order: Indices | None = None

@@ -19,7 +19,7 @@ from sitefit_protocol.outcome import Cell
 
 # A tolerance is on the next step of any coefficient, per standard deviation of its column.
 _ROUGH = 0.05
-_ANCHORS = 3
+ANCHORS = 3
 _REFRESH = 7  # rounds after which a penalty that still moves gets second derivatives again
 
 
@@ -139,5 +139,5 @@ class PathFit:
 
 
 def _anchor_positions(length: int) -> Indices:
-    ends = np.unique(np.ceil(np.arange(1, _ANCHORS + 1) * length / _ANCHORS).astype(np.intp))
+    ends = np.unique(np.ceil(np.arange(1, ANCHORS + 1) * length / ANCHORS).astype(np.intp))
     return np.asarray(ends[ends > 0] - 1)

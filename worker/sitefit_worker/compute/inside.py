@@ -3,6 +3,7 @@
 import encodings.unicode_escape  # noqa: F401
 import os
 import socket
+import time
 import warnings
 from functools import partial
 from typing import assert_never
@@ -13,13 +14,14 @@ import numpy.random
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-from sitefit_methods import registry, rounds
+from sitefit_methods import costs, registry, rounds
 from sitefit_methods.interface import Method, Place, SiteHalf, Table
 from sitefit_protocol import arrays
 from sitefit_protocol.encoding import unpack
 from sitefit_protocol.errors import FitError
 from sitefit_worker import forkserver, sandbox
 from sitefit_worker.compute import calls
+from sitefit_worker.differencing.terms import sketch_terms
 from sitefit_worker.pipe import ChildEnd, raw, returned
 
 registry.methods()
@@ -66,6 +68,10 @@ class _Computation:
                 return registry.describe(self._method)
             case calls.Load():
                 return self._load(call)
+            case calls.WorkOutCost():
+                end = time.monotonic() + call.seconds
+                half, place = self._half, self._place
+                return costs.cost_of_fit(self._method, half, place, lambda: time.monotonic() < end)
             case calls.Trial():
                 return rounds.fit_in_memory(self._method, [(self._half, self._place)])
             case calls.Begin():
@@ -84,9 +90,14 @@ class _Computation:
     def _load(self, call: calls.Load) -> calls.Loaded:
         columns = {name: self._pipe.receive().view(np.float64) for name in call.columns}
         self._place = Place(call.position, call.smallest_cell, call.fewest_events)
+        table, terms = Table(call.rows, columns), None
         with np.errstate(all="ignore"):
-            self._half = self._method.site(Table(call.rows, columns), self._place)
-        return calls.Loaded(facts=self._half.facts, used=np.packbits(self._half.used).tobytes())
+            if asked := call.sketching:
+                ids = self._pipe.receive().view(np.uint64) if asked.has_ids else None
+                terms = sketch_terms(self._method.summed(table), ids, asked.origins, asked.salt)
+            self._half = self._method.site(table, self._place)
+        used = np.packbits(self._half.used).tobytes()
+        return calls.Loaded(facts=self._half.facts, used=used, terms=terms)
 
     def _evaluate(self, solver: rounds.Solver) -> calls.Evaluated:
         if solver.outcome is not None:

@@ -19,6 +19,7 @@ from sitefit_worker.pipe import WorkerEnd
 
 _IDLE_BYTES = 16 * MIB  # what a process adds to the pages that it shares
 _BYTES_PER_NUMBER = 3 * 8  # the design matrix and room to work on it
+_DESCRIBING_MIB = 256
 _QUEUE_SECONDS = 5.0
 
 _log = logging.getLogger("sitefit.worker")
@@ -30,22 +31,22 @@ class ComputePool:
         self.kills: Counter[str] = Counter()
         self._forks = forks
         self._limits = limits
-        self._processes: list[ComputeProcess] = []
+        self._reserved: dict[ComputeProcess, int] = {}  # bytes
+        self._starting_bytes = 0
+        self._describing = asyncio.Lock()
         self._by_snapshot: dict[str, ComputeProcess] = {}
 
     @property
     def pids(self) -> tuple[int, ...]:
         """Of the processes that hold rows."""
-        return tuple(process.pid for process in self._alive() if process.reserved_bytes)
+        return tuple(process.pid for process in self._alive() if process.holds_rows)
 
     async def prove_confinement(self) -> None:
-        process = await self._spawn()
-        try:
-            confined = await process.call(calls.IsConfined())
-        except SiteUnavailable:
-            confined = False
-        finally:
-            process.end()
+        async with self.describing() as process:
+            try:
+                confined = await process.call(calls.IsConfined())
+            except SiteUnavailable:
+                confined = False
         if not confined:
             raise SetupError(
                 "The sandbox does not hold on this machine, so the site will not start.",
@@ -53,33 +54,21 @@ class ComputePool:
             )
 
     @asynccontextmanager
-    async def fresh(self, study: StudySpec) -> AsyncIterator[ComputeProcess]:
-        """A new process that knows `study`. It ends with the block, unless `keep` is called."""
-        process = await self._spawn()
-        try:
+    async def fresh(self, study: StudySpec, numbers: int) -> AsyncIterator[ComputeProcess]:
+        """A new process that knows `study`, once there is room for it to hold so many numbers.
+
+        It ends with the block, unless `keep` is called.
+        """
+        async with self._started(numbers, self._limits.compute_memory_mib) as process:
             process.description = await process.call(calls.Describe(study=study))
             yield process
-        finally:
-            self.release(process)
 
-    async def make_room(self, process: ComputeProcess, numbers: int) -> None:
-        """Wait until the site's memory allows `process` to hold this many numbers."""
-        needed = _IDLE_BYTES + numbers * _BYTES_PER_NUMBER
-        deadline = time.monotonic() + _QUEUE_SECONDS
-        while True:
-            others = [p for p in self._alive() if p is not process and p.reserved_bytes]
-            total = needed + sum(other.reserved_bytes for other in others)
-            if not others or total <= self._limits.site_memory_mib * MIB:
-                process.reserved_bytes = needed
-                return
-            if idle := [other for other in others if not other.holders]:
-                min(idle, key=lambda other: other.last_used).end()
-            elif time.monotonic() < deadline:
-                await asyncio.sleep(0.02)
-            else:
-                raise SiteUnavailable(
-                    "Other studies are using the site's memory.", "Try again shortly.", code="busy"
-                )
+    @asynccontextmanager
+    async def describing(self) -> AsyncIterator[ComputeProcess]:
+        """A process that gets no rows. Masters can ask for these, so there is one at a time."""
+        mib = min(self._limits.compute_memory_mib, _DESCRIBING_MIB)
+        async with self._describing, self._started(0, mib) as process:
+            yield process
 
     def keep(self, snapshot: str, process: ComputeProcess) -> None:
         self._by_snapshot[snapshot] = process
@@ -108,22 +97,51 @@ class ComputePool:
             if not process.is_alive or (idle and not process.holders):
                 self.retire(snapshot)
 
-    def _alive(self) -> list[ComputeProcess]:
-        self._processes = [process for process in self._processes if process.is_alive]
-        return self._processes
+    def _alive(self) -> dict[ComputeProcess, int]:
+        self._reserved = {each: size for each, size in self._reserved.items() if each.is_alive}
+        return self._reserved
 
-    async def _spawn(self) -> ComputeProcess:
+    @asynccontextmanager
+    async def _started(self, numbers: int, most_mib: int) -> AsyncIterator[ComputeProcess]:
+        """The one way to a process, so that none is outside the site's memory limit."""
+        needed = _IDLE_BYTES + numbers * _BYTES_PER_NUMBER
+        await self._make_room(needed)
+        self._starting_bytes += needed
+        try:
+            process = await self._spawn(most_mib)
+        finally:
+            self._starting_bytes -= needed
+        self._reserved[process] = needed
+        try:
+            yield process
+        finally:
+            self.release(process)
+
+    async def _make_room(self, needed: int) -> None:
+        deadline = time.monotonic() + _QUEUE_SECONDS
+        while True:
+            taken = self._starting_bytes + sum(self._alive().values())
+            if not taken or taken + needed <= self._limits.site_memory_mib * MIB:
+                return
+            if idle := [other for other in self._reserved if not other.holders]:
+                min(idle, key=lambda other: other.last_used).end()
+            elif time.monotonic() < deadline:
+                await asyncio.sleep(0.02)
+            else:
+                raise SiteUnavailable(
+                    "Other studies are using the site's memory.", "Try again shortly.", code="busy"
+                )
+
+    async def _spawn(self, most_mib: int) -> ComputeProcess:
         pid, channel = self._forks.spawn("compute")
         pipe = await WorkerEnd.over(channel)
         confinement = calls.Confinement(
-            memory_bytes=self._limits.compute_memory_mib * MIB,
+            memory_bytes=most_mib * MIB,
             threads=self._limits.compute_threads,
             sandboxed=self.sandboxed,
         )
         await pipe.send(pack(confinement))
-        process = ComputeProcess(self._forks, pid, pipe, self._limits.compute_seconds, self._lost)
-        self._alive().append(process)
-        return process
+        return ComputeProcess(self._forks, pid, pipe, self._limits.compute_seconds, self._lost)
 
     def _lost(self, cause: str) -> None:
         self.kills[cause] += 1

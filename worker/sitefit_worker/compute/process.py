@@ -30,7 +30,7 @@ class ComputeProcess:
         lost: Callable[[str], None],
     ) -> None:
         self.pid = pid
-        self.reserved_bytes = 0
+        self.holds_rows = False
         self.holders = 1  # runs and approvals that are using it
         self.last_used = time.monotonic()
         self._forks = forks

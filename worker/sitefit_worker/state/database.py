@@ -20,6 +20,35 @@ _MIGRATIONS = (
     CREATE TABLE refusals (study TEXT, digest TEXT, PRIMARY KEY (study, digest)) WITHOUT ROWID;
     CREATE TABLE anchors (seq INTEGER PRIMARY KEY, row_hash TEXT NOT NULL);
     """,
+    # An account was one extract's. Now several share it, and their sketches lie apart.
+    # Anchors came a minute apart at the least.
+    """
+    CREATE TABLE extracts (
+        id TEXT PRIMARY KEY, account TEXT NOT NULL, study TEXT NOT NULL, source TEXT NOT NULL,
+        released INTEGER NOT NULL
+    );
+    INSERT INTO extracts SELECT id, id, study, source, spent FROM accounts ORDER BY rowid;
+    CREATE TABLE sketches (id TEXT PRIMARY KEY, sealed BLOB NOT NULL);
+    INSERT INTO sketches SELECT id, sketch FROM accounts;
+    ALTER TABLE accounts RENAME TO old_accounts;
+    CREATE TABLE accounts (
+        id TEXT PRIMARY KEY, budget INTEGER NOT NULL, topped_up INTEGER NOT NULL,
+        spent INTEGER NOT NULL
+    );
+    INSERT INTO accounts SELECT id, budget, topped_up, spent FROM old_accounts;
+    DROP TABLE old_accounts;
+    ALTER TABLE answers RENAME TO old_answers;
+    CREATE TABLE answers (account TEXT NOT NULL, digest TEXT NOT NULL, UNIQUE (account, digest));
+    INSERT INTO answers SELECT account, digest FROM old_answers;
+    DROP TABLE old_answers;
+    ALTER TABLE anchors RENAME TO old_anchors;
+    CREATE TABLE anchors (seq INTEGER PRIMARY KEY, row_hash TEXT NOT NULL, at REAL NOT NULL);
+    INSERT INTO anchors
+        SELECT seq, row_hash, strftime('%s') - 60 * row_number() OVER (ORDER BY seq DESC)
+        FROM old_anchors;
+    DROP TABLE old_anchors;
+    CREATE TABLE unrecorded (id TEXT PRIMARY KEY, act TEXT NOT NULL);
+    """,
 )
 
 

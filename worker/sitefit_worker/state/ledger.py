@@ -1,14 +1,43 @@
-"""The ledger: how many numbers each set of rows has released, and what has been refused.
+"""The ledger: what each extract has released, on whose account, and what has been refused.
 
-An account belongs to a study and the rows that it uses. Approving the same rows again, in any
-order, finds the same account, so budget is never handed back.
+An account belongs to a study and its patients. All extracts of those patients share it, so neither
+a refresh nor a new approval hands budget back.
 """
 
+import secrets
 import sqlite3
-from collections.abc import Iterator
+import zlib
+from collections.abc import Collection
+from typing import NamedTuple
 
-from sitefit_worker.differencing import Sketch
+import msgspec
+
+from sitefit_protocol import limits
+from sitefit_protocol.encoding import Versioned, pack, stored_version
+from sitefit_worker.differencing.sketches import Sketch
 from sitefit_worker.vault import Vault
+
+KEPT_ANSWERS = 2 * limits.ROUNDS  # of one account; to repeat an older one costs budget again
+
+
+class _StoredSketch(Versioned, frozen=True, kw_only=True):
+    """Format 1 was the sketch itself."""
+
+    version: int = 2
+    deflated: bytes
+
+
+class KnownExtract(NamedTuple):
+    id: str
+    account: str
+    study: str
+    released: int
+
+
+class Balance(NamedTuple):
+    budget: int
+    topped_up: int
+    spent: int
 
 
 class Ledger:
@@ -16,56 +45,129 @@ class Ledger:
         self._database = database
         self._vault = vault
 
-    def open_account(self, study: str, sketch: Sketch, budget: int) -> str:
-        account = self._vault.digest(study.encode(), sketch.whole_rows)
-        sealed = self._vault.seal_record(f"sketch/{account}", sketch)
-        with self._database:
-            self._database.execute(
-                "INSERT INTO accounts (id, study, source, sketch, budget) VALUES (?, ?, ?, ?, ?)"
-                " ON CONFLICT (id) DO UPDATE SET budget = excluded.budget,"
-                " sketch = excluded.sketch",
-                (account, study, sketch.source, sealed, budget),
-            )
-        return account
+    def seal(self, extract: str, sketch: Sketch) -> bytes:
+        """Like `unseal`, this uses no database, so that any thread may call it."""
+        stored = _StoredSketch(deflated=zlib.compress(pack(sketch), 1))
+        return self._vault.seal_record(f"sketch/{extract}", stored)
 
-    def charge(self, account: str, digest: str, numbers: int) -> bool:
-        """Record a release, or return False if the budget does not cover it. Repeats are free."""
+    def unseal(self, extract: str, sealed: bytes) -> Sketch:
+        plain = self._vault.unseal(f"sketch/{extract}", sealed)
+        if stored_version(plain, _StoredSketch) > 1:
+            plain = zlib.decompress(msgspec.msgpack.decode(plain, type=_StoredSketch).deflated)
+        return msgspec.msgpack.decode(plain, type=Sketch)
+
+    def sealed_sketch(self, extract: str) -> bytes | None:
+        query = "SELECT sealed FROM sketches WHERE id = ?"
+        row = self._database.execute(query, (extract,)).fetchone()
+        return bytes(row[0]) if row else None
+
+    def extracts(self) -> list[KnownExtract]:
+        """Oldest first."""
+        query = "SELECT id, account, study, released FROM extracts ORDER BY rowid"
+        return [KnownExtract(*row) for row in self._database.execute(query)]
+
+    def enter(
+        self,
+        extract: str,
+        study: str,
+        source: str,
+        sealed: bytes,
+        same_patients: Collection[str],
+        budget: int,
+    ) -> None:
+        """Put an extract on one account with the extracts `same_patients`, or on a new one."""
+        account, execute = secrets.token_hex(16), self._database.execute
         with self._database:
-            if self._database.execute(
-                "SELECT 1 FROM answers WHERE account = ? AND digest = ?", (account, digest)
-            ).fetchone():
+            accounts = self._accounts_of([extract, *same_patients])
+            _, topped_up, spent = self._balance(accounts)
+            execute("INSERT INTO accounts VALUES (?, ?, ?, ?)", (account, budget, topped_up, spent))
+            for old in accounts:
+                execute("UPDATE extracts SET account = ? WHERE account = ?", (account, old))
+                execute(
+                    "UPDATE OR REPLACE answers SET account = ? WHERE account = ?", (account, old)
+                )
+                execute("DELETE FROM accounts WHERE id = ?", (old,))
+            new = (extract, account, study, source)
+            execute("INSERT OR IGNORE INTO extracts VALUES (?, ?, ?, ?, 0)", new)
+            execute("INSERT OR REPLACE INTO sketches VALUES (?, ?)", (extract, sealed))
+
+    def charge(self, extract: str, digest: str, numbers: int) -> bool:
+        """Record a release, or return False if the budget does not cover it. Repeats are free."""
+        execute = self._database.execute
+        with self._database:
+            (account,) = self._accounts_of([extract])
+            known = "SELECT 1 FROM answers WHERE account = ? AND digest = ?"
+            if execute(known, (account, digest)).fetchone():
                 return True
-            covered = self._database.execute(
+            if not execute(
                 "UPDATE accounts SET spent = spent + :numbers"
                 " WHERE id = :account AND spent + :numbers <= budget + topped_up",
                 {"numbers": numbers, "account": account},
-            ).rowcount
-            if covered:
-                self._database.execute("INSERT INTO answers VALUES (?, ?)", (account, digest))
-            return bool(covered)
+            ).rowcount:
+                return False
+            execute("UPDATE extracts SET released = released + ? WHERE id = ?", (numbers, extract))
+            execute("INSERT INTO answers VALUES (?, ?)", (account, digest))
+            execute(
+                "DELETE FROM answers WHERE rowid IN (SELECT rowid FROM answers WHERE account = ?"
+                " ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
+                (account, KEPT_ANSWERS),
+            )
+            return True
 
-    def top_up(self, account: str, numbers: int) -> None:
+    def top_up(self, extract: str, numbers: int) -> None:
+        """So many more can be released, even where more is spent than the budget now is."""
         with self._database:
+            (account,) = self._accounts_of([extract])
             self._database.execute(
-                "UPDATE accounts SET topped_up = topped_up + ? WHERE id = ?", (numbers, account)
+                "UPDATE accounts SET topped_up = max(topped_up, spent - budget) + ? WHERE id = ?",
+                (numbers, account),
             )
 
-    def budget_and_spent(self, account: str) -> tuple[int, int]:
-        budget, spent = self._database.execute(
-            "SELECT budget + topped_up, spent FROM accounts WHERE id = ?", (account,)
-        ).fetchone()
-        return budget, spent
+    def assume_released(self, extract: str, *, whole_budget: bool) -> None:
+        """After a restore: the extract has released something, and perhaps all that it could."""
+        budget, topped_up, spent = self.balance([extract])
+        rest = max(budget + topped_up - spent, 0) * whole_budget
+        with self._database:
+            (account,) = self._accounts_of([extract])
+            self._database.execute(
+                "UPDATE accounts SET spent = spent + ? WHERE id = ?", (rest, account)
+            )
+            self._database.execute(
+                "UPDATE extracts SET released = max(released + ?, 1) WHERE id = ?", (rest, extract)
+            )
+
+    def balance(self, extracts: Collection[str]) -> Balance:
+        """Of these extracts' accounts together."""
+        return self._balance(self._accounts_of(extracts))
+
+    def released_by(self, extract: str) -> int:
+        return self._total("SELECT total(released) FROM extracts WHERE id = ?", extract)
 
     def released_from(self, source: str) -> int:
-        query = "SELECT total(spent) FROM accounts WHERE source = ?"
-        return int(self._database.execute(query, (source,)).fetchone()[0])
+        return self._total("SELECT total(released) FROM extracts WHERE source = ?", source)
 
-    def sketches(self, in_service: set[str]) -> Iterator[tuple[str, Sketch]]:
-        """Each extract that has released something or still can, with its study."""
-        query = "SELECT id, study, sketch, spent FROM accounts"
-        for account, study, sealed, spent in self._database.execute(query).fetchall():
-            if spent or account in in_service:
-                yield study, self._vault.unseal_record(f"sketch/{account}", sealed, Sketch)
+    def forget_unused(self, in_service: Collection[str]) -> None:
+        """An extract that released nothing, and now cannot, has no totals to subtract from."""
+        unused = self._database.execute("SELECT id FROM extracts WHERE released = 0").fetchall()
+        self._forget([extract for (extract,) in unused if extract not in in_service])
+
+    def forget_into(self, extract: str, heir: str) -> None:
+        """Stop comparing with an extract. What it released still counts."""
+        with self._database:
+            self._database.execute(
+                "UPDATE extracts SET released = released + ? WHERE id = ?",
+                (self.released_by(extract), heir),
+            )
+            self._forget([extract])
+
+    def forget_answers(self, study: str) -> None:
+        with self._database:
+            self._database.execute(
+                "DELETE FROM answers WHERE account IN"
+                " (SELECT account FROM extracts WHERE study = ?)",
+                (study,),
+            )
+        self.clear_refusals(study)
 
     def note_refusal(self, study: str, digest: str) -> int:
         """Count a refusal unless it is a repeat, which tells the master nothing new."""
@@ -74,9 +176,31 @@ class Ledger:
         return self.refusals(study)
 
     def refusals(self, study: str) -> int:
-        query = "SELECT count(*) FROM refusals WHERE study = ?"
-        return int(self._database.execute(query, (study,)).fetchone()[0])
+        return self._total("SELECT count(*) FROM refusals WHERE study = ?", study)
 
     def clear_refusals(self, study: str) -> None:
         with self._database:
             self._database.execute("DELETE FROM refusals WHERE study = ?", (study,))
+
+    def _forget(self, extracts: list[str]) -> None:
+        if not extracts:
+            return
+        execute = self._database.execute
+        with self._database:
+            for extract in extracts:
+                execute("DELETE FROM extracts WHERE id = ?", (extract,))
+                execute("DELETE FROM sketches WHERE id = ?", (extract,))
+            execute("DELETE FROM accounts WHERE id NOT IN (SELECT account FROM extracts)")
+            execute("DELETE FROM answers WHERE account NOT IN (SELECT id FROM accounts)")
+
+    def _accounts_of(self, extracts: Collection[str]) -> set[str]:
+        query = "SELECT account FROM extracts WHERE id = ?"
+        return {row[0] for each in extracts for row in self._database.execute(query, (each,))}
+
+    def _balance(self, accounts: Collection[str]) -> Balance:
+        query = "SELECT budget, topped_up, spent FROM accounts WHERE id = ?"
+        rows = [self._database.execute(query, (each,)).fetchone() for each in accounts]
+        return Balance(*map(sum, zip((0, 0, 0), *rows, strict=True)))
+
+    def _total(self, query: str, key: str) -> int:
+        return int(self._database.execute(query, (key,)).fetchone()[0])

@@ -8,11 +8,12 @@ import msgspec
 from sitefit_protocol.calls import Terms
 from sitefit_protocol.encoding import Record, Versioned
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.facts import Description
+from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.messages import StudyState
 from sitefit_protocol.study import StudySpec
 from sitefit_worker.vault import Vault
 
+_VERSION = 2
 _SHORTEST_PREFIX = 6
 
 
@@ -20,14 +21,18 @@ class Grant(Record, frozen=True, kw_only=True):
     terms: Terms
     expires: float
     snapshot: str
-    account: str
+    extract: str = msgspec.field(name="account")  # its id in the ledger
     rows: int
     frozen_at: float
     checked_at: float  # when a refresh was last tried
     refresh_problem: str = ""
+    cost: Cost | None = None  # None in an approval of format 1, until it has been measured
+    held: int = 0
+    elsewhere: int = 0  # what other studies add, as the steward was told
 
 
 class HeldStudy(Versioned, frozen=True, kw_only=True):
+    version: int = _VERSION
     study: StudySpec
     master: str
     description: Description
@@ -37,6 +42,12 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
     decided_at: float | None = None
     decided_by: str = ""
     grant: Grant | None = None
+    is_outdated: bool = False  # the grant was given for what an earlier release would release
+    upgraded_at: float = 0.0  # from format 1, which kept every study for good
+
+    @property
+    def unchanged_since(self) -> float:
+        return max(self.proposed_at, self.decided_at or 0, self.upgraded_at)
 
     @property
     def state(self) -> StudyState:
@@ -81,10 +92,15 @@ class Studies:
         return found[0]
 
     def save(self, held: HeldStudy) -> None:
-        study = held.study.id
+        study, held = held.study.id, msgspec.structs.replace(held, version=_VERSION)
         with self._database:
             self._database.execute(
                 "INSERT OR REPLACE INTO studies VALUES (?, ?)",
                 (study, self._vault.seal_record(f"study/{study}", held)),
             )
         self._held[study] = held
+
+    def remove(self, study: str) -> None:
+        with self._database:
+            self._database.execute("DELETE FROM studies WHERE id = ?", (study,))
+        del self._held[study]

@@ -1,8 +1,23 @@
 """What the worker will not take the gateway's word for: masters' keys and the audit log's past."""
 
 import sqlite3
+import time
 
 from sitefit_protocol.cards import MasterCard
+
+_DAY = 86_400
+# Beyond each age in seconds, only the first and the last anchor of each such period are kept.
+_THINNING = ((0, 60), (_DAY, 3600), (30 * _DAY, _DAY), (365 * _DAY, 30 * _DAY))
+_THIN = """
+    DELETE FROM anchors WHERE seq IN (
+        SELECT seq FROM (
+            SELECT seq, row_number() OVER by_time AS place, count(*) OVER period AS size
+            FROM anchors WHERE at <= :before
+            WINDOW period AS (PARTITION BY CAST(at / :seconds AS INTEGER)),
+                by_time AS (period ORDER BY at)
+        ) WHERE place NOT IN (1, size)
+    )
+"""
 
 
 class Masters:
@@ -26,14 +41,24 @@ class Masters:
 
 
 class Anchors:
-    """Heads that the audit log has had. They can be added, and never changed."""
+    """Heads that the audit log has had. The gateway can add them, and never change one.
+
+    A head vouches for every row before it, so old ones are thinned. That goes by this process's
+    clock, so a flood of false anchors cannot push a true one of an earlier minute out.
+    """
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
     def add(self, seq: int, row_hash: str) -> None:
+        new = (seq, row_hash, time.time())
         with self._database:
-            self._database.execute("INSERT OR IGNORE INTO anchors VALUES (?, ?)", (seq, row_hash))
+            self._database.execute("INSERT OR IGNORE INTO anchors VALUES (?, ?, ?)", new)
+
+    def thin(self) -> None:
+        with self._database:
+            for age, seconds in _THINNING:
+                self._database.execute(_THIN, {"before": time.time() - age, "seconds": seconds})
 
     def all(self) -> dict[int, str]:
         return dict(self._database.execute("SELECT seq, row_hash FROM anchors"))

@@ -68,7 +68,7 @@ def approve(visit: Visit) -> web.Response:
                 "The fingerprints are not confirmed, so nothing was approved.",
                 "Compare them with the other parties, and tick the box.",
             )
-        visit.steward.approve(record.id, terms)
+        visit.steward.approve(record.id, terms, accepts_exposure=bool(form["exposure"]))
     except SitefitError as error:
         visit.problem = error
         return try_study(visit)

@@ -17,8 +17,7 @@ def show(visit: Visit) -> web.Response:
 
 def sign_in(visit: Visit) -> web.Response:
     name = accounts.plain_name(visit.form["name"])
-    _require_password(visit, name, visit.form.exact("password"))
-    _start_session(visit, name)
+    _start_session(visit, name, _require_password(visit, name, visit.form.exact("password")))
     return visit.go(_next_page(visit))
 
 
@@ -28,7 +27,7 @@ def sign_out(visit: Visit) -> web.Response:
         visit.site.sessions.end_all(steward.actor)
     visit.site.sessions.end(visit.cookie)
     visit.user, visit.cookie = None, sessions.new_cookie()
-    steward.note("console.sign-out", everywhere=everywhere)
+    steward.note_done("console.sign-out", everywhere=everywhere)
     return visit.go("/sign-in", "You are signed out.")
 
 
@@ -40,8 +39,8 @@ def welcome(visit: Visit) -> web.Response:
 def choose_password(visit: Visit) -> web.Response:
     token = visit.parts["token"]
     name = visit.site.accounts.link_owner(token) or accounts.checked_name(visit.form["name"])
-    visit.site.accounts.redeem(visit.acting_as(name), token, _new_password(visit))
-    _start_session(visit, name)
+    proof = visit.site.accounts.redeem(visit.acting_as(name), token, _new_password(visit))
+    _start_session(visit, name, proof)
     return visit.go("/", f"Welcome. You are signed in as {name}.")
 
 
@@ -51,13 +50,13 @@ def account(visit: Visit) -> web.Response:
 
 def change_password(visit: Visit) -> web.Response:
     steward = visit.steward
-    _require_password(visit, steward.actor, visit.form.exact("current"))
-    visit.site.accounts.change_password(steward, _new_password(visit))
-    visit.cookie = visit.site.sessions.start(steward.actor)
+    proof = _require_password(visit, steward.actor, visit.form.exact("current"))
+    proof = visit.site.accounts.change_password(steward, proof, _new_password(visit))
+    visit.cookie = visit.site.sessions.start(steward.actor, proof)
     return visit.go("/account", "Your password is changed, and your other sessions are ended.")
 
 
-def _require_password(visit: Visit, name: str, password: str) -> None:
+def _require_password(visit: Visit, name: str, password: str) -> str:
     site = visit.site
     # An unknown name may be a password typed in the wrong box, so it is not logged.
     logged = name if any(user.name == name for user in site.accounts.all()) else ""
@@ -68,18 +67,23 @@ def _require_password(visit: Visit, name: str, password: str) -> None:
             f"Wait {sessions.THROTTLE_MINUTES} minutes, or ask an admin to reset your password.",
             code="throttled",
         )
-    if not site.accounts.has_password(name, password):
+    if not (proof := site.accounts.check_password(name, password)):
         reason = "wrong-password" if logged else "unknown-user"
         site.audit_failure("console.sign-in", logged, visit.address, reason)
         raise SetupError("The name or the password is wrong.", "Try again.", code="forbidden")
     site.sessions.guessed_right(name)
+    return proof
 
 
-def _start_session(visit: Visit, name: str) -> None:
+def _start_session(visit: Visit, name: str, proof: str) -> None:
     """Audited first, and under a new cookie, so that one planted beforehand is worth nothing."""
     visit.acting_as(name).note("console.sign-in")
     visit.site.sessions.end(visit.cookie)
-    visit.cookie = visit.site.sessions.start(name)
+    try:
+        visit.cookie = visit.site.sessions.start(name, proof)
+    except SetupError:
+        visit.site.audit_failure("console.sign-in", name, visit.address, "password-changed")
+        raise
 
 
 def _new_password(visit: Visit) -> str:

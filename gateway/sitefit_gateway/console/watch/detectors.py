@@ -105,7 +105,10 @@ class Detectors:
     def _of_act(self, row: Row) -> Iterator[Signal]:
         match row.action, row.decision:
             case "study.suspend", "done" if row.actor == "sitefit":
-                yield _of_study("suspended", "It had too many refusals.", row)
+                why = "It had too many refusals."
+                if row.reason == "upgrade":
+                    why = "An upgrade changed what it releases, so it needs a new approval."
+                yield _of_study("suspended", why, row)
             case "study.refresh", "failed":
                 yield _of_study("refresh", f"The outcome was {row.reason}.", row)
             case "console.sign-in", "failed":

@@ -53,7 +53,7 @@ KINDS = {
     "suspended": Kind(
         "A study was suspended automatically",
         True,
-        "It stays stopped until a steward resumes it. Read its runs first.",
+        "It stays stopped until a steward acts. Read its page and its runs first.",
     ),
     "rule-refusals": Kind(
         "Repeated refusals by the disclosure rules",

@@ -11,7 +11,17 @@ from sitefit_methods.catalogue.lasso.site import LassoSite
 from sitefit_methods.catalogue.lasso.solver import Path, PathSolver
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Arrays, Floats, Method, Place, SiteHalf, Solving, Table
+from sitefit_methods.interface import (
+    Arrays,
+    Effort,
+    Floats,
+    Method,
+    Place,
+    SiteHalf,
+    Solving,
+    Summed,
+    Table,
+)
 from sitefit_methods.options import read_options
 from sitefit_methods.regression.cox_model import CoxModel
 from sitefit_methods.regression.estimates import INTERCEPT
@@ -65,6 +75,7 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
                 refuse(PLACE, "the lasso needs an intercept and at least one term")
         self.needs = self.model.selection.needs
         self._terms = [INTERCEPT] * self.model.design.intercept + self.model.design.names
+        self.columns = tuple(self._terms)
 
     def releases(self) -> tuple[str, ...]:
         width, folds = len(self._terms), self.options.held_out_folds
@@ -81,6 +92,12 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             "Once: the log-likelihood at each fold's fits.": folds and not self.options.is_linear,
         }
         return tuple(line for line, applies in lines.items() if applies)
+
+    def effort(self) -> Effort:
+        return PathSolver(self.model, self.options).effort()
+
+    def summed(self, table: Table) -> Summed:
+        return self.model.summed(table)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return LassoSite(self.model, self.options.held_out_folds, table, place)

@@ -8,12 +8,12 @@ import numpy as np
 from sitefit_methods import algebra
 from sitefit_methods.asking import Asking, ask
 from sitefit_methods.catalogue.lasso.options import Options
-from sitefit_methods.interface import Arrays, Floats, Query
+from sitefit_methods.interface import Arrays, Effort, Floats, Query
 from sitefit_methods.regression.cox_model import require_events
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.model import Model
 from sitefit_methods.regression.newton import Point
-from sitefit_methods.regression.path import PathFit, Track
+from sitefit_methods.regression.path import ANCHORS, PathFit, Track
 from sitefit_methods.regression.penalised import Penalty, predicted_loglik
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.outcome import Cell
@@ -50,6 +50,23 @@ class PathSolver:
         self._width = self._lead + self._slopes
         self._subsets = 1 + options.held_out_folds
         self._fit = PathFit(self._evaluate, options.max_iterations)
+
+    def effort(self) -> Effort:
+        options, subsets = self._options, self._subsets
+        penalties = len(set(options.lambdas)) if options.lambdas else options.path_length
+        plain = 1 + self._width
+        curved = plain + algebra.triangle(self._width)
+        totals = self._slopes + (3 if isinstance(self._model, GlmModel) else 2)
+        once = subsets * (totals + curved + self._slopes)
+        if options.is_linear:
+            return Effort(once=once)
+        step = subsets * max(min(ANCHORS, penalties) * curved, penalties * plain)
+        return Effort(
+            once=once + options.held_out_folds * penalties,
+            step=step,
+            step_names=("path",),
+            usual_steps=1,
+        )
 
     def run(self) -> Asking[Path]:
         nulls, scales = yield from self._null_models()

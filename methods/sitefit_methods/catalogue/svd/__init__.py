@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, summed
 from sitefit_methods.asking import ask
 from sitefit_methods.catalogue.svd.site import SvdSite
 from sitefit_methods.catalogue.svd.solver import Decomposition, by_krylov, from_products
@@ -15,12 +15,14 @@ from sitefit_methods.formula.frame import Selection
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
     Arrays,
+    Effort,
     Floats,
     Method,
     Place,
     Query,
     SiteHalf,
     Solving,
+    Summed,
     Table,
 )
 from sitefit_methods.moments import require_terms_only
@@ -83,6 +85,7 @@ scale = true  # divide by the pooled standard deviations
         self._selection = Selection(study, design.variables)
         self._prediction = Selection(study, design.variables, filtered=False)
         self.needs = self._selection.needs
+        self.columns = tuple(design.names)
 
     def releases(self) -> tuple[str, ...]:
         width, size = self._width, algebra.triangle(self._width)
@@ -103,6 +106,23 @@ scale = true  # divide by the pooled standard deviations
             "whether that patient took part. The budget limits the rounds."
         )
         return (caution,) if self._block else ()
+
+    def effort(self) -> Effort:
+        width, products = self._width, algebra.triangle(self._width)
+        totals = width * self.options.center
+        if not self._block:
+            return Effort(once=totals + products, optional=products)
+        # How soon the vectors settle turns on gaps between singular values, which pooling moves.
+        return Effort(
+            once=totals + width,
+            step=width * self._block,
+            step_names=("multiply",),
+            usual_steps=min(5, width // self._block),
+            spare_steps=10,
+        )
+
+    def summed(self, table: Table) -> Summed:
+        return summed.of_design(self._selection.frame(table), self._design)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return SvdSite(self._design, self._selection.take(table), self._block, place.smallest_cell)
@@ -201,7 +221,8 @@ scale = true  # divide by the pooled standard deviations
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
         prediction_kind(kind, "scores")
         frame = self._prediction.frame(table, may_be_empty=True)
-        standard = (frame.matrix(self._design).T - values["center"]) / values["scale"]
+        as_fitted = [self._design.names.index(name) for name in values["terms"]]
+        standard = (frame.matrix(self._design)[as_fitted].T - values["center"]) / values["scale"]
         scores = np.full((table.rows, self._rank), np.nan)
         scores[frame.used] = standard @ np.array(values["v"])
         return dict(zip(_component_names(self._rank), scores.T, strict=True))

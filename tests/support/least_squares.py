@@ -1,0 +1,108 @@
+"""Solves a site's answers for its rows.
+
+Each answer is a set of sums over the rows, Σ f(x), for known functions f. With enough of them the
+rows are the only solution. The equations are nearly dependent, so they are whitened by an SVD of
+their values on rows drawn at random, and the weak directions are let in by stages.
+
+A row is (1, a yes/no value, three standardised numbers). How many rows say yes is known.
+"""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+WIDTH = 5
+_LOWER = np.tril_indices(WIDTH)
+_FLOORS = 10.0 ** -np.arange(2, 12)
+_DRAWN = 4000
+
+
+def logistic_terms(predictor):
+    """The cumulant function and its first two derivatives."""
+    mean = 1 / (1 + np.exp(-predictor))
+    weight = mean * (1 - mean)
+    return np.log(1 + np.exp(predictor)), mean, weight
+
+
+def exponential_terms(predictor):
+    return (np.exp(predictor),) * 3
+
+
+class Equations:
+    """At each of `points`: Σ b(η), Σ b'(η)·x and Σ b''(η)·x·xᵀ, where η = x·point.
+
+    A site's log-likelihood and score also hold Σ y·x. Taking the first score from each removes it.
+    """
+
+    def __init__(self, terms, points):
+        self._terms, self._points = terms, np.array(points)
+
+    def observed(self, logliks, scores, informations):
+        values = self._points @ scores[0] - np.array(logliks)
+        gradients = scores[0] - np.array(scores)
+        curvatures = [each[_LOWER] for each in informations]
+        return np.concatenate([values, *gradients, *curvatures])
+
+    def of(self, rows):
+        """A line for each row."""
+        value, first, second = self._terms(rows @ self._points.T)
+        products = rows[:, _LOWER[0]] * rows[:, _LOWER[1]]
+        parts = (
+            value - first[:, :1] * (rows @ self._points.T),
+            (first - first[:, :1])[:, :, None] * rows[:, None],
+            second[:, :, None] * products[:, None],
+        )
+        return np.hstack([part.reshape(len(rows), -1) for part in parts])
+
+    def slopes(self, rows):
+        """The derivative of `of` by each row's three numbers, by the complex step."""
+        steps = 1e-30j * np.eye(WIDTH)[2:]
+        return np.stack([self.of(rows + step).imag / 1e-30 for step in steps], axis=1)
+
+
+def _drawn(random, yes, count):
+    flags = np.arange(count) < yes
+    return np.column_stack([np.ones(count), flags, random.normal(size=(count, WIDTH - 2))])
+
+
+def solve(equations, observed, count, yes, seed, iterations=150):
+    """Levenberg-Marquardt from a random start. Returns `count` guesses."""
+    random = np.random.default_rng(seed)
+    sample = equations.of(_drawn(random, _DRAWN // 2, _DRAWN))
+    scale = np.maximum(np.sqrt((sample**2).mean(axis=0)), 1e-300)
+    _, sizes, directions = np.linalg.svd(sample / scale, full_matrices=False)
+    rows = _drawn(random, yes, count)
+    for floor in _FLOORS:
+        whitening = directions / np.maximum(sizes, floor * sizes[0])[:, None] / scale
+        rows = _descend(equations, observed, whitening, rows, iterations)
+    return rows
+
+
+def _descend(equations, observed, whitening, rows, iterations):
+    def misfit(rows):
+        return whitening @ (equations.of(rows).sum(axis=0) - observed)
+
+    residual, damping = misfit(rows), 1e-2
+    for _ in range(iterations):
+        jacobian = equations.slopes(rows).reshape(-1, len(observed)) @ whitening.T
+        normal, pull = jacobian @ jacobian.T, jacobian @ residual
+        unit = np.trace(normal) / len(normal) * np.eye(len(normal))
+        while damping < 1e6:
+            step = np.linalg.solve(normal + damping * unit, pull)
+            moved = rows.copy()
+            moved[:, 2:] -= step.reshape(len(rows), -1)
+            if (after := misfit(moved)) @ after < residual @ residual:
+                break
+            damping *= 4
+        else:
+            return rows
+        gain = 1 - after @ after / (residual @ residual)
+        rows, residual, damping = moved, after, max(damping / 5, 1e-15)
+        if gain < 1e-4:
+            break
+    return rows
+
+
+def matched(guesses, truth, tolerance):
+    """How many rows have a guess of their own within `tolerance` in every column."""
+    is_near = (np.abs(guesses[:, None] - truth) < tolerance).all(axis=2)
+    return int(is_near[linear_sum_assignment(is_near, maximize=True)].sum())

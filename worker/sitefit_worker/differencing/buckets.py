@@ -1,0 +1,73 @@
+"""Counts of hashed values in a few hundred buckets.
+
+Subtracting two such counts gives a lower bound on how many values were added and removed. The
+bound is exact, but for a negligible chance, when the difference is small.
+"""
+
+import hashlib
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+Hashes = NDArray[np.uint64]
+
+BUCKETS = 256
+_TABLES = 4  # independent bucketings, one per byte of the hash
+_CONVINCING = 16.0  # minus the logarithm of a chance: about one in ten million
+
+
+def text_hash(text: str) -> np.uint64:
+    return np.uint64(int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]))
+
+
+def mix(bits: Hashes) -> Hashes:
+    """Spreads values evenly over buckets. Secrecy comes from the vault, not from this."""
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def hashed(values: NDArray[np.float64], salt: str) -> Hashes:
+    plain = np.where(np.isnan(values), np.nan, values + 0.0)  # one NaN, and one zero
+    return mix(plain.view(np.uint64) ^ text_hash(salt))
+
+
+def places(hashes: Hashes) -> NDArray[np.uint8]:
+    """A line for each hash: its bucket in each table."""
+    return hashes.astype("<u8").view(np.uint8).reshape(-1, 8)
+
+
+def count(hashes: Hashes) -> bytes:
+    digits = places(hashes)
+    counts = [np.bincount(digits[:, table], minlength=BUCKETS) for table in range(_TABLES)]
+    return np.array(counts, dtype="<i4").tobytes()
+
+
+def tables(counts: bytes) -> NDArray[np.int32]:
+    return np.frombuffer(counts, "<i4").reshape(_TABLES, BUCKETS)
+
+
+def size(counts: bytes) -> int:
+    return int(tables(counts)[0].sum())
+
+
+def added_and_removed(new: bytes, old: bytes) -> tuple[int, int]:
+    change = tables(new) - tables(old)
+    return int(change.clip(min=0).sum(axis=1).max()), int((-change).clip(min=0).sum(axis=1).max())
+
+
+def is_no_coincidence(*matches: tuple[bytes, int]) -> bool:
+    """Whether other patients would hardly give these counts, each but for so many values.
+
+    Two yes/no columns often agree by chance. Two columns of ages or laboratory values do not.
+    """
+    surprise = 0.0
+    for counts, differing in matches:
+        filled = tables(counts)[0][tables(counts)[0] > 0]
+        # Two draws of a count near c are equal with a chance of about 1 / sqrt(4πc). The last
+        # bucket follows from the others, and a value that differs could be in any two.
+        exact = float(np.log(4 * math.pi * np.sort(filled)[:-1]).sum()) / 2
+        ways = differing * math.log(max(len(filled), 1)) - math.lgamma(differing + 1)
+        surprise += max(exact - 2 * max(ways, differing), 0)
+    return surprise >= _CONVINCING

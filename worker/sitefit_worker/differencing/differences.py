@@ -1,0 +1,105 @@
+"""The difference rule's evidence: any way in which two extracts' totals differ by a few rows.
+
+No comparison overrules another. Changed ids, updated follow-up or a new name for the source each
+make one of them see a large difference, and a small one still shows in the rest.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, product
+
+import numpy as np
+
+from sitefit_protocol.facts import Count
+from sitefit_worker.differencing import buckets, spans
+from sitefit_worker.differencing.buckets import added_and_removed, is_no_coincidence
+from sitefit_worker.differencing.sketches import Sketch
+from sitefit_worker.differencing.terms import TermsSketch, Values
+
+
+def small_difference(new: Sketch, old: Sketch, minimum: int) -> Count | None:
+    """The first found of 1 to `minimum` - 1 rows. Its label says where, unless in whole rows."""
+    found = chain((Count("", rows) for rows in _in_rows(new, old)), _in_terms(new, old, minimum))
+    return next((count for count in found if 0 < count.rows < minimum), None)
+
+
+def is_same_edition(one: Sketch, other: Sketch) -> bool:
+    return bool(one.edition) and one.edition == other.edition
+
+
+def _in_rows(new: Sketch, old: Sketch) -> Iterator[int]:
+    same_source = new.source == old.source
+    changed_ids = None
+    if new.patients and old.patients:
+        changed_ids = sum(added_and_removed(new.patients, old.patients))
+    if changed_ids and (same_source or is_same_edition(new, old)):
+        yield changed_ids
+    if is_same_edition(new, old):
+        yield sum(added_and_removed(new.positions, old.positions))
+        return
+
+    shared = new.columns.keys() & old.columns.keys()
+    changes = {name: added_and_removed(new.columns[name], old.columns[name]) for name in shared}
+    came_or_went = abs(new.rows - old.rows)
+    # A column that only gained or only lost values shows who came or went, whatever the others do.
+    one_way = [(old.columns[name], came_or_went) for name in shared if 0 in changes[name]]
+    if is_no_coincidence(*one_way):
+        yield came_or_went
+    if shared and new.columns.keys() == old.columns.keys():
+        yield max(added_and_removed(new.whole_rows, old.whole_rows))
+
+    # What follows could be chance, so it yields to ids that say who came and went.
+    if changed_ids is not None and 0 < changed_ids < new.rows / 4:
+        yield changed_ids * bool(one_way)
+        return
+    if same_source and (one_way or not shared):
+        yield came_or_went
+    if shared and new.columns.keys() != old.columns.keys():
+        yield max(map(max, changes.values()))
+
+
+def _in_terms(new: Sketch, old: Sketch, minimum: int) -> Iterator[Count]:
+    if new.terms is None:
+        return
+    if old.terms is None:  # of format 1, which knows variables and no terms
+        variables = [(origin, Values(origin, counts)) for origin, counts in new.columns.items()]
+        for origin, values in (*variables, *new.terms.as_variables):
+            if origin in old.columns:
+                yield from near_twins([values], [Values(origin, old.columns[origin])], minimum)
+        return
+    yield from near_twins(new.terms.values, old.terms.values, minimum)
+    if is_same_edition(new, old) or new.source == old.source:
+        yield from _in_groups(new.terms, old.terms, by_position=is_same_edition(new, old))
+    yield from _in_mixes(new.terms, old.terms, minimum)
+
+
+def near_twins(new: Sequence[Values], old: Sequence[Values], limit: int) -> Iterator[Count]:
+    """Each new column that an old one equals in all but fewer than `limit` values, or in all."""
+    if not old:
+        return
+    first_tables = np.array([buckets.tables(each.counts)[0] for each in old])
+    for values in new:
+        gaps = np.abs(first_tables - buckets.tables(values.counts)[0]).sum(axis=1)
+        for index in np.flatnonzero(gaps < 2 * limit):
+            rows = max(added_and_removed(values.counts, old[index].counts))
+            if rows < limit and is_no_coincidence((values.counts, rows)):
+                yield Count(values.label, rows)
+
+
+def _in_groups(new: TermsSketch, old: TermsSketch, *, by_position: bool) -> Iterator[Count]:
+    for ours, theirs in product(new.parts, old.parts):
+        pairs = [(ours.by_id, theirs.by_id)] + [
+            (ours.by_position, theirs.by_position)
+        ] * by_position
+        for one, other in pairs:
+            if one and other:
+                rows = sum(added_and_removed(one.members, other.members))
+                yield Count("the rows of a group", rows)
+
+
+def _in_mixes(new: TermsSketch, old: TermsSketch, minimum: int) -> Iterator[Count]:
+    """Rows that only look the same by position have no mix in common, so that does no harm."""
+    for ours, theirs in product(new.parts, old.parts):
+        for one, other in ((ours.by_id, theirs.by_id), (ours.by_position, theirs.by_position)):
+            if one and other and one.members == other.members:
+                rows = spans.rows_set_apart(one.span, other.span, minimum - 1)
+                yield Count("a mix of the two's terms", rows)

@@ -1,0 +1,96 @@
+"""A sketch of the columns that a study really sums. It is made in the sandbox, beside them."""
+
+from collections.abc import Mapping
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitefit_methods.interface import Floats, Summed
+from sitefit_protocol.encoding import Record
+from sitefit_worker.differencing import buckets, spans
+from sitefit_worker.differencing.buckets import Hashes
+
+_COUNTED_COLUMNS = 500
+_SPANNED_COLUMNS = 64
+_COLUMNS_OF_ALL_GROUPS = 256
+
+
+class Values(Record, frozen=True):
+    """A column's values other than zero, in any order and whatever it is called."""
+
+    label: str
+    counts: bytes
+
+
+class Keyed(Record, frozen=True):
+    members: bytes  # counts of the keys
+    span: spans.Span
+
+
+class Part(Record, frozen=True):
+    """Rows that have sums of their own."""
+
+    by_position: Keyed
+    by_id: Keyed | None
+
+
+class TermsSketch(Record, frozen=True, kw_only=True):
+    parts: tuple[Part, ...]  # all rows used, then each group
+    values: tuple[Values, ...]  # of the columns that vary enough to be told from others
+    # Terms made from one variable, counted as if they were it. Sketches of format 1 hold no more.
+    as_variables: tuple[tuple[str, Values], ...] = ()
+
+
+class _Gathered:
+    def __init__(self, inside: NDArray[np.intp] | slice, keys: list[Hashes], columns: int) -> None:
+        self.inside = inside
+        self.columns = columns
+        self._keys = [each[inside] for each in keys]
+        self.totals = [*map(spans.Totals, self._keys)]
+
+    def part(self) -> Part:
+        by_position, *by_id = (
+            Keyed(buckets.count(np.unique(keys)), totals.span())
+            for keys, totals in zip(self._keys, self.totals, strict=True)
+        )
+        return Part(by_position, by_id[0] if by_id else None)
+
+
+def sketch_terms(
+    summed: Summed, ids: Hashes | None, origins: Mapping[str, str], salt: str
+) -> TermsSketch:
+    """`ids` has an entry for each of the table's rows; `origins` one for each variable."""
+    if not summed.used.any():
+        return TermsSketch(parts=(), values=())
+    names = [np.flatnonzero(summed.used).astype(np.uint64)]
+    names += [] if ids is None else [ids[summed.used]]
+    keys = [buckets.mix(each ^ buckets.text_hash(salt)) for each in names]
+    parts = [_Gathered(slice(None), keys, _COUNTED_COLUMNS)]
+    if summed.groups is not None and len(codes := np.unique(summed.groups)) > 1:
+        each = _COLUMNS_OF_ALL_GROUPS // len(codes)
+        parts += [_Gathered(np.flatnonzero(summed.groups == code), keys, each) for code in codes]
+
+    values, as_variables = [], []
+    for number, column in enumerate(islice(summed.columns, _COUNTED_COLUMNS)):
+        for part in (each for each in parts if number < each.columns):
+            inside = column.values[part.inside]
+            counts = _count(inside[inside != 0], salt)
+            if buckets.is_no_coincidence((counts, 0)):
+                values.append(Values(column.label, counts))
+            for totals in part.totals if number < _SPANNED_COLUMNS else ():
+                totals.add(inside)
+        if len(column.inputs) == 1 and column.label != column.inputs[0]:
+            origin = origins[column.inputs[0]]
+            as_variables.append(
+                (origin, Values(column.label, _count(column.values, salt + origin)))
+            )
+    return TermsSketch(
+        parts=tuple(part.part() for part in parts),
+        values=tuple(values),
+        as_variables=tuple(as_variables),
+    )
+
+
+def _count(values: Floats, salt: str) -> bytes:
+    return buckets.count(buckets.hashed(values, salt))

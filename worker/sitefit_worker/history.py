@@ -1,0 +1,54 @@
+"""Compares a new extract with every one that has released anything, or still can."""
+
+import asyncio
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from sitefit_policies.rules import NO_LIMIT
+from sitefit_protocol.facts import Count
+from sitefit_worker.differencing import overlap
+from sitefit_worker.differencing.differences import small_difference
+from sitefit_worker.differencing.sketches import Sketch
+from sitefit_worker.site import Site
+from sitefit_worker.state.ledger import KnownExtract
+
+
+@dataclass
+class History:
+    differences: dict[str, int] = field(default_factory=dict)  # the small ones, by label
+    same_patients: list[str] = field(default_factory=list)  # this study's extracts of them
+    released: list[str] = field(default_factory=list)  # this study's other extracts, oldest first
+    elsewhere: int = 0  # what other studies have released, or may, about the same values
+
+
+async def history_of(
+    site: Site, study: str, extract: str, sketch: Sketch, in_service: Collection[str]
+) -> History:
+    """One earlier sketch is in memory at a time, and runs are answered meanwhile."""
+
+    def compare(known: KnownExtract, sealed: bytes) -> tuple[Count | None, float]:
+        other = site.ledger.unseal(known.id, sealed)
+        is_own = known.study == study
+        common = (overlap.has_same_patients if is_own else overlap.common_part)(sketch, other)
+        return small_difference(sketch, other, site.profile.difference.minimum), float(common)
+
+    history, elsewhere = History(), dict[str, float]()
+    for known in site.ledger.extracts():
+        counts = known.released or known.id in in_service
+        if not counts or not (sealed := site.ledger.sealed_sketch(known.id)):
+            continue
+        difference, common = await asyncio.to_thread(compare, known, sealed)
+        if difference:
+            label = "an earlier snapshot" if known.study == study else f"study {known.study[:12]}"
+            label += f", in {difference.label}" * bool(difference.label)
+            history.differences.setdefault(label, difference.rows)
+        if known.study == study:
+            history.same_patients += [known.id] * bool(common)
+            history.released += [known.id] * (known.released > 0 and known.id != extract)
+        elif common:
+            budget, topped_up, spent = site.ledger.balance([known.id])
+            numbers = max(spent, (budget + topped_up) * (known.id in in_service))
+            part = numbers if numbers >= NO_LIMIT else common * numbers
+            elsewhere[known.account] = max(part, elsewhere.get(known.account, 0))
+    history.elsewhere = round(sum(elsewhere.values()))
+    return history
