@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-rounding lint cases soak bench bench-console check-install
+.PHONY: demo test test-rounding test-insider test-releases insider-table lint cases soak bench bench-console bench-year check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -18,11 +18,31 @@ demo: $(VENV)/.core
 	$(BIN)/sitefit demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/insider --ignore tests/releases
 
 # An old processor's kernels round differently, and no outcome may turn on that.
 test-rounding: $(VENV)/.dev
 	OPENBLAS_CORETYPE=Nehalem $(BIN)/pytest --numprocesses 2 --dist loadfile tests/methods
+
+test-insider: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --timeout 900 tests/insider
+
+insider-table: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/insider/table.py
+
+# Each release, by its commit, is installed from this repository's history.
+RELEASES := 637d0ab
+
+$(VENV)-release-%/.done:
+	$(PYTHON) -m venv $(@D)
+	mkdir -p $(@D)/source
+	git archive --output $(@D)/source.tar $*
+	tar --extract --file $(@D)/source.tar --directory $(@D)/source
+	$(@D)/bin/pip install --quiet ./$(@D)/source
+	touch $@
+
+test-releases: $(VENV)/.dev $(RELEASES:%=$(VENV)-release-%/.done)
+	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/releases
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -49,6 +69,9 @@ bench: $(VENV)-bench/.done
 
 bench-console: $(VENV)/.dev
 	$(BIN)/python benchmarks/console.py
+
+bench-year: $(VENV)/.dev
+	PYTHONPATH=tests $(BIN)/python benchmarks/year.py
 
 check-install:
 	tests/check-install.sh

@@ -110,7 +110,12 @@ class _Attempt:
             query = arrays.to_wire(solver.query.step, solver.query.arrays, solver.size)
             request = pack(RoundRequest(previous=tuple(replies), size=query.size))
             path = f"{self._path}/rounds/{self.rounds}"
-            replies = await self._from_all("round", path, request, self._patience)
+            try:
+                replies = await self._from_all("round", path, request, self._patience)
+            except SiteRefused as error:
+                if error.code == "budget" and solver.end_if_diverging():
+                    continue
+                raise
             step = transcript.add_replies(replies, query)
             if step.totals is not None:
                 said = zip(self._study.sites, step.replies, strict=True)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from sitefit_methods import rounds
 from sitefit_methods.asking import REFUSALS
 from sitefit_methods.interface import Method, Place, SiteHalf
-from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import Cost
 
 
@@ -51,7 +50,7 @@ def _trial(
         while solver.outcome is None and has_time():
             numbers += solver.size * (solver.query.step in names)
             rounds.answer_in_memory(solver, [(half, place)])
-    except FitError:
+    except Exception:  # whatever these rows alone do, the pooled ones may still fit
         return numbers, False
     found = solver.outcome.values if solver.outcome else {}
     return numbers, bool(found.get("converged")) and not found.get("aliased")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import msgspec
@@ -36,6 +37,20 @@ class Solver:
         if sums is not None and not self._row_counts:
             self._row_counts = {name: round(float(sums[name])) for name in ROW_COUNTS}
         self._resume(sums)
+
+    def end_if_diverging(self) -> bool:
+        """A budget is spent. If the rounds so far show that no optimum exists, that is the outcome.
+
+        The steps towards infinity vary too much in number for any budget to be sure of them.
+        """
+        with suppress(FitError):
+            while self.outcome is None:
+                self.advance(None)
+        if self.outcome is None or not self.outcome.values.get("diverging"):
+            return False
+        warnings = [*self.outcome.warnings, "A site's budget ended the fit before its last steps."]
+        self.outcome = msgspec.structs.replace(self.outcome, warnings=warnings)
+        return True
 
     def _resume(self, sums: Arrays | None) -> None:
         try:

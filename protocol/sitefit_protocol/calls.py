@@ -116,6 +116,7 @@ class Approval(Record, frozen=True, kw_only=True):
     refresh_problem: str = ""  # why the last refresh was not taken; for the steward only
     exposure: str = ""  # these two are as in Assessment
     shortfall: str = ""
+    is_for_one_fit: bool = False  # the budget is the rules' own, so honest work uses most of it
 
 
 class StudyRecord(Record, frozen=True, kw_only=True):

@@ -14,7 +14,7 @@ from sitefit_gateway.audit.archives import read_rows_from
 from sitefit_gateway.storage.schema import chain_head
 from sitefit_policies.home import SiteHome
 from support.sites import approved, cox_study, free_port, run
-from support.wire import HandRun, ask, send, token_for
+from support.wire import HandRun, ask, eventually, send, token_for
 
 
 def saved_result(parties, study, path):
@@ -67,6 +67,25 @@ def test_nothing_is_released_while_the_log_cannot_be_written(parties):
     assert hand.send(site).code == "ok"
     assert site.steward.log.tail(1)[0].numbers > 0
     assert site.steward.verify_audit().problems == []
+
+
+def test_an_act_done_while_the_log_is_down_gets_its_row_later(parties):
+    site = parties.sites["north"]
+    study, log = approved(parties, cox_study()), site.steward.log
+    sql(log.database, "ALTER TABLE audit RENAME TO elsewhere")
+    said = site_command(site.home, "study", "withdraw", study.id, "--reason", "Urgent", ok=False)
+    assert "will be recorded" in said
+    site.stop("worker", gently=False)
+    site.start("worker")
+    sql(log.database, "ALTER TABLE elsewhere RENAME TO audit")
+
+    (row,) = eventually(lambda: [row for row in log.tail(5) if row.action == "study.withdraw"])
+    assert (row.study, row.decision, row.actor[:6]) == (study.id, "done", "shell:")
+    assert "Urgent" in row.detail and "Happened at" in row.detail
+    site.stop("gateway")
+    site.start("gateway")
+    assert ask(parties.master, site, path=f"/v1/studies/{study.id}").code == "ok"
+    assert [row.action for row in log.rows()].count("study.withdraw") == 1
 
 
 def test_archiving_keeps_the_chain_whole(parties, tmp_path):

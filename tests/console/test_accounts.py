@@ -3,18 +3,23 @@
 import http.client
 import re
 import ssl
+import time
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
 import pytest
+from argon2 import PasswordHasher
 
 from console.client import PASSWORD, Client, invited, rows_since, signed_in
 from operations.helpers import site_command
 from sitefit._lab.sites import consortium
 from sitefit_gateway.console import address
+from sitefit_gateway.console.accounts import Accounts, token_digest
 from sitefit_gateway.console.store import open_state
 from sitefit_policies.home import SiteHome
 from sitefit_policies.settings import settings_from_dict
 from sitefit_protocol.errors import SetupError
+from support.wire import eventually
 
 
 @pytest.fixture
@@ -50,6 +55,26 @@ def test_signing_in_and_out_is_audited_and_changes_the_cookie(site, user, head):
     assert not is_signed_in(stolen) and is_signed_in(user)
     acts = [(row.action, row.actor, row.address) for row in site.steward.log.rows(head)]
     assert acts == [(f"console.sign-{way}", user.name, "127.0.0.1") for way in ("in", "out")]
+
+
+@pytest.mark.parametrize("act", ["sign-in", "new password"])
+def test_a_password_that_is_being_checked_does_not_outlive_a_reset(site, user, head, act):
+    state, name = open_state(site.home), user.name
+    slow = PasswordHasher(time_cost=40, parallelism=1).hash(PASSWORD)
+    state.change("UPDATE users SET password_hash = ? WHERE name = ?", slow, name)
+    client = Client(site.home) if act == "sign-in" else user
+    new = {"current": PASSWORD, "password": "an intruder's own", "repeated": "an intruder's own"}
+    guesses = "SELECT 1 FROM attempts WHERE name_digest = ?"
+    with ThreadPoolExecutor(1) as thread:
+        steps = (client.sign_in, name) if act == "sign-in" else (client.post, "/account", new)
+        checking = thread.submit(*steps)
+        eventually(lambda: state.select(guesses, token_digest(name)))
+        time.sleep(0.1)  # for the console to read the hash, which takes it a second to check
+        Accounts(state).reset(site.steward, name)
+        assert "just been reset" in checking.result().text
+    assert not is_signed_in(client)
+    assert not Accounts(state).get(name).has_password
+    assert site.steward.log.tail(1)[0].decision == "failed"
 
 
 def test_a_link_works_once_and_no_secret_is_stored(site, user):

@@ -145,5 +145,5 @@ def test_schedule_outages_and_tampering(warm_host, tmp_path):
         assert machine.get("/healthz").status == 503
         assert steward.post("/log/export", {"format": "csv"}).status == 503
         withdrawn = steward.post(f"/studies/{study.id}/withdraw")
-        assert "It was done, but could not be recorded" in withdrawn.text
+        assert "It was done, and will be recorded once the audit log is back" in withdrawn.text
         assert site.steward.study(study.id).state == "withdrawn"

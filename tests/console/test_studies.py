@@ -94,6 +94,22 @@ def test_only_what_was_tried_and_confirmed_is_approved(parties, site, steward):
     assert site.steward.study(study.id).state == "pending"
 
 
+def test_a_study_that_is_large_for_the_site_needs_an_acknowledgement(
+    parties, site, steward, auditor, head
+):
+    add_frames(parties, {"north": patients(61, 8)}, "small")
+    study = proposed(parties, cox_study("Large", "Surv(time, status) ~ age + stage + sex + marker"))
+    tried = trial(steward, study, "small")
+    assert "could give patients' values away" in tried.text and "I accept this risk" in tried.text
+    assert "is not accepted" in approve(steward, study, tried, "small").text
+    assert site.steward.study(study.id).state == "pending"
+
+    assert approve(steward, study, tried, "small", exposure="yes").status == 303
+    assert rows_since(site, head, "study.approve")[-1].reason == "exposure-accepted"
+    assert "61 rows hold only 427" in steward.get(f"/studies/{study.id}").text
+    assert "61 rows" not in auditor.get(f"/studies/{study.id}").text
+
+
 def test_an_upload_is_mapped_remembered_and_never_on_disk(parties, site, steward):
     plain = patients(150, 9)
     local = plain.assign(
@@ -135,9 +151,8 @@ def test_an_auditor_sees_nothing_drawn_from_patients(parties, site, steward, aud
     steward.post("/sources/add", {"name": "growing", "location": str(file)})
     study = proposed(parties, cox_study("Private", "Surv(time, status) ~ age + sex"))
     mapping = {"sex": ColumnRule(recode={"MARKER": "F"})}
-    budget = site.steward.approve(
-        study.id, Terms(source="growing", mapping=mapping)
-    ).approval.budget
+    site.steward.approve(study.id, Terms(source="growing", mapping=mapping))
+    budget = site.steward.top_up(study.id, 7000, "A figure like no other").approval.budget
     rows.to_csv(file, index=False)
     here = f"/studies/{study.id}"
     held_back = steward.post(f"{here}/refresh")

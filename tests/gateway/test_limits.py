@@ -4,7 +4,10 @@ import psutil
 import pytest
 
 from sitefit._lab.sites import consortium
+from sitefit._master import Master
 from sitefit_protocol.encoding import sha256
+from sitefit_protocol.messages import RECEIPT_HEADER
+from sitefit_protocol.receipts import open_receipt
 from support.sites import approved, cox_study
 from support.wire import ask, connect, eventually, last_row, send, tls_socket, token_for
 
@@ -104,6 +107,46 @@ def test_idle_strangers_cannot_crowd_a_master_out(warm_host):
         assert ask(parties.master, site, over=kept).code == "ok"
         assert ask(parties.master, site).code == "ok"
         assert len(psutil.Process(site.pids["gateway"]).net_connections("tcp")) <= 12
+
+
+@pytest.mark.parametrize("revoked", ["before", "after", "never"])
+def test_no_other_master_can_crowd_a_master_out(warm_host, revoked):
+    with consortium(["a"], {"limits": {"connections": 10}}) as parties, ExitStack() as stack:
+        site, rival = parties.sites["a"], Master.temporary("Rival")
+        site.steward.add_master(rival.card)
+        if revoked == "before":
+            site.steward.revoke_master("Rival")
+        for _ in range(10):
+            ask(rival, site, over=stack.enter_context(closing(connect(site))))
+        if revoked == "after":
+            site.steward.revoke_master("Rival")
+        ours = [stack.enter_context(closing(connect(site))) for _ in range(3)]
+        assert [ask(parties.master, site, over=each).code for each in ours] == ["ok"] * 3
+
+
+def test_copied_requests_do_not_spend_a_masters_rate(warm_host):
+    with consortium(["a"], {"limits": {"requests_per_second": 1}}) as parties:
+        site, master = parties.sites["a"], parties.master
+        site.steward.add_master(master.card, ["127.0.0.1/32"])
+        token = token_for(master, site)
+        assert send(site, token=token).code == "ok"
+        with closing(connect(site)) as near, closing(connect(site, "127.0.0.9")) as far:
+            assert {send(site, token=token, over=near).code for _ in range(20)} == {"token"}
+            assert {ask(master, site, over=far).code for _ in range(20)} == {"address"}
+        assert [ask(master, site).code for _ in range(4)] == ["ok"] * 4
+
+
+def test_a_masters_replies_in_a_flood_have_receipts_that_the_log_bears_out(warm_host):
+    with consortium(["a"], {"limits": {"requests_per_second": 1}}) as parties:
+        site = parties.sites["a"]
+        with closing(connect(site)) as connection:
+            replies = [ask(parties.master, site, over=connection) for _ in range(800)]
+        receipts = [open_receipt(each.headers[RECEIPT_HEADER], site.card) for each in replies]
+        assert [each.reply_hash for each in receipts] == [sha256(each.body) for each in replies]
+        site.stop("gateway")
+        assert site.steward.verify_audit(receipts).problems == []
+        rows = [row for row in site.steward.log.rows() if row.actor == parties.master.card.id]
+        assert (sum(row.requests for row in rows), len(rows) < 600) == (800, True)
 
 
 def test_a_master_is_held_to_its_rate(warm_host):

@@ -146,11 +146,11 @@ def test_units_do_not_change_the_answer(warm_host, unit):
     assert fit["loglik"] == pytest.approx(plain["loglik"], rel=1e-9)
 
 
-def test_a_dry_run_shows_the_numbers_behind_a_spent_budget(warm_host, tmp_path):
+def test_a_dry_run_shows_the_numbers_behind_too_small_a_budget(warm_host, tmp_path):
     tight = built_in_text("standard").replace("per_number_held = 1.0", "per_number_held = 0.01")
     (tmp_path / "tight.toml").write_text(tight)
     data = {"north": hospitals()["north"]}
-    with pytest.raises(sitefit.SiteRefused, match="of the 16 numbers that its 420 rows allow"):
+    with pytest.raises(sitefit.DataError, match="needs about 29 numbers, and 420 rows allow 16"):
         sitefit.dry_run(cox_study(), data, policy=tmp_path / "tight.toml")
     assert (
         sitefit.dry_run(cox_study(), data, policy=tmp_path / "tight.toml", waive=["budget"]).n

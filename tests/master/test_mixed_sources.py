@@ -10,10 +10,10 @@ from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import Source
 from support.postgres import postgres
 from support.redcap_server import Project, redcap_server
-from support.sites import approved, cox_study, proposed, run
+from support.sites import approved, cox_study, custom_host, proposed, run
 
 
-def test_a_file_redcap_and_postgresql_give_the_pooled_answer(warm_host, tmp_path, capfd):
+def test_a_file_redcap_and_postgresql_give_the_pooled_answer(tmp_path):
     data = hospitals()
     data["north"].to_csv(tmp_path / "north.csv", index=False, sep=";", decimal=",")
     project = Project.from_frame(data["river"], identifiers=["response"])
@@ -27,7 +27,11 @@ def test_a_file_redcap_and_postgresql_give_the_pooled_answer(warm_host, tmp_path
             "valley": Source(location=database.url_with_password, settings={"table": "patients"}),
         }
         outbound = {"urls": [redcap.url], "databases": [database.address]}
-        with consortium(data, {"outbound": outbound}) as parties:
+        with (
+            (tmp_path / "stderr").open("w") as log,
+            custom_host("sitefit._lab.host", log) as host,
+            consortium(data, {"outbound": outbound}, host=host) as parties,
+        ):
             parties.at_each_site(lambda site: site.steward.add_source("data", sources[site.name]))
             study = cox_study(formula="Surv(time, status) ~ age + stage + log(marker)")
             fit = run(parties, approved(parties, study)).to_dict()
@@ -36,7 +40,7 @@ def test_a_file_redcap_and_postgresql_give_the_pooled_answer(warm_host, tmp_path
             with pytest.raises(sitefit.DataError, match="`identifiers`: response"):
                 parties.sites["river"].steward.approve(flagged.id, Terms(source="data"))
 
-            kept = [capfd.readouterr().err.encode()]
+            kept = [(tmp_path / "stderr").read_bytes()]
             for site in parties.sites.values():
                 kept += [path.read_bytes() for path in site.home.root.rglob("*") if path.is_file()]
                 kept.append(str(site.steward.sources()).encode())

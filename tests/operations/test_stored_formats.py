@@ -14,13 +14,20 @@ from sitefit_gateway.console.accounts import Accounts
 from sitefit_gateway.console.store import open_state
 from sitefit_gateway.operations.common import acting
 from sitefit_gateway.setup import site_card
+from sitefit_gateway.worker_link import call_worker
 from sitefit_policies.home import SiteHome
+from sitefit_policies.profile import load_profile
+from sitefit_protocol.calls import CollectActs
 from sitefit_protocol.cards import SiteCard, parse_card
 from support.needs import ROOT
 from support.sites import free_port
+from support.wire import eventually
+
+# An upgrade lowers a budget of format 1 to the longest honest fit: 20 numbers, and 12 steps of 15.
+BUDGETS = {1200: 200}
 
 
-@pytest.fixture(params=["format-1"])
+@pytest.fixture(params=["format-1", "format-2"])
 def stored(request, tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures" / request.param, tmp_path / "stored")
 
@@ -53,9 +60,25 @@ def test_a_stored_site_still_serves_its_study(warm_host, stored, monkeypatch):
     with serving(home.root):
         record = check_records(home, stored)
         assert (record.id, study.id, record.state) == (expected["study"],) * 2 + ("approved",)
-        approval = record.approval
-        assert (approval.budget, approval.spent) == (expected["budget"], expected["spent"])
+        assert record.approval.spent == expected["spent"]
+        budget = BUDGETS.get(expected["budget"], expected["budget"])
+        with acting(home, "steward") as steward:
+            eventually(lambda: steward.study(study.id).approval.budget == budget)
         assert sitefit.run(study).to_dict()["coef"] == pytest.approx(expected["coef"], rel=1e-9)
+
+
+def test_what_format_2_added_opens(warm_host, tmp_path, monkeypatch):
+    stored = shutil.copytree(ROOT / "tests/fixtures/format-2", tmp_path / "stored")
+    assert load_profile("profile.toml", stored).exposure.per_number_held == 0.33
+    with serving(stored / "site", ["worker"]):
+        waiting = call_worker(SiteHome(stored / "site").run_socket, CollectActs(), 20)
+    assert [act.action for act in waiting.values()] == ["study.lapse"]
+
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    spec = sitefit.Study.load(stored / "study.toml")._spec
+    turned = sitefit.Study._of(spec.replace(variables=dict(reversed(spec.variables.items()))))
+    with pytest.raises(sitefit.StudyError, match="in the order treated, age, stage"):
+        sitefit.run(turned)
 
 
 def test_a_stored_backup_still_restores(warm_host, stored, tmp_path):

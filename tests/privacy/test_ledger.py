@@ -37,7 +37,7 @@ def test_the_ledger_counts_each_distinct_number_once(parties, steward):
     with ThreadPoolExecutor(6) as threads:
         list(threads.map(lambda study: run(parties, study), [one, other] * 3))
     assert spent(steward, one) == spent(steward, other) == cost > 0
-    assert steward.study(one.id).approval.budget == 200 * 4
+    assert steward.study(one.id).approval.budget == cost + 9 * 6, "nine steps to spare"
     assert steward.assess(one.id, Terms(source="data")).source_released == 2 * cost
 
 

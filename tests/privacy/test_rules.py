@@ -13,9 +13,9 @@ from sitefit_protocol.facts import Count, DataFacts, QueryFacts
 from support.sites import add_frames, approved, cox_study, proposed, run
 
 
-def evidence(sites=3, identifiers=(), differences=None, budget_asked=None, **facts):
+def evidence(sites=3, identifiers=(), differences=None, budget_asked=None, budget=0, **facts):
     facts = DataFacts(**{"rows": 300, "held": 1000} | facts)
-    return Evidence(facts, sites, identifiers, differences or {}, budget_asked)
+    return Evidence(facts, sites, identifiers, differences or {}, budget_asked, budget=budget)
 
 
 def counts(rows):
@@ -58,6 +58,28 @@ def test_each_rule_on_queries_turns_at_its_stated_value(name, drop, top, tmp_pat
         assert objection(QueryFacts(likelihood_drop=drop * past), ["weight"]) == "likelihood"
         assert objection(QueryFacts(top_weight=top * past), ()) == "weight"
         assert objection(QueryFacts(top_weight=top * past), ["weight"]) == ""
+
+
+@pytest.mark.parametrize(("name", "most"), [("standard", 330), ("strict", 250)])
+def test_the_warning_of_exposure_turns_at_its_stated_value(name, most, tmp_path):
+    profile = load_profile(name, tmp_path)
+    assert profile.exposure.caution(300, 1000, most) == ""
+    assert profile.exposure.caution(300, 1000, most, elsewhere=1)
+    assert profile.exposure.caution(300, 1000, most + 1)
+    for budget in (most, most + 1):
+        blocked = [each.rule for each in profile.judge(evidence(budget=budget), {}) if each.blocks]
+        assert blocked == ["exposure"] * (name == "strict" and budget > most)
+
+
+def test_a_profile_of_format_1_keeps_its_values_and_gains_the_warning(tmp_path):
+    text = re.sub(r"\[exposure\].*?\nrefuse = true", "", built_in_text("strict"), flags=re.S)
+    (tmp_path / "own").write_text(text)
+    with pytest.raises(sitefit.SetupError, match="exposure"):
+        load_profile("own", tmp_path)
+    (tmp_path / "own").write_text(text.replace("version = 2", "version = 1"))
+    profile = load_profile("own", tmp_path)
+    assert profile.budget.per_number_held == 0.25
+    assert profile.exposure.caution(300, 1000, 331)
 
 
 @pytest.fixture

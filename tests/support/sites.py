@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,10 @@ def add_patients(parties, rows=200, source="data"):
 def add_frames(parties, frames, source="data"):
     for name, frame in frames.items():
         parties.sites[name].steward.add_source(source, as_source(name, frame, {}), replace=True)
+
+
+def upload(site, frame, source="data", **settings):
+    site.steward.add_source(source, as_source(site.name, frame, settings), replace=True)
 
 
 def proposed(parties, study):
@@ -92,10 +97,14 @@ def free_port():
 
 
 @contextmanager
-def custom_host(module):
-    """A lab host from a module under tests/, for sites whose code a test has changed."""
+def custom_host(module, log=None):
+    """A lab host from a module under tests/, for sites whose code a test has changed.
+
+    What its sites write to standard error goes to the open file `log`.
+    """
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(ROOT / "tests"))
+        patch.setattr(subprocess, "Popen", partial(subprocess.Popen, stderr=log))
         host = Host(module)
     with closing(host):
         yield host

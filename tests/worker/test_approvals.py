@@ -73,6 +73,9 @@ def test_an_approval_expires_and_its_snapshot_goes(warm_host):
         study = approved(parties, cox_study(), days=0.3 / 86_400)
         eventually(lambda: not snapshots(parties.sites["north"]))
         assert refusal(parties, study) == "expired"
+        rows = parties.sites["north"].steward.log.rows()
+        expiries = [(row.actor, row.study) for row in rows if row.action == "study.expire"]
+        assert expiries == [("sitefit", study.id)]
 
 
 def test_idle_compute_processes_and_abandoned_runs_go(warm_host):

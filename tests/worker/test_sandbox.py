@@ -16,10 +16,16 @@ LIMITS = {"compute_memory_mib": 100, "compute_seconds": 3, "compute_threads": 2}
 
 
 @pytest.fixture(scope="module")
-def parties():
+def site_log(tmp_path_factory):
+    return tmp_path_factory.mktemp("log") / "stderr"
+
+
+@pytest.fixture(scope="module")
+def parties(site_log):
     with (
         pytest.MonkeyPatch.context() as patch,
-        custom_host("support.probe_host") as host,
+        site_log.open("w") as log,
+        custom_host("support.probe_host", log) as host,
         consortium(["north"], {"limits": LIMITS}, host=host) as started,
     ):
         patch.setitem(registry.methods(), "probe", Probe)
@@ -97,11 +103,12 @@ def test_passing_the_time_cap_fails_that_run_alone(parties, site):
     assert other_study.send(site).code == "ok"
 
 
-def test_a_bug_that_quotes_a_row_reaches_nobody(parties, site, capfd):
+def test_a_bug_that_quotes_a_row_reaches_nobody(parties, site, site_log):
     with pytest.raises(sitefit.SiteUnavailable) as raised:
         run(parties, probing(parties, "quote a row"))
     assert raised.value.code == "site-fault"
-    assert "float64" not in f"{raised.value}{site.steward.log.tail(5)}{capfd.readouterr()}"
+    assert "ValueError at probe_host.py" in site_log.read_text(), "the worker's log is read"
+    assert "float64" not in f"{raised.value}{site.steward.log.tail(5)}{site_log.read_text()}"
 
 
 def test_a_site_will_not_start_where_the_sandbox_does_not_hold(site):

@@ -120,6 +120,9 @@ class Admin:
             refresh_problem=grant.refresh_problem,
             exposure=exposure,
             shortfall=lack,
+            is_for_one_fit=not (
+                topped_up or grant.terms.budget or "queries" in grant.terms.waivers
+            ),
         )
 
     def _study(self, held: HeldStudy) -> calls.StudyRecord:

@@ -80,8 +80,8 @@ class Approvals:
             held = self._site.studies.find(study_id)
             if held.grant is None or held.state == "expired":
                 raise SetupError(f"The study is {held.state}.", "Approve it first.")
-            _require_current(held)
             try:
+                _require_current(held)
                 result = await self._refresh(held, held.grant, waivers)
             except SitefitError as error:
                 result = Refreshed(
@@ -150,11 +150,13 @@ class Approvals:
 
     @asynccontextmanager
     async def _judged(
-        self, held: HeldStudy, terms: Terms, reading: Reading
+        self, held: HeldStudy, terms: Terms, reading: Reading, *, is_refresh: bool = False
     ) -> AsyncIterator[Candidate]:
         await self._upgrades.measure_all()
         in_service = self._runs.extracts_in_service()
-        async with candidates.judged(self._site, held, terms, reading, in_service) as candidate:
+        async with candidates.judged(
+            self._site, held, terms, reading, in_service, is_refresh=is_refresh
+        ) as candidate:
             yield candidate
 
     async def _refresh(self, held: HeldStudy, old: Grant, waivers: Mapping[str, str]) -> Refreshed:
@@ -164,7 +166,7 @@ class Approvals:
         reading = await candidates.read(self._site, held, terms)
         if reading.snapshot == old.snapshot:
             return Refreshed(outcome="unchanged")
-        async with self._judged(held, terms, reading) as candidate:
+        async with self._judged(held, terms, reading, is_refresh=True) as candidate:
             try:
                 candidate.require_passing()
                 if "exposure" not in terms.waivers:

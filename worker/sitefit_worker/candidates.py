@@ -61,7 +61,13 @@ async def read(site: Site, held: HeldStudy, terms: Terms) -> Reading:
 
 @asynccontextmanager
 async def judged(
-    site: Site, held: HeldStudy, terms: Terms, reading: Reading, in_service: Collection[str]
+    site: Site,
+    held: HeldStudy,
+    terms: Terms,
+    reading: Reading,
+    in_service: Collection[str],
+    *,
+    is_refresh: bool,
 ) -> AsyncIterator[Candidate]:
     study, extract, profile = held.study, reading.extract, site.profile
     async with site.pool.fresh(study, extract.rows * len(extract.columns)) as process:
@@ -78,7 +84,9 @@ async def judged(
         history = await history_of(site, study.id, extract_id, sketch, in_service)
 
         budget = profile.budget_for(facts, cost, terms.budget, terms.waivers)
-        _, topped_up, spent = site.ledger.balance(history.same_patients)
+        earlier_budget, topped_up, spent = site.ledger.balance(history.same_patients)
+        if is_refresh and spent:  # only a steward adds to a budget that is in use
+            budget = min(budget, earlier_budget)
         evidence = rules.Evidence(
             facts=facts,
             sites=len(study.sites),

@@ -27,6 +27,7 @@ from sitefit_worker.requests import Requests
 from sitefit_worker.retention import forget_the_old
 from sitefit_worker.runs import Runs
 from sitefit_worker.site import Site
+from sitefit_worker.state.database import compact
 from sitefit_worker.upgrades import Upgrades
 
 _LOCK_TRIES = 1200  # a minute, for a command that is running a worker of its own
@@ -62,6 +63,8 @@ async def _serving(home: SiteHome, forks: ForkServer, sandboxed: bool) -> AsyncI
         approvals = Approvals(site, runs, upgrades)
         approvals.end_expired()
         await upgrades.review_descriptions()
+        site.ledger.forget_unused(runs.extracts_in_service())
+        compact(site.database)
         site.snapshots.delete_all_but({grant.snapshot for grant in site.studies.grants()})
 
         async def sweep() -> None:

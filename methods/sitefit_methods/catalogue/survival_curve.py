@@ -97,8 +97,8 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         event, interval = self._follow_up(frame)
         inputs = (*self._time.inputs, *self._status.inputs)
         columns = (
-            Column(f"{kind} by {spell_number(time)}", inputs, (is_kind & (interval <= i)) * 1.0)
-            for kind, is_kind in zip(_KINDS, (~event, event), strict=True)
+            Column(f"{kind} by {spell_number(time)}", inputs, np.where(interval <= i, has, 0.0))
+            for kind, has in zip(_KINDS, (~event, event), strict=True)
             for i, time in enumerate(self.options.times)
         )
         groups = self._grouping.codes(frame) if self._grouping.variables else None

@@ -49,7 +49,6 @@ def _in_rows(new: Sketch, old: Sketch) -> Iterator[int]:
 
     # What follows could be chance, so it yields to ids that say who came and went.
     if changed_ids is not None and 0 < changed_ids < new.rows / 4:
-        yield changed_ids * bool(one_way)
         return
     if same_source and (one_way or not shared):
         yield came_or_went
@@ -79,7 +78,7 @@ def near_twins(new: Sequence[Values], old: Sequence[Values], limit: int) -> Iter
     first_tables = np.array([buckets.tables(each.counts)[0] for each in old])
     for values in new:
         gaps = np.abs(first_tables - buckets.tables(values.counts)[0]).sum(axis=1)
-        for index in np.flatnonzero(gaps < 2 * limit):
+        for index in np.flatnonzero(gaps < 2 * limit).tolist():
             rows = max(added_and_removed(values.counts, old[index].counts))
             if rows < limit and is_no_coincidence((values.counts, rows)):
                 yield Count(values.label, rows)
@@ -97,9 +96,16 @@ def _in_groups(new: TermsSketch, old: TermsSketch, *, by_position: bool) -> Iter
 
 
 def _in_mixes(new: TermsSketch, old: TermsSketch, minimum: int) -> Iterator[Count]:
-    """Rows that only look the same by position have no mix in common, so that does no harm."""
+    """Other patients may have the same positions or ids, but then have no column in common."""
     for ours, theirs in product(new.parts, old.parts):
         for one, other in ((ours.by_id, theirs.by_id), (ours.by_position, theirs.by_position)):
-            if one and other and one.members == other.members:
+            if not (one and other):
+                continue
+            came_or_went = sum(added_and_removed(one.members, other.members))
+            if not came_or_went:
                 rows = spans.rows_set_apart(one.span, other.span, minimum - 1)
                 yield Count("a mix of the two's terms", rows)
+            elif came_or_went < minimum:
+                alike = buckets.tables(one.members)[0] == buckets.tables(other.members)[0]
+                if spans.have_a_column_in_common(one.span, other.span, alike):
+                    yield Count("", came_or_went)

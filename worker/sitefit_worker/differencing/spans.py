@@ -8,6 +8,7 @@ kept, which has neither the columns' names nor their units.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sitefit_methods import isolation
 from sitefit_methods.interface import Floats
@@ -52,12 +53,25 @@ def rows_set_apart(one: Span, other: Span, most: int) -> int:
     """
     sizes = []
     for pair in zip(one, other, strict=True):
-        ours, theirs = (np.frombuffer(each, "<f8").reshape(BUCKETS, -1) for each in pair)
-        filled = ours.any(axis=1) | theirs.any(axis=1)
-        sizes.append(_set_apart(ours[filled], theirs[filled], most))
+        sizes.append(_set_apart(*_filled(*pair, np.ones(BUCKETS, dtype=bool)), most))
         if not sizes[-1]:
             return 0
     return max(sizes)
+
+
+def have_a_column_in_common(one: Span, other: Span, among: NDArray[np.bool_]) -> bool:
+    """Beyond the constant, and within these buckets of the first table."""
+    ours, theirs = _filled(one[0], other[0], among)
+    if len(ours) < ours.shape[1] + theirs.shape[1] + _SPARE_BUCKETS:
+        return False
+    cosines = np.linalg.svd(_basis(ours).T @ _basis(theirs), compute_uv=False)
+    return int(np.count_nonzero(cosines > 1 - _ROUNDING)) > 1
+
+
+def _filled(one: bytes, other: bytes, among: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    ours, theirs = (np.frombuffer(each, "<f8").reshape(BUCKETS, -1) for each in (one, other))
+    filled = among & (ours.any(axis=1) | theirs.any(axis=1))
+    return ours[filled], theirs[filled]
 
 
 def _set_apart(one: Floats, other: Floats, most: int) -> int:
@@ -94,4 +108,4 @@ def _basis(columns: Floats) -> Floats:
     scaled = columns / max(np.abs(columns).max(), 1e-300)
     norms = np.linalg.norm(scaled, axis=0)
     vectors, sizes, _ = np.linalg.svd(scaled / np.where(norms, norms, 1), full_matrices=False)
-    return np.asarray(vectors[:, sizes > _ROUNDING] * columns.any(axis=1)[:, None])
+    return np.asarray(vectors[:, sizes > _ROUNDING] * np.any(columns, axis=1, keepdims=True))

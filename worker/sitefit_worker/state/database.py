@@ -1,6 +1,7 @@
 """The worker's SQLite database. A commit is on disk before it returns."""
 
 import sqlite3
+from contextlib import suppress
 from pathlib import Path
 
 from sitefit_protocol.errors import SetupError
@@ -63,3 +64,13 @@ def open_database(path: Path) -> sqlite3.Connection:
     for number, script in enumerate(_MIGRATIONS[version:], start=version + 1):
         database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
     return database
+
+
+def compact(database: sqlite3.Connection) -> None:
+    """Give the disk back what is free, if that is most of the file, as after an upgrade."""
+    free, pages = (
+        database.execute(f"PRAGMA {name}_count").fetchone()[0] for name in ("freelist", "page")
+    )
+    if free > pages / 2:
+        with suppress(sqlite3.OperationalError):  # a full disk must not stop the site
+            database.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")

@@ -136,7 +136,9 @@ def budgets(records: Iterable[StudyRecord], releases: Sequence[Row]) -> Iterator
     latest = {row.study: row for row in releases}
     for record in records:
         approval = record.approval
-        if approval and record.id in latest and approval.spent >= NEARLY_SPENT * approval.budget:
+        if not approval or approval.is_for_one_fit or record.id not in latest:
+            continue
+        if approval.spent >= NEARLY_SPENT * approval.budget:
             summary = f"At least {NEARLY_SPENT:.0%} of it is spent."
             signal = _of_study("budget", summary, latest[record.id])
             yield replace(signal, occasion=f"{approval.frozen_at}/{approval.budget}")

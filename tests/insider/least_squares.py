@@ -30,7 +30,8 @@ def exponential_terms(predictor):
 class Equations:
     """At each of `points`: Σ b(η), Σ b'(η)·x and Σ b''(η)·x·xᵀ, where η = x·point.
 
-    A site's log-likelihood and score also hold Σ y·x. Taking the first score from each removes it.
+    A site's log-likelihood and score also hold Σ y·x. The first answer, taken from the others,
+    removes that and the log-likelihood's constant.
     """
 
     def __init__(self, terms, points):
@@ -40,14 +41,15 @@ class Equations:
         values = self._points @ scores[0] - np.array(logliks)
         gradients = scores[0] - np.array(scores)
         curvatures = [each[_LOWER] for each in informations]
-        return np.concatenate([values, *gradients, *curvatures])
+        return np.concatenate([values - values[0], *gradients, *curvatures])
 
     def of(self, rows):
         """A line for each row."""
         value, first, second = self._terms(rows @ self._points.T)
         products = rows[:, _LOWER[0]] * rows[:, _LOWER[1]]
+        value = value - first[:, :1] * (rows @ self._points.T)
         parts = (
-            value - first[:, :1] * (rows @ self._points.T),
+            value - value[:, :1],
             (first - first[:, :1])[:, :, None] * rows[:, None],
             second[:, :, None] * products[:, None],
         )
@@ -68,7 +70,8 @@ def solve(equations, observed, count, yes, seed, iterations=150):
     """Levenberg-Marquardt from a random start. Returns `count` guesses."""
     random = np.random.default_rng(seed)
     sample = equations.of(_drawn(random, _DRAWN // 2, _DRAWN))
-    scale = np.maximum(np.sqrt((sample**2).mean(axis=0)), 1e-300)
+    scale = np.sqrt((sample**2).mean(axis=0))
+    scale[scale == 0] = np.inf  # the first answer, taken from itself
     _, sizes, directions = np.linalg.svd(sample / scale, full_matrices=False)
     rows = _drawn(random, yes, count)
     for floor in _FLOORS:

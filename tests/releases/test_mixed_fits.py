@@ -1,0 +1,170 @@
+"""Hospitals do not upgrade together, so any mix of releases must take the same path to a result.
+
+A change that corrects a wrong result raises its method's `revision`, and is listed in CORRECTED.
+"""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from releases.installs import RELEASES, Install, Site, id_in, proposing
+from support.fitting import LEVELS, patients
+
+CORRECTED: dict[str, set[str]] = {}  # by release, the studies below whose results it got wrong
+TERMS = "age + stage + treated + marker"
+SURVIVAL = f"Surv(time, status) ~ {TERMS}"
+
+
+def study(method, formula="", **options):
+    return {"method": method, "formula": formula, "variables": LEVELS, "options": options}
+
+
+STUDIES = {
+    "cox": study("cox", SURVIVAL, ph_test="log", concordance=True),
+    "cox-clustered": study("cox", "Surv(start, time, status) ~ age + strata(sex) + cluster(id)"),
+    "linear": study("glm", f"cost ~ {TERMS}", weights="w", robust=True),
+    "logistic": study("glm", f"response ~ {TERMS}", family="binomial", site_intercepts=True),
+    "probit": study("glm", "response ~ age + offset(w)", family="binomial", link="probit"),
+    "separated": study("glm", 'I(response & stage != "II") ~ age + stage', family="binomial"),
+    "poisson": study("glm", f"visits ~ {TERMS} + offset(log(time))", family="poisson"),
+    "shortened": study("glm", "I(visits^2) ~ visits + age", family="quasipoisson"),
+    "too-far": study("glm", "response ~ age + marker", family="binomial", link="log"),
+    "gamma": study("glm", f"cost ~ {TERMS}", family="gamma", link="log"),
+    "lasso": study("lasso", f"response ~ {TERMS}", family="binomial"),
+    "lasso-cox": study("lasso", "Surv(time, status) ~ age + w", family="cox", select="cv", folds=3),
+    "svd": study("svd", "~ age + marker + cost + w", center=True, scale=True),
+    "krylov": study("svd", "~ age + marker + cost + w + time + visits", algorithm="krylov", rank=1),
+    "summary": study("summary", "~ age + stage", by="sex"),
+    "curve": study("survival-curve", "Surv(time, status) ~ sex", times=[20, 50]),
+    "count": study("count") | {"where": "age > 55"},
+    "dot": study("cox", "Surv(time, status) ~ .") | {"variables": {"treated": {}, "age": {}}},
+}
+PAIRS = [("old", "old"), ("new", "new"), ("old", "new")]
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def world(request, tmp_path_factory):
+    """North and river under each release, and every study approved for each pair of them."""
+    folder = tmp_path_factory.mktemp("mixed")
+    installs = {"old": Install.of(request.param), "new": Install.current()}
+    home = folder / "master"
+    installs["old"].do(home, ["sitefit", "init", "--name", "Study lead"])
+
+    def make(key):
+        age, name = key
+        rows = patients(len(name) + ord(name[0]), rows=400)
+        return Site(installs[age], folder / f"{age}-{name}", name, home, rows)
+
+    with ExitStack() as stack, ThreadPoolExecutor(2) as threads:
+        keys = [(age, name) for age in installs for name in ("north", "river")]
+        sites = dict(zip(keys, threads.map(make, keys), strict=True))
+        for site in sites.values():
+            stack.enter_context(site.serving())
+        world = SimpleNamespace(release=request.param, installs=installs, home=home, folder=folder)
+        world.sites = {pair: [sites[pair[0], "north"], sites[pair[1], "river"]] for pair in PAIRS}
+        world.files = {}
+        for pair, theirs in world.sites.items():
+            world.files[pair] = {name: folder / f"{name}-{'-'.join(pair)}.toml" for name in STUDIES}
+            steps = [
+                s for n, f in world.files[pair].items() for s in proposing(f, STUDIES[n], theirs)
+            ]
+            # Each release proposes to the other's sites.
+            ends = installs["new" if pair == ("old", "old") else "old"].do(home, *steps)
+            approvals = [["study", "approve", id_in(end)] for end in ends[1::2]]
+            list(threads.map(lambda site, approvals=approvals: site.do(*approvals), theirs))
+        world.expected = fits(world, "old", ("old", "old"))
+        yield world
+
+
+def fits(world, master, pair, **more):
+    steps = (["fit", path] for path in world.files[pair].values())
+    ends = world.installs[master].do(world.home, *steps, ok=False, **more)
+    return dict(zip(STUDIES, ends, strict=True))
+
+
+def is_same(one, other):
+    if isinstance(one, dict):
+        return one.keys() == other.keys() and all(is_same(one[key], other[key]) for key in one)
+    if isinstance(one, list):
+        return len(one) == len(other) and all(map(is_same, one, other))
+    if isinstance(one, float) and isinstance(other, float):
+        return np.isclose(one, other, rtol=1e-9, atol=1e-10, equal_nan=True)
+    return one == other
+
+
+def differing(found, expected):
+    """The studies that did not take the release's rounds and steps to the release's numbers."""
+
+    def substance(end):
+        values = end.get("values", {}) | {"study_id": "", "error": end["error"]}
+        values["warnings"] = [each for each in values.get("warnings", ()) if "too old" not in each]
+        return [values, end.get("history")]
+
+    return {
+        name for name in found if not is_same(substance(found[name]), substance(expected[name]))
+    }
+
+
+def test_the_studies_finish_and_take_the_solvers_harder_turns(world):
+    assert [name for name, end in world.expected.items() if end["error"]] == []
+    steps = {step for end in world.expected.values() for step in end["history"].get("step", ())}
+    assert steps == {"accepted", "shortened", "too far"}
+    assert world.expected["separated"]["values"]["diverging"] == ["stageII"]
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids="-".join)
+@pytest.mark.parametrize("master", ["old", "new"])
+def test_every_mix_gives_the_releases_result(world, master, pair):
+    found = fits(world, master, pair)
+    corrected = CORRECTED.get(world.release, set()) if {master, *pair} != {"old"} else set()
+    assert differing(found, world.expected) == corrected, found
+    is_unconfirmed = master == "new" and "old" in pair
+    assert bool(found["dot"]["values"]["warnings"]) == is_unconfirmed
+    assert found["cox"]["values"]["warnings"] == []
+
+
+def test_a_change_in_a_solvers_path_is_noticed(world):
+    sooner = "from sitefit_methods.regression import newton; newton._CONVERGED = 1e-2"
+    assert "cox" in differing(fits(world, "new", ("old", "old"), before=sooner), world.expected)
+
+
+def reordered(path, copy):
+    text = path.read_text()
+    first, second = "[variables.treated]", "[variables.age]"
+    copy.write_text(text.replace(first, "@").replace(second, first).replace("@", second))
+    assert copy.read_text() != text
+    return copy
+
+
+def test_this_master_holds_old_sites_studies_to_the_order_that_it_proposed(world, tmp_path):
+    turned = reordered(world.files["old", "old"]["dot"], tmp_path / "turned.toml")
+    (end,) = world.installs["new"].do(world.home, ["fit", turned], ok=False)
+    assert "design: " in end["error"] and "in the order treated, age" in end["error"]
+
+
+def test_new_sites_that_hold_two_orders_stop_an_old_masters_run(world, tmp_path):
+    old, (north, river) = world.installs["old"], world.sites["new", "new"]
+    home = shutil.copytree(world.home, tmp_path / "master")
+    path = tmp_path / "two-orders.toml"
+    add_sites, propose = proposing(path, STUDIES["dot"], [north, river])
+    old.do(home, add_sites)
+    turned = reordered(path, tmp_path / "turned.toml")
+    for site, theirs in ((north, path), (river, turned)):
+        other = river if site is north else north
+        other.do(["master", "revoke", "Study lead"])
+        (end,) = old.do(home, [*propose[:2], theirs], ok=False)
+        other.do(["master", "add", home / "master-card.json"])
+        site.do(["study", "approve", id_in(end)])
+    (end,) = old.do(home, ["fit", path], ok=False)
+    assert "bad-transcript" in end["error"]
+    assert '"reason":"design"' in north.run("audit", "export").replace('": "', '":"')
+
+
+def test_an_old_site_says_that_it_cannot_take_a_proposal_back(world):
+    retract = ["sitefit", "retract", world.files["old", "old"]["count"]]
+    (end,) = world.installs["new"].do(world.home, retract, ok=False)
+    assert "Upgrade sitefit" in end["error"]
