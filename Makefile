@@ -55,7 +55,8 @@ cases: $(VENV)/.core
 
 soak: $(VENV)/.dev
 	SITEFIT_SOAK=1 $(BIN)/pytest --capture=no --timeout 3000 \
-		tests/faults tests/privacy/test_honest_work.py tests/privacy/test_insider.py
+		tests/faults tests/privacy/test_honest_work.py tests/privacy/test_real_centres.py \
+		tests/privacy/test_insider.py
 
 # Its own environment, as lifelines holds pandas back.
 $(VENV)-bench/.done: pyproject.toml

@@ -1,6 +1,7 @@
 """The per-query rules and the budget let honest work through, and stop extreme queries.
 
-Run as a script, it prints how 200 fits of each model end.
+Run as a script, it prints how 200 fits of each model end, and how they end under a budget as large
+as the data.
 """
 
 from collections import Counter
@@ -50,13 +51,13 @@ def hospital(random, rows):
     )
 
 
-def endings(method, outcome, options, seeds):
+def endings(method, outcome, options, seeds, **how):
     spec, found = study(method, f"{outcome} ~ {TERMS}", **options), Counter()
     for seed in seeds:
         random = np.random.default_rng(seed)
         sizes = [100, *random.integers(100, 500, random.integers(1, 4))]
         try:
-            result = fit(spec, [hospital(random, rows) for rows in sizes])
+            result = fit(spec, [hospital(random, rows) for rows in sizes], **how)
             found["finished" if result["converged"] else "not converged"] += 1
         except SitefitError as error:
             found[error.code] += 1
@@ -103,4 +104,5 @@ if __name__ == "__main__":
         "poisson lasso": ("lasso", "visits", {"family": "poisson"}),
     }
     for name, model in (MODELS | more).items():
-        print(name, dict(endings(*model, seeds=range(200))), flush=True)
+        now, before = (endings(*model, range(200), as_first_release=each) for each in (False, True))
+        print(name, dict(now), "the same" if now == before else dict(before), flush=True)
