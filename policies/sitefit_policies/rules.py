@@ -186,10 +186,11 @@ class Exposure(DataRule, frozen=True):
         own = "any number of totals" if budget >= NO_LIMIT else f"{budget:,} numbers"
         more = f"{elsewhere:,} more" if elsewhere < NO_LIMIT else "any number"
         others = f" Other studies of the same values add {more}." * bool(elsewhere)
+        extent = "many" if budget + elsewhere > held / 2 else "some"
         return (
             f"This study could give patients' values away. It may release {own}, and its "
-            f"{rows:,} rows hold only {held:,} numbers.{others} That can be enough for the "
-            "investigator, helped by the other sites if there are any, to work out single rows."
+            f"{rows:,} rows hold only {held:,} numbers.{others} With that much the investigator, "
+            f"helped by the other sites if there are any, could work out {extent} of the rows."
         )
 
     def findings(self, evidence: Evidence) -> Iterator[str]:
