@@ -166,7 +166,9 @@ class Queries(Rule, frozen=True):
         return "Over all its runs, the study gets only about as many answers as one fit needs."
 
     def allowance(self, cost: Cost, facts: DataFacts) -> int:
-        return max(cost.ample, min(cost.longest, math.floor(_SPARE_PER_NUMBER_HELD * facts.held)))
+        return max(
+            cost.ample, min(cost.longest, math.floor(_SPARE_PER_NUMBER_HELD * facts.unknowns))
+        )
 
 
 class Exposure(DataRule, frozen=True):
@@ -179,23 +181,24 @@ class Exposure(DataRule, frozen=True):
         share = f"{self.per_number_held:.2g}"
         return f"The budget is at most {share} numbers for each number held{otherwise}."
 
-    def caution(self, rows: int, held: int, budget: int, elsewhere: int = 0) -> str:
+    def caution(self, rows: int, unknowns: int, budget: int, elsewhere: int = 0) -> str:
         """For the steward, or "" if there is no cause. `elsewhere` is what other studies add."""
-        if budget + elsewhere <= self.per_number_held * held:
+        if budget + elsewhere <= self.per_number_held * unknowns:
             return ""
         own = "any number of totals" if budget >= NO_LIMIT else f"{budget:,} numbers"
         more = f"{elsewhere:,} more" if elsewhere < NO_LIMIT else "any number"
         others = f" Other studies of the same values add {more}." * bool(elsewhere)
-        extent = "many" if budget + elsewhere > held / 2 else "some"
+        extent = "many" if budget + elsewhere > unknowns / 2 else "some"
         return (
             f"This study could give patients' values away. It may release {own}, and its "
-            f"{rows:,} rows hold only {held:,} numbers.{others} With that much the investigator, "
-            f"helped by the other sites if there are any, could work out {extent} of the rows."
+            f"{rows:,} rows hold only {unknowns:,} numbers.{others} With that much the "
+            "investigator, helped by the other sites if there are any, could work out "
+            f"{extent} of the rows."
         )
 
     def findings(self, evidence: Evidence) -> Iterator[str]:
         facts, needed = evidence.facts, evidence.cost.likely if evidence.cost else 0
-        caution = self.caution(facts.rows, facts.held, max(evidence.budget, needed))
+        caution = self.caution(facts.rows, facts.unknowns, max(evidence.budget, needed))
         if self.refuse and caution:
             yield f"{caution} Use fewer terms or more rows."
 

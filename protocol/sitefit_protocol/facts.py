@@ -31,10 +31,16 @@ class DataFacts(Record, frozen=True, kw_only=True):
     dropped: int = 0  # met `where` but had a missing value
     columns: int = 0  # for the columns-per-row rule
     held: int = 0  # numbers behind the shares: rows times model and outcome columns
+    variables: int = 0  # that those columns are made from; 0 if each column is one
     events: tuple[Count, ...] = ()  # events, and each value of a binary outcome
     cells: tuple[Count, ...] = ()  # levels, released counts, rarer values of two-valued columns
     leverage: float = 0.0
     leverage_terms: tuple[str, ...] = ()  # the columns that do most to isolate that row
+
+    @property
+    def unknowns(self) -> int:
+        """What someone who solves for the rows must find. Ten spline columns are one age."""
+        return min(self.held, self.rows * self.variables or self.held)
 
 
 class QueryFacts(Record, frozen=True, kw_only=True):

@@ -101,12 +101,13 @@ def test_a_study_that_is_large_for_the_site_needs_an_acknowledgement(
     study = proposed(parties, cox_study("Large", "Surv(time, status) ~ age + stage + sex + marker"))
     tried = trial(steward, study, "small")
     assert "could give patients' values away" in tried.text and "I accept this risk" in tried.text
+    assert "Warns exposure" in tried.text
     assert "is not accepted" in approve(steward, study, tried, "small").text
     assert site.steward.study(study.id).state == "pending"
 
     assert approve(steward, study, tried, "small", exposure="yes").status == 303
     assert rows_since(site, head, "study.approve")[-1].reason == "exposure-accepted"
-    assert "61 rows hold only 427" in steward.get(f"/studies/{study.id}").text
+    assert "61 rows hold only 366" in steward.get(f"/studies/{study.id}").text
     assert "61 rows" not in auditor.get(f"/studies/{study.id}").text
 
 

@@ -23,8 +23,8 @@ from support.needs import ROOT
 from support.sites import free_port
 from support.wire import eventually
 
-# An upgrade lowers a budget of format 1 to the longest honest fit: 20 numbers, and 12 steps of 15.
-BUDGETS = {1200: 200}
+# An upgrade lowers a budget of format 1 to a sixth of 200 rows of 5 variables.
+BUDGETS = {1200: 166}
 
 
 @pytest.fixture(params=["format-1", "format-2"])

@@ -107,6 +107,12 @@ def test_the_command_warns_of_a_small_site_and_of_a_small_budget(parties, site):
     assert f"Warning: This study {WARNING}" in approve(study)
 
 
+def test_many_columns_from_one_variable_do_not_make_a_site_look_large(parties, site):
+    curve = logistic("response ~ ns(age, knots = c(55, 62, 70), Boundary.knots = c(40, 85))")
+    approval = site.steward.study(approved(parties, curve).id).approval
+    assert approval.budget < 0.33 * 200 * 5 and "200 rows hold only 400" in approval.exposure
+
+
 def test_strict_refuses_what_standard_warns_of(warm_host):
     with consortium(["north"], {"policy": "strict"}) as parties:
         add_frames(parties, {"north": patients(70, 4)})

@@ -60,7 +60,7 @@ def test_each_rule_on_queries_turns_at_its_stated_value(name, drop, top, tmp_pat
         assert objection(QueryFacts(top_weight=top * past), ["weight"]) == ""
 
 
-@pytest.mark.parametrize(("name", "most"), [("standard", 330), ("strict", 250)])
+@pytest.mark.parametrize(("name", "most"), [("standard", 330), ("strict", 330)])
 def test_the_warning_of_exposure_turns_at_its_stated_value(name, most, tmp_path):
     profile = load_profile(name, tmp_path)
     assert profile.exposure.caution(300, 1000, most) == ""

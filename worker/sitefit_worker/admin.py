@@ -107,7 +107,7 @@ class Admin:
         budget += topped_up
         exposure = lack = ""
         if grant.cost:
-            exposure = rule.caution(grant.rows, grant.held, max(budget, spent), grant.elsewhere)
+            exposure = rule.caution(grant.rows, grant.unknowns, max(budget, spent), grant.elsewhere)
             lack = "" if ledger.released_by(grant.extract) else shortfall(grant.cost, budget, spent)
         return calls.Approval(
             terms=grant.terms,

@@ -183,12 +183,9 @@ class Approvals:
         site, facts = self._site, candidate.assessment.facts
         caution = site.profile.exposure.caution
         old = site.studies.find(held.study.id).grant
-        new = caution(facts.rows, facts.held, candidate.budget)
-        if (
-            new
-            and old
-            and not caution(old.rows, old.held, site.ledger.balance([old.extract]).budget)
-        ):
+        if old and caution(old.rows, old.unknowns, site.ledger.balance([old.extract]).budget):
+            return
+        if new := caution(facts.rows, facts.unknowns, candidate.budget):
             raise DataError(new, "To accept that, approve the study again.", code="exposure")
 
     async def _freeze(
@@ -219,7 +216,7 @@ class Approvals:
             frozen_at=time.time(),
             checked_at=time.time(),
             cost=candidate.cost,
-            held=facts.held,
+            unknowns=facts.unknowns,
             elsewhere=history.elsewhere,
         )
 

@@ -108,7 +108,7 @@ async def judged(
             source_released=site.ledger.released_from(terms.source),
             notes=extract.notes,
             exposure=profile.exposure.caution(
-                facts.rows, facts.held, max(whole, spent), history.elsewhere
+                facts.rows, facts.unknowns, max(whole, spent), history.elsewhere
             ),
             shortfall="" if is_answered else rules.shortfall(cost, whole, spent),
         )

@@ -83,7 +83,7 @@ class Upgrades:
         earlier = [each.id for each in ledger.extracts() if each.study == study.id]
         sealed = ledger.seal(old.extract, sketch)
         ledger.enter(old.extract, study.id, old.terms.source, sealed, earlier, budget)
-        grant = replace(now.grant, cost=cost, held=loaded.facts.held)
+        grant = replace(now.grant, cost=cost, unknowns=loaded.facts.unknowns)
         site.studies.save(replace(now, grant=grant))
 
 

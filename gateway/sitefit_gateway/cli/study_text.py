@@ -65,7 +65,7 @@ def assessment(source: str, found: Assessment) -> str:
         *found.notes,
         *_warnings(found.exposure, found.shortfall),
     ]
-    verdicts = [row for verdict in found.verdicts for row in _verdict_rows(verdict)]
+    verdicts = [row for verdict in found.verdicts for row in _verdict_rows(verdict, found)]
     trial = outcome_text(found.trial) if found.trial else printable(found.trial_problem)
     return "\n" + "\n\n".join(
         [
@@ -76,8 +76,10 @@ def assessment(source: str, found: Assessment) -> str:
     )
 
 
-def _verdict_rows(verdict: Verdict) -> list[tuple[str, str, str]]:
+def _verdict_rows(verdict: Verdict, found: Assessment) -> list[tuple[str, str, str]]:
     passing = "later" if verdict.per_round else "ok"
+    if verdict.rule == "exposure" and found.exposure:
+        passing = "warns"
     word = "FAILS" if verdict.blocks else "waived" if verdict.waiver else passing
     findings = [("", "", f"-> {finding}") for finding in verdict.findings]
     return [(word, verdict.rule, verdict.requirement), *findings]

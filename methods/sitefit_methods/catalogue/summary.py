@@ -178,6 +178,7 @@ class _Site(SiteHalf):
                 term.width - term.parts[0].variable.is_categorical for term in design.terms
             ),
             held=frame.rows * (len(matrix) + len(grouping.variables)),
+            variables=frame.variables,
             cells=highest.among(counts, smallest_cell),
             leverage=highest.value,
             leverage_terms=highest.terms,

@@ -142,6 +142,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             dropped=frame.dropped,
             columns=len(counts) - 1,
             held=frame.rows * (2 + len(self._grouping.variables)),
+            variables=frame.variables,
             events=tuple(events),
             cells=tuple(cells),
         )

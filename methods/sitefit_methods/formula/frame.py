@@ -31,6 +31,7 @@ class Frame:
     used: Flags
     dropped: int
     values: Arrays
+    variables: int  # that the values are made from, less those that only group rows
 
     @property
     def rows(self) -> int:
@@ -93,6 +94,7 @@ class Selection:
         self._where = _condition(study) if filtered and study.where.strip() else None
         listed = [each for each in (*expressions, weights) if each]
         self._expressions = {each.label: each for each in listed}
+        self._variables = len({n for each in listed if each.kind != "group" for n in each.inputs})
         everything = [*listed, self._where] if self._where else listed
         numbers = {name for each in everything if each.kind != "group" for name in each.inputs}
         names = dict.fromkeys(name for each in everything for name in each.inputs)
@@ -117,7 +119,7 @@ class Selection:
         used = complete & (values[self._weights.label] != 0) if self._weights else complete
         if not (may_be_empty or used.any()):
             _no_rows(_count(wanted), missing)
-        frame = Frame(used, _count(wanted) - _count(complete), values)
+        frame = Frame(used, _count(wanted) - _count(complete), values, self._variables)
         is_whole = used.all()
         for label in values:
             values[label] = values[label] if is_whole else values[label][used]

@@ -135,6 +135,7 @@ class Census:
             dropped=self.frame.dropped,
             columns=len(self.names),
             held=rows * (len(self.names) + self.outcome_columns),
+            variables=self.frame.variables,
             events=tuple(size(label, flags) for label, flags in self.events.items()),
             cells=highest.among([size("All rows", inside), *counts], self.smallest_cell),
             leverage=highest.value,

@@ -27,7 +27,7 @@ class Grant(Record, frozen=True, kw_only=True):
     checked_at: float  # when a refresh was last tried
     refresh_problem: str = ""
     cost: Cost | None = None  # None in an approval of format 1, until it has been measured
-    held: int = 0
+    unknowns: int = 0
     elsewhere: int = 0  # what other studies add, as the steward was told
 
 

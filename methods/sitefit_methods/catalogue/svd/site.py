@@ -30,6 +30,7 @@ class SvdSite(SiteHalf):
             dropped=frame.dropped,
             columns=block or width,
             held=columns.rows * width,
+            variables=frame.variables,
             cells=highest.among(counts, smallest_cell),
             leverage=highest.value,
             leverage_terms=highest.terms,
