@@ -14,7 +14,7 @@ from sitefit._lab.synthetic import patients
 from sitefit_gateway.audit.rows import Entry, Row
 from sitefit_protocol.sources import Source
 from support.needs import ROOT, program
-from support.sites import approved, cox_study, run
+from support.sites import add_patients, approved, cox_study, run
 from support.wire import eventually, send
 
 
@@ -56,7 +56,8 @@ def test_the_chain_can_be_checked_from_an_export(site, auditor):
 
 
 def test_dashboard_report_and_metrics_agree_with_the_log(parties, site, auditor):
-    study = approved(parties, cox_study("Counted"))
+    add_patients(parties, rows=800, source="counted")  # of no other study, so with no warning
+    study = approved(parties, cox_study("Counted"), "counted")
     run(parties, study)
     site.steward.log.append([Entry(action="flood", decision="denied", reason="rate", requests=999)])
     rows = [row for row in site.steward.log.rows() if "." not in row.action]
@@ -67,7 +68,7 @@ def test_dashboard_report_and_metrics_agree_with_the_log(parties, site, auditor)
         text = auditor.get(path).text
         assert f"Requests {requests:,} " in text and f"Numbers sent {numbers:,} " in text
     assert f"Counted {len(own)} 0 {sum(row.numbers for row in own)} " in text
-    assert "Study approved Counted source: data" in text
+    assert "Study approved Counted source: counted" in text
     assert "Requests 0 " in auditor.get("/report?from=2020-01-01&to=2020-01-31").text
 
     rounds = sum((row.action, row.decision) == ("round", "allowed") for row in rows)

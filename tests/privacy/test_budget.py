@@ -91,7 +91,7 @@ def test_a_fit_that_its_budget_cannot_finish_is_not_approved(warm_host):
         add_frames(parties, {name: patients(n, ord(name)) for name, n in sizes.items()})
         study = logistic("response ~ treated", site_intercepts=True)
         with pytest.raises(sitefit.DataError, match="about 113 numbers, and 53 rows allow 106"):
-            approved(parties, study)
+            parties.sites["a"].steward.approve(proposed(parties, study).id, Terms(source="data"))
         assert run(parties, approved(parties, study, waivers={"budget": "t"})).n == 653
 
 

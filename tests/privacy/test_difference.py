@@ -101,8 +101,8 @@ def test_two_terms_that_differ_in_one_row_are_not_both_released(parties, site, i
 
     upload(site, FRAME[::-1], "turned", **ids)
     assert differences(parties, site, summary(f"~ pmin(marker, {CAP})"), "turned")
-    four_above = FRAME.marker.nlargest(5)[-2:].mean()
-    assert differences(parties, site, summary(f"~ pmin(marker, {four_above})")) == ""
+    ten_above = FRAME.marker.nlargest(11)[-2:].mean()
+    assert differences(parties, site, summary(f"~ pmin(marker, {ten_above})")) == ""
 
 
 def test_a_group_is_compared_with_a_study(parties, site):
