@@ -122,5 +122,7 @@ def test_its_backup_restores(world):
     assert "intact" in restored.run("audit", "verify", "--receipts", world.kept)
     assert restored.run("study", "list").count("suspended") == 4
     restored.run("study", "top-up", world.ids["ran"], "50", "--reason", "After the restore")
+    spent, budget = budget_of(restored, world.ids["ran"])
+    assert budget == spent + 50
     actions = [json.loads(line)["action"] for line in restored.run("audit", "export").splitlines()]
     assert "site.restore" in actions

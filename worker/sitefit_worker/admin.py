@@ -4,9 +4,8 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
-from sitefit_policies.rules import NO_LIMIT, shortfall
+from sitefit_policies.rules import shortfall
 from sitefit_protocol import calls
-from sitefit_protocol.errors import SetupError
 from sitefit_worker.approvals import Approvals
 from sitefit_worker.runs import Runs
 from sitefit_worker.site import Site
@@ -58,7 +57,7 @@ class Admin:
                 approvals.set_state(find(call.study), call.state, call.by, call.reason)
                 return self._study(find(call.study))
             case calls.TopUp():
-                self._top_up(find(call.study), call.numbers)
+                await approvals.top_up(find(call.study).study.id, call.numbers)
                 return self._study(find(call.study))
             case calls.Refresh():
                 return await approvals.refresh(call.study, call.waivers)
@@ -80,15 +79,6 @@ class Admin:
                 )
             case _:
                 assert_never(call)
-
-    def _top_up(self, held: HeldStudy, numbers: int) -> None:
-        if held.grant is None:
-            raise SetupError(
-                f"The study is {held.state}, so it has no budget.", "Approve it first."
-            )
-        if not 0 < numbers <= NO_LIMIT:
-            raise SetupError("The top-up is out of range.", "Give a positive whole number.")
-        self._site.ledger.top_up(held.grant.extract, numbers)
 
     def _source(self, name: str) -> calls.SourceRecord:
         held = self._site.sources.get(name)

@@ -110,6 +110,17 @@ class Approvals:
             self._runs.abort(held.study.id)
             self._site.studies.save(held.decided(state, by, reason, held.grant))
 
+    async def top_up(self, study_id: str, numbers: int) -> None:
+        await self._upgrades.measure(study_id)  # or lowering the budget could swallow the top-up
+        held = self._site.studies.find(study_id)
+        if held.grant is None:
+            raise SetupError(
+                f"The study is {held.state}, so it has no budget.", "Approve it first."
+            )
+        if not 0 < numbers <= NO_LIMIT:
+            raise SetupError("The top-up is out of range.", "Give a positive whole number.")
+        self._site.ledger.top_up(held.grant.extract, numbers)
+
     async def remove_source(self, name: str) -> None:
         async with self._one_at_a_time:
             if any(grant.terms.source == name for grant in self._site.studies.grants()):
