@@ -67,6 +67,14 @@ def test_ids_show_one_patient_left_out_where_no_column_could(parties, site):
     assert ": 1 row" in differences(parties, site, cox_study("Newer", model), "newer")
 
 
+def test_ids_of_another_source_overrule_no_comparison(parties, site):
+    """Two sources may number their patients differently, and still have many numbers in common."""
+    upload(site, FRAME, id="id")
+    released_and_withdrawn(parties, site, summary("~ treated + sex"))
+    upload(site, FRAME.drop(index=7).assign(id=np.arange(199) + 1010), "other", id="id")
+    assert ": 1 row" in differences(parties, site, summary("~ treated + response"), "other")
+
+
 @pytest.mark.parametrize("formula", ["age + treated", "treated + sex"])
 @pytest.mark.parametrize("rows", [FRAME, LATER], ids=["same follow-up", "later follow-up"])
 def test_one_patient_left_out_is_seen_although_every_id_has_changed(parties, site, formula, rows):

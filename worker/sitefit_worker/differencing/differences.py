@@ -47,8 +47,8 @@ def _in_rows(new: Sketch, old: Sketch) -> Iterator[int]:
     if shared and new.columns.keys() == old.columns.keys():
         yield max(added_and_removed(new.whole_rows, old.whole_rows))
 
-    # What follows could be chance, so it yields to ids that say who came and went.
-    if changed_ids is not None and 0 < changed_ids < new.rows / 4:
+    # What follows could be chance, so it yields to one source's ids that say who came and went.
+    if same_source and changed_ids and changed_ids < new.rows / 4:
         return
     if same_source and (one_way or not shared):
         yield came_or_went
