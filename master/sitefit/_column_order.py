@@ -12,7 +12,7 @@ from sitefit import _files
 from sitefit._master import Master
 from sitefit._study import Study
 from sitefit_protocol.encoding import Versioned, from_json, to_json
-from sitefit_protocol.errors import SetupError, StudyError
+from sitefit_protocol.errors import StudyError
 
 _SHOWN = 12
 
@@ -30,12 +30,7 @@ def matters(study: Study) -> bool:
 
 def remember(study: Study, master: Master) -> None:
     if (path := _path(study, master)) and not path.exists() and matters(study):
-        try:
-            path.parent.mkdir(exist_ok=True)
-        except OSError as error:
-            raise SetupError(
-                f"Cannot make {path.parent}: {error.strerror}.", "Make it writable."
-            ) from None
+        _files.make_folder(path.parent)
         proposed = _Proposed(columns=study._method.columns, variables=tuple(study._spec.variables))
         _files.write(path, to_json(proposed))
 

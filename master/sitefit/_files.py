@@ -36,3 +36,10 @@ def write(path: StrPath, content: bytes, mode: int = 0o666) -> None:
         raise SetupError(
             f"Cannot write {path}: {error.strerror}.", "Choose another place."
         ) from None
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SetupError(f"Cannot make {folder}: {error.strerror}.", "Make it writable.") from None

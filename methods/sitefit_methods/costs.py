@@ -4,7 +4,7 @@ A site cannot tell an honest query from a steered one, so it answers only as muc
 It learns how much by fitting its own rows alone: the pooled fit takes about as many steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from sitefit_methods import rounds
 from sitefit_methods.asking import REFUSALS
@@ -21,7 +21,7 @@ def cost_of_fit(
     if not effort.step:
         return Cost(likely=once, ample=once + effort.optional, longest=once + effort.optional)
 
-    tried, is_telling = _trial(method, half, place, has_time)
+    tried, is_telling = _trial(method, half, place, effort.step_names, has_time)
     usual = effort.usual_steps * effort.step
     spare = once + effort.optional + effort.spare_steps * effort.step
     # Other sites may refuse steps that this one answers, or have rows that need more of them.
@@ -38,17 +38,21 @@ def cost_of_fit(
 
 
 def _trial(
-    method: Method, half: SiteHalf, place: Place, has_time: Callable[[], bool]
+    method: Method,
+    half: SiteHalf,
+    place: Place,
+    steps: Collection[str],
+    has_time: Callable[[], bool],
 ) -> tuple[int, bool]:
     """The numbers in the steps of a fit to these rows, and whether they speak for the pooled fit.
 
     They do not if that fit fails, or says nothing about a column, such as a level that is absent.
     """
-    names, numbers = method.effort().step_names, 0
+    numbers = 0
     try:
         solver = rounds.Solver(method)
         while solver.outcome is None and has_time():
-            numbers += solver.size * (solver.query.step in names)
+            numbers += solver.size * (solver.query.step in steps)
             rounds.answer_in_memory(solver, [(half, place)])
     except Exception:  # whatever these rows alone do, the pooled ones may still fit
         return numbers, False

@@ -31,7 +31,7 @@ class Transcript:
 
     def __init__(self, study: StudySpec, run: str, design: str) -> None:
         self._study = study
-        self._design = design
+        self.design = design
         self._run = run
         self.round = 0  # whose replies come next; the openings are round 0
         self.digest = hashlib.sha256(f"sitefit/1/run/{study.id}/{run}".encode()).digest()
@@ -61,7 +61,7 @@ class Transcript:
             # Stops a master from showing different histories to different sites.
             if reply.transcript != self.digest:
                 raise _fault(site.name, "Its reply follows another history.", "wrong-transcript")
-            if reply.design not in ("", self._design):
+            if reply.design not in ("", self.design):
                 raise explain("design", site.name)
             if not arrays.agree(query, reply.query):
                 raise _fault(site.name, "It answered a different query.", "wrong-query")

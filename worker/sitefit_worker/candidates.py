@@ -6,7 +6,6 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec.structs import replace
 
 from sitefit_methods.interface import Table
 from sitefit_policies import rules
@@ -112,5 +111,4 @@ async def judged(
             ),
             shortfall="" if is_answered else rules.shortfall(cost, whole, spent),
         )
-        stored = replace(sketch, terms=sketch.terms and replace(sketch.terms, as_variables=()))
-        yield Candidate(reading, extract_id, process, stored, history, cost, budget, assessment)
+        yield Candidate(reading, extract_id, process, sketch, history, cost, budget, assessment)

@@ -192,7 +192,7 @@ class Runs:
             transcript=run.transcript.digest,
             query=query,
             share=share,
-            rule=rule or run.process.description.design,
+            rule=rule or run.transcript.design,
         )
         return pack(Signed.of(reply, self._site.key, "reply"))
 

@@ -6,7 +6,6 @@ import time
 
 from msgspec.structs import replace
 
-from sitefit_policies.rules import NO_LIMIT
 from sitefit_protocol.errors import SitefitError, StudyError
 from sitefit_protocol.facts import Description
 from sitefit_worker.compute import calls
@@ -75,9 +74,8 @@ class Upgrades:
             return  # a steward has withdrawn or replaced it meanwhile
         sealed = ledger.sealed_sketch(old.extract)
         assert sealed and loaded.terms
-        terms = replace(loaded.terms, as_variables=())
-        sketch = replace(ledger.unseal(old.extract, sealed), terms=terms)
-        one_fit = site.profile.budget_for(loaded.facts, cost, NO_LIMIT, ())
+        sketch = replace(ledger.unseal(old.extract, sealed), terms=loaded.terms)
+        one_fit = site.profile.queries.allowance(cost, loaded.facts)
         budget = min(ledger.balance([old.extract]).budget, one_fit)
         # Format 1 cannot tell whether the study's earlier snapshots had other patients.
         earlier = [each.id for each in ledger.extracts() if each.study == study.id]

@@ -13,7 +13,7 @@ from sitefit._result import Result
 from sitefit._standing import Standing
 from sitefit._study import Study
 from sitefit_protocol.encoding import Record, Versioned, from_json, to_json
-from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.study import parse_study
 
 _FAULTS = {
@@ -115,7 +115,7 @@ class Entry:
         _files.write(self.folder / "record.json", to_json(self._record))
 
     def keep(self, result: Result) -> None:
-        _make_folder(self.folder / "results")
+        _files.make_folder(self.folder / "results")
         result.save(self.result_path(result._saved.run))
 
     def result_path(self, run: str) -> Path:
@@ -140,7 +140,7 @@ class Shelf:
         """The file is checked, and then kept as it is, comments and all."""
         Study._of(parse_study(study_file))
         folder = self.folder / secrets.token_hex(6)
-        _make_folder(folder)
+        _files.make_folder(folder)
         _files.write(folder / "study.toml", study_file)
         _files.write(folder / "record.json", to_json(_Record(created_at=time.time())))
         return Entry(folder)
@@ -164,10 +164,3 @@ def _seen(standing: Standing) -> Seen:
     state = _FAULTS.get(standing.error.code, "error") if standing.error else standing.state
     note = "It answers, and knows you." if state == "not proposed" else standing.note
     return Seen(state=state, note=note, expires=standing.expires)
-
-
-def _make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise SetupError(f"Cannot make {folder}: {error.strerror}.", "Make it writable.") from None

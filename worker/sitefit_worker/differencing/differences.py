@@ -13,7 +13,7 @@ from sitefit_protocol.facts import Count
 from sitefit_worker.differencing import buckets, spans
 from sitefit_worker.differencing.buckets import added_and_removed, is_no_coincidence
 from sitefit_worker.differencing.sketches import Sketch
-from sitefit_worker.differencing.terms import TermsSketch, Values
+from sitefit_worker.differencing.terms import Keyed, TermsSketch, Values
 
 
 def small_difference(new: Sketch, old: Sketch, minimum: int) -> Count | None:
@@ -84,28 +84,30 @@ def near_twins(new: Sequence[Values], old: Sequence[Values], limit: int) -> Iter
                 yield Count(values.label, rows)
 
 
-def _in_groups(new: TermsSketch, old: TermsSketch, *, by_position: bool) -> Iterator[Count]:
+def _keyed_alike(
+    new: TermsSketch, old: TermsSketch, *, by_position: bool
+) -> Iterator[tuple[Keyed, Keyed]]:
+    """Each part of the one with each of the other, under each key that both have."""
     for ours, theirs in product(new.parts, old.parts):
-        pairs = [(ours.by_id, theirs.by_id)] + [
-            (ours.by_position, theirs.by_position)
-        ] * by_position
-        for one, other in pairs:
-            if one and other:
-                rows = sum(added_and_removed(one.members, other.members))
-                yield Count("the rows of a group", rows)
+        if ours.by_id and theirs.by_id:
+            yield ours.by_id, theirs.by_id
+        if by_position:
+            yield ours.by_position, theirs.by_position
+
+
+def _in_groups(new: TermsSketch, old: TermsSketch, *, by_position: bool) -> Iterator[Count]:
+    for one, other in _keyed_alike(new, old, by_position=by_position):
+        yield Count("the rows of a group", sum(added_and_removed(one.members, other.members)))
 
 
 def _in_mixes(new: TermsSketch, old: TermsSketch, minimum: int) -> Iterator[Count]:
     """Other patients may have the same positions or ids, but then have no column in common."""
-    for ours, theirs in product(new.parts, old.parts):
-        for one, other in ((ours.by_id, theirs.by_id), (ours.by_position, theirs.by_position)):
-            if not (one and other):
-                continue
-            came_or_went = sum(added_and_removed(one.members, other.members))
-            if not came_or_went:
-                rows = spans.rows_set_apart(one.span, other.span, minimum - 1)
-                yield Count("a mix of the two's terms", rows)
-            elif came_or_went < minimum:
-                alike = buckets.tables(one.members)[0] == buckets.tables(other.members)[0]
-                if spans.have_a_column_in_common(one.span, other.span, alike):
-                    yield Count("", came_or_went)
+    for one, other in _keyed_alike(new, old, by_position=True):
+        came_or_went = sum(added_and_removed(one.members, other.members))
+        if not came_or_went:
+            rows = spans.rows_set_apart(one.span, other.span, minimum - 1)
+            yield Count("a mix of the two's terms", rows)
+        elif came_or_went < minimum:
+            alike = buckets.tables(one.members)[0] == buckets.tables(other.members)[0]
+            if spans.have_a_column_in_common(one.span, other.span, alike):
+                yield Count("", came_or_went)

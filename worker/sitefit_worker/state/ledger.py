@@ -11,6 +11,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Versioned, pack, stored_version
@@ -47,6 +48,8 @@ class Ledger:
 
     def seal(self, extract: str, sketch: Sketch) -> bytes:
         """Like `unseal`, this uses no database, so that any thread may call it."""
+        # Only a new extract's terms are ever compared as variables.
+        sketch = replace(sketch, terms=sketch.terms and replace(sketch.terms, as_variables=()))
         stored = _StoredSketch(deflated=zlib.compress(pack(sketch), 1))
         return self._vault.seal_record(f"sketch/{extract}", stored)
 
