@@ -86,4 +86,5 @@ check-appliance:
 # Needs those, and e2fsprogs, libvirt-clients, libvirt-daemon, libvirt-daemon-driver-qemu,
 # mmdebstrap, openssh-client, postgresql, qemu-system-x86 and qemu-utils.
 test-appliance: $(VENV)/.dev
-	CI=true $(BIN)/pytest --exitfirst --verbose --capture=no tests/appliance/journey.py
+	CI=true RELEASES="$(RELEASES)" $(BIN)/pytest --exitfirst --verbose --capture=no \
+		tests/appliance/journey.py tests/appliance/upgrade_journey.py

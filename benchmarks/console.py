@@ -20,13 +20,13 @@ from sitefit._lab.dry_run import as_source
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
+from sitefit_console.accounts import Accounts
+from sitefit_console.sessions import Sessions
+from sitefit_console.steward import Steward
+from sitefit_console.store import open_state
 from sitefit_gateway.audit.rows import Entry
-from sitefit_gateway.console.accounts import Accounts
-from sitefit_gateway.console.sessions import Sessions
-from sitefit_gateway.console.store import open_state
-from sitefit_gateway.steward import Steward
-from sitefit_policies.settings import host_and_port
-from sitefit_protocol.calls import Terms
+from sitefit_runtime.calls import Terms
+from sitefit_runtime.settings import host_and_port
 
 TARGET_SECONDS = 0.5
 MASTERS, STUDIES_EACH = 5, 4

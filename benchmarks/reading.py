@@ -16,7 +16,7 @@ import numpy as np
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import Source
-from sitefit_worker.sources.reading import extract
+from sitefit_sources.reading import extract
 
 STAGES = ("I", "II", "III")
 BLOCK_ROWS = 10_000

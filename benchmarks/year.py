@@ -20,9 +20,9 @@ import pandas as pd
 
 import sitefit
 from sitefit._lab.sites import consortium
-from sitefit_gateway.worker_link import call_worker
-from sitefit_protocol.calls import Anchor
 from sitefit_protocol.sources import Source
+from sitefit_runtime.calls import Anchor
+from sitefit_runtime.worker_link import call_worker
 from support.clocks import movable_clocks
 from support.sites import approved, proposed, run
 

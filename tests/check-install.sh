@@ -14,8 +14,8 @@ demo_runs() {
 
 venv/bin/pip wheel --quiet --no-deps "$checkout"
 venv/bin/pip install --quiet --no-compile sitefit-*.whl
-# Templates, styles, profiles and migrations are not Python, and are easily left out.
-git -C "$checkout" ls-files master gateway worker policies methods protocol | cut -d/ -f2- |
+# Templates, styles and profiles are not Python, and are easily left out.
+git -C "$checkout" ls-files ':(glob)*/sitefit*/**' ':!vagrant' | cut -d/ -f2- |
     (cd venv/lib/python*/site-packages && xargs ls >/dev/null)
 demo_runs
 

@@ -9,7 +9,7 @@ PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
 
 def test_every_test_that_the_threat_model_names_exists():
     text = (ROOT / "docs" / "threat-model.md").read_text()
-    named = re.findall(r"`(\w+/\w+\.py)(?:::(\w+))?`", text)
+    named = re.findall(r"`(?:tests/)?([\w/]+/\w+\.py)(?:::(\w+))?`", text)
     assert len(named) > 20
     for path, name in named:
         assert f"def {name or 'test_'}" in (ROOT / "tests" / path).read_text(), (path, name)

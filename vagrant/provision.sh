@@ -16,7 +16,8 @@ venv=/opt/sitefit/venv
 cache=/var/cache/sitefit
 backups=/var/backups/sitefit
 passphrase=/etc/sitefit/upgrade-passphrase
-sources=(pyproject.toml README.md protocol methods policies worker gateway master)
+sources=(pyproject.toml README.md
+    protocol methods policies web sources runtime worker gateway console admin master)
 services=(sitefit-worker sitefit-gateway sitefit-console)
 timers=(firewall-for-sitefit.timer certificate-for-sitefit.timer)
 

@@ -1,1 +1,1 @@
-"""The part of a site that faces the network and the steward. Private: use `sitefit-site`."""
+"""The only part of a site on the outside network: proxy, access state and audit log. Private."""

@@ -17,6 +17,7 @@ from sitefit_protocol.errors import (
     SiteUnavailable,
     StudyError,
 )
+from sitefit_protocol.version import VERSION as _VERSION
 
 if _TYPE_CHECKING:
     from sitefit._lab.dry_run import Lab, dry_run, local_sites
@@ -24,7 +25,7 @@ if _TYPE_CHECKING:
     from sitefit._run import run, run_async
     from sitefit._study import Study
 
-__version__ = "0.2.0"
+__version__ = _VERSION
 __all__ = [
     "DataError",
     "FitError",

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sitefit_methods.interface import Method
+from sitefit_methods.interface import Method, Table
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Cell, Grid
+from sitefit_sources.data_frame import read_predictors
 
 
 def term_series(terms: list[str], numbers: list[float | None], name: str) -> "pd.Series[float]":
@@ -47,11 +48,9 @@ def history_frame(history: Sequence[Mapping[str, Cell]]) -> pd.DataFrame:
 def predictions(
     method: Method, values: Mapping[str, Any], rows: pd.DataFrame, kind: str | None
 ) -> "pd.Series[float] | pd.DataFrame":
-    from sitefit._lab.own_rows import table_of
-
     if not isinstance(rows, pd.DataFrame):
         raise SetupError("predict needs a pandas DataFrame.", "Pass your rows as one.")
-    table = table_of(rows, method.predictors())
+    table = Table(len(rows), read_predictors(rows, method.predictors()))
     with np.errstate(all="ignore"):
         predicted = pd.DataFrame(method.predict(values, table, kind), index=rows.index)
     return predicted.iloc[:, 0] if len(predicted.columns) == 1 else predicted

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 _CONNECT_SECONDS = 10
 _LARGEST_REPLY = 64 * limits.MIB
-_PASSING = ("unreachable", "timeout", "rate", "too-slow", "worker-down", "audit-down")
+_TEMPORARY = ("unreachable", "timeout", "rate", "too-slow", "worker-down", "audit-down")
 _SPREAD = random.SystemRandom()
 
 
@@ -69,18 +69,18 @@ class Link:
         path: str,
         body: bytes,
         kind: type[T],
-        patience: float,
+        retry_seconds: float,
         design: str = "",
     ) -> T:
-        """Try again through a passing fault for `patience` seconds. Every route is idempotent."""
+        """After a temporary fault, try again for `retry_seconds`. Every route is idempotent."""
         deadline, pause = None, 0.05
         while True:
             try:
                 return await self._ask_once(action, method, path, body, kind, design)
             except SitefitError as error:
                 error.site = self.site.name
-                deadline = deadline or time.monotonic() + patience
-                if error.code not in _PASSING or time.monotonic() + pause > deadline:
+                deadline = deadline or time.monotonic() + retry_seconds
+                if error.code not in _TEMPORARY or time.monotonic() + pause > deadline:
                     raise
             await asyncio.sleep(pause * _SPREAD.uniform(0.5, 1))
             pause = min(2 * pause, 2.0)

@@ -8,44 +8,19 @@ from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
 
-import sitefit
 from sitefit import _files
+from sitefit._saved import Saved
 from sitefit._study import Study
-from sitefit_protocol.encoding import Versioned, from_json, printable, to_json
+from sitefit_protocol.encoding import from_json, printable, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.receipts import KeptReceipt
-from sitefit_protocol.study import StudySpec, study_from_dict
 from sitefit_protocol.text import outcome_text
+from sitefit_protocol.version import VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-_ROW_COUNTS = {"n": int, "n_dropped": int, "n_dropped_is_exact": bool}
-
-
-class Saved(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="result"):
-    study_id: str
-    run: str
-    finished_at: float
-    rounds: int
-    sitefit_version: str
-    method_revision: int
-    study: dict[str, Any]
-    outcome: Outcome
-    receipts: list[KeptReceipt]
-
-    def __post_init__(self) -> None:
-        if not all(type(self.outcome.values.get(k)) is kind for k, kind in _ROW_COUNTS.items()):
-            raise ValueError("it lacks its row counts")
-        for grid in self.outcome.tables.values():
-            if [len(row) for row in grid.rows] != [len(grid.columns)] * len(grid.index):
-                raise ValueError("a table does not match its labels")
-
-    @property
-    def spec(self) -> StudySpec:
-        return study_from_dict(self.study)
 
 
 class Summary(str):
@@ -80,7 +55,7 @@ class Result:
             run=run,
             finished_at=time.time(),
             rounds=rounds,
-            sitefit_version=sitefit.__version__,
+            sitefit_version=VERSION,
             method_revision=study._method.revision,
             study=study._spec.to_dict(),
             outcome=outcome,

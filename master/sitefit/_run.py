@@ -59,12 +59,12 @@ async def fit(
     if not (isinstance(timeout, int | float) and timeout > 0):
         raise SetupError("The timeout must be positive.", "Give it in seconds.")
     started, lost = time.monotonic(), 0
-    patience = min(timeout, _FIRST_CONTACT_SECONDS)
+    retry_seconds = min(timeout, _FIRST_CONTACT_SECONDS)
     async with links_to(master, study._spec.sites, timeout) as links:
         while True:
             attempt = _Attempt(study, links, report, min(timeout, _RESTART_SECONDS))
             try:
-                outcome = await attempt.solve(patience)
+                outcome = await attempt.solve(retry_seconds)
                 break
             except SitefitError as error:
                 # A site that restarted has forgotten the run. Its queries will cost nothing again.
@@ -75,7 +75,7 @@ async def fit(
                 report(Event("reopening", attempt.rounds, error.site, error.cause))
             finally:
                 await attempt.close()
-            patience = min(timeout, _RESTART_SECONDS)
+            retry_seconds = min(timeout, _RESTART_SECONDS)
             await asyncio.sleep(_SPREAD.uniform(0, 1.0 if is_queued else 0.1))
     receipts = [receipt for link in links for receipt in link.receipts]
     return Result._of(study, outcome, attempt.id, attempt.rounds, receipts)
@@ -85,7 +85,7 @@ class _Attempt:
     """One run, from its openings to its last round."""
 
     def __init__(
-        self, study: Study, links: Sequence[Link], report: Listener, patience: float
+        self, study: Study, links: Sequence[Link], report: Listener, retry_seconds: float
     ) -> None:
         self.id = secrets.token_hex(16)
         self.rounds = 0
@@ -93,14 +93,14 @@ class _Attempt:
         self._design = describe(study._method).design
         self._links = links
         self._report = report
-        self._patience = patience
+        self._retry_seconds = retry_seconds
         self._path = f"/v1/studies/{study.id}/runs/{self.id}"
         self._opened: set[Link] = set()
 
-    async def solve(self, patience_to_open: float) -> Outcome:
+    async def solve(self, retry_seconds_to_open: float) -> Outcome:
         method = self._study._method
         transcript = Transcript(self._study._spec, self.id, self._design)
-        replies = await self._from_all("open", self._path, b"", patience_to_open)
+        replies = await self._from_all("open", self._path, b"", retry_seconds_to_open)
         transcript.add_openings(replies, method.revision)
         self._report(Event("round-done", 0, note=", ".join(self._study.sites)))
 
@@ -111,7 +111,7 @@ class _Attempt:
             request = pack(RoundRequest(previous=tuple(replies), size=query.size))
             path = f"{self._path}/rounds/{self.rounds}"
             try:
-                replies = await self._from_all("round", path, request, self._patience)
+                replies = await self._from_all("round", path, request, self._retry_seconds)
             except SiteRefused as error:
                 if error.code == "budget" and solver.end_if_diverging():
                     continue
@@ -130,24 +130,28 @@ class _Attempt:
             try:
                 solver.advance(step.totals)
             except FitError as error:
-                raise _blamed(error, too_far) from None
+                raise _as_site_refusal(error, too_far) from None
         doubts = _column_order.warnings(self._study, silent)
         return replace(solver.outcome, warnings=solver.outcome.warnings + doubts)
 
     async def close(self) -> None:
         """Frees the sites' memory. They would drop the run in time anyway."""
         closing = [
-            link.ask("close", "DELETE", self._path, b"", Closed, patience=0)
+            link.ask("close", "DELETE", self._path, b"", Closed, retry_seconds=0)
             for link in self._opened
         ]
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLOSE_SECONDS):
                 await asyncio.gather(*closing, return_exceptions=True)
 
-    async def _from_all(self, action: str, path: str, body: bytes, patience: float) -> list[Signed]:
+    async def _from_all(
+        self, action: str, path: str, body: bytes, retry_seconds: float
+    ) -> list[Signed]:
         async def one(link: Link) -> Signed | SitefitError:
             try:
-                reply = await link.ask(action, "PUT", path, body, Signed, patience, self._design)
+                reply = await link.ask(
+                    action, "PUT", path, body, Signed, retry_seconds, self._design
+                )
             except SitefitError as error:
                 return error
             self._opened.add(link)
@@ -165,7 +169,8 @@ class _Attempt:
         return [answer for answer in answers if isinstance(answer, Signed)]
 
 
-def _blamed(error: FitError, too_far: Sequence[tuple[str, str]]) -> SitefitError:
+def _as_site_refusal(error: FitError, too_far: Sequence[tuple[str, str]]) -> SitefitError:
+    """A solver that gave up after "too far" was stopped by a site's rule, so name both."""
     if error.code != "too-far" or not too_far:
         return error
     site, rule = too_far[0]

@@ -14,7 +14,7 @@ from sitefit_protocol.messages import Closed, Hello, Proposal, StudyStatus
 from sitefit_protocol.text import time_text
 
 _TIMEOUT_SECONDS = 30
-_PATIENCE_SECONDS = 0.5
+_RETRY_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ async def check_sites(sites: tuple[SiteCard, ...], master: Master) -> list[Stand
 
     async def one(link: Link) -> Standing:
         try:
-            await link.ask("hello", "GET", "/v1/hello", b"", Hello, _PATIENCE_SECONDS)
+            await link.ask("hello", "GET", "/v1/hello", b"", Hello, _RETRY_SECONDS)
         except SitefitError as error:
             return Standing(link.site.name, "error", error=error)
         return Standing(link.site.name, "reachable")
@@ -94,9 +94,9 @@ async def _ask_all(
     async def one(link: Link) -> Standing:
         try:
             if action == "retract":
-                await link.ask(action, method, path, body, Closed, _PATIENCE_SECONDS)
+                await link.ask(action, method, path, body, Closed, _RETRY_SECONDS)
                 return Standing(link.site.name, "not proposed")
-            said = await link.ask(action, method, path, body, StudyStatus, _PATIENCE_SECONDS)
+            said = await link.ask(action, method, path, body, StudyStatus, _RETRY_SECONDS)
         except SitefitError as error:
             if action != "propose" and error.code == "no-study":
                 return Standing(link.site.name, "not proposed")

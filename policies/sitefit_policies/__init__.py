@@ -1,1 +1,1 @@
-"""What a site allows, and the settings and folder that its processes share. Private."""
+"""What a site allows: disclosure rules, profiles and allowlists. Private."""

@@ -3,6 +3,7 @@
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from sitefit_protocol.advice import SECRET, advice
 from sitefit_protocol.encoding import Record, printable
 from sitefit_protocol.errors import SetupError
 
@@ -34,7 +35,7 @@ class Outbound(Record, frozen=True, kw_only=True):
             # Not quoted: the address may have a token in it.
             raise SetupError(
                 "A REDCap address must start with https:// and hold no login, query or spaces.",
-                "Give it as https://HOST/api/, and the token with --secret.",
+                advice("Give it as https://HOST/api/, and the token with {}.", SECRET),
                 code="outbound",
             )
         if url not in self.urls:

@@ -9,7 +9,6 @@ from typing import Literal
 import msgspec
 
 from sitefit_policies import rules
-from sitefit_protocol.calls import Verdict
 from sitefit_protocol.encoding import Record, decode_text
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.facts import Cost, DataFacts, QueryFacts
@@ -17,6 +16,18 @@ from sitefit_protocol.facts import Cost, DataFacts, QueryFacts
 BUILT_IN = ("standard", "strict")
 _MOST_FINDINGS = 20
 _EXPOSURE_IN_FORMAT_1 = {"per_number_held": 0.33, "refuse": False}
+
+
+class Verdict(Record, frozen=True, kw_only=True):
+    rule: str
+    requirement: str
+    findings: tuple[str, ...] = ()  # for the steward only; empty if the rule passes
+    waiver: str = ""
+    per_round: bool = False  # it judges queries, so the data alone neither pass nor fail it
+
+    @property
+    def blocks(self) -> bool:
+        return bool(self.findings) and not self.waiver
 
 
 class Suspension(Record, frozen=True):

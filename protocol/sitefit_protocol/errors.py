@@ -2,18 +2,36 @@
 
 import traceback
 
-import msgspec
+from sitefit_protocol.advice import Text
 
 
 class SitefitError(Exception):
-    """Anything that sitefit refuses or cannot do."""
+    """Anything that sitefit refuses or cannot do. Catch this to catch them all.
 
-    def __init__(self, cause: str, next_step: str = "", *, site: str = "", code: str = "") -> None:
+    Printing one gives the site, the cause and the next step.
+
+    Attributes:
+        cause: What went wrong, in a sentence or two.
+        next_step: What to do about it. It may be empty.
+        site: The name of the site at which it happened, or "".
+        code: A short, stable name for the check or rule, such as "budget", or "".
+    """
+
+    def __init__(self, cause: str, next_step: Text = "", *, site: str = "", code: str = "") -> None:
         super().__init__(cause)
         self.cause = cause
-        self.next_step = next_step
         self.site = site
         self.code = code
+        self._advice = next_step
+
+    @property
+    def next_step(self) -> str:
+        """What to do about it, in the command line's words."""
+        return str(self._advice)
+
+    @next_step.setter
+    def next_step(self, text: Text) -> None:
+        self._advice = text
 
     def __str__(self) -> str:
         where = f"Site {self.site}: " if self.site else ""
@@ -48,25 +66,9 @@ class FitError(SitefitError):
     """The pooled data have no answer to this model. Its text draws on pooled sums alone."""
 
 
-_FAMILY: list[type[SitefitError]] = [SitefitError, *SitefitError.__subclasses__()]
-_KINDS = {kind.__name__: kind for kind in _FAMILY}
-
-
-class Failure(msgspec.Struct, frozen=True):
-    """An error on its way between two processes of one site. Never sent to a master."""
-
-    kind: str
-    cause: str
-    next_step: str = ""
-    code: str = ""
-
-    @classmethod
-    def of(cls, error: SitefitError) -> "Failure":
-        kind = next(base for base in type(error).__mro__ if base in _KINDS.values())
-        return cls(kind.__name__, error.cause, error.next_step, error.code)
-
-    def error(self) -> SitefitError:
-        return _KINDS.get(self.kind, SitefitError)(self.cause, self.next_step, code=self.code)
+def advice_of(error: SitefitError) -> Text:
+    """The error's next step, before any interface has put it in words."""
+    return error._advice
 
 
 def fault_location(error: BaseException) -> str:

@@ -22,16 +22,16 @@ class Masks:
         self._key = X25519PrivateKey.generate()
         self._secrets: dict[int, bytes] | None = None
         self._used: set[bytes] = set()
-        self.nonce = self._key.public_key().public_bytes_raw()
+        self.mask_key = self._key.public_key().public_bytes_raw()
 
-    def agree(self, nonces: Sequence[bytes]) -> None:
-        """Take every site's nonce, from verified openings."""
-        if nonces[self._position] != self.nonce:
+    def agree(self, mask_keys: Sequence[bytes]) -> None:
+        """Take every site's public mask key, from verified openings."""
+        if mask_keys[self._position] != self.mask_key:
             raise ProtocolError("This site's opening is from another run.", code="stale-opening")
         try:
             self._secrets = {
-                position: self._key.exchange(X25519PublicKey.from_public_bytes(nonce))
-                for position, nonce in enumerate(nonces)
+                position: self._key.exchange(X25519PublicKey.from_public_bytes(mask_key))
+                for position, mask_key in enumerate(mask_keys)
                 if position != self._position
             }
         except ValueError:

@@ -74,7 +74,8 @@ class Opening(Versioned, frozen=True, kw_only=True):
     run: Word
     site: Word
     revision: int
-    nonce: Bytes32  # an X25519 public key made for this run, from which its masks come
+    # An X25519 public key made for this run. On the wire it keeps version 0.1's name.
+    mask_key: Bytes32 = msgspec.field(name="nonce")
 
 
 class RoundRequest(Versioned, frozen=True, kw_only=True):

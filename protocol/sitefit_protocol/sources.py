@@ -4,6 +4,7 @@ from typing import Any
 
 import msgspec
 
+from sitefit_protocol.advice import Text
 from sitefit_protocol.encoding import Record, Versioned
 
 
@@ -44,4 +45,4 @@ class Catalogue(Record, frozen=True, kw_only=True):
 
     fields: tuple[Field, ...]
     rows: int | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Text, ...] = ()

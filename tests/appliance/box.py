@@ -8,9 +8,7 @@ import json
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
-REQUIREMENTS = Path(__file__).resolve().parents[2] / "vagrant" / "requirements.txt"
 MAC = "52:54:00:51:f1:70"
 
 _DISK_GIB = 8
@@ -60,13 +58,13 @@ def box(cache):
     return _cached(cache, "box", _PACKAGES + _CUSTOMISE, build)
 
 
-def wheels(cache):
+def wheels(cache, requirements):
     def build(folder):
         options = ["--quiet", "--require-hashes", "--only-binary=:all:", "--dest", folder]
-        pip = [sys.executable, "-m", "pip", "download", *options, "-r", REQUIREMENTS]
+        pip = [sys.executable, "-m", "pip", "download", *options, "-r", requirements]
         subprocess.run(pip, check=True)
 
-    return _cached(cache, "wheels", REQUIREMENTS.read_text(), build)
+    return _cached(cache, "wheels", requirements.read_text(), build)
 
 
 def _cached(cache, name, recipe, build):

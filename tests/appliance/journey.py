@@ -12,21 +12,25 @@ from types import SimpleNamespace
 
 import pytest
 
+import sitefit
 from appliance.machine import emulated_machine
 from appliance.probes import APPLIANCE, STRAY_PORT
-from sitefit import SiteRefused, Study
+from appliance.steps import (
+    HOME,
+    approve_the_papers_model,
+    card_in,
+    fit,
+    ledger_of,
+    verify_with_receipts,
+)
+from sitefit import SiteRefused
 from sitefit._lab.sites import consortium
-from sitefit_protocol.calls import Terms
-from sitefit_protocol.cards import SiteCard, parse_card
-from sitefit_protocol.encoding import to_json
-from sitefit_protocol.sources import Source
 from support.needs import ROOT, shared
 from support.postgres import postgres
-from support.sites import free_port, patients, run
+from support.sites import free_port, patients
 
 pytestmark = pytest.mark.timeout(5400)
 
-HOME = "/var/lib/sitefit"
 MASTER, ADMIN, STRANGER = "192.0.2.1", "192.0.2.129", "192.0.2.130"
 DATA_HOST, OTHER_HOST = "192.0.2.200", "192.0.2.201"
 
@@ -56,32 +60,6 @@ def world():
             yield SimpleNamespace(vm=vm, settings=settings, said=said, parties=parties, case=case)
 
 
-def card_in(said):
-    printed = re.search(r"^{$.*?^}$", said.replace("    default: ", ""), re.DOTALL | re.MULTILINE)
-    return parse_card(printed[0].encode(), SiteCard)
-
-
-def fit(world):
-    result = run(world.parties, world.study, timeout=300)
-    expected = json.loads((world.case / "expected.json").read_text())
-    for name in ("n", "n_events", "loglik", "coef", "se"):
-        assert result.to_dict()[name] == pytest.approx(expected[name], rel=1e-7)
-    return result
-
-
-def ledger_of(vm):
-    query = "SELECT budget, spent FROM accounts"
-    script = f"import sqlite3; print(*sqlite3.connect('{HOME}/worker/state.db').execute('{query}'))"
-    return vm.shell(f'setpriv --reuid sitefit-worker python3 -c "{script}"')
-
-
-def verify_with_receipts(world, result):
-    result.save(world.vm.folder / "result.json")
-    world.vm.put("result.json", (world.vm.folder / "result.json").read_bytes())
-    said = world.vm.shell("sitefit-site audit verify --receipts result.json")
-    assert re.search(r"The chain is intact.*Receipts matched: [1-9]", said)
-
-
 def test_it_ends_with_a_health_check_the_card_and_a_link_that_works(world):
     assert re.search(r"ok +sandbox", world.said) and "FAILED" not in world.said
     assert card_in(world.said).url == world.settings["url"]
@@ -92,21 +70,7 @@ def test_it_ends_with_a_health_check_the_card_and_a_link_that_works(world):
 
 
 def test_it_fits_the_papers_model_with_a_local_site(world):
-    vm, parties = world.vm, world.parties
-    study = parties.bind(Study.load(world.case / "study.toml"))
-    world.study = study = study._with_site(parties.master.card, card_in(world.said))
-    vm.put("master.json", to_json(parties.master.card))
-    vm.put("/srv/sitefit-data/uis.csv", (world.case / "site-a.csv").read_bytes())
-    vm.shell(
-        """chmod 600 master.json
-        sitefit-site master add master.json
-        sitefit-site source add uis /srv/sitefit-data/uis.csv"""
-    )
-    parties.propose(study)
-    vm.shell(f"sitefit-site study approve {study.id}")
-    river = parties.sites["river"].steward
-    river.add_source("uis", Source(location=str(world.case / "site-b.csv")))
-    river.approve(study.id, Terms(source="uis"))
+    approve_the_papers_model(world)
     world.result = fit(world)
     print("paper-cox:", {name: world.result.to_dict()[name] for name in ("n", "loglik", "rounds")})
 
@@ -258,3 +222,13 @@ def test_after_a_restore_and_a_rotation_by_root_the_services_still_work(world):
     vm.shell(re.search(r"sitefit-site master add .*", said)[0])
     vm.shell(f"sitefit-site study resume {world.study.id}; sitefit-site rotate-key storage")
     fit(world)
+
+
+def test_the_command_prints_help_for_anyone_and_keeps_to_the_sites_folder(world):
+    vm = world.vm
+    assert vm.shell("sitefit-site --version") == f"sitefit-site {sitefit.__version__}\n"
+    assert "--replace" in vm.shell("runuser -u vagrant -- sitefit-site restore -h")
+    for words in ("doctor --home /tmp", "backup b --home=/tmp", "--home /tmp card"):
+        assert "folder is fixed" in vm.shell(f"sitefit-site {words}", ok=False)
+    vm.shell(f"sitefit-site study suspend {world.study.id} --reason -h", ok=False)
+    assert "approved" in vm.shell("sitefit-site study list")

@@ -74,13 +74,19 @@ class Machine:
                 "HOME": str(folder),
                 "XDG_RUNTIME_DIR": str(folder / "run"),
                 "XDG_CONFIG_HOME": str(folder),  # or a socket's path gets too long
-                "VAGRANT_CWD": str(ROOT / "vagrant"),
                 "VAGRANT_DOTFILE_PATH": str(folder / "state"),
                 "VAGRANT_DEFAULT_PROVIDER": "libvirt",
                 "VAGRANT_CHECKPOINT_DISABLE": "1",
                 "SITEFIT_SETTINGS": str(folder / "settings.toml"),
             },
         }
+
+    def use(self, project):
+        """Provision from this source tree from now on, with the wheels that it needs."""
+        self.as_owner["env"]["VAGRANT_CWD"] = str(project / "vagrant")
+        shutil.rmtree(self.local / "wheels", ignore_errors=True)
+        wheels = box.wheels(CACHE, project / "vagrant/requirements.txt")
+        shutil.copytree(wheels, self.local / "wheels")
 
     def configure(self, settings):
         (self.folder / "settings.toml").write_text(tomli_w.dumps({"box": "emulated", **settings}))
@@ -119,7 +125,7 @@ def emulated_machine():
     """Ready for `configure` and `vagrant("up")`."""
     program("vagrant", "vagrant")
     program("mmdebstrap", "mmdebstrap")
-    image, wheels = box.box(CACHE), box.wheels(CACHE)
+    image = box.box(CACHE)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sitefit-vm-")))
         machine = Machine(folder, free_port())
@@ -128,7 +134,7 @@ def emulated_machine():
             made.mkdir(parents=True)
         for name in ("box.img", "metadata.json"):
             shutil.copy(image / name, boxes)
-        shutil.copytree(wheels, machine.local / "wheels")
+        machine.use(ROOT)
         places = {"ssh_port": machine.ssh_port, "tunnel_port": free_port(), "folder": folder}
         emulation = _EMULATION.format(box=image, mac=box.MAC, quicker=_QUICKER, **places)
         (folder / ".vagrant.d/Vagrantfile").write_text(emulation)

@@ -9,7 +9,7 @@ import tomli_w
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from sitefit_policies.settings import Limits, Settings, Tls, settings_from_dict
+from sitefit_runtime.settings import Limits, Settings, Tls, settings_from_dict
 from support.needs import ROOT
 
 VAGRANT = ROOT / "vagrant"

@@ -8,10 +8,10 @@ from http.cookies import SimpleCookie
 from typing import NamedTuple
 from urllib.parse import urlencode
 
-from sitefit_gateway.console.accounts import Accounts
-from sitefit_gateway.console.sessions import Sessions, form_token
-from sitefit_gateway.console.store import open_state
-from sitefit_policies.settings import host_and_port
+from sitefit_console.accounts import Accounts
+from sitefit_console.sessions import Sessions, form_token
+from sitefit_console.store import open_state
+from sitefit_runtime.settings import host_and_port
 
 PASSWORD = "correct horse battery"
 

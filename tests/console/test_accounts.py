@@ -11,14 +11,14 @@ import pytest
 from argon2 import PasswordHasher
 
 from console.client import PASSWORD, Client, invited, rows_since, signed_in
-from operations.helpers import site_command
 from sitefit._lab.sites import consortium
-from sitefit_gateway.console import address
-from sitefit_gateway.console.accounts import Accounts, token_digest
-from sitefit_gateway.console.store import open_state
-from sitefit_policies.home import SiteHome
-from sitefit_policies.settings import settings_from_dict
+from sitefit_console import address
+from sitefit_console.accounts import Accounts, token_digest
+from sitefit_console.store import open_state
 from sitefit_protocol.errors import SetupError
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.settings import settings_from_dict
+from support.operating import site_command
 from support.wire import eventually
 
 

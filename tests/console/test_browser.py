@@ -4,13 +4,13 @@ import pytest
 from playwright.sync_api import expect
 
 from console.client import PASSWORD
-from operations.helpers import site_command
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SiteRefused
 from support.browser import chromium_page
+from support.operating import site_command
 from support.sites import cox_study, proposed, run
 from support.wire import ask
 

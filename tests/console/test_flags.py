@@ -8,10 +8,10 @@ import pytest
 from console.client import rows_since
 from sitefit._lab.sites import Consortium
 from sitefit._master import Master
-from sitefit_gateway.console.store import open_state
-from sitefit_gateway.console.watch.flags import Flags
-from sitefit_protocol.calls import Terms
+from sitefit_console.store import open_state
+from sitefit_console.watch.flags import Flags
 from sitefit_protocol.errors import SiteRefused
+from sitefit_runtime.calls import Terms
 from support.sites import approved, cox_study, proposed, run
 from support.wire import HandRun, ask, connect, last_row, send, token_for
 

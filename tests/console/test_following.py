@@ -8,17 +8,17 @@ from unittest import mock
 
 import pytest
 
-from operations.helpers import new_database, sql
+from sitefit_admin.setup import create_site
+from sitefit_console.console import Console
+from sitefit_console.watch import search, stream
+from sitefit_console.watch.index import DAY, HOUR
+from sitefit_console.watch.totals import Period, totals
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.audit.rows import Entry
-from sitefit_gateway.console.site import Site
-from sitefit_gateway.console.watch import search, stream
-from sitefit_gateway.console.watch.index import DAY, HOUR
-from sitefit_gateway.console.watch.totals import Period, totals
-from sitefit_gateway.setup import create_site
 from sitefit_gateway.storage.database import Database
 from sitefit_protocol.errors import SetupError
 from sitefit_worker.keys import create_keys
+from support.operating import new_database, sql
 from support.postgres import postgres
 
 
@@ -30,7 +30,7 @@ def site(request, tmp_path):
         choices["database"] = new_database(server) if server else ""
         home = create_site(tmp_path / "north", choices, "IT", create_keys)
         with closing(Database(home)) as database:
-            yield Site(home, AuditLog(home, database))
+            yield Console(home, AuditLog(home, database))
 
 
 def add(site, count, ago=0, **fields):
@@ -91,7 +91,7 @@ def test_a_damaged_index_is_rebuilt_and_nothing_counts_twice(site):
     add(site, 5001)
     add(site, 1, decision="denied", reason="token-replayed")
     site.index.store.path.write_bytes(b"not a database" * 100)
-    again = Site(site.home, site.log)
+    again = Console(site.home, site.log)
     assert again.follower.freshen() == 5003  # too many for a page to wait for
     follow(again)
     assert (requests(again), counted(again)) == (5002, 0)

@@ -8,12 +8,12 @@ import re
 import subprocess
 
 from console.client import Client, metric, rows_since, signed_in
-from operations.helpers import sql
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
 from sitefit_gateway.audit.rows import Entry, Row
 from sitefit_protocol.sources import Source
 from support.needs import ROOT, program
+from support.operating import sql
 from support.sites import add_patients, approved, cox_study, run
 from support.wire import eventually, send
 

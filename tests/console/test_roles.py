@@ -5,7 +5,7 @@ import re
 import pytest
 
 from console.client import Client, rows_since, signed_in
-from sitefit_gateway.console.web.routes import ROUTES
+from sitefit_console.routes import ROUTES
 from support.sites import approved, cox_study, run
 from support.wire import send
 
@@ -134,3 +134,11 @@ def test_damaged_and_oversized_forms_are_refused(steward):
     assert steward.post("/masters/check", file=("card.json", b"x" * 70_000)).status == 413
     huge = steward.request("POST", "/sources/add", b"", {"Content-Length": str(2**30)})
     assert huge.status == 413 and "add it by its path" in huge.text
+
+
+def test_another_sites_page_may_link_here_and_load_nothing(steward):
+    elsewhere = {"Sec-Fetch-Site": "cross-site"}
+    assert steward.get("/studies", elsewhere | {"Sec-Fetch-Dest": "document"}).status == 200
+    refused = steward.get("/studies", elsewhere | {"Sec-Fetch-Dest": "iframe"})
+    assert refused.status == 403
+    assert "frame-ancestors 'none'" in refused.headers["Content-Security-Policy"]

@@ -10,11 +10,11 @@ import pytest
 from console.client import rows_since
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
-from sitefit_gateway import wording
-from sitefit_protocol.calls import Terms
+from sitefit_console import wording
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SiteRefused
 from sitefit_protocol.sources import ColumnRule
+from sitefit_runtime.calls import Terms
 from support.sites import add_frames, approved, cox_study, proposed, run
 from support.wire import ask
 

@@ -12,10 +12,10 @@ from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit._standing import propose
 from sitefit_methods import registry
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.messages import Proposal
 from sitefit_protocol.study import parse_study, study_from_dict
+from sitefit_runtime.calls import Terms
 from support import fitting
 from support.sites import add_patients, approved, cox_study, run
 from support.wire import HandRun, ask, last_row

@@ -6,8 +6,8 @@ from statsmodels.duration.hazard_regression import PHReg
 import sitefit
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import hospitals
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import Source
+from sitefit_runtime.calls import Terms
 from support.postgres import postgres
 from support.redcap_server import Project, redcap_server
 from support.sites import approved, cox_study, custom_host, proposed, run

@@ -60,7 +60,7 @@ def test_the_demo_tells_the_whole_story_and_tidies_up(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("module", ["sitefit._cli", "sitefit_gateway.cli"])
+@pytest.mark.parametrize("module", ["sitefit._cli", "sitefit_admin.cli"])
 def test_help_does_not_load_the_numerical_stack(module):
     script = "import sys, atexit; atexit.register(lambda: print(*sys.modules))\n"
     script += f"from {module} import main; main()"

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sitefit_methods import registry, rounds
-from sitefit_methods.asking import REFUSALS
+from sitefit_methods.queries import REFUSALS
 from sitefit_protocol.errors import DataError, FitError
 from support.fitting import fit, patients, site, split, study
 

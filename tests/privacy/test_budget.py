@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import sitefit
-from operations.helpers import site_command
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import ColumnRule
+from sitefit_runtime.calls import Terms
 from support import fitting
+from support.operating import site_command
 from support.sites import add_frames, approved, cox_study, proposed, run, upload
 
 FRAME = patients(200, 0).assign(id=np.arange(200) + 1000)

@@ -6,8 +6,8 @@ import pytest
 
 import sitefit
 from sitefit._lab.synthetic import patients
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import ColumnRule
+from sitefit_runtime.calls import Terms
 from support import fitting
 from support.sites import LEVELS, approved, cox_study, proposed, run, upload
 

@@ -7,8 +7,8 @@ import pytest
 import sitefit
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import Source
+from sitefit_runtime.calls import Terms
 from support.sites import add_frames, approved, cox_study, run
 
 FRAME = patients(200, 0).assign(id=np.arange(200) + 1000)

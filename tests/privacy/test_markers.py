@@ -14,9 +14,9 @@ from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
 from sitefit._link import Link
 from sitefit_methods import registry
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import ColumnRule, Source
 from sitefit_protocol.study import parse_study
+from sitefit_runtime.calls import Terms
 from support.postgres import postgres
 from support.redcap_server import redcap_server
 from support.sites import add_frames, approved, cox_study, proposed, run

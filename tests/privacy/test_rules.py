@@ -8,8 +8,8 @@ from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
 from sitefit_policies.profile import built_in_text, load_profile
 from sitefit_policies.rules import Evidence
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.facts import Count, DataFacts, QueryFacts
+from sitefit_runtime.calls import Terms
 from support.sites import add_frames, approved, cox_study, proposed, run
 
 

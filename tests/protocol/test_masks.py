@@ -11,7 +11,7 @@ from sitefit_protocol.masks import Masks, total
 def agreed(count):
     sites = [Masks(position) for position in range(count)]
     for site in sites:
-        site.agree([other.nonce for other in sites])
+        site.agree([other.mask_key for other in sites])
     return sites
 
 
@@ -68,7 +68,7 @@ def test_nothing_is_masked_before_the_keys_are_agreed():
 def test_a_key_that_would_fix_the_mask_is_refused():
     site = Masks(0)
     with pytest.raises(ProtocolError, match="weak key"):
-        site.agree([site.nonce, bytes(32)])
+        site.agree([site.mask_key, bytes(32)])
 
 
 @pytest.mark.parametrize("value", [fixedpoint.LARGEST, -1e60, np.inf, np.nan])

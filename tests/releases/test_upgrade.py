@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 import sitefit
-from operations.helpers import PASSPHRASE
 from releases.installs import RELEASES, Install, Site, id_in, proposing
 from sitefit._lab.synthetic import patients
+from support.operating import PASSPHRASE
 
 ROWS = patients(200, 0).assign(weight=lambda rows: 50 + rows.index / 4)
 LOGISTIC = {"method": "glm", "options": {"family": "binomial"}}

@@ -3,7 +3,7 @@ import math
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import ColumnRule, Source
-from sitefit_worker.sources.reading import extract
+from sitefit_sources.reading import extract
 
 ANYWHERE = Outbound()
 

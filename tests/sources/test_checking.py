@@ -7,7 +7,7 @@ import pytest
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import Source
-from sitefit_worker.sources.reading import check_source
+from sitefit_sources.reading import check_source
 from sources.common import ANYWHERE, read, upload
 
 TOKEN = "AB" * 16

@@ -9,8 +9,8 @@ import pytest
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import Source
-from sitefit_worker.sources import limits
-from sitefit_worker.sources.reading import extract, inspect_source, sample_table
+from sitefit_sources import limits
+from sitefit_sources.reading import extract, inspect_source, sample_table
 from sources.common import ANYWHERE, factor, group, number, plain, read, upload
 
 CLEAN = "id,dose,arm\n1,1.5,café\n2,20,tea\n3,,tea\n"
@@ -128,7 +128,7 @@ def test_catalogue_and_sample():
     catalogue = inspect_source(upload("Report\n" + CLEAN.rstrip()), ANYWHERE)
     assert [field.name for field in catalogue.fields] == ["id", "dose", "arm"]
     assert catalogue.rows == 3
-    assert "row 2" in catalogue.notes[0] and "cut short" in catalogue.notes[1]
+    assert "row 2" in str(catalogue.notes[0]) and "cut short" in str(catalogue.notes[1])
     sample = sample_table(upload(CLEAN + "4,7,NA\n"), ANYWHERE)
     assert plain(sample["dose"]) == [1.5, 20, None, 7]
     assert sample["arm"] == ["café", "tea", "tea", None]
@@ -165,7 +165,7 @@ def test_mangled_files_give_only_typed_errors_that_can_be_sent():
             content[at : at + draw.choice([0, 1, 9])] = draw.choice(pieces)
         try:
             found = extract(upload(bytes(content)), [number("dose"), group("arm")], {}, ANYWHERE)
-            text = " ".join(found.notes)
+            text = " ".join(map(str, found.notes))
             outcomes.add("read")
         except DataError as refusal:
             text = str(refusal)
@@ -176,7 +176,7 @@ def test_mangled_files_give_only_typed_errors_that_can_be_sent():
 
 def test_plain_csv_loads_no_heavy_library():
     script = (
-        "import sys; from sitefit_worker.sources.reading import *\n"
+        "import sys; from sitefit_sources.reading import *\n"
         "extract(Source(content=b'x\\n1\\n'), [Need('x', 'number')], {}, Outbound())\n"
         "print(*{'pandas', 'sqlalchemy', 'pyarrow', 'openpyxl', 'ssl'} & sys.modules.keys())"
     )

@@ -9,7 +9,7 @@ import pytest
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import Source
-from sitefit_worker.sources.reading import check_source, extract, inspect_source
+from sitefit_sources.reading import check_source, extract, inspect_source
 from sources.common import ANYWHERE, factor, number, plain, read
 from support.postgres import postgres
 

@@ -14,7 +14,7 @@ import pytest
 
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import Source
-from sitefit_worker.sources.reading import inspect_source
+from sitefit_sources.reading import inspect_source
 from sources.common import ANYWHERE, factor, group, read, upload
 
 START, END = datetime.date(2020, 2, 28), datetime.date(2020, 3, 1)
@@ -71,7 +71,7 @@ def test_stored_numbers_ignore_the_decimal_setting(saved):
 )
 def test_a_missing_extra_is_named(monkeypatch, name, library, extra):
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, "sitefit_worker.sources.workbook", raising=False)
+    monkeypatch.delitem(sys.modules, "sitefit_sources.workbook", raising=False)
     with pytest.raises(SetupError, match=rf"sitefit\[{extra}\]"):
         read(upload(b"x", name), "dose")
 

@@ -10,8 +10,8 @@ import pytest
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import ColumnRule, Source
-from sitefit_worker.sources.reading import extract, inspect_source
-from sitefit_worker.sources.redcap.dictionary import parse_choices
+from sitefit_sources.reading import extract, inspect_source
+from sitefit_sources.redcap.dictionary import parse_choices
 from sources.common import ANYWHERE, factor, group, number, read
 from support.needs import shared
 from support.redcap_server import METADATA_KEYS, Project, metadata, redcap_server

@@ -6,8 +6,8 @@ import pytest
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import Source
-from sitefit_worker.sources import limits
-from sitefit_worker.sources.reading import inspect_source
+from sitefit_sources import limits
+from sitefit_sources.reading import inspect_source
 from sources.common import factor, read
 from support.redcap_server import Project, listed, metadata, redcap_server
 
@@ -19,8 +19,8 @@ DOSES = [0.1 + 0.2, None, 3]
 def waits(monkeypatch):
     """Time passes only by sleeping, and at once."""
     slept = []
-    monkeypatch.setattr("sitefit_worker.sources.redcap.client.sleep", slept.append)
-    monkeypatch.setattr("sitefit_worker.sources.redcap.client.monotonic", lambda: sum(slept))
+    monkeypatch.setattr("sitefit_sources.redcap.client.sleep", slept.append)
+    monkeypatch.setattr("sitefit_sources.redcap.client.monotonic", lambda: sum(slept))
     return slept
 
 

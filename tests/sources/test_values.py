@@ -8,7 +8,7 @@ import pytest
 
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import ColumnRule
-from sitefit_worker.sources.reading import extract
+from sitefit_sources.reading import extract
 from sources.common import ANYWHERE, column_file, factor, group, number, read, upload
 
 LONG = 20_000  # rows: more than one chunk
@@ -113,7 +113,7 @@ def test_missing_codes_match_by_value_and_in_any_case():
 
 def test_an_undeclared_missing_code_is_pointed_out():
     found = extract(column_file("-999", "2"), [number("x")], {}, ANYWHERE)
-    assert any("missing=-999" in note for note in found.notes)
+    assert any("missing=-999" in str(note) for note in found.notes)
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,12 @@ import sitefit
 from sitefit_methods import algebra
 from sitefit_methods.rounds import Solver
 from sitefit_protocol import arrays, masks
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.keys import SigningKey, key_id
 from sitefit_protocol.messages import Opening, Proposal, RoundRequest, Signed
 from sitefit_protocol.transcript import Transcript
+from sitefit_runtime.calls import Terms
 from support.sites import add_frames
 from support.wire import ask, connect, reply_in
 
@@ -74,7 +74,11 @@ class SecondSite:
             return
         revision = self.study._method.revision
         opening = Opening(
-            study=self.study.id, run=run, site=self.second_id, revision=revision, nonce=own.nonce
+            study=self.study.id,
+            run=run,
+            site=self.second_id,
+            revision=revision,
+            mask_key=own.mask_key,
         )
         latest = (theirs, Signed.of(opening, self.key, "opening"))
         transcript, solver = Transcript(self.study._spec, run, ""), Solver(self.study._method)

@@ -16,7 +16,7 @@ from sitefit._lab.dry_run import as_source
 from sitefit._lab.launcher import Host
 from sitefit._lab.synthetic import patients
 from sitefit._run import fit
-from sitefit_protocol.calls import Terms
+from sitefit_runtime.calls import Terms
 from support.needs import ROOT
 
 BIN = Path(sys.executable).parent

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from sitefit_methods.registry import describe
 from sitefit_methods.rounds import Solver
-from sitefit_policies.settings import host_and_port
 from sitefit_protocol import arrays, tokens
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.messages import Refusal, Reply, RoundRequest, Signed
 from sitefit_protocol.transcript import Transcript
+from sitefit_runtime.settings import host_and_port
 
 
 class Response(NamedTuple):

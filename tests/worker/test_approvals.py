@@ -10,8 +10,8 @@ from sitefit._blocking import wait_for
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
 from sitefit._standing import status
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.sources import ColumnRule, Source
+from sitefit_runtime.calls import Terms
 from sitefit_worker import keys
 from sitefit_worker.snapshots import Snapshots
 from support.sites import add_frames, add_patients, approved, command, cox_study, proposed, run

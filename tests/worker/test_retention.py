@@ -14,7 +14,7 @@ from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit._standing import status
 from sitefit_policies.rules import MOST_SNAPSHOTS
-from sitefit_protocol.calls import Terms
+from sitefit_runtime.calls import Terms
 from sitefit_worker import keys, rotation
 from sitefit_worker.state.database import open_database
 from sitefit_worker.state.ledger import KEPT_ANSWERS, Ledger

@@ -9,9 +9,9 @@ import pytest
 import sitefit
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.messages import Proposal
+from sitefit_runtime.calls import Terms
 from support.sites import add_patients, approved, cox_study, custom_host, proposed, run, upload
 from support.wire import HandRun, ask, eventually, last_row
 

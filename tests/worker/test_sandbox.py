@@ -114,7 +114,7 @@ def test_a_bug_that_quotes_a_row_reaches_nobody(parties, site, site_log):
 def test_a_site_will_not_start_where_the_sandbox_does_not_hold(site):
     script = (
         "import sys, pathlib\n"
-        "from sitefit_policies.home import SiteHome\n"
+        "from sitefit_runtime.home import SiteHome\n"
         "from sitefit_worker import sandbox, server\n"
         "sandbox.lock = lambda channel: None\n"
         "sys.exit(server.main(SiteHome(pathlib.Path(sys.argv[1])), None))"

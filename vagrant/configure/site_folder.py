@@ -9,15 +9,17 @@ import tomli_w
 from msgspec.structs import replace
 from settings import Settings, refuse
 
-from sitefit_gateway import tls
-from sitefit_gateway.cli.common import operator
-from sitefit_gateway.operations.audit_store import move_to_postgres
-from sitefit_gateway.operations.common import acting
-from sitefit_gateway.operations.keys import renew_certificate
-from sitefit_gateway.setup import create_site
-from sitefit_policies.home import SiteHome, read_file, write_file
+from sitefit_admin.audit_store import move_to_postgres
+from sitefit_admin.cli.common import operator
+from sitefit_admin.common import acting
+from sitefit_admin.keys import renew_certificate
+from sitefit_admin.setup import create_site
+from sitefit_gateway.proxy.tls import server_context
 from sitefit_policies.profile import BUILT_IN, load_profile
-from sitefit_policies.settings import Tls, settings_from_dict
+from sitefit_runtime import certificates
+from sitefit_runtime.files import read_file, write_file
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.settings import Tls, settings_from_dict
 
 HOME = Path("/var/lib/sitefit")
 
@@ -81,7 +83,7 @@ def _take_local_files(home: SiteHome, local: Path) -> None:
         for folder in (home.gateway, home.console):  # their users' homes, where libpq looks
             write_file(folder / ".pgpass", read_file(local / "pgpass"))
     if (local / "tls.crt").exists():
-        tls.server_context(_with_certificate_in(home, local))
+        server_context(_with_certificate_in(home, local))
         write_file(home.root / home.settings.tls.key, read_file(local / "tls.key"))
         write_file(home.root / home.settings.tls.certificate, read_file(local / "tls.crt"), 0o644)
 
@@ -110,7 +112,9 @@ def _write_settings(home: SiteHome, content: dict[str, Any], database: str) -> N
             differing = [n for n in names if getattr(before, n) != getattr(changed.settings, n)]
             steward.note("site.settings", changed=differing)
     write_file(home.settings_file, (_PREAMBLE + tomli_w.dumps(content)).encode(), 0o644)
-    if before.url != changed.settings.url and tls.is_made_here(tls.certificate(changed)):
+    if before.url != changed.settings.url and certificates.is_made_here(
+        certificates.certificate(changed)
+    ):
         renew_certificate(changed, operator())
 
 

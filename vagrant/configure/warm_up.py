@@ -7,9 +7,15 @@ that this processor cannot run.
 import importlib
 import pkgutil
 
-_PACKAGES = ("sitefit_gateway", "sitefit_worker", "sitefit_methods")
+_PACKAGES = (
+    "sitefit_admin",
+    "sitefit_console",
+    "sitefit_gateway",
+    "sitefit_worker",
+    "sitefit_sources",
+    "sitefit_methods",
+)
 _LOADED_ON_DEMAND = (
-    "alembic.command",
     "openpyxl",
     "pandas",
     "psycopg",

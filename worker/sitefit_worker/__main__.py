@@ -9,9 +9,10 @@ import socket
 import sys
 from pathlib import Path
 
-from sitefit_policies.home import SiteHome
 from sitefit_protocol.encoding import pack
-from sitefit_protocol.errors import Failure, SetupError, SitefitError, fault_location
+from sitefit_protocol.errors import SetupError, SitefitError, fault_location
+from sitefit_runtime.failures import Failure
+from sitefit_runtime.home import SiteHome
 
 
 def main(task: str, folder: str, *arguments: str) -> int:

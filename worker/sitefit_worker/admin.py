@@ -5,45 +5,45 @@ from typing import assert_never
 from msgspec.structs import replace
 
 from sitefit_policies.rules import shortfall
-from sitefit_protocol import calls
+from sitefit_runtime import calls
 from sitefit_worker.approvals import Approvals
 from sitefit_worker.runs import Runs
-from sitefit_worker.site import Site
-from sitefit_worker.state.studies import Grant, HeldStudy
+from sitefit_worker.state.studies import Approval, HeldStudy
+from sitefit_worker.worker import Worker
 
 
 class Admin:
-    def __init__(self, site: Site, runs: Runs, approvals: Approvals) -> None:
-        self._site = site
+    def __init__(self, worker: Worker, runs: Runs, approvals: Approvals) -> None:
+        self._worker = worker
         self._runs = runs
         self._approvals = approvals
 
     async def handle(self, call: calls.AdminCall) -> object:
-        site, approvals = self._site, self._approvals
-        find = site.studies.find
+        worker, approvals = self._worker, self._approvals
+        find = worker.studies.find
         match call:
             case calls.AddMaster():
-                site.masters.add(call.card)
+                worker.masters.add(call.card)
                 return None
             case calls.RevokeMaster():
-                site.masters.revoke(call.master)
-                for held in site.studies.all():
+                worker.masters.revoke(call.master)
+                for held in worker.studies.all():
                     if held.master == call.master:
                         self._runs.abort(held.study.id)
                 return None
             case calls.AddSource():
-                source = await site.extractor.check(call.source)
-                site.sources.add(call.name, source, call.refresh_hours, call.replace)
+                source = await worker.extractor.check(call.source)
+                worker.sources.add(call.name, source, call.refresh_hours, call.replace)
                 return self._source(call.name)
             case calls.RemoveSource():
                 await approvals.remove_source(call.name)
                 return None
             case calls.ListSources():
-                return [self._source(name) for name in site.sources.names()]
+                return [self._source(name) for name in worker.sources.names()]
             case calls.InspectSource():
-                return await site.extractor.inspect(site.sources.connection(call.name))
+                return await worker.extractor.inspect(worker.sources.connection(call.name))
             case calls.ListStudies():
-                return [self._study(held) for held in site.studies.all()]
+                return [self._study(held) for held in worker.studies.all()]
             case calls.FindStudy():
                 return self._study(find(call.prefix))
             case calls.Assess():
@@ -64,54 +64,60 @@ class Admin:
             case calls.ListDueRefreshes():
                 return approvals.due_for_refresh()
             case calls.ListAnchors():
-                return site.anchors.all()
+                return worker.anchors.all()
             case calls.KeepAct():
-                site.unrecorded.add(call.act)
+                worker.unrecorded.add(call.act)
                 return None
             case calls.CheckHealth():
                 return calls.Health(
-                    sandboxed=site.pool.sandboxed,
-                    profile=site.settings.policy,
-                    compute_pids=site.pool.pids,
+                    sandboxed=worker.pool.sandboxed,
+                    profile=worker.settings.policy,
+                    compute_pids=worker.pool.pids,
                     runs=len(self._runs),
-                    kills=dict(site.pool.kills),
-                    signing_key=site.key.public,
+                    kills=dict(worker.pool.kills),
+                    signing_key=worker.key.public,
                 )
             case _:
                 assert_never(call)
 
     def _source(self, name: str) -> calls.SourceRecord:
-        held = self._site.sources.get(name)
+        held = self._worker.sources.get(name)
         return calls.SourceRecord(
             name=name,
             kind=held.kind,
             location=held.location,
             refresh_hours=held.refresh_hours,
-            released=self._site.ledger.released_from(name),
+            released=self._worker.ledger.released_from(name),
             mapping=held.mapping,
         )
 
-    def _approval(self, grant: Grant) -> calls.Approval:
-        ledger, rule = self._site.ledger, self._site.profile.exposure
-        budget, topped_up, spent = ledger.balance([grant.extract])
+    def _approval(self, approval: Approval) -> calls.ApprovalRecord:
+        ledger, rule = self._worker.ledger, self._worker.profile.exposure
+        budget, topped_up, spent = ledger.balance([approval.extract])
         budget += topped_up
         exposure = lack = ""
-        if grant.cost:
-            exposure = rule.caution(grant.rows, grant.unknowns, max(budget, spent), grant.elsewhere)
-            lack = "" if ledger.released_by(grant.extract) else shortfall(grant.cost, budget, spent)
-        return calls.Approval(
-            terms=grant.terms,
-            expires=grant.expires,
-            snapshot=grant.snapshot,
-            frozen_at=grant.frozen_at,
-            rows=grant.rows,
+        if approval.cost:
+            exposure = rule.caution(
+                approval.rows, approval.unknowns, max(budget, spent), approval.elsewhere
+            )
+            lack = (
+                ""
+                if ledger.released_by(approval.extract)
+                else shortfall(approval.cost, budget, spent)
+            )
+        return calls.ApprovalRecord(
+            terms=approval.terms,
+            expires=approval.expires,
+            snapshot=approval.snapshot,
+            frozen_at=approval.frozen_at,
+            rows=approval.rows,
             budget=budget,
             spent=spent,
-            refresh_problem=grant.refresh_problem,
+            refresh_problem=approval.refresh_problem,
             exposure=exposure,
             shortfall=lack,
             is_for_one_fit=not (
-                topped_up or grant.terms.budget or "queries" in grant.terms.waivers
+                topped_up or approval.terms.budget or "queries" in approval.terms.waivers
             ),
         )
 
@@ -125,6 +131,6 @@ class Admin:
             proposed_at=held.proposed_at,
             decided_at=held.decided_at,
             decided_by=held.decided_by,
-            refusals=self._site.ledger.refusals(held.study.id),
-            approval=self._approval(held.grant) if held.grant else None,
+            refusals=self._worker.ledger.refusals(held.study.id),
+            approval=self._approval(held.approval) if held.approval else None,
         )

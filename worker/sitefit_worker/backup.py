@@ -8,9 +8,10 @@ from typing import BinaryIO
 
 from msgspec.structs import replace
 
-from sitefit_policies.home import SiteHome, copy_database, open_plain
 from sitefit_policies.rules import NO_LIMIT
 from sitefit_protocol.errors import SetupError
+from sitefit_runtime.files import copy_database, open_plain
+from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys
 from sitefit_worker.state.database import open_database
 from sitefit_worker.state.studies import Studies
@@ -50,9 +51,9 @@ def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
         studies, ledger = Studies(database, vault), Ledger(database, vault)
         with database:
             database.execute("UPDATE masters SET revoked = 1")
-        for grant in studies.grants():
-            has_limit = ledger.balance([grant.extract]).budget < NO_LIMIT
-            ledger.assume_released(grant.extract, whole_budget=has_limit)
+        for approval in studies.approvals():
+            has_limit = ledger.balance([approval.extract]).budget < NO_LIMIT
+            ledger.assume_released(approval.extract, whole_budget=has_limit)
         for held in studies.all():
             if held.state == "pending":
                 studies.save(replace(held, reason=f"{reason} It may have been decided since."))
@@ -63,7 +64,7 @@ def suspend_all(studies: Studies, reason: str) -> list[str]:
     in_service = [held for held in studies.all() if held.state in ("approved", "suspended")]
     for held in in_service:
         before = f" It was already suspended. {held.reason}" * (held.state == "suspended")
-        studies.save(held.decided("suspended", "sitefit", (reason + before).strip(), held.grant))
+        studies.save(held.decided("suspended", "sitefit", (reason + before).strip(), held.approval))
     return [held.study.id for held in in_service]
 
 
@@ -75,6 +76,8 @@ def _open_all(home: SiteHome, stack: ExitStack) -> dict[str, BinaryIO]:
         paths[STATE_FILE] = copy = Path(scratch, STATE_FILE)
         copy_database(home.worker / STATE_FILE, copy)
         with closing(open_database(copy)) as database:
-            for grant in Studies(database, keys.vault(home)).grants():
-                paths[f"{SNAPSHOTS}/{grant.snapshot}"] = home.worker / SNAPSHOTS / grant.snapshot
+            for approval in Studies(database, keys.vault(home)).approvals():
+                paths[f"{SNAPSHOTS}/{approval.snapshot}"] = (
+                    home.worker / SNAPSHOTS / approval.snapshot
+                )
     return {name: stack.enter_context(open_plain(path)) for name, path in paths.items()}

@@ -9,15 +9,15 @@ import numpy as np
 
 from sitefit_methods.interface import Table
 from sitefit_policies import rules
-from sitefit_protocol.calls import Assessment, Terms
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Cost
+from sitefit_runtime.calls import Assessment, Terms
+from sitefit_sources.interface import Extract
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.differencing import sketches
 from sitefit_worker.history import History, history_of
-from sitefit_worker.site import Site
-from sitefit_worker.sources.interface import Extract
 from sitefit_worker.state.studies import HeldStudy
+from sitefit_worker.worker import Worker
 
 
 @dataclass(frozen=True)
@@ -50,17 +50,17 @@ class Candidate:
             )
 
 
-async def read(site: Site, held: HeldStudy, terms: Terms) -> Reading:
-    source = site.sources.connection(terms.source)
-    extract = await site.extractor.extract(source, held.description.needs, terms.mapping)
+async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
+    source = worker.sources.connection(terms.source)
+    extract = await worker.extractor.extract(source, held.description.needs, terms.mapping)
     table = Table(extract.rows, extract.columns)
-    snapshot = await asyncio.to_thread(site.snapshots.name_for, held.study.id, table)
+    snapshot = await asyncio.to_thread(worker.snapshots.name_for, held.study.id, table)
     return Reading(extract, table, snapshot)
 
 
 @asynccontextmanager
 async def judged(
-    site: Site,
+    worker: Worker,
     held: HeldStudy,
     terms: Terms,
     reading: Reading,
@@ -68,22 +68,22 @@ async def judged(
     *,
     is_refresh: bool,
 ) -> AsyncIterator[Candidate]:
-    study, extract, profile = held.study, reading.extract, site.profile
-    async with site.pool.fresh(study, extract.rows * len(extract.columns)) as process:
+    study, extract, profile = held.study, reading.extract, worker.profile
+    async with worker.pool.fresh(study, extract.rows * len(extract.columns)) as process:
         origins = sketches.origins_of(extract)
-        loaded = await site.load(process, study, reading.table, origins, extract.row_ids)
-        facts, cost = loaded.facts, await site.cost_of_fit(process)
+        loaded = await worker.load(process, study, reading.table, origins, extract.row_ids)
+        facts, cost = loaded.facts, await worker.cost_of_fit(process)
         used = np.unpackbits(np.frombuffer(loaded.used, np.uint8), count=extract.rows).view(bool)
         needs = process.description.needs
         sketch = await asyncio.to_thread(
-            sketches.sketch, terms.source, extract, needs, used, loaded.terms, site.sketch_salt
+            sketches.sketch, terms.source, extract, needs, used, loaded.terms, worker.sketch_salt
         )
         names = (reading.snapshot, terms.source, extract.edition, *sorted(origins.values()))
-        extract_id = site.vault.digest(*map(str.encode, names), sketch.patients or b"")
-        history = await history_of(site, study.id, extract_id, sketch, in_service)
+        extract_id = worker.vault.digest(*map(str.encode, names), sketch.patients or b"")
+        history = await history_of(worker, study.id, extract_id, sketch, in_service)
 
         budget = profile.budget_for(facts, cost, terms.budget, terms.waivers)
-        earlier_budget, topped_up, spent = site.ledger.balance(history.same_patients)
+        earlier_budget, topped_up, spent = worker.ledger.balance(history.same_patients)
         if is_refresh and spent:  # only a steward adds to a budget that is in use
             budget = min(budget, earlier_budget)
         evidence = rules.Evidence(
@@ -97,14 +97,14 @@ async def judged(
             released_snapshots=len(history.released),
         )
         whole = budget + topped_up
-        is_answered = site.ledger.released_by(extract_id) > 0
+        is_answered = worker.ledger.released_by(extract_id) > 0
         assessment = Assessment(
             mapping=terms.mapping,
             facts=facts,
             verdicts=profile.judge(evidence, terms.waivers),
             budget=whole,
             spent=spent,
-            source_released=site.ledger.released_from(terms.source),
+            source_released=worker.ledger.released_from(terms.source),
             notes=extract.notes,
             exposure=profile.exposure.caution(
                 facts.rows, facts.unknowns, max(whole, spent), history.elsewhere

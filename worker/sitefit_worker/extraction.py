@@ -8,18 +8,19 @@ from contextlib import asynccontextmanager
 import numpy as np
 from msgspec.structs import replace
 
-from sitefit_policies.home import SiteHome
 from sitefit_policies.outbound import Outbound
+from sitefit_protocol.advice import Text
 from sitefit_protocol.encoding import Record, pack, unpack
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
-from sitefit_protocol.frames import Buffer
 from sitefit_protocol.limits import MIB
 from sitefit_protocol.sources import Catalogue, Mapping, Source
+from sitefit_runtime.frames import Buffer
+from sitefit_runtime.home import SiteHome
+from sitefit_sources import reading
+from sitefit_sources.interface import Extract
 from sitefit_worker import forkserver, sandbox
 from sitefit_worker.pipe import ChildEnd, WorkerEnd, raw, returned
-from sitefit_worker.sources import reading
-from sitefit_worker.sources.interface import Extract
 
 
 class _Request(Record, frozen=True, kw_only=True):
@@ -38,7 +39,7 @@ class _Header(Record, frozen=True, kw_only=True):
     has_ids: bool
     edition: str
     identifiers: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Text, ...]
 
 
 class Extractor:

@@ -9,8 +9,8 @@ from sitefit_protocol.facts import Count
 from sitefit_worker.differencing import overlap
 from sitefit_worker.differencing.differences import small_difference
 from sitefit_worker.differencing.sketches import Sketch
-from sitefit_worker.site import Site
 from sitefit_worker.state.ledger import KnownExtract
+from sitefit_worker.worker import Worker
 
 
 @dataclass
@@ -22,20 +22,20 @@ class History:
 
 
 async def history_of(
-    site: Site, study: str, extract: str, sketch: Sketch, in_service: Collection[str]
+    worker: Worker, study: str, extract: str, sketch: Sketch, in_service: Collection[str]
 ) -> History:
     """One earlier sketch is in memory at a time, and runs are answered meanwhile."""
 
     def compare(known: KnownExtract, sealed: bytes) -> tuple[Count | None, float]:
-        other = site.ledger.unseal(known.id, sealed)
+        other = worker.ledger.unseal(known.id, sealed)
         is_own = known.study == study
         common = (overlap.has_same_patients if is_own else overlap.common_part)(sketch, other)
-        return small_difference(sketch, other, site.profile.difference.minimum), float(common)
+        return small_difference(sketch, other, worker.profile.difference.minimum), float(common)
 
     history, elsewhere = History(), dict[str, float]()
-    for known in site.ledger.extracts():
+    for known in worker.ledger.extracts():
         counts = known.released or known.id in in_service
-        if not counts or not (sealed := site.ledger.sealed_sketch(known.id)):
+        if not counts or not (sealed := worker.ledger.sealed_sketch(known.id)):
             continue
         difference, common = await asyncio.to_thread(compare, known, sealed)
         if difference:
@@ -46,7 +46,7 @@ async def history_of(
             history.same_patients += [known.id] * bool(common)
             history.released += [known.id] * (known.released > 0 and known.id != extract)
         elif common:
-            budget, topped_up, spent = site.ledger.balance([known.id])
+            budget, topped_up, spent = worker.ledger.balance([known.id])
             numbers = max(spent, (budget + topped_up) * (known.id in in_service))
             part = numbers if numbers >= NO_LIMIT else common * numbers
             elsewhere[known.account] = max(part, elsewhere.get(known.account, 0))

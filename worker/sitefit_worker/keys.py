@@ -1,9 +1,10 @@
 """The worker's two keys: one signs for the site, the other encrypts what it stores."""
 
-from sitefit_policies.home import SiteHome, read_file, write_file
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.frames import Buffer
 from sitefit_protocol.keys import SigningKey
+from sitefit_runtime.files import read_file, write_file
+from sitefit_runtime.frames import Buffer
+from sitefit_runtime.home import SiteHome
 from sitefit_worker.vault import Vault, new_key_file
 
 SIGNING_KEY = "signing.key"

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sitefit_protocol import frames
-from sitefit_protocol.calls import Returned
 from sitefit_protocol.encoding import pack, unpack
-from sitefit_protocol.errors import Failure, SitefitError, SiteUnavailable, fault_location
-from sitefit_protocol.frames import Buffer
+from sitefit_protocol.errors import SitefitError, SiteUnavailable, fault_location
+from sitefit_runtime import frames
+from sitefit_runtime.calls import Returned
+from sitefit_runtime.failures import Failure
+from sitefit_runtime.frames import Buffer
 
 T = TypeVar("T")
 

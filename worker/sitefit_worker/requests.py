@@ -5,16 +5,16 @@ import time
 
 from sitefit_policies.routes import Target, match_route
 from sitefit_protocol import tokens
-from sitefit_protocol.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, StudyError
 from sitefit_protocol.messages import Closed, Proposal, RoundRequest, StudyStatus
 from sitefit_protocol.refusals import REFUSALS, Denied
 from sitefit_protocol.study import study_from_dict
+from sitefit_runtime.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
 from sitefit_worker.compute.calls import Describe
 from sitefit_worker.runs import Runs
-from sitefit_worker.site import Site
 from sitefit_worker.state.studies import HeldStudy
+from sitefit_worker.worker import Worker
 
 _MOST_PENDING_PER_MASTER = 50
 
@@ -22,17 +22,17 @@ _log = logging.getLogger("sitefit.worker")
 
 
 class Requests:
-    def __init__(self, site: Site, runs: Runs) -> None:
-        self._site = site
+    def __init__(self, worker: Worker, runs: Runs) -> None:
+        self._worker = worker
         self._runs = runs
 
     async def handle(self, call: RunCall) -> Forwarded | dict[str, Act] | None:
         if isinstance(call, Anchor):
-            self._site.anchors.add(call.seq, call.row_hash)
+            self._worker.anchors.add(call.seq, call.row_hash)
             return None
         if isinstance(call, CollectActs):
-            self._site.unrecorded.remove(call.recorded)
-            return self._site.unrecorded.lend()
+            self._worker.unrecorded.remove(call.recorded)
+            return self._worker.unrecorded.lend()
         # Only codes go back: an error's text could quote a row.
         try:
             return await self._forwarded(call)
@@ -45,7 +45,7 @@ class Requests:
         master = self._master_behind(call)
         if target.action == "propose":
             await self._take_proposal(master, target, call.body)
-        held = self._site.studies.get(target.study)
+        held = self._worker.studies.get(target.study)
         if held is None or held.master != master:
             raise Denied("no-study")
 
@@ -54,19 +54,19 @@ class Requests:
             body = await self._act(held, target, call)
         except Denied as refusal:
             denied = refusal
-        if self._site.masters.key_of(master) is None:
+        if self._worker.masters.key_of(master) is None:
             raise Denied("unregistered", "master-revoked")
-        has_acts = bool(self._site.unrecorded)
+        has_acts = bool(self._worker.unrecorded)
         return Forwarded(body=body, refusal=denied.code, reason=denied.reason, has_acts=has_acts)
 
     def _master_behind(self, call: Forward) -> str:
         try:
             master = tokens.claimed_issuer(call.token)
-            key = self._site.masters.key_of(master)
+            key = self._worker.masters.key_of(master)
             if key is None:
                 raise Denied("unregistered", "unknown-master")
             claims = tokens.verify(
-                call.token, key, self._site.id, call.method, call.path, time.time()
+                call.token, key, self._worker.site_id, call.method, call.path, time.time()
             )
             if not claims.names_body(call.body):
                 raise Denied("token", "token-binding")
@@ -77,13 +77,13 @@ class Requests:
     async def _act(self, held: HeldStudy, target: Target, call: Forward) -> bytes:
         match target.action:
             case "propose" | "status":
-                expires = held.grant.expires if held.grant else None
+                expires = held.approval.expires if held.approval else None
                 reason = held.reason if held.state == "rejected" else ""
                 return pack(StudyStatus(state=held.state, expires=expires, reason=reason))
             case "retract":
                 if held.state != "pending":
                     raise Denied("decided")
-                self._site.studies.remove(target.study)
+                self._worker.studies.remove(target.study)
                 return pack(Closed())
             case "open":
                 return await self._runs.open(target.study, target.run, call.design)
@@ -96,29 +96,29 @@ class Requests:
         raise Denied("no-route")
 
     async def _take_proposal(self, master: str, target: Target, body: bytes) -> None:
-        site = self._site
+        worker = self._worker
         try:
             study = study_from_dict(unpack(body, Proposal).study)
             is_theirs = study.master is not None and study.master.id == master
-            is_for_us = any(card.id == site.id for card in study.sites)
+            is_for_us = any(card.id == worker.site_id for card in study.sites)
             if not (study.id == target.study and is_theirs and is_for_us):
                 raise Denied("bad-proposal")
             # The id leaves out the order of the variables, in which `.` lists them.
-            known = site.studies.get(study.id)
+            known = worker.studies.get(study.id)
             if known and list(known.study.variables) == list(study.variables):
                 return
             if not known:
                 self._check_inbox(master)
-            async with site.pool.describing() as process:
+            async with worker.pool.describing() as process:
                 description = await process.call(Describe(study=study))
         except StudyError:
             raise Denied("bad-proposal") from None
-        if known := site.studies.get(study.id):  # a twin request may have been quicker
+        if known := worker.studies.get(study.id):  # a twin request may have been quicker
             if known.description.design != description.design:
                 raise Denied("design")
         else:
             self._check_inbox(master)
-            site.studies.save(
+            worker.studies.save(
                 HeldStudy(
                     study=study, master=master, description=description, proposed_at=time.time()
                 )
@@ -126,7 +126,7 @@ class Requests:
 
     def _check_inbox(self, master: str) -> None:
         waiting = [
-            h for h in self._site.studies.all() if (h.master, h.state) == (master, "pending")
+            h for h in self._worker.studies.all() if (h.master, h.state) == (master, "pending")
         ]
         if len(waiting) >= _MOST_PENDING_PER_MASTER:
             raise Denied("inbox-full")

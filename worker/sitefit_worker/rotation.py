@@ -2,8 +2,9 @@
 
 from contextlib import closing
 
-from sitefit_policies.home import SiteHome, read_file, write_file
 from sitefit_protocol.keys import SigningKey
+from sitefit_runtime.files import read_file, write_file
+from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys
 from sitefit_worker.backup import SNAPSHOTS, STATE_FILE, suspend_all
 from sitefit_worker.state.database import open_database
@@ -52,7 +53,7 @@ def _seal_all_anew(home: SiteHome) -> None:
                 for name, sealed in database.execute(select).fetchall():
                     plain = vault.unseal(f"{place}/{name}", sealed)
                     database.execute(update, (vault.seal(f"{place}/{name}", plain), name))
-        in_service = {grant.snapshot for grant in Studies(database, vault).grants()}
+        in_service = {approval.snapshot for approval in Studies(database, vault).approvals()}
     snapshots = Snapshots(home.worker / SNAPSHOTS, vault)
     snapshots.delete_all_but(in_service)
     for name in in_service:

@@ -11,12 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sitefit_policies.home import SiteHome, socket_address
-from sitefit_policies.service import every, report_failure, run_service
-from sitefit_protocol import frames
-from sitefit_protocol.calls import AdminCall, Returned, RunCall
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SetupError
+from sitefit_runtime import frames
+from sitefit_runtime.calls import AdminCall, Returned, RunCall
+from sitefit_runtime.files import socket_address
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.service import every, report_failure, run_service
 from sitefit_worker import extraction, sandbox
 from sitefit_worker.admin import Admin
 from sitefit_worker.approvals import Approvals
@@ -26,9 +27,9 @@ from sitefit_worker.pipe import failed
 from sitefit_worker.requests import Requests
 from sitefit_worker.retention import forget_the_old
 from sitefit_worker.runs import Runs
-from sitefit_worker.site import Site
 from sitefit_worker.state.database import compact
 from sitefit_worker.upgrades import Upgrades
+from sitefit_worker.worker import Worker
 
 _LOCK_TRIES = 1200  # a minute, for a command that is running a worker of its own
 _SWEEP_SECONDS = 10.0
@@ -54,32 +55,34 @@ async def _serving(home: SiteHome, forks: ForkServer, sandboxed: bool) -> AsyncI
     async with AsyncExitStack() as stack:
         sweep_seconds = min(_SWEEP_SECONDS, home.settings.limits.idle_seconds)
         await stack.enter_async_context(_only_worker(home))
-        site = Site(home, forks, sandboxed=sandboxed)
-        stack.callback(site.database.close)
+        worker = Worker(home, forks, sandboxed=sandboxed)
+        stack.callback(worker.database.close)
         if sandboxed:
-            await site.pool.prove_confinement()
-        upgrades = Upgrades(site)
-        runs = Runs(site, upgrades)
-        approvals = Approvals(site, runs, upgrades)
+            await worker.pool.prove_confinement()
+        upgrades = Upgrades(worker)
+        runs = Runs(worker, upgrades)
+        approvals = Approvals(worker, runs, upgrades)
         approvals.end_expired()
         await upgrades.review_descriptions()
-        site.ledger.forget_unused(runs.extracts_in_service())
-        compact(site.database)
-        site.snapshots.delete_all_but({grant.snapshot for grant in site.studies.grants()})
+        worker.ledger.forget_unused(runs.extracts_in_service())
+        compact(worker.database)
+        worker.snapshots.delete_all_but(
+            {approval.snapshot for approval in worker.studies.approvals()}
+        )
 
         async def sweep() -> None:
             approvals.end_expired()
             await runs.close_stale()
-            site.pool.end_idle()
-            forget_the_old(site, runs)
+            worker.pool.end_idle()
+            forget_the_old(worker, runs)
 
         async def thin() -> None:
-            site.anchors.thin()
+            worker.anchors.thin()
 
         # Without its fork server the worker is of no use, so it stops and is started afresh.
         signal.signal(signal.SIGCHLD, lambda *_: signal.raise_signal(signal.SIGTERM))
         stack.callback(signal.signal, signal.SIGCHLD, signal.SIG_DFL)
-        requests, admin = Requests(site, runs), Admin(site, runs, approvals)
+        requests, admin = Requests(worker, runs), Admin(worker, runs, approvals)
         for part in (
             _listening(home.run_socket, RunCall, requests.handle, frames.RUN_FRAME_BYTES),
             _listening(home.admin_socket, AdminCall, admin.handle, frames.ADMIN_FRAME_BYTES),

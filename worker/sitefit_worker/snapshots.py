@@ -10,10 +10,10 @@ from typing import BinaryIO
 import numpy as np
 
 from sitefit_methods.interface import Table
-from sitefit_policies.home import write_file
-from sitefit_protocol import frames
 from sitefit_protocol.encoding import Record, pack, unpack
 from sitefit_protocol.errors import ProtocolError, SetupError
+from sitefit_runtime import frames
+from sitefit_runtime.files import write_file
 from sitefit_worker.pipe import raw
 from sitefit_worker.vault import Vault
 

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from sitefit_protocol.encoding import Versioned, from_json, stored_version, to_json
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.frames import Buffer
+from sitefit_runtime.frames import Buffer
 
 T = TypeVar("T", bound=Versioned)
 

@@ -13,9 +13,10 @@ from pathlib import Path
 import msgspec
 
 from sitefit_gateway.audit.rows import Row
-from sitefit_policies.home import SiteHome, read_file, write_file
 from sitefit_protocol.encoding import Record, Versioned, from_json, to_json
 from sitefit_protocol.errors import SetupError
+from sitefit_runtime.files import read_file, write_file
+from sitefit_runtime.home import SiteHome
 
 _FORMAT = b'{"kind":"sitefit-audit-archive","version":1}\n'
 _LONGEST_LINE = 16 * 1024 * 1024

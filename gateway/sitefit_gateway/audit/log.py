@@ -10,10 +10,11 @@ import sqlalchemy as sa
 from sitefit_gateway.audit.rows import Entry, Row, checkpoint_text
 from sitefit_gateway.storage.database import Database
 from sitefit_gateway.storage.schema import audit, chain_head, checkpoints
-from sitefit_policies.home import SiteHome, read_file
 from sitefit_protocol.encoding import b64, unb64
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import SigningKey, is_signed
+from sitefit_runtime.files import read_file
+from sitefit_runtime.home import SiteHome
 
 KEY_FILE = "audit.key"
 CHECKPOINT_ROWS = 100

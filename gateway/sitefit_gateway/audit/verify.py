@@ -14,9 +14,9 @@ from sitefit_gateway.audit.log import Checkpoint, read_head, read_rows
 from sitefit_gateway.audit.rows import Row
 from sitefit_gateway.storage.database import Database
 from sitefit_gateway.storage.schema import audit, checkpoints
-from sitefit_policies.home import RetiredKeys
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.messages import Receipt
+from sitefit_runtime.home import RetiredKeys
 
 RESTORE = "site.restore"
 
@@ -45,15 +45,15 @@ def verify(
     retired = database.home.public_keys.retired
     witnesses: Witnesses = {}
 
-    def hear(who: str, seq: int, row_hash: str) -> None:
+    def add_witness(who: str, seq: int, row_hash: str) -> None:
         witnesses.setdefault(seq, []).append((who, row_hash))
 
     for seq, row_hash in anchors.items():
-        hear("the worker's anchor", seq, row_hash)
+        add_witness("the worker's anchor", seq, row_hash)
     for old in retired:
-        hear("the list of retired keys", old.seq, old.row_hash)
+        add_witness("the list of retired keys", old.seq, old.row_hash)
     for receipt in receipts:
-        hear(_RECEIPT, receipt.seq, receipt.row_hash)
+        add_witness(_RECEIPT, receipt.seq, receipt.row_hash)
 
     with database.reading() as connection:
         head = read_head(connection)
@@ -61,7 +61,7 @@ def verify(
         unsigned = []
         for checkpoint in [*signed, head]:
             if checkpoint.is_signed_by(_key_at(checkpoint.seq, retired, audit_key)):
-                hear("a signed checkpoint", checkpoint.seq, checkpoint.row_hash)
+                add_witness("a signed checkpoint", checkpoint.seq, checkpoint.row_hash)
             else:
                 unsigned.append(
                     f"The checkpoint at row {checkpoint.seq} is not signed by the site."
@@ -69,7 +69,7 @@ def verify(
 
         listed = archives.listed(database.home)
         for archive in listed:
-            hear("the list of archives", archive.last, archive.row_hash)
+            add_witness("the list of archives", archive.last, archive.row_hash)
         files = {_archive_in(path, listed): path for path in archive_files}
         start = archives.predecessor(listed)
         live = sa.select(audit).where(audit.c.seq > start[0]).order_by(audit.c.seq)
@@ -106,8 +106,8 @@ def _archive_problems(
     path: Path, archive: Archive, listed: Sequence[Archive], witnesses: Witnesses
 ) -> Iterator[str]:
     start = archives.predecessor(listed[: listed.index(archive)])
-    heard = _among(witnesses, start[0], archive.last)
-    for problem in _problems(archives.read_rows_from(path), start, heard, archive.last):
+    its_witnesses = _among(witnesses, start[0], archive.last)
+    for problem in _problems(archives.read_rows_from(path), start, its_witnesses, archive.last):
         yield f"In {path.name}: {problem}"
 
 

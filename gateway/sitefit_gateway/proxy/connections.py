@@ -12,11 +12,11 @@ from aiohttp.abc import AbstractStreamWriter
 
 from sitefit_gateway.audit.rows import Entry
 from sitefit_gateway.proxy.gate import Gate
-from sitefit_policies.settings import Limits
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.messages import CONTENT_TYPE, Refusal
+from sitefit_runtime.settings import Limits
 
 _KEEPALIVE_SECONDS = 75
 _LINGER_SECONDS = 2  # to let a sender of a refused body read the refusal

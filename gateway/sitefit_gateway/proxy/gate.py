@@ -17,13 +17,10 @@ from sitefit_gateway.proxy.bodies import Bodies
 from sitefit_gateway.proxy.floods import Floods
 from sitefit_gateway.proxy.late_rows import LateRows
 from sitefit_gateway.proxy.shapes import check_reply
-from sitefit_gateway.storage.access import Access, Master
-from sitefit_gateway.worker_link import WorkerLink
+from sitefit_gateway.storage.access import Access, RegisteredMaster
 from sitefit_policies.access import RateLimit, client_address
-from sitefit_policies.home import SiteHome
 from sitefit_policies.routes import Target, match_route
 from sitefit_protocol import tokens
-from sitefit_protocol.calls import Forward
 from sitefit_protocol.encoding import b64, pack, printable, sha256
 from sitefit_protocol.errors import ProtocolError, SitefitError
 from sitefit_protocol.keys import key_id
@@ -37,6 +34,9 @@ from sitefit_protocol.messages import (
     Signed,
 )
 from sitefit_protocol.refusals import REFUSALS, Denied
+from sitefit_runtime.calls import Forward
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.worker_link import WorkerLink
 
 # A forged token is told no more than an unknown master is.
 _TOKEN_REFUSALS = {
@@ -63,7 +63,7 @@ class Gate:
         self._admit = Batched(self._access.admit, thread)
         self._append = Batched(log.append, thread)
         self.late_rows = LateRows(worker, self._append)
-        self._known: dict[str, Master] = {}  # for keys only, which never change
+        self._known: dict[str, RegisteredMaster] = {}  # for keys only, which never change
         rate = home.settings.limits.requests_per_second
         self._rate = RateLimit(rate, rate * _BURST_SECONDS)
         self._floods = Floods()

@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from sitefit_gateway.audit.rows import Entry, Row
-from sitefit_gateway.worker_link import WorkerLink
-from sitefit_protocol.calls import Act, CollectActs
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.text import time_text
+from sitefit_runtime.calls import Act, CollectActs
+from sitefit_runtime.worker_link import WorkerLink
 
 COLLECT_SECONDS = 1.0
 _ANSWER_SECONDS = 2.0

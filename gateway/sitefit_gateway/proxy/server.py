@@ -8,19 +8,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
-from sitefit_gateway import tls
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.proxy import floods, late_rows
 from sitefit_gateway.proxy.connections import Server
 from sitefit_gateway.proxy.gate import Gate
+from sitefit_gateway.proxy.tls import server_context
 from sitefit_gateway.storage.access import Access
 from sitefit_gateway.storage.database import Database
-from sitefit_gateway.worker_link import WorkerLink
-from sitefit_policies.home import SiteHome
-from sitefit_policies.service import every, run_service
-from sitefit_policies.settings import host_and_port
-from sitefit_protocol.calls import Anchor
 from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_runtime.calls import Anchor
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.service import every, run_service
+from sitefit_runtime.settings import host_and_port
+from sitefit_runtime.worker_link import WorkerLink
 
 _ANCHOR_SECONDS = 60.0
 _TIDY_SECONDS = 600.0
@@ -60,7 +60,7 @@ async def _serving(home: SiteHome) -> AsyncIterator[None]:
             await loop.run_in_executor(thread, Access(database).forget_old_tokens)
 
         host, port = host_and_port(home.settings.listen)
-        context = tls.server_context(home)
+        context = server_context(home)
         try:
             listener = await loop.create_server(
                 server,

@@ -23,7 +23,7 @@ _OWNERS = sa.select(study_masters.c.study, study_masters.c.master).where(
 
 
 @dataclass(frozen=True)
-class Master:
+class RegisteredMaster:
     id: str
     name: str
     signing_key: str
@@ -44,7 +44,7 @@ class Admission:
     """The state of things at the moment when a token was to be spent."""
 
     is_first_use: bool
-    master: Master
+    master: RegisteredMaster
     owner: str | None  # of the study that the request names
 
 
@@ -53,12 +53,12 @@ class Access:
         self._database = database
         self._spend = database.insert_new(spent_tokens).returning(spent_tokens.c.id)
 
-    def masters(self) -> list[Master]:
+    def masters(self) -> list[RegisteredMaster]:
         with self._database.reading() as connection:
             rows = connection.execute(sa.select(masters).order_by(masters.c.name, masters.c.id))
             return [_master(row) for row in rows]
 
-    def find(self, ids: Sequence[str]) -> list[Master | None]:
+    def find(self, ids: Sequence[str]) -> list[RegisteredMaster | None]:
         with self._database.reading() as connection:
             found = _masters_by_id(connection, ids)
         return [found.get(each) for each in ids]
@@ -113,10 +113,10 @@ class Access:
             connection.execute(spent_tokens.delete().where(long_expired))
 
 
-def _masters_by_id(connection: sa.Connection, ids: Sequence[str]) -> dict[str, Master]:
+def _masters_by_id(connection: sa.Connection, ids: Sequence[str]) -> dict[str, RegisteredMaster]:
     return {row.id: _master(row) for row in connection.execute(_MASTERS, {"ids": list(set(ids))})}
 
 
-def _master(row: sa.Row[Any]) -> Master:
+def _master(row: sa.Row[Any]) -> RegisteredMaster:
     networks = tuple(row.networks.split())
-    return Master(row.id, row.name, row.signing_key, networks, row.revoked, row.added_at)
+    return RegisteredMaster(row.id, row.name, row.signing_key, networks, row.revoked, row.added_at)

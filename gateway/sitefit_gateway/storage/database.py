@@ -3,18 +3,16 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
-from sitefit_gateway.storage import schema
-from sitefit_policies.home import SiteHome
+from sitefit_gateway.storage import migrations, schema
 from sitefit_protocol.errors import SetupError
+from sitefit_runtime.home import SiteHome
 
 SQLITE_FILE = "audit.db"
 _WAIT_SECONDS = 10
-_MIGRATION_LOCK = 0x5173F17
 
 
 class Database:
@@ -25,11 +23,12 @@ class Database:
         self.is_sqlite = self.engine.dialect.name == "sqlite"
         try:
             with self.reading() as connection:
-                revision = _revision(connection)
-            if revision is None and not create:
+                found = migrations.format_of(connection)
+            if not (found or create):
                 raise _missing()
-            if revision != schema.REVISION:
-                self._migrate()
+            if found != migrations.FORMAT:
+                with self.writing() as connection:
+                    migrations.upgrade(connection)
         except SetupError:
             self.close()
             raise
@@ -77,24 +76,6 @@ class Database:
     def close(self) -> None:
         self.engine.dispose()
 
-    def _migrate(self) -> None:
-        # Alembic is slow to import and seldom needed.
-        from alembic import command, config, util
-
-        settings = config.Config()
-        location = str(Path(__file__).parent / "migrations").replace("%", "%%")
-        settings.set_main_option("script_location", location)
-        with self.writing() as connection:
-            if not self.is_sqlite:
-                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-            settings.attributes["connection"] = connection
-            try:
-                command.upgrade(settings, "head")
-            except util.CommandError:
-                raise SetupError(
-                    "The audit database was written by a newer sitefit.", "Upgrade sitefit."
-                ) from None
-
 
 def _sqlite(home: SiteHome, create: bool) -> sa.Engine:
     path = home.audit / SQLITE_FILE
@@ -138,12 +119,6 @@ def _postgres(home: SiteHome) -> sa.Engine:
         raise SetupError(
             "PostgreSQL needs a driver.", "Install sitefit with its `postgres` extra."
         ) from None
-
-
-def _revision(connection: sa.Connection) -> str | None:
-    if not sa.inspect(connection).has_table("alembic_version"):
-        return None
-    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
 
 
 def in_use() -> SetupError:

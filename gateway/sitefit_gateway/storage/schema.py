@@ -2,8 +2,6 @@
 
 from sqlalchemy import BigInteger, Boolean, Column, Index, Integer, MetaData, Table, Text
 
-REVISION = "0001"
-
 metadata = MetaData()
 _Sequence = BigInteger().with_variant(Integer(), "sqlite")
 

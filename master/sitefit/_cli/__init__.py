@@ -2,15 +2,18 @@
 
 import io
 import sys
+from typing import Annotated
 
 import typer
 
 from sitefit._cli import demo, fitting, studies, workbench
 from sitefit_protocol.text import failure_text
+from sitefit_protocol.version import VERSION
 
 app = typer.Typer(
     help="Fit one statistical model across hospitals without sharing patient rows.\n\n"
     "Start with: sitefit demo",
+    context_settings={"help_option_names": ["-h", "--help"]},
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -33,6 +36,24 @@ for _command in (
     fitting.run,
 ):
     app.command()(_command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"sitefit {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
-"""Templates, which escape every value, and the stylesheet."""
+"""The documents' templates, filters and style sheet."""
 
 import base64
-import json
 import re
 from functools import cache
 from importlib.resources import files
@@ -9,34 +8,25 @@ from typing import Any
 
 import jinja2
 
+from sitefit_protocol.advice import COMMAND_LINE, Wording
 from sitefit_protocol.outcome import Chart
 from sitefit_protocol.study import StudySpec
-from sitefit_protocol.text import cell_text, rows_text, time_text
+from sitefit_protocol.text import rows_text
+from sitefit_web import templates
+from sitefit_web.look import BASE_STYLESHEET
 
 
-def environment(*packages: str) -> jinja2.Environment:
-    """With these packages' templates, beside the documents' own."""
-    templates = jinja2.Environment(
-        loader=jinja2.ChoiceLoader(
-            [jinja2.PackageLoader(package) for package in (*packages, __package__)]
-        ),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters |= {
-        "cell": cell_text,
-        "counted": _counted,
+def environment(*packages: str, wording: Wording = COMMAND_LINE) -> jinja2.Environment:
+    """These packages' templates, which may use the documents' templates and filters too."""
+    made = templates.environment(*packages, __package__, wording=wording)
+    made.filters |= {
         "data_url": _data_url,
         "drawn": _drawn,
         "exact": exact_text,
         "rows_text": rows_text,
-        "setting": lambda value: json.dumps(value, ensure_ascii=False),
         "study_text": study_text,
-        "time": time_text,
     }
-    return templates
+    return made
 
 
 def document(template: str, **values: Any) -> str:
@@ -45,7 +35,7 @@ def document(template: str, **values: Any) -> str:
 
 @cache
 def stylesheet() -> str:
-    sheets = (files("sitefit_protocol") / "look" / "base.css", files(__package__) / "extra.css")
+    sheets = (BASE_STYLESHEET, files(__package__) / "extra.css")
     return "\n".join(sheet.read_text(encoding="utf-8") for sheet in sheets)
 
 
@@ -62,10 +52,6 @@ def exact_text(number: float) -> str:
 @cache
 def _documents() -> jinja2.Environment:
     return environment()
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _data_url(content: bytes, media_type: str) -> str:

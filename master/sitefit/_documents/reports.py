@@ -1,30 +1,27 @@
 """Pages that stand alone: they run nothing and load nothing."""
 
-from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 import msgspec
 
 from sitefit._documents.rendering import document
+from sitefit._saved import Saved
 from sitefit._study import Study
 from sitefit_methods.registry import describe
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import to_json
 
-if TYPE_CHECKING:
-    from sitefit._result import Saved
-
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 
-def report_html(saved: "Saved") -> str:
+def report_html(saved: Saved) -> str:
     study = saved.spec
     is_local = all(urlsplit(site.url).hostname in _LOOPBACK for site in study.sites)
     receipts = msgspec.json.Encoder().encode_lines(saved.receipts)
     return document("report.html", saved=saved, study=study, is_local=is_local, receipts=receipts)
 
 
-def notebook_html(saved: "Saved") -> str:
+def notebook_html(saved: Saved) -> str:
     return document("notebook.html", outcome=saved.outcome, study=saved.spec)
 
 

@@ -17,10 +17,10 @@ from sitefit._study import Study
 from sitefit_gateway.audit.export import text_table
 from sitefit_methods.interface import Place, Table
 from sitefit_methods.rounds import fit_in_memory
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.study import parse_study
 from sitefit_protocol.text import aligned
+from sitefit_runtime.calls import Terms
 
 
 def write_files(folder: Path) -> list[Path]:

@@ -13,13 +13,13 @@ from sitefit._link import links_to
 from sitefit._master import Master
 from sitefit._standing import check_sites
 from sitefit._study import Study
-from sitefit_gateway.console.accounts import Accounts
-from sitefit_gateway.console.address import link_url
-from sitefit_gateway.console.store import open_state
-from sitefit_protocol.calls import Terms
+from sitefit_console.accounts import Accounts
+from sitefit_console.address import link_url
+from sitefit_console.store import open_state
 from sitefit_protocol.errors import SitefitError, SiteRefused
 from sitefit_protocol.messages import StudyStatus
 from sitefit_protocol.study import parse_study
+from sitefit_runtime.calls import Terms
 
 _TERMS = Terms(source="registry")
 _STRANGERS_TRIES = 24

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sitefit._blocking import wait_for
-from sitefit._lab.advice import worded_for_the_investigator
 from sitefit._lab.sites import Consortium, LabSite, consortium
 from sitefit._plain import plain
 from sitefit._progress import Event, listener
@@ -16,9 +15,10 @@ from sitefit._run import fit
 from sitefit._study import Study, require_study
 from sitefit_policies.profile import BUILT_IN
 from sitefit_protocol import limits
-from sitefit_protocol.calls import Terms
-from sitefit_protocol.errors import SetupError, SiteRefused
+from sitefit_protocol.advice import without_mapping
+from sitefit_protocol.errors import DataError, SetupError, SiteRefused, advice_of
 from sitefit_protocol.sources import Source
+from sitefit_runtime.calls import Terms
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,10 +118,13 @@ def approved_lab(
             record = site.steward.approve(bound.id, terms)
             assert record.approval is not None
             said = filter(None, (*record.notes, record.approval.exposure))
-            notes.extend(Event("read", 0, site.name, note) for note in said)
+            notes.extend(Event("read", 0, site.name, str(note)) for note in said)
 
-        with worded_for_the_investigator():
+        try:
             parties.at_each_site(approve)
+        except DataError as error:
+            error.next_step = without_mapping(advice_of(error))
+            raise
         sources.clear()
         yield Lab(bound, parties, sorted(notes, key=lambda note: note.site))
 

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from sitefit_gateway.proxy import server as gateway
-from sitefit_policies.home import SiteHome
+from sitefit_runtime.home import SiteHome
 from sitefit_worker import forkserver, sandbox
 from sitefit_worker import server as worker
 
@@ -24,7 +24,7 @@ def _gateway(parent: socket.socket, folder: str) -> int:
 
 
 def _console(parent: socket.socket, folder: str) -> int:
-    from sitefit_gateway.console import server as console  # a dry run has no use for it
+    from sitefit_console import server as console  # a dry run has no use for it
 
     return console.main(SiteHome(Path(folder)), parent)
 

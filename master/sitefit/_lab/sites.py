@@ -15,12 +15,13 @@ from sitefit._lab.launcher import Host, shared_host
 from sitefit._master import Master
 from sitefit._standing import propose
 from sitefit._study import Study
+from sitefit_admin.setup import create_site
+from sitefit_console.steward import Steward
 from sitefit_gateway.audit.log import AuditLog
-from sitefit_gateway.setup import create_site, site_card
-from sitefit_gateway.steward import Steward
 from sitefit_gateway.storage.database import Database
-from sitefit_policies.service import wait_until_ready
 from sitefit_protocol.errors import SitefitError
+from sitefit_runtime.card import site_card
+from sitefit_runtime.service import wait_until_ready
 from sitefit_worker.keys import create_keys
 
 _PARTS = ("worker", "gateway")

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any
 
-from sitefit._lab.own_rows import OwnFile
 from sitefit._study import Study
 from sitefit_protocol.errors import StudyError
+from sitefit_sources.own_file import OwnFile
 
 Form = Mapping[str, str]
 

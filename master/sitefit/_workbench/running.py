@@ -7,7 +7,7 @@ from sitefit._master import Master
 from sitefit._progress import Event
 from sitefit._result import Result
 from sitefit._run import fit
-from sitefit._workbench.shelf import Entry
+from sitefit._workbench.stored_studies import StoredStudy
 from sitefit_protocol.errors import SitefitError
 
 
@@ -18,13 +18,13 @@ class Round:
 
 
 class Running:
-    def __init__(self, entry: Entry, master: Master) -> None:
-        self.sites = entry.study.sites
+    def __init__(self, stored: StoredStudy, master: Master) -> None:
+        self.sites = stored.study.sites
         self.rounds = {0: Round()}  # the openings are round 0
         self.reopened = ""
         self.result: Result | None = None
         self.error: SitefitError | None = None
-        self._task = asyncio.create_task(self._fit(entry, master))
+        self._task = asyncio.create_task(self._fit(stored, master))
 
     @property
     def is_over(self) -> bool:
@@ -39,10 +39,10 @@ class Running:
         self._task.cancel()
         await asyncio.wait([self._task])
 
-    async def _fit(self, entry: Entry, master: Master) -> None:
+    async def _fit(self, stored: StoredStudy, master: Master) -> None:
         try:
-            result = await fit(entry.study, master, self._note)
-            entry.keep(result)
+            result = await fit(stored.study, master, self._note)
+            stored.keep(result)
         except SitefitError as error:
             self.error = error
         else:

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import socket
 import sys
 import threading
@@ -13,15 +14,23 @@ from aiohttp.typedefs import Handler
 
 from sitefit._documents.rendering import stylesheet
 from sitefit._master import default_home
-from sitefit._workbench.bench import BENCH, FORM_BYTES, Bench, page
-from sitefit._workbench.guard import Guard, add_headers
+from sitefit._workbench.access import Access
 from sitefit._workbench.pages import define, home, recruit, results
-from sitefit._workbench.shelf import Shelf
+from sitefit._workbench.state import WORKBENCH, Workbench
+from sitefit._workbench.stored_studies import StoredStudies
+from sitefit._workbench.web_io import FORM_BYTES, page
 from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_web.guard import Guard
 
 _STUDY = "/studies/{key:[0-9a-f]{12}}"
 _RESULT = _STUDY + "/results/{run:[0-9a-f]{32}}"
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript"}
+_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:[0-9]{1,5})?")  # any port: SSH may forward it
+_GUARD = Guard(
+    is_own_host=lambda host: bool(_OWN_HOST.fullmatch(host)),
+    wrong_host=(403, "The workbench answers only as 127.0.0.1 or localhost."),
+    may_also_load="img-src data:; connect-src 'self'",
+)
 
 
 async def _static(request: web.Request) -> web.Response:
@@ -69,25 +78,25 @@ def serve(port: int, *, open_browser: bool) -> None:
             f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}.",
             "Give another with --port.",
         ) from None
-    guard = Guard(listener.getsockname()[1])
+    access = Access(listener.getsockname()[1])
 
     def announce(_: str) -> None:
-        print(guard.link(), flush=True)
+        print(access.link(), flush=True)
         print("The workbench is at that link. Keep it to yourself. Ctrl-C stops.", file=sys.stderr)
         if open_browser:
-            link = guard.single_use_link()
+            link = access.single_use_link()
             threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()
 
     web.run_app(
-        _application(guard), sock=listener, print=announce, access_log=None, shutdown_timeout=2
+        _application(access), sock=listener, print=announce, access_log=None, shutdown_timeout=2
     )
 
 
-def _application(guard: Guard) -> web.Application:
-    app = web.Application(middlewares=[guard.admit, _explain], client_max_size=FORM_BYTES)
-    app[BENCH] = Bench(default_home(), Shelf(default_home()))
+def _application(access: Access) -> web.Application:
+    app = web.Application(middlewares=[access.admit, _explain], client_max_size=FORM_BYTES)
+    app[WORKBENCH] = Workbench(default_home(), StoredStudies(default_home()))
     app.add_routes(ROUTES)
-    app.on_response_prepare.append(add_headers)
+    _GUARD.protect(app)
     app.on_shutdown.append(_stop_runs)
     return app
 
@@ -107,4 +116,4 @@ async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse
 
 
 async def _stop_runs(app: web.Application) -> None:
-    await asyncio.gather(*(running.stop() for running in app[BENCH].runs.values()))
+    await asyncio.gather(*(running.stop() for running in app[WORKBENCH].runs.values()))

@@ -12,9 +12,9 @@ from typing import Literal
 import numpy as np
 
 from sitefit._documents.rendering import exact_text
-from sitefit._lab.own_rows import OwnColumn, OwnFile
 from sitefit_methods.interface import Floats
 from sitefit_protocol.study import StudySpec, Variable
+from sitefit_sources.own_file import OwnColumn, OwnFile
 
 FEWEST_ROWS = 5  # that must share a value before it is proposed as a level
 _MOST_LEVELS = 20

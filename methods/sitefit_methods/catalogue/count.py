@@ -1,6 +1,5 @@
 """How many rows meet `where`."""
 
-from sitefit_methods.asking import ask
 from sitefit_methods.formula.frame import Selection
 from sitefit_methods.interface import (
     Answer,
@@ -14,6 +13,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import read_options
+from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError

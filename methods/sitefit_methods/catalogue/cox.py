@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.asking import Asking, ask
 from sitefit_methods.interface import (
     Answer,
     Arrays,
@@ -22,6 +21,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import Iterations, read_options
+from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression import newton
 from sitefit_methods.regression.cox_model import CoxModel, require_events
 from sitefit_methods.regression.estimates import (
@@ -137,7 +137,7 @@ concordance = true
             information = algebra.unpack(sums["information"])
             return Point(coefficients, float(sums["loglik"]), sums["score"], information, unit)
 
-        def evaluate(coefficients: Floats) -> Asking[Point | None]:
+        def evaluate(coefficients: Floats) -> SolverSteps[Point | None]:
             sums = yield Query("fit", shapes, {"coefficients": coefficients})
             return None if sums is None else point(coefficients, sums)
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.asking import ask
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
@@ -24,6 +23,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import Iterations, read_options
+from sitefit_methods.queries import ask
 from sitefit_methods.regression import newton
 from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
 from sitefit_methods.regression.families import FamilyName, LinkName, family_named

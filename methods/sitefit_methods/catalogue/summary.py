@@ -3,7 +3,6 @@
 import numpy as np
 
 from sitefit_methods import cells, summed
-from sitefit_methods.asking import ask
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Selection, option_expression
 from sitefit_methods.formula.syntax import refuse
@@ -23,6 +22,7 @@ from sitefit_methods.interface import (
 from sitefit_methods.leverage import leverage, single_column_leverage, worst
 from sitefit_methods.moments import Columns, require_terms_only
 from sitefit_methods.options import read_options
+from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Count, DataFacts

@@ -7,7 +7,6 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from sitefit_methods.asking import ask
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
 from sitefit_methods.formula.syntax import refuse, spell_number
@@ -26,6 +25,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import read_options
+from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
 from sitefit_methods.regression.risk_sets import TIED
 from sitefit_methods.reporting import Z_95, grid, plain, provenance

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.asking import Asking, ask, too_far
 from sitefit_methods.interface import Arrays, Effort, Floats, Query
+from sitefit_methods.queries import SolverSteps, ask, too_far
 from sitefit_methods.regression.families import Binomial, Gaussian, Poisson
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.newton import Newton, Optimum, Point, inflation, restricted_inverse
@@ -48,7 +48,7 @@ class Scoring:
             spare_steps=spare,
         )
 
-    def run(self) -> Asking[tuple[Point, Optimum]]:
+    def run(self) -> SolverSteps[tuple[Point, Optimum]]:
         """The starting point, which is the null model if there is an intercept, and the fit."""
         coefficients = yield from self._first_coefficients()
         start = yield from self._evaluate(coefficients)
@@ -60,7 +60,7 @@ class Scoring:
         self._least_unit = start.unit * (1e-3 if self._can_diverge else 1e-14)
         return start, (yield from self._newton(start).run())
 
-    def _first_coefficients(self) -> Asking[Floats]:
+    def _first_coefficients(self) -> SolverSteps[Floats]:
         design = self._model.design
         shapes: dict[str, tuple[int, ...]] = {"sums": (len(design.names),)}
         shapes |= dict.fromkeys(("weight", "outcome", "offset", "constant"), ())
@@ -90,7 +90,7 @@ class Scoring:
             exact_curvature=self._family.is_canonical,
         )
 
-    def _evaluate(self, coefficients: Floats) -> Asking[Point | None]:
+    def _evaluate(self, coefficients: Floats) -> SolverSteps[Point | None]:
         """Given the intercept alone, it asks for that one's derivatives alone."""
         width = len(coefficients)
         shapes = {"loglik": (), "score": (width,), "information": (algebra.triangle(width),)}
@@ -112,7 +112,7 @@ class Scoring:
             pearson,
         )
 
-    def _least_squares(self, start: Point) -> Asking[Optimum]:
+    def _least_squares(self, start: Point) -> SolverSteps[Optimum]:
         """One step is exact. A second wins back digits if the fit is close or ill-conditioned."""
         kept = algebra.independent_columns(start.information)
         inverse = restricted_inverse(start.information, kept)

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from sitefit_methods import algebra
-from sitefit_methods.asking import REFUSALS, Asking, too_far
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Floats
+from sitefit_methods.queries import REFUSALS, SolverSteps, too_far
 from sitefit_protocol.outcome import Cell
 
 # A distance is the length of the next Newton step, in standard errors.
@@ -67,7 +67,7 @@ def inflation(information: Floats, inverse: Floats) -> float:
 class Newton:
     def __init__(
         self,
-        evaluate: Callable[[Floats], Asking[Point | None]],
+        evaluate: Callable[[Floats], SolverSteps[Point | None]],
         start: Point,
         *,
         iterations: int,
@@ -88,7 +88,7 @@ class Newton:
         self._refusals = 0
         self._radius = math.inf
 
-    def run(self) -> Asking[Optimum]:
+    def run(self) -> SolverSteps[Optimum]:
         while True:
             self._plan()
             if self._has_lost_rank():
@@ -178,7 +178,7 @@ class Newton:
         flat[self._kept] = directions @ (parts * is_flat)
         return flat
 
-    def _advance(self) -> Asking[bool]:
+    def _advance(self) -> SolverSteps[bool]:
         here, step = self._path[-1], self._steps[-1]
         is_drifting = self._is_drifting()
         if is_drifting and self._distances[-1] < 1 and not self._refusals:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.asking import REFUSALS, Asking, too_far
 from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Floats
+from sitefit_methods.queries import REFUSALS, SolverSteps, too_far
 from sitefit_methods.regression.newton import Point
 from sitefit_methods.regression.penalised import Penalty, predicted_loglik
 from sitefit_protocol.outcome import Cell
@@ -80,7 +80,7 @@ class Track:
 
 # Asks for the sums at each track's coefficients: log-likelihoods, scores and informations.
 Evaluate = Callable[
-    [Sequence[Track], bool], Asking[list[tuple[float, Floats, Floats | None]] | None]
+    [Sequence[Track], bool], SolverSteps[list[tuple[float, Floats, Floats | None]] | None]
 ]
 
 
@@ -92,11 +92,11 @@ class PathFit:
         self.history: list[dict[str, Cell]] = []
         self.converged = True
 
-    def refit(self, tracks: Sequence[Track]) -> Asking[None]:
+    def refit(self, tracks: Sequence[Track]) -> SolverSteps[None]:
         """Newton's method on each, to full precision."""
         yield from self._iterate(tracks, 1e-9, refresh=1)
 
-    def run(self, paths: list[list[Track]], tolerance: float) -> Asking[None]:
+    def run(self, paths: list[list[Track]], tolerance: float) -> SolverSteps[None]:
         """Each path's tracks start at its null model, largest penalty first."""
         # A penalty under which no slope leaves zero has the null model as its exact answer.
         paths = [[track for track in path if track.has_slopes] for path in paths]
@@ -109,7 +109,9 @@ class PathFit:
                     track.start_from(path[each[np.argmin(np.abs(each - i))]].base)
         yield from self._iterate([track for path in paths for track in path], tolerance, _REFRESH)
 
-    def _iterate(self, tracks: Sequence[Track], tolerance: float, refresh: int) -> Asking[None]:
+    def _iterate(
+        self, tracks: Sequence[Track], tolerance: float, refresh: int
+    ) -> SolverSteps[None]:
         for count in range(1, self._iterations + 2):
             moving = [track for track in tracks if not track.is_within(tolerance)]
             self.converged = not moving

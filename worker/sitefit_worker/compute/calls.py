@@ -1,11 +1,11 @@
 """All that the worker may ask of a compute process."""
 
-from sitefit_protocol.calls import Call
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Cost, DataFacts, Description, QueryFacts
 from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import StudySpec
+from sitefit_runtime.calls import Call
 from sitefit_worker.differencing.terms import TermsSketch
 
 

@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from sitefit_policies.settings import Limits
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SetupError, SiteUnavailable
 from sitefit_protocol.limits import MIB
 from sitefit_protocol.study import StudySpec
+from sitefit_runtime.settings import Limits
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.forkserver import ForkServer

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import TypeVar
 
-from sitefit_protocol.calls import Call
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SiteUnavailable
 from sitefit_protocol.facts import Description
-from sitefit_protocol.frames import Buffer
+from sitefit_runtime.calls import Call
+from sitefit_runtime.frames import Buffer
 from sitefit_worker.forkserver import ForkServer
 from sitefit_worker.pipe import WorkerEnd
 

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
+from sitefit_sources.interface import Extract
 from sitefit_worker.differencing import buckets
 from sitefit_worker.differencing.buckets import Hashes
 from sitefit_worker.differencing.terms import TermsSketch
-from sitefit_worker.sources.interface import Extract
 
 SAMPLE_SIZE = 128
 

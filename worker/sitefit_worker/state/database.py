@@ -4,9 +4,8 @@ import sqlite3
 from contextlib import suppress
 from pathlib import Path
 
-from sitefit_protocol.errors import SetupError
+from sitefit_runtime.migrations import migrate_sqlite
 
-# Entry N takes the database from format N to N + 1. Append; never edit.
 _MIGRATIONS = (
     """
     CREATE TABLE masters (id TEXT PRIMARY KEY, signing_key TEXT NOT NULL, revoked INTEGER NOT NULL);
@@ -58,11 +57,7 @@ def open_database(path: Path) -> sqlite3.Connection:
     database.executescript(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON"
     )
-    (version,) = database.execute("PRAGMA user_version").fetchone()
-    if version > len(_MIGRATIONS):
-        raise SetupError("The worker's state was written by a newer sitefit.", "Upgrade sitefit.")
-    for number, script in enumerate(_MIGRATIONS[version:], start=version + 1):
-        database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
+    migrate_sqlite(database, _MIGRATIONS, "The worker's state")
     return database
 
 

@@ -5,19 +5,21 @@ import time
 
 import msgspec
 
-from sitefit_protocol.calls import Terms
 from sitefit_protocol.encoding import Record, Versioned
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.messages import StudyState
 from sitefit_protocol.study import StudySpec
+from sitefit_runtime.calls import Terms
 from sitefit_worker.vault import Vault
 
 _VERSION = 2
 _SHORTEST_PREFIX = 6
 
 
-class Grant(Record, frozen=True, kw_only=True):
+class Approval(Record, frozen=True, kw_only=True):
+    """As it is stored. A field's `name`, here and below, is what stored records call it."""
+
     terms: Terms
     expires: float
     snapshot: str
@@ -41,8 +43,8 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
     reason: str = ""
     decided_at: float | None = None
     decided_by: str = ""
-    grant: Grant | None = None
-    is_outdated: bool = False  # the grant was given for what an earlier release would release
+    approval: Approval | None = msgspec.field(default=None, name="grant")
+    is_outdated: bool = False  # it was approved for what an earlier release would release
     upgraded_at: float = 0.0  # from format 1, which kept every study for good
 
     @property
@@ -51,11 +53,20 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
 
     @property
     def state(self) -> StudyState:
-        return "expired" if self.grant and self.grant.expires <= time.time() else self.decision
+        return (
+            "expired" if self.approval and self.approval.expires <= time.time() else self.decision
+        )
 
-    def decided(self, state: StudyState, by: str, reason: str, grant: Grant | None) -> "HeldStudy":
+    def decided(
+        self, state: StudyState, by: str, reason: str, approval: Approval | None
+    ) -> "HeldStudy":
         return msgspec.structs.replace(
-            self, decision=state, reason=reason, decided_at=time.time(), decided_by=by, grant=grant
+            self,
+            decision=state,
+            reason=reason,
+            decided_at=time.time(),
+            decided_by=by,
+            approval=approval,
         )
 
 
@@ -73,8 +84,8 @@ class Studies:
     def all(self) -> list[HeldStudy]:
         return sorted(self._held.values(), key=lambda held: -held.proposed_at)
 
-    def grants(self) -> list[Grant]:
-        return [held.grant for held in self._held.values() if held.grant]
+    def approvals(self) -> list[Approval]:
+        return [held.approval for held in self._held.values() if held.approval]
 
     def get(self, study: str) -> HeldStudy | None:
         return self._held.get(study)

@@ -11,8 +11,8 @@ from contextlib import suppress
 
 import msgspec
 
-from sitefit_protocol.calls import Act
 from sitefit_protocol.encoding import from_json
+from sitefit_runtime.calls import Act
 
 _LOAN_SECONDS = 5.0  # so that two gateways do not both record one act
 

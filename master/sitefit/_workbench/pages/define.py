@@ -12,11 +12,11 @@ import tomli_w
 from aiohttp import web
 
 from sitefit._documents.rendering import study_text
-from sitefit._lab import own_rows
 from sitefit._lab.dry_run import as_source
-from sitefit._lab.own_rows import OwnColumn, OwnFile
+from sitefit._lab.trial import RulesFailed, run_trial
 from sitefit._workbench import draft, suggestions
-from sitefit._workbench.bench import BENCH, Bench, form_of, page
+from sitefit._workbench.state import WORKBENCH, Workbench
+from sitefit._workbench.web_io import form_of, page
 from sitefit_methods.formula.syntax import Name, spell
 from sitefit_methods.registry import describe, methods
 from sitefit_protocol import limits
@@ -24,6 +24,7 @@ from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.sources import Source
 from sitefit_protocol.study import StudySpec
 from sitefit_protocol.text import settings_from
+from sitefit_sources.own_file import OwnColumn, OwnFile, read_own
 
 UPLOAD_BYTES = 256 * limits.MIB
 _FILES_HELD = 3  # one for each open tab, within reason
@@ -39,7 +40,7 @@ class _Row:
 
 async def show(request: web.Request) -> web.Response:
     key = request.query.get("copy", "")
-    base = _copied(request.app[BENCH], key)
+    base = _copied(request.app[WORKBENCH], key)
     return page(
         "define.html",
         copy=key,
@@ -53,18 +54,18 @@ async def show(request: web.Request) -> web.Response:
 
 async def load_data(request: web.Request) -> web.Response:
     """The body is the file itself, or is empty if the query gives a path."""
-    bench, query = request.app[BENCH], request.query
+    workbench, query = request.app[WORKBENCH], request.query
     settings = settings_from(filter(str.strip, query.get("settings", "").splitlines()))
     if path := query.get("path", "").strip():
         source = as_source("", os.path.expanduser(path) if path[:2] == "~/" else path, settings)
     else:
         content = await _upload(request)
         source = Source(location=query.get("name", "data.csv"), settings=settings, content=content)
-    own = await asyncio.to_thread(own_rows.read_own, source)
-    rows = await asyncio.to_thread(_rows, own, _copied(bench, query.get("copy", "")))
-    bench.files.pop(query.get("replaces", ""), None)
+    own = await asyncio.to_thread(read_own, source)
+    rows = await asyncio.to_thread(_rows, own, _copied(workbench, query.get("copy", "")))
+    workbench.files.pop(query.get("replaces", ""), None)
     key = secrets.token_hex(8)
-    bench.files = dict([*bench.files.items(), (key, own)][-_FILES_HELD:])
+    workbench.files = dict([*workbench.files.items(), (key, own)][-_FILES_HELD:])
     return page("variables.html", key=key, own=own, rows=rows)
 
 
@@ -72,7 +73,7 @@ async def check(request: web.Request) -> web.Response:
     """As one types, which may be before there is a title or a file."""
     form = await form_of(request)
     form["title"] = form.get("title", "").strip() or "Untitled"
-    own = request.app[BENCH].files.get(form.get("data", ""))
+    own = request.app[WORKBENCH].files.get(form.get("data", ""))
     try:
         study = await asyncio.to_thread(draft.study_from, form)
         if own:
@@ -84,18 +85,18 @@ async def check(request: web.Request) -> web.Response:
 
 
 async def trial(request: web.Request) -> web.Response:
-    bench, form = request.app[BENCH], await form_of(request)
-    own = bench.files.get(form.get("data", ""))
+    workbench, form = request.app[WORKBENCH], await form_of(request)
+    own = workbench.files.get(form.get("data", ""))
     if own is None:
         raise SetupError("No data file is loaded.", "Choose one above; a trial runs on it.")
     study = await asyncio.to_thread(draft.study_from, form)
     draft.check_against(study, own)
     waived = _waived(form)
     try:
-        result = await asyncio.to_thread(own_rows.trial, study, own, waived)
+        result = await asyncio.to_thread(run_trial, study, own, waived)
     except SitefitError as error:
         error.site = ""
-        rules = error.rules if isinstance(error, own_rows.RulesFailed) else []
+        rules = error.rules if isinstance(error, RulesFailed) else []
         findings = re.split(r" (?=Rule `)", error.cause)
         return page(
             "trial_failed.html",
@@ -105,7 +106,7 @@ async def trial(request: web.Request) -> web.Response:
             rules=rules,
             findings=findings,
         )
-    bench.passed.append(study.id)
+    workbench.tried.append(study.id)
     return page(
         "trial.html",
         own=own,
@@ -118,17 +119,17 @@ async def trial(request: web.Request) -> web.Response:
 
 
 async def save(request: web.Request) -> web.Response:
-    bench = request.app[BENCH]
+    workbench = request.app[WORKBENCH]
     study = await asyncio.to_thread(draft.study_from, await form_of(request))
-    if study.id not in bench.passed:
+    if study.id not in workbench.tried:
         raise SetupError("This study has not passed a trial as it now stands.", "Run the trial.")
-    entry = bench.shelf.add(study_text(study._spec).encode())
-    return web.Response(status=201, headers={"Location": f"/studies/{entry.key}"})
+    stored = workbench.studies.add(study_text(study._spec).encode())
+    return web.Response(status=201, headers={"Location": f"/studies/{stored.key}"})
 
 
-def _copied(bench: Bench, key: str) -> StudySpec | None:
-    entry = bench.shelf.find(key) if key.isalnum() and len(key) < 100 else None
-    return entry.study._spec if entry else None
+def _copied(workbench: Workbench, key: str) -> StudySpec | None:
+    stored = workbench.studies.find(key) if key.isalnum() and len(key) < 100 else None
+    return stored.study._spec if stored else None
 
 
 async def _upload(request: web.Request) -> bytes:

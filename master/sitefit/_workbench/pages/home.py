@@ -3,24 +3,29 @@
 from aiohttp import web
 
 from sitefit._master import CARD_FILE, Master
-from sitefit._workbench.bench import BENCH, download, form_of, go_to, page, uploads
+from sitefit._workbench.state import WORKBENCH
+from sitefit._workbench.web_io import download, form_of, go_to, page, uploads
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
 
 
 async def show(request: web.Request) -> web.Response:
-    bench = request.app[BENCH]
-    if not bench.has_master:
-        return page("welcome.html", home=bench.home, name="", error=None)
-    entries, problems = bench.shelf.entries()
+    workbench = request.app[WORKBENCH]
+    if not workbench.has_master:
+        return page("welcome.html", home=workbench.home, name="", error=None)
+    studies, problems = workbench.studies.all()
     return page(
-        "home.html", master=bench.master.card, home=bench.home, entries=entries, problems=problems
+        "home.html",
+        master=workbench.master.card,
+        home=workbench.home,
+        studies=studies,
+        problems=problems,
     )
 
 
 async def create_master(request: web.Request) -> web.Response:
-    home = request.app[BENCH].home
+    home = request.app[WORKBENCH].home
     name = (await form_of(request)).get("name", "").strip()
     try:
         Master.create(name, home)
@@ -30,12 +35,12 @@ async def create_master(request: web.Request) -> web.Response:
 
 
 async def master_card(request: web.Request) -> web.Response:
-    return download(CARD_FILE, to_json(request.app[BENCH].master.card), "application/json")
+    return download(CARD_FILE, to_json(request.app[WORKBENCH].master.card), "application/json")
 
 
 async def open_study(request: web.Request) -> web.Response:
     """Take in a study file that was written elsewhere."""
     async for _, content in uploads(request, limits.STUDY_BYTES):
-        entry = request.app[BENCH].shelf.add(content)
-        return go_to(f"/studies/{entry.key}")
+        stored = request.app[WORKBENCH].studies.add(content)
+        return go_to(f"/studies/{stored.key}")
     raise SetupError("No file was chosen.", "Choose a study.toml.")

@@ -4,7 +4,8 @@ from aiohttp import web
 
 from sitefit import _files, _standing
 from sitefit._documents.reports import invitation_html
-from sitefit._workbench.bench import BENCH, download, entry_of, form_of, go_to, page, uploads
+from sitefit._workbench.state import WORKBENCH, study_of
+from sitefit._workbench.web_io import download, form_of, go_to, page, uploads
 from sitefit_protocol import limits
 from sitefit_protocol.cards import SiteCard, parse_card
 from sitefit_protocol.errors import SetupError, SitefitError
@@ -15,12 +16,12 @@ async def show(request: web.Request) -> web.Response:
 
 
 async def study_file(request: web.Request) -> web.Response:
-    content = _files.read(entry_of(request).folder / "study.toml")
+    content = _files.read(study_of(request).folder / "study.toml")
     return download("study.toml", content, "application/toml")
 
 
 async def invitation(request: web.Request) -> web.Response:
-    html = invitation_html(entry_of(request).study, request.app[BENCH].master.card)
+    html = invitation_html(study_of(request).study, request.app[WORKBENCH].master.card)
     return download("invitation.html", html.encode(), "text/html")
 
 
@@ -42,24 +43,24 @@ async def _add_sites(request: web.Request) -> None:
             raise SetupError(f"{name}: {error.cause}", error.next_step) from None
     if not cards:
         raise SetupError("No file was chosen.", "Choose the cards that the sites sent you.")
-    entry, master = entry_of(request), request.app[BENCH].master
-    study = entry.study
+    stored, master = study_of(request), request.app[WORKBENCH].master
+    study = stored.study
     for card in cards:
         study = study._with_site(master.card, card)
-    entry.revise(study)
+    stored.revise(study)
 
 
 async def _remove_site(request: web.Request) -> None:
     name = (await form_of(request)).get("site", "")
-    entry = entry_of(request)
-    entry.revise(entry.study._without_site(name))
+    stored = study_of(request)
+    stored.revise(stored.study._without_site(name))
 
 
 async def _ask_sites(request: web.Request) -> None:
-    study = entry_of(request).study
+    study = study_of(request).study
     ask = _standing.propose if request.match_info["action"] == "propose" else _standing.status
-    standings = await ask(study, request.app[BENCH].master)
-    entry_of(request).remember(study.id, standings)  # read again: another tab may have changed it
+    standings = await ask(study, request.app[WORKBENCH].master)
+    study_of(request).remember(study.id, standings)  # read again: another tab may have changed it
 
 
 _ACTIONS = {
@@ -71,16 +72,16 @@ _ACTIONS = {
 
 
 def _study_page(request: web.Request, error: SitefitError | None = None) -> web.Response:
-    entry = entry_of(request)
-    running = request.app[BENCH].runs.get(entry.key)
-    results, problems = entry.results()
+    stored = study_of(request)
+    running = request.app[WORKBENCH].runs.get(stored.key)
+    results, problems = stored.results()
     return page(
         "study.html",
         status=400 if error else 200,
         error=error,
-        entry=entry,
-        study=entry.study._spec,
-        method=entry.study._method,
+        stored=stored,
+        study=stored.study._spec,
+        method=stored.study._method,
         results=[result._saved for result in results],
         problems=problems,
         is_running=running is not None and not running.is_over,

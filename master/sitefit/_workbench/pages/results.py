@@ -6,17 +6,19 @@ from aiohttp import web
 
 from sitefit._documents import exports
 from sitefit._documents.reports import report_html
-from sitefit._result import Result, Saved
-from sitefit._workbench.bench import BENCH, download, entry_of, go_to, page
+from sitefit._result import Result
+from sitefit._saved import Saved
 from sitefit._workbench.running import Running
+from sitefit._workbench.state import WORKBENCH, study_of
+from sitefit._workbench.web_io import download, go_to, page
 from sitefit_protocol.encoding import to_json
 
 
 async def start(request: web.Request) -> web.Response:
-    bench, entry = request.app[BENCH], entry_of(request)
-    if entry.key not in bench.runs or bench.runs[entry.key].is_over:
-        bench.runs[entry.key] = Running(entry, bench.master)
-    return go_to(f"/studies/{entry.key}/run")
+    workbench, stored = request.app[WORKBENCH], study_of(request)
+    if stored.key not in workbench.runs or workbench.runs[stored.key].is_over:
+        workbench.runs[stored.key] = Running(stored, workbench.master)
+    return go_to(f"/studies/{stored.key}/run")
 
 
 async def stop(request: web.Request) -> web.Response:
@@ -26,12 +28,12 @@ async def stop(request: web.Request) -> web.Response:
 
 
 async def watch(request: web.Request) -> web.Response:
-    entry, running = entry_of(request), _running(request)
+    stored, running = study_of(request), _running(request)
     if running is None:
-        return go_to(f"/studies/{entry.key}")
+        return go_to(f"/studies/{stored.key}")
     if running.result:
-        return go_to(f"/studies/{entry.key}/results/{running.result._saved.run}")
-    return page("run.html", entry=entry, running=running)
+        return go_to(f"/studies/{stored.key}/results/{running.result._saved.run}")
+    return page("run.html", stored=stored, running=running)
 
 
 async def progress(request: web.Request) -> web.Response:
@@ -48,7 +50,7 @@ async def show(request: web.Request) -> web.Response:
     return await asyncio.to_thread(
         page,
         "result.html",
-        entry=entry_of(request),
+        stored=study_of(request),
         saved=saved,
         study=saved.spec,
         running=running if is_latest else None,
@@ -78,11 +80,11 @@ async def table(request: web.Request) -> web.Response:
 
 
 def _running(request: web.Request) -> Running | None:
-    return request.app[BENCH].runs.get(request.match_info["key"])
+    return request.app[WORKBENCH].runs.get(request.match_info["key"])
 
 
 def _saved(request: web.Request) -> Saved:
-    path = entry_of(request).result_path(request.match_info["run"])
+    path = study_of(request).result_path(request.match_info["run"])
     if not path.is_file():
         raise web.HTTPNotFound
     return Result.load(path)._saved

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.asking import Asking, ask
 from sitefit_methods.catalogue.lasso.options import Options
 from sitefit_methods.interface import Arrays, Effort, Floats, Query
+from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression.cox_model import require_events
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.model import Model
@@ -68,7 +68,7 @@ class PathSolver:
             usual_steps=1,
         )
 
-    def run(self) -> Asking[Path]:
+    def run(self) -> SolverSteps[Path]:
         nulls, scales = yield from self._null_models()
         lambdas = self._lambdas(nulls[0], scales[0])
         paths = [
@@ -95,7 +95,7 @@ class PathSolver:
             self._fit.history,
         )
 
-    def _null_models(self) -> Asking[tuple[list[Point], Floats]]:
+    def _null_models(self) -> SolverSteps[tuple[list[Point], Floats]]:
         """For each subset, the model with no slopes, and the deviation of each column."""
         model, subsets = self._model, range(self._subsets)
         names = ("outcome", "offset") if isinstance(model, GlmModel) else ("events",)
@@ -146,7 +146,7 @@ class PathSolver:
         penalised = (np.arange(self._width) >= self._lead).astype(float)
         return Penalty(scale, penalised, weight * strength * alpha, ridge)
 
-    def _held_out(self, paths: list[list[Track]], null: Point) -> Asking[Floats]:
+    def _held_out(self, paths: list[list[Track]], null: Point) -> SolverSteps[Floats]:
         """The deviance on all rows less that on the training rows, as glmnet has it for Cox."""
         tracks = [track for path in paths for track in path]
         points = np.array([track.coefficients for track in tracks])
@@ -158,7 +158,7 @@ class PathSolver:
 
     def _evaluate(
         self, tracks: Sequence[Track], curved: bool
-    ) -> Asking[list[tuple[float, Floats, Floats | None]] | None]:
+    ) -> SolverSteps[list[tuple[float, Floats, Floats | None]] | None]:
         points = np.array([track.coefficients for track in tracks])
         wanted = ("score", "information") if curved else ("score",)
         sums = yield self._query("path", [track.subset for track in tracks], points, *wanted)

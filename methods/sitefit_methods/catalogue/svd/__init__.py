@@ -7,7 +7,6 @@ import numpy as np
 from msgspec import Meta
 
 from sitefit_methods import algebra, summed
-from sitefit_methods.asking import ask
 from sitefit_methods.catalogue.svd.site import SvdSite
 from sitefit_methods.catalogue.svd.solver import Decomposition, by_krylov, from_products
 from sitefit_methods.formula.design import PLACE, Design
@@ -27,6 +26,7 @@ from sitefit_methods.interface import (
 )
 from sitefit_methods.moments import require_terms_only
 from sitefit_methods.options import Iterations, prediction_kind, read_options
+from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record

@@ -7,8 +7,8 @@ from numpy.random import PCG64
 from scipy.linalg import lapack
 
 from sitefit_methods import algebra
-from sitefit_methods.asking import Asking, ask
 from sitefit_methods.interface import Floats, Query
+from sitefit_methods.queries import SolverSteps, ask
 from sitefit_protocol.outcome import Cell
 
 _WORTH_REFINING = 1e3  # the factor by which squaring magnifies rounding
@@ -28,7 +28,7 @@ class Decomposition:
 
 def from_products(
     products: Floats, centre: Floats, scale: Floats, rank: int
-) -> Asking[Decomposition]:
+) -> SolverSteps[Decomposition]:
     """Where squaring lost digits, one more round on whitened columns wins them back."""
     norms = np.sqrt(np.diag(products))
     norms[norms == 0] = 1
@@ -48,7 +48,7 @@ def from_products(
 
 def by_krylov(
     centre: Floats, scale: Floats, rank: int, block: int, iterations: int
-) -> Asking[Decomposition]:
+) -> SolverSteps[Decomposition]:
     """Block Lanczos on XᵀX, with every block kept orthogonal to all before it."""
     width = len(centre)
     basis, images = np.zeros((0, width)), np.zeros((0, width))

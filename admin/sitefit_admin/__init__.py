@@ -1,0 +1,1 @@
+"""The `sitefit-site` command: set-up, supervisor, backup, restore and doctor. Private."""

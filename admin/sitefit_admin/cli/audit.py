@@ -1,0 +1,111 @@
+"""`sitefit-site audit`."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sitefit_admin.cli.common import say, steward_of
+from sitefit_admin.cli.groups import Group
+from sitefit_runtime.files import read_file
+
+app = Group("Read and check the audit log.")
+
+_ANSWER_SECONDS = 60
+
+
+class Format(StrEnum):
+    jsonl = "jsonl"
+    csv = "csv"
+
+
+@app.command()
+def tail(
+    context: typer.Context,
+    rows: Annotated[int, typer.Option("--rows", "-n", min=1, max=100_000)] = 20,
+) -> None:
+    """Show the latest rows."""
+    from sitefit_gateway.audit.export import text_table
+
+    with steward_of(context, needs_worker=False) as steward:
+        print(text_table(steward.log.tail(rows)))
+
+
+@app.command()
+def verify(
+    context: typer.Context,
+    receipts: Annotated[
+        list[Path] | None, typer.Option(help="A master's receipts, or a result that it saved.")
+    ] = None,
+    archive: Annotated[
+        list[Path] | None, typer.Option(help="A file from `audit archive`, to check as well.")
+    ] = None,
+) -> None:
+    """Check the whole chain, and name any row that was edited, removed or moved.
+
+    Example: sitefit-site audit verify --receipts result.json
+    """
+    from sitefit_admin.receipts import receipts_in
+    from sitefit_gateway.audit.verify import verify as verify_chain
+    from sitefit_runtime.calls import ListAnchors
+    from sitefit_runtime.worker_link import call_worker
+
+    with steward_of(context) as steward:
+        home = steward.home
+        held = [each for path in receipts or () for each in receipts_in(home, read_file(path))]
+        anchors = call_worker(home.admin_socket, ListAnchors(), _ANSWER_SECONDS)
+        audit_key = home.public_keys.audit_key
+        checked = verify_chain(steward.log.database, audit_key, anchors, held, archive or ())
+    for problem in checked.problems:
+        say(problem)
+    if checked.problems:
+        raise typer.Exit(1)
+    unread = checked.unread_archives
+    matched = [r for r in held if not any(a.first <= r.seq <= a.last for a in unread)]
+    say(
+        f"The chain is intact. Rows: {checked.rows:,}. Signed checkpoints: "
+        f"{checked.checkpoints:,}. Receipts matched: {len(matched):,}."
+    )
+    for each in unread:
+        say(f"Rows {each.first} to {each.last} were not read: add --archive {each.name}")
+    if len(matched) < len(held):
+        say(f"Receipts for those rows, and so not checked: {len(held) - len(matched):,}.")
+        raise typer.Exit(1)
+
+
+@app.command("archive")
+def archive_old_rows(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="A new file.")],
+    keep_days: Annotated[int, typer.Option(min=0, max=36_500, help="Newer rows stay.")] = 365,
+) -> None:
+    """Move old rows into a file, which `audit verify --archive` can still check.
+
+    Example: sitefit-site audit archive /mnt/records/audit-2029.jsonl.gz --keep-days 365
+    """
+    from sitefit_admin.audit_store import archive_rows
+
+    with steward_of(context) as steward:
+        made = archive_rows(steward, file, keep_days)
+    if made is None:
+        say(f"No row is older than {keep_days} days.")
+    else:
+        say(f"Moved rows {made.first} to {made.last} to {file}. Keep it: later backups lack them.")
+
+
+@app.command()
+def export(
+    context: typer.Context, form: Annotated[Format, typer.Option("--format")] = Format.jsonl
+) -> None:
+    """Print every row that has not been archived.
+
+    Example: sitefit-site audit export --format csv > audit.csv
+    """
+    from sitefit_gateway.audit.export import csv_lines, json_lines
+
+    with steward_of(context, needs_worker=False) as steward:
+        steward.note("audit.export", format=form.value)
+        lines = csv_lines if form is Format.csv else json_lines
+        sys.stdout.writelines(lines(steward.log.rows()))

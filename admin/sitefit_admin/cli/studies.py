@@ -1,0 +1,167 @@
+"""`sitefit-site study`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import msgspec
+import typer
+
+from sitefit_admin.cli import study_text
+from sitefit_admin.cli.common import read_toml, steward_of
+from sitefit_admin.cli.groups import Group
+from sitefit_admin.cli.sources import Waive
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.sources import ColumnRule, Mapping
+from sitefit_protocol.text import aligned, assignments
+from sitefit_runtime.calls import StudyRecord, Terms
+
+if TYPE_CHECKING:
+    from sitefit_console.steward import Steward
+
+app = Group("Review, approve and withdraw studies.")
+
+Id = Annotated[str, typer.Argument(metavar="ID", help="A study's id, or its first 6 characters.")]
+SourceName = Annotated[str | None, typer.Option(help="Needed if the site has several.")]
+Renames = Annotated[
+    list[str] | None,
+    typer.Option("--map", metavar="VARIABLE=COLUMN", help="Take a variable from this column."),
+]
+MappingFile = Annotated[Path | None, typer.Option(help="A TOML file of recodes and conversions.")]
+Reason = Annotated[str, typer.Option(help="It goes in the audit log, so name no patient.")]
+
+
+@app.command("list")
+def list_studies(context: typer.Context) -> None:
+    """List the studies, newest first."""
+    with steward_of(context) as steward:
+        rows = [
+            (r.id[:12], r.state, r.study.master.name if r.study.master else "", r.study.title)
+            for r in steward.studies()
+        ]
+    print(aligned([("id", "state", "master", "title"), *rows]) if rows else "No proposals yet.")
+
+
+@app.command()
+def show(
+    context: typer.Context,
+    study: Id,
+    source: SourceName = None,
+    rename: Renames = None,
+    mapping: MappingFile = None,
+) -> None:
+    """Show what a study asks for, each rule's verdict, and a trial fit on this site's data.
+
+    Example: sitefit-site study show 3fa9c1 --source registry
+    """
+    with steward_of(context) as steward:
+        record = steward.study(study)
+        print(study_text.request(record), flush=True)
+        if source is None and not record.approval and len(steward.sources()) != 1:
+            print("\nAdd --source NAME for the rules' verdicts and a trial on your data.")
+            return
+        terms = _terms(steward, record, source, rename, mapping)
+        if record.approval:
+            terms = msgspec.structs.replace(terms, waivers=record.approval.terms.waivers)
+        print(study_text.assessment(terms.source, steward.assess(record.id, terms)))
+
+
+@app.command()
+def approve(
+    context: typer.Context,
+    study: Id,
+    source: SourceName = None,
+    days: Annotated[float, typer.Option(help="Until the approval expires.")] = 90,
+    budget: Annotated[int | None, typer.Option(help="Numbers that may be released.")] = None,
+    waive: Waive = None,
+    rename: Renames = None,
+    mapping: MappingFile = None,
+) -> None:
+    """Freeze an encrypted snapshot of the columns that a study needs, and let it run.
+
+    Example: sitefit-site study approve 3fa9c1 --source registry --days 30
+    """
+    waivers = assignments(waive or (), "--waive")
+    with steward_of(context) as steward:
+        terms = _terms(steward, steward.study(study), source, rename, mapping)
+        terms = msgspec.structs.replace(terms, days=days, budget=budget, waivers=waivers)
+        record = steward.approve(study, terms)
+        print(study_text.standing(record), *record.notes, sep="\n")
+
+
+@app.command()
+def reject(
+    context: typer.Context,
+    study: Id,
+    reason: Annotated[str, typer.Option(help="The master is shown this, so name no patient.")],
+) -> None:
+    """Turn a proposal down."""
+    with steward_of(context) as steward:
+        print(study_text.standing(steward.reject(study, reason)))
+
+
+@app.command()
+def withdraw(context: typer.Context, study: Id, reason: Reason = "") -> None:
+    """End an approval at once, mid-run too, and delete its snapshot."""
+    with steward_of(context) as steward:
+        print(study_text.standing(steward.withdraw(study, reason)))
+
+
+@app.command()
+def suspend(context: typer.Context, study: Id, reason: Reason = "") -> None:
+    """Stop a study for now, and keep its snapshot."""
+    with steward_of(context) as steward:
+        print(study_text.standing(steward.suspend(study, reason)))
+
+
+@app.command()
+def resume(context: typer.Context, study: Id, reason: Reason = "") -> None:
+    """Let a suspended study run again."""
+    with steward_of(context) as steward:
+        print(study_text.standing(steward.resume(study, reason)))
+
+
+@app.command()
+def top_up(
+    context: typer.Context,
+    study: Id,
+    numbers: Annotated[int, typer.Argument(help="How many more may be released.")],
+    reason: Reason,
+) -> None:
+    """Add to a study's budget.
+
+    Example: sitefit-site study top-up 3fa9c1 500 --reason "Reviewer asked for a re-run"
+    """
+    with steward_of(context) as steward:
+        print(study_text.standing(steward.top_up(study, numbers, reason)))
+
+
+def _terms(
+    steward: "Steward",
+    record: StudyRecord,
+    source: str | None,
+    renames: list[str] | None,
+    mapping_file: Path | None,
+) -> Terms:
+    current = record.approval.terms if record.approval else None
+    if source is None:
+        names = [current.source] if current else [each.name for each in steward.sources()]
+        if len(names) != 1:
+            raise SetupError(
+                "Which source should the study use?",
+                f"Add --source with one of: {', '.join(names)}."
+                if names
+                else "Add one with `sitefit-site source add`.",
+            )
+        source = names[0]
+    try:
+        mapping = msgspec.convert(read_toml(mapping_file), Mapping)
+    except msgspec.ValidationError as error:
+        raise SetupError(
+            f"{mapping_file} is not a valid mapping: {error}.", "Correct it."
+        ) from None
+    for variable, column in assignments(renames or (), "--map").items():
+        rule = mapping.get(variable, ColumnRule())
+        mapping[variable] = msgspec.structs.replace(rule, column=column)
+    if current and current.source == source:
+        mapping = current.mapping | mapping
+    return Terms(source=source, mapping=mapping)

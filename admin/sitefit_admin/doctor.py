@@ -1,0 +1,247 @@
+"""Looks a site over. Each check says what it saw, or raises with the cause and the fix."""
+
+import os
+import re
+import shutil
+import ssl
+import stat
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+import sqlalchemy as sa
+from cryptography import x509
+
+from sitefit_admin.common import acting, is_listened_on, require_every_folder
+from sitefit_admin.supervisor import worker_running
+from sitefit_console.steward import Steward
+from sitefit_gateway.audit.log import KEY_FILE
+from sitefit_gateway.proxy.tls import server_context
+from sitefit_gateway.storage.database import SQLITE_FILE
+from sitefit_gateway.storage.schema import audit
+from sitefit_policies.profile import load_profile
+from sitefit_protocol import limits
+from sitefit_protocol.errors import SetupError, SitefitError, SiteUnavailable
+from sitefit_runtime import certificates
+from sitefit_runtime.calls import CheckHealth
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.settings import host_and_port
+from sitefit_runtime.worker_link import call_worker
+
+_ANSWER_SECONDS = 10
+_WARN_CERTIFICATE_DAYS = 30
+_WARN_BACKUP_DAYS = 31
+_WARN_FREE_BYTES = 1024 * limits.MIB
+_LEAST_FREE_BYTES = 100 * limits.MIB
+_SET_CLOCK = "Set it, and keep it right: `timedatectl set-ntp true`."
+_START = "Start the site. On the appliance, see `journalctl -u 'sitefit-*'`."
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    verdict: Literal["ok", "warning", "FAILED"]
+    text: str
+
+
+class _Advice(SetupError):
+    """Not a fault yet."""
+
+
+def examine(home: SiteHome, actor: str) -> Iterator[Finding]:
+    require_every_folder(home)
+    with ExitStack() as stack:
+        site = _Examined(home, actor, stack)
+        checks: dict[str, Callable[[], str]] = {
+            "settings": site.settings,
+            "permissions": site.permissions,
+            "disk": site.disk,
+            "certificate": site.certificate,
+            "gateway": site.gateway,
+            "console": site.console,
+            "sandbox": site.sandbox,
+            "clock": site.clock,
+            "chain": site.chain,
+            "backup": site.backup,
+        }
+        for name, check in checks.items():
+            try:
+                yield Finding(name, "ok", check())
+            except SitefitError as error:
+                yield Finding(
+                    name, "warning" if isinstance(error, _Advice) else "FAILED", str(error)
+                )
+            except OSError as error:
+                yield Finding(name, "FAILED", f"{error.strerror}: {error.filename}. Put it back.")
+
+
+class _Examined:
+    def __init__(self, home: SiteHome, actor: str, stack: ExitStack) -> None:
+        self._home = home
+        self._settings = home.settings
+        self._actor = actor
+        self._stack = stack
+        try:
+            call_worker(home.admin_socket, CheckHealth(), _ANSWER_SECONDS)
+            self._is_serving = True
+        except SiteUnavailable:
+            self._is_serving = False
+
+    @cached_property
+    def _steward(self) -> Steward:
+        return self._stack.enter_context(acting(self._home, self._actor))
+
+    def settings(self) -> str:
+        settings = self._settings
+        load_profile(settings.policy, self._home.root)
+        if re.search(r"://[^/@]*:[^/@]*@|password=", settings.database):
+            raise _Advice("site.toml holds the database's password.", "Move it to a passfile.")
+        return f"{settings.name} at {settings.url}, with the profile {settings.policy}."
+
+    def permissions(self) -> str:
+        home = self._home
+        for path in (home.root, home.settings_file, home.public_keys_file):
+            _forbid(path, 0o022, "Others can change", "go-w")
+        for folder in (home.gateway, home.console, home.worker):
+            _forbid(folder, 0o077, "Others can reach", "go=")
+            owner = folder.stat().st_uid
+            for path in folder.rglob("*"):
+                if os.path.exists(path) and path.lstat().st_uid != owner:
+                    raise SetupError(
+                        f"{path} is not its folder's owner's.",
+                        f"Run `chown -R --reference={folder} {folder}`.",
+                    )
+        for path in (home.audit, home.run_socket.parent, home.admin_socket.parent):
+            _forbid(path, 0o007, "Anyone can reach", "o=")
+        if not (key := home.root / self._settings.tls.key).is_relative_to(home.gateway):
+            _forbid(key, 0o007, "Anyone can read", "o=")
+        if home.gateway.stat().st_uid == home.worker.stat().st_uid:
+            return "Only the site's user can reach its folders."
+
+        gateway = home.gateway.stat()
+        if (admin := home.admin_socket.parent.stat()).st_gid == gateway.st_gid or (
+            admin.st_uid == gateway.st_uid
+        ):
+            raise SetupError("The gateway can reach the admin socket.", "Provision again.")
+        for name, needed in ((KEY_FILE, 0o040), (SQLITE_FILE, 0o060)):
+            if (path := home.audit / name).exists():
+                status = path.stat()
+                if status.st_gid != home.audit.stat().st_gid or ~status.st_mode & needed:
+                    raise SetupError(f"A service cannot open {path}.", "Provision again.")
+        return "Gateway and worker are separate users, and each folder is closed to the rest."
+
+    def disk(self) -> str:
+        free = shutil.disk_usage(self._home.root).free
+        seen = f"{free // limits.MIB:,} MiB are free."
+        if free < _WARN_FREE_BYTES:
+            kind = SetupError if free < _LEAST_FREE_BYTES else _Advice
+            raise kind(seen, "Add space, or see `audit archive`. A full disk stops every release.")
+        return seen
+
+    def certificate(self) -> str:
+        server_context(self._home)
+        certificate = certificates.certificate(self._home)
+        renew = "Get a new one from its issuer, and restart the site."
+        if certificates.is_made_here(certificate):
+            renew = "Run `sitefit-site renew-certificate`."
+            if not self._settings.tls.pin:
+                raise _Advice(
+                    "No authority vouches for the certificate, and the card has no pin.",
+                    "Unless a proxy with its own certificate is in front, set tls.pin = true.",
+                )
+        now, end = datetime.now(UTC), certificate.not_valid_after_utc
+        if now < certificate.not_valid_before_utc:
+            raise SetupError("It is not valid yet.", "Check the clock.")
+        if now > end:
+            raise SetupError(f"It expired on {end:%Y-%m-%d}.", renew)
+        if (end - now).days < _WARN_CERTIFICATE_DAYS:
+            raise _Advice(f"It expires on {end:%Y-%m-%d}.", renew)
+        return f"It is valid until {end:%Y-%m-%d}."
+
+    def gateway(self) -> str:
+        address = self._settings.listen
+        self._require_listener(address)
+        host, port = host_and_port(address)
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)  # noqa: S104
+        try:
+            pem = ssl.get_server_certificate((host, port), timeout=_ANSWER_SECONDS)
+        except OSError:
+            raise SetupError(f"What listens on {address} does not speak TLS.", _START) from None
+        if x509.load_pem_x509_certificate(pem.encode()) != certificates.certificate(self._home):
+            raise SetupError("It serves another certificate than the one on disk.", "Restart it.")
+        return f"It answers on {address}."
+
+    def console(self) -> str:
+        self._require_listener(self._settings.console)
+        return f"It listens on {self._settings.console}."
+
+    def sandbox(self) -> str:
+        self._stack.enter_context(worker_running(self._home))
+        health = call_worker(self._home.admin_socket, CheckHealth(), _ANSWER_SECONDS)
+        if not health.sandboxed:
+            raise SetupError("The worker has no sandbox.", "Run the site on Linux with libseccomp.")
+        if health.signing_key != self._home.public_keys.signing_key:
+            raise SetupError(
+                "The worker's key is not the one in the site's card.",
+                "Run `sitefit-site rotate-key identity`, or restore a backup.",
+            )
+        return "The worker answers, and proved its sandbox when it started."
+
+    def clock(self) -> str:
+        leeway = limits.CLOCK_LEEWAY_SECONDS
+        for row in self._steward.log.tail(1):
+            if isinstance(row.at, int) and row.at / 1e6 > time.time() + leeway:
+                raise SetupError("It is behind the time of the last audit row.", _SET_CLOCK)
+        if not _is_synchronised():
+            cause = f"No time server is known to keep it, and masters need it within {leeway} s."
+            raise _Advice(cause, _SET_CLOCK)
+        return "A time server keeps it."
+
+    def chain(self) -> str:
+        if self._steward.log.key.public != self._home.public_keys.audit_key:
+            raise SetupError(
+                "The audit key is not the one in the site's card.",
+                "Run `sitefit-site rotate-key identity`, or restore a backup.",
+            )
+        checked = self._steward.verify_audit()
+        if checked.problems:
+            raise SetupError(
+                checked.problems[0], "Keep the files as evidence, and see `audit verify`."
+            )
+        return f"It is intact through row {checked.rows:,}."
+
+    def backup(self) -> str:
+        made = sa.and_(audit.c.action == "site.backup", audit.c.decision == "done")
+        with self._steward.log.database.reading() as connection:
+            latest = connection.scalar(sa.select(sa.func.max(audit.c.at)).where(made))
+        if not isinstance(latest, int) or time.time() - latest / 1e6 > _WARN_BACKUP_DAYS * 86_400:
+            cause = f"None was made in the last {_WARN_BACKUP_DAYS} days."
+            raise _Advice(cause, "Run `sitefit-site backup FILE`.")
+        return f"The last was made on {datetime.fromtimestamp(latest / 1e6, UTC):%Y-%m-%d}."
+
+    def _require_listener(self, address: str) -> None:
+        if not is_listened_on(address):
+            kind = SetupError if self._is_serving else _Advice
+            raise kind(f"Nothing listens on {address}.", _START)
+
+
+def _forbid(path: Path, bits: int, cause: str, change: str) -> None:
+    if stat.S_IMODE(path.stat().st_mode) & bits:
+        raise SetupError(f"{cause} {path}.", f"Run `chmod {change} {path}`.")
+
+
+def _is_synchronised() -> bool:
+    if (program := shutil.which("timedatectl")) is None:
+        return False
+    command = [program, "show", "--property=NTPSynchronized", "--value"]
+    try:
+        asked = subprocess.run(command, capture_output=True, timeout=_ANSWER_SECONDS)
+    except subprocess.TimeoutExpired:
+        return False
+    return asked.stdout.strip() == b"yes"

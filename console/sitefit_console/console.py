@@ -1,0 +1,76 @@
+"""The console's parts, put together from a site's folder. Every page and chore works with them."""
+
+import time
+from contextlib import suppress
+
+from sitefit_console.accounts import Accounts
+from sitefit_console.sessions import Sessions
+from sitefit_console.steward import Steward
+from sitefit_console.store import open_state
+from sitefit_console.watch.chain import Chain
+from sitefit_console.watch.flags import Flags
+from sitefit_console.watch.follower import Follower
+from sitefit_console.watch.index import Index
+from sitefit_console.watch.metrics import Counters
+from sitefit_gateway.audit.log import AuditLog, read_head
+from sitefit_gateway.audit.rows import Entry
+from sitefit_gateway.storage.schema import chain_head
+from sitefit_policies.access import RateLimit
+from sitefit_protocol.errors import SitefitError
+from sitefit_runtime import calls
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.worker_link import call_worker
+
+_LIST_SECONDS = 3.0  # a stuck worker must not take the audit pages down with it
+
+
+class Console:
+    def __init__(self, home: SiteHome, log: AuditLog) -> None:
+        self.home = home
+        self.log = log
+        self.state = open_state(home)
+        self.accounts = Accounts(self.state)
+        self.sessions = Sessions(self.state)
+        self.flags = Flags(self.state)
+        self.index = Index(home)
+        self.counters = Counters()
+        self.chain = Chain(home, self.state)
+        self.follower = Follower(log, self.state, self.index, self.studies, self.counters.count)
+        self.notices: dict[str, str] = {}  # by cookie: what to say on the next page
+        self._schedule = Steward(home, log, "schedule")
+        self._throttled_rows = RateLimit(per_second=0.1, burst=50)
+
+    def studies(self) -> list[calls.StudyRecord]:
+        return call_worker(self.home.admin_socket, calls.ListStudies(), _LIST_SECONDS)
+
+    def worker_health(self) -> calls.Health | None:
+        try:
+            return self._schedule.health()
+        except SitefitError:
+            return None
+
+    def audit_works(self) -> bool:
+        """Whether a row could be appended now, found out without adding one."""
+        try:
+            with self.log.database.writing() as connection:
+                connection.execute(chain_head.update().values(seq=chain_head.c.seq))
+                return read_head(connection).is_signed_by(self.log.key.public)
+        except SitefitError:
+            return False
+
+    def refresh_due(self) -> None:
+        """A refresh that fails is in the audit log, and becomes a flag from there."""
+        if self.worker_health():
+            for study in self._schedule.due_refreshes():
+                with suppress(SitefitError):
+                    self._schedule.refresh(study)
+
+    def audit_failure(
+        self, action: str, name: str, address: str, reason: str, detail: str = ""
+    ) -> None:
+        # Throttled tries cost their sender nothing, so they must not be able to fill the disk.
+        if reason == "throttled" and not self._throttled_rows.allows("", time.monotonic()):
+            return
+        entry = Entry(action=action, actor=name, actor_name=name, address=address, detail=detail)
+        entry.decision, entry.reason = "failed", reason
+        self.log.append([entry])

@@ -1,0 +1,155 @@
+"""The audit log: filtered and paged, one row, one run, and exports."""
+
+import json
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from itertools import chain, islice
+from typing import Any
+
+from aiohttp import web
+
+from sitefit_console import vocabulary
+from sitefit_console.page_request import Download, PageRequest, not_found
+from sitefit_console.watch import search
+from sitefit_console.watch.index import DAY
+from sitefit_console.watch.totals import Period, find_run
+from sitefit_gateway.audit.export import csv_lines, json_lines
+from sitefit_gateway.audit.rows import Row
+from sitefit_protocol.errors import SetupError
+
+_PAGE_ROWS = 50
+_TIMELINE_ROWS = 600
+_NUMBERS_SHOWN = 8
+_CHUNK_LINES = 1000
+_STRANGERS = "-"  # as `actor`: nobody proved who they were
+_FAMILIES = {"requests": True, "acts": False}  # as `action`
+
+
+def show(request: PageRequest) -> web.Response:
+    console, wanted = request.console, _filter(request)
+    before, after = _seq(request, "before"), _seq(request, "after")
+    rows = search.search(
+        console.log,
+        console.index,
+        wanted,
+        _PAGE_ROWS + 1,
+        before=before or search.LAST_SEQ,
+        after=after,
+    )
+    has_more = len(rows) > _PAGE_ROWS
+    rows = (rows[-_PAGE_ROWS:] if after is None else rows[:_PAGE_ROWS])[::-1]
+    actors = {master.id: master.name for master in request.steward.masters()}
+    actors |= {user.name: user.name for user in console.accounts.all()}
+    return request.page(
+        "log",
+        rows=rows,
+        filters=_asked(request),
+        has_newer=bool(before) if after is None else has_more,
+        has_older=has_more or after is not None,
+        actors={_STRANGERS: "Strangers", **actors},
+        actions={"requests": "Any request", "acts": "Any act by staff"}
+        | vocabulary.REQUESTS
+        | vocabulary.ACTS,
+        decisions={decision: decision.capitalize() for decision in vocabulary.DECISIONS},
+        reasons=dict(sorted(vocabulary.REASONS.items(), key=lambda item: item[1])),
+    )
+
+
+def row(request: PageRequest) -> web.Response:
+    for found in search.fetch(request.console.log, [int(request.parts["seq"])]):
+        return request.page("row", row=found, is_intact=found.computed_hash() == found.row_hash)
+    raise SetupError("The log has no such row.", "It may have been archived.", code="not-found")
+
+
+def run(request: PageRequest) -> web.Response:
+    console, which = request.console, {"study": request.parts["study"], "run": request.parts["run"]}
+    found = find_run(console.index, **which)
+    if found is None:
+        raise not_found("run")
+    rows = search.search(
+        console.log, console.index, search.Filter(which), _TIMELINE_ROWS, after=found.first_seq - 1
+    )
+    steps = [(each, _query(each)) for each in rows]
+    return request.page("run", run=found, steps=steps, is_cut=len(rows) == _TIMELINE_ROWS)
+
+
+def export(request: PageRequest) -> Download:
+    form = request.form["format"]
+    if form not in ("csv", "jsonl"):
+        raise SetupError(f"There is no format {form!r}.", "Choose CSV or JSON Lines.")
+    wanted = _filter(request)
+    request.steward.note("audit.export", format=form, filter=_asked(request))
+    rows = chain.from_iterable(search.every_match(request.console.log, wanted))
+    name = f"audit-{datetime.now(UTC):%Y%m%d-%H%M%S}.{form}"
+    if form == "jsonl":
+        return Download(name, "application/jsonl", _chunks(json_lines(rows)))
+    # Without the byte-order mark, Excel garbles every accented name.
+    return Download(name, "text/csv", _chunks(chain(["\ufeff"], csv_lines(rows))))
+
+
+def period_asked(request: PageRequest) -> tuple[int | None, int | None]:
+    """`from` and `to`, in seconds. A `to` that is a day includes that day."""
+    since, until = (request.query.get(name, "") for name in ("from", "to"))
+    whole_day = DAY if len(until) <= len("2026-01-31") else 0
+    return _seconds(since) if since else None, _seconds(until) + whole_day if until else None
+
+
+def period_query(period: Period) -> dict[str, str]:
+    """The other way round."""
+    if period.grain == DAY:
+        ends, style = (period.since, period.until - DAY), "%Y-%m-%d"
+    else:
+        ends, style = (period.since, period.until), "%Y-%m-%dT%H:%M"
+    since, until = (datetime.fromtimestamp(end, UTC).strftime(style) for end in ends)
+    return {"from": since, "to": until}
+
+
+def _seconds(text: str) -> int:
+    try:
+        moment = datetime.fromisoformat(text)
+        if not 1970 <= moment.year <= 2999:
+            raise ValueError
+    except ValueError:
+        raise SetupError(f"{text[:40]!r} is not a date.", "Write it like 2026-01-31.") from None
+    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+
+
+def _asked(request: PageRequest) -> dict[str, str]:
+    names = (*search.COLUMNS, "from", "to")
+    return {name: request.query[name] for name in names if request.query.get(name)}
+
+
+def _filter(request: PageRequest) -> search.Filter:
+    equal = {name: value for name, value in _asked(request).items() if name in search.COLUMNS}
+    if equal.get("actor") == _STRANGERS:
+        equal["actor"] = ""
+    requests = _FAMILIES[equal.pop("action")] if equal.get("action") in _FAMILIES else None
+    return search.Filter(equal, *period_asked(request), requests=requests)
+
+
+def _seq(request: PageRequest, name: str) -> int | None:
+    text = request.query.get(name, "")
+    return int(text) if text.isdecimal() and len(text) < 16 else None
+
+
+def _query(row: Row) -> dict[str, str]:
+    """What a round evaluated, in a line for each array."""
+    try:
+        asked = json.loads(row.query)
+        arrays = {name: _array_text(array) for name, array in asked["arrays"].items()}
+        return {"step": str(asked["step"]), **arrays}
+    except (ValueError, TypeError, KeyError, AttributeError):
+        return {"query": row.query[:200]} if row.query else {}
+
+
+def _array_text(array: Any) -> str:
+    if isinstance(array, dict):
+        return f"{' × '.join(map(str, array['shape']))} numbers, recorded by their hash"
+    shown = [f"{n:.4g}" if isinstance(n, float) else str(n) for n in array[:_NUMBERS_SHOWN]]
+    rest = len(array) - len(shown)
+    return ", ".join(shown) + (f" and {rest:,} more" if rest else "")
+
+
+def _chunks(lines: Iterator[str]) -> Iterator[bytes]:
+    while chunk := "".join(islice(lines, _CHUNK_LINES)):
+        yield chunk.encode()

@@ -1,0 +1,91 @@
+"""The inbox, one study's page, and what a steward does after approving."""
+
+from aiohttp import web
+
+from sitefit_console.page_request import PageRequest, not_found
+from sitefit_console.pages import revisions
+from sitefit_console.watch.totals import latest_runs
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.keys import key_id
+from sitefit_runtime.calls import StudyRecord
+
+_RUNS_SHOWN = 10
+
+
+def inbox(request: PageRequest) -> web.Response:
+    records = list(request.studies.values())
+    if request.outage:
+        raise request.outage
+    waiting = [record for record in records if record.state == "pending"]
+    return request.page(
+        "studies",
+        proposals=waiting,
+        revised={record.id for record in waiting if revisions.earlier_version(record, records)},
+        in_force=[record for record in records if record.approval],
+        ended=[record for record in records if not record.approval and record.state != "pending"],
+    )
+
+
+def show(request: PageRequest, review: object = None) -> web.Response:
+    record, records = record_of(request), list(request.studies.values())
+    earlier = revisions.earlier_version(record, records)
+    master = record.study.master
+    registered = {each.id: each for each in request.steward.masters()}
+    return request.page(
+        "study",
+        record=record,
+        registered=registered.get(master.id) if master else None,
+        own_id=key_id(request.console.home.public_keys.signing_key),
+        site_standings=revisions.site_standings(record, records),
+        earlier=earlier,
+        changes=revisions.changes(earlier, record) if earlier else [],
+        runs=latest_runs(request.console.index, _RUNS_SHOWN, record.id),
+        sources={source.name: source.name for source in request.steward.sources()},
+        review=review,
+    )
+
+
+def reject(request: PageRequest) -> web.Response:
+    request.steward.reject(record_of(request).id, request.form["rejection"])
+    return back_to_study(request, "The study is rejected. Its master can read your reason.")
+
+
+def suspend(request: PageRequest) -> web.Response:
+    request.steward.suspend(record_of(request).id, request.form["reason"])
+    return back_to_study(request, "The study is suspended. Nothing leaves until it is resumed.")
+
+
+def resume(request: PageRequest) -> web.Response:
+    request.steward.resume(record_of(request).id, request.form["reason"])
+    return back_to_study(request, "The study can run again.")
+
+
+def withdraw(request: PageRequest) -> web.Response:
+    request.steward.withdraw(record_of(request).id, request.form["reason"])
+    return back_to_study(request, "The study is withdrawn, and its snapshot deleted.")
+
+
+def top_up(request: PageRequest) -> web.Response:
+    numbers = request.form.whole_number("numbers", "The top-up") or 0
+    request.steward.top_up(record_of(request).id, numbers, request.form["reason"])
+    return back_to_study(request, f"The budget is larger by {numbers:,} numbers.")
+
+
+def refresh(request: PageRequest) -> web.Response:
+    waivers = {"difference": request.form["difference"]} if request.form["difference"] else {}
+    result = request.steward.refresh(record_of(request).id, waivers)
+    if result.problem:
+        raise SetupError("The refresh was not taken.", "The reason is given below.")
+    if result.outcome == "unchanged":
+        return back_to_study(request, "The source has not changed, so the snapshot stays.")
+    return back_to_study(request, "A new snapshot is in service.")
+
+
+def record_of(request: PageRequest) -> StudyRecord:
+    if record := request.studies.get(request.parts["study"]):
+        return record
+    raise request.outage or not_found("study")
+
+
+def back_to_study(request: PageRequest, notice: str) -> web.Response:
+    return request.go(f"/studies/{request.parts['study']}", notice)

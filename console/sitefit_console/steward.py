@@ -1,0 +1,250 @@
+"""All that a steward can do, for the command line and the console alike. Every act is audited."""
+
+import json
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from msgspec.structs import replace
+
+from sitefit_gateway.audit.log import AuditLog
+from sitefit_gateway.audit.rows import Entry
+from sitefit_gateway.audit.verify import Verification, verify
+from sitefit_gateway.storage.access import Access, RegisteredMaster
+from sitefit_policies.access import network
+from sitefit_protocol.cards import MasterCard
+from sitefit_protocol.encoding import printable
+from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.messages import Receipt, StudyState
+from sitefit_protocol.sources import Catalogue, Source
+from sitefit_runtime import calls
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.worker_link import call_worker
+
+R = TypeVar("R")
+
+_HEALTH_SECONDS = 3.0
+
+
+class Steward:
+    """Acts in the name of `actor`. Its methods block, and may be called from any thread."""
+
+    def __init__(self, home: SiteHome, log: AuditLog, actor: str, address: str = "local") -> None:
+        self.home = home
+        self.log = log
+        self.actor = printable(actor)
+        self._address = address
+        self._access = Access(log.database)
+
+    def masters(self) -> list[RegisteredMaster]:
+        return self._access.masters()
+
+    def add_master(self, card: MasterCard, networks: Sequence[str] = ()) -> None:
+        """Adding a master again replaces its networks and lifts a revocation."""
+        allowed = [str(network(each)) for each in networks]
+        for other in self.masters():
+            if other.name.casefold() == card.name.casefold() and other.id != card.id:
+                if other.revoked:
+                    continue
+                raise SetupError(
+                    f"A master with another key is already called {card.name}.",
+                    "Confirm the new fingerprint with its owner, then revoke the old one.",
+                )
+        with self.act("master.add", master=card.id, name=card.name, networks=allowed):
+            self._call(calls.AddMaster(card=card))
+            self._access.register(card, allowed)
+
+    def revoke_master(self, name_or_id: str) -> RegisteredMaster:
+        digits = name_or_id.replace(" ", "")
+        found = [
+            master
+            for master in self.masters()
+            if not master.revoked
+            and (master.name == name_or_id or (len(digits) >= 8 and master.id.startswith(digits)))
+        ]
+        if len(found) != 1:
+            raise SetupError(
+                f"{name_or_id!r} does not name one active master.",
+                "Give a name or fingerprint from `sitefit-site master list`.",
+            )
+        with self.act("master.revoke", narrows=True, master=found[0].id, name=found[0].name):
+            try:
+                self._access.revoke(found[0].id)
+            finally:  # either one is enough to shut the master out
+                self._call(calls.RevokeMaster(master=found[0].id))
+        return found[0]
+
+    def sources(self) -> list[calls.SourceRecord]:
+        return self._call(calls.ListSources())
+
+    def add_source(
+        self, name: str, source: Source, refresh_hours: float | None = None, replace: bool = False
+    ) -> calls.SourceRecord:
+        # The location as typed may hold a password, so only the checked one is recorded.
+        with self.act("source.add", source=name, replace=replace) as done:
+            added = self._call(
+                calls.AddSource(
+                    name=name, source=source, refresh_hours=refresh_hours, replace=replace
+                )
+            )
+            done.detail = _detail(source=name, kind=added.kind, location=added.location)
+        return added
+
+    def remove_source(self, name: str) -> None:
+        with self.act("source.remove", source=name):
+            self._call(calls.RemoveSource(name=name))
+
+    def test_source(self, name: str) -> Catalogue:
+        with self.act("source.test", source=name):
+            return self._call(calls.InspectSource(name=name))
+
+    def studies(self) -> list[calls.StudyRecord]:
+        return self._call(calls.ListStudies())
+
+    def study(self, id_or_prefix: str) -> calls.StudyRecord:
+        return self._call(calls.FindStudy(prefix=id_or_prefix))
+
+    def assess(self, study: str, terms: calls.Terms) -> calls.Assessment:
+        """Try a study on a source. The answer holds counts, and is for the steward alone."""
+        study = self.study(study).id
+        with self.act("study.trial", study, source=terms.source):
+            return self._call(calls.Assess(study=study, terms=terms))
+
+    def approve(
+        self, study: str, terms: calls.Terms, *, accepts_exposure: bool = True
+    ) -> calls.StudyRecord:
+        """Whoever accepts an exposure unseen must show the steward the approval's `exposure`."""
+        study = self.study(study).id
+        with self.act(
+            "study.approve",
+            study,
+            source=terms.source,
+            days=terms.days,
+            budget=terms.budget,
+            waivers=terms.waivers,
+            mapped=sorted(terms.mapping),  # a recode may quote the source's values
+        ) as done:
+            record = self._call(
+                calls.Approve(
+                    study=study, terms=terms, by=self.actor, accepts_exposure=accepts_exposure
+                )
+            )
+            if record.approval and record.approval.exposure:
+                done.reason = "exposure-accepted"
+        return record
+
+    def reject(self, study: str, reason: str) -> calls.StudyRecord:
+        """The master is shown this reason."""
+        return self._set_state("study.reject", study, "rejected", reason)
+
+    def withdraw(self, study: str, reason: str = "") -> calls.StudyRecord:
+        return self._set_state("study.withdraw", study, "withdrawn", reason)
+
+    def suspend(self, study: str, reason: str = "") -> calls.StudyRecord:
+        return self._set_state("study.suspend", study, "suspended", reason)
+
+    def resume(self, study: str, reason: str = "") -> calls.StudyRecord:
+        return self._set_state("study.resume", study, "approved", reason)
+
+    def top_up(self, study: str, numbers: int, reason: str) -> calls.StudyRecord:
+        if not reason.strip():
+            raise SetupError("A top-up needs a reason.", "It goes in the audit log.")
+        study = self.study(study).id
+        with self.act("study.top-up", study, numbers=numbers, reason=reason):
+            return self._call(calls.TopUp(study=study, numbers=numbers))
+
+    def refresh(self, study: str, waivers: Mapping[str, str] | None = None) -> calls.Refreshed:
+        study = self.study(study).id
+        with self.act("study.refresh", study, waivers=dict(waivers or {})) as done:
+            result = self._call(calls.Refresh(study=study, waivers=dict(waivers or {})))
+            done.reason = result.outcome
+            if result.problem:
+                done.decision, done.reason = "failed", f"{result.outcome}: {result.reason}"
+        return result
+
+    def due_refreshes(self) -> list[str]:
+        return self._call(calls.ListDueRefreshes())
+
+    def health(self) -> calls.Health:
+        return call_worker(self.home.admin_socket, calls.CheckHealth(), _HEALTH_SECONDS)
+
+    def verify_audit(self, receipts: Iterable[Receipt] = ()) -> Verification:
+        anchors = self._call(calls.ListAnchors())
+        return verify(self.log.database, self.home.public_keys.audit_key, anchors, receipts)
+
+    def note(self, action: str, study: str = "", **detail: Any) -> None:
+        """Audit an act that changes nothing, such as an export."""
+        self.log.append([self._entry(action, study, detail)])
+
+    def note_done(self, action: str, **detail: Any) -> None:
+        """Audit an act that has happened already."""
+        self._record_outcome(self._entry(action, "", detail))
+
+    @contextmanager
+    def act(
+        self, action: str, study: str = "", *, narrows: bool = False, **detail: Any
+    ) -> Iterator[Entry]:
+        """One row before the act, so that none goes unrecorded, and one for how it ended.
+
+        An act that only narrows access goes ahead even when the log cannot be written. How an
+        act ended then waits at the worker, and gets its row once the log is back.
+        """
+        done = self._entry(action, study, detail)
+        try:
+            self.log.append([replace(done, decision="requested")])
+        except SitefitError:
+            if not narrows:
+                raise
+        try:
+            yield done
+        except SitefitError as error:
+            # The error's text may quote a row.
+            failed = replace(done, decision="failed", reason=error.code or type(error).__name__)
+            with suppress(SitefitError):
+                self._record_outcome(failed)
+            raise
+        self._record_outcome(done)
+
+    def _record_outcome(self, entry: Entry) -> None:
+        try:
+            self.log.append([entry])
+        except SitefitError as error:
+            fields = ("action", "actor", "address", "study", "decision", "reason", "detail")
+            act = calls.Act(**{name: getattr(entry, name) for name in fields}, at=time.time())
+            cause = "It was done, and will be recorded once the audit log is back."
+            try:
+                call_worker(self.home.admin_socket, calls.KeepAct(act=act), _HEALTH_SECONDS)
+            except SitefitError:
+                cause = "It was done, but could not be recorded. Tell your auditor."
+            raise SetupError(f"{cause} {error.cause}", error.next_step, code=error.code) from None
+
+    def _set_state(
+        self, action: str, study: str, state: StudyState, reason: str
+    ) -> calls.StudyRecord:
+        study = self.study(study).id
+        with self.act(action, study, narrows=state != "approved", reason=reason):
+            return self._call(
+                calls.SetState(study=study, state=state, by=self.actor, reason=reason)
+            )
+
+    def _entry(self, action: str, study: str, detail: Mapping[str, Any]) -> Entry:
+        return Entry(
+            action=action,
+            actor=self.actor,
+            actor_name=self.actor,
+            address=self._address,
+            study=study,
+            decision="done",
+            detail=_detail(**detail),
+        )
+
+    def _call(self, call: calls.Call[R]) -> R:
+        limits = self.home.settings.limits
+        seconds = 2 * (limits.extract_seconds + limits.compute_seconds) + 60
+        return call_worker(self.home.admin_socket, call, seconds)
+
+
+def _detail(**detail: Any) -> str:
+    given = {key: value for key, value in detail.items() if value not in (None, "", [], {}, False)}
+    return printable(json.dumps(given, ensure_ascii=False))[:20_000] if given else ""

@@ -1,0 +1,128 @@
+"""An index of the audit log, so that pages stay quick however long it grows.
+
+It holds nothing that the log does not, and is rebuilt whenever it is missing or out of step.
+"""
+
+import hashlib
+import time
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+
+from sitefit_console.store import Store
+from sitefit_console.vocabulary import is_request
+from sitefit_gateway.audit.rows import Row
+from sitefit_protocol.errors import SetupError
+from sitefit_runtime.home import SiteHome
+
+MINUTE, HOUR, DAY = 60, 3600, 86_400
+_KEPT_SECONDS = {MINUTE: 2 * HOUR, HOUR: 35 * DAY, DAY: 100 * 365 * DAY}
+
+# In `rows`, each text is an 8-byte key: narrow rows make any mix of filters one quick scan.
+_MIGRATIONS = (
+    """
+    CREATE TABLE rows (
+        seq INTEGER PRIMARY KEY, at INTEGER, is_request INTEGER, decision INTEGER, action INTEGER,
+        reason INTEGER, actor INTEGER, study INTEGER, address INTEGER, run INTEGER, row_hash INTEGER
+    );
+    CREATE TABLE totals (
+        grain INTEGER, start INTEGER, actor TEXT, study TEXT, decision TEXT, reason TEXT,
+        requests INTEGER, numbers INTEGER,
+        PRIMARY KEY (grain, start, actor, study, decision, reason)
+    ) WITHOUT ROWID;
+    CREATE TABLE runs (
+        study TEXT, run TEXT, actor_name TEXT, first_seq INTEGER, started_at REAL, ended_at REAL,
+        rounds INTEGER, numbers INTEGER, is_closed INTEGER, problem TEXT, PRIMARY KEY (study, run)
+    );
+    CREATE INDEX newest_runs ON runs (first_seq);
+    CREATE INDEX newest_runs_of_study ON runs (study, first_seq);
+    """,
+)
+_ADD_ROW = "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_ADD_TO_TOTAL = """
+    INSERT INTO totals VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+    SET requests = requests + excluded.requests, numbers = numbers + excluded.numbers
+"""
+_ADD_TO_RUN = """
+    INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+    SET ended_at = excluded.ended_at, rounds = max(rounds, excluded.rounds),
+        numbers = numbers + excluded.numbers, is_closed = max(is_closed, excluded.is_closed),
+        problem = CASE WHEN excluded.is_closed THEN problem ELSE excluded.problem END
+"""
+
+
+@lru_cache(maxsize=4096)
+def key(text: str) -> int:
+    if not text:
+        return 0
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], signed=True)
+
+
+class Index:
+    def __init__(self, home: SiteHome) -> None:
+        path = home.console / "audit-index.db"
+        try:
+            self.store = Store(path, _MIGRATIONS)
+            self.span()
+        except SetupError:  # damaged, or from another version
+            for file in home.console.glob(f"{path.name}*"):
+                file.unlink()
+            self.store = Store(path, _MIGRATIONS)
+        self.store.select("PRAGMA journal_mode = WAL")
+
+    def span(self) -> tuple[int, int]:
+        """The first and last row that it holds, or zeros."""
+        ((first, last),) = self.store.select(
+            "SELECT (SELECT min(seq) FROM rows), (SELECT max(seq) FROM rows)"
+        )
+        return first or 0, last or 0
+
+    def holds(self, seq: int, row_hash: str) -> bool:
+        query = "SELECT 1 FROM rows WHERE seq = ? AND row_hash = ?"
+        return bool(self.store.select(query, seq, key(row_hash)))
+
+    def clear(self) -> None:
+        with self.store.writing() as database:
+            database.execute("DELETE FROM rows")
+            database.execute("DELETE FROM totals")
+            database.execute("DELETE FROM runs")
+
+    def add(self, rows: Sequence[Row]) -> None:
+        oldest = {grain: time.time() - kept for grain, kept in _KEPT_SECONDS.items()}
+        requests = [row for row in rows if is_request(row)]
+        with self.store.writing() as database:
+            database.executemany(_ADD_ROW, map(_keys, rows))
+            database.executemany(_ADD_TO_TOTAL, _totals(requests, oldest))
+            database.executemany(
+                _ADD_TO_RUN, (_run(row) for row in requests if row.run and row.decision != "denied")
+            )
+            database.executemany("DELETE FROM totals WHERE grain = ? AND start < ?", oldest.items())
+
+
+def _keys(row: Row) -> tuple[int, ...]:
+    texts = row.decision, row.action, row.reason, row.actor, row.study, row.address, row.run
+    return row.seq, row.at, is_request(row), *map(key, texts), key(row.row_hash)
+
+
+def _totals(rows: Sequence[Row], oldest: dict[int, float]) -> list[tuple[object, ...]]:
+    requests: Counter[tuple[object, ...]] = Counter()
+    numbers: Counter[tuple[object, ...]] = Counter()
+    for row in rows:
+        seconds = row.at // 10**6
+        # Anyone can put any study in a path, and must not get a line of their own by it.
+        study = "" if row.decision == "denied" else row.study
+        for grain, since in oldest.items():
+            if seconds >= since:
+                start = seconds - seconds % grain
+                group = (grain, start, row.actor, study, row.decision, row.reason)
+                requests[group] += row.requests
+                numbers[group] += row.numbers
+    return [(*group, count, numbers[group]) for group, count in requests.items()]
+
+
+def _run(row: Row) -> tuple[object, ...]:
+    at = row.at / 1e6
+    closes = row.action == "close"
+    problem = "" if row.decision == "allowed" else row.reason
+    run = (row.study, row.run, row.actor_name, row.seq, at, at)
+    return *run, row.round, row.numbers, closes, problem

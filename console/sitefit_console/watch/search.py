@@ -1,0 +1,95 @@
+"""Finds audit rows. The index says which; what is shown always comes from the log itself."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import msgspec
+import sqlalchemy as sa
+
+from sitefit_console.watch.index import Index, key
+from sitefit_gateway.audit.log import AuditLog, read_rows
+from sitefit_gateway.audit.rows import Row
+from sitefit_gateway.storage.schema import audit
+
+COLUMNS = ("decision", "action", "reason", "actor", "study", "address", "run")
+LAST_SEQ = 2**63 - 1
+_EXPORT_BATCH = 2000
+_LATEST_MICROS = 10**17
+_LARGEST_AMOUNT = 10**12
+
+
+@dataclass(frozen=True)
+class Filter:
+    equal: dict[str, str]  # by a name in COLUMNS
+    since: float | None = None
+    until: float | None = None
+    requests: bool | None = None  # only requests, or only acts
+    without_actions: tuple[str, ...] = ()
+
+    @property
+    def micros(self) -> tuple[int, int]:
+        until = LAST_SEQ if self.until is None else int(self.until * 1e6)
+        return int((self.since or 0) * 1e6), until
+
+
+def search(
+    log: AuditLog,
+    index: Index,
+    wanted: Filter,
+    count: int,
+    *,
+    before: int = LAST_SEQ,
+    after: int | None = None,
+) -> list[Row]:
+    """The first `count` matches after `after`, or else the last before `before`. Oldest first."""
+    terms = [(f"{name} = ?", key(wanted.equal[name])) for name in COLUMNS if name in wanted.equal]
+    terms += zip(("at >= ?", "at < ?"), wanted.micros, strict=True)
+    if wanted.requests is not None:
+        terms.append(("is_request = ?", wanted.requests))
+    terms += [("action != ?", key(action)) for action in wanted.without_actions]
+    terms.append(("seq < ?", before) if after is None else ("seq > ?", after))
+    conditions, values = zip(*terms, strict=True)
+    order = "DESC" if after is None else "ASC"
+    found = index.store.select(
+        f"SELECT seq FROM rows WHERE {' AND '.join(conditions)} ORDER BY seq {order} LIMIT ?",  # noqa: S608 (no outside text)
+        *values,
+        count,
+    )
+    return fetch(log, [seq for (seq,) in found])
+
+
+def fetch(log: AuditLog, seqs: list[int]) -> list[Row]:
+    return select(log, len(seqs), audit.c.seq.in_(seqs))
+
+
+def select(log: AuditLog, count: int, *conditions: sa.ColumnElement[bool]) -> list[Row]:
+    with log.database.reading() as connection:
+        query = sa.select(audit).where(*conditions).order_by(audit.c.seq).limit(count)
+        return [_usable(row) for row in read_rows(connection, query)]
+
+
+def every_match(log: AuditLog, wanted: Filter) -> Iterator[list[Row]]:
+    """In batches and without the index, so that an export is whole even while that lags."""
+    since, until = wanted.micros
+    conditions = [audit.c[name] == value for name, value in wanted.equal.items()]
+    # Adding zero keeps the planner on the primary key, which is the order wanted.
+    conditions += [audit.c.at + 0 >= since, audit.c.at + 0 < until, audit.c.seq <= log.head().seq]
+    conditions += [audit.c.action != action for action in wanted.without_actions]
+    if wanted.requests is not None:
+        is_act = audit.c.action.contains(".")
+        conditions.append(~is_act if wanted.requests else is_act)
+    last = 0
+    while rows := select(log, _EXPORT_BATCH, audit.c.seq > last, *conditions):
+        last = rows[-1].seq
+        yield rows
+
+
+def _usable(row: Row) -> Row:
+    """SQLite lets any column hold anything, and one planted row must not stop the watch."""
+    with suppress(msgspec.ValidationError):
+        msgspec.convert(msgspec.structs.asdict(row), Row)
+        amounts = (row.requests, row.numbers, row.micros)
+        if 0 <= row.at < _LATEST_MICROS and 0 <= min(amounts) <= max(amounts) < _LARGEST_AMOUNT:
+            return row
+    return Row(seq=row.seq, at=0, action="audit.damaged", decision="failed", previous_hash="")

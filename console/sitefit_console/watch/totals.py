@@ -1,0 +1,140 @@
+"""Requests summed over a period, and runs, from the index."""
+
+import time
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from sitefit_console.watch.index import DAY, HOUR, MINUTE, Index
+
+_MOST_BARS = 62
+
+
+@dataclass(frozen=True)
+class Period:
+    """Its ends are whole grains, in seconds since 1970."""
+
+    since: int
+    until: int
+    grain: int
+
+    @classmethod
+    def latest(cls, count: int, grain: int) -> "Period":
+        until = (int(time.time()) // grain + 1) * grain
+        return cls(until - count * grain, until, grain)
+
+    @property
+    def bar_seconds(self) -> int:
+        grains = (self.until - self.since) // self.grain
+        if grains <= _MOST_BARS:
+            return self.grain
+        return -(-grains // (7 * _MOST_BARS)) * 7 * self.grain
+
+    def label(self, start: int) -> str:
+        style = "%H:%M" if self.grain in (MINUTE, HOUR) else "%-d %b"
+        if self.until - self.since > 300 * DAY:
+            style = "%-d %b %Y"
+        return datetime.fromtimestamp(start, UTC).strftime(style)
+
+
+@dataclass
+class Tally:
+    decisions: Counter[str] = field(default_factory=Counter)
+    numbers: int = 0
+
+    @property
+    def requests(self) -> int:
+        return self.decisions.total()
+
+
+@dataclass(frozen=True)
+class Totals:
+    period: Period
+    overall: Tally
+    over_time: dict[int, Counter[str]]  # decisions, by the start of each bar
+    by_master: list[tuple[str, Tally]]  # largest first; "" for strangers
+    by_study: list[tuple[str, Tally]]
+    by_reason: list[tuple[tuple[str, str], int]]  # reason and decision
+
+
+@dataclass(frozen=True)
+class Run:
+    study: str
+    run: str
+    actor_name: str
+    first_seq: int
+    started_at: float
+    ended_at: float
+    rounds: int
+    numbers: int
+    is_closed: bool
+    problem: str  # why its last request was not answered
+
+
+def totals(index: Index, period: Period) -> Totals:
+    bounds = (period.grain, period.since, period.until)
+    step = period.bar_seconds
+    over_time = {start: Counter[str]() for start in range(period.since, period.until, step)}
+    for bar, decision, requests in index.store.select(
+        "SELECT (start - ?) / ?, decision, sum(requests) FROM totals "
+        "WHERE grain = ? AND start >= ? AND start < ? GROUP BY 1, 2",
+        period.since,
+        step,
+        *bounds,
+    ):
+        over_time[period.since + bar * step][decision] = requests
+
+    overall = Tally()
+    masters: defaultdict[str, Tally] = defaultdict(Tally)
+    studies: defaultdict[str, Tally] = defaultdict(Tally)
+    reasons: Counter[tuple[str, str]] = Counter()
+    for actor, study, decision, reason, requests, numbers in index.store.select(
+        "SELECT actor, study, decision, reason, sum(requests), sum(numbers) FROM totals "
+        "WHERE grain = ? AND start >= ? AND start < ? GROUP BY 1, 2, 3, 4",
+        *bounds,
+    ):
+        for tally in (overall, masters[actor], studies[study]):
+            tally.decisions[decision] += requests
+            tally.numbers += numbers
+        if decision != "allowed":
+            reasons[reason, decision] += requests
+    studies.pop("", None)
+    return Totals(
+        period, overall, over_time, _ranked(masters), _ranked(studies), reasons.most_common()
+    )
+
+
+def first_request_at(index: Index) -> float | None:
+    rows = index.store.select("SELECT at FROM rows WHERE is_request ORDER BY seq LIMIT 1")
+    return rows[0]["at"] / 1e6 if rows else None
+
+
+def requests_by_hour(index: Index, master: str, first: int, last: int) -> list[int]:
+    """For each hour from `first` to `last` in which the master made any."""
+    rows = index.store.select(
+        "SELECT sum(requests) FROM totals "
+        "WHERE grain = ? AND start BETWEEN ? AND ? AND actor = ? GROUP BY start",
+        HOUR,
+        first,
+        last,
+        master,
+    )
+    return [requests for (requests,) in rows]
+
+
+def latest_runs(index: Index, count: int, study: str | None = None) -> list[Run]:
+    if study is None:
+        rows = index.store.select("SELECT * FROM runs ORDER BY first_seq DESC LIMIT ?", count)
+    else:
+        query = "SELECT * FROM runs WHERE study = ? ORDER BY first_seq DESC LIMIT ?"
+        rows = index.store.select(query, study, count)
+    return [Run(*row) for row in rows]
+
+
+def find_run(index: Index, study: str, run: str) -> Run | None:
+    rows = index.store.select("SELECT * FROM runs WHERE study = ? AND run = ?", study, run)
+    return Run(*rows[0]) if rows else None
+
+
+def _ranked(tallies: dict[str, Tally]) -> list[tuple[str, Tally]]:
+    return sorted(tallies.items(), key=lambda item: -item[1].requests)

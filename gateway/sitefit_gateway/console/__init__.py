@@ -1,1 +1,0 @@
-"""The site console: where stewards approve studies, and auditors read the log, in a browser."""

@@ -1,1 +1,0 @@
-"""What IT does to a site over the years: check it, back it up, restore it, and renew it."""

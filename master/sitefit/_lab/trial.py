@@ -1,0 +1,29 @@
+"""The workbench's trial: a dry run on the one file that is loaded."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from sitefit._lab.dry_run import approved_lab
+from sitefit._result import Result
+from sitefit._study import Study
+from sitefit_policies.profile import load_profile
+from sitefit_protocol.errors import DataError, SitefitError, SiteRefused, advice_of
+from sitefit_sources.own_file import OwnFile
+
+
+def run_trial(study: Study, own: OwnFile, waive: Collection[str] = ()) -> Result:
+    """Fit on one real local site, which holds an upload only encrypted and is then deleted."""
+    try:
+        with approved_lab(study, {"trial": own.source}, "standard", waive) as lab:
+            return lab.run(progress=False)
+    except (DataError, SiteRefused) as error:
+        rules = {rule.name for rule in load_profile("standard", Path()).all_rules()}
+        if failed := [code for code in error.code.split(",") if code in rules]:
+            raise RulesFailed(error, failed) from None
+        raise
+
+
+class RulesFailed(DataError):
+    def __init__(self, error: SitefitError, rules: list[str]) -> None:
+        super().__init__(error.cause, advice_of(error), code=error.code)
+        self.rules = rules

@@ -1,0 +1,57 @@
+"""Reading a request's form or files, and answering with a page or a download."""
+
+import re
+from collections.abc import AsyncIterator
+from typing import Any
+from urllib.parse import parse_qsl
+
+from aiohttp import BodyPartReader, web
+
+from sitefit._documents.rendering import environment
+from sitefit_protocol import limits
+from sitefit_protocol.advice import COMMAND_LINE
+from sitefit_protocol.errors import SetupError
+
+FORM_BYTES = 8 * limits.MIB
+_TEMPLATES = environment(
+    __package__, wording={**COMMAND_LINE, "setting": "the reading setting `{}`"}
+)
+
+
+async def form_of(request: web.Request) -> dict[str, str]:
+    return dict(parse_qsl((await request.read()).decode(errors="replace"), keep_blank_values=True))
+
+
+async def uploads(request: web.Request, most_bytes: int) -> AsyncIterator[tuple[str, bytes]]:
+    """Each file's name and content, cut off just past `most_bytes` for its parser to refuse.
+
+    aiohttp's own `post()` would put the files on disk.
+    """
+    try:
+        async for part in await request.multipart():
+            if isinstance(part, BodyPartReader) and part.filename:
+                content = b""
+                while len(content) <= most_bytes and not part.at_eof():
+                    content += await part.read_chunk()
+                yield part.filename, content
+    except (AssertionError, KeyError, ValueError):
+        raise SetupError("The upload cannot be read.", "Choose the file again.") from None
+
+
+def page(template: str, *, status: int = 200, **values: Any) -> web.Response:
+    html = _TEMPLATES.get_template(template).render(**values).encode(errors="replace")
+    return web.Response(body=html, status=status, content_type="text/html", charset="utf-8")
+
+
+def go_to(path: str) -> web.Response:
+    return web.Response(status=303, headers={"Location": path})
+
+
+def download(name: str, content: bytes, media_type: str) -> web.Response:
+    safe_name = re.sub(r"[^A-Za-z0-9._]+", "-", name)
+    return web.Response(
+        body=content,
+        content_type=media_type,
+        charset="utf-8",
+        headers={"Content-Disposition": f'attachment; filename="{safe_name}"'},
+    )

@@ -1,0 +1,29 @@
+"""How a solver half asks for sums, and what it says when a site will not answer."""
+
+from collections.abc import Generator
+from typing import NoReturn, TypeAlias, TypeVar
+
+from sitefit_methods.interface import Arrays, Query
+from sitefit_protocol.errors import FitError
+
+_T = TypeVar("_T")
+SolverSteps: TypeAlias = Generator[Query, Arrays | None, _T]
+
+REFUSALS = 6  # in one run; sites suspend a study that they refuse often
+
+
+def ask(query: Query) -> SolverSteps[Arrays]:
+    """For a query that has no shorter form."""
+    sums = yield query
+    return too_far(f"the step '{query.step}'") if sums is None else sums
+
+
+def too_far(what: str, next_step: str = "") -> NoReturn:
+    raise FitError(
+        f"A site would not answer {what}: the model fits its rows too badly, rests too much on "
+        "one row, or cannot be computed there.",
+        next_step
+        or "Transform skewed variables, check offsets and weights, or simplify the model. "
+        "The site's steward can see which rule applied.",
+        code="too-far",
+    )

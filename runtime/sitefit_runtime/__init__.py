@@ -1,0 +1,1 @@
+"""What a site's processes share: its folder, settings, logs, and calls between them. Private."""

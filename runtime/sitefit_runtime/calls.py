@@ -1,0 +1,268 @@
+"""What a site's processes may ask of its worker, and what comes back. None of it leaves the site.
+
+The gateway can reach only the run socket, and so only `RunCall`. The steward's tools use the
+admin socket and `AdminCall`.
+"""
+
+from typing import Any, Generic, TypeVar, get_args
+
+import msgspec
+
+from sitefit_policies.profile import Verdict
+from sitefit_protocol.advice import Text
+from sitefit_protocol.cards import MasterCard
+from sitefit_protocol.encoding import Record, Versioned
+from sitefit_protocol.facts import DataFacts, Description
+from sitefit_protocol.messages import StudyState, Word
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.sources import Catalogue, Mapping, Source
+from sitefit_protocol.study import StudySpec
+from sitefit_runtime.failures import Failure
+
+R = TypeVar("R")
+
+
+class Call(Versioned, Generic[R], frozen=True, kw_only=True, tag_field="call", tag=True):
+    """A request whose answer has the type `R`."""
+
+    @classmethod
+    def answer_type(cls) -> Any:
+        return get_args(cls.__orig_bases__[0])[0]  # type: ignore[attr-defined]
+
+
+class Returned(Versioned, frozen=True, kw_only=True):
+    value: bytes = b""
+    failure: Failure | None = None
+
+
+# The run socket
+
+
+class Forwarded(Record, frozen=True, kw_only=True):
+    body: bytes = b""
+    refusal: Word = ""  # a key of REFUSALS
+    reason: Word = ""  # for the audit log
+    has_acts: bool = False  # that await their rows, such as a suspension by this very request
+
+
+class Forward(Call[Forwarded], frozen=True, kw_only=True):
+    """A master's request, whole, so that the worker can check it again."""
+
+    method: str
+    path: str
+    token: str
+    body: bytes
+    design: Word = ""  # the master's, if it states one
+
+
+class Anchor(Call[None], frozen=True, kw_only=True):
+    """The audit log's head, to be kept where the log's writers cannot change it."""
+
+    seq: int
+    row_hash: Word
+
+
+class Act(Versioned, frozen=True, kw_only=True):
+    """Something that was done, and has no audit row yet."""
+
+    action: str
+    actor: str
+    address: str = ""
+    study: str = ""
+    decision: str = "done"
+    reason: str = ""
+    detail: str = ""
+    at: float
+
+
+class CollectActs(Call[dict[str, Act]], frozen=True, kw_only=True):
+    recorded: tuple[str, ...] = ()  # keys from an earlier answer, whose rows are now on disk
+
+
+RunCall = Forward | Anchor | CollectActs
+
+
+# The admin socket
+
+
+class Terms(Record, frozen=True, kw_only=True):
+    """What a steward chooses when approving."""
+
+    source: str
+    mapping: Mapping = msgspec.field(default_factory=dict)  # on top of what the source remembers
+    waivers: dict[str, str] = msgspec.field(default_factory=dict)  # rule: reason
+    days: float = 90
+    budget: int | None = None  # in numbers; None for all that the profile allows
+
+
+class ApprovalRecord(Record, frozen=True, kw_only=True):
+    """An approval as a steward is shown it, with its balance from the ledger."""
+
+    terms: Terms
+    expires: float
+    snapshot: str
+    frozen_at: float
+    rows: int
+    budget: int
+    spent: int
+    refresh_problem: str = ""  # why the last refresh was not taken; for the steward only
+    exposure: str = ""  # these two are as in Assessment
+    shortfall: str = ""
+    is_for_one_fit: bool = False  # the budget is the rules' own, so honest work uses most of it
+
+
+class StudyRecord(Record, frozen=True, kw_only=True):
+    id: str
+    study: StudySpec
+    description: Description
+    state: StudyState
+    reason: str  # why it was rejected or suspended
+    proposed_at: float
+    decided_at: float | None
+    decided_by: str
+    refusals: int  # since a steward last looked
+    approval: ApprovalRecord | None
+    notes: tuple[Text, ...] = ()  # what reading the source assumed; only in the answer to Approve
+
+
+class Assessment(Record, frozen=True, kw_only=True):
+    """How a study would fare on a source. For the steward only."""
+
+    mapping: Mapping
+    facts: DataFacts
+    verdicts: tuple[Verdict, ...]
+    budget: int
+    spent: int  # of it, by this study on these patients
+    source_released: int  # numbers released from this source so far, over all studies
+    notes: tuple[Text, ...]
+    exposure: str = ""  # a warning, if the budget could give rows away
+    shortfall: str = ""  # a warning, if the budget may not cover a fit
+    trial: Outcome | None = None
+    trial_problem: str = ""
+
+
+class SourceRecord(Record, frozen=True, kw_only=True):
+    name: str
+    kind: str
+    location: str
+    refresh_hours: float | None
+    released: int
+    mapping: Mapping
+
+
+class Refreshed(Record, frozen=True, kw_only=True):
+    outcome: str  # refreshed, unchanged, held-back or failed
+    reason: str = ""  # rule names or an error's code: fit for the audit log
+    problem: str = ""  # for the steward only
+
+
+class Health(Record, frozen=True, kw_only=True):
+    sandboxed: bool
+    profile: str
+    compute_pids: tuple[int, ...]
+    runs: int
+    kills: dict[str, int]  # compute processes lost since the start, by cause
+    signing_key: str = ""  # the public half of the one in use
+
+
+class AddMaster(Call[None], frozen=True, kw_only=True):
+    card: MasterCard
+
+
+class RevokeMaster(Call[None], frozen=True, kw_only=True):
+    master: str
+
+
+class AddSource(Call[SourceRecord], frozen=True, kw_only=True):
+    name: str
+    source: Source
+    refresh_hours: float | None = None
+    replace: bool = False
+
+
+class RemoveSource(Call[None], frozen=True, kw_only=True):
+    name: str
+
+
+class ListSources(Call[list[SourceRecord]], frozen=True, kw_only=True):
+    pass
+
+
+class InspectSource(Call[Catalogue], frozen=True, kw_only=True):
+    name: str
+
+
+class ListStudies(Call[list[StudyRecord]], frozen=True, kw_only=True):
+    pass
+
+
+class FindStudy(Call[StudyRecord], frozen=True, kw_only=True):
+    prefix: str
+
+
+class Assess(Call[Assessment], frozen=True, kw_only=True):
+    study: str
+    terms: Terms
+
+
+class Approve(Call[StudyRecord], frozen=True, kw_only=True):
+    study: str
+    terms: Terms
+    by: str
+    accepts_exposure: bool  # or else an assessment's `exposure` stops the approval
+
+
+class SetState(Call[StudyRecord], frozen=True, kw_only=True):
+    """Reject, withdraw, suspend, or (with "approved") resume."""
+
+    study: str
+    state: StudyState
+    by: str
+    reason: str = ""
+
+
+class TopUp(Call[StudyRecord], frozen=True, kw_only=True):
+    study: str
+    numbers: int
+
+
+class Refresh(Call[Refreshed], frozen=True, kw_only=True):
+    study: str
+    waivers: dict[str, str] = msgspec.field(default_factory=dict)  # for this refresh only
+
+
+class ListDueRefreshes(Call[list[str]], frozen=True, kw_only=True):
+    pass
+
+
+class ListAnchors(Call[dict[int, str]], frozen=True, kw_only=True):
+    pass
+
+
+class KeepAct(Call[None], frozen=True, kw_only=True):
+    act: Act
+
+
+class CheckHealth(Call[Health], frozen=True, kw_only=True):
+    pass
+
+
+AdminCall = (
+    AddMaster
+    | RevokeMaster
+    | AddSource
+    | RemoveSource
+    | ListSources
+    | InspectSource
+    | ListStudies
+    | FindStudy
+    | Assess
+    | Approve
+    | SetState
+    | TopUp
+    | Refresh
+    | ListDueRefreshes
+    | ListAnchors
+    | KeepAct
+    | CheckHealth
+)

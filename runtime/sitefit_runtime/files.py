@@ -1,0 +1,79 @@
+"""Reading and writing a site's files: durably, and without following another user's links."""
+
+import os
+import sqlite3
+import stat
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from sitefit_protocol.errors import SetupError
+
+_LONGEST_SOCKET_PATH = 100
+
+
+def read_file(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise SetupError(
+            f"Cannot read {path}: {error.strerror}.", "Check the path and its permissions."
+        ) from None
+
+
+def write_file(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) -> None:
+    """Replace a file whole and durably, or leave it as it was. Root writes as the folder's user."""
+    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
+    try:
+        with open(descriptor, "wb") as file:
+            file.writelines([content] if isinstance(content, bytes) else content)
+            file.flush()
+            if os.geteuid() == 0 and (folder_status := path.parent.stat()).st_uid != 0:
+                os.fchown(descriptor, folder_status.st_uid, folder_status.st_gid)
+            os.fchmod(descriptor, mode)
+            os.fsync(descriptor)
+        os.replace(draft, path)
+    except BaseException:
+        Path(draft).unlink(missing_ok=True)
+        raise
+    with _opened(path.parent) as folder:
+        os.fsync(folder)
+
+
+def open_plain(path: Path) -> BinaryIO:
+    """For reading in a service's folder, where a link could lead root to another's secret."""
+    if not stat.S_ISREG(path.lstat().st_mode):
+        raise SetupError(f"{path} is not a plain file.", "Put the file itself in its place.")
+    return open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb")
+
+
+def copy_database(path: Path, copy: Path) -> None:
+    """Copy an SQLite database as it is at one moment, while others write to it."""
+    if path.is_symlink() or not path.is_file():
+        raise SetupError(f"{path} is not a database file.", "Run `sitefit-site doctor`.")
+    try:
+        with closing(sqlite3.connect(path)) as source, closing(sqlite3.connect(copy)) as target:
+            source.backup(target)
+    except sqlite3.Error as error:
+        raise SetupError(f"Cannot copy {path}: {error}.", "Run `sitefit-site doctor`.") from None
+
+
+@contextmanager
+def socket_address(path: Path) -> Iterator[str]:
+    """A name for a Unix socket that fits the kernel's limit, however deep its folder lies."""
+    if len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
+        yield str(path)
+    else:
+        with _opened(path.parent) as folder:
+            yield f"/proc/self/fd/{folder}/{path.name}"
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[int]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,99 @@
+"""How each of a site's processes starts, says that it is ready, and stops."""
+
+import asyncio
+import logging
+import os
+import signal
+import socket
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from pathlib import Path
+from typing import NoReturn
+
+import uvloop
+
+from sitefit_protocol.encoding import pack, unpack
+from sitefit_protocol.errors import SetupError, SitefitError, fault_location
+from sitefit_runtime.failures import Failure
+from sitefit_runtime.home import SiteHome
+from sitefit_runtime.logs import start_logging
+
+Service = Callable[[], AbstractAsyncContextManager[object]]
+
+_START_SECONDS = 120
+_log = logging.getLogger("sitefit")
+
+
+def run_from_command_line(main: Callable[[SiteHome, socket.socket | None], int]) -> NoReturn:
+    """The arguments are HOME [--supervised]. A supervisor's socket is then standard input."""
+    folder, *flags = sys.argv[1:]
+    parent = socket.socket(fileno=os.dup(0)) if "--supervised" in flags else None
+    sys.exit(main(SiteHome(Path(folder)), parent))
+
+
+def run_service(service: Service, parent: socket.socket | None) -> int:
+    """Run until told to stop or until `parent` goes away. Returns the exit status."""
+    start_logging()
+    try:
+        uvloop.run(_run(service, parent))
+    except Exception as error:
+        report_failure(error, parent)
+        return 1
+    return 0
+
+
+def report_failure(error: Exception, parent: socket.socket | None) -> None:
+    if not isinstance(error, SitefitError):
+        detail = error.strerror if isinstance(error, OSError) else fault_location(error)
+        error = SetupError(f"A site process failed: {detail}.", "Run `sitefit-site doctor`.")
+    if parent is None:
+        print(error, file=sys.stderr)
+    else:
+        with suppress(OSError):
+            parent.sendall(pack(Failure.of(error)))
+
+
+def wait_until_ready(child: socket.socket, name: str) -> None:
+    child.settimeout(_START_SECONDS)
+    try:
+        said = child.recv(65536)
+    except OSError:
+        said = b""
+    if not said:
+        raise SetupError(f"The site's {name} did not start.", "Run `sitefit-site doctor`.")
+    if said != pack(None):
+        raise unpack(said, Failure).error()
+
+
+@asynccontextmanager
+async def every(seconds: float, chore: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
+    """Repeat a chore in the background. One failure does not end it."""
+
+    async def repeat() -> None:
+        while True:
+            await asyncio.sleep(seconds)
+            try:
+                await chore()
+            except Exception:
+                _log.exception("A periodic chore failed")
+
+    task = asyncio.create_task(repeat())
+    try:
+        yield
+    finally:
+        task.cancel()
+
+
+async def _run(service: Service, parent: socket.socket | None) -> None:
+    loop = asyncio.get_running_loop()
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+    async with service():
+        if parent is not None:
+            parent.sendall(pack(None))
+            loop.add_reader(parent, stop.set)
+        await stop.wait()
+        if parent is not None:
+            loop.remove_reader(parent)

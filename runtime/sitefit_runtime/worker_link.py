@@ -1,0 +1,93 @@
+"""Calls to the worker over its Unix sockets."""
+
+import asyncio
+import socket
+from pathlib import Path
+from typing import TypeVar
+
+from sitefit_protocol.encoding import pack, unpack
+from sitefit_protocol.errors import SetupError, SiteUnavailable
+from sitefit_runtime import frames
+from sitefit_runtime.calls import Call, Returned
+from sitefit_runtime.files import socket_address
+
+R = TypeVar("R")
+
+_MOST_IDLE_CONNECTIONS = 64
+
+
+def call_worker(path: Path, call: Call[R], seconds: float) -> R:
+    """One blocking call, for the steward's tools."""
+    request = pack(call)
+    if len(request) > frames.ADMIN_FRAME_BYTES:
+        raise SetupError("The upload is over 1 GiB.", "Add the file by its path instead.")
+    try:
+        with socket.socket(socket.AF_UNIX) as link, socket_address(path) as address:
+            link.settimeout(seconds)
+            link.connect(address)
+            link.sendall(frames.header(len(request)))
+            link.sendall(request)
+            with link.makefile("rb") as answer:
+                if len(header := answer.read(frames.HEADER_BYTES)) < frames.HEADER_BYTES:
+                    raise ConnectionResetError
+                return _result(
+                    call, answer.read(frames.size_from(header, frames.ADMIN_FRAME_BYTES))
+                )
+    except OSError:
+        raise _worker_down() from None
+
+
+class WorkerLink:
+    """Concurrent calls over kept-open connections, for the gateway."""
+
+    def __init__(self, path: Path, seconds: float) -> None:
+        self._path = path
+        self._seconds = seconds
+        self._idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
+
+    async def call(self, call: Call[R]) -> R:
+        request = pack(call)
+        writer = None
+        try:
+            async with asyncio.timeout(self._seconds):
+                reader, writer = await self._connection()
+                writer.writelines([frames.header(len(request)), request])
+                answer = await frames.read(reader, frames.RUN_FRAME_BYTES)
+            if len(self._idle) < _MOST_IDLE_CONNECTIONS:
+                self._idle.append((reader, writer))
+                writer = None
+        except (OSError, EOFError):
+            raise _worker_down() from None
+        finally:
+            if writer is not None:
+                writer.close()
+        return _result(call, answer)
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop()[1].close()
+
+    async def _connection(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+        while self._idle:
+            reader, writer = self._idle.pop()
+            if not (reader.at_eof() or writer.is_closing()):
+                return reader, writer
+            writer.close()
+        with socket_address(self._path) as address:
+            return await asyncio.open_unix_connection(address, limit=1 << 22)
+
+
+def _result(call: Call[R], frame: bytes) -> R:
+    returned = unpack(frame, Returned)
+    if returned.failure:
+        raise returned.failure.error()
+    result: R = unpack(returned.value, call.answer_type())
+    return result
+
+
+def _worker_down() -> SiteUnavailable:
+    return SiteUnavailable(
+        "The site's worker is not answering.",
+        "Start the site, or run `sitefit-site doctor`.",
+        code="worker-down",
+    )

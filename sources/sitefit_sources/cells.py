@@ -1,0 +1,96 @@
+"""What the readers of numbers, levels and dates share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sitefit_protocol.advice import Text, advice, setting
+from sitefit_protocol.errors import DataError
+from sitefit_sources import limits
+from sitefit_sources.table import Column, SourceTable, Values
+from sitefit_sources.text import MISSING_WORDS, Cell, Lookup, fold, has_stray_bytes, show
+
+WHERE_TO_RECODE = advice("in the mapping", without_mapping="in your data")
+
+
+class CellReader(ABC):
+    """Converts one column, a chunk at a time. What the whole column must decide, `finish` does."""
+
+    def __init__(
+        self,
+        table: SourceTable,
+        column: Column,
+        variable: str = "",
+        recode: dict[str, str] | None = None,
+    ) -> None:
+        self.table = table
+        self.column = column
+        self.recode = recode or {}
+        self.title = f"column {show(column.name)}"
+        if variable and variable != column.name:
+            self.title += f" (variable {show(variable)})"
+        marks = table.decimal or column.decimal_marks
+        self._recodes = Lookup(self.recode.items(), marks)
+        self._declared_missing = Lookup(((code, "") for code in table.missing), marks)
+        self._choices = Lookup(((code, code) for code in column.choices), marks)
+        self.marks = marks
+        self._parts: list[Values] = []
+        self._places: Sequence[int | str] = ()
+        self._cells: Sequence[Cell] = ()
+
+    def add(self, places: Sequence[int | str], cells: Sequence[Cell]) -> None:
+        self._places, self._cells = places, cells
+        self._parts.append(self.convert(cells))
+
+    @abstractmethod
+    def convert(self, cells: Sequence[Cell]) -> Values: ...
+
+    def finish(self) -> Values:
+        parts, self._parts = self._parts, []
+        return np.concatenate(parts)
+
+    def code_of(self, text: str) -> str | None:
+        """Which of the column's choices a cell holds."""
+        return self._choices.get(text)
+
+    def replacement(self, text: str) -> str | None:
+        """What the steward said to read in this cell's place; "" is missing."""
+        found = self._recodes.get(text)
+        if found is None and (code := self.code_of(text)) is not None:
+            found = self._recodes.get(self.column.choices[code])
+        return self._declared_missing.get(text) if found is None else found
+
+    def is_missing(self, text: str, *also: str) -> bool:
+        if text and self.table.missing_words and (fold(text) in MISSING_WORDS or text in also):
+            self.table.note(f"{show(text)} is read as missing.")
+            return True
+        return not text
+
+    def where(self, cell: Cell) -> str:
+        """Name the first place in the current chunk that holds `cell`, and quote it."""
+        place = self._places[self._cells.index(cell)]
+        spot = show(place) if isinstance(place, str) else place
+        return f"{self.table.name}, {self.table.place_word} {spot}, {self.title}: {show(cell)}"
+
+    def refusal(self, cell: Cell, cause: str, next_step: Text) -> DataError:
+        if has_stray_bytes(cell):
+            next_step = advice(
+                "{} This cell is not UTF-8 and was read as Windows-1252; if that is wrong, name "
+                "the code page, as in {}.",
+                next_step,
+                setting("encoding=cp1250"),
+            )
+        return DataError(f"{self.where(cell)} {cause}.", next_step)
+
+    def by_distinct_cell(
+        self, cells: Sequence[Cell], read: Callable[[Cell], float | tuple[float, ...]]
+    ) -> Values:
+        """Call `read` once for each distinct cell, in order of appearance."""
+        index = {cell: at for at, cell in enumerate(dict.fromkeys(cells))}
+        for cell in index:
+            if isinstance(cell, str) and len(cell) > limits.CELL_CHARACTERS:
+                cause = f"is longer than the limit of {limits.CELL_CHARACTERS:,} characters"
+                raise self.refusal(cell, cause, "Check that this is the right column.")
+        distinct = np.array([read(cell) for cell in index], dtype=np.float64)
+        return distinct[np.fromiter(map(index.__getitem__, cells), np.intp, len(cells))]

@@ -1,0 +1,164 @@
+"""From a table's columns to a study's variables."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitefit_protocol.advice import ANY_COLUMN, advice, setting
+from sitefit_protocol.errors import DataError, SetupError
+from sitefit_protocol.facts import Need
+from sitefit_protocol.sources import ColumnRule, Mapping
+from sitefit_sources import limits
+from sitefit_sources.cells import CellReader
+from sitefit_sources.dates import DateReader, days_between
+from sitefit_sources.interface import Extract
+from sitefit_sources.levels import GroupReader, LevelReader
+from sitefit_sources.numbers import NumberReader
+from sitefit_sources.table import Chunk, Column, SourceTable, Values, hashes
+from sitefit_sources.text import clean, listing, show
+
+_NAME_THE_COLUMN = advice(
+    "Name the right one with {}.",
+    ANY_COLUMN,
+    without_mapping="Rename the column, or the study's variable.",
+)
+
+
+@dataclass(frozen=True)
+class _Variable:
+    name: str
+    rule: ColumnRule
+    readers: Sequence[CellReader]  # one, or two for the days between dates
+
+    def finish(self) -> Values:
+        match self.readers:
+            case [DateReader() as start, DateReader() as end]:
+                return days_between(start, end)
+            case _:
+                return self.readers[0].finish()
+
+
+def read_variables(table: SourceTable, needs: Sequence[Need], mapping: Mapping) -> Extract:
+    variables = _plan(table, needs, mapping)
+    readers = [reader for variable in variables for reader in variable.readers]
+    rows, row_ids = _feed(table, readers)
+    columns = {variable.name: variable.finish() for variable in variables}
+    table.check_numbers([columns[need.name] for need in needs if need.kind == "number"])
+    for variable in variables:
+        if (variable.rule.multiply, variable.rule.add) != (1, 0):
+            with np.errstate(over="ignore"):
+                columns[variable.name] *= variable.rule.multiply
+                columns[variable.name] += variable.rule.add
+        if np.isnan(columns[variable.name]).all():
+            table.note(f"The variable {show(variable.name)} is missing in every row.")
+        if table.order is not None:
+            columns[variable.name] = columns[variable.name][table.order]
+    return Extract(
+        rows=rows,
+        columns=columns,
+        origins={v.name: " to ".join(r.column.name for r in v.readers) for v in variables},
+        row_ids=row_ids,
+        edition=table.edition,
+        identifiers=tuple(v.name for v in variables if any(r.column.identifier for r in v.readers)),
+        notes=tuple(table.notes),
+    )
+
+
+def _plan(table: SourceTable, needs: Sequence[Need], mapping: Mapping) -> list[_Variable]:
+    variables: list[_Variable] = []
+    absent: list[str] = []
+    for need in needs:
+        rule = mapping.get(need.name, ColumnRule())
+        _check_rule(need, rule)
+        names = [rule.days_from, rule.days_to] if rule.days_from else [rule.column or need.name]
+        readers = []
+        for name in names:
+            column = table.find(name)
+            if column is None:
+                absent.append(name)
+                continue
+            if column.name != name:
+                table.note(f"The column {show(column.name)} is used for {show(name)}.")
+            readers.append(_reader(table, column, need, rule))
+        variables.append(_Variable(need.name, rule, readers))
+    if absent:
+        raise _no_such_columns(table, list(dict.fromkeys(absent)))
+    if unused := sorted(mapping.keys() - {need.name for need in needs}):
+        table.note(f"The mapping names {listing(unused)}, which this study does not use.")
+    return variables
+
+
+def _check_rule(need: Need, rule: ColumnRule) -> None:
+    if bool(rule.days_from) != bool(rule.days_to):
+        fault = "has only one of days_from and days_to"
+    elif rule.days_from and rule.column:
+        fault = "has both a column and two dates"
+    elif not (math.isfinite(rule.multiply) and math.isfinite(rule.add) and rule.multiply):
+        fault = "needs finite numbers for multiply and add, and a multiply other than 0"
+    elif need.kind != "number" and (rule.days_from or (rule.multiply, rule.add) != (1, 0)):
+        fault = "does arithmetic, but the variable is not a number"
+    else:
+        return
+    raise SetupError(f"The mapping for {show(need.name)} {fault}.", "Correct the mapping.")
+
+
+def _reader(table: SourceTable, column: Column, need: Need, rule: ColumnRule) -> CellReader:
+    if column.summary and rule.recode and need.kind == "number":
+        raise SetupError(
+            f"The column {show(column.name)} combines several values, so it cannot be recoded.",
+            advice(
+                "Declare missing codes with {}, which acts on each value first.",
+                setting("missing=CODE"),
+            ),
+        )
+    if rule.days_from:
+        return DateReader(table, column, need.name, rule.recode)
+    if need.kind == "number":
+        return NumberReader(table, column, need.name, rule.recode)
+    kind = LevelReader if need.kind == "factor" else GroupReader
+    return kind(table, column, need, rule.recode)
+
+
+def _no_such_columns(table: SourceTable, absent: list[str]) -> DataError:
+    from difflib import get_close_matches
+
+    names = [column.name for column in table.columns]
+    close = get_close_matches(absent[0], names)
+    offer = f"Close names: {listing(close)}." if close else f"It has {listing(names)}."
+    return DataError(
+        f"{table.name} has no column {listing(absent)}.",
+        advice("{} {} {}", offer, _NAME_THE_COLUMN, table.header_advice),
+    )
+
+
+def _feed(
+    table: SourceTable, readers: Sequence[CellReader]
+) -> tuple[int, NDArray[np.uint64] | None]:
+    rows, ids = 0, []
+    for chunk in table.chunks([reader.column for reader in readers]):
+        rows += len(chunk.places)
+        if rows > limits.ROWS:
+            raise DataError(
+                f"{table.name} has more than {limits.ROWS:,} rows, which is the limit.",
+                "Narrow the source to the patients that studies need.",
+            )
+        for reader, cells in zip(readers, chunk.cells, strict=True):
+            reader.add(chunk.places, cells)
+        if chunk.ids is not None:
+            ids.append(_row_ids(table, chunk))
+    if not rows:
+        raise DataError(f"{table.name} has no rows.", "Check that the export or query is complete.")
+    return rows, np.concatenate(ids) if ids else None
+
+
+def _row_ids(table: SourceTable, chunk: Chunk) -> NDArray[np.uint64]:
+    ids = list(map(clean, chunk.ids or ()))
+    if "" in ids:
+        raise DataError(
+            f"{table.name}, {table.place_word} {chunk.places[ids.index('')]}: the id is empty.",
+            advice("Fill it in, or choose another column with {}.", setting("id=COLUMN")),
+        )
+    return hashes(ids)

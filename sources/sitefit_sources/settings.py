@@ -1,0 +1,152 @@
+"""The settings of each kind of source. docs/sources.md explains them."""
+
+import datetime
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, field
+
+from sitefit_protocol.encoding import Record, printable
+from sitefit_protocol.errors import SetupError
+
+RowNumber = Annotated[int, Meta(ge=1, le=1000)]
+
+
+class SourceSettings(Record, frozen=True, kw_only=True, omit_defaults=True):
+    """How cells are spelled, in any kind of source."""
+
+    missing: tuple[str, ...] = ()
+    decimal: Literal["", ".", ","] = ""
+
+
+class TableSettings(SourceSettings, frozen=True, kw_only=True):
+    id: str = ""
+    dates: Literal["", "dmy", "mdy"] = ""
+
+
+class FileSettings(TableSettings, frozen=True, kw_only=True):
+    encoding: str = ""
+    delimiter: Literal["", ",", ";", "|", "^", "\t", "tab"] = ""
+    sheet: str = ""
+    header_row: RowNumber | None = None
+    first_row: RowNumber | None = None
+    footer_rows: Annotated[int, Meta(ge=0, le=100)] | None = None
+    line_breaks: bool = False
+
+
+class SqlSettings(TableSettings, frozen=True, kw_only=True):
+    table: str = ""
+    schema: str = ""
+    query: str = ""
+
+    def __post_init__(self) -> None:
+        if bool(self.table) == bool(self.query):
+            raise ValueError("give either `table` or `query`")
+
+
+class RedcapSettings(SourceSettings, frozen=True, kw_only=True):
+    events: tuple[str, ...] = ()
+    arm: Annotated[int, Meta(ge=1)] | None = None
+    pick: str | dict[str, str] = ""  # one rule for all, or rules by field or form
+    rows_per: str = ""  # a form; empty for one row per subject
+    complete_only: bool = False
+
+
+class ExportSettings(RedcapSettings, frozen=True, kw_only=True):
+    records: str = ""
+    dictionary: str = ""
+    encoding: str = ""
+
+
+class ApiSettings(RedcapSettings, frozen=True, kw_only=True):
+    ca_file: str = ""
+    batch: Annotated[int, Meta(ge=1, le=500)] = 100
+    requests_per_minute: Annotated[int, Meta(ge=1, le=550)] = 300
+    retries: Annotated[int, Meta(ge=0, le=6)] = 3
+    timeout_seconds: Annotated[float, Meta(gt=0, le=3600)] = 120
+
+
+class Concept(Record, frozen=True, kw_only=True, omit_defaults=True):
+    """One i2b2 variable: which facts, in what window, reduced how."""
+
+    paths: Annotated[tuple[str, ...], Meta(min_length=1, max_length=200)]
+    rule: Literal["any", "count", "first", "last", "mean", "min", "max"]
+    value: Literal["number", "text", "code", "date"] = "number"
+    since: datetime.date | None = None
+    until: datetime.date | None = None
+    anchor: str = ""
+    days: tuple[float, float] | None = None
+    modifier: str = "@"
+    units: dict[str, float] = field(default_factory=dict)
+    bounds: Literal["refuse", "skip", "use"] = "refuse"
+
+    def __post_init__(self) -> None:
+        if bool(self.anchor) != (self.days is not None):
+            raise ValueError("`anchor` and `days` go together")
+        if self.days is not None and not self.days[0] <= self.days[1]:
+            raise ValueError("`days` must run from the earlier day to the later")
+        if self.since and self.until and self.since > self.until:
+            raise ValueError("`since` is after `until`")
+        if self.value != "number" and self.rule not in ("first", "last"):
+            raise ValueError(f"value = {self.value!r} needs the rule first or last")
+        if not all(path.startswith("\\") for path in self.paths):
+            raise ValueError("a concept path starts with a backslash")
+
+
+class I2b2Settings(SourceSettings, frozen=True, kw_only=True):
+    schema: str = ""
+    cohort: str = ""
+    variables: dict[str, Concept] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.cohort and self.cohort not in self.variables:
+            raise ValueError("`cohort` must name one of the variables")
+        dates = {"birth_date", "death_date"}
+        for name, concept in self.variables.items():
+            if concept.anchor and concept.anchor not in dates:
+                raise ValueError(
+                    f"the anchor of {name} must be birth_date, death_date or a variable with "
+                    'value = "date" that stands above it'
+                )
+            if concept.value == "date":
+                dates.add(name)
+
+
+S = TypeVar("S", bound=SourceSettings)
+
+
+def parse_settings(given: dict[str, Any], kind: type[S]) -> S:
+    """Accept typed values from TOML as well as the bare text of `--set KEY=VALUE`."""
+    defaults = {entry.name: entry.default for entry in msgspec.structs.fields(kind)}
+    valid = f"The settings of this kind of source are: {', '.join(sorted(defaults))}."
+    content = _nested(given)
+    for key, value in content.items():
+        if key not in defaults:
+            raise SetupError(f"There is no setting `{printable(key)}`.", valid)
+        if defaults[key] == ():
+            items = value if isinstance(value, list | tuple) else str(value).split(",")
+            content[key] = [str(item).strip() for item in items]
+        elif defaults[key] == "" and type(value) is int:
+            content[key] = str(value)
+    try:
+        return msgspec.convert(content, kind, strict=False)
+    except msgspec.ValidationError as error:
+        raise SetupError(
+            f"The source's settings are not valid: {printable(str(error))}.", valid
+        ) from None
+
+
+def _nested(given: dict[str, Any]) -> dict[str, Any]:
+    """Turn `pick.weight` into a table, as TOML would."""
+    content = {key: value for key, value in given.items() if "." not in key}
+    for key, value in given.items():
+        outer, dot, inner = key.partition(".")
+        if dot:
+            table = content.get(outer, {})
+            if not isinstance(table, dict):
+                raise SetupError(
+                    f"The setting `{printable(outer)}` is given both whole and in parts.",
+                    "Keep one of the two.",
+                )
+            content[outer] = table | {inner: value}
+    return content

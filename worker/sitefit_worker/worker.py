@@ -1,0 +1,73 @@
+"""The worker's parts, put together from a site's folder."""
+
+from sitefit_methods.interface import Table
+from sitefit_policies.profile import load_profile
+from sitefit_protocol.facts import Cost
+from sitefit_protocol.keys import key_id
+from sitefit_protocol.study import StudySpec
+from sitefit_runtime.home import SiteHome
+from sitefit_worker import keys
+from sitefit_worker.compute import calls
+from sitefit_worker.compute.pool import ComputePool
+from sitefit_worker.compute.process import ComputeProcess
+from sitefit_worker.differencing.buckets import Hashes
+from sitefit_worker.extraction import Extractor
+from sitefit_worker.forkserver import ForkServer
+from sitefit_worker.pipe import raw
+from sitefit_worker.snapshots import Snapshots
+from sitefit_worker.state.database import open_database
+from sitefit_worker.state.ledger import Ledger
+from sitefit_worker.state.sources import Sources
+from sitefit_worker.state.studies import Studies
+from sitefit_worker.state.trust import Anchors, Masters
+from sitefit_worker.state.unrecorded import Unrecorded
+
+
+class Worker:
+    def __init__(self, home: SiteHome, forks: ForkServer, *, sandboxed: bool) -> None:
+        self.settings = home.settings
+        self.profile = load_profile(home.settings.policy, home.root)
+        self.key = keys.signing_key(home)
+        self.site_id = key_id(self.key.public)
+        self.vault = keys.vault(home)
+        self.sketch_salt = self.vault.digest(b"sketches")
+        self.database = open_database(home.worker / "state.db")
+        self.masters = Masters(self.database)
+        self.anchors = Anchors(self.database)
+        self.unrecorded = Unrecorded(self.database)
+        self.sources = Sources(self.database, self.vault)
+        self.studies = Studies(self.database, self.vault)
+        self.ledger = Ledger(self.database, self.vault)
+        self.snapshots = Snapshots(home.worker / "snapshots", self.vault)
+        self.extractor = Extractor(forks, home)
+        self.pool = ComputePool(forks, home.settings.limits, sandboxed=sandboxed)
+
+    async def load(
+        self,
+        process: ComputeProcess,
+        study: StudySpec,
+        table: Table,
+        origins: dict[str, str] | None = None,
+        ids: Hashes | None = None,
+    ) -> calls.Loaded:
+        """Hand rows to a compute process. Given their `origins`, it sketches the terms too."""
+        sketching = None
+        if origins is not None:
+            has_ids = ids is not None
+            sketching = calls.Sketching(origins=origins, salt=self.sketch_salt, has_ids=has_ids)
+        load = calls.Load(
+            rows=table.rows,
+            columns=tuple(table.columns),
+            position=study.position(self.site_id),
+            smallest_cell=self.profile.cell.minimum,
+            fewest_events=self.profile.events.minimum,
+            sketching=sketching,
+        )
+        process.holds_rows = True
+        frames = [*map(raw, table.columns.values()), *([] if ids is None else [raw(ids)])]
+        return await process.call(load, frames)
+
+    async def cost_of_fit(self, process: ComputeProcess) -> Cost:
+        """The trial is a whole fit in one call, so it stops well before a round's time cap."""
+        seconds = self.settings.limits.compute_seconds / 4
+        return await process.call(calls.WorkOutCost(seconds=seconds))
