@@ -1,5 +1,8 @@
 """Fit one statistical model across hospitals without sharing patient rows.
 
+Define a `Study`, and try it on your own files with `dry_run`. Once the hospitals have approved it,
+`run` fits it across them. Both return a `Result`, and every error is a `SitefitError`.
+
 The names in `__all__` are the whole public interface. All else, in every `sitefit*` package,
 may change.
 """

@@ -38,7 +38,12 @@ class Summary(str):
 
 
 class Result:
-    """A finished fit, as `run` and `dry_run` return it. It never changes."""
+    """A finished fit, as `run` and `dry_run` return it. It never changes.
+
+    Start with `summary()`. Names such as `params`, `bse` and `conf_int` are as in statsmodels.
+    Not every method has every view: a count has no coefficients, and a lasso no standard errors.
+    Asking for one that is absent raises a SetupError, which lists what there is.
+    """
 
     _saved: Saved
 
@@ -65,7 +70,11 @@ class Result:
 
     @classmethod
     def load(cls, path: _files.StrPath) -> Self:
-        """Read what `save` wrote."""
+        """Read a result that `save` wrote, with this or any earlier version of sitefit.
+
+        Raises:
+            SetupError: If the file cannot be read, or is not a saved result.
+        """
         result = cls.__new__(cls)
         result._saved = from_json(_files.read(path), Saved, "saved result")
         if result._saved.spec.id != result.study_id:
@@ -76,21 +85,31 @@ class Result:
         return result
 
     def save(self, path: _files.StrPath) -> None:
-        """Write JSON that holds the study, versions, iteration history and receipts too."""
+        """Write the result as JSON, with its study, versions, iterations and receipts.
+
+        Raises:
+            SetupError: If the file cannot be written.
+        """
         _files.write(path, to_json(self._saved))
 
     def report(self, path: _files.StrPath) -> None:
-        """Write one HTML file: tables, plots, a methods paragraph, versions and receipts."""
+        """Write one HTML file with the tables, plots, a methods paragraph, versions and receipts.
+
+        Raises:
+            SetupError: If the file cannot be written.
+        """
         from sitefit._documents.reports import report_html
 
         _files.write(path, report_html(self._saved).encode())
 
     @property
     def study(self) -> Study:
+        """The study that was fitted, with its sites."""
         return Study._of(self._saved.spec)
 
     @property
     def study_id(self) -> str:
+        """The id under which the sites approved and audited it."""
         return self._saved.study_id
 
     @property
@@ -100,19 +119,27 @@ class Result:
 
     @property
     def rounds(self) -> int:
+        """How many rounds the fit took. Each is one request to every site."""
         return self._saved.rounds
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """What is doubtful about the fit, such as an aliased term or no convergence."""
         return tuple(self._saved.outcome.warnings)
 
     @property
     def receipts(self) -> list[dict[str, Any]]:
-        """Each site's signed word that a reply is in its audit log."""
+        """For each reply, the site's signed word that it is in the site's audit log.
+
+        Each has the `site`, the `action`, and the row's number `seq` and hash `row_hash`.
+        """
         return [msgspec.structs.asdict(receipt) for receipt in self._saved.receipts]
 
     def to_dict(self) -> dict[str, Any]:
-        """The exact numbers, as `--json` prints them."""
+        """A copy of the exact numbers as plain Python, as `--json` prints them.
+
+        Every result has `n`, `rounds`, `study_id` and `warnings`. Other keys depend on the method.
+        """
         return copy.deepcopy(self._saved.outcome.values) | {
             "rounds": self.rounds,
             "study_id": self.study_id,
@@ -129,7 +156,7 @@ class Result:
 
     @property
     def params(self) -> "pd.Series[float]":
-        """Coefficients by term; NaN for an aliased one."""
+        """The coefficients by term, on the scale of the linear predictor. An aliased one is NaN."""
         return self._by_term("coef", "coefficients")
 
     @property
@@ -148,7 +175,17 @@ class Result:
         return self._by_term("p", "p-values")
 
     def conf_int(self, alpha: float = 0.05) -> "pd.DataFrame":
-        """Wald intervals for the coefficients, in the columns `lower` and `upper`."""
+        """Wald intervals for the coefficients. They use Student's t where the p-values do.
+
+        Args:
+            alpha: One less the coverage: 0.05 gives 95% intervals.
+
+        Returns:
+            A row for each term, with the columns `lower` and `upper`.
+
+        Raises:
+            SetupError: If `alpha` is not between 0 and 1, or there are no standard errors.
+        """
         from sitefit._frames import wald_intervals
 
         se = self._by_term("se", "confidence intervals for coefficients")
@@ -178,9 +215,20 @@ class Result:
     def predict(
         self, rows: "pd.DataFrame", kind: str | None = None
     ) -> "pd.Series[float] | pd.DataFrame":
-        """Apply the fit to your own rows, on this machine. A missing value gives NaN.
+        """Apply the fit to your own rows, on this machine. No site is asked.
 
-        `kind` chooses among the method's predictions. Several columns come as a DataFrame.
+        Args:
+            rows: A column for each predictor. Values are read as a site reads them.
+            kind: For Cox, "linear" (the default) or "risk". For a GLM, "response" (the default) or
+                "linear". A lasso takes those of its family.
+
+        Returns:
+            A Series with the index of `rows`, which is NaN where a value is missing. An SVD gives a
+            column for each component, in a DataFrame if there are several.
+
+        Raises:
+            DataError: If a column is absent, or holds an undeclared level or text for a number.
+            StudyError: If the method makes no predictions of this kind.
         """
         from sitefit._frames import predictions
 
@@ -192,7 +240,18 @@ class Result:
         return tuple(self._saved.outcome.charts)
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw one of `plots` with matplotlib, on `ax` or on a new figure."""
+        """Draw a plot with matplotlib.
+
+        Args:
+            name: One of `plots`. By default it is the first.
+            ax: The Axes to draw on. By default a new figure is made.
+
+        Returns:
+            The Axes that were drawn on.
+
+        Raises:
+            SetupError: If the result has no such plot.
+        """
         from sitefit._plots import draw
 
         charts = self._saved.outcome.charts

@@ -35,10 +35,28 @@ _SPREAD = random.SystemRandom()
 
 
 def run(study: Study, *, progress: bool | None = None, timeout: float = ROUND_SECONDS) -> Result:
-    """Fit an approved study across its sites, as the master in SITEFIT_HOME.
+    """Fit a study across its sites, all of which must have approved it.
 
-    `timeout` is how many seconds a site may take over one round. Raises a SitefitError that
-    names the site, the cause and the next step.
+    It acts as the master whose key is in SITEFIT_HOME, and keeps the sites' receipts there. It also
+    works where an event loop is running, as in Jupyter. Running a study again on the same data
+    costs no budget.
+
+    Args:
+        study: A study whose sites were added with `sitefit add-site`.
+        progress: Whether to print each round to standard error. By default it does so only in a
+            terminal or a notebook.
+        timeout: The seconds that a site may take over one round.
+
+    Returns:
+        The fit that pooling the sites' rows would give.
+
+    Raises:
+        SiteRefused: If a site has not approved the study, or one of its rules stops the fit.
+        SiteUnavailable: If a site cannot be reached or trusted, or fails while working.
+        FitError: If the pooled rows have no answer to the model.
+        StudyError: If the study has no sites.
+        SetupError: If there is no key in SITEFIT_HOME, or the study is another master's.
+        ProtocolError: If a site's reply is forged or out of place.
     """
     return wait_for(run_async(study, progress=progress, timeout=timeout))
 
@@ -46,7 +64,10 @@ def run(study: Study, *, progress: bool | None = None, timeout: float = ROUND_SE
 async def run_async(
     study: Study, *, progress: bool | None = None, timeout: float = ROUND_SECONDS
 ) -> Result:
-    """`run`, for code that has its own event loop."""
+    """`run` as a coroutine, with the same arguments, result and errors.
+
+    Cancelling it closes the run at the sites, and keeps the receipts so far.
+    """
     require_study(study)
     return await fit(study, Master.load(), listener(progress), timeout)
 

@@ -20,9 +20,30 @@ _CARDS_MARK = "# ---- The parties' cards. `sitefit add-site` rewrites all below 
 
 
 class Study:
-    """A computation's definition and its parties' cards. It holds no data, and never changes.
+    """What to compute, and at which sites. A study holds no data, and never changes.
 
-    Making one checks it, and raises StudyError if the method, formula or options are wrong.
+    The arguments are the keys of a study file. Sites are added with `sitefit add-site`.
+
+    Args:
+        title: What stewards will know the study by. Up to 300 characters.
+        method: One of those that `sitefit methods` lists, such as "cox" or "glm".
+        formula: The model as in R, such as "Surv(time, status) ~ age + sex".
+        where: A condition that rows must meet, such as "age >= 18". By default all rows count.
+        variables: For each name, any of `levels`, `range`, `unit` and `label`. A variable with
+            levels is a factor, and its first level is the reference.
+        options: The method's own options, such as {"family": "binomial"}.
+        description: The research question, for stewards to read.
+
+    Raises:
+        StudyError: If the method, formula, variables or options are wrong.
+
+    Example:
+        >>> study = Study(
+        ...     title="Survival after surgery",
+        ...     method="cox",
+        ...     formula="Surv(time, status) ~ age + sex",
+        ...     variables={"sex": {"levels": ["F", "M"]}},
+        ... )
     """
 
     def __init__(
@@ -49,31 +70,45 @@ class Study:
 
     @classmethod
     def load(cls, path: _files.StrPath) -> Self:
+        """Read a study file, with the cards of its master and sites if it has them.
+
+        Raises:
+            SetupError: If the file cannot be read.
+            StudyError: If it is not a valid study.
+        """
         return cls._of(parse_study(_files.read(path, limits.STUDY_BYTES)))
 
     def save(self, path: _files.StrPath) -> None:
-        """Write a study file. If only its cards have changed, its comments are kept."""
+        """Write a study file. If the file there differs only in its cards, its comments are kept.
+
+        Raises:
+            SetupError: If the file cannot be written.
+        """
         _files.write(path, self._text_over(Path(path)).encode())
 
     @property
     def id(self) -> str:
-        """Changes with anything that a site would have to approve again."""
+        """The hash that sites approve. After any change to it, they must approve again."""
         return self._spec.id
 
     @property
     def title(self) -> str:
+        """What stewards know the study by."""
         return self._spec.title
 
     @property
     def method(self) -> str:
+        """The method's name, such as "cox"."""
         return self._spec.method
 
     @property
     def formula(self) -> str:
+        """The model as it was written, or "" if the method takes none."""
         return self._spec.formula
 
     @property
     def sites(self) -> tuple[str, ...]:
+        """The names of the sites that have been added, sorted."""
         return tuple(site.name for site in self._spec.sites)
 
     def __repr__(self) -> str:

@@ -1,4 +1,20 @@
-"""How nearly some mix of columns is zero for every row but one, or but a few."""
+"""Measures how nearly a model's sums could single out one patient.
+
+Take a column that is 1 for one patient and 0 for all others. The sum of that column times age,
+which a regression releases, is that patient's age. The same holds if some mix of the columns has
+that form, however harmless each column looks.
+
+Leverage finds such a mix. For a row x of the design X with weights W, it is
+
+    h = w·xᵀ(XᵀWX)⁻¹x
+
+which is the diagonal of the hat matrix. It is the largest part of any mix's sum of squares that
+this row can hold. An ordinary row has about columns / rows, and a row that is singled out has 1.
+`isolation` extends the idea from one row to a few.
+
+To compute it, the columns are centred and turned into an orthonormal basis, in which h is a row's
+squared length plus its part of the intercept.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple

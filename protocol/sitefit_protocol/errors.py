@@ -39,11 +39,17 @@ class SitefitError(Exception):
 
 
 class StudyError(SitefitError):
-    """The study's definition is wrong. Its text draws on the study alone."""
+    """The study's definition is wrong: its method, formula, variables or options.
+
+    Its text draws on the study alone, so it is safe to share.
+    """
 
 
 class DataError(SitefitError):
-    """Rows cannot be read or used. Its text may quote them, so only their owner may see it."""
+    """Rows cannot be read or used, or they break a disclosure rule.
+
+    Its text may quote them, so only their owner sees it: a steward, or you in a dry run.
+    """
 
 
 class SetupError(SitefitError):
@@ -51,19 +57,31 @@ class SetupError(SitefitError):
 
 
 class SiteRefused(SitefitError):
-    """A site understood the request and said no. `code` names the check or rule."""
+    """A site understood the request and said no.
+
+    `site` names it, and `code` names its check or rule, such as "pending" or "budget".
+    """
 
 
 class SiteUnavailable(SitefitError):
-    """A site could not be reached, could not be trusted, or failed while working."""
+    """A site could not be reached, could not be trusted, or failed while working.
+
+    `site` names it. Trying again later may help, and repeats cost no budget.
+    """
 
 
 class ProtocolError(SitefitError):
-    """A message is malformed, forged, or out of its place in a run."""
+    """A message is malformed, forged, or out of its place in a run.
+
+    The parties may have different versions, or something altered a message on its way.
+    """
 
 
 class FitError(SitefitError):
-    """The pooled data have no answer to this model. Its text draws on pooled sums alone."""
+    """The pooled data have no answer to this model, as when no site has an event.
+
+    Its text draws on pooled sums alone.
+    """
 
 
 def advice_of(error: SitefitError) -> Text:

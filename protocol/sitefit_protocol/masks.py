@@ -1,4 +1,19 @@
-"""Pairwise masks that cancel only in the sum over all sites."""
+"""Hides each site's share, so that only the sum over all sites can be read.
+
+Every pair of sites agrees a secret, and expands it into as many random numbers as the share has.
+The site that comes first in the study adds those numbers, and the other subtracts them. So site i
+sends its share x(i) as
+
+    x(i) + Σ m(i, j) over later sites j − Σ m(j, i) over earlier sites j
+
+By itself that looks random. In the sum, every mask is added once and subtracted once. The
+arithmetic is on whole numbers modulo 2^384 (see `fixedpoint`), so they cancel exactly. A study's
+only site has nobody to pair with, and its share is not masked.
+
+A pair's secret is X25519 of two keys that are made for the run. Its masks also depend on the hash
+of the run so far. So each round has new ones, and they do not cancel between sites that were shown
+different histories.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,10 @@
-"""A run's history as one party has verified it. The master and every site use this same code."""
+"""A run's history as one party has verified it. The master and every site use this same code.
+
+Sites never talk to each other: the master carries their messages. So each party checks that a
+step has one signed message from each site, for this study, run and round. It then folds them into
+a running hash, which every later reply must quote. A master that drops or alters a reply, or shows
+two sites different replies, is found out before anything more is released.
+"""
 
 import hashlib
 from collections.abc import Sequence

@@ -57,6 +57,7 @@ def test_fits_that_finished_still_finish(paper):
     ]
     for spec in studies_of(plan):
         passing = [rows for rows in centres if passes(spec, rows)]
+        counts.update({"models": 1, "centres asked": len(centres), "centres passing": len(passing)})
         for chosen in [passing] * (len(passing) not in (0, 2)) + [*pairwise(passing)]:
             before, now = ending(spec, chosen, as_first_release=True), ending(spec, chosen)
             if isinstance(before, str):

@@ -36,7 +36,11 @@ _FOR_FILES_ONLY = ("encoding", "sheet", "first_row", *_AS_PANDAS_WRITES)
 
 
 class Lab:
-    """Local sites that have approved `study`."""
+    """Local sites that have approved a study. `local_sites` gives you one.
+
+    Attributes:
+        study: Your study, with these sites and a temporary master as its parties.
+    """
 
     def __init__(self, study: Study, parties: Consortium, notes: Sequence[Event] = ()) -> None:
         self.study = study
@@ -44,9 +48,11 @@ class Lab:
         self._notes = notes
 
     def run(self, *, progress: bool | None = None) -> Result:
+        """Fit the study on these sites. Its result and errors are as for `sitefit.run`."""
         return wait_for(self.run_async(progress=progress))
 
     async def run_async(self, *, progress: bool | None = None) -> Result:
+        """`run` as a coroutine."""
         report = listener(progress)
         for note in self._notes:
             report(note)
@@ -73,11 +79,17 @@ def local_sites(
     waive: Collection[str] = (),
     read_settings: Mapping[str, Any] | None = None,
 ) -> Iterator[Lab]:
-    """Start a real site on loopback for each source, approve the study there, and tidy up after.
+    """Start a real site on this machine for each source, and approve the study at each.
 
-    A source is a DataFrame, a file, or the folder of a REDCap export. `policy` is "standard",
-    "strict" or a profile's path; `waive` names rules to waive; `read_settings` says how to read
-    them, as `--set` does. You are each site's steward here, so errors give their full reasons.
+    Use it in a `with` block, whose end stops the sites and deletes their files. The arguments are
+    as for `dry_run`. So are the errors, which are raised on entering the block.
+
+    Yields:
+        A `Lab`, whose `run` fits the study as often as you like.
+
+    Example:
+        >>> with local_sites(study, {"north": north, "river": "river.csv"}) as lab:
+        ...     fit = lab.run()
     """
     require_study(study)
     if not isinstance(sources, Mapping) or not 0 < len(sources) <= limits.SITES:
@@ -138,7 +150,30 @@ def dry_run(
     read_settings: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Fit a study once, on `local_sites`."""
+    """Try a study on your own rows, before any hospital is asked.
+
+    Each source gets a real site on this machine, with the same rules as a hospital's. The sites are
+    deleted afterwards. You are their steward, so an error gives its full reason, counts included.
+
+    Args:
+        study: The study. Any sites that it already has are not used.
+        sources: For each site's name, a DataFrame, a data file, or a REDCap export's folder.
+        policy: The disclosure rules: "standard", "strict", or the path of a profile.
+        waive: The names of rules to leave out, such as ["cell"].
+        read_settings: How to read the sources, such as {"missing": "-999"}. Settings about a file's
+            layout, such as `delimiter`, are ignored for a DataFrame.
+        progress: Whether to print each round, and what the sites assumed about your rows. By
+            default it does so only in a terminal or a notebook.
+
+    Returns:
+        The fit that pooling the sources' rows would give.
+
+    Raises:
+        DataError: If a source's rows cannot be read or used, or break a disclosure rule.
+        SiteRefused: If a rule stops the fit midway.
+        FitError: If the pooled rows have no answer to the model.
+        SetupError: If a source, setting, policy or rule does not exist.
+    """
     with local_sites(
         study, sources, policy=policy, waive=waive, read_settings=read_settings
     ) as lab:

@@ -1,4 +1,8 @@
-"""Harrell's concordance within strata, in n·log(n) steps with no loop over rows."""
+"""Harrell's concordance within strata, in n·log(n) steps with no loop over rows.
+
+It compares each event with every row of its stratum that was at risk then and had no event at that
+time. A pair is concordant if the row with the event has the higher predicted risk.
+"""
 
 import numpy as np
 

@@ -1,4 +1,10 @@
-"""The Cox model on one site's rows."""
+"""The Cox model on one site's rows.
+
+`CoxModel` reads the outcome and the design from a study, and `CoxRows` answers queries with the
+likelihood in `partial_likelihood`. With each answer come two facts for the rules on queries: how
+far the likelihood lies below the null model's, per event, and the largest part of the expected
+events that one row holds. Both grow at the extreme coefficients that would expose a row.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,13 @@
-"""GLM families and links: each row's deviance, score and information from its predictor."""
+"""GLM families and links: each row's deviance, score and information from its predictor.
+
+A link maps a row's linear predictor η to its mean μ, and a family gives the variance V(μ). With
+μ′ as the slope of μ in η, a row with outcome y has
+
+    residual = (y − μ)·μ′ / V(μ)        information = μ′² / V(μ)
+
+These are the terms of Fisher scoring, as in R's `glm`, and `glm_model` sums them over the rows.
+Probabilities are handled as logarithms, because 1 − μ rounds to zero far in the tails.
+"""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,17 @@
-"""A generalised linear model on one site's rows."""
+"""A generalised linear model on one site's rows.
+
+At given coefficients, `families` gives each row's deviance, residual and information. With prior
+weights w and a row's columns x, a site's answer is made of
+
+    Σ w·deviance        score = Σ w·residual·x        information = Σ w·information·x·xᵀ
+
+Each is a sum over rows, so the sites' answers add up to those of the pooled rows. The columns are
+centred on a point that the query names, which keeps large means from costing digits.
+
+With each answer come two facts for the rules on queries: how much worse the coefficients fit than
+the site's own intercept-only model, and the largest part of the weight that one row holds. Both
+grow at the extreme coefficients that would expose a row.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property

@@ -1,4 +1,12 @@
-"""Newton's method on summed likelihoods, with a defined end for each way that it can fail."""
+"""Newton's method on summed likelihoods, with a defined end for each way that it can fail.
+
+From the pooled score U and information I, the step is I⁻¹U, and its length in standard errors is
+√(UᵀI⁻¹U). Each point that is tried costs one round. A step is shortened if the likelihood falls or
+a site refuses it. The fit has converged when the next step is shorter than `_CONVERGED`.
+
+Under separation there is no optimum: the likelihood levels off while some coefficients keep
+moving. Those are reported as diverging, and the fit as not converged.
+"""
 
 import math
 from collections.abc import Callable

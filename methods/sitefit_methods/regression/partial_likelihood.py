@@ -1,4 +1,20 @@
-"""Cox's partial likelihood on one site's rows, with no loop over rows or times."""
+"""Cox's partial likelihood on one site's rows, with its first and second derivatives.
+
+With r = w·exp(xᵀβ + offset) as a row's risk, the log-likelihood is
+
+    Σ over events of w·(xᵀβ + offset) − Σ over event times of d·mean over k of log(S − (k/m)·E)
+
+At each time, S is the total risk of the rows at risk. Its m tied events have the total risk E and
+the total weight d, and k runs from 0 to m − 1. That is Efron's approximation for ties, as in R's
+`coxph`. Breslow's leaves out the (k/m)·E.
+
+A row is compared only with rows of its own site and stratum. So the sites' log-likelihoods and
+derivatives add up to those of the pooled, stratified model, and no event time has to leave a site.
+
+The score is Xᵀ(observed − expected events). The information is Xᵀ·diag(expected)·X, less the outer
+products of each risk set's mean row. `risk_sets` turns every sum in these into a cumulative one,
+so nothing here loops over rows or times.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property

@@ -1,7 +1,10 @@
-"""Counts of hashed values in a few hundred buckets.
+"""Counts how many values two columns differ in, without keeping the values.
 
-Subtracting two such counts gives a lower bound on how many values were added and removed. The
-bound is exact, but for a negligible chance, when the difference is small.
+Each value is hashed into one of 256 buckets, and only the buckets' counts are kept. If one patient
+is added, exactly one count rises by one. So subtracting two columns' counts gives a lower bound on
+how many values were added and removed. An added and a removed value can hide each other by sharing
+a bucket, so the hashing is done in four independent tables. For a small difference the bound is
+then exact, but for a negligible chance.
 """
 
 import hashlib

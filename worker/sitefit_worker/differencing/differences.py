@@ -1,7 +1,8 @@
 """The difference rule's evidence: any way in which two extracts' totals differ by a few rows.
 
-No comparison overrules another. Changed ids, updated follow-up or a new name for the source each
-make one of them see a large difference, and a small one still shows in the rest.
+The rows are compared by id, by position and by value, and then the columns that are summed. One
+small difference is enough. That matters because changed ids, updated follow-up or a new name for
+the source can each make one comparison see a large difference, while a small one shows in another.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""What a site keeps of an extract, to compare later ones with."""
+"""What a site keeps of an extract, to compare later ones with.
+
+A sketch holds bucket counts (see `buckets`) of the rows' ids, their positions, each column's values
+and the whole rows. Its size does not grow with the number of rows.
+"""
 
 from collections.abc import Sequence
 

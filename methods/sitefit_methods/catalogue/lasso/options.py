@@ -1,3 +1,5 @@
+"""The lasso's entries under [options]."""
+
 from typing import Annotated, Literal
 
 from msgspec import Meta
