@@ -2,6 +2,8 @@ import re
 
 import pytest
 
+from sitefit_gateway.audit.rows import Row
+from sitefit_protocol.refusals import REFUSALS
 from support.needs import ROOT
 
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
@@ -23,3 +25,11 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_manual_names_every_refusal_code_and_audit_field():
+    protocol, monitoring = (
+        (ROOT / "docs" / f"{n}.md").read_text() for n in ("protocol", "monitoring")
+    )
+    assert [code for code in REFUSALS if f"`{code}`" not in protocol] == []
+    assert [name for name in Row.__struct_fields__ if f"`{name}`" not in monitoring] == []
