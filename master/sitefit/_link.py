@@ -50,7 +50,7 @@ class _PinnedKey(aiohttp.Fingerprint):
         raise aiohttp.ServerFingerprintMismatch(self.fingerprint, b"", host, port)
 
 
-class Link:
+class SiteLink:
     def __init__(
         self, session: aiohttp.ClientSession, master: Master, site: SiteCard, timeout: float
     ) -> None:
@@ -179,7 +179,7 @@ class Link:
 @asynccontextmanager
 async def links_to(
     master: Master, sites: tuple[SiteCard, ...], timeout: float
-) -> AsyncIterator[list[Link]]:
+) -> AsyncIterator[list[SiteLink]]:
     """Connections stay open for the block. However it ends, the receipts are kept."""
     connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=60)
     async with aiohttp.ClientSession(
@@ -188,7 +188,7 @@ async def links_to(
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=("Accept-Encoding", "User-Agent"),
     ) as session:
-        links = [Link(session, master, site, timeout) for site in sites]
+        links = [SiteLink(session, master, site, timeout) for site in sites]
         try:
             yield links
         finally:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from sitefit import _column_order
 from sitefit._blocking import wait_for
-from sitefit._link import Link, links_to
+from sitefit._link import SiteLink, links_to
 from sitefit._master import Master
 from sitefit._progress import Event, Listener, listener
 from sitefit._result import Result
@@ -106,7 +106,7 @@ class _Attempt:
     """One run, from its openings to its last round."""
 
     def __init__(
-        self, study: Study, links: Sequence[Link], report: Listener, retry_seconds: float
+        self, study: Study, links: Sequence[SiteLink], report: Listener, retry_seconds: float
     ) -> None:
         self.id = secrets.token_hex(16)
         self.rounds = 0
@@ -116,7 +116,7 @@ class _Attempt:
         self._report = report
         self._retry_seconds = retry_seconds
         self._path = f"/v1/studies/{study.id}/runs/{self.id}"
-        self._opened: set[Link] = set()
+        self._opened: set[SiteLink] = set()
 
     async def solve(self, retry_seconds_to_open: float) -> Outcome:
         method = self._study._method
@@ -168,7 +168,7 @@ class _Attempt:
     async def _from_all(
         self, action: str, path: str, body: bytes, retry_seconds: float
     ) -> list[Signed]:
-        async def one(link: Link) -> Signed | SitefitError:
+        async def one(link: SiteLink) -> Signed | SitefitError:
             try:
                 reply = await link.ask(
                     action, "PUT", path, body, Signed, retry_seconds, self._design

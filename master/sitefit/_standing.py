@@ -4,7 +4,7 @@ import asyncio
 from dataclasses import dataclass
 
 from sitefit import _column_order
-from sitefit._link import Link, links_to
+from sitefit._link import SiteLink, links_to
 from sitefit._master import Master
 from sitefit._study import Study
 from sitefit_protocol.cards import SiteCard
@@ -51,7 +51,7 @@ def require_own(study: Study, master: Master) -> None:
 async def check_sites(sites: tuple[SiteCard, ...], master: Master) -> list[Standing]:
     """Whether each site answers this master at all."""
 
-    async def one(link: Link) -> Standing:
+    async def one(link: SiteLink) -> Standing:
         try:
             await link.ask("hello", "GET", "/v1/hello", b"", Hello, _RETRY_SECONDS)
         except SitefitError as error:
@@ -91,7 +91,7 @@ async def _ask_all(
     require_own(study, master)
     path = f"/v1/studies/{study.id}"
 
-    async def one(link: Link) -> Standing:
+    async def one(link: SiteLink) -> Standing:
         try:
             if action == "retract":
                 await link.ask(action, method, path, body, Closed, _RETRY_SECONDS)

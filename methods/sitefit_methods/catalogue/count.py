@@ -53,7 +53,7 @@ stage = { levels = ["I", "II", "III"] }
         return Summed(self._selection.frame(table, may_be_empty=True).used)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return _Site(self._selection, table)
+        return _SiteHalf(self._selection, table)
 
     def solve(self) -> Solving:
         rows = round(float((yield from ask(Query("count", {})))["n"]))
@@ -65,7 +65,7 @@ stage = { levels = ["I", "II", "III"] }
         )
 
 
-class _Site(SiteHalf):
+class _SiteHalf(SiteHalf):
     def __init__(self, selection: Selection, table: Table) -> None:
         frame = selection.take(table, may_be_empty=True)
         self.used = frame.used

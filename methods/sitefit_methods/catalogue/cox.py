@@ -123,7 +123,7 @@ concordance = true
         return self.model.summed(table)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return _Site(self, table, place)
+        return _SiteHalf(self, table, place)
 
     def solve(self) -> Solving:
         shapes = {"loglik": (), "score": (self._width,), "information": self._triangle}
@@ -246,7 +246,7 @@ concordance = true
         return self.model.predict(values, table, kind)
 
 
-class _Site(SiteHalf):
+class _SiteHalf(SiteHalf):
     def __init__(self, method: Cox, table: Table, place: Place) -> None:
         self._options = method.options
         self._rows, census = method.model.load(table, place)

@@ -128,7 +128,7 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         return self.model.summed(table)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return _Site(self.model, table, place)
+        return _SiteHalf(self.model, table, place)
 
     def solve(self) -> Solving:
         scoring = Scoring(self.model, self.options.max_iterations)
@@ -224,7 +224,7 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         return self.model.predict(values, table, kind)
 
 
-class _Site(SiteHalf):
+class _SiteHalf(SiteHalf):
     def __init__(self, model: GlmModel, table: Table, place: Place) -> None:
         self._rows, census = model.load(table, place)
         self.facts, self.used = census.facts(), census.frame.used

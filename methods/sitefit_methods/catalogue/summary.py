@@ -87,7 +87,7 @@ by = "treated"  # optional; it needs levels
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         frame = self._selection.take(table)
-        return _Site(self._design, self._grouping, self._is_level, frame, place.smallest_cell)
+        return _SiteHalf(self._design, self._grouping, self._is_level, frame, place.smallest_cell)
 
     def solve(self) -> Solving:
         groups, numeric = len(self._grouping.labels), ~self._is_level
@@ -146,7 +146,7 @@ by = "treated"  # optional; it needs levels
         )
 
 
-class _Site(SiteHalf):
+class _SiteHalf(SiteHalf):
     def __init__(
         self, design: Design, grouping: Grouping, is_level: Flags, frame: Frame, smallest_cell: int
     ) -> None:

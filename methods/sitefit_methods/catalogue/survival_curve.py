@@ -115,7 +115,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         event, interval = self._follow_up(frame)
         counts = np.zeros((*self._shape[:2], self._shape[2] + 1), dtype=np.intp)
         np.add.at(counts, (self._grouping.codes(frame), event.astype(np.intp), interval), 1)
-        return _Site(frame, counts, self._facts(frame, counts, place))
+        return _SiteHalf(frame, counts, self._facts(frame, counts, place))
 
     def _facts(self, frame: Frame, counts: NDArray[np.intp], place: Place) -> DataFacts:
         """Any number at risk, or difference of two, is a sum of these cells."""
@@ -232,7 +232,7 @@ def coarser_grid(counts: NDArray[np.intp], smallest: int) -> list[int]:
     return max((best[end] for end in reversed(best) if passes(later[:, end])), key=len, default=[])
 
 
-class _Site(SiteHalf):
+class _SiteHalf(SiteHalf):
     def __init__(self, frame: Frame, counts: NDArray[np.intp], facts: DataFacts) -> None:
         self.used, self.facts = frame.used, facts
         self._counts = counts.astype(float)

@@ -78,7 +78,7 @@ _LINKS = {
 }
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     """For each row, before its weight."""
 
     deviance: Floats  # less `Family.least_deviance`
@@ -103,7 +103,7 @@ class Family(ABC):
         self.has_dispersion = name not in ("binomial", "poisson")
 
     @abstractmethod
-    def terms(self, y: Floats, eta: Floats) -> Terms: ...
+    def terms(self, y: Floats, eta: Floats) -> RowTerms: ...
 
     @abstractmethod
     def constant(self, y: Floats, weights: Floats) -> float:
@@ -120,17 +120,17 @@ class Binomial(Family):
     links = ("logit", "probit", "cloglog", "log", "cauchit")
     lowest, highest = 0.0, 1.0
 
-    def terms(self, y: Floats, eta: Floats) -> Terms:
+    def terms(self, y: Floats, eta: Floats) -> RowTerms:
         if self.link.logs:
             log_yes, log_no, log_slope = self.link.logs(eta)
             yes, no = np.exp(log_slope - log_yes), np.exp(log_slope - log_no)
-            return Terms(-2 * (y * log_yes + (1 - y) * log_no), y * yes - (1 - y) * no, yes * no)
+            return RowTerms(-2 * (y * log_yes + (1 - y) * log_no), y * yes - (1 - y) * no, yes * no)
         odds = np.exp(-np.abs(eta))  # of the less likely outcome
         likelier = 1 / (1 + odds)
         rarer = odds * likelier
         surprise = y - ~np.signbit(eta)
         deviance = 2 * (np.log1p(odds) - surprise * eta)
-        return Terms(deviance, surprise + np.copysign(rarer, eta), rarer * likelier)
+        return RowTerms(deviance, surprise + np.copysign(rarer, eta), rarer * likelier)
 
     def least_deviance(self, y: Floats, weights: Floats) -> float:
         return float(-2 * weights @ (special.entr(y) + special.entr(1 - y)))
@@ -149,12 +149,12 @@ class Measured(Family):
     @abstractmethod
     def deviance(self, y: Floats, mean: Floats) -> Floats: ...
 
-    def terms(self, y: Floats, eta: Floats) -> Terms:
+    def terms(self, y: Floats, eta: Floats) -> RowTerms:
         assert self.link.slope
         mean, slope = self.link.mean(eta), self.link.slope(eta)
         mean = np.where(mean > self.lowest, mean, np.nan)
         gain = slope / mean**self.power
-        return Terms(self.deviance(y, mean), (y - mean) * gain, slope * gain)
+        return RowTerms(self.deviance(y, mean), (y - mean) * gain, slope * gain)
 
     def levelled(self, y: Floats, mean: Floats, weights: Floats) -> Floats:
         """The means, moved together to where they fit best."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.catalogue.lasso.options import Options
-from sitefit_methods.catalogue.lasso.site import LassoSite
+from sitefit_methods.catalogue.lasso.site import LassoSiteHalf
 from sitefit_methods.catalogue.lasso.solver import Path, PathSolver
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
@@ -100,7 +100,7 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
         return self.model.summed(table)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return LassoSite(self.model, self.options.held_out_folds, table, place)
+        return LassoSiteHalf(self.model, self.options.held_out_folds, table, place)
 
     def solve(self) -> Solving:
         path = yield from PathSolver(self.model, self.options).run()

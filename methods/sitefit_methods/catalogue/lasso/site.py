@@ -26,7 +26,7 @@ def deal_folds(census: Census, folds: int) -> Indices:
     return dealt
 
 
-class LassoSite(SiteHalf):
+class LassoSiteHalf(SiteHalf):
     def __init__(self, model: Model, folds: int, table: Table, place: Place) -> None:
         self._rows, census = model.load(table, place)
         self.used = census.frame.used

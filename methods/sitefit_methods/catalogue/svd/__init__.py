@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Meta
 
 from sitefit_methods import algebra, summed
-from sitefit_methods.catalogue.svd.site import SvdSite
+from sitefit_methods.catalogue.svd.site import SvdSiteHalf
 from sitefit_methods.catalogue.svd.solver import Decomposition, by_krylov, from_products
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Selection
@@ -125,7 +125,9 @@ scale = true  # divide by the pooled standard deviations
         return summed.of_design(self._selection.frame(table), self._design)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return SvdSite(self._design, self._selection.take(table), self._block, place.smallest_cell)
+        return SvdSiteHalf(
+            self._design, self._selection.take(table), self._block, place.smallest_cell
+        )
 
     def solve(self) -> Solving:
         options, width, centre = self.options, self._width, np.zeros(self._width)

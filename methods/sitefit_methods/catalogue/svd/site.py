@@ -13,7 +13,7 @@ from sitefit_protocol.facts import DataFacts, QueryFacts
 _ROWS_PER_COLUMN = 3  # with fewer, every row has high leverage, whatever the data
 
 
-class SvdSite(SiteHalf):
+class SvdSiteHalf(SiteHalf):
     """`block` is the number of directions in a Krylov round, or 0 for whole cross-products."""
 
     def __init__(self, design: Design, frame: Frame, block: int, smallest_cell: int) -> None:
