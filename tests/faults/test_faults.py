@@ -17,7 +17,7 @@ import pytest
 
 import sitefit
 from sitefit._lab.sites import Consortium, consortium
-from sitefit._link import Link
+from sitefit._link import SiteLink
 from sitefit._master import Master
 from sitefit_protocol.encoding import sha256
 from sitefit_protocol.receipts import receipts_for
@@ -73,7 +73,7 @@ class Faults:
 
     @contextmanager
     def duplicate_requests(self, site, dice):
-        once = Link._ask_once
+        once = SiteLink._ask_once
 
         async def twice(link, *request):
             both = await asyncio.gather(once(link, *request), once(link, *request))
@@ -81,7 +81,7 @@ class Faults:
             return both[1]
 
         with self.patch.context() as patch:
-            patch.setattr(Link, "_ask_once", twice)
+            patch.setattr(SiteLink, "_ask_once", twice)
             yield
 
     @contextmanager
@@ -161,7 +161,7 @@ def run_through(fault, parties, study, dice):
 @pytest.fixture
 def released(monkeypatch):
     """The hash of every reply that the master was given, by the site's name."""
-    seen, read = [], Link._read
+    seen, read = [], SiteLink._read
 
     async def recording(link, response):
         body = await read(link, response)
@@ -169,7 +169,7 @@ def released(monkeypatch):
             seen.append((link.site.name, sha256(body)))
         return body
 
-    monkeypatch.setattr(Link, "_read", recording)
+    monkeypatch.setattr(SiteLink, "_read", recording)
     return seen
 
 
