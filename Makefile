@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-rounding test-insider test-releases insider-table lint cases soak bench bench-console bench-year check-install
+.PHONY: demo test test-admin test-rounding test-insider test-releases insider-table lint cases soak bench bench-console bench-year check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -18,7 +18,12 @@ demo: $(VENV)/.core
 	$(BIN)/sitefit demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/insider --ignore tests/releases
+	$(BIN)/pytest --numprocesses 2 --dist loadfile \
+		--ignore tests/admin --ignore tests/insider --ignore tests/releases
+
+# Apart, because checking a backup's passphrase is slow on purpose.
+test-admin: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/admin
 
 # An old processor's kernels round differently, and no outcome may turn on that.
 test-rounding: $(VENV)/.dev

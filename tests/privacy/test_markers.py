@@ -12,7 +12,7 @@ import sitefit
 from sitefit._lab.launcher import Host
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
-from sitefit._link import Link
+from sitefit._link import SiteLink
 from sitefit_methods import registry
 from sitefit_protocol.sources import ColumnRule, Source
 from sitefit_protocol.study import parse_study
@@ -58,13 +58,13 @@ BROKEN = [
 @pytest.fixture
 def replies(monkeypatch):
     """Every header and body that reaches the master."""
-    seen, read = [], Link._read
+    seen, read = [], SiteLink._read
 
     async def recording(self, response):
         seen.append(str(response.raw_headers).encode() + (body := await read(self, response)))
         return body
 
-    monkeypatch.setattr(Link, "_read", recording)
+    monkeypatch.setattr(SiteLink, "_read", recording)
     return seen
 
 
