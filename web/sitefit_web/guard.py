@@ -51,9 +51,10 @@ class Guard:
 
     def _is_our_form(self, request: web.Request) -> bool:
         origin = request.headers.get("Origin")
-        if origin is None:
-            return self.checks_form_tokens
-        return origin.partition("://")[2] in (request.host, self.public_host or request.host)
+        if not self.checks_form_tokens:  # so the origin is the only evidence
+            return origin == f"{request.scheme}://{request.host}"
+        own = (request.host, self.public_host or request.host)
+        return origin is None or origin.partition("://")[2] in own  # a proxy may add TLS
 
     async def _add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)

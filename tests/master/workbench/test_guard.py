@@ -33,6 +33,8 @@ def test_every_route_refuses_a_request_from_elsewhere(workbench, headers):
 
 def test_a_form_needs_an_origin(workbench):
     assert workbench.ask("POST", "/master", "name=Someone", Origin=None).status == 403
+    other_scheme = f"https://{workbench.address}"
+    assert workbench.ask("POST", "/master", "name=Someone", Origin=other_scheme).status == 403
     assert not workbench.home.exists()
 
 
