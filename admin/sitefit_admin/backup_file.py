@@ -21,6 +21,7 @@ from typing import IO, Any
 
 import pyrage
 
+from sitefit_admin.backup_errors import damaged, wrong_passphrase
 from sitefit_admin.old_backups import FIRST_LINE, OldBackup
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.limits import KIB, MIB
@@ -116,14 +117,14 @@ def _key_and_content(file: IO[bytes], passphrase: str) -> tuple[Any, IO[bytes]]:
         key = _next_entry(archive, _KEY).read(_LARGEST_KEY)
         content = _next_entry(archive, _CONTENT)
         return _identity_in(key, passphrase), content
-    raise _damaged()
+    raise damaged()
 
 
 def _next_entry(archive: tarfile.TarFile, name: str) -> IO[bytes]:
     entry = archive.next()
     content = archive.extractfile(entry) if entry and entry.isreg() and entry.name == name else None
     if content is None:
-        raise _damaged()
+        raise damaged()
     return content
 
 
@@ -136,9 +137,7 @@ def _identity_in(key: bytes, passphrase: str) -> Any:
             return pyrage.x25519.Identity.from_str(text.strip())
         except (pyrage.DecryptError, pyrage.IdentityError, UnicodeError) as error:
             if "Excessive work" not in str(error):
-                raise SetupError(
-                    "The passphrase is wrong, or the backup is damaged or cut short.", "Check both."
-                ) from None
+                raise wrong_passphrase() from None
     raise SetupError(
         "This machine is too slow to check the backup's passphrase, or the backup is damaged.",
         "Restore it on a machine that is at least a tenth as fast as the one that made it.",
@@ -166,7 +165,7 @@ def _decrypting_age(identity: Any, encrypted: IO[bytes]) -> Iterator[IO[bytes]]:
                 yield stream
         finally:
             if not is_intact.result():  # which also explains whatever the reader tripped over
-                raise _damaged() from None
+                raise damaged() from None
 
 
 def _read_to_end(stream: IO[bytes]) -> None:
@@ -188,7 +187,3 @@ def _tar_header(name: str, size: int) -> bytes:
 
 def _tar_padding(size: int) -> bytes:
     return bytes(-size % tarfile.BLOCKSIZE)
-
-
-def _damaged() -> SetupError:
-    return SetupError("The backup is damaged or cut short.", "Copy it again, or use another.")

@@ -14,7 +14,7 @@ from argon2.low_level import Type, hash_secret_raw
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from sitefit_protocol.errors import SetupError
+from sitefit_admin.backup_errors import damaged, wrong_passphrase
 
 CHUNK_BYTES = 1024 * 1024
 
@@ -51,12 +51,8 @@ class OldBackup(io.RawIOBase):
             chunk = self._cipher.decrypt(_nonce(self._number, is_last), sealed, FIRST_LINE)
         except InvalidTag:
             if self._number:
-                raise SetupError(
-                    "The backup is damaged or cut short.", "Copy it again, or use another."
-                ) from None
-            raise SetupError(
-                "The passphrase is wrong, or the backup is damaged or cut short.", "Check both."
-            ) from None
+                raise damaged() from None
+            raise wrong_passphrase() from None
         self._number += 1
         self._has_ended = is_last
         return chunk

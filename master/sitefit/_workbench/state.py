@@ -17,7 +17,7 @@ class Workbench:
     home: Path
     studies: StoredStudies
     files: dict[str, OwnFile] = field(default_factory=dict)  # oldest first
-    tried: deque[str] = field(default_factory=lambda: deque(maxlen=100))  # ids of tried studies
+    passed_trial: deque[str] = field(default_factory=lambda: deque(maxlen=100))  # study ids
     runs: dict[str, Running] = field(default_factory=dict)  # each study's latest
 
     @property

@@ -106,7 +106,7 @@ async def trial(request: web.Request) -> web.Response:
             rules=rules,
             findings=findings,
         )
-    workbench.tried.append(study.id)
+    workbench.passed_trial.append(study.id)
     return page(
         "trial.html",
         own=own,
@@ -121,7 +121,7 @@ async def trial(request: web.Request) -> web.Response:
 async def save(request: web.Request) -> web.Response:
     workbench = request.app[WORKBENCH]
     study = await asyncio.to_thread(draft.study_from, await form_of(request))
-    if study.id not in workbench.tried:
+    if study.id not in workbench.passed_trial:
         raise SetupError("This study has not passed a trial as it now stands.", "Run the trial.")
     stored = workbench.studies.add(study_text(study._spec).encode())
     return web.Response(status=201, headers={"Location": f"/studies/{stored.key}"})
