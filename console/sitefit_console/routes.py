@@ -8,6 +8,7 @@ from aiohttp import web
 from sitefit_console.forms import SMALL_BYTES, UPLOAD_BYTES
 from sitefit_console.page_request import Download, PageRequest, not_found
 from sitefit_console.pages import (
+    consortia,
     dashboard,
     flags,
     log,
@@ -20,6 +21,7 @@ from sitefit_console.pages import (
     studies,
     users,
 )
+from sitefit_protocol.limits import ROSTER_BYTES
 
 NO_SESSION = "no-session"  # no sign-in and no cookie
 ANYONE = "anyone"
@@ -76,6 +78,10 @@ ROUTES = (
     Route("POST", "/masters/check", STEWARD, masters.check, masters.show),
     Route("POST", "/masters/add", STEWARD, masters.add, masters.show),
     Route("POST", "/masters/revoke", STEWARD, masters.revoke, masters.show),
+    Route("GET", "/consortia", AUDITOR, consortia.show),
+    Route("POST", "/consortia/add", STEWARD, consortia.add, consortia.show, 2 * ROSTER_BYTES),
+    Route("POST", "/consortia/confirm", STEWARD, consortia.confirm, consortia.show),
+    Route("POST", "/consortia/leave", STEWARD, consortia.leave, consortia.show),
     Route("GET", "/sources", AUDITOR, sources.show),
     Route("POST", "/sources/add", STEWARD, sources.add, sources.show, UPLOAD_BYTES),
     Route("POST", "/sources/test", STEWARD, sources.test, sources.show),

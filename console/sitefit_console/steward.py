@@ -17,6 +17,7 @@ from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.messages import Receipt, StudyState
+from sitefit_protocol.rosters import Roster
 from sitefit_protocol.sources import Catalogue, Source
 from sitefit_runtime import calls
 from sitefit_runtime.home import SiteHome
@@ -99,17 +100,49 @@ class Steward:
         with self.act("source.test", source=name):
             return self._call(calls.InspectSource(name=name))
 
+    def rosters(self) -> list[calls.RosterRecord]:
+        return self._call(calls.ListRosters())
+
+    def add_roster(self, roster: Roster) -> calls.RosterRecord:
+        """Nothing is trusted until its fingerprint is confirmed."""
+        members = [member.name for member in roster.members]
+        with self.act("consortium.add", name=roster.name, roster=roster.id, members=members):
+            return self._call(calls.AddRoster(roster=roster))
+
+    def confirm_roster(self, fingerprint: str) -> calls.RosterRecord:
+        key = "".join(fingerprint.split()).lower()
+        with self.act("consortium.confirm", roster=key[:64]) as done:
+            record = self._call(calls.ConfirmRoster(roster=key, by=self.actor))
+            done.detail = _detail(name=record.roster.name, roster=key)
+        return record
+
+    def leave_roster(self, name_or_fingerprint: str) -> Roster:
+        key = "".join(name_or_fingerprint.split()).lower()
+        every = [each.roster for each in self.rosters()]
+        found = [each for each in every if key == each.id or name_or_fingerprint == each.name]
+        if not found:
+            raise SetupError(
+                f"{name_or_fingerprint!r} names no consortium here.",
+                "Give a name or fingerprint from `sitefit-site consortium list`.",
+            )
+        for roster in found:
+            with self.act("consortium.leave", narrows=True, name=roster.name, roster=roster.id):
+                self._call(calls.LeaveRoster(roster=roster.id))
+        return found[0]
+
     def studies(self) -> list[calls.StudyRecord]:
         return self._call(calls.ListStudies())
 
     def study(self, id_or_prefix: str) -> calls.StudyRecord:
         return self._call(calls.FindStudy(prefix=id_or_prefix))
 
-    def assess(self, study: str, terms: calls.Terms) -> calls.Assessment:
+    def assess(
+        self, study: str, terms: calls.Terms, *, with_trials: bool = True
+    ) -> calls.Assessment:
         """Try a study on a source. The answer holds counts, and is for the steward alone."""
         study = self.study(study).id
         with self.act("study.trial", study, source=terms.source):
-            return self._call(calls.Assess(study=study, terms=terms))
+            return self._call(calls.Assess(study=study, terms=terms, with_trials=with_trials))
 
     def approve(
         self, study: str, terms: calls.Terms, *, accepts_exposure: bool = True
@@ -123,6 +156,8 @@ class Steward:
             days=terms.days,
             budget=terms.budget,
             waivers=terms.waivers,
+            struck=list(terms.struck),
+            follow_ups=terms.follow_ups,
             mapped=sorted(terms.mapping),  # a recode may quote the source's values
         ) as done:
             record = self._call(

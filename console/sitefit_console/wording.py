@@ -1,22 +1,71 @@
 """A study in a steward's words, for the command line and the console alike."""
 
-from sitefit_protocol.facts import Need
+import json
+
+from sitefit_protocol.facts import Description, Need
 from sitefit_protocol.sources import ColumnRule
-from sitefit_protocol.study import StudySpec, Variable
+from sitefit_protocol.study import Analysis, StudySpec, Variable
+
+OPEN_ROUNDS = (
+    "This study came by the routes of sitefit 0.1, because its master or one of its sites is that "
+    "old. So its rounds are not sealed, and the investigator sees the totals of every round. Those "
+    "tell much more than the result does."
+)
 
 
-def who_learns_what(study: StudySpec) -> str:
-    if len(study.sites) == 1:
+def who_learns_what(study: StudySpec, *, is_sealed: bool) -> str:
+    sites = len(study.sites)
+    if is_sealed:
+        others = (
+            "With two sites, the other could tamper with its appliance and see this site's own."
+        )
+        if sites != 2:
+            others = "This site's own stay hidden unless all the other sites tamper together."
+        if sites == 1:
+            return (
+                "The master sees only the result. This is the only site, so that result is its own."
+            )
+        return (
+            f"The master sees only results over all {sites} sites. The totals of each round are "
+            f"opened inside the sites' workers, and nowhere else. {others}"
+        )
+    if sites == 1:
         return "This is the only site, so the master sees this site's own totals."
-    if len(study.sites) == 2:
+    if sites == 2:
         return (
             "The master sees only totals over both sites. With two sites, the other site can "
             "subtract its own share and so learn this site's totals."
         )
     return (
-        f"The master and the other sites see only totals over all {len(study.sites)} sites, "
+        f"The master and the other sites see only totals over all {sites} sites, "
         "unless all the other sites work together."
     )
+
+
+def disclosure(study: StudySpec, roster: str) -> str:
+    """Of a plan. `roster` names the confirmed one that has its sites, if any does."""
+    if not study.is_pooled:
+        return "The rules judge this site's own rows. No partner is trusted."
+    partners = (
+        f"the members of {roster}" if roster else "its sites, which are on no confirmed roster,"
+    )
+    return (
+        "The rules judge all sites' rows together, and again without any one site's. That trusts "
+        f"{partners} not to tamper with their appliances."
+    )
+
+
+def analysis(each: Analysis) -> str:
+    options = (
+        f"{name} = {json.dumps(value, ensure_ascii=False)}" for name, value in each.options.items()
+    )
+    rows = each.where and f"where {each.where}"
+    return ", ".join(filter(None, [f"{each.method} {each.formula}".strip(), rows, *options]))
+
+
+def result_size(analysis: Description) -> str:
+    numbers = "one number" if analysis.numbers == 1 else f"about {analysis.numbers:,} numbers"
+    return f"The master gets a result of {numbers}."
 
 
 def coding(study: StudySpec, need: Need) -> str:

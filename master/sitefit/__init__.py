@@ -1,7 +1,8 @@
 """Fit one statistical model across hospitals without sharing patient rows.
 
 Define a `Study`, and try it on your own files with `dry_run`. Once the hospitals have approved it,
-`run` fits it across them. Both return a `Result`, and every error is a `SitefitError`.
+`run` fits it across them. Both return a `Result`, or for a plan `Results`. Every error is a
+`SitefitError`.
 
 The names in `__all__` are the whole public interface. All else, in every `sitefit*` package,
 may change.
@@ -25,6 +26,7 @@ from sitefit_protocol.version import VERSION as _VERSION
 if _TYPE_CHECKING:
     from sitefit._lab.dry_run import Lab, dry_run, local_sites
     from sitefit._result import Result
+    from sitefit._results import Results
     from sitefit._run import run, run_async
     from sitefit._study import Study
 
@@ -35,6 +37,7 @@ __all__ = [
     "Lab",
     "ProtocolError",
     "Result",
+    "Results",
     "SetupError",
     "SiteRefused",
     "SiteUnavailable",
@@ -51,6 +54,7 @@ __all__ = [
 _HOMES = {
     "Lab": "_lab.dry_run",
     "Result": "_result",
+    "Results": "_results",
     "Study": "_study",
     "dry_run": "_lab.dry_run",
     "local_sites": "_lab.dry_run",

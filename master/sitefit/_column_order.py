@@ -23,6 +23,8 @@ class _Proposed(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="pro
 
 
 def matters(study: Study) -> bool:
+    if study._spec.is_plan:  # every site of a plan states its columns
+        return False
     variables = study._spec.to_dict().get("variables", {})
     turned = study._spec.replace(variables=dict(reversed(variables.items())))
     return Study._of(turned)._method.columns != study._method.columns

@@ -13,13 +13,15 @@ from sitefit_protocol.encoding import printable
 class Event:
     """`answered` comes once for each site in a round; the openings are round 0.
 
-    `read` is what a local site assumed about the investigator's own file, or warns of.
+    `read` is what a local site assumed about the investigator's own file, or warns of. `finished`
+    comes once for each analysis of a plan.
     """
 
-    kind: Literal["read", "answered", "round-done", "reopening"]
+    kind: Literal["read", "answered", "round-done", "reopening", "finished"]
     round: int
     site: str = ""
     note: str = ""
+    analysis: str = ""  # of a plan
 
 
 Listener = Callable[[Event], None]
@@ -33,9 +35,11 @@ def listener(progress: bool | None) -> Listener:
 
 
 def _print(event: Event) -> None:
-    if event.kind == "answered":
+    if event.kind == "answered" or (event.kind == "round-done" and event.analysis):
         return
-    if event.kind == "round-done":
+    if event.kind == "finished":
+        label = event.analysis
+    elif event.kind == "round-done":
         label = f"Round {event.round}" if event.round else "Opened"
     else:
         label = f"Site {event.site}"

@@ -1,22 +1,19 @@
 """A finished fit. pandas, matplotlib and Jinja load only when a view needs them."""
 
 import copy
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
 
 from sitefit import _files
-from sitefit._saved import Saved
+from sitefit._saved import Saved, SavedAnalysis, SavedResults, kind_of, require_as_saved
 from sitefit._study import Study
+from sitefit_methods.registry import method_for
 from sitefit_protocol.encoding import from_json, printable, to_json
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.receipts import KeptReceipt
 from sitefit_protocol.text import outcome_text
-from sitefit_protocol.version import VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +23,7 @@ if TYPE_CHECKING:
 class Summary(str):
     """Text that shows as it prints: bare at a prompt, and as tables in a notebook."""
 
-    _of: Saved
+    _of: "Saved | SavedResults"
 
     def __repr__(self) -> str:
         return str(self)
@@ -51,21 +48,9 @@ class Result:
         raise SetupError("A Result comes from a fit.", "Use `run`, `dry_run` or `Result.load`.")
 
     @classmethod
-    def _of(
-        cls, study: Study, outcome: Outcome, run: str, rounds: int, receipts: Sequence[KeptReceipt]
-    ) -> Self:
+    def _of(cls, saved: Saved) -> Self:
         result = cls.__new__(cls)
-        result._saved = Saved(
-            study_id=study.id,
-            run=run,
-            finished_at=time.time(),
-            rounds=rounds,
-            sitefit_version=VERSION,
-            method_revision=study._method.revision,
-            study=study._spec.to_dict(),
-            outcome=outcome,
-            receipts=list(receipts),
-        )
+        result._saved = saved
         return result
 
     @classmethod
@@ -75,14 +60,13 @@ class Result:
         Raises:
             SetupError: If the file cannot be read, or is not a saved result.
         """
-        result = cls.__new__(cls)
-        result._saved = from_json(_files.read(path), Saved, "saved result")
-        if result._saved.spec.id != result.study_id:
-            raise SetupError(
-                f"The study in {path} is not the one that its id names.",
-                "Use the file exactly as sitefit wrote it.",
-            )
-        return result
+        raw, what = _files.read(path), "saved result"
+        kind = kind_of(raw, what)
+        if kind == "results":
+            raise SetupError(f"{path} holds a whole plan's results.", "Use `Results.load`.")
+        saved = from_json(raw, SavedAnalysis if kind == "analysis-result" else Saved, what)
+        require_as_saved(saved, [saved.analysis] if isinstance(saved, SavedAnalysis) else [], path)
+        return cls._of(saved)
 
     def save(self, path: _files.StrPath) -> None:
         """Write the result as JSON, with its study, versions, iterations and receipts.
@@ -119,7 +103,7 @@ class Result:
 
     @property
     def rounds(self) -> int:
-        """How many rounds the fit took. Each is one request to every site."""
+        """How many rounds of sums the fit took. A plan's screening is not counted."""
         return self._saved.rounds
 
     @property
@@ -148,8 +132,8 @@ class Result:
 
     def summary(self) -> str:
         """The tables and warnings, to print or to show in a notebook."""
-        study = self._saved.study
-        heading = "\n".join(map(printable, [study["title"], study.get("formula", "")])).strip()
+        title = getattr(self._saved, "analysis", self._saved.study["title"])
+        heading = "\n".join(map(printable, [title, self._saved.task.formula])).strip()
         summary = Summary(f"{heading}\n{outcome_text(self._saved.outcome)}")
         summary._of = self._saved
         return summary
@@ -232,7 +216,7 @@ class Result:
         """
         from sitefit._frames import predictions
 
-        return predictions(self.study._method, self._saved.outcome.values, rows, kind)
+        return predictions(method_for(self._saved.task), self._saved.outcome.values, rows, kind)
 
     @property
     def plots(self) -> tuple[str, ...]:
@@ -261,8 +245,8 @@ class Result:
         return draw(chart, ax)
 
     def __repr__(self) -> str:
-        study = self._saved.study
-        return f"<Result {study['title']!r}: {study['method']}, {self.n:,} rows; see summary()>"
+        title = getattr(self._saved, "analysis", self._saved.study["title"])
+        return f"<Result {title!r}: {self._saved.task.method}, {self.n:,} rows; see summary()>"
 
     def _repr_html_(self) -> str:
         from sitefit._documents.reports import notebook_html
@@ -285,7 +269,7 @@ class Result:
         has = {"tables": [*outcome.tables], "plots": self.plots, "to_dict()": [*outcome.values]}
         listed = "; ".join(f"{view}: {', '.join(names)}" for view, names in has.items() if names)
         return NotInResult(
-            f"This {self._saved.study['method']} result has no {what}.", f"It has {listed}."
+            f"This {self._saved.task.method} result has no {what}.", f"It has {listed}."
         )
 
 

@@ -48,12 +48,14 @@ def require_own(study: Study, master: Master) -> None:
         )
 
 
-async def check_sites(sites: tuple[SiteCard, ...], master: Master) -> list[Standing]:
+async def check_sites(
+    sites: tuple[SiteCard, ...], master: Master, path: str = "/v1/hello"
+) -> list[Standing]:
     """Whether each site answers this master at all."""
 
     async def one(link: SiteLink) -> Standing:
         try:
-            await link.ask("hello", "GET", "/v1/hello", b"", Hello, _RETRY_SECONDS)
+            await link.ask("hello", "GET", path, b"", Hello, _RETRY_SECONDS)
         except SitefitError as error:
             return Standing(link.site.name, "error", error=error)
         return Standing(link.site.name, "reachable")
@@ -65,8 +67,12 @@ async def check_sites(sites: tuple[SiteCard, ...], master: Master) -> list[Stand
 async def propose(study: Study, master: Master) -> list[Standing]:
     """Safe to repeat: a site that has the study just says where it stands."""
     _column_order.require_as_proposed(study, master)
-    body = pack(Proposal(study=study._spec.to_dict()))
-    standings = await _ask_all(study, master, "propose", "PUT", body)
+    require_own(study, master)
+    spec = study._spec
+    is_sealed = spec.is_plan or await _can_all_seal(spec.sites, master)
+    content = {key: each for key, each in spec.to_dict().items() if key != "follow_ups"}
+    body = pack(Proposal(study=content))
+    standings = await _ask_all(study, master, "propose", "PUT", body, is_sealed=is_sealed)
     codes = {each.error and each.error.code for each in standings}
     if None in codes and "design" not in codes:
         _column_order.remember(study, master)
@@ -85,11 +91,17 @@ async def status(study: Study, master: Master) -> list[Standing]:
     return await _ask_all(study, master, "status", "GET", b"")
 
 
+async def _can_all_seal(sites: tuple[SiteCard, ...], master: Master) -> bool:
+    """A site that cannot be reached is taken to be current, so that doubt never unseals a study."""
+    standings = await check_sites(sites, master, "/v1/sealed/hello")
+    return not any(each.error and each.error.code == "no-route" for each in standings)
+
+
 async def _ask_all(
-    study: Study, master: Master, action: str, method: str, body: bytes
+    study: Study, master: Master, action: str, method: str, body: bytes, *, is_sealed: bool = False
 ) -> list[Standing]:
     require_own(study, master)
-    path = f"/v1/studies/{study.id}"
+    path = f"/v1/{'sealed/' * is_sealed}studies/{study.id}"
 
     async def one(link: SiteLink) -> Standing:
         try:

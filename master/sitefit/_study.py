@@ -1,5 +1,6 @@
 """The public face of a study."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -9,30 +10,38 @@ import tomli_w
 
 from sitefit import _files
 from sitefit._plain import plain
-from sitefit_methods.registry import method_for
+from sitefit_methods.interface import Method
+from sitefit_methods.plans import methods_of
 from sitefit_protocol import limits
 from sitefit_protocol.cards import MasterCard, SiteCard
 from sitefit_protocol.encoding import decode_text
 from sitefit_protocol.errors import SetupError, SitefitError, StudyError
-from sitefit_protocol.study import StudySpec, parse_study, study_from_dict
+from sitefit_protocol.study import SINGLE, StudySpec, parse_study, study_from_dict
 
 _CARDS_MARK = "# ---- The parties' cards. `sitefit add-site` rewrites all below this line. ----"
 
 
 class Study:
-    """What to compute, and at which sites. A study holds no data, and never changes.
+    """What to compute, and at which sites. A study holds no data.
 
-    The arguments are the keys of a study file. Sites are added with `sitefit add-site`.
+    With `analyses` it is a plan: a whole paper under one approval. With `method` it is a single
+    analysis. The arguments are the keys of a study file. Sites are added with `sitefit add-site`.
 
     Args:
         title: What stewards will know the study by. Up to 300 characters.
         method: One of those that `sitefit methods` lists, such as "cox" or "glm".
         formula: The model as in R, such as "Surv(time, status) ~ age + sex".
         where: A condition that rows must meet, such as "age >= 18". By default all rows count.
+            In a plan it is the cohort, which an analysis's own `where` narrows.
         variables: For each name, any of `levels`, `range`, `unit` and `label`. A variable with
             levels is a factor, and its first level is the reference.
         options: The method's own options, such as {"family": "binomial"}.
         description: The research question, for stewards to read.
+        analyses: For each name, the `method` and any of `formula`, `where` and `options`.
+        disclosure: For a plan, "site" to judge each site's rows alone, or "pooled" to judge them
+            together, so that small sites can take part.
+        patient: For a plan, the variable that tells patients apart, if one may have several rows.
+        amends: The id of the approved plan that this one revises.
 
     Raises:
         StudyError: If the method, formula, variables or options are wrong.
@@ -50,23 +59,34 @@ class Study:
         self,
         *,
         title: str,
-        method: str,
+        method: str | None = None,
         formula: str = "",
         where: str = "",
         variables: Mapping[str, Mapping[str, Any]] | None = None,
         options: Mapping[str, Any] | None = None,
         description: str = "",
+        analyses: Mapping[str, Mapping[str, Any]] | None = None,
+        disclosure: str | None = None,
+        patient: str | None = None,
+        amends: str | None = None,
     ) -> None:
+        if (method is None) == (analyses is None):
+            raise StudyError("A study has a method, or analyses.", "Give one of the two.")
         definition = {
             "title": title,
             "description": description,
             "method": method,
-            "formula": formula,
+            "formula": formula or None,
             "where": where,
-            "variables": {} if variables is None else variables,
-            "options": {} if options is None else options,
+            "variables": variables,
+            "options": options,
+            "analyses": analyses,
+            "disclosure": disclosure,
+            "patient": patient,
+            "amends": amends,
         }
-        self._adopt(study_from_dict(plain(definition)))
+        given = {key: each for key, each in definition.items() if each is not None}
+        self._adopt(study_from_dict(plain(given)))
 
     @classmethod
     def load(cls, path: _files.StrPath) -> Self:
@@ -86,6 +106,48 @@ class Study:
         """
         _files.write(path, self._text_over(Path(path)).encode())
 
+    def add(
+        self,
+        name: str,
+        *,
+        method: str,
+        formula: str = "",
+        where: str = "",
+        options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Add an analysis to this plan, or replace a follow-up of that name.
+
+        Once the plan has sites, it is a follow-up: the plan's id stays, and it runs with no new
+        review wherever the stewards allow follow-ups. It may then use the plan's variables, their
+        logarithms, the plan's terms, two-way interactions, and subgroups by declared levels.
+
+        Args:
+            name: What the results will call it.
+            method: As for a study.
+            formula: As for a study.
+            where: A condition that narrows the plan's cohort.
+            options: As for a study.
+
+        Returns:
+            This plan.
+
+        Raises:
+            StudyError: If this is not a plan, or the analysis is wrong or is no follow-up.
+        """
+        if not self._spec.is_plan:
+            raise StudyError("Only a plan can be added to.", "Make one with `analyses`.")
+        if name in self._spec.analyses:
+            raise StudyError(f"The plan already has an analysis {name}.", "Choose another name.")
+        key, content = "follow_ups" if self.sites else "analyses", self._spec.to_dict()
+        added = {"method": method, "formula": formula, "where": where, "options": options or {}}
+        self._adopt(study_from_dict(content | {key: content.get(key, {}) | plain({name: added})}))
+        return self
+
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        """The names of a plan's analyses, and then of its follow-ups. A single study has none."""
+        return tuple(self._methods) if self._spec.is_plan else ()
+
     @property
     def id(self) -> str:
         """The hash that sites approve. After any change to it, they must approve again."""
@@ -98,12 +160,12 @@ class Study:
 
     @property
     def method(self) -> str:
-        """The method's name, such as "cox"."""
+        """The method's name, such as "cox"; or "" for a plan."""
         return self._spec.method
 
     @property
     def formula(self) -> str:
-        """The model as it was written, or "" if the method takes none."""
+        """The model as it was written, or "" for a plan or a method that takes none."""
         return self._spec.formula
 
     @property
@@ -112,7 +174,8 @@ class Study:
         return tuple(site.name for site in self._spec.sites)
 
     def __repr__(self) -> str:
-        return f"<Study {self.title!r}: {self.method}, {len(self.sites)} sites, id {self.id[:12]}>"
+        what = self.method or f"{len(self.analyses)} analyses"
+        return f"<Study {self.title!r}: {what}, {len(self.sites)} sites, id {self.id[:12]}>"
 
     @classmethod
     def _of(cls, spec: StudySpec) -> Self:
@@ -121,8 +184,13 @@ class Study:
         return study
 
     def _adopt(self, spec: StudySpec) -> None:
+        self._methods = methods_of(spec)
         self._spec = spec
-        self._method = method_for(spec)
+
+    @property
+    def _method(self) -> Method:
+        """Of a single study."""
+        return self._methods[SINGLE]
 
     def _with_site(self, master: MasterCard, card: SiteCard) -> Self:
         """A newer card for a site that is already there takes its place."""
@@ -141,12 +209,17 @@ class Study:
             )
         return self._of(self._spec.replace(sites=[s for s in self._spec.sites if s.name != name]))
 
+    def _amending(self, earlier: str) -> Self:
+        return self._of(self._spec.replace(amends=earlier))
+
     def _text_over(self, path: Path) -> str:
         cards = {k: v for k, v in self._spec.to_dict().items() if k in ("master", "sites")}
         card_text = f"\n{_CARDS_MARK}\n\n{tomli_w.dumps(cards)}" if cards else ""
         with suppress(SitefitError, UnicodeError):
             old = decode_text(_files.read(path, limits.STUDY_BYTES)) if path.is_file() else ""
             text = old.partition(_CARDS_MARK)[0].rstrip() + "\n" + card_text
+            if (amends := self._spec.amends) != parse_study(text.encode()).amends:
+                text = f'amends = "{amends}"\n' + re.sub(r"(?m)^amends *=.*\n", "", text, count=1)
             kept = parse_study(text.encode())
             if kept == self._spec and list(kept.variables) == list(self._spec.variables):
                 return text

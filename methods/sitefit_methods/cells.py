@@ -52,6 +52,10 @@ def by_usual_value(label: str, values: Floats) -> Partition | None:
     return by_flag(values == usual, f"{label} = {usual:g}", f"{label} other than {usual:g}")
 
 
+def is_two_valued(values: Floats) -> bool:
+    return len(np.unique(values[:_HEAD])) <= 2 and len(np.unique(values)) <= 2
+
+
 def of_design(design: Design, frame: Frame) -> list[Partition]:
     """Levels, the values of two-valued variables, and the cells of their interactions."""
     single = {

@@ -29,12 +29,21 @@ def cost_of_fit(
     if not is_telling:
         longest = spare + max(tried, usual + reserve)
         return Cost(likely=once + usual, ample=longest, longest=longest)
-    is_alone = len(method.study.sites) < 2
+    is_alone = len(method.task.sites) < 2
     return Cost(
         likely=once + (tried if is_alone else min(tried, usual)),
         ample=spare + tried,
         longest=spare + tried + reserve,
     )
+
+
+def cost_of_pooled_fit(method: Method) -> Cost:
+    """From the study alone, since a small site's own fit says nothing about the pooled one."""
+    effort = method.effort()
+    once = effort.once + len(rounds.ROW_COUNTS)
+    steps = max(effort.usual_steps + effort.spare_steps + REFUSALS, effort.most_steps)
+    longest = once + effort.optional + steps * effort.step
+    return Cost(likely=once + effort.usual_steps * effort.step, ample=longest, longest=longest)
 
 
 def _trial(

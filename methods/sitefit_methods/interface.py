@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import DataFacts, Need, QueryFacts
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 Floats = NDArray[np.float64]
 Arrays = dict[str, Floats]
@@ -23,6 +23,11 @@ class Table:
 
     rows: int
     columns: Arrays
+    position: int = 0  # of the site among the study's, which is the value of site()
+
+    def copy(self) -> "Table":
+        """With the same arrays, so that a site half can empty it."""
+        return Table(self.rows, dict(self.columns), self.position)
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Place:
     position: int  # among the study's sites
     smallest_cell: int  # the site's rule: what to look for, and for advice on how to pass it
     fewest_events: int
+    is_pooled: bool = False  # the rules judge all sites' rows together
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,7 @@ class Effort:
     step_names: tuple[str, ...] = ()  # of the queries that are such steps
     usual_steps: int = 0  # that a short fit takes
     spare_steps: int = 3  # that the pooled fit may take beyond a fit to one site's rows
+    most_steps: int = 0  # of a long fit, where the two above would not cover it
 
 
 class Column(NamedTuple):
@@ -90,7 +97,7 @@ class SiteHalf(ABC):
 
 
 class Method(ABC):
-    """One study's computation. Building it checks the study and raises StudyError."""
+    """One analysis's computation. Building it checks the task and raises StudyError."""
 
     name: ClassVar[str]
     revision: ClassVar[int]  # raised whenever either half would give other numbers
@@ -100,8 +107,8 @@ class Method(ABC):
     needs: tuple[Need, ...]
     columns: tuple[str, ...] = ()  # names for what the shares are about, which all parties compare
 
-    def __init__(self, study: StudySpec) -> None:
-        self.study = study
+    def __init__(self, task: Task) -> None:
+        self.task = task
 
     @abstractmethod
     def releases(self) -> tuple[str, ...]:

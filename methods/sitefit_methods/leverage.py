@@ -24,7 +24,7 @@ import numpy as np
 from sitefit_methods import algebra, isolation
 from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Floats
-from sitefit_protocol.facts import Count
+from sitefit_protocol.facts import Count, Load
 
 _WELL_CONDITIONED = 1e-9  # an eigenvalue that cross-products can still resolve
 _ROUNDING = 1e-13  # a mix this small beside its columns is rounding, not a direction
@@ -132,9 +132,13 @@ def single_column_leverage(matrix: Floats, names: Sequence[str]) -> Leverage:
     return worst(found)
 
 
-def top_share(weights: Floats) -> float:
-    total = weights.sum()
-    return float(weights.max() / total) if total else 0.0
+def load_of(weights: Floats) -> Load:
+    return Load(float(weights.max(initial=0)), float(weights.sum()))
+
+
+def heaviest(loads: Iterable[Load]) -> float:
+    """NaN if any is."""
+    return float(np.max([load.share for load in loads]))
 
 
 def _whitening(products: Floats, sizes: Floats, parts: Iterator[Floats]) -> Floats:

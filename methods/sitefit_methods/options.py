@@ -6,20 +6,20 @@ import msgspec
 
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 Iterations = Annotated[int, msgspec.Meta(ge=1, le=200)]
 _Options = TypeVar("_Options", bound=Record)
 
 
-def read_options(study: StudySpec, kind: type[_Options]) -> _Options:
+def read_options(task: Task, kind: type[_Options]) -> _Options:
     try:
-        return msgspec.convert(study.options, kind)
+        return msgspec.convert(task.options, kind)
     except (msgspec.ValidationError, UnicodeError) as error:
         detail = str(error).replace("`$.", "`")
         known = ", ".join(map(_describe, msgspec.inspect.type_info(kind).fields))  # type: ignore[attr-defined]
         raise StudyError(
-            f"The options of {study.method} are not valid: {detail}.",
+            f"The options of {task.method} are not valid: {detail}.",
             f"Its options are: {known or 'none'}.",
         ) from None
 

@@ -4,11 +4,23 @@ import importlib
 import pkgutil
 from functools import cache
 
+import msgspec
+
 from sitefit_methods import catalogue
+from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.interface import Method
+from sitefit_methods.outline import Plannable
+from sitefit_protocol.encoding import canonical, sha256
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Description
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
+
+_COUNTS = "The number of rows used, and of rows dropped for missing values unless that is small."
+_POOLED_COUNTS = "The number of rows used, and of rows dropped for missing values."
+_OWN_TOTALS = (
+    "With site() in the formula, that part of the result is this site's own total. So it is "
+    "judged on this site's rows alone."
+)
 
 
 @cache
@@ -24,17 +36,26 @@ def method_named(name: str) -> type[Method]:
     return methods()[name]
 
 
-def method_for(study: StudySpec) -> Method:
-    return method_named(study.method)(study)
+def method_for(task: Task) -> Method:
+    return method_named(task.method)(task)
 
 
 def describe(method: Method) -> Description:
-    counts = "The number of rows used, and of rows dropped for missing values unless that is small."
+    task = method.task
+    outline = method.outline() if isinstance(method, Plannable) else None
+    names_sites = outline and any(SITE in each.inputs for each in outline.summed)
+    # Its name is left out, so that renaming an analysis gains nothing and loses nothing.
+    substance = [task.method, method.revision, task.formula, task.filters, task.options]
+    substance += [method.needs, method.columns, task.patient, task.sites, task.is_pooled]
+    substance += [task.is_follow_up]  # which is screened in its own way
     return Description(
         about=method.about,
         revision=method.revision,
         needs=method.needs,
-        releases=(*method.releases(), counts),
-        cautions=method.cautions(),
+        releases=(*method.releases(), _POOLED_COUNTS if task.is_pooled else _COUNTS),
+        cautions=(*method.cautions(), *[_OWN_TOTALS] * bool(names_sites)),
         columns=method.columns,
+        key=sha256(canonical(msgspec.to_builtins(substance)))[:32],
+        numbers=outline.numbers if outline else 0,
+        summed=outline.variables if outline else (),
     )

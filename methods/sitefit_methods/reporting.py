@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from sitefit_protocol.outcome import Cell, Grid
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 Z_95 = float(special.ndtri(0.975))
 
@@ -31,14 +31,14 @@ def grid(
     )
 
 
-def site_count(study: StudySpec) -> int:
-    return max(len(study.sites), 1)
+def site_count(task: Task) -> int:
+    return max(len(task.sites), 1)
 
 
-def provenance(study: StudySpec, rows: float) -> str:
+def provenance(task: Task, rows: float) -> str:
     """The sentences that end every method's paragraph for a paper."""
-    sites = site_count(study)
-    condition = f" that met the condition {study.where}" if study.where.strip() else ""
+    sites = site_count(task)
+    condition = f" that met the condition {task.where}" if task.where.strip() else ""
     return (
         f"The analysis used the {round(rows):,} complete rows{condition} at {sites} "
         f"site{'s' * (sites > 1)}. It was run with sitefit: rows stayed at their sites, which "

@@ -8,10 +8,10 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from sitefit_methods.interface import Arrays, Floats, Method, Place, Query, SiteHalf
+from sitefit_methods.interface import Answer, Arrays, Floats, Method, Place, Query, SiteHalf
 from sitefit_protocol import limits
 from sitefit_protocol.errors import FitError
-from sitefit_protocol.facts import QueryFacts
+from sitefit_protocol.facts import DataFacts, QueryFacts
 from sitefit_protocol.outcome import Outcome
 
 ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
@@ -79,12 +79,24 @@ class Solver:
         return msgspec.structs.replace(outcome, values=counts | outcome.values)
 
 
+class NoRows(SiteHalf):
+    """A site that has no row for an analysis takes part with zeros."""
+
+    def __init__(self, rows: int, dropped: int) -> None:
+        self.used = np.zeros(rows, dtype=bool)
+        self.facts = DataFacts(rows=0, dropped=dropped)
+
+    def answer(self, query: Query) -> Answer:
+        return Answer({name: np.zeros(shape) for name, shape in query.shapes.items()})
+
+
 def share(half: SiteHalf, place: Place, query: Query) -> tuple[Floats, QueryFacts]:
     """One site's answer as a vector, in the order and shapes that the query declares."""
     with np.errstate(all="ignore"):
         answer = half.answer(query)
-    # How many rows were dropped is a released count, so a small one is held back.
-    withheld = 0 < half.facts.dropped < place.smallest_cell
+    # How many rows were dropped is a released count, so a site that is judged alone holds a
+    # small one back.
+    withheld = 0 < half.facts.dropped < place.smallest_cell and not place.is_pooled
     counts = (half.facts.rows, 0 if withheld else half.facts.dropped, withheld)
     arrays = answer.arrays | {
         name: np.array(count, dtype=float) for name, count in zip(ROW_COUNTS, counts, strict=True)

@@ -1,7 +1,7 @@
 """A profile: every disclosure rule with this site's values. None can be left out."""
 
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Literal
@@ -12,10 +12,17 @@ from sitefit_policies import rules
 from sitefit_protocol.encoding import Record, decode_text
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.facts import Cost, DataFacts, QueryFacts
+from sitefit_protocol.sealed.messages import Objection
 
 BUILT_IN = ("standard", "strict")
 _MOST_FINDINGS = 20
 _EXPOSURE_IN_FORMAT_1 = {"per_number_held": 0.33, "refuse": False}
+# Whoever wrote such a profile did not choose to trust partners, and gets the lower allowances.
+_BEFORE_FORMAT_3 = {
+    "pooled": {"allowed": False, "sites": 5},
+    "allowance": {"planned": 0.25, "follow_ups": 0.1},
+    "open_rounds": {"refuse": False},
+}
 
 
 class Verdict(Record, frozen=True, kw_only=True):
@@ -34,8 +41,19 @@ class Suspension(Record, frozen=True):
     after_refusals: rules.AtLeastOne
 
 
+class Pooled(Record, frozen=True):
+    """Whether a plan may be judged on all sites' rows together. No steward can waive this."""
+
+    allowed: bool
+    sites: rules.AtLeastOne
+
+
+class OpenRounds(Record, frozen=True):
+    refuse: bool
+
+
 class Profile(Record, frozen=True, kw_only=True):
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     rows: rules.Rows
     events: rules.Events
     cell: rules.Cell
@@ -47,9 +65,12 @@ class Profile(Record, frozen=True, kw_only=True):
     budget: rules.Budget
     queries: rules.Queries = rules.Queries()
     exposure: rules.Exposure
+    allowance: rules.Allowance
     likelihood: rules.Likelihood
     weight: rules.Weight
     suspension: Suspension
+    pooled: Pooled
+    open_rounds: OpenRounds
 
     def all_rules(self) -> list[rules.Rule]:
         return [rule for rule in msgspec.structs.astuple(self) if isinstance(rule, rules.Rule)]
@@ -65,6 +86,16 @@ class Profile(Record, frozen=True, kw_only=True):
             )
             for rule in self.all_rules()
         )
+
+    def objections(self, found: Iterable[DataFacts], waived: Collection[str]) -> list[Objection]:
+        """To the facts of a screening, in the order in which they were found."""
+        applying = [
+            rule
+            for rule in self.all_rules()
+            if isinstance(rule, rules.DataRule) and rule.name not in waived
+        ]
+        every = (each for facts in found for rule in applying for each in rule.objections(facts))
+        return list(dict.fromkeys(every))
 
     def budget_for(
         self, facts: DataFacts, cost: Cost, asked: int | None, waived: Collection[str]
@@ -107,6 +138,8 @@ def load_profile(name: str, folder: Path) -> Profile:
         content = tomllib.loads(text)
         if content.get("version") == 1:
             content.setdefault("exposure", _EXPOSURE_IN_FORMAT_1)
+        if content.get("version") in (1, 2):
+            content = _BEFORE_FORMAT_3 | content
         return msgspec.convert(content, Profile)
     except OSError:
         raise SetupError(

@@ -28,6 +28,7 @@ class Target:
     study: str = ""
     run: str = ""
     round: int = 0
+    is_sealed: bool = False
 
 
 def match_route(method: str, raw_path: str) -> Target:
@@ -40,5 +41,6 @@ def match_route(method: str, raw_path: str) -> Target:
                 study=parts.get("study", ""),
                 run=parts.get("run", ""),
                 round=int(parts.get("round", 0)),
+                is_sealed=route.get("sealed", False),
             )
     raise Denied("no-route")

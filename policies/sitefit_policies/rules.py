@@ -1,7 +1,7 @@
 """The disclosure rules, one small object each.
 
 A rule returns its findings, and passes if it has none. Findings quote counts, so they are for
-the steward alone; everyone else gets the rule's name.
+the steward alone. A plan's investigator gets objections instead, which quote none.
 """
 
 import math
@@ -14,6 +14,7 @@ from msgspec import Meta
 
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Cost, Count, DataFacts, QueryFacts
+from sitefit_protocol.sealed.messages import Objection
 
 AtLeastOne = Annotated[int, Meta(ge=1)]
 Part = Annotated[float, Meta(gt=0, le=1)]
@@ -36,6 +37,7 @@ class Evidence:
     cost: Cost | None = None  # None where only the rows are judged, and not a budget for them
     budget: int = 0  # that the approval would have
     released_snapshots: int = 0  # the study's earlier ones that have released anything
+    left_out: str = ""  # an earlier study that had small sites which this one lacks
 
 
 class Rule(Record, frozen=True):
@@ -50,6 +52,10 @@ class DataRule(Rule, frozen=True):
 
     @abstractmethod
     def findings(self, evidence: Evidence) -> Iterator[str]: ...
+
+    def objections(self, facts: DataFacts) -> Iterator[Objection]:
+        """To the facts of a screening, whose labels and advice come from the plan alone."""
+        return iter(())
 
 
 class QueryRule(Rule, frozen=True):
@@ -70,6 +76,10 @@ class Rows(DataRule, frozen=True):
         if evidence.facts.rows < self.minimum:
             yield f"Rows used: {evidence.facts.rows}. Widen `where`, or drop a sparse variable."
 
+    def objections(self, facts: DataFacts) -> Iterator[Objection]:
+        if facts.rows < self.minimum:
+            yield _objection(self.name, facts, "", "Widen `where`, or drop a sparse variable.")
+
 
 class Events(DataRule, frozen=True):
     name = "events"
@@ -81,6 +91,9 @@ class Events(DataRule, frozen=True):
     def findings(self, evidence: Evidence) -> Iterator[str]:
         return _small(evidence.facts.events, self.minimum, "Widen the outcome or `where`.")
 
+    def objections(self, facts: DataFacts) -> Iterator[Objection]:
+        return _too_few(self.name, facts.events, self.minimum)
+
 
 class Cell(DataRule, frozen=True):
     name = "cell"
@@ -91,6 +104,9 @@ class Cell(DataRule, frozen=True):
 
     def findings(self, evidence: Evidence) -> Iterator[str]:
         return _small(evidence.facts.cells, self.minimum, "Merge it with another, or drop it.")
+
+    def objections(self, facts: DataFacts) -> Iterator[Objection]:
+        return _too_few(self.name, facts.cells, self.minimum)
 
 
 class Columns(DataRule, frozen=True):
@@ -105,6 +121,10 @@ class Columns(DataRule, frozen=True):
         if facts.columns * self.rows_per_column > facts.rows:
             most = math.floor(facts.rows / self.rows_per_column)
             yield f"{facts.columns} columns on {facts.rows} rows. Use at most {most}."
+
+    def objections(self, facts: DataFacts) -> Iterator[Objection]:
+        if facts.columns * self.rows_per_column > facts.rows:
+            yield _objection(self.name, facts, "", "Use fewer terms, or widen `where`.")
 
 
 class Leverage(DataRule, frozen=True):
@@ -122,6 +142,11 @@ class Leverage(DataRule, frozen=True):
                 f"One row has leverage {facts.leverage:.3f}, through {terms}. Check for a typing "
                 "error; else transform, coarsen or drop that term."
             )
+
+    def objections(self, facts: DataFacts) -> Iterator[Objection]:
+        if not facts.leverage <= self.maximum:
+            remedy = "Transform, coarsen or drop that term."
+            yield _objection(self.name, facts, ", ".join(facts.leverage_terms), remedy)
 
 
 class Sites(DataRule, frozen=True):
@@ -216,11 +241,31 @@ class Difference(DataRule, frozen=True):
         counts = (Count(f"Differs from {each}", n) for each, n in evidence.differences.items())
         advice = "Use the same rows and terms, or wait until more have changed."
         yield from _small(counts, self.minimum, advice)
+        if evidence.left_out:
+            yield (
+                f"Study {evidence.left_out} summed the same variable over sites that this one "
+                "lacks, and the two results could be subtracted. Some of those sites are too "
+                "small to be studied alone, so the investigator must keep them in."
+            )
         if evidence.released_snapshots >= MOST_SNAPSHOTS:
             yield (
                 f"The study has released from {MOST_SNAPSHOTS} snapshots, the most that are kept "
                 "to compare with. With a waiver, the oldest is forgotten."
             )
+
+
+class Allowance(Rule, frozen=True):
+    """Bounds what results tell of any one patient's variable, over all plans."""
+
+    name = "allowance"
+    planned: Positive
+    follow_ups: Positive
+
+    def requirement(self) -> str:
+        return (
+            f"Results release at most {self.planned:g} numbers for each value that they rest on, "
+            f"and follow-ups stop at {self.follow_ups:g}."
+        )
 
 
 class Identifiers(DataRule, frozen=True):
@@ -270,6 +315,17 @@ def shortfall(cost: Cost, budget: int, spent: int) -> str:
         f"{earlier}A fit takes up to {cost.ample:,} numbers and the budget leaves {left:,}, "
         f"so it {odds} stop early unless you top the budget up."
     )
+
+
+def _objection(rule: str, facts: DataFacts, term: str, remedy: str) -> Objection:
+    own = facts.own_part
+    return Objection(rule, own.label, own.advice) if own else Objection(rule, term, remedy)
+
+
+def _too_few(rule: str, counts: Iterable[Count], minimum: int) -> Iterator[Objection]:
+    for count in counts:
+        if count.rows < minimum and (count.rows or not count.may_be_empty):
+            yield Objection(rule, count.label, count.advice)
 
 
 def _small(counts: Iterable[Count], minimum: int, advice: str) -> Iterator[str]:

@@ -5,7 +5,11 @@ Facts stay inside a site: only the steward ever sees them.
 
 from typing import Literal
 
+import msgspec
+
 from sitefit_protocol.encoding import Record, canonical, sha256
+
+LOADS = 2
 
 
 class Need(Record, frozen=True):
@@ -24,6 +28,7 @@ class Count(Record, frozen=True):
     label: str  # for the steward, such as "celltype = adeno"
     rows: int
     advice: str = ""  # what would fix it, should it be too small
+    may_be_empty: bool = True  # or else a refusal would tell an empty group from a small one
 
 
 class DataFacts(Record, frozen=True, kw_only=True):
@@ -36,6 +41,8 @@ class DataFacts(Record, frozen=True, kw_only=True):
     cells: tuple[Count, ...] = ()  # levels, released counts, rarer values of two-valued columns
     leverage: float = 0.0
     leverage_terms: tuple[str, ...] = ()  # the columns that do most to isolate that row
+    within_levels: tuple[Count, ...] = ()  # each level's events, if every term is categorical
+    own_part: Count | None = None  # set if these are of a part of the result that one site holds
 
     @property
     def unknowns(self) -> int:
@@ -43,9 +50,22 @@ class DataFacts(Record, frozen=True, kw_only=True):
         return min(self.held, self.rows * self.variables or self.held)
 
 
+class Load(Record, frozen=True):
+    top: float  # the heaviest row's weight
+    total: float
+
+    @property
+    def share(self) -> float:
+        return self.top / self.total if self.total else 0.0
+
+
 class QueryFacts(Record, frozen=True, kw_only=True):
     likelihood_drop: float = 0.0  # below the site's null model, per event or row
     top_weight: float = 0.0  # the heaviest row's part of the total weight
+    # The same two as sums, for when they are judged on all sites' rows together.
+    loss: float = 0.0  # the log-likelihood's fall below the null model's
+    basis: float = 0.0  # what that is measured against: events, rows, or the null deviance
+    loads: tuple[Load, ...] = ()  # one for each way of weighing rows, and at most LOADS
 
 
 class Cost(Record, frozen=True, kw_only=True):
@@ -57,7 +77,7 @@ class Cost(Record, frozen=True, kw_only=True):
 
 
 class Description(Record, frozen=True, kw_only=True):
-    """A study in plain words, drawn from the study alone."""
+    """A study, or one of its analyses, in plain words, drawn from the study alone."""
 
     about: str
     revision: int
@@ -65,6 +85,12 @@ class Description(Record, frozen=True, kw_only=True):
     releases: tuple[str, ...]
     cautions: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()  # what the shares are about, in their order
+    # Of an analysis:
+    key: str = ""  # equal for two only if they compute the same, at the same sites
+    numbers: int = 0  # in its result, leaving out those that follow from the others
+    summed: tuple[str, ...] = ()  # the variables that it adds up
+    # Of a whole study:
+    analyses: "dict[str, Description]" = msgspec.field(default_factory=dict)
 
     @property
     def design(self) -> str:

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from sitefit_protocol.encoding import Versioned, b64, from_json, to_json, unb64
 from sitefit_protocol.errors import SetupError
 
-Purpose = Literal["opening", "reply", "receipt", "checkpoint"]
+Purpose = Literal["opening", "reply", "sealed opening", "sealed reply", "receipt", "checkpoint"]
 
 
 class _KeyFile(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="signing-key"):
@@ -58,7 +58,10 @@ def key_id(public: str) -> str:
 
 def fingerprint(public: str) -> str:
     """The key's id in groups that two people can read to each other."""
-    digits = key_id(public)
+    return in_groups(key_id(public))
+
+
+def in_groups(digits: str) -> str:
     return " ".join(digits[start : start + 4] for start in range(0, len(digits), 4))
 
 

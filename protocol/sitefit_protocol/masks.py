@@ -52,6 +52,12 @@ class Masks:
         except ValueError:
             raise ProtocolError("An opening holds a weak key.", code="weak-nonce") from None
 
+    @property
+    def secrets(self) -> dict[int, bytes]:
+        """The one shared with each other site, by its position."""
+        assert self._secrets is not None
+        return self._secrets
+
     def hide(self, values: NDArray[np.float64], transcript: bytes) -> bytes:
         # Two shares under one mask would give away their difference.
         if self._secrets is None or transcript in self._used:

@@ -72,6 +72,27 @@ REFUSALS = {
     "policy": Meaning(
         403, "The study no longer meets its disclosure rules.", "Ask its steward to review it."
     ),
+    "sealed": Meaning(
+        403,
+        "It serves this study in sealed rounds only, which a party of version 0.1 cannot do.",
+        "Upgrade sitefit at every party. Or change the title, and propose the study anew.",
+    ),
+    "roster": Meaning(
+        403,
+        "The plan's sites are no longer on a roster that it has confirmed.",
+        "Ask its steward to confirm the consortium's roster.",
+    ),
+    "struck": Meaning(403, "Its steward has struck this analysis from the plan.", _ASK_STEWARD),
+    "no-follow-ups": Meaning(
+        403,
+        "Its steward has not allowed follow-ups to this plan.",
+        "Ask its steward to allow them, or add the analysis by an amendment.",
+    ),
+    "bad-follow-up": Meaning(
+        422,
+        "The follow-up goes beyond the analyses that its steward approved.",
+        "Add the analysis by an amendment.",
+    ),
     "bad-transcript": Meaning(
         409,
         "It refused the other sites' replies as forged, incomplete or out of place.",
@@ -97,6 +118,20 @@ REFUSALS = {
         503, "It cannot write its audit log, so it releases nothing.", _ASK_IT, SiteUnavailable
     ),
     "site-fault": Meaning(500, "It failed while working.", _ASK_IT, SiteUnavailable),
+}
+
+# Why a rule of a plan objects. The site adds the term and a remedy.
+OBJECTIONS = {
+    "rows": "too few patients are used",
+    "events": "too few patients have the outcome, or too few lack it",
+    "cell": "too few patients are in a level or cell",
+    "columns": "there are too many columns for the patients",
+    "leverage": "one patient's values would stand out",
+    "difference": "subtracting results could isolate a few patients",
+    "allowance": "its allowance is spent",
+    "exposure": "its rounds are too many for the patients",
+    "budget": "a site's budget is spent",
+    "values": "a value cannot be used",
 }
 
 

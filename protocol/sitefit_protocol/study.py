@@ -1,8 +1,9 @@
-"""A study: a computation's definition and its parties' cards. It holds no data."""
+"""A study: its analyses and its parties' cards. It holds no data."""
 
 import math
+import re
 import tomllib
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import msgspec
 import tomli_w
@@ -12,8 +13,15 @@ from sitefit_protocol.cards import MasterCard, SiteCard
 from sitefit_protocol.encoding import Record, canonical, decode_text, sha256
 from sitefit_protocol.errors import StudyError
 
-STUDY_VERSION = 1
+SINGLE = "study"  # the name of a version 1 study's one analysis
+ANALYSIS_NAME = r"[A-Za-z0-9_-]{1,64}"
+
+_T = TypeVar("_T")
 _OPTION_DEPTH = 3
+_KEYS_OF_VERSION_1 = (
+    *("version", "title", "description", "method", "formula", "where"),
+    *("variables", "options", "master", "sites"),
+)
 
 
 class Variable(Record, frozen=True, omit_defaults=True):
@@ -38,47 +46,150 @@ class Variable(Record, frozen=True, omit_defaults=True):
                 raise ValueError("a range is two finite numbers, the lower first")
 
 
-class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True):
-    title: str
-    description: str = ""
+class Analysis(Record, frozen=True, kw_only=True, omit_defaults=True):
     method: str
     formula: str = ""
-    where: str = ""
-    variables: dict[str, Variable] = msgspec.field(default_factory=dict)
+    where: str = ""  # narrows the study's cohort
     options: dict[str, Any] = msgspec.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if len(self.method) > 50:
+            raise ValueError("the method's name is too long")
+        _check_lengths(self.formula, self.where)
+        _plain(self.options, _OPTION_DEPTH)
+
+
+class Task(Record, frozen=True, kw_only=True):
+    """One analysis, with all that it takes from its study. A method is built from this."""
+
+    name: str
+    method: str
+    formula: str
+    options: dict[str, Any]
+    cohort: str
+    subgroup: str  # the analysis's own `where`
+    variables: dict[str, Variable]
+    patient: str
+    sites: tuple[str, ...]  # their names
+    is_pooled: bool
+    is_follow_up: bool = False
+
+    @property
+    def filters(self) -> tuple[str, ...]:
+        """Each is parsed by itself, so that a subgroup cannot reach outside the cohort."""
+        return tuple(text for text in (self.cohort, self.subgroup) if text.strip())
+
+    @property
+    def where(self) -> str:
+        """For people to read."""
+        return ", and ".join(self.filters)
+
+
+class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True):
+    """A file of version 2 is a plan. One of version 1 is the same, with a single analysis."""
+
+    version: Literal[1, 2]
+    title: str
+    description: str = ""
+    amends: str = ""  # the id of the plan that this one revises
+    disclosure: Literal["site", "pooled"] = "site"
+    patient: str = ""  # the variable that tells patients apart, if one may have several rows
+    where: str = ""  # the cohort
+    variables: dict[str, Variable] = msgspec.field(default_factory=dict)
+    analyses: dict[str, Analysis]
+    follow_ups: dict[str, Analysis] = msgspec.field(default_factory=dict)  # not in the id
     master: MasterCard | None = None
     sites: tuple[SiteCard, ...] = ()  # in order of name, which is their order in every round
 
     def __post_init__(self) -> None:
         if not 0 < len(self.title.strip()) <= 300:
             raise ValueError("the title needs 1 to 300 characters")
-        if len(self.description) > 5_000 or len(self.method) > 50:
-            raise ValueError("the description or the method's name is too long")
-        if max(len(self.formula), len(self.where)) > limits.FORMULA_CHARACTERS:
-            raise ValueError(f"a formula may have {limits.FORMULA_CHARACTERS:,} characters")
+        if len(self.description) > 5_000 or len(self.patient) > 300:
+            raise ValueError("the description or the patient's variable is too long")
+        _check_lengths(self.where)
         if len(self.variables) > limits.VARIABLES or len(self.sites) > limits.SITES:
             raise ValueError(
                 f"a study may have {limits.VARIABLES:,} variables and {limits.SITES} sites"
             )
-        _plain(self.options, _OPTION_DEPTH)
+        if not re.fullmatch("([0-9a-f]{64})?", self.amends):
+            raise ValueError("`amends` is a plan's whole id, which `sitefit amend` fills in")
+        self._check_analyses()
         for same in ({s.name.casefold() for s in self.sites}, {s.id for s in self.sites}):
             if len(same) < len(self.sites):
                 raise ValueError("two sites have the same name or key")
         in_order = tuple(sorted(self.sites, key=lambda site: site.name))
         msgspec.structs.force_setattr(self, "sites", in_order)
 
+    def _check_analyses(self) -> None:
+        if not 0 < len(self.analyses) <= limits.ANALYSES or len(self.follow_ups) > limits.ANALYSES:
+            raise ValueError(f"a plan has 1 to {limits.ANALYSES} analyses, and as many follow-ups")
+        for name in (*self.analyses, *self.follow_ups):
+            if not re.fullmatch(ANALYSIS_NAME, name):
+                raise ValueError(f"the name {name[:70]!r} is not 1 to 64 letters, digits, _ and -")
+        if both := sorted(self.analyses.keys() & self.follow_ups.keys()):
+            raise ValueError(f"{both[0]} names both an analysis and a follow-up")
+
+    @property
+    def is_plan(self) -> bool:
+        return self.version > 1
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.disclosure == "pooled"
+
+    @property
+    def method(self) -> str:
+        """Like `formula` and `options`, this is of a single study, and empty for a plan."""
+        return self._single.method
+
+    @property
+    def formula(self) -> str:
+        return self._single.formula
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._single.options
+
+    @property
+    def _single(self) -> Analysis:
+        return Analysis(method="") if self.is_plan else self.analyses[SINGLE]
+
+    def task(self, name: str = SINGLE, follow_up: Analysis | None = None) -> Task:
+        """Of the analysis or follow-up of that name, or of a `follow_up` that is not listed."""
+        follow_up = follow_up or self.follow_ups.get(name)
+        analysis = follow_up or self.analyses[name]
+        return Task(
+            name=name,
+            method=analysis.method,
+            formula=analysis.formula,
+            options=analysis.options,
+            cohort=self.where,
+            subgroup=analysis.where,
+            variables=self.variables,
+            patient=self.patient,
+            sites=tuple(site.name for site in self.sites),
+            is_pooled=self.is_pooled,
+            is_follow_up=follow_up is not None,
+        )
+
     @property
     def id(self) -> str:
         """The hash of all that a steward approves. Where a site is to be found is not in it."""
         if "_id" not in self.__dict__:
             content = self.to_dict()
+            content.pop("follow_ups", None)
             for site in content.get("sites", ()):
                 del site["url"], site["tls_pin"]
-            self.__dict__["_id"] = sha256(canonical(_plain(content, _OPTION_DEPTH + 2)))
+            self.__dict__["_id"] = sha256(canonical(_plain(content, _OPTION_DEPTH + 4)))
         return str(self.__dict__["_id"])
 
     def to_dict(self) -> dict[str, Any]:
-        return {"version": STUDY_VERSION, **msgspec.to_builtins(self)}
+        """As in a study file."""
+        content: dict[str, Any] = msgspec.to_builtins(self)
+        if self.is_plan:
+            return content
+        content |= content.pop("analyses")[SINGLE]
+        return {key: content[key] for key in _KEYS_OF_VERSION_1 if key in content}
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_dict())
@@ -109,18 +220,27 @@ def parse_study(raw: bytes) -> StudySpec:
 
 def study_from_dict(content: dict[str, Any]) -> StudySpec:
     content = dict(content)
-    version = content.pop("version", STUDY_VERSION)
-    if version != STUDY_VERSION:
+    version = content.get("version", 2 if "analyses" in content else 1)
+    if version not in (1, 2):
         raise StudyError(
             f"The study has format version {version!r}, which this sitefit cannot read.",
             "Upgrade sitefit.",
         )
+    content["version"] = int(version)
+    if version == 1:
+        if unknown := [key for key in content if key not in _KEYS_OF_VERSION_1]:
+            is_of_plans = unknown[0] in StudySpec.__struct_fields__
+            raise _invalid(f"unknown field `{unknown[0]}`" + ": it needs version = 2" * is_of_plans)
+        own = {key: content.pop(key) for key in ("method", "formula", "options") if key in content}
+        content["analyses"] = {SINGLE: _converted(own, Analysis)}
     if isinstance(variables := content.get("variables"), dict):
         content["variables"] = {name: _variable(name, each) for name, each in variables.items()}
-    try:
-        return msgspec.convert(content, StudySpec)
-    except (msgspec.ValidationError, UnicodeError) as error:
-        raise _invalid(str(error).replace("`$.", "`")) from None
+    for key in ("analyses", "follow_ups"):
+        if isinstance(listed := content.get(key), dict):
+            content[key] = {
+                n: _converted(a, Analysis, f"analysis {n!r}: ") for n, a in listed.items()
+            }
+    return _converted(content, StudySpec)
 
 
 def _variable(name: object, declared: object) -> Variable:
@@ -128,10 +248,19 @@ def _variable(name: object, declared: object) -> Variable:
         # `levels = [1, 2, 3]` is how people write codes.
         levels = [str(level) if type(level) is int else level for level in declared["levels"]]
         declared = declared | {"levels": levels}
+    return _converted(declared, Variable, f"variable {name!r}: ")
+
+
+def _converted(content: object, kind: type[_T], place: str = "") -> _T:
     try:
-        return msgspec.convert(declared, Variable)
+        return msgspec.convert(content, kind)
     except (msgspec.ValidationError, UnicodeError) as error:
-        raise _invalid(f"variable {name!r}: {error}".replace("`$.", "`")) from None
+        raise _invalid(f"{place}{error}".replace("`$.", "`")) from None
+
+
+def _check_lengths(*formulas: str) -> None:
+    if max(map(len, formulas)) > limits.FORMULA_CHARACTERS:
+        raise ValueError(f"a formula may have {limits.FORMULA_CHARACTERS:,} characters")
 
 
 def _invalid(detail: str) -> StudyError:

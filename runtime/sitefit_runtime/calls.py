@@ -15,6 +15,7 @@ from sitefit_protocol.encoding import Record, Versioned
 from sitefit_protocol.facts import DataFacts, Description
 from sitefit_protocol.messages import StudyState, Word
 from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.rosters import Roster
 from sitefit_protocol.sources import Catalogue, Mapping, Source
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.failures import Failure
@@ -42,6 +43,10 @@ class Forwarded(Record, frozen=True, kw_only=True):
     body: bytes = b""
     refusal: Word = ""  # a key of REFUSALS
     reason: Word = ""  # for the audit log
+    # Of a sealed reply, which the gateway cannot read, for its audit row:
+    step: Word = ""
+    numbers: int = 0
+    result: str = ""  # JSON
     has_acts: bool = False  # that await their rows, such as a suspension by this very request
 
 
@@ -92,7 +97,9 @@ class Terms(Record, frozen=True, kw_only=True):
     mapping: Mapping = msgspec.field(default_factory=dict)  # on top of what the source remembers
     waivers: dict[str, str] = msgspec.field(default_factory=dict)  # rule: reason
     days: float = 90
-    budget: int | None = None  # in numbers; None for all that the profile allows
+    budget: int | None = None  # in numbers for each analysis; None for all that the profile allows
+    struck: tuple[str, ...] = ()  # analyses of a plan that are left out
+    follow_ups: bool = False
 
 
 class ApprovalRecord(Record, frozen=True, kw_only=True):
@@ -109,6 +116,8 @@ class ApprovalRecord(Record, frozen=True, kw_only=True):
     exposure: str = ""  # these two are as in Assessment
     shortfall: str = ""
     is_for_one_fit: bool = False  # the budget is the rules' own, so honest work uses most of it
+    follow_ups: int = 0  # that have run
+    tampering: str = ""
 
 
 class StudyRecord(Record, frozen=True, kw_only=True):
@@ -122,7 +131,22 @@ class StudyRecord(Record, frozen=True, kw_only=True):
     decided_by: str
     refusals: int  # since a steward last looked
     approval: ApprovalRecord | None
+    is_sealed: bool = True  # or it may also run in open rounds
+    roster: str = ""  # the name of a confirmed one that has all its sites
     notes: tuple[Text, ...] = ()  # what reading the source assumed; only in the answer to Approve
+
+
+class AnalysisAssessment(Record, frozen=True, kw_only=True):
+    rows: int = 0
+    dropped: int = 0
+    verdicts: tuple[Verdict, ...] = ()  # those with findings
+    problem: str = ""  # why this site's rows cannot be used for it
+    trial: Outcome | None = None
+    trial_problem: str = ""
+
+    @property
+    def is_stopped(self) -> bool:
+        return bool(self.problem) or any(verdict.blocks for verdict in self.verdicts)
 
 
 class Assessment(Record, frozen=True, kw_only=True):
@@ -137,8 +161,16 @@ class Assessment(Record, frozen=True, kw_only=True):
     notes: tuple[Text, ...]
     exposure: str = ""  # a warning, if the budget could give rows away
     shortfall: str = ""  # a warning, if the budget may not cover a fit
-    trial: Outcome | None = None
-    trial_problem: str = ""
+    tampering: str = ""  # for a plan: what a partner that tampered could get
+    obstacle: str = ""  # why it cannot be approved, whatever is waived
+    analyses: dict[str, AnalysisAssessment]  # without those that are struck
+
+
+class RosterRecord(Versioned, frozen=True, kw_only=True):
+    roster: Roster
+    added_at: float
+    confirmed_by: str = ""
+    confirmed_at: float | None = None
 
 
 class SourceRecord(Record, frozen=True, kw_only=True):
@@ -203,6 +235,7 @@ class FindStudy(Call[StudyRecord], frozen=True, kw_only=True):
 class Assess(Call[Assessment], frozen=True, kw_only=True):
     study: str
     terms: Terms
+    with_trials: bool = True
 
 
 class Approve(Call[StudyRecord], frozen=True, kw_only=True):
@@ -235,6 +268,23 @@ class ListDueRefreshes(Call[list[str]], frozen=True, kw_only=True):
     pass
 
 
+class AddRoster(Call[RosterRecord], frozen=True, kw_only=True):
+    roster: Roster
+
+
+class ConfirmRoster(Call[RosterRecord], frozen=True, kw_only=True):
+    roster: str  # its id
+    by: str
+
+
+class LeaveRoster(Call[None], frozen=True, kw_only=True):
+    roster: str
+
+
+class ListRosters(Call[list[RosterRecord]], frozen=True, kw_only=True):
+    pass
+
+
 class ListAnchors(Call[dict[int, str]], frozen=True, kw_only=True):
     pass
 
@@ -262,6 +312,10 @@ AdminCall = (
     | TopUp
     | Refresh
     | ListDueRefreshes
+    | AddRoster
+    | ConfirmRoster
+    | LeaveRoster
+    | ListRosters
     | ListAnchors
     | KeepAct
     | CheckHealth

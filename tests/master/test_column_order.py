@@ -116,9 +116,9 @@ def test_one_id_and_one_design_give_one_result(name, has_dot):
     for seed in range(6):
         try:
             twin = study_from_dict(respelt(spec.to_dict(), random.Random(seed)))
-            design = registry.describe(registry.method_for(twin)).design
+            design = registry.describe(method_of(twin)).design
         except sitefit.StudyError:  # 2.0 where a whole number is needed
-            twin, design = spec, registry.describe(registry.method_for(spec)).design
+            twin, design = spec, registry.describe(method_of(spec)).design
         assert twin.id == spec.id
         values = fitting.fit(twin, frames, policy=None).outcome.values
         assert results.setdefault(design, values) == values

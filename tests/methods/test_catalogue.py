@@ -16,7 +16,7 @@ from sitefit_methods import catalogue, registry
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import parse_study
-from support.fitting import findings, fit, patients, site, split, study, table
+from support.fitting import findings, fit, method_of, patients, site, split, study, table
 from support.needs import ROOT
 
 ROWS = patients(seed=10, rows=600)
@@ -36,7 +36,7 @@ def test_each_example_runs_under_the_standard_rules(name):
         json.dumps(outcome.values, allow_nan=False)
         assert outcome.tables
         assert f"{outcome.values['n']:,} complete rows" in outcome.methods_text
-    assert len(registry.describe(registry.method_for(spec)).releases) > 1
+    assert len(registry.describe(method_of(spec)).releases) > 1
 
 
 def test_no_fit_imports_a_module_or_warns():
@@ -48,7 +48,7 @@ def test_no_fit_imports_a_module_or_warns():
         study("lasso", "Surv(time, status) ~ age + w", family="cox", select="cv", folds=3),
         study("svd", "~ age + w + cost", algorithm="krylov"),
     ]
-    work = [(spec.to_dict(), table(ROWS, registry.method_for(spec).needs)) for spec in specs]
+    work = [(spec.to_dict(), table(ROWS, method_of(spec).needs)) for spec in specs]
     script = """
 import pickle, sys
 import numpy as np
@@ -58,7 +58,7 @@ registry.methods()
 work = pickle.load(sys.stdin.buffer)
 before, place = set(sys.modules), interface.Place(0, 3, 3)
 for spec, table in work:
-    method = registry.method_for(study_from_dict(spec))
+    method = method_of(study_from_dict(spec))
     with np.errstate(all="ignore"):
         half = method.site(table, place)
     rounds.fit_in_memory(method, [(half, place)])
@@ -79,7 +79,7 @@ print(sorted(set(sys.modules) - before), {"pandas", "scipy.stats", "scipy.optimi
 )
 def test_predictions(method, outcome, options, kind):
     spec = study(method, f"{outcome} ~ age + sex + offset(log(w))", where="age > 50", **options)
-    values, method = fit(spec, split(ROWS)).outcome.values, registry.method_for(spec)
+    values, method = fit(spec, split(ROWS)).outcome.values, method_of(spec)
     new = ROWS[["age", "sex", "w"]].head(3).assign(age=[20, np.nan, 70])
     *intercept, age, male = values["coef"]
     expected = new.w * np.exp(sum(intercept) + age * new.age + male * (new.sex == "M"))
@@ -97,5 +97,5 @@ def test_the_documented_new_method(tmp_path, monkeypatch, request):
     spec = example("correlation")
     expected = ROWS[["age", "time"]].assign(marker=np.log(ROWS.marker)).corr()
     assert_allclose(fit(spec, split(ROWS))["correlation"], expected)
-    isolating = registry.method_for(spec.replace(formula="~ age + I(age + (cost == 1))"))
+    isolating = method_of(spec.replace(formula="~ age + I(age + (cost == 1))"))
     assert "leverage" in findings(site(isolating, ROWS.assign(cost=ROWS.index))[0])

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sitefit_methods import registry, rounds
+from sitefit_methods import rounds
 from sitefit_methods.queries import REFUSALS
 from sitefit_protocol.errors import DataError, FitError
-from support.fitting import fit, patients, site, split, study
+from support.fitting import fit, method_of, patients, site, split, study
 
 ROWS = patients(seed=7)
 COX = ("cox", "Surv(time, status)", {})
@@ -157,7 +157,7 @@ def test_no_convergence(model):
 
 @pytest.mark.parametrize("model", [COX, LOGISTIC, LASSO])
 def test_too_far_shortens_the_step_and_then_gives_up(model):
-    method = registry.method_for(study(model[0], f"{model[1]} ~ age + marker", **model[2]))
+    method = method_of(study(model[0], f"{model[1]} ~ age + marker", **model[2]))
     half, place = site(method, ROWS)
 
     def run(refused):

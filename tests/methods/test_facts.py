@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sitefit_methods import registry
-from support.fitting import findings, patients, profile, site, study
+from support.fitting import findings, method_of, patients, profile, site, study
 
 ROWS = patients(seed=9).assign(row=np.arange(300))
 SURVIVAL = "Surv(time, status)"
@@ -15,7 +15,7 @@ ONE, TWO = "(row == 7)", "(row %in% c(7, 99))"
 
 
 def half_for(method, formula, rows=ROWS, **options):
-    return site(registry.method_for(study(method, formula, **options)), rows)[0]
+    return site(method_of(study(method, formula, **options)), rows)[0]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_isolating_studies_break_a_rule(method, formula, options, rule, named):
 @pytest.mark.parametrize("policy", ["standard", "strict"])
 def test_two_cut_points_make_a_cell_of_the_rows_between_them(policy, apart):
     terms = f"age + stage + marker + I(row >= 100) + I(row >= {100 + apart})"
-    method = registry.method_for(study("glm", f"response ~ {terms}", **BINOMIAL))
+    method = method_of(study("glm", f"response ~ {terms}", **BINOMIAL))
     found = findings(site(method, ROWS, policy=policy)[0], policy)
     if apart < profile(policy).cell.minimum:
         assert f": {apart} rows" in found["cell"]
@@ -107,4 +107,4 @@ def test_a_refused_grid_comes_with_one_that_passes():
 
 def test_site_intercepts_come_with_a_caution():
     spec = study("glm", "cost ~ age", site_intercepts=True)
-    assert "site-level rates" in registry.describe(registry.method_for(spec)).cautions[0]
+    assert "site-level rates" in registry.describe(method_of(spec)).cautions[0]

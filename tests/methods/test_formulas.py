@@ -5,10 +5,9 @@ from collections import Counter
 
 import pytest
 
-from sitefit_methods import registry
 from sitefit_protocol.errors import SitefitError, StudyError
 from sitefit_protocol.facts import Need
-from support.fitting import LEVELS, fit, patients, study
+from support.fitting import LEVELS, fit, method_of, patients, study
 
 
 @pytest.mark.parametrize(
@@ -47,19 +46,19 @@ from support.fitting import LEVELS, fit, patients, study
 )
 def test_refusals_say_what_to_write(terms, message):
     with pytest.raises(StudyError, match=f"formula.*{message}"):
-        registry.method_for(study("glm", f"cost ~ {terms}"))
+        method_of(study("glm", f"cost ~ {terms}"))
 
 
 def test_errors_in_where_and_options_name_their_place():
     with pytest.raises(StudyError, match=r"`where`.*write =="):
-        registry.method_for(study("count", where="age = 3"))
+        method_of(study("count", where="age = 3"))
     with pytest.raises(StudyError, match=r"tie.*ties \(.*efron"):
-        registry.method_for(study("cox", "Surv(t, e) ~ x", tie="efron"))
+        method_of(study("cox", "Surv(t, e) ~ x", tie="efron"))
 
 
 def test_needs():
     formula = "Surv(t, e) ~ sex + ph.karno + `a b` + strata(ward, ph.karno) + cluster(id)"
-    method = registry.method_for(study("cox", formula, where="age > 1"))
+    method = method_of(study("cox", formula, where="age > 1"))
     kinds = {need.name: need.kind for need in method.needs}
     numbers = dict.fromkeys(["t", "e", "ph.karno", "a b", "age"], "number")
     assert kinds == numbers | {"sex": "factor", "ward": "group", "id": "group"}
@@ -69,7 +68,7 @@ def test_needs():
 
 def test_many_columns_can_be_named_or_listed():
     def names(terms, **more):
-        return [need.name for need in registry.method_for(study("svd", f"~ {terms}", **more)).needs]
+        return [need.name for need in method_of(study("svd", f"~ {terms}", **more)).needs]
 
     assert names('numbered("g", 9, 11, digits = 3) - g010') == ["g009", "g011"]
     assert names(". - b", variables={"a": {}, "b": {}, "c": {}}) == ["a", "c"]
@@ -126,7 +125,7 @@ def test_fuzzed_studies_end_in_a_result_or_a_typed_error():
     for _ in range(1500):
         spec = fuzzed_study(chance)
         try:
-            if {need.name for need in registry.method_for(spec).needs} <= set(rows):
+            if {need.name for need in method_of(spec).needs} <= set(rows):
                 fit(spec, [rows], policy=None)
                 endings["fitted"] += 1
         except SitefitError as error:

@@ -6,11 +6,10 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from sitefit_methods import registry
 from sitefit_methods.catalogue.lasso.site import deal_folds
 from sitefit_methods.interface import Place
 from sitefit_methods.regression.families import Binomial, Gamma, Gaussian, Poisson
-from support.fitting import fit, patients, split, study, table
+from support.fitting import fit, method_of, patients, split, study, table
 
 ROWS = patients(seed=4, rows=400)
 TERMS = "age + marker + stage"
@@ -27,7 +26,7 @@ OUTCOMES = {Binomial: "response", Poisson: "visits", Gaussian: "cost", Gamma: "c
 
 
 def loaded(spec, rows=ROWS):
-    method = registry.method_for(spec)
+    method = method_of(spec)
     return method.model.load(table(rows, method.needs), PLACE)
 
 
@@ -56,7 +55,7 @@ def test_cox_derivatives(ties, times):
 )
 def test_glm_derivatives(kind, link):
     options = {"family": kind.__name__.lower(), "link": link, "weights": "w"}
-    method = registry.method_for(study("glm", f"{OUTCOMES[kind]} ~ {TERMS}", **options))
+    method = method_of(study("glm", f"{OUTCOMES[kind]} ~ {TERMS}", **options))
     rows, _ = method.model.load(table(ROWS, method.needs), PLACE)
     point = method.model.start(rows.totals()) * np.array([1, 0.002, 0.01, -0.05, 0.05])
     centre, step = np.array([55, 1, 0, 0]), 1e-6 * abs(point[0])

@@ -4,10 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import lapack
 
-from sitefit_methods import registry
 from sitefit_methods.interface import Query
 from sitefit_protocol.errors import FitError
-from support.fitting import findings, fit, site, split, study, table
+from support.fitting import findings, fit, method_of, site, split, study, table
 
 
 def signal(rows, columns, seed=0):
@@ -43,7 +42,7 @@ def test_any_split_gives_the_pooled_decomposition(algorithm, center, scale, site
     result = fit(spec, split(framed(matrix), sites))
     prepared = (matrix - center * matrix.mean(axis=0)) / matrix.std(axis=0, ddof=1) ** scale
     assert_decomposes(result, prepared)
-    method = registry.method_for(spec)
+    method = method_of(spec)
     scores = method.predict(result.outcome.values, table(framed(matrix), method.predictors()), None)
     assert_allclose(scores["PC2"], prepared @ result.array("v")[:, 1], atol=1e-9)
 
@@ -89,7 +88,7 @@ def test_unfinished_krylov_says_so():
 
 def test_wide_data_cannot_isolate_a_row():
     matrix = signal(60, 300)
-    method = registry.method_for(spec_for(matrix))
+    method = method_of(spec_for(matrix))
     half, _ = site(method, framed(matrix))
     assert not findings(half)
     aimed = np.linalg.pinv(matrix - matrix.mean(axis=0))[:, :1].T

@@ -12,9 +12,8 @@ from itertools import pairwise
 import pandas as pd
 import pytest
 
-from sitefit_methods import registry
 from sitefit_protocol.errors import SitefitError
-from support.fitting import findings, fit, site, study
+from support.fitting import findings, fit, method_of, site, study
 from support.needs import shared
 
 
@@ -28,13 +27,13 @@ def studies_of(plan):
                 spec = study(
                     analysis["method"], analysis["formula"], **more, **analysis.get("options", {})
                 )
-                registry.method_for(spec)
+                method_of(spec)
                 yield spec
 
 
 def passes(spec, rows):
     try:
-        return not findings(site(registry.method_for(spec), rows)[0])
+        return not findings(site(method_of(spec), rows)[0])
     except SitefitError:
         return False
 

@@ -43,6 +43,10 @@ def study(method, formula="", *, where="", variables=LEVELS, sites=0, **options)
     return spec.replace(sites=[*map(_card, range(sites))]) if sites else spec
 
 
+def method_of(spec):
+    return registry.method_for(spec.task())
+
+
 def _card(index):
     key = base64.urlsafe_b64encode(bytes([index + 1] * 32)).decode().rstrip("=")
     return SiteCard(
@@ -127,7 +131,7 @@ def approved_budget(method, half, place, policy, waived):
 
 def fit(spec, frames, policy="standard", *, as_first_release=False):
     """With no policy, nothing is refused. The first release did not work out a fit's cost."""
-    method = registry.method_for(spec)
+    method = method_of(spec)
     sites = [site(method, frame, at, policy or "standard") for at, frame in enumerate(frames)]
     waived = ["queries"] * as_first_release
     budgets = [approved_budget(method, *each, policy, waived) for each in sites if policy]

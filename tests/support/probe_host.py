@@ -79,7 +79,7 @@ class Probe(Method):
         return Summed(np.ones(table.rows, bool))
 
     def site(self, table, place):
-        return _Half(table, self.study.options["attempt"], self.study.options.get("on_call", 1))
+        return _Half(table, self.task.options["attempt"], self.task.options.get("on_call", 1))
 
     def solve(self):
         first = yield Query("first", {"errno": ()})

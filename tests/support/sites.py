@@ -15,9 +15,13 @@ from sitefit._blocking import wait_for
 from sitefit._lab.dry_run import as_source
 from sitefit._lab.launcher import Host
 from sitefit._lab.synthetic import patients
+from sitefit._plans import fit_plan
 from sitefit._run import fit
+from sitefit_protocol.encoding import pack
+from sitefit_protocol.messages import Proposal
 from sitefit_runtime.calls import Terms
 from support.needs import ROOT
+from support.wire import ask
 
 BIN = Path(sys.executable).parent
 LEVELS = {"sex": {"levels": ["F", "M"]}, "stage": {"levels": ["I", "II", "III"]}}
@@ -45,19 +49,27 @@ def upload(site, frame, source="data", **settings):
     site.steward.add_source(source, as_source(site.name, frame, settings), replace=True)
 
 
-def proposed(parties, study):
+def proposed(parties, study, *, sealed=True):
+    """Unless `sealed`, by the route that a master of version 0.1 takes."""
     study = parties.bind(study)
-    parties.propose(study)
+    if sealed:
+        parties.propose(study)
+        return study
+    body = pack(Proposal(study=study._spec.to_dict()))
+    for site in parties.sites.values():
+        assert ask(parties.master, site, "PUT", f"/v1/studies/{study.id}", body).code == "ok"
     return study
 
 
-def approved(parties, study, source="data", **terms):
-    study = proposed(parties, study)
+def approved(parties, study, source="data", *, sealed=True, **terms):
+    study = proposed(parties, study, sealed=sealed)
     parties.at_each_site(lambda site: site.steward.approve(study.id, Terms(source=source, **terms)))
     return study
 
 
-def run(parties, study, report=lambda event: None, timeout=30):
+def run(parties, study, report=lambda event: None, timeout=30, only=None):
+    if study.analyses:
+        return wait_for(fit_plan(study, parties.master, report, timeout, only))
     return wait_for(fit(study, parties.master, report, timeout))
 
 

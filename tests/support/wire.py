@@ -12,6 +12,9 @@ from sitefit_methods.rounds import Solver
 from sitefit_protocol import arrays, tokens
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.messages import Refusal, Reply, RoundRequest, Signed
+from sitefit_protocol.sealed.messages import RunRequest, SealedRequest
+from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
+from sitefit_protocol.study import SINGLE
 from sitefit_protocol.transcript import Transcript
 from sitefit_runtime.settings import host_and_port
 
@@ -85,7 +88,41 @@ def reply_in(signed):
 
 
 class HandRun:
-    """`latest` is what an honest master would send for round `number`."""
+    """A sealed run. `latest` is what an honest master would send for round `number`."""
+
+    def __init__(self, parties, study, name=SINGLE, **asked):
+        self.id = secrets.token_hex(16)
+        self.path = f"/v1/sealed/studies/{study.id}/runs/{self.id}"
+        self.master = parties.master
+        self.sites = [parties.sites[name] for name in study.sites]
+        request = RunRequest(analysis=name, follow_up=study._spec.follow_ups.get(name), **asked)
+        self.latest = [
+            ask(self.master, s, "PUT", self.path, pack(request)).signed for s in self.sites
+        ]
+        self.number = 1
+        self.transcript = SealedTranscript(
+            study._spec, self.id, request, describe(study._methods[name])
+        )
+        self.transcript.add_openings(self.latest)
+
+    def send(self, site, previous=None, number=None):
+        body = pack(SealedRequest(previous=tuple(self.latest if previous is None else previous)))
+        return ask(self.master, site, "PUT", f"{self.path}/rounds/{number or self.number}", body)
+
+    def step(self):
+        """The sites' replies."""
+        self.latest = [self.send(site).signed for site in self.sites]
+        self.number += 1
+        return self.transcript.add_replies(self.latest)
+
+    def finish(self):
+        while not (conclusion := conclusion_of(self.step())):
+            pass
+        return conclusion
+
+
+class OpenHandRun:
+    """The same in open rounds, as a master of version 0.1 drives them."""
 
     def __init__(self, parties, study):
         self.id = secrets.token_hex(16)

@@ -6,9 +6,10 @@ from msgspec.structs import replace
 
 from sitefit_policies.rules import shortfall
 from sitefit_runtime import calls
+from sitefit_worker import exposure
 from sitefit_worker.approvals import Approvals
 from sitefit_worker.runs import Runs
-from sitefit_worker.state.studies import Approval, HeldStudy
+from sitefit_worker.state.studies import FOLLOW_UP, Approval, HeldStudy
 from sitefit_worker.worker import Worker
 
 
@@ -47,7 +48,9 @@ class Admin:
             case calls.FindStudy():
                 return self._study(find(call.prefix))
             case calls.Assess():
-                return await approvals.assess(find(call.study), call.terms)
+                return await approvals.assess(
+                    find(call.study), call.terms, with_trials=call.with_trials
+                )
             case calls.Approve():
                 notes = await approvals.approve(
                     find(call.study), call.terms, call.by, accepts_exposure=call.accepts_exposure
@@ -63,6 +66,18 @@ class Admin:
                 return await approvals.refresh(call.study, call.waivers)
             case calls.ListDueRefreshes():
                 return approvals.due_for_refresh()
+            case calls.AddRoster():
+                return worker.rosters.add(call.roster, worker.site_id)
+            case calls.ConfirmRoster():
+                confirmed = worker.rosters.confirm(call.roster, call.by)
+                self._stop_unconfirmed()
+                return confirmed
+            case calls.LeaveRoster():
+                worker.rosters.remove(call.roster)
+                self._stop_unconfirmed()
+                return None
+            case calls.ListRosters():
+                return worker.rosters.all()
             case calls.ListAnchors():
                 return worker.anchors.all()
             case calls.KeepAct():
@@ -80,6 +95,11 @@ class Admin:
             case _:
                 assert_never(call)
 
+    def _stop_unconfirmed(self) -> None:
+        for held in self._worker.studies.all():
+            if held.study.is_pooled and not self._worker.rosters.confirmed_for(held.study):
+                self._runs.abort(held.study.id)
+
     def _source(self, name: str) -> calls.SourceRecord:
         held = self._worker.sources.get(name)
         return calls.SourceRecord(
@@ -91,20 +111,21 @@ class Admin:
             mapping=held.mapping,
         )
 
-    def _approval(self, approval: Approval) -> calls.ApprovalRecord:
-        ledger, rule = self._worker.ledger, self._worker.profile.exposure
-        budget, topped_up, spent = ledger.balance([approval.extract])
+    def _approval(self, held: HeldStudy, approval: Approval) -> calls.ApprovalRecord:
+        ledger = self._worker.ledger
+        budget, topped_up, spent = ledger.balance(approval.extracts)
         budget += topped_up
-        exposure = lack = ""
-        if approval.cost:
-            exposure = rule.caution(
-                approval.rows, approval.unknowns, max(budget, spent), approval.elsewhere
-            )
-            lack = (
-                ""
-                if ledger.released_by(approval.extract)
-                else shortfall(approval.cost, budget, spent)
-            )
+        amounts, lack = [], ""
+        for account in approval.accounts.values():
+            own = ledger.balance([account.extract])
+            if account.cost:
+                amounts.append((account, max(own.budget + own.topped_up, own.spent)))
+                if not (lack or ledger.released_by(account.extract) or held.first_version):
+                    lack = shortfall(account.cost, own.budget + own.topped_up, own.spent)
+        told = exposure.Told()
+        if amounts:
+            profile = self._worker.profile
+            told = exposure.told(profile, held.study, approval.terms, amounts, approval.unknowns)
         return calls.ApprovalRecord(
             terms=approval.terms,
             expires=approval.expires,
@@ -114,7 +135,9 @@ class Admin:
             budget=budget,
             spent=spent,
             refresh_problem=approval.refresh_problem,
-            exposure=exposure,
+            exposure=told.warning,
+            tampering=told.tampering,
+            follow_ups=sum(name.startswith(FOLLOW_UP) for name in approval.accounts),
             shortfall=lack,
             is_for_one_fit=not (
                 topped_up or approval.terms.budget or "queries" in approval.terms.waivers
@@ -132,5 +155,7 @@ class Admin:
             decided_at=held.decided_at,
             decided_by=held.decided_by,
             refusals=self._worker.ledger.refusals(held.study.id),
-            approval=self._approval(held.approval) if held.approval else None,
+            approval=self._approval(held, held.approval) if held.approval else None,
+            is_sealed=held.is_sealed,
+            roster=self._worker.rosters.confirmed_for(held.study),
         )

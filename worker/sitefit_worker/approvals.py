@@ -12,11 +12,12 @@ from sitefit_protocol.advice import Text
 from sitefit_protocol.errors import DataError, SetupError, SitefitError
 from sitefit_protocol.messages import StudyState
 from sitefit_runtime.calls import Assessment, Refreshed, Terms
-from sitefit_worker import candidates
-from sitefit_worker.candidates import Candidate, Reading
+from sitefit_worker import candidates, exposure, readings
+from sitefit_worker.candidates import Candidate
 from sitefit_worker.compute import calls
+from sitefit_worker.readings import Reading
 from sitefit_worker.runs import Runs
-from sitefit_worker.state.studies import Approval, HeldStudy
+from sitefit_worker.state.studies import Account, Approval, HeldStudy
 from sitefit_worker.upgrades import ASK_AGAIN, Upgrades
 from sitefit_worker.worker import Worker
 
@@ -40,15 +41,18 @@ class Approvals:
         # Two extracts frozen at once would each miss the other under the difference rule.
         self._one_at_a_time = asyncio.Lock()
 
-    async def assess(self, held: HeldStudy, terms: Terms) -> Assessment:
+    async def assess(self, held: HeldStudy, terms: Terms, *, with_trials: bool) -> Assessment:
         terms = self._completed(held, terms)
-        reading = await candidates.read(self._worker, held, terms)
+        reading = await readings.read(self._worker, held, terms)
         async with self._judged(held, terms, reading) as candidate:
-            try:
-                trial = await candidate.process.call(calls.Trial())
-            except SitefitError as error:
-                return replace(candidate.assessment, trial_problem=str(error))
-            return replace(candidate.assessment, trial=trial)
+            process, analyses = candidate.process, dict(candidate.assessment.analyses)
+            for name in candidate.parts if with_trials else ():
+                try:
+                    trial = calls.Trial(analysis=process.description.analyses[name].key)
+                    analyses[name] = replace(analyses[name], trial=await process.call(trial))
+                except SitefitError as error:
+                    analyses[name] = replace(analyses[name], trial_problem=str(error))
+            return replace(candidate.assessment, analyses=analyses)
 
     async def approve(
         self, held: HeldStudy, terms: Terms, by: str, *, accepts_exposure: bool
@@ -58,7 +62,7 @@ class Approvals:
         terms = self._completed(held, terms)
         async with (
             self._one_at_a_time,
-            self._judged(held, terms, await candidates.read(worker, held, terms)) as candidate,
+            self._judged(held, terms, await readings.read(worker, held, terms)) as candidate,
         ):
             candidate.require_passing()
             if candidate.assessment.exposure and not accepts_exposure:
@@ -69,8 +73,11 @@ class Approvals:
                 )
             approval = await self._freeze(held, candidate, terms, time.time() + terms.days * _DAY)
             self._runs.abort(held.study.id)  # they were opened under other terms
-            approved = replace(held, is_outdated=False)
+            approved = replace(worker.studies.find(held.study.id), is_outdated=False)
             self._put_in_service(approved.decided("approved", by, "", approval), candidate)
+            if (earlier := readings.amended(worker, held)) and earlier.approval:
+                self._end(earlier, "withdrawn", by, f"Amended by {held.study.id[:12]}.")
+                worker.unrecorded.add_own("study.withdraw", earlier.study.id, "amended")
         worker.sources.remember(terms.source, terms.mapping)
         worker.ledger.clear_refusals(held.study.id)
         return candidate.assessment.notes
@@ -122,7 +129,8 @@ class Approvals:
             )
         if not 0 < numbers <= NO_LIMIT:
             raise SetupError("The top-up is out of range.", "Give a positive whole number.")
-        self._worker.ledger.top_up(held.approval.extract, numbers)
+        for extract in held.approval.extracts:
+            self._worker.ledger.top_up(extract, numbers)
 
     async def remove_source(self, name: str) -> None:
         async with self._one_at_a_time:
@@ -153,13 +161,20 @@ class Approvals:
             raise SetupError("The expiry is out of range.", f"Give up to {_LONGEST_DAYS} days.")
         if terms.budget is not None and not 0 < terms.budget <= NO_LIMIT:
             raise SetupError("The budget is out of range.", "Give a positive whole number.")
+        _check_plan_terms(held, terms)
         variables = [need.name for need in held.description.needs]
         if unknown := sorted(terms.mapping.keys() - variables):
             raise SetupError(
                 f"The study has no variable {unknown[0]!r} to map.",
                 f"Its variables are: {', '.join(variables)}.",
             )
-        mapping = self._worker.sources.get(terms.source).mapping | terms.mapping
+        mapping = self._worker.sources.get(terms.source).mapping
+        earlier = readings.amended(self._worker, held)
+        if earlier and earlier.approval and earlier.approval.terms.source == terms.source:
+            kept = earlier.approval.terms.mapping
+            same_name = {need.name for need in earlier.description.needs} - kept.keys()
+            mapping = {v: rule for v, rule in mapping.items() if v not in same_name} | kept
+        mapping = mapping | terms.mapping
         return replace(terms, mapping={v: mapping[v] for v in variables if v in mapping})
 
     @asynccontextmanager
@@ -179,7 +194,7 @@ class Approvals:
         # A waiver for one small difference says nothing about the next one.
         standing = {rule: why for rule, why in old.terms.waivers.items() if rule != "difference"}
         terms = replace(old.terms, waivers=standing | dict(waivers))
-        reading = await candidates.read(self._worker, held, terms)
+        reading = await readings.read(self._worker, held, terms)
         if reading.snapshot == old.snapshot:
             return Refreshed(outcome="unchanged")
         async with self._judged(held, terms, reading, is_refresh=True) as candidate:
@@ -187,7 +202,7 @@ class Approvals:
                 candidate.require_passing()
                 if "exposure" not in terms.waivers:
                     self._require_no_new_exposure(held, candidate)
-            except DataError as error:
+            except (DataError, SetupError) as error:
                 problem = f"The old snapshot stays in service. {error}"
                 return Refreshed(outcome="held-back", reason=error.code, problem=problem)
             approval = await self._freeze(held, candidate, terms, old.expires)
@@ -196,46 +211,53 @@ class Approvals:
 
     def _require_no_new_exposure(self, held: HeldStudy, candidate: Candidate) -> None:
         """A schedule cannot accept a warning for the steward."""
-        worker, facts = self._worker, candidate.assessment.facts
-        caution = worker.profile.exposure.caution
+        worker, parts = self._worker, list(candidate.parts.values())
         old = worker.studies.find(held.study.id).approval
-        if old and caution(old.rows, old.unknowns, worker.ledger.balance([old.extract]).budget):
-            return
-        if new := caution(facts.rows, facts.unknowns, candidate.budget):
+        assert old is not None
+
+        def warning(amounts: list[tuple[Account, int]], unknowns: int) -> str:
+            alone = [(replace(account, elsewhere=0), most) for account, most in amounts]
+            return exposure.told(worker.profile, held.study, old.terms, alone, unknowns).warning
+
+        budgets = [(a, worker.ledger.balance([a.extract]).budget) for a in old.accounts.values()]
+        unknowns = candidates.unknowns_of(candidate.reading, parts)
+        new = warning([(part.account, part.budget) for part in parts], unknowns)
+        if new and not warning(budgets, old.unknowns):
             raise DataError(new, "To accept that, approve the study again.", code="exposure")
 
     async def _freeze(
         self, held: HeldStudy, candidate: Candidate, terms: Terms, expires: float
     ) -> Approval:
-        worker, study, reading = self._worker, held.study.id, candidate.reading
-        sealed = await asyncio.to_thread(worker.ledger.seal, candidate.id, candidate.sketch)
+        worker, reading, parts = self._worker, candidate.reading, list(candidate.parts.values())
+        sketches = await asyncio.to_thread(
+            lambda: [worker.ledger.seal(part.id, part.sketch) for part in parts]
+        )
         await asyncio.to_thread(worker.snapshots.write, reading.snapshot, reading.table)
-        now = worker.studies.get(study)
+        now = worker.studies.get(held.study.id)
         if now is None or (now.proposed_at, now.decided_at) != (held.proposed_at, held.decided_at):
             worker.snapshots.delete_all_but(
                 {approval.snapshot for approval in worker.studies.approvals()}
             )
             raise SetupError("The study's state changed meanwhile.", "Look at it and try again.")
-        history, facts = candidate.history, candidate.assessment.facts
-        worker.ledger.enter(
-            candidate.id, study, terms.source, sealed, history.same_patients, candidate.budget
-        )
-        if len(history.released) >= MOST_SNAPSHOTS:  # the steward has waived `difference`
-            *older, newest = history.released
-            in_service = self._runs.extracts_in_service()
-            for oldest in [each for each in older if each not in in_service][:1]:
-                worker.ledger.forget_into(oldest, newest)
+        for part, sealed in zip(parts, sketches, strict=True):
+            part.enter(worker, terms.source, sealed)
+            if len(part.history.released) >= MOST_SNAPSHOTS:  # the steward has waived `difference`
+                *older, newest = part.history.released
+                in_service = self._runs.extracts_in_service()
+                for oldest in [each for each in older if each not in in_service][:1]:
+                    worker.ledger.forget_into(oldest, newest)
+        if reading.population:
+            worker.releases.add_population(reading.population)
         return Approval(
             terms=terms,
             expires=expires,
             snapshot=reading.snapshot,
-            extract=candidate.id,
-            rows=facts.rows,
+            accounts={name: part.account for name, part in candidate.parts.items()},
+            rows=candidate.assessment.facts.rows,
+            unknowns=candidates.unknowns_of(reading, parts),
             frozen_at=time.time(),
             checked_at=time.time(),
-            cost=candidate.cost,
-            unknowns=facts.unknowns,
-            elsewhere=history.elsewhere,
+            population=reading.population.id if reading.population else "",
         )
 
     def _put_in_service(self, held: HeldStudy, candidate: Candidate) -> None:
@@ -248,7 +270,7 @@ class Approvals:
             if old.snapshot != new.snapshot:
                 worker.snapshots.delete(old.snapshot)
         worker.pool.keep(new.snapshot, candidate.process)
-        worker.ledger.forget_unused(self._runs.extracts_in_service())
+        self._runs.forget_unused()
 
     def _end(self, held: HeldStudy, state: StudyState, by: str, reason: str) -> None:
         # The rows go first: that needs no disk space, and without them nothing can run.
@@ -257,7 +279,19 @@ class Approvals:
             self._worker.pool.retire(held.approval.snapshot)
             self._worker.snapshots.delete(held.approval.snapshot)
         self._worker.studies.save(held.decided(state, by, reason, None))
-        self._worker.ledger.forget_unused(self._runs.extracts_in_service())
+        self._runs.forget_unused()
+
+
+def _check_plan_terms(held: HeldStudy, terms: Terms) -> None:
+    analyses = held.study.analyses
+    if not held.study.is_plan and (terms.struck or terms.follow_ups):
+        raise SetupError("Only a plan has analyses to strike, or follow-ups.", "Leave that out.")
+    if unknown := [name for name in terms.struck if name not in analyses]:
+        raise SetupError(
+            f"The plan has no analysis {unknown[0]!r}.", f"Its analyses are: {', '.join(analyses)}."
+        )
+    if analyses.keys() <= set(terms.struck):
+        raise SetupError("Every analysis is struck.", "Keep one, or reject the plan.")
 
 
 def _require_current(held: HeldStudy) -> None:

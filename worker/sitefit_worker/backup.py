@@ -14,6 +14,7 @@ from sitefit_runtime.files import copy_database, open_plain
 from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys
 from sitefit_worker.state.database import open_database
+from sitefit_worker.state.rosters import Rosters
 from sitefit_worker.state.studies import Studies
 
 STATE_FILE = "state.db"
@@ -42,7 +43,7 @@ def write_archive(home: SiteHome, output: BinaryIO) -> None:
 def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
     """Assume the worst of the time since the backup. Returns the studies that are now suspended.
 
-    Any study may have been withdrawn, any master revoked, and any budget spent.
+    Any study may have been withdrawn, master revoked, consortium left, or budget spent.
     """
     from sitefit_worker.state.ledger import Ledger  # needs NumPy, which a backup does not
 
@@ -51,9 +52,10 @@ def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
         studies, ledger = Studies(database, vault), Ledger(database, vault)
         with database:
             database.execute("UPDATE masters SET revoked = 1")
-        for approval in studies.approvals():
-            has_limit = ledger.balance([approval.extract]).budget < NO_LIMIT
-            ledger.assume_released(approval.extract, whole_budget=has_limit)
+        Rosters(database, vault).unconfirm_all()
+        for extract in (each for approval in studies.approvals() for each in approval.extracts):
+            has_limit = ledger.balance([extract]).budget < NO_LIMIT
+            ledger.assume_released(extract, whole_budget=has_limit)
         for held in studies.all():
             if held.state == "pending":
                 studies.save(replace(held, reason=f"{reason} It may have been decided since."))

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from sitefit_policies.rules import NO_LIMIT
 from sitefit_protocol.facts import Count
 from sitefit_worker.differencing import overlap
-from sitefit_worker.differencing.differences import small_difference
+from sitefit_worker.differencing.differences import small_difference, small_difference_in_sums
 from sitefit_worker.differencing.sketches import Sketch
 from sitefit_worker.state.ledger import KnownExtract
+from sitefit_worker.state.studies import HeldStudy
 from sitefit_worker.worker import Worker
 
 
@@ -22,20 +23,34 @@ class History:
 
 
 async def history_of(
-    worker: Worker, study: str, extract: str, sketch: Sketch, in_service: Collection[str]
+    worker: Worker,
+    held: HeldStudy,
+    study: str,
+    extract: str,
+    sketch: Sketch,
+    in_service: Collection[str],
 ) -> History:
-    """One earlier sketch is in memory at a time, and runs are answered meanwhile."""
+    """`study` is as in the ledger.
+
+    One earlier sketch is in memory at a time, and runs are answered meanwhile.
+    """
+    minimum = worker.profile.difference.minimum
 
     def compare(known: KnownExtract, sealed: bytes) -> tuple[Count | None, float]:
         other = worker.ledger.unseal(known.id, sealed)
         is_own = known.study == study
         common = (overlap.has_same_patients if is_own else overlap.common_part)(sketch, other)
-        return small_difference(sketch, other, worker.profile.difference.minimum), float(common)
+        if held.study.is_pooled and "/" in known.study:
+            return None, float(common)  # a screening compares those, on all sites' rows
+        find = small_difference_in_sums if held.study.is_plan else small_difference
+        return find(sketch, other, minimum), float(common)
 
     history, elsewhere = History(), dict[str, float]()
     for known in worker.ledger.extracts():
         counts = known.released or known.id in in_service
-        if not counts or not (sealed := worker.ledger.sealed_sketch(known.id)):
+        # A plan's analyses are judged against each other by their row sets.
+        is_sibling = known.study != study and known.study.startswith(f"{held.lineage}/")
+        if is_sibling or not counts or not (sealed := worker.ledger.sealed_sketch(known.id)):
             continue
         difference, common = await asyncio.to_thread(compare, known, sealed)
         if difference:

@@ -3,12 +3,15 @@
 import logging
 import time
 
+from msgspec.structs import replace
+
 from sitefit_policies.routes import Target, match_route
 from sitefit_protocol import tokens
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, StudyError
-from sitefit_protocol.messages import Closed, Proposal, RoundRequest, StudyStatus
+from sitefit_protocol.messages import Closed, Proposal, StudyStatus
 from sitefit_protocol.refusals import REFUSALS, Denied
+from sitefit_protocol.sealed.messages import RunRequest
 from sitefit_protocol.study import study_from_dict
 from sitefit_runtime.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
 from sitefit_worker.compute.calls import Describe
@@ -49,15 +52,13 @@ class Requests:
         if held is None or held.master != master:
             raise Denied("no-study")
 
-        body, denied = b"", Denied("")
         try:
-            body = await self._act(held, target, call)
-        except Denied as refusal:
-            denied = refusal
+            answer = await self._act(held, target, call)
+        except Denied as denied:
+            answer = Forwarded(refusal=denied.code, reason=denied.reason)
         if self._worker.masters.key_of(master) is None:
             raise Denied("unregistered", "master-revoked")
-        has_acts = bool(self._worker.unrecorded)
-        return Forwarded(body=body, refusal=denied.code, reason=denied.reason, has_acts=has_acts)
+        return replace(answer, has_acts=bool(self._worker.unrecorded))
 
     def _master_behind(self, call: Forward) -> str:
         try:
@@ -74,26 +75,39 @@ class Requests:
             raise Denied("clock" if error.code == "clock" else "token", error.code) from None
         return master
 
-    async def _act(self, held: HeldStudy, target: Target, call: Forward) -> bytes:
+    async def _act(self, held: HeldStudy, target: Target, call: Forward) -> Forwarded:
+        runs = self._runs
         match target.action:
             case "propose" | "status":
                 expires = held.approval.expires if held.approval else None
                 reason = held.reason if held.state == "rejected" else ""
-                return pack(StudyStatus(state=held.state, expires=expires, reason=reason))
+                status = StudyStatus(state=held.state, expires=expires, reason=reason)
+                return Forwarded(body=pack(status))
             case "retract":
                 if held.state != "pending":
                     raise Denied("decided")
-                self._worker.studies.remove(target.study)
-                return pack(Closed())
+                self._worker.studies.retract(held)
+                return Forwarded(body=pack(Closed()))
             case "open":
-                return await self._runs.open(target.study, target.run, call.design)
+                request = unpack(call.body, RunRequest) if target.is_sealed else None
+                if request is None:
+                    self._allow_open_rounds(held.study.id)
+                return Forwarded(
+                    body=await runs.open(held.study.id, target.run, request, call.design)
+                )
             case "round":
-                request = unpack(call.body, RoundRequest)
-                return await self._runs.round(target.study, target.run, target.round, request)
+                return await runs.round(target, call.body)
             case "close":
-                await self._runs.close(target.study, target.run)
-                return pack(Closed())
+                await runs.close(target.study, target.run)
+                return Forwarded(body=pack(Closed()))
         raise Denied("no-route")
+
+    def _allow_open_rounds(self, study: str) -> None:
+        worker = self._worker
+        held = worker.studies.get(study)
+        is_sealed = held.is_sealed if held else worker.studies.was_sealed(study)
+        if is_sealed or worker.profile.open_rounds.refuse:
+            raise Denied("sealed")
 
     async def _take_proposal(self, master: str, target: Target, body: bytes) -> None:
         worker = self._worker
@@ -101,28 +115,42 @@ class Requests:
             study = study_from_dict(unpack(body, Proposal).study)
             is_theirs = study.master is not None and study.master.id == master
             is_for_us = any(card.id == worker.site_id for card in study.sites)
-            if not (study.id == target.study and is_theirs and is_for_us):
+            if not (study.id == target.study and is_theirs and is_for_us) or study.follow_ups:
                 raise Denied("bad-proposal")
-            # The id leaves out the order of the variables, in which `.` lists them.
+            if not target.is_sealed:
+                if study.is_plan:
+                    raise Denied("sealed")
+                self._allow_open_rounds(study.id)
             known = worker.studies.get(study.id)
-            if known and list(known.study.variables) == list(study.variables):
-                return
             if not known:
                 self._check_inbox(master)
-            async with worker.pool.describing() as process:
-                description = await process.call(Describe(study=study))
+            # The id leaves out the order of the variables, in which `.` lists them.
+            if known and list(known.study.variables) == list(study.variables):
+                description = known.description
+            else:
+                async with worker.pool.describing() as process:
+                    description = await process.call(Describe(study=study))
         except StudyError:
             raise Denied("bad-proposal") from None
         if known := worker.studies.get(study.id):  # a twin request may have been quicker
             if known.description.design != description.design:
                 raise Denied("design")
-        else:
-            self._check_inbox(master)
-            worker.studies.save(
-                HeldStudy(
-                    study=study, master=master, description=description, proposed_at=time.time()
-                )
-            )
+            if target.is_sealed and known.state == "pending" and not known.is_sealed:
+                worker.studies.save(replace(known, is_sealed=True))
+            return
+        self._check_inbox(master)
+        if not target.is_sealed:
+            self._allow_open_rounds(study.id)
+        amended = worker.studies.get(study.amends)
+        held = HeldStudy(
+            study=study,
+            master=master,
+            description=description,
+            proposed_at=time.time(),
+            is_sealed=target.is_sealed,
+            first_version=amended.lineage if amended and amended.master == master else "",
+        )
+        worker.studies.save(held)
 
     def _check_inbox(self, master: str) -> None:
         waiting = [

@@ -18,6 +18,9 @@ def forget_the_old(worker: Worker, runs: Runs) -> None:
             worker.unrecorded.add_own(
                 "study.lapse" if is_pending else "study.forget", held.study.id
             )
-            worker.ledger.forget_answers(held.study.id)
+            worker.ledger.clear_refusals(held.study.id)
+            if not any(h.lineage == held.lineage and h is not held for h in worker.studies.all()):
+                worker.ledger.forget_answers(held.lineage)
             worker.studies.remove(held.study.id)
-    worker.ledger.forget_unused(runs.extracts_in_service())
+    worker.studies.forget_retracted(before=time.time() - limits.proposal_days * _DAY)
+    runs.forget_unused()

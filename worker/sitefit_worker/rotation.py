@@ -17,6 +17,10 @@ SEALED_COLUMNS = (
     ("sources", "name", "connection", "connection"),
     ("studies", "id", "sealed", "study"),
     ("sketches", "id", "sealed", "sketch"),
+    ("rosters", "id", "sealed", "roster"),
+    ("populations", "id", "sealed", "population"),
+    ("releases", "id", "sealed", "release"),
+    ("releases", "id", "row_sets", "row-sets"),
 )
 
 

@@ -1,27 +1,30 @@
-"""Runs. Their state is in memory only, so a restart can never reuse a mask: the master reopens."""
+"""Opens and ends runs. They are never stored, so after a restart the master opens another."""
 
 import asyncio
 import hashlib
-import secrets
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from weakref import WeakValueDictionary
 
-import numpy as np
-
+from sitefit_policies.routes import Target
 from sitefit_policies.rules import Evidence
-from sitefit_protocol import fixedpoint
-from sitefit_protocol.encoding import pack
-from sitefit_protocol.errors import FitError, ProtocolError, SitefitError
-from sitefit_protocol.masks import Masks
-from sitefit_protocol.messages import Opening, Reply, RoundRequest, Signed, WireQuery
+from sitefit_protocol.errors import ProtocolError, SitefitError
+from sitefit_protocol.facts import Description
 from sitefit_protocol.refusals import Denied
-from sitefit_protocol.study import StudySpec
-from sitefit_protocol.transcript import Transcript
+from sitefit_protocol.sealed.messages import Objection, RunRequest
+from sitefit_protocol.study import SINGLE
+from sitefit_runtime.calls import Forwarded
+from sitefit_worker import candidates, readings
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.state.studies import Approval, HeldStudy
+from sitefit_worker.rounds import follow_ups
+from sitefit_worker.rounds.open import OpenRounds
+from sitefit_worker.rounds.run import Rounds, Run
+from sitefit_worker.rounds.sealed import SealedRounds
+from sitefit_worker.state.studies import Account, Approval, HeldStudy
 from sitefit_worker.upgrades import Upgrades
 from sitefit_worker.worker import Worker
 
@@ -29,28 +32,21 @@ _MOST_RUNS_PER_STUDY = 64
 
 
 @dataclass
-class _Run:
-    id: str
-    study: StudySpec
-    approval: Approval  # as it was at the opening
-    process: ComputeProcess
-    masks: Masks
-    transcript: Transcript
-    opening: bytes
-    solver: str = field(default_factory=lambda: secrets.token_hex(8))
+class _Open:
+    rounds: Rounds
+    request: RunRequest | None  # None for open rounds
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     opened_at: float = field(default_factory=time.monotonic)
     last_request_at: float = field(default_factory=time.monotonic)
     requests: list[bytes] = field(default_factory=list)  # a hash for each round answered
-    query: WireQuery | None = None
-    reply: bytes = b""
+    reply: Forwarded = field(default_factory=Forwarded)
 
 
 class Runs:
     def __init__(self, worker: Worker, upgrades: Upgrades) -> None:
         self._worker = worker
         self._upgrades = upgrades
-        self._runs: dict[tuple[str, str], _Run] = {}
+        self._runs: dict[tuple[str, str], _Open] = {}
         self._opening: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def __len__(self) -> int:
@@ -58,64 +54,95 @@ class Runs:
 
     def extracts_in_service(self) -> set[str]:
         """Those that can still release: the approvals', and any that a run began on."""
-        approvals = [
-            *self._worker.studies.approvals(),
-            *(run.approval for run in self._runs.values()),
-        ]
-        return {approval.extract for approval in approvals}
+        accounts = (each.rounds.run.account for each in self._runs.values())
+        approved = (
+            each for approval in self._worker.studies.approvals() for each in approval.extracts
+        )
+        return {*approved, *(account.extract for account in accounts if account)}
 
-    async def open(self, study_id: str, run_id: str, design: str) -> bytes:
-        """`design` is the master's, or empty if it states none."""
+    def forget_unused(self) -> None:
+        worker, running = self._worker, (each.rounds.run.approval for each in self._runs.values())
+        worker.ledger.forget_unused(self.extracts_in_service())
+        worker.releases.forget_unused(
+            {a.population for a in (*worker.studies.approvals(), *running)}
+        )
+
+    async def open(
+        self, study_id: str, run_id: str, request: RunRequest | None, design: str
+    ) -> bytes:
+        """With no `request` the rounds are open, and `design` is the master's if it states one."""
         self._approved(study_id)
         await self._upgrades.measure(study_id)
         async with self._opening.setdefault(study_id, asyncio.Lock()):
             held, approval = self._approved(study_id)
-            study = held.study
-            if design and design != held.description.design:
+            if design and not request and design != held.description.design:
                 raise Denied("design")
             if known := self._runs.get((study_id, run_id)):
-                return known.opening
+                if known.request != request:
+                    raise Denied("bad-transcript", "wrong-run")
+                return known.rounds.opening
             if sum(each == study_id for each, _ in self._runs) >= _MOST_RUNS_PER_STUDY:
                 raise Denied("busy")
+            self._require_servable(held, request)
             process = self._worker.pool.hold(approval.snapshot) or await self._start(held, approval)
-            masks = Masks(study.position(self._worker.site_id))
-            opening = Opening(
-                study=study_id,
-                run=run_id,
-                site=self._worker.site_id,
-                revision=process.description.revision,
-                mask_key=masks.mask_key,
-            )
-            signed = pack(Signed.of(opening, self._worker.key, "opening"))
-            transcript = Transcript(study, run_id, held.description.design)
-            run = _Run(run_id, study, approval, process, masks, transcript, signed)
-            self._runs[study_id, run_id] = run
-            return signed
-
-    async def round(self, study_id: str, run_id: str, number: int, request: RoundRequest) -> bytes:
-        self._approved(study_id)
-        run = self._runs.get((study_id, run_id))
-        if run is None:
-            raise Denied("run-lost")
-        asked = hashlib.sha256(pack(request)).digest()
-        async with run.turn:
-            run.last_request_at = time.monotonic()
-            self._still_open(run)
-            if run.requests[number - 1 : number] == [asked]:
-                if number < len(run.requests):
-                    raise Denied("run-lost", "stale-round")
-                return run.reply
             try:
-                run.reply = await self._answer(run, number, request)
-            except BaseException:
-                await self.close(study_id, run_id)  # failure is final
+                analysis, account, objections = await self._take_up(
+                    held, approval, process, request
+                )
+                self._still_approved(held, approval)
+            except BaseException as error:
+                if isinstance(error, SitefitError):  # it may have let its rows go half way
+                    self._worker.pool.retire(approval.snapshot)
+                self._worker.pool.release(process)
                 raise
-            run.requests.append(asked)
-            run.last_request_at = time.monotonic()
-            return run.reply
+            run = Run(
+                worker=self._worker,
+                id=run_id,
+                held=held,
+                approval=approval,
+                process=process,
+                analysis=analysis,
+                account=account,
+                still_open=lambda: self._still_open(opened),
+                suspend=partial(self._suspend, study_id),
+            )
+            rounds = SealedRounds(run, request, objections) if request else OpenRounds(run)
+            self._runs[study_id, run_id] = opened = _Open(rounds, request)
+            return rounds.opening
+
+    async def round(self, target: Target, request: bytes) -> Forwarded:
+        self._approved(target.study)
+        opened, number = self._runs.get((target.study, target.run)), target.round
+        if opened is None or target.is_sealed != (opened.request is not None):
+            raise Denied("run-lost")
+        asked = hashlib.sha256(request).digest()
+        async with opened.turn:
+            opened.last_request_at = time.monotonic()
+            self._still_open(opened)
+            answered = len(opened.requests)
+            if opened.requests[number - 1 : number] == [asked]:
+                if number < answered:
+                    raise Denied("run-lost", "stale-round")
+                return opened.reply
+            try:
+                if number != answered + 1:
+                    code = "second-continuation" if number <= answered else "wrong-round"
+                    error = ProtocolError("The round is out of turn.", code=code)
+                    raise opened.rounds.run.bad_transcript(error)
+                opened.reply = await opened.rounds.answer(request)
+            except BaseException as error:
+                await self.close(target.study, target.run)  # failure is final
+                if isinstance(error, Denied) and error.code == "run-lost":
+                    self._approved(target.study)  # which may say why
+                raise
+            opened.requests.append(asked)
+            opened.last_request_at = time.monotonic()
+            return opened.reply
 
     async def close(self, study_id: str, run_id: str) -> None:
-        if run := self._runs.pop((study_id, run_id), None):
+        if opened := self._runs.pop((study_id, run_id), None):
+            run = opened.rounds.run
+            opened.rounds.stop()
             with suppress(SitefitError):
                 await run.process.call(calls.Forget(run=run.solver))
             self._worker.pool.release(run.process)
@@ -123,96 +150,61 @@ class Runs:
     def abort(self, study_id: str) -> None:
         """Drop a study's runs and the rows that they hold, at once."""
         for key in [key for key in self._runs if key[0] == study_id]:
-            run = self._runs.pop(key)
-            run.process.end()
-            self._worker.pool.release(run.process)
+            rounds = self._runs.pop(key).rounds
+            rounds.stop()
+            rounds.run.process.end()
+            self._worker.pool.release(rounds.run.process)
 
     async def close_stale(self) -> None:
-        for key, run in list(self._runs.items()):
-            silent = (
-                time.monotonic() - run.last_request_at > self._worker.settings.limits.idle_seconds
-            )
-            if (silent or self._is_too_old(run)) and not run.turn.locked():
+        idle_seconds = self._worker.settings.limits.idle_seconds
+        for key, opened in list(self._runs.items()):
+            silent = time.monotonic() - opened.last_request_at > idle_seconds
+            if (silent or self._is_too_old(opened)) and not opened.turn.locked():
                 await self.close(*key)
 
-    async def _answer(self, run: _Run, number: int, request: RoundRequest) -> bytes:
-        """From the other sites' replies to this site's, in the order of the checks."""
+    def _require_servable(self, held: HeldStudy, request: RunRequest | None) -> None:
+        """A roster may have been left, or the profile tightened, since the approval."""
+        assert held.approval is not None
+        if held.study.is_pooled:
+            if not self._worker.rosters.confirmed_for(held.study):
+                raise Denied("roster")
+            if candidates.obstacle(self._worker, held):
+                raise Denied("policy", "pooled")
+        if request and request.follow_up is None:
+            if request.analysis not in held.study.analyses:
+                raise Denied("malformed")
+            if request.analysis in held.approval.terms.struck:
+                raise Denied("struck")
+
+    async def _take_up(
+        self,
+        held: HeldStudy,
+        approval: Approval,
+        process: ComputeProcess,
+        request: RunRequest | None,
+    ) -> tuple[Description, Account | None, Sequence[Objection]]:
         worker = self._worker
+        if request and request.follow_up:
+            in_service = self.extracts_in_service()
+            return await follow_ups.take_up(worker, held, approval, process, request, in_service)
+        name = request.analysis if request else SINGLE
+        analysis = process.description.analyses[name]
+        if not held.study.is_pooled:  # whose screening does this
+            prepared = await process.call(calls.Prepare(analysis=analysis.key))
+            evidence = Evidence(prepared.facts, len(held.study.sites), (), {}, None)
+            for verdict in worker.profile.judge(evidence, approval.terms.waivers):
+                if verdict.blocks:  # IT has tightened the profile since the approval
+                    raise Denied("policy", verdict.rule)
+        return analysis, approval.accounts[name], ()
 
-        # 1. The replies are the sites' own, complete, and continue this run's one history.
-        next_step = self._verify(run, number, request)
-
-        # 2. The sandbox derives the query from their sum, and evaluates it.
-        try:
-            evaluated = await run.process.call(next_step)
-        except FitError:
-            raise Denied("run-over") from None
-        finally:
-            self._still_open(run)  # a steward may have acted meanwhile
-        values = np.frombuffer(evaluated.values)
-        run.query = evaluated.query
-        digest = worker.vault.digest(pack(evaluated.query), evaluated.values)
-
-        # 3. The rules on the query pass, or the reply is "too far".
-        rule = worker.profile.objection(evaluated.facts, run.approval.terms.waivers)
-        if not rule and not np.isfinite(values).all():
-            rule = "finite"
-        if rule:
-            self._count_refusal(run, digest)
-            return self._signed(run, evaluated.query, None, rule)
-
-        # 4. The share fits its fixed-point range, and the budget is charged on disk.
-        if not fixedpoint.fits(values):
-            self._count_refusal(run, digest)
-            raise Denied("overflow")
-        if not worker.ledger.charge(run.approval.extract, digest, len(values)):
-            self._count_refusal(run, digest)
-            raise Denied("budget")
-
-        # 5. It leaves masked and signed.
-        return self._signed(run, evaluated.query, run.masks.hide(values, run.transcript.digest))
-
-    def _verify(self, run: _Run, number: int, request: RoundRequest) -> calls.Begin | calls.Advance:
-        try:
-            if number != len(run.requests) + 1:
-                code = "second-continuation" if number <= len(run.requests) else "wrong-round"
-                raise ProtocolError("The round is out of turn.", code=code)
-            if run.query is None:
-                revision = run.process.description.revision
-                openings = run.transcript.add_openings(request.previous, revision)
-                run.masks.agree([opening.mask_key for opening in openings])
-                return calls.Begin(run=run.solver)
-            totals = run.transcript.add_replies(request.previous, run.query).totals
-        except ProtocolError as error:
-            self._count_refusal(run, secrets.token_hex(16))
-            raise Denied("bad-transcript", error.code) from None
-        return calls.Advance(run=run.solver, totals=None if totals is None else totals.tobytes())
-
-    def _signed(self, run: _Run, query: WireQuery, share: bytes | None, rule: str = "") -> bytes:
-        reply = Reply(
-            study=run.study.id,
-            run=run.id,
-            site=self._worker.site_id,
-            round=run.transcript.round,
-            transcript=run.transcript.digest,
-            query=query,
-            share=share,
-            rule=rule or run.transcript.design,
+    def _suspend(self, study_id: str) -> None:
+        worker = self._worker
+        held = worker.studies.find(study_id)
+        self.abort(study_id)
+        worker.studies.save(
+            held.decided("suspended", "sitefit", "repeated refusals", held.approval)
         )
-        return pack(Signed.of(reply, self._worker.key, "reply"))
-
-    def _count_refusal(self, run: _Run, digest: str) -> None:
-        worker = self._worker
-        if (
-            worker.ledger.note_refusal(run.study.id, digest)
-            >= worker.profile.suspension.after_refusals
-        ):
-            held = worker.studies.find(run.study.id)
-            self.abort(run.study.id)
-            worker.studies.save(
-                held.decided("suspended", "sitefit", "repeated refusals", held.approval)
-            )
-            worker.unrecorded.add_own("study.suspend", run.study.id, "repeated-refusals")
+        worker.unrecorded.add_own("study.suspend", study_id, "repeated-refusals")
 
     def _approved(self, study_id: str) -> tuple[HeldStudy, Approval]:
         held = self._worker.studies.find(study_id)
@@ -220,28 +212,28 @@ class Runs:
             raise Denied(held.state)
         return held, held.approval
 
-    def _still_open(self, run: _Run) -> None:
-        self._approved(run.study.id)
-        if self._runs.get((run.study.id, run.id)) is not run:
+    def _still_open(self, opened: _Open) -> None:
+        run = opened.rounds.run
+        self._approved(run.held.study.id)
+        if self._runs.get((run.held.study.id, run.id)) is not opened:
             raise Denied("run-lost")
-        if self._is_too_old(run):
+        if self._is_too_old(opened):
             raise Denied("run-lost", "run-too-old")
 
-    def _is_too_old(self, run: _Run) -> bool:
-        return time.monotonic() - run.opened_at > self._worker.settings.limits.run_seconds
+    def _is_too_old(self, opened: _Open) -> bool:
+        return time.monotonic() - opened.opened_at > self._worker.settings.limits.run_seconds
 
     async def _start(self, held: HeldStudy, approval: Approval) -> ComputeProcess:
         worker, study = self._worker, held.study
         # Queue before reading, so that waiting runs hold no rows.
         async with worker.pool.fresh(study, approval.rows * len(held.description.needs)) as process:
             self._still_approved(held, approval)
-            table = await asyncio.to_thread(worker.snapshots.read, approval.snapshot)
-            loaded = await worker.load(process, study, table)
-            # IT may have tightened the profile since the approval.
-            evidence = Evidence(loaded.facts, len(study.sites), (), {}, None)
-            for verdict in worker.profile.judge(evidence, approval.terms.waivers):
-                if verdict.blocks:
-                    raise Denied("policy", verdict.rule)
+            if study.is_plan:
+                reading = await readings.frozen(worker, approval)
+                await worker.load(process, study, reading.table, reading.extract.row_ids)
+            else:
+                table = await asyncio.to_thread(worker.snapshots.read, approval.snapshot)
+                await worker.load(process, study, table)
             self._still_approved(held, approval)
             worker.pool.keep(approval.snapshot, process)
             process.holders += 1
@@ -250,5 +242,5 @@ class Runs:
     def _still_approved(self, held: HeldStudy, approval: Approval) -> None:
         """A run that was waiting to open must not outlive a decision or a refresh."""
         now, current = self._approved(held.study.id)
-        if (now.decided_at, current.extract) != (held.decided_at, approval.extract):
+        if (now.decided_at, current.frozen_at) != (held.decided_at, approval.frozen_at):
             raise Denied("run-lost")

@@ -64,7 +64,7 @@ async def _serving(home: SiteHome, forks: ForkServer, sandboxed: bool) -> AsyncI
         approvals = Approvals(worker, runs, upgrades)
         approvals.end_expired()
         await upgrades.review_descriptions()
-        worker.ledger.forget_unused(runs.extracts_in_service())
+        runs.forget_unused()
         compact(worker.database)
         worker.snapshots.delete_all_but(
             {approval.snapshot for approval in worker.studies.approvals()}

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from sitefit_protocol.errors import SitefitError, StudyError
 from sitefit_protocol.facts import Description
+from sitefit_protocol.study import SINGLE
 from sitefit_worker.compute import calls
 from sitefit_worker.state.studies import HeldStudy
 from sitefit_worker.worker import Worker
@@ -62,39 +63,47 @@ class Upgrades:
 
     def _unmeasured(self, study: str) -> HeldStudy | None:
         held = self._worker.studies.get(study)
-        return (
-            held
-            if held and held.approval and not (held.approval.cost or held.is_outdated)
-            else None
-        )
+        if held is None or held.approval is None or held.is_outdated or held.study.is_plan:
+            return None
+        return None if held.approval.accounts[SINGLE].cost else held
 
     async def _measure(self, held: HeldStudy) -> None:
         worker, ledger, study, old = self._worker, self._worker.ledger, held.study, held.approval
         assert old is not None
+        extract = old.accounts[SINGLE].extract
         async with worker.pool.fresh(study, old.rows * len(held.description.needs)) as process:
             table = await asyncio.to_thread(worker.snapshots.read, old.snapshot)
-            loaded = await worker.load(process, study, table, dict.fromkeys(table.columns, ""))
-            cost = await worker.cost_of_fit(process)
-        now = worker.studies.get(study.id)
-        if not (
-            now and now.approval and now.approval.extract == old.extract and not now.approval.cost
-        ):
+            await worker.load(process, study, table)
+            analysis = process.description.analyses[SINGLE]
+            prepared = await worker.sketched(process, analysis, dict.fromkeys(table.columns, ""))
+            cost = await worker.cost_of_fit(process, analysis)
+        now = self._unmeasured(study.id)
+        if not (now and now.approval and now.approval.extracts == [extract]):
             return  # a steward has withdrawn or replaced it meanwhile
-        sealed = ledger.sealed_sketch(old.extract)
-        assert sealed and loaded.terms
-        sketch = replace(ledger.unseal(old.extract, sealed), terms=loaded.terms)
-        one_fit = worker.profile.queries.allowance(cost, loaded.facts)
-        budget = min(ledger.balance([old.extract]).budget, one_fit)
+        sealed = ledger.sealed_sketch(extract)
+        assert sealed and prepared.terms
+        sketch = replace(ledger.unseal(extract, sealed), terms=prepared.terms)
+        one_fit = worker.profile.queries.allowance(cost, prepared.facts)
+        budget = min(ledger.balance([extract]).budget, one_fit)
         # Format 1 cannot tell whether the study's earlier snapshots had other patients.
         earlier = [each.id for each in ledger.extracts() if each.study == study.id]
-        sealed = ledger.seal(old.extract, sketch)
-        ledger.enter(old.extract, study.id, old.terms.source, sealed, earlier, budget)
-        approval = replace(now.approval, cost=cost, unknowns=loaded.facts.unknowns)
+        sealed = ledger.seal(extract, sketch)
+        ledger.enter(extract, study.id, old.terms.source, sealed, earlier, budget)
+        unknowns = prepared.facts.unknowns
+        account = replace(now.approval.accounts[SINGLE], cost=cost, unknowns=unknowns)
+        approval = replace(now.approval, accounts={SINGLE: account}, unknowns=unknowns)
         worker.studies.save(replace(now, approval=approval))
 
 
 def _is_as_approved(now: Description | None, then: Description) -> bool:
-    """Format 1 did not keep the columns."""
-    return now is not None and now == replace(
-        then, about=now.about, columns=then.columns or now.columns
+    """Format 1 did not keep the columns, and formats 1 and 2 no more than is compared here."""
+
+    def substance(each: Description) -> tuple[object, ...]:
+        return each.revision, each.needs, each.releases, each.cautions
+
+    return (
+        now is not None
+        and substance(now) == substance(then)
+        and then.columns in ((), now.columns)
+        and all(_is_as_approved(now.analyses.get(n), each) for n, each in then.analyses.items())
     )

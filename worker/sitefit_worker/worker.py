@@ -1,8 +1,8 @@
 """The worker's parts, put together from a site's folder."""
 
-from sitefit_methods.interface import Table
+from sitefit_methods.interface import Place, Table
 from sitefit_policies.profile import load_profile
-from sitefit_protocol.facts import Cost
+from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.home import SiteHome
@@ -17,6 +17,8 @@ from sitefit_worker.pipe import raw
 from sitefit_worker.snapshots import Snapshots
 from sitefit_worker.state.database import open_database
 from sitefit_worker.state.ledger import Ledger
+from sitefit_worker.state.releases import Releases
+from sitefit_worker.state.rosters import Rosters
 from sitefit_worker.state.sources import Sources
 from sitefit_worker.state.studies import Studies
 from sitefit_worker.state.trust import Anchors, Masters
@@ -38,36 +40,36 @@ class Worker:
         self.sources = Sources(self.database, self.vault)
         self.studies = Studies(self.database, self.vault)
         self.ledger = Ledger(self.database, self.vault)
+        self.releases = Releases(self.database, self.vault)
+        self.rosters = Rosters(self.database, self.vault)
         self.snapshots = Snapshots(home.worker / "snapshots", self.vault)
         self.extractor = Extractor(forks, home)
         self.pool = ComputePool(forks, home.settings.limits, sandboxed=sandboxed)
 
     async def load(
-        self,
-        process: ComputeProcess,
-        study: StudySpec,
-        table: Table,
-        origins: dict[str, str] | None = None,
-        ids: Hashes | None = None,
-    ) -> calls.Loaded:
-        """Hand rows to a compute process. Given their `origins`, it sketches the terms too."""
-        sketching = None
-        if origins is not None:
-            has_ids = ids is not None
-            sketching = calls.Sketching(origins=origins, salt=self.sketch_salt, has_ids=has_ids)
-        load = calls.Load(
-            rows=table.rows,
-            columns=tuple(table.columns),
+        self, process: ComputeProcess, study: StudySpec, table: Table, ids: Hashes | None = None
+    ) -> None:
+        """Hand rows to a compute process."""
+        place = Place(
             position=study.position(self.site_id),
             smallest_cell=self.profile.cell.minimum,
             fewest_events=self.profile.events.minimum,
-            sketching=sketching,
+            is_pooled=study.is_pooled,
+        )
+        load = calls.Load(
+            rows=table.rows, columns=tuple(table.columns), has_ids=ids is not None, place=place
         )
         process.holds_rows = True
         frames = [*map(raw, table.columns.values()), *([] if ids is None else [raw(ids)])]
-        return await process.call(load, frames)
+        await process.call(load, frames)
 
-    async def cost_of_fit(self, process: ComputeProcess) -> Cost:
+    async def sketched(
+        self, process: ComputeProcess, analysis: Description, origins: dict[str, str]
+    ) -> calls.Prepared:
+        sketching = calls.Sketching(origins=origins, salt=self.sketch_salt)
+        return await process.call(calls.Prepare(analysis=analysis.key, sketching=sketching))
+
+    async def cost_of_fit(self, process: ComputeProcess, analysis: Description) -> Cost:
         """The trial is a whole fit in one call, so it stops well before a round's time cap."""
         seconds = self.settings.limits.compute_seconds / 4
-        return await process.call(calls.WorkOutCost(seconds=seconds))
+        return await process.call(calls.WorkOutCost(analysis=analysis.key, seconds=seconds))

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from sitefit_admin.cli import audit, masters, operations, site, sources, studies, users
+from sitefit_admin.cli import audit, consortia, masters, operations, site, sources, studies, users
 from sitefit_admin.cli.groups import Group
 from sitefit_protocol.text import failure_text
 from sitefit_protocol.version import VERSION
@@ -42,6 +42,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (site.init, site.serve, site.card, 
 for _command in _COMMANDS + operations.COMMANDS:
     app.command()(_command)
 app.add_typer(masters.app, name="master")
+app.add_typer(consortia.app, name="consortium")
 app.add_typer(sources.app, name="source")
 app.add_typer(studies.app, name="study")
 app.add_typer(users.app, name="user")

@@ -10,6 +10,7 @@ from sitefit_admin.cli import study_text
 from sitefit_admin.cli.common import read_toml, steward_of
 from sitefit_admin.cli.groups import Group
 from sitefit_admin.cli.sources import Waive
+from sitefit_console import revisions
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import ColumnRule, Mapping
 from sitefit_protocol.text import aligned, assignments
@@ -27,6 +28,14 @@ Renames = Annotated[
     typer.Option("--map", metavar="VARIABLE=COLUMN", help="Take a variable from this column."),
 ]
 MappingFile = Annotated[Path | None, typer.Option(help="A TOML file of recodes and conversions.")]
+Strike = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help='Leave this analysis of a plan out; "" for none.'),
+]
+FollowUps = Annotated[
+    bool | None,
+    typer.Option("--follow-ups/--no-follow-ups", help="Let a plan run further plain analyses."),
+]
 Reason = Annotated[str, typer.Option(help="It goes in the audit log, so name no patient.")]
 
 
@@ -48,21 +57,31 @@ def show(
     source: SourceName = None,
     rename: Renames = None,
     mapping: MappingFile = None,
+    strike: Strike = None,
+    follow_ups: FollowUps = None,
 ) -> None:
     """Show what a study asks for, each rule's verdict, and a trial fit on this site's data.
 
     Example: sitefit-site study show 3fa9c1 --source registry
     """
     with steward_of(context) as steward:
-        record = steward.study(study)
-        print(study_text.request(record), flush=True)
-        if source is None and not record.approval and len(steward.sources()) != 1:
+        record, records = steward.study(study), steward.studies()
+        earlier = revisions.amended(record, records) if record.state == "pending" else None
+        print(study_text.request(record, earlier), flush=True)
+        if (
+            source is None
+            and not revisions.standing_terms(record, records)
+            and len(steward.sources()) != 1
+        ):
             print("\nAdd --source NAME for the rules' verdicts and a trial on your data.")
             return
-        terms = _terms(steward, record, source, rename, mapping)
+        terms = _terms(steward, record, source, rename, mapping, strike, follow_ups)
         if record.approval:
             terms = msgspec.structs.replace(terms, waivers=record.approval.terms.waivers)
-        print(study_text.assessment(terms.source, steward.assess(record.id, terms)))
+        found = steward.assess(record.id, terms)
+        print(
+            study_text.assessment(record, terms.source, found, revisions.unchanged(earlier, record))
+        )
 
 
 @app.command()
@@ -75,6 +94,8 @@ def approve(
     waive: Waive = None,
     rename: Renames = None,
     mapping: MappingFile = None,
+    strike: Strike = None,
+    follow_ups: FollowUps = None,
 ) -> None:
     """Freeze an encrypted snapshot of the columns that a study needs, and let it run.
 
@@ -82,7 +103,7 @@ def approve(
     """
     waivers = assignments(waive or (), "--waive")
     with steward_of(context) as steward:
-        terms = _terms(steward, steward.study(study), source, rename, mapping)
+        terms = _terms(steward, steward.study(study), source, rename, mapping, strike, follow_ups)
         terms = msgspec.structs.replace(terms, days=days, budget=budget, waivers=waivers)
         record = steward.approve(study, terms)
         print(study_text.standing(record), *record.notes, sep="\n")
@@ -127,7 +148,7 @@ def top_up(
     numbers: Annotated[int, typer.Argument(help="How many more may be released.")],
     reason: Reason,
 ) -> None:
-    """Add to a study's budget.
+    """Add to a study's budget, or to that of each analysis of a plan.
 
     Example: sitefit-site study top-up 3fa9c1 500 --reason "Reviewer asked for a re-run"
     """
@@ -141,8 +162,11 @@ def _terms(
     source: str | None,
     renames: list[str] | None,
     mapping_file: Path | None,
+    strike: list[str] | None,
+    follow_ups: bool | None,
 ) -> Terms:
-    current = record.approval.terms if record.approval else None
+    """What is not given stays as it is, or as in the plan that this one amends."""
+    current = revisions.standing_terms(record, steward.studies())
     if source is None:
         names = [current.source] if current else [each.name for each in steward.sources()]
         if len(names) != 1:
@@ -164,4 +188,10 @@ def _terms(
         mapping[variable] = msgspec.structs.replace(rule, column=column)
     if current and current.source == source:
         mapping = current.mapping | mapping
-    return Terms(source=source, mapping=mapping)
+    kept = current or Terms(source=source)
+    return Terms(
+        source=source,
+        mapping=mapping,
+        struck=kept.struck if strike is None else tuple(dict.fromkeys(filter(None, strike))),
+        follow_ups=kept.follow_ups if follow_ups is None else follow_ups,
+    )

@@ -1,47 +1,76 @@
 """A study, its standing and its assessment, as text for a steward's terminal."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from textwrap import indent
 
-from sitefit_console import wording
+from sitefit_console import revisions, wording
 from sitefit_policies.profile import Verdict
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.sources import Mapping
 from sitefit_protocol.text import aligned, outcome_text, time_text
-from sitefit_runtime.calls import Assessment, StudyRecord
+from sitefit_runtime.calls import AnalysisAssessment, Assessment, StudyRecord
 
 
-def request(record: StudyRecord) -> str:
+def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
+    """Of an amendment, only what changed."""
     study, description = record.study, record.description
     facts = [
         ("Title", study.title),
         ("Question", study.description),
         ("Id", record.id),
+        ("Amends", study.amends),
         ("Asked by", f"{study.master.name}  ({study.master.fingerprint})" if study.master else ""),
-        ("Method", f"{study.method}: {description.about}"),
+        ("Method", "" if study.is_plan else f"{study.method}: {description.about}"),
         ("Formula", study.formula),
         ("Rows", study.where or "all"),
+        ("Patient", study.patient),
         ("Options", json.dumps(study.options, ensure_ascii=False) if study.options else ""),
+        ("Disclosure", wording.disclosure(study, record.roster) if study.is_plan else ""),
     ]
-    needs = ((need.name, wording.coding(study, need)) for need in description.needs)
-    leaves = [*description.releases, *description.cautions, wording.who_learns_what(study)]
-    return "\n\n".join(
-        [
-            aligned(fact for fact in facts if fact[1]),
-            _section("Variables", aligned(needs) or "none"),
-            _section(
-                "Sites (confirm their fingerprints: a made-up site would undo the masks)",
-                aligned((site.name, site.fingerprint) for site in study.sites),
-            ),
-            _section("What leaves this site", _lines(f"- {line}" for line in leaves)),
-            standing(record),
+    sections = [aligned(fact for fact in facts if fact[1])]
+    if amended:
+        changes = map(_change, revisions.changes(amended, record))
+        sections.append(_section("What changed", _lines(changes) or "nothing"))
+    if study.is_plan:
+        unchanged = revisions.unchanged(amended, record)
+        lines = [
+            line for n in study.analyses if n not in unchanged for line in _analysis(record, n)
         ]
+        lines += [f"Just as you approved them: {', '.join(sorted(unchanged))}."] * bool(unchanged)
+        sections.append(_section("Analyses", _lines(lines)))
+    if not (amended and amended.approval):
+        needs = ((need.name, wording.coding(study, need)) for need in description.needs)
+        check = f"all on the confirmed roster of {record.roster}"
+        if not record.roster:
+            check = "confirm their fingerprints: a made-up site would undo the masks"
+        sites = aligned((site.name, site.fingerprint) for site in study.sites)
+        sections += [
+            _section("Variables", aligned(needs) or "none"),
+            _section(f"Sites ({check})", sites),
+        ]
+    who = wording.who_learns_what(study, is_sealed=record.is_sealed)
+    leaves = _lines(f"- {line}" for line in (*description.releases, *description.cautions, who))
+    return "\n\n".join([*sections, _section("What leaves this site", leaves), standing(record)])
+
+
+def _change(change: revisions.Change) -> str:
+    before, after = ("".join(text for text, _ in each) for each in (change.before, change.after))
+    return f"{change.what}: {after or 'removed'}" + (f"  (was: {before})" if before else "  (new)")
+
+
+def _analysis(record: StudyRecord, name: str) -> list[str]:
+    described = record.description.analyses[name]
+    first = (
+        f"{name}: {wording.analysis(record.study.analyses[name])}. {wording.result_size(described)}"
     )
+    return [first, *(f"  Caution: {line}" for line in described.cautions)]
 
 
 def standing(record: StudyRecord) -> str:
     lines = [f"Study {record.id[:12]} is {record.state}. {record.reason}".rstrip()]
+    if not record.is_sealed and (record.approval or record.state == "pending"):
+        lines += _warnings(wording.OPEN_ROUNDS)
     if approval := record.approval:
         lines += [
             f"Source {approval.terms.source}: {approval.rows:,} rows, "
@@ -51,30 +80,51 @@ def standing(record: StudyRecord) -> str:
             *_mapped(approval.terms.mapping),
             *(f"Waived `{rule}`: {why}" for rule, why in approval.terms.waivers.items()),
         ]
+        if record.study.is_plan:
+            allowed = f"allowed; {approval.follow_ups} so far" * approval.terms.follow_ups
+            lines.append(f"Struck: {', '.join(approval.terms.struck) or 'none'}.")
+            lines.append(f"Follow-ups: {allowed or 'not allowed'}.")
+            lines += [approval.tampering] * (not approval.exposure)
         lines += _warnings(approval.exposure, approval.shortfall)
         if approval.refresh_problem:
             lines.append(f"The last refresh was not taken. {approval.refresh_problem}")
     return _lines(lines)
 
 
-def assessment(source: str, found: Assessment) -> str:
+def assessment(
+    record: StudyRecord, source: str, found: Assessment, unchanged: Collection[str]
+) -> str:
     data = [
         f"{found.facts.rows:,} rows used; {found.facts.dropped:,} dropped for missing values.",
         f"The budget would be {found.budget:,} numbers, of which {found.spent:,} are spent. "
         f"All studies together have released {found.source_released:,} from this source.",
         *_mapped(found.mapping),
         *map(str, found.notes),
+        *filter(None, [found.tampering * (not found.exposure)]),
         *_warnings(found.exposure, found.shortfall),
+        *[f"It cannot be approved. {found.obstacle}"] * bool(found.obstacle),
     ]
     verdicts = [row for verdict in found.verdicts for row in _verdict_rows(verdict, found)]
-    trial = outcome_text(found.trial) if found.trial else printable(found.trial_problem)
+    trials = [
+        _section(
+            f"Trial{f' of {name}' * record.study.is_plan} on this site's rows alone", _trial(each)
+        )
+        for name, each in found.analyses.items()
+        if name not in unchanged or each.problem
+    ]
     return "\n" + "\n\n".join(
         [
             _section(f"On source {source} (for your eyes only)", _lines(data)),
             _section("Disclosure rules", aligned(verdicts)),
-            _section("Trial on this site's rows alone", trial),
+            *trials,
         ]
     )
+
+
+def _trial(found: AnalysisAssessment) -> str:
+    if found.problem:
+        return printable(f"These rows cannot be used for it. {found.problem} Or use --strike.")
+    return outcome_text(found.trial) if found.trial else printable(found.trial_problem)
 
 
 def _verdict_rows(verdict: Verdict, found: Assessment) -> list[tuple[str, str, str]]:

@@ -136,7 +136,7 @@ def _query(row: Row) -> dict[str, str]:
     """What a round evaluated, in a line for each array."""
     try:
         asked = json.loads(row.query)
-        arrays = {name: _array_text(array) for name, array in asked["arrays"].items()}
+        arrays = {name: _array_text(array) for name, array in asked.get("arrays", {}).items()}
         return {"step": str(asked["step"]), **arrays}
     except (ValueError, TypeError, KeyError, AttributeError):
         return {"query": row.query[:200]} if row.query else {}

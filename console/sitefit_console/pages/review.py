@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import msgspec
 from aiohttp import web
 
+from sitefit_console import revisions
 from sitefit_console.forms import Form
 from sitefit_console.page_request import PageRequest
 from sitefit_console.pages import sources, studies
@@ -14,6 +15,7 @@ from sitefit_protocol.sources import Catalogue, ColumnRule, Mapping
 from sitefit_runtime.calls import Assessment, StudyRecord, Terms
 
 _WAIVER = "waive-"
+_STRIKE = "strike-"
 _CONVERSIONS = ("recode", "multiply", "add", "days_from", "days_to")
 
 
@@ -25,9 +27,13 @@ class Review:
     fields: dict[str, str]  # the form's values, as they are to be shown
     catalogue: Catalogue | None = None
     assessment: Assessment | None = None
-    tried: str = ""  # a digest of the source and mapping that `assessment` is about
+    tried: str = ""  # a digest of what `assessment` is about
     problem: SitefitError | None = None
     unmatched: set[str] = field(default_factory=set)  # variables with no such column
+
+    @property
+    def has_strikes(self) -> bool:
+        return any(name.startswith(_STRIKE) for name in self.fields)
 
     def is_converted(self, number: int) -> bool:
         return any(self.fields.get(f"{name}-{number}") for name in _CONVERSIONS)
@@ -39,15 +45,15 @@ def try_study(request: PageRequest) -> web.Response:
     remembered = _remembered(request, source)
     # Mapping fields that were filled in for another source say nothing about this one.
     is_first = form["mapped_for"] != source
-    review = Review(
-        source, _opening_fields(record, source, remembered) if is_first else form.fields
-    )
+    standing = revisions.standing_terms(record, list(request.studies.values()))
+    fields = _opening_fields(record, standing, source, remembered) if is_first else form.fields
+    review = Review(source, fields)
     try:
         review.catalogue = request.steward.test_source(source)
         terms = _terms(record, Form(review.fields), source, remembered)
         review.unmatched = _unmatched(record, terms.mapping, review.catalogue)
         review.assessment = request.steward.assess(record.id, terms)
-        review.tried = _digest(terms)
+        review.tried = _digest(record, terms)
     except SitefitError as error:
         review.problem = error
     return studies.show(request, review=review)
@@ -58,12 +64,13 @@ def approve(request: PageRequest) -> web.Response:
     source = form["source"]
     try:
         terms = _terms(record, form, source, _remembered(request, source))
-        if form["tried"] != _digest(terms):
+        if form["tried"] != _digest(record, terms):
             raise SetupError(
-                "The source or mapping is not the one that was tried, so nothing was approved.",
+                "The source, mapping or choice of analyses is not the one that was tried, so "
+                "nothing was approved.",
                 "Read the new trial below, and approve again.",
             )
-        if not form["confirmed"]:
+        if not (form["confirmed"] or record.roster):
             raise SetupError(
                 "The fingerprints are not confirmed, so nothing was approved.",
                 "Compare them with the other parties, and tick the box.",
@@ -82,14 +89,18 @@ def _remembered(request: PageRequest, source: str) -> Mapping:
     raise SetupError("No source is chosen.", "Choose one, or upload a file.")
 
 
-def _opening_fields(record: StudyRecord, source: str, remembered: Mapping) -> dict[str, str]:
+def _opening_fields(
+    record: StudyRecord, standing: Terms | None, source: str, remembered: Mapping
+) -> dict[str, str]:
     """What the source remembers, and over that the terms now in force."""
-    terms = record.approval.terms if record.approval else Terms(source=source)
+    terms = standing or Terms(source=source)
     if terms.source != source:
-        terms = Terms(source=source)
+        terms = Terms(source=source, struck=terms.struck, follow_ups=terms.follow_ups)
     # A waiver for one small difference says nothing about the next one.
     fields = {_WAIVER + rule: why for rule, why in terms.waivers.items() if rule != "difference"}
     fields |= {"days": f"{terms.days:g}", "budget": str(terms.budget or "")}
+    fields |= {_STRIKE + name: "yes" for name in terms.struck}
+    fields |= {"follow_ups": "yes" * terms.follow_ups}
     for number, need in enumerate(record.description.needs):
         rule = terms.mapping.get(need.name) or remembered.get(need.name, ColumnRule())
         fields |= {
@@ -121,6 +132,8 @@ def _terms(record: StudyRecord, form: Form, source: str, remembered: Mapping) ->
         waivers=waivers,
         days=Terms(source=source).days if days is None else days,
         budget=form.whole_number("budget", "The budget"),
+        struck=tuple(name for name in record.study.analyses if form[_STRIKE + name]),
+        follow_ups=bool(form["follow_ups"]),
     )
 
 
@@ -155,5 +168,7 @@ def _unmatched(record: StudyRecord, mapping: Mapping, catalogue: Catalogue) -> s
     }
 
 
-def _digest(terms: Terms) -> str:
-    return sha256(msgspec.json.encode([terms.source, terms.mapping]))
+def _digest(record: StudyRecord, terms: Terms) -> str:
+    """Of all that changes what the trial shows, apart from the waivers that answer it."""
+    tried = [terms.source, terms.mapping, terms.struck, terms.follow_ups, record.is_sealed]
+    return sha256(msgspec.json.encode(tried))

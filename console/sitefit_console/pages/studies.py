@@ -2,8 +2,8 @@
 
 from aiohttp import web
 
+from sitefit_console import revisions
 from sitefit_console.page_request import PageRequest, not_found
-from sitefit_console.pages import revisions
 from sitefit_console.watch.totals import latest_runs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
@@ -39,6 +39,8 @@ def show(request: PageRequest, review: object = None) -> web.Response:
         site_standings=revisions.site_standings(record, records),
         earlier=earlier,
         changes=revisions.changes(earlier, record) if earlier else [],
+        unchanged=revisions.unchanged(earlier, record) if record.state == "pending" else set(),
+        standing_terms=revisions.standing_terms(record, records),
         runs=latest_runs(request.console.index, _RUNS_SHOWN, record.id),
         sources={source.name: source.name for source in request.steward.sources()},
         review=review,
@@ -67,8 +69,9 @@ def withdraw(request: PageRequest) -> web.Response:
 
 def top_up(request: PageRequest) -> web.Response:
     numbers = request.form.whole_number("numbers", "The top-up") or 0
-    request.steward.top_up(record_of(request).id, numbers, request.form["reason"])
-    return back_to_study(request, f"The budget is larger by {numbers:,} numbers.")
+    record = request.steward.top_up(record_of(request).id, numbers, request.form["reason"])
+    whose = "Each analysis's" if record.study.is_plan else "The"
+    return back_to_study(request, f"{whose} budget is larger by {numbers:,} numbers.")
 
 
 def refresh(request: PageRequest) -> web.Response:

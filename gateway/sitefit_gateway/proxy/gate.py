@@ -16,7 +16,7 @@ from sitefit_gateway.proxy.batching import Batched
 from sitefit_gateway.proxy.bodies import Bodies
 from sitefit_gateway.proxy.floods import Floods
 from sitefit_gateway.proxy.late_rows import LateRows
-from sitefit_gateway.proxy.shapes import check_reply
+from sitefit_gateway.proxy.shapes import asked_for, check_reply
 from sitefit_gateway.storage.access import Access, RegisteredMaster
 from sitefit_policies.access import RateLimit, client_address
 from sitefit_policies.routes import Target, match_route
@@ -34,7 +34,7 @@ from sitefit_protocol.messages import (
     Signed,
 )
 from sitefit_protocol.refusals import REFUSALS, Denied
-from sitefit_runtime.calls import Forward
+from sitefit_runtime.calls import Forward, Forwarded
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import WorkerLink
 
@@ -115,10 +115,11 @@ class Gate:
                 if not claims.names_body(body):
                     raise Denied("token", "token-binding")
                 entry.decision = "allowed"
-                reply = await self._forward(request, target, token, body, entry)
+                answer = await self._forward(request, target, token, body, entry)
 
             # 7. The reply has the declared shape.
-            check_reply(target, body, reply, entry)
+            check_reply(target, body, answer, entry)
+            reply = answer.body
         except Exception as error:
             denied = _as_denial(error)
             status, reply = REFUSALS[denied.code].status, pack(Refusal(code=denied.code))
@@ -191,13 +192,14 @@ class Gate:
 
     async def _forward(
         self, request: web.BaseRequest, target: Target, token: str, body: bytes, entry: Entry
-    ) -> bytes:
+    ) -> Forwarded:
         if target.action == "hello":
-            return pack(Hello(site=self._site_id))
+            return Forwarded(body=pack(Hello(site=self._site_id)))
         design = request.headers.get(DESIGN_HEADER, "")
         if not re.fullmatch("([0-9a-f]{32})?", design):
             raise Denied("malformed")
         method, path = request.method, request.raw_path
+        entry.detail = asked_for(target, body)
         call = Forward(method=method, path=path, token=token, body=body, design=design)
         answer = await self._worker.call(call)
         if answer.has_acts:
@@ -209,7 +211,7 @@ class Gate:
             await loop.run_in_executor(self._thread, self._access.assign, target.study, entry.actor)
         elif target.action == "retract":
             await loop.run_in_executor(self._thread, self._access.unassign, target.study)
-        return answer.body
+        return answer
 
     def _receipt(self, row: Row) -> str:
         receipt = Receipt(

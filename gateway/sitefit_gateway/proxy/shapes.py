@@ -4,6 +4,8 @@ import json
 import math
 import struct
 
+import msgspec
+
 from sitefit_gateway.audit.rows import Entry
 from sitefit_policies.routes import Target
 from sitefit_protocol.encoding import Versioned, pack, sha256, unpack
@@ -19,6 +21,8 @@ from sitefit_protocol.messages import (
     WireQuery,
 )
 from sitefit_protocol.refusals import Denied
+from sitefit_protocol.sealed.messages import RunRequest, SealedOpening, SealedReply
+from sitefit_runtime.calls import Forwarded
 
 _PLAIN: dict[str, type[Versioned]] = {
     "hello": Hello,
@@ -30,8 +34,23 @@ _PLAIN: dict[str, type[Versioned]] = {
 _MOST_QUERY_NUMBERS = 1_000  # of one array in an audit row; a larger one is recorded by its hash
 
 
-def check_reply(target: Target, request: bytes, reply: bytes, entry: Entry) -> None:
+def asked_for(target: Target, request: bytes) -> str:
+    """Which analysis a sealed run is opened for. A follow-up is recorded nowhere else."""
+    if not (target.is_sealed and target.action == "open"):
+        return ""
+    try:
+        asked = msgspec.to_builtins(unpack(request, RunRequest))
+    except ProtocolError:
+        raise Denied("malformed") from None
+    return json.dumps({key: each for key, each in asked.items() if each and key != "version"})
+
+
+def check_reply(target: Target, request: bytes, answer: Forwarded, entry: Entry) -> None:
     """Every message type is closed, so nothing can ride along in an undeclared field."""
+    reply = answer.body
+    if target.is_sealed and target.action not in _PLAIN:
+        _check_sealed(target, answer, entry)
+        return
     try:
         if target.action in _PLAIN:
             unpack(reply, _PLAIN[target.action])
@@ -51,6 +70,25 @@ def check_reply(target: Target, request: bytes, reply: bytes, entry: Entry) -> N
             entry.decision, entry.reason = "refused", message.rule
         else:
             entry.numbers = message.query.size
+
+
+def _check_sealed(target: Target, answer: Forwarded, entry: Entry) -> None:
+    """What is inside is for workers alone, so the row has the worker's word for it."""
+    message: SealedOpening | SealedReply
+    try:
+        body = unpack(answer.body, Signed).body
+        message = unpack(body, SealedReply) if target.round else unpack(body, SealedOpening)
+    except ProtocolError:
+        raise Denied("site-fault", "reply-shape") from None
+    if (message.study, message.run) != (target.study, target.run) or pack(message) != body:
+        raise Denied("site-fault", "reply-shape")
+    if isinstance(message, SealedReply):
+        if message.round != target.round or bool(message.release) != bool(answer.result):
+            raise Denied("site-fault", "reply-shape")
+        entry.query = json.dumps({"step": answer.step, "sealed": True}, separators=(",", ":"))
+        entry.numbers, entry.detail = answer.numbers, answer.result
+        if answer.reason:
+            entry.decision, entry.reason = "refused", answer.reason
 
 
 def _readable(query: WireQuery) -> str:

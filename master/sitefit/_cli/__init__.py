@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sitefit._cli import demo, fitting, studies, workbench
+from sitefit._cli import consortium, demo, fitting, studies, workbench
 from sitefit_protocol.text import failure_text
 from sitefit_protocol.version import VERSION
 
@@ -30,12 +30,15 @@ for _command in (
     studies.invite,
     studies.add_site,
     studies.remove_site,
+    studies.amend,
     studies.propose,
     studies.retract,
     studies.status,
+    fitting.check,
     fitting.run,
 ):
     app.command()(_command)
+app.add_typer(consortium.app, name="consortium")
 
 
 def _print_version(is_asked: bool) -> None:

@@ -10,14 +10,19 @@ import typer
 from sitefit._cli.studies import StudyFile, check_outputs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.limits import ROUND_SECONDS
-from sitefit_protocol.text import settings_from
+from sitefit_protocol.text import aligned, settings_from
 
 if TYPE_CHECKING:
     from sitefit._result import Result
+    from sitefit._results import Results
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the exact numbers as one object.")]
 SaveTo = Annotated[Path | None, typer.Option(help="Save the result, with its receipts, as JSON.")]
 ReportTo = Annotated[Path | None, typer.Option(help="Write a self-contained HTML report.")]
+Only = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Of a plan, run just this analysis.")
+]
+Timeout = Annotated[float, typer.Option(help="Seconds that a site may take per round.")]
 
 
 def dry_run(
@@ -33,6 +38,7 @@ def dry_run(
     ] = None,
     save: SaveTo = None,
     report: ReportTo = None,
+    only: Only = None,
 ) -> None:
     """Try a study on your own files, with a real local site for each.
 
@@ -51,6 +57,7 @@ def dry_run(
             waive=waive or (),
             read_settings=settings_from(setting or ()),
             progress=True,
+            only=_names(only),
         )
     _deliver(result, as_json, save, report)
 
@@ -60,9 +67,8 @@ def run(
     as_json: AsJson = False,
     save: SaveTo = None,
     report: ReportTo = None,
-    timeout: Annotated[
-        float, typer.Option(help="Seconds that a site may take per round.")
-    ] = ROUND_SECONDS,
+    timeout: Timeout = ROUND_SECONDS,
+    only: Only = None,
 ) -> None:
     """Fit an approved study across its sites.
 
@@ -71,8 +77,40 @@ def run(
     import sitefit
 
     check_outputs([save, report], inputs=[study])
-    result = sitefit.run(sitefit.Study.load(study), progress=True, timeout=timeout)
+    result = sitefit.run(
+        sitefit.Study.load(study), progress=True, timeout=timeout, only=_names(only)
+    )
     _deliver(result, as_json, save, report)
+
+
+def check(
+    study: StudyFile = Path("study.toml"),
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the verdicts as one object.")
+    ] = False,
+    timeout: Timeout = ROUND_SECONDS,
+    only: Only = None,
+) -> None:
+    """Screen an approved plan's analyses against the disclosure rules, and release no result.
+
+    Example: sitefit check plan.toml
+    """
+    from sitefit import _blocking, _master, _plans, _results, _study
+
+    plan = _study.Study.load(study)
+    screening = _plans.screen(plan, _master.Master.load(), timeout, _names(only))
+    verdicts = _blocking.wait_for(screening)
+    if as_json:
+        said = {n: _results.as_plain(e) if e else {"passes": True} for n, e in verdicts.items()}
+        print(json.dumps({"analyses": said}))
+    else:
+        print(aligned([name, error or "passes"] for name, error in verdicts.items()))
+    if any(verdicts.values()):
+        raise typer.Exit(1)
+
+
+def _names(only: list[str] | None) -> list[str] | None:
+    return [name.strip() for each in only for name in each.split(",")] if only else None
 
 
 def _named(sources: list[Path]) -> dict[str, Path]:
@@ -86,7 +124,9 @@ def _named(sources: list[Path]) -> dict[str, Path]:
     }
 
 
-def _deliver(result: "Result", as_json: bool, save: Path | None, report: Path | None) -> None:
+def _deliver(
+    result: "Result | Results", as_json: bool, save: Path | None, report: Path | None
+) -> None:
     """The files are written even if standard output is a pipe that has closed."""
     try:
         print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result.summary())
@@ -95,3 +135,5 @@ def _deliver(result: "Result", as_json: bool, save: Path | None, report: Path | 
             result.save(save)
         if report:
             result.report(report)
+    if getattr(result, "errors", None):
+        raise typer.Exit(1)

@@ -2,6 +2,7 @@
 
 import getpass
 import sys
+from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -60,15 +61,18 @@ def methods() -> None:
 
 def new(
     study: StudyFile = Path("study.toml"),
-    method: Annotated[str, typer.Option(help="One from `sitefit methods`.")] = "cox",
+    method: Annotated[
+        str | None, typer.Option(help="Write a single study of this one from `sitefit methods`.")
+    ] = None,
 ) -> None:
-    """Write a commented study file to edit. It runs as it is on the demo's data.
+    """Write a commented plan to edit. It runs as it is on the demo's data.
 
-    Example: sitefit new study.toml --method glm
+    Example: sitefit new plan.toml
     """
     from sitefit_methods.registry import method_named
 
-    example = method_named(method).example
+    plan = (files("sitefit") / "example_plan.toml").read_text(encoding="utf-8")
+    example = plan if method is None else method_named(method).example
     if study.exists():
         raise SetupError(f"{study} already exists.", "Give another name.")
     _files.write(study, example.encode())
@@ -94,19 +98,30 @@ def invite(
 
 def add_site(
     study: StudyFile,
-    cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Site cards.")],
+    cards: Annotated[
+        list[Path] | None, typer.Argument(metavar="CARD...", help="Site cards.")
+    ] = None,
+    consortium: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Add its members. A roster's file will do.")
+    ] = None,
 ) -> None:
     """Add sites to a study, with you as its master.
 
     Example: sitefit add-site study.toml north.json river.json
     """
     from sitefit._master import Master
+    from sitefit._rosters import find_roster
     from sitefit._study import Study
     from sitefit_protocol.cards import SiteCard, parse_card
 
     master = Master.load()
     before = after = Study.load(study)
-    added = [parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards]
+    added = [parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards or ()]
+    added += find_roster(consortium).members if consortium else ()
+    if not added:
+        raise SetupError(
+            "No site is given.", "Name their cards, or a consortium with --consortium."
+        )
     for site in added:
         after = after._with_site(master.card, site)
     after.save(study)
@@ -126,6 +141,26 @@ def remove_site(study: StudyFile, name: Annotated[str, typer.Argument(help="The 
     after = before._without_site(name)
     after.save(study)
     _say_if_revised(study, before, after)
+
+
+def amend(
+    study: StudyFile = Path("study.toml"),
+    of: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="The approved plan, if you have edited it since."),
+    ] = None,
+) -> None:
+    """Start a revision of an approved plan. Then edit the file, and propose it.
+
+    Example: sitefit amend plan.toml
+    """
+    from sitefit._study import Study
+
+    plan = Study.load(study)
+    if not plan.analyses:
+        raise SetupError("Only a plan can be amended.", "Edit the study, and propose it again.")
+    plan._amending(of or plan.id).save(study)
+    print(f"{study} now amends {(of or plan.id)[:12]}. Edit it, then: sitefit propose {study}")
 
 
 def propose(study: StudyFile = Path("study.toml")) -> None:

@@ -5,9 +5,9 @@ from urllib.parse import urlsplit
 import msgspec
 
 from sitefit._documents.rendering import document
-from sitefit._saved import Saved
+from sitefit._saved import Saved, SavedResults
 from sitefit._study import Study
-from sitefit_methods.registry import describe
+from sitefit_methods.plans import describe
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import to_json
 
@@ -15,14 +15,27 @@ _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 
 def report_html(saved: Saved) -> str:
+    return document("report.html", saved=saved, task=saved.task, **_record(saved))
+
+
+def results_html(saved: SavedResults) -> str:
+    return document("results.html", saved=saved, **_record(saved))
+
+
+def notebook_html(saved: Saved | SavedResults) -> str:
+    if isinstance(saved, Saved):
+        title = getattr(saved, "analysis", saved.spec.title)
+        return document("notebook.html", title=title, analyses={"": (saved.task, saved)})
+    study = saved.spec
+    analyses = {name: (study.task(name), each) for name, each in saved.analyses.items()}
+    return document("notebook.html", title=study.title, analyses=analyses)
+
+
+def _record(saved: Saved | SavedResults) -> dict[str, object]:
     study = saved.spec
     is_local = all(urlsplit(site.url).hostname in _LOOPBACK for site in study.sites)
     receipts = msgspec.json.Encoder().encode_lines(saved.receipts)
-    return document("report.html", saved=saved, study=study, is_local=is_local, receipts=receipts)
-
-
-def notebook_html(saved: Saved) -> str:
-    return document("notebook.html", outcome=saved.outcome, study=saved.spec)
+    return {"study": study, "is_local": is_local, "receipts": receipts}
 
 
 def invitation_html(study: Study, master: MasterCard) -> str:
@@ -30,7 +43,7 @@ def invitation_html(study: Study, master: MasterCard) -> str:
     return document(
         "invitation.html",
         study=study._spec,
-        description=describe(study._method),
+        description=describe(study._spec),
         master=master,
         card=to_json(master),
     )

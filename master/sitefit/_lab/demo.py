@@ -9,9 +9,11 @@ import pandas as pd
 from sitefit import _files
 from sitefit._blocking import wait_for
 from sitefit._lab import synthetic
-from sitefit._lab.dry_run import Lab, as_source
+from sitefit._lab.dry_run import as_source
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._master import Master
+from sitefit._progress import listener
+from sitefit._run import fit
 from sitefit._standing import check_sites, status
 from sitefit._study import Study
 from sitefit_gateway.audit.export import text_table
@@ -45,12 +47,14 @@ def show() -> None:
         print(aligned([s.name, s.card.url, f"{len(data[s.name])} made-up patients"] for s in sites))
         study = _propose_and_approve(parties, data)
 
-        print("\n4. The investigator runs it. Only masked totals leave a site.\n")
-        fit = Lab(study, parties).run(progress=False)
-        print(fit.summary())
+        print("\n4. The investigator runs it. Sums leave a site masked and sealed.\n")
+        result = wait_for(fit(study, parties.master, listener(False)))
+        print(result.summary())
 
-        print(f"\n5. After {fit.rounds} rounds, the answer is the one that pooling would give.\n")
-        _compare(fit.to_dict(), _pooled(study, data))
+        print(
+            f"\n5. After {result.rounds} rounds, the answer is the one that pooling would give.\n"
+        )
+        _compare(result.to_dict(), _pooled(study, data))
         _refuse_a_stranger(parties)
     print("\nThe sites are stopped and their files deleted. Next: `sitefit new --help`.")
 
@@ -91,9 +95,9 @@ def _pooled(study: Study, data: dict[str, pd.DataFrame]) -> dict[str, Any]:
     return fit_in_memory(method, [(method.site(Table(len(rows), columns), place), place)]).values
 
 
-def _compare(fit: dict[str, Any], pooled: dict[str, Any]) -> None:
+def _compare(found: dict[str, Any], pooled: dict[str, Any]) -> None:
     lines = [["term", "across sites", "pooled rows", "difference"]]
-    for term, ours, theirs in zip(fit["terms"], fit["coef"], pooled["coef"], strict=True):
+    for term, ours, theirs in zip(found["terms"], found["coef"], pooled["coef"], strict=True):
         lines.append([term, f"{ours:.10f}", f"{theirs:.10f}", f"{abs(ours - theirs):.0e}"])
     print(aligned(lines, numbers=True))
 

@@ -1,16 +1,20 @@
 """Trying a study on one's own files, through real sites."""
 
+import asyncio
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sitefit._blocking import wait_for
-from sitefit._lab.sites import Consortium, LabSite, consortium
+from sitefit._lab.sites import Consortium, consortium
+from sitefit._lab.stewards import Stewards
 from sitefit._plain import plain
-from sitefit._progress import Event, listener
+from sitefit._plans import chosen, fit_plan
+from sitefit._progress import Listener, listener
 from sitefit._result import Result
+from sitefit._results import Results
 from sitefit._run import fit
 from sitefit._study import Study, require_study
 from sitefit_policies.profile import BUILT_IN
@@ -39,23 +43,38 @@ class Lab:
     """Local sites that have approved a study. `local_sites` gives you one.
 
     Attributes:
-        study: Your study, with these sites and a temporary master as its parties.
+        study: Your study, with these sites and a temporary master as its parties. To try a
+            follow-up, `add` it to this.
     """
 
-    def __init__(self, study: Study, parties: Consortium, notes: Sequence[Event] = ()) -> None:
+    def __init__(self, study: Study, parties: Consortium, stewards: Stewards | None = None) -> None:
         self.study = study
         self._parties = parties
-        self._notes = notes
+        self._stewards = stewards or Stewards(parties, Terms(source=""))
 
-    def run(self, *, progress: bool | None = None) -> Result:
-        """Fit the study on these sites. Its result and errors are as for `sitefit.run`."""
-        return wait_for(self.run_async(progress=progress))
+    def run(
+        self, *, progress: bool | None = None, only: Collection[str] | None = None
+    ) -> Result | Results:
+        """Fit the study on these sites. Its arguments, result and errors are as for `run`."""
+        return wait_for(self.run_async(progress=progress, only=only))
 
-    async def run_async(self, *, progress: bool | None = None) -> Result:
+    async def run_async(
+        self, *, progress: bool | None = None, only: Collection[str] | None = None
+    ) -> Result | Results:
         """`run` as a coroutine."""
-        report = listener(progress)
-        for note in self._notes:
+        study, stewards, report = self.study, self._stewards, listener(progress)
+        names = chosen(study, only)
+        if study._spec.follow_ups and not stewards.terms.follow_ups:
+            await asyncio.to_thread(stewards.approve, study)
+        for note in stewards.notes:
             report(note)
+        if study.analyses:
+            return await fit_plan(
+                study, self._parties.master, report, only=names, struck=stewards.struck
+            )
+        return await self._fit_single(report)
+
+    async def _fit_single(self, report: Listener) -> Result:
         try:
             return await fit(self.study, self._parties.master, report)
         except SiteRefused as error:
@@ -123,22 +142,19 @@ def approved_lab(
         bound = parties.bind(study)
         parties.propose(bound)
 
-        notes: list[Event] = []
-
-        def approve(site: LabSite) -> None:
-            site.steward.add_source(terms.source, sources[site.name])
-            record = site.steward.approve(bound.id, terms)
-            assert record.approval is not None
-            said = filter(None, (*record.notes, record.approval.exposure))
-            notes.extend(Event("read", 0, site.name, str(note)) for note in said)
-
+        if bound._spec.is_pooled:
+            parties.confirm_roster()
+        stewards = Stewards(parties, terms)
         try:
-            parties.at_each_site(approve)
+            parties.at_each_site(
+                lambda site: site.steward.add_source(terms.source, sources[site.name])
+            )
+            stewards.approve(bound)
         except DataError as error:
             error.next_step = without_mapping(advice_of(error))
             raise
         sources.clear()
-        yield Lab(bound, parties, sorted(notes, key=lambda note: note.site))
+        yield Lab(bound, parties, stewards)
 
 
 def dry_run(
@@ -149,11 +165,13 @@ def dry_run(
     waive: Collection[str] = (),
     read_settings: Mapping[str, Any] | None = None,
     progress: bool | None = None,
-) -> Result:
+    only: Collection[str] | None = None,
+) -> Result | Results:
     """Try a study on your own rows, before any hospital is asked.
 
     Each source gets a real site on this machine, with the same rules as a hospital's. The sites are
     deleted afterwards. You are their steward, so an error gives its full reason, counts included.
+    A pooled plan's refusals are as real sites would give them.
 
     Args:
         study: The study. Any sites that it already has are not used.
@@ -164,9 +182,11 @@ def dry_run(
             layout, such as `delimiter`, are ignored for a DataFrame.
         progress: Whether to print each round, and what the sites assumed about your rows. By
             default it does so only in a terminal or a notebook.
+        only: The names of a plan's analyses to run. By default all of them run.
 
     Returns:
-        The fit that pooling the sources' rows would give.
+        The fit that pooling the sources' rows would give. For a plan it is `Results`, whose
+        `errors` hold the refusal or failure of any one analysis.
 
     Raises:
         DataError: If a source's rows cannot be read or used, or break a disclosure rule.
@@ -174,10 +194,12 @@ def dry_run(
         FitError: If the pooled rows have no answer to the model.
         SetupError: If a source, setting, policy or rule does not exist.
     """
+    require_study(study)
+    chosen(study, only)
     with local_sites(
         study, sources, policy=policy, waive=waive, read_settings=read_settings
     ) as lab:
-        return lab.run(progress=progress)
+        return lab.run(progress=progress, only=only)
 
 
 def as_source(name: str, rows: Rows, settings: Mapping[str, Any]) -> Source:

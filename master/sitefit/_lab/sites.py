@@ -20,6 +20,7 @@ from sitefit_console.steward import Steward
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.storage.database import Database
 from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.rosters import Roster
 from sitefit_runtime.card import site_card
 from sitefit_runtime.service import wait_until_ready
 from sitefit_worker.keys import create_keys
@@ -72,6 +73,12 @@ class Consortium:
         """The same computation, with this master and these sites as its parties."""
         cards = [site.card for site in self.sites.values()]
         return Study._of(study._spec.replace(master=self.master.card, sites=cards))
+
+    def confirm_roster(self, name: str = "Lab") -> None:
+        """Of all these sites, at each of them."""
+        roster = Roster(name=name, members=tuple(site.card for site in self.sites.values()))
+        self.at_each_site(lambda site: site.steward.add_roster(roster))
+        self.at_each_site(lambda site: site.steward.confirm_roster(roster.fingerprint))
 
     def propose(self, study: Study) -> None:
         for standing in wait_for(propose(study, self.master)):

@@ -15,7 +15,9 @@ def run_trial(study: Study, own: OwnFile, waive: Collection[str] = ()) -> Result
     """Fit on one real local site, which holds an upload only encrypted and is then deleted."""
     try:
         with approved_lab(study, {"trial": own.source}, "standard", waive) as lab:
-            return lab.run(progress=False)
+            result = lab.run(progress=False)
+        assert isinstance(result, Result)
+        return result
     except (DataError, SiteRefused) as error:
         rules = {rule.name for rule in load_profile("standard", Path()).all_rules()}
         if failed := [code for code in error.code.split(",") if code in rules]:

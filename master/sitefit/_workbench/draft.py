@@ -14,7 +14,7 @@ Form = Mapping[str, str]
 
 def study_from(form: Form) -> Study:
     """Of the file's columns, only those that the study reads are named in it."""
-    texts = {
+    texts: dict[str, Any] = {
         key: form.get(key, "").replace("\r\n", "\n").strip()
         for key in ("title", "description", "method", "formula", "where")
     }

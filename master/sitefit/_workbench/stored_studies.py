@@ -13,7 +13,7 @@ from sitefit._result import Result
 from sitefit._standing import Standing
 from sitefit._study import Study
 from sitefit_protocol.encoding import Record, Versioned, from_json, to_json
-from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.errors import SitefitError, StudyError
 from sitefit_protocol.study import parse_study
 
 _FAULTS = {
@@ -51,7 +51,7 @@ class StoredStudy:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.key = folder.name
-        self.study = Study.load(folder / "study.toml")
+        self.study = _single(Study.load(folder / "study.toml"))
         self._record = from_json(_files.read(folder / "record.json"), _Record, "study record")
 
     @property
@@ -138,7 +138,7 @@ class StoredStudies:
 
     def add(self, study_file: bytes) -> StoredStudy:
         """The file is checked, and then kept as it is, comments and all."""
-        Study._of(parse_study(study_file))
+        _single(Study._of(parse_study(study_file)))
         folder = self.folder / secrets.token_hex(6)
         _files.make_folder(folder)
         _files.write(folder / "study.toml", study_file)
@@ -158,6 +158,15 @@ class StoredStudies:
             except SitefitError as error:
                 problems.append(f"{record.parent}: {error}")
         return sorted(found, key=lambda stored: -stored.created_at), problems
+
+
+def _single(study: Study) -> Study:
+    if study.analyses:
+        raise StudyError(
+            "This is a plan, and the workbench takes only single studies.",
+            "Use the `sitefit` commands or the library for it.",
+        )
+    return study
 
 
 def _seen(standing: Standing) -> Seen:

@@ -4,7 +4,6 @@ from sitefit_methods.formula.frame import Selection
 from sitefit_methods.interface import (
     Answer,
     Effort,
-    Method,
     Place,
     Query,
     SiteHalf,
@@ -13,16 +12,17 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import read_options
+from sitefit_methods.outline import Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 
-class RowCount(Method):
+class RowCount(Plannable):
     name = "count"
     revision = 1
     about = "The number of rows that meet a condition, over all sites."
@@ -35,12 +35,12 @@ where = 'age >= 50 & stage %in% c("II", "III")'
 stage = { levels = ["I", "II", "III"] }
 """
 
-    def __init__(self, study: StudySpec) -> None:
-        super().__init__(study)
-        read_options(study, Record)
-        if study.formula.strip():
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        read_options(task, Record)
+        if task.formula.strip():
             raise StudyError("A count takes no formula.", "Put the condition in `where`.")
-        self._selection = Selection(study, ())
+        self._selection = Selection(task, ())
         self.needs = self._selection.needs
 
     def releases(self) -> tuple[str, ...]:
@@ -48,6 +48,9 @@ stage = { levels = ["I", "II", "III"] }
 
     def effort(self) -> Effort:
         return Effort(once=0)
+
+    def outline(self) -> Outline:
+        return Outline(self._selection, None, columns=0, numbers=1)
 
     def summed(self, table: Table) -> Summed:
         return Summed(self._selection.frame(table, may_be_empty=True).used)
@@ -57,11 +60,11 @@ stage = { levels = ["I", "II", "III"] }
 
     def solve(self) -> Solving:
         rows = round(float((yield from ask(Query("count", {})))["n"]))
-        condition = self.study.where.strip() or "all rows"
+        condition = self.task.where.strip() or "all rows"
         return Outcome(
             values={},
             tables={"count": grid("Count", "condition", [condition], {"n": [rows]})},
-            methods_text=f"We counted rows. {provenance(self.study, rows)}",
+            methods_text=f"We counted rows. {provenance(self.task, rows)}",
         )
 
 

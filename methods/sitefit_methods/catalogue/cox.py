@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from sitefit_methods import algebra
+from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.interface import (
     Answer,
     Arrays,
     Effort,
     Floats,
-    Method,
     Place,
     Query,
     SiteHalf,
@@ -21,6 +21,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import Iterations, read_options
+from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression import newton
 from sitefit_methods.regression.cox_model import CoxModel, require_events
@@ -36,7 +37,7 @@ from sitefit_methods.reporting import plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 
 class Options(Record, frozen=True):
@@ -48,7 +49,7 @@ class Options(Record, frozen=True):
     max_iterations: Iterations = 25
 
 
-class Cox(Method):
+class Cox(Plannable):
     name = "cox"
     revision = 1
     about = "Cox proportional-hazards regression, with a baseline hazard for each site."
@@ -72,11 +73,11 @@ concordance = true
 # robust = true
 """
 
-    def __init__(self, study: StudySpec) -> None:
-        super().__init__(study)
-        self.options = options = read_options(study, Options)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.options = options = read_options(task, Options)
         self.model = CoxModel(
-            study,
+            task,
             options.weights,
             efron=options.ties == "efron",
             specials=("strata", "cluster", "offset"),
@@ -118,6 +119,16 @@ concordance = true
             step_names=("fit",),
             usual_steps=4,
         )
+
+    def outline(self) -> Outline:
+        tests = (self._width + 1) * bool(self.options.ph_test) + self.options.concordance
+        return self.model.outline(self._width + self._triangle[0] + 4 + tests)
+
+    def events(self, frame: Frame) -> dict[str, Flags]:
+        return self.model.events(frame)
+
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        return [self.model.block(frame)]
 
     def summed(self, table: Table) -> Summed:
         return self.model.summed(table)
@@ -221,10 +232,10 @@ concordance = true
             charts={"forest": estimates.forest("Hazard ratios")},
             history=optimum.history,
             methods_text=(
-                f"We fitted the Cox proportional-hazards model {self.study.formula}, stratified by "
+                f"We fitted the Cox proportional-hazards model {self.task.formula}, stratified by "
                 f"site, with {self.options.ties.title()}'s method for tied times"
                 f"{' and robust (sandwich) standard errors' * robust}. There were {events:,} "
-                f"events. {provenance(self.study, float(first['n']))}"
+                f"events. {provenance(self.task, float(first['n']))}"
             ),
         )
 

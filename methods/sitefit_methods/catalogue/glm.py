@@ -8,13 +8,13 @@ import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
     Answer,
     Arrays,
     Effort,
     Floats,
-    Method,
     Place,
     Query,
     SiteHalf,
@@ -23,6 +23,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import Iterations, read_options
+from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.regression import newton
 from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
@@ -34,7 +35,7 @@ from sitefit_methods.reporting import plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 _RATIOS = {
     ("binomial", "logit"): "odds ratio",
@@ -55,7 +56,7 @@ class Options(Record, frozen=True):
     max_iterations: Iterations = 25
 
 
-class Glm(Method):
+class Glm(Plannable):
     name = "glm"
     revision = 1
     about = "Generalised linear model: linear, logistic, Poisson or gamma regression."
@@ -78,13 +79,13 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
 # site_intercepts = true  # reveals each site's own rate
 """
 
-    def __init__(self, study: StudySpec) -> None:
-        super().__init__(study)
-        self.options = options = read_options(study, Options)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.options = options = read_options(task, Options)
         self._family = family_named(options.family, options.link)
-        others = [f"site[{site.name}]" for site in study.sites[1:] if options.site_intercepts]
+        others = [f"site[{name}]" for name in task.sites[1:] if options.site_intercepts]
         self.model = GlmModel(
-            study,
+            task,
             options.weights,
             self._family,
             specials=("cluster", "offset"),
@@ -123,6 +124,16 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         effort = Scoring(self.model, self.options.max_iterations).effort()
         meat = algebra.triangle(len(self._terms)) * self._robust
         return replace(effort, once=effort.once + meat)
+
+    def outline(self) -> Outline:
+        width = len(self._terms)
+        return self.model.outline(width + algebra.triangle(width) + 3, gives_table=True)
+
+    def events(self, frame: Frame) -> dict[str, Flags]:
+        return self.model.events(frame)
+
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        return [self.model.block(frame)]
 
     def summed(self, table: Table) -> Summed:
         return self.model.summed(table)
@@ -209,11 +220,11 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             charts={"forest": estimates.forest(title)},
             history=optimum.history,
             methods_text=(
-                f"We fitted the generalised linear model {self.study.formula} ({family.name} "
+                f"We fitted the generalised linear model {self.task.formula} ({family.name} "
                 f"family, {family.link.name} link)"
                 f"{', with an intercept for each site' * self.options.site_intercepts}"
                 f"{', with robust (sandwich) standard errors' * self._robust}. "
-                + provenance(self.study, rows)
+                + provenance(self.task, rows)
             ),
         )
 

@@ -11,7 +11,6 @@ from sitefit_methods.interface import (
     Answer,
     Effort,
     Floats,
-    Method,
     Place,
     Query,
     SiteHalf,
@@ -22,19 +21,20 @@ from sitefit_methods.interface import (
 from sitefit_methods.leverage import leverage, single_column_leverage, worst
 from sitefit_methods.moments import Columns, require_terms_only
 from sitefit_methods.options import read_options
+from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.outcome import Cell, Outcome
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 
 class Options(Record, frozen=True):
     by: str = ""
 
 
-class Summary(Method):
+class Summary(Plannable):
     name = "summary"
     revision = 1
     about = "Means, standard deviations and level counts, optionally by group."
@@ -52,12 +52,12 @@ treated = { levels = ["0", "1"] }
 by = "treated"  # optional; it needs levels
 """
 
-    def __init__(self, study: StudySpec) -> None:
-        super().__init__(study)
-        by = option_expression(study, "by", read_options(study, Options).by)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        by = option_expression(task, "by", read_options(task, Options).by)
         self._grouping = Grouping([by] if by else [], "the option `by` of this formula")
         self._design = design = Design(
-            study, intercept="absent", most_columns=500, reserved=by.inputs if by else ()
+            task, intercept="absent", most_columns=500, reserved=by.inputs if by else ()
         )
         require_terms_only(design)
         if any(len(term.parts) > 1 for term in design.terms):
@@ -65,7 +65,7 @@ by = "treated"  # optional; it needs levels
         self._is_level = np.array(
             [term.parts[0].variable.is_categorical for term in design.terms for _ in term.names]
         )
-        self._selection = Selection(study, [*design.variables, by])
+        self._selection = Selection(task, [*design.variables, by])
         self.needs = self._selection.needs
         self.columns = tuple(design.names)
 
@@ -80,6 +80,23 @@ by = "treated"  # optional; it needs levels
     def effort(self) -> Effort:
         each = 1 + len(self.columns) + int(np.count_nonzero(~self._is_level))
         return Effort(once=len(self._grouping.labels) * each)
+
+    def outline(self) -> Outline:
+        design = self._design
+        return Outline(
+            self._selection,
+            design,
+            by=tuple(self._grouping.variables),
+            columns=sum(t.width - t.parts[0].variable.is_categorical for t in design.terms),
+            numbers=self.effort().once,
+            has_products=False,
+        )
+
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        design, codes = self._design, self._grouping.codes(frame)
+        whole = Block(design.labels, frame.copy().matrix(design), is_separate=design.is_plain)
+        groups = range(len(self._grouping.labels))
+        return [whole.within(codes == code)._replace(is_part=len(groups) > 1) for code in groups]
 
     def summed(self, table: Table) -> Summed:
         frame = self._selection.frame(table)
@@ -141,7 +158,7 @@ by = "treated"  # optional; it needs levels
             * bool(self._is_level.any()),
             methods_text=(
                 f"We describe numbers by mean and standard deviation, and levels by count{by}. "
-                + provenance(self.study, sum(sizes))
+                + provenance(self.task, sum(sizes))
             ),
         )
 

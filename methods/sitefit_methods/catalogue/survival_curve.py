@@ -16,7 +16,6 @@ from sitefit_methods.interface import (
     Column,
     Effort,
     Floats,
-    Method,
     Place,
     Query,
     SiteHalf,
@@ -25,6 +24,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import read_options
+from sitefit_methods.outline import Outline, Plannable, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
 from sitefit_methods.regression.risk_sets import TIED
@@ -33,7 +33,7 @@ from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.outcome import Chart, Outcome, Series
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 _KINDS = ("Censored", "Events")
 _COLUMNS = ("time", "at_risk", "events", "censored", "survival", "se", "lower", "upper")
@@ -45,7 +45,7 @@ class Options(Record, frozen=True):
     conf_type: Literal["log", "log-log"] = "log"
 
 
-class SurvivalCurve(Method):
+class SurvivalCurve(Plannable):
     name = "survival-curve"
     revision = 1
     about = "Survival curves by group on a declared grid of times, with 95% intervals."
@@ -64,18 +64,18 @@ times = [365, 730]
 estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse grid
 """
 
-    def __init__(self, study: StudySpec) -> None:
-        super().__init__(study)
-        self.options = read_options(study, Options)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.options = read_options(task, Options)
         if any(later <= earlier for earlier, later in pairwise(self.options.times)):
             raise StudyError("The option `times` does not increase.", "Sort it, with no repeats.")
-        design = Design(study, intercept="absent", most_columns=500)
+        design = Design(task, intercept="absent", most_columns=500)
         outcome = read_survival(design)
         if len(outcome) > 2:
             refuse(PLACE, "a curve takes no start time", "Write Surv(time, status).")
         self._time, self._status = outcome
         self._grouping = Grouping(design.variables, PLACE)
-        self._selection = Selection(study, [*outcome, *design.variables])
+        self._selection = Selection(task, [*outcome, *design.variables])
         self.needs = self._selection.needs
         self.columns = tuple(self._grouping.labels)
         self._shape = (len(self._grouping.labels), len(_KINDS), len(self.options.times))
@@ -91,6 +91,27 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
     def effort(self) -> Effort:
         groups, kinds, intervals = self._shape
         return Effort(once=groups * (kinds * intervals + 1))
+
+    def outline(self) -> Outline:
+        return Outline(
+            self._selection,
+            None,
+            others=(self._time, self._status),
+            by=tuple(self._grouping.variables),
+            columns=len(self.columns) - 1,
+            numbers=self.effort().once,
+            has_products=False,
+        )
+
+    def events(self, frame: Frame) -> dict[str, Flags]:
+        event, interval = self._follow_up(frame)
+        return {"Events": event & (interval < len(self.options.times))}
+
+    def cells(self, frame: Frame) -> list[Split]:
+        event, interval = self._follow_up(frame)
+        intervals = len(self.options.times)
+        codes = np.where(interval < intervals, 2 * interval + event, 2 * intervals)
+        return [Split("an interval of `times`", codes, 2 * intervals + 1, "Use fewer times.")]
 
     def summed(self, table: Table) -> Summed:
         frame = self._selection.frame(table)
@@ -173,9 +194,9 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             ],
             charts={"survival": self._chart(curves)},
             methods_text=(
-                f"We estimated survival ({self.study.formula}) at times {times} by {how}, with "
+                f"We estimated survival ({self.task.formula}) at times {times} by {how}, with "
                 f"Greenwood's variance and intervals on the {self.options.conf_type} scale. "
-                + provenance(self.study, float(sums["n"]))
+                + provenance(self.task, float(sums["n"]))
             ),
         )
 

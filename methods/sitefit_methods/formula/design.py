@@ -14,7 +14,7 @@ from sitefit_methods.formula.expressions import Compiler, Expression
 from sitefit_methods.formula.syntax import Call, Name, Node, names_in, parse_formula, refuse, spell
 from sitefit_methods.formula.terms import Expansion
 from sitefit_methods.interface import Floats
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 PLACE = "the formula"
 _T = TypeVar("_T")
@@ -69,17 +69,17 @@ class Term:
 class Design:
     def __init__(
         self,
-        study: StudySpec,
+        task: Task,
         *,
         intercept: Intercept,
         most_columns: int,
         specials: Collection[str] = (),
         reserved: Iterable[str] = (),  # variables that `.` leaves out
     ) -> None:
-        self.compiler = Compiler(study.variables, PLACE)
-        self.response, right = parse_formula(study.formula)
+        self.compiler = Compiler(task, PLACE)
+        self.response, right = parse_formula(task.formula)
         taken = {*reserved, *(names_in(self.response) if self.response else ())}
-        expansion = Expansion(right, [name for name in study.variables if name not in taken])
+        expansion = Expansion(right, [name for name in task.variables if name not in taken])
         self.intercept = intercept == "fitted" and expansion.intercept
         self.strata: list[Expression] = []
         self.offsets: list[Expression] = []
@@ -105,6 +105,7 @@ class Design:
         self.names = [name for term in self.terms for name in term.names]
         if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
             refuse(PLACE, f"two columns would be named {repeated[0]}", "Wrap one in I().")
+        self.labels = [term.label for term in self.terms for _ in term.names]  # of each column
         self.variables = list(
             {p.variable.label: p.variable for term in self.terms for p in term.parts}.values()
         )

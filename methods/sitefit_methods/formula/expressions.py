@@ -1,10 +1,11 @@
 """Checks a syntax tree against the study, and makes it a function of a site's columns."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Literal, NoReturn
 
 import numpy as np
@@ -25,7 +26,9 @@ from sitefit_methods.formula.syntax import (
 )
 from sitefit_methods.interface import Arrays, Floats
 from sitefit_protocol import limits
-from sitefit_protocol.study import Variable
+from sitefit_protocol.study import Task, Variable
+
+SITE = "\0site"  # the input of site(), which no variable can be called
 
 Kind = Literal["number", "logical", "factor", "basis", "group"]
 _TRUTHS = ("FALSE", "TRUE")
@@ -55,6 +58,7 @@ class Expression:
     expand: Callable[[Floats], Floats] | None = None  # a basis: from values to one row a column
     label: str = ""
     inputs: tuple[str, ...] = ()
+    node: Node | None = None
 
     @property
     def is_categorical(self) -> bool:
@@ -62,11 +66,16 @@ class Expression:
 
 
 class Compiler:
-    def __init__(self, declared: Mapping[str, Variable], place: str) -> None:
-        self._declared = declared
+    def __init__(self, task: Task, place: str) -> None:
+        self._declared = task.variables
+        # A factor needs two levels. Before there are two sites, the second has no rows.
+        self._sites = (*task.sites, *("(first)", "(second)")[len(task.sites) :])
         self._place = place
 
     def compile(self, node: Node) -> Expression:
+        if node == Call("site", ()):
+            site = itemgetter(SITE)
+            return Expression("factor", site, self._sites, None, "site()", (SITE,), node)
         return self._labelled(self._any(node), node)
 
     def number(self, node: Node) -> Expression:
@@ -94,7 +103,7 @@ class Compiler:
     def _labelled(self, expression: Expression, node: Node) -> Expression:
         if not (inputs := tuple(dict.fromkeys(names_in(node)))):
             self._refuse(f"{spell(node)} uses no variable", "Put `back-quotes` around odd names.")
-        return replace(expression, label=spell(node), inputs=inputs)
+        return replace(expression, label=spell(node), inputs=inputs, node=node)
 
     def _refuse(self, problem: str, next_step: str = "Correct it.") -> NoReturn:
         refuse(self._place, problem, next_step)
@@ -181,6 +190,8 @@ class Compiler:
             operand = self._number(self.bind(call, "x")["x"])
             return _computed(operations.OF_ONE_NUMBER[function], operand)
         match function:
+            case "site":
+                self._refuse("site() stands only by itself", "Write it as in y ~ arm * site().")
             case "I":
                 return self._any(self.bind(call, "x")["x"])
             case "is.na":

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitefit_methods.formula.design import Design
-from sitefit_methods.formula.expressions import Compiler, Expression
+from sitefit_methods.formula.expressions import SITE, Compiler, Expression
 from sitefit_methods.formula.syntax import parse_expression, refuse, spell_number
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
-from sitefit_protocol.study import StudySpec, Variable
+from sitefit_protocol.study import Task, Variable
 
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.intp]
@@ -39,6 +39,10 @@ class Frame:
 
     def __getitem__(self, expression: Expression) -> Floats:
         return self.values[expression.label]
+
+    def copy(self) -> "Frame":
+        """With the same arrays, so that `matrix` can use them up."""
+        return Frame(self.used, self.dropped, dict(self.values), self.variables)
 
     def require(self, holds: Flags, problem: str, next_step: str) -> None:
         if not holds.all():
@@ -83,24 +87,38 @@ class Selection:
 
     def __init__(
         self,
-        study: StudySpec,
+        task: Task,
         expressions: Iterable[Expression | None],
         weights: Expression | None = None,
         *,
         filtered: bool = True,
     ) -> None:
-        self._declared = study.variables
+        self._declared = task.variables
         self._weights = weights
-        self._where = _condition(study) if filtered and study.where.strip() else None
+        self.filters = [_condition(task, text) for text in task.filters if filtered]
         listed = [each for each in (*expressions, weights) if each]
         self._expressions = {each.label: each for each in listed}
         self._variables = len({n for each in listed if each.kind != "group" for n in each.inputs})
-        everything = [*listed, self._where] if self._where else listed
+        everything = [*listed, *self.filters]
         numbers = {name for each in everything if each.kind != "group" for name in each.inputs}
         names = dict.fromkeys(name for each in everything for name in each.inputs)
+        self._uses_site = SITE in names
+        names.pop(SITE, None)
         if len(names) > limits.VARIABLES:
             refuse("the formula and `where`", f"there are over {limits.VARIABLES:,} variables")
         self.needs = tuple(self._need(name, is_number=name in numbers) for name in names)
+
+    def left_out(self, columns: Arrays) -> dict[str, Flags]:
+        """For each expression, the rows that it has no value for, or gives no weight."""
+        values = {label: each.evaluate(columns) for label, each in self._expressions.items()}
+        found = {label: np.isnan(each) for label, each in values.items()}
+        if self._weights:
+            found[f"ifelse({self._weights.label} == 0, NA, 1)"] = values[self._weights.label] == 0
+        return found
+
+    def columns_of(self, table: Table) -> Arrays:
+        site = {SITE: np.full(table.rows, float(table.position))} if self._uses_site else {}
+        return table.columns | site
 
     def _need(self, name: str, *, is_number: bool) -> Need:
         declared = self._declared.get(name, Variable())
@@ -110,8 +128,8 @@ class Selection:
 
     def frame(self, table: Table, *, may_be_empty: bool = False) -> Frame:
         with np.errstate(all="ignore"):
-            wanted = self._wanted(table)
-            values = {key: each.evaluate(table.columns) for key, each in self._expressions.items()}
+            wanted, columns = self._wanted(table), self.columns_of(table)
+            values = {key: each.evaluate(columns) for key, each in self._expressions.items()}
         missing = {label: _count(np.isnan(value) & wanted) for label, value in values.items()}
         complete = wanted.copy()
         for label in filter(missing.get, missing):
@@ -138,11 +156,11 @@ class Selection:
 
     def _wanted(self, table: Table) -> Flags:
         wanted = np.ones(table.rows, dtype=bool)
-        if self._where:
-            verdict = self._where.evaluate(table.columns)
-            if (undefined := np.flatnonzero(np.isinf(verdict))).size:
+        for condition in self.filters:
+            verdict = condition.evaluate(table.columns)
+            if (undefined := np.flatnonzero(np.isinf(verdict) & wanted)).size:
                 _bad_row(f"A value in `where` {_UNDEFINED}", undefined, "Correct the value.")
-            wanted = np.nan_to_num(verdict) != 0
+            wanted &= np.nan_to_num(verdict) != 0
         for need in self.needs:
             if limit := self._declared.get(need.name, Variable()).range:
                 column = table.columns[need.name]
@@ -154,12 +172,12 @@ class Selection:
         return wanted
 
 
-def option_expression(study: StudySpec, option: str, text: str) -> Expression | None:
+def option_expression(task: Task, option: str, text: str) -> Expression | None:
     """An option such as `weights`, which is written like a term of a formula."""
     place = f"the option `{option}` (written as in a formula)"
     if len(text) > limits.FORMULA_CHARACTERS:
         refuse(place, "the text is too long")
-    return Compiler(study.variables, place).compile(parse_expression(text, place)) if text else None
+    return Compiler(task, place).compile(parse_expression(text, place)) if text else None
 
 
 def check_magnitude(label: str, values: Floats, factor: float = 1.0) -> None:
@@ -172,9 +190,9 @@ def check_magnitude(label: str, values: Floats, factor: float = 1.0) -> None:
         )
 
 
-def _condition(study: StudySpec) -> Expression:
+def _condition(task: Task, text: str) -> Expression:
     place = "`where`"
-    return Compiler(study.variables, place).number(parse_expression(study.where, place))
+    return Compiler(task, place).number(parse_expression(text, place))
 
 
 def _count(flags: Flags) -> int:

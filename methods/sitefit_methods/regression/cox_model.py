@@ -18,15 +18,16 @@ from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices
 from sitefit_methods.formula.syntax import Call, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
-from sitefit_methods.leverage import top_share
+from sitefit_methods.leverage import heaviest, load_of
 from sitefit_methods.options import prediction_kind
+from sitefit_methods.outline import Block
 from sitefit_methods.regression.concordance import concordant_pairs
 from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
 from sitefit_methods.regression.partial_likelihood import Evaluation, PartialLikelihood
 from sitefit_methods.regression.risk_sets import RiskSets, merge_near_ties
 from sitefit_protocol.errors import FitError
-from sitefit_protocol.facts import QueryFacts
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.facts import Load, QueryFacts
+from sitefit_protocol.study import Task
 
 
 def read_survival(design: Design) -> list[Expression]:
@@ -105,12 +106,18 @@ class CoxRows(Likelihood):
         facts = self._facts(evaluation)
         return Derivatives(evaluation.loglik, evaluation.score(), information, facts)
 
-    def _facts(self, evaluation: Evaluation, *other_shares: float) -> QueryFacts:
+    def _facts(self, evaluation: Evaluation, *others: Load) -> QueryFacts:
         if not self._sets.slots:
             return QueryFacts()
-        drop = (self._partial.null_loglik - evaluation.loglik) / self._partial.event_weight
-        top = np.max([self.sample.top_weight(evaluation.expected), *other_shares])
-        return QueryFacts(likelihood_drop=drop, top_weight=float(top))
+        loss, events = self._partial.null_loglik - evaluation.loglik, self._partial.event_weight
+        loads = (self.sample.load(evaluation.expected), *others)
+        return QueryFacts(
+            likelihood_drop=loss / events,
+            top_weight=heaviest(loads),
+            loss=loss,
+            basis=events,
+            loads=loads,
+        )
 
     def robust(self, coefficients: Floats) -> Answer:
         """The middle of the sandwich: cross-products of each row's or cluster's score."""
@@ -122,12 +129,12 @@ class CoxRows(Likelihood):
         scores = np.empty((len(coefficients), len(martingale)))
         for target, residuals in zip(scores, evaluation.score_residuals(), strict=True):
             target[:] = sample.by_cluster(residuals)
-        facts = self._facts(evaluation, top_share(martingale**2))
+        facts = self._facts(evaluation, load_of(martingale**2))
         return Answer({"meat": algebra.pack(algebra.gram(scores))}, facts)
 
     def checks(self, coefficients: Floats, transform: str | None, *, concordance: bool) -> Answer:
         evaluation = Evaluation(self._partial, coefficients)
-        arrays, shares = {}, []
+        arrays, loads = {}, []
         if transform:
             by_time = self._transformed_times(transform)
             arrays = {
@@ -135,7 +142,7 @@ class CoxRows(Likelihood):
                 "trend_cross": algebra.pack(evaluation.information(by_time)),
                 "trend_information": algebra.pack(evaluation.information(by_time**2)),
             }
-            shares.append(self.sample.top_weight(evaluation.expected_events(by_time**2)))
+            loads.append(self.sample.load(evaluation.expected_events(by_time**2)))
         if concordance:
             partial = self._partial
             # Column by column, so that equal rows tie exactly, which BLAS does not promise.
@@ -144,7 +151,7 @@ class CoxRows(Likelihood):
                 predictor = predictor + coefficient * column
             weights = self.sample.weights_or_ones()[: self._sets.rows]
             arrays["pairs"] = concordant_pairs(self._sets, predictor, weights)
-        return Answer(arrays, self._facts(evaluation, *shares))
+        return Answer(arrays, self._facts(evaluation, *loads))
 
     def _transformed_times(self, transform: str) -> Floats:
         return np.asarray(np.log(self._sets.times) if transform == "log" else self._sets.times)
@@ -171,14 +178,14 @@ class CoxRows(Likelihood):
 class CoxModel(Model):
     def __init__(
         self,
-        study: StudySpec,
+        task: Task,
         weights: str,
         *,
         efron: bool,
         specials: Sequence[str],
         transform: str | None = None,  # of time, for the proportional-hazards test
     ) -> None:
-        super().__init__(study, weights, intercept="absorbed", specials=specials)
+        super().__init__(task, weights, intercept="absorbed", specials=specials)
         self._efron = efron
         self._transform = transform
 
@@ -191,6 +198,7 @@ class CoxModel(Model):
         sets = follow_up.risk_sets()
         strata = self.design.strata
         weights = frame[self.weights] if self.weights else None
+        is_categorical = self._is_categorical(frame)
         sample, partitions = self._sample(frame, weights, sets.order)
         if weights is not None:
             self._check_products(sample, float(weights.max()))
@@ -207,8 +215,23 @@ class CoxModel(Model):
             outcomes=rows.null_residuals(self._transform),
             influence=rows.influence(),
             strata=follow_up.strata[sets.order] if strata else None,
+            is_categorical=is_categorical,
         )
         return rows, census
+
+    def events(self, frame: Frame) -> dict[str, Flags]:
+        return {"Events": read_status(frame, self.outcome[-1])}
+
+    def block(self, frame: Frame) -> Block:
+        """A row counts only if it is ever compared with another, which is within its stratum."""
+        event, stop = read_status(frame, self.outcome[-1]), frame[self.outcome[-2]]
+        strata = frame.groups(self.design.strata)
+        first_event = np.full(frame.rows, np.inf)
+        np.minimum.at(first_event, strata[event], stop[event])
+        at_risk = stop >= first_event[strata]
+        weights = (at_risk & (np.bincount(strata, at_risk)[strata] > 1)).astype(float)
+        weights *= frame[self.weights] if self.weights else 1
+        return self._block(frame, event.astype(float), weights)._replace(groups=strata)
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
         kind = prediction_kind(kind, "linear", "risk")

@@ -18,20 +18,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from sitefit_methods import algebra, cells
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
-from sitefit_methods.formula.frame import Frame, Indices, check_magnitude
+from sitefit_methods.formula.frame import Flags, Frame, Indices, check_magnitude
 from sitefit_methods.formula.syntax import Call, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
-from sitefit_methods.leverage import top_share
+from sitefit_methods.leverage import heaviest, load_of
 from sitefit_methods.options import prediction_kind
+from sitefit_methods.outline import Block
 from sitefit_methods.regression.families import Binomial, Family, Gamma, Measured, Poisson
 from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
 from sitefit_protocol.errors import FitError
-from sitefit_protocol.facts import QueryFacts
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.facts import Load, QueryFacts
+from sitefit_protocol.study import Task
 
 _NULL_ITERATIONS = 20
 _RARE = 0.1
@@ -121,10 +123,7 @@ class GlmRows(Likelihood):
                 information += _bordered_products(part, working[block])
         if is_flat:
             information = self.flat_products * (working.sum() / self.flat_products[0, 0])
-        facts = QueryFacts(
-            likelihood_drop=self._drop(deviance, predictor, local[0]),
-            top_weight=self.sample.top_weight(working),
-        )
+        facts = self._facts(deviance, predictor, local[0], self.sample.load(working))
         pooled = basis.T @ information @ basis if curved else None
         return Derivatives(-deviance / 2, score @ basis, pooled, facts, pearson)
 
@@ -140,26 +139,31 @@ class GlmRows(Likelihood):
         for target, column in zip(scores[1:], sample.matrix, strict=True):
             target[:] = sample.by_cluster(column * residuals)
         facts = self.at(coefficients, centre, curved=False).facts
-        top = float(np.max([facts.top_weight, top_share(totals**2)]))
+        loads = (*facts.loads, load_of(totals**2))
         return Answer(
             {"meat": algebra.pack(basis.T @ algebra.gram(scores) @ basis)},
-            QueryFacts(likelihood_drop=facts.likelihood_drop, top_weight=top),
+            replace(facts, top_weight=heaviest(loads), loads=loads),
         )
 
-    def _drop(self, deviance: float, predictor: Floats, level: float) -> float:
+    def _facts(self, deviance: float, predictor: Floats, level: float, load: Load) -> QueryFacts:
         family, weights = self._family, self._weights
         null = self.null[0]
-        if not isinstance(family, Measured) or null <= 0:
-            per_row = float((deviance - null) / 2 / weights.sum())
-            if self._rare_outcome is None:
-                return per_row
+        loss, basis = (deviance - null) / 2, float(weights.sum())
+        drop = loss / basis
+        if isinstance(family, Measured):
+            # Sites differ in level by far more than the noise in a count or a measurement, and a
+            # wrong level singles out no row. So level the means, and use the site's own dispersion.
+            levelled = family.levelled(self._y, family.link.mean(predictor), weights)
+            loss, basis = float(weights @ family.deviance(self._y, levelled) - null) / 2, null
+        if isinstance(family, Measured) and null > 0:
+            drop = loss / basis
+        elif self._rare_outcome is not None:
             # Where an outcome is rare, a low intercept makes any slopes cheap per row.
             per_event = self._tilt(predictor) - self._tilt(level + self._offset)
-            return float(np.max([per_row, per_event / 2]))
-        # Sites differ in level by far more than the noise in a count or a measurement, and a
-        # wrong level singles out no row. So level the means, and use the site's own dispersion.
-        levelled = family.levelled(self._y, family.link.mean(predictor), weights)
-        return float((weights @ family.deviance(self._y, levelled) / null - 1) / 2)
+            drop = float(np.max([drop, per_event / 2]))
+        return QueryFacts(
+            likelihood_drop=drop, top_weight=load.share, loss=loss, basis=basis, loads=(load,)
+        )
 
     @cached_property
     def _rare_outcome(self) -> float | None:
@@ -208,7 +212,7 @@ class GlmRows(Likelihood):
 class GlmModel(Model):
     def __init__(
         self,
-        study: StudySpec,
+        task: Task,
         weights: str,
         family: Family,
         *,
@@ -216,7 +220,7 @@ class GlmModel(Model):
         site_intercepts: int = 0,  # beyond the first site's
     ) -> None:
         self.family = family
-        super().__init__(study, weights, intercept="fitted", specials=specials)
+        super().__init__(task, weights, intercept="fitted", specials=specials)
         self.intercepts = int(self.design.intercept) + site_intercepts
 
     def _read_outcome(self) -> list[Expression]:
@@ -248,6 +252,7 @@ class GlmModel(Model):
         y, weights = self._outcome_and_weights(frame)
         label = self.outcome[0].label
         check_magnitude(label, y)
+        is_categorical = self._is_categorical(frame)
         sample, partitions = self._sample(frame, weights)
         intercepts = np.isin(np.arange(self.intercepts), (0, place.position)).astype(float)
         rows = GlmRows(sample, y, self.family, intercepts)
@@ -261,13 +266,25 @@ class GlmModel(Model):
         census = Census(frame, names, sample, order, partitions, place.smallest_cell, 1)
         census.outcomes = {label: y}
         census.influence = working if working.min() < working.max() else None
-        if isinstance(self.family, Binomial):
-            census.events = {f"{label} = 1 (events)": y > 0, f"{label} = 0": y < 1}
-        else:
+        census.events, census.is_categorical = self._events(y), is_categorical
+        if not isinstance(self.family, Binomial):
             partitions += filter(None, [cells.by_usual_value(label, y)])
-        if isinstance(self.family, Poisson):
-            census.events = {f"{label} above 0 (events)": y > 0}
         return rows, census
+
+    def events(self, frame: Frame) -> dict[str, Flags]:
+        return self._events(self._outcome_and_weights(frame)[0])
+
+    def block(self, frame: Frame) -> Block:
+        block = self._block(frame, *self._outcome_and_weights(frame))
+        if self.intercepts > 1:
+            return block._replace(groups=np.zeros(frame.rows, np.intp), own="site_intercepts")
+        return block
+
+    def _events(self, y: Floats) -> dict[str, Flags]:
+        label = self.outcome[0].label
+        if isinstance(self.family, Binomial):
+            return {f"{label} = 1 (events)": y > 0, f"{label} = 0": y < 1}
+        return {f"{label} above 0 (events)": y > 0} if isinstance(self.family, Poisson) else {}
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
         kind = prediction_kind(kind, "response", "linear")

@@ -22,9 +22,10 @@ from sitefit_methods.formula.frame import (
 )
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import Arrays, Floats, Place, Summed, Table
-from sitefit_methods.leverage import Leverage, leverage, top_share, worst
-from sitefit_protocol.facts import Count, DataFacts, QueryFacts
-from sitefit_protocol.study import StudySpec
+from sitefit_methods.leverage import Leverage, leverage, load_of, worst
+from sitefit_methods.outline import Block, Outline
+from sitefit_protocol.facts import Count, DataFacts, Load, QueryFacts
+from sitefit_protocol.study import Task
 
 _MOST_COLUMNS = 500
 
@@ -57,11 +58,11 @@ class Sample:
     def by_cluster(self, values: Floats) -> Floats:
         return values if self.clusters is None else algebra.group_sums(self.clusters, values)
 
-    def top_weight(self, weights: Floats) -> float:
-        """The heaviest row's part of the total; with clusters, the heaviest cluster's."""
+    def load(self, weights: Floats) -> Load:
+        """Of the heaviest row; with clusters, of the heaviest cluster."""
         if self.clusters is None:
-            return top_share(weights)
-        return top_share(algebra.group_sums(self.clusters[: len(weights)], weights))
+            return load_of(weights)
+        return load_of(algebra.group_sums(self.clusters[: len(weights)], weights))
 
 
 class Derivatives(NamedTuple):
@@ -110,6 +111,7 @@ class Census:
     outcomes: Arrays = field(default_factory=dict)
     influence: Floats | None = None  # each row's weight under the null model, unless all equal
     strata: Indices | None = None
+    is_categorical: bool = False  # every term is
 
     def facts(self, within: Flags | None = None, prefix: str = "") -> DataFacts:
         """Of all rows, or of those `within` a part whose own sums are released."""
@@ -140,6 +142,11 @@ class Census:
             cells=highest.among([size("All rows", inside), *counts], self.smallest_cell),
             leverage=highest.value,
             leverage_terms=highest.terms,
+            within_levels=tuple(
+                count
+                for label, flags in (self.events.items() if self.is_categorical else ())
+                for count in cells.count(self.cells, within=flags & inside, prefix=f"{label}, ")
+            ),
         )
 
     def _leverage(self, within: Flags | None, prefix: str) -> Leverage:
@@ -165,14 +172,13 @@ class Model(ABC):
     """A regression as the study defines it."""
 
     def __init__(
-        self, study: StudySpec, weights: str, *, intercept: Intercept, specials: Sequence[str]
+        self, task: Task, weights: str, *, intercept: Intercept, specials: Sequence[str]
     ) -> None:
-        self._study = study
-        self.weights = option_expression(study, "weights", weights)
+        self.weights = option_expression(task, "weights", weights)
         if self.weights and self.weights.kind not in ("number", "logical"):
             refuse("the option `weights` of this formula", f"{weights} is not a number")
         self.design = design = Design(
-            study,
+            task,
             intercept=intercept,
             most_columns=_MOST_COLUMNS,
             specials=specials,
@@ -183,8 +189,8 @@ class Model(ABC):
         self.outcome = self._read_outcome()
         self._predictors = [*design.variables, *design.offsets]
         everything = [*self.outcome, *self._predictors, *design.strata, design.cluster]
-        self.selection = Selection(study, everything, self.weights)
-        self.prediction = Selection(study, self._predictors, filtered=False)
+        self.selection = Selection(task, everything, self.weights)
+        self.prediction = Selection(task, self._predictors, filtered=False)
 
     @abstractmethod
     def _read_outcome(self) -> list[Expression]: ...
@@ -196,6 +202,39 @@ class Model(ABC):
         others = [*self.outcome, *self.design.offsets]
         frame = self.selection.frame(table)
         return summed.of_design(frame, self.design, others, weights=self.weights)
+
+    def outline(self, numbers: int, *, gives_table: bool = False) -> Outline:
+        design = self.design
+        others = (*self.outcome, *design.offsets, *filter(None, [self.weights]))
+        return Outline(
+            self.selection,
+            design,
+            others=others,
+            columns=len(design.names),
+            numbers=numbers,
+            gives_table=gives_table,
+        )
+
+    @abstractmethod
+    def events(self, frame: Frame) -> dict[str, Flags]: ...
+
+    @abstractmethod
+    def block(self, frame: Frame) -> Block: ...
+
+    def _block(self, frame: Frame, outcome: Floats, weights: Floats | None) -> Block:
+        """The design's columns, then the outcome and any offset and weights."""
+        design = self.design
+        given = {self.outcome[-1].label: outcome, "the offset": frame.total(design.offsets)}
+        given["the weights"] = frame[self.weights] if self.weights else None
+        extra = {label: values for label, values in given.items() if values is not None}
+        matrix = np.vstack([frame.copy().matrix(design), *extra.values()])
+        return Block([*design.labels, *extra], matrix, weights, outcomes=len(extra))
+
+    def _is_categorical(self, frame: Frame) -> bool:
+        return all(
+            each.is_categorical or (each.kind != "basis" and cells.is_two_valued(frame[each]))
+            for each in self.design.variables
+        )
 
     def _sample(
         self, frame: Frame, weights: Floats | None, order: Indices | None = None

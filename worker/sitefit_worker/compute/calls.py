@@ -1,10 +1,12 @@
 """All that the worker may ask of a compute process."""
 
+from sitefit_methods.interface import Place
+from sitefit_methods.screening.steps import Screened
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Cost, DataFacts, Description, QueryFacts
 from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Analysis, StudySpec
 from sitefit_runtime.calls import Call
 from sitefit_worker.differencing.terms import TermsSketch
 
@@ -17,7 +19,7 @@ class Confinement(Record, frozen=True, kw_only=True):
     sandboxed: bool
 
 
-class Loaded(Record, frozen=True, kw_only=True):
+class Prepared(Record, frozen=True, kw_only=True):
     facts: DataFacts
     used: bytes  # one bit for each row
     terms: TermsSketch | None = None
@@ -29,6 +31,22 @@ class Evaluated(Record, frozen=True, kw_only=True):
     facts: QueryFacts
 
 
+class Advanced(Record, frozen=True, kw_only=True):
+    """One of the two."""
+
+    evaluated: Evaluated | None = None
+    outcome: Outcome | None = None
+
+
+class ScreeningStep(Record, frozen=True, kw_only=True):
+    """The facts so far, and then either a share to add up or the end."""
+
+    facts: tuple[DataFacts, ...]
+    step: str = ""
+    values: bytes = b""
+    screened: Screened | None = None
+
+
 class IsConfined(Call[bool], frozen=True, kw_only=True):
     pass
 
@@ -37,42 +55,90 @@ class Describe(Call[Description], frozen=True, kw_only=True):
     study: StudySpec
 
 
-class Sketching(Record, frozen=True, kw_only=True):
-    origins: dict[str, str]
-    salt: str
-    has_ids: bool
+class AddFollowUp(Call[Description], frozen=True, kw_only=True):
+    """From then on, later calls may give its key as their `analysis`."""
+
+    name: str
+    definition: Analysis
+    approved: tuple[str, ...]  # the analyses whose terms it may use
 
 
-class Load(Call[Loaded], frozen=True, kw_only=True):
+class Load(Call[None], frozen=True, kw_only=True):
     """Followed by one frame for each column, and one for any row ids."""
 
     rows: int
     columns: tuple[str, ...]
-    position: int
-    smallest_cell: int
-    fewest_events: int
+    has_ids: bool
+    place: Place
+
+
+class Sketching(Record, frozen=True, kw_only=True):
+    origins: dict[str, str]
+    salt: str
+
+
+class Prepare(Call[Prepared], frozen=True, kw_only=True):
+    analysis: str  # here and below, the key of its description
     sketching: Sketching | None = None
 
 
 class WorkOutCost(Call[Cost], frozen=True, kw_only=True):
+    analysis: str
     seconds: float  # that its trial fit may take
 
 
 class Trial(Call[Outcome], frozen=True, kw_only=True):
-    pass
+    analysis: str
 
 
-class Begin(Call[Evaluated], frozen=True, kw_only=True):
+class ScreenAlone(Call[ScreeningStep], frozen=True, kw_only=True):
+    """All the steps, on this site's rows alone."""
+
+    analysis: str
+
+
+class BeginScreening(Call[ScreeningStep], frozen=True, kw_only=True):
     run: str
+    analysis: str
+    with_rows: bool = True  # or this site takes part as if it had none
 
 
-class Advance(Call[Evaluated], frozen=True, kw_only=True):
+class AdvanceScreening(Call[ScreeningStep], frozen=True, kw_only=True):
+    run: str
+    totals: bytes
+
+
+class Begin(Call[Advanced], frozen=True, kw_only=True):
+    run: str
+    analysis: str
+
+
+class Advance(Call[Advanced], frozen=True, kw_only=True):
     run: str
     totals: bytes | None  # float64; None after "too far"
+
+
+class EndIfDiverging(Call[Advanced], frozen=True, kw_only=True):
+    run: str
 
 
 class Forget(Call[None], frozen=True, kw_only=True):
     run: str
 
 
-ComputeCall = IsConfined | Describe | Load | WorkOutCost | Trial | Begin | Advance | Forget
+ComputeCall = (
+    IsConfined
+    | Describe
+    | AddFollowUp
+    | Load
+    | Prepare
+    | WorkOutCost
+    | Trial
+    | ScreenAlone
+    | BeginScreening
+    | AdvanceScreening
+    | Begin
+    | Advance
+    | EndIfDiverging
+    | Forget
+)

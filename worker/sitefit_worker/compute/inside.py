@@ -3,7 +3,6 @@
 import encodings.unicode_escape  # noqa: F401
 import os
 import socket
-import time
 import warnings
 from functools import partial
 from typing import assert_never
@@ -14,14 +13,15 @@ import numpy.random
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-from sitefit_methods import costs, registry, rounds
-from sitefit_methods.interface import Method, Place, SiteHalf, Table
+from sitefit_methods import registry, rounds
+from sitefit_methods.interface import Floats, SiteHalf, Table
+from sitefit_methods.screening.steps import Screened
+from sitefit_methods.screening.sums import Asking
 from sitefit_protocol import arrays
 from sitefit_protocol.encoding import unpack
-from sitefit_protocol.errors import FitError
 from sitefit_worker import forkserver, sandbox
 from sitefit_worker.compute import calls
-from sitefit_worker.differencing.terms import sketch_terms
+from sitefit_worker.compute.analyses import Analyses
 from sitefit_worker.pipe import ChildEnd, raw, returned
 
 registry.methods()
@@ -50,65 +50,93 @@ def _confine(channel: socket.socket, confinement: calls.Confinement) -> None:
 
 
 class _Computation:
-    _method: Method
-    _half: SiteHalf
-    _place: Place
+    _analyses: Analyses
 
     def __init__(self, pipe: ChildEnd) -> None:
         self._pipe = pipe
-        self._solvers: dict[str, rounds.Solver] = {}
+        self._fits: dict[str, tuple[rounds.Solver, SiteHalf]] = {}  # by run
+        self._screenings: dict[str, Asking[Screened]] = {}
 
     def do(self, frame: bytes) -> object:
         call: calls.ComputeCall = unpack(frame, calls.ComputeCall)  # type: ignore[arg-type]
+        with np.errstate(all="ignore"):
+            return self._do(call)
+
+    def _do(self, call: calls.ComputeCall) -> object:
         match call:
             case calls.IsConfined():
                 return _cannot_open_files()
             case calls.Describe():
-                self._method = registry.method_for(call.study)
-                return registry.describe(self._method)
+                self._analyses = Analyses(call.study)
+                return self._analyses.description
+            case calls.AddFollowUp():
+                return self._analyses.add_follow_up(call.name, call.definition, call.approved)
             case calls.Load():
-                return self._load(call)
+                columns = {name: self._pipe.receive().view(np.float64) for name in call.columns}
+                ids = self._pipe.receive().view(np.uint64) if call.has_ids else None
+                self._analyses.load(Table(call.rows, columns, call.place.position), ids, call.place)
+                return None
+            case calls.Prepare():
+                return self._analyses.prepare(call.analysis, call.sketching)
             case calls.WorkOutCost():
-                end = time.monotonic() + call.seconds
-                half, place = self._half, self._place
-                return costs.cost_of_fit(self._method, half, place, lambda: time.monotonic() < end)
+                return self._analyses.cost(call.analysis, call.seconds)
             case calls.Trial():
-                return rounds.fit_in_memory(self._method, [(self._half, self._place)])
+                return self._analyses.trial(call.analysis)
+            case calls.ScreenAlone():
+                return _screen_alone(self._analyses.screening(call.analysis))
+            case calls.BeginScreening():
+                steps = self._analyses.screening(call.analysis, with_rows=call.with_rows)
+                self._screenings[call.run] = steps
+                return _screen(steps, None)
+            case calls.AdvanceScreening():
+                return _screen(self._screenings[call.run], np.frombuffer(call.totals))
             case calls.Begin():
-                self._solvers[call.run] = rounds.Solver(self._method)
-                return self._evaluate(self._solvers[call.run])
+                solver = rounds.Solver(self._analyses.methods[call.analysis])
+                self._fits[call.run] = solver, self._analyses.half(call.analysis)
+                return self._evaluate(call.run)
             case calls.Advance():
-                solver = self._solvers[call.run]
-                solver.advance(None if call.totals is None else np.frombuffer(call.totals))
-                return self._evaluate(solver)
+                totals = None if call.totals is None else np.frombuffer(call.totals)
+                self._fits[call.run][0].advance(totals)
+                return self._evaluate(call.run)
+            case calls.EndIfDiverging():
+                solver = self._fits[call.run][0]
+                return calls.Advanced(outcome=solver.outcome if solver.end_if_diverging() else None)
             case calls.Forget():
-                self._solvers.pop(call.run, None)
+                self._fits.pop(call.run, None)
+                self._screenings.pop(call.run, None)
                 return None
             case _:
                 assert_never(call)
 
-    def _load(self, call: calls.Load) -> calls.Loaded:
-        columns = {name: self._pipe.receive().view(np.float64) for name in call.columns}
-        self._place = Place(call.position, call.smallest_cell, call.fewest_events)
-        table, terms = Table(call.rows, columns), None
-        with np.errstate(all="ignore"):
-            if asked := call.sketching:
-                ids = self._pipe.receive().view(np.uint64) if asked.has_ids else None
-                terms = sketch_terms(self._method.summed(table), ids, asked.origins, asked.salt)
-            self._half = self._method.site(table, self._place)
-        used = np.packbits(self._half.used).tobytes()
-        return calls.Loaded(facts=self._half.facts, used=used, terms=terms)
-
-    def _evaluate(self, solver: rounds.Solver) -> calls.Evaluated:
+    def _evaluate(self, run: str) -> calls.Advanced:
+        solver, half = self._fits[run]
         if solver.outcome is not None:
-            raise FitError("The fit is finished.")
+            return calls.Advanced(outcome=solver.outcome)
         query = solver.query
-        values, facts = rounds.share(self._half, self._place, query)
-        return calls.Evaluated(
+        values, facts = rounds.share(half, self._analyses.place, query)
+        evaluated = calls.Evaluated(
             query=arrays.to_wire(query.step, query.arrays, solver.size),
             values=bytes(raw(values.astype(np.float64))),
             facts=facts,
         )
+        return calls.Advanced(evaluated=evaluated)
+
+
+def _screen(steps: Asking[Screened], totals: Floats | None) -> calls.ScreeningStep:
+    try:
+        ask = next(steps) if totals is None else steps.send(totals)
+    except StopIteration as finished:
+        return calls.ScreeningStep(facts=finished.value.facts, screened=finished.value)
+    return calls.ScreeningStep(facts=ask.facts, step=ask.step, values=ask.values.tobytes())
+
+
+def _screen_alone(steps: Asking[Screened]) -> calls.ScreeningStep:
+    found = _screen(steps, None)
+    facts = found.facts
+    while found.screened is None:
+        found = _screen(steps, np.frombuffer(found.values))
+        facts += found.facts
+    return calls.ScreeningStep(facts=facts, screened=found.screened)
 
 
 def _cannot_open_files() -> bool:

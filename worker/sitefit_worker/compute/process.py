@@ -47,6 +47,12 @@ class ComputeProcess:
         return self._status is None
 
     async def call(self, call: Call[R], columns: Iterable[Buffer] = ()) -> R:
+        """A caller that is cancelled leaves the call running, or the next would get its answer."""
+        task = asyncio.ensure_future(self._call(call, columns))
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return await asyncio.shield(task)
+
+    async def _call(self, call: Call[R], columns: Iterable[Buffer]) -> R:
         async with self._turn:
             try:
                 async with asyncio.timeout(self._seconds):

@@ -23,6 +23,16 @@ def small_difference(new: Sketch, old: Sketch, minimum: int) -> Count | None:
     return next((count for count in found if 0 < count.rows < minimum), None)
 
 
+def small_difference_in_sums(new: Sketch, old: Sketch, minimum: int) -> Count | None:
+    """As `small_difference`, but two that sum nothing alike may differ in any rows."""
+    if new.columns.keys() & old.columns.keys():
+        return small_difference(new, old, minimum)
+    twins = (
+        near_twins(new.terms.values, old.terms.values, minimum) if new.terms and old.terms else ()
+    )
+    return next((count for count in twins if count.rows), None)
+
+
 def is_same_edition(one: Sketch, other: Sketch) -> bool:
     return bool(one.edition) and one.edition == other.edition
 

@@ -23,7 +23,7 @@ def has_same_patients(new: Sketch, old: Sketch) -> bool:
         (ids[0] is not None and ids[1] is not None and _share_in(ids[0], ids[1]) >= _SAME)
         or _share_in(new.samples.rows, old.samples.rows) >= _SAME
         or any(
-            _is_kept(ours.counts, theirs.counts)
+            is_kept(ours.counts, theirs.counts)
             for ours in new.terms.values
             for theirs in old.terms.values
             if ours.label == theirs.label
@@ -40,12 +40,12 @@ def common_part(new: Sketch, other: Sketch) -> float:
     if not (twins or new.source == other.source or is_same_edition(new, other)):
         return 0.0
     shared = new.columns.keys() & other.columns.keys()
-    kept = sum(_is_kept(new.columns[name], other.columns[name]) for name in shared)
+    kept = sum(is_kept(new.columns[name], other.columns[name]) for name in shared)
     labels = {each.label for each in theirs}
     return max(kept / len(other.columns), len(twins) / max(len(labels), 1))
 
 
-def _is_kept(one: bytes, other: bytes) -> bool:
+def is_kept(one: bytes, other: bytes) -> bool:
     """Whether nearly all values of the shorter column are in the longer one."""
     return min(added_and_removed(one, other)) <= _CORRECTED * min(map(buckets.size, (one, other)))
 

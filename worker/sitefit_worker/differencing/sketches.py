@@ -54,7 +54,7 @@ def sketch(
     by_origin, by_name = np.zeros((2, int(used.sum())), dtype=np.uint64)
     origins, columns = origins_of(extract), {}
     for need in needs:
-        values = _comparable(need, extract.columns[need.name][used])
+        values = comparable(need, extract.columns[need.name][used])
         hashes = buckets.hashed(values, salt + origins[need.name])
         if origins[need.name] not in columns:
             columns[origins[need.name]] = buckets.count(hashes)
@@ -79,7 +79,7 @@ def _sample(hashes: Hashes) -> bytes:
     return np.unique(hashes)[:SAMPLE_SIZE].astype("<u8").tobytes()
 
 
-def _comparable(need: Need, values: NDArray[np.float64]) -> NDArray[np.float64]:
+def comparable(need: Need, values: NDArray[np.float64]) -> NDArray[np.float64]:
     """The same cell gets the same bits, however a study orders or declares its levels."""
     if need.kind != "factor":
         return values

@@ -80,8 +80,8 @@ def sketch_terms(
                 values.append(Values(column.label, counts))
             for totals in part.totals if number < _SPANNED_COLUMNS else ():
                 totals.add(inside)
-        if len(column.inputs) == 1 and column.label != column.inputs[0]:
-            origin = origins[column.inputs[0]]
+        origin = origins.get(column.inputs[0])  # site() has none
+        if origin is not None and len(column.inputs) == 1 and column.label != column.inputs[0]:
             as_variables.append(
                 (origin, Values(column.label, _count(column.values, salt + origin)))
             )

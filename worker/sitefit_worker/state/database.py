@@ -49,6 +49,12 @@ _MIGRATIONS = (
     DROP TABLE old_anchors;
     CREATE TABLE unrecorded (id TEXT PRIMARY KEY, act TEXT NOT NULL);
     """,
+    """
+    CREATE TABLE rosters (id TEXT PRIMARY KEY, sealed BLOB NOT NULL);
+    CREATE TABLE populations (id TEXT PRIMARY KEY, sealed BLOB NOT NULL);
+    CREATE TABLE releases (id TEXT PRIMARY KEY, sealed BLOB NOT NULL, row_sets BLOB NOT NULL);
+    CREATE TABLE retracted (id TEXT PRIMARY KEY, at REAL NOT NULL);
+    """,
 )
 
 

@@ -1,7 +1,7 @@
 """The ledger: what each extract has released, on whose account, and what has been refused.
 
-An account belongs to a study and its patients. All extracts of those patients share it, so neither
-a refresh nor a new approval hands budget back.
+An account belongs to an analysis and its patients. All extracts of those patients share it, so
+neither a refresh nor a new approval hands budget back.
 """
 
 import secrets
@@ -31,7 +31,8 @@ class _StoredSketch(Versioned, frozen=True, kw_only=True):
 class KnownExtract(NamedTuple):
     id: str
     account: str
-    study: str
+    study: str  # its id; for a plan, its lineage, a slash and the analysis's key
+    source: str
     released: int
 
 
@@ -66,7 +67,7 @@ class Ledger:
 
     def extracts(self) -> list[KnownExtract]:
         """Oldest first."""
-        query = "SELECT id, account, study, released FROM extracts ORDER BY rowid"
+        query = "SELECT id, account, study, source, released FROM extracts ORDER BY rowid"
         return [KnownExtract(*row) for row in self._database.execute(query)]
 
     def enter(
@@ -167,10 +168,9 @@ class Ledger:
         with self._database:
             self._database.execute(
                 "DELETE FROM answers WHERE account IN"
-                " (SELECT account FROM extracts WHERE study = ?)",
+                " (SELECT account FROM extracts WHERE substr(study, 1, 64) = ?)",
                 (study,),
             )
-        self.clear_refusals(study)
 
     def note_refusal(self, study: str, digest: str) -> int:
         """Count a refusal unless it is a repeat, which tells the master nothing new."""
@@ -180,6 +180,11 @@ class Ledger:
 
     def refusals(self, study: str) -> int:
         return self._total("SELECT count(*) FROM refusals WHERE study = ?", study)
+
+    def take_back_refusal(self, study: str, digest: str) -> None:
+        with self._database:
+            query = "DELETE FROM refusals WHERE study = ? AND digest = ?"
+            self._database.execute(query, (study, digest))
 
     def clear_refusals(self, study: str) -> None:
         with self._database:

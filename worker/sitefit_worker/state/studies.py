@@ -5,32 +5,45 @@ import time
 
 import msgspec
 
-from sitefit_protocol.encoding import Record, Versioned
+from sitefit_protocol.encoding import Record, Versioned, stored_version
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.messages import StudyState
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import SINGLE, StudySpec, study_from_dict
 from sitefit_runtime.calls import Terms
 from sitefit_worker.vault import Vault
 
-_VERSION = 2
+FOLLOW_UP = "+"
+
+_VERSION = 3
 _SHORTEST_PREFIX = 6
 
 
-class Approval(Record, frozen=True, kw_only=True):
-    """As it is stored. A field's `name`, here and below, is what stored records call it."""
+class Account(Record, frozen=True, kw_only=True):
+    """One analysis's part of an approval."""
 
-    terms: Terms
-    expires: float
-    snapshot: str
-    extract: str = msgspec.field(name="account")  # its id in the ledger
+    extract: str  # its id in the ledger
     rows: int
-    frozen_at: float
-    checked_at: float  # when a refresh was last tried
-    refresh_problem: str = ""
     cost: Cost | None = None  # None in an approval of format 1, until it has been measured
     unknowns: int = 0
     elsewhere: int = 0  # what other studies add, as the steward was told
+
+
+class Approval(Record, frozen=True, kw_only=True):
+    terms: Terms
+    expires: float
+    snapshot: str
+    accounts: dict[str, Account]  # by the analysis's name; a follow-up's by FOLLOW_UP and its key
+    rows: int  # of the analysis that uses most
+    unknowns: int  # the numbers that those rows hold in all the study's variables
+    frozen_at: float
+    checked_at: float  # when a refresh was last tried
+    refresh_problem: str = ""
+    population: str = ""  # of a plan: which patient each of the snapshot's rows is
+
+    @property
+    def extracts(self) -> list[str]:
+        return list(dict.fromkeys(account.extract for account in self.accounts.values()))
 
 
 class HeldStudy(Versioned, frozen=True, kw_only=True):
@@ -43,9 +56,15 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
     reason: str = ""
     decided_at: float | None = None
     decided_by: str = ""
-    approval: Approval | None = msgspec.field(default=None, name="grant")
+    approval: Approval | None = None
     is_outdated: bool = False  # it was approved for what an earlier release would release
     upgraded_at: float = 0.0  # from format 1, which kept every study for good
+    is_sealed: bool = False  # then it is never served in open rounds
+    first_version: str = ""  # the id of the plan that it descends from by amendments
+
+    @property
+    def lineage(self) -> str:
+        return self.first_version or self.study.id
 
     @property
     def unchanged_since(self) -> float:
@@ -77,7 +96,7 @@ class Studies:
         self._database = database
         self._vault = vault
         self._held = {
-            study: vault.unseal_record(f"study/{study}", sealed, HeldStudy)
+            study: _read(vault.unseal(f"study/{study}", sealed))
             for study, sealed in database.execute("SELECT id, sealed FROM studies")
         }
 
@@ -115,3 +134,34 @@ class Studies:
         with self._database:
             self._database.execute("DELETE FROM studies WHERE id = ?", (study,))
         del self._held[study]
+
+    def retract(self, held: HeldStudy) -> None:
+        """A sealed one is remembered, or it could return unsealed while a steward was reading."""
+        if held.is_sealed:
+            with self._database:
+                row = (held.study.id, time.time())
+                self._database.execute("INSERT OR REPLACE INTO retracted VALUES (?, ?)", row)
+        self.remove(held.study.id)
+
+    def was_sealed(self, study: str) -> bool:
+        query = "SELECT 1 FROM retracted WHERE id = ?"
+        return self._database.execute(query, (study,)).fetchone() is not None
+
+    def forget_retracted(self, before: float) -> None:
+        if self._database.execute("SELECT 1 FROM retracted WHERE at <= ?", (before,)).fetchone():
+            with self._database:
+                self._database.execute("DELETE FROM retracted WHERE at <= ?", (before,))
+
+
+def _read(plain: bytes) -> HeldStudy:
+    if stored_version(plain, HeldStudy) == _VERSION:
+        return msgspec.msgpack.decode(plain, type=HeldStudy)
+    # Before format 3, a study had one analysis, and its approval one account.
+    record = msgspec.msgpack.decode(plain)
+    record["study"] = study_from_dict(record["study"])
+    if old := record.pop("grant", None):
+        own = {key: old.pop(key) for key in ("cost", "elsewhere") if key in old}
+        old.setdefault("unknowns", 0)
+        own |= {"extract": old.pop("account"), "rows": old["rows"], "unknowns": old["unknowns"]}
+        record["approval"] = old | {"accounts": {SINGLE: own}}
+    return msgspec.convert(record, HeldStudy)

@@ -7,15 +7,15 @@ import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.catalogue.lasso.options import Options
-from sitefit_methods.catalogue.lasso.site import LassoSiteHalf
+from sitefit_methods.catalogue.lasso.site import LassoSiteHalf, deal_folds
 from sitefit_methods.catalogue.lasso.solver import Path, PathSolver
 from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
     Arrays,
     Effort,
     Floats,
-    Method,
     Place,
     SiteHalf,
     Solving,
@@ -23,6 +23,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import read_options
+from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.regression.cox_model import CoxModel
 from sitefit_methods.regression.estimates import INTERCEPT
 from sitefit_methods.regression.families import family_named
@@ -32,10 +33,10 @@ from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Chart, Outcome, Series
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 
-class Lasso(Method):
+class Lasso(Plannable):
     name = "lasso"
     revision = 1
     about = "Lasso or elastic net for a linear, logistic, Poisson or Cox model."
@@ -55,9 +56,9 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
 # lambdas = [0.1, 0.03, 0.01]  # instead of an automatic path
 """
 
-    def __init__(self, study: StudySpec) -> None:
-        super().__init__(study)
-        self.options = options = read_options(study, Options)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.options = options = read_options(task, Options)
         if options.lambdas and (options.n_lambdas or options.lambda_min_ratio):
             raise StudyError(
                 "The options give both lambdas and an automatic path.", "Keep one of the two."
@@ -65,12 +66,10 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
         self.model: Model
         if options.family == "cox":
             efron = options.ties == "efron"
-            self.model = CoxModel(
-                study, options.weights, efron=efron, specials=("strata", "offset")
-            )
+            self.model = CoxModel(task, options.weights, efron=efron, specials=("strata", "offset"))
         else:
             family = family_named(options.family)
-            self.model = GlmModel(study, options.weights, family, specials=("offset",))
+            self.model = GlmModel(task, options.weights, family, specials=("offset",))
             if not (self.model.design.intercept and self.model.design.names):
                 refuse(PLACE, "the lasso needs an intercept and at least one term")
         self.needs = self.model.selection.needs
@@ -95,6 +94,27 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
 
     def effort(self) -> Effort:
         return PathSolver(self.model, self.options).effort()
+
+    def outline(self) -> Outline:
+        options, width = self.options, len(self._terms)
+        path = len(options.lambdas or ()) or options.path_length
+        # However long a linear path is, it follows from the summed products of columns.
+        fits = algebra.triangle(width + 1) if options.is_linear else path * (width + 1)
+        return self.model.outline(fits + 2 * path * bool(options.held_out_folds), gives_table=True)
+
+    def events(self, frame: Frame) -> dict[str, Flags]:
+        return self.model.events(frame)
+
+    def parts(self, frame: Frame, place: Place) -> list[Split]:
+        if not (folds := self.options.held_out_folds):
+            return []
+        dealt = deal_folds(frame.rows, self.events(frame), folds, place)
+        return [Split("the folds", dealt - 1, folds)]
+
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        whole = self.model.block(frame)
+        folds = [each.codes == k for each in self.parts(frame, place) for k in range(each.size)]
+        return [whole, *(whole.within(fold)._replace(is_part=True) for fold in folds)]
 
     def summed(self, table: Table) -> Summed:
         return self.model.summed(table)
@@ -167,10 +187,10 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             charts={"path": self._chart(path, penalty)},
             history=path.history,
             methods_text=(
-                f"We fitted the {options.family} model {self.study.formula} by the {kind} on "
+                f"We fitted the {options.family} model {self.task.formula} by the {kind} on "
                 f"standardised columns{'' if lead else ', stratified by site'}. Of {len(steps)} "
                 f"penalties, {penalty:.4g} was chosen by {rule}. "
-                + provenance(self.study, path.rows)
+                + provenance(self.task, path.rows)
             ),
         )
 

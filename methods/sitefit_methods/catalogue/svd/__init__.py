@@ -10,13 +10,12 @@ from sitefit_methods import algebra, summed
 from sitefit_methods.catalogue.svd.site import SvdSiteHalf
 from sitefit_methods.catalogue.svd.solver import Decomposition, by_krylov, from_products
 from sitefit_methods.formula.design import PLACE, Design
-from sitefit_methods.formula.frame import Selection
+from sitefit_methods.formula.frame import Frame, Selection
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
     Arrays,
     Effort,
     Floats,
-    Method,
     Place,
     Query,
     SiteHalf,
@@ -26,6 +25,7 @@ from sitefit_methods.interface import (
 )
 from sitefit_methods.moments import require_terms_only
 from sitefit_methods.options import Iterations, prediction_kind, read_options
+from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol import limits
@@ -33,7 +33,7 @@ from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Chart, Outcome, Series
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.study import Task
 
 _TALL = 200  # columns, up to which whole cross-products release no more than Krylov would
 _MOST_PRODUCT_COLUMNS = 900
@@ -49,7 +49,7 @@ class Options(Record, frozen=True):
     max_iterations: Iterations = 60
 
 
-class Svd(Method):
+class Svd(Plannable):
     name = "svd"
     revision = 1
     about = "Singular value decomposition, or principal components, of the pooled rows."
@@ -65,10 +65,10 @@ center = true  # subtract the pooled means, for principal components
 scale = true  # divide by the pooled standard deviations
 """
 
-    def __init__(self, study: StudySpec) -> None:
-        super().__init__(study)
-        self.options = options = read_options(study, Options)
-        self._design = design = Design(study, intercept="absent", most_columns=limits.VARIABLES)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.options = options = read_options(task, Options)
+        self._design = design = Design(task, intercept="absent", most_columns=limits.VARIABLES)
         require_terms_only(design)
         self._width = width = len(design.names)
         self._rank = options.rank or min(width, 5)
@@ -82,8 +82,8 @@ scale = true  # divide by the pooled standard deviations
             refuse(PLACE, "wide data take plain variables only", "Transform them in the source.")
         if not is_wide and width > _MOST_PRODUCT_COLUMNS:
             refuse(PLACE, "there are too many columns for products", 'Use algorithm = "krylov".')
-        self._selection = Selection(study, design.variables)
-        self._prediction = Selection(study, design.variables, filtered=False)
+        self._selection = Selection(task, design.variables)
+        self._prediction = Selection(task, design.variables, filtered=False)
         self.needs = self._selection.needs
         self.columns = tuple(design.names)
 
@@ -120,6 +120,19 @@ scale = true  # divide by the pooled standard deviations
             usual_steps=min(5, width // self._block),
             spare_steps=10,
         )
+
+    def outline(self) -> Outline:
+        return Outline(
+            self._selection,
+            self._design,
+            columns=self._block or self._width,
+            numbers=self._width * (self._rank + self.options.center + self.options.scale),
+            has_products=not self._block,
+        )
+
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        matrix = frame.copy().matrix(self._design)
+        return [Block(self._design.labels, matrix, is_separate=bool(self._block))]
 
     def summed(self, table: Table) -> Summed:
         return summed.of_design(self._selection.frame(table), self._design)
@@ -200,7 +213,7 @@ scale = true  # divide by the pooled standard deviations
             history=found.history,
             methods_text=(
                 f"We computed the rank-{self._rank} singular value decomposition of "
-                f"{self._width:,} columns{prepared}. {provenance(self.study, rows)}"
+                f"{self._width:,} columns{prepared}. {provenance(self.task, rows)}"
             ),
         )
 

@@ -8,7 +8,7 @@ from sitefit_methods.formula.frame import Frame
 from sitefit_methods.interface import Answer, Floats, Query, SiteHalf
 from sitefit_methods.leverage import leverage, single_column_leverage
 from sitefit_methods.moments import Columns
-from sitefit_protocol.facts import DataFacts, QueryFacts
+from sitefit_protocol.facts import DataFacts, Load, QueryFacts
 
 _ROWS_PER_COLUMN = 3  # with fewer, every row has high leverage, whatever the data
 
@@ -60,5 +60,7 @@ class SvdSiteHalf(SiteHalf):
         # A direction on which one row alone stands out would return that row.
         shares = np.abs(scores).max(axis=1) ** 2 / np.maximum(algebra.squares(scores), 1e-300)
         scores += (directions @ shift)[:, None]
+        squares = scores**2
+        load = Load(float(squares.max()), float(squares.sum(axis=1).mean()))
         images = scores @ matrix.T + np.outer(scores.sum(axis=1), shift)
-        return Answer({"images": images}, QueryFacts(top_weight=float(shares.max())))
+        return Answer({"images": images}, QueryFacts(top_weight=float(shares.max()), loads=(load,)))

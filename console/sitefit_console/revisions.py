@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from difflib import SequenceMatcher
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from sitefit_console import wording
-from sitefit_runtime.calls import StudyRecord
+from sitefit_runtime.calls import StudyRecord, Terms
 
 _LEAST_LIKENESS = 0.5
 _MOST_WORDS = 1000  # beyond this, a text is marked as changed as a whole
@@ -22,8 +24,10 @@ class Change(NamedTuple):
 
 
 def earlier_version(record: StudyRecord, records: Sequence[StudyRecord]) -> StudyRecord | None:
-    """The same master's latest earlier study of this title, or else its most similar one."""
+    """The plan that it amends. Else the same master's latest of this title, or its most similar."""
     study = record.study
+    if found := amended(record, records):
+        return found
     earlier = [
         each
         for each in records
@@ -35,10 +39,43 @@ def earlier_version(record: StudyRecord, records: Sequence[StudyRecord]) -> Stud
 
     def likeness(other: StudyRecord) -> float:
         theirs = _terms(other)
-        return len(own & theirs) / len(own | theirs) if other.study.method == study.method else 0
+        is_alike = other.study.method == study.method
+        return len(own & theirs) / len(own | theirs) if is_alike else 0
 
     closest = max(earlier, key=likeness, default=None)
     return closest if closest and likeness(closest) >= _LEAST_LIKENESS else None
+
+
+def amended(record: StudyRecord, records: Sequence[StudyRecord]) -> StudyRecord | None:
+    study = record.study
+    named = (each for each in records if each.id == study.amends)
+    return next((each for each in named if each.study.master == study.master), None)
+
+
+def unchanged(earlier: StudyRecord | None, record: StudyRecord) -> set[str]:
+    """The analyses that are just as a steward approved them in the plan that this one amends."""
+    if earlier is None or earlier.approval is None or earlier.id != record.study.amends:
+        return set()
+    struck = earlier.approval.terms.struck
+    approved = {n: each.key for n, each in earlier.description.analyses.items() if n not in struck}
+    return {n for n, each in record.description.analyses.items() if approved.get(n) == each.key}
+
+
+def standing_terms(record: StudyRecord, records: Sequence[StudyRecord]) -> Terms | None:
+    """Those in force; for an amendment, those of the plan that it amends, as far as they apply."""
+    if record.approval:
+        return record.approval.terms
+    earlier = amended(record, records)
+    if earlier is None or earlier.approval is None:
+        return None
+    terms, variables = earlier.approval.terms, {need.name for need in record.description.needs}
+    # A waiver was given for the analyses that the steward had read.
+    return replace(
+        terms,
+        mapping={name: rule for name, rule in terms.mapping.items() if name in variables},
+        struck=tuple(name for name in terms.struck if name in record.study.analyses),
+        waivers={},
+    )
 
 
 def changes(earlier: StudyRecord, record: StudyRecord) -> list[Change]:
@@ -67,7 +104,8 @@ def site_standings(record: StudyRecord, records: Sequence[StudyRecord]) -> dict[
 
 def _terms(record: StudyRecord) -> set[str]:
     study = record.study
-    return {study.method, *re.findall(r"\w+", f"{study.title} {study.formula}".casefold())}
+    formulas = " ".join(each.formula for each in study.analyses.values())
+    return {study.method, *re.findall(r"\w+", f"{study.title} {formulas}".casefold())}
 
 
 def _substance(record: StudyRecord) -> dict[str, str]:
@@ -81,6 +119,11 @@ def _substance(record: StudyRecord) -> dict[str, str]:
         "Rows": study.where or "all",
     }
     found |= {f"Option {name}": json.dumps(value) for name, value in study.options.items()}
+    if study.is_plan:
+        found |= {"Disclosure": study.disclosure, "Patient": study.patient}
+        found |= {
+            f"Analysis {name}": wording.analysis(each) for name, each in study.analyses.items()
+        }
     found |= {f"Variable {n.name}": wording.coding(study, n) for n in record.description.needs}
     found |= {f"Label of {name}": each.label for name, each in study.variables.items()}
     return found | {f"Site {site.name}": site.fingerprint for site in study.sites}

@@ -1,0 +1,72 @@
+"""In a dry run the investigator is every site's steward, who approves all that passes."""
+
+from collections import defaultdict
+
+from msgspec.structs import replace
+
+from sitefit._lab.sites import Consortium, LabSite
+from sitefit._progress import Event
+from sitefit._study import Study
+from sitefit_protocol.errors import DataError
+from sitefit_runtime.calls import AnalysisAssessment, Terms
+
+_SITES_SHOWN = 5
+
+
+class Stewards:
+    """Of a plan, they strike what a site's own rows do not allow, and remember why."""
+
+    def __init__(self, parties: Consortium, terms: Terms) -> None:
+        self._parties = parties
+        self.terms = terms
+        self.notes: list[Event] = []
+        self.struck: dict[str, DataError] = {}
+
+    def approve(self, study: Study) -> None:
+        self.terms = replace(self.terms, follow_ups=bool(study._spec.follow_ups))
+        notes: list[Event] = []
+        warnings: list[Event] = []
+        faults: defaultdict[str, dict[str, AnalysisAssessment]] = defaultdict(dict)
+
+        def at(site: LabSite) -> None:
+            try:
+                record = site.steward.approve(study.id, self.terms)
+            except DataError:
+                if not study.analyses:
+                    raise
+                found = site.steward.assess(study.id, self.terms, with_trials=False).analyses
+                struck = tuple(name for name, each in found.items() if each.is_stopped)
+                for name in struck:
+                    faults[name][site.name] = found[name]
+                if len(struck) == len(found):
+                    return
+                record = site.steward.approve(study.id, replace(self.terms, struck=struck))
+            assert record.approval is not None
+            notes.extend(Event("read", 0, site.name, str(note)) for note in record.notes)
+            if record.approval.exposure:
+                warnings.append(Event("read", 0, site.name, record.approval.exposure))
+
+        self._parties.at_each_site(at)
+        warnings.sort(key=lambda note: note.site)
+        if study._spec.is_pooled:  # it is about the plan, and so nearly the same at every site
+            del warnings[1:]
+        self.notes = sorted(notes + warnings, key=lambda note: note.site)
+        self.struck = {
+            name: _error(dict(sorted(by_site.items()))) for name, by_site in faults.items()
+        }
+
+
+def _reasons(found: AnalysisAssessment) -> list[str]:
+    blocking = (verdict for verdict in found.verdicts if verdict.blocks)
+    findings = [f"Rule `{each.rule}`: {finding}" for each in blocking for finding in each.findings]
+    return [found.problem] if found.problem else findings
+
+
+def _error(by_site: dict[str, AnalysisAssessment]) -> DataError:
+    said = [f"At {site}: {' '.join(_reasons(found))}" for site, found in by_site.items()]
+    if len(said) > _SITES_SHOWN:
+        said[_SITES_SHOWN:] = [f"And at {len(said) - _SITES_SHOWN} more sites."]
+    rules = (
+        verdict.rule for found in by_site.values() for verdict in found.verdicts if verdict.blocks
+    )
+    return DataError(" ".join(said), code=next(rules, ""))

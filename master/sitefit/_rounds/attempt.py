@@ -1,0 +1,124 @@
+"""One run, from its openings to its close; and starting again when a site has lost it."""
+
+import asyncio
+import random
+import secrets
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+from sitefit._link import SiteLink
+from sitefit._progress import Event, Listener
+from sitefit_protocol.errors import SetupError, SitefitError, SiteRefused
+from sitefit_protocol.messages import Closed, Signed
+
+T = TypeVar("T")
+
+_FIRST_CONTACT_SECONDS = 3.0
+_RESTART_SECONDS = 60.0  # how long a site that was answering may be away
+_CLOSE_SECONDS = 2.0
+_MOST_LOST_RUNS = 5
+_SPREAD = random.SystemRandom()
+
+
+class Attempt:
+    def __init__(
+        self,
+        study_id: str,
+        links: Sequence[SiteLink],
+        report: Listener,
+        timeout: float,
+        patience: float,
+    ) -> None:
+        """`patience` is the seconds for which opening is tried."""
+        self.id = secrets.token_hex(16)
+        self.round = 0  # the latest that was asked for; the openings are round 0
+        self.report = report
+        self._path = f"studies/{study_id}/runs/{self.id}"
+        self._links = links
+        self._patience = (patience, min(timeout, _RESTART_SECONDS))
+        self._opened: set[SiteLink] = set()
+
+    async def open(self, body: bytes, *, is_sealed: bool, design: str = "") -> list[Signed]:
+        self._route, self._design = f"/v1/{'sealed/' * is_sealed}{self._path}", design
+        return await self._from_all("open", self._route, body, self._patience[0])
+
+    async def next_round(self, body: bytes) -> list[Signed]:
+        self.round += 1
+        path = f"{self._route}/rounds/{self.round}"
+        return await self._from_all("round", path, body, self._patience[1])
+
+    async def close(self) -> None:
+        """Frees the sites' memory. They would drop the run in time anyway."""
+        closing = [
+            link.ask("close", "DELETE", f"/v1/{self._path}", b"", Closed, retry_seconds=0)
+            for link in self._opened
+        ]
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_CLOSE_SECONDS):
+                await asyncio.gather(*closing, return_exceptions=True)
+
+    async def _from_all(self, action: str, path: str, body: bytes, seconds: float) -> list[Signed]:
+        async def one(link: SiteLink) -> Signed | SitefitError:
+            try:
+                reply = await link.ask(action, "PUT", path, body, Signed, seconds, self._design)
+            except SitefitError as error:
+                return error
+            self._opened.add(link)
+            self.report(Event("answered", self.round, link.site.name))
+            return reply
+
+        answers = await asyncio.gather(*map(one, self._links))
+        errors = [answer for answer in answers if isinstance(answer, SitefitError)]
+        if errors:
+            first, *others = sorted(errors, key=lambda error: error.code in ("run-lost", "busy"))
+            if others:
+                also = ", ".join(f"{other.site} ({other.code})" for other in others)
+                first.next_step += f" Also stopped at: {also}."
+            raise first
+        return [answer for answer in answers if isinstance(answer, Signed)]
+
+
+async def until_done(
+    work: Callable[[Attempt], Awaitable[T]],
+    study_id: str,
+    links: Sequence[SiteLink],
+    report: Listener,
+    timeout: float,
+    *,
+    is_first_contact: bool = True,
+) -> tuple[T, str]:
+    """What `work` returns, and the id of the run in which it did."""
+    started, lost = time.monotonic(), 0
+    while True:
+        patience = min(timeout, _FIRST_CONTACT_SECONDS if is_first_contact else _RESTART_SECONDS)
+        attempt = Attempt(study_id, links, report, timeout, patience)
+        try:
+            return await work(attempt), attempt.id
+        except SitefitError as error:
+            # A site that restarted has forgotten the run. Its queries will cost nothing again.
+            lost += error.code == "run-lost"
+            is_queued = error.code == "busy" and time.monotonic() - started < timeout
+            if not (is_queued or (error.code == "run-lost" and lost <= _MOST_LOST_RUNS)):
+                raise
+            report(Event("reopening", attempt.round, error.site, error.cause))
+        finally:
+            await attempt.close()
+        is_first_contact = False
+        await asyncio.sleep(_SPREAD.uniform(0, 1.0 if is_queued else 0.1))
+
+
+def check_timeout(timeout: object) -> None:
+    if not (isinstance(timeout, int | float) and timeout > 0):
+        raise SetupError("The timeout must be positive.", "Give it in seconds.")
+
+
+def stopped_by_rule(cause: str, next_step: str, site: str, rule: str) -> SiteRefused:
+    """A solver that gave up after "too far" was stopped by a rule, so name that."""
+    return SiteRefused(
+        f"{'Its' if site else 'The'} rule `{rule}` refuses the steps that this fit needs. {cause}",
+        f"{next_step} {'Its steward' if site else 'The stewards'} can also waive the rule.".strip(),
+        site=site,
+        code=rule,
+    )

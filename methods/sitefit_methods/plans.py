@@ -1,0 +1,71 @@
+"""Checks a whole study, and puts it in words."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from msgspec.structs import replace
+
+from sitefit_methods import follow_ups, registry
+from sitefit_methods.interface import Method
+from sitefit_methods.outline import Plannable
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import Description, Need
+from sitefit_protocol.study import SINGLE, StudySpec, Task
+
+
+def methods_of(study: StudySpec) -> dict[str, Method]:
+    """For each analysis and follow-up. Raises StudyError, which names the one at fault."""
+    if not study.is_plan:
+        return {SINGLE: registry.method_for(study.task())}
+    planned = {name: method_in_plan(study.task(name)) for name in study.analyses}
+    later = {name: method_in_plan(study.task(name)) for name in study.follow_ups}
+    for name, method in later.items():
+        with _naming(name):
+            follow_ups.check(method, list(planned.values()))
+    return {**planned, **later}
+
+
+def method_in_plan(task: Task) -> Plannable:
+    with _naming(task.name):
+        method = registry.method_for(task)
+        if not isinstance(method, Plannable):
+            raise StudyError(f"A plan cannot hold the method {task.method}.", "Use a single study.")
+        if task.patient in method.outline().variables:
+            raise StudyError(
+                f"{task.patient} tells patients apart, so it cannot be summed.",
+                f"Use it only in cluster({task.patient}) or strata({task.patient}).",
+            )
+        return method
+
+
+def describe(study: StudySpec) -> Description:
+    methods = methods_of(study)
+    analyses = {name: registry.describe(methods[name]) for name in study.analyses}
+    if not study.is_plan:
+        return replace(analyses[SINGLE], analyses=analyses)
+    needs: dict[str, Need] = {}
+    for need in (need for each in analyses.values() for need in each.needs):
+        if need.name not in needs or need.kind != "group":
+            needs[need.name] = need
+    if study.patient:
+        needs.setdefault(study.patient, Need(study.patient, "group"))
+    for name, declared in study.variables.items():  # which only a follow-up could use
+        kind = Need(name, "factor", declared.levels) if declared.levels else Need(name, "number")
+        needs.setdefault(name, kind)
+    return Description(
+        about=f"A plan of {len(analyses)} analys{'is' if len(analyses) == 1 else 'es'}.",
+        revision=0,
+        needs=tuple(needs.values()),
+        releases=(),
+        columns=tuple(f"{name}/{analyses[name].design}" for name in sorted(analyses)),
+        analyses=analyses,
+    )
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except StudyError as error:
+        error.cause = f"Analysis {name}: {error.cause}"
+        raise

@@ -1,0 +1,16 @@
+"""Finds the facts for the rules on data when the rows lie at several sites.
+
+Each site adds sums of its own rows to a few sealed rounds. From the totals it learns the facts of
+all rows together, and by subtracting its own part, those of all the other sites' rows. In reading
+order:
+
+    sums        one round: this site's part, the total, and the rest
+    rows        an analysis's rows at this site, and the ways in which they divide
+    tables      which cells are counted
+    follow_up   the further cells of an analysis that no steward has read
+    spread      leverage, from sums
+    blocks      the rounds that use it
+    steps       all the rounds, in order
+    row_sets    what is kept for the rules `difference` and `allowance`
+    lattice     finds a few patients that adding and subtracting row sets would isolate
+"""

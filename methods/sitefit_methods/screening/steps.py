@@ -1,0 +1,156 @@
+"""A screening's rounds, in order. Each is sent only if the facts of those before it pass."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from sitefit_methods import algebra, registry
+from sitefit_methods.interface import Floats, Place, Table
+from sitefit_methods.outline import Plannable
+from sitefit_methods.screening import blocks, row_sets, spread, tables
+from sitefit_methods.screening.follow_up import FollowUpTables
+from sitefit_methods.screening.row_sets import RowSets
+from sitefit_methods.screening.rows import Rows
+from sitefit_methods.screening.sums import Asking, Rounds, Summed, Sums, beyond_largest, with_powers
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import Count, DataFacts
+
+
+class SparseTable(Record, frozen=True):
+    """The covariates' table of a result that is nothing but sums over its cells."""
+
+    label: str
+    covariates: tuple[str, ...]
+    equations: int
+    cells: int
+    has_small_cell: bool
+
+
+class Screened(Record, frozen=True, kw_only=True):
+    facts: tuple[DataFacts, ...]  # of the last round
+    patients: int  # at all sites
+    others: int  # at the other sites
+    row_sets: RowSets
+    table: SparseTable | None
+
+
+def cohort_wide(method: Plannable) -> Plannable:
+    """The same analysis without its subgroup."""
+    wide = registry.method_for(replace(method.task, subgroup=""))
+    assert isinstance(wide, Plannable)
+    return wide
+
+
+class Screening:
+    """Sent its own shares back as the totals, it judges this site's rows alone."""
+
+    def __init__(self, method: Plannable, table: Table, place: Place) -> None:
+        self._table, self._task = table, method.task
+        self._rows = self._cohort = Rows(method, table, place)
+        if self._task.is_follow_up:
+            self._cohort = Rows(cohort_wide(method), table, place)
+        self._blocks = method.blocks(self._rows.frame, place)
+        self._rounds = Rounds()
+        self._thresholds: dict[str, float] = {}
+        self._scopes = 1  # all sites' rows; or 2, with the other sites' rows as well
+
+    def steps(self) -> Asking[Screened]:
+        rows, rounds, outline = self._rows, self._rounds, self._rows.outline
+        gaps = row_sets.Gaps(rows, self._table)
+        sizes = yield from rounds.add_up(
+            "sizes", {"patients": with_powers(rows.patients), "gaps": gaps.counts()}
+        )
+        patients, others = (round(float(sums["patients"][0])) for sums in sizes[1:])
+        # To a follow-up, other sites with no such patient must look like ones with a few.
+        if others or (self._task.is_follow_up and self._task.is_pooled and self._task.sites[1:]):
+            self._scopes = 2
+        base = DataFacts(rows=patients)
+        counts = [patients, others][: self._scopes]
+        rounds.facts += [DataFacts(rows=count, columns=outline.columns) for count in counts]
+
+        totals = yield from self._find_two_valued(base)
+        table, charges = yield from self._count_cells(base)
+        yield from blocks.judge(rounds, rows, self._blocks, totals.total, base)
+
+        if not self._task.is_follow_up:
+            # The rules on cells guard what is discrete, and a steward has read the analysis.
+            each = outline.numbers / max(len(outline.variables), 1)
+            rate = rows.frame.used * each / max(float(beyond_largest(sizes.total["patients"])), 1)
+            charges = dict.fromkeys(row_sets.continuous_variables(rows, self._thresholds), rate)
+        return Screened(
+            facts=rounds.take_facts(),
+            patients=patients,
+            others=others,
+            row_sets=gaps.row_sets(sizes.total["gaps"], self._thresholds, charges),
+            table=table,
+        )
+
+    def _find_two_valued(self, base: DataFacts) -> Asking[Summed]:
+        """A number with two values is a factor in all but name. Its first four moments tell."""
+        cohort = self._cohort
+        numbers = [each for each in cohort.outline.summed if each.kind == "number"]
+        matrix = np.reshape([cohort.frame[each] for each in numbers], (len(numbers), cohort.size))
+        arrays: Sums = blocks.sums_for(self._blocks)
+        if numbers:
+            arrays["rows"] = np.array(cohort.size)
+            arrays["sums"] = np.array([matrix.sum(axis=1), np.abs(matrix).sum(axis=1)])
+        first = yield from self._rounds.add_up("sums", arrays)
+        if not numbers:
+            return first
+
+        centre, size = first.total["sums"] / max(float(first.total["rows"]), 1)
+        size = np.where(size > 0, size, 1)
+        scaled = (matrix - centre[:, None]) / size[:, None]
+        powers = spread.powers(scaled, np.ones(cohort.size))
+        moments = yield from self._rounds.add_up("moments", {"powers": powers})
+        mean, second, third, fourth = spread.central(moments.total["powers"])
+        for j, each in enumerate(numbers):
+            if second[j] <= 1e-28:
+                self._thresholds[each.label] = np.inf
+            elif fourth[j] * second[j] * (1 - 1e-9) <= third[j] ** 2 + second[j] ** 3:
+                self._thresholds[each.label] = float(centre[j] + mean[j] * size[j])
+                # Or made-up totals could have this site count its values above any point.
+                gap = third[j] / second[j]
+                both = mean[j] + (gap + np.array([[-1], [1]]) * np.sqrt(gap**2 + 4 * second[j])) / 2
+                if (np.abs(scaled[j] - both).min(axis=0) > 1e-6 * np.ptp(both)).any():
+                    self._rounds.facts.append(
+                        replace(base, leverage=1, leverage_terms=(each.label,))
+                    )
+        return first
+
+    def _count_cells(self, base: DataFacts) -> Asking[tuple[SparseTable | None, dict[str, Floats]]]:
+        """Returns the covariates' table, and a follow-up's charges."""
+        rows, thresholds, is_planned = self._rows, self._thresholds, not self._task.is_follow_up
+        listed = list(tables.of_analysis(rows, thresholds))
+        arrays: Sums = {number: cells.counts for number, cells in enumerate(listed)}
+        if whole := tables.whole_table(rows, thresholds):
+            arrays["whole"] = rows.count(whole)
+        more = None if is_planned else FollowUpTables(rows, self._cohort, self._table, thresholds)
+        arrays.update(more.counts() if more else {})
+        summed = yield from self._rounds.add_up("cells", arrays)
+
+        for sums in (summed.total, summed.rest)[: self._scopes]:
+            counted = [cells._replace(counts=sums[n]) for n, cells in enumerate(listed)]
+            for group in ([*more.cells(sums)] if more else [], counted):
+                events, cells = (
+                    tuple(_smallest(each, is_planned) for each in group if each.rule == rule)
+                    for rule in ("events", "cell")
+                )
+                self._rounds.facts.append(replace(base, events=events, cells=cells))
+
+        table = None
+        if whole:
+            counts, width = summed.total["whole"], rows.outline.columns + 1
+            table = SparseTable(
+                whole.label,
+                tuple(sorted({name for each in rows.outline.covariates for name in each.inputs})),
+                equations=algebra.triangle(width),
+                cells=int(np.count_nonzero(counts)),
+                has_small_cell=bool(((counts > 0) & (counts < rows.place.smallest_cell)).any()),
+            )
+        return table, more.charges(summed.total) if more else {}
+
+
+def _smallest(cells: tables.Cells, may_be_empty: bool) -> Count:
+    counts = cells.counts[cells.counts > 0] if may_be_empty else cells.counts
+    smallest = round(float(counts.min())) if len(counts) else 0
+    return Count(cells.label, smallest, cells.remedy, may_be_empty)

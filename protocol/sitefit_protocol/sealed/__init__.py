@@ -1,0 +1,1 @@
+"""Sealed rounds, in which the master carries messages that it cannot open. See docs/protocol.md."""

@@ -1,0 +1,61 @@
+"""A sealed run's history. Anyone can verify it; only a site's worker can read it."""
+
+from collections.abc import Sequence
+
+from sitefit_protocol.encoding import canonical, pack, sha256
+from sitefit_protocol.errors import ProtocolError
+from sitefit_protocol.facts import Description
+from sitefit_protocol.messages import Signed
+from sitefit_protocol.refusals import explain
+from sitefit_protocol.sealed.agreement import agree
+from sitefit_protocol.sealed.messages import Conclusion, RunRequest, SealedOpening, SealedReply
+from sitefit_protocol.sealed.seals import open_conclusion
+from sitefit_protocol.study import StudySpec
+from sitefit_protocol.transcript import Chain, fault
+
+
+class SealedTranscript(Chain):
+    def __init__(
+        self, study: StudySpec, run: str, request: RunRequest, analysis: Description
+    ) -> None:
+        super().__init__(study, run)
+        self.request = sha256(pack(request))
+        self.design = sha256(canonical([analysis.design, analysis.key]))[:32]
+        self.revision = analysis.revision
+
+    def add_openings(self, signed: Sequence[Signed]) -> list[SealedOpening]:
+        openings = self._verified(signed, "sealed opening", SealedOpening)
+        self._require_revision(self.revision, [opening.revision for opening in openings])
+        for site, opening in zip(self._study.sites, openings, strict=True):
+            if opening.request != self.request:
+                raise fault(site.name, "Its opening is for another analysis.", "wrong-run")
+            if opening.design != self.design:
+                raise explain("design", site.name)
+        self._extend(signed)
+        return openings
+
+    def add_replies(self, signed: Sequence[Signed]) -> list[SealedReply]:
+        replies = self._verified(signed, "sealed reply", SealedReply)
+        for site, reply in zip(self._study.sites, replies, strict=True):
+            self._require_next(site.name, reply.round, reply.transcript)
+        self._extend(signed)
+        return replies
+
+
+def conclusion_of(replies: Sequence[SealedReply]) -> Conclusion | None:
+    """None while the run goes on. It ends only if every site has signed the same conclusion."""
+    parts = [reply.release for reply in replies if reply.release]
+    if not parts:
+        return None
+    if len(parts) == len(replies):
+        first, *others = (
+            open_conclusion(parts, position, reply.sealed, reply.transcript)
+            for position, reply in enumerate(replies)
+        )
+        if all(agree(first, other) for other in others):
+            return first
+    raise ProtocolError(
+        "The sites do not agree on the outcome, so none is accepted.",
+        "Run it again. If this repeats, simplify the model, and tell the sites' IT.",
+        code="disagreement",
+    )

@@ -1,0 +1,11 @@
+"""Decides whether an analysis of a plan may run. In reading order:
+
+exchange      adding numbers up with the other sites, or with none
+populations   which rows of two snapshots are the same patients
+past          the earlier results that an analysis is judged against
+partners      the rule on sites that have come or gone since those
+difference    the rule on subtracting them
+remedies      what that rule tells the investigator
+allowance     the rule on how much they all say of one patient
+steps         all of it, in order
+"""

@@ -1,0 +1,129 @@
+"""The earlier results that an analysis is judged against."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from msgspec.structs import replace
+
+from sitefit_methods.formula.frame import Indices
+from sitefit_methods.screening.row_sets import RowSets
+from sitefit_protocol.encoding import Record, canonical, sha256
+from sitefit_worker.differencing.sketches import Sketch
+from sitefit_worker.state.releases import Population, Release
+from sitefit_worker.worker import Worker
+
+
+@dataclass(frozen=True)
+class Summing:
+    """An analysis as this site holds it: an earlier one, or the one that is being judged."""
+
+    release: Release
+    row_sets: RowSets
+    population: Population
+    sketch: Sketch | None
+
+    @property
+    def classes(self) -> Indices:
+        return np.frombuffer(self.row_sets.classes, "<i4").astype(np.intp)
+
+    @property
+    def rows_used(self) -> int:
+        return int(np.frombuffer(self.row_sets.sets[0].used, dtype=bool)[self.classes].sum())
+
+    def sets(self) -> dict[str, tuple[str, bytes]]:
+        """Each set's term and members, under a name that every site gives it.
+
+        A name starts with F for the rows that the filters choose, and U for those that are used;
+        with a small letter for a cell of those. Next comes a code for what may be missing.
+        """
+        found, row_sets = {}, self.row_sets
+        gaps = sha256(canonical(row_sets.incomplete))[:6]
+        for each in row_sets.sets:
+            digest = sha256(canonical([self.release.data, row_sets.filters, each.cell]))[:16]
+            planned, used = "fu" if each.cell else "FU"
+            found[f"{planned}000000{digest}"] = each.term, each.planned
+            found[f"{used}{gaps}{digest}"] = each.term, each.used
+        return found
+
+
+class Listed(Record, frozen=True, kw_only=True):
+    """What a worker tells the others of an earlier result. It is about no row."""
+
+    id: str
+    data: str
+    variables: tuple[str, ...]  # of the new analysis, that it summed too
+    is_related: bool  # it came from the same source
+    sets: tuple[str, ...]
+    sites: tuple[str, ...]
+
+
+def shared_variables(origins: Mapping[str, str], earlier: Mapping[str, str]) -> dict[str, str]:
+    """For each variable that an earlier analysis summed too, its name there."""
+    by_origin = {origin: name for name, origin in earlier.items()}
+    found = {n: by_origin.get(o) or (n if n in earlier else "") for n, o in origins.items()}
+    return {name: theirs for name, theirs in found.items() if theirs}
+
+
+def is_related(population: Population, earlier: Release) -> bool:
+    same_edition = bool(earlier.edition) and earlier.edition == population.edition
+    return same_edition or earlier.source == population.source
+
+
+def sketch_of(worker: Worker, extract: str) -> Sketch | None:
+    sealed = worker.ledger.sealed_sketch(extract)
+    return worker.ledger.unseal(extract, sealed) if sealed else None
+
+
+def past_of(
+    worker: Worker, study: str, population: Population, origins: Mapping[str, str]
+) -> list[Summing]:
+    """Newest first."""
+    load = cache(worker.releases.population)
+    return [
+        Summing(
+            each,
+            worker.releases.row_sets(each.id),
+            load(each.population),
+            sketch_of(worker, each.extract),
+        )
+        for each in worker.releases.binding(study)
+        if is_related(population, each) or shared_variables(origins, each.origins)
+    ]
+
+
+def listed(
+    past: Iterable[Summing], population: Population, origins: Mapping[str, str]
+) -> list[Listed]:
+    found = []
+    for each in past:
+        shared = shared_variables(origins, each.release.origins)
+        found.append(
+            Listed(
+                id=each.release.id,
+                data=each.release.data,
+                variables=tuple(shared),
+                is_related=is_related(population, each.release),
+                sets=tuple(name for name in each.sets() if shared or name[0] == "F"),
+                sites=each.release.sites,
+            )
+        )
+    return found
+
+
+def merged(lists: Iterable[list[Listed]]) -> list[Listed]:
+    """All sites' lists as one, newest first. Sites that joined later know less of the past."""
+    found: dict[str, Listed] = {}
+    ranked = sorted(
+        (rank, each.id, n, each) for n, own in enumerate(lists) for rank, each in enumerate(own)
+    )
+    for *_, each in ranked:
+        known = found.get(each.id, each)
+        found[each.id] = replace(
+            known,
+            variables=tuple(sorted({*known.variables, *each.variables})),
+            is_related=known.is_related or each.is_related,
+            sets=tuple(sorted({*known.sets, *each.sets})),
+        )
+    return list(found.values())

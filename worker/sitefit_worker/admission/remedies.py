@@ -1,0 +1,67 @@
+"""What the investigator is told when the rule `difference` objects. It holds no count."""
+
+from collections.abc import Collection, Sequence
+
+from sitefit_protocol.sealed.messages import Objection
+from sitefit_worker.admission.past import Summing
+
+TOO_MANY = Objection(
+    "difference",
+    "the plan's subgroups",
+    "Its variables have been summed over too many groups of these patients to compare them all. "
+    "Use subgroups and terms that earlier analyses have.",
+)
+FEW_CHANGES = Objection(
+    "difference",
+    "an earlier snapshot",
+    "The data differ from those of an earlier result in only a few values. Wait until more have "
+    "changed, or ask the stewards to approve it on the earlier data.",
+)
+
+
+def of_isolation(
+    names: Collection[str], new: Summing, past: Sequence[Summing], *, is_follow_up: bool
+) -> Objection:
+    """`names` are those of the sets that together leave a few patients."""
+    own = new.sets()
+    terms = ", ".join(sorted({own[name][0] for name in names if name in own} - {""})[:3])
+    if own.keys() >= set(names):
+        remedy = "Together its levels or cut points set a few patients apart. Move or drop one."
+        return Objection("cell", terms, remedy)
+
+    foreign = set(names) - own.keys()
+    others = [each for each in past if foreign & each.sets().keys()]
+    # Another master's analyses are not this one's to know of.
+    named = [each for each in others if each.release.master == new.release.master]
+    listed = ", ".join(sorted({each.release.analysis for each in named})[:3])
+    term = f"{terms or 'its rows'}, beside {listed or 'an earlier result'}"
+    if any(each.release.data != new.release.data for each in others):
+        return Objection("difference", term, FEW_CHANGES.remedy)
+    gaps = sorted({each.row_sets.incomplete for each in (new, *others)}, key=len)
+    if is_follow_up or named != others or len(gaps) < 2 or any(n[0] != "U" for n in names):
+        remedy = (
+            "Adding and subtracting these results would leave a few patients. Use the same "
+            "`where`, cut points and incomplete variables as there, or ones that differ by more."
+        )
+        return Objection("difference", term, remedy)
+    return Objection(
+        "difference",
+        term,
+        "They differ by a few patients with missing values. Before any of them has run, narrow "
+        f"the plan's `where` by `{_in_all_or_none(gaps)}`. After that, use the same incomplete "
+        "variables as there.",
+    )
+
+
+def _in_all_or_none(gaps: Sequence[Sequence[str]]) -> str:
+    """A condition that leaves out the patients whom only some of the analyses have."""
+
+    def lacks(labels: Collection[str]) -> str:
+        return " | ".join(f"is.na({label})" for label in sorted(labels))
+
+    common = set(gaps[0]).intersection(*gaps)
+    rest = {label for each in gaps for label in each} - common
+    if len(gaps) == 2 and set(gaps[0]) != common:
+        return f"({lacks(gaps[0])}) == ({lacks(gaps[1])})"
+    complete = f"!({lacks(rest)})" if len(rest) > 1 else f"!{lacks(rest)}"
+    return f"{lacks(common)} | {complete}" if common else complete

@@ -1,0 +1,110 @@
+"""A study's analyses over one snapshot, inside the compute process."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from sitefit_methods import costs, follow_ups, plans, registry, rounds
+from sitefit_methods.interface import Method, Place, SiteHalf, Table
+from sitefit_methods.outline import Plannable
+from sitefit_methods.screening import blocks
+from sitefit_methods.screening.steps import Screened, Screening, cohort_wide
+from sitefit_methods.screening.sums import Asking
+from sitefit_protocol.facts import Cost, Description
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Analysis, StudySpec
+from sitefit_worker.compute import calls
+from sitefit_worker.differencing.buckets import Hashes
+from sitefit_worker.differencing.terms import TermsSketch, sketch_terms
+
+_SCREENINGS = 2  # of all the sites, and once more of those that have joined
+
+
+class Analyses:
+    place: Place
+    _table: Table
+    _ids: Hashes | None
+
+    def __init__(self, study: StudySpec) -> None:
+        self._study = study
+        self.description = plans.describe(study)
+        self.methods = {  # by key
+            self.description.analyses[name].key: method
+            for name, method in plans.methods_of(study).items()
+        }
+        self._latest: tuple[str, SiteHalf] | None = None  # runs keep the ones that they use
+
+    def add_follow_up(
+        self, name: str, definition: Analysis, approved: Sequence[str]
+    ) -> Description:
+        method = plans.method_in_plan(self._study.task(name, definition))
+        planned = [self._plannable(self.description.analyses[each].key) for each in approved]
+        follow_ups.check(method, planned)
+        description = registry.describe(method)
+        self.methods[description.key] = method
+        return description
+
+    def load(self, table: Table, ids: Hashes | None, place: Place) -> None:
+        self._table, self._ids, self.place = table, ids, place
+
+    def prepare(self, key: str, asked: calls.Sketching | None) -> calls.Prepared:
+        method, terms = self.methods[key], None
+        if method.task.is_follow_up:
+            # So that an error tells nothing about the subgroup, any row of the cohort causes it.
+            self._half_of(cohort_wide(self._plannable(key)))
+        if asked and self._no_rows(method):
+            terms = TermsSketch(parts=(), values=())
+        elif asked:
+            terms = sketch_terms(method.summed(self._table), self._ids, asked.origins, asked.salt)
+        half = self.half(key)
+        return calls.Prepared(facts=half.facts, used=np.packbits(half.used).tobytes(), terms=terms)
+
+    def half(self, key: str) -> SiteHalf:
+        if self._latest is None or self._latest[0] != key:
+            self._latest = None  # so that two are not in memory at once
+            self._latest = key, self._half_of(self.methods[key])
+        return self._latest[1]
+
+    def cost(self, key: str, seconds: float) -> Cost:
+        method, end = self.methods[key], time.monotonic() + seconds
+        if not self._study.is_pooled:
+            half = self.half(key)
+            return costs.cost_of_fit(method, half, self.place, lambda: time.monotonic() < end)
+        plannable = self._plannable(key)
+        frame = plannable.outline().selection.frame(self._emptied(), may_be_empty=True)
+        more = _SCREENINGS * blocks.spread_numbers(plannable.blocks(frame, self.place))
+        cost = costs.cost_of_pooled_fit(method)
+        return replace(cost, ample=cost.ample + more, longest=cost.longest + more)
+
+    def trial(self, key: str) -> Outcome:
+        method = self.methods[key]
+        if self._no_rows(method):
+            self._plannable(key).outline().selection.frame(self._table)  # says why there are none
+        return rounds.fit_in_memory(method, [(self.half(key), self.place)])
+
+    def screening(self, key: str, *, with_rows: bool = True) -> Asking[Screened]:
+        table = self._table if with_rows else self._emptied()
+        return Screening(self._plannable(key), table, self.place).steps()
+
+    def _half_of(self, method: Method) -> SiteHalf:
+        # A single study has no more use for the table, and lets its memory go.
+        table = self._table.copy() if self._study.is_plan else self._table
+        return self._no_rows(method) or method.site(table, self.place)
+
+    def _no_rows(self, method: Method) -> SiteHalf | None:
+        """A site with none takes part in a pooled plan. To a follow-up it is one with too few."""
+        if isinstance(method, Plannable) and (method.task.is_pooled or method.task.is_follow_up):
+            frame = method.outline().selection.frame(self._table, may_be_empty=True)
+            return None if frame.rows else rounds.NoRows(self._table.rows, frame.dropped)
+        return None
+
+    def _emptied(self) -> Table:
+        columns = {name: values[:0] for name, values in self._table.columns.items()}
+        return Table(0, columns, self._table.position)
+
+    def _plannable(self, key: str) -> Plannable:
+        method = self.methods[key]
+        assert isinstance(method, Plannable)
+        return method

@@ -1,0 +1,61 @@
+"""What a steward is told about the totals that workers exchange."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sitefit_policies.profile import Profile
+from sitefit_policies.rules import NO_LIMIT
+from sitefit_protocol.study import StudySpec
+from sitefit_runtime.calls import Terms
+from sitefit_worker.state.studies import Account
+
+_TAMPERER = "A partner that tampered with its appliance"
+
+
+class Told(NamedTuple):
+    warning: str = ""  # that the steward must accept
+    tampering: str = ""  # for every plan; the same as the warning, if there is one
+    refusal: str = ""  # where the profile refuses in place of warning
+
+
+def told(
+    profile: Profile,
+    study: StudySpec,
+    terms: Terms,
+    amounts: Sequence[tuple[Account, int]],
+    unknowns: int,
+) -> Told:
+    """`amounts` are what each analysis may release. `unknowns` are of the whole study."""
+    rule = profile.exposure
+    cautions = (rule.caution(a.rows, a.unknowns, most, a.elsewhere) for a, most in amounts)
+    if not study.is_plan:
+        return Told(next(cautions))
+    whole = sum(most for _, most in amounts)
+    sums = "any number of sums" if whole >= NO_LIMIT else f"up to {whole:,} sums"
+    could = f"{_TAMPERER} would see {sums}"
+    if study.is_pooled and terms.follow_ups:
+        sentence = (
+            f"{could}, and could aim a follow-up at one patient by making up its own counts. So it "
+            "could work rows out, however large the sites are."
+        )
+        return Told(sentence, sentence, rule.refuse * f"{sentence} Do not allow follow-ups.")
+    # A count has no values behind it to work out.
+    is_small = any(
+        c for c, (a, _) in zip(cautions, amounts, strict=True) if a.unknowns != a.rows or not a.rows
+    )
+    if not is_small and whole <= rule.per_number_held * unknowns:
+        return Told(tampering=f"{could}, which is too few to work this site's rows out from.")
+    if not study.is_pooled:
+        sentence = f"{could}, and could work some of this site's rows out from that much."
+        return Told(sentence, sentence, rule.refuse * f"{sentence} Strike some analyses.")
+    sentence = (
+        f"{could}, and could work some rows out from that much, unless the sites other than "
+        f"itself hold at least {math.ceil(min(whole, NO_LIMIT) / rule.per_number_held):,} values "
+        f"between them. This site holds {unknowns:,}."
+    )
+    if rule.refuse:
+        return Told(
+            tampering=f"{sentence} Each analysis is refused at its screening if they do not."
+        )
+    return Told(sentence, sentence)

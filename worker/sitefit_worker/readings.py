@@ -1,0 +1,85 @@
+"""Reads the columns that a study needs: from its source, or from the snapshot that it amends."""
+
+import asyncio
+from dataclasses import dataclass
+
+from sitefit_methods.interface import Table
+from sitefit_protocol.facts import Need
+from sitefit_runtime.calls import Terms
+from sitefit_sources.interface import Extract
+from sitefit_worker.admission import populations
+from sitefit_worker.state.releases import Population
+from sitefit_worker.state.studies import Approval, HeldStudy
+from sitefit_worker.worker import Worker
+
+_CARRIED = "The snapshot of the plan that this one amends carries over. A refresh reads the source."
+
+
+@dataclass(frozen=True)
+class Reading:
+    extract: Extract
+    table: Table
+    snapshot: str  # the name that it would be frozen under
+    population: Population | None  # of a plan
+
+
+def needs_of(held: HeldStudy, terms: Terms) -> tuple[Need, ...]:
+    """Nothing that only struck analyses use, nor a variable that none uses without follow-ups."""
+    analyses = held.description.analyses or {"": held.description}
+    kept, struck = {held.study.patient}, set[str]()
+    for name, analysis in analyses.items():
+        (struck if name in terms.struck else kept).update(need.name for need in analysis.needs)
+    return tuple(
+        need
+        for need in held.description.needs
+        if need.name in kept or (terms.follow_ups and need.name not in struck)
+    )
+
+
+def amended(worker: Worker, held: HeldStudy) -> HeldStudy | None:
+    earlier = worker.studies.get(held.study.amends)
+    return earlier if earlier and earlier.master == held.master else None
+
+
+async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
+    needs, earlier = needs_of(held, terms), amended(worker, held)
+    if held.approval is None and earlier and _covers(earlier, needs, terms):
+        assert earlier.approval is not None
+        whole = (await frozen(worker, earlier.approval)).table
+        table = Table(whole.rows, {need.name: whole.columns[need.name] for need in needs})
+        population = worker.releases.population(earlier.approval.population)
+        extract = populations.as_extract(population, table, notes=(_CARRIED,))
+    else:
+        source = worker.sources.connection(terms.source)
+        extract = await worker.extractor.extract(source, needs, terms.mapping)
+        table = Table(extract.rows, extract.columns)
+
+    def named() -> Reading:
+        study, vault = held.study, worker.vault
+        snapshot = worker.snapshots.name_for(study.id, table)
+        if not study.is_plan:
+            return Reading(extract, table, snapshot, None)
+        rows = populations.population_of(
+            vault, snapshot, terms.source, extract, needs, study.patient
+        )
+        return Reading(extract, table, snapshot, rows)
+
+    return await asyncio.to_thread(named)
+
+
+async def frozen(worker: Worker, approval: Approval) -> Reading:
+    """A plan's snapshot, as it was when it was read."""
+    population = worker.releases.population(approval.population)
+    table = await asyncio.to_thread(worker.snapshots.read, approval.snapshot)
+    return Reading(populations.as_extract(population, table), table, approval.snapshot, population)
+
+
+def _covers(earlier: HeldStudy, needs: tuple[Need, ...], terms: Terms) -> bool:
+    if not (earlier.approval and earlier.approval.population and earlier.state != "expired"):
+        return False
+    old = earlier.approval.terms
+    return (
+        old.source == terms.source
+        and set(needs) <= set(needs_of(earlier, old))
+        and all(old.mapping.get(need.name) == terms.mapping.get(need.name) for need in needs)
+    )

@@ -1,0 +1,125 @@
+"""The rounds of a sealed fit, with the rules on queries and the budget."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from sitefit_methods.interface import Floats
+from sitefit_protocol import fixedpoint
+from sitefit_protocol.errors import FitError
+from sitefit_protocol.facts import LOADS, Load, QueryFacts
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.sealed.messages import Conclusion, Objection, Problem
+from sitefit_worker.admission.exchange import Refused
+from sitefit_worker.admission.steps import OUT_OF_BUDGET, Hello
+from sitefit_worker.compute import calls
+from sitefit_worker.rounds.run import Run
+from sitefit_worker.rounds.wire import OVERFLOW, Wire
+
+OWN_RULES_FROM = 100  # rows, at which a site in a pooled plan judges queries on its own rows too
+
+
+class Fit:
+    def __init__(self, run: Run, wire: Wire, hellos: Sequence[Hello]) -> None:
+        self._run, self._wire = run, wire
+        self._is_pooled = run.held.study.is_pooled
+        # All sites must take the same steps, so the strictest one's limits hold for the totals.
+        self._likelihood = min((each.likelihood for each in hellos), default=math.inf)
+        self._weight = min((each.weight for each in hellos), default=math.inf)
+        self._rounds = 0
+        self._too_far = ("", "")  # the rule and the site that refused the latest step
+
+    async def conclusion(self) -> Conclusion:
+        """Raises Refused if a site's budget ends it."""
+        try:
+            outcome = await self._outcome()
+        except FitError as error:
+            rule, site = self._too_far if error.code == "too-far" else ("", "")
+            return Conclusion(
+                problem=Problem(error.cause, error.next_step, error.code),
+                objections=(Objection(rule),) * bool(rule),
+                site=site,
+                rounds=self._rounds,
+            )
+        if self._run.held.study.is_plan:  # each step's likelihood is a total like any other
+            kept = ("iteration", "step")
+            history = [{key: row[key] for key in kept if key in row} for row in outcome.history]
+            outcome = replace(outcome, history=history)
+        return Conclusion(outcome=outcome, rounds=self._rounds)
+
+    async def _outcome(self) -> Outcome:
+        run = self._run
+        found = await run.process.call(calls.Begin(run=run.solver, analysis=run.analysis.key))
+        while found.evaluated:
+            try:
+                totals = await self._round(found.evaluated)
+            except Refused as refused:
+                if refused.objections[0].rule != "budget":
+                    raise
+                found = await run.process.call(calls.EndIfDiverging(run=run.solver))
+                if found.outcome is None:
+                    raise
+            else:
+                raw = None if totals is None else totals.tobytes()
+                found = await run.process.call(calls.Advance(run=run.solver, totals=raw))
+        assert found.outcome is not None
+        return found.outcome
+
+    async def _round(self, evaluated: calls.Evaluated) -> Floats | None:
+        """From the query that the sandbox derived to the totals, in the order of the checks."""
+        run, wire = self._run, self._wire
+        run.still_open()
+        self._rounds += 1
+        own, digest = np.frombuffer(evaluated.values), run.digest(evaluated)
+        values = np.concatenate([own, _as_sums(evaluated.facts)]) if self._is_pooled else own
+
+        # 1. The rules on the query pass on this site's rows, or its turn is "too far".
+        assert run.account is not None
+        rule = ""
+        if not self._is_pooled or run.account.rows >= OWN_RULES_FROM:
+            rule = run.worker.profile.objection(evaluated.facts, run.approval.terms.waivers)
+        if not rule and not np.isfinite(values).all():
+            rule = "finite"
+
+        # 2. The share fits its fixed-point range, and the budget is charged on disk.
+        if not rule and not fixedpoint.fits(values):
+            wire.object([OVERFLOW])
+        elif not rule and not run.charge(digest, len(own)):
+            wire.object([OUT_OF_BUDGET])
+        if rule or wire.is_objecting:
+            run.count_refusal(digest)
+
+        # 3. It leaves masked, sealed and signed, and every site's comes back.
+        totals, turns = await wire.round(
+            replace(evaluated.query, size=len(values)), values, too_far=rule
+        )
+        said = zip(turns, run.held.study.sites, strict=True)
+        refusals = [(turn.too_far, site.name) for turn, site in said if turn.too_far]
+        if self._is_pooled:
+            refusals = sorted((each, "") for each, _ in refusals)
+
+        # 4. Under `pooled`, the rules pass on the totals too, or the solver is not given them.
+        if self._is_pooled and totals is not None:
+            totals, sums = np.split(totals, [len(own)])
+            refusals = [(each, "") for each in self._broken_by(sums)]
+        self._too_far = refusals[0] if refusals else ("", "")
+        return None if refusals else totals
+
+    def _broken_by(self, sums: Floats) -> list[str]:
+        loss, basis, *loads = sums.tolist()
+        broken = ["likelihood"] * (basis > 0 and loss / basis > self._likelihood)
+        # The root of the sites' squared maxima is at least the largest, and tells no site's own.
+        pairs = zip(loads[::2], loads[1::2], strict=True)
+        heaviest = max(Load(math.sqrt(max(squares, 0)), total).share for squares, total in pairs)
+        return broken + ["weight"] * (heaviest > self._weight)
+
+
+def _as_sums(facts: QueryFacts) -> list[float]:
+    loads = (*facts.loads, *[Load(0, 0)] * LOADS)[:LOADS]
+    return [
+        facts.loss,
+        facts.basis,
+        *(x for each in loads for x in (each.top * each.top, each.total)),
+    ]

@@ -1,0 +1,86 @@
+"""Takes up an analysis that the approval does not list."""
+
+import asyncio
+from collections.abc import Collection
+from typing import NamedTuple
+
+from sitefit_protocol import limits
+from sitefit_protocol.errors import DataError, StudyError
+from sitefit_protocol.facts import Description
+from sitefit_protocol.refusals import Denied
+from sitefit_protocol.sealed.messages import Objection, RunRequest
+from sitefit_worker import parts, readings
+from sitefit_worker.compute import calls
+from sitefit_worker.compute.process import ComputeProcess
+from sitefit_worker.state.studies import FOLLOW_UP, Account, Approval, HeldStudy
+from sitefit_worker.worker import Worker
+
+_UNUSABLE = Objection(
+    "values",
+    "",
+    "Some patient of the cohort has a value that a term or the method cannot use, such as the "
+    "logarithm of 0. Use another term, or add the analysis by an amendment with a `where`.",
+)
+_ASK = "Use fewer terms or a wider subgroup, or add the analysis by an amendment."
+
+
+class FollowUp(NamedTuple):
+    analysis: Description
+    account: Account | None
+    objections: list[Objection]  # from this site's own rows and ledger
+
+
+async def take_up(
+    worker: Worker,
+    held: HeldStudy,
+    approval: Approval,
+    process: ComputeProcess,
+    request: RunRequest,
+    in_service: Collection[str],
+) -> FollowUp:
+    analysis = await _described(held, approval, process, request)
+    terms = approval.terms
+    try:
+        reading = await readings.frozen(worker, approval)
+        part = await parts.judge(
+            worker, held, terms, reading, process, analysis, in_service, may_refill=False
+        )
+    except DataError:
+        return FollowUp(analysis, None, [_UNUSABLE])
+    sealed = await asyncio.to_thread(worker.ledger.seal, part.id, part.sketch)
+    part.enter(worker, terms.source, sealed)
+    failed = [Objection(each.rule, "", _ASK) for each in part.verdicts if each.blocks]
+    return FollowUp(analysis, part.account, failed)
+
+
+async def _described(
+    held: HeldStudy, approval: Approval, process: ComputeProcess, request: RunRequest
+) -> Description:
+    """Checks all that does not depend on the rows."""
+    assert request.follow_up is not None
+    terms, planned = approval.terms, held.description.analyses
+    if not terms.follow_ups:
+        raise Denied("no-follow-ups")
+    # That a screening passes is an answer too, so it is never had without being charged.
+    if request.screen_only or not request.analysis:
+        raise Denied("bad-follow-up")
+    approved = tuple(name for name in planned if name not in terms.struck)
+    call = calls.AddFollowUp(name=request.analysis, definition=request.follow_up, approved=approved)
+    try:
+        analysis = await process.call(call)
+    except StudyError:
+        raise Denied("bad-follow-up") from None
+
+    frozen = {need.name: need for need in readings.needs_of(held, terms)}
+    for need in analysis.needs:
+        if need.name not in frozen or not (need.kind == "group" or need == frozen[need.name]):
+            raise Denied("bad-follow-up")
+    used = {need.name for need in analysis.needs}
+    for name in terms.struck:  # or a follow-up would undo the strike
+        struck = {need.name for need in planned[name].needs}
+        if struck <= used and (planned[name].summed or not analysis.summed):
+            raise Denied("struck")
+    has_room = len(approval.accounts) < len(approved) + limits.ANALYSES
+    if not (has_room or FOLLOW_UP + analysis.key in approval.accounts):
+        raise Denied("bad-follow-up", "too-many-follow-ups")
+    return analysis
