@@ -45,7 +45,7 @@ def describe(method: Method) -> Description:
     outline = method.outline() if isinstance(method, Plannable) else None
     names_sites = outline and any(SITE in each.inputs for each in outline.summed)
     # Its name is left out, so that renaming an analysis gains nothing and loses nothing.
-    substance = [task.method, method.revision, task.formula, task.filters, task.options]
+    substance = [task.method, method.revision, task.formula, task.filters, task.exact_options]
     substance += [method.needs, method.columns, task.patient, task.sites, task.is_pooled]
     substance += [task.is_follow_up]  # which is screened in its own way
     return Description(

@@ -75,6 +75,11 @@ class Task(Record, frozen=True, kw_only=True):
     is_follow_up: bool = False
 
     @property
+    def exact_options(self) -> Any:
+        """Spelt as in the study's id."""
+        return _plain(self.options, _OPTION_DEPTH)
+
+    @property
     def filters(self) -> tuple[str, ...]:
         """Each is parsed by itself, so that a subgroup cannot reach outside the cohort."""
         return tuple(text for text in (self.cohort, self.subgroup) if text.strip())
@@ -233,6 +238,8 @@ def study_from_dict(content: dict[str, Any]) -> StudySpec:
             raise _invalid(f"unknown field `{unknown[0]}`" + ": it needs version = 2" * is_of_plans)
         own = {key: content.pop(key) for key in ("method", "formula", "options") if key in content}
         content["analyses"] = {SINGLE: _converted(own, Analysis)}
+    elif "method" in content:
+        raise _invalid("a plan, which has version = 2, lists its analyses as [analyses.NAME]")
     if isinstance(variables := content.get("variables"), dict):
         content["variables"] = {name: _variable(name, each) for name, each in variables.items()}
     for key in ("analyses", "follow_ups"):

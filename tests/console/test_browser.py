@@ -72,7 +72,7 @@ def test_from_the_set_up_link_to_a_withdrawn_study(warm_host):
 
         follow("Dashboard")
         page.locator("section", has_text="Latest runs").locator("tbody a").first.click()
-        expect(page.get_by_text("in one signed share")).to_have_count(fit.rounds)
+        expect(page.get_by_text("in one signed and sealed share")).to_have_count(fit.rounds)
         follow("Dashboard")
         follow("Unknown master")
         expect(page.locator("tbody tr")).to_have_count(1)

@@ -15,12 +15,13 @@ OPEN = """GET /healthz, GET /metrics, GET /static/{file}, GET /sign-in, POST /si
 AUDITOR = """GET /, GET /report, POST /verify, GET /log, GET /log/{seq}, POST /log/export,
     GET /flags, GET /flags/{flag}, GET /studies, GET /studies/{study},
     GET /studies/{study}/runs/{run}, GET /masters, GET /site-card.json, GET /sources,
-    GET /account, POST /account, POST /sign-out"""
+    GET /consortia, GET /account, POST /account, POST /sign-out"""
 STEWARD = """POST /flags/{flag}, POST /studies/{study}/try, POST /studies/{study}/approve,
     POST /studies/{study}/reject, POST /studies/{study}/suspend, POST /studies/{study}/resume,
     POST /studies/{study}/top-up, POST /studies/{study}/refresh, POST /studies/{study}/withdraw,
     POST /masters/check, POST /masters/add, POST /masters/revoke, POST /sources/add,
-    POST /sources/test, POST /sources/remove"""
+    POST /sources/test, POST /sources/remove, POST /consortia/add, POST /consortia/confirm,
+    POST /consortia/leave"""
 ADMIN = "GET /users, POST /users/add, POST /users/role, POST /users/reset, POST /users/remove"
 RANKS = (None, "auditor", "steward", "admin")
 LEAST_RANK = {

@@ -42,7 +42,12 @@ def test_the_page_says_who_asks_and_what_leaves(parties, site, auditor):
     fingerprints = [party.card.fingerprint for party in (parties.master, *parties.sites.values())]
     for said in (*description.releases, *description.cautions, *fingerprints, "age >= 18"):
         assert said.replace("`", "") in text
-    assert wording.who_learns_what(study._spec) in text and "subtract its own share" in text
+    assert wording.who_learns_what(study._spec, is_sealed=True) in text
+    assert "the other could tamper" in text and wording.OPEN_ROUNDS not in text
+
+    unsealed = proposed(parties, cox_study("From an old master"), sealed=False)
+    text = auditor.get(f"/studies/{unsealed.id}").text
+    assert "subtract its own share" in text and wording.OPEN_ROUNDS in text
 
 
 def test_outside_text_stays_text(parties, steward):

@@ -17,8 +17,9 @@ from sitefit_protocol.messages import Proposal
 from sitefit_protocol.study import parse_study, study_from_dict
 from sitefit_runtime.calls import Terms
 from support import fitting
+from support.fitting import method_of
 from support.sites import add_patients, approved, cox_study, run
-from support.wire import HandRun, ask, last_row
+from support.wire import OpenHandRun, ask, last_row
 
 
 def dotted(*names, title="All variables"):
@@ -57,7 +58,7 @@ def test_sites_that_hold_two_orders_never_add_unlike_columns(parties):
             run(parties, study)
 
     # A master that states no design, and checks none, is stopped by the sites.
-    by_hand = HandRun(parties, orders[0])
+    by_hand = OpenHandRun(parties, orders[0])
     by_hand.latest = [by_hand.send(site).signed for site in by_hand.sites]
     for site in by_hand.sites:
         assert by_hand.send(site, number=2).code == "bad-transcript"

@@ -9,7 +9,6 @@ import psutil
 import pytest
 
 import sitefit
-from sitefit import _run
 from sitefit._blocking import wait_for
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import hospitals
@@ -83,7 +82,7 @@ def test_a_site_that_hangs_fails_the_run_by_name(parties, study):
 
 
 def test_a_site_that_goes_away_is_never_dropped_silently(parties, study, monkeypatch):
-    monkeypatch.setattr(_run, "_RESTART_SECONDS", 0.3)
+    monkeypatch.setattr("sitefit._rounds.attempt._RESTART_SECONDS", 0.3)
     river = parties.sites["river"]
 
     def stop_midway(event):

@@ -37,7 +37,7 @@ def test_the_study_by_hand_gives_the_dry_runs_answer(tmp_path, warm_host, monkey
         timeout=170,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    for said in ("can subtract its own share", "hazard ratio", "chain is intact", "is withdrawn"):
+    for said in ("the other could tamper", "hazard ratio", "chain is intact", "is withdrawn"):
         assert said in done.stdout
     assert not [p for p in psutil.process_iter(["cmdline"]) if str(tmp_path) in str(p.info)]
 

@@ -166,7 +166,7 @@ def assert_same_estimates(result, expected):
 
 @pytest.mark.parametrize("index", range(len(DESIGNS)), ids=DESIGNS)
 def test_design_matrix(r, index):
-    spec, expected = study("glm", f"~ {DESIGNS[index]}"), r[f"design{index}"]
+    spec, expected = study("glm", f"~ {DESIGNS[index]}").task(), r[f"design{index}"]
     design = Design(spec, intercept="fitted", most_columns=100)
     selection = Selection(spec, design.variables)
     matrix = selection.frame(table(ROWS, selection.needs)).matrix(design)

@@ -58,7 +58,7 @@ registry.methods()
 work = pickle.load(sys.stdin.buffer)
 before, place = set(sys.modules), interface.Place(0, 3, 3)
 for spec, table in work:
-    method = method_of(study_from_dict(spec))
+    method = registry.method_for(study_from_dict(spec).task())
     with np.errstate(all="ignore"):
         half = method.site(table, place)
     rounds.fit_in_memory(method, [(half, place)])

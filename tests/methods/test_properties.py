@@ -115,7 +115,8 @@ def test_cross_validation_is_refitting_without_each_fold(family, outcome):
     rows, options = patients(seed=5, rows=900), {"family": family, "lambdas": [0.3, 0.1, 0.01]}
     formula = f"{outcome} ~ age + marker"
     spec = study("lasso", formula, select="cv", folds=3, **options)
-    folds, total = deal_folds(loaded(spec, rows)[1], 3), 0
+    events = loaded(spec, rows)[1].events
+    folds, total = deal_folds(len(rows), events, 3, Place(0, 3, 3)), 0
     for fold in (1, 2, 3):
         path = fit(study("lasso", formula, **options), [rows[folds != fold]]).array("path")
         held = rows[folds == fold]

@@ -1,4 +1,4 @@
-"""A master can only carry the sites' replies, whole and in order. All else is refused."""
+"""In open rounds, a master can only carry the sites' replies, whole and in order."""
 
 import secrets
 
@@ -15,7 +15,7 @@ from sitefit_protocol.messages import Opening, Signed
 from sitefit_protocol.transcript import Transcript
 from sitefit_worker.keys import signing_key
 from support.sites import add_patients, approved, cox_study, run
-from support.wire import HandRun, ask, last_row, reply_in
+from support.wire import OpenHandRun, ask, last_row, reply_in
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def parties(warm_host):
 
 @pytest.fixture
 def study(parties):
-    return approved(parties, cox_study(secrets.token_hex(4)))
+    return approved(parties, cox_study(secrets.token_hex(4)), sealed=False)
 
 
 def resigned(signed, key, **changes):
@@ -42,7 +42,7 @@ def flipped(signed):
 
 def test_every_tampered_round_is_refused_and_audited(parties, study):
     site, accomplice = parties.sites["a"], signing_key(parties.sites["c"].home)
-    other = HandRun(parties, study)
+    other = OpenHandRun(parties, study)
     other.step()
     other.step()
     extreme = arrays.to_wire("newton", {"beta": np.array([50.0, 50.0])}, other.solver.size)
@@ -68,7 +68,7 @@ def test_every_tampered_round_is_refused_and_audited(parties, study):
         ),
     }
     for name, (tamper, reason) in tamperings.items():
-        by_hand = HandRun(parties, study)
+        by_hand = OpenHandRun(parties, study)
         by_hand.step()
         old = by_hand.latest
         by_hand.step()
@@ -80,7 +80,7 @@ def test_every_tampered_round_is_refused_and_audited(parties, study):
 
 def test_a_round_repeats_exactly_but_has_no_second_continuation(parties, study):
     site = parties.sites["a"]
-    by_hand = HandRun(parties, study)
+    by_hand = OpenHandRun(parties, study)
     by_hand.step()
     assert by_hand.send(site).body == by_hand.send(site).body
 
@@ -91,12 +91,12 @@ def test_a_round_repeats_exactly_but_has_no_second_continuation(parties, study):
 
 
 def test_a_round_cannot_be_skipped(parties, study):
-    assert HandRun(parties, study).send(parties.sites["a"], number=2).code == "bad-transcript"
+    assert OpenHandRun(parties, study).send(parties.sites["a"], number=2).code == "bad-transcript"
 
 
 def test_a_reopened_run_will_not_reuse_its_old_masks(parties, study):
     site = parties.sites["a"]
-    by_hand = HandRun(parties, study)
+    by_hand = OpenHandRun(parties, study)
     assert by_hand.send(site).code == "ok"
     ask(parties.master, site, "DELETE", by_hand.path)
     ask(parties.master, site, "PUT", by_hand.path)
@@ -105,7 +105,7 @@ def test_a_reopened_run_will_not_reuse_its_old_masks(parties, study):
 
 
 def test_the_master_sees_totals_only_and_not_even_a_sites_row_count(parties, study):
-    runs = [HandRun(parties, study) for _ in range(2)]
+    runs = [OpenHandRun(parties, study) for _ in range(2)]
     steps = [by_hand.step() for by_hand in runs]
     assert np.array_equal(steps[0].totals, steps[1].totals)
     assert 600 in steps[0].totals
@@ -115,7 +115,7 @@ def test_the_master_sees_totals_only_and_not_even_a_sites_row_count(parties, stu
 
 
 def test_the_audit_row_holds_the_query_and_the_size_of_what_left(parties, study):
-    by_hand = HandRun(parties, study)
+    by_hand = OpenHandRun(parties, study)
     by_hand.step()
     reply = by_hand.step().replies[0]
     row = last_row(parties.sites["a"])
@@ -127,7 +127,7 @@ def test_the_audit_row_holds_the_query_and_the_size_of_what_left(parties, study)
 
 
 def test_differing_revisions_name_who_must_upgrade(parties, study):
-    by_hand = HandRun(parties, study)
+    by_hand = OpenHandRun(parties, study)
     revision = study._method.revision
     newer = msgspec.structs.replace(unpack(by_hand.latest[2].body, Opening), revision=revision + 1)
     openings = [
@@ -142,7 +142,7 @@ def test_differing_revisions_name_who_must_upgrade(parties, study):
 def test_repeated_refusals_suspend_the_study_until_a_steward_looks(parties, study):
     site = parties.sites["a"]
     for _ in range(20):
-        assert HandRun(parties, study).send(site, []).code == "bad-transcript"
+        assert OpenHandRun(parties, study).send(site, []).code == "bad-transcript"
     assert [row.action for row in site.steward.log.tail(2)] == ["study.suspend", "round"]
     site.stop("worker", gently=False)
     site.start("worker")

@@ -90,7 +90,9 @@ def test_saving_cards_keeps_the_comments(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("version = 2\n" + TEXT, "format version 2"),
+        ("version = 3\n" + TEXT, "format version 3"),
+        ("version = 2\n" + TEXT, "lists its analyses"),
+        ('disclosure = "pooled"\n' + TEXT, "needs version = 2"),
         ("fromula = ''\n" + TEXT, "fromula"),
         (TEXT.replace('"II"', '"I"'), "'stage'.*listed twice"),
         (TEXT.replace("[0, 120]", "[120, 0]"), "'age'.*lower first"),
@@ -100,7 +102,7 @@ def test_saving_cards_keeps_the_comments(tmp_path):
         (TEXT + "#" * 600_000, "larger than"),
         ("title = ", "TOML"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_wrong_study_file_is_told_why(text, cause):
     with pytest.raises(sitefit.StudyError, match=cause):

@@ -27,7 +27,6 @@ def test_the_worked_round_is_what_two_sites_do(warm_host):
         study = approved(parties, Study(title="Ages", method="summary", formula="~ age"))
         result = run(parties, study)
         rows = parties.sites["river"].steward.log.rows()
-        first, second = [json.loads(row.query) for row in rows if row.action == "round"]
-    assert (result.n, first["step"], second["step"]) == (total[0], "totals", "squares")
-    np.testing.assert_allclose(second["arrays"]["means"], [total[1] / total[0]])
-    np.testing.assert_allclose(result.to_dict()["mean"], [63])
+        steps = [json.loads(row.query)["step"] for row in rows if row.action == "round"]
+    assert (result.n, steps) == (total[0], ["totals", "squares", "conclusion"])
+    np.testing.assert_allclose(result.to_dict()["mean"] * 2, [total[1] / total[0], 63])

@@ -115,6 +115,10 @@ class HandRun:
         self.number += 1
         return self.transcript.add_replies(self.latest)
 
+    def close(self):
+        for site in self.sites:
+            ask(self.master, site, "DELETE", self.path.replace("/sealed", ""))
+
     def finish(self):
         while not (conclusion := conclusion_of(self.step())):
             pass

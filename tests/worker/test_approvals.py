@@ -10,6 +10,7 @@ from sitefit._blocking import wait_for
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
 from sitefit._standing import status
+from sitefit_protocol.sealed.transcript import conclusion_of
 from sitefit_protocol.sources import ColumnRule, Source
 from sitefit_runtime.calls import Terms
 from sitefit_worker import keys
@@ -118,13 +119,9 @@ def test_concurrent_runs_of_one_study_share_no_state(parties, site):
     alone = run(parties, study).to_dict()
     ahead, behind = HandRun(parties, study), HandRun(parties, study)
     ahead.step()
-    while behind.solver.outcome is None:
-        if ahead.solver.outcome is None:
-            ahead.step()
+    while not (first := conclusion_of(ahead.step())):
         behind.step()
-    assert (
-        ahead.solver.outcome.values["coef"] == behind.solver.outcome.values["coef"] == alone["coef"]
-    )
+    assert first.outcome.values["coef"] == behind.finish().outcome.values["coef"] == alone["coef"]
 
 
 def test_twenty_runs_queue_within_the_sites_memory(warm_host):
@@ -191,9 +188,7 @@ def test_a_refresh_spares_runs_under_way_and_a_failed_one_keeps_the_old(parties,
     under_way.step()
     patients(260, 5).to_csv(path, index=False)
     assert site.steward.refresh(study.id).outcome == "refreshed"
-    while under_way.solver.outcome is None:
-        under_way.step()
-    assert under_way.solver.outcome.values["coef"] == old["coef"]
+    assert under_way.finish().outcome.values["coef"] == old["coef"]
     assert len(snapshots(site)) == 1
 
     path.unlink()

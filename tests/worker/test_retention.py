@@ -148,7 +148,10 @@ def test_anchors_are_thinned_by_age_and_a_flood_removes_no_earlier_one(database,
 
 
 def test_every_sealed_record_has_a_version_and_a_newer_one_is_refused(parties, site):
-    study = approved(parties, cox_study())
+    parties.confirm_roster()
+    count = {"all": {"method": "count"}}
+    study = approved(parties, sitefit.Study(title="A plan", analyses=count, disclosure="pooled"))
+    run(parties, study)
     vault = keys.vault(site.home)
     for table, key, column, place in rotation.SEALED_COLUMNS:
         ((name, sealed),) = select(site, f"SELECT {key}, {column} FROM {table}")

@@ -99,5 +99,5 @@ def test_a_proposal_waits_its_turn_for_the_sites_memory(warm_host):
         site = parties.sites["north"]
         by_hand = HandRun(parties, approved(parties, cox_study()))
         assert send_proposal(parties, site, cox_study("Next")) == "busy"
-        ask(parties.master, site, "DELETE", by_hand.path)
+        by_hand.close()
         assert send_proposal(parties, site, cox_study("Next")) == "ok"

@@ -9,9 +9,9 @@ from sitefit_policies.routes import Target, match_route
 from sitefit_protocol import tokens
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, StudyError
-from sitefit_protocol.messages import Closed, Proposal, StudyStatus
+from sitefit_protocol.messages import Closed, Proposal, RoundRequest, StudyStatus
 from sitefit_protocol.refusals import REFUSALS, Denied
-from sitefit_protocol.sealed.messages import RunRequest
+from sitefit_protocol.sealed.messages import RunRequest, SealedRequest
 from sitefit_protocol.study import study_from_dict
 from sitefit_runtime.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
 from sitefit_worker.compute.calls import Describe
@@ -96,7 +96,9 @@ class Requests:
                     body=await runs.open(held.study.id, target.run, request, call.design)
                 )
             case "round":
-                return await runs.round(target, call.body)
+                if target.is_sealed:
+                    return await runs.round(target, unpack(call.body, SealedRequest))
+                return await runs.round(target, unpack(call.body, RoundRequest))
             case "close":
                 await runs.close(target.study, target.run)
                 return Forwarded(body=pack(Closed()))

@@ -11,10 +11,12 @@ from weakref import WeakValueDictionary
 
 from sitefit_policies.routes import Target
 from sitefit_policies.rules import Evidence
+from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import ProtocolError, SitefitError
 from sitefit_protocol.facts import Description
+from sitefit_protocol.messages import RoundRequest
 from sitefit_protocol.refusals import Denied
-from sitefit_protocol.sealed.messages import Objection, RunRequest
+from sitefit_protocol.sealed.messages import Objection, RunRequest, SealedRequest
 from sitefit_protocol.study import SINGLE
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker import candidates, readings
@@ -70,12 +72,18 @@ class Runs:
     async def open(
         self, study_id: str, run_id: str, request: RunRequest | None, design: str
     ) -> bytes:
-        """With no `request` the rounds are open, and `design` is the master's if it states one."""
+        """With no `request` the rounds are open. `design` is the master's if it states one."""
         self._approved(study_id)
         await self._upgrades.measure(study_id)
         async with self._opening.setdefault(study_id, asyncio.Lock()):
             held, approval = self._approved(study_id)
-            if design and not request and design != held.description.design:
+            planned = held.description.analyses.get(request.analysis if request else SINGLE)
+            if (
+                design
+                and planned
+                and not (request and request.follow_up)
+                and design != planned.design
+            ):
                 raise Denied("design")
             if known := self._runs.get((study_id, run_id)):
                 if known.request != request:
@@ -110,12 +118,12 @@ class Runs:
             self._runs[study_id, run_id] = opened = _Open(rounds, request)
             return rounds.opening
 
-    async def round(self, target: Target, request: bytes) -> Forwarded:
+    async def round(self, target: Target, request: RoundRequest | SealedRequest) -> Forwarded:
         self._approved(target.study)
         opened, number = self._runs.get((target.study, target.run)), target.round
         if opened is None or target.is_sealed != (opened.request is not None):
             raise Denied("run-lost")
-        asked = hashlib.sha256(request).digest()
+        asked = hashlib.sha256(pack(request)).digest()
         async with opened.turn:
             opened.last_request_at = time.monotonic()
             self._still_open(opened)
@@ -129,7 +137,7 @@ class Runs:
                     code = "second-continuation" if number <= answered else "wrong-round"
                     error = ProtocolError("The round is out of turn.", code=code)
                     raise opened.rounds.run.bad_transcript(error)
-                opened.reply = await opened.rounds.answer(request)
+                opened.reply = await opened.rounds.answer(request.previous)
             except BaseException as error:
                 await self.close(target.study, target.run)  # failure is final
                 if isinstance(error, Denied) and error.code == "run-lost":

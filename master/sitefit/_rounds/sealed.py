@@ -20,8 +20,9 @@ async def conclude(
     request = RunRequest(
         analysis=name, follow_up=spec.follow_ups.get(name), screen_only=screen_only
     )
-    transcript = SealedTranscript(spec, attempt.id, request, describe(study._methods[name]))
-    replies = await attempt.open(pack(request), is_sealed=True)
+    analysis = describe(study._methods[name])
+    transcript = SealedTranscript(spec, attempt.id, request, analysis)
+    replies = await attempt.open(pack(request), is_sealed=True, design=analysis.design)
     transcript.add_openings(replies)
     attempt.report(Event("round-done", 0, note=", ".join(study.sites)))
     while True:  # a site refuses a round past its limit

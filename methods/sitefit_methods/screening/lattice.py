@@ -15,9 +15,7 @@ from sitefit_methods.screening import spread
 
 _RIDGE = 1e-5  # gives a length to combinations that leave nobody, so that G can be factored
 _SWAP_BELOW = 0.99
-_MULTIPLES = range(
-    2, 20
-)  # of a patient that a combination may leave: A + B − C can leave one twice
+_MULTIPLES = range(2, 20)  # of a patient who is left: A + B − C can leave one twice
 _SLACK = 1e-6
 
 

@@ -9,8 +9,8 @@ Workers can derive all the parts. The master gets each in that site's last reply
 once it is in the site's audit log. So no result can be read until every site has recorded it.
 """
 
-import os
 from collections.abc import Mapping, Sequence
+from secrets import token_bytes
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -37,7 +37,7 @@ class Seals:
         self._position = position
         self._secrets = secrets
         self._openings = openings
-        self._sending = {position: os.urandom(32)}
+        self._sending = {position: token_bytes(32)}
         self._used: set[bytes] = set()
 
     def wrapped_keys(self) -> tuple[bytes, ...]:

@@ -13,10 +13,12 @@ from sitefit_protocol import tokens
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.messages import Proposal, RoundRequest, Signed
 from sitefit_protocol.refusals import Denied
+from sitefit_protocol.sealed.messages import RunRequest, SealedRequest
+from sitefit_protocol.study import SINGLE
 from sitefit_runtime import calls
 from sitefit_runtime.worker_link import call_worker
 from support.sites import approved, cox_study
-from support.wire import HandRun, ask, connect, last_row
+from support.wire import HandRun, OpenHandRun, ask, connect, last_row
 
 
 @pytest.fixture(scope="module")
@@ -60,12 +62,17 @@ def test_only_the_allowlist_is_served_even_to_a_master(master, site, method, pat
 
 def test_another_masters_study_looks_like_none_at_all(parties, site, study, rival):
     run = HandRun(parties, study)
-    body = pack(RoundRequest(previous=tuple(run.latest), size=run.solver.size))
+    body, open_path = (
+        pack(SealedRequest(previous=tuple(run.latest))),
+        run.path.replace("/sealed", ""),
+    )
     for method, path, content in [
         ("GET", f"/v1/studies/{study.id}", b""),
-        ("PUT", run.path, b""),
+        ("PUT", run.path, pack(RunRequest(analysis=SINGLE))),
+        ("PUT", open_path, b""),
+        ("PUT", f"{open_path}/rounds/1", body),
         ("PUT", f"{run.path}/rounds/1", body),
-        ("DELETE", run.path, b""),
+        ("DELETE", open_path, b""),
     ]:
         theirs = ask(rival, site, method, path, content)
         assert last_row(site).reason == "not-own-study"
@@ -115,11 +122,11 @@ def test_revoking_takes_effect_on_the_next_request(site, rival):
 
 
 def test_the_worker_does_not_take_the_gateways_word(master, site, study, rival):
-    path = f"/v1/studies/{study.id}/runs/{'1' * 32}"
+    path, body = f"/v1/sealed/studies/{study.id}/runs/{'1' * 32}", pack(RunRequest(analysis=SINGLE))
 
     def forward(signer, signed_path=path, skew=0):
-        token = tokens.issue(signer.key, site.card.id, "PUT", signed_path, b"", time.time() + skew)
-        call = calls.Forward(method="PUT", path=path, token=token, body=b"")
+        token = tokens.issue(signer.key, site.card.id, "PUT", signed_path, body, time.time() + skew)
+        call = calls.Forward(method="PUT", path=path, token=token, body=body)
         return call_worker(site.home.run_socket, call, 20).refusal
 
     assert forward(Master.temporary("stranger")) == "unregistered"
@@ -134,16 +141,30 @@ def test_the_run_socket_takes_no_administrative_call(site):
         call_worker(site.home.run_socket, calls.ListSources(), 20)
 
 
-def test_a_reply_of_another_shape_is_not_released(parties, site, study):
+def test_a_sealed_reply_of_another_shape_is_not_released(parties, site, study):
     run = HandRun(parties, study)
+    target, good = match_route("PUT", f"{run.path}/rounds/1"), run.send(site).signed
+    check_reply(target, b"", calls.Forwarded(body=pack(good)), Entry())
+
+    fields = unpack(good.body, dict)
+    # The last would release a conclusion that the audit row does not hold.
+    for change in ({"rows": [1.5]}, {"round": 2}, {"release": bytes(32)}):
+        bad = Signed(body=pack(fields | change), signature=good.signature)
+        with pytest.raises(Denied) as denied:
+            check_reply(target, b"", calls.Forwarded(body=pack(bad)), Entry())
+        assert denied.value.reason == "reply-shape"
+
+
+def test_an_open_reply_of_another_shape_is_not_released(parties, site):
+    run = OpenHandRun(parties, approved(parties, cox_study("In open rounds"), sealed=False))
     target = match_route("PUT", f"{run.path}/rounds/1")
     request = pack(RoundRequest(previous=tuple(run.latest), size=run.solver.size))
     good = run.send(site).signed
-    check_reply(target, request, pack(good), Entry())
+    check_reply(target, request, calls.Forwarded(body=pack(good)), Entry())
 
     fields = unpack(good.body, dict)
     for change in ({"rows": [1.5]}, {"share": fields["share"] + bytes(48)}, {"round": 2}):
         bad = Signed(body=pack(fields | change), signature=good.signature)
         with pytest.raises(Denied) as denied:
-            check_reply(target, request, pack(bad), Entry())
+            check_reply(target, request, calls.Forwarded(body=pack(bad)), Entry())
         assert denied.value.reason == "reply-shape"

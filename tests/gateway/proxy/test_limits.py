@@ -62,7 +62,8 @@ def test_a_deeply_nested_body_is_refused(parties, master, site):
     nested = b"\x82\xa7version\x01\xa5study\x81\xa1a" + b"\x91" * 400_000 + b"\x00"
     study = approved(parties, cox_study())
     run = f"/v1/studies/{study.id}/runs/{'b' * 32}"
-    for path in (PROPOSE, f"{run}/rounds/1"):
+    sealed = run.replace("/v1", "/v1/sealed")
+    for path in (PROPOSE, f"{run}/rounds/1", sealed, f"{sealed}/rounds/1"):
         response = ask(master, site, "PUT", path, nested)
         assert (response.code, last_row(site).reply_hash) == ("malformed", sha256(response.body))
 

@@ -45,7 +45,9 @@ def test_a_result_is_saved_although_nobody_reads_the_output(frames, tmp_path):
 
 def test_each_command_has_an_example_and_is_in_the_reference():
     reference = (ROOT / "docs" / "library.md").read_text()
-    for name, each in get_command(app).commands.items():
+    commands = dict(get_command(app).commands)
+    commands |= {f"consortium {n}": c for n, c in commands.pop("consortium").commands.items()}
+    for name, each in commands.items():
         assert f"Example: sitefit {name}" in each.help
         (line,) = [line for line in reference.splitlines() if re.match(rf"\| `{name}[ `]", line)]
         flags = [flag for option in each.params for flag in option.opts if flag.startswith("--")]

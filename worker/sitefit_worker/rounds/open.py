@@ -1,12 +1,14 @@
 """Open rounds, in which the master reads the totals. They are for parties of version 0.1."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sitefit_protocol import fixedpoint
-from sitefit_protocol.encoding import pack, unpack
+from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, ProtocolError
 from sitefit_protocol.masks import Masks
-from sitefit_protocol.messages import Opening, Reply, RoundRequest, Signed, WireQuery
+from sitefit_protocol.messages import Opening, Reply, Signed, WireQuery
 from sitefit_protocol.refusals import Denied
 from sitefit_protocol.transcript import Transcript
 from sitefit_runtime.calls import Forwarded
@@ -29,12 +31,12 @@ class OpenRounds(Rounds):
         )
         self.opening = pack(Signed.of(opening, worker.key, "opening"))
 
-    async def answer(self, request: bytes) -> Forwarded:
+    async def answer(self, previous: Sequence[Signed]) -> Forwarded:
         """From the other sites' replies to this site's, in the order of the checks."""
         run = self.run
 
         # 1. The replies are the sites' own, complete, and continue this run's one history.
-        next_step = self._verify(unpack(request, RoundRequest))
+        next_step = self._verify(previous)
 
         # 2. The sandbox derives the query from their sum, and evaluates it.
         try:
@@ -67,14 +69,14 @@ class OpenRounds(Rounds):
         # 5. It leaves masked and signed.
         return self._signed(evaluated.query, self._masks.hide(values, self._transcript.digest))
 
-    def _verify(self, request: RoundRequest) -> calls.Begin | calls.Advance:
+    def _verify(self, previous: Sequence[Signed]) -> calls.Begin | calls.Advance:
         run = self.run
         try:
             if self._query is None:
-                openings = self._transcript.add_openings(request.previous, run.analysis.revision)
+                openings = self._transcript.add_openings(previous, run.analysis.revision)
                 self._masks.agree([opening.mask_key for opening in openings])
                 return calls.Begin(run=run.solver, analysis=run.analysis.key)
-            totals = self._transcript.add_replies(request.previous, self._query).totals
+            totals = self._transcript.add_replies(previous, self._query).totals
         except ProtocolError as error:
             raise run.bad_transcript(error) from None
         return calls.Advance(run=run.solver, totals=None if totals is None else totals.tobytes())

@@ -2,12 +2,13 @@
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.facts import Description
+from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker.compute.calls import Evaluated
@@ -51,7 +52,7 @@ class Rounds(ABC):
     opening: bytes
 
     @abstractmethod
-    async def answer(self, request: bytes) -> Forwarded:
+    async def answer(self, previous: Sequence[Signed]) -> Forwarded:
         """The next round. Any error ends the run."""
 
     def stop(self) -> None:  # noqa: B027 (only a sealed run has work in the background)

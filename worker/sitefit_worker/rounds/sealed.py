@@ -8,9 +8,10 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from sitefit_protocol.encoding import canonical, sha256, unpack
+from sitefit_protocol.encoding import canonical, sha256
+from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
-from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest, SealedRequest
+from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker.admission.exchange import Alone, Refused
 from sitefit_worker.admission.past import past_of, sketch_of
@@ -33,8 +34,7 @@ class SealedRounds(Rounds):
         self.opening = self._wire.opening
         self._task: asyncio.Task[None] | None = None
 
-    async def answer(self, request: bytes) -> Forwarded:
-        previous = unpack(request, SealedRequest).previous
+    async def answer(self, previous: Sequence[Signed]) -> Forwarded:
         self._task = self._task or asyncio.create_task(self._conduct())
         if self._task.done():
             raise Denied("run-over")

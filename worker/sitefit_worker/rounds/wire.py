@@ -114,7 +114,10 @@ class Wire(Exchange):
 
     def conclude(self, conclusion: Conclusion, audited: str) -> None:
         sealed, part = self._seals.conclude(conclusion, self._transcript.digest)
-        reason = conclusion.objections[0].rule if conclusion.objections else ""
+        # Where a site is named, it alone refused, and its own round's row says so.
+        reason = (
+            conclusion.objections[0].rule if conclusion.objections and not conclusion.site else ""
+        )
         self._reply(sealed, part, step="conclusion", reason=reason, result=audited)
 
     def _opened(self, previous: Sequence[Signed], digest: bytes) -> list[Turn]:
