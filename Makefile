@@ -33,7 +33,7 @@ test-insider: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --timeout 900 tests/insider
 
 insider-table: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/insider/table.py
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/insider/measure.py
 
 # Each release, by its commit, is installed from this repository's history.
 RELEASES := 637d0ab

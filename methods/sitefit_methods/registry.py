@@ -58,4 +58,5 @@ def describe(method: Method) -> Description:
         key=sha256(canonical(msgspec.to_builtins(substance)))[:32],
         numbers=outline.numbers if outline else 0,
         summed=outline.variables if outline else (),
+        gives_table=bool(outline and outline.gives_table and len(outline.covariates) > 2),
     )

@@ -1,5 +1,6 @@
 """A profile: every disclosure rule with this site's values. None can be left out."""
 
+import math
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from importlib.resources import files
@@ -16,6 +17,8 @@ from sitefit_protocol.sealed.messages import Objection
 
 BUILT_IN = ("standard", "strict")
 _MOST_FINDINGS = 20
+# In a pooled plan, each site applies these to the other sites' rows too.
+_SHARED = ("rows", "events", "cell", "columns", "leverage", "difference", "likelihood", "weight")
 _EXPOSURE_IN_FORMAT_1 = {"per_number_held": 0.33, "refuse": False}
 # Whoever wrote such a profile did not choose to trust partners, and gets the lower allowances.
 _BEFORE_FORMAT_3 = {
@@ -96,6 +99,28 @@ class Profile(Record, frozen=True, kw_only=True):
         ]
         every = (each for facts in found for rule in applying for each in rule.objections(facts))
         return list(dict.fromkeys(every))
+
+    def shared_limits(self, waived: Collection[str]) -> dict[str, float]:
+        """What the other sites of a pooled plan must hold this site's rows to."""
+        applying = (name for name in _SHARED if name not in waived)
+        return {name: msgspec.structs.astuple(getattr(self, name))[0] for name in applying}
+
+    def among(
+        self, limits: Collection[Mapping[str, float]], waived: Collection[str]
+    ) -> tuple["Profile", set[str]]:
+        """This profile with the strictest of all sites' `shared_limits`, and what stays waived.
+
+        Only a site's own worker can judge the total without that site. So its steward and its IT,
+        who may be close to the investigator, must have no way to loosen that.
+        """
+        strictest = {}
+        for name in _SHARED:
+            own = getattr(self, name)
+            (field,) = own.__struct_fields__
+            if given := [each[name] for each in limits if math.isfinite(each.get(name, math.nan))]:
+                value = min(given) if field == "maximum" else max(given)
+                strictest[name] = type(own)(type(getattr(own, field))(value))
+        return msgspec.structs.replace(self, **strictest), set(waived) - strictest.keys()
 
     def budget_for(
         self, facts: DataFacts, cost: Cost, asked: int | None, waived: Collection[str]

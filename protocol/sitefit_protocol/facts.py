@@ -89,6 +89,7 @@ class Description(Record, frozen=True, kw_only=True):
     key: str = ""  # equal for two only if they compute the same, at the same sites
     numbers: int = 0  # in its result, leaving out those that follow from the others
     summed: tuple[str, ...] = ()  # the variables that it adds up
+    gives_table: bool = False  # of three covariates or more, if they prove to be categorical
     # Of a whole study:
     analyses: "dict[str, Description]" = msgspec.field(default_factory=dict)
 

@@ -1,4 +1,4 @@
-"""Gentle queries and least squares, against real sites. table.py prints more sizes."""
+"""Gentle queries and least squares, against real sites. measure.py prints more sizes."""
 
 import pytest
 

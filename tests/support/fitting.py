@@ -84,7 +84,7 @@ def split(frame, sites=2):
     return [frame.iloc[start::sites] for start in range(sites)]
 
 
-def table(frame, needs):
+def table(frame, needs, position=0):
     """Columns as a source delivers them."""
     columns = {}
     for need in needs:
@@ -100,7 +100,7 @@ def table(frame, needs):
         if (codes.isna() & column.notna()).any():
             raise DataError(f"{need.name} holds an undeclared level.")
         columns[need.name] = np.array(codes, dtype=float)
-    return Table(len(frame), columns)
+    return Table(len(frame), columns, position)
 
 
 @cache

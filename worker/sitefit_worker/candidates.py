@@ -27,6 +27,10 @@ _WITHIN_LEVELS = (
     "Warning: every term is categorical, so the result shows each level's events, and some are "
     "few here ({}). A plan would be refused for that."
 )
+_TABLE = (
+    "Warning: every term of {} is categorical. Its exact result can be solved for how many "
+    "patients have each combination of them over all sites, even where that is one patient."
+)
 
 
 @dataclass(frozen=True)
@@ -147,7 +151,8 @@ async def _screen_alone(
     admission = Admission(
         worker=worker,
         held=held,
-        terms=terms,
+        profile=worker.profile,
+        waived=terms.waivers,
         population=population,
         process=process,
         name=name,
@@ -206,6 +211,12 @@ def _assessment(
     few = [each for each in facts.within_levels if each.rows < minimum]
     if few and not held.study.is_plan:
         notes += (_WITHIN_LEVELS.format(few[0].label),)
+    for name, part in judged_parts.items():
+        if (
+            part.facts.within_levels
+            and held.description.analyses.get(name, held.description).gives_table
+        ):
+            notes += (_TABLE.format(name if held.study.is_plan else "this model"),)
     shortfalls = (
         rules.shortfall(part.cost, part.budget + part.topped_up, part.spent)
         for part in every

@@ -45,9 +45,11 @@ def told(
         c for c, (a, _) in zip(cautions, amounts, strict=True) if a.unknowns != a.rows or not a.rows
     )
     if not is_small and whole <= rule.per_number_held * unknowns:
-        return Told(tampering=f"{could}, which is too few to work this site's rows out from.")
+        sentence = f"{could}, which is too few to work this site's rows out from."
+        return Told(tampering=sentence + " Follow-ups stop before it is enough." * terms.follow_ups)
     if not study.is_pooled:
         sentence = f"{could}, and could work some of this site's rows out from that much."
+        sentence += " Each follow-up adds to it." * terms.follow_ups
         return Told(sentence, sentence, rule.refuse * f"{sentence} Strike some analyses.")
     sentence = (
         f"{could}, and could work some rows out from that much, unless the sites other than "

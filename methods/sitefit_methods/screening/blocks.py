@@ -17,7 +17,8 @@ from sitefit_protocol.facts import Count, DataFacts
 SPREAD = "spread"  # the one step whose answer a partner can steer, so it is charged to the budget
 
 _CONSTANT = 1e-13  # of a column's size; a spread below it is rounding
-_OWN = "Only one site has this part, so it is judged on that site's rows alone. Drop the term."
+_ROUNDING = 1e-10  # of a mix whose sum of squares is 1
+_OWN = "That part of the result is one site's own, and is judged on its rows alone. Drop it."
 
 
 def sums_for(blocks: Sequence[Block]) -> dict[Hashable, Floats]:
@@ -62,6 +63,9 @@ def judge(
                 found(float(shares.max()), block.labels, 1.0 * (shares == shares.max()))
             continue
         matrix, floor = centred[number]
+        if block.own and rows.size:
+            own = Count(block.own, rows.patients, _OWN)
+            rounds.facts.append(DataFacts(rows=rows.patients, own_part=own))
         bases[number] = basis = spread.Basis(algebra.unpack(products.total[number]))
         moments, top, direction = spread.fourth_moments(basis, matrix, rows.units, floor)
         found(top, block.labels, basis.pull(direction))
@@ -96,6 +100,7 @@ def _centred(block: Block, mean: Floats, size: Floats) -> tuple[Floats, Floats |
         for column in matrix:
             column -= (algebra.group_sums(block.groups, weights * column) / totals)[block.groups]
         floor = weights / totals[block.groups]
+        floor[floor == 1] = 0  # a row that is alone in its group is compared with nobody
     matrix[np.abs(matrix) <= _CONSTANT * size[:, None]] = 0
     if block.groups is None:
         matrix = np.vstack([matrix, np.ones(len(weights))])
@@ -113,7 +118,10 @@ def _own_facts(rows: Rows, block: Block, mixes: Floats, centred: Floats, term: s
     """Of the mixes of columns whose totals are this site's own, beside the outcome."""
     weights = block.weights_or_ones
     columns = mixes @ centred / np.sqrt(np.where(weights > 0, weights, np.inf))
-    columns[np.abs(columns) < 1e-6 * np.abs(columns).max(initial=0)] = 0
+    # One of their mixes may be constant here but for rounding, which must not pass for a column.
+    columns -= (columns @ weights / max(weights.sum(), np.finfo(float).tiny))[:, None]
+    sizes, turns = np.linalg.eigh(algebra.gram(columns, weights))
+    columns = turns[:, sizes > _ROUNDING].T @ columns
     matrix = np.vstack([columns, block.matrix[len(block.matrix) - block.outcomes :]])
     centres = algebra.centre_in_place(matrix)
     names, smallest = [term] * len(matrix), rows.place.smallest_cell

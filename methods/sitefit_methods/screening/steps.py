@@ -4,6 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from sitefit_methods import algebra, registry
+from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.interface import Floats, Place, Table
 from sitefit_methods.outline import Plannable
 from sitefit_methods.screening import blocks, row_sets, spread, tables
@@ -138,16 +139,21 @@ class Screening:
                 self._rounds.facts.append(replace(base, events=events, cells=cells))
 
         table = None
-        if whole:
-            counts, width = summed.total["whole"], rows.outline.columns + 1
-            table = SparseTable(
-                whole.label,
-                tuple(sorted({name for each in rows.outline.covariates for name in each.inputs})),
-                equations=algebra.triangle(width),
-                cells=int(np.count_nonzero(counts)),
-                has_small_cell=bool(((counts > 0) & (counts < rows.place.smallest_cell)).any()),
-            )
+        for sums in (summed.total, summed.rest)[: self._scopes * bool(whole)]:
+            assert whole is not None
+            found = _table_of(rows, whole.label, sums["whole"])
+            table = found if found.has_small_cell or table is None else table
         return table, more.charges(summed.total) if more else {}
+
+
+def _table_of(rows: Rows, label: str, counts: Floats) -> SparseTable:
+    return SparseTable(
+        label,
+        tuple(sorted({name for each in rows.outline.covariates for name in each.inputs} - {SITE})),
+        equations=algebra.triangle(rows.outline.columns + 1),
+        cells=int(np.count_nonzero(counts)),
+        has_small_cell=bool(((counts > 0) & (counts < rows.place.smallest_cell)).any()),
+    )
 
 
 def _smallest(cells: tables.Cells, may_be_empty: bool) -> Count:

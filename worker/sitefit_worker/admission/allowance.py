@@ -13,8 +13,19 @@ from sitefit_protocol.sealed.messages import Objection
 from sitefit_worker.admission.past import Summing, shared_variables
 from sitefit_worker.admission.populations import Linked
 from sitefit_worker.differencing import buckets, overlap
+from sitefit_worker.state.releases import Release
 
 _SOLVABLE = 0.6  # equations for each occupied cell of a table, from which its counts follow
+_SPARSE = (
+    "With only categorical terms, the results would give the counts of all their combinations. "
+    "Merge levels, drop a term, or add a measured covariate."
+)
+_COMPLETING = Objection(
+    "cell",
+    "beside an earlier model",
+    "That model has only categorical terms, and with this result it would give the counts of all "
+    "their combinations. Cross no two of its variables.",
+)
 
 
 def objections(
@@ -30,23 +41,23 @@ def objections(
         )
 
 
-def table_objections(new: Summing, past: Sequence[Summing]) -> Iterator[Objection]:
-    """A model of categorical terms is a set of equations in the counts of their table."""
-    table = new.release.table
-    if table is None or not table.has_small_cell:
-        return
-    equations = table.equations
-    for each in past:
-        shared = shared_variables(new.release.origins, each.release.origins)
-        if each.release.table and len(shared.keys() & table.covariates) >= 2:
-            equations += each.release.table.equations
-    if equations >= _SOLVABLE * table.cells:
-        yield Objection(
-            "cell",
-            table.label,
-            "With only categorical terms, the results would give the counts of all their "
-            "combinations. Merge levels, drop a term, or add a measured covariate.",
-        )
+def table_objections(
+    new: Release, past: Sequence[Release], *, is_strict: bool
+) -> Iterator[Objection]:
+    """A model of categorical terms is a set of equations in the counts of their table.
+
+    Other such models add to them, and so does any follow-up that crosses two of its variables.
+    """
+    if is_strict and new.table and new.table.has_small_cell:
+        yield Objection("cell", new.table.label, _SPARSE)  # its digits can make up for equations
+    every = (new, *past)
+    for owner in every:
+        if (table := owner.table) and table.has_small_cell:
+            covariates = {name: owner.origins[name] for name in table.covariates}
+            adding = [each for each in every if len(shared_variables(covariates, each.crosses)) > 1]
+            adding = adding or [owner]  # its other term is site()
+            if new in adding and sum(e.equations for e in adding) >= _SOLVABLE * table.cells:
+                yield Objection("cell", table.label, _SPARSE) if owner is new else _COMPLETING
 
 
 def _highest(name: str, new: Summing, past: Sequence[Summing], linked: Linked) -> float:

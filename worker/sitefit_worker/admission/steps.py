@@ -1,19 +1,19 @@
 """An analysis's screening, from the first round to the verdict."""
 
 import asyncio
-import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sitefit_methods.screening.blocks import SPREAD
 from sitefit_methods.screening.steps import Screened
+from sitefit_policies.profile import Profile
 from sitefit_protocol.encoding import Record, canonical, pack, sha256, unpack
 from sitefit_protocol.facts import Description
 from sitefit_protocol.sealed.messages import Objection
-from sitefit_runtime.calls import Terms
 from sitefit_worker.admission import allowance, difference, partners
 from sitefit_worker.admission.exchange import Exchange, Reworded
 from sitefit_worker.admission.past import Listed, Summing, listed, merged
@@ -45,8 +45,7 @@ class Hello(Record, frozen=True, kw_only=True):
     data: str
     rows: str  # of the columns that the analysis reads
     is_fragile: bool  # it has rows, and they would not pass as a study of their own
-    likelihood: float  # its limits for the rules on queries
-    weight: float
+    limits: dict[str, float]
 
 
 class _History(Record, frozen=True):
@@ -54,18 +53,32 @@ class _History(Record, frozen=True):
     earlier: list[Listed]
 
 
+class Exposure(NamedTuple):
+    """What workers may exchange, against what the rows hold."""
+
+    own: int = 0  # this analysis's budget
+    whole: int = 0  # that of the plan, with its follow-ups
+    unknowns: int = 0  # the numbers that the plan's rows hold here
+    is_accepted: bool = False  # a steward was warned that it is too much
+
+
+_UNSPENT = Exposure()
+
+
 @dataclass(frozen=True)
 class Admitted:
     summing: Summing
     is_repeat: bool
-    hellos: Sequence[Hello]
+    profile: Profile  # with the strictest site's limits
+    waived: Collection[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Admission:
     worker: Worker
     held: HeldStudy
-    terms: Terms
+    profile: Profile
+    waived: Collection[str]
     population: Population
     process: ComputeProcess
     name: str
@@ -77,18 +90,24 @@ class Admission:
     exchange: Exchange  # with all sites if the plan is pooled, and else with this one alone
     run: str  # in the compute process
     charge: Callable[[str, bytes], bool] = lambda step, values: True
-    exposure: tuple[int, int] = (0, 0)  # the budgets of this analysis, and of the whole plan
+    exposure: Exposure = _UNSPENT
     further: Sequence[Objection] = ()  # of this site's own; they come last, as they tell more
 
     async def decide(self) -> Admitted:
         """Raises Refused, at every site alike."""
-        exchange, key = self.exchange, self.analysis.key
-
-        # 1. Each site says which data it holds, and so all name this result alike.
-        alone = await self.process.call(calls.ScreenAlone(analysis=key))
-        heard = await exchange.add_up("hello", note=pack(self._hello(alone)))
+        # 1. Each site says which data it holds, so all name this result alike; and its limits.
+        alone = await self.process.call(calls.ScreenAlone(analysis=self.analysis.key))
+        unknowns = np.array([self.exposure.unknowns], dtype=float)
+        heard = await self.exchange.add_up("hello", unknowns, pack(self._hello(alone)))
         hellos = {site: unpack(note, Hello) for site, note in heard.notes.items()}
-        result = sha256(canonical([key, *(each.rows for each in hellos.values())]))[:32]
+        profile, waived = self.profile.among([h.limits for h in hellos.values()], self.waived)
+        jointly = replace(self, profile=profile, waived=waived)
+        return await jointly._decide(alone, hellos, float(heard.totals[0]))
+
+    async def _decide(
+        self, alone: calls.ScreeningStep, hellos: dict[str, Hello], unknowns: float
+    ) -> Admitted:
+        result = sha256(canonical([self.analysis.key, *(h.rows for h in hellos.values())]))[:32]
 
         # 2. The rules on data pass on the total, and without any one site.
         past = [each for each in self.past if each.release.id != result]
@@ -106,21 +125,21 @@ class Admission:
             earlier = merged(each.earlier for each in histories)
             await self._judge_roster(release, past, earlier)
             await self._judge_against(past, earlier, new)
-            self._object([*self._exposed(screened), *self.further])
+            self._object([*self._exposed(screened, unknowns), *self.further])
 
         # 4. No site has an objection left.
-        await exchange.add_up("verdict")
-        return Admitted(new, is_repeat, list(hellos.values()))
+        await self.exchange.add_up("verdict")
+        return Admitted(new, is_repeat, self.profile, self.waived)
 
     @property
     def origins(self) -> dict[str, str]:
         return origins_of(self.analysis, self.population)
 
     def _object(self, objections: Iterable[Objection]) -> None:
-        self.exchange.object(each for each in objections if each.rule not in self.terms.waivers)
+        self.exchange.object(each for each in objections if each.rule not in self.waived)
 
     def _hello(self, alone: calls.ScreeningStep) -> Hello:
-        profile, waived, digests = self.worker.profile, self.terms.waivers, self.population.digests
+        profile, waived, digests = self.profile, self.waived, self.population.digests
         read = [need.name for need in self.analysis.needs] + [self.held.study.patient]
         state = [str(self.population.rows), *(digests[name] for name in read if name)]
         assert alone.screened is not None
@@ -128,8 +147,7 @@ class Admission:
             data=self.population.data,
             rows=self.worker.vault.digest(*map(str.encode, [self.analysis.key, *state])),
             is_fragile=bool(alone.screened.patients and profile.objections(alone.facts, waived)),
-            likelihood=math.inf if "likelihood" in waived else profile.likelihood.maximum,
-            weight=math.inf if "weight" in waived else profile.weight.maximum,
+            limits=profile.shared_limits(waived),
         )
 
     async def _screen(
@@ -137,7 +155,7 @@ class Admission:
     ) -> tuple[Screened, list[bytes]]:
         if self.held.study.is_pooled:
             return await self._screen_together(note=note)
-        self._object(self.worker.profile.objections(alone.facts, ()))
+        self._object(self.profile.objections(alone.facts, ()))
         await self.exchange.add_up("alone")
         assert alone.screened is not None
         return alone.screened, [note]
@@ -149,7 +167,7 @@ class Admission:
         begin = calls.BeginScreening(run=self.run, analysis=self.analysis.key, with_rows=with_rows)
         found, notes = await self.process.call(begin), list[bytes]()
         while True:
-            self._object(self.worker.profile.objections(found.facts, ()))
+            self._object(self.profile.objections(found.facts, ()))
             if found.screened:
                 return found.screened, notes
             is_charged = with_rows and found.step == SPREAD and not self.exchange.is_objecting
@@ -180,14 +198,14 @@ class Admission:
 
     async def _screen_group(self, group: set[str]) -> None:
         """Those sites' rows, as a study of their own."""
-        instead = [] if "difference" in self.terms.waivers else [partners.CHANGED]
+        instead = [] if "difference" in self.waived else [partners.CHANGED]
         apart = replace(self, exchange=Reworded(self.exchange, instead))
         await apart._screen_together(with_rows=self.worker.site_id in group)
 
     async def _judge_against(
         self, past: Sequence[Summing], earlier: Sequence[Listed], new: Summing
     ) -> None:
-        profile = self.worker.profile
+        profile = self.profile
         linked = await asyncio.to_thread(Linked, self.population, [e.population for e in past])
         minimums = difference.Minimums(profile.difference.minimum, profile.rows.minimum)
         self._object(
@@ -195,24 +213,27 @@ class Admission:
                 self.exchange, new, past, earlier, linked, minimums, is_follow_up=self.is_follow_up
             )
         )
-        self._object(allowance.table_objections(new, past))
+        releases, is_strict = [each.release for each in past], profile.exposure.refuse
+        self._object(allowance.table_objections(new.release, releases, is_strict=is_strict))
         limit = profile.allowance.follow_ups if self.is_follow_up else profile.allowance.planned
         spent = await asyncio.to_thread(list, allowance.objections(new, past, linked, limit))
         self._object(spent)
 
-    def _exposed(self, screened: Screened) -> list[Objection]:
+    def _exposed(self, screened: Screened, unknowns: float) -> list[Objection]:
         """Where no steward could be warned: in a follow-up, or before the pooled size was known."""
-        rule, study = self.worker.profile.exposure, self.held.study
-        if not (rule.refuse if study.is_pooled else self.is_follow_up):
+        rule, study = self.profile.exposure, self.held.study
+        own, whole, here, is_accepted = self.exposure
+        if not (rule.refuse if study.is_pooled else self.is_follow_up and not is_accepted):
             return []
-        own, whole = self.exposure
-        patients = screened.others or screened.patients
-        room = rule.per_number_held * patients
-        is_exposed = bool(self.origins) and own > room * len(self.origins)
-        return [_EXPOSED] * (is_exposed or whole > room * max(len(self.population.origins), 1))
+        room = rule.per_number_held * (screened.others or screened.patients) * len(self.origins)
+        is_exposed = bool(self.origins) and own > room
+        return [_EXPOSED] * (is_exposed or whole > rule.per_number_held * (unknowns - here or here))
 
     def _release(self, result: str, hellos: dict[str, Hello], screened: Screened) -> Release:
-        study, population = self.held.study, self.population
+        study, population, table = self.held.study, self.population, screened.table
+        crossed = table.covariates if table else ()
+        if self.is_follow_up:
+            crossed = tuple(need.name for need in self.analysis.needs)
         return Release(
             id=result,
             is_out=False,
@@ -228,7 +249,9 @@ class Admission:
             origins=self.origins,
             sites=tuple(site.id for site in study.sites),
             fragile=tuple(site for site, each in hellos.items() if each.is_fragile),
-            table=screened.table,
+            table=table,
+            equations=table.equations if table else self.analysis.numbers,
+            crosses={name: population.origins[name].casefold() for name in crossed},
         )
 
 

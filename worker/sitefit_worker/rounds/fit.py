@@ -1,7 +1,7 @@
 """The rounds of a sealed fit, with the rules on queries and the budget."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from msgspec.structs import replace
@@ -13,7 +13,7 @@ from sitefit_protocol.facts import LOADS, Load, QueryFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.messages import Conclusion, Objection, Problem
 from sitefit_worker.admission.exchange import Refused
-from sitefit_worker.admission.steps import OUT_OF_BUDGET, Hello
+from sitefit_worker.admission.steps import OUT_OF_BUDGET
 from sitefit_worker.compute import calls
 from sitefit_worker.rounds.run import Run
 from sitefit_worker.rounds.wire import OVERFLOW, Wire
@@ -22,12 +22,12 @@ OWN_RULES_FROM = 100  # rows, at which a site in a pooled plan judges queries on
 
 
 class Fit:
-    def __init__(self, run: Run, wire: Wire, hellos: Sequence[Hello]) -> None:
+    def __init__(self, run: Run, wire: Wire, limits: Mapping[str, float]) -> None:
         self._run, self._wire = run, wire
         self._is_pooled = run.held.study.is_pooled
         # All sites must take the same steps, so the strictest one's limits hold for the totals.
-        self._likelihood = min((each.likelihood for each in hellos), default=math.inf)
-        self._weight = min((each.weight for each in hellos), default=math.inf)
+        self._likelihood = limits.get("likelihood", math.inf)
+        self._weight = limits.get("weight", math.inf)
         self._rounds = 0
         self._too_far = ("", "")  # the rule and the site that refused the latest step
 

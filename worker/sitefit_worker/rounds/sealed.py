@@ -13,13 +13,14 @@ from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
 from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest
 from sitefit_runtime.calls import Forwarded
+from sitefit_worker import exposure
 from sitefit_worker.admission.exchange import Alone, Refused
 from sitefit_worker.admission.past import past_of, sketch_of
-from sitefit_worker.admission.steps import Admission, Admitted, Hello, origins_of
+from sitefit_worker.admission.steps import Admission, Admitted, Exposure, origins_of
 from sitefit_worker.rounds.fit import Fit
 from sitefit_worker.rounds.run import Rounds, Run
 from sitefit_worker.rounds.wire import Wire
-from sitefit_worker.state.studies import FOLLOW_UP
+from sitefit_worker.state.studies import FOLLOW_UP, Account
 
 _MOST_OBJECTIONS = 8
 _MOST_AUDITED_NUMBERS = 1_000  # of one value of a result; a larger one is recorded by its hash
@@ -63,16 +64,15 @@ class SealedRounds(Rounds):
             self._wire.replies.put_nowait(error)
 
     async def _conclusion(self) -> Conclusion:
-        hellos: Sequence[Hello] = ()
+        limits = {}
         if self.run.held.study.is_plan:  # a single study was judged at its approval
-            hellos = await self._admit()
+            admitted = await self._admit()
+            limits = admitted.profile.shared_limits(admitted.waived)
         if self._request.screen_only:
             return Conclusion()
-        return await Fit(
-            self.run, self._wire, hellos if self.run.held.study.is_pooled else ()
-        ).conclusion()
+        return await Fit(self.run, self._wire, limits).conclusion()
 
-    async def _admit(self) -> Sequence[Hello]:
+    async def _admit(self) -> Admitted:
         run, wire = self.run, self._wire
         ledger, study = run.worker.ledger, run.held.study
         if self._is_follow_up:
@@ -97,7 +97,7 @@ class SealedRounds(Rounds):
             self._record(admitted)
         if self._is_follow_up:
             ledger.take_back_refusal(study.id, run.analysis.key)
-        return admitted.hellos
+        return admitted
 
     async def _screen(self) -> Admitted | None:
         """None if this site objects by itself, which the others hear in the next round."""
@@ -107,15 +107,11 @@ class SealedRounds(Rounds):
             wire.object(self._objections)
             return None
         population = worker.releases.population(approval.population)
-        budgets = [
-            worker.ledger.balance(each)
-            for each in ([run.account.extract], [run.account.extract, *self._extracts()])
-        ]
-        own, whole = (max(each.budget + each.topped_up, each.spent) for each in budgets)
         admission = Admission(
             worker=worker,
             held=run.held,
-            terms=approval.terms,
+            profile=worker.profile,
+            waived=approval.terms.waivers,
             population=population,
             process=run.process,
             name=self._request.analysis,
@@ -129,7 +125,7 @@ class SealedRounds(Rounds):
             charge=lambda step, raw: run.charge(
                 worker.vault.digest(step.encode(), raw), len(raw) // 8
             ),
-            exposure=(own, whole),
+            exposure=self._exposure(run.account),
             further=self._objections,
         )
         if study.is_pooled:
@@ -140,10 +136,21 @@ class SealedRounds(Rounds):
             wire.object(refused.objections)
             return None
 
-    def _extracts(self) -> list[str]:
-        """With those of follow-ups that were admitted since this run opened."""
-        approval = self.run.worker.studies.find(self.run.held.study.id).approval
-        return (approval or self.run.approval).extracts
+    def _exposure(self, account: Account) -> Exposure:
+        worker, study = self.run.worker, self.run.held.study
+        # It may have follow-ups that were admitted since this run opened.
+        approval = worker.studies.find(study.id).approval or self.run.approval
+
+        def most(*extracts: str) -> int:
+            budget, topped_up, spent = worker.ledger.balance(extracts)
+            return max(budget + topped_up, spent)
+
+        planned = [
+            (a, most(a.extract)) for n, a in approval.accounts.items() if n in study.analyses
+        ]
+        told = exposure.told(worker.profile, study, approval.terms, planned, approval.unknowns)
+        own, whole = most(account.extract), most(account.extract, *approval.extracts)
+        return Exposure(own, whole, approval.unknowns, is_accepted=bool(told.warning))
 
     def _record(self, admitted: Admitted) -> None:
         """Before any share of the fit leaves, so that no crash can lose it."""

@@ -50,6 +50,9 @@ class Release(Versioned, frozen=True, kw_only=True):
     sites: tuple[str, ...]
     fragile: tuple[str, ...]  # the sites whose rows would not pass as a study of their own
     table: SparseTable | None
+    # Of such a table, or of a follow-up: what its result may tell of counts, and of which.
+    equations: int
+    crosses: dict[str, str]  # the variables' origins
 
 
 class _Deflated(Versioned, frozen=True, kw_only=True):

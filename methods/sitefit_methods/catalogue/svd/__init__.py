@@ -119,6 +119,7 @@ scale = true  # divide by the pooled standard deviations
             step_names=("multiply",),
             usual_steps=min(5, width // self._block),
             spare_steps=10,
+            most_steps=min(self.options.max_iterations, width // self._block + 1),
         )
 
     def outline(self) -> Outline:
