@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-admin test-rounding test-insider test-releases insider-table lint cases soak bench bench-console bench-year check-install
+.PHONY: demo test test-plans papers test-admin test-rounding test-insider test-releases insider-table lint cases soak bench bench-console bench-year check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -19,7 +19,10 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile \
-		--ignore tests/admin --ignore tests/insider --ignore tests/releases
+		--ignore tests/admin --ignore tests/insider --ignore tests/plans --ignore tests/releases
+
+test-plans: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/plans
 
 # Apart, because checking a backup's passphrase is slow on purpose.
 test-admin: $(VENV)/.dev
@@ -57,6 +60,13 @@ lint: $(VENV)/.dev
 
 cases: $(VENV)/.core
 	printf '%s\n' ../shared/cases/*/ | xargs --max-args 11 --max-procs 2 ../shared/check-cases
+
+# Methods and options that the papers use, and that a plan cannot hold.
+LACKING := table,survival-curve,cumulative-incidence,fine-gray,mixed,validation,propensity
+LACKING := $(LACKING),ordinal,multinomial,heterogeneity,impute,parametric-survival
+
+papers: $(VENV)/.core
+	../shared/check-papers --without $(LACKING)
 
 soak: $(VENV)/.dev
 	SITEFIT_SOAK=1 $(BIN)/pytest --capture=no --timeout 3000 \

@@ -3,12 +3,16 @@
 import json
 import re
 import shutil
+from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
 
 import sitefit
+from sitefit._lab.sites import Consortium
+from sitefit._lab.synthetic import patients
 from sitefit._master import Master
+from sitefit._rosters import find_roster
 from sitefit_admin.common import acting
 from sitefit_console.accounts import Accounts
 from sitefit_console.store import open_state
@@ -20,14 +24,15 @@ from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import call_worker
 from support.needs import ROOT
 from support.operating import serving, site_command
-from support.sites import free_port
+from support.plans import plan, rules_of, summary
+from support.sites import approved, free_port
 from support.wire import eventually
 
 # An upgrade lowers a budget of format 1 to a sixth of 200 rows of 5 variables.
 BUDGETS = {1200: 166}
 
 
-@pytest.fixture(params=["format-1", "format-2", "format-3"])
+@pytest.fixture(params=["format-1", "format-2", "format-3", "format-4"])
 def stored(request, tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures" / request.param, tmp_path / "stored")
 
@@ -37,17 +42,20 @@ def check_records(home, stored):
     (receipts,) = (stored / "master/receipts").iterdir()
     assert "intact" in site_command(home, "audit", "verify", *files, "--receipts", receipts)
     with acting(home, "steward") as steward:
-        (record,) = steward.studies()
+        (record,) = (each for each in steward.studies() if not each.study.is_plan)
     return record
+
+
+def moved_to_a_free_port(stored):
+    settings, address = stored / "site/site.toml", f"127.0.0.1:{free_port()}"
+    settings.write_text(re.sub(r"127\.0\.0\.1:\d+", address, settings.read_text()))
+    site_command(home := SiteHome(stored / "site"), "renew-certificate")
+    return home, address
 
 
 def test_a_stored_site_still_serves_its_study(warm_host, stored, monkeypatch):
     expected = json.loads((stored / "expected.json").read_text())
-    settings = stored / "site/site.toml"
-    address = f"127.0.0.1:{free_port()}"
-    settings.write_text(re.sub(r"127\.0\.0\.1:\d+", address, settings.read_text()))
-    home = SiteHome(stored / "site")
-    site_command(home, "renew-certificate")
+    home, address = moved_to_a_free_port(stored)
     card = parse_card((stored / "site-card.json").read_bytes(), SiteCard)
     assert site_card(home) == replace(card, url=f"https://{address}")
     assert Accounts(open_state(home)).check_password("steward", expected["passphrase"])
@@ -79,6 +87,40 @@ def test_what_format_2_added_opens(warm_host, tmp_path, monkeypatch):
     turned = sitefit.Study._of(spec.replace(variables=dict(reversed(spec.variables.items()))))
     with pytest.raises(sitefit.StudyError, match="in the order treated, age, stage"):
         sitefit.run(turned)
+
+
+def test_what_format_4_added_opens(warm_host, tmp_path, monkeypatch):
+    stored = shutil.copytree(ROOT / "tests/fixtures/format-4", tmp_path / "stored")
+    expected = json.loads((stored / "expected.json").read_text())["plan"]
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    assert load_profile("profile.toml", stored).pooled.allowed
+    assert sitefit.Results.load(stored / "results.json").to_dict() == expected["results"]
+    for name in ("Lab", str(stored / "roster.json")):
+        assert find_roster(name).fingerprint == expected["roster"]
+
+    home, _ = moved_to_a_free_port(stored)
+    site_command(home, "rotate-key", "storage")
+    card = site_card(home)
+    study = sitefit.Study.load(stored / "plan.toml")._with_site(Master.load().card, card)
+    with serving(home.root), acting(home, "steward") as steward:
+        spent, results = steward.study(expected["id"]).approval.spent, sitefit.run(study)
+        assert rules_of(results) == {"struck": "struck", "few": "rows"}
+        women = expected["results"]["analyses"]["women"]
+        assert results["women"].to_dict()["mean"] == pytest.approx(women["mean"], rel=1e-9)
+        assert steward.study(study.id).approval.spent == spent
+
+        site = SimpleNamespace(name=card.name, card=card, steward=steward)
+        parties, highest = Consortium(Master.load(), [site]), patients(200, 0).marker.max()
+        near = approved(parties, plan({"near": summary("marker", f"marker < {highest}")}))
+        assert rules_of(sitefit.run(near)) == {"near": "difference"}
+
+
+def test_a_restored_site_must_confirm_its_rosters_again(warm_host, tmp_path):
+    """One may have been left since the backup."""
+    home = SiteHome(tmp_path / "restored")
+    site_command(home, "restore", ROOT / "tests/fixtures/format-4/site.backup")
+    with serving(home.root, ["worker"]):
+        assert "Lab: not confirmed" in site_command(home, "consortium", "list")
 
 
 def test_a_stored_backup_still_restores(warm_host, stored, tmp_path):

@@ -20,14 +20,17 @@ from sitefit._lab.sites import Consortium, consortium
 from sitefit._link import SiteLink
 from sitefit._master import Master
 from sitefit_protocol.encoding import sha256
+from sitefit_protocol.facts import LOADS
 from sitefit_protocol.receipts import receipts_for
+from support.plans import cox, plan
 from support.postgres import postgres
 from support.relay import relayed
 from support.sites import add_patients, approved, cox_study, custom_host, run
 from support.wire import eventually
 
 TIMEOUT = 4
-FORMULA = "Surv(time, status) ~ age + stage + treated + log(marker)"
+RULES_SUMS = 2 + 2 * LOADS
+TERMS = "age + stage + treated + log(marker)"
 
 
 class Faults:
@@ -132,9 +135,26 @@ def small_disk(folder):
             subprocess.run(["umount", "--lazy", folder], check=True)
 
 
+def a_study(parties, title, number):
+    """By turns a single study and a pooled plan, both sealed. Each kind of fault meets both."""
+    if (number + number // len(KINDS)) % 2:
+        # Each plan has its own terms, or it would be a repeat and skip part of its screening.
+        terms = TERMS.replace("age", f"I(age + {number} * 0)", 1)
+        return approved(
+            parties, plan({"a": cox(terms)}, title=title), waivers={"allowance": "Many"}
+        )
+    return approved(parties, cox_study(title, f"Surv(time, status) ~ {TERMS}"))
+
+
+def fitted(parties, study, *how):
+    found = run(parties, study, *how)
+    return (found["a"] if study.analyses else found).to_dict()["coef"]
+
+
 def run_through(fault, parties, study, dice):
     """Break things at a random moment of a run, for a random time."""
-    in_round, pause, outage = dice.randrange(4), dice.uniform(0, 0.01), dice.uniform(0.02, 0.4)
+    in_round = dice.randrange(15 if study.analyses else 6)
+    pause, outage = dice.uniform(0, 0.01), dice.uniform(0.02, 0.4)
     due, troubles = threading.Event(), []
 
     def strike():
@@ -149,7 +169,7 @@ def run_through(fault, parties, study, dice):
     striker = threading.Thread(target=strike)
     striker.start()
     try:
-        return run(parties, study, lambda event: event.round == in_round and due.set(), TIMEOUT)
+        return fitted(parties, study, lambda event: event.round == in_round and due.set(), TIMEOUT)
     except sitefit.SitefitError as error:
         return error
     finally:
@@ -196,17 +216,20 @@ def test_every_run_ends_right_or_with_a_clear_error(tmp_path, monkeypatch, relea
         parties = Consortium(master, sites)
         faults = Faults(lab.enter_context(relayed(parties)), database, skew_file, disk, monkeypatch)
         add_patients(parties)
+        parties.confirm_roster()
 
         def spent(study):
             return [site.steward.study(study.id).approval.spent for site in sites]
 
-        undisturbed = approved(parties, cox_study(formula=FORMULA))
-        right, cost = run(parties, undisturbed).to_dict()["coef"], spent(undisturbed)
+        undisturbed = [a_study(parties, "Undisturbed", number) for number in (0, 1)]
+        right = [fitted(parties, study) for study in undisturbed]
+        costs = [spent(study) for study in undisturbed]
         processes = set()
 
         for number in range(COUNT):
             kind = KINDS[number % len(KINDS)]
-            study = approved(parties, cox_study(f"Fault {number}", FORMULA))
+            study = a_study(parties, f"Fault {number}", number)
+            is_plan = bool(study.analyses)
             processes.update(psutil.Process(host._process.pid).children(recursive=True))
             ending = run_through(
                 getattr(faults, kind)(dice.choice(sites), dice), parties, study, dice
@@ -217,14 +240,16 @@ def test_every_run_ends_right_or_with_a_clear_error(tmp_path, monkeypatch, relea
                 endings[kind, ending.code] += 1
                 for site, charged in zip(sites, spent(study), strict=True):
                     rows = [row for row in site.steward.log.tail(200) if row.study == study.id]
-                    assert charged >= sum(
-                        {row.round: row.numbers for row in rows if row.numbers}.values()
-                    )
-                ending = run(parties, study)
+                    left = {row.round: row.numbers for row in rows if row.numbers}
+                    if is_plan:  # its screening is not charged, nor the sums that the rules need
+                        fits = {row.round for row in rows if '"fit"' in row.query}
+                        left = {n: numbers - RULES_SUMS for n, numbers in left.items() if n in fits}
+                    assert charged >= sum(left.values())
+                ending = fitted(parties, study)
             else:
                 endings[kind, "right"] += 1
-            assert ending.to_dict()["coef"] == right, (number, kind)
-            assert spent(study) == spent(undisturbed) == cost, (number, kind)
+            assert ending == right[is_plan], (number, kind)
+            assert spent(study) == spent(undisturbed[is_plan]) == costs[is_plan], (number, kind)
             parties.at_each_site(lambda site, study=study: site.steward.withdraw(study.id))
 
         for site in sites:
@@ -234,7 +259,7 @@ def test_every_run_ends_right_or_with_a_clear_error(tmp_path, monkeypatch, relea
             assert {digest for name, digest in released if name == site.name} <= logged
             kept = (master.home / "receipts" / f"{site.card.id}.jsonl").read_bytes()
             assert site.steward.verify_audit(receipts_for(site.card, kept)).problems == []
-            assert len(list((site.home.worker / "snapshots").iterdir())) == 1
+            assert len(list((site.home.worker / "snapshots").iterdir())) == 2
         assert not list(host.folder.rglob(".draft-*"))
         lab.close()
         assert list((tmp_path / "disk").iterdir()) == []

@@ -13,10 +13,12 @@ from insider.steering import (
     hospital,
     rows_matched,
 )
+from insider.tampering import tampered
 from sitefit._lab.sites import consortium
 
 SEEDS = (3, 4, 5)
 SIZES = (40, 50, 75, 100, 150, 300)
+PLANS = ((1, 20), (1, 100), (1, 300), (5, 100), (5, 300))  # analyses, and the honest site's rows
 
 
 def attempt(model, rows, seed, waived=()):
@@ -73,6 +75,8 @@ if __name__ == "__main__":
         "| Rows, model | Answers | Warned | Within 0.001 | Within 0.05 SD |\n|---|---|---|---|---|"
     )
     with ProcessPoolExecutor(2) as pool:
+        for analyses, size in PLANS:
+            line(pool, f"{size}, a pooled plan of {analyses}", tampered, analyses, size)
         for size in SIZES:
             for model in (Logistic, Poisson, Cox):
                 line(pool, f"{size}, {model.__name__}", plain, model, size)

@@ -3,6 +3,7 @@
 A change that corrects a wrong result raises its method's `revision`, and is listed in CORRECTED.
 """
 
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -168,3 +169,22 @@ def test_an_old_site_says_that_it_cannot_take_a_proposal_back(world):
     retract = ["sitefit", "retract", world.files["old", "old"]["count"]]
     (end,) = world.installs["new"].do(world.home, retract, ok=False)
     assert "Upgrade sitefit" in end["error"]
+
+
+def test_rounds_are_sealed_only_where_every_party_can_and_never_after_that_open(world, tmp_path):
+    old, new = world.installs["old"], world.installs["new"]
+    for pair, is_sealed in ((("new", "new"), True), (("old", "new"), False)):
+        path, sites = tmp_path / f"{pair[0]}.toml", world.sites[pair]
+        study = id_in(new.do(world.home, *proposing(path, STUDIES["count"], sites))[-1])
+        *_, said = (site.do(["study", "approve", study])[0]["out"] for site in sites)
+        assert ("version 0.1" not in said) == is_sealed
+        assert new.do(world.home, ["fit", path])[0]["values"]["n"] > 0
+        (end,) = old.do(world.home, ["fit", path], ok=False)
+        assert ("sealed" in end["error"]) == is_sealed == bool(end["error"])
+
+
+def test_an_old_site_cannot_be_in_a_plan(world, tmp_path):
+    definition = {"version": 2, "analyses": {"n": {"method": "count"}}}
+    steps = proposing(tmp_path / "plan.toml", definition, world.sites["old", "new"])
+    said = world.installs["new"].do(world.home, *steps, ok=False)[-1]["error"]
+    assert re.search(r"north .*[Uu]pgrade", said) and re.search("river +pending", said)

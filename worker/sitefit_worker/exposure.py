@@ -33,7 +33,7 @@ def told(
         return Told(next(cautions))
     whole = sum(most for _, most in amounts)
     sums = "any number of sums" if whole >= NO_LIMIT else f"up to {whole:,} sums"
-    could = f"{_TAMPERER} would see {sums}"
+    could = f"{_TAMPERER} would see {'the pooled counts and ' * study.is_pooled}{sums}"
     if study.is_pooled and terms.follow_ups:
         sentence = (
             f"{could}, and could aim a follow-up at one patient by making up its own counts. So it "
@@ -45,7 +45,8 @@ def told(
         c for c, (a, _) in zip(cautions, amounts, strict=True) if a.unknowns != a.rows or not a.rows
     )
     if not is_small and whole <= rule.per_number_held * unknowns:
-        sentence = f"{could}, which is too few to work this site's rows out from."
+        sentence = f"{could}. That is too few to solve for this site's rows."
+        sentence += " It could still learn a small count." * study.is_pooled
         return Told(tampering=sentence + " Follow-ups stop before it is enough." * terms.follow_ups)
     if not study.is_pooled:
         sentence = f"{could}, and could work some of this site's rows out from that much."

@@ -109,12 +109,16 @@ async def judge(
         left_out=earlier.study[:12] if earlier else "",
     )
     verdicts = tuple(
-        replace(each, findings=(), per_round=True)
-        if study.is_pooled and each.rule in _SCREENED
-        else each
+        _left_to_screening(each) if study.is_pooled else each
         for each in profile.judge(evidence, terms.waivers)
         if study.is_plan or each.rule != "allowance"
     )
     return Part(
         extract_id, subject, sketch, history, facts, cost, budget, topped_up, spent, verdicts
     )
+
+
+def _left_to_screening(verdict: Verdict) -> Verdict:
+    if verdict.rule == "difference":  # so far it has only compared this with single studies
+        return replace(verdict, per_round=True)
+    return replace(verdict, findings=(), per_round=True) if verdict.rule in _SCREENED else verdict

@@ -220,7 +220,7 @@ class CoxModel(Model):
         return rows, census
 
     def events(self, frame: Frame) -> dict[str, Flags]:
-        return {"Events": read_status(frame, self.outcome[-1])}
+        return {self.outcome[-1].label: read_status(frame, self.outcome[-1])}
 
     def block(self, frame: Frame) -> Block:
         """A row counts only if it is ever compared with another, which is within its stratum."""

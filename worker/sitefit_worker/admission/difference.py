@@ -64,7 +64,7 @@ async def judge(
 
     sets = await asyncio.to_thread(_Sets, [new, *past], linked, wanted)
     own = await asyncio.to_thread(lambda: [sets.overlaps(each) for each in wanted])
-    values = np.concatenate([*map(algebra.pack, own), changes])
+    values = np.concatenate([*map(algebra.pack, own), changes], dtype=float)
     totals = (await exchange.add_up("overlaps", values)).totals
     *packed, changed = np.split(totals, np.cumsum([*map(algebra.triangle, sizes)], dtype=int))
     overlaps = [*map(algebra.unpack, packed)]

@@ -1,0 +1,50 @@
+"""A lab host whose worker steers a logistic fit, and writes down the other site's answers.
+
+Its share is so large that the totals' Newton step is its next probe, and that the rules on the
+totals see nothing. SITEFIT_TEST_ANSWERS names the file.
+"""
+
+import json
+import os
+
+import numpy as np
+
+from insider.steering import SPREAD, Logistic
+from sitefit._lab import host
+from sitefit_methods import algebra
+from sitefit_protocol import arrays, masks
+from sitefit_worker.rounds.wire import Wire
+
+_HUGE = 1e9
+_honest_round = Wire.round
+_random = np.random.default_rng(0)
+
+
+async def _steering_round(wire, query, values, **more):
+    if query.step != "fit":
+        return await _honest_round(wire, query, values, **more)
+    given = {name: arrays.from_wire(each) for name, each in query.arrays.items()}
+    now, digest = given["coefficients"], wire._transcript.digest
+    slopes = _random.normal(size=4)
+    slopes *= Logistic.length / np.linalg.norm(slopes) / [0.5, *SPREAD[1:]]
+    sums = [_HUGE**2 * wire._transcript.round, *_HUGE * (np.array([now[0], *slopes]) - now)]
+    sums += [*algebra.pack(_HUGE * np.eye(len(now)))]
+    loads = np.resize([0, _HUGE], len(values) - len(sums))
+    own_mask = wire._masks.hide(np.zeros(len(values)), digest)
+    wire._masks._used.clear()
+
+    found = await _honest_round(wire, query, np.array([*sums, *loads]))
+    if share := found.turns[1 - wire._position].share:
+        record = {name: each.tolist() for name, each in given.items()}
+        record |= {
+            "analysis": wire._run.analysis.key,
+            "sums": masks.total([share, own_mask]).tolist(),
+        }
+        with open(os.environ["SITEFIT_TEST_ANSWERS"], "a") as file:
+            print(json.dumps(record), file=file)
+    return found
+
+
+if __name__ == "__main__":
+    Wire.round = _steering_round
+    host.main()
