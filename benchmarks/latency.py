@@ -61,7 +61,7 @@ def _distant():
                 measured.append(watch.seconds)
     require_same(fits[0].to_dict()["coef"], fits[-1].to_dict()["coef"], 0, "the undelayed run")
     near, far = map(statistics.median, times.values())
-    trips = fits[0].rounds + 4  # TCP, TLS, the opening and the close
+    trips = fits[0].rounds + 5  # TCP, TLS, the opening, the conclusion and the close
     ratio = (far - near) / (trips * ROUND_TRIP)
     return Figure(
         f"Cox, 20 sites 100 ms away ({trips} round trips)",

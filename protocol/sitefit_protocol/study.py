@@ -229,7 +229,7 @@ def study_from_dict(content: dict[str, Any]) -> StudySpec:
     if version not in (1, 2):
         raise StudyError(
             f"The study has format version {version!r}, which this sitefit cannot read.",
-            "Upgrade sitefit.",
+            "Write it without quotes." if isinstance(version, str) else "Upgrade sitefit.",
         )
     content["version"] = int(version)
     if version == 1:

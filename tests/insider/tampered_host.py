@@ -1,7 +1,7 @@
 """A lab host whose worker steers a logistic fit, and writes down the other site's answers.
 
 Its share is so large that the totals' Newton step is its next probe, and that the rules on the
-totals see nothing. SITEFIT_TEST_ANSWERS names the file.
+totals see nothing. It never objects. SITEFIT_TEST_ANSWERS names the file.
 """
 
 import json
@@ -47,4 +47,5 @@ async def _steering_round(wire, query, values, **more):
 
 if __name__ == "__main__":
     Wire.round = _steering_round
+    Wire.object = lambda wire, objections: None
     host.main()

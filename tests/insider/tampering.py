@@ -53,7 +53,7 @@ def tampered(analyses, size, seed):
             parties.confirm_roster()
             study = proposed(parties, plan(models, variables={}))
             other.sites["partner"].steward.approve(
-                study.id, Terms(source="data", waivers={"queries": "Mine", "allowance": "Mine"})
+                study.id, Terms(source="data", waivers={"queries": "Mine"})
             )
             told = one.sites["honest"].steward.approve(study.id, Terms(source="data")).approval
             run(parties, study)

@@ -12,7 +12,7 @@ from sitefit_protocol.study import Analysis
 from sitefit_runtime.calls import Terms
 from support.fitting import patients
 from support.operating import site_command
-from support.plans import analysis, cox, follow_up, logistic, plan, rules_of, summary
+from support.plans import analysis, cox, cut, follow_up, logistic, members, plan, rules_of, summary
 from support.sites import add_frames, approved, proposed, run
 from support.wire import HandRun, ask
 
@@ -141,3 +141,26 @@ def test_a_new_roster_of_that_name_ends_trust_in_a_member_that_has_gone(parties)
     assert "survival" in run(parties, study, only=["survival"])
     site.steward.confirm_roster(smaller.fingerprint)
     assert opened(parties, study, analysis="survival") == "roster"
+
+
+def test_the_steward_is_told_beforehand_what_a_tampering_partner_could_do(warm_host):
+    rows = patients(0, 2000).assign(rare=lambda rows: (rows.index == 0) | (rows.index > 1900))
+    with members(cut(rows, 1000)) as parties:
+
+        def told(definition, **terms):
+            study, terms = proposed(parties, definition), Terms(source="data", **terms)
+            before = parties.sites["a"].steward.assess(study.id, terms, with_trials=False)
+            after = parties.sites["a"].steward.approve(study.id, terms).approval
+            assert (before.budget, before.tampering) == (after.budget, after.tampering)
+            parties.sites["a"].steward.withdraw(study.id)
+            return before.tampering, bool(before.exposure)
+
+        for definition, terms, words, must_accept in (
+            (plan(TWO), {}, "too few to solve for rows", False),
+            (plan(TWO, "site"), {"follow_ups": True}, "Follow-ups stop before", False),
+            (plan(TWO), {"follow_ups": True}, "could aim a follow-up at one patient", True),
+            (plan(TWO, where="age > 75"), {}, "could work some rows out", True),
+            (plan({"a": cox("age + rare")}), {}, "could read their values", True),
+        ):
+            sentence, is_warning = told(definition, **terms)
+            assert words in sentence and is_warning == must_accept

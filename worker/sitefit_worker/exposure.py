@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from sitefit_policies.profile import Profile
-from sitefit_policies.rules import NO_LIMIT
+from sitefit_policies.rules import NO_LIMIT, Exposure
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.calls import Terms
 from sitefit_worker.state.studies import Account
 
 _TAMPERER = "A partner that tampered with its appliance"
+_SMALL_GROUP = (
+    "Some group here has only a few patients, and it could read their values unless the other "
+    "sites have such patients too."
+)
 
 
 class Told(NamedTuple):
@@ -28,9 +32,23 @@ def told(
 ) -> Told:
     """`amounts` are what each analysis may release. `unknowns` are of the whole study."""
     rule = profile.exposure
-    cautions = (rule.caution(a.rows, a.unknowns, most, a.elsewhere) for a, most in amounts)
     if not study.is_plan:
-        return Told(next(cautions))
+        ((account, most),) = amounts
+        return Told(rule.caution(account.rows, account.unknowns, most, account.elsewhere))
+    found = _by_amount(rule, study, terms, amounts, unknowns)
+    if any(account.has_small_group for account, _ in amounts):
+        sentence = f"{found.tampering} {_SMALL_GROUP}"
+        return found._replace(warning=sentence, tampering=sentence)
+    return found
+
+
+def _by_amount(
+    rule: Exposure,
+    study: StudySpec,
+    terms: Terms,
+    amounts: Sequence[tuple[Account, int]],
+    unknowns: int,
+) -> Told:
     whole = sum(most for _, most in amounts)
     sums = "any number of sums" if whole >= NO_LIMIT else f"up to {whole:,} sums"
     could = f"{_TAMPERER} would see {'the pooled counts and ' * study.is_pooled}{sums}"
@@ -42,11 +60,12 @@ def told(
         return Told(sentence, sentence, rule.refuse * f"{sentence} Do not allow follow-ups.")
     # A count has no values behind it to work out.
     is_small = any(
-        c for c, (a, _) in zip(cautions, amounts, strict=True) if a.unknowns != a.rows or not a.rows
+        rule.caution(a.rows, a.unknowns, most, a.elsewhere)
+        for a, most in amounts
+        if a.unknowns != a.rows or not a.rows
     )
     if not is_small and whole <= rule.per_number_held * unknowns:
-        sentence = f"{could}. That is too few to solve for this site's rows."
-        sentence += " It could still learn a small count." * study.is_pooled
+        sentence = f"{could}. They could give a small count, but are too few to solve for rows."
         return Told(tampering=sentence + " Follow-ups stop before it is enough." * terms.follow_ups)
     if not study.is_pooled:
         sentence = f"{could}, and could work some of this site's rows out from that much."

@@ -37,6 +37,7 @@ class Part:
     topped_up: int
     spent: int
     verdicts: tuple[Verdict, ...]
+    has_small_group: bool
 
     @property
     def account(self) -> Account:
@@ -46,6 +47,7 @@ class Part:
             cost=self.cost,
             unknowns=self.facts.unknowns,
             elsewhere=self.history.elsewhere,
+            has_small_group=self.has_small_group,
         )
 
     def enter(self, worker: Worker, source: str, sealed_sketch: bytes) -> None:
@@ -113,8 +115,19 @@ async def judge(
         for each in profile.judge(evidence, terms.waivers)
         if study.is_plan or each.rule != "allowance"
     )
+    is_small = study.is_pooled and bool(facts.rows and profile.objections([facts], ()))
     return Part(
-        extract_id, subject, sketch, history, facts, cost, budget, topped_up, spent, verdicts
+        extract_id,
+        subject,
+        sketch,
+        history,
+        facts,
+        cost,
+        budget,
+        topped_up,
+        spent,
+        verdicts,
+        is_small,
     )
 
 

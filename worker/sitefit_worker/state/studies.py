@@ -27,6 +27,7 @@ class Account(Record, frozen=True, kw_only=True):
     cost: Cost | None = None  # None in an approval of format 1, until it has been measured
     unknowns: int = 0
     elsewhere: int = 0  # what other studies add, as the steward was told
+    has_small_group: bool = False  # in a pooled plan, one that only the other sites' rows hide
 
 
 class Approval(Record, frozen=True, kw_only=True):
