@@ -177,7 +177,7 @@ def test_rounds_are_sealed_only_where_every_party_can_and_never_after_that_open(
         path, sites = tmp_path / f"{pair[0]}.toml", world.sites[pair]
         study = id_in(new.do(world.home, *proposing(path, STUDIES["count"], sites))[-1])
         *_, said = (site.do(["study", "approve", study])[0]["out"] for site in sites)
-        assert ("version 0.1" not in said) == is_sealed
+        assert ("are not sealed" not in said) == is_sealed
         assert new.do(world.home, ["fit", path])[0]["values"]["n"] > 0
         (end,) = old.do(world.home, ["fit", path], ok=False)
         assert ("sealed" in end["error"]) == is_sealed == bool(end["error"])
