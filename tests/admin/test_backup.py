@@ -98,7 +98,8 @@ def test_a_restore_hands_nothing_back(parties, site, study, tmp_path):
         assert "may have been decided since" in steward.study(waiting.id).reason
 
         steward.approve(study.id, Terms(source="data"))
-        assert HandRun(parties, study).send(site).code == "budget"
+        assert HandRun(parties, study).finish().objections[0].rule == "budget"
+        assert not any(row.numbers for row in steward.log.rows())
         steward.top_up(study.id, 1000, "The master's receipts show one fit")
         assert run(parties, study).rounds > 1
 
