@@ -11,6 +11,8 @@ from appliance.machine import emulated_machine
 from appliance.steps import approve_the_papers_model, card_in, fit, verify_with_receipts
 from releases.installs import RELEASES
 from sitefit._lab.sites import consortium
+from sitefit._rounds import open as open_rounds
+from sitefit._rounds import sealed
 from support.needs import ROOT, shared
 from support.sites import free_port
 
@@ -72,9 +74,13 @@ def test_the_upgraded_site_is_healthy_and_keeps_its_card(world):
     assert card_in(world.upgrade) == card_in(world.said)
 
 
-def test_the_approval_the_ledger_and_the_log_carry_over(world):
+def test_the_approval_the_ledger_and_the_log_carry_over(world, monkeypatch):
     verify_with_receipts(world, world.result)
-    assert fit(world).to_dict()["coef"] == world.result.to_dict()["coef"]
+    before = world.result.to_dict()["coef"]
+    # A sealed result is worked out on the emulated processor, which rounds in its own way.
+    assert fit(world).to_dict()["coef"] == pytest.approx(before, rel=1e-13, abs=0)
+    monkeypatch.setattr(sealed, "solve", lambda study, name, run: open_rounds.solve(study, run))
+    assert fit(world).to_dict()["coef"] == before
     assert spent(world) == world.spent > 0
 
 
