@@ -74,6 +74,8 @@ def test_a_value_that_a_follow_up_cannot_use_names_no_site(parties, frames):
     for sex in "FM":  # whichever that patient is
         error = follow_up(parties, study, summary("log(marker)", f'sex == "{sex}"'))
         assert (error.code, error.site) == ("values", "")
+    logs = (site.steward.log.rows() for site in parties.sites.values())
+    assert len({str([(r.numbers, r.reply_bytes) for r in log if r.round]) for log in logs}) == 1
 
 
 def test_an_amendment_keeps_the_snapshot_unless_it_needs_more(parties, frames):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from sitefit_protocol.encoding import canonical, sha256
@@ -84,8 +85,10 @@ class SealedRounds(Rounds):
                 raise Denied("suspended")
         known = run.worker.releases.binding(study.id)
         admitted = await self._screen()
-        if not study.is_pooled or admitted is None:
-            await wire.add_up("verdict" if not study.is_pooled else "hello")
+        if not study.is_pooled:
+            await wire.add_up("verdict")
+        elif admitted is None:  # of the same size as the others' first turn
+            await wire.add_up("hello", np.zeros(1))
         assert admitted is not None
 
         run.still_open()
