@@ -16,15 +16,15 @@ OPEN_ROUNDS = (
 def who_learns_what(study: StudySpec, *, is_sealed: bool) -> str:
     sites = len(study.sites)
     if is_sealed:
-        others = (
-            "With two sites, the other could tamper with its appliance and see this site's own."
-        )
-        if sites != 2:
-            others = "This site's own stay hidden unless all the other sites tamper together."
         if sites == 1:
             return (
                 "The master sees only the result. This is the only site, so that result is its own."
             )
+        others = (
+            "With two sites, the other could tamper with its appliance and see this site's own."
+            if sites == 2
+            else "This site's own stay hidden unless all the other sites tamper together."
+        )
         return (
             f"The master sees only results over all {sites} sites. The totals of each round are "
             f"opened inside the sites' workers, and nowhere else. {others}"

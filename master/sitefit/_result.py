@@ -132,8 +132,7 @@ class Result:
 
     def summary(self) -> str:
         """The tables and warnings, to print or to show in a notebook."""
-        title = getattr(self._saved, "analysis", self._saved.study["title"])
-        heading = "\n".join(map(printable, [title, self._saved.task.formula])).strip()
+        heading = "\n".join(map(printable, [self._saved.title, self._saved.task.formula])).strip()
         summary = Summary(f"{heading}\n{outcome_text(self._saved.outcome)}")
         summary._of = self._saved
         return summary
@@ -245,8 +244,8 @@ class Result:
         return draw(chart, ax)
 
     def __repr__(self) -> str:
-        title = getattr(self._saved, "analysis", self._saved.study["title"])
-        return f"<Result {title!r}: {self._saved.task.method}, {self.n:,} rows; see summary()>"
+        saved = self._saved
+        return f"<Result {saved.title!r}: {saved.task.method}, {self.n:,} rows; see summary()>"
 
     def _repr_html_(self) -> str:
         from sitefit._documents.reports import notebook_html

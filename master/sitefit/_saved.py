@@ -40,6 +40,10 @@ class Saved(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="result"
     def task(self) -> Task:
         return self.spec.task()
 
+    @property
+    def title(self) -> str:
+        return str(self.study["title"])
+
 
 class SavedAnalysis(Saved, frozen=True, kw_only=True, tag="analysis-result"):
     """The result of one analysis of a plan."""
@@ -49,6 +53,10 @@ class SavedAnalysis(Saved, frozen=True, kw_only=True, tag="analysis-result"):
     @property
     def task(self) -> Task:
         return self.spec.task(self.analysis)
+
+    @property
+    def title(self) -> str:
+        return self.analysis
 
 
 class Finished(Record, frozen=True, kw_only=True, tag=True):

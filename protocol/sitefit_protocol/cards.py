@@ -1,6 +1,7 @@
 """A card is a party's name and public keys; a site's also says where to find it."""
 
 import re
+from collections.abc import Collection
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -69,6 +70,14 @@ def parse_card(raw: bytes, kind: type[Card]) -> Card:
         raise SetupError(
             f"This is not a valid {what}: it is {owner} card.", "Check which file you were sent."
         ) from None
+
+
+def by_name(cards: Collection[SiteCard], called: str) -> tuple[SiteCard, ...]:
+    """Sorted, which is their order in every round. No two may share a name or a key."""
+    for same in ({card.name.casefold() for card in cards}, {card.id for card in cards}):
+        if len(same) < len(cards):
+            raise ValueError(f"two {called} have the same name or key")
+    return tuple(sorted(cards, key=lambda card: card.name))
 
 
 def tls_pin(certificate: x509.Certificate) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import msgspec
 
 from sitefit_protocol import limits
-from sitefit_protocol.cards import SiteCard, check_name
+from sitefit_protocol.cards import SiteCard, by_name, check_name
 from sitefit_protocol.encoding import Versioned, canonical, from_json, sha256
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import in_groups
@@ -19,11 +19,7 @@ class Roster(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="roster
         check_name(self.name)
         if not 0 < len(self.members) <= limits.SITES:
             raise ValueError(f"a roster has 1 to {limits.SITES} members")
-        for same in ({m.name.casefold() for m in self.members}, {m.id for m in self.members}):
-            if len(same) < len(self.members):
-                raise ValueError("two members have the same name or key")
-        in_order = tuple(sorted(self.members, key=lambda member: member.name))
-        msgspec.structs.force_setattr(self, "members", in_order)
+        msgspec.structs.force_setattr(self, "members", by_name(self.members, "members"))
 
     @property
     def id(self) -> str:

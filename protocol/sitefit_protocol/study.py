@@ -9,7 +9,7 @@ import msgspec
 import tomli_w
 
 from sitefit_protocol import limits
-from sitefit_protocol.cards import MasterCard, SiteCard
+from sitefit_protocol.cards import MasterCard, SiteCard, by_name
 from sitefit_protocol.encoding import Record, canonical, decode_text, sha256
 from sitefit_protocol.errors import StudyError
 
@@ -119,11 +119,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
         if not re.fullmatch("([0-9a-f]{64})?", self.amends):
             raise ValueError("`amends` is a plan's whole id, which `sitefit amend` fills in")
         self._check_analyses()
-        for same in ({s.name.casefold() for s in self.sites}, {s.id for s in self.sites}):
-            if len(same) < len(self.sites):
-                raise ValueError("two sites have the same name or key")
-        in_order = tuple(sorted(self.sites, key=lambda site: site.name))
-        msgspec.structs.force_setattr(self, "sites", in_order)
+        msgspec.structs.force_setattr(self, "sites", by_name(self.sites, "sites"))
 
     def _check_analyses(self) -> None:
         if not 0 < len(self.analyses) <= limits.ANALYSES or len(self.follow_ups) > limits.ANALYSES:

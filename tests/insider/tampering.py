@@ -10,10 +10,9 @@ import pytest
 
 from insider import least_squares
 from insider.steering import SPREAD, TERMS, TYPICAL, VARIABLES, Logistic, hospital, rows_matched
-from sitefit._lab.sites import Consortium, consortium
 from sitefit_runtime.calls import Terms
-from support.plans import analysis, plan
-from support.sites import add_frames, custom_host, proposed, run
+from support.plans import across_hosts, analysis, plan
+from support.sites import custom_host, proposed, run
 
 
 class Stacked:
@@ -43,19 +42,12 @@ def tampered(analyses, size, seed):
     }
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         patch.setenv("SITEFIT_TEST_ANSWERS", str(path := Path(folder, "answers")))
-        with (
-            custom_host("insider.tampered_host") as host,
-            consortium(["honest"]) as one,
-            consortium(["partner"], master=one.master, host=host) as other,
-        ):
-            parties = Consortium(one.master, [one.sites["honest"], other.sites["partner"]])
-            add_frames(parties, frames)
-            parties.confirm_roster()
+        with custom_host("insider.tampered_host") as host, across_hosts(frames, host) as parties:
             study = proposed(parties, plan(models, variables={}))
-            other.sites["partner"].steward.approve(
+            parties.sites["partner"].steward.approve(
                 study.id, Terms(source="data", waivers={"queries": "Mine"})
             )
-            told = one.sites["honest"].steward.approve(study.id, Terms(source="data")).approval
+            told = parties.sites["honest"].steward.approve(study.id, Terms(source="data")).approval
             run(parties, study)
         records = [json.loads(line) for line in path.read_text().splitlines()]
     return len(records), bool(told.exposure), *_solved(records, rows, seed)

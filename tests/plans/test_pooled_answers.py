@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import sitefit
-from sitefit._lab.sites import Consortium, consortium
 from support.fitting import patients
 from support.plans import (
+    across_hosts,
     analysis,
     cox,
     cut,
@@ -74,14 +74,7 @@ def test_sites_whose_processors_round_differently_agree(warm_host, monkeypatch):
     aliased = analysis("glm", "cost ~ age + I(2 * age) + I(age^2) + I(age^3)")
     study = plan(EVERY_METHOD | {"separated": separated, "aliased": aliased})
     monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")
-    with (
-        custom_host("sitefit._lab.host") as old,
-        consortium(["a"]) as one,
-        consortium(["b"], master=one.master, host=old) as other,
-    ):
-        parties = Consortium(one.master, [one.sites["a"], other.sites["b"]])
-        add_frames(parties, frames)
-        parties.confirm_roster()
+    with custom_host("sitefit._lab.host") as host, across_hosts(frames, host) as parties:
         assert rules_of(run(parties, approved(parties, study))) == {}
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from sitefit import Study
-from sitefit._lab.sites import consortium
+from sitefit._lab.sites import Consortium, consortium
 from sitefit_protocol.errors import SitefitError
 from support import fitting
 from support.sites import LEVELS, add_frames, run
@@ -42,6 +42,17 @@ def cut(rows, *sizes):
 def members(frames, choices=None, host=None):
     """Sites that hold these rows, and have confirmed a roster of them all."""
     with consortium(frames, choices, host=host) as parties:
+        add_frames(parties, frames)
+        parties.confirm_roster()
+        yield parties
+
+
+@contextmanager
+def across_hosts(frames, host):
+    """Like `members`, but only the last site runs on that host."""
+    *usual, last = frames
+    with consortium(usual) as some, consortium([last], master=some.master, host=host) as other:
+        parties = Consortium(some.master, [*some.sites.values(), other.sites[last]])
         add_frames(parties, frames)
         parties.confirm_roster()
         yield parties

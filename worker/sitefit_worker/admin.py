@@ -119,7 +119,7 @@ class Admin:
         for account in approval.accounts.values():
             own = ledger.balance([account.extract])
             if account.cost:
-                amounts.append((account, max(own.budget + own.topped_up, own.spent)))
+                amounts.append((account, own.most))
                 if not (lack or ledger.released_by(account.extract) or held.first_version):
                     lack = shortfall(account.cost, own.budget + own.topped_up, own.spent)
         told = exposure.Told()

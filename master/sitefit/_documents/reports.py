@@ -24,8 +24,7 @@ def results_html(saved: SavedResults) -> str:
 
 def notebook_html(saved: Saved | SavedResults) -> str:
     if isinstance(saved, Saved):
-        title = getattr(saved, "analysis", saved.spec.title)
-        return document("notebook.html", title=title, analyses={"": (saved.task, saved)})
+        return document("notebook.html", title=saved.title, analyses={"": (saved.task, saved)})
     study = saved.spec
     analyses = {name: (study.task(name), each) for name, each in saved.analyses.items()}
     return document("notebook.html", title=study.title, analyses=analyses)

@@ -139,10 +139,9 @@ class Screening:
                 self._rounds.facts.append(replace(base, events=events, cells=cells))
 
         table = None
-        for sums in (summed.total, summed.rest)[: self._scopes * bool(whole)]:
-            assert whole is not None
-            found = _table_of(rows, whole.label, sums["whole"])
-            table = found if found.has_small_cell or table is None else table
+        if whole:
+            total, rest = (_table_of(rows, whole.label, sums["whole"]) for sums in summed[1:])
+            table = rest if rest.has_small_cell else total
         return table, more.charges(summed.total) if more else {}
 
 

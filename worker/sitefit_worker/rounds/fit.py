@@ -1,12 +1,14 @@
 """The rounds of a sealed fit, with the rules on queries and the budget."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection
 
 import numpy as np
 from msgspec.structs import replace
 
 from sitefit_methods.interface import Floats
+from sitefit_methods.leverage import heaviest
+from sitefit_policies.profile import Profile
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import LOADS, Load, QueryFacts
@@ -22,12 +24,11 @@ OWN_RULES_FROM = 100  # rows, at which a site in a pooled plan judges queries on
 
 
 class Fit:
-    def __init__(self, run: Run, wire: Wire, limits: Mapping[str, float]) -> None:
+    def __init__(self, run: Run, wire: Wire, profile: Profile, waived: Collection[str]) -> None:
+        """All sites must take the same steps, so `profile` has the strictest one's limits."""
         self._run, self._wire = run, wire
         self._is_pooled = run.held.study.is_pooled
-        # All sites must take the same steps, so the strictest one's limits hold for the totals.
-        self._likelihood = limits.get("likelihood", math.inf)
-        self._weight = limits.get("weight", math.inf)
+        self._profile, self._waived = profile, waived
         self._rounds = 0
         self._too_far = ("", "")  # the rule and the site that refused the latest step
 
@@ -103,17 +104,10 @@ class Fit:
         # 4. Under `pooled`, the rules pass on the totals too, or the solver is not given them.
         if self._is_pooled and totals is not None:
             totals, sums = np.split(totals, [len(own)])
-            refusals = [(each, "") for each in self._broken_by(sums)]
+            rule = self._profile.objection(_of_sums(sums), self._waived)
+            refusals = [(rule, "")] if rule else []
         self._too_far = refusals[0] if refusals else ("", "")
         return None if refusals else totals
-
-    def _broken_by(self, sums: Floats) -> list[str]:
-        loss, basis, *loads = sums.tolist()
-        broken = ["likelihood"] * (basis > 0 and loss / basis > self._likelihood)
-        # The root of the sites' squared maxima is at least the largest, and tells no site's own.
-        pairs = zip(loads[::2], loads[1::2], strict=True)
-        heaviest = max(Load(math.sqrt(max(squares, 0)), total).share for squares, total in pairs)
-        return broken + ["weight"] * (heaviest > self._weight)
 
 
 def _as_sums(facts: QueryFacts) -> list[float]:
@@ -123,3 +117,11 @@ def _as_sums(facts: QueryFacts) -> list[float]:
         facts.basis,
         *(x for each in loads for x in (each.top * each.top, each.total)),
     ]
+
+
+def _of_sums(sums: Floats) -> QueryFacts:
+    loss, basis, *loads = sums.tolist()
+    # The root of the sites' squared maxima is at least the largest, and tells no site's own.
+    pairs = zip(loads[::2], loads[1::2], strict=True)
+    top = heaviest(Load(math.sqrt(max(squares, 0)), total) for squares, total in pairs)
+    return QueryFacts(likelihood_drop=loss / basis if basis > 0 else 0.0, top_weight=top)

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import msgspec
@@ -65,13 +65,14 @@ class SealedRounds(Rounds):
             self._wire.replies.put_nowait(error)
 
     async def _conclusion(self) -> Conclusion:
-        limits = {}
+        profile = self.run.worker.profile
+        waived: Collection[str] = self.run.approval.terms.waivers
         if self.run.held.study.is_plan:  # a single study was judged at its approval
             admitted = await self._admit()
-            limits = admitted.profile.shared_limits(admitted.waived)
+            profile, waived = admitted.profile, admitted.waived
         if self._request.screen_only:
             return Conclusion()
-        return await Fit(self.run, self._wire, limits).conclusion()
+        return await Fit(self.run, self._wire, profile, waived).conclusion()
 
     async def _admit(self) -> Admitted:
         run, wire = self.run, self._wire
@@ -145,8 +146,7 @@ class SealedRounds(Rounds):
         approval = worker.studies.find(study.id).approval or self.run.approval
 
         def most(*extracts: str) -> int:
-            budget, topped_up, spent = worker.ledger.balance(extracts)
-            return max(budget + topped_up, spent)
+            return worker.ledger.balance(extracts).most
 
         planned = [
             (a, most(a.extract)) for n, a in approval.accounts.items() if n in study.analyses

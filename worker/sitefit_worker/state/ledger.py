@@ -41,6 +41,11 @@ class Balance(NamedTuple):
     topped_up: int
     spent: int
 
+    @property
+    def most(self) -> int:
+        """All that it has released or still may. An upgrade can lower a budget below the first."""
+        return max(self.budget + self.topped_up, self.spent)
+
 
 class Ledger:
     def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
