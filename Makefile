@@ -62,8 +62,8 @@ cases: $(VENV)/.core
 	printf '%s\n' ../shared/cases/*/ | xargs --max-args 11 --max-procs 2 ../shared/check-cases
 
 # Methods and options that the papers use, and that a plan cannot hold.
-LACKING := table,survival-curve,cumulative-incidence,fine-gray,mixed,validation,propensity
-LACKING := $(LACKING),ordinal,multinomial,heterogeneity,impute,parametric-survival
+LACKING := fine-gray,mixed,validation,propensity,ordinal,multinomial,heterogeneity,impute
+LACKING := $(LACKING),parametric-survival
 
 papers: $(VENV)/.core
 	../shared/check-papers --without $(LACKING)

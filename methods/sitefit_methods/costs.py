@@ -17,7 +17,7 @@ def cost_of_fit(
 ) -> Cost:
     """The trial is given up once `has_time` returns False."""
     effort = method.effort()
-    once = effort.once + len(rounds.ROW_COUNTS)
+    once = effort.once + len(rounds.counts_of(method))
     if not effort.step:
         return Cost(likely=once, ample=once + effort.optional, longest=once + effort.optional)
 
@@ -40,7 +40,7 @@ def cost_of_fit(
 def cost_of_pooled_fit(method: Method) -> Cost:
     """From the study alone, since a small site's own fit says nothing about the pooled one."""
     effort = method.effort()
-    once = effort.once + len(rounds.ROW_COUNTS)
+    once = effort.once + len(rounds.counts_of(method))
     steps = max(effort.usual_steps + effort.spare_steps + REFUSALS, effort.most_steps)
     longest = once + effort.optional + steps * effort.step
     return Cost(likely=once + effort.usual_steps * effort.step, ample=longest, longest=longest)

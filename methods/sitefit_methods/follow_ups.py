@@ -26,7 +26,7 @@ from sitefit_protocol.study import Task
 _LOGARITHMS = ("log", "log2", "log10", "log1p")
 _FREE_OPTIONS = (  # these choose among a few ways to fit, and bring no number or term
     *("family", "link", "ties", "robust", "ph_test", "concordance", "estimator", "conf_type"),
-    *("center", "scale", "select", "by"),
+    *("center", "scale", "select", "by", "quartiles"),
 )
 _PLACE = "`where`"
 
@@ -55,6 +55,8 @@ def check(method: Plannable, planned: Sequence[Plannable]) -> None:
     for name, value in task.options.items():
         if name not in _FREE_OPTIONS and all(p.task.options.get(name) != value for p in planned):
             _refuse(f"no analysis of the plan has that value of the option `{name}`")
+    if method.shares_times and not task.options.get("times"):
+        _refuse("it would choose its own times; give it the `times` of an analysis of the plan")
 
     known_filters = {spell(part) for each in planned for part in _conjuncts(each.task)}
     for part in _conjuncts(task):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitefit_protocol.errors import StudyError
-from sitefit_protocol.facts import DataFacts, Need, QueryFacts
+from sitefit_protocol.facts import DataFacts, Hiding, Need, QueryFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -45,6 +45,7 @@ class Query:
     step: str
     shapes: Mapping[str, tuple[int, ...]]  # of the arrays that each site must release
     arrays: Arrays = field(default_factory=dict)
+    is_charged: bool = True  # not if it is part of a whole that the steward agreed to share
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class Summed:
     used: NDArray[np.bool_]
     columns: Iterable[Column] = ()
     groups: NDArray[np.intp] | None = None  # of the rows used, if each group has its own sums
+    subsets: Iterable[NDArray[np.bool_]] = ()  # of the rows used, over which some column is summed
 
 
 # Yields queries. Is sent each one's sums over all sites, or None if a site said "too far".
@@ -91,6 +93,11 @@ class SiteHalf(ABC):
 
     facts: DataFacts
     used: NDArray[np.bool_]  # which of the table's rows are behind the answers
+    patients: int = 0  # that those rows belong to, if a patient may have several
+
+    def under(self, hiding: Hiding) -> "SiteHalf":
+        """For one run. Only a method that hides entries has anything to change."""
+        return self
 
     @abstractmethod
     def answer(self, query: Query) -> Answer: ...
@@ -103,12 +110,23 @@ class Method(ABC):
     revision: ClassVar[int]  # raised whenever either half would give other numbers
     about: ClassVar[str]
     example: ClassVar[str]  # a commented study file
+    may_end_early: ClassVar[bool] = False  # its last rounds add to an outcome that stands without
+    shares_times: ClassVar[bool] = False  # among the workers, for every event
 
     needs: tuple[Need, ...]
     columns: tuple[str, ...] = ()  # names for what the shares are about, which all parties compare
 
     def __init__(self, task: Task) -> None:
         self.task = task
+
+    @classmethod
+    def of(cls, task: Task) -> "Method":
+        """A method whose options choose between two computations builds the other one here."""
+        return cls(task)
+
+    def under(self, hiding: Hiding) -> "Method":
+        """For one run. Only a solver that hides entries has anything to change."""
+        return self
 
     @abstractmethod
     def releases(self) -> tuple[str, ...]:

@@ -37,7 +37,7 @@ def method_named(name: str) -> type[Method]:
 
 
 def method_for(task: Task) -> Method:
-    return method_named(task.method)(task)
+    return method_named(task.method).of(task)
 
 
 def describe(method: Method) -> Description:
@@ -52,11 +52,16 @@ def describe(method: Method) -> Description:
         about=method.about,
         revision=method.revision,
         needs=method.needs,
-        releases=(*method.releases(), _POOLED_COUNTS if task.is_pooled else _COUNTS),
+        releases=(
+            *method.releases(),
+            _POOLED_COUNTS if task.is_pooled else _COUNTS,
+            *["The number of patients that the rows used belong to."] * bool(task.patient),
+        ),
         cautions=(*method.cautions(), *[_OWN_TOTALS] * bool(names_sites)),
         columns=method.columns,
         key=sha256(canonical(msgspec.to_builtins(substance)))[:32],
         numbers=outline.numbers if outline else 0,
         summed=outline.variables if outline else (),
         gives_table=bool(outline and outline.gives_table and len(outline.covariates) > 2),
+        shares_times=method.shares_times,
     )

@@ -11,6 +11,8 @@ from sitefit_protocol.outcome import Cell, Grid
 from sitefit_protocol.study import Task
 
 Z_95 = float(special.ndtri(0.975))
+HIDDEN = "hidden"
+HIDDEN_NOTE = "An entry is hidden if it rests on a few patients, or would give such a one away."
 
 
 def plain(values: ArrayLike) -> Any:
@@ -20,6 +22,11 @@ def plain(values: ArrayLike) -> Any:
     cells = numbers.astype(object)
     cells[~np.isfinite(numbers)] = None
     return cells.tolist()
+
+
+def whole(counts: ArrayLike) -> Any:
+    """As `plain`, for a list of counts."""
+    return [None if each is None else round(each) for each in plain(counts)]
 
 
 def grid(
@@ -35,12 +42,12 @@ def site_count(task: Task) -> int:
     return max(len(task.sites), 1)
 
 
-def provenance(task: Task, rows: float) -> str:
+def provenance(task: Task, rows: float, *, are_complete: bool = True) -> str:
     """The sentences that end every method's paragraph for a paper."""
     sites = site_count(task)
     condition = f" that met the condition {task.where}" if task.where.strip() else ""
     return (
-        f"The analysis used the {round(rows):,} complete rows{condition} at {sites} "
-        f"site{'s' * (sites > 1)}. It was run with sitefit: rows stayed at their sites, which "
-        "released only sums."
+        f"The analysis used the {round(rows):,} {'complete ' * are_complete}rows{condition} at "
+        f"{sites} site{'s' * (sites > 1)}. It was run with sitefit: rows stayed at their sites, "
+        "which released only sums."
     )

@@ -15,12 +15,19 @@ from sitefit_protocol.facts import DataFacts, QueryFacts
 from sitefit_protocol.outcome import Outcome
 
 ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
+_PATIENTS = "n_patients"
+
+
+def counts_of(method: Method) -> tuple[str, ...]:
+    """The counts that the first round adds to every method's sums."""
+    return (*ROW_COUNTS, _PATIENTS) if method.task.patient else ROW_COUNTS
 
 
 class Solver:
     """One run's solver half. `query` is what to ask next, until `outcome` is set."""
 
     def __init__(self, method: Method) -> None:
+        self._method = method
         self._steps = method.solve()
         self._row_counts: dict[str, int] = {}
         self._rounds = 0
@@ -35,18 +42,21 @@ class Solver:
         """Take the sum of all shares, or None if a site said "too far"."""
         sums = None if totals is None else _split(totals, self.query)
         if sums is not None and not self._row_counts:
-            self._row_counts = {name: round(float(sums[name])) for name in ROW_COUNTS}
+            self._row_counts = {n: round(float(sums[n])) for n in counts_of(self._method)}
         self._resume(sums)
 
-    def end_if_diverging(self) -> bool:
-        """A budget is spent. If the rounds so far show that no optimum exists, that is the outcome.
+    def end_early(self) -> bool:
+        """A budget is spent. Returns whether the rounds so far give an outcome all the same.
 
-        The steps towards infinity vary too much in number for any budget to be sure of them.
+        They do if they show that no optimum exists, since the steps towards infinity vary too much
+        in number for any budget to be sure of them. They also do for a method that may end early.
         """
         with suppress(FitError):
             while self.outcome is None:
                 self.advance(None)
-        if self.outcome is None or not self.outcome.values.get("diverging"):
+        if self.outcome is None:
+            return False
+        if not (self._method.may_end_early or self.outcome.values.get("diverging")):
             return False
         warnings = [*self.outcome.warnings, "A site's budget ended the fit before its last steps."]
         self.outcome = msgspec.structs.replace(self.outcome, warnings=warnings)
@@ -63,7 +73,7 @@ class Solver:
             raise FitError(
                 "The pooled sums are numerically singular.", "Simplify or rescale the model."
             ) from None
-        counts = {} if self._row_counts else dict.fromkeys(ROW_COUNTS, ())
+        counts = {} if self._row_counts else dict.fromkeys(counts_of(self._method), ())
         self.query: Query = replace(query, shapes={**query.shapes, **counts})
         self._rounds += 1
         if self._rounds > limits.ROUNDS or self.size > limits.SHARE_NUMBERS:
@@ -76,6 +86,8 @@ class Solver:
     def _with_row_counts(self, outcome: Outcome) -> Outcome:
         n, dropped, withheld = (self._row_counts[name] for name in ROW_COUNTS)
         counts = {"n": n, "n_dropped": dropped, "n_dropped_is_exact": not withheld}
+        if self._method.task.patient:
+            counts[_PATIENTS] = self._row_counts[_PATIENTS]
         return msgspec.structs.replace(outcome, values=counts | outcome.values)
 
 
@@ -97,10 +109,9 @@ def share(half: SiteHalf, place: Place, query: Query) -> tuple[Floats, QueryFact
     # How many rows were dropped is a released count, so a site that is judged alone holds a
     # small one back.
     withheld = 0 < half.facts.dropped < place.smallest_cell and not place.is_pooled
-    counts = (half.facts.rows, 0 if withheld else half.facts.dropped, withheld)
-    arrays = answer.arrays | {
-        name: np.array(count, dtype=float) for name, count in zip(ROW_COUNTS, counts, strict=True)
-    }
+    counts = (half.facts.rows, 0 if withheld else half.facts.dropped, withheld, half.patients)
+    named = zip((*ROW_COUNTS, _PATIENTS), counts, strict=True)
+    arrays = answer.arrays | {name: np.array(count, dtype=float) for name, count in named}
     for name, shape in query.shapes.items():
         if np.shape(arrays[name]) != shape:
             raise ValueError(f"the site half gave {name} an undeclared shape")
@@ -108,7 +119,7 @@ def share(half: SiteHalf, place: Place, query: Query) -> tuple[Floats, QueryFact
 
 
 def fit_in_memory(method: Method, sites: Sequence[tuple[SiteHalf, Place]]) -> Outcome:
-    """Fit rows that the caller already holds, with no masks and no rules."""
+    """Fit rows that the caller already holds, with no masks and no rules. It hides nothing."""
     solver = Solver(method)
     while solver.outcome is None:
         answer_in_memory(solver, sites)

@@ -12,7 +12,7 @@ import msgspec
 from sitefit_policies import rules
 from sitefit_protocol.encoding import Record, decode_text
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.facts import Cost, DataFacts, QueryFacts
+from sitefit_protocol.facts import Cost, DataFacts, Limits, QueryFacts
 from sitefit_protocol.sealed.messages import Objection
 
 BUILT_IN = ("standard", "strict")
@@ -121,6 +121,14 @@ class Profile(Record, frozen=True, kw_only=True):
                 value = min(given) if field == "maximum" else max(given)
                 strictest[name] = type(own)(type(getattr(own, field))(value))
         return msgspec.structs.replace(self, **strictest), set(waived) - strictest.keys()
+
+    def limits(self, waived: Collection[str]) -> Limits:
+        own = {
+            "cell": self.cell.minimum,
+            "events": self.events.minimum,
+            "leverage": self.leverage.maximum,
+        }
+        return msgspec.convert({k: v for k, v in own.items() if k not in waived}, Limits)
 
     def budget_for(
         self, facts: DataFacts, cost: Cost, asked: int | None, waived: Collection[str]

@@ -68,6 +68,21 @@ class QueryFacts(Record, frozen=True, kw_only=True):
     loads: tuple[Load, ...] = ()  # one for each way of weighing rows, and at most LOADS
 
 
+class Limits(Record, frozen=True, kw_only=True):
+    """Of the rules that a table or curve meets by hiding entries. The defaults hide nothing."""
+
+    cell: int = 1
+    events: int = 1
+    leverage: float = 1.0
+
+
+class Hiding(Record, frozen=True):
+    """What one run of a table or curve must hide."""
+
+    limits: Limits = Limits()
+    agreed: dict[str, bytes] | None = None  # by a pooled screening; or else each site decides
+
+
 class Cost(Record, frozen=True, kw_only=True):
     """The numbers that one honest fit takes from a site."""
 
@@ -90,6 +105,7 @@ class Description(Record, frozen=True, kw_only=True):
     numbers: int = 0  # in its result, leaving out those that follow from the others
     summed: tuple[str, ...] = ()  # the variables that it adds up
     gives_table: bool = False  # of three covariates or more, if they prove to be categorical
+    shares_times: bool = False  # workers see when each event happened, and in which group
     # Of a whole study:
     analyses: "dict[str, Description]" = msgspec.field(default_factory=dict)
 

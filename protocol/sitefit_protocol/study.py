@@ -73,6 +73,7 @@ class Task(Record, frozen=True, kw_only=True):
     sites: tuple[str, ...]  # their names
     is_pooled: bool
     is_follow_up: bool = False
+    is_single: bool = False  # of a version 1 study, which is never screened
 
     @property
     def exact_options(self) -> Any:
@@ -171,6 +172,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
             sites=tuple(site.name for site in self.sites),
             is_pooled=self.is_pooled,
             is_follow_up=follow_up is not None,
+            is_single=not self.is_plan,
         )
 
     @property

@@ -150,7 +150,7 @@ def fit(spec, frames, policy="standard", *, as_first_release=False):
         ]
         spent += [solver.size * (not objection) for objection in objections]
         if policy and (spent > budgets).any():
-            if not as_first_release and solver.end_if_diverging():
+            if not as_first_release and solver.end_early():
                 break
             raise SiteRefused("The budget is spent.", code="budget")
         refusals.update(set(filter(None, objections)))

@@ -1,25 +1,60 @@
-"""Screens one analysis of a pooled plan in memory, with a real profile and fixed-point sums."""
+"""Screens and fits one analysis of a pooled plan in memory, with real rules and sums."""
 
 import numpy as np
 
+from sitefit_methods import rounds
 from sitefit_methods.interface import Place
 from sitefit_methods.plans import describe, methods_of
 from sitefit_methods.screening.steps import Screening
 from sitefit_protocol import fixedpoint
+from sitefit_protocol.facts import Hiding
 from support import fitting
 
 
 def objections(study, name, frames, policy="standard"):
     """Those of the first round that has any."""
-    spec = study._spec.replace(sites=fitting.study("count", sites=len(frames)).sites)
-    method, rules = methods_of(spec)[name], fitting.profile(policy)
-    steps = []
-    for position, rows in enumerate(frames):
-        table = fitting.table(rows, describe(spec).needs, position)
-        place = Place(position, rules.cell.minimum, rules.events.minimum, is_pooled=True)
-        steps.append(Screening(method, table, place).steps())
+    return _screen(*_sites(study, name, frames, policy), fitting.profile(policy), ())[0]
 
-    totals = None
+
+def outcome(study, name, frames, policy="standard", waived=()):
+    """With what a table or curve hides. The rules on earlier results are not applied."""
+    method, sites = _sites(study, name, frames, policy)
+    rules = fitting.profile(policy)
+    found, hidden = _screen(method, sites, rules, waived)
+    assert found == []
+    hiding = Hiding(rules.limits(waived), hidden)
+    with np.errstate(all="ignore"):
+        halves = [(_half(method, *each).under(hiding), each[1]) for each in sites]
+        solver, asked = rounds.Solver(method.under(hiding)), 0
+        while solver.outcome is None:
+            shares = [rounds.share(half, place, solver.query)[0] for half, place in halves]
+            asked += 1
+            solver.advance(_total(shares))
+    return fitting.Fit(solver.outcome, asked, {}, 0)
+
+
+def _sites(study, name, frames, policy):
+    frames = list(frames)
+    spec = study._spec.replace(sites=fitting.study("count", sites=len(frames)).sites)
+    rules, needs = fitting.profile(policy), describe(spec).needs
+    return methods_of(spec)[name], [
+        (fitting.table(rows, needs, at), Place(at, rules.cell.minimum, rules.events.minimum, True))
+        for at, rows in enumerate(frames)
+    ]
+
+
+def _half(method, table, place):
+    frame = method.outline().selection.frame(table, may_be_empty=True)
+    return method.site(table.copy(), place) if frame.rows else rounds.NoRows(0, frame.dropped)
+
+
+def _total(shares):
+    return fixedpoint.decode(sum(map(fixedpoint.encode, shares)))
+
+
+def _screen(method, sites, rules, waived):
+    steps = [Screening(method, *each, rules.limits(waived)).steps() for each in sites]
+    totals, hidden = None, None
     while True:
         asked, facts = [], []
         for each in steps:
@@ -29,6 +64,8 @@ def objections(study, name, frames, policy="standard"):
                 facts += asked[-1].facts
             except StopIteration as end:
                 facts += end.value.facts
-        if (found := rules.objections(facts, ())) or not asked:
-            return found
-        totals = sum(fixedpoint.decode(fixedpoint.encode(each.values)) for each in asked)
+                assert hidden in (None, end.value.hidden)
+                hidden = end.value.hidden
+        if (found := rules.objections(facts, waived)) or not asked:
+            return found, hidden
+        totals = _total([each.values for each in asked])

@@ -15,6 +15,10 @@ _SMALL_GROUP = (
     "Some group here has only a few patients, and it could read their values unless the other "
     "sites have such patients too."
 )
+_TIMES = (
+    "For an exact curve it would also see every patient's time, outcome and group, pooled over "
+    "the other sites, and could match those between curves."
+)
 
 
 class Told(NamedTuple):
@@ -36,8 +40,10 @@ def told(
         ((account, most),) = amounts
         return Told(rule.caution(account.rows, account.unknowns, most, account.elsewhere))
     found = _by_amount(rule, study, terms, amounts, unknowns)
-    if any(account.has_small_group for account, _ in amounts):
-        sentence = f"{found.tampering} {_SMALL_GROUP}"
+    further = [_SMALL_GROUP] * any(account.has_small_group for account, _ in amounts)
+    further += [_TIMES] * any(account.shares_times for account, _ in amounts)
+    if further:
+        sentence = " ".join([found.tampering, *further])
         return found._replace(warning=sentence, tampering=sentence)
     return found
 

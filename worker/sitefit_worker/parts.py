@@ -38,6 +38,7 @@ class Part:
     spent: int
     verdicts: tuple[Verdict, ...]
     has_small_group: bool
+    shares_times: bool
 
     @property
     def account(self) -> Account:
@@ -48,6 +49,7 @@ class Part:
             unknowns=self.facts.unknowns,
             elsewhere=self.history.elsewhere,
             has_small_group=self.has_small_group,
+            shares_times=self.shares_times,
         )
 
     def enter(self, worker: Worker, source: str, sealed_sketch: bytes) -> None:
@@ -128,6 +130,7 @@ async def judge(
         spent,
         verdicts,
         is_small,
+        analysis.shares_times,
     )
 
 

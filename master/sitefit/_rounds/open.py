@@ -32,7 +32,7 @@ async def solve(study: Study, attempt: Attempt) -> tuple[Outcome, int]:
                 pack(RoundRequest(previous=tuple(replies), size=query.size))
             )
         except SiteRefused as error:
-            if error.code == "budget" and solver.end_if_diverging():
+            if error.code == "budget" and solver.end_early():
                 continue
             raise
         step = transcript.add_replies(replies, query)

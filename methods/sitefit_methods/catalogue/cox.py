@@ -23,7 +23,7 @@ from sitefit_methods.interface import (
 from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import SolverSteps, ask
-from sitefit_methods.regression import newton
+from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.cox_model import CoxModel, require_events
 from sitefit_methods.regression.estimates import (
     Estimates,
@@ -191,6 +191,7 @@ concordance = true
             newton.diverging(optimum.drift, np.sqrt(np.diag(null.information))),
             optimum.converged,
             ratio="hazard ratio",
+            replaced=references.by_information(self.model.design, kept, null.information),
         )
         statistics = {
             "likelihood ratio": 2 * (optimum.loglik - null.loglik),
@@ -234,6 +235,7 @@ concordance = true
             methods_text=(
                 f"We fitted the Cox proportional-hazards model {self.task.formula}, stratified by "
                 f"site, with {self.options.ties.title()}'s method for tied times"
+                f"{f', weights {self.options.weights}' * bool(self.options.weights)}"
                 f"{' and robust (sandwich) standard errors' * robust}. There were {events:,} "
                 f"events. {provenance(self.task, float(first['n']))}"
             ),

@@ -25,7 +25,7 @@ from sitefit_methods.interface import (
 from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
-from sitefit_methods.regression import newton
+from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
 from sitefit_methods.regression.families import FamilyName, LinkName, family_named
 from sitefit_methods.regression.glm_model import GlmModel
@@ -156,16 +156,17 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             covariance = algebra.sandwich(covariance, sums["meat"])
         else:
             covariance *= dispersion
-        estimates = self._estimates(scoring.centre, start, optimum, covariance)
+        estimates = self._estimates(scoring, start, optimum, covariance)
         if self._family.has_dispersion and not self._robust:
             estimates = replace(estimates, df_resid=df_resid)
         return self._outcome(scoring.totals, start, optimum, estimates, dispersion)
 
     def _estimates(
-        self, centre: Floats, start: Point, optimum: Optimum, covariance: Floats
+        self, scoring: Scoring, start: Point, optimum: Optimum, covariance: Floats
     ) -> Estimates:
+        slopes, totals = slice(self.model.intercepts, None), scoring.totals
         uncentre = np.eye(len(self._terms))
-        uncentre[0, self.model.intercepts :] -= centre
+        uncentre[0, slopes] -= scoring.centre
         spreads = np.sqrt(np.diag(start.information))
         return Estimates(
             self._terms,
@@ -176,6 +177,9 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             optimum.converged,
             ratio=_RATIOS.get(
                 (self._family.name.removeprefix("quasi"), self._family.link.name), ""
+            ),
+            replaced=references.by_shares(
+                self.model.design, optimum.kept[slopes], totals["sums"] / totals["weight"]
             ),
         )
 
@@ -205,6 +209,8 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             "robust": self._robust,
             "tests": tests,
         }
+        if family.name in ("binomial", "poisson") and not self.options.weights:
+            values["n_events"] = round(float(totals["outcome"]))
         title = f"{family.name.title()} regression, {family.link.name} link"
         tables = {"coefficients": estimates.table(title)}
         if tests:
@@ -222,6 +228,7 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             methods_text=(
                 f"We fitted the generalised linear model {self.task.formula} ({family.name} "
                 f"family, {family.link.name} link)"
+                f"{f', with weights {self.options.weights}' * bool(self.options.weights)}"
                 f"{', with an intercept for each site' * self.options.site_intercepts}"
                 f"{', with robust (sandwich) standard errors' * self._robust}. "
                 + provenance(self.task, rows)

@@ -1,12 +1,13 @@
-"""Survival curves by group, from counts on a declared grid of times."""
+"""Survival curves by group, from counts on a grid of times. For exact ones, see `curves`."""
 
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
-from msgspec import Meta
 from numpy.typing import NDArray
 
+from sitefit_methods.curves.estimates import Scale, interval
+from sitefit_methods.curves.exact import ExactCurve, Times, require_increasing
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
 from sitefit_methods.formula.syntax import refuse, spell_number
@@ -16,6 +17,7 @@ from sitefit_methods.interface import (
     Column,
     Effort,
     Floats,
+    Method,
     Place,
     Query,
     SiteHalf,
@@ -28,27 +30,37 @@ from sitefit_methods.outline import Outline, Plannable, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
 from sitefit_methods.regression.risk_sets import TIED
-from sitefit_methods.reporting import Z_95, grid, plain, provenance
+from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
 
+_EXACT = 'Or in a pooled plan, use estimator = "exact".'
 _KINDS = ("Censored", "Events")
 _COLUMNS = ("time", "at_risk", "events", "censored", "survival", "se", "lower", "upper")
 
 
 class Options(Record, frozen=True):
-    times: Annotated[tuple[Annotated[float, Meta(gt=0)], ...], Meta(min_length=1, max_length=200)]
-    estimator: Literal["kaplan-meier", "actuarial"] = "kaplan-meier"
-    conf_type: Literal["log", "log-log"] = "log"
+    times: Times = ()
+    estimator: Literal["kaplan-meier", "actuarial", "exact"] = "kaplan-meier"
+    conf_type: Scale = "log"
+
+
+class ExactSurvivalCurve(ExactCurve):
+    name = "survival-curve"
+    about = "Exact Kaplan-Meier curves by group, with 95% intervals, medians and log-rank tests."
+
+    def __init__(self, task: Task) -> None:
+        options = read_options(task, Options)
+        super().__init__(task, options.times, options.conf_type, cause=None)
 
 
 class SurvivalCurve(Plannable):
     name = "survival-curve"
     revision = 1
-    about = "Survival curves by group on a declared grid of times, with 95% intervals."
+    about = "Survival curves by group, with 95% intervals: on a grid, or exact in a pooled plan."
     example = """\
 title = "Survival by treatment"
 method = "survival-curve"
@@ -62,17 +74,28 @@ treated = { levels = ["0", "1"] }  # a group needs levels
 # interval of each group. If it has too few, its steward is shown a grid that would pass.
 times = [365, 730]
 estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse grid
+# In a pooled plan, estimator = "exact" gives the true curve, medians and log-rank tests.
 """
+
+    @classmethod
+    def of(cls, task: Task) -> Method:
+        is_exact = read_options(task, Options).estimator == "exact"
+        return ExactSurvivalCurve(task) if is_exact else cls(task)
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.options = read_options(task, Options)
-        if any(later <= earlier for earlier, later in pairwise(self.options.times)):
-            raise StudyError("The option `times` does not increase.", "Sort it, with no repeats.")
+        require_increasing(self.options.times)
+        if not self.options.times:
+            raise StudyError("A curve on a grid needs the option `times`.", f"Give it. {_EXACT}")
         design = Design(task, intercept="absent", most_columns=500)
         outcome = read_survival(design)
         if len(outcome) > 2:
-            refuse(PLACE, "a curve takes no start time", "Write Surv(time, status).")
+            refuse(
+                PLACE,
+                "a curve on a grid takes no start time",
+                f"Write Surv(time, status). {_EXACT}",
+            )
         self._time, self._status = outcome
         self._grouping = Grouping(design.variables, PLACE)
         self._selection = Selection(task, [*outcome, *design.variables])
@@ -111,7 +134,8 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         event, interval = self._follow_up(frame)
         intervals = len(self.options.times)
         codes = np.where(interval < intervals, 2 * interval + event, 2 * intervals)
-        return [Split("an interval of `times`", codes, 2 * intervals + 1, "Use fewer times.")]
+        remedy = "Use fewer times" + ', or estimator = "exact"' * self.task.is_pooled + "."
+        return [Split("an interval of `times`", codes, 2 * intervals + 1, remedy)]
 
     def summed(self, table: Table) -> Summed:
         frame = self._selection.frame(table)
@@ -204,14 +228,10 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         at_risk = later + np.cumsum((censored + events)[::-1])[::-1]
         exposed = at_risk - censored / 2 * (self.options.estimator == "actuarial")
         # Once nobody is followed, the curve is unknown unless it has reached zero.
-        survival = np.cumprod(1 - events / exposed)
+        survival = np.cumprod(1 - events / exposed, dtype=float)
         survival[np.cumsum(survival == 0) > 0] = 0
         spread = np.sqrt(np.cumsum(events / (exposed * (exposed - events))))
-        margins = np.array([[-Z_95], [Z_95]]) * np.where(survival > 0, spread, np.nan)
-        if self.options.conf_type == "log":
-            lower, upper = np.minimum(survival * np.exp(margins), 1)
-        else:
-            lower, upper = survival ** np.exp(margins / np.log(survival))
+        lower, upper = interval(survival, spread, self.options.conf_type)
         counts = ([round(float(rows)) for rows in each] for each in (at_risk, events, censored))
         estimates = map(plain, (survival, survival * spread, lower, upper))
         return dict(zip(_COLUMNS, (list(self.options.times), *counts, *estimates), strict=True))

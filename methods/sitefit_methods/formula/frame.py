@@ -92,12 +92,15 @@ class Selection:
         weights: Expression | None = None,
         *,
         filtered: bool = True,
+        optional: Iterable[Expression] = (),  # a row may lack these, and is NaN in the frame
     ) -> None:
         self._declared = task.variables
         self._weights = weights
         self.filters = [_condition(task, text) for text in task.filters if filtered]
         listed = [each for each in (*expressions, weights) if each]
         self._expressions = {each.label: each for each in listed}
+        self.optional = {e.label: e for e in optional if e.label not in self._expressions}
+        listed += self.optional.values()
         self._variables = len({n for each in listed if each.kind != "group" for n in each.inputs})
         everything = [*listed, *self.filters]
         numbers = {name for each in everything if each.kind != "group" for name in each.inputs}
@@ -110,7 +113,8 @@ class Selection:
 
     def left_out(self, columns: Arrays) -> dict[str, Flags]:
         """For each expression, the rows that it has no value for, or gives no weight."""
-        values = {label: each.evaluate(columns) for label, each in self._expressions.items()}
+        every = self._expressions | self.optional
+        values = {label: each.evaluate(columns) for label, each in every.items()}
         found = {label: np.isnan(each) for label, each in values.items()}
         if self._weights:
             found[f"ifelse({self._weights.label} == 0, NA, 1)"] = values[self._weights.label] == 0
@@ -139,10 +143,12 @@ class Selection:
             _no_rows(_count(wanted), missing)
         frame = Frame(used, _count(wanted) - _count(complete), values, self._variables)
         is_whole = used.all()
+        with np.errstate(all="ignore"):
+            values |= {key: each.evaluate(columns) for key, each in self.optional.items()}
         for label in values:
             values[label] = values[label] if is_whole else values[label][used]
             fix = "Correct the value, or leave the row out with `where`."
-            frame.require(np.isfinite(values[label]), f"{label} {_UNDEFINED}", fix)
+            frame.require(~np.isinf(values[label]), f"{label} {_UNDEFINED}", fix)
         if self._weights:
             problem = f"The weight {self._weights.label} is negative"
             frame.require(frame[self._weights] > 0, problem, "Correct the value.")

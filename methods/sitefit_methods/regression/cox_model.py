@@ -16,7 +16,7 @@ from sitefit_methods import algebra
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices
-from sitefit_methods.formula.syntax import Call, refuse
+from sitefit_methods.formula.syntax import Call, Node, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
 from sitefit_methods.leverage import heaviest, load_of
 from sitefit_methods.options import prediction_kind
@@ -31,6 +31,10 @@ from sitefit_protocol.study import Task
 
 
 def read_survival(design: Design) -> list[Expression]:
+    return [*map(design.compiler.number, survival_arguments(design))]
+
+
+def survival_arguments(design: Design) -> list[Node]:
     """The two or three arguments of Surv(), the status last."""
     response = design.response
     if not (isinstance(response, Call) and response.function == "Surv"):
@@ -38,7 +42,7 @@ def read_survival(design: Design) -> list[Expression]:
     is_interval = len(response.arguments) + len(response.named) > 2
     parameters = ("time", "time2", "event") if is_interval else ("time", "event")
     bound = design.compiler.bind(response, *parameters, required=len(parameters))
-    return [design.compiler.number(bound[name]) for name in parameters]
+    return [bound[name] for name in parameters]
 
 
 def read_status(frame: Frame, status: Expression) -> Flags:

@@ -1,6 +1,6 @@
 """A fitted regression's coefficients, as values, tables, a chart and warnings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -11,6 +11,7 @@ from scipy import special
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.newton import restricted_inverse
+from sitefit_methods.regression.references import Replaced
 from sitefit_methods.reporting import Z_95, grid, plain
 from sitefit_protocol.outcome import Cell, Chart, Grid, Series
 
@@ -28,6 +29,7 @@ class Estimates:
     converged: bool
     df_resid: int | None = None  # None where the reference distribution is normal
     ratio: str = ""  # what exp(coefficient) is called, if anything
+    replaced: Sequence[Replaced] = ()
 
     def _columns(self) -> dict[str, Floats]:
         coef = np.where(self.kept, self.coefficients, np.nan)
@@ -66,7 +68,7 @@ class Estimates:
             "aliased": list(compress(self.terms, ~self.kept)),
             "diverging": list(compress(self.terms, self.diverging)),
             "converged": self.converged,
-        }
+        } | ({"reference": {e.term: e.level for e in self.replaced}} if self.replaced else {})
 
     def table(self, title: str) -> Grid:
         columns = {name: plain(values) for name, values in self._columns().items()}
@@ -91,8 +93,12 @@ class Estimates:
         )
 
     def warnings(self) -> list[str]:
-        found = []
-        if aliased := ", ".join(compress(self.terms, ~self.kept)):
+        found = [each.warning for each in self.replaced]
+        references = {each.column for each in self.replaced}
+        lost = (
+            t for t in compress(self.terms, ~self.kept) if references.isdisjoint([t, *t.split(":")])
+        )
+        if aliased := ", ".join(lost):
             found.append(
                 f"Not estimated: {aliased}. Each is constant, or a mix of the columns before it."
             )

@@ -7,6 +7,7 @@ order:
     sums        one round: this site's part, the total, and the rest
     rows        an analysis's rows at this site, and the ways in which they divide
     tables      which cells are counted
+    hiding      which of them a table or curve hides, in place of being refused
     follow_up   the further cells of an analysis that no steward has read
     spread      leverage, from sums
     blocks      the rounds that use it

@@ -13,6 +13,7 @@ import numpy as np
 
 from sitefit_methods import follow_ups
 from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Floats, Table
 from sitefit_methods.outline import Split
 from sitefit_methods.screening.rows import Rows, Thresholds, crossed, is_discrete, split_by
@@ -41,6 +42,7 @@ class FollowUpTables:
         single = {each.label: each for each in cohort.split(cohort.outline.summed, thresholds)}
         self._sums = _sums_by_table(cohort, thresholds)
         self._splits: dict[_Axes, Split] = {}
+        self._within: dict[_Axes, Flags] = {}  # a table takes each variable on its own rows
         self._uncounted: list[Cells] = []
         room = _MOST_CELLS
         for axes in self._sums:
@@ -50,10 +52,12 @@ class FollowUpTables:
                 self._uncounted = [Cells("cell", ":".join(splits), np.zeros(1), _REMEDY)]
                 break
             self._splits[axes] = crossed(splits.values(), cohort.size)
+            has_values = (~np.isnan(cohort.frame.values[label]) for label in axes)
+            self._within[axes] = np.all([self._known, *has_values], axis=0)
 
     def counts(self) -> Sums:
         count = self._cohort.count
-        return {axes: with_powers(count(s, self._known)) for axes, s in self._splits.items()}
+        return {a: with_powers(count(s, self._within[a])) for a, s in self._splits.items()}
 
     def cells(self, sums: Sums) -> list[Cells]:
         found = (Cells("cell", s.label, sums[a][0], _REMEDY) for a, s in self._splits.items())

@@ -3,22 +3,28 @@
 Rows that no set tells apart form a class, so a set is a flag for each class.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import compress, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from sitefit_methods.formula.expressions import Compiler, Expression
 from sitefit_methods.formula.frame import Flags, Indices
 from sitefit_methods.formula.syntax import COMPARISONS, Brackets, Call, Chain, Constant, Node, Unary
 from sitefit_methods.interface import Arrays, Floats, Table
+from sitefit_methods.screening.hiding import Described, Shown
 from sitefit_methods.screening.rows import Rows, Thresholds, crossed, is_discrete, split_by
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 
 _MOST_CELLS = 64  # of one analysis, that are compared with other analyses' sets
+_MOST_OF_A_TERM = 128  # likewise, of a table
+
+_Cells = Iterator[tuple[tuple[str, str], Flags]]  # each one's name and term, and its rows
 
 
 class RowSet(Record, frozen=True):
@@ -26,8 +32,13 @@ class RowSet(Record, frozen=True):
 
     cell: str  # within the analysis's rows, or "" for all of them
     term: str
-    planned: bytes
+    planned: bytes | None  # None for a count in a table
     used: bytes
+    # A table takes each variable on its own rows. So its sets say for themselves:
+    about: tuple[str, ...] | None = None  # which variables are summed over it
+    cuts: tuple[str, ...] = ()  # further filters
+    incomplete: tuple[str, ...] | None = None
+    is_hidden: bool = False
 
 
 class RowSets(Record, frozen=True, kw_only=True):
@@ -36,6 +47,14 @@ class RowSets(Record, frozen=True, kw_only=True):
     incomplete: tuple[str, ...]  # its expressions that lack a value at some site
     sets: tuple[RowSet, ...]
     charges: dict[str, bytes]  # for each variable and class, the numbers released per patient
+
+
+class _Draft(NamedTuple):
+    """A set by its rows, since the classes follow from all the sets."""
+
+    named: RowSet
+    planned: Flags | None
+    used: Flags
 
 
 class Gaps:
@@ -53,35 +72,98 @@ class Gaps:
         return np.array([[flags.sum() for flags in each.values()] for each in both], dtype=float)
 
     def row_sets(
-        self, totals: Floats, thresholds: Thresholds, charges: Mapping[str, Floats]
+        self,
+        totals: Floats,
+        thresholds: Thresholds,
+        charges: Mapping[str, Floats],
+        shown: Shown | None,
     ) -> RowSets:
         """`totals` are of `counts`. `charges` have an entry for each of the table's rows."""
-        rows, size = self._rows, self._size
+        rows, size, optional = self._rows, self._size, self._rows.outline.selection.optional
+        incomplete, cut = (sorted(compress(self._missing, counts)) for counts in totals)
         planned, used = np.ones(size, dtype=bool), rows.frame.used
         for condition in rows.outline.selection.filters:
             planned &= np.nan_to_num(condition.evaluate(self._filled)) != 0
-        for flags in self._cut.values():
-            planned &= ~flags
-        sets = {("", ""): (planned, used)}
-        each = (
-            _cells(rows, columns, size, thresholds) for columns in (self._filled, self._columns)
-        )
-        for (name, as_planned), (_, as_used) in islice(zip(*each, strict=True), _MOST_CELLS):
-            sets[name] = (planned & as_planned, used & as_used)
+        for label in self._cut.keys() - optional.keys():
+            planned &= ~self._cut[label]
+
+        if shown is None:
+            drafts = [_Draft(RowSet("", "", b"", b""), planned, used)]
+            cells = partial(_cells, rows, size=size, thresholds=thresholds)
+            drafts += islice(self._within(drafts[0], cells), _MOST_CELLS)
+        else:
+            drafts = []
+            for described in shown.described:
+                whole = self._whole(described, planned, incomplete, cut)
+                drafts += islice(self._of_described(whole, described), _MOST_OF_A_TERM)
 
         distinct = {id(rates): rates for rates in charges.values()}.values()
-        classes, first = classes_of([*(f for pair in sets.values() for f in pair), *distinct], size)
-        incomplete, cut = (sorted(compress(self._missing, counts)) for counts in totals)
+        every = (flags for each in drafts for flags in each[1:] if flags is not None)
+        classes, first = classes_of([*every, *distinct], size)
         return RowSets(
             classes=classes.astype("<i4").tobytes(),
-            filters=(*rows.method.task.filters, *cut),
-            incomplete=tuple(incomplete),
+            filters=(*rows.method.task.filters, *(each for each in cut if each not in optional)),
+            incomplete=tuple(each for each in incomplete if each not in optional),
             sets=tuple(
-                RowSet(cell, term, one[first].tobytes(), other[first].tobytes())
-                for (cell, term), (one, other) in sets.items()
+                replace(
+                    named,
+                    planned=None if one is None else one[first].tobytes(),
+                    used=other[first].tobytes(),
+                )
+                for named, one, other in drafts
             ),
             charges={name: rates[first].tobytes() for name, rates in charges.items()},
         )
+
+    def _within(self, whole: _Draft, cells: Callable[[Arrays], _Cells]) -> Iterator[_Draft]:
+        assert whole.planned is not None
+        both = zip(cells(self._filled), cells(self._columns), strict=True)
+        for ((cell, term), as_planned), (_, as_used) in both:
+            named = replace(whole.named, cell=cell, term=term)
+            yield _Draft(named, whole.planned & as_planned, whole.used & as_used)
+
+    def _whole(
+        self, described: Described, planned: Flags, incomplete: Sequence[str], cut: Sequence[str]
+    ) -> _Draft:
+        outline, used = self._rows.outline, self._rows.frame.used
+        optional = outline.selection.optional
+        if described.expression is None:
+            about = {n for each in (*outline.others, *outline.by) for n in each.inputs}
+            # Its size also tells of what its filters read, unless that has rows of its own.
+            filtering = {name for each in outline.selection.filters for name in each.inputs}
+            about |= filtering - set(outline.variables)
+            return _Draft(RowSet("", "", b"", b"", tuple(sorted(about))), planned, used)
+        label = described.expression.label
+        named = RowSet(
+            *("", label, b"", b""),
+            about=described.expression.inputs,
+            cuts=(label,) * (label in cut and label in optional),
+            incomplete=tuple(each for each in incomplete if each == label or each not in optional),
+        )
+        return _Draft(named, planned & ~self._cut[label], used & ~self._missing[label])
+
+    def _of_described(self, whole: _Draft, described: Described) -> Iterator[_Draft]:
+        """The whole and its groups where they are shown, and then any counts of levels."""
+        rows, expression = self._rows, described.expression
+        by, groups = rows.outline.by, [whole]
+        groups += self._within(whole, partial(_levels, by, size=self._size)) if by else ()
+        for group, is_shown in zip(groups, described.shown, strict=True):
+            if is_shown:
+                yield group
+            elif expression is None:
+                yield _Draft(replace(group.named, is_hidden=True), None, group.used)
+
+        if expression is None or described.cells is None:
+            terms = [expression] if expression else [*rows.outline.others, *by]
+            measured = [each for each in terms if not each.is_categorical and described.shown.any()]
+            yield from self._within(whole, partial(_sides, measured, rows))
+            return
+        values = expression.evaluate(self._columns)
+        for level, hidden in enumerate(described.cells):
+            for group, is_hidden in zip(groups, hidden.tolist(), strict=True):
+                cell = f"{group.named.cell}&{expression.label}/{expression.levels}/{level}"
+                named = replace(group.named, cell=cell, term=expression.label, is_hidden=is_hidden)
+                yield _Draft(named, None, group.used & (values == level))
 
 
 def continuous_variables(rows: Rows, thresholds: Thresholds) -> list[str]:
@@ -89,25 +171,33 @@ def continuous_variables(rows: Rows, thresholds: Thresholds) -> list[str]:
     return list(dict.fromkeys(name for each in continuous for name in each.inputs))
 
 
-def _cells(
-    rows: Rows, columns: Arrays, size: int, thresholds: Thresholds
-) -> Iterator[tuple[tuple[str, str], Flags]]:
+def _cells(rows: Rows, columns: Arrays, size: int, thresholds: Thresholds) -> _Cells:
     """The rows of each term's levels, and those on one side of each cut point inside a term."""
     outline = rows.outline
+    yield from _sides(outline.summed, rows, columns)
+    for term in ((), *outline.terms):
+        if chosen := [each for each in (*outline.by, *term) if is_discrete(each, thresholds)]:
+            chosen.sort(key=lambda each: each.label)
+            # The first is all the rows less the others.
+            yield from islice(_levels(chosen, columns, size, thresholds), 1, None)
 
-    def splits(expressions: Sequence[Expression]) -> list[Expression]:
-        return [each for each in expressions if is_discrete(each, thresholds)]
 
-    for each in outline.summed:
+def _levels(
+    expressions: Sequence[Expression],
+    columns: Arrays,
+    size: int,
+    thresholds: Thresholds | None = None,
+) -> _Cells:
+    split = crossed((split_by(e, e.evaluate(columns), thresholds or {}) for e in expressions), size)
+    levels = [each.levels for each in expressions]
+    for code in range(split.size):
+        yield (f"{split.label}/{levels}/{code}", split.label), split.codes == code
+
+
+def _sides(expressions: Sequence[Expression], rows: Rows, columns: Arrays) -> _Cells:
+    for each in expressions:
         for condition in _conditions(each, rows):
             yield (condition.label, each.label), np.nan_to_num(condition.evaluate(columns)) != 0
-    for term in ((), *outline.terms):
-        if chosen := splits([*outline.by, *term]):
-            chosen.sort(key=lambda each: each.label)
-            split = crossed((split_by(e, e.evaluate(columns), thresholds) for e in chosen), size)
-            levels = [each.levels for each in chosen]
-            for code in range(1, split.size):  # the first is all the rows less the others
-                yield (f"{split.label}/{levels}/{code}", split.label), split.codes == code
 
 
 def _conditions(expression: Expression, rows: Rows) -> Iterator[Expression]:

@@ -3,17 +3,17 @@
 import numpy as np
 from msgspec.structs import replace
 
-from sitefit_methods import algebra, registry
+from sitefit_methods import algebra
 from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.interface import Floats, Place, Table
 from sitefit_methods.outline import Plannable
-from sitefit_methods.screening import blocks, row_sets, spread, tables
+from sitefit_methods.screening import blocks, hiding, row_sets, spread, tables
 from sitefit_methods.screening.follow_up import FollowUpTables
 from sitefit_methods.screening.row_sets import RowSets
 from sitefit_methods.screening.rows import Rows
 from sitefit_methods.screening.sums import Asking, Rounds, Summed, Sums, beyond_largest, with_powers
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Count, DataFacts
+from sitefit_protocol.facts import Count, DataFacts, Limits
 
 
 class SparseTable(Record, frozen=True):
@@ -32,20 +32,20 @@ class Screened(Record, frozen=True, kw_only=True):
     others: int  # at the other sites
     row_sets: RowSets
     table: SparseTable | None
+    hidden: dict[str, bytes]  # what the fit of a table or curve needs to know
+    hides: bool
 
 
 def cohort_wide(method: Plannable) -> Plannable:
     """The same analysis without its subgroup."""
-    wide = registry.method_for(replace(method.task, subgroup=""))
-    assert isinstance(wide, Plannable)
-    return wide
+    return type(method)(replace(method.task, subgroup=""))
 
 
 class Screening:
     """Sent its own shares back as the totals, it judges this site's rows alone."""
 
-    def __init__(self, method: Plannable, table: Table, place: Place) -> None:
-        self._table, self._task = table, method.task
+    def __init__(self, method: Plannable, table: Table, place: Place, limits: Limits) -> None:
+        self._table, self._task, self._limits = table, method.task, limits
         self._rows = self._cohort = Rows(method, table, place)
         if self._task.is_follow_up:
             self._cohort = Rows(cohort_wide(method), table, place)
@@ -72,17 +72,23 @@ class Screening:
         table, charges = yield from self._count_cells(base)
         yield from blocks.judge(rounds, rows, self._blocks, totals.total, base)
 
+        shown = None
+        if isinstance(rows.method, hiding.Hides):
+            shown = yield from rows.method.choose(rows.frame, rows.units, rounds, self._limits)
+
         if not self._task.is_follow_up:
             # The rules on cells guard what is discrete, and a steward has read the analysis.
-            each = outline.numbers / max(len(outline.variables), 1)
+            each = (shown or outline).numbers / max(len(outline.variables), 1)
             rate = rows.frame.used * each / max(float(beyond_largest(sizes.total["patients"])), 1)
             charges = dict.fromkeys(row_sets.continuous_variables(rows, self._thresholds), rate)
         return Screened(
             facts=rounds.take_facts(),
             patients=patients,
             others=others,
-            row_sets=gaps.row_sets(sizes.total["gaps"], self._thresholds, charges),
+            row_sets=gaps.row_sets(sizes.total["gaps"], self._thresholds, charges, shown),
             table=table,
+            hidden=hiding.as_bytes(shown.hidden) if shown else {},
+            hides=bool(shown and shown.hides),
         )
 
     def _find_two_valued(self, base: DataFacts) -> Asking[Summed]:
@@ -90,18 +96,20 @@ class Screening:
         cohort = self._cohort
         numbers = [each for each in cohort.outline.summed if each.kind == "number"]
         matrix = np.reshape([cohort.frame[each] for each in numbers], (len(numbers), cohort.size))
+        known = ~np.isnan(matrix)  # a table takes each variable on its own rows
+        matrix = np.where(known, matrix, 0)
         arrays: Sums = blocks.sums_for(self._blocks)
         if numbers:
-            arrays["rows"] = np.array(cohort.size)
+            arrays["rows"] = known.sum(axis=1)
             arrays["sums"] = np.array([matrix.sum(axis=1), np.abs(matrix).sum(axis=1)])
         first = yield from self._rounds.add_up("sums", arrays)
         if not numbers:
             return first
 
-        centre, size = first.total["sums"] / max(float(first.total["rows"]), 1)
+        centre, size = first.total["sums"] / np.maximum(first.total["rows"], 1)
         size = np.where(size > 0, size, 1)
         scaled = (matrix - centre[:, None]) / size[:, None]
-        powers = spread.powers(scaled, np.ones(cohort.size))
+        powers = spread.powers(scaled, known * 1.0)
         moments = yield from self._rounds.add_up("moments", {"powers": powers})
         mean, second, third, fourth = spread.central(moments.total["powers"])
         for j, each in enumerate(numbers):
@@ -112,7 +120,7 @@ class Screening:
                 # Or made-up totals could have this site count its values above any point.
                 gap = third[j] / second[j]
                 both = mean[j] + (gap + np.array([[-1], [1]]) * np.sqrt(gap**2 + 4 * second[j])) / 2
-                if (np.abs(scaled[j] - both).min(axis=0) > 1e-6 * np.ptp(both)).any():
+                if (np.abs(scaled[j, known[j]] - both).min(axis=0) > 1e-6 * np.ptp(both)).any():
                     self._rounds.facts.append(
                         replace(base, leverage=1, leverage_terms=(each.label,))
                     )
@@ -121,7 +129,8 @@ class Screening:
     def _count_cells(self, base: DataFacts) -> Asking[tuple[SparseTable | None, dict[str, Floats]]]:
         """Returns the covariates' table, and a follow-up's charges."""
         rows, thresholds, is_planned = self._rows, self._thresholds, not self._task.is_follow_up
-        listed = list(tables.of_analysis(rows, thresholds))
+        is_refusable = not isinstance(rows.method, hiding.Hides)
+        listed = list(tables.of_analysis(rows, thresholds)) if is_refusable else []
         arrays: Sums = {number: cells.counts for number, cells in enumerate(listed)}
         if whole := tables.whole_table(rows, thresholds):
             arrays["whole"] = rows.count(whole)

@@ -1,7 +1,7 @@
 """One round of a screening."""
 
 from collections.abc import Generator, Hashable, Mapping
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,7 +33,7 @@ class Rounds:
     def __init__(self) -> None:
         self.facts: list[DataFacts] = []  # found since the last round
 
-    def add_up(self, step: str, arrays: Mapping[Hashable, ArrayLike]) -> Asking[Summed]:
+    def add_up(self, step: str, arrays: Mapping[Any, ArrayLike]) -> Asking[Summed]:
         """With nothing to add, there is no round."""
         own = {key: np.asarray(array, dtype=float) for key, array in arrays.items()}
         if not own:

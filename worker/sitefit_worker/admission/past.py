@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
+from msgspec import field
 from msgspec.structs import replace
 
 from sitefit_methods.formula.frame import Indices
@@ -13,6 +15,15 @@ from sitefit_protocol.encoding import Record, canonical, sha256
 from sitefit_worker.differencing.sketches import Sketch
 from sitefit_worker.state.releases import Population, Release
 from sitefit_worker.worker import Worker
+
+HIDDEN = "h"
+
+
+class Named(NamedTuple):
+    term: str
+    members: bytes  # a flag for each class
+    incomplete: tuple[str, ...]
+    about: frozenset[str] | None  # the variables that were summed over it, unless all were
 
 
 @dataclass(frozen=True)
@@ -32,20 +43,33 @@ class Summing:
     def rows_used(self) -> int:
         return int(np.frombuffer(self.row_sets.sets[0].used, dtype=bool)[self.classes].sum())
 
-    def sets(self) -> dict[str, tuple[str, bytes]]:
-        """Each set's term and members, under a name that every site gives it.
+    @cached_property
+    def sets(self) -> dict[str, Named]:
+        """Each set, under a name that every site gives it.
 
         A name starts with F for the rows that the filters choose, and U for those that are used;
-        with a small letter for a cell of those. Next comes a code for what may be missing.
+        with a small letter for a cell of those, and h for a cell whose count is hidden. Next comes
+        a code for what may be missing.
         """
-        found, row_sets = {}, self.row_sets
-        gaps = sha256(canonical(row_sets.incomplete))[:6]
+        found, row_sets = dict[str, Named](), self.row_sets
         for each in row_sets.sets:
-            digest = sha256(canonical([self.release.data, row_sets.filters, each.cell]))[:16]
+            incomplete = row_sets.incomplete if each.incomplete is None else each.incomplete
+            gaps = sha256(canonical(incomplete))[:6]
+            digest = sha256(
+                canonical([self.release.data, row_sets.filters + each.cuts, each.cell])
+            )[:16]
             planned, used = "fu" if each.cell else "FU"
-            found[f"{planned}000000{digest}"] = each.term, each.planned
-            found[f"{used}{gaps}{digest}"] = each.term, each.used
+            versions = {f"{HIDDEN if each.is_hidden else used}{gaps}{digest}": each.used}
+            if each.planned is not None:
+                versions = {f"{planned}000000{digest}": each.planned} | versions
+            for name, members in versions.items():
+                before = found[name].about if name in found else frozenset()
+                about = None if each.about is None or before is None else before | {*each.about}
+                found[name] = Named(each.term, members, incomplete, about)
         return found
+
+    def sets_about(self, variable: str) -> list[str]:
+        return [n for n, each in self.sets.items() if each.about is None or variable in each.about]
 
 
 class Listed(Record, frozen=True, kw_only=True):
@@ -57,6 +81,11 @@ class Listed(Record, frozen=True, kw_only=True):
     is_related: bool  # it came from the same source
     sets: tuple[str, ...]
     sites: tuple[str, ...]
+    read: tuple[str, ...] = ()  # as `variables`, with those that either uses to choose rows
+    about: dict[str, tuple[str, ...]] = field(default_factory=dict)  # as in `Named`
+
+    def sets_about(self, variable: str) -> list[str]:
+        return [name for name in self.sets if variable in self.about.get(name, (variable,))]
 
 
 def shared_variables(origins: Mapping[str, str], earlier: Mapping[str, str]) -> dict[str, str]:
@@ -94,19 +123,31 @@ def past_of(
 
 
 def listed(
-    past: Iterable[Summing], population: Population, origins: Mapping[str, str]
+    past: Iterable[Summing],
+    population: Population,
+    origins: Mapping[str, str],
+    reads: Mapping[str, str],
 ) -> list[Listed]:
     found = []
     for each in past:
         shared = shared_variables(origins, each.release.origins)
+        read = shared_variables(reads, each.release.origins | each.release.reads)
+        about = {
+            name: tuple(ours for ours, theirs in read.items() if theirs in named.about)
+            for name, named in each.sets.items()
+            if named.about is not None
+        }
+        names = [name for name in each.sets if name[0] == "F" or (read and about.get(name) != ())]
         found.append(
             Listed(
                 id=each.release.id,
                 data=each.release.data,
                 variables=tuple(shared),
                 is_related=is_related(population, each.release),
-                sets=tuple(name for name in each.sets() if shared or name[0] == "F"),
+                sets=tuple(names),
                 sites=each.release.sites,
+                read=tuple(read),
+                about={name: about[name] for name in names if name in about},
             )
         )
     return found
@@ -125,5 +166,10 @@ def merged(lists: Iterable[list[Listed]]) -> list[Listed]:
             variables=tuple(sorted({*known.variables, *each.variables})),
             is_related=known.is_related or each.is_related,
             sets=tuple(sorted({*known.sets, *each.sets})),
+            read=tuple(sorted({*known.read, *each.read})),
+            about={
+                name: tuple(sorted({*known.about.get(name, ()), *each.about.get(name, ())}))
+                for name in known.about | each.about
+            },
         )
     return list(found.values())

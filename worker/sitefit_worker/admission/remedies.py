@@ -23,21 +23,20 @@ def of_isolation(
     names: Collection[str], new: Summing, past: Sequence[Summing], *, is_follow_up: bool
 ) -> Objection:
     """`names` are those of the sets that together leave a few patients."""
-    own = new.sets()
-    terms = ", ".join(sorted({own[name][0] for name in names if name in own} - {""})[:3])
+    own = new.sets
+    terms = ", ".join(sorted({own[name].term for name in names if name in own} - {""})[:3])
     if own.keys() >= set(names):
         remedy = "Together its levels or cut points set a few patients apart. Move or drop one."
         return Objection("cell", terms, remedy)
 
     foreign = set(names) - own.keys()
-    others = [each for each in past if foreign & each.sets().keys()]
-    # Another master's analyses are not this one's to know of.
-    named = [each for each in others if each.release.master == new.release.master]
-    listed = ", ".join(sorted({each.release.analysis for each in named})[:3])
-    term = f"{terms or 'its rows'}, beside {listed or 'an earlier result'}"
+    others = [each for each in past if foreign & each.sets.keys()]
+    named = _of_same_master(new, others)
+    term = f"{terms or 'its rows'}, beside {_names(named) or 'an earlier result'}"
     if any(each.release.data != new.release.data for each in others):
         return Objection("difference", term, FEW_CHANGES.remedy)
-    gaps = sorted({each.row_sets.incomplete for each in (new, *others)}, key=len)
+    involved = (each.sets[name] for each in (new, *others) for name in names if name in each.sets)
+    gaps = sorted({each.incomplete for each in involved}, key=lambda each: (len(each), each))
     if is_follow_up or named != others or len(gaps) < 2 or any(n[0] != "U" for n in names):
         remedy = (
             "Adding and subtracting these results would leave a few patients. Use the same "
@@ -51,6 +50,26 @@ def of_isolation(
         f"the plan's `where` by `{_in_all_or_none(gaps)}`. After that, use the same incomplete "
         "variables as there.",
     )
+
+
+def of_hidden_count(variable: str, new: Summing, others: Sequence[Summing]) -> Objection:
+    """`others` are the earlier results that read the variable."""
+    beside = _names(_of_same_master(new, others)) or "an earlier result" * bool(others)
+    return Objection(
+        "difference",
+        f"{variable}, beside {beside}" if beside else variable,
+        "A table hides a small count of that variable, and these results would give it away. Merge "
+        "its rare levels wherever it is used, or use it in one term of one analysis.",
+    )
+
+
+def _of_same_master(new: Summing, others: Sequence[Summing]) -> list[Summing]:
+    """Another master's analyses are not this one's to know of."""
+    return [each for each in others if each.release.master == new.release.master]
+
+
+def _names(results: Sequence[Summing]) -> str:
+    return ", ".join(sorted({each.release.analysis for each in results})[:3])
 
 
 def _in_all_or_none(gaps: Sequence[Sequence[str]]) -> str:

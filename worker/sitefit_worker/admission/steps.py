@@ -14,7 +14,7 @@ from sitefit_policies.profile import Profile
 from sitefit_protocol.encoding import Record, canonical, pack, sha256, unpack
 from sitefit_protocol.facts import Description
 from sitefit_protocol.sealed.messages import Objection
-from sitefit_worker.admission import allowance, difference, partners
+from sitefit_worker.admission import allowance, difference, hidden, partners
 from sitefit_worker.admission.exchange import Exchange, Reworded
 from sitefit_worker.admission.past import Listed, Summing, listed, merged
 from sitefit_worker.admission.populations import Linked
@@ -36,6 +36,12 @@ _EXPOSED = Objection(
     "",
     "The rows are so few that a partner which tampered could work some out from the rounds. Use "
     "fewer analyses or terms, a wider `where`, or more sites.",
+)
+_SHARES_TIMES = Objection(
+    "exposure",
+    "",
+    "A partner that tampered could read each event's time and group from an exact curve's rounds, "
+    "and a site's profile does not allow that. Use a curve on a grid of times.",
 )
 
 
@@ -71,6 +77,7 @@ class Admitted:
     is_repeat: bool
     profile: Profile  # with the strictest site's limits
     waived: Collection[str]
+    hidden: dict[str, bytes]  # the entries of a table or curve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +103,10 @@ class Admission:
     async def decide(self) -> Admitted:
         """Raises Refused, at every site alike."""
         # 1. Each site says which data it holds, so all name this result alike; and its limits.
-        alone = await self.process.call(calls.ScreenAlone(analysis=self.analysis.key))
+        limits = self.profile.limits(self.waived)
+        alone = await self.process.call(
+            calls.ScreenAlone(analysis=self.analysis.key, limits=limits)
+        )
         unknowns = np.array([self.exposure.unknowns], dtype=float)
         heard = await self.exchange.add_up("hello", unknowns, pack(self._hello(alone)))
         hellos = {site: unpack(note, Hello) for site, note in heard.notes.items()}
@@ -112,7 +122,7 @@ class Admission:
         # 2. The rules on data pass on the total, and without any one site.
         past = [each for each in self.past if each.release.id != result]
         is_out = any(each.release.id == result and each.release.is_out for each in self.past)
-        earlier = listed(past, self.population, self.origins)
+        earlier = listed(past, self.population, self.origins, self.reads)
         earlier += partners.single_studies(self.worker, self.population, self.origins)
         screened, notes = await self._screen(alone, pack(_History(is_out, earlier)))
         histories = [unpack(note, _History) for note in notes]
@@ -129,11 +139,16 @@ class Admission:
 
         # 4. No site has an objection left.
         await self.exchange.add_up("verdict")
-        return Admitted(new, is_repeat, self.profile, self.waived)
+        return Admitted(new, is_repeat, self.profile, self.waived, screened.hidden)
 
     @property
     def origins(self) -> dict[str, str]:
         return origins_of(self.analysis, self.population)
+
+    @property
+    def reads(self) -> dict[str, str]:
+        """The origins of all its variables, also of those that only choose rows."""
+        return {n.name: self.population.origins[n.name].casefold() for n in self.analysis.needs}
 
     def _object(self, objections: Iterable[Objection]) -> None:
         self.exchange.object(each for each in objections if each.rule not in self.waived)
@@ -143,10 +158,11 @@ class Admission:
         read = [need.name for need in self.analysis.needs] + [self.held.study.patient]
         state = [str(self.population.rows), *(digests[name] for name in read if name)]
         assert alone.screened is not None
+        is_weak = alone.screened.hides or profile.objections(alone.facts, waived)
         return Hello(
             data=self.population.data,
             rows=self.worker.vault.digest(*map(str.encode, [self.analysis.key, *state])),
-            is_fragile=bool(alone.screened.patients and profile.objections(alone.facts, waived)),
+            is_fragile=bool(alone.screened.patients and is_weak),
             limits=profile.shared_limits(waived),
         )
 
@@ -164,7 +180,12 @@ class Admission:
         self, *, with_rows: bool = True, note: bytes = b""
     ) -> tuple[Screened, list[bytes]]:
         """The `note` goes with the first round. Returns every site's."""
-        begin = calls.BeginScreening(run=self.run, analysis=self.analysis.key, with_rows=with_rows)
+        begin = calls.BeginScreening(
+            run=self.run,
+            analysis=self.analysis.key,
+            limits=self.profile.limits(self.waived),
+            with_rows=with_rows,
+        )
         found, notes = await self.process.call(begin), list[bytes]()
         while True:
             self._object(self.profile.objections(found.facts, ()))
@@ -200,7 +221,9 @@ class Admission:
         """Those sites' rows, as a study of their own."""
         instead = [] if "difference" in self.waived else [partners.CHANGED]
         apart = replace(self, exchange=Reworded(self.exchange, instead))
-        await apart._screen_together(with_rows=self.worker.site_id in group)
+        screened, _ = await apart._screen_together(with_rows=self.worker.site_id in group)
+        if screened.hides:  # subtraction would show what their own table hides
+            self._object([partners.CHANGED])
 
     async def _judge_against(
         self, past: Sequence[Summing], earlier: Sequence[Listed], new: Summing
@@ -208,11 +231,13 @@ class Admission:
         profile = self.profile
         linked = await asyncio.to_thread(Linked, self.population, [e.population for e in past])
         minimums = difference.Minimums(profile.difference.minimum, profile.rows.minimum)
+        hidden_below = profile.limits(self.waived).cell
         self._object(
             await difference.judge(
                 self.exchange, new, past, earlier, linked, minimums, is_follow_up=self.is_follow_up
             )
         )
+        self._object(await hidden.judge(self.exchange, new, past, earlier, linked, hidden_below))
         releases, is_strict = [each.release for each in past], profile.exposure.refuse
         self._object(allowance.table_objections(new.release, releases, is_strict=is_strict))
         limit = profile.allowance.follow_ups if self.is_follow_up else profile.allowance.planned
@@ -223,6 +248,8 @@ class Admission:
         """Where no steward could be warned: in a follow-up, or before the pooled size was known."""
         rule, study = self.profile.exposure, self.held.study
         own, whole, here, is_accepted = self.exposure
+        if rule.refuse and self.analysis.shares_times:
+            return [_SHARES_TIMES]
         if not (rule.refuse if study.is_pooled else self.is_follow_up and not is_accepted):
             return []
         room = rule.per_number_held * (screened.others or screened.patients) * len(self.origins)
@@ -247,6 +274,7 @@ class Admission:
             edition=population.edition,
             extract=self.extract,
             origins=self.origins,
+            reads=self.reads,
             sites=tuple(site.id for site in study.sites),
             fragile=tuple(site for site, each in hellos.items() if each.is_fragile),
             table=table,

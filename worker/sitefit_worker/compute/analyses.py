@@ -10,9 +10,10 @@ from sitefit_methods import costs, follow_ups, plans, registry, rounds
 from sitefit_methods.interface import Method, Place, SiteHalf, Table
 from sitefit_methods.outline import Plannable
 from sitefit_methods.screening import blocks
+from sitefit_methods.screening.rows import patients_of
 from sitefit_methods.screening.steps import Screened, Screening, cohort_wide
 from sitefit_methods.screening.sums import Asking
-from sitefit_protocol.facts import Cost, Description
+from sitefit_protocol.facts import Cost, Description, Limits
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis, StudySpec
 from sitefit_worker.compute import calls
@@ -84,14 +85,17 @@ class Analyses:
             self._plannable(key).outline().selection.frame(self._table)  # says why there are none
         return rounds.fit_in_memory(method, [(self.half(key), self.place)])
 
-    def screening(self, key: str, *, with_rows: bool = True) -> Asking[Screened]:
+    def screening(self, key: str, limits: Limits, *, with_rows: bool = True) -> Asking[Screened]:
         table = self._table if with_rows else self._emptied()
-        return Screening(self._plannable(key), table, self.place).steps()
+        return Screening(self._plannable(key), table, self.place, limits).steps()
 
     def _half_of(self, method: Method) -> SiteHalf:
         # A single study has no more use for the table, and lets its memory go.
         table = self._table.copy() if self._study.is_plan else self._table
-        return self._no_rows(method) or method.site(table, self.place)
+        half = self._no_rows(method) or method.site(table, self.place)
+        if (patients := patients_of(self._table, method.task.patient)) is not None:
+            half.patients = len(np.unique(patients[half.used]))
+        return half
 
     def _no_rows(self, method: Method) -> SiteHalf | None:
         """A site with none takes part in a pooled plan. To a follow-up it is one with too few."""

@@ -3,7 +3,7 @@
 from sitefit_methods.interface import Place
 from sitefit_methods.screening.steps import Screened
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Cost, DataFacts, Description, QueryFacts
+from sitefit_protocol.facts import Cost, DataFacts, Description, Hiding, Limits, QueryFacts
 from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis, StudySpec
@@ -29,6 +29,7 @@ class Evaluated(Record, frozen=True, kw_only=True):
     query: WireQuery
     values: bytes  # float64
     facts: QueryFacts
+    is_charged: bool
 
 
 class Advanced(Record, frozen=True, kw_only=True):
@@ -95,11 +96,13 @@ class ScreenAlone(Call[ScreeningStep], frozen=True, kw_only=True):
     """All the steps, on this site's rows alone."""
 
     analysis: str
+    limits: Limits
 
 
 class BeginScreening(Call[ScreeningStep], frozen=True, kw_only=True):
     run: str
     analysis: str
+    limits: Limits
     with_rows: bool = True  # or this site takes part as if it had none
 
 
@@ -111,6 +114,7 @@ class AdvanceScreening(Call[ScreeningStep], frozen=True, kw_only=True):
 class Begin(Call[Advanced], frozen=True, kw_only=True):
     run: str
     analysis: str
+    hiding: Hiding
 
 
 class Advance(Call[Advanced], frozen=True, kw_only=True):
@@ -118,7 +122,7 @@ class Advance(Call[Advanced], frozen=True, kw_only=True):
     totals: bytes | None  # float64; None after "too far"
 
 
-class EndIfDiverging(Call[Advanced], frozen=True, kw_only=True):
+class EndEarly(Call[Advanced], frozen=True, kw_only=True):
     run: str
 
 
@@ -139,6 +143,6 @@ ComputeCall = (
     | AdvanceScreening
     | Begin
     | Advance
-    | EndIfDiverging
+    | EndEarly
     | Forget
 )

@@ -83,24 +83,26 @@ class _Computation:
             case calls.Trial():
                 return self._analyses.trial(call.analysis)
             case calls.ScreenAlone():
-                return _screen_alone(self._analyses.screening(call.analysis))
+                return _screen_alone(self._analyses.screening(call.analysis, call.limits))
             case calls.BeginScreening():
-                steps = self._analyses.screening(call.analysis, with_rows=call.with_rows)
+                steps = self._analyses.screening(
+                    call.analysis, call.limits, with_rows=call.with_rows
+                )
                 self._screenings[call.run] = steps
                 return _screen(steps, None)
             case calls.AdvanceScreening():
                 return _screen(self._screenings[call.run], np.frombuffer(call.totals))
             case calls.Begin():
-                solver = rounds.Solver(self._analyses.methods[call.analysis])
-                self._fits[call.run] = solver, self._analyses.half(call.analysis)
+                solver = rounds.Solver(self._analyses.methods[call.analysis].under(call.hiding))
+                self._fits[call.run] = solver, self._analyses.half(call.analysis).under(call.hiding)
                 return self._evaluate(call.run)
             case calls.Advance():
                 totals = None if call.totals is None else np.frombuffer(call.totals)
                 self._fits[call.run][0].advance(totals)
                 return self._evaluate(call.run)
-            case calls.EndIfDiverging():
+            case calls.EndEarly():
                 solver = self._fits[call.run][0]
-                return calls.Advanced(outcome=solver.outcome if solver.end_if_diverging() else None)
+                return calls.Advanced(outcome=solver.outcome if solver.end_early() else None)
             case calls.Forget():
                 self._fits.pop(call.run, None)
                 self._screenings.pop(call.run, None)
@@ -118,6 +120,7 @@ class _Computation:
             query=arrays.to_wire(query.step, query.arrays, solver.size),
             values=bytes(raw(values.astype(np.float64))),
             facts=facts,
+            is_charged=query.is_charged,
         )
         return calls.Advanced(evaluated=evaluated)
 

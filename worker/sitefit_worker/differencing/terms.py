@@ -14,6 +14,7 @@ from sitefit_worker.differencing.buckets import Hashes
 _COUNTED_COLUMNS = 500
 _SPANNED_COLUMNS = 64
 _COLUMNS_OF_ALL_GROUPS = 256
+_SUBSETS = 128
 
 
 class Values(Record, frozen=True):
@@ -36,7 +37,7 @@ class Part(Record, frozen=True):
 
 
 class TermsSketch(Record, frozen=True, kw_only=True):
-    parts: tuple[Part, ...]  # all rows used, then each group
+    parts: tuple[Part, ...]  # all rows used, then each group, then any other subset
     values: tuple[Values, ...]  # of the columns that vary enough to be told from others
     # Terms made from one variable, counted as if they were it. Sketches of format 1 hold no more.
     as_variables: tuple[tuple[str, Values], ...] = ()
@@ -70,6 +71,8 @@ def sketch_terms(
     if summed.groups is not None and len(codes := np.unique(summed.groups)) > 1:
         each = _COLUMNS_OF_ALL_GROUPS // len(codes)
         parts += [_Gathered(np.flatnonzero(summed.groups == code), keys, each) for code in codes]
+    subsets = {each.tobytes(): each for each in summed.subsets if each.any()}.values()
+    parts += [_Gathered(np.flatnonzero(each), keys, 0) for each in islice(subsets, _SUBSETS)]
 
     values, as_variables = [], []
     for number, column in enumerate(islice(summed.columns, _COUNTED_COLUMNS)):

@@ -11,7 +11,7 @@ from sitefit_methods.leverage import heaviest
 from sitefit_policies.profile import Profile
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.errors import FitError
-from sitefit_protocol.facts import LOADS, Load, QueryFacts
+from sitefit_protocol.facts import LOADS, Hiding, Load, QueryFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.messages import Conclusion, Objection, Problem
 from sitefit_worker.admission.exchange import Refused
@@ -32,10 +32,10 @@ class Fit:
         self._rounds = 0
         self._too_far = ("", "")  # the rule and the site that refused the latest step
 
-    async def conclusion(self) -> Conclusion:
-        """Raises Refused if a site's budget ends it."""
+    async def conclusion(self, hidden: dict[str, bytes] | None) -> Conclusion:
+        """`hidden` is what a pooled screening agreed. Raises Refused if a site's budget ends it."""
         try:
-            outcome = await self._outcome()
+            outcome = await self._outcome(Hiding(self._profile.limits(self._waived), hidden))
         except FitError as error:
             rule, site = self._too_far if error.code == "too-far" else ("", "")
             return Conclusion(
@@ -50,16 +50,17 @@ class Fit:
             outcome = replace(outcome, history=history)
         return Conclusion(outcome=outcome, rounds=self._rounds)
 
-    async def _outcome(self) -> Outcome:
+    async def _outcome(self, hiding: Hiding) -> Outcome:
         run = self._run
-        found = await run.process.call(calls.Begin(run=run.solver, analysis=run.analysis.key))
+        begin = calls.Begin(run=run.solver, analysis=run.analysis.key, hiding=hiding)
+        found = await run.process.call(begin)
         while found.evaluated:
             try:
                 totals = await self._round(found.evaluated)
             except Refused as refused:
                 if refused.objections[0].rule != "budget":
                     raise
-                found = await run.process.call(calls.EndIfDiverging(run=run.solver))
+                found = await run.process.call(calls.EndEarly(run=run.solver))
                 if found.outcome is None:
                     raise
             else:
@@ -87,7 +88,7 @@ class Fit:
         # 2. The share fits its fixed-point range, and the budget is charged on disk.
         if not rule and not fixedpoint.fits(values):
             wire.object([OVERFLOW])
-        elif not rule and not run.charge(digest, len(own)):
+        elif not rule and not run.charge(digest, len(own) * evaluated.is_charged):
             wire.object([OUT_OF_BUDGET])
         if rule or wire.is_objecting:
             run.count_refusal(digest)

@@ -7,6 +7,7 @@ import numpy as np
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, ProtocolError
+from sitefit_protocol.facts import Hiding
 from sitefit_protocol.masks import Masks
 from sitefit_protocol.messages import Opening, Reply, Signed, WireQuery
 from sitefit_protocol.refusals import Denied
@@ -75,7 +76,8 @@ class OpenRounds(Rounds):
             if self._query is None:
                 openings = self._transcript.add_openings(previous, run.analysis.revision)
                 self._masks.agree([opening.mask_key for opening in openings])
-                return calls.Begin(run=run.solver, analysis=run.analysis.key)
+                hiding = Hiding(run.worker.profile.limits(run.approval.terms.waivers))
+                return calls.Begin(run=run.solver, analysis=run.analysis.key, hiding=hiding)
             totals = self._transcript.add_replies(previous, self._query).totals
         except ProtocolError as error:
             raise run.bad_transcript(error) from None

@@ -67,12 +67,14 @@ class SealedRounds(Rounds):
     async def _conclusion(self) -> Conclusion:
         profile = self.run.worker.profile
         waived: Collection[str] = self.run.approval.terms.waivers
+        hidden = None
         if self.run.held.study.is_plan:  # a single study was judged at its approval
             admitted = await self._admit()
             profile, waived = admitted.profile, admitted.waived
+            hidden = admitted.hidden if self.run.held.study.is_pooled else None
         if self._request.screen_only:
             return Conclusion()
-        return await Fit(self.run, self._wire, profile, waived).conclusion()
+        return await Fit(self.run, self._wire, profile, waived).conclusion(hidden)
 
     async def _admit(self) -> Admitted:
         run, wire = self.run, self._wire

@@ -53,6 +53,7 @@ class Release(Versioned, frozen=True, kw_only=True):
     # Of such a table, or of a follow-up: what its result may tell of counts, and of which.
     equations: int
     crosses: dict[str, str]  # the variables' origins
+    reads: dict[str, str] = msgspec.field(default_factory=dict)  # like `origins`, with its filters'
 
 
 class _Deflated(Versioned, frozen=True, kw_only=True):

@@ -41,13 +41,15 @@ class _Row:
 async def show(request: web.Request) -> web.Response:
     key = request.query.get("copy", "")
     base = _copied(request.app[WORKBENCH], key)
+    examples = {name: tomllib.loads(method.example) for name, method in methods().items()}
     return page(
         "define.html",
         copy=key,
         base=base,
         options=tomli_w.dumps(base.options) if base else "",
-        methods=methods(),
-        examples={name: tomllib.loads(method.example) for name, method in methods().items()},
+        # Some methods exist only in plans.
+        methods={name: each for name, each in methods().items() if "method" in examples[name]},
+        examples=examples,
         upload_bytes=UPLOAD_BYTES,
     )
 

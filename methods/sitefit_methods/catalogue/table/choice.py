@@ -1,0 +1,155 @@
+"""Which entries of a table are hidden. Each step builds on the one before:
+
+1. Small groups lose their size, and all their entries.
+2. A variable that few patients of a group have loses its entries there.
+3. Small levels lose their counts.
+4. A number loses its means and deviations if they would tell of a few patients.
+
+What is hidden of the groups is known together, from the column of all rows. So the later steps
+judge that remainder as a column of its own.
+"""
+
+import numpy as np
+
+from sitefit_methods.catalogue.table.layout import Layout
+from sitefit_methods.formula.frame import Flags, Frame, Indices
+from sitefit_methods.interface import Floats
+from sitefit_methods.screening.hiding import Described, Shown, cover, is_small
+from sitefit_methods.screening.sums import Asking, Rounds
+from sitefit_protocol.facts import Limits
+
+_POWERS = 7  # from 0, which is enough to tell a number that has only three values
+_EXACT = 1e-9
+
+
+def choose(
+    layout: Layout, frame: Frame, shares: Floats, rounds: Rounds, limits: Limits, numbers: int
+) -> Asking[Shown]:
+    codes, values = layout.grouping.codes(frame), [frame[each] for each in layout.variables]
+    groups = slice(layout.columns > 1, None)  # with no `by`, all rows are the one group
+
+    sizes = layout.totals(codes, shares)[groups, None]
+    small_groups = (yield from cover(rounds, "groups", {0: sizes}, limits.cell))[0].rows
+    recorded = {
+        i: layout.totals(codes, shares * ~np.isnan(each))[groups, None]
+        for i, each in enumerate(values)
+    }
+    few = yield from cover(rounds, "recorded", recorded, limits.cell, at_least=small_groups)
+    absent = np.array([[not each.is_enough, *each.rows][: layout.columns] for each in few.values()])
+
+    measured = [values[i] for i in layout.measures]
+    scales = yield from _scales(rounds, measured)
+    is_counted = np.ones(len(values), dtype=bool)
+    is_counted[layout.measures] = scales[2] == 0
+
+    tables = {
+        i: _merged(layout.counts(i, values[i], codes, shares)[:, groups], few[i].rows)
+        for i in np.flatnonzero(is_counted & ~absent[:, 0]).tolist()
+    }
+    counts = np.ones((sum(layout.widths), layout.columns), dtype=bool)
+    for i, found in (yield from cover(rounds, "levels", tables, limits.cell)).items():
+        counts[layout.spans[i]] = found.rows[:, None] | absent[i]
+        counts[layout.spans[i], 0] &= found.row_totals or layout.columns == 1
+
+    parts = [_part_codes(codes, few[i].rows) for i in layout.measures]
+    telling = yield from _telling(rounds, measured, parts, shares, scales, limits, len(sizes))
+    moments = absent[layout.measures]
+    moments[:, 0] |= telling[:, 0]
+    moments[:, 1:] |= np.any(telling, axis=1, keepdims=True)
+
+    sized = np.array([False, *small_groups][: layout.columns])
+    described = [Described(None, ~sized)] + [
+        Described(each, ~absent[i], counts[layout.spans[i]] if is_counted[i] else None)
+        for i, each in enumerate(layout.variables)
+    ]
+    hides = absent.any() or moments[~is_counted[layout.measures]].any()
+    hides |= counts[np.repeat(is_counted, layout.widths)].any()
+    hidden = {"sizes": sized, "absent": absent, "counts": counts, "moments": moments}
+    return Shown(hidden, described, numbers, bool(hides))
+
+
+def _merged(table: Floats, hidden: Flags) -> Floats:
+    """With the hidden groups as one."""
+    return np.c_[table[:, ~hidden], table[:, hidden].sum(axis=1)] if hidden.any() else table
+
+
+def _part_codes(codes: Indices, hidden: Flags) -> Indices:
+    return np.where(hidden[codes], np.argmax(hidden), codes)
+
+
+def _scales(rounds: Rounds, measured: list[Floats]) -> Asking[Floats]:
+    """For each number: its mean, its deviation, and how many values are other than 0 and 1."""
+    if not measured:
+        return np.zeros((3, 0))
+    known = [each[~np.isnan(each)] for each in measured]
+    own = [[len(x), x.sum(), np.abs(x).sum(), np.count_nonzero(x * (x - 1))] for x in known]
+    rows, sums, sizes, others = (yield from rounds.add_up("scales", {0: np.array(own)})).total[0].T
+    means, sizes = sums / np.maximum(rows, 1), np.where(sizes > 0, sizes / np.maximum(rows, 1), 1)
+    squares = [np.sum(((x - m) / s) ** 2) for x, m, s in zip(known, means, sizes, strict=True)]
+    spreads = (yield from rounds.add_up("spreads", {0: squares})).total[0] / np.maximum(rows, 1)
+    return np.array([means, sizes * np.where(spreads > 1e-26, np.sqrt(spreads), 1), others])
+
+
+def _telling(
+    rounds: Rounds,
+    measured: list[Floats],
+    parts: list[Indices],
+    shares: Floats,
+    scales: Floats,
+    limits: Limits,
+    groups: int,
+) -> Asking[Flags]:
+    """For each number, whether its mean and deviation tell too much: of all rows, and by group."""
+    if not measured:
+        return np.zeros((0, 1 + groups), dtype=bool)
+    own = np.zeros((len(measured), groups, _POWERS + 1))
+    for sums, values, codes, mean, scale in zip(own, measured, parts, *scales[:2], strict=True):
+        has = ~np.isnan(values)
+        term, scaled = shares[has], (values[has] - mean) / scale
+        sums[:, -1] = np.bincount(codes[has], term * (values[has] != 0), groups)
+        for power in range(_POWERS):
+            sums[:, power], term = np.bincount(codes[has], term, groups), term * scaled
+    summed = yield from rounds.add_up("shapes", {0: own})
+    doubts = np.zeros((len(measured), 1 + groups))
+    for view in (summed.total[0], summed.rest[0]):
+        columns = np.concatenate([view.sum(axis=1, keepdims=True), view], axis=1)
+        doubts += [[_tells_of_few(each, limits) for each in number] for number in columns]
+    said = yield from rounds.add_up("shapes-hidden", {0: doubts})
+    return np.asarray(said.total[0] != 0)
+
+
+def _tells_of_few(sums: Floats, limits: Limits) -> bool:
+    """`sums` are of the powers, and then the number of values other than zero."""
+    patients, nonzero = sums[0], sums[-1]
+    if is_small([patients, nonzero], limits.cell).any():
+        return True
+    if patients < 1e-6:
+        return False
+    raw = sums[:_POWERS] / patients
+    moments = raw.copy()
+    for done in range(1, _POWERS):  # from moments about zero to moments about the mean
+        moments[done:] -= raw[1] * moments[done - 1 : -1].copy()
+    if moments[2] <= _EXACT * raw[2] + 1e-20:
+        return False
+    # A bound on one patient's part of the sum of squares.
+    if np.sqrt(max(moments[4], 0) / patients) / moments[2] > limits.leverage * (1 + _EXACT):
+        return True
+    counts = patients * _shares_of_values(moments / np.sqrt(moments[2]) ** np.arange(_POWERS))
+    return patients > len(counts) + 0.5 and bool(is_small(counts.round(3), limits.cell).any())
+
+
+def _shares_of_values(moments: Floats) -> Floats:
+    """The share of each of a number's values, if it has so few that its mean and SD give them.
+
+    `moments` are standardised. The shares are the weights of Gauss's quadrature (Golub and Welsch).
+    """
+    skew, fourth, fifth, sixth = moments[3:]
+    second = fourth - skew**2 - 1  # the squared size of the second orthogonal polynomial
+    jacobi = np.array([[0, 1], [1, skew]])
+    if second > _EXACT * fourth:
+        along = fifth - skew * fourth - skew
+        if sixth - skew**2 - fourth**2 - along**2 / second > 100 * _EXACT * sixth:
+            return np.zeros(0)
+        jacobi = np.pad(jacobi, (0, 1))
+        jacobi[2, 1:] = np.sqrt(second), along / second - skew
+    return np.asarray(np.linalg.eigh(jacobi)[1][0] ** 2)

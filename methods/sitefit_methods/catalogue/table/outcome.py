@@ -1,0 +1,142 @@
+"""A table's sums as a result. A p-value or a difference is given only if all its parts are."""
+
+from typing import Any
+
+import numpy as np
+
+from sitefit_methods.catalogue.table import comparison
+from sitefit_methods.catalogue.table.layout import Layout
+from sitefit_methods.catalogue.table.solver import Sums
+from sitefit_methods.interface import Floats
+from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE, plain, provenance, whole
+from sitefit_protocol.outcome import Cell, Grid, Outcome
+from sitefit_protocol.study import Task
+
+_STATISTICS = ("mean", "sd", "q1", "median", "q3")
+_FEWEST_EXPECTED = 5
+
+_Entries = dict[str, Any]  # of one variable in one column
+
+
+def outcome(layout: Layout, sums: Sums, task: Task) -> Outcome:
+    described, p, smd, sparse = {}, {}, {}, []
+    for index, variable in enumerate(layout.variables):
+        label, missing = variable.label, _with_zeros(sums.missing[index])
+        recorded = sums.sizes - missing
+        if sums.is_counted[index]:
+            counts = _filled(sums.counts[layout.spans[index]], recorded)
+            described[label] = [{"counts": whole(column)} for column in counts.T]
+            groups, p[label], smd[label] = counts[:, 1:], np.nan, np.nan
+            if groups.any() and not np.isnan(groups).any():
+                p[label] = comparison.chi_squared(groups)
+                smd[label] = comparison.difference_of_shares(groups)
+                is_sparse = comparison.expected_counts(groups).min() < _FEWEST_EXPECTED
+                sparse += [label] * bool(is_sparse and p[label] >= 0)
+        else:
+            at = layout.measures.index(index)
+            numbers = np.vstack([sums.means[at], sums.sds[at], sums.quartiles[at]])
+            described[label] = [dict(zip(_STATISTICS, plain(c), strict=True)) for c in numbers.T]
+            sizes, means, sds = np.vstack([recorded, numbers[:2]])[:, 1:][:, recorded[1:] != 0]
+            p[label] = comparison.welch(sizes, means, sds)
+            smd[label] = comparison.difference_of_means(means, sds)
+        for entries, count in zip(described[label], whole(missing), strict=True):
+            entries["missing"] = count
+
+    groups_found = [
+        {"label": name, "n": size, "variables": {v: each[c] for v, each in described.items()}}
+        for c, (name, size) in enumerate(zip(layout.labels, whole(sums.sizes), strict=True))
+    ]
+    values = {
+        "groups": groups_found,
+        "levels": {
+            each.label: list(each.levels or "01")
+            for each, is_counted in zip(layout.variables, sums.is_counted, strict=True)
+            if is_counted
+        },
+        "p": {label: plain(each) for label, each in p.items() if layout.columns > 1},
+        "smd": {label: plain(each) for label, each in smd.items() if layout.columns > 1},
+    }
+    grid = _grid(layout, values, has_quartiles=layout.searches and not sums.is_cut_short)
+    return Outcome(
+        values=values | {"quartiles": layout.searches and not sums.is_cut_short},
+        tables={"table": grid},
+        headline=[HIDDEN_NOTE] * any(HIDDEN in row for row in grid.rows),
+        warnings=_warnings(layout, sums, sparse),
+        methods_text=_methods(layout, sums) + provenance(task, sums.rows, are_complete=False),
+    )
+
+
+def _with_zeros(counts: Floats) -> Floats:
+    """Hidden groups that have nothing between them are known to have nothing each."""
+    is_spent = counts[0] == np.nansum(counts[1:])
+    return np.where(np.isnan(counts) & is_spent, 0, counts)
+
+
+def _filled(counts: Floats, recorded: Floats) -> Floats:
+    """With each hidden count that the totals show to be zero."""
+    counts = np.where(np.isnan(counts) & (np.nansum(counts, axis=0) == recorded), 0, counts)
+    is_unsized = np.isnan(recorded)
+    is_open = np.isnan(counts[:, 0])  # the levels whose total is hidden
+    left = recorded - np.nansum(counts[~is_open], axis=0)
+    is_whole = np.isnan(counts[~is_open]).any(axis=0)
+    if not (is_whole & ~is_unsized).any() and left[0] == left[1:][~is_unsized[1:]].sum():
+        counts[np.ix_(is_open, is_unsized)] = 0
+    return np.array([*map(_with_zeros, counts)])
+
+
+def _grid(layout: Layout, values: dict[str, Any], *, has_quartiles: bool) -> Grid:
+    groups, tests = values["groups"], ["p", "smd"] * (layout.columns > 1)
+    rows: dict[str, list[Cell]] = {}
+
+    def add(name: str, cells: list[Cell], label: str = "") -> None:
+        rows[name] = [*cells, *(values[test].get(label, "") for test in tests)]
+
+    add("n", [HIDDEN if group["n"] is None else group["n"] for group in groups])
+    for label in (each.label for each in layout.variables):
+        entries: list[_Entries] = [group["variables"][label] for group in groups]
+        blanks = [
+            None if g["n"] == e["missing"] is not None else HIDDEN
+            for g, e in zip(groups, entries, strict=True)
+        ]
+        lines = {
+            f"{label} = {level}": [each["counts"][k] for each in entries]
+            for k, level in enumerate(values["levels"].get(label, ()))
+        } or {
+            f"{label}: {key}": [each[key] for each in entries]
+            for key in _STATISTICS[: 5 if has_quartiles else 2]
+        }
+        if entries[0]["missing"]:
+            lines[f"{label}: missing"] = [each["missing"] for each in entries]
+        for number, (name, cells) in enumerate(lines.items()):
+            shown = [
+                blank if cell is None else cell for cell, blank in zip(cells, blanks, strict=True)
+            ]
+            add(name, shown, label * (number == 0))
+    title = "Table" + "".join(f" by {each.label}" for each in layout.grouping.variables)
+    columns = [*layout.labels, *tests]
+    return Grid(title=title, index=list(rows), columns=columns, rows=list(rows.values()))
+
+
+def _warnings(layout: Layout, sums: Sums, sparse: list[str]) -> list[str]:
+    found = {
+        f"The chi-squared test may be off for {', '.join(sparse)}: it expects under "
+        f"{_FEWEST_EXPECTED} patients in some cell.": sparse,
+        "Some patients have several rows, which the p-values take for independent. Choose one row "
+        "for each with `where`.": sums.patients < sums.rows and layout.columns > 1,
+        "The search for the quartiles was cut short. Use fewer numbers in one table, or ask the "
+        "stewards to top the budget up.": sums.is_cut_short,
+    }
+    return [text for text, applies in found.items() if applies]
+
+
+def _methods(layout: Layout, sums: Sums) -> str:
+    counted, measured = bool(sums.is_counted.any()), not sums.is_counted.all()
+    quartiles = " and by median and quartiles" * (layout.searches and not sums.is_cut_short)
+    ways = ["levels by count and percentage"] * counted
+    ways += [f"numbers by mean and standard deviation{quartiles}"] * measured
+    text = f"We describe {', and '.join(ways)}, each over the rows that have a value. "
+    if layout.columns > 1:
+        tests = ["Pearson's chi-squared test"] * counted + ["Welch's test"] * measured
+        by = layout.grouping.variables[0].label
+        text += f"We compared the groups of {by} by {' or '.join(tests)}. "
+    return text

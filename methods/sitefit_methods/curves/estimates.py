@@ -1,0 +1,84 @@
+"""Curves from the numbers at risk and of events at each event time, as R's `survfit`.
+
+With Y at risk and d events, the Kaplan-Meier estimate is S = Π(1 − d/Y). Aalen and Johansen's
+estimate of a cause's incidence is F = Σ S₋·d₁/Y, where S₋ is S just before that time and d₁ are
+that cause's events. Both variances are by the delta method, which for S is Greenwood's formula.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sitefit_methods.interface import Floats
+from sitefit_methods.regression.risk_sets import TIED
+from sitefit_methods.reporting import Z_95
+
+Scale = Literal["log", "log-log"]
+
+
+class Curve(NamedTuple):
+    """Each array starts with the value before any event."""
+
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+
+
+def kaplan_meier(at_risk: Floats, events: Floats, scale: Scale) -> Curve:
+    survival = _survival(at_risk, events)
+    se = survival * np.sqrt(_running(_ratio(events, at_risk * (at_risk - events))))
+    return _with_interval(survival, np.where(survival > 0, se, np.nan), scale)
+
+
+def aalen_johansen(at_risk: Floats, events: Floats, competing: Floats, scale: Scale) -> Curve:
+    ended = events + competing
+    before = _survival(at_risk, ended)[:-1]
+    incidence = _running(before * _ratio(events, at_risk))
+    so_far = incidence[1:]
+    greenwood = _ratio(ended, at_risk * (at_risk - ended))
+    both = before * _ratio(events, at_risk**2)
+    # Σ (F − Fⱼ)²·greenwood − 2(F − Fⱼ)·both + the cause's own term, in powers of F.
+    own = before * both * _ratio(at_risk - events, at_risk)
+    variance = (
+        incidence**2 * _running(greenwood)
+        - 2 * incidence * _running(so_far * greenwood + both)
+        + _running(so_far * (so_far * greenwood + 2 * both) + own)
+    )
+    return _with_interval(incidence, np.sqrt(np.maximum(variance, 0)), scale)
+
+
+def interval(estimate: Floats, relative_se: Floats, scale: Scale) -> tuple[Floats, Floats]:
+    margins = np.array([[-Z_95], [Z_95]]) * np.where(estimate > 0, relative_se, np.nan)
+    if scale == "log":
+        lower, upper = np.minimum(estimate * np.exp(margins), 1)
+    else:
+        lower, upper = estimate ** np.exp(margins / np.log(estimate))
+    return lower, upper
+
+
+def halfway(falling: Floats) -> tuple[int, int] | None:
+    """The event times whose midpoint is the median. They differ if the curve rests at a half."""
+    reached = np.flatnonzero(falling[1:] < 0.5 + TIED)
+    if not reached.size:
+        return None
+    first = int(reached[0])
+    below = reached[falling[1:][reached] < falling[first + 1]]
+    rests = abs(falling[first + 1] - 0.5) < TIED and below.size
+    return first, int(below[0]) if rests else first
+
+
+def _with_interval(estimate: Floats, se: Floats, scale: Scale) -> Curve:
+    return Curve(estimate, se, *interval(estimate, se / estimate, scale))
+
+
+def _survival(at_risk: Floats, events: Floats) -> Floats:
+    return np.cumprod(np.r_[1.0, 1 - _ratio(events, at_risk)], dtype=float)
+
+
+def _running(values: Floats) -> Floats:
+    return np.asarray(np.cumsum(np.r_[0.0, values]), dtype=float)
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return np.asarray(top / np.where(bottom > 0, bottom, np.inf))

@@ -1,0 +1,112 @@
+"""A site's counts for an exact curve. Nothing but counts is summed over one event time."""
+
+import copy
+
+import numpy as np
+
+from sitefit_methods.curves import event_times, spacing, tests
+from sitefit_methods.curves.follow_up import CENSORED, EVENT, Subject
+from sitefit_methods.formula.frame import Flags
+from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, Table
+from sitefit_methods.regression.risk_sets import TIED, merge_near_ties
+from sitefit_methods.screening import hiding
+from sitefit_methods.screening.rows import patients_of
+from sitefit_protocol.facts import DataFacts, Hiding
+from sitefit_protocol.study import Task
+
+
+class CurveHalf(SiteHalf):
+    def __init__(self, subject: Subject, table: Table, task: Task) -> None:
+        patients = patients_of(table, task.patient)
+        frame = subject.selection.take(table)
+        self._subject, self.used = subject, frame.used
+        self._rows = rows = subject.follow_up(frame)
+        patients = None if patients is None else patients[frame.used]
+        self._shares = hiding.shares_of(patients, rows.group >= 0)
+        # A patient's endings of one kind count as one.
+        kinds = [hiding.shares_of(patients, rows.ending == each) for each in range(subject.endings)]
+        self._ending_shares = np.sum(kinds, axis=0)
+        self._hidden = dict.fromkeys(("sizes", "events"), bytes(1 + subject.groups))
+        # To a follow-up, other sites with no such patient must look like ones with a few.
+        self._may_be_empty = not (task.is_follow_up and task.sites[1:])
+        self.facts = DataFacts(
+            rows=frame.rows,
+            dropped=frame.dropped,
+            columns=subject.groups - 1,
+            held=frame.rows * (len(subject.spans) + 1 + len(subject.grouping.variables)),
+            variables=frame.variables,
+        )
+
+    def under(self, hidden: Hiding) -> "CurveHalf":
+        half = copy.copy(self)
+        half._hidden = hidden.agreed or self._hidden
+        return half
+
+    def answer(self, query: Query) -> Answer:
+        arrays, rows = query.arrays, self._rows
+        if query.step == "totals":
+            return Answer(self._totals())
+        if query.step == "times":
+            times = rows.stop[rows.ending != CENSORED]
+            return Answer({"sums": event_times.sums_within(times, arrays["bounds"])})
+        if query.step == "counts":
+            counts = self._counts(arrays["times"], np.ones((2, len(rows.stop))))
+            return Answer({"at_risk": counts[:, 0], "so_far": counts[:, 1:]})
+        counts = self._counts(arrays["times"], np.array([self._shares, self._ending_shares]))
+        marks = np.r_[0, counts.ravel()]
+        if query.step == "marks":
+            return Answer({"marks": marks})
+        first, second, minimums = arrays["pairs"].T
+        others = arrays["sizes"] - (marks[second.astype(int)] - marks[first.astype(int)])
+        return Answer({"small": spacing.too_few(others, minimums, may_be_empty=self._may_be_empty)})
+
+    def _totals(self) -> Arrays:
+        rows, groups = self._rows, self._subject.groups
+        ended = rows.stop[rows.ending != CENSORED]
+
+        def by_group(flags: Flags, what: str) -> Floats:
+            counts = np.bincount(rows.group[flags], minlength=groups)
+            return hiding.marked(
+                [counts.sum(), *counts], np.frombuffer(self._hidden[what], dtype=bool)
+            )
+
+        # This site is one stratum of the stratified test.
+        times = merge_near_ties(ended)[1] if len(ended) else ended
+        margin = TIED * max(1, times.sum() / max(len(times), 1))
+        counts = self._counts(
+            np.array([times - margin, times + margin]), np.ones((2, len(rows.stop)))
+        )
+        score, variance = tests.logrank_sums(counts[:, 0], np.diff(counts[:, 1], prepend=0))
+        return {
+            "sizes": by_group(rows.group >= 0, "sizes"),
+            "events": by_group(rows.ending == EVENT, "events"),
+            "powers": np.array([len(ended), ended.sum(), ended @ ended]),
+            "score": score,
+            "variance": variance,
+        }
+
+    def _counts(self, times: Floats, weights: Floats) -> Floats:
+        """For each group and time: those at risk, and then each kind of ending so far.
+
+        `times` has two rows, a little before and a little after each. `weights` are for the first
+        count, and for the others.
+        """
+        rows, (before, after) = self._rows, times
+        found = np.zeros((self._subject.groups, 1 + self._subject.endings, len(before)))
+
+        def up_to(values: Floats, chosen: Flags, each: Floats, limits: Floats) -> Floats:
+            places = np.searchsorted(limits, values[chosen], side="left")
+            return np.cumsum(np.bincount(places, each[chosen], len(limits) + 1), dtype=float)[:-1]
+
+        earlier = np.nextafter(before, -np.inf)
+        for group, counts in enumerate(found):
+            inside = rows.group == group
+            entered: Floats | float = float(weights[0][inside].sum())
+            if rows.start is not None:
+                entered = up_to(rows.start, inside, weights[0], earlier)
+            counts[0] = entered - up_to(rows.stop, inside, weights[0], earlier)
+            for ending in range(self._subject.endings):
+                counts[1 + ending] = up_to(
+                    rows.stop, inside & (rows.ending == ending), weights[1], after
+                )
+        return found

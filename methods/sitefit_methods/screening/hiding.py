@@ -1,0 +1,144 @@
+"""Tables and curves hide a small count, and whatever would give it away. They are not refused.
+
+A count is small if it is so over all sites, or without any one site. Its row is hidden, and so are
+the next smallest rows, until what the totals say of them together is not small. Hidden counts all
+look alike, so nobody can tell the small one from those that cover it.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import Flags, Frame, Indices
+from sitefit_methods.interface import Floats
+from sitefit_methods.outline import Plannable
+from sitefit_methods.screening.sums import Asking, Rounds
+from sitefit_protocol.facts import Limits
+
+_Key = TypeVar("_Key", bound=int | str)
+_ROUNDING = 1e-6  # of a patient
+_FEWEST = 3  # with a minimum of 2, whoever knew that a count is small would know the count
+
+
+class Described(NamedTuple):
+    """What is summed or counted by group, over the rows that have a value."""
+
+    expression: Expression | None  # None for the rows themselves
+    shown: Flags  # for all groups together, and then for each
+    cells: Flags | None = None  # if its values are counted: which are hidden, for each level
+
+
+class Shown(NamedTuple):
+    hidden: Mapping[str, NDArray[Any]]  # for the fit
+    described: list[Described]
+    numbers: int  # in the result
+    hides: bool
+
+
+class Hides(Plannable):
+    @abstractmethod
+    def choose(
+        self, frame: Frame, patients: Indices | None, rounds: Rounds, limits: Limits
+    ) -> Asking[Shown]:
+        """What may be shown. `patients` has a code for each row, if a patient may have several."""
+
+
+def shares_of(patients: Indices | None, counted: Flags) -> Floats:
+    """Each counted row's part of its patient. A set's total is at most its number of patients."""
+    if patients is None:
+        return counted.astype(float)
+    return np.asarray(counted / np.maximum(np.bincount(patients, counted)[patients], 1))
+
+
+def fewest(minimum: int) -> int:
+    return max(minimum, _FEWEST) if minimum > 1 else 1
+
+
+def is_small(counts: ArrayLike, minimum: int) -> Flags:
+    counts = np.asarray(counts)
+    return np.asarray((counts > _ROUNDING) & (counts < fewest(minimum) - _ROUNDING) & (minimum > 1))
+
+
+class Cover(NamedTuple):
+    rows: Flags  # to hide in every column
+    row_totals: bool  # hide those rows' totals too
+    is_enough: bool  # or even a column's total is small
+
+
+def cover(
+    rounds: Rounds,
+    step: str,
+    tables: Mapping[_Key, Floats],
+    minimum: int,
+    at_least: Flags | None = None,
+) -> Asking[dict[_Key, Cover]]:
+    """For this site's part of tables whose columns' totals are known. It takes two rounds.
+
+    The rows `at_least` are hidden whatever their counts.
+    """
+    counts = yield from rounds.add_up(step, tables)
+    choices = {key: [*_choices(counts.total[key], at_least)] for key in tables}
+    doubts = {
+        key: _doubts(choices[key], counts.total[key], counts.rest[key], minimum) for key in tables
+    }
+    said = yield from rounds.add_up(f"{step}-hidden", doubts)
+    found = {}
+    for key in tables:
+        is_unsafe, hides_totals = said.total[key] != 0
+        first = int(np.argmin(is_unsafe))
+        found[key] = Cover(choices[key][first], bool(hides_totals[first]), is_enough=True)
+        if is_unsafe.all():
+            found[key] = Cover(np.ones(len(tables[key]), dtype=bool), True, is_enough=False)
+    return found
+
+
+def _choices(table: Floats, at_least: Flags | None) -> Iterator[Flags]:
+    """From the fewest rows to all that have any count. Equal rows go together, as order tells."""
+    totals = table.sum(axis=1).round(6)
+    forced = np.zeros(len(table), dtype=bool) if at_least is None else at_least
+    for highest in np.unique([0, *totals[~forced]]):
+        yield forced | ((totals > 0) & (totals <= highest))
+
+
+def _doubts(choices: Iterable[Flags], total: Floats, rest: Floats, minimum: int) -> Floats:
+    """For each choice: whether it is too little, and whether its rows' totals must go too."""
+    found = []
+    for rows in choices:
+        told = [np.r_[view[~rows].ravel(), view[rows].sum(axis=0)] for view in (total, rest)]
+        blocks = [v[rows] for v in (total, rest) if v is total or is_small(v, minimum).any()]
+        # Beside an empty cell, the totals in both directions can pin the others down.
+        is_tight = any(
+            (b < _ROUNDING).any() or is_small(b.sum(axis=1), minimum).any() for b in blocks
+        )
+        found.append([is_small(told, minimum).any(), is_tight])
+    return np.array(found, dtype=float).T
+
+
+def alone(steps: Asking[Shown]) -> Shown:
+    """The choice for one site's rows by themselves."""
+    try:
+        ask = next(steps)
+        while True:
+            ask = steps.send(ask.values)
+    except StopIteration as finished:
+        shown: Shown = finished.value
+        return shown
+
+
+def as_bytes(hidden: Mapping[str, NDArray[Any]]) -> dict[str, bytes]:
+    return {key: flags.tobytes() for key, flags in hidden.items()}
+
+
+def marked(counts: ArrayLike, hidden: Flags) -> Floats:
+    """A site's counts for a round of the fit. One site's mark makes the total negative."""
+    counts = np.asarray(counts, dtype=float)
+    return np.where(hidden.reshape(counts.shape), -(2.0**45), counts)
+
+
+def unmarked(totals: Floats) -> Floats:
+    """NaN where any site hides the count."""
+    return np.where(totals < 0, np.nan, np.rint(totals))
