@@ -5,7 +5,7 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib as mpl
 import numpy as np
@@ -20,13 +20,15 @@ from sitefit_protocol.encoding import printable
 from sitefit_protocol.outcome import Cell, Chart, Series
 from sitefit_protocol.text import cell_text
 
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _COLOURS = ("#0d6674", "#d08c10", "#c8453b", "#6c5fb0", "#3f8f4a", "#c75fa3", "#2b7de0", "#7d8b97")
 _DASHES = ("solid", "dashed", "dotted")
 _LINE, _GRID = "#84929e", "#e6ebef"
 _LABEL_CHARACTERS = 44
 _MOST_LABELS = 80  # on an axis
 _MOST_IN_LEGEND = len(_COLOURS) * 2
+_FONTS = ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"]  # the first that is there
+_DOTS_PER_INCH = 300
 _SVG_METADATA = ("Creator", "Date", "Format", "Type")
 _one_at_a_time = threading.Lock()  # matplotlib's settings and font cache are global
 
@@ -39,13 +41,15 @@ def draw(chart: Chart, ax: Axes | None = None) -> Axes:
     marks = _KINDS[chart.kind](ax, chart)
     if not any(series.x for series in chart.series):
         ax.text(0.02, 0.5, "Nothing to plot", transform=ax.transAxes, color=_LINE)
-    ax.set_title(_label(chart.title, 90), loc="left", fontsize="medium", weight="bold", **_AS_TEXT)
-    ax.set_xlabel(_label(chart.x_label, 90), **_AS_TEXT)
-    ax.set_ylabel(_label(chart.y_label, 60), **_AS_TEXT)
+    ax.set_title(
+        shortened(chart.title, 90), loc="left", fontsize="medium", weight="bold", **AS_TEXT
+    )
+    ax.set_xlabel(shortened(chart.x_label, 90), **AS_TEXT)
+    ax.set_ylabel(shortened(chart.y_label, 60), **AS_TEXT)
     if chart.reference is not None:
         ax.axvline(chart.reference, color=_LINE, linewidth=1, linestyle="dashed", zorder=1)
     if chart.log_axis:
-        _logarithmic(ax)
+        logarithmic(ax)
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(_LINE)
     ax.set_axisbelow(True)
@@ -54,16 +58,27 @@ def draw(chart: Chart, ax: Axes | None = None) -> Axes:
 
 
 def svg(chart: Chart) -> bytes:
-    """The words stay text, so that the viewer's fonts draw any script."""
+    return image(lambda figure: fill(figure, chart), "svg")
+
+
+def fill(figure: Figure, chart: Chart) -> None:
+    figure.set_size_inches(_size(chart))
+    figure.set_layout_engine("constrained")
+    draw(chart, figure.add_subplot())
+
+
+def image(paint: Callable[[Figure], None], kind: Literal["svg", "png"], points: int = 10) -> bytes:
+    """In an SVG the words stay text, so that the viewer's fonts draw any script."""
     with _one_at_a_time, mpl.rc_context(), warnings.catch_warnings():
         mpl.rcdefaults()
         mpl.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "sitefit"})
+        mpl.rcParams.update({"font.sans-serif": _FONTS, "font.size": points})
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=_size(chart), layout="constrained")
-        draw(chart, figure.add_subplot())
-        image = io.BytesIO()
-        figure.savefig(image, format="svg", metadata=dict.fromkeys(_SVG_METADATA))
-    return image.getvalue()
+        figure, content = Figure(), io.BytesIO()
+        paint(figure)
+        metadata = dict.fromkeys(_SVG_METADATA if kind == "svg" else ["Software"])
+        figure.savefig(content, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
+    return content.getvalue()
 
 
 def _forest(ax: Axes, chart: Chart) -> list[Artist]:
@@ -93,7 +108,7 @@ def _bars(ax: Axes, chart: Chart) -> list[Artist]:
         marks += ax.bar(at, _numbers(series.y), width, color=_style(number)["color"])[:1]
         if series.low and series.high:
             ax.vlines(at, _numbers(series.low), _numbers(series.high), color="black", linewidth=1)
-    is_crowded = len(names) * max((len(_label(name)) for name in names), default=0) > 60
+    is_crowded = len(names) * max((len(shortened(name)) for name in names), default=0) > 60
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     _name_ticks(ax.xaxis, names, most=_MOST_LABELS // 2, **slant)
     ax.axhline(0, color=_LINE, linewidth=0.8)
@@ -162,10 +177,10 @@ def _categories(all_series: Sequence[Series], room: float) -> tuple[list[str], l
 
 def _name_ticks(axis: Axis, names: list[str], most: int = _MOST_LABELS, **style: Any) -> None:
     shown = range(0, len(names), math.ceil(len(names) / most) or 1)
-    axis.set_ticks(shown, [_label(names[at]) for at in shown], **style, **_AS_TEXT)
+    axis.set_ticks(shown, [shortened(names[at]) for at in shown], **style, **AS_TEXT)
 
 
-def _logarithmic(ax: Axes) -> None:
+def logarithmic(ax: Axes) -> None:
     ax.set_xscale("log")
     ax.autoscale(axis="x")
     low, high = ax.get_xlim()
@@ -195,7 +210,7 @@ def _legend(ax: Axes, marks: list[Artist], all_series: Sequence[Series]) -> None
         fontsize="small",
     )
     for text, series in zip(legend.get_texts(), all_series, strict=False):
-        text.set(text=_label(series.label), **_AS_TEXT)
+        text.set(text=shortened(series.label), **AS_TEXT)
 
 
 def _style(number: int) -> dict[str, Any]:
@@ -212,7 +227,7 @@ def _numbers(cells: Sequence[Cell], on_log_axis: bool = False) -> Floats:
     return numbers
 
 
-def _label(text: str, most: int = _LABEL_CHARACTERS) -> str:
+def shortened(text: str, most: int = _LABEL_CHARACTERS) -> str:
     """A long one loses its middle, since terms often differ only in their ends."""
     text = printable(text)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

@@ -5,13 +5,11 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
-import msgspec
-
 from sitefit import _files
+from sitefit._reported import Reported
 from sitefit._saved import Saved, SavedAnalysis, SavedResults, kind_of, require_as_saved
-from sitefit._study import Study
 from sitefit_methods.registry import method_for
-from sitefit_protocol.encoding import from_json, printable, to_json
+from sitefit_protocol.encoding import from_json, printable
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.text import outcome_text
 
@@ -34,7 +32,7 @@ class Summary(str):
         return notebook_html(self._of)
 
 
-class Result:
+class Result(Reported):
     """A finished fit, as `run` and `dry_run` return it. It never changes.
 
     Start with `summary()`. Names such as `params`, `bse` and `conf_int` are as in statsmodels.
@@ -68,34 +66,6 @@ class Result:
         require_as_saved(saved, [saved.analysis] if isinstance(saved, SavedAnalysis) else [], path)
         return cls._of(saved)
 
-    def save(self, path: _files.StrPath) -> None:
-        """Write the result as JSON, with its study, versions, iterations and receipts.
-
-        Raises:
-            SetupError: If the file cannot be written.
-        """
-        _files.write(path, to_json(self._saved))
-
-    def report(self, path: _files.StrPath) -> None:
-        """Write one HTML file with the tables, plots, a methods paragraph, versions and receipts.
-
-        Raises:
-            SetupError: If the file cannot be written.
-        """
-        from sitefit._documents.reports import report_html
-
-        _files.write(path, report_html(self._saved).encode())
-
-    @property
-    def study(self) -> Study:
-        """The study that was fitted, with its sites."""
-        return Study._of(self._saved.spec)
-
-    @property
-    def study_id(self) -> str:
-        """The id under which the sites approved and audited it."""
-        return self._saved.study_id
-
     @property
     def n(self) -> int:
         """Rows used, over all sites."""
@@ -110,14 +80,6 @@ class Result:
     def warnings(self) -> tuple[str, ...]:
         """What is doubtful about the fit, such as an aliased term or no convergence."""
         return tuple(self._saved.outcome.warnings)
-
-    @property
-    def receipts(self) -> list[dict[str, Any]]:
-        """For each reply, the site's signed word that it is in the site's audit log.
-
-        Each has the `site`, the `action`, and the row's number `seq` and hash `row_hash`.
-        """
-        return [msgspec.structs.asdict(receipt) for receipt in self._saved.receipts]
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of the exact numbers as plain Python, as `--json` prints them.
@@ -246,11 +208,6 @@ class Result:
     def __repr__(self) -> str:
         saved = self._saved
         return f"<Result {saved.title!r}: {saved.task.method}, {self.n:,} rows; see summary()>"
-
-    def _repr_html_(self) -> str:
-        from sitefit._documents.reports import notebook_html
-
-        return notebook_html(self._saved)
 
     def _by_term(self, key: str, what: str) -> "pd.Series[float]":
         from sitefit._frames import term_series

@@ -4,19 +4,17 @@ from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
-import msgspec
-
 from sitefit import _files
+from sitefit._reported import Reported
 from sitefit._result import Result, Summary
 from sitefit._saved import Finished, SavedResults, Stopped, kind_of, require_as_saved
-from sitefit._study import Study
-from sitefit_protocol.encoding import from_json, printable, to_json
+from sitefit_protocol.encoding import from_json, printable
 from sitefit_protocol.errors import DataError, SetupError, SitefitError, SiteRefused
 
 _ERRORS = {kind.__name__: kind for kind in SitefitError.__subclasses__()}
 
 
-class Results(Mapping[str, Result]):
+class Results(Reported, Mapping[str, Result]):
     """What `run` and `dry_run` return for a plan: each finished analysis's `Result`, by name.
 
     An analysis that was refused or failed is in `errors` instead. Asking for it by name raises its
@@ -48,44 +46,11 @@ class Results(Mapping[str, Result]):
         require_as_saved(saved, saved.analyses, path)
         return cls._of(saved)
 
-    def save(self, path: _files.StrPath) -> None:
-        """Write all results and errors as JSON, with the plan, versions and receipts.
-
-        Raises:
-            SetupError: If the file cannot be written.
-        """
-        _files.write(path, to_json(self._saved))
-
-    def report(self, path: _files.StrPath) -> None:
-        """Write one HTML file with every analysis's tables, plots and methods, or its error.
-
-        Raises:
-            SetupError: If the file cannot be written.
-        """
-        from sitefit._documents.reports import results_html
-
-        _files.write(path, results_html(self._saved).encode())
-
     @property
     def errors(self) -> Mapping[str, SitefitError]:
         """For each analysis that has no result, why. A refusal's `code` names the rule."""
         stopped = {n: each for n, each in self._saved.analyses.items() if isinstance(each, Stopped)}
         return MappingProxyType({name: _as_error(each) for name, each in stopped.items()})
-
-    @property
-    def study(self) -> Study:
-        """The plan that was run, with its sites and follow-ups."""
-        return Study._of(self._saved.spec)
-
-    @property
-    def study_id(self) -> str:
-        """The id under which the sites approved and audited it."""
-        return self._saved.study_id
-
-    @property
-    def receipts(self) -> list[dict[str, Any]]:
-        """As for a `Result`, over all analyses."""
-        return [msgspec.structs.asdict(receipt) for receipt in self._saved.receipts]
 
     def to_dict(self) -> dict[str, Any]:
         """The exact numbers as plain Python, as `--json` prints them.
@@ -140,11 +105,6 @@ class Results(Mapping[str, Result]):
     def __repr__(self) -> str:
         title, lacking = self._saved.study["title"], len(self.errors)
         return f"<Results {title!r}: {len(self)} finished, {lacking} not; see summary()>"
-
-    def _repr_html_(self) -> str:
-        from sitefit._documents.reports import notebook_html
-
-        return notebook_html(self._saved)
 
 
 class NoSuchAnalysis(SetupError, KeyError):

@@ -9,11 +9,33 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from sitefit_methods.formula.syntax import Brackets, Call, Chain, Name, Node, Unary, names_in
+
 _LARGEST = 2e22  # beyond any value that a site accepts
 _ZERO = 1e-30  # a smaller size is not told from zero
 _OF_SPREAD = 5e-4
 _OF_SIZE = 1e-4
 _OF_SIZE_ALONE = 1e-6  # if the spread is not known
+
+
+def is_one_measure(node: Node | None) -> bool:
+    """Whether a term may have quantiles. It may if made from one variable, or from `a - b`.
+
+    A quantile is one patient's value. That of `1000 * age + weight` would spell out two of them.
+    """
+    match node:
+        case Chain(Name(), (("-", Name()),)) | Call("pmin" | "pmax", (Name(), Name()), ()):
+            return True
+        case Brackets(inner) | Unary(_, inner):
+            parts = [inner]
+        case Chain(first, rest):
+            parts = [first, *(each for _, each in rest)]
+        case Call(_, arguments, named):
+            parts = [*arguments, *(each for _, each in named)]
+        case _:
+            return True
+    varying = [each for each in parts if any(names_in(each))]
+    return len(set(names_in(node))) == 1 or (len(varying) == 1 and is_one_measure(varying[0]))
 
 
 @dataclass

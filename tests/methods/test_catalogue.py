@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import sitefit
 from sitefit._lab.synthetic import hospitals
 from sitefit_methods import catalogue, registry
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import parse_study
+from support import screening
 from support.fitting import findings, fit, method_of, patients, site, split, study, table
 from support.needs import ROOT
 
@@ -26,7 +28,17 @@ def example(name):
     return parse_study(registry.method_named(name).example.encode())
 
 
-@pytest.mark.parametrize("name", registry.methods())
+SINGLE_STUDIES = [name for name in registry.methods() if not example(name).is_plan]
+
+
+@pytest.mark.parametrize("name", sorted(registry.methods().keys() - SINGLE_STUDIES))
+def test_each_example_of_a_plan_runs_under_the_standard_rules(name):
+    plan = sitefit.Study._of(example(name))
+    (analysis,) = plan.analyses
+    assert screening.outcome(plan, analysis, hospitals().values())["n"] == 1000
+
+
+@pytest.mark.parametrize("name", SINGLE_STUDIES)
 def test_each_example_runs_under_the_standard_rules(name):
     spec = example(name)
     for frames in (split(ROWS), [*hospitals().values()]):
@@ -35,13 +47,14 @@ def test_each_example_runs_under_the_standard_rules(name):
         assert outcome == fit(spec, frames).outcome
         json.dumps(outcome.values, allow_nan=False)
         assert outcome.tables
-        assert f"{outcome.values['n']:,} complete rows" in outcome.methods_text
+        complete = "complete " * (name != "table")
+        assert f"{outcome.values['n']:,} {complete}rows" in outcome.methods_text
     assert len(registry.describe(method_of(spec)).releases) > 1
 
 
 def test_no_fit_imports_a_module_or_warns():
     """The sandbox allows neither. A new interpreter, because the tests have imported so much."""
-    specs = [*map(example, registry.methods())]
+    specs = [*map(example, SINGLE_STUDIES)]
     specs += [
         study("cox", "Surv(start, time, status) ~ age + I(2 * age) + strata(sex) + cluster(id)"),
         study("glm", "cost ~ ns(age, knots = 60, Boundary.knots = c(40, 80)) * sex", robust=True),

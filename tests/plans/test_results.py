@@ -56,7 +56,7 @@ def test_the_new_plan_runs_on_the_demos_files(tmp_path, monkeypatch):
     command("sitefit", "demo", "--files", ".")
     command("sitefit", "new", "plan.toml")
     words = ["sitefit", "dry-run", "plan.toml", "north.csv", "river.csv", "valley.csv", "--json"]
-    assert len(json.loads(command(*words).stdout)["analyses"]) == 5
+    assert len(json.loads(command(*words).stdout)["analyses"]) == 6
 
     with open("plan.toml", "a") as file:
         file.write('[analyses.few]\nmethod = "count"\nwhere = "age > 99"\n')

@@ -17,6 +17,7 @@ from sitefit_policies.rules import Evidence
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.errors import DataError, SiteRefused
+from sitefit_protocol.facts import Hiding
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import study_from_dict
 
@@ -133,6 +134,8 @@ def fit(spec, frames, policy="standard", *, as_first_release=False):
     """With no policy, nothing is refused. The first release did not work out a fit's cost."""
     method = method_of(spec)
     sites = [site(method, frame, at, policy or "standard") for at, frame in enumerate(frames)]
+    hiding = Hiding(profile(policy).limits(())) if policy else Hiding()
+    sites = [(half.under(hiding), place) for half, place in sites]
     waived = ["queries"] * as_first_release
     budgets = [approved_budget(method, *each, policy, waived) for each in sites if policy]
     spent = np.zeros(len(sites))

@@ -36,6 +36,7 @@ for _command in (
     studies.status,
     fitting.check,
     fitting.run,
+    fitting.report,
 ):
     app.command()(_command)
 app.add_typer(consortium.app, name="consortium")

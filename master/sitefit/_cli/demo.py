@@ -14,7 +14,7 @@ def demo(
         bool, typer.Option("--serve", help="Leave the sites up, and print a link to a console.")
     ] = False,
 ) -> None:
-    """Walk through a study on three real local sites with made-up patients.
+    """Walk through a plan on four real local sites with made-up patients.
 
     Example: sitefit demo
     """

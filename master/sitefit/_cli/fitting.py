@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the exact numbers as one object.")]
 SaveTo = Annotated[Path | None, typer.Option(help="Save the result, with its receipts, as JSON.")]
-ReportTo = Annotated[Path | None, typer.Option(help="Write a self-contained HTML report.")]
+ReportTo = Annotated[
+    Path | None, typer.Option(help="Write a report: a .html or .docx file, or .xlsx for tables.")
+]
 Only = Annotated[
     list[str] | None, typer.Option(metavar="NAME", help="Of a plan, run just this analysis.")
 ]
@@ -81,6 +83,37 @@ def run(
         sitefit.Study.load(study), progress=True, timeout=timeout, only=_names(only)
     )
     _deliver(result, as_json, save, report)
+
+
+def report(
+    results: Annotated[Path, typer.Argument(help="A file that --save wrote.")],
+    out: Annotated[
+        Path,
+        typer.Option(help="A .html, .docx or .xlsx file; or a folder, for all and the figures."),
+    ] = Path("report"),
+    labels: Annotated[
+        Path | None, typer.Option(help="A TOML file with other words for variables and analyses.")
+    ] = None,
+) -> None:
+    """Write saved results as a manuscript's methods, tables and figures. No site is asked.
+
+    Example: sitefit report results.json --out paper --labels labels.toml
+    """
+    import sitefit
+    from sitefit import _files, _saved
+
+    is_plan = _saved.kind_of(_files.read(results), "file of results") == "results"
+    loaded = sitefit.Results.load(results) if is_plan else sitefit.Result.load(results)
+    if out.suffix.lower() in (".html", ".htm", ".docx", ".xlsx"):
+        check_outputs([out], inputs=[results, *filter(None, [labels])])
+        loaded.report(out, labels=labels)
+        print(out)
+    elif out.suffix and not out.is_dir():
+        raise SetupError(
+            f"There is no report of the kind {out.suffix}.", "Use .html, .docx, .xlsx, or a folder."
+        )
+    else:
+        print(*loaded.export(out, labels=labels), sep="\n")
 
 
 def check(

@@ -62,7 +62,7 @@ def methods() -> None:
 def new(
     study: StudyFile = Path("study.toml"),
     method: Annotated[
-        str | None, typer.Option(help="Write a single study of this one from `sitefit methods`.")
+        str | None, typer.Option(help="Write a study of just this one from `sitefit methods`.")
     ] = None,
 ) -> None:
     """Write a commented plan to edit. It runs as it is on the demo's data.

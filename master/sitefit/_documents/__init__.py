@@ -1,1 +1,1 @@
-"""What an investigator hands to others: the report, the invitation, CSV and a script."""
+"""What an investigator hands to others: the invitation, CSV, a script, and templates."""

@@ -1,25 +1,11 @@
 """Pages that stand alone: they run nothing and load nothing."""
 
-from urllib.parse import urlsplit
-
-import msgspec
-
 from sitefit._documents.rendering import document
 from sitefit._saved import Saved, SavedResults
 from sitefit._study import Study
 from sitefit_methods.plans import describe
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import to_json
-
-_LOOPBACK = ("127.0.0.1", "::1", "localhost")
-
-
-def report_html(saved: Saved) -> str:
-    return document("report.html", saved=saved, task=saved.task, **_record(saved))
-
-
-def results_html(saved: SavedResults) -> str:
-    return document("results.html", saved=saved, **_record(saved))
 
 
 def notebook_html(saved: Saved | SavedResults) -> str:
@@ -28,13 +14,6 @@ def notebook_html(saved: Saved | SavedResults) -> str:
     study = saved.spec
     analyses = {name: (study.task(name), each) for name, each in saved.analyses.items()}
     return document("notebook.html", title=study.title, analyses=analyses)
-
-
-def _record(saved: Saved | SavedResults) -> dict[str, object]:
-    study = saved.spec
-    is_local = all(urlsplit(site.url).hostname in _LOOPBACK for site in study.sites)
-    receipts = msgspec.json.Encoder().encode_lines(saved.receipts)
-    return {"study": study, "is_local": is_local, "receipts": receipts}
 
 
 def invitation_html(study: Study, master: MasterCard) -> str:

@@ -1,26 +1,31 @@
 """`sitefit demo`: the whole story on one machine, with real sites and made-up patients."""
 
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from sitefit import _files
 from sitefit._blocking import wait_for
 from sitefit._lab import synthetic
 from sitefit._lab.dry_run import as_source
 from sitefit._lab.sites import Consortium, consortium
+from sitefit._manuscript import document
+from sitefit._manuscript.assembly import assemble
 from sitefit._master import Master
+from sitefit._plans import fit_plan
 from sitefit._progress import listener
-from sitefit._run import fit
 from sitefit._standing import check_sites, status
 from sitefit._study import Study
 from sitefit_gateway.audit.export import text_table
 from sitefit_methods.interface import Place, Table
+from sitefit_methods.registry import method_for
 from sitefit_methods.rounds import fit_in_memory
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.study import parse_study
+from sitefit_protocol.study import Task, parse_study
 from sitefit_protocol.text import aligned
 from sitefit_runtime.calls import Terms
 
@@ -40,48 +45,57 @@ def write_files(folder: Path) -> list[Path]:
 
 
 def show() -> None:
-    data = synthetic.hospitals()
-    print("1. Three hospitals each start a site: a TLS gateway and a sandboxed worker.\n")
+    data = synthetic.hospitals(with_tiny=True)
+    print("1. Four hospitals each start a site: a TLS gateway and a sandboxed worker.\n")
     with consortium(data) as parties:
         sites = parties.sites.values()
         print(aligned([s.name, s.card.url, f"{len(data[s.name])} made-up patients"] for s in sites))
-        study = _propose_and_approve(parties, data)
+        plan = _propose_and_approve(parties, data)
 
         print("\n4. The investigator runs it. Sums leave a site masked and sealed.\n")
-        result = wait_for(fit(study, parties.master, listener(False)))
-        print(result.summary())
+        results = wait_for(fit_plan(plan, parties.master, listener(False)))
+        for error in results.errors.values():
+            raise error
+        print(*map(_table_text, assemble(results._saved).tables), sep="\n\n")
 
-        print(
-            f"\n5. After {result.rounds} rounds, the answer is the one that pooling would give.\n"
-        )
-        _compare(result.to_dict(), _pooled(study, data))
+        print("\n5. The model is the one that pooling would give, with the tiny site's patients.\n")
+        _compare(results["adjusted"].to_dict(), _pooled(plan._spec.task("adjusted"), data))
         _refuse_a_stranger(parties)
     print("\nThe sites are stopped and their files deleted. Next: `sitefit new --help`.")
 
 
 def _propose_and_approve(parties: Consortium, data: dict[str, pd.DataFrame]) -> Study:
     def show_status() -> None:
-        print(aligned([s.site, s.state, s.note] for s in wait_for(status(study, parties.master))))
+        print(aligned([s.site, s.state, s.note] for s in wait_for(status(plan, parties.master))))
 
-    study = parties.bind(Study._of(parse_study(synthetic.STUDY.encode())))
-    print(f"\n2. The investigator proposes study {study.id[:12]}: {study.formula}\n")
-    parties.propose(study)
+    plan = parties.bind(Study._of(parse_study(synthetic.PLAN.encode())))
+    print(f"\n2. The investigator proposes plan {plan.id[:12]}: a table, a curve and a model.\n")
+    parties.propose(plan)
     show_status()
 
-    print("\n3. Each steward approves it, once its data pass the disclosure rules.\n")
+    print("\n3. Each steward confirms who the other sites are, and approves the plan once.\n")
+    parties.confirm_roster()
     parties.at_each_site(
         lambda s: s.steward.add_source("registry", as_source(s.name, data[s.name], {}))
     )
-    parties.at_each_site(lambda site: site.steward.approve(study.id, Terms(source="registry")))
+    parties.at_each_site(lambda site: site.steward.approve(plan.id, Terms(source="registry")))
     show_status()
-    return study
+    return plan
 
 
-def _pooled(study: Study, data: dict[str, pd.DataFrame]) -> dict[str, Any]:
+def _table_text(table: document.Table) -> str:
+    lines = table.headers
+    lines += [["  " * (row.kind == "indented") + row.label, *row.cells] for row in table.rows]
+    body = aligned([cell.replace("\n", ", ") for cell in line] for line in lines)
+    return "\n".join(
+        [f"{table.name}. {table.title}", body, *(fill(n, 100) for n in table.all_notes)]
+    )
+
+
+def _pooled(task: Task, data: dict[str, pd.DataFrame]) -> dict[str, Any]:
     """All rows in one place, with a stratum for each hospital."""
     rows = pd.concat(frame.assign(hospital=number) for number, frame in enumerate(data.values()))
-    spec = study._spec.replace(formula=f"{study.formula} + strata(hospital)", sites=())
-    method = Study._of(spec)._method
+    method = method_for(replace(task, formula=f"{task.formula} + strata(hospital)", sites=()))
     columns = {
         need.name: np.array(
             pd.Index(need.levels).get_indexer(pd.Index(rows[need.name]))

@@ -16,9 +16,40 @@ sex = { levels = ["F", "M"] }
 stage = { levels = ["I", "II", "III"] }   # the first level is the reference
 """
 
+TINY = {"hill": 4}  # it could take part in no study by itself
 
-def hospitals() -> dict[str, pd.DataFrame]:
-    return {name: patients(rows, seed) for seed, (name, rows) in enumerate(HOSPITALS.items())}
+PLAN = """\
+version = 2
+title = "Survival after surgery"
+disclosure = "pooled"
+
+[variables]
+age = { label = "Age", unit = "years" }
+sex = { label = "Sex", levels = ["F", "M"] }
+stage = { label = "Tumour stage", levels = ["I", "II", "III"] }
+treated = { label = "1 = treated" }
+status = { label = "1 = died" }
+time = { label = "Days" }
+
+[analyses.baseline]
+method = "table"
+formula = "~ age + sex + stage + I(age >= 90)"
+options = { by = "treated == 1" }
+
+[analyses.survival]
+method = "survival-curve"
+formula = "Surv(time, status) ~ I(treated == 1)"
+options = { estimator = "exact", times = [365, 730, 1095] }
+
+[analyses.adjusted]
+method = "cox"
+formula = "Surv(time, status) ~ treated + age + sex + stage"
+"""
+
+
+def hospitals(*, with_tiny: bool = False) -> dict[str, pd.DataFrame]:
+    sizes = HOSPITALS | TINY if with_tiny else HOSPITALS
+    return {name: patients(rows, seed) for seed, (name, rows) in enumerate(sizes.items())}
 
 
 def patients(rows: int, seed: int) -> pd.DataFrame:

@@ -60,6 +60,12 @@ class ExactCurve(Hides):
                 "An exact curve needs a pooled plan, since its sites share each event's time.",
                 'Use a plan with disclosure = "pooled", or a survival-curve on a grid of times.',
             )
+        if not (times or self.subject.may_tell_times):
+            raise StudyError(
+                f"The time {self.subject.spans[-1].label} mixes variables, so the times of events "
+                "could spell out patients' values.",
+                "Give the option `times`, or make it a variable of its own at the sites.",
+            )
         self.needs = self.subject.selection.needs
         self.columns = tuple(self.subject.grouping.labels)
         self.cause = cause

@@ -10,6 +10,7 @@ from sitefit_methods.formula.frame import Frame, Indices, Selection, check_magni
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import Floats
+from sitefit_methods.quantiles import is_one_measure
 from sitefit_methods.regression.cox_model import read_status, survival_arguments
 from sitefit_methods.regression.risk_sets import TIED
 from sitefit_protocol.errors import StudyError
@@ -32,6 +33,7 @@ class Subject:
         self.design = design = Design(task, intercept="absent", most_columns=500)
         *spans, status = survival_arguments(design)
         self.spans = [*map(design.compiler.number, spans)]
+        self.may_tell_times = is_one_measure(spans[-1])
         self.has_causes = cause is not None
         self.status = (design.compiler.compile if cause else design.compiler.number)(status)
         self._cause = 1 if cause is None else _code_of(cause, self.status)

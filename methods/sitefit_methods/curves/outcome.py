@@ -56,9 +56,7 @@ def outcome(
         headline=[f"{count:,} events" for count in events[:1] if count is not None]
         + [HIDDEN_NOTE] * hides,
         warnings=warnings,
-        charts={
-            key: _chart(present, key, title, subject.spans[-1].label, is_dense=not asked.times)
-        },
+        charts={key: _chart(present, key, title, subject.spans[-1].label)},
         methods_text=_methods(found, subject, asked, task, cause),
     )
 
@@ -93,7 +91,7 @@ def _medians(curves: list[_Curve]) -> Grid:
     return grid("Median time, with its 95% interval; NA if not reached", "group", labels, columns)
 
 
-def _chart(curves: list[_Curve], key: str, title: str, time: str, *, is_dense: bool) -> Chart:
+def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
     start, series = float(key == "survival"), []
     for curve in curves:
         shown = np.flatnonzero([each is not None for each in curve[key]]).tolist()
@@ -107,9 +105,9 @@ def _chart(curves: list[_Curve], key: str, title: str, time: str, *, is_dense: b
                 high=[start, *high],
             )
         )
-    # Between a few times far apart, a step would claim that nothing happened.
+    # A step would claim that nothing happened between two of its times.
     return Chart(
-        kind="steps" if is_dense else "lines",
+        kind="lines",
         title=title,
         x_label=time,
         y_label=title.lower(),

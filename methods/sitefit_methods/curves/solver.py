@@ -109,6 +109,7 @@ def solve(subject: Subject, asked: Asked, task: Task) -> SolverSteps[Found]:
     shown = []
     for g, curve in enumerate(curves):
         points, risks, hidden = chosen.get(g, ([], [], MEDIANS))
+        hidden = hidden if subject.may_tell_times else MEDIANS
         counts = gaps.marks[places[g, 0]] if risk_now is None else risk_now[g]
         counts = np.where(np.isin(every, risks), np.rint(counts), np.nan)
         own = grid if asked.times else np.array(points)

@@ -19,7 +19,7 @@ _T = TypeVar("_T")
 Pair = tuple[int, int, int]  # the places of two marks, and the least that they may differ by
 
 NO_MARK = 0  # the place of a mark that is always zero
-_GRID_POINTS = 400
+_GRID_POINTS = 1000
 _TICKS = 6
 
 

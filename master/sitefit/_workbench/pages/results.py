@@ -5,7 +5,7 @@ import asyncio
 from aiohttp import web
 
 from sitefit._documents import exports
-from sitefit._documents.reports import report_html
+from sitefit._manuscript import files
 from sitefit._result import Result
 from sitefit._saved import Saved
 from sitefit._workbench.running import Running
@@ -58,8 +58,8 @@ async def show(request: web.Request) -> web.Response:
 
 
 async def report(request: web.Request) -> web.Response:
-    html = await asyncio.to_thread(report_html, _saved(request))
-    return download("report.html", html.encode(), "text/html")
+    html = await asyncio.to_thread(files.report, _saved(request), ".html")
+    return download("report.html", html, "text/html")
 
 
 async def saved(request: web.Request) -> web.Response:

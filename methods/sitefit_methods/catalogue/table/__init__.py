@@ -77,7 +77,7 @@ by = "treated == 1"  # optional; a variable with levels, or a comparison
             "A median or quartile is some patient's value, or lies between two. A partner that "
             "tampered could find other values in its place, one variable at a time."
         )
-        return (caution,) * self.layout.searches
+        return (caution,) * bool(self.layout.searches)
 
     def effort(self) -> Effort:
         return solver.effort(self.layout)
@@ -92,7 +92,7 @@ by = "treated == 1"  # optional; a variable with levels, or a comparison
             layout.design,
             by=tuple(layout.grouping.variables),
             columns=groups - 1,
-            numbers=groups * (1 + levels) + len(layout.measures) * (2 * groups + quartiles),
+            numbers=groups * (1 + levels) + 2 * groups * len(layout.measures) + quartiles,
             has_products=False,
         )
 

@@ -13,6 +13,7 @@ from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import Floats
 from sitefit_methods.moments import require_terms_only
 from sitefit_methods.options import read_options
+from sitefit_methods.quantiles import is_one_measure
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.study import Task
 
@@ -43,7 +44,12 @@ class Layout:
 
         # A number may prove to be a yes/no variable, so it has room for two counts as well.
         self.measures = [i for i, each in enumerate(self.variables) if not each.is_categorical]
-        self.searches = bool(self.measures) and options.quartiles
+        self.wants_quartiles = options.quartiles
+        self.has_quartiles = np.array(
+            [options.quartiles and is_one_measure(self.variables[i].node) for i in self.measures],
+            dtype=bool,
+        )
+        self.searches = int(self.has_quartiles.sum())
         self.widths = [len(each.levels) or 2 for each in self.variables]
         ends = np.cumsum(self.widths).tolist()
         self.spans = [slice(end - width, end) for end, width in zip(ends, self.widths, strict=True)]

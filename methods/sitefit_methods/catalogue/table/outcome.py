@@ -1,5 +1,6 @@
 """A table's sums as a result. A p-value or a difference is given only if all its parts are."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from sitefit_methods.catalogue.table import comparison
 from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.catalogue.table.solver import Sums
+from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Floats
 from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE, plain, provenance, whole
 from sitefit_protocol.outcome import Cell, Grid, Outcome
@@ -53,17 +55,27 @@ def outcome(layout: Layout, sums: Sums, task: Task) -> Outcome:
             for each, is_counted in zip(layout.variables, sums.is_counted, strict=True)
             if is_counted
         },
+        "quartiles": _measured(layout, sums, layout.has_quartiles & (not sums.is_cut_short)),
         "p": {label: plain(each) for label, each in p.items() if layout.columns > 1},
         "smd": {label: plain(each) for label, each in smd.items() if layout.columns > 1},
     }
-    grid = _grid(layout, values, has_quartiles=layout.searches and not sums.is_cut_short)
+    grid = _grid(layout, values)
     return Outcome(
-        values=values | {"quartiles": layout.searches and not sums.is_cut_short},
+        values=values,
         tables={"table": grid},
         headline=[HIDDEN_NOTE] * any(HIDDEN in row for row in grid.rows),
         warnings=_warnings(layout, sums, sparse),
         methods_text=_methods(layout, sums) + provenance(task, sums.rows, are_complete=False),
     )
+
+
+def _measured(layout: Layout, sums: Sums, chosen: Flags) -> list[str]:
+    """Of the layout's measures, leaving out those that proved to be only 0 and 1."""
+    return [
+        layout.variables[i].label
+        for i in compress(layout.measures, chosen)
+        if not sums.is_counted[i]
+    ]
 
 
 def _with_zeros(counts: Floats) -> Floats:
@@ -84,7 +96,7 @@ def _filled(counts: Floats, recorded: Floats) -> Floats:
     return np.array([*map(_with_zeros, counts)])
 
 
-def _grid(layout: Layout, values: dict[str, Any], *, has_quartiles: bool) -> Grid:
+def _grid(layout: Layout, values: dict[str, Any]) -> Grid:
     groups, tests = values["groups"], ["p", "smd"] * (layout.columns > 1)
     rows: dict[str, list[Cell]] = {}
 
@@ -103,7 +115,7 @@ def _grid(layout: Layout, values: dict[str, Any], *, has_quartiles: bool) -> Gri
             for k, level in enumerate(values["levels"].get(label, ()))
         } or {
             f"{label}: {key}": [each[key] for each in entries]
-            for key in _STATISTICS[: 5 if has_quartiles else 2]
+            for key in _STATISTICS[: 5 if label in values["quartiles"] else 2]
         }
         if entries[0]["missing"]:
             lines[f"{label}: missing"] = [each["missing"] for each in entries]
@@ -118,7 +130,10 @@ def _grid(layout: Layout, values: dict[str, Any], *, has_quartiles: bool) -> Gri
 
 
 def _warnings(layout: Layout, sums: Sums, sparse: list[str]) -> list[str]:
+    mixed = _measured(layout, sums, ~layout.has_quartiles & layout.wants_quartiles)
     found = {
+        f"There are no quartiles of {', '.join(mixed)}: one could spell out several of a patient's "
+        "values. Make it a variable of its own at the sites.": mixed,
         f"The chi-squared test may be off for {', '.join(sparse)}: it expects under "
         f"{_FEWEST_EXPECTED} patients in some cell.": sparse,
         "Some patients have several rows, which the p-values take for independent. Choose one row "
@@ -131,7 +146,9 @@ def _warnings(layout: Layout, sums: Sums, sparse: list[str]) -> list[str]:
 
 def _methods(layout: Layout, sums: Sums) -> str:
     counted, measured = bool(sums.is_counted.any()), not sums.is_counted.all()
-    quartiles = " and by median and quartiles" * (layout.searches and not sums.is_cut_short)
+    quartiles = " and by median and quartiles" * bool(
+        _measured(layout, sums, layout.has_quartiles & (not sums.is_cut_short))
+    )
     ways = ["levels by count and percentage"] * counted
     ways += [f"numbers by mean and standard deviation{quartiles}"] * measured
     text = f"We describe {', and '.join(ways)}, each over the rows that have a value. "

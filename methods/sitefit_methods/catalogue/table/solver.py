@@ -35,14 +35,14 @@ class Sums:
 
 
 def most_thresholds(layout: Layout) -> int:
-    return _THRESHOLDS * len(layout.measures) * layout.columns + _SPARE_THRESHOLDS
+    return _THRESHOLDS * layout.searches * layout.columns + _SPARE_THRESHOLDS
 
 
 def effort(layout: Layout) -> Effort:
     entries = len(layout.measures) * layout.columns
-    searching = most_thresholds(layout) + 3 * len(QUARTILES) * entries
+    searching = most_thresholds(layout) + 3 * len(QUARTILES) * layout.searches * layout.columns
     once = sum(map(math.prod, _shapes(layout).values())) + entries
-    return Effort(once=once, optional=searching * layout.searches)
+    return Effort(once=once, optional=searching * bool(layout.searches))
 
 
 def _shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
@@ -86,7 +86,8 @@ def solve(layout: Layout, *, is_pooled: bool) -> SolverSteps[Sums]:
         sds=sds,
         quartiles=np.full((len(means), len(QUARTILES), layout.columns), np.nan),
     )
-    if layout.searches and recorded.any():
+    recorded[~layout.has_quartiles] = 0
+    if recorded.any():
         yield from _find_quartiles(layout, sums, recorded, ~has_fractions, is_pooled=is_pooled)
     return sums
 
@@ -132,11 +133,11 @@ def _find_quartiles(
             ranks.append([upper - 1, counts[place] - lower])
     named = {"places": places, "bounds": bounds, "ranks": ranks}
     small = yield from _too_few({k: np.array(v, dtype=float) for k, v in named.items()}, is_pooled)
-    if small is not None:
+    if small is not None and not np.isnan(values).any():
         shown = np.where(small, np.nan, values).reshape(-1, len(QUARTILES))
         for place, quartiles in zip(searches, shown, strict=True):
             sums.quartiles[place // layout.columns, :, place % layout.columns] = quartiles
-        sums.is_cut_short = bool(np.isnan(values).any())
+        sums.is_cut_short = False
 
 
 def _too_few(arrays: Arrays, is_pooled: bool) -> SolverSteps[Flags | None]:

@@ -1,0 +1,169 @@
+"""Puts a study's results in the order of a paper, and numbers its tables and figures."""
+
+from collections import Counter
+from urllib.parse import urlsplit
+
+from sitefit._manuscript import baseline, curves, models, numbers, others, subgroups
+from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.document import Document, Paragraph, Part, Row, Table
+from sitefit._manuscript.estimates import Model
+from sitefit._manuscript.flow import flow
+from sitefit._manuscript.labels import Given, Labels
+from sitefit._saved import Finished, Saved, SavedResults, Stopped
+from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import StudySpec
+from sitefit_protocol.text import time_text
+from sitefit_web.templates import json_text
+
+_LOOPBACK = ("127.0.0.1", "::1", "localhost")
+_LOCAL = "Every site in this run had an address on the investigator's own machine, as in a dry run."
+
+_Each = dict[str, Saved | Finished | Stopped]
+
+
+def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
+    study = saved.spec
+    each: _Each = {saved.task.name: saved} if isinstance(saved, Saved) else {**saved.analyses}
+    outcomes = {name: e.outcome for name, e in each.items() if not isinstance(e, Stopped)}
+    labels = Labels(study, given, _yes_no(study, outcomes))
+    analyses = {name: Analysis(study.task(name), o, labels) for name, o in outcomes.items()}
+
+    parts = _parts(list(analyses.values()), is_lone=isinstance(saved, Saved))
+    places = _number(parts)
+    is_local = all(urlsplit(site.url).hostname in _LOOPBACK for site in study.sites)
+    return Document(
+        title=study.title,
+        description=study.description,
+        notices=[_LOCAL] * is_local,
+        flow=flow(study, {name: analyses.get(name) for name in each}, places, labels),
+        methods=[_general(study, saved.sitefit_version, parts), *_methods(parts)],
+        findings=[
+            Paragraph(f"{lead} ({part.exhibits[0].name})", text)
+            for part in parts
+            for lead, text in part.findings
+        ],
+        exhibits=[each for part in parts for each in part.exhibits],
+        warnings=[
+            Paragraph(a.title, text) for a in analyses.values() for text in a.outcome.warnings
+        ],
+        stopped=[
+            Paragraph(
+                labels.analysis(name),
+                str(SitefitError(e.cause, e.next_step, site=e.site)).replace("`", ""),
+            )
+            for name, e in each.items()
+            if isinstance(e, Stopped)
+        ],
+        definitions=_definitions(study, each),
+        record=_record(saved, each, labels),
+        unrounded=[(name, grid) for name, o in outcomes.items() for grid in o.tables.values()],
+    )
+
+
+def _yes_no(study: StudySpec, outcomes: dict[str, Outcome]) -> dict[str, bool]:
+    """A table of the whole cohort tells which numbers are only 0 and 1, and any which are not."""
+    found: dict[str, bool] = {}
+    for name, outcome in outcomes.items():
+        task = study.task(name)
+        for label in outcome.values["groups"][0]["variables"] if task.method == "table" else ():
+            if label not in outcome.values["levels"]:
+                found[label.strip("`")] = False
+            elif not task.subgroup.strip():
+                found.setdefault(label.strip("`"), True)
+    return found
+
+
+def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
+    fitted = [Model(each) for each in analyses if Model.fits(each)]
+    parts = list(models.parts(fitted))
+    if is_lone and fitted and fitted[0].design.terms:
+        parts[0].exhibits.append(models.forest(fitted[0]))
+    for each in analyses:
+        if each.task.method == "table":
+            parts.append(baseline.part(each))
+        elif "curves" in each.values:
+            parts.append(curves.part(each))
+        elif not Model.fits(each) and each.task.method != "count":  # a count is in the flow
+            parts.append(others.part(each))
+    ordered = sorted(analyses, key=lambda each: not baseline.is_first_table(each))
+    order = [each.name for each in ordered]
+    parts.sort(key=lambda part: min(map(order.index, part.analyses)))
+    return parts + list(subgroups.parts(fitted))
+
+
+def _number(parts: list[Part]) -> dict[str, str]:
+    """Names each exhibit, and returns where each analysis is shown."""
+    counts, places = Counter[str](), dict[str, list[str]]()
+    for part in parts:
+        for exhibit in part.exhibits:
+            kind = type(exhibit).__name__
+            counts[kind] += 1
+            exhibit.name = f"{kind} {counts[kind]}"
+            for name in part.analyses:
+                places.setdefault(name, []).append(exhibit.name)
+    return {name: ", ".join(each) for name, each in places.items()}
+
+
+def _methods(parts: list[Part]) -> list[Paragraph]:
+    """A text that is true of several tables or figures stands once."""
+    places: dict[str, list[str]] = {}
+    for part in parts:
+        for lead, text in part.methods:
+            which = f" ({lead})" * bool(lead)
+            places.setdefault(text, []).extend(each.name + which for each in part.exhibits)
+    return [Paragraph(numbers.listed(names), text) for text, names in places.items()]
+
+
+def _general(study: StudySpec, version: str, parts: list[Part]) -> Paragraph:
+    sites = len(study.sites)
+    text = (
+        f"The data were analysed with sitefit {version}, and stayed at the one site that "
+        "holds them."
+    )
+    if sites > 1:
+        text = (
+            f"The data of {sites} sites were analysed with sitefit {version}. Patient records "
+            "stayed at their sites, which exchanged masked totals, and the estimates are those of "
+            "an analysis of the pooled records."
+        )
+    tables = [each for part in parts for each in part.exhibits if isinstance(each, Table)]
+    if any("p" in table.header or " p " in " ".join(table.notes) for table in tables):
+        text += (
+            " No p-value is adjusted for multiple testing, and those of single estimates are "
+            "two-sided."
+        )
+    if any(table.all_notes != table.notes for table in tables):
+        text += (
+            " To protect patients, a figure that rests on very few of them is withheld, with "
+            "any that would reveal it."
+        )
+    return Paragraph("", text)
+
+
+def _definitions(study: StudySpec, each: _Each) -> Table:
+    rows = []
+    for name, task in ((name, study.task(name)) for name in each):
+        options = [f"{key} = {json_text(value)}" for key, value in task.options.items()]
+        lines = [task.formula, *(f"where {text}" for text in task.filters), ", ".join(options)]
+        follow_up = " (follow-up, not in the approved plan)" * task.is_follow_up
+        rows.append(Row(name + follow_up, [task.method, "\n".join(filter(None, lines))]))
+    return Table("What was run", ["Analysis", "Method", "Definition"], rows)
+
+
+def _record(saved: Saved | SavedResults, each: _Each, labels: Labels) -> list[Paragraph]:
+    study = saved.spec
+    finished = {name: e for name, e in each.items() if not isinstance(e, Stopped)}
+    revisions = {study.task(name).method: e.method_revision for name, e in finished.items()}
+    methods = "".join(f"; {name}, revision {revision}" for name, revision in revisions.items())
+    found = {
+        "Plan id" if study.is_plan else "Study id": saved.study_id,
+        "Amends": study.amends,
+        "Run": saved.run if isinstance(saved, Saved) else "",
+        "Sites": ", ".join(site.name for site in study.sites),
+        "Words for levels": "; ".join(labels.codings()),
+        "Master": f"{study.master.name} ({study.master.fingerprint})" if study.master else "",
+        "Finished": time_text(max(e.finished_at for e in finished.values())) if finished else "",
+        "Versions": f"sitefit {saved.sitefit_version}{methods}",
+    }
+    return [Paragraph(lead, text) for lead, text in found.items() if text]

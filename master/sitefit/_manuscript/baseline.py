@@ -1,0 +1,189 @@
+"""The method `table`, as a paper's Table 1."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from sitefit._manuscript import numbers
+from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.document import WITHHELD, Paragraph, Part, Row, Span, Table
+from sitefit_methods.formula.expressions import Expression
+
+_MOST_GROUPS = 4  # beside each other on a page
+
+_Group = dict[str, Any]
+
+
+def is_first_table(analysis: Analysis) -> bool:
+    return bool(re.fullmatch(r"table[_-]?(1|one)|baseline", analysis.name, re.I))
+
+
+def part(analysis: Analysis) -> Part:
+    by, names = analysis.groups
+    variables = analysis.outline.covariates
+    usual = (
+        "Baseline characteristics"
+        if is_first_table(analysis)
+        else "Characteristics of the patients"
+    )
+    if len(variables) <= 2 and not is_first_table(analysis):
+        usual = numbers.listed([*map(analysis.labels.title, variables)])
+    overall, *groups = analysis.values["groups"]
+    named = list(zip(names, groups, strict=False))
+
+    tables = []
+    for start in range(0, max(len(named), 1), _MOST_GROUPS):
+        chosen = [("Overall", overall), *named[start : start + _MOST_GROUPS]]
+        tests = ["p", "SMD"] * (len(named) > 1 and start + _MOST_GROUPS >= len(named))
+        shown = [group for _, group in chosen]
+        header = [f"{name}\nN = {numbers.count(group['n'])}" for name, group in chosen]
+        tables.append(
+            Table(
+                analysis.heading(usual) + ", continued" * bool(start),
+                ["Characteristic", *header, *tests],
+                [row for each in variables for row in _rows(analysis, each, shown, bool(tests))],
+                [Span("", 1), Span(by, len(chosen) - 1), Span("", len(tests))] if named else [],
+                [_note(analysis, bool(tests))],
+            )
+        )
+    return Part(
+        [analysis.name], [*tables], [Paragraph("", _methods(analysis) + analysis.about_rows())]
+    )
+
+
+def _rows(
+    analysis: Analysis, variable: Expression, groups: list[_Group], has_tests: bool
+) -> Iterator[Row]:
+    values, label = analysis.values, variable.label
+    entries = [group["variables"][label] for group in groups]
+    title, blank = analysis.labels.title(variable), [""] * 2 * has_tests
+    is_counted = label in values["levels"]
+    lines = dict((_counted if is_counted else _measured)(analysis, variable, groups))
+
+    tests = []
+    if has_tests:
+        compared = [group["variables"][label] for group in values["groups"][1:]]
+        is_withheld = (
+            any(None in each["counts"] for each in compared)
+            if is_counted
+            else any(
+                _cell(g, label, "", g["variables"][label]["mean"]) == WITHHELD
+                for g in values["groups"][1:]
+            )
+        )
+        p, smd = values["p"][label], values["smd"][label]
+        tests = [numbers.p_value(p), "" if smd is None else numbers.fixed(smd, 2)]
+        tests = [WITHHELD] * 2 if is_withheld else tests
+
+    if is_counted and analysis.labels.levels(variable) == ["No", "Yes"]:
+        yield Row(title, [*lines[1, "Yes"], *tests], "heading")
+    else:
+        yield Row(title, [*[""] * len(groups), *tests], "heading")
+        yield from (Row(name, [*cells, *blank], "indented") for (_, name), cells in lines.items())
+    if entries[0]["missing"]:
+        missing = [numbers.count(each["missing"]) for each in entries]
+        yield Row("Missing", [*missing, *blank], "indented")
+
+
+_Lines = Iterator[tuple[tuple[int, str], list[str]]]  # each one's place and name, and its cells
+
+
+def _counted(analysis: Analysis, variable: Expression, groups: list[_Group]) -> _Lines:
+    every = [group["variables"][variable.label] for group in groups]
+    recorded = [
+        None if group["n"] is None else group["n"] - each["missing"]
+        for group, each in zip(groups, every, strict=True)
+    ]
+
+    def text(count: int | None, of: int | None) -> str:
+        if not (count and of):
+            return numbers.count(count)
+        return f"{count:,} ({numbers.percent(count / of, of=groups[0]['n'])}%)"
+
+    for level, name in enumerate(names := analysis.labels.levels(variable)):
+        yield (level, name), [*map(text, (each["counts"][level] for each in every), recorded)]
+    # Where even their totals are withheld, what is left over is worth a row.
+    withheld = [at for at, count in enumerate(every[0]["counts"]) if count is None]
+    if 1 < len(withheld) < len(names):
+        others = ([c for at, c in enumerate(e["counts"]) if at not in withheld] for e in every)
+        left = (
+            None if n is None or None in each else n - sum(each)
+            for n, each in zip(recorded, others, strict=True)
+        )
+        yield (len(names), "Withheld levels together"), [*map(text, left, recorded)]
+
+
+def _measured(analysis: Analysis, variable: Expression, groups: list[_Group]) -> _Lines:
+    label, overall = variable.label, groups[0]["variables"][variable.label]
+    spread = overall["sd"] or (overall["q3"] or 0) - (overall["q1"] or 0)
+    decimals = numbers.decimals_for(spread or abs(overall["median"] or overall["mean"] or 1))
+
+    def line(form: str, keys: tuple[str, ...], decimals: int) -> list[str]:
+        found = ([group["variables"][label][key] for key in keys] for group in groups)
+        return [
+            _cell(
+                group,
+                label,
+                form.format(*(WITHHELD if v is None else numbers.fixed(v, decimals) for v in each)),
+                each[0],
+            )
+            for group, each in zip(groups, found, strict=True)
+        ]
+
+    yield (0, "Mean (SD)"), line("{} ({})", ("mean", "sd"), decimals)
+    if label in analysis.values["quartiles"]:
+        keys = ("median", "q1", "q3")
+        quartiles = [group["variables"][label][key] or 0.0 for group in groups for key in keys]
+        if all(float(each).is_integer() for each in quartiles):
+            decimals = 0
+        elif (
+            overall["q1"] is not None
+            and overall["q3"] is not None
+            and overall["q3"] > overall["q1"]
+        ):
+            decimals = max(decimals, numbers.decimals_for(overall["q3"] - overall["q1"]))
+        yield (1, "Median [IQR]"), line("{} [{} to {}]", keys, decimals)
+
+
+def _cell(group: _Group, label: str, text: str, first: float | None) -> str:
+    """A group in which nobody has a value has nothing to withhold."""
+    is_empty = group["n"] is not None and group["n"] == group["variables"][label]["missing"]
+    return text if first is not None else "" if is_empty else WITHHELD
+
+
+def _kinds(analysis: Analysis) -> tuple[bool, bool]:
+    """Whether it has counts, and whether it has means."""
+    counted = len(analysis.values["levels"])
+    return counted > 0, counted < len(analysis.outline.covariates)
+
+
+def _tests(analysis: Analysis) -> str:
+    has_counts, has_means = _kinds(analysis)
+    occupied = sum(group["n"] != 0 for group in analysis.values["groups"][1:])
+    welch = "Welch's t test" if occupied == 2 else "Welch's analysis of variance"
+    tests = ["Pearson's chi-squared test, without continuity correction,"] * has_counts
+    tests += [welch] * has_means
+    if len(tests) == 2:
+        return f"{tests[0]} for counts and {tests[1]} for means"
+    return tests[0].removesuffix(",")
+
+
+def _note(analysis: Analysis, has_tests: bool) -> str:
+    has_counts, has_means = _kinds(analysis)
+    parts = ["Counts are n (%), of those with a value."] * has_counts
+    parts += [f"p is from {_tests(analysis)}."] * has_tests
+    terms = ["IQR, interquartile range"] * bool(analysis.values["quartiles"])
+    terms += ["SD, standard deviation"] * has_means
+    averaged = ", averaged over all pairs of groups" * (len(analysis.values["groups"]) > 3)
+    terms += [f"SMD, absolute standardised mean difference{averaged}"] * has_tests
+    return " ".join(parts + ["; ".join(terms) + "."] * bool(terms))
+
+
+def _methods(analysis: Analysis) -> str:
+    has_counts, has_means = _kinds(analysis)
+    quartiles = " and as median and interquartile range" * bool(analysis.values["quartiles"])
+    ways = ["categorical variables as counts and percentages"] * has_counts
+    ways += [f"continuous variables as mean and standard deviation{quartiles}"] * has_means
+    text = f"We describe {', and '.join(ways)}, each among those who have a value."
+    is_compared = any(p is not None for p in analysis.values["p"].values())
+    return text + f" We compared the groups by {_tests(analysis)}." * is_compared

@@ -1,0 +1,178 @@
+"""A regression's result, read term by term."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sitefit._manuscript import numbers
+from sitefit._manuscript.analyses import Analysis
+from sitefit_methods.formula.design import Design, Part, Term
+from sitefit_methods.formula.syntax import Call, spell
+from sitefit_methods.interface import Floats
+from sitefit_methods.regression.estimates import quadratic_form
+
+_SHORT = {"hazard ratio": "HR", "odds ratio": "OR", "risk ratio": "RR", "rate ratio": "IRR"}
+
+Interval = tuple[float, float, float]
+
+
+class Level(NamedTuple):
+    words: str
+    column: str | None  # None for the reference level, which has none
+
+
+@dataclass(frozen=True)
+class Model:
+    analysis: Analysis
+
+    @staticmethod
+    def fits(analysis: Analysis) -> bool:
+        return {"terms", "coef", "se", "cov"} <= analysis.values.keys()
+
+    @property
+    def design(self) -> Design:
+        assert self.analysis.outline.design is not None
+        return self.analysis.outline.design
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.analysis.outcome.tables["coefficients"].columns[1] != "lower 95%"
+
+    @property
+    def measure(self) -> str:
+        """What its estimates are called."""
+        values = self.analysis.values
+        if not self.is_ratio:
+            return "difference" if values.get("link") == "identity" else "coefficient"
+        name = self.analysis.outcome.tables["coefficients"].columns[1]
+        is_yes_no = self.analysis.labels.is_discrete(self.analysis.outline.others[0])
+        return (
+            "risk ratio" if name == "rate ratio" and is_yes_no and not self.design.offsets else name
+        )
+
+    @property
+    def short(self) -> str:
+        return _SHORT.get(self.measure, self.measure.capitalize())
+
+    @property
+    def outcome(self) -> str:
+        labels, response = self.analysis.labels, self.design.response
+        assert response is not None
+        if isinstance(response, Call) and response.function == "Surv":
+            return labels.title(
+                self.analysis.outline.others[len(response.arguments + response.named) - 1]
+            )
+        first = self.analysis.outline.others[0]
+        if first.kind == "factor" and (event := labels.levels(first)[-1]) != "Yes":
+            return f"{labels.title(first)}: {event}"
+        return labels.title(first)
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """Equal for models whose estimates can stand side by side."""
+        assert self.design.response is not None
+        values = self.analysis.values
+        return (
+            self.analysis.task.method,
+            spell(self.design.response),
+            values.get("family"),
+            self.measure,
+        )
+
+    @property
+    def size(self) -> str:
+        values = self.analysis.values
+        events = f", {values['n_events']:,} events" if "n_events" in values else ""
+        return self.analysis.size + events
+
+    def title(self, term: Term) -> str:
+        return " × ".join(self.analysis.labels.title(part.variable) for part in term.parts)
+
+    def levels(self, term: Term) -> list[Level]:
+        """A row for each column; and for a term of one factor, for its reference level."""
+        own = [list(self._levels(part)) for part in term.parts]
+        if len(own) == 1:
+            return own[0]
+        coded = ([level for level in levels if level.column] for levels in reversed(own))
+        crossed = (picked[::-1] for picked in product(*coded))
+        return [
+            Level(
+                " × ".join(filter(None, (e.words for e in each))),
+                ":".join(e.column or "" for e in each),
+            )
+            for each in crossed
+        ]
+
+    def _levels(self, part: Part) -> Iterator[Level]:
+        labels, variable = self.analysis.labels, part.variable
+        if labels.is_discrete(variable):
+            columns = [None] * (part.first_level or not variable.is_categorical) + [*part.names]
+            yield from map(Level, labels.levels(variable), columns)
+        elif len(part.names) == 1:
+            yield Level("", part.names[0])
+        else:
+            yield from (Level(f"Basis term {n}", name) for n, name in enumerate(part.names, 1))
+
+    def reference(self, term: Term) -> Level | None:
+        """Of a term of one factor. It is the first level, unless that has no rows."""
+        levels, replaced = (
+            self.levels(term),
+            self.analysis.values.get("reference", {}).get(term.label),
+        )
+        column = None if replaced is None else term.label + replaced
+        return next((level for level in levels if level.column == column), None)
+
+    def cells(self, term: Term, level: Level) -> tuple[str, str]:
+        """The estimate with its interval, and p."""
+        if level == self.reference(term):
+            return "Reference", ""
+        if level.column is None:
+            return "No patients", ""
+        if (interval := self.interval([level.column])) is None:
+            return "Not estimable", ""
+        p = self.analysis.values["p"][self._places[level.column]]
+        return numbers.estimate(interval, is_ratio=self.is_ratio), numbers.p_value(p)
+
+    def interval(self, columns: list[str]) -> Interval | None:
+        """Of the sum of these columns' coefficients, unless the fit gives none."""
+        if (found := self._block(columns)) is None:
+            return None
+        total, se = found[0].sum(), np.sqrt(found[1].sum())
+        df = self.analysis.values["df_resid"]
+        margin = se * (special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
+        with np.errstate(over="ignore"):
+            values = np.array([total, total - margin, total + margin])
+            one, low, high = (np.exp(values) if self.is_ratio else values).tolist()
+        return (one, low, high) if np.isfinite([one, low, high]).all() else None
+
+    def joint_p(self, columns: list[str]) -> float | None:
+        """Wald's test that all these coefficients are zero."""
+        if (found := self._block(columns)) is None:
+            return None
+        size, df = len(columns), self.analysis.values["df_resid"]
+        statistic = quadratic_form(*found, np.ones(size, dtype=bool))
+        p = (
+            special.chdtrc(size, statistic)
+            if df is None
+            else special.fdtrc(size, df, statistic / size)
+        )
+        return float(p) if np.isfinite(p) else None
+
+    def _block(self, columns: list[str]) -> tuple[Floats, Floats] | None:
+        values, places = self.analysis.values, [self._places[name] for name in columns]
+        if set(columns) & set(values["diverging"]) or not (
+            values["converged"] or values["diverging"]
+        ):
+            return None
+        coefficients = np.array([values["coef"][at] for at in places], dtype=float)
+        covariance = np.array([[values["cov"][i][j] for j in places] for i in places], dtype=float)
+        return (coefficients, covariance) if np.isfinite(covariance).all() else None
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.analysis.values["terms"])}

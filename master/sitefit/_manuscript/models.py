@@ -1,0 +1,236 @@
+"""Regressions as tables. Models of one outcome and one subgroup stand side by side."""
+
+from collections.abc import Iterator, Sequence
+
+from sitefit._manuscript import numbers
+from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part, Row, Span, Table
+from sitefit._manuscript.estimates import Level, Model
+from sitefit_methods.formula.design import Term
+from sitefit_methods.regression.estimates import INTERCEPT
+
+_MOST_COLUMNS = 2  # of models, beside each other on a page
+_REGRESSIONS = {
+    ("gaussian", "identity"): "linear regression",
+    ("binomial", "logit"): "logistic regression",
+    ("binomial", "log"): "log-binomial regression",
+    ("binomial", "probit"): "probit regression",
+    ("poisson", "log"): "Poisson regression",
+}
+
+_Column = list[Model]  # one model, or several of one term each
+
+
+def parts(models: Sequence[Model]) -> Iterator[Part]:
+    alike: dict[object, list[Model]] = {}
+    for model in models:
+        # Beside an interaction, a term's estimate means something else.
+        apart = model.analysis.name * _has_interaction(model)
+        alike.setdefault((model.kind, model.analysis.task.subgroup.strip(), apart), []).append(
+            model
+        )
+    for group in alike.values():
+        columns = _columns(group)
+        for start in range(0, len(columns), _MOST_COLUMNS):
+            yield _part(columns[start : start + _MOST_COLUMNS])
+
+
+def forest(model: Model) -> Figure:
+    effects = []
+    for term in model.design.terms:
+        levels = model.levels(term)
+        effects += [Effect(model.title(term), "heading")] * bool(levels[0].words)
+        for level in levels:
+            text, p = model.cells(term, level)
+            interval = model.interval([level.column]) if level.column else None
+            label = level.words or model.title(term)
+            effects.append(
+                Effect(label, "indented" if level.words else "heading", "", interval, text, p)
+            )
+    header = ("", "", f"{model.short} (95% CI)", "p")
+    content = Forest(effects, header, model.measure.capitalize(), model.is_ratio)
+    return Figure(f"{model.outcome}: {model.measure}s", content, [_abbreviations(model)])
+
+
+def regression(model: Model) -> str:
+    values = model.analysis.values
+    if model.analysis.task.method == "cox":
+        return "Cox regression"
+    general = f"a generalised linear model ({values['family']} family, {values['link']} link)"
+    return _REGRESSIONS.get((values["family"], values["link"]), general)
+
+
+def _has_interaction(model: Model) -> bool:
+    return any(len(term.parts) > 1 for term in model.design.terms)
+
+
+def _columns(models: list[Model]) -> list[_Column]:
+    """Models of one term each share the first column, if their terms differ."""
+    single: dict[str, Model] = {}
+    others = []
+    for model in models:
+        terms = model.design.terms
+        if len(terms) == 1 and terms[0].label not in single:
+            single[terms[0].label] = model
+        else:
+            others.append([model])
+    return [list(single.values())] * bool(single) + others
+
+
+def _part(columns: list[_Column]) -> Part:
+    models = [model for column in columns for model in column]
+    first = models[0]
+    rows: list[Row] = []
+    for label in dict.fromkeys(
+        term.label for c in reversed(columns) for m in c for term in m.design.terms
+    ):
+        holders = [
+            next(((m, t) for m in c for t in m.design.terms if t.label == label), None)
+            for c in columns
+        ]
+        rows += _rows(holders)
+    if not first.design.terms and (mean := first.interval([INTERCEPT])):
+        cells = [numbers.estimate(mean, is_ratio=first.is_ratio), ""]
+        rows.append(Row("Intercept", cells + ["", ""] * (len(columns) - 1), "heading"))
+
+    title = f"{first.outcome}: {first.measure}s from {regression(first)}"
+    title += ", with an interaction" * _has_interaction(first)
+    subgroup = f" ({first.analysis.subgroup})" * bool(first.analysis.subgroup)
+    title = first.analysis.heading(title) if len(models) == 1 else title + subgroup
+    spans = [
+        Span(
+            "Unadjusted" if len(c) > 1 else f"{c[0].analysis.title}\n{c[0].size}".strip(),
+            2,
+        )
+        for c in columns
+    ]
+    header = ["Characteristic", *[f"{first.short} (95% CI)", "p"] * len(columns)]
+    table = Table(title, header, rows, spans, [*_notes(columns), _abbreviations(first)])
+
+    texts: dict[str, list[str]] = {}
+    for model in models:
+        texts.setdefault(_methods(model), []).append(model.analysis.title)
+    methods = [
+        Paragraph(numbers.listed(names) * (len(texts) > 1), text) for text, names in texts.items()
+    ]
+    findings = [each for model in models for each in _findings(model)]
+    return Part([model.analysis.name for model in models], [table], methods, findings)
+
+
+def _rows(holders: list[tuple[Model, Term] | None]) -> Iterator[Row]:
+    """Of one term, with the model of each column that has it."""
+    held = [each for each in holders if each]
+    levels = [{level.words: level for level in e[0].levels(e[1])} if e else {} for e in holders]
+
+    def cells(words: str) -> list[str]:
+        found = (
+            h[0].cells(h[1], own[words]) if h and words in own else ("", "")
+            for h, own in zip(holders, levels, strict=True)
+        )
+        return [cell for pair in found for cell in pair]
+
+    names = dict.fromkeys(words for own in levels for words in own)
+    yield Row(held[0][0].title(held[0][1]), cells(""), "heading")
+    yield from (Row(words, cells(words), "indented") for words in names if words)
+
+
+def _notes(columns: list[_Column]) -> Iterator[str]:
+    models = [model for column in columns for model in column]
+    sentences = []
+    if len(columns[0]) > 1:
+        sizes = (f"{m.title(m.design.terms[0])}, {m.size}" for m in columns[0])
+        sentences.append(
+            f"Each unadjusted estimate is from a model of its own: {'; '.join(sizes)}."
+        )
+    variables = (each for model in models for each in model.design.variables)
+    if any(
+        each.kind == "number" and not models[0].analysis.labels.is_discrete(each)
+        for each in variables
+    ):
+        sentences.append("For a continuous variable, the estimate is per unit.")
+    if any(map(_has_interaction, models)):
+        sentences.append(
+            "A variable that is in an interaction has its estimate at the other's "
+            "reference level, or at zero."
+        )
+    for model in models:
+        values = model.analysis.values
+        which = f" ({model.analysis.title})" * (len(models) > 1)
+        if (p := values.get("ph_test", {}).get("GLOBAL", {}).get("p")) is not None:
+            sentences.append(f"Global test of proportional hazards{which}, {numbers.p_phrase(p)}.")
+        if values.get("concordance") is not None:
+            sentences.append(f"Concordance within sites{which}, {values['concordance']:.2f}.")
+    yield from [" ".join(sentences)] * bool(sentences)
+
+
+def _abbreviations(model: Model) -> str:
+    return (
+        "CI, confidence interval"
+        + f"; {model.short}, {model.measure}" * model.short.isupper()
+        + "."
+    )
+
+
+def _findings(model: Model) -> Iterator[Paragraph]:
+    """For its first term, which is usually the treatment."""
+    if _has_interaction(model) or not model.design.terms:
+        return
+    term = model.design.terms[0]
+    reference, levels = model.reference(term), model.levels(term)
+    said = [_finding(model, term, level, reference) for level in levels if level != reference]
+    if any(said) and term.parts[0].variable.kind != "basis":
+        adjusted = "adjusted" if model.design.terms[1:] else "unadjusted"
+        lead = "; ".join(filter(None, [f"{model.outcome}, {adjusted}", model.analysis.subgroup]))
+        yield Paragraph(
+            lead, f"{model.title(term)}, {'; '.join(filter(None, said))} ({model.size})."
+        )
+
+
+def _finding(model: Model, term: Term, level: Level, reference: Level | None) -> str:
+    if level.column is None or not model.interval([level.column]):
+        return ""
+    what = f"{level.words} against {reference.words}" if reference else level.words or "per unit"
+    p = model.joint_p([level.column])
+    short = model.short if model.short.isupper() else model.measure
+    return f"{what}: {short} {model.cells(term, level)[0]}" + (
+        "" if p is None else f", {numbers.p_phrase(p)}"
+    )
+
+
+def _methods(model: Model) -> str:
+    analysis, design = model.analysis, model.design
+    options, values, labels = analysis.task.options, analysis.values, analysis.labels
+    how, stratified, censoring = [], "", ""
+    if analysis.task.method == "cox":
+        strata = ["site"] * (len(analysis.task.sites) > 1) + [*map(labels.title, design.strata)]
+        stratified = f" stratified by {numbers.listed(strata)}" * bool(strata)
+        how.append(f"{str(options.get('ties', 'efron')).title()}'s method for ties")
+        spans = len(analysis.outline.others) - len(design.offsets) - bool(options.get("weights"))
+        how += ["patients at risk only after their start time"] * (spans > 2)
+        if labels.censors_other_events(analysis.outline.others[spans - 1]):
+            censoring = (
+                " Any other event was treated as censoring, so the hazards are cause-specific."
+            )
+    how += ["an intercept for each site"] * bool(options.get("site_intercepts"))
+    how += [f"{labels.title(each)} as an offset" for each in design.offsets]
+    how += (
+        [f"rows weighted by {labels.condition(options['weights'])}"]
+        if options.get("weights")
+        else []
+    )
+    if values["robust"]:
+        clusters = f" clustered by {labels.title(design.cluster)}" if design.cluster else ""
+        how.append(f"robust (sandwich) standard errors{clusters}")
+    text = f"We estimated {model.measure}s by {regression(model)}{stratified}"
+    text += f", with {numbers.listed(how)}." if how else "."
+    text += censoring
+    if len(design.terms) > 1:
+        text += " Each term is adjusted for the others that are shown with it."
+    text += (
+        " Intervals and p-values are Wald's"
+        + ", from the t distribution" * (values["df_resid"] is not None)
+        + "."
+    )
+    if "ph_test" in values:
+        time = "log time" if options["ph_test"] == "log" else "time"
+        text += f" We tested proportional hazards by a score test against {time}."
+    return text + analysis.about_rows()

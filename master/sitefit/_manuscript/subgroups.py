@@ -1,0 +1,119 @@
+"""One treatment's effect in subgroups, as a forest plot.
+
+Its rows come from the models of one outcome that have the same first term: those of all patients,
+those with a `where` of their own, and those in which that term interacts with a factor.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from sitefit._manuscript import numbers
+from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part
+from sitefit._manuscript.estimates import Interval, Level, Model
+from sitefit._manuscript.models import regression
+from sitefit_methods.formula.design import Term
+
+
+def parts(models: Sequence[Model]) -> Iterator[Part]:
+    alike: dict[object, list[Model]] = {}
+    for model in models:
+        terms = model.design.terms
+        # Where a reference level was replaced, the columns are not those of the other models.
+        if terms and len(terms[0].parts) == 1 and "reference" not in model.analysis.values:
+            alike.setdefault((model.kind, tuple(terms[0].names)), []).append(model)
+    for group in alike.values():
+        first, term = group[0], group[0].design.terms[0]
+        used = [each for each in group if _modifiers(each) is not None]
+        has_subgroups = any(each.analysis.subgroup or _modifiers(each) for each in used)
+        is_lone = len(used) == 1 and not _modifiers(used[0])
+        # A number that happens to come first is seldom the treatment.
+        is_basis = term.parts[0].variable.kind == "basis"
+        reference = first.reference(term)
+        if (
+            has_subgroups
+            and not (is_lone or is_basis)
+            and (reference or any(map(_modifiers, used)))
+        ):
+            figures = [_figure(used, level) for level in first.levels(term) if level != reference]
+            names = [each.analysis.name for each in used]
+            yield Part(names, [*figures], [Paragraph("", _methods(used))])
+
+
+def _modifiers(model: Model) -> list[tuple[Term, Term]] | None:
+    """The factor that the first term interacts with, and that interaction; or none of either.
+
+    None if the first term has no single effect in any group, as beside an interaction with age.
+    """
+    treatment, *others = model.design.terms
+    label = treatment.label
+    crossed = [t for t in others if label in (part.variable.label for part in t.parts)]
+    shares_input = (
+        set(each.inputs) & set(treatment.parts[0].variable.inputs)
+        for each in model.design.variables[1:]
+    )
+    if len(crossed) > 1 or any(shares_input):
+        return None
+    if not crossed:
+        return []
+    factor = next((t for t in others if crossed[0].label == f"{label}:{t.label}"), None)
+    if factor is None or len(factor.parts) > 1 or model.reference(factor) is None:
+        return None
+    return [(factor, crossed[0])]
+
+
+def _figure(models: list[Model], level: Level) -> Figure:
+    first, term = models[0], models[0].design.terms[0]
+    assert level.column is not None
+    whole = [m for m in models if not (m.analysis.subgroup or _modifiers(m))]
+    effects: list[Effect] = []
+    for model in (*whole, *(each for each in models if each not in whole)):
+        effects += _effects(model, level.column, is_named=len(whole) > 1)
+    has_sizes, has_tests = (any(getattr(e, key) for e in effects) for key in ("size", "p"))
+    size = ("Events/N" if "n_events" in first.analysis.values else "N") * has_sizes
+    header = ("Subgroup", size, f"{first.short} (95% CI)", "p for\ninteraction" * has_tests)
+    reference = first.reference(term)
+    contrast = f"{level.words} against {reference.words}" if reference else "per unit"
+    axis = f"{first.measure.capitalize()}, {contrast}"
+
+    notes = [f"The estimates are for {first.title(term)}, {contrast}, from {regression(first)}."]
+    for model in models:
+        crossed = {t.label for pair in _modifiers(model) or () for t in pair}
+        if others := [model.title(t) for t in model.design.terms[1:] if t.label not in crossed]:
+            notes.append(f"The model {model.analysis.title} also has: {'; '.join(others)}.")
+    notes.append(
+        "CI, confidence interval"
+        + f"; {first.short}, {first.measure}" * first.short.isupper()
+        + "."
+    )
+    title = f"{first.outcome}: {first.measure}s in subgroups ({first.title(term)})"
+    return Figure(title, Forest(effects, header, axis, first.is_ratio), [" ".join(notes)])
+
+
+def _effects(model: Model, column: str, *, is_named: bool) -> Iterator[Effect]:
+    values, subgroup = model.analysis.values, model.analysis.subgroup
+    size = "/".join(f"{values[key]:,}" for key in ("n_events", "n") if key in values)
+
+    def shown(columns: list[str]) -> tuple[Interval | None, str]:
+        if interval := model.interval(columns):
+            return interval, numbers.estimate(interval, is_ratio=model.is_ratio)
+        return None, "Not estimable"
+
+    for factor, interaction in _modifiers(model) or ():
+        p = numbers.p_value(model.joint_p(interaction.names))
+        yield Effect(model.title(factor) + f" ({subgroup})" * bool(subgroup), "heading", size, p=p)
+        for each in model.levels(factor):
+            columns = [column] + [f"{column}:{each.column}"] * bool(each.column)
+            yield Effect(each.words, "indented", "", *shown(columns))
+    if not _modifiers(model):
+        named = f", {model.analysis.title.lower()}" * is_named
+        yield Effect(subgroup or f"All patients{named}", "heading", size, *shown([column]))
+
+
+def _methods(models: list[Model]) -> str:
+    sentences = {
+        "Estimates within a factor's levels are from the model with that interaction, which we "
+        "tested by Wald's test.": any(map(_modifiers, models)),
+        "A subgroup that stands alone has a model of its own.": any(
+            each.analysis.subgroup and not _modifiers(each) for each in models
+        ),
+    }
+    return " ".join(text for text, applies in sentences.items() if applies)
