@@ -19,10 +19,11 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile \
-		--ignore tests/admin --ignore tests/insider --ignore tests/plans --ignore tests/releases
+		--ignore tests/admin --ignore tests/insider --ignore tests/plans --ignore tests/releases \
+		--ignore tests/tables
 
 test-plans: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/plans
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/plans tests/tables
 
 # Apart, because checking a backup's passphrase is slow on purpose.
 test-admin: $(VENV)/.dev

@@ -32,7 +32,7 @@ from support.wire import eventually
 BUDGETS = {1200: 166}
 
 
-@pytest.fixture(params=["format-1", "format-2", "format-3", "format-4"])
+@pytest.fixture(params=["format-1", "format-2", "format-3", "format-4", "format-5"])
 def stored(request, tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures" / request.param, tmp_path / "stored")
 
@@ -113,6 +113,21 @@ def test_what_format_4_added_opens(warm_host, tmp_path, monkeypatch):
         parties, highest = Consortium(Master.load(), [site]), patients(200, 0).marker.max()
         near = approved(parties, plan({"near": summary("marker", f"marker < {highest}")}))
         assert rules_of(sitefit.run(near)) == {"near": "difference"}
+
+
+def test_what_format_5_added_opens(warm_host, tmp_path, monkeypatch):
+    stored = shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "stored")
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    results = sitefit.Results.load(stored / "results.json")
+    results.report(tmp_path / "report.html", labels=stored / "labels.toml")
+    assert "Women" in (page := (tmp_path / "report.html").read_text()) and "‡" in page
+
+    home, _ = moved_to_a_free_port(stored)
+    with serving(home.root), acting(home, "steward") as steward:
+        site = SimpleNamespace(name=site_card(home).name, card=site_card(home), steward=steward)
+        rest = plan({"rest": summary("response", "age < 85", by="sex")})
+        rest = approved(Consortium(Master.load(), [site]), rest)
+        assert "A table hides a small count" in str(sitefit.run(rest).errors["rest"])
 
 
 def test_a_restored_site_must_confirm_its_rosters_again(warm_host, tmp_path):

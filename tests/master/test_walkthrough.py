@@ -54,7 +54,9 @@ def test_the_demo_tells_the_whole_story_and_tidies_up(tmp_path):
         "sitefit", "demo", cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}
     ).stdout
     differences = re.findall(r"^\S+ +-?\d\.\d{10} +-?\d\.\d{10} +(\S+)$", said, re.M)
-    assert len(differences) == 6
+    assert len(differences) == 5
+    assert re.search(r"^hill .* 4 made-up patients", said, re.M)
+    assert len(re.findall(r"^Table \d\. ", said, re.M)) == 3 and "‡ Withheld" in said
     assert max(map(float, differences)) < 1e-9
     assert re.search(r"denied +unknown-master", said)
     assert list(tmp_path.iterdir()) == []

@@ -238,3 +238,25 @@ def test_times_that_differ_by_rounding_are_tied():
     assert_allclose(
         fitted(COX, "age", [blurred])["coef"], fitted(COX, "age", [ROWS])["coef"], 1e-12
     )
+
+
+@pytest.mark.parametrize(
+    ("method", "formula"),
+    [
+        ("cox", "Surv(time, status) ~ age + stage * treated"),
+        ("glm", "cost ~ age + stage * treated"),
+    ],
+)
+def test_the_level_that_replaces_an_empty_reference_is_named(method, formula):
+    frames = split(patients(0, 600))
+    found = fit(study(method, formula, where='stage != "I"'), frames)
+    (warning,) = found.outcome.warnings
+    assert "reference level I of stage has no rows" in warning and "III took its place" in warning
+    assert found["reference"] == {"stage": "III"}
+    turned = study(method, formula, variables={"stage": {"levels": ["III", "II"]}})
+    expected = fit(turned, [rows[rows.stage != "I"] for rows in frames])
+    by_term = dict(zip(found["terms"], found["coef"], strict=True))
+    assert [by_term[term] for term in expected["terms"]] == pytest.approx(expected["coef"])
+
+    other = fit(study(method, formula, where='stage != "II"'), frames).outcome
+    assert "reference" not in other.values and "Not estimated: stageII," in other.warnings[0]

@@ -116,6 +116,7 @@ def drive_a_studys_life(parties, told_master, told_steward):
 def drive_every_method(parties, told_master, told_steward):
     steward = parties.sites["north"].steward
     terms = Terms(source="data", waivers={"difference": "Each is the same made-up rows"})
+    parties.confirm_roster()
     for method in registry.methods().values():
         study = proposed(parties, sitefit.Study._of(parse_study(method.example.encode())))
         add_frames(parties, {"north": marked()})

@@ -27,6 +27,14 @@ def summary(terms, where="", **options):
     return analysis("summary", f"~ {terms}", where, **options)
 
 
+def table(terms, where="", **options):
+    return analysis("table", f"~ {terms}", where, **options)
+
+
+def curve(groups="1", where="", outcome="Surv(time, status)", **options):
+    return analysis("survival-curve", f"{outcome} ~ {groups}", where, estimator="exact", **options)
+
+
 def plan(analyses, disclosure="pooled", **more):
     more = {"title": "A paper", "variables": LEVELS} | more
     return Study(analyses=analyses, disclosure=disclosure, **more)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sitefit_methods import rounds
-from sitefit_methods.interface import Place
+from sitefit_methods.interface import Place, Table
 from sitefit_methods.plans import describe, methods_of
 from sitefit_methods.screening.steps import Screening
 from sitefit_protocol import fixedpoint
@@ -34,13 +34,25 @@ def outcome(study, name, frames, policy="standard", waived=()):
 
 
 def _sites(study, name, frames, policy):
-    frames = list(frames)
-    spec = study._spec.replace(sites=fitting.study("count", sites=len(frames)).sites)
-    rules, needs = fitting.profile(policy), describe(spec).needs
-    return methods_of(spec)[name], [
-        (fitting.table(rows, needs, at), Place(at, rules.cell.minimum, rules.events.minimum, True))
+    """A frame may also be a Table, as a source delivers it."""
+    frames, rules = list(frames), fitting.profile(policy)
+    method, needs = _planned(study, name, len(frames))
+    tables = [
+        rows if isinstance(rows, Table) else fitting.table(rows, needs, at)
         for at, rows in enumerate(frames)
     ]
+    minimums = rules.cell.minimum, rules.events.minimum
+    return method, [(each, Place(at, *minimums, True)) for at, each in enumerate(tables)]
+
+
+_METHODS = {}
+
+
+def _planned(study, name, sites):
+    if (key := (study.id, repr(study._spec.task(name)), sites)) not in _METHODS:
+        spec = study._spec.replace(sites=fitting.study("count", sites=sites).sites)
+        _METHODS[key] = methods_of(spec)[name], describe(spec).needs
+    return _METHODS[key]
 
 
 def _half(method, table, place):

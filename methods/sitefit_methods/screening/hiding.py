@@ -97,11 +97,18 @@ def cover(
 
 
 def _choices(table: Floats, at_least: Flags | None) -> Iterator[Flags]:
-    """From the fewest rows to all that have any count. Equal rows go together, as order tells."""
+    """From the fewest rows to all. Whoever knows how they are chosen must learn no count from it.
+
+    So equal rows go together, and empty rows go with the first: three rows that add up to 3 would
+    otherwise hold 1 each. And beside a row of 3, two smaller ones that add up to 4 hold 2 each.
+    """
     totals = table.sum(axis=1).round(6)
     forced = np.zeros(len(table), dtype=bool) if at_least is None else at_least
-    for highest in np.unique([0, *totals[~forced]]):
-        yield forced | ((totals > 0) & (totals <= highest))
+    yield forced
+    for highest in np.unique(totals[~forced & (totals > 0)]):
+        rows = forced | (totals <= highest)
+        if not (totals[rows] == totals[~rows].min(initial=np.inf) - 1).all():
+            yield rows
 
 
 def _doubts(choices: Iterable[Flags], total: Floats, rest: Floats, minimum: int) -> Floats:
@@ -110,12 +117,18 @@ def _doubts(choices: Iterable[Flags], total: Floats, rest: Floats, minimum: int)
     for rows in choices:
         told = [np.r_[view[~rows].ravel(), view[rows].sum(axis=0)] for view in (total, rest)]
         blocks = [v[rows] for v in (total, rest) if v is total or is_small(v, minimum).any()]
-        # Beside an empty cell, the totals in both directions can pin the others down.
-        is_tight = any(
-            (b < _ROUNDING).any() or is_small(b.sum(axis=1), minimum).any() for b in blocks
-        )
-        found.append([is_small(told, minimum).any(), is_tight])
+        found.append([is_small(told, minimum).any(), any(_is_tight(b, minimum) for b in blocks)])
     return np.array(found, dtype=float).T
+
+
+def _is_tight(hidden: Floats, minimum: int) -> bool:
+    """Whether totals in both directions could pin these cells down.
+
+    They cannot if there are just two rows, and room in them for a patient to change places.
+    """
+    totals = hidden.sum(axis=1)
+    has_room = (hidden > _ROUNDING).all() and (totals > hidden.shape[1] + _ROUNDING).all()
+    return len(hidden) > 2 or not has_room or bool(is_small(totals, minimum).any())
 
 
 def alone(steps: Asking[Shown]) -> Shown:

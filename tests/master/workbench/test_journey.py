@@ -115,7 +115,11 @@ def test_from_a_csv_file_to_the_report(workbench, warm_host, tmp_path):
         assert parse_card(download("the investigator's card").read_bytes(), MasterCard) == card
         page.goto(report.as_uri())
         check_text_stayed_text()
-        for words in (study.id, "We fitted", f"sitefit {sitefit.__version__}"):
+        for words in (
+            study.id,
+            "by Cox regression stratified by site",
+            f"sitefit {sitefit.__version__}",
+        ):
             expect(page.locator("main")).to_contain_text(words)
         receipts = download("Save all the signed receipts").read_bytes()
         assert len(receipts_for(parties.sites["north"].card, receipts)) == len(fit.receipts) / 2

@@ -158,7 +158,9 @@ class Admission:
         read = [need.name for need in self.analysis.needs] + [self.held.study.patient]
         state = [str(self.population.rows), *(digests[name] for name in read if name)]
         assert alone.screened is not None
-        is_weak = alone.screened.hides or profile.objections(alone.facts, waived)
+        # A pooled table can show entries that this site's own would hide.
+        hides = alone.screened.hides and self.held.study.is_pooled
+        is_weak = hides or profile.objections(alone.facts, waived)
         return Hello(
             data=self.population.data,
             rows=self.worker.vault.digest(*map(str.encode, [self.analysis.key, *state])),

@@ -1,7 +1,7 @@
 """Which entries of a table are hidden. Each step builds on the one before:
 
 1. Small groups lose their size, and all their entries.
-2. A variable that few patients of a group have loses its entries there.
+2. A variable that few patients of a group have loses its entries there, and all its counts.
 3. Small levels lose their counts.
 4. A number loses its means and deviations if they would tell of a few patients.
 
@@ -42,9 +42,11 @@ def choose(
     is_counted = np.ones(len(values), dtype=bool)
     is_counted[layout.measures] = scales[2] == 0
 
+    # Such a group's number of values is known, and an empty level would place them all.
+    is_thin = np.array([not e.is_enough or (e.rows != small_groups).any() for e in few.values()])
     tables = {
         i: _merged(layout.counts(i, values[i], codes, shares)[:, groups], few[i].rows)
-        for i in np.flatnonzero(is_counted & ~absent[:, 0]).tolist()
+        for i in np.flatnonzero(is_counted & ~is_thin).tolist()
     }
     counts = np.ones((sum(layout.widths), layout.columns), dtype=bool)
     for i, found in (yield from cover(rounds, "levels", tables, limits.cell)).items():
