@@ -127,7 +127,7 @@ def test_what_format_5_added_opens(warm_host, tmp_path, monkeypatch):
         site = SimpleNamespace(name=site_card(home).name, card=site_card(home), steward=steward)
         rest = plan({"rest": summary("response", "age < 85", by="sex")})
         rest = approved(Consortium(Master.load(), [site]), rest)
-        assert "A table hides a small count" in str(sitefit.run(rest).errors["rest"])
+        assert "beside model, table" in str(sitefit.run(rest).errors["rest"])
 
 
 def test_a_restored_site_must_confirm_its_rosters_again(warm_host, tmp_path):

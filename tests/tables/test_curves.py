@@ -82,7 +82,7 @@ def test_each_time_shown_is_exact_and_a_cells_worth_after_the_last(seed):
 def test_with_no_times_the_curve_is_dense_and_tells_no_events_own_time():
     rows = ROWS.assign(time=ROWS.time - np.random.default_rng(0).uniform(0, 0.99, 500))
     (found,) = run(curve(), cut(rows, 100, 100, 100, 100).values())["curves"]
-    assert len(found["time"]) > rows.status.sum() / 6 and not rows.time.isin(found["time"]).any()
+    assert 0.7 < len(found["time"]) / (400 / 8) <= 1 and not rows.time.isin(found["time"]).any()
     assert np.abs(np.diff(found["survival"][:-5])).max() < 0.04
 
 

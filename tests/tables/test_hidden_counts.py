@@ -55,7 +55,7 @@ def shown(outcome):
 
 
 def alternatives(counts, is_hidden):
-    """Other tables to try: the nearest, those with levels exchanged, and then a random walk."""
+    """Other tables to try: the nearest, those in another order, and then a random walk."""
     cells = np.eye(counts.size, dtype=int).reshape(-1, *counts.shape)
     once = np.array([one - other for one, other in product(cells, cells)])
     moves = np.unique((once[:, None] + once).reshape(-1, *counts.shape), axis=0)
@@ -63,6 +63,8 @@ def alternatives(counts, is_hidden):
     yield from counts + moves[np.argsort(np.abs(moves).sum(axis=(1, 2)), kind="stable")][:100]
     for order in permutations(range(len(counts) - 1)):
         yield counts[[*order, -1]]
+    for order in permutations(range(counts.shape[1])):
+        yield counts[:, [*order]]
     random = np.random.default_rng(0)
     for _ in range(20_000):
         moved = counts + moves[random.integers(len(moves))] * random.choice([1, 1, 2, 5])
@@ -149,6 +151,12 @@ def test_levels_that_are_nearly_tied_or_all_ones(counts):
 def test_tables_whose_totals_leave_little_room(counts):
     is_hidden, left = pinned(np.array([counts]), True, "standard")
     assert is_hidden.any() and not left.any()
+
+
+def test_groups_that_the_holder_of_one_site_could_bound():
+    sites = np.array([[[4, 4, 6], [0, 1, 0], [0, 0, 0]], [[5, 1, 4], [0, 1, 0], [0, 0, 0]]])
+    is_small = hiding.is_small(entries(sites[1]), 3) & is_count(sites[1])
+    assert is_small.any() and not pinned(sites, is_small, "standard")[1].any()
 
 
 def test_the_search_would_notice_a_count_that_follows(monkeypatch):

@@ -27,7 +27,7 @@ PAPER = {
 
 def test_a_pooled_plan_gives_what_is_tested_in_memory_and_again_for_free(warm_host):
     with members(FRAMES) as parties:
-        study = approved(parties, plan(PAPER), follow_ups=True)
+        study = approved(parties, plan(PAPER))
         results, steward = run(parties, study), parties.sites["c"].steward
         assert rules_of(results) == {}
         for name in ("table", "curve", "dense", "causes"):
@@ -42,6 +42,11 @@ def test_a_pooled_plan_gives_what_is_tested_in_memory_and_again_for_free(warm_ho
             "every patient's time, outcome and group" in steward.study(study.id).approval.exposure
         )
 
+
+def test_follow_ups_are_refused_where_a_planned_table_would_hide(warm_host):
+    with members(FRAMES) as parties:
+        study = plan({name: PAPER[name] for name in ("table", "curve")})
+        study = approved(parties, study, follow_ups=True)
         assert follow_up(parties, study, table("age + marker", by="stage")).n == 600
         assert follow_up(parties, study, table("age + rare", by="stage")).code == "cell"
         assert follow_up(parties, study, curve("stage", times=[10, 30])).n == 600

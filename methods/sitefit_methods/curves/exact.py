@@ -36,7 +36,7 @@ Times = Annotated[tuple[Annotated[float, Meta(gt=0)], ...], Meta(max_length=200)
 
 _NUMBERS_PER_POINT = 3  # the estimate, its error and the number at risk
 _NUMBERS_PER_GROUP = 5  # its size, its events and three medians
-_PATIENTS_PER_POINT = 4  # outside the largest site, so that a curve fits in the allowance
+_PATIENTS_PER_POINT = 8  # outside the largest site, so that models have some allowance left
 _MOST_POINTS = 400  # of each group
 
 

@@ -89,6 +89,8 @@ def cover(
     found = {}
     for key in tables:
         is_unsafe, hides_totals = said.total[key] != 0
+        bounded = [_is_bounded(counts.total[key], rows) for rows in choices[key][1:]]
+        is_unsafe |= hides_totals & np.array([False, *bounded])
         first = int(np.argmin(is_unsafe))
         found[key] = Cover(choices[key][first], bool(hides_totals[first]), is_enough=True)
         if is_unsafe.all():
@@ -97,18 +99,24 @@ def cover(
 
 
 def _choices(table: Floats, at_least: Flags | None) -> Iterator[Flags]:
-    """From the fewest rows to all. Whoever knows how they are chosen must learn no count from it.
+    """From the fewest rows to all. Equal rows go together, or their order would tell.
 
-    So equal rows go together, and empty rows go with the first: three rows that add up to 3 would
-    otherwise hold 1 each. And beside a row of 3, two smaller ones that add up to 4 hold 2 each.
+    Empty rows go with the first. If they were shown, three hidden rows that add up to 3 would be
+    known to hold 1 each.
     """
     totals = table.sum(axis=1).round(6)
     forced = np.zeros(len(table), dtype=bool) if at_least is None else at_least
     yield forced
     for highest in np.unique(totals[~forced & (totals > 0)]):
-        rows = forced | (totals <= highest)
-        if not (totals[rows] == totals[~rows].min(initial=np.inf) - 1).all():
-            yield rows
+        yield forced | (totals <= highest)
+
+
+def _is_bounded(table: Floats, rows: Flags) -> bool:
+    """Whether it tells anything that these rows are the smallest.
+
+    Beside a shown row of 3, two hidden ones that add up to 4 would hold 2 each.
+    """
+    return bool(table[rows].sum() > table[~rows].sum(axis=1).min(initial=np.inf) - _ROUNDING)
 
 
 def _doubts(choices: Iterable[Flags], total: Floats, rest: Floats, minimum: int) -> Floats:
