@@ -49,7 +49,8 @@ def test_follow_ups_are_refused_where_a_planned_table_would_hide(warm_host):
         study = approved(parties, study, follow_ups=True)
         assert follow_up(parties, study, table("age + marker", by="stage")).n == 600
         assert follow_up(parties, study, table("age + rare", by="stage")).code == "cell"
-        assert follow_up(parties, study, curve("stage", times=[10, 30])).n == 600
+        men = follow_up(parties, study, curve(where='sex == "M"', times=[10, 30]))
+        assert men.n == (ROWS.sex == "M").sum()
         with pytest.raises(sitefit.StudyError, match="its own times"):
             follow_up(parties, study, curve("stage"))
 

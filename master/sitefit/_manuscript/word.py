@@ -32,7 +32,7 @@ def render(document: Document) -> bytes:
     _section(word, "Warnings", document.warnings)
     _section(word, "Analyses with no result", document.stopped)
     if document.exhibits:
-        word.add_heading("Tables and figures", 1).paragraph_format.page_break_before = True
+        word.add_heading("Tables and figures", 1)
     for exhibit in document.exhibits:
         _table(word, exhibit) if isinstance(exhibit, Table) else _figure(word, exhibit)
     word.add_heading("Record of the run", 1).paragraph_format.page_break_before = True
@@ -67,7 +67,9 @@ def _set_up(word: Any, title: str) -> None:
         border.getparent().remove(border)
     footer = page.footer.paragraphs[0]
     footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
-    footer._p.append(_element("fldSimple", instr="PAGE"))
+    number = _element("fldSimple", instr="PAGE")
+    number.append(footer.add_run("1")._r)
+    footer._p.append(number)
 
 
 def _section(word: Any, heading: str, paragraphs: list[Paragraph]) -> None:
