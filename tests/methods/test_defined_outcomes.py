@@ -260,3 +260,15 @@ def test_the_level_that_replaces_an_empty_reference_is_named(method, formula):
 
     other = fit(study(method, formula, where='stage != "II"'), frames).outcome
     assert "reference" not in other.values and "Not estimated: stageII," in other.warnings[0]
+
+
+def test_a_glm_gives_its_events_only_where_they_are_a_count():
+    rows = patients(0, 600)
+
+    def events(formula, **options):
+        return fit(study("glm", formula, **options), split(rows)).outcome.values.get("n_events")
+
+    assert events("response ~ age", family="binomial") == rows.response.sum()
+    assert events("cbind(visits, 20 - visits) ~ age", family="binomial") == rows.visits.sum()
+    assert events("visits ~ age", family="poisson") == rows.visits.sum()
+    assert events("visits ~ age", family="poisson", weights="w") is events("cost ~ age") is None

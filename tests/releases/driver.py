@@ -11,6 +11,9 @@ from importlib.metadata import entry_points
 
 import sitefit
 
+# Keys that a method's result has gained since the first release, so that there is none to compare.
+ADDED_KEYS = {"glm": {"n_events"}}
+
 
 def command(program, *arguments):
     (entry,) = entry_points(group="console_scripts", name=program)
@@ -31,7 +34,9 @@ def fit(path):
     except sitefit.SitefitError as error:
         return {"error": f"{error.code}: {error}"}
     result.save(f"{path}.result.json")
-    return {"error": "", "values": result.to_dict(), "history": result.history.to_dict("list")}
+    added = ADDED_KEYS.get(result.study.method, ())
+    values = {key: value for key, value in result.to_dict().items() if key not in added}
+    return {"error": "", "values": values, "history": result.history.to_dict("list")}
 
 
 if __name__ == "__main__":

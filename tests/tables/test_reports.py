@@ -200,6 +200,12 @@ def test_labels_reword_saved_results_and_a_slip_is_named(results, tmp_path, monk
         results.export(tmp_path)
 
 
+def test_a_model_with_no_intercept_is_not_said_to_give_ratios(warm_host):
+    rates = plan({"a": analysis("glm", "visits ~ 0 + stage", family="poisson")})
+    (only,) = assemble(sitefit.dry_run(rates, cut(ROWS, 300))._saved).tables
+    assert "exponentiated coefficients" in only.title and "Reference" not in str(only.rows)
+
+
 def test_with_several_rows_each_the_flow_counts_patients(warm_host):
     analyses = {"all": analysis("count"), "model": analysis("glm", "cost ~ age + cluster(id)")}
     found = sitefit.dry_run(plan(analyses, patient="id"), cut(ROWS.assign(id=ROWS.id // 3), 300))

@@ -47,6 +47,9 @@ class Model:
     def measure(self) -> str:
         """What its estimates are called."""
         values = self.analysis.values
+        if "family" in values and not (self.design.intercept and self.design.terms):
+            # Then some estimates are a level's own mean, rate or odds, and compare nothing.
+            return "exponentiated " * self.is_ratio + "coefficient"
         if not self.is_ratio:
             return "difference" if values.get("link") == "identity" else "coefficient"
         name = self.analysis.outcome.tables["coefficients"].columns[1]
