@@ -48,7 +48,7 @@ def forest(model: Model) -> Figure:
             )
     header = ("", "", f"{model.short} (95% CI)", "p")
     content = Forest(effects, header, model.measure.capitalize(), model.is_ratio)
-    return Figure(f"{model.outcome}: {model.measure}s", content, [_abbreviations(model)])
+    return Figure(f"{model.outcome}: {model.measure}s", content, [abbreviations(model)])
 
 
 def regression(model: Model) -> str:
@@ -104,7 +104,7 @@ def _part(columns: list[_Column]) -> Part:
         for c in columns
     ]
     header = ["Characteristic", *[f"{first.short} (95% CI)", "p"] * len(columns)]
-    table = Table(title, header, rows, spans, [*_notes(columns), _abbreviations(first)])
+    table = Table(title, header, rows, spans, [*_notes(columns), abbreviations(first)])
 
     texts: dict[str, list[str]] = {}
     for model in models:
@@ -162,7 +162,7 @@ def _notes(columns: list[_Column]) -> Iterator[str]:
     yield from [" ".join(sentences)] * bool(sentences)
 
 
-def _abbreviations(model: Model) -> str:
+def abbreviations(model: Model) -> str:
     return (
         "CI, confidence interval"
         + f"; {model.short}, {model.measure}" * model.short.isupper()

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from sitefit._manuscript import numbers
 from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part
 from sitefit._manuscript.estimates import Interval, Level, Model
-from sitefit._manuscript.models import regression
+from sitefit._manuscript.models import abbreviations, regression
 from sitefit_methods.formula.design import Term
 
 
@@ -25,8 +25,8 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
         used = [each for each in group if _modifiers(each) is not None]
         has_subgroups = any(each.analysis.subgroup or _modifiers(each) for each in used)
         is_lone = len(used) == 1 and not _modifiers(used[0])
-        # A number that happens to come first is seldom the treatment.
         is_basis = term.parts[0].variable.kind == "basis"
+        # A number that happens to come first is seldom the treatment.
         reference = first.reference(term)
         if (
             has_subgroups
@@ -79,11 +79,7 @@ def _figure(models: list[Model], level: Level) -> Figure:
         crossed = {t.label for pair in _modifiers(model) or () for t in pair}
         if others := [model.title(t) for t in model.design.terms[1:] if t.label not in crossed]:
             notes.append(f"The model {model.analysis.title} also has: {'; '.join(others)}.")
-    notes.append(
-        "CI, confidence interval"
-        + f"; {first.short}, {first.measure}" * first.short.isupper()
-        + "."
-    )
+    notes.append(abbreviations(first))
     title = f"{first.outcome}: {first.measure}s in subgroups ({first.title(term)})"
     return Figure(title, Forest(effects, header, axis, first.is_ratio), [" ".join(notes)])
 

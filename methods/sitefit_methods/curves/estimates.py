@@ -27,19 +27,19 @@ class Curve(NamedTuple):
 
 def kaplan_meier(at_risk: Floats, events: Floats, scale: Scale) -> Curve:
     survival = _survival(at_risk, events)
-    se = survival * np.sqrt(_running(_ratio(events, at_risk * (at_risk - events))))
+    se = survival * np.sqrt(_running(over(events, at_risk * (at_risk - events))))
     return _with_interval(survival, np.where(survival > 0, se, np.nan), scale)
 
 
 def aalen_johansen(at_risk: Floats, events: Floats, competing: Floats, scale: Scale) -> Curve:
     ended = events + competing
     before = _survival(at_risk, ended)[:-1]
-    incidence = _running(before * _ratio(events, at_risk))
+    incidence = _running(before * over(events, at_risk))
     so_far = incidence[1:]
-    greenwood = _ratio(ended, at_risk * (at_risk - ended))
-    both = before * _ratio(events, at_risk**2)
+    greenwood = over(ended, at_risk * (at_risk - ended))
+    both = before * over(events, at_risk**2)
     # Σ (F − Fⱼ)²·greenwood − 2(F − Fⱼ)·both + the cause's own term, in powers of F.
-    own = before * both * _ratio(at_risk - events, at_risk)
+    own = before * both * over(at_risk - events, at_risk)
     variance = (
         incidence**2 * _running(greenwood)
         - 2 * incidence * _running(so_far * greenwood + both)
@@ -73,12 +73,13 @@ def _with_interval(estimate: Floats, se: Floats, scale: Scale) -> Curve:
 
 
 def _survival(at_risk: Floats, events: Floats) -> Floats:
-    return np.cumprod(np.r_[1.0, 1 - _ratio(events, at_risk)], dtype=float)
+    return np.cumprod(np.r_[1.0, 1 - over(events, at_risk)], dtype=float)
 
 
 def _running(values: Floats) -> Floats:
     return np.asarray(np.cumsum(np.r_[0.0, values]), dtype=float)
 
 
-def _ratio(top: Floats, bottom: Floats) -> Floats:
+def over(top: Floats, bottom: Floats) -> Floats:
+    """The ratio, or zero where there is nobody to divide by."""
     return np.asarray(top / np.where(bottom > 0, bottom, np.inf))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sitefit_methods.curves.estimates import over
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.estimates import Test, chi_square
 
@@ -19,10 +20,6 @@ def logrank_sums(at_risk: Floats, events: Floats) -> tuple[Floats, Floats]:
 
 def gray_sums(at_risk: Floats, events: Floats, competing: Floats) -> tuple[Floats, Floats]:
     """The same for the test of cumulative incidence by Gray (Annals of Statistics, 1988)."""
-
-    def over(top: Floats, bottom: Floats) -> Floats:
-        return np.asarray(top / np.where(bottom > 0, bottom, np.inf))
-
     after = np.cumprod(1 - over(events + competing, at_risk), axis=1)
     before = np.c_[np.ones(len(after)), after[:, :-1]]
     rises = before * over(events, at_risk)

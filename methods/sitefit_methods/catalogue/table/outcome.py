@@ -60,12 +60,13 @@ def outcome(layout: Layout, sums: Sums, task: Task) -> Outcome:
         "smd": {label: plain(each) for label, each in smd.items() if layout.columns > 1},
     }
     grid = _grid(layout, values)
+    methods = _methods(layout, sums, has_quartiles=bool(values["quartiles"]))
     return Outcome(
         values=values,
         tables={"table": grid},
         headline=[HIDDEN_NOTE] * any(HIDDEN in row for row in grid.rows),
         warnings=_warnings(layout, sums, sparse),
-        methods_text=_methods(layout, sums) + provenance(task, sums.rows, are_complete=False),
+        methods_text=methods + provenance(task, sums.rows, are_complete=False),
     )
 
 
@@ -144,11 +145,9 @@ def _warnings(layout: Layout, sums: Sums, sparse: list[str]) -> list[str]:
     return [text for text, applies in found.items() if applies]
 
 
-def _methods(layout: Layout, sums: Sums) -> str:
+def _methods(layout: Layout, sums: Sums, *, has_quartiles: bool) -> str:
     counted, measured = bool(sums.is_counted.any()), not sums.is_counted.all()
-    quartiles = " and by median and quartiles" * bool(
-        _measured(layout, sums, layout.has_quartiles & (not sums.is_cut_short))
-    )
+    quartiles = " and by median and quartiles" * has_quartiles
     ways = ["levels by count and percentage"] * counted
     ways += [f"numbers by mean and standard deviation{quartiles}"] * measured
     text = f"We describe {', and '.join(ways)}, each over the rows that have a value. "

@@ -80,8 +80,8 @@ class TableHalf(SiteHalf):
         known = [each[~np.isnan(each)] for each in self._measured]
         kinds = [[(x * (x - 1)).any(), (x != np.floor(x)).any()] for x in known]
         sizes, moments = self._hidden("sizes"), self._hidden("moments")
-        # 0 for a number that has all its entries in a column, 1 without moments, and far more
-        # without any.
+        # 0 for a number that has all its entries in a column, 1 without moments, and the mark
+        # of a hidden entry without any.
         lacking = hiding.marked(moments, self._hidden("absent")[layout.measures])
         return {
             "sizes": hiding.marked(layout.totals(codes, ones), sizes),
