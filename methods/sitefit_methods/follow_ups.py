@@ -34,6 +34,10 @@ _PLACE = "`where`"
 def check(method: Plannable, planned: Sequence[Plannable]) -> None:
     """Raise StudyError unless `method` stays within the grammar, given the `planned` analyses."""
     task, outline = method.task, method.outline()
+    if method.needs_review:
+        _refuse(f"a steward must read any analysis with {method.needs_review}")
+    if method.precedent not in {"", *(each.precedent for each in planned)}:
+        _refuse(f"no analysis of the plan has {method.precedent}")
     outlines = [each.outline() for each in planned]
     variables = {*task.variables, *(need.name for each in planned for need in each.needs)}
     for need in method.needs:

@@ -111,7 +111,7 @@ class Method(ABC):
     about: ClassVar[str]
     example: ClassVar[str]  # a commented study file
     may_end_early: ClassVar[bool] = False  # its last rounds add to an outcome that stands without
-    shares_times: ClassVar[bool] = False  # among the workers, for every event
+    shares_times: ClassVar[bool] = False  # or risk scores: among the workers, for each patient
 
     needs: tuple[Need, ...]
     columns: tuple[str, ...] = ()  # names for what the shares are about, which all parties compare

@@ -24,7 +24,7 @@ import numpy as np
 from sitefit_methods import algebra, isolation
 from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Floats
-from sitefit_protocol.facts import Count, Load
+from sitefit_protocol.facts import OWN_RULES_FROM, Count, Load
 
 _WELL_CONDITIONED = 1e-9  # an eigenvalue that cross-products can still resolve
 _ROUNDING = 1e-13  # a mix this small beside its columns is rounding, not a direction
@@ -139,6 +139,12 @@ def load_of(weights: Floats) -> Load:
 def heaviest(loads: Iterable[Load]) -> float:
     """NaN if any is."""
     return float(np.max([load.share for load in loads]))
+
+
+def heaviest_here(loads: Sequence[Load], rows: Iterable[float], *, is_pooled: bool) -> float:
+    """Of loads on parts of a site's rows. In a pooled plan, a small part is judged on the totals."""
+    judged = (e for e, n in zip(loads, rows, strict=True) if n >= OWN_RULES_FROM or not is_pooled)
+    return heaviest([Load(0, 0), *judged])
 
 
 def _whitening(products: Floats, sizes: Floats, parts: Iterator[Floats]) -> Floats:

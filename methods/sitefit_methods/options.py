@@ -35,3 +35,19 @@ def prediction_kind(kind: str | None, *known: str) -> str:
     if kind is not None and kind not in known:
         raise StudyError(f"There is no prediction of kind {kind!r}.", f"Use {' or '.join(known)}.")
     return kind or known[0]
+
+
+def require_plan(task: Task, what: str) -> None:
+    """For what only a plan's screening and sealed rounds can protect."""
+    if task.is_single:
+        raise StudyError(
+            f"{what} needs a plan, and this is a single study.",
+            "Make it one of the [analyses.NAME] of a file with version = 2.",
+        )
+
+
+def require_pooled(task: Task, what: str, why: str) -> None:
+    if not task.is_pooled:
+        raise StudyError(
+            f"{what} needs a pooled plan, since {why}.", 'Use a plan with disclosure = "pooled".'
+        )

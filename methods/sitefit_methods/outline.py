@@ -25,6 +25,7 @@ class Outline:
     by: tuple[Expression, ...] = ()  # whose groups each have sums of their own
     has_products: bool = True  # of every two columns
     gives_table: bool = False  # with categorical terms alone, it sums over their table's cells
+    apart: tuple[Expression, ...] = ()  # like `by`, where the fit itself hides the small cells
 
     @property
     def terms(self) -> list[tuple[Expression, ...]]:
@@ -53,13 +54,23 @@ class Split(NamedTuple):
     codes: Indices
     size: int
     remedy: str = ""
+    known: Flags | None = None  # the rows that are in any cell, if some lack a value
+
+
+class OwnSums(NamedTuple):
+    """The result is not a function of totals alone, so few sites' own sums could be solved for."""
+
+    term: str
+    enough_sites: int  # with fewer, each site's rows must be a cell of their own
+    counted: Flags  # a site counts if it has such a row
+    by: tuple[Expression, ...] = ()  # whose levels then divide that cell
 
 
 class Block(NamedTuple):
     """Columns whose products are summed."""
 
     labels: Sequence[str]  # of each column's term
-    matrix: Floats  # a row for each column
+    matrix: Floats  # a row for each column; NaN stands for the column's pooled mean
     weights: Floats | None = None
     groups: Indices | None = None  # within the site, each with an intercept of its own
     outcomes: int = 0  # how many of the last columns are not terms
@@ -78,6 +89,9 @@ class Block(NamedTuple):
 class Plannable(Method):
     """A method that a plan may hold. The frames that it is given may have no rows."""
 
+    needs_review = ""  # what it has that no follow-up may have
+    precedent = ""  # what it has that a follow-up may have only if a planned analysis does
+
     @abstractmethod
     def outline(self) -> Outline: ...
 
@@ -92,6 +106,13 @@ class Plannable(Method):
     def cells(self, frame: Frame) -> list[Split]:
         """Released counts other than the terms' levels."""
         return []
+
+    def exceptions(self, frame: Frame) -> list[Split]:
+        """Divisions by missing values. The patients outside the largest cell are one cell."""
+        return []
+
+    def own_sums(self, frame: Frame) -> OwnSums | None:
+        return None
 
     def blocks(self, frame: Frame, place: Place) -> list[Block]:
         """For the rule `leverage`."""

@@ -40,6 +40,17 @@ def method_for(task: Task) -> Method:
     return method_named(task.method).of(task)
 
 
+def earlier_method(task: Task, option: str) -> Plannable:
+    """Of the analysis that this option names."""
+    method = method_for(task.earlier) if task.earlier else None
+    if not isinstance(method, Plannable):
+        raise StudyError(
+            f"The option `{option}` names no other analysis of the plan that it could use.",
+            "Give the NAME of one of its [analyses.NAME]. A follow-up's fit cannot be used.",
+        )
+    return method
+
+
 def describe(method: Method) -> Description:
     task = method.task
     outline = method.outline() if isinstance(method, Plannable) else None
@@ -48,6 +59,8 @@ def describe(method: Method) -> Description:
     substance = [task.method, method.revision, task.formula, task.filters, task.exact_options]
     substance += [method.needs, method.columns, task.patient, task.sites, task.is_pooled]
     substance += [task.is_follow_up]  # which is screened in its own way
+    if task.earlier:
+        substance += [describe(method_for(task.earlier)).key]
     return Description(
         about=method.about,
         revision=method.revision,

@@ -10,6 +10,7 @@ import msgspec
 from sitefit_protocol.encoding import Record, canonical, sha256
 
 LOADS = 2
+OWN_RULES_FROM = 100  # rows, at which a site in a pooled plan judges queries on its own rows too
 
 
 class Need(Record, frozen=True):
@@ -105,7 +106,7 @@ class Description(Record, frozen=True, kw_only=True):
     numbers: int = 0  # in its result, leaving out those that follow from the others
     summed: tuple[str, ...] = ()  # the variables that it adds up
     gives_table: bool = False  # of three covariates or more, if they prove to be categorical
-    shares_times: bool = False  # workers see when each event happened, and in which group
+    shares_times: bool = False  # workers see each event's time, or each patient's risk score
     # Of a whole study:
     analyses: "dict[str, Description]" = msgspec.field(default_factory=dict)
 

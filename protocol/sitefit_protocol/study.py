@@ -18,6 +18,8 @@ ANALYSIS_NAME = r"[A-Za-z0-9_-]{1,64}"
 
 _T = TypeVar("_T")
 _OPTION_DEPTH = 3
+_NAMING_OPTIONS = ("propensity", "model")  # their value is the name of another analysis
+_LONGEST_CHAIN = 2  # of analyses behind one, as when a weighted model is validated
 _KEYS_OF_VERSION_1 = (
     *("version", "title", "description", "method", "formula", "where"),
     *("variables", "options", "master", "sites"),
@@ -74,6 +76,13 @@ class Task(Record, frozen=True, kw_only=True):
     is_pooled: bool
     is_follow_up: bool = False
     is_single: bool = False  # of a version 1 study, which is never screened
+    earlier: "Task | None" = None  # the analysis whose fit it uses
+    earlier_fit: dict[str, Any] | None = None  # that one's values, once a worker has them
+
+    @property
+    def chain(self) -> "tuple[Task, ...]":
+        """The analyses that are fitted before it, in that order."""
+        return (*self.earlier.chain, self.earlier) if self.earlier else ()
 
     @property
     def exact_options(self) -> Any:
@@ -83,7 +92,10 @@ class Task(Record, frozen=True, kw_only=True):
     @property
     def filters(self) -> tuple[str, ...]:
         """Each is parsed by itself, so that a subgroup cannot reach outside the cohort."""
-        return tuple(text for text in (self.cohort, self.subgroup) if text.strip())
+        texts = [self.cohort, self.subgroup]
+        if self.earlier and "propensity" in self.options:  # no other row has a weight
+            texts += [self.earlier.subgroup] * (self.earlier.subgroup != self.subgroup)
+        return tuple(text for text in texts if text.strip())
 
     @property
     def where(self) -> str:
@@ -160,6 +172,14 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
         """Of the analysis or follow-up of that name, or of a `follow_up` that is not listed."""
         follow_up = follow_up or self.follow_ups.get(name)
         analysis = follow_up or self.analyses[name]
+        return self._task(name, analysis, _LONGEST_CHAIN, is_follow_up=follow_up is not None)
+
+    def _task(self, name: str, analysis: Analysis, depth: int, *, is_follow_up: bool) -> Task:
+        named = (analysis.options.get(option) for option in _NAMING_OPTIONS)
+        used = next((each for each in named if isinstance(each, str) and each), "")
+        earlier = None
+        if depth and used != name and used in self.analyses:
+            earlier = self._task(used, self.analyses[used], depth - 1, is_follow_up=False)
         return Task(
             name=name,
             method=analysis.method,
@@ -171,8 +191,9 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
             patient=self.patient,
             sites=tuple(site.name for site in self.sites),
             is_pooled=self.is_pooled,
-            is_follow_up=follow_up is not None,
+            is_follow_up=is_follow_up,
             is_single=not self.is_plan,
+            earlier=earlier,
         )
 
     @property

@@ -17,7 +17,8 @@ _SMALL_GROUP = (
 )
 _TIMES = (
     "For an exact curve it would also see every patient's time, outcome and group, pooled over "
-    "the other sites, and could match those between curves."
+    "the other sites, and could match those between curves. For a validation it could find every "
+    "patient's outcome and risk score, whose digits may spell out the values behind it."
 )
 
 

@@ -183,6 +183,9 @@ class Runs:
                 raise Denied("malformed")
             if request.analysis in held.approval.terms.struck:
                 raise Denied("struck")
+        earlier = held.study.task(request.analysis, request.follow_up).chain if request else ()
+        if any(each.name in held.approval.terms.struck for each in earlier):
+            raise Denied("struck")
 
     async def _take_up(
         self,

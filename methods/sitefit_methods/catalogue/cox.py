@@ -1,30 +1,30 @@
 """Cox regression with a baseline hazard for each site."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import (
     Answer,
     Arrays,
     Effort,
     Floats,
+    Method,
     Place,
     Query,
     SiteHalf,
     Solving,
-    Summed,
-    Table,
 )
 from sitefit_methods.options import Iterations, read_options
-from sitefit_methods.outline import Block, Outline, Plannable
+from sitefit_methods.outline import Outline, OwnSums
 from sitefit_methods.queries import SolverSteps, ask
-from sitefit_methods.regression import newton, references
-from sitefit_methods.regression.cox_model import CoxModel, require_events
+from sitefit_methods.regression import heterogeneity, newton, references
+from sitefit_methods.regression.cox_model import CoxModel, CoxRows, require_events
+from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import (
     Estimates,
     Test,
@@ -35,7 +35,8 @@ from sitefit_methods.regression.estimates import (
 from sitefit_methods.regression.newton import Newton, Optimum, Point
 from sitefit_methods.reporting import plain, provenance
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Need
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -43,13 +44,16 @@ from sitefit_protocol.study import Task
 class Options(Record, frozen=True):
     ties: Literal["efron", "breslow"] = "efron"
     weights: str = ""
-    robust: bool | None = None  # by default, on for cluster() and for weights that are not whole
+    propensity: str = ""
+    robust: bool | None = None  # by default: for cluster(), propensity, and weights not whole
     ph_test: Literal["log", "identity"] | None = None
     concordance: bool = False
+    heterogeneity: str = ""  # a term
+    impute: Imputations | None = None
     max_iterations: Iterations = 25
 
 
-class Cox(Plannable):
+class Cox(Imputable):
     name = "cox"
     revision = 1
     about = "Cox proportional-hazards regression, with a baseline hazard for each site."
@@ -71,14 +75,33 @@ ph_test = "log"  # test proportional hazards against log(time); or "identity"
 concordance = true
 # weights = "w"
 # robust = true
+# heterogeneity = "treated"  # test whether this term's effect differs between the sites
+# In a plan, also: propensity = "NAME" for that analysis's weights, and impute = 20.
 """
+    ratio = "hazard ratio"
 
-    def __init__(self, task: Task) -> None:
+    model: CoxModel
+    _title = "Cox regression"
+
+    @classmethod
+    def of(cls, task: Task) -> Method:
+        method = cls(task)
+        options = method.options
+        if options.impute and (options.ph_test or options.concordance or options.heterogeneity):
+            raise StudyError(
+                "With `impute` there is no ph_test, concordance or heterogeneity.",
+                "Ask for them in another analysis, of the complete rows.",
+            )
+        return ImputedCox(method, options.impute) if options.impute else method
+
+    def __init__(
+        self, task: Task, options: Options | None = None, model: CoxModel | None = None
+    ) -> None:
         super().__init__(task)
-        self.options = options = read_options(task, Options)
-        self.model = CoxModel(
+        self.options = options = options or read_options(task, Options)
+        self.model = model or CoxModel(
             task,
-            options.weights,
+            row_weights(task, options.weights, options.propensity),
             efron=options.ties == "efron",
             specials=("strata", "cluster", "offset"),
             transform=options.ph_test,
@@ -87,9 +110,14 @@ concordance = true
         self.columns = tuple(self.model.design.names)
         self._width = len(self.columns)
         self._triangle = (algebra.triangle(self._width),)
-        self._robust = (
-            True if self.model.design.cluster and options.robust is None else options.robust
-        )
+        is_called_for = self.model.design.cluster or options.propensity
+        self._robust = True if is_called_for and options.robust is None else options.robust
+        self._varying, self._varying_numbers = "", 0
+        if options.heterogeneity:
+            self._varying = heterogeneity.term_named(options.heterogeneity, self.model.design)
+            others = self._width - len(self.model.design.spans()[self._varying])
+            self._varying_numbers = sum(map(math.prod, heterogeneity.shapes(others).values()))
+            self.needs_review = "the option `heterogeneity`"
         self._weights_decide = self._robust is None and bool(options.weights)
 
     def releases(self) -> tuple[str, ...]:
@@ -105,8 +133,18 @@ concordance = true
             f"Once, for the proportional-hazards test: {self._width + 2 * size} sums of the same "
             "derivatives, weighted by time.": self.options.ph_test,
             "Once: the numbers of concordant and of comparable pairs.": self.options.concordance,
+            f"Once, for the test of {self._varying} by site: {self._varying_numbers} numbers made "
+            "from this site's own derivatives.": self._varying,
         }
         return tuple(line for line, applies in lines.items() if applies)
+
+    def cautions(self) -> tuple[str, ...]:
+        caution = (
+            f"With only {len(self.task.sites)} sites, the test of {self._varying} by site tells "
+            "roughly how far apart their own estimates are."
+        )
+        is_few = 1 < len(self.task.sites) < heterogeneity.ENOUGH_SITES
+        return (caution,) if self._varying and is_few else ()
 
     def effort(self) -> Effort:
         size = self._triangle[0]
@@ -114,7 +152,7 @@ concordance = true
         checks = sum(map(math.prod, self._check_shapes().values()))
         return Effort(
             once=step + 2 + self._weights_decide + size * bool(self._robust),
-            optional=size * self._weights_decide + checks,
+            optional=size * self._weights_decide + checks + self._varying_numbers,
             step=step,
             step_names=("fit",),
             usual_steps=4,
@@ -122,19 +160,26 @@ concordance = true
 
     def outline(self) -> Outline:
         tests = (self._width + 1) * bool(self.options.ph_test) + self.options.concordance
+        tests += 2 * bool(self._varying)
         return self.model.outline(self._width + self._triangle[0] + 4 + tests)
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        return self.model.events(frame)
+    def own_sums(self, frame: Frame) -> OwnSums | None:
+        if not self._varying:
+            return None
+        term = f"{self._varying} by site"
+        return OwnSums(term, heterogeneity.ENOUGH_SITES, self.model.has_event(frame))
 
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        return [self.model.block(frame)]
+    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
+        rows, census = self.model.rows_of(frame, place)
+        facts = census.facts() if with_facts else DataFacts(rows=0)
+        return _SiteHalf(self.options, rows, facts, frame.used)
 
-    def summed(self, table: Table) -> Summed:
-        return self.model.summed(table)
-
-    def site(self, table: Table, place: Place) -> SiteHalf:
-        return _SiteHalf(self, table, place)
+    def for_the_outcome(self, frame: Frame) -> list[Floats]:
+        """As White and Royston advise (Statistics in Medicine, 2009)."""
+        if not frame.rows:
+            return [np.zeros(0)] * 2
+        follow_up = self.model.follow_up(frame)
+        return [follow_up.event.astype(float), follow_up.cumulative_hazards()]
 
     def solve(self) -> Solving:
         shapes = {"loglik": (), "score": (self._width,), "information": self._triangle}
@@ -163,7 +208,12 @@ concordance = true
         checks: Arrays | None = {}
         if self._check_shapes() and optimum.converged:
             checks = yield Query("checks", self._check_shapes(), at_optimum)
-        return self._outcome(first, null, optimum, covariance, checks, robust=robust)
+        outcome = self._outcome(first, null, optimum, covariance, checks, robust=robust)
+        if not self._varying:
+            return outcome
+        span = self.model.design.spans()[self._varying]
+        found = (yield from heterogeneity.test(optimum, span)) if optimum.converged else None
+        return heterogeneity.added_to(outcome, self._varying, found)
 
     def _check_shapes(self) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = {"pairs": (2,)} if self.options.concordance else {}
@@ -190,7 +240,8 @@ concordance = true
             kept,
             newton.diverging(optimum.drift, np.sqrt(np.diag(null.information))),
             optimum.converged,
-            ratio="hazard ratio",
+            ratio=self.ratio,
+            unsettled=optimum.unsettled(self.model.design.names),
             replaced=references.by_information(self.model.design, kept, null.information),
         )
         statistics = {
@@ -207,7 +258,7 @@ concordance = true
             "tests": tests,
         }
         tables = {
-            "coefficients": estimates.table("Cox regression"),
+            "coefficients": estimates.table(self._title),
             "tests": tests_table("Tests against the null model", "test", tests),
         }
         headline = [f"{events:,} events; log partial likelihood {optimum.loglik:.3f}"]
@@ -230,15 +281,21 @@ concordance = true
             tables=tables,
             headline=headline,
             warnings=warnings,
-            charts={"forest": estimates.forest("Hazard ratios")},
+            charts={"forest": estimates.forest(f"{self.ratio.capitalize()}s")},
             history=optimum.history,
             methods_text=(
-                f"We fitted the Cox proportional-hazards model {self.task.formula}, stratified by "
-                f"site, with {self.options.ties.title()}'s method for tied times"
-                f"{f', weights {self.options.weights}' * bool(self.options.weights)}"
-                f"{' and robust (sandwich) standard errors' * robust}. There were {events:,} "
-                f"events. {provenance(self.task, float(first['n']))}"
+                f"{self._in_words(robust=robust)} There were {events:,} events. "
+                + provenance(self.task, float(first["n"]))
             ),
+        )
+
+    def _in_words(self, *, robust: bool) -> str:
+        options = self.options
+        return (
+            f"We fitted the Cox proportional-hazards model {self.task.formula}, stratified by "
+            f"site, with {options.ties.title()}'s method for tied times"
+            f"{weights_in_words(options.weights, options.propensity)}"
+            f"{' and robust (sandwich) standard errors' * robust}."
         )
 
     def _trend_tests(self, optimum: Optimum, sums: Arrays) -> dict[str, Test]:
@@ -252,18 +309,15 @@ concordance = true
             tests[label] = chi_square(statistic, int(tested.sum()))
         return tests
 
-    def predictors(self) -> tuple[Need, ...]:
-        return self.model.prediction.needs
 
-    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
-        return self.model.predict(values, table, kind)
+class ImputedCox(Imputed):
+    name = "cox"
+    about = "Cox regression, with multiple imputation of missing values."
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(self, method: Cox, table: Table, place: Place) -> None:
-        self._options = method.options
-        self._rows, census = method.model.load(table, place)
-        self.facts, self.used = census.facts(), census.frame.used
+    def __init__(self, options: Options, rows: CoxRows, facts: DataFacts, used: Flags) -> None:
+        self._options, self._rows, self.facts, self.used = options, rows, facts, used
 
     def answer(self, query: Query) -> Answer:
         rows, options, coefficients = self._rows, self._options, query.arrays["coefficients"]
@@ -272,6 +326,10 @@ class _SiteHalf(SiteHalf):
         if query.step == "checks":
             return rows.checks(coefficients, options.ph_test, concordance=options.concordance)
         found = rows.at(coefficients, rows.sample.centres)
+        if query.step == "heterogeneity":
+            assert found.information is not None
+            sums = heterogeneity.site_sums(found.score, found.information, query)
+            return Answer(sums, found.facts)
         arrays = found.packed()
         if query.step == "start":
             weights = rows.sample.weights

@@ -1,39 +1,41 @@
 """Generalised linear models, by Fisher scoring from the pooled intercept-only fit."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import (
     Answer,
     Arrays,
     Effort,
     Floats,
+    Method,
     Place,
     Query,
     SiteHalf,
     Solving,
-    Summed,
-    Table,
 )
 from sitefit_methods.options import Iterations, read_options
-from sitefit_methods.outline import Block, Outline, Plannable
-from sitefit_methods.queries import ask
-from sitefit_methods.regression import newton, references
+from sitefit_methods.outline import Outline
+from sitefit_methods.queries import SolverSteps, ask
+from sitefit_methods.regression import newton, overdispersion, references
+from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
-from sitefit_methods.regression.families import FamilyName, LinkName, family_named
-from sitefit_methods.regression.glm_model import GlmModel
+from sitefit_methods.regression.families import Binomial, Family, FamilyName, LinkName, family_named
+from sitefit_methods.regression.glm_model import GlmModel, GlmRows
 from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.newton import Optimum, Point
+from sitefit_methods.regression.overdispersion import NegativeBinomial, OverdispersedScoring
 from sitefit_methods.reporting import plain, provenance
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Need
+from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -42,21 +44,24 @@ _RATIOS = {
     ("binomial", "log"): "risk ratio",
     ("binomial", "cloglog"): "hazard ratio",
     ("poisson", "log"): "rate ratio",
+    ("negative-binomial", "log"): "rate ratio",
     ("gamma", "log"): "mean ratio",
     ("gaussian", "log"): "mean ratio",
 }
 
 
 class Options(Record, frozen=True):
-    family: FamilyName = "gaussian"
+    family: Literal[FamilyName, "negative-binomial"] = "gaussian"
     link: LinkName | None = None
     weights: str = ""
-    robust: bool | None = None  # by default, on for cluster()
+    propensity: str = ""
+    robust: bool | None = None  # by default, on for cluster() and propensity
     site_intercepts: bool = False
+    impute: Imputations | None = None
     max_iterations: Iterations = 25
 
 
-class Glm(Plannable):
+class Glm(Imputable):
     name = "glm"
     revision = 1
     about = "Generalised linear model: linear, logistic, Poisson or gamma regression."
@@ -72,21 +77,37 @@ stage = { levels = ["I", "II", "III"] }
 age = { range = [0, 120], unit = "years" }
 
 [options]
-family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
+family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibinomial, quasipoisson
 # link = "probit"
 # weights = "w"
 # robust = true
 # site_intercepts = true  # reveals each site's own rate
+# In a plan, also: propensity = "NAME" for that analysis's weights, and impute = 20.
 """
 
-    def __init__(self, task: Task) -> None:
+    model: GlmModel
+
+    @classmethod
+    def of(cls, task: Task) -> Method:
+        method = cls(task)
+        return ImputedGlm(method, method.options.impute) if method.options.impute else method
+
+    def __init__(self, task: Task, options: Options | None = None) -> None:
         super().__init__(task)
-        self.options = options = read_options(task, Options)
-        self._family = family_named(options.family, options.link)
+        self.options = options = options or read_options(task, Options)
+        self._family: Family
+        if options.family == "negative-binomial":
+            self._family, self.precedent = NegativeBinomial(options.link), "that family"
+        else:
+            self._family = family_named(options.family, options.link)
+        self._is_overdispersed = isinstance(self._family, NegativeBinomial)
+        self.ratio = _RATIOS.get(
+            (self._family.name.removeprefix("quasi"), self._family.link.name), ""
+        )
         others = [f"site[{name}]" for name in task.sites[1:] if options.site_intercepts]
         self.model = GlmModel(
             task,
-            options.weights,
+            row_weights(task, options.weights, options.propensity),
             self._family,
             specials=("cluster", "offset"),
             site_intercepts=len(others),
@@ -97,7 +118,8 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         self.needs = self.model.selection.needs
         self._terms = [INTERCEPT] * design.intercept + others + design.names
         self.columns = tuple(self._terms)
-        self._robust = bool(design.cluster) if options.robust is None else options.robust
+        is_called_for = bool(design.cluster or options.propensity)
+        self._robust = is_called_for if options.robust is None else options.robust
 
     def releases(self) -> tuple[str, ...]:
         width = len(self._terms)
@@ -109,6 +131,9 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             f"Once: {size} summed products of columns.": not self.model.design.intercept,
             f"In each round: the deviance{pearson}, {width} first derivatives and {size} second "
             "derivatives, each summed over all rows.": True,
+            "In each round: the log-likelihood's two derivatives by the overdispersion.": (
+                self._is_overdispersed
+            ),
             f"Once, for the robust variance: {size} summed products of scores.": self._robust,
         }
         return tuple(line for line, applies in lines.items() if applies)
@@ -121,28 +146,38 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         return (caution,) if self.options.site_intercepts else ()
 
     def effort(self) -> Effort:
-        effort = Scoring(self.model, self.options.max_iterations).effort()
+        effort = self._scoring().effort()
         meat = algebra.triangle(len(self._terms)) * self._robust
         return replace(effort, once=effort.once + meat)
 
     def outline(self) -> Outline:
         width = len(self._terms)
-        return self.model.outline(width + algebra.triangle(width) + 3, gives_table=True)
+        numbers = width + algebra.triangle(width) + 3 + 2 * self._is_overdispersed
+        return self.model.outline(numbers, gives_table=True)
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        return self.model.events(frame)
+    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> "GlmHalf":
+        rows, census = self.model.rows_of(frame, place)
+        return GlmHalf(rows, census.facts() if with_facts else DataFacts(rows=0), frame.used)
 
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        return [self.model.block(frame)]
+    def imputable_outcome(self) -> list[Expression]:
+        outcome = self.model.outcome
+        is_yes_no = isinstance(self._family, Binomial) and not (outcome[1:] or self.model.weights)
+        return outcome * (
+            self._family.name == "gaussian" or (is_yes_no and not self._family.is_quasi)
+        )
 
-    def summed(self, table: Table) -> Summed:
-        return self.model.summed(table)
+    def for_the_outcome(self, frame: Frame) -> list[Floats]:
+        outcome = [] if self.imputable_outcome() else self.model.outcome
+        return [frame[each] for each in outcome]
 
-    def site(self, table: Table, place: Place) -> SiteHalf:
-        return _SiteHalf(self.model, table, place)
+    def _scoring(self) -> Scoring:
+        kind = OverdispersedScoring if self._is_overdispersed else Scoring
+        return kind(self.model, self.options.max_iterations)
 
     def solve(self) -> Solving:
-        scoring = Scoring(self.model, self.options.max_iterations)
+        return (yield from self._fit(self._scoring()))[0]
+
+    def _fit(self, scoring: Scoring) -> SolverSteps[tuple[Outcome, Optimum]]:
         start, optimum = yield from scoring.run()
         covariance = optimum.covariance()
         df_resid = round(float(scoring.totals["n"])) - int(optimum.kept.sum())
@@ -151,6 +186,8 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             dispersion = optimum.last.pearson / df_resid if df_resid > 0 else np.nan
         if self._robust:
             arrays = {"coefficients": optimum.coefficients, "centre": scoring.centre}
+            if isinstance(scoring, OverdispersedScoring):
+                arrays["alpha"] = np.array(scoring.alpha)
             shapes = {"meat": (algebra.triangle(len(self._terms)),)}
             sums = yield from ask(Query("robust", shapes, arrays))
             covariance = algebra.sandwich(covariance, sums["meat"])
@@ -159,7 +196,10 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         estimates = self._estimates(scoring, start, optimum, covariance)
         if self._family.has_dispersion and not self._robust:
             estimates = replace(estimates, df_resid=df_resid)
-        return self._outcome(scoring.totals, start, optimum, estimates, dispersion)
+        outcome = self._outcome(scoring.totals, start, optimum, estimates, dispersion)
+        if isinstance(scoring, OverdispersedScoring):
+            outcome = scoring.with_theta(outcome, self.model.outcome[0].label)
+        return outcome, optimum
 
     def _estimates(
         self, scoring: Scoring, start: Point, optimum: Optimum, covariance: Floats
@@ -175,9 +215,8 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             optimum.kept,
             newton.diverging(uncentre @ optimum.drift, spreads, self.model.design.intercept),
             optimum.converged,
-            ratio=_RATIOS.get(
-                (self._family.name.removeprefix("quasi"), self._family.link.name), ""
-            ),
+            ratio=self.ratio,
+            unsettled=optimum.unsettled(self._terms),
             replaced=references.by_shares(
                 self.model.design, optimum.kept[slopes], totals["sums"] / totals["weight"]
             ),
@@ -194,10 +233,12 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
         family, rank = self._family, int(optimum.kept.sum())
         rows, constant, weight = (float(totals[key]) for key in ("n", "constant", "weight"))
         deviance = -2 * optimum.loglik
-        null_deviance = -2 * start.loglik if self.model.design.intercept else np.nan
+        # The start of a negative binomial fit has another overdispersion, so it is no null model.
+        has_null = self.model.design.intercept and not self._is_overdispersed
+        null_deviance = -2 * start.loglik if has_null else np.nan
         loglik = np.nan if family.is_quasi else family.loglik(deviance, constant, rows, weight)
         gain = float(np.divide(null_deviance - deviance, dispersion))
-        tests = {"likelihood ratio": chi_square(gain, rank - 1)} if self.model.intercepts else {}
+        tests = {"likelihood ratio": chi_square(gain, rank - 1)} if has_null else {}
         values = estimates.values() | {
             "family": family.name,
             "link": family.link.name,
@@ -205,13 +246,13 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             "null_deviance": plain(null_deviance),
             "dispersion": plain(dispersion),
             "loglik": plain(loglik),
-            "aic": plain(2 * (rank + family.has_dispersion - loglik)),
+            "aic": plain(2 * (rank + (family.has_dispersion or self._is_overdispersed) - loglik)),
             "robust": self._robust,
             "tests": tests,
         }
-        if family.name in ("binomial", "poisson") and not self.options.weights:
+        if family.name in ("binomial", "poisson") and not self.model.weights:
             values["n_events"] = round(float(totals["outcome"]))
-        title = f"{family.name.title()} regression, {family.link.name} link"
+        title = f"{family.name.capitalize().replace('-', ' ')} regression, {family.link.name} link"
         tables = {"coefficients": estimates.table(title)}
         if tests:
             tables["tests"] = tests_table("Test against the null model", "test", tests)
@@ -228,35 +269,33 @@ family = "binomial"  # or gaussian, poisson, gamma, quasibinomial, quasipoisson
             methods_text=(
                 f"We fitted the generalised linear model {self.task.formula} ({family.name} "
                 f"family, {family.link.name} link)"
-                f"{f', with weights {self.options.weights}' * bool(self.options.weights)}"
+                f"{weights_in_words(self.options.weights, self.options.propensity)}"
                 f"{', with an intercept for each site' * self.options.site_intercepts}"
                 f"{', with robust (sandwich) standard errors' * self._robust}. "
                 + provenance(self.task, rows)
             ),
         )
 
-    def predictors(self) -> tuple[Need, ...]:
-        return self.model.prediction.needs
 
-    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
-        return self.model.predict(values, table, kind)
+class ImputedGlm(Imputed):
+    name = "glm"
+    about = "Generalised linear model, with multiple imputation of missing values."
 
 
-class _SiteHalf(SiteHalf):
-    def __init__(self, model: GlmModel, table: Table, place: Place) -> None:
-        self._rows, census = model.load(table, place)
-        self.facts, self.used = census.facts(), census.frame.used
-        self._totals = self._rows.totals() | {
-            "sums": self._rows.sample.sums(),
-            "constant": np.array(self._rows.constant()),
-        }
+class GlmHalf(SiteHalf):
+    def __init__(self, rows: GlmRows, facts: DataFacts, used: Flags) -> None:
+        self.rows, self.facts, self.used = rows, facts, used
+        sums = {"sums": rows.sample.sums(), "constant": np.array(rows.constant())}
+        self._totals = rows.totals() | sums
 
     def answer(self, query: Query) -> Answer:
-        rows = self._rows
+        rows = self.rows
         if query.step == "totals":
             if "products" in query.shapes:
                 return Answer(self._totals | {"products": algebra.pack(rows.products())})
             return Answer(self._totals)
+        if "alpha" in query.arrays:
+            return overdispersion.answer(rows, query)
         coefficients, centre = query.arrays["coefficients"], query.arrays["centre"]
         if query.step == "robust":
             return rows.robust(coefficients, centre)

@@ -1,6 +1,6 @@
 """Survival curves by group, from counts on a grid of times. For exact ones, see `curves`."""
 
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -26,9 +26,10 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import read_options
-from sitefit_methods.outline import Outline, Plannable, Split
+from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
+from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.risk_sets import TIED
 from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.encoding import Record
@@ -39,6 +40,7 @@ from sitefit_protocol.study import Task
 
 _EXACT = 'Or in a pooled plan, use estimator = "exact".'
 _KINDS = ("Censored", "Events")
+_POWERS = ("", "weighted_", "squared_")  # of the weights, as the sums' names start
 _COLUMNS = ("time", "at_risk", "events", "censored", "survival", "se", "lower", "upper")
 
 
@@ -46,6 +48,7 @@ class Options(Record, frozen=True):
     times: Times = ()
     estimator: Literal["kaplan-meier", "actuarial", "exact"] = "kaplan-meier"
     conf_type: Scale = "log"
+    propensity: str = ""
 
 
 class ExactSurvivalCurve(ExactCurve):
@@ -54,6 +57,12 @@ class ExactSurvivalCurve(ExactCurve):
 
     def __init__(self, task: Task) -> None:
         options = read_options(task, Options)
+        if options.propensity:
+            raise StudyError(
+                "An exact curve cannot be weighted, since the weight at one event's time would "
+                "tell the other sites that patient's values.",
+                'Give `times`, and use estimator = "actuarial" or "kaplan-meier" on that grid.',
+            )
         super().__init__(task, options.times, options.conf_type, cause=None)
 
 
@@ -98,7 +107,8 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             )
         self._time, self._status = outcome
         self._grouping = Grouping(design.variables, PLACE)
-        self._selection = Selection(task, [*outcome, *design.variables])
+        self._weights = row_weights(task, "", self.options.propensity)
+        self._selection = Selection(task, [*outcome, *design.variables], self._weights)
         self.needs = self._selection.needs
         self.columns = tuple(self._grouping.labels)
         self._shape = (len(self._grouping.labels), len(_KINDS), len(self.options.times))
@@ -109,17 +119,19 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             f"Once, for each of {groups} group{'s' * (groups > 1)}: the numbers of events and of "
             f"censored rows in each of {intervals} interval{'s' * (intervals > 1)}, and the number "
             "followed for longer.",
+            *["For each of those: the totals of the weights and their squares."]
+            * bool(self._weights),
         )
 
     def effort(self) -> Effort:
         groups, kinds, intervals = self._shape
-        return Effort(once=groups * (kinds * intervals + 1))
+        return Effort(once=groups * (kinds * intervals + 1) * (3 if self._weights else 1))
 
     def outline(self) -> Outline:
         return Outline(
             self._selection,
             None,
-            others=(self._time, self._status),
+            others=(self._time, self._status, *filter(None, [self._weights])),
             by=tuple(self._grouping.variables),
             columns=len(self.columns) - 1,
             numbers=self.effort().once,
@@ -137,6 +149,11 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         remedy = "Use fewer times" + ', or estimator = "exact"' * self.task.is_pooled + "."
         return [Split("an interval of `times`", codes, 2 * intervals + 1, remedy)]
 
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        if not self._weights:
+            return []
+        return [Block(["the weights"], frame[self._weights][None], is_separate=True)]
+
     def summed(self, table: Table) -> Summed:
         frame = self._selection.frame(table)
         event, interval = self._follow_up(frame)
@@ -146,8 +163,9 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             for kind, has in zip(_KINDS, (~event, event), strict=True)
             for i, time in enumerate(self.options.times)
         )
+        weights = [Column(e.label, e.inputs, frame[e]) for e in filter(None, [self._weights])]
         groups = self._grouping.codes(frame) if self._grouping.variables else None
-        return Summed(frame.used, columns, groups)
+        return Summed(frame.used, chain(columns, weights), groups)
 
     def _follow_up(self, frame: Frame) -> tuple[Flags, Indices]:
         """Whether each row ends in an event, and in which interval it ends."""
@@ -158,9 +176,12 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
     def site(self, table: Table, place: Place) -> SiteHalf:
         frame = self._selection.take(table)
         event, interval = self._follow_up(frame)
-        counts = np.zeros((*self._shape[:2], self._shape[2] + 1), dtype=np.intp)
-        np.add.at(counts, (self._grouping.codes(frame), event.astype(np.intp), interval), 1)
-        return _SiteHalf(frame, counts, self._facts(frame, counts, place))
+        weights = frame[self._weights] if self._weights else np.ones(frame.rows)
+        cells = (self._grouping.codes(frame), event.astype(np.intp), interval)
+        sums = np.zeros((len(_POWERS), *self._shape[:2], self._shape[2] + 1))
+        for power, each in enumerate(sums):
+            np.add.at(each, cells, weights**power)
+        return _SiteHalf(frame, sums, self._facts(frame, sums[0].astype(np.intp), place))
 
     def _facts(self, frame: Frame, counts: NDArray[np.intp], place: Place) -> DataFacts:
         """Any number at risk, or difference of two, is a sum of these cells."""
@@ -193,12 +214,19 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         )
 
     def solve(self) -> Solving:
-        sums = yield from ask(Query("counts", {"counts": self._shape, "later": self._shape[:1]}))
+        shapes = {
+            power + name: shape
+            for power in _POWERS[: None if self._weights else 1]
+            for name, shape in (("counts", self._shape), ("later", self._shape[:1]))
+        }
+        sums = yield from ask(Query("counts", shapes))
         groups = zip(self._grouping.labels, sums["counts"], sums["later"], strict=True)
         curves = {
             label: self._curve(censored, events, later)
             for label, (censored, events), later in groups
         }
+        for number, curve in enumerate(curves.values() if self._weights else ()):
+            curve |= self._weighted(*(sums[name][number] for name in list(shapes)[2:]))
         events = round(float(sums["counts"][:, 1].sum()))
         index = [label for label in curves for _ in self.options.times]
         columns = {key: [v for curve in curves.values() for v in curve[key]] for key in _COLUMNS}
@@ -206,7 +234,9 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             "kaplan-meier": "the Kaplan-Meier method on times rounded up to the grid",
             "actuarial": "the actuarial method",
         }[self.options.estimator]
+        how += weights_in_words("", self.options.propensity)
         times = ", ".join(map(spell_number, self.options.times))
+        variance = "a robust" if self._weights else "Greenwood's"
         return Outcome(
             values={"n_events": events, "curves": curves},
             tables={"survival": grid("Survival, with 95% intervals", "group", index, columns)},
@@ -219,7 +249,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             charts={"survival": self._chart(curves)},
             methods_text=(
                 f"We estimated survival ({self.task.formula}) at times {times} by {how}, with "
-                f"Greenwood's variance and intervals on the {self.options.conf_type} scale. "
+                f"{variance} variance and intervals on the {self.options.conf_type} scale. "
                 + provenance(self.task, float(sums["n"]))
             ),
         )
@@ -235,6 +265,28 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         counts = ([round(float(rows)) for rows in each] for each in (at_risk, events, censored))
         estimates = map(plain, (survival, survival * spread, lower, upper))
         return dict(zip(_COLUMNS, (list(self.options.times), *counts, *estimates), strict=True))
+
+    def _weighted(
+        self, weights: Floats, later: float, squares: Floats, later_squares: float
+    ) -> dict[str, Any]:
+        """The variance adds up each patient's squared influence, which is alike within a cell."""
+        censored, events = weights
+        half = 0.5 * (self.options.estimator == "actuarial")
+        exposed = later + np.cumsum((censored + events)[::-1])[::-1] - half * censored
+        survival = np.cumprod(1 - events / exposed, dtype=float)
+        survival[np.cumsum(survival == 0) > 0] = 0
+        step = events / (exposed * (exposed - events))
+        through = np.cumsum(step)  # on log survival, of a patient who outlasts each interval
+        ended = squares[0] * (through - half * step) ** 2
+        ended += squares[1] * (through - 1 / (exposed - events)) ** 2
+        onward = later_squares + squares.sum() - np.cumsum(squares.sum(axis=0))
+        spread = np.sqrt(np.cumsum(ended) + np.maximum(onward, 0) * through**2)
+        estimates = (
+            survival,
+            survival * spread,
+            *interval(survival, spread, self.options.conf_type),
+        )
+        return dict(zip(_COLUMNS[4:], map(plain, estimates), strict=True))
 
     def _chart(self, curves: dict[str, dict[str, Any]]) -> Chart:
         series = [
@@ -274,13 +326,15 @@ def coarser_grid(counts: NDArray[np.intp], smallest: int) -> list[int]:
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(self, frame: Frame, counts: NDArray[np.intp], facts: DataFacts) -> None:
-        self.used, self.facts = frame.used, facts
-        self._counts = counts.astype(float)
+    def __init__(self, frame: Frame, sums: Floats, facts: DataFacts) -> None:
+        self.used, self.facts, self._sums = frame.used, facts, sums
 
     def answer(self, query: Query) -> Answer:
-        counts = self._counts
-        return Answer({"counts": counts[..., :-1], "later": counts[..., -1].sum(axis=1)})
+        arrays = {}
+        for power, sums in zip(_POWERS, self._sums, strict=True):
+            arrays[f"{power}counts"] = sums[..., :-1]
+            arrays[f"{power}later"] = sums[..., -1].sum(axis=1)
+        return Answer(arrays)
 
 
 METHOD = SurvivalCurve

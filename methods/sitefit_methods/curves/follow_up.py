@@ -7,7 +7,7 @@ import numpy as np
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Frame, Indices, Selection, check_magnitude
-from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.formula.syntax import Node, refuse
 from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import Floats
 from sitefit_methods.quantiles import is_one_measure
@@ -27,6 +27,23 @@ class FollowUp:
     group: Indices
 
 
+class Status:
+    """With no `cause` it is 0 or 1. With one, any other code above 0 competes with it."""
+
+    def __init__(self, design: Design, node: Node, cause: int | str | None) -> None:
+        self.expression = (design.compiler.compile if cause else design.compiler.number)(node)
+        self._code = None if cause is None else _code_of(cause, self.expression)
+
+    def endings(self, frame: Frame) -> Indices:
+        status = frame[self.expression]
+        if self._code is None:
+            return np.where(read_status(frame, self.expression), EVENT, CENSORED)
+        problem = f"The status {self.expression.label} is not a whole number from 0"
+        is_code = (status >= 0) & (status == np.floor(status))
+        frame.require(is_code, problem, "Code censored as 0, and the causes as 1, 2 and on.")
+        return np.where(status == self._code, EVENT, np.where(status == 0, CENSORED, COMPETING))
+
+
 class Subject:
     def __init__(self, task: Task, cause: int | str | None) -> None:
         """With no `cause`, the status is 0 or 1."""
@@ -35,22 +52,14 @@ class Subject:
         self.spans = [*map(design.compiler.number, spans)]
         self.may_tell_times = is_one_measure(spans[-1])
         self.has_causes = cause is not None
-        self.status = (design.compiler.compile if cause else design.compiler.number)(status)
-        self._cause = 1 if cause is None else _code_of(cause, self.status)
+        self._status = Status(design, status, cause)
+        self.status = self._status.expression
         self.grouping = Grouping(design.variables, PLACE)
         self.groups, self.endings = len(self.grouping.labels), 1 + self.has_causes
         self.selection = Selection(task, [*self.spans, self.status, *design.variables])
 
     def follow_up(self, frame: Frame) -> FollowUp:
-        status = frame[self.status]
-        if self.has_causes:
-            problem = f"The status {self.status.label} is not a whole number from 0"
-            is_code = (status >= 0) & (status == np.floor(status))
-            frame.require(is_code, problem, "Code censored as 0, and the causes as 1, 2 and on.")
-        else:
-            read_status(frame, self.status)
-        ending = np.where(status == self._cause, EVENT, np.where(status == 0, CENSORED, COMPETING))
-
+        ending = self._status.endings(frame)
         *start, stop = (frame[each] for each in self.spans)
         label = self.spans[-1].label
         frame.require(stop >= 0, f"The time {label} is negative", "Correct the value.")

@@ -10,9 +10,18 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from sitefit_methods.formula.expressions import Compiler, Expression
-from sitefit_methods.formula.syntax import Call, Name, Node, names_in, parse_formula, refuse, spell
-from sitefit_methods.formula.terms import Expansion
+from sitefit_methods.formula.expressions import SITE, Compiler, Expression
+from sitefit_methods.formula.syntax import (
+    Call,
+    Chain,
+    Name,
+    Node,
+    names_in,
+    parse_formula,
+    refuse,
+    spell,
+)
+from sitefit_methods.formula.terms import AMBIGUOUS_BAR, Expansion
 from sitefit_methods.interface import Floats
 from sitefit_protocol.study import Task
 
@@ -66,6 +75,16 @@ class Term:
         return (reduce(np.multiply, factors) for factors in _first_fastest(each))
 
 
+@dataclass(frozen=True)
+class RandomTerm:
+    group: Expression
+    slope: int | None  # the design's column, if it has a slope beside its intercept
+
+    @property
+    def is_by_site(self) -> bool:
+        return SITE in self.group.inputs
+
+
 class Design:
     def __init__(
         self,
@@ -75,11 +94,14 @@ class Design:
         most_columns: int,
         specials: Collection[str] = (),
         reserved: Iterable[str] = (),  # variables that `.` leaves out
+        unwritten: Sequence[Expression] = (),  # further terms, which no formula could spell
     ) -> None:
         self.compiler = Compiler(task, PLACE)
         self.response, right = parse_formula(task.formula)
         taken = {*reserved, *(names_in(self.response) if self.response else ())}
         expansion = Expansion(right, [name for name in task.variables if name not in taken])
+        if expansion.random and "random" not in specials:
+            refuse(PLACE, "| is ambiguous between terms", AMBIGUOUS_BAR)
         self.intercept = intercept == "fitted" and expansion.intercept
         self.strata: list[Expression] = []
         self.offsets: list[Expression] = []
@@ -100,6 +122,7 @@ class Design:
             refuse(PLACE, f"there are more than {most_columns:,} terms", "Simplify the model.")
         baseline = self.intercept or intercept == "absorbed"
         self.terms = self._coded(expansion.variables, ordinary, baseline, intercept == "absent")
+        self.terms += (Term((Part(each),)) for each in unwritten)
         if sum(term.width for term in self.terms) > most_columns:
             refuse(PLACE, f"there are more than {most_columns:,} columns", "Simplify the model.")
         self.names = [name for term in self.terms for name in term.names]
@@ -109,6 +132,7 @@ class Design:
         self.variables = list(
             {p.variable.label: p.variable for term in self.terms for p in term.parts}.values()
         )
+        self.random = self._random_term(expansion.random) if expansion.random else None
         if self.response and spell(self.response) in self.names:
             refuse(PLACE, f"{spell(self.response)} is on both sides", "Drop it from the right.")
 
@@ -135,6 +159,23 @@ class Design:
             refuse(PLACE, "strata() takes one or more variables")
         else:
             self.strata += map(self.compiler.group, call.arguments)
+
+    def _random_term(self, written: Sequence[Chain]) -> RandomTerm:
+        usage = "Write one term, as (1 | site()), (1 | patient) or (1 + week | patient)."
+        inside, group = Expansion(written[0].first, ()), self.compiler.group(written[0].rest[0][1])
+        if len(written) > 1 or len(inside.terms) > 1 or inside.random or not inside.intercept:
+            refuse(PLACE, "the random part is not one intercept with at most one slope", usage)
+        if SITE not in group.inputs:
+            if group.kind != "group":  # its groups would be taken to lie within sites
+                refuse(PLACE, f"{group.label} is not site() or a plain variable of ids", usage)
+            self.cluster = group
+        if not inside.terms:
+            return RandomTerm(group, None)
+        label = ":".join(spell(inside.variables[position]) for position in inside.terms[0])
+        if len(span := self.spans().get(label, range(0))) != 1 or len(inside.terms[0]) > 1:
+            problem = f"the random slope {label} is not a variable with one column in the model"
+            refuse(PLACE, problem, "Use a number or a two-level factor, and add it with + too.")
+        return RandomTerm(group, span[0])
 
     def _coded(
         self, nodes: list[Node], terms: list[tuple[int, ...]], baseline: bool, every_level: bool

@@ -186,6 +186,15 @@ def option_expression(task: Task, option: str, text: str) -> Expression | None:
     return Compiler(task, place).compile(parse_expression(text, place)) if text else None
 
 
+def with_middle_value(values: Floats) -> Floats:
+    """With a middling value that occurs in place of each missing one."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return values
+    present = np.sort(values[~missing])
+    return np.where(missing, present[len(present) // 2] if len(present) else 0.0, values)
+
+
 def check_magnitude(label: str, values: Floats, factor: float = 1.0) -> None:
     largest = max(values.max(initial=0), -values.min(initial=0)) * factor
     if largest and not _SMALLEST <= largest <= _LARGEST:

@@ -17,6 +17,8 @@ from sitefit_methods.formula.syntax import (
 )
 from sitefit_protocol import limits
 
+AMBIGUOUS_BAR = "Write I(a | b); or for a random effect, (1 | group) with the method mixed."
+
 _ORDER = 6  # variables in one interaction
 _WORK = 200_000  # terms formed on the way, which bounds the time that a formula can take
 
@@ -30,6 +32,7 @@ class Expansion:
     def __init__(self, node: Node, dot: Sequence[str]) -> None:
         self.intercept = True
         self.variables: list[Node] = []
+        self.random: list[Chain] = []  # each written as (terms | group)
         self._positions: dict[str, int] = {}
         self._dot = dot
         self._work = 0
@@ -46,6 +49,9 @@ class Expansion:
                 return self._each(map(Name, self._dot))
             case Call("numbered"):
                 return self._each(map(Name, _numbered(node)))
+            case Brackets(Chain(_, (("|", _),)) as inner) if adding:
+                self.random.append(inner)
+                return {}
             case Brackets(inner):
                 return self._expand(inner, adding=adding)
             case Unary("+", operand):
@@ -119,7 +125,7 @@ class Expansion:
 def _is_one_variable(node: Chain) -> bool:
     operator, right = node.rest[0]
     if operator == "|":
-        _refuse("| is ambiguous between terms", "Write I(a | b). There are no random effects.")
+        _refuse("| is ambiguous between terms", AMBIGUOUS_BAR)
     if operator == "%in%":
         is_range = isinstance(right, Chain) and isinstance(right.first, Constant)
         return is_range or (isinstance(right, Call) and right.function == "c")

@@ -79,6 +79,14 @@ class FollowUp:
     def risk_sets(self) -> RiskSets:
         return RiskSets(self.start, self.stop, self.event, self.strata, self.times)
 
+    def cumulative_hazards(self) -> Floats:
+        """Nelson and Aalen's estimate within each row's stratum, over its time at risk."""
+        sets, hazards = self.risk_sets(), np.zeros(len(self.stop))
+        if sets.slots:
+            rates = sets.deaths / sets.sums(np.ones(sets.rows))
+            hazards[sets.order[: sets.rows]] = sets.exposure(rates, np.zeros(sets.slots))
+        return hazards
+
 
 class CoxRows(Likelihood):
     """`sample` and `follow_up` are in the order of `sets`."""
@@ -183,7 +191,7 @@ class CoxModel(Model):
     def __init__(
         self,
         task: Task,
-        weights: str,
+        weights: Expression | None,
         *,
         efron: bool,
         specials: Sequence[str],
@@ -197,9 +205,11 @@ class CoxModel(Model):
         return read_survival(self.design)
 
     def load(self, table: Table, place: Place) -> tuple[CoxRows, Census]:
-        frame = self.selection.take(table)
-        follow_up = self._follow_up(frame)
-        sets = follow_up.risk_sets()
+        return self.rows_of(self.selection.take(table), place)
+
+    def rows_of(self, frame: Frame, place: Place) -> tuple[CoxRows, Census]:
+        follow_up = self.follow_up(frame)
+        sets = self._risk_sets(frame, follow_up)
         strata = self.design.strata
         weights = frame[self.weights] if self.weights else None
         is_categorical = self._is_categorical(frame)
@@ -224,11 +234,20 @@ class CoxModel(Model):
         return rows, census
 
     def events(self, frame: Frame) -> dict[str, Flags]:
-        return {self.outcome[-1].label: read_status(frame, self.outcome[-1])}
+        return {self.outcome[-1].label: self.has_event(frame)}
+
+    def has_event(self, frame: Frame) -> Flags:
+        return read_status(frame, self.outcome[-1])
+
+    def _at_risk_until(self, frame: Frame) -> Floats:
+        return frame[self.outcome[-2]]
+
+    def _risk_sets(self, frame: Frame, follow_up: FollowUp) -> RiskSets:
+        return follow_up.risk_sets()
 
     def block(self, frame: Frame) -> Block:
         """A row counts only if it is ever compared with another, which is within its stratum."""
-        event, stop = read_status(frame, self.outcome[-1]), frame[self.outcome[-2]]
+        event, stop = self.has_event(frame), self._at_risk_until(frame)
         strata = frame.groups(self.design.strata)
         first_event = np.full(frame.rows, np.inf)
         np.minimum.at(first_event, strata[event], stop[event])
@@ -242,9 +261,8 @@ class CoxModel(Model):
         predictor = self._linear_predictor(values, table)
         return {kind: np.exp(predictor) if kind == "risk" else predictor}
 
-    def _follow_up(self, frame: Frame) -> FollowUp:
-        *spans, status = self.outcome
-        event = read_status(frame, status)
+    def follow_up(self, frame: Frame) -> FollowUp:
+        spans, event = self.outcome[:-1], self.has_event(frame)
         ranks, times = merge_near_ties(np.concatenate([frame[each] for each in spans]))
         start, stop = np.split(ranks, 2) if len(spans) == 2 else (None, ranks)
         if start is not None:

@@ -30,16 +30,18 @@ class Estimates:
     df_resid: int | None = None  # None where the reference distribution is normal
     ratio: str = ""  # what exp(coefficient) is called, if anything
     replaced: Sequence[Replaced] = ()
+    df: Floats | None = None  # of each term, if they differ
+    unsettled: Sequence[str] = ()  # the terms that were still moving, if it did not converge
 
     def _columns(self) -> dict[str, Floats]:
         coef = np.where(self.kept, self.coefficients, np.nan)
         se = np.where(self.kept, np.sqrt(np.diag(self.covariance)), np.nan)
         statistic = coef / se
-        if self.df_resid is None:
+        df = self.df_resid if self.df is None else self.df
+        if df is None:
             tail, quantile = special.ndtr(-np.abs(statistic)), Z_95
         else:
-            tail = special.stdtr(self.df_resid, -np.abs(statistic))
-            quantile = special.stdtrit(self.df_resid, 0.975)
+            tail, quantile = special.stdtr(df, -np.abs(statistic)), special.stdtrit(df, 0.975)
         shown = np.exp if self.ratio else np.positive
         return {
             "coef": coef,
@@ -53,7 +55,7 @@ class Estimates:
 
     @property
     def _statistic(self) -> str:
-        return "z" if self.df_resid is None else "t"
+        return "z" if self.df_resid is None and self.df is None else "t"
 
     def values(self) -> dict[str, Any]:
         columns = self._columns()
@@ -74,9 +76,9 @@ class Estimates:
         columns = {name: plain(values) for name, values in self._columns().items()}
         return grid(title, "term", self.terms, columns)
 
-    def forest(self, title: str) -> Chart:
+    def forest(self, title: str, among: Flags | bool = True) -> Chart:
         columns = self._columns()
-        shown = self.kept & ~self.diverging & (np.array(self.terms) != INTERCEPT)
+        shown = self.kept & ~self.diverging & (np.array(self.terms) != INTERCEPT) & among
         series = Series(
             x=list(compress(self.terms, shown)),
             y=plain(columns[self.ratio or "coef"][shown]),
@@ -109,11 +111,19 @@ class Estimates:
                 "Merge levels, drop the term, or use the lasso."
             )
         elif not self.converged:
+            moving = f"Still moving: {', '.join(self.unsettled)}. " * bool(self.unsettled)
             found.append(
-                "The fit did not converge, so these are not the estimates. "
+                f"The fit did not converge, so these are not the estimates. {moving}"
                 "Raise max_iterations, or simplify the model."
             )
         return found
+
+    def wald_test(self, tested: Flags) -> Test:
+        """That all those coefficients are zero."""
+        tested = tested & self.kept
+        return chi_square(
+            quadratic_form(self.coefficients, self.covariance, tested), int(tested.sum())
+        )
 
 
 def chi_square(statistic: float, df: int) -> Test:

@@ -180,9 +180,10 @@ class Gaussian(Measured):
 
 
 class Poisson(Measured):
-    links = ("log", "identity", "sqrt")
+    links: tuple[str, ...] = ("log", "identity", "sqrt")
     power = 1
     lowest = 0.0
+    largest: float = math.inf  # of a count
 
     def deviance(self, y: Floats, mean: Floats) -> Floats:
         return np.asarray(2 * (y * np.log(np.where(y > 0, y / mean, 1)) - (y - mean)))

@@ -13,6 +13,7 @@ the site's own intercept-only model, and the largest part of the weight that one
 grow at the extreme coefficients that would expose a row.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -61,7 +62,7 @@ class GlmRows(Likelihood):
 
     def __init__(self, sample: Sample, y: Floats, family: Family, intercepts: Floats) -> None:
         self.sample = sample
-        self._y = y
+        self.y = y
         self._family = family
         self._intercepts = intercepts
         self._weights = sample.weights_or_ones()
@@ -69,19 +70,26 @@ class GlmRows(Likelihood):
         self._least_deviance = family.least_deviance(y, self._weights)
 
     def subset(self, rows: Indices) -> "GlmRows":
-        return GlmRows(self.sample.subset(rows), self._y[rows], self._family, self._intercepts)
+        return GlmRows(self.sample.subset(rows), self.y[rows], self._family, self._intercepts)
+
+    def in_family(self, family: Family) -> "GlmRows":
+        """The same rows, under another member of their family."""
+        rows = copy.copy(self)
+        rows._family = family
+        vars(rows).pop("null", None)
+        return rows
 
     def totals(self) -> Arrays:
         offset = np.exp(self._offset) if self._family.link.name == "log" else self._offset
         totals = {
             "weight": self._weights.sum(),
-            "outcome": self._weights @ self._y,
+            "outcome": self._weights @ self.y,
             "offset": self._weights @ offset,
         }
         return {name: np.asarray(total) for name, total in totals.items()}
 
     def constant(self) -> float:
-        return self._family.constant(self._y, self._weights)
+        return self._family.constant(self.y, self._weights)
 
     def products(self) -> Floats:
         """Σ w·x·xᵀ."""
@@ -100,18 +108,22 @@ class GlmRows(Likelihood):
         intercepts[0] = self._intercepts
         return np.hstack([intercepts, slopes])
 
+    def predictor(self, coefficients: Floats, centre: Floats) -> Floats:
+        local = self._basis(centre) @ coefficients
+        return np.asarray(local[1:] @ self.sample.matrix + local[0] + self._offset)
+
     def at(self, coefficients: Floats, centre: Floats, *, curved: bool = True) -> Derivatives:
         basis, matrix = self._basis(centre), self.sample.matrix
         local = basis @ coefficients
         score, information = np.zeros(len(local)), np.zeros((len(local), len(local)))
-        predictor, working = np.empty_like(self._y), np.empty_like(self._y)
+        predictor, working = np.empty_like(self.y), np.empty_like(self.y)
         deviance, pearson = self._least_deviance, 0.0
         # At a fit's first point every row has one predictor, so the products are known already.
         is_flat = curved and self.sample.offset is None and not local[1:].any()
         for block in algebra.blocks(matrix):
             part, weights = matrix[:, block], self._weights[block]
             predictor[block] = local[1:] @ part + local[0] + self._offset[block]
-            terms = self._family.terms(self._y[block], predictor[block])
+            terms = self._family.terms(self.y[block], predictor[block])
             residuals = weights * terms.residual
             working[block] = weights * terms.information
             deviance += float(weights @ terms.deviance)
@@ -130,11 +142,10 @@ class GlmRows(Likelihood):
     def robust(self, coefficients: Floats, centre: Floats) -> Answer:
         """The middle of the sandwich: cross-products of each row's or cluster's score."""
         basis, sample = self._basis(centre), self.sample
-        local = basis @ coefficients
-        predictor = local[1:] @ sample.matrix + local[0] + self._offset
-        residuals = self._weights * self._family.terms(self._y, predictor).residual
+        predictor = self.predictor(coefficients, centre)
+        residuals = self._weights * self._family.terms(self.y, predictor).residual
         totals = sample.by_cluster(residuals)
-        scores = np.empty((len(local), len(totals)))
+        scores = np.empty((len(basis), len(totals)))
         scores[0] = totals
         for target, column in zip(scores[1:], sample.matrix, strict=True):
             target[:] = sample.by_cluster(column * residuals)
@@ -153,8 +164,8 @@ class GlmRows(Likelihood):
         if isinstance(family, Measured):
             # Sites differ in level by far more than the noise in a count or a measurement, and a
             # wrong level singles out no row. So level the means, and use the site's own dispersion.
-            levelled = family.levelled(self._y, family.link.mean(predictor), weights)
-            loss, basis = float(weights @ family.deviance(self._y, levelled) - null) / 2, null
+            levelled = family.levelled(self.y, family.link.mean(predictor), weights)
+            loss, basis = float(weights @ family.deviance(self.y, levelled) - null) / 2, null
         if isinstance(family, Measured) and null > 0:
             drop = loss / basis
         elif self._rare_outcome is not None:
@@ -167,7 +178,7 @@ class GlmRows(Likelihood):
 
     @cached_property
     def _rare_outcome(self) -> float | None:
-        share = self._weights @ self._y / self._weights.sum()
+        share = self._weights @ self.y / self._weights.sum()
         if isinstance(self._family, Binomial) and share > 1 - _RARE:
             return 0.0
         return 1.0 if isinstance(self._family, Binomial | Poisson) and share < _RARE else None
@@ -182,7 +193,7 @@ class GlmRows(Likelihood):
             logs = family.terms(np.array(self._rare_outcome), predictor).deviance / -2
         else:
             logs = np.log(family.link.mean(predictor))
-        events = weights * (self._y if self._rare_outcome else 1 - self._y)
+        events = weights * (self.y if self._rare_outcome else 1 - self.y)
         logs -= logs.max()
         typical = np.average(logs, weights=events if events.any() else weights)
         return float(np.log(np.average(np.exp(logs), weights=weights)) - typical)
@@ -191,13 +202,13 @@ class GlmRows(Likelihood):
     def null(self) -> tuple[float, Floats]:
         """The deviance and the working weights of this site's own intercept-only fit."""
         family, weights = self._family, self._weights
-        is_constant = self._y.min() == self._y.max()
-        if is_constant and (self.sample.offset is None or self._y[0] in (0, family.highest)):
+        is_constant = self.y.min() == self.y.max()
+        if is_constant and (self.sample.offset is None or self.y[0] in (0, family.highest)):
             return 0.0, weights
         best = np.inf, weights
         intercept, step = starting_intercept(family, self.totals()), 0.0
         for _ in range(1 if self.sample.offset is None else _NULL_ITERATIONS):
-            terms = family.terms(self._y, intercept + step + self._offset)
+            terms = family.terms(self.y, intercept + step + self._offset)
             deviance = float(weights @ terms.deviance) + self._least_deviance
             if abs(deviance - best[0]) < 1e-9 * deviance:
                 break
@@ -213,14 +224,15 @@ class GlmModel(Model):
     def __init__(
         self,
         task: Task,
-        weights: str,
+        weights: Expression | None,
         family: Family,
         *,
         specials: Sequence[str],
         site_intercepts: int = 0,  # beyond the first site's
+        unwritten: Sequence[Expression] = (),
     ) -> None:
         self.family = family
-        super().__init__(task, weights, intercept="fitted", specials=specials)
+        super().__init__(task, weights, intercept="fitted", specials=specials, unwritten=unwritten)
         self.intercepts = int(self.design.intercept) + site_intercepts
 
     def _read_outcome(self) -> list[Expression]:
@@ -248,7 +260,9 @@ class GlmModel(Model):
         return intercept
 
     def load(self, table: Table, place: Place) -> tuple[GlmRows, Census]:
-        frame = self.selection.take(table)
+        return self.rows_of(self.selection.take(table), place)
+
+    def rows_of(self, frame: Frame, place: Place) -> tuple[GlmRows, Census]:
         y, weights = self._outcome_and_weights(frame)
         label = self.outcome[0].label
         check_magnitude(label, y)
@@ -309,6 +323,8 @@ class GlmModel(Model):
             frame.require(y >= 0, f"{subject} is negative", "Correct the value.")
             is_count = (np.abs(y - np.rint(y)) < 1e-7) | family.is_quasi
             frame.require(is_count, f"{subject} is not a whole number", "Use quasipoisson.")
+            problem = f"{subject} is above {family.largest:,}"
+            frame.require(y <= family.largest, problem, "Use quasipoisson.")
         elif isinstance(family, Gamma):
             frame.require(y > 0, f"{subject} is not positive", "Use another family.")
         return y, weights

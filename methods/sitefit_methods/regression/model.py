@@ -18,10 +18,9 @@ from sitefit_methods.formula.frame import (
     Indices,
     Selection,
     check_magnitude,
-    option_expression,
 )
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Arrays, Floats, Place, Summed, Table
+from sitefit_methods.interface import Arrays, Floats, Summed, Table
 from sitefit_methods.leverage import Leverage, leverage, load_of, worst
 from sitefit_methods.outline import Block, Outline
 from sitefit_protocol.facts import Count, DataFacts, Load, QueryFacts
@@ -172,17 +171,24 @@ class Model(ABC):
     """A regression as the study defines it."""
 
     def __init__(
-        self, task: Task, weights: str, *, intercept: Intercept, specials: Sequence[str]
+        self,
+        task: Task,
+        weights: Expression | None,
+        *,
+        intercept: Intercept,
+        specials: Sequence[str],
+        unwritten: Sequence[Expression] = (),
     ) -> None:
-        self.weights = option_expression(task, "weights", weights)
-        if self.weights and self.weights.kind not in ("number", "logical"):
-            refuse("the option `weights` of this formula", f"{weights} is not a number")
+        self.weights = weights
+        if weights and weights.kind not in ("number", "logical"):
+            refuse("the option `weights` of this formula", f"{weights.label} is not a number")
         self.design = design = Design(
             task,
             intercept=intercept,
             most_columns=_MOST_COLUMNS,
             specials=specials,
-            reserved=self.weights.inputs if self.weights else (),
+            reserved=weights.inputs if weights else (),
+            unwritten=unwritten,
         )
         if not (design.names or design.intercept):
             refuse(PLACE, "there is nothing to estimate", "Add a term after the ~.")
@@ -195,8 +201,9 @@ class Model(ABC):
     @abstractmethod
     def _read_outcome(self) -> list[Expression]: ...
 
-    @abstractmethod
-    def load(self, table: Table, place: Place) -> tuple[Likelihood, Census]: ...
+    def require_intercept(self) -> None:
+        if not self.design.intercept:
+            refuse(PLACE, "there is no intercept", "This method needs one, so drop the 0 or -1.")
 
     def summed(self, table: Table) -> Summed:
         others = [*self.outcome, *self.design.offsets]
@@ -221,10 +228,12 @@ class Model(ABC):
     @abstractmethod
     def block(self, frame: Frame) -> Block: ...
 
-    def _block(self, frame: Frame, outcome: Floats, weights: Floats | None) -> Block:
+    def _block(
+        self, frame: Frame, outcome: Floats, weights: Floats | None, **more: Floats
+    ) -> Block:
         """The design's columns, then the outcome and any offset and weights."""
         design = self.design
-        given = {self.outcome[-1].label: outcome, "the offset": frame.total(design.offsets)}
+        given = {self.outcome[-1].label: outcome, "the offset": frame.total(design.offsets), **more}
         given["the weights"] = frame[self.weights] if self.weights else None
         extra = {label: values for label, values in given.items() if values is not None}
         matrix = np.vstack([frame.copy().matrix(design), *extra.values()])
@@ -267,9 +276,12 @@ class Model(ABC):
     @abstractmethod
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays: ...
 
-    def _linear_predictor(self, values: Mapping[str, Any], table: Table) -> Floats:
+    def _linear_predictor(
+        self, values: Mapping[str, Any], table: Table, prefix: str = ""
+    ) -> Floats:
         """An aliased column counts as zero, and site intercepts as the first site's."""
-        fitted = {name: b or 0.0 for name, b in zip(values["terms"], values["coef"], strict=True)}
+        named = zip(values["terms"], values["coef"], strict=True)
+        fitted = {name[len(prefix) :]: b or 0.0 for name, b in named if name.startswith(prefix)}
         frame = self.prediction.frame(table, may_be_empty=True)
         offset = frame.total(self.design.offsets)
         slopes = np.array([fitted[name] for name in self.design.names])

@@ -9,7 +9,7 @@ moving. Those are reported as diverging, and the fit as not converged.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -60,6 +60,16 @@ class Optimum:
         """Zero for aliased columns."""
         return restricted_inverse(self.last.information, self.kept)
 
+    def unsettled(self, names: Sequence[str]) -> list[str]:
+        """Of the coefficients that the next step would move most, in their standard errors."""
+        if self.converged:
+            return []
+        covariance = self.covariance()
+        moves = np.abs(covariance @ self.last.score) / np.sqrt(np.diag(covariance) + 1e-300)
+        return [*dict.fromkeys(names[j] for j in np.argsort(-moves) if moves[j] > moves.max() / 2)][
+            :5
+        ]
+
 
 def restricted_inverse(information: Floats, kept: Flags) -> Floats:
     result = np.zeros_like(information)
@@ -81,12 +91,14 @@ class Newton:
         iterations: int,
         can_diverge: bool = True,
         exact_curvature: bool = True,
+        slack: float = 0.0,  # by which the likelihood may fall, if it is itself approximate
     ) -> None:
         self._evaluate = evaluate
         self._start = start
         self._can_diverge = can_diverge
         self._iterations = iterations
         self._exact_curvature = exact_curvature
+        self._slack = slack
         self._kept = algebra.independent_columns(start.information)
         self._path = [start]
         self._steps: list[Floats] = []  # the full step from each point of the path
@@ -206,13 +218,13 @@ class Newton:
                 self._radius = max(self._radius, 2 * self._length(step))
                 return True
             else:
-                self._note(point.loglik, "shortened")
+                self._note(point.loglik if math.isfinite(point.loglik) else None, "shortened")
                 step = step * 0.5
             self._radius = self._length(step)
         return False
 
     def _improves(self, point: Point, here: Point) -> bool:
-        if point.loglik < here.loglik - 1e-10 * (abs(here.loglik) + here.unit):
+        if point.loglik < here.loglik - self._slack - 1e-10 * (abs(here.loglik) + here.unit):
             return False
         try:
             restricted_inverse(point.information, self._kept)
@@ -241,8 +253,12 @@ class Newton:
         )
 
 
-def diverging(drift: Floats, spreads: Floats, has_intercept: bool = False) -> Flags:
-    """The columns that carry the drift. `spreads` puts them on one scale."""
+def diverging(drift: Floats, spreads: Floats, intercepts: Flags | bool = False) -> Flags:
+    """The columns that carry the drift. `spreads` puts them on one scale.
+
+    `intercepts` are flagged, or are True for the first column alone.
+    """
     moves = np.abs(drift) * spreads
+    slopes = moves[int(intercepts) :] if isinstance(intercepts, bool) else moves[~intercepts]
     # An intercept moves by the slopes' drift times their means, so it sets no scale.
-    return np.asarray(moves > 0.02 * moves[int(has_intercept) :].max(initial=0))
+    return np.asarray(moves > 0.02 * slopes.max(initial=0))

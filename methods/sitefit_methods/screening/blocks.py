@@ -25,9 +25,11 @@ def sums_for(blocks: Sequence[Block]) -> dict[Hashable, Floats]:
     """What `judge` needs from an earlier round."""
     arrays: dict[Hashable, Floats] = {}
     for number, block in enumerate(blocks):
-        weights = block.weights_or_ones
-        arrays["weight", number] = np.array(weights.sum())
-        arrays["sums", number] = np.array([block.matrix @ weights, np.abs(block.matrix) @ weights])
+        matrix, weights = block.matrix, block.weights_or_ones
+        arrays["weight", number] = np.full(len(matrix), weights.sum())
+        if (missing := np.isnan(matrix)).any():
+            matrix, arrays["weight", number] = np.nan_to_num(matrix), ~missing @ weights
+        arrays["sums", number] = np.array([matrix @ weights, np.abs(matrix) @ weights])
     return arrays
 
 
@@ -40,10 +42,13 @@ def judge(
     rounds: Rounds, rows: Rows, blocks: Sequence[Block], totals: Sums, base: DataFacts
 ) -> Asking[None]:
     """Adds its facts to `rounds`. They are `base`, which passes, but for what they find."""
-    centred, arrays = {}, dict[Hashable, Floats]()
+    blocks, centred, arrays = list(blocks), {}, dict[Hashable, Floats]()
     for number, block in enumerate(blocks):
-        weight = max(float(totals["weight", number]), np.finfo(float).tiny)
+        weight = np.maximum(totals["weight", number], np.finfo(float).tiny)
         mean, size = totals["sums", number] / weight
+        if (missing := np.isnan(block.matrix)).any():
+            filled = np.where(missing, mean[:, None], block.matrix)
+            blocks[number] = block = block._replace(matrix=filled)
         if block.is_separate:
             scaled = (block.matrix - mean[:, None]) / np.where(size > 0, size, 1)[:, None]
             arrays[number] = spread.powers(scaled, block.weights_or_ones)

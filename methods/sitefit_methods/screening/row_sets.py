@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from sitefit_methods.formula.expressions import Compiler, Expression
-from sitefit_methods.formula.frame import Flags, Indices
+from sitefit_methods.formula.frame import Flags, Indices, with_middle_value
 from sitefit_methods.formula.syntax import COMPARISONS, Brackets, Call, Chain, Constant, Node, Unary
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.screening.hiding import Described, Shown
@@ -64,7 +64,7 @@ class Gaps:
         self._rows, self._size = rows, table.rows
         selection = rows.outline.selection
         self._columns = selection.columns_of(table)
-        self._filled = {name: _filled(values) for name, values in self._columns.items()}
+        self._filled = {name: with_middle_value(values) for name, values in self._columns.items()}
         self._missing, self._cut = map(selection.left_out, (self._columns, self._filled))
 
     def counts(self) -> Floats:
@@ -175,7 +175,7 @@ def _cells(rows: Rows, columns: Arrays, size: int, thresholds: Thresholds) -> _C
     """The rows of each term's levels, and those on one side of each cut point inside a term."""
     outline = rows.outline
     yield from _sides(outline.summed, rows, columns)
-    for term in ((), *outline.terms):
+    for term in ((), *outline.terms, *((each,) for each in outline.apart)):
         if chosen := [each for each in (*outline.by, *term) if is_discrete(each, thresholds)]:
             chosen.sort(key=lambda each: each.label)
             # The first is all the rows less the others.
@@ -227,15 +227,6 @@ def _cut_points(node: Node | None) -> Iterator[Node]:
                 yield from _cut_points(each)
         case Unary(_, inner) | Brackets(inner):
             yield from _cut_points(inner)
-
-
-def _filled(values: Floats) -> Floats:
-    """With a middling value that occurs in place of each missing one."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    present = np.sort(values[~missing])
-    return np.where(missing, present[len(present) // 2] if len(present) else 0.0, values)
 
 
 def classes_of(columns: Iterable[NDArray[Any]], rows: int) -> tuple[Indices, Indices]:

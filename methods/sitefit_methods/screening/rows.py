@@ -34,11 +34,13 @@ def is_discrete(expression: Expression, thresholds: Thresholds) -> bool:
 
 
 def split_by(expression: Expression, values: Floats, thresholds: Thresholds) -> Split:
+    label, is_finite = expression.label, np.isfinite(values)
+    known = None if is_finite.all() else is_finite
     if expression.is_categorical:
-        codes = np.where(np.isfinite(values), values, 0).astype(np.intp)
-        return Split(expression.label, codes, len(expression.levels))
-    threshold = thresholds[expression.label]
-    return Split(expression.label, (values > threshold) * 1, 1 + math.isfinite(threshold))
+        codes = np.where(is_finite, values, 0).astype(np.intp)
+        return Split(label, codes, len(expression.levels), known=known)
+    threshold = thresholds[label]
+    return Split(label, (values > threshold) * 1, 1 + math.isfinite(threshold), known=known)
 
 
 def crossed(splits: Iterable[Split], rows: int) -> Split:
@@ -48,7 +50,8 @@ def crossed(splits: Iterable[Split], rows: int) -> Split:
         codes = codes * split.size + split.codes
     size = math.prod(split.size for split in distinct.values())
     remedy = next((split.remedy for split in distinct.values() if split.remedy), "")
-    return Split(":".join(distinct), codes, size, remedy)
+    known = [split.known for split in distinct.values() if split.known is not None]
+    return Split(":".join(distinct), codes, size, remedy, np.all(known, axis=0) if known else None)
 
 
 class Rows:
@@ -70,12 +73,19 @@ class Rows:
         return [split_by(each, self.frame[each], thresholds) for each in discrete]
 
     def count(self, split: Split, within: Flags | None = None) -> Floats:
-        chosen = slice(None) if within is None else within
-        codes = split.codes[chosen]
-        if self.units is not None and len(codes):
-            many = int(self.units.max()) + 1
-            codes = np.unique(codes * many + self.units[chosen]) // many
-        return np.bincount(codes, minlength=split.size).astype(float)
+        return count_in(split, self.units, within)
+
+
+def count_in(split: Split, units: Indices | None, within: Flags | None = None) -> Floats:
+    """The units in each cell; or the rows, if each is its own."""
+    if split.known is not None:
+        within = split.known if within is None else within & split.known
+    chosen = slice(None) if within is None else within
+    codes = split.codes[chosen]
+    if units is not None and len(codes):
+        many = int(units.max()) + 1
+        codes = np.unique(codes * many + units[chosen]) // many
+    return np.bincount(codes, minlength=split.size).astype(float)
 
 
 def _merged(patients: Indices | None, clusters: Indices | None) -> Indices | None:

@@ -10,10 +10,15 @@ from sitefit_methods.outline import Plannable
 from sitefit_methods.screening import blocks, hiding, row_sets, spread, tables
 from sitefit_methods.screening.follow_up import FollowUpTables
 from sitefit_methods.screening.row_sets import RowSets
-from sitefit_methods.screening.rows import Rows
+from sitefit_methods.screening.rows import Rows, crossed
 from sitefit_methods.screening.sums import Asking, Rounds, Summed, Sums, beyond_largest, with_powers
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Count, DataFacts, Limits
+
+_FEW_SITES = (
+    "With so few sites, the result could be solved for one site's own totals, so each site needs "
+    "a few patients of its own. Use fewer terms or more sites, or drop it."
+)
 
 
 class SparseTable(Record, frozen=True):
@@ -136,7 +141,19 @@ class Screening:
             arrays["whole"] = rows.count(whole)
         more = None if is_planned else FollowUpTables(rows, self._cohort, self._table, thresholds)
         arrays.update(more.counts() if more else {})
+        exceptions, own = rows.method.exceptions(rows.frame), rows.method.own_sums(rows.frame)
+        arrays.update({("exceptions", n): rows.count(each) for n, each in enumerate(exceptions)})
+        arrays.update({"sites": np.array(own.counted.any())} if own else {})
         summed = yield from self._rounds.add_up("cells", arrays)
+
+        for n, each in enumerate(exceptions):  # on the total alone, as are all missing values
+            counts = summed.total["exceptions", n]
+            count = Count(each.label, round(float(counts.sum() - counts.max())), each.remedy)
+            self._rounds.facts.append(replace(base, cells=(count,)))
+        if own and own.counted.any() and summed.total["sites"] < own.enough_sites:
+            counts = rows.count(crossed(rows.split(own.by, thresholds), rows.size))
+            count = _smallest(tables.Cells("cell", own.term, counts, _FEW_SITES), may_be_empty=True)
+            self._rounds.facts.append(replace(base, cells=(count,)))
 
         for sums in (summed.total, summed.rest)[: self._scopes]:
             counted = [cells._replace(counts=sums[n]) for n, cells in enumerate(listed)]

@@ -56,7 +56,7 @@ def of_analysis(rows: Rows, thresholds: Thresholds) -> Iterator[Cells]:
                 yield cells(splits, _OWN if is_own else _WITHIN, flags)
     for each in outline.covariates:
         if each.kind == "number" and each.label not in thresholds:  # it may be nearly all zeros
-            nonzero = cells([], "Drop it: it is nearly always zero.", frame[each] != 0)
+            nonzero = cells([], "Drop it: it is nearly always zero.", abs(frame[each]) > 0)
             yield nonzero._replace(label=each.label)
 
 

@@ -40,8 +40,9 @@ _EXPOSED = Objection(
 _SHARES_TIMES = Objection(
     "exposure",
     "",
-    "A partner that tampered could read each event's time and group from an exact curve's rounds, "
-    "and a site's profile does not allow that. Use a curve on a grid of times.",
+    "A partner that tampered could read each event's time from an exact curve's rounds, or each "
+    "risk score from a validation's, and a site's profile does not allow that. Use a curve on a "
+    "grid of times, or leave the validation out.",
 )
 
 
@@ -105,7 +106,7 @@ class Admission:
         # 1. Each site says which data it holds, so all name this result alike; and its limits.
         limits = self.profile.limits(self.waived)
         alone = await self.process.call(
-            calls.ScreenAlone(analysis=self.analysis.key, limits=limits)
+            calls.ScreenAlone(run=self.run, analysis=self.analysis.key, limits=limits)
         )
         unknowns = np.array([self.exposure.unknowns], dtype=float)
         heard = await self.exchange.add_up("hello", unknowns, pack(self._hello(alone)))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -36,6 +37,7 @@ class Analyses:
             for name, method in plans.methods_of(study).items()
         }
         self._latest: tuple[str, SiteHalf] | None = None  # runs keep the ones that they use
+        self._completed: dict[str, tuple[str, Method]] = {}  # with an earlier fit, by run
 
     def add_follow_up(
         self, name: str, definition: Analysis, approved: Sequence[str]
@@ -68,6 +70,18 @@ class Analyses:
             self._latest = key, self._half_of(self.methods[key])
         return self._latest[1]
 
+    def use_fit(self, run: str, key: str, values: dict[str, Any]) -> None:
+        """Each run has its own, since another site's rows may change between two."""
+        task = replace(self.methods[key].task, earlier_fit=values)
+        self._completed[run] = key, registry.method_for(task)
+
+    def forget(self, run: str) -> None:
+        self._completed.pop(run, None)
+
+    def halves(self, run: str, key: str) -> tuple[Method, SiteHalf]:
+        method = self._in_run(run, key)
+        return method, self.half(key) if method is self.methods[key] else self._half_of(method)
+
     def cost(self, key: str, seconds: float) -> Cost:
         method, end = self.methods[key], time.monotonic() + seconds
         if not self._study.is_pooled:
@@ -76,6 +90,7 @@ class Analyses:
         plannable = self._plannable(key)
         frame = plannable.outline().selection.frame(self._emptied(), may_be_empty=True)
         more = _SCREENINGS * blocks.spread_numbers(plannable.blocks(frame, self.place))
+        more *= 2 if method.task.earlier else 1  # `check` screens it without that fit
         cost = costs.cost_of_pooled_fit(method)
         return replace(cost, ample=cost.ample + more, longest=cost.longest + more)
 
@@ -85,9 +100,16 @@ class Analyses:
             self._plannable(key).outline().selection.frame(self._table)  # says why there are none
         return rounds.fit_in_memory(method, [(self.half(key), self.place)])
 
-    def screening(self, key: str, limits: Limits, *, with_rows: bool = True) -> Asking[Screened]:
-        table = self._table if with_rows else self._emptied()
-        return Screening(self._plannable(key), table, self.place, limits).steps()
+    def screening(
+        self, run: str, key: str, limits: Limits, *, with_rows: bool = True
+    ) -> Asking[Screened]:
+        table, method = self._table if with_rows else self._emptied(), self._in_run(run, key)
+        assert isinstance(method, Plannable)
+        return Screening(method, table, self.place, limits).steps()
+
+    def _in_run(self, run: str, key: str) -> Method:
+        completed, method = self._completed.get(run, ("", None))
+        return method if method and completed == key else self.methods[key]
 
     def _half_of(self, method: Method) -> SiteHalf:
         # A single study has no more use for the table, and lets its memory go.

@@ -1,5 +1,7 @@
 """All that the worker may ask of a compute process."""
 
+from typing import Any
+
 from sitefit_methods.interface import Place
 from sitefit_methods.screening.steps import Screened
 from sitefit_protocol.encoding import Record
@@ -92,9 +94,18 @@ class Trial(Call[Outcome], frozen=True, kw_only=True):
     analysis: str
 
 
+class UseFit(Call[None], frozen=True, kw_only=True):
+    """For the rest of the run, the analysis has the fit of the earlier one that it names."""
+
+    run: str
+    analysis: str
+    values: dict[str, Any]
+
+
 class ScreenAlone(Call[ScreeningStep], frozen=True, kw_only=True):
     """All the steps, on this site's rows alone."""
 
+    run: str
     analysis: str
     limits: Limits
 
@@ -138,6 +149,7 @@ ComputeCall = (
     | Prepare
     | WorkOutCost
     | Trial
+    | UseFit
     | ScreenAlone
     | BeginScreening
     | AdvanceScreening

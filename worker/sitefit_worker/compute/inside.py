@@ -82,19 +82,23 @@ class _Computation:
                 return self._analyses.cost(call.analysis, call.seconds)
             case calls.Trial():
                 return self._analyses.trial(call.analysis)
+            case calls.UseFit():
+                self._analyses.use_fit(call.run, call.analysis, call.values)
+                return None
             case calls.ScreenAlone():
-                return _screen_alone(self._analyses.screening(call.analysis, call.limits))
+                return _screen_alone(self._analyses.screening(call.run, call.analysis, call.limits))
             case calls.BeginScreening():
                 steps = self._analyses.screening(
-                    call.analysis, call.limits, with_rows=call.with_rows
+                    call.run, call.analysis, call.limits, with_rows=call.with_rows
                 )
                 self._screenings[call.run] = steps
                 return _screen(steps, None)
             case calls.AdvanceScreening():
                 return _screen(self._screenings[call.run], np.frombuffer(call.totals))
             case calls.Begin():
-                solver = rounds.Solver(self._analyses.methods[call.analysis].under(call.hiding))
-                self._fits[call.run] = solver, self._analyses.half(call.analysis).under(call.hiding)
+                method, half = self._analyses.halves(call.run, call.analysis)
+                solver = rounds.Solver(method.under(call.hiding))
+                self._fits[call.run] = solver, half.under(call.hiding)
                 return self._evaluate(call.run)
             case calls.Advance():
                 totals = None if call.totals is None else np.frombuffer(call.totals)
@@ -106,6 +110,7 @@ class _Computation:
             case calls.Forget():
                 self._fits.pop(call.run, None)
                 self._screenings.pop(call.run, None)
+                self._analyses.forget(call.run)
                 return None
             case _:
                 assert_never(call)

@@ -11,7 +11,7 @@ from sitefit_methods.leverage import heaviest
 from sitefit_policies.profile import Profile
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.errors import FitError
-from sitefit_protocol.facts import LOADS, Hiding, Load, QueryFacts
+from sitefit_protocol.facts import LOADS, OWN_RULES_FROM, Hiding, Load, QueryFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.messages import Conclusion, Objection, Problem
 from sitefit_worker.admission.exchange import Refused
@@ -19,8 +19,6 @@ from sitefit_worker.admission.steps import OUT_OF_BUDGET
 from sitefit_worker.compute import calls
 from sitefit_worker.rounds.run import Run
 from sitefit_worker.rounds.wire import OVERFLOW, Wire
-
-OWN_RULES_FROM = 100  # rows, at which a site in a pooled plan judges queries on its own rows too
 
 
 class Fit:

@@ -10,7 +10,7 @@ from sitefit_methods.catalogue.lasso.options import Options
 from sitefit_methods.catalogue.lasso.site import LassoSiteHalf, deal_folds
 from sitefit_methods.catalogue.lasso.solver import Path, PathSolver
 from sitefit_methods.formula.design import PLACE
-from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.formula.frame import Flags, Frame, option_expression
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
     Arrays,
@@ -28,7 +28,6 @@ from sitefit_methods.regression.cox_model import CoxModel
 from sitefit_methods.regression.estimates import INTERCEPT
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
-from sitefit_methods.regression.model import Model
 from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
@@ -63,13 +62,14 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             raise StudyError(
                 "The options give both lambdas and an automatic path.", "Keep one of the two."
             )
-        self.model: Model
+        self.model: CoxModel | GlmModel
+        weights = option_expression(task, "weights", options.weights)
         if options.family == "cox":
             efron = options.ties == "efron"
-            self.model = CoxModel(task, options.weights, efron=efron, specials=("strata", "offset"))
+            self.model = CoxModel(task, weights, efron=efron, specials=("strata", "offset"))
         else:
             family = family_named(options.family)
-            self.model = GlmModel(task, options.weights, family, specials=("offset",))
+            self.model = GlmModel(task, weights, family, specials=("offset",))
             if not (self.model.design.intercept and self.model.design.names):
                 refuse(PLACE, "the lasso needs an intercept and at least one term")
         self.needs = self.model.selection.needs

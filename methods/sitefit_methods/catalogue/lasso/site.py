@@ -8,7 +8,9 @@ from numpy.random import PCG64
 
 from sitefit_methods.formula.frame import Flags, Indices
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, SiteHalf, Table
-from sitefit_methods.regression.model import Likelihood, Model
+from sitefit_methods.regression.cox_model import CoxModel
+from sitefit_methods.regression.glm_model import GlmModel
+from sitefit_methods.regression.model import Likelihood
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import DataFacts, QueryFacts
 
@@ -27,7 +29,8 @@ def deal_folds(rows: int, events: Mapping[str, Flags], folds: int, place: Place)
 
 
 class LassoSiteHalf(SiteHalf):
-    def __init__(self, model: Model, folds: int, table: Table, place: Place) -> None:
+    def __init__(self, model: CoxModel | GlmModel, folds: int, table: Table, place: Place) -> None:
+        self._rows: Likelihood
         self._rows, census = model.load(table, place)
         self.used = census.frame.used
         self.facts = census.facts()

@@ -1,0 +1,83 @@
+"""Fine and Gray's regression for one cause among competing risks."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from sitefit_methods.catalogue import cox
+from sitefit_methods.curves.follow_up import COMPETING
+from sitefit_methods.formula.frame import Frame
+from sitefit_methods.interface import Place, SiteHalf, Solving
+from sitefit_methods.options import Iterations, read_options
+from sitefit_methods.outline import Split
+from sitefit_methods.regression.estimates import tests_table
+from sitefit_methods.regression.subdistribution import SubdistributionModel
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import Count
+from sitefit_protocol.study import Task
+
+_COMPETING = "Competing events"
+_REMEDY = "With so few of them, use a Cox model of this cause."
+
+
+class Options(Record, frozen=True):
+    cause: int | str = 1
+    max_iterations: Iterations = 25
+
+
+class FineGray(cox.Cox):
+    name = "fine-gray"
+    revision = 1
+    about = "Fine and Gray's regression for one cause among competing risks, stratified by site."
+    example = """\
+title = "Death after a response, by treatment"
+method = "fine-gray"
+# The status is 0 for censored, and 1, 2 and on for the causes. Here 2 is death after a response.
+formula = "Surv(time, status * (1 + response)) ~ treated + age"
+
+[options]
+cause = 2
+"""
+    ratio = "subdistribution hazard ratio"
+    precedent = "the method fine-gray"
+
+    model: SubdistributionModel
+    _title = "Fine-Gray regression"
+
+    def __init__(self, task: Task) -> None:
+        options = read_options(task, Options)
+        self._cause = options.cause
+        robust = cox.Options(robust=True, max_iterations=options.max_iterations)
+        super().__init__(task, robust, SubdistributionModel(task, options.cause))
+
+    def cells(self, frame: Frame) -> list[Split]:
+        """This result and a Cox model's differ only by those patients."""
+        competes = self.model.endings(frame) == COMPETING
+        return [Split(_COMPETING, competes.astype(np.intp), 2, _REMEDY)]
+
+    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
+        competing = Count(_COMPETING, int(self.cells(frame)[0].codes.sum()), _REMEDY)
+        half = super().half_of(frame, place, with_facts=with_facts)
+        half.facts = replace(half.facts, cells=(*half.facts.cells, competing))
+        return half
+
+    def solve(self) -> Solving:
+        """A weighted likelihood is no likelihood, so of its tests only Wald's holds."""
+        outcome = yield from super().solve()
+        tests = {"Wald": outcome.values["tests"]["Wald"]}
+        return replace(
+            outcome,
+            values=outcome.values | {"tests": tests, "cause": self._cause},
+            tables=outcome.tables
+            | {"tests": tests_table("Test against the null model", "test", tests)},
+            headline=[f"{outcome.values['n_events']:,} events of cause {self._cause}"],
+        )
+
+    def _in_words(self, *, robust: bool) -> str:
+        return (
+            f"We fitted Fine and Gray's model of the subdistribution hazard of cause {self._cause} "
+            f"({self.task.formula}), stratified by site, with censoring estimated within each "
+            "site, Efron's method for tied times and robust (sandwich) standard errors."
+        )
+
+
+METHOD = FineGray

@@ -1,0 +1,268 @@
+"""Linear, logistic and Poisson models with a random intercept, and perhaps a random slope.
+
+groups      a site's rows by group, and the roots that stand for the random part
+linear      the linear model's sums and solver
+quadrature  those of the logistic and Poisson models
+components  the variances in the result
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.catalogue.mixed import linear, quadrature
+from sitefit_methods.catalogue.mixed.components import Components
+from sitefit_methods.catalogue.mixed.groups import Fitted, Groups
+from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.frame import Frame
+from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.interface import Answer, Arrays, Effort, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.options import Iterations, read_options, require_plan
+from sitefit_methods.outline import Outline, OwnSums, Split
+from sitefit_methods.queries import ask
+from sitefit_methods.regression import newton, references
+from sitefit_methods.regression.estimates import INTERCEPT, Estimates
+from sitefit_methods.regression.families import family_named
+from sitefit_methods.regression.glm_model import GlmModel
+from sitefit_methods.regression.method import Regression
+from sitefit_methods.regression.newton import Optimum
+from sitefit_methods.reporting import plain, provenance
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import FitError, StudyError
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Task
+
+_KINDS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
+_RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
+_FIRST_ROOT = 0.5
+_LONGEST_GROUP = 255  # rows; longer groups count as one size
+# Beside a plain model, the result gives a weighted sum of each site's totals times themselves. That
+# pins one site's down unless there are as many sites as columns, and these more: one for the
+# outcome, two for what the sizes and the total tell, and the investigator's own.
+_SPARE_SITES = 4
+_UNEVEN = (
+    "The result weighs patients by their number of rows, and only one or two have another number "
+    "than the rest. Use a glm with cluster(), or a `where` that leaves all with the same visits."
+)
+
+
+class Options(Record, frozen=True):
+    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    reml: bool | None = None  # by default, on for the linear model
+    max_iterations: Iterations = 40
+
+
+class Mixed(Regression):
+    name = "mixed"
+    revision = 1
+    about = "Linear, logistic or Poisson regression with random effects for sites or patients."
+    example = """\
+version = 2
+title = "Response by treatment, allowing for the centres"
+disclosure = "pooled"
+
+[variables]
+treated = { label = "1 = treated" }
+
+[analyses.random_centre]
+method = "mixed"
+# Also: (1 | id) for a patient with several rows, (1 + week | id) for a slope too, and offset(x).
+formula = "response ~ treated + age + (1 | site())"
+options = { family = "binomial" }  # or poisson; or gaussian, where reml = false gives ML
+"""
+    needs_review = "random effects"
+
+    model: GlmModel
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        require_plan(task, "A mixed model")
+        self.options = options = read_options(task, Options)
+        self._is_linear = options.family == "gaussian"
+        if options.reml and not self._is_linear:
+            raise StudyError("Only a linear mixed model has REML.", "Drop the option `reml`.")
+        self._is_restricted = self._is_linear and options.reml is not False
+        self.model = GlmModel(
+            task, None, family_named(options.family), specials=("offset", "random")
+        )
+        self.model.require_intercept()
+        design = self.model.design
+        if design.random is None:
+            refuse(PLACE, "there is no random term", "Add one, such as (1 | site()), or use glm.")
+        self.random, self._group = design.random, design.random.group.label
+        self._slope = None if self.random.slope is None else design.names[self.random.slope]
+        self._effects = 1 + bool(self._slope)
+        self._roots = algebra.pack(np.eye(self._effects))
+        self._terms = [INTERCEPT, *design.names]
+        self.needs, self.columns = self.model.selection.needs, tuple(self._terms)
+        self._totals: dict[str, tuple[int, ...]] = {"sums": (len(design.names),)}
+        self._totals |= dict.fromkeys(
+            ("weight", "outcome", "offset", "constant", "groups", "squares"), ()
+        )
+
+    def releases(self) -> tuple[str, ...]:
+        what = "products of the columns and the outcome" if self._is_linear else "the likelihood"
+        return (
+            f"Once: the number of groups of {self._group}, the totals of the outcome, the offset "
+            "and each column, and that of a random slope's squares.",
+            f"In each step: {self.effort().step} sums over the groups, of {what} and their "
+            "derivatives. No group's own effect is released.",
+        )
+
+    def cautions(self) -> tuple[str, ...]:
+        if not self.random.is_by_site:
+            return (
+                "A partner that tampered could split the sums by the patients' numbers of rows, and "
+                "so read those of a patient whose number nobody else has.",
+            )
+        return (
+            "With a random effect for sites, a partner that tampered could work out this site's own "
+            f"totals. With fewer than {self._enough_sites} sites the investigator may too, so each "
+            "site then needs a cell's worth of patients, or none.",
+        )
+
+    @property
+    def _enough_sites(self) -> int:
+        return len(self.model.design.names) + _SPARE_SITES
+
+    def effort(self) -> Effort:
+        width = len(self._terms) + len(self._roots)
+        rounds = linear.shapes(len(self._terms), len(self._roots))
+        step = sum(math.prod(shape) for each in rounds for shape in each.values())
+        return Effort(
+            once=sum(map(math.prod, self._totals.values())),
+            step=step if self._is_linear else 1 + width + algebra.triangle(width),
+            step_names=(*linear.STEPS, "fit"),
+            usual_steps=6 + 3 * self._effects,
+            spare_steps=8,
+        )
+
+    def outline(self) -> Outline:
+        width, roots = len(self._terms), len(self._roots) + self._is_linear
+        return self.model.outline(width + algebra.triangle(width) + 2 * roots + 4)
+
+    def exceptions(self, frame: Frame) -> list[Split]:
+        if self.random.is_by_site:
+            return []
+        groups = frame.groups([self.random.group])
+        sizes = np.minimum(np.bincount(groups)[groups], _LONGEST_GROUP)
+        return [Split(f"the number of rows by {self._group}", sizes, _LONGEST_GROUP + 1, _UNEVEN)]
+
+    def own_sums(self, frame: Frame) -> OwnSums | None:
+        if not self.random.is_by_site:
+            return None
+        design, slope = self.model.design, self.random.slope
+        by = (e for e in design.variables if slope is not None and e.label == design.labels[slope])
+        return OwnSums(self._group, self._enough_sites, np.ones(frame.rows, dtype=bool), (*by,))
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return _SiteHalf(self, table, place)
+
+    def solve(self) -> Solving:
+        totals = yield from ask(Query("totals", self._totals))
+        given, iterations = self._given(totals), self.options.max_iterations
+        level = self.model.start(totals)
+        if self._is_linear:
+            solver = linear.Solver(
+                given | {"level": np.array(level)},
+                float(totals["n"]),
+                self.model.outcome[0].label,
+                is_restricted=self._is_restricted,
+            )
+            fitted, optimum = yield from solver.run(self._roots * _FIRST_ROOT, iterations)
+        else:
+            first, constant = np.pad([level], (0, len(given["centre"]))), float(totals["constant"])
+            fitted, optimum = yield from quadrature.solve(
+                given, first, self._roots * _FIRST_ROOT, constant, iterations
+            )
+        return self._outcome(totals, given, fitted, optimum)
+
+    def _given(self, totals: Arrays) -> Arrays:
+        """Raises FitError unless the random part can be told from the rest."""
+        groups, rows = float(totals["groups"]), float(totals["weight"])
+        if groups < 2:
+            cause = f"All rows are in one group of {self._group}, so it has no variance."
+            raise FitError(cause, "Use glm, or add sites.")
+        if rows <= groups * self._effects and self.options.family != "poisson":
+            cause = (
+                f"The groups of {self._group} have too few rows to tell their variance from noise."
+            )
+            raise FitError(cause, "Drop a random slope, or use glm.")
+        centre, variance = totals["sums"] / rows, 1.0
+        if self.random.slope is not None:
+            squares = float(totals["squares"]) / rows
+            variance = squares - float(centre[self.random.slope]) ** 2
+            if variance <= 1e-13 * squares:
+                cause = f"{self._slope} hardly varies, so it can have no random slope."
+                raise FitError(cause, "Drop that slope, or subtract a typical value from it.")
+        return {"centre": centre, "spread": np.array(math.sqrt(variance))}
+
+    def _outcome(self, totals: Arrays, given: Arrays, fitted: Fitted, optimum: Optimum) -> Outcome:
+        family, centre = self.options.family, given["centre"]
+        uncentre = np.eye(len(self._terms))
+        uncentre[0, 1:] = -centre
+        variances = [f"the variance by {self._group}"] * len(self._roots)
+        estimates = Estimates(
+            self._terms,
+            uncentre @ fitted.coefficients,
+            uncentre @ fitted.covariance @ uncentre.T,
+            fitted.kept,
+            newton.diverging(uncentre @ fitted.drift, fitted.spreads, True),
+            optimum.converged,
+            ratio=_RATIOS.get(family, ""),
+            replaced=references.by_shares(self.model.design, fitted.kept[1:], centre),
+            unsettled=optimum.unsettled(self._terms * (not self._is_linear) + variances),
+        )
+        unscale = np.eye(self._effects)
+        if self.random.slope is not None:
+            unscale[:, 1] = np.array([-centre[self.random.slope], 1]) / given["spread"]
+        mean = totals["outcome"] / totals["n"]
+        # Of a Poisson model, as Nakagawa, Johnson and Schielzeth (2017) approximate it.
+        noise = {"binomial": math.pi**2 / 3, "poisson": float(np.log1p(1 / mean))}
+        components = Components(fitted, self._group, self._slope, unscale, noise.get(family))
+        random, groups = components.values(), round(float(totals["groups"]))
+        parameters = int(fitted.kept.sum()) + len(self._roots) + self._is_linear
+        values = estimates.values() | random
+        values |= {"family": family, "link": self.model.family.link.name, "n_groups": groups}
+        values |= {"reml": self._is_restricted, "robust": False, "loglik": plain(fitted.loglik)}
+        values["aic"] = plain(2 * (parameters - fitted.loglik))
+        if not self._is_linear:
+            values["n_events"] = round(float(totals["outcome"]))
+        points = " by ".join([str(quadrature.POINTS[self._effects])] * self._effects)
+        how = "restricted " * self._is_restricted + "maximum likelihood"
+        how += f", with adaptive Gauss-Hermite quadrature on {points} points" * (
+            not self._is_linear
+        )
+        title = f"Mixed {_KINDS[family]} regression"
+        return Outcome(
+            values=values,
+            tables={"coefficients": estimates.table(title), "random": components.table(random)},
+            headline=[f"{groups:,} groups of {self._group}; fitted by {how}"],
+            warnings=estimates.warnings() + components.warnings(),
+            charts={"forest": estimates.forest(title)},
+            history=optimum.history,
+            methods_text=(
+                f"We fitted the {_KINDS[family]} mixed model {self.task.formula} by {how}. "
+                "Intervals are Wald's, and on the log scale for standard deviations. "
+                + provenance(self.task, float(totals["n"]))
+            ),
+        )
+
+
+class _SiteHalf(SiteHalf):
+    def __init__(self, method: Mixed, table: Table, place: Place) -> None:
+        rows, census = method.model.load(table, place)
+        self.facts, self.used = census.facts(), census.frame.used
+        self._groups, self._family = Groups(rows, method.random), method.model.family
+
+    def answer(self, query: Query) -> Answer:
+        if query.step == "totals":
+            return Answer(self._groups.totals())
+        if query.step in linear.STEPS:
+            return linear.answer(self._groups, query)
+        return quadrature.answer(self._groups, self._family, query)
+
+
+METHOD = Mixed

@@ -1,0 +1,112 @@
+"""The random part of a result: deviations, their correlation, and the intraclass correlation.
+
+Each interval is Wald's, on a scale with no bounds, as in R's `nlme`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sitefit_methods.catalogue.mixed.groups import Fitted, lower_triangle
+from sitefit_methods.interface import Floats
+from sitefit_methods.regression.estimates import INTERCEPT
+from sitefit_methods.regression.variances import ZERO
+from sitefit_methods.reporting import Z_95, grid, plain
+from sitefit_protocol.outcome import Grid
+
+_NUDGE = 1e-6
+
+_Interval = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Components:
+    fitted: Fitted
+    group: str
+    slope: str | None
+    unscale: Floats  # from the fit's random effects to those of the columns as they are
+    noise: float | None  # the variance within a group, on the link's scale, unless it is fitted
+
+    def __post_init__(self) -> None:
+        roots = self.fitted.roots
+        roots[np.abs(roots) < ZERO] = 0
+
+    @property
+    def is_singular(self) -> bool:
+        return not np.diag(lower_triangle(self.fitted.roots)).all()
+
+    def _covariance(self, both: Floats) -> Floats:
+        factor = self.unscale @ lower_triangle(both[:-1]) * np.exp(both[-1])
+        return np.asarray(factor @ factor.T)
+
+    def _interval(
+        self, unbounded: Callable[[Floats], Any], back: Callable[[Floats], Floats], *, known: bool
+    ) -> _Interval:
+        both = np.r_[self.fitted.roots, self.fitted.log_sigma]
+        nudges = np.diag(_NUDGE * np.maximum(np.abs(both), 1))
+        slopes = np.array(
+            [(unbounded(both + e) - unbounded(both - e)) / 2 / e.sum() for e in nudges]
+        )
+        margin = Z_95 * np.sqrt(slopes @ self.fitted.root_covariance @ slopes) if known else np.nan
+        ends = back(unbounded(both) + np.array([0, -margin, margin]))
+        return dict(zip(("estimate", "lower", "upper"), plain(ends), strict=True))
+
+    def _deviation(
+        self, group: str, term: str, unbounded: Callable[[Floats], Any]
+    ) -> dict[str, Any]:
+        found = self._interval(unbounded, np.exp, known=not (term and self.is_singular))
+        return {"group": group, "term": term, "sd": found.pop("estimate"), **found}
+
+    def values(self) -> dict[str, Any]:
+        def log_deviation(at: int) -> Callable[[Floats], Any]:
+            return lambda both: np.log(self._covariance(both)[at, at]) / 2
+
+        def correlation(both: Floats) -> Any:
+            covariance = self._covariance(both)
+            ratio = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+            return np.arctanh(np.clip(ratio, -1, 1))
+
+        def share(both: Floats) -> Any:  # the slope's column has a variance of 1
+            return np.log(both[:-1] @ both[:-1] / (self.noise or 1))
+
+        terms, known = [INTERCEPT, *filter(None, [self.slope])], not self.is_singular
+        random = [self._deviation(self.group, t, log_deviation(at)) for at, t in enumerate(terms)]
+        values: dict[str, Any] = {"random": random}
+        if self.noise is None:
+            random.append(self._deviation("Residual", "", lambda both: both[-1]))
+            values["sigma"] = random[-1]["sd"]
+        if self.slope:
+            values["correlation"] = self._interval(correlation, np.tanh, known=known)
+        is_varied = bool(self.fitted.roots.any())
+        return values | {
+            "icc": self._interval(share, special.expit, known=is_varied),
+            "singular": self.is_singular,
+        }
+
+    def table(self, values: dict[str, Any]) -> Grid:
+        rows = {
+            f"SD of {each['term']} by {each['group']}" if each["term"] else "Residual SD": each
+            | {"estimate": each["sd"]}
+            for each in values["random"]
+        }
+        if self.slope:
+            rows["Correlation of intercept and slope"] = values["correlation"]
+        rows["Intraclass correlation"] = values["icc"]
+        names = {"estimate": "estimate", "lower": "lower 95%", "upper": "upper 95%"}
+        columns = {name: [each[key] for each in rows.values()] for key, name in names.items()}
+        return grid("Random effects", "component", list(rows), columns)
+
+    def warnings(self) -> list[str]:
+        if not self.fitted.roots.any():
+            return [
+                f"The variance between the groups of {self.group} is estimated as zero, so it has "
+                "no interval, and the coefficients are those of a model without it."
+            ]
+        singular = (
+            f"The random intercept and the slope of {self.slope} by {self.group} are perfectly "
+            "correlated, or one does not vary, so they have no intervals. Drop the random slope."
+        )
+        return [singular] * self.is_singular

@@ -1,0 +1,71 @@
+"""A site's rows in the order of their groups, and how the random part is written.
+
+A group's random effects are b = Λ·u, where u is standard normal and Λ is lower triangular. The fit
+moves Λ's entries, here called the roots. A random slope is for its column less the pooled mean,
+over the pooled deviation, which gives the same model and better steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.formula.design import RandomTerm
+from sitefit_methods.formula.frame import Flags
+from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.regression.glm_model import GlmRows
+
+
+def lower_triangle(roots: Floats) -> Floats:
+    return np.tril(algebra.unpack(roots))
+
+
+class Columns(NamedTuple):
+    fixed: Floats  # starting with the intercept's
+    random: Floats
+
+
+class Groups:
+    def __init__(self, rows: GlmRows, term: RandomTerm) -> None:
+        clusters = rows.sample.clusters
+        codes = np.zeros(len(rows.y), dtype=np.intp) if clusters is None else clusters
+        order = np.argsort(codes, kind="stable")
+        self.rows, self.codes, self._slope = rows.subset(order), codes[order], term.slope
+        self._starts = np.flatnonzero(np.diff(self.codes, prepend=-1))
+        self.count = len(self._starts)
+        offset = self.rows.sample.offset
+        self.offset = np.zeros(len(order)) if offset is None else offset
+
+    def sums(self, values: Floats) -> Floats:
+        """Within each group, along the last axis."""
+        return np.add.reduceat(values, self._starts, axis=-1)
+
+    def totals(self) -> Arrays:
+        rows, sample, squares = self.rows, self.rows.sample, 0.0
+        if self._slope is not None:
+            column = sample.matrix[self._slope] + sample.centres[self._slope]
+            squares = float(sample.weights_or_ones() @ column**2)
+        more = {"constant": rows.constant(), "groups": float(self.count), "squares": squares}
+        return rows.totals() | {"sums": sample.sums()} | {k: np.array(v) for k, v in more.items()}
+
+    def columns(self, given: Arrays) -> Columns:
+        sample = self.rows.sample
+        centred = sample.matrix + (sample.centres - given["centre"])[:, None]
+        fixed = np.vstack([np.ones(len(self.codes)), centred])
+        if self._slope is None:
+            return Columns(fixed, fixed[:1])
+        return Columns(fixed, np.array([fixed[0], centred[self._slope] / given["spread"]]))
+
+
+class Fitted(NamedTuple):
+    """What either kind of fit finds. The coefficients are for the centred columns."""
+
+    coefficients: Floats
+    covariance: Floats
+    kept: Flags
+    drift: Floats
+    spreads: Floats
+    roots: Floats
+    log_sigma: float  # of the residuals, which the roots are relative to; else 0
+    root_covariance: Floats  # of the roots and then `log_sigma`
+    loglik: float

@@ -1,0 +1,112 @@
+"""Multinomial logistic regression: each level of the outcome against the first."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.options import read_options
+from sitefit_methods.outline import Outline
+from sitefit_methods.regression import newton, references
+from sitefit_methods.regression.categories import MultinomialModel
+from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
+from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
+from sitefit_methods.reporting import provenance
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Task
+
+_MOST_COEFFICIENTS = 500
+
+
+class Multinomial(RowLikelihood):
+    name = "multinomial"
+    revision = 1
+    about = "Multinomial logistic regression, for an outcome whose levels have no order."
+    example = """\
+title = "Stage at diagnosis"
+method = "multinomial"
+formula = "stage ~ age + sex"  # also: cluster(id)
+
+[variables]
+stage = { levels = ["I", "II", "III"] }  # each level is compared with the first
+sex = { levels = ["F", "M"] }
+"""
+
+    model: MultinomialModel
+
+    def __init__(self, task: Task) -> None:
+        model = MultinomialModel(task)
+        self._names, levels = [INTERCEPT, *model.design.names], len(model.levels)
+        if (width := (levels - 1) * len(self._names)) > _MOST_COEFFICIENTS:
+            problem = f"there are more than {_MOST_COEFFICIENTS} coefficients over all levels"
+            refuse(PLACE, problem, "Merge levels, or drop terms.")
+        super().__init__(task, model, read_options(task, RowOptions), width, {"levels": (levels,)})
+
+    def releases(self) -> tuple[str, ...]:
+        first = "Once: the number of rows in each level of the outcome, and each column's total."
+        return (first, *super().releases())
+
+    def outline(self) -> Outline:
+        return replace(super().outline(), columns=len(self.columns) * (len(self.model.levels) - 1))
+
+    def starting(self, totals: Arrays) -> tuple[Floats, Arrays]:
+        self.model.present(counts := totals["levels"])
+        first, *others = counts[counts > 0]
+        start = np.pad(np.log(np.c_[others] / first), ((0, 0), (0, len(self.columns))))
+        return start.ravel(), {"present": np.sign(counts)}
+
+    def outcome(self, fit: Fit) -> Outcome:
+        design, optimum, centre = self.model.design, fit.optimum, fit.given["centre"]
+        values, warnings = self.model.about_levels(fit.totals["levels"])
+        reference, *compared = values["levels"]
+        terms = [f"{level}:{name}" for level in compared for name in self._names]
+        one = np.eye(len(self._names))
+        one[0, 1:] = -centre
+        uncentre = np.kron(np.eye(len(compared)), one)
+        is_slope = np.tile(np.arange(len(one)) > 0, len(compared))
+        replaced = references.by_shares(design, optimum.kept[1 : len(one)], centre)
+        estimates = Estimates(
+            terms,
+            uncentre @ optimum.coefficients,
+            uncentre @ fit.covariance @ uncentre.T,
+            optimum.kept,
+            newton.diverging(uncentre @ optimum.drift, fit.spreads, ~is_slope),
+            optimum.converged,
+            ratio="odds ratio",
+            replaced=replaced,
+            unsettled=optimum.unsettled(terms),
+        )
+        labels = np.tile(["", *design.labels], len(compared))
+        tests = {term.label: estimates.wald_test(labels == term.label) for term in design.terms}
+        if not self.robust:
+            gain, df = 2 * (optimum.loglik - fit.start.loglik), (optimum.kept & is_slope).sum()
+            tests["likelihood ratio"] = chi_square(gain, int(df))
+        title = "Wald's test of each term over all levels, and a test of the whole model"
+        return Outcome(
+            values=estimates.values()
+            | values
+            | {
+                "loglik": optimum.loglik,
+                "aic": 2 * (int(optimum.kept.sum()) - optimum.loglik),
+                "robust": self.robust,
+                "tests": tests,
+            },
+            tables={
+                "coefficients": estimates.table("Multinomial logistic regression"),
+                "tests": tests_table(title, "test", tests),
+            },
+            headline=[f"Each level of {self.model.label} is compared with {reference}"],
+            warnings=warnings + estimates.warnings(),
+            charts={"forest": estimates.forest(f"Odds ratios against {reference}", is_slope)},
+            history=optimum.history,
+            methods_text=(
+                f"We fitted the multinomial logistic model {self.task.formula}, with {reference} "
+                f"as the reference{' and robust (sandwich) standard errors' * self.robust}. "
+                + provenance(self.task, float(fit.totals["n"]))
+            ),
+        )
+
+
+METHOD = Multinomial

@@ -1,0 +1,199 @@
+"""Weibull, log-normal and log-logistic regression, with one baseline for all sites."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sitefit_methods.curves.exact import Times, require_increasing
+from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.options import read_options
+from sitefit_methods.outline import Outline
+from sitefit_methods.regression import newton, references
+from sitefit_methods.regression.cox_model import require_events
+from sitefit_methods.regression.estimates import INTERCEPT, Estimates, tests_table
+from sitefit_methods.regression.lifetimes import DistributionName, LifetimeModel
+from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
+from sitefit_methods.reporting import Z_95, grid, plain, provenance
+from sitefit_protocol.errors import FitError
+from sitefit_protocol.outcome import Chart, Outcome, Series
+from sitefit_protocol.study import Task
+
+_AVERAGE = "average patient"
+_CHART_POINTS = 50
+
+
+class Options(RowOptions, frozen=True):
+    distribution: DistributionName = "weibull"
+    times: Times = ()  # at which to give the absolute risk
+
+
+class ParametricSurvival(RowLikelihood):
+    name = "parametric-survival"
+    revision = 1
+    about = "Weibull, log-normal or log-logistic survival regression, which gives absolute risks."
+    example = """\
+title = "Risk of death by treatment"
+method = "parametric-survival"
+formula = "Surv(time, status) ~ treated + age"  # also: cluster(id), offset(x)
+
+[options]
+distribution = "weibull"  # or "log-normal", "log-logistic"
+times = [365, 730]  # optional: the absolute risk by then, for each level of the first term
+"""
+
+    model: LifetimeModel
+
+    def __init__(self, task: Task) -> None:
+        self.options = options = read_options(task, Options)
+        require_increasing(options.times)
+        model = LifetimeModel(task, options.distribution, options.times)
+        totals = {"events": (), "logs": (2,), "not_yes_no": ()}
+        super().__init__(task, model, options, len(model.design.names) + 2, totals)
+
+    def releases(self) -> tuple[str, ...]:
+        first = (
+            "Once: the number of events; the totals of each column, of log time and of its "
+            "square; and whether the first column is only 0 and 1."
+        )
+        return (first, *super().releases())
+
+    def outline(self) -> Outline:
+        outline = super().outline()
+        means = bool(self.options.times)  # the risks give one mix of the columns' means
+        return replace(outline, numbers=outline.numbers + means, gives_table=False)
+
+    def starting(self, totals: Arrays) -> tuple[Floats, Arrays]:
+        require_events(totals)
+        mean, squares = totals["logs"] / totals["n"]
+        if squares - mean**2 <= 1e-12 * squares:
+            cause = f"The time {self.model.outcome[0].label} is the same at every site and row."
+            raise FitError(cause, "Check it, and `where`.")
+        share = min(float(totals["events"] / totals["n"]), 0.5)
+        # A narrower start than the times' own spread can put all the weight on the latest row.
+        precision = min(1.0, (squares - mean**2) ** -0.5)
+        start = np.r_[
+            -self.model.distribution.quantile(share), [0.0] * len(self.columns), precision
+        ]
+        return start, {"log_centre": np.array(mean)}
+
+    def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
+        return bool(coefficients[-1] > 0)
+
+    def outcome(self, fit: Fit) -> Outcome:
+        design, optimum, centre = self.model.design, fit.optimum, fit.given["centre"]
+        terms, scale = [INTERCEPT, *design.names], 1 / float(optimum.coefficients[-1])
+        uncentre = np.eye(len(terms))
+        uncentre[0, 1:] = -centre
+        coefficients = uncentre @ optimum.coefficients[:-1] * scale
+        by_fitted = np.column_stack([uncentre, -coefficients]) * scale
+        coefficients[0] += fit.given["log_centre"]
+        estimates = Estimates(
+            terms,
+            coefficients,
+            by_fitted @ fit.covariance @ by_fitted.T,
+            optimum.kept[:-1],
+            newton.diverging(by_fitted @ optimum.drift, fit.spreads[:-1], True),
+            optimum.converged,
+            ratio="time ratio",
+            replaced=references.by_shares(design, optimum.kept[1:-1], centre),
+            unsettled=optimum.unsettled([*terms, "the scale"]),
+        )
+        name, events = self.options.distribution, round(float(fit.totals["events"]))
+        log_scale_se = float(np.sqrt(fit.covariance[-1, -1])) * scale
+        tests = {"Wald": estimates.wald_test(np.arange(len(terms)) > 0)}
+        values: dict[str, Any] = estimates.values() | {
+            "distribution": name,
+            "scale": scale,
+            "log_scale_se": plain(log_scale_se),
+            "n_events": events,
+            "loglik": optimum.loglik,
+            "aic": 2 * (int(optimum.kept.sum()) - optimum.loglik),
+            "robust": self.robust,
+            "tests": tests,
+        }
+        tables = {
+            "coefficients": estimates.table(f"{name.capitalize()} regression"),
+            "tests": tests_table("Test against the null model", "test", tests),
+        }
+        charts = {"forest": estimates.forest("Time ratios")}
+        if self.options.times and optimum.converged:
+            risks = self._risks(fit, np.array(self.options.times))
+            values["risks"] = [
+                {"label": e.label, "time": e.x, "risk": e.y, "lower": e.low, "upper": e.high}
+                for e in risks
+            ]
+            columns = {
+                key: [each for risk in values["risks"] for each in risk[key]]
+                for key in ("time", "risk", "lower", "upper")
+            }
+            title = "Absolute risk, with every other column at its mean"
+            tables["risks"] = grid(title, "group", [e.label for e in risks for _ in e.x], columns)
+            times = np.linspace(0, self.options.times[-1], _CHART_POINTS + 1)[1:]
+            charts["risks"] = Chart(
+                kind="lines",
+                title=title,
+                x_label=self.model.outcome[0].label,
+                y_label="risk",
+                series=self._risks(fit, times),
+            )
+        low, high = scale * np.exp(np.array([-Z_95, Z_95]) * log_scale_se)
+        return Outcome(
+            values=values,
+            tables=tables,
+            headline=[
+                f"{events:,} events; scale {scale:.4g} (95% interval {low:.4g} to {high:.4g})",
+                "A time ratio above 1 means a longer time to the event",
+            ],
+            warnings=estimates.warnings(),
+            charts=charts,
+            history=optimum.history,
+            methods_text=(
+                f"We fitted the accelerated failure time model {self.task.formula}, with a "
+                f"{name.replace('weibull', 'Weibull')} distribution and one baseline for all sites"
+                f"{', and robust (sandwich) standard errors' * self.robust}. There were "
+                f"{events:,} events. " + provenance(self.task, float(fit.totals["n"]))
+            ),
+        )
+
+    def _risks(self, fit: Fit, times: Floats) -> list[Series]:
+        found, risk = [], self.model.distribution.risk
+        for label, columns in self._profiles(fit).items():
+            by_z = np.column_stack(
+                [
+                    np.tile(-np.r_[1, columns], (len(times), 1)),
+                    np.log(times) - fit.given["log_centre"],
+                ]
+            )
+            z = by_z @ fit.optimum.coefficients
+            margin = Z_95 * np.sqrt(np.einsum("ij,jk,ik->i", by_z, fit.covariance, by_z))
+            y, low, high = (plain(risk(each)) for each in (z, z - margin, z + margin))
+            found.append(Series(label=label, x=plain(times), y=y, low=low, high=high))
+        return found
+
+    def _profiles(self, fit: Fit) -> Arrays:
+        """Columns less their means: for each level of the first term, if it stands alone."""
+        design, centre = self.model.design, fit.given["centre"]
+        if design.terms and len(design.terms[0].parts) == 1:
+            first, *others = design.terms
+            variable = first.parts[0].variable
+            is_yes_no = variable.kind == "number" and not fit.totals["not_yes_no"]
+            levels = ("0", "1") if is_yes_no else variable.levels * variable.is_categorical
+            inputs = {
+                name for term in others for part in term.parts for name in part.variable.inputs
+            }
+            if levels and inputs.isdisjoint(variable.inputs):
+                means = centre[: first.width]
+                coded = np.pad(
+                    np.eye(len(levels))[:, 1:] - means, ((0, 0), (0, len(centre) - len(means)))
+                )
+                shares = np.r_[1 - means.sum(), means]
+                return {
+                    f"{variable.label} = {level}": columns
+                    for level, columns, share in zip(levels, coded, shares, strict=True)
+                    if share > 1e-9
+                }
+        return {_AVERAGE: np.zeros(len(centre))}
+
+
+METHOD = ParametricSurvival

@@ -1,0 +1,209 @@
+"""A logistic model of who was treated. Its weights can serve a later analysis of the plan.
+
+site     the sums for the balance of the two groups
+balance  that part of the result
+"""
+
+import math
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from msgspec import structs
+
+from sitefit_methods.catalogue import glm
+from sitefit_methods.catalogue.propensity.balance import Balance
+from sitefit_methods.catalogue.propensity.site import BalanceHalf, cell_count, numbers_of
+from sitefit_methods.formula.design import PLACE
+from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.interface import (
+    Arrays,
+    Effort,
+    Floats,
+    Method,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Table,
+)
+from sitefit_methods.options import Iterations, read_options, require_plan
+from sitefit_methods.outline import Outline
+from sitefit_methods.queries import SolverSteps, ask
+from sitefit_methods.regression.glm_scoring import Scoring
+from sitefit_methods.regression.newton import Optimum
+from sitefit_methods.reporting import HIDDEN_NOTE, provenance
+from sitefit_methods.screening.rows import patients_of
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import FitError, StudyError
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Task
+
+# Results with close trims could be subtracted, and would differ by one patient's weight.
+_TRIMS = (0, 0.01, 0.025, 0.05, 0.1)
+_NUMBERS_PER_COLUMN = 5  # four means and a deviation
+
+
+class Options(Record, frozen=True):
+    trim: float = 0.0  # a smaller chance of a patient's own treatment counts as this
+    max_iterations: Iterations = 25
+
+
+class Propensity(glm.Glm):
+    name = "propensity"
+    revision = 1
+    about = "Propensity scores, with the groups' balance. Their weights can serve later analyses."
+    example = """\
+version = 2
+title = "Survival by treatment, weighted for who got it"
+disclosure = "pooled"
+
+[variables]
+sex = { levels = ["F", "M"] }
+stage = { levels = ["I", "II", "III"] }
+
+[analyses.who]
+method = "propensity"
+formula = "treated ~ age + sex + stage"
+# options = { trim = 0.05 }  # caps extreme weights; or 0.01, 0.025, 0.1
+
+[analyses.weighted]
+method = "cox"  # or glm, or a survival-curve on a grid
+formula = "Surv(time, status) ~ treated"
+options = { propensity = "who" }
+"""
+    needs_review = "propensity scores"
+
+    @classmethod
+    def of(cls, task: Task) -> Method:
+        return cls(task)
+
+    def __init__(self, task: Task) -> None:
+        require_plan(task, "A propensity score")
+        options = read_options(task, Options)
+        if options.trim not in _TRIMS:
+            allowed = ", ".join(map(str, _TRIMS[1:]))
+            raise StudyError(f"The option `trim` is {options.trim:g}.", f"Use one of: {allowed}.")
+        super().__init__(
+            task, glm.Options(family="binomial", max_iterations=options.max_iterations)
+        )
+        self._trim, design = options.trim, self.model.design
+        self.model.require_intercept()
+        if len(self.model.outcome) > 1 or design.offsets or not design.terms:
+            problem = "a propensity model has a yes/no treatment, some terms and no offset"
+            refuse(PLACE, problem, "Write it as treated ~ age + sex.")
+        sizes = (math.prod(cell_count(p.variable) for p in term.parts) for term in design.terms)
+        self._shapes: dict[str, dict[str, tuple[int, ...]]] = {
+            "means": {"sums": (len(numbers_of(design)),)},
+            "cells": {"counts": (2 * (1 + sum(sizes)),)},
+            "small": {"small": (1 + len(design.terms),)},
+            "balance": {"weights": (2, 2), "sums": (3, 2, len(design.names)), "extreme": ()},
+        }
+
+    def releases(self) -> tuple[str, ...]:
+        counts = "the patients in each cell of each term, and " * self.task.is_pooled
+        return (
+            *super().releases(),
+            f"Once, for each group: {counts}whether a term has a small cell.",
+            "Once, for each group: the totals of the weights and their squares, and of each column, "
+            "its squares and its weighted values, unless its term has a small cell. Also whether "
+            "any weight is extreme. No patient's weight leaves the site.",
+        )
+
+    def effort(self) -> Effort:
+        effort = super().effort()
+        more = sum(math.prod(shape) for each in self._shapes.values() for shape in each.values())
+        return replace(effort, once=effort.once + more)
+
+    def outline(self) -> Outline:
+        outline, columns = super().outline(), len(self.model.design.names)
+        numbers = outline.numbers + _NUMBERS_PER_COLUMN * columns + 2
+        return replace(outline, numbers=numbers, apart=tuple(self.model.outcome))
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        patients = patients_of(table, self.task.patient)
+        frame = self.model.selection.take(table)
+        patients = None if patients is None else patients[frame.used]
+        fit = self.half_of(frame.copy(), place)
+        return BalanceHalf(fit, self.model.design, frame, patients, place)
+
+    def solve(self) -> Solving:
+        scoring = self._scoring()
+        fitted, optimum = yield from self._fit(scoring)
+        rows, treated = (float(scoring.totals[key]) for key in ("n", "outcome"))
+        outcome = structs.replace(
+            fitted,
+            values=fitted.values | {"treated_share": treated / rows, "trim": self._trim},
+            methods_text=self._in_words(rows),
+        )
+        leader = self._leader(fitted.values)
+        if not optimum.converged:
+            apart = ", ".join(fitted.values["diverging"])
+            cause = f"The groups do not overlap in: {apart}." if apart else "It did not converge."
+            return _without_weights(outcome, cause, "Drop or coarsen a term, or narrow `where`.")
+        balance = yield from self._balance(scoring, optimum, np.array([rows - treated, treated]))
+        if balance is None:
+            cause = f"One patient would hold most of a group's weight, through {leader}."
+            return _without_weights(outcome, cause, "Give trim = 0.05, or narrow `where`.")
+        control_size, treated_size = balance.effective_sizes
+        sizes = (
+            f"{treated:,.0f} treated and {rows - treated:,.0f} controls; after weighting they are "
+            f"worth {treated_size:,.0f} and {control_size:,.0f}"
+        )
+        return structs.replace(
+            outcome,
+            values=outcome.values | balance.values() | {"no_weights": ""},
+            tables={"coefficients": fitted.tables["coefficients"], "balance": balance.table()},
+            headline=[sizes] + [HIDDEN_NOTE] * (not balance.shown.all()),
+            warnings=outcome.warnings + balance.warnings(leader),
+            charts={"balance": balance.chart(), **fitted.charts},
+        )
+
+    def _balance(
+        self, scoring: Scoring, optimum: Optimum, sizes: Floats
+    ) -> SolverSteps[Balance | None]:
+        design, shapes = self.model.design, self._shapes
+        given: Arrays = {"coefficients": optimum.coefficients, "centre": scoring.centre}
+        given["trim"], means = np.array(self._trim), np.zeros(0)
+        if numbers_of(design):
+            means = (yield from ask(Query("means", shapes["means"])))["sums"] / sizes.sum()
+        cut = given | {"means": means}
+        if self.task.is_pooled:
+            cut |= yield from ask(Query("cells", shapes["cells"], cut))
+        few_trimmed, *is_small = (yield from ask(Query("small", shapes["small"], cut)))["small"]
+        if few_trimmed:
+            raise FitError(
+                "The option `trim` would change the weights of only a patient or two in a group, "
+                "which would give their values away.",
+                "Use a larger or smaller `trim`, or none.",
+            )
+        hidden = list(compress(design.spans(), is_small))
+        shown = ~np.isin(design.labels, hidden)
+        given |= {"share": np.array(sizes[1] / sizes.sum()), "shown": 1.0 * shown}
+        sums = yield Query("balance", shapes["balance"], given)
+        return None if sums is None else Balance(design.names, shown, scoring.centre, sizes, sums)
+
+    def _leader(self, values: dict[str, Any]) -> str:
+        sizes = [abs(each or 0) for each in values["statistic"][1:]]
+        return self.model.design.labels[int(np.argmax(sizes))]
+
+    def _in_words(self, rows: float) -> str:
+        trimmed = f" A chance of a patient's own treatment below {self._trim:g} counted as that."
+        return (
+            f"We estimated propensity scores by the logistic model {self.task.formula}, and from "
+            "them stabilised inverse-probability weights for the average effect."
+            f"{trimmed * bool(self._trim)} We judged balance by standardised mean differences. "
+            + provenance(self.task, rows)
+        )
+
+
+def _without_weights(outcome: Outcome, cause: str, remedy: str) -> Outcome:
+    return structs.replace(
+        outcome,
+        values=outcome.values | {"no_weights": cause},
+        warnings=[*outcome.warnings, f"There are no weights and no balance. {cause} {remedy}"],
+    )
+
+
+METHOD = Propensity

@@ -1,0 +1,261 @@
+"""An analysis with `impute = M`. It is fitted to M completed sets of rows, and the fits are pooled.
+
+What is imputed is each variable as the model has it, such as log(marker), so no imputed value is
+one that a term cannot use.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta
+
+from sitefit_methods import summed
+from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import Flags, Frame, Selection, with_middle_value
+from sitefit_methods.imputation import batch, chains, rubin
+from sitefit_methods.imputation.chains import Chains
+from sitefit_methods.imputation.site import ImputingHalf
+from sitefit_methods.interface import (
+    Arrays,
+    Effort,
+    Floats,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Summed,
+    Table,
+)
+from sitefit_methods.options import require_pooled
+from sitefit_methods.outline import Block, Outline, Plannable, Split
+from sitefit_methods.queries import ask
+from sitefit_methods.regression.method import Regression
+from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import Need
+from sitefit_protocol.outcome import Outcome
+
+Imputations = Annotated[int, Meta(ge=2, le=200)]
+
+_SHARED_VALUES = ("family", "link", "robust", "reference")
+_FEW = "Only a patient or two lack a value, so imputing would single them out. Drop `impute`."
+
+
+class Imputable(Regression):
+    ratio: str  # what exp(coefficient) is called, if anything
+
+    @abstractmethod
+    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
+        """It uses up the frame."""
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return self.half_of(self.model.selection.take(table), place)
+
+    def imputable_outcome(self) -> list[Expression]:
+        """A row that lacks any other part of the outcome is left out."""
+        return []
+
+    @abstractmethod
+    def for_the_outcome(self, frame: Frame) -> list[Floats]:
+        """The columns that stand for the rest of it, in the regressions that impute."""
+
+
+class Imputed(Plannable):
+    revision = 1
+    needs_review = "the option `impute`"
+
+    def __init__(self, analysis: Imputable, sets: int) -> None:
+        super().__init__(task := analysis.task)
+        require_pooled(task, "Imputation", "it takes more sums than one site's rows can afford")
+        if task.earlier:
+            raise StudyError("The options `impute` and `propensity` are both given.", "Keep one.")
+        self._analysis, self._sets, self._model = analysis, sets, analysis.model
+        model, design = self._model, self._model.design
+        if not design.terms:
+            raise StudyError("With no term, there is nothing to impute from.", "Drop `impute`.")
+        self._variables = [*design.variables, *analysis.imputable_outcome()]
+        self._beside = [*design.offsets, *filter(None, [model.weights])]
+        outcome = [] if analysis.imputable_outcome() else model.outcome
+        required = [*outcome, *design.offsets, *design.strata, design.cluster]
+        self._selection = Selection(
+            task, [*required, _defined(self._variables)], model.weights, optional=self._variables
+        )
+        self.needs, self.columns = self._selection.needs, analysis.columns
+        nobody = Table(0, {need.name: np.zeros(0) for need in self.needs})
+        others = len(self._others(self._selection.frame(nobody, may_be_empty=True)))
+        self._first = chains.first_shapes(self._variables, others)
+
+    def releases(self) -> tuple[str, ...]:
+        return (
+            "Once, for each variable: how many rows have a value, their total and that of their "
+            "squares, and the counts of its levels.",
+            f"For each of {self._sets} imputations, {chains.CYCLES} times for each variable that "
+            "has gaps: the sums for its regression on the others. No imputed value leaves the site.",
+            *(f"For each imputation. {line}" for line in self._analysis.releases()),
+        )
+
+    def cautions(self) -> tuple[str, ...]:
+        return (
+            *self._analysis.cautions(),
+            "The imputations differ only in the patients who lack a value. A partner that tampered "
+            "could subtract their sums, and so read the other values of the only patient who lacks "
+            "some variable.",
+        )
+
+    def effort(self) -> Effort:
+        """At worst, every variable has gaps."""
+        own, sets = self._analysis.effort(), self._sets
+        classes = [chains.class_count(each) for each in self._variables]
+        others = self._first["moments"][1] - len(classes)
+        width, chained = 1 + sum(classes) - len(classes) + others, 0
+        for count in classes:
+            shapes = chains.regression_shapes(sets, width - count + 1, count)
+            chained += (chains.CYCLES + chains.MOST_STEPS) * sum(map(math.prod, shapes.values()))
+        return replace(
+            own,
+            once=sets * own.once + sum(map(math.prod, self._first.values())),
+            optional=sets * own.optional + chained,
+            step=sets * own.step,
+            step_names=("fits",),
+        )
+
+    def outline(self) -> Outline:
+        outline = self._analysis.outline()
+        numbers = outline.numbers + len(self.columns)
+        return replace(outline, selection=self._selection, numbers=numbers)
+
+    def events(self, frame: Frame) -> dict[str, Flags]:
+        known = ~np.isnan(frame[self._model.outcome[-1]])
+        return {key: e & known for key, e in self._model.events(self._filled(frame)).items()}
+
+    def exceptions(self, frame: Frame) -> list[Split]:
+        lacks = np.any([np.isnan(frame[each]) for each in self._variables], axis=0)
+        return [Split("the missing values", lacks.astype(np.intp), 2, _FEW)]
+
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        block, design = self._model.block(self._filled(frame)), self._model.design
+        for term, span in zip(design.terms, design.spans().values(), strict=True):
+            lacks = np.any([np.isnan(frame[part.variable]) for part in term.parts], axis=0)
+            block.matrix[span.start : span.stop, lacks] = np.nan
+        block.matrix[len(design.names), np.isnan(frame[self._model.outcome[-1]])] = np.nan
+        return [block]
+
+    def summed(self, table: Table) -> Summed:
+        model, frame = self._model, self._filled(self._selection.frame(table))
+        others = [*model.outcome, *model.design.offsets]
+        return summed.of_design(frame, model.design, others, weights=model.weights)
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        frame = self._selection.take(table)
+        facts = self._analysis.half_of(self._filled(frame), place).facts
+        complete = partial(self._analysis.half_of, place=place, with_facts=False)
+        return ImputingHalf(
+            frame, self._variables, self._others(frame), self._sets, facts, complete
+        )
+
+    def _others(self, frame: Frame) -> list[Floats]:
+        return [*self._analysis.for_the_outcome(frame), *(frame[each] for each in self._beside)]
+
+    def _filled(self, frame: Frame) -> Frame:
+        """For what is worked out before any value is imputed."""
+        filled = frame.copy()
+        filled.values |= {each.label: with_middle_value(frame[each]) for each in self._variables}
+        return filled
+
+    def solve(self) -> Solving:
+        first = yield from ask(Query("gaps", self._first))
+        equations = Chains(self._variables, self._sets, first)
+        yield from equations.run()
+        fits = [self._analysis.solve() for _ in range(self._sets)]
+        outcomes = yield from batch.solve(fits, first["n"], equations.with_draws)
+        return self._outcome(outcomes, equations.missing.tolist(), float(first["n"]))
+
+    def _outcome(self, fits: Sequence[Outcome], missing: list[int], rows: float) -> Outcome:
+        first, imputed = fits[0], list(compress(self._variables, missing))
+        is_timed = "family" not in first.values
+        size = first.values["n_events"] if is_timed else rows
+        df = max(size - len(self.columns) + len(first.values["aliased"]), 1)
+        estimates, fractions = rubin.pooled(fits, df, self._analysis.ratio)
+        counts = {each.label: n for each, n in zip(self._variables, missing, strict=True) if n}
+        values = estimates.values() | {
+            k: first.values[k] for k in _SHARED_VALUES if k in first.values
+        }
+        if "n_events" in first.values and self._model.outcome[0].label not in counts:
+            values["n_events"] = first.values["n_events"]
+        if "theta" in first.values:
+            thetas = np.array([each.values["theta"] or np.inf for each in fits])
+            values["theta"] = plain(1 / np.mean(1 / thetas))
+        assert estimates.df is not None
+        values |= {"df": plain(estimates.df), "fmi": plain(fractions)}
+        values |= {"imputations": self._sets, "imputed": counts}
+
+        title = first.tables["coefficients"].title
+        columns = {"fraction of missing information": values["fmi"], "df": values["df"]}
+        tables = {
+            "coefficients": estimates.table(f"{title}, over {self._sets} imputations"),
+            "information": grid("Missing information", "term", estimates.terms, columns),
+        }
+        listed = ", ".join(f"{label} in {count:,}" for label, count in counts.items())
+        warnings = [*dict.fromkeys(text for each in fits for text in each.warnings)]
+        how = first.methods_text.removesuffix(provenance(self.task, rows))
+        outcome = " The event and the cumulative hazard stood for the outcome." * is_timed
+        return Outcome(
+            values=values,
+            tables=tables,
+            headline=[f"Imputed: {listed} rows" if counts else "No value is missing"],
+            warnings=warnings + self._doubts(imputed, float(np.nanmax([0, *fractions]))),
+            charts={"forest": estimates.forest(first.charts["forest"].title)},
+            methods_text=(
+                f"{how}We imputed missing values {self._sets} times by chained equations over all "
+                "sites, with linear models for numbers and logistic ones for categories."
+                f"{outcome} We pooled the fits by Rubin's rules. "
+                + provenance(self.task, rows, are_complete=False)
+            ),
+        )
+
+    def _doubts(self, imputed: Sequence[Expression], fraction: float) -> list[str]:
+        design, labels = self._model.design, {each.label for each in imputed}
+        is_outcome = self._model.outcome[0].label in labels
+        bent = ", ".join(
+            term.label
+            for term in design.terms
+            if (len(term.parts) > 1 or term.parts[0].variable.kind == "basis")
+            and (is_outcome or any(part.variable.label in labels for part in term.parts))
+        )
+        doubts = {
+            f"The models that impute are linear and have no interactions, so they weaken: {bent}.": bent,
+            "The models that impute take each row alone, so a patient's rows may get values that "
+            "disagree.": imputed and (design.cluster or self.task.patient),
+            f"Up to {fraction:.0%} of the information is missing. For results that hardly depend "
+            f"on chance, raise `impute` to {math.ceil(100 * fraction)}.": 50 * fraction
+            > self._sets,
+        }
+        return [text for text, applies in doubts.items() if applies]
+
+    def predictors(self) -> tuple[Need, ...]:
+        return self._analysis.predictors()
+
+    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
+        return self._analysis.predict(values, table, kind)
+
+
+def _defined(variables: Sequence[Expression]) -> Expression:
+    """NaN where a term has no value although its inputs do, as outside the breaks of cut()."""
+
+    def evaluate(columns: Arrays) -> Floats:
+        is_cut = [
+            np.isnan(each.evaluate(columns))
+            & ~np.isnan([columns[n] for n in each.inputs]).any(axis=0)
+            for each in variables
+        ]
+        return np.where(np.any(is_cut, axis=0), np.nan, 0.0)
+
+    inputs = tuple({name: None for each in variables for name in each.inputs})
+    label = f"the range of {', '.join(each.label for each in variables)}"
+    return Expression("number", evaluate, label=label, inputs=inputs)

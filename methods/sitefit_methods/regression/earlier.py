@@ -1,0 +1,87 @@
+"""An earlier analysis's fit, as a column of a later one.
+
+A site has that fit only during a run. Before then every coefficient stands at zero, which is enough
+to tell which rows are used.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sitefit_methods import registry
+from sitefit_methods.formula.design import Design
+from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import option_expression
+from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.regression.estimates import INTERCEPT
+from sitefit_protocol.errors import FitError, StudyError
+from sitefit_protocol.study import Task
+
+
+def linear_predictor(design: Design, fit: Mapping[str, Any] | None, label: str) -> Expression:
+    """An aliased column counts as zero."""
+    fitted = dict(zip(fit["terms"], fit["coef"], strict=True)) if fit else {}
+    used = [*design.variables, *design.offsets]
+
+    def evaluate(columns: Arrays) -> Floats:
+        raw = {each.label: each.evaluate(columns) for each in used}
+        values = {key: np.where(np.isfinite(each), each, 0.0) for key, each in raw.items()}
+        total = np.full(len(raw[used[0].label]), fitted.get(INTERCEPT) or 0.0)
+        total += sum(values[each.label] for each in design.offsets)
+        for term in design.terms:
+            made = term.columns(values[part.variable.label] for part in term.parts)
+            for name, column in zip(term.names, made, strict=True):
+                total += (fitted.get(name) or 0.0) * column
+        total[np.any([np.isinf(each) for each in raw.values()], axis=0)] = np.inf
+        total[np.any([np.isnan(each) for each in raw.values()], axis=0)] = np.nan
+        return total
+
+    inputs = tuple({name: None for each in used for name in each.inputs})
+    return Expression("number", evaluate, label=label, inputs=inputs)
+
+
+def own_chance(treated: Floats, logit: Floats) -> Floats:
+    """Of the treatment that each row had."""
+    return np.asarray(special.expit((2 * treated - 1) * logit))
+
+
+def stabilised(treated: Floats, logit: Floats, share: float, trim: float) -> Floats:
+    """Weights for the average effect. `share` of all rows were treated."""
+    return np.where(treated == 1, share, 1 - share) / np.maximum(own_chance(treated, logit), trim)
+
+
+def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
+    """From whichever of those two options is given."""
+    if not propensity:
+        return option_expression(task, "weights", weights)
+    if weights:
+        raise StudyError("The options `weights` and `propensity` are both given.", "Keep one.")
+    method, fit = registry.earlier_method(task, "propensity"), task.earlier_fit
+    if method.name != "propensity":
+        raise StudyError(
+            f"The option `propensity` names {propensity}, whose method is {method.name}.",
+            'Name an analysis with method = "propensity".',
+        )
+    if fit and fit["no_weights"]:
+        cause = f"The analysis {propensity} gives no weights. {fit['no_weights']}"
+        raise FitError(cause, "Change that analysis as its warnings say.", code="no-overlap")
+    outline = method.outline()
+    assert outline.design is not None
+    treatment, logit = outline.others[0], linear_predictor(outline.design, fit, "")
+    share, trim = (fit["treated_share"], fit["trim"]) if fit else (0.5, 0.0)
+
+    def evaluate(columns: Arrays) -> Floats:
+        return stabilised(treatment.evaluate(columns), logit.evaluate(columns), share, trim)
+
+    inputs = tuple(dict.fromkeys([*treatment.inputs, *logit.inputs]))
+    label = f"the weights from {method.task.formula}"
+    return Expression("number", evaluate, label=label, inputs=inputs)
+
+
+def weights_in_words(weights: str, propensity: str) -> str:
+    """For a paragraph of methods."""
+    if propensity:
+        return f", with the stabilised inverse-probability weights of the analysis {propensity}"
+    return f", with weights {weights}" * bool(weights)

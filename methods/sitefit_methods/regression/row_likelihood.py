@@ -1,0 +1,207 @@
+"""A fit by maximum likelihood, for a model in which each row's part stands alone.
+
+A method gives its first totals, its starting point and its result. Its model gives the rows' terms.
+The rounds, the robust variance and the facts for the rules on queries are the same for all.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.interface import (
+    Answer,
+    Arrays,
+    Effort,
+    Floats,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Table,
+)
+from sitefit_methods.leverage import heaviest, load_of
+from sitefit_methods.options import Iterations
+from sitefit_methods.outline import Outline
+from sitefit_methods.queries import SolverSteps, ask, too_far
+from sitefit_methods.regression.method import Regression
+from sitefit_methods.regression.model import Census, Model, Sample
+from sitefit_methods.regression.newton import Newton, Optimum, Point
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import QueryFacts
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Task
+
+
+class RowOptions(Record, frozen=True):
+    robust: bool | None = None  # by default, on for cluster()
+    max_iterations: Iterations = 25
+
+
+class Terms(NamedTuple):
+    loglik: float
+    scores: Floats  # a row for each coefficient, and a column for each of the site's rows
+    information: Floats
+    curvatures: Floats  # each row's weight in that
+
+
+class Rows(ABC):
+    sample: Sample
+    null_loglik: float  # of a model with no terms, fitted to this site's rows
+
+    @abstractmethod
+    def totals(self) -> Arrays: ...
+
+    @abstractmethod
+    def terms(self, columns: Floats, given: Arrays) -> Terms:
+        """`columns` are the design's, less their pooled means. `given` is the query's."""
+
+
+class RowModel(Model):
+    @abstractmethod
+    def load(self, table: Table, place: Place) -> tuple[Rows, Census]: ...
+
+    def _counted(
+        self, frame: Frame, place: Place, outcomes: Arrays, events: dict[str, Flags]
+    ) -> tuple[Sample, Census]:
+        is_categorical = self._is_categorical(frame)
+        sample, partitions = self._sample(frame, None)
+        return sample, Census(
+            frame,
+            self.design.names,
+            sample,
+            np.arange(frame.rows),
+            partitions,
+            place.smallest_cell,
+            len(self.outcome),
+            events,
+            outcomes,
+            is_categorical=is_categorical,
+        )
+
+
+class Fit(NamedTuple):
+    totals: Arrays
+    given: Arrays  # that every query has, such as "centre"
+    start: Point
+    optimum: Optimum
+    covariance: Floats
+
+    @property
+    def spreads(self) -> Floats:
+        return np.sqrt(np.diag(self.start.information))
+
+
+class RowLikelihood(Regression):
+    model: RowModel
+
+    def __init__(
+        self,
+        task: Task,
+        model: RowModel,
+        options: RowOptions,
+        width: int,
+        totals: dict[str, tuple[int, ...]],
+    ) -> None:
+        """`width` is the most coefficients that it can have. `totals` are its own first sums."""
+        super().__init__(task)
+        self.model, self._width, self._iterations = model, width, options.max_iterations
+        self.needs, self.columns = model.selection.needs, tuple(model.design.names)
+        self.precedent = f"the method {self.name}"
+        self._totals = totals | {"sums": (len(self.columns),)}
+        self.robust = bool(model.design.cluster) if options.robust is None else options.robust
+
+    @abstractmethod
+    def starting(self, totals: Arrays) -> tuple[Floats, Arrays]:
+        """The first coefficients, and what else the sites need to know in every query."""
+
+    def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
+        return True
+
+    @abstractmethod
+    def outcome(self, fit: Fit) -> Outcome: ...
+
+    def releases(self) -> tuple[str, ...]:
+        size = algebra.triangle(self._width)
+        return (
+            f"In each round: the log-likelihood, its {self._width} first derivatives and {size} "
+            "second derivatives, each summed over all rows.",
+            *[f"Once, for the robust variance: {size} summed products of scores."] * self.robust,
+        )
+
+    def effort(self) -> Effort:
+        size = algebra.triangle(self._width)
+        once = sum(map(math.prod, self._totals.values())) + size * self.robust
+        step = 1 + self._width + size
+        return Effort(once=once, step=step, step_names=("fit",), usual_steps=6, spare_steps=5)
+
+    def outline(self) -> Outline:
+        return self.model.outline(self._width + algebra.triangle(self._width) + 3, gives_table=True)
+
+    def site(self, table: Table, place: Place) -> SiteHalf:
+        return _SiteHalf(*self.model.load(table, place))
+
+    def solve(self) -> Solving:
+        totals = yield from ask(Query("totals", self._totals))
+        first, given = self.starting(totals)
+        given["centre"] = totals["sums"] / totals["n"]
+        size = (algebra.triangle(len(first)),)
+
+        def evaluate(coefficients: Floats) -> SolverSteps[Point | None]:
+            if not self.is_possible(coefficients, given):  # the step is shortened at no cost
+                return Point(coefficients, -np.inf, coefficients, np.eye(len(first)))
+            shapes = {"loglik": (), "score": first.shape, "information": size}
+            sums = yield Query("fit", shapes, given | {"coefficients": coefficients})
+            if sums is None:
+                return None
+            information = algebra.unpack(sums["information"])
+            return Point(coefficients, float(sums["loglik"]), sums["score"], information)
+
+        start = yield from evaluate(first)
+        if start is None:
+            too_far("the starting model")
+        optimum = yield from Newton(evaluate, start, iterations=self._iterations).run()
+        covariance = optimum.covariance()
+        if self.robust:
+            query = Query("robust", {"meat": size}, given | {"coefficients": optimum.coefficients})
+            covariance = algebra.sandwich(covariance, (yield from ask(query))["meat"])
+        return self.outcome(Fit(totals, given, start, optimum, covariance))
+
+
+def facts_of(loss: float, rows: float, *loads: Floats) -> QueryFacts:
+    """`loss` is the log-likelihood's fall below the null model's. `loads` weigh the rows."""
+    found = tuple(map(load_of, loads))
+    return QueryFacts(
+        likelihood_drop=loss / max(rows, 1),
+        top_weight=heaviest(found),
+        loss=loss,
+        basis=rows,
+        loads=found,
+    )
+
+
+class _SiteHalf(SiteHalf):
+    def __init__(self, rows: Rows, census: Census) -> None:
+        self._rows, self.facts, self.used = rows, census.facts(), census.frame.used
+
+    def answer(self, query: Query) -> Answer:
+        rows, sample = self._rows, self._rows.sample
+        if query.step == "totals":
+            return Answer(rows.totals() | {"sums": sample.sums()})
+        shift = sample.centres - query.arrays["centre"]
+        terms = rows.terms(sample.matrix + shift[:, None], query.arrays)
+        loss, loads = rows.null_loglik - terms.loglik, [sample.by_cluster(terms.curvatures)]
+        if query.step == "robust":
+            scores = np.array([*map(sample.by_cluster, terms.scores)])
+            loads.append(scores[0] ** 2)
+            arrays = {"meat": algebra.pack(algebra.gram(scores))}
+        else:
+            arrays = {
+                "loglik": np.array(terms.loglik),
+                "score": terms.scores.sum(axis=1),
+                "information": algebra.pack(terms.information),
+            }
+        return Answer(arrays, facts_of(loss, self.facts.rows, *loads))
