@@ -142,7 +142,7 @@ def heaviest(loads: Iterable[Load]) -> float:
 
 
 def heaviest_here(loads: Sequence[Load], rows: Iterable[float], *, is_pooled: bool) -> float:
-    """Of loads on parts of a site's rows. In a pooled plan, a small part is judged on the totals."""
+    """Of loads on parts of a site's rows. A pooled plan judges a small part on the totals."""
     judged = (e for e, n in zip(loads, rows, strict=True) if n >= OWN_RULES_FROM or not is_pooled)
     return heaviest([Load(0, 0), *judged])
 

@@ -10,7 +10,7 @@ import numpy as np
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import SITE, Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
-from sitefit_methods.interface import Floats, Method, Place
+from sitefit_methods.interface import Arrays, Floats, Method, Place
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,13 @@ class Plannable(Method):
 
     def own_sums(self, frame: Frame) -> OwnSums | None:
         return None
+
+    def with_idle_rows(self, columns: Arrays) -> Arrays:
+        """The columns, changed so that a filter keeps any rows which would add nothing to the fit.
+
+        Leaving those out changes only the number of rows, so levels are compared with them in.
+        """
+        return columns
 
     def blocks(self, frame: Frame, place: Place) -> list[Block]:
         """For the rule `leverage`."""

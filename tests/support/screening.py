@@ -1,13 +1,20 @@
 """Screens and fits one analysis of a pooled plan in memory, with real rules and sums."""
 
+from collections import Counter
+from itertools import compress
+
 import numpy as np
+from msgspec.structs import replace
 
 from sitefit_methods import rounds
+from sitefit_methods.costs import cost_of_pooled_fit
 from sitefit_methods.interface import Place, Table
 from sitefit_methods.plans import describe, methods_of
+from sitefit_methods.registry import method_for
 from sitefit_methods.screening.steps import Screening
 from sitefit_protocol import fixedpoint
-from sitefit_protocol.facts import Hiding
+from sitefit_protocol.facts import OWN_RULES_FROM, Hiding
+from sitefit_worker.rounds.fit import _as_sums, _of_sums
 from support import fitting
 
 
@@ -18,19 +25,29 @@ def objections(study, name, frames, policy="standard"):
 
 def outcome(study, name, frames, policy="standard", waived=()):
     """With what a table or curve hides. The rules on earlier results are not applied."""
+    frames, rules = list(frames), fitting.profile(policy)
     method, sites = _sites(study, name, frames, policy)
-    rules = fitting.profile(policy)
+    if earlier := method.task.earlier:
+        values = outcome(study, earlier.name, frames, policy, waived).outcome.values
+        method = method_for(replace(method.task, earlier_fit=values))
     found, hidden = _screen(method, sites, rules, waived)
     assert found == []
     hiding = Hiding(rules.limits(waived), hidden)
     with np.errstate(all="ignore"):
         halves = [(_half(method, *each).under(hiding), each[1]) for each in sites]
-        solver, asked = rounds.Solver(method.under(hiding)), 0
+        solver, asked, spent, refusals = rounds.Solver(method.under(hiding)), 0, 0, Counter()
         while solver.outcome is None:
-            shares = [rounds.share(half, place, solver.query)[0] for half, place in halves]
-            asked += 1
-            solver.advance(_total(shares))
-    return fitting.Fit(solver.outcome, asked, {}, 0)
+            shares, facts = zip(
+                *(rounds.share(*each, solver.query) for each in halves), strict=True
+            )
+            asked, spent = asked + 1, spent + solver.size * solver.query.is_charged
+            own = compress(facts, (half.facts.rows >= OWN_RULES_FROM for half, _ in halves))
+            judged = [*own, _of_sums(np.sum([*map(_as_sums, facts)], axis=0))]
+            broken = {rules.objection(each, waived) for each in judged} - {""}
+            broken |= set() if all(map(fixedpoint.fits, shares)) else {"finite"}
+            refusals.update(broken)
+            solver.advance(None if broken else _total(shares))
+    return fitting.Fit(solver.outcome, asked, refusals, spent / cost_of_pooled_fit(method).ample)
 
 
 def _sites(study, name, frames, policy):

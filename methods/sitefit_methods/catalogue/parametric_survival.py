@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from sitefit_methods.curves.exact import Times, require_increasing
-from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.formula.syntax import Name
+from sitefit_methods.interface import Arrays, Floats, Place
 from sitefit_methods.options import read_options
-from sitefit_methods.outline import Outline
+from sitefit_methods.outline import Block, Outline, Split
 from sitefit_methods.regression import newton, references
-from sitefit_methods.regression.cox_model import require_events
+from sitefit_methods.regression.cox_model import read_status, require_events
 from sitefit_methods.regression.estimates import INTERCEPT, Estimates, tests_table
 from sitefit_methods.regression.lifetimes import DistributionName, LifetimeModel
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
@@ -21,6 +23,8 @@ from sitefit_protocol.study import Task
 
 _AVERAGE = "average patient"
 _CHART_POINTS = 50
+_SOON = 1e-300
+_FEW_CENSORED = "Only a patient or two are censored. Use a Cox model, or a `where` without them."
 
 
 class Options(RowOptions, frozen=True):
@@ -62,6 +66,34 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         outline = super().outline()
         means = bool(self.options.times)  # the risks give one mix of the columns' means
         return replace(outline, numbers=outline.numbers + means, gives_table=False)
+
+    def cells(self, frame: Frame) -> list[Split]:
+        """The result holds the events' totals, which leave those of the censored."""
+        return [
+            Split("the censored rows", self._has_event(frame).astype(np.intp), 2, _FEW_CENSORED)
+        ]
+
+    def blocks(self, frame: Frame, place: Place) -> list[Block]:
+        """Of the rows whose totals stand out: a Weibull fit's events, a log-normal's censored."""
+        whole, event = self.model.block(frame), self._has_event(frame)
+        apart = {"weibull": event, "log-normal": ~event}.get(self.options.distribution)
+        if apart is None or not self.columns:
+            return [whole]
+        columns = Block(
+            self.model.design.labels, whole.matrix[: len(self.columns)], is_separate=True
+        )
+        return [whole, columns.within(apart)]
+
+    def _has_event(self, frame: Frame) -> Flags:
+        return read_status(frame, self.model.outcome[1])
+
+    def with_idle_rows(self, columns: Arrays) -> Arrays:
+        """Those that are censored at time 0."""
+        time, status = self.model.outcome
+        if not isinstance(time.node, Name):
+            return columns
+        is_idle = (time.evaluate(columns) == 0) & (status.evaluate(columns) == 0)
+        return columns | {time.node.name: np.where(is_idle, _SOON, columns[time.node.name])}
 
     def starting(self, totals: Arrays) -> tuple[Floats, Arrays]:
         require_events(totals)

@@ -1,10 +1,10 @@
-"""Several fits in the same rounds. Each array is named by its fit's number, its step and itself."""
+"""Several fits in the same rounds. Those at one step are asked together, as stacked arrays."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, Solving
+from sitefit_methods.interface import Answer, Floats, Query, SiteHalf, Solving
 from sitefit_methods.queries import SolverSteps
 from sitefit_protocol.facts import Load, QueryFacts
 from sitefit_protocol.outcome import Outcome
@@ -13,17 +13,19 @@ from sitefit_protocol.outcome import Outcome
 def solve(
     fits: Sequence[Solving], rows: Floats, complete: Callable[[Query], Query]
 ) -> SolverSteps[list[Outcome]]:
-    """If a site refuses a round, every fit hears "too far"."""
+    """If a site refuses a round, every fit in it hears "too far"."""
     queries, outcomes = dict(enumerate(map(next, fits))), {}
     while queries:
-        named = [(f"{number}/{each.step}/", each) for number, each in queries.items()]
-        shapes = {start + key: s for start, each in named for key, s in each.shapes.items()}
-        arrays = {start + key: a for start, each in named for key, a in each.arrays.items()}
-        sums = yield complete(Query("fits", shapes, arrays))
-        for number, (start, _) in zip(list(queries), named, strict=True):
+        first = next(iter(queries.values()))
+        alike = [number for number, each in queries.items() if each.step == first.step]
+        shapes = {key: (len(alike), *shape) for key, shape in first.shapes.items()}
+        arrays = {key: np.array([queries[n].arrays[key] for n in alike]) for key in first.arrays}
+        arrays["fits"] = np.array(alike, dtype=float)
+        sums = yield complete(Query(first.step, shapes, arrays))
+        for at, number in enumerate(alike):
             try:
-                own = None if sums is None else _part(sums, start) | {"n": rows}
-                queries[number] = fits[number].send(own)
+                own = None if sums is None else {key: sums[key][at, ...] for key in shapes}
+                queries[number] = fits[number].send(own and own | {"n": rows})
             except StopIteration as finished:
                 outcomes[number] = finished.value
                 del queries[number]
@@ -31,16 +33,12 @@ def solve(
 
 
 def answer(query: Query, half_of: Callable[[int], SiteHalf]) -> Answer:
-    arrays, facts = dict[str, Floats](), []
-    for start in dict.fromkeys(key[: key.rindex("/") + 1] for key in query.shapes):
-        number, step, _ = start.split("/")
-        shapes = {
-            key.removeprefix(start): s for key, s in query.shapes.items() if key.startswith(start)
-        }
-        found = half_of(int(number)).answer(Query(step, shapes, _part(query.arrays, start)))
-        arrays |= {start + key: each for key, each in found.arrays.items()}
-        facts.append(found.facts)
-    return Answer(arrays, worst(facts))
+    shapes, answers = {key: shape[1:] for key, shape in query.shapes.items()}, []
+    for at, number in enumerate(query.arrays["fits"].astype(int).tolist()):
+        arrays = {key: each[at, ...] for key, each in query.arrays.items()}
+        answers.append(half_of(number).answer(Query(query.step, shapes, arrays)))
+    stacked = {key: np.array([each.arrays[key] for each in answers]) for key in shapes}
+    return Answer(stacked, worst([each.facts for each in answers]))
 
 
 def worst(facts: Sequence[QueryFacts]) -> QueryFacts:
@@ -58,7 +56,3 @@ def worst(facts: Sequence[QueryFacts]) -> QueryFacts:
         basis=min((each.basis for each in facts if each.basis), default=0.0),
         loads=tuple(loads),
     )
-
-
-def _part(arrays: Arrays, start: str) -> Arrays:
-    return {key.removeprefix(start): each for key, each in arrays.items() if key.startswith(start)}

@@ -55,6 +55,16 @@ class Coding(NamedTuple):
         return 1 + sum(self.widths) - self.widths[target]
 
 
+GIVEN = (
+    *Coding._fields,
+    "turn",
+    "counts",
+    "drawn",
+    "draws",
+    "drawn_levels",
+)  # beside a query's own
+
+
 def class_count(variable: Expression) -> int:
     """How many counts the first round has for it. A number may prove to be only 0 and 1."""
     return len(variable.levels) if variable.is_categorical else 2
@@ -95,8 +105,7 @@ class Chains:
         """Afterwards, `with_draws` completes the next query."""
         targets = np.flatnonzero(self.missing).tolist()
         self._require_imputable(targets)
-        for target in targets:
-            self._start(target)
+        self._draws = {"counts": np.concatenate(self._counts)}  # for each variable's first draws
         for target in targets * (CYCLES if targets[1:] else 1):
             if not self._coding.classes[target]:
                 yield from self._linear(target)
@@ -123,22 +132,6 @@ class Chains:
                         "values would not agree.",
                         "Use it in one term, such as ns() or poly(x, 2, raw = TRUE).",
                     )
-
-    def _start(self, target: int) -> None:
-        """With no predictor, the draws follow the variable's own distribution."""
-        predictors = self._coding.predictors(target)
-        if not self._coding.classes[target]:
-            self._draws[f"draw/{target}"] = np.tile(np.eye(predictors + 1)[-1], (self._chains, 1))
-            return
-        first, *others = self._counts[target][self._counts[target] > 0]
-        start = np.zeros((self._chains, len(others), predictors))
-        start[:, :, 0] = np.log(np.array(others) / first)
-        self._estimates[target] = start.reshape(self._chains, -1)
-        self._give_multinomial(target, self._estimates[target])
-
-    def _give_multinomial(self, target: int, coefficients: Floats) -> None:
-        self._draws[f"draw/{target}"] = coefficients
-        self._draws[f"present/{target}"] = np.sign(self._counts[target])
 
     def _ask(self, target: int, classes: int, given: Arrays) -> SolverSteps[Arrays]:
         shapes = regression_shapes(self._chains, self._coding.predictors(target), classes)
@@ -169,12 +162,17 @@ class Chains:
             factor = np.linalg.cholesky(inverse[np.ix_(kept, kept)])
             draws[chain] = np.r_[inverse @ crossed, deviation]
             draws[chain, :-1][kept] += deviation * factor @ normals[chain, kept]
-        self._draws[f"draw/{target}"] = draws
+        self._draws = {"drawn": np.array(float(target)), "draws": draws}
 
     def _multinomial(self, target: int) -> SolverSteps[None]:
         """Each cycle goes on from the last one's estimates, so one step is usually enough."""
-        estimates, present = self._estimates[target], np.sign(self._counts[target])
-        is_slope = np.arange(estimates.shape[1]) % self._coding.predictors(target) > 0
+        predictors = self._coding.predictors(target)
+        estimates, present = self._estimates.get(target), np.sign(self._counts[target])
+        if estimates is None:
+            first, *others = self._counts[target][present > 0]
+            start = np.pad(np.log(np.c_[others] / first), ((0, 0), (0, predictors - 1)))
+            estimates = np.tile(start.ravel(), (self._chains, 1))
+        is_slope = np.arange(estimates.shape[1]) % predictors > 0
         prior = is_slope / _PRIOR_DEVIATION**2
         for _ in range(MOST_STEPS):
             given = {"coefficients": estimates, "present": present}
@@ -193,4 +191,5 @@ class Chains:
             raise FitError(cause, "Merge its rare levels, or drop it.")
         self._estimates[target] = estimates
         noise = np.einsum("mij,mj->mi", np.linalg.cholesky(inverses), self._normal(len(prior)))
-        self._give_multinomial(target, estimates + noise)
+        self._draws = {"drawn": np.array(float(target)), "draws": estimates + noise}
+        self._draws["drawn_levels"] = present

@@ -96,7 +96,8 @@ class Imputed(Plannable):
             "Once, for each variable: how many rows have a value, their total and that of their "
             "squares, and the counts of its levels.",
             f"For each of {self._sets} imputations, {chains.CYCLES} times for each variable that "
-            "has gaps: the sums for its regression on the others. No imputed value leaves the site.",
+            "has gaps: the sums for its regression on the others. No imputed value "
+            "leaves the site.",
             *(f"For each imputation. {line}" for line in self._analysis.releases()),
         )
 
@@ -122,7 +123,6 @@ class Imputed(Plannable):
             once=sets * own.once + sum(map(math.prod, self._first.values())),
             optional=sets * own.optional + chained,
             step=sets * own.step,
-            step_names=("fits",),
         )
 
     def outline(self) -> Outline:
@@ -229,7 +229,7 @@ class Imputed(Plannable):
             and (is_outcome or any(part.variable.label in labels for part in term.parts))
         )
         doubts = {
-            f"The models that impute are linear and have no interactions, so they weaken: {bent}.": bent,
+            f"The models that impute are linear, with no interactions. That weakens: {bent}.": bent,
             "The models that impute take each row alone, so a patient's rows may get values that "
             "disagree.": imputed and (design.cluster or self.task.patient),
             f"Up to {fraction:.0%} of the information is missing. For results that hardly depend "

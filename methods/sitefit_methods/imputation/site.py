@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -10,7 +11,7 @@ from sitefit_methods import algebra
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.imputation import batch
-from sitefit_methods.imputation.chains import Coding, class_count, seed_from, uniform
+from sitefit_methods.imputation.chains import GIVEN, Coding, class_count, seed_from, uniform
 from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf
 from sitefit_methods.leverage import heaviest_here, load_of
 from sitefit_methods.regression import categories
@@ -51,12 +52,14 @@ class ImputingHalf(SiteHalf):
             return Answer(self._totals())
         given = query.arrays
         coding = Coding(*(given[name] for name in Coding._fields))
-        for target in range(len(self._variables)):
-            if f"draw/{target}" in given:
-                self._draw(target, coding, given)
+        if "counts" in given:
+            self._start(coding, given)
+        if "draws" in given:
+            self._draw(round(float(given["drawn"])), coding, given)
         if query.step == "regression":
             return self._regression(round(float(given["target"])), coding, given)
-        return batch.answer(query, self._half)
+        own = {name: each for name, each in given.items() if name not in GIVEN}
+        return batch.answer(replace(query, arrays=own), self._half)
 
     def _totals(self) -> Arrays:
         known = np.nan_to_num(self._values)
@@ -69,7 +72,7 @@ class ImputingHalf(SiteHalf):
 
     def _completed(self, at: int, chain: int) -> Floats:
         values = self._values[at].copy()
-        values[self._missing[at]] = self._imputed[at][chain] if at in self._imputed else 0
+        values[self._missing[at]] = self._imputed[at][chain] if at in self._imputed else ()
         return np.asarray(values)
 
     def _predictors(self, target: int, chain: int, coding: Coding, rows: Flags) -> Floats:
@@ -80,16 +83,29 @@ class ImputingHalf(SiteHalf):
                 columns.append(values == np.c_[1:classes] if classes else (values - centre) / scale)
         return np.vstack(columns)
 
-    def _draw(self, target: int, coding: Coding, given: Arrays) -> None:
-        rows, self._halves = self._missing[target], {}
+    def _chances(self, target: int, given: Arrays) -> Floats:
         seed = [self._seed, round(float(given["turn"])), target]
-        drawn = uniform(seed, (self._chains, int(rows.sum())))
-        for chain, parameters in enumerate(given[f"draw/{target}"] if drawn.size else ()):
-            columns = self._predictors(target, chain, coding, rows)
+        return uniform(seed, (self._chains, int(self._missing[target].sum())))
+
+    def _start(self, coding: Coding, given: Arrays) -> None:
+        """From each variable's own pooled distribution."""
+        counts = np.split(given["counts"], np.cumsum([*map(class_count, self._variables)])[:-1])
+        for target, levels in enumerate(counts):
+            drawn = self._chances(target, given)
+            if coding.classes[target]:
+                drawn = np.searchsorted(np.cumsum(levels) / levels.sum(), drawn).astype(float)
+            else:
+                drawn = coding.centres[target] + coding.scales[target] * special.ndtri(drawn)
+            self._imputed[target] = drawn
+
+    def _draw(self, target: int, coding: Coding, given: Arrays) -> None:
+        drawn, self._halves = self._chances(target, given), {}
+        for chain, parameters in enumerate(given["draws"] if drawn.size else ()):
+            columns = self._predictors(target, chain, coding, self._missing[target])
             if coding.classes[target]:
                 logs = categories.log_chances(parameters.reshape(-1, len(columns)) @ columns)
                 passed = np.cumsum(np.exp(logs), axis=0)[:-1] < drawn[chain]
-                drawn[chain] = np.flatnonzero(given[f"present/{target}"])[passed.sum(axis=0)]
+                drawn[chain] = np.flatnonzero(given["drawn_levels"])[passed.sum(axis=0)]
             else:
                 scaled = parameters[:-1] @ columns + parameters[-1] * special.ndtri(drawn[chain])
                 drawn[chain] = coding.centres[target] + coding.scales[target] * scaled

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, cells
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame
@@ -125,6 +125,7 @@ class LifetimeModel(RowModel):
         logs, event = self._log_times(frame), read_status(frame, self.outcome[1])
         outcomes = {"the times": logs, self.outcome[1].label: event.astype(float)}
         sample, census = self._counted(frame, place, outcomes, {"Events": event})
+        census.cells.append(cells.by_flag(event, "Rows with an event", "Censored rows"))
         return _Rows(sample, logs, event, self.distribution), census
 
     def events(self, frame: Frame) -> dict[str, Flags]:

@@ -81,16 +81,11 @@ class Gaps:
         """`totals` are of `counts`. `charges` have an entry for each of the table's rows."""
         rows, size, optional = self._rows, self._size, self._rows.outline.selection.optional
         incomplete, cut = (sorted(compress(self._missing, counts)) for counts in totals)
-        planned, used = np.ones(size, dtype=bool), rows.frame.used
-        for condition in rows.outline.selection.filters:
-            planned &= np.nan_to_num(condition.evaluate(self._filled)) != 0
-        for label in self._cut.keys() - optional.keys():
-            planned &= ~self._cut[label]
-
+        planned, used = self._chosen(self._filled, self._cut), rows.frame.used
         if shown is None:
             drafts = [_Draft(RowSet("", "", b"", b""), planned, used)]
             cells = partial(_cells, rows, size=size, thresholds=thresholds)
-            drafts += islice(self._within(drafts[0], cells), _MOST_CELLS)
+            drafts += islice(self._within(self._with_idle_rows(drafts[0]), cells), _MOST_CELLS)
         else:
             drafts = []
             for described in shown.described:
@@ -114,6 +109,24 @@ class Gaps:
             ),
             charges={name: rates[first].tobytes() for name, rates in charges.items()},
         )
+
+    def _chosen(self, columns: Arrays, left_out: Mapping[str, Flags]) -> Flags:
+        selection, chosen = self._rows.outline.selection, np.ones(self._size, dtype=bool)
+        for condition in selection.filters:
+            chosen &= np.nan_to_num(condition.evaluate(columns)) != 0
+        for label in left_out.keys() - selection.optional.keys():
+            chosen &= ~left_out[label]
+        return chosen
+
+    def _with_idle_rows(self, whole: _Draft) -> _Draft:
+        method = self._rows.method
+        if (
+            method.task.is_follow_up
+            or (wider := method.with_idle_rows(self._columns)) is self._columns
+        ):
+            return whole
+        planned = self._chosen(method.with_idle_rows(self._filled), self._cut)
+        return _Draft(whole.named, planned, self._chosen(wider, self._missing))
 
     def _within(self, whole: _Draft, cells: Callable[[Arrays], _Cells]) -> Iterator[_Draft]:
         assert whole.planned is not None

@@ -114,11 +114,13 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
     def cautions(self) -> tuple[str, ...]:
         if not self.random.is_by_site:
             return (
-                "A partner that tampered could split the sums by the patients' numbers of rows, and "
+                "A partner that tampered could split the sums by the patients' numbers "
+                "of rows, and "
                 "so read those of a patient whose number nobody else has.",
             )
         return (
-            "With a random effect for sites, a partner that tampered could work out this site's own "
+            "With a random effect for sites, a partner that tampered could work out this "
+            "site's own "
             f"totals. With fewer than {self._enough_sites} sites the investigator may too, so each "
             "site then needs a cell's worth of patients, or none.",
         )

@@ -106,7 +106,8 @@ options = { propensity = "who" }
         return (
             *super().releases(),
             f"Once, for each group: {counts}whether a term has a small cell.",
-            "Once, for each group: the totals of the weights and their squares, and of each column, "
+            "Once, for each group: the totals of the weights and their squares, and of "
+            "each column, "
             "its squares and its weighted values, unless its term has a small cell. Also whether "
             "any weight is extreme. No patient's weight leaves the site.",
         )

@@ -173,7 +173,8 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             + [own] * bool(is_own),
             warnings=warnings,
             methods_text=(
-                f"We validated {score if self._earlier else 'the score ' + score} as the log odds of "
+                f"We validated {score if self._earlier else 'the score ' + score} as the "
+                "log odds of "
                 f"{self.model.outcome[0].label}, by the area under the ROC curve with DeLong's "
                 "interval, the Brier score, the calibration slope, and the calibration intercept "
                 "with the slope fixed at 1. The calibration curve is a logistic model of the score "
