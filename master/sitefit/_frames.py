@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from sitefit_methods.interface import Method, Table
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Cell, Grid
+from sitefit_protocol.study import Task
 from sitefit_sources.data_frame import read_predictors
 
 
@@ -23,13 +25,16 @@ def term_matrix(terms: list[str], rows: list[list[float | None]]) -> pd.DataFram
 
 
 def wald_intervals(
-    coef: "pd.Series[float]", se: "pd.Series[float]", df_resid: float | None, alpha: float
+    coef: "pd.Series[float]",
+    se: "pd.Series[float]",
+    df: list[float | None] | float | None,
+    alpha: float,
 ) -> pd.DataFrame:
     from scipy.special import ndtri, stdtrit
 
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise SetupError("alpha must lie between 0 and 1.", "Give 0.05 for 95% intervals.")
-    quantile = -float(ndtri(alpha / 2) if df_resid is None else stdtrit(df_resid, alpha / 2))
+    quantile = -(ndtri(alpha / 2) if df is None else stdtrit(np.array(df, dtype=float), alpha / 2))
     return pd.DataFrame({"lower": coef - quantile * se, "upper": coef + quantile * se})
 
 
@@ -54,3 +59,15 @@ def predictions(
     with np.errstate(all="ignore"):
         predicted = pd.DataFrame(method.predict(values, table, kind), index=rows.index)
     return predicted.iloc[:, 0] if len(predicted.columns) == 1 else predicted
+
+
+def at_times(task: Task, times: Sequence[float]) -> Task:
+    if task.method != "parametric-survival":
+        raise SetupError(f"A {task.method} result predicts nothing by time.", "Leave `times` out.")
+    try:
+        listed = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        listed = np.zeros(0)
+    if listed.ndim > 1 or not listed.size or not (np.isfinite(listed) & (listed > 0)).all():
+        raise SetupError("`times` are not numbers above zero.", "Pass them as in [365, 1825].")
+    return replace(task, options=task.options | {"times": np.unique(listed).tolist()})

@@ -1,7 +1,7 @@
 """A finished fit. pandas, matplotlib and Jinja load only when a view needs them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -134,7 +134,8 @@ class Result(Reported):
         from sitefit._frames import wald_intervals
 
         se = self._by_term("se", "confidence intervals for coefficients")
-        return wald_intervals(self.params, se, self._saved.outcome.values.get("df_resid"), alpha)
+        values = self._saved.outcome.values
+        return wald_intervals(self.params, se, values.get("df", values.get("df_resid")), alpha)
 
     def cov_params(self) -> "pd.DataFrame":
         """The covariance matrix of the coefficients."""
@@ -158,26 +159,31 @@ class Result(Reported):
         return history_frame(self._saved.outcome.history)
 
     def predict(
-        self, rows: "pd.DataFrame", kind: str | None = None
+        self, rows: "pd.DataFrame", kind: str | None = None, *, times: Sequence[float] | None = None
     ) -> "pd.Series[float] | pd.DataFrame":
         """Apply the fit to your own rows, on this machine. No site is asked.
 
         Args:
             rows: A column for each predictor. Values are read as a site reads them.
             kind: For Cox, "linear" (the default) or "risk". For a GLM, "response" (the default) or
-                "linear". A lasso takes those of its family.
+                "linear". A lasso takes those of its family. A Fine-Gray model takes Cox's, and
+                mixed, propensity, ordinal and multinomial models a GLM's. For a parametric survival
+                model, "risk" (the default), "median" or "linear".
+            times: For a parametric survival model, the times by which to give the risk. By
+                default they are those of its option `times`.
 
         Returns:
-            A Series with the index of `rows`, which is NaN where a value is missing. An SVD gives a
-            column for each component, in a DataFrame if there are several.
+            A Series with the index of `rows`, which is NaN where a value is missing. With
+            several components, levels or times, it is a DataFrame with a column for each.
 
         Raises:
             DataError: If a column is absent, or holds an undeclared level or text for a number.
             StudyError: If the method makes no predictions of this kind.
         """
-        from sitefit._frames import predictions
+        from sitefit._frames import at_times, predictions
 
-        return predictions(method_for(self._saved.task), self._saved.outcome.values, rows, kind)
+        task = self._saved.task if times is None else at_times(self._saved.task, times)
+        return predictions(method_for(task), self._saved.outcome.values, rows, kind)
 
     @property
     def plots(self) -> tuple[str, ...]:

@@ -72,7 +72,9 @@ whole <- d[!is.na(d$marker), ]
 tight <- lmerControl("bobyqa", optCtrl = list(rhoend = 1e-11), check.conv.grad = "ignore")
 quad <- function(f, data, family) glmer(f, data, family, nAGQ = 25, control =
   glmerControl("bobyqa", tolPwrss = 1e-13, optCtrl = list(rhoend = 1e-9)))
-basics <- function(b, cov) list(terms = I(names(b)), coef = I(unname(b)), cov = unname(as.matrix(cov)))
+close <- coxph.control(eps = 1e-11, toler.chol = 1e-13)
+basics <- function(b, cov)
+  list(terms = I(names(b)), coef = I(unname(b)), cov = unname(as.matrix(cov)))
 mixed <- function(f) c(basics(fixef(f), vcov(f)),
   list(random = I(as.data.frame(VarCorr(f))$sdcor), loglik = as.numeric(logLik(f))))
 gray <- function(terms, cause) {{
@@ -82,14 +84,14 @@ gray <- function(terms, cause) {{
   long <- do.call(rbind, lapply(parts, function(part)
     finegray(Surv(time, factor(cause, 0:3)) ~ ., part, etype = as.character(cause))))
   f <- coxph(as.formula(paste("Surv(fgstart, fgstop, fgstatus) ~", terms, "+ strata(site)")),
-    long, weights = fgwt, cluster = row, eps = 1e-11, toler.chol = 1e-13)
+    long, weights = fgwt, cluster = row, control = close)
   basics(coef(f), vcov(f))
 }}
 life <- function(f) c(basics(coef(f), vcov(f)[names(coef(f)), names(coef(f))]), list(
   scale = f$scale, log_scale_se = sqrt(vcov(f)["Log(scale)", "Log(scale)"]), loglik = f$loglik[2],
   median = unname(predict(f, type = "quantile", p = 0.5))))
 varying <- function(term) {{
-  f <- coxph(Surv(time, status) ~ {TERMS} + strata(site), whole, eps = 1e-11, toler.chol = 1e-13, x = TRUE)
+  f <- coxph(Surv(time, status) ~ {TERMS} + strata(site), whole, control = close, x = TRUE)
   own <- f$x[, f$assign[[term]], drop = FALSE]
   more <- do.call(cbind, lapply(unique(whole$site)[-1], function(s) own * (whole$site == s)))
   test <- coxph(Surv(time, status) ~ f$x + more + strata(site), whole, iter.max = 0,
@@ -129,12 +131,14 @@ own <- ifelse(d$chosen == 1, fitted(f), 1 - fitted(f))
 d$sw <- ifelse(d$chosen == 1, mean(d$chosen), 1 - mean(d$chosen)) / own
 x <- model.matrix(f)[, -1]; treated <- d$chosen == 1
 gap <- function(w) apply(x, 2, function(z) weighted.mean(z[treated], w[treated]) -
-  weighted.mean(z[!treated], w[!treated])) / sqrt((diag(var(x[treated, ])) + diag(var(x[!treated, ]))) / 2)
+  weighted.mean(z[!treated], w[!treated])) /
+  sqrt((diag(var(x[treated, ])) + diag(var(x[!treated, ]))) / 2)
 out$balance <- list(before = unname(gap(d$sw^0)), after = unname(gap(d$sw)),
   sizes = unname(c(tapply(d$sw, d$chosen, function(w) sum(w)^2 / sum(w^2)))))
 f <- glm(response ~ chosen + log(marker), quasibinomial, d, weights = sw, epsilon = 1e-14)
 out$weighted_glm <- basics(coef(f), sandwich(update(f, start = coef(f))))
-f <- coxph(Surv(time, status) ~ chosen + strata(site), d, weights = sw, robust = TRUE, subset = age > 50, eps = 1e-11, toler.chol = 1e-13)
+f <- coxph(Surv(time, status) ~ chosen + strata(site), d, weights = sw, robust = TRUE,
+  subset = age > 50, control = close)
 out$weighted_cox <- basics(coef(f), vcov(f))
 grid <- c({str(GRID)[1:-1]})
 d$up <- c(grid, 1e9)[findInterval(d$time, grid, left.open = TRUE) + 1]
@@ -142,7 +146,8 @@ out$weighted_curve <- summary(survfit(Surv(up, status) ~ chosen, d, weights = sw
   times = grid)[c("surv", "std.err")]
 
 valid <- function(y, s) {{
-  slope <- glm(y ~ s, binomial, epsilon = 1e-14); level <- glm(y ~ offset(s), binomial, epsilon = 1e-14)
+  slope <- glm(y ~ s, binomial, epsilon = 1e-14)
+  level <- glm(y ~ offset(s), binomial, epsilon = 1e-14)
   wins <- outer(s[y == 1], s[y == 0], function(a, b) (a > b + 1e-10) + (abs(a - b) <= 1e-10) / 2)
   list(auc = mean(wins), brier = mean((y - plogis(s))^2), calibration_slope = coef(slope)[[2]],
     calibration_intercept = coef(level)[[1]], se = c(

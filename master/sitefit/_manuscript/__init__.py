@@ -2,7 +2,9 @@
 
 labels, numbers   the words for variables, and the digits for numbers
 analyses          a result with what the plan says of it
-flow, baseline, curves, models, subgroups, others
+estimates, model_words
+                  a regression's result term by term, and the sentences about it
+flow, baseline, curves, models, subgroups, risks, others
                   each makes the tables or figures of one kind of analysis, and their methods
 assembly          puts those in order as a `document`
 figures, page, word, excel, files

@@ -43,7 +43,9 @@ class Analysis:
 
     @property
     def subgroup(self) -> str:
-        return self.labels.condition(self.task.subgroup) if self.task.subgroup.strip() else ""
+        """A weighted analysis also has that of its propensity model."""
+        own = self.task.filters[bool(self.task.cohort.strip()) :]
+        return ", and ".join(map(self.labels.condition, own))
 
     @property
     def size(self) -> str:

@@ -3,7 +3,7 @@
 from collections import Counter
 from urllib.parse import urlsplit
 
-from sitefit._manuscript import baseline, curves, models, numbers, others, subgroups
+from sitefit._manuscript import baseline, curves, models, numbers, others, risks, subgroups
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import Document, Paragraph, Part, Row, Table
 from sitefit._manuscript.estimates import Model
@@ -75,16 +75,18 @@ def _yes_no(study: StudySpec, outcomes: dict[str, Outcome]) -> dict[str, bool]:
 
 
 def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
-    fitted = [Model(each) for each in analyses if Model.fits(each)]
+    fitted = [model for each in analyses for model in Model.each_of(each)]
     parts = list(models.parts(fitted))
-    if is_lone and fitted and fitted[0].design.terms:
+    if is_lone and len(fitted) == 1 and fitted[0].design.terms:
         parts[0].exhibits.append(models.forest(fitted[0]))
     for each in analyses:
         if each.task.method == "table":
             parts.append(baseline.part(each))
         elif "curves" in each.values:
             parts.append(curves.part(each))
-        elif not Model.fits(each) and each.task.method != "count":  # a count is in the flow
+        elif further := risks.part(each):
+            parts.append(further)
+        elif not Model.each_of(each) and each.task.method != "count":  # a count is in the flow
             parts.append(others.part(each))
     ordered = sorted(analyses, key=lambda each: not baseline.is_first_table(each))
     order = [each.name for each in ordered]

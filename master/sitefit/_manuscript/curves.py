@@ -17,6 +17,7 @@ from sitefit._manuscript.document import (
     Span,
     Table,
 )
+from sitefit._manuscript.model_words import weighting
 
 _MOST_GROUPS = 3  # beside each other on a page
 _MOST_TICKS = 9
@@ -129,6 +130,8 @@ class _View:
                 "The curves join exact estimates at times that lie a few events apart, with a "
                 "slope in place of a large step. Bands are 95% confidence intervals."
             )
+        if self.analysis.task.options.get("propensity"):
+            note += " The estimates are weighted, and the numbers at risk are not."
         is_withheld = any(WITHHELD in line.at_risk for line in lines)
         if not self.is_dense and any(None in curve[self.key] for curve in self.curves):
             note += " An estimate that would rest on very few events is left out."
@@ -196,6 +199,8 @@ class _View:
             )
         elif options.get("estimator") == "actuarial":
             how = "the time to the event by the actuarial method, with Greenwood's variance"
+        if options.get("propensity"):
+            how = how.replace("Greenwood's", f"{weighting(self.analysis)}, a robust")
         text = f"We estimated {how} and intervals on the {scale} scale."
         if not self.is_exact and options.get("estimator") != "actuarial":
             text += " Times were first rounded up to the planned ones."

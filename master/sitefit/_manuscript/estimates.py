@@ -12,11 +12,18 @@ from scipy import special
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit_methods.formula.design import Design, Part, Term
+from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.syntax import Call, spell
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.estimates import quadratic_form
 
-_SHORT = {"hazard ratio": "HR", "odds ratio": "OR", "risk ratio": "RR", "rate ratio": "IRR"}
+_SHORT = {
+    "hazard ratio": "HR",
+    "subdistribution hazard ratio": "SHR",
+    "odds ratio": "OR",
+    "risk ratio": "RR",
+    "rate ratio": "IRR",
+}
 
 Interval = tuple[float, float, float]
 
@@ -29,10 +36,22 @@ class Level(NamedTuple):
 @dataclass(frozen=True)
 class Model:
     analysis: Analysis
+    level: str = ""  # of a multinomial model's outcome, which has a model for each
 
-    @staticmethod
-    def fits(analysis: Analysis) -> bool:
-        return {"terms", "coef", "se", "cov"} <= analysis.values.keys()
+    @classmethod
+    def each_of(cls, analysis: Analysis) -> list["Model"]:
+        if analysis.task.method == "multinomial":
+            return [cls(analysis, level) for level in analysis.values["levels"][1:]]
+        return [cls(analysis)] * ({"terms", "coef", "se", "cov"} <= analysis.values.keys())
+
+    @property
+    def name(self) -> str:
+        """Among models that stand side by side."""
+        if not self.level:
+            return self.analysis.title
+        outcome = self.analysis.outline.others[0]
+        words = dict(zip(outcome.levels, self.analysis.labels.levels(outcome), strict=True))
+        return f"{words[self.level]} against {words[self.analysis.values['levels'][0]]}"
 
     @property
     def design(self) -> Design:
@@ -67,13 +86,23 @@ class Model:
         labels, response = self.analysis.labels, self.design.response
         assert response is not None
         if isinstance(response, Call) and response.function == "Surv":
-            return labels.title(
-                self.analysis.outline.others[len(response.arguments + response.named) - 1]
-            )
+            cause = self.analysis.values.get("cause")
+            return labels.title(self.status) if cause is None else labels.code(self.status, cause)
         first = self.analysis.outline.others[0]
-        if first.kind == "factor" and (event := labels.levels(first)[-1]) != "Yes":
+        is_yes_no = first.kind == "factor" and "levels" not in self.analysis.values
+        if is_yes_no and (event := labels.levels(first)[-1]) != "Yes":
             return f"{labels.title(first)}: {event}"
         return labels.title(first)
+
+    @property
+    def spans(self) -> int:
+        """How many times its Surv() has."""
+        response = self.design.response
+        return len(response.arguments + response.named) - 1 if isinstance(response, Call) else 0
+
+    @property
+    def status(self) -> Expression:
+        return self.analysis.outline.others[self.spans]
 
     @property
     def kind(self) -> tuple[object, ...]:
@@ -83,7 +112,8 @@ class Model:
         return (
             self.analysis.task.method,
             spell(self.design.response),
-            values.get("family"),
+            *map(values.get, ("family", "distribution", "cause")),
+            self.analysis.name * bool(self.level),
             self.measure,
         )
 
@@ -146,7 +176,7 @@ class Model:
         if (found := self._block(columns)) is None:
             return None
         total, se = found[0].sum(), np.sqrt(found[1].sum())
-        df = self.analysis.values["df_resid"]
+        df = self._df(columns)
         margin = se * (special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
         with np.errstate(over="ignore"):
             values = np.array([total, total - margin, total + margin])
@@ -157,7 +187,7 @@ class Model:
         """Wald's test that all these coefficients are zero."""
         if (found := self._block(columns)) is None:
             return None
-        size, df = len(columns), self.analysis.values["df_resid"]
+        size, df = len(columns), self._df(columns)
         statistic = quadratic_form(*found, np.ones(size, dtype=bool))
         p = (
             special.chdtrc(size, statistic)
@@ -166,9 +196,16 @@ class Model:
         )
         return float(p) if np.isfinite(p) else None
 
+    def _df(self, columns: list[str]) -> float | None:
+        """After imputation each column has its own, and the least serves for several."""
+        values = self.analysis.values
+        if "df" not in values:
+            return None if values["df_resid"] is None else float(values["df_resid"])
+        return float(min(values["df"][self._places[name]] for name in columns))
+
     def _block(self, columns: list[str]) -> tuple[Floats, Floats] | None:
         values, places = self.analysis.values, [self._places[name] for name in columns]
-        if set(columns) & set(values["diverging"]) or not (
+        if {values["terms"][at] for at in places} & set(values["diverging"]) or not (
             values["converged"] or values["diverging"]
         ):
             return None
@@ -178,4 +215,5 @@ class Model:
 
     @cached_property
     def _places(self) -> dict[str, int]:
-        return {name: at for at, name in enumerate(self.analysis.values["terms"])}
+        start, terms = f"{self.level}:" * bool(self.level), enumerate(self.analysis.values["terms"])
+        return {name.removeprefix(start): at for at, name in terms if name.startswith(start)}

@@ -64,7 +64,7 @@ def _cohort(analyses: list[Analysis]) -> tuple[str, str]:
     for each in analyses:
         values = each.values
         # A row with a weight of zero is neither used nor dropped.
-        if each.task.subgroup.strip() or each.task.options.get("weights"):
+        if each.subgroup or each.task.options.get("weights"):
             continue
         if values["n_dropped_is_exact"]:
             rows = numbers.count(values["n"] + values["n_dropped"])

@@ -2,20 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from sitefit._manuscript import numbers
+from sitefit._manuscript import model_words, numbers
 from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part, Row, Span, Table
 from sitefit._manuscript.estimates import Level, Model
 from sitefit_methods.formula.design import Term
 from sitefit_methods.regression.estimates import INTERCEPT
 
 _MOST_COLUMNS = 2  # of models, beside each other on a page
-_REGRESSIONS = {
-    ("gaussian", "identity"): "linear regression",
-    ("binomial", "logit"): "logistic regression",
-    ("binomial", "log"): "log-binomial regression",
-    ("binomial", "probit"): "probit regression",
-    ("poisson", "log"): "Poisson regression",
-}
 
 _Column = list[Model]  # one model, or several of one term each
 
@@ -25,9 +18,7 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
     for model in models:
         # Beside an interaction, a term's estimate means something else.
         apart = model.analysis.name * _has_interaction(model)
-        alike.setdefault((model.kind, model.analysis.task.subgroup.strip(), apart), []).append(
-            model
-        )
+        alike.setdefault((model.kind, model.analysis.subgroup, apart), []).append(model)
     for group in alike.values():
         columns = _columns(group)
         for start in range(0, len(columns), _MOST_COLUMNS):
@@ -51,14 +42,6 @@ def forest(model: Model) -> Figure:
     return Figure(f"{model.outcome}: {model.measure}s", content, [abbreviations(model)])
 
 
-def regression(model: Model) -> str:
-    values = model.analysis.values
-    if model.analysis.task.method == "cox":
-        return "Cox regression"
-    general = f"a generalised linear model ({values['family']} family, {values['link']} link)"
-    return _REGRESSIONS.get((values["family"], values["link"]), general)
-
-
 def _has_interaction(model: Model) -> bool:
     return any(len(term.parts) > 1 for term in model.design.terms)
 
@@ -69,7 +52,7 @@ def _columns(models: list[Model]) -> list[_Column]:
     others = []
     for model in models:
         terms = model.design.terms
-        if len(terms) == 1 and terms[0].label not in single:
+        if len(terms) == 1 and terms[0].label not in single and not model_words.qualifiers(model):
             single[terms[0].label] = model
         else:
             others.append([model])
@@ -92,13 +75,13 @@ def _part(columns: list[_Column]) -> Part:
         cells = [numbers.estimate(mean, is_ratio=first.is_ratio), ""]
         rows.append(Row("Intercept", cells + ["", ""] * (len(columns) - 1), "heading"))
 
-    title = f"{first.outcome}: {first.measure}s from {regression(first)}"
+    title = f"{first.outcome}: {first.measure}s from {model_words.regression(first)}"
     title += ", with an interaction" * _has_interaction(first)
     subgroup = f" ({first.analysis.subgroup})" * bool(first.analysis.subgroup)
     title = first.analysis.heading(title) if len(models) == 1 else title + subgroup
     spans = [
         Span(
-            "Unadjusted" if len(c) > 1 else f"{c[0].analysis.title}\n{c[0].size}".strip(),
+            "Unadjusted" if len(c) > 1 else f"{c[0].name}\n{c[0].size}".strip(),
             2,
         )
         for c in columns
@@ -108,12 +91,12 @@ def _part(columns: list[_Column]) -> Part:
 
     texts: dict[str, list[str]] = {}
     for model in models:
-        texts.setdefault(_methods(model), []).append(model.analysis.title)
+        texts.setdefault(model_words.methods(model), []).append(model.name)
     methods = [
         Paragraph(numbers.listed(names) * (len(texts) > 1), text) for text, names in texts.items()
     ]
     findings = [each for model in models for each in _findings(model)]
-    return Part([model.analysis.name for model in models], [table], methods, findings)
+    return Part([*dict.fromkeys(m.analysis.name for m in models)], [table], methods, findings)
 
 
 def _rows(holders: list[tuple[Model, Term] | None]) -> Iterator[Row]:
@@ -153,12 +136,7 @@ def _notes(columns: list[_Column]) -> Iterator[str]:
             "reference level, or at zero."
         )
     for model in models:
-        values = model.analysis.values
-        which = f" ({model.analysis.title})" * (len(models) > 1)
-        if (p := values.get("ph_test", {}).get("GLOBAL", {}).get("p")) is not None:
-            sentences.append(f"Global test of proportional hazards{which}, {numbers.p_phrase(p)}.")
-        if values.get("concordance") is not None:
-            sentences.append(f"Concordance within sites{which}, {values['concordance']:.2f}.")
+        sentences += model_words.remarks(model, f" ({model.name})" * (len(models) > 1))
     yield from [" ".join(sentences)] * bool(sentences)
 
 
@@ -172,14 +150,16 @@ def abbreviations(model: Model) -> str:
 
 def _findings(model: Model) -> Iterator[Paragraph]:
     """For its first term, which is usually the treatment."""
-    if _has_interaction(model) or not model.design.terms:
+    is_outcome = model.analysis.task.method != "propensity"
+    if _has_interaction(model) or not (model.design.terms and is_outcome):
         return
     term = model.design.terms[0]
     reference, levels = model.reference(term), model.levels(term)
     said = [_finding(model, term, level, reference) for level in levels if level != reference]
     if any(said) and term.parts[0].variable.kind != "basis":
         adjusted = "adjusted" if model.design.terms[1:] else "unadjusted"
-        lead = "; ".join(filter(None, [f"{model.outcome}, {adjusted}", model.analysis.subgroup]))
+        how = [adjusted, *model_words.qualifiers(model)]
+        lead = "; ".join(filter(None, [", ".join([model.outcome, *how]), model.analysis.subgroup]))
         yield Paragraph(
             lead, f"{model.title(term)}, {'; '.join(filter(None, said))} ({model.size})."
         )
@@ -194,43 +174,3 @@ def _finding(model: Model, term: Term, level: Level, reference: Level | None) ->
     return f"{what}: {short} {model.cells(term, level)[0]}" + (
         "" if p is None else f", {numbers.p_phrase(p)}"
     )
-
-
-def _methods(model: Model) -> str:
-    analysis, design = model.analysis, model.design
-    options, values, labels = analysis.task.options, analysis.values, analysis.labels
-    how, stratified, censoring = [], "", ""
-    if analysis.task.method == "cox":
-        strata = ["site"] * (len(analysis.task.sites) > 1) + [*map(labels.title, design.strata)]
-        stratified = f" stratified by {numbers.listed(strata)}" * bool(strata)
-        how.append(f"{str(options.get('ties', 'efron')).title()}'s method for ties")
-        spans = len(analysis.outline.others) - len(design.offsets) - bool(options.get("weights"))
-        how += ["patients at risk only after their start time"] * (spans > 2)
-        if labels.censors_other_events(analysis.outline.others[spans - 1]):
-            censoring = (
-                " Any other event was treated as censoring, so the hazards are cause-specific."
-            )
-    how += ["an intercept for each site"] * bool(options.get("site_intercepts"))
-    how += [f"{labels.title(each)} as an offset" for each in design.offsets]
-    how += (
-        [f"rows weighted by {labels.condition(options['weights'])}"]
-        if options.get("weights")
-        else []
-    )
-    if values["robust"]:
-        clusters = f" clustered by {labels.title(design.cluster)}" if design.cluster else ""
-        how.append(f"robust (sandwich) standard errors{clusters}")
-    text = f"We estimated {model.measure}s by {regression(model)}{stratified}"
-    text += f", with {numbers.listed(how)}." if how else "."
-    text += censoring
-    if len(design.terms) > 1:
-        text += " Each term is adjusted for the others that are shown with it."
-    text += (
-        " Intervals and p-values are Wald's"
-        + ", from the t distribution" * (values["df_resid"] is not None)
-        + "."
-    )
-    if "ph_test" in values:
-        time = "log time" if options["ph_test"] == "log" else "time"
-        text += f" We tested proportional hazards by a score test against {time}."
-    return text + analysis.about_rows()

@@ -14,7 +14,7 @@ _MOST_COLUMNS = 6  # beside each other on a page
 
 
 def part(analysis: Analysis) -> Part:
-    outcome, words = analysis.outcome, _column_words(analysis)
+    outcome, words = analysis.outcome, column_words(analysis)
     exhibits: list[Table | Figure] = []
     for number, grid in enumerate(outcome.tables.values()):
         notes = [" ".join(outcome.headline)] * bool(outcome.headline and not number)
@@ -29,16 +29,14 @@ def part(analysis: Analysis) -> Part:
             title = analysis.heading(grid.title) if not number else grid.title
             header = [*map(capitalised, [grid.index_name, *grid.columns[chosen]])]
             exhibits.append(Table(title + ", continued" * bool(start), header, rows, notes=notes))
-    exhibits += [
-        Figure(chart.title, _relabelled(chart, words)) for chart in outcome.charts.values()
-    ]
+    exhibits += [Figure(chart.title, relabelled(chart, words)) for chart in outcome.charts.values()]
     later = (
         " It was not in the approved plan, and was added afterwards." * analysis.task.is_follow_up
     )
     return Part([analysis.name], exhibits, [Paragraph("", outcome.methods_text + later)])
 
 
-def _column_words(analysis: Analysis) -> dict[str, str]:
+def column_words(analysis: Analysis) -> dict[str, str]:
     design = analysis.outline.design if isinstance(analysis.method, Plannable) else None
     words: dict[str, str] = {}
     for term in design.terms if design else ():
@@ -54,7 +52,7 @@ def _column_words(analysis: Analysis) -> dict[str, str]:
     return words
 
 
-def _relabelled(chart: Chart, words: dict[str, str]) -> Chart:
+def relabelled(chart: Chart, words: dict[str, str]) -> Chart:
     series = [
         replace(
             each,

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 from sitefit._manuscript import numbers
 from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part
 from sitefit._manuscript.estimates import Interval, Level, Model
-from sitefit._manuscript.models import abbreviations, regression
+from sitefit._manuscript.model_words import qualifiers, regression
+from sitefit._manuscript.models import abbreviations
 from sitefit_methods.formula.design import Term
 
 
@@ -19,7 +20,7 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
         terms = model.design.terms
         # Where a reference level was replaced, the columns are not those of the other models.
         if terms and len(terms[0].parts) == 1 and "reference" not in model.analysis.values:
-            alike.setdefault((model.kind, tuple(terms[0].names)), []).append(model)
+            alike.setdefault((model.kind, *qualifiers(model), *terms[0].names), []).append(model)
     for group in alike.values():
         first, term = group[0], group[0].design.terms[0]
         used = [each for each in group if _modifiers(each) is not None]

@@ -222,6 +222,10 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             ),
         )
 
+    def _title(self) -> str:
+        family = self._family
+        return f"{family.name.capitalize().replace('-', ' ')} regression, {family.link.name} link"
+
     def _outcome(
         self,
         totals: Arrays,
@@ -252,7 +256,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         }
         if family.name in ("binomial", "poisson") and not self.model.weights:
             values["n_events"] = round(float(totals["outcome"]))
-        title = f"{family.name.capitalize().replace('-', ' ')} regression, {family.link.name} link"
+        title = self._title()
         tables = {"coefficients": estimates.table(title)}
         if tests:
             tables["tests"] = tests_table("Test against the null model", "test", tests)

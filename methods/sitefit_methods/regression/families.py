@@ -145,6 +145,7 @@ class Measured(Family):
     """A family of counts or measurements, whose variance is a power of the mean."""
 
     power: int
+    is_scaled = False  # its deviance allows for the noise, and so is about 1 for each row
 
     @abstractmethod
     def deviance(self, y: Floats, mean: Floats) -> Floats: ...

@@ -166,7 +166,8 @@ class GlmRows(Likelihood):
             # wrong level singles out no row. So level the means, and use the site's own dispersion.
             levelled = family.levelled(self.y, family.link.mean(predictor), weights)
             loss, basis = float(weights @ family.deviance(self.y, levelled) - null) / 2, null
-        if isinstance(family, Measured) and null > 0:
+            basis = max(basis, float(weights.sum()) * family.is_scaled)
+        if isinstance(family, Measured) and basis > 0:
             drop = loss / basis
         elif self._rare_outcome is not None:
             # Where an outcome is rare, a low intercept makes any slopes cheap per row.

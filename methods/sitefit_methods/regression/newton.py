@@ -92,13 +92,14 @@ class Newton:
         can_diverge: bool = True,
         exact_curvature: bool = True,
         slack: float = 0.0,  # by which the likelihood may fall, if it is itself approximate
+        drifts_within: float = math.inf,  # a distance; further out, steady steps are no sign
     ) -> None:
         self._evaluate = evaluate
         self._start = start
         self._can_diverge = can_diverge
         self._iterations = iterations
         self._exact_curvature = exact_curvature
-        self._slack = slack
+        self._slack, self._drifts_within = slack, drifts_within
         self._kept = algebra.independent_columns(start.information)
         self._path = [start]
         self._steps: list[Floats] = []  # the full step from each point of the path
@@ -168,6 +169,8 @@ class Newton:
             return False
         if self._distances[-1] < _CONVERGED:
             return True
+        if self._distances[-1] > self._drifts_within:
+            return False
         earlier, step = self._steps[-3], self._steps[-1]
         direction = self._start.information @ step / self._length(step)
         return bool(

@@ -45,6 +45,7 @@ def _log_ratio(x: Floats) -> list[Floats]:
 class NegativeBinomial(Poisson):
     links = ("log",)
     largest = 1_000_000
+    is_scaled = True
 
     def __init__(self, link: str | None = None, alpha: float = 0.0) -> None:
         super().__init__("negative-binomial", link)
@@ -109,7 +110,13 @@ class OverdispersedScoring(Scoring):
         start = yield from self._joint(np.r_[(yield from self._first_coefficients()), _FIRST_ROOT])
         if start is None:
             too_far("the starting model")
-        newton = Newton(self._joint, start, iterations=self._iterations, exact_curvature=False)
+        newton = Newton(
+            self._joint,
+            start,
+            iterations=self._iterations,
+            exact_curvature=False,
+            drifts_within=variances.DRIFTS_WITHIN,
+        )
         optimum = yield from newton.run()
         root = abs(float(optimum.coefficients[-1]))
         saturated, _, curvature = self._by_alpha[optimum.last.coefficients.tobytes()]

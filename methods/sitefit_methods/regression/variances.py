@@ -11,10 +11,11 @@ from sitefit_methods.interface import Floats
 from sitefit_methods.regression.newton import restricted_inverse
 
 ZERO = 1e-4  # a smaller root is what is left of the way to zero
+DRIFTS_WITHIN = 0.5  # standard errors; until then a root grows steadily, as if to infinity
 
 _LEAST_OUTWARD = 0.25  # a step away from zero may always be this long
 _LONGEST, _SHORTENED = 1.2, 0.7  # of the roots' size; a step of exactly 1 could land on a saddle
-_FLAT = 1e-7  # of the largest curvature
+_FLAT = 1e-9  # of the largest curvature, each in its own root's size
 
 
 def with_safe_steps(information: Floats, score: Floats, roots: Floats) -> Floats:
@@ -30,11 +31,11 @@ def with_safe_steps(information: Floats, score: Floats, roots: Floats) -> Floats
         return information
     curvatures, directions = np.linalg.eigh(information[fixed:, fixed:] - pulled @ border)
     slopes = (score[fixed:] - pulled @ score[:fixed]) @ directions
-    is_outward = slopes * (roots @ directions) >= 0
-    size = np.maximum(np.linalg.norm(roots), np.where(is_outward, _LEAST_OUTWARD, 1e-12))
+    along, nearby = roots @ directions, np.clip(np.linalg.norm(roots), 1e-12, _LEAST_OUTWARD)
+    size = np.maximum(np.abs(along), np.where(slopes * along >= 0, _LEAST_OUTWARD, nearby))
     is_safe = np.abs(slopes) < _LONGEST * size * curvatures
     wanted = np.where(is_safe, curvatures, np.abs(slopes) / (_SHORTENED * size))
-    wanted = np.maximum(wanted, _FLAT * max(float(wanted.max()), 0.1))
+    wanted = np.maximum(wanted, _FLAT * max(float((wanted * size**2).max()), 1) / (size + 1) ** 2)
     changed = information.copy()
     changed[fixed:, fixed:] += directions * (wanted - curvatures) @ directions.T
     return changed

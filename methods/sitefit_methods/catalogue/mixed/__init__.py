@@ -18,7 +18,17 @@ from sitefit_methods.catalogue.mixed.groups import Fitted, Groups
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.frame import Frame
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Answer, Arrays, Effort, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.interface import (
+    Answer,
+    Arrays,
+    Effort,
+    Floats,
+    Place,
+    Query,
+    SiteHalf,
+    Solving,
+    Table,
+)
 from sitefit_methods.options import Iterations, read_options, require_plan
 from sitefit_methods.outline import Outline, OwnSums, Split
 from sitefit_methods.queries import ask
@@ -99,14 +109,16 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         self.needs, self.columns = self.model.selection.needs, tuple(self._terms)
         self._totals: dict[str, tuple[int, ...]] = {"sums": (len(design.names),)}
         self._totals |= dict.fromkeys(
-            ("weight", "outcome", "offset", "constant", "groups", "squares"), ()
+            ("weight", "outcome", "offset", "constant", "groups", "squares", "between", "within"),
+            (),
         )
 
     def releases(self) -> tuple[str, ...]:
         what = "products of the columns and the outcome" if self._is_linear else "the likelihood"
         return (
             f"Once: the number of groups of {self._group}, the totals of the outcome, the offset "
-            "and each column, and that of a random slope's squares.",
+            "and each column, the outcome's squares between and within groups, and those of a "
+            "random slope's column.",
             f"In each step: {self.effort().step} sums over the groups, of {what} and their "
             "derivatives. No group's own effect is released.",
         )
@@ -138,7 +150,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             step=step if self._is_linear else 1 + width + algebra.triangle(width),
             step_names=(*linear.STEPS, "fit"),
             usual_steps=6 + 3 * self._effects,
-            spare_steps=8,
+            spare_steps=8 * self._effects,
         )
 
     def outline(self) -> Outline:
@@ -173,7 +185,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
                 self.model.outcome[0].label,
                 is_restricted=self._is_restricted,
             )
-            fitted, optimum = yield from solver.run(self._roots * _FIRST_ROOT, iterations)
+            fitted, optimum = yield from solver.run(self._first_roots(totals, level), iterations)
         else:
             first, constant = np.pad([level], (0, len(given["centre"]))), float(totals["constant"])
             fitted, optimum = yield from quadrature.solve(
@@ -200,6 +212,17 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
                 cause = f"{self._slope} hardly varies, so it can have no random slope."
                 raise FitError(cause, "Drop that slope, or subtract a typical value from it.")
         return {"centre": centre, "spread": np.array(math.sqrt(variance))}
+
+    def _first_roots(self, totals: Arrays, level: float) -> Floats:
+        """From the outcome's own spread between and within the groups."""
+        between, within = float(totals["between"]), float(totals["within"])
+        if within <= 1e-20 * between:
+            cause = f"{self.model.outcome[0].label} is the same in all rows of each {self._group}."
+            raise FitError(cause, "Use a glm of one row for each.")
+        ratio = (between - totals["n"] * level**2) / within * (1 - totals["groups"] / totals["n"])
+        roots = self._roots * _FIRST_ROOT
+        roots[0] = math.sqrt(max(float(ratio), _FIRST_ROOT**2))
+        return roots
 
     def _outcome(self, totals: Arrays, given: Arrays, fitted: Fitted, optimum: Optimum) -> Outcome:
         family, centre = self.options.family, given["centre"]
@@ -232,7 +255,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         values["aic"] = plain(2 * (parameters - fitted.loglik))
         if not self._is_linear:
             values["n_events"] = round(float(totals["outcome"]))
-        points = " by ".join([str(quadrature.POINTS[self._effects])] * self._effects)
+        points = " by ".join([str(quadrature.points_for(fitted.roots))] * self._effects)
         how = "restricted " * self._is_restricted + "maximum likelihood"
         how += f", with adaptive Gauss-Hermite quadrature on {points} points" * (
             not self._is_linear
@@ -242,7 +265,9 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             values=values,
             tables={"coefficients": estimates.table(title), "random": components.table(random)},
             headline=[f"{groups:,} groups of {self._group}; fitted by {how}"],
-            warnings=estimates.warnings() + components.warnings(),
+            warnings=estimates.warnings()
+            + components.warnings()
+            + quadrature.doubts(fitted.roots, self._group) * (not self._is_linear),
             charts={"forest": estimates.forest(title)},
             history=optimum.history,
             methods_text=(

@@ -46,6 +46,9 @@ class Groups:
             column = sample.matrix[self._slope] + sample.centres[self._slope]
             squares = float(sample.weights_or_ones() @ column**2)
         more = {"constant": rows.constant(), "groups": float(self.count), "squares": squares}
+        y = rows.y - self.offset
+        means = (self.sums(y) / self.sums(np.ones(len(y))))[self.codes]
+        more |= {"between": float(means @ means), "within": float((y - means) @ (y - means))}
         return rows.totals() | {"sums": sample.sums()} | {k: np.array(v) for k, v in more.items()}
 
     def columns(self, given: Arrays) -> Columns:

@@ -23,16 +23,29 @@ from sitefit_methods.regression.families import Family, Poisson, RowTerms
 from sitefit_methods.regression.newton import Newton, Optimum, Point
 from sitefit_methods.regression.row_likelihood import facts_of
 
-POINTS = {1: 25, 2: 15}  # in each dimension, by the number of random effects
-
+# In each dimension, by the number of roots. A wide prior leaves a lopsided posterior.
+_POINTS = {1: (25, 100), 3: (13, 27)}
+_WIDE, _TOO_WIDE = 1.5, {1: 10, 3: 5}
 _SLACK = 1e-3  # of the log-likelihood, whose nodes move with the coefficients
 _LARGEST_PREDICTOR = 200  # so that a node of no weight adds no infinity
 _MODE_STEPS, _HALVINGS = 100, 40
 
 
-def _nodes(size: int) -> Iterator[tuple[Floats, float]]:
+def points_for(roots: Floats) -> int:
+    return _POINTS[len(roots)][bool(np.linalg.norm(roots) > _WIDE)]
+
+
+def doubts(roots: Floats, group: str) -> list[str]:
+    text = (
+        f"The groups of {group} differ so much that the quadrature is only approximate. Nearly all "
+        "of them have one outcome throughout, so a glm with cluster() may serve better."
+    )
+    return [text] * bool(np.linalg.norm(roots) > _TOO_WIDE[len(roots)])
+
+
+def _nodes(points: int, size: int) -> Iterator[tuple[Floats, float]]:
     """Each with the log of its weight, over the standard normal density there."""
-    places, weights = hermegauss(POINTS[size])
+    places, weights = hermegauss(points)
     logs = np.log(weights / weights.sum()) + places**2 / 2
     for chosen in map(list, product(range(len(places)), repeat=size)):
         yield places[chosen], float(logs[chosen].sum())
@@ -47,7 +60,7 @@ class _Integral:
         self._weights = groups.rows.sample.weights_or_ones()
         coefficients, roots = np.split(given["coefficients"], [len(self._fixed)])
         self._predictor = coefficients @ self._fixed + groups.offset
-        self._by_effect = lower_triangle(roots).T @ self._random
+        self._by_effect, self._points = lower_triangle(roots).T @ self._random, points_for(roots)
 
     def _at(self, effects: Floats) -> tuple[Floats, RowTerms]:
         """Each group's log-likelihood with that of its effects, and the rows' weighted terms."""
@@ -81,7 +94,7 @@ class _Integral:
         """Less the likelihood's constant. The last is each row's weight in the information."""
         groups, size = self._groups, len(self._random)
         modes, factors = self._modes()
-        places, logs = zip(*_nodes(size), strict=True)
+        places, logs = zip(*_nodes(self._points, size), strict=True)
 
         def effects_at(place: Floats) -> Floats:
             return np.asarray(modes + (factors @ place).T)
@@ -134,7 +147,9 @@ def solve(
     start = yield from evaluate(np.r_[first, roots])
     if start is None:
         too_far("the starting model")
-    optimum = yield from Newton(evaluate, start, iterations=iterations, slack=_SLACK).run()
+    optimum = yield from Newton(
+        evaluate, start, iterations=iterations, slack=_SLACK, drifts_within=variances.DRIFTS_WITHIN
+    ).run()
     covariance = optimum.covariance()
     fitted = Fitted(
         optimum.coefficients[fixed],

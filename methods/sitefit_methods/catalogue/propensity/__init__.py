@@ -185,6 +185,9 @@ options = { propensity = "who" }
         sums = yield Query("balance", shapes["balance"], given)
         return None if sums is None else Balance(design.names, shown, scoring.centre, sizes, sums)
 
+    def _title(self) -> str:
+        return "Propensity model"
+
     def _leader(self, values: dict[str, Any]) -> str:
         sizes = [abs(each or 0) for each in values["statistic"][1:]]
         return self.model.design.labels[int(np.argmax(sizes))]

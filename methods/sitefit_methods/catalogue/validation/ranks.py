@@ -18,7 +18,7 @@ _PIECES = 8
 _ROUNDS = 8
 _SPAN = 8  # standard deviations, within which nearly all scores lie
 _OFF_CENTRE = 0.0123456789  # so that no edge parts scores that are equal but for rounding
-_MOST_CUTS = 500  # bins in a round
+_MOST_CUTS = 800  # bins in a round, which then has room for the most sites
 
 
 class Area(NamedTuple):

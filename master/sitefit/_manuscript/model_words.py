@@ -1,0 +1,178 @@
+"""The sentences about a regression: its name, its methods, and the remarks under its table."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from sitefit._manuscript import numbers
+from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.estimates import Model
+from sitefit_methods.outline import Plannable
+from sitefit_methods.registry import method_for
+
+_BY_FAMILY = {
+    ("gaussian", "identity"): "linear regression",
+    ("binomial", "logit"): "logistic regression",
+    ("binomial", "log"): "log-binomial regression",
+    ("binomial", "probit"): "probit regression",
+    ("poisson", "log"): "Poisson regression",
+    ("negative-binomial", "log"): "negative binomial regression",
+}
+_BY_METHOD = {
+    "cox": "Cox regression",
+    "fine-gray": "Fine-Gray regression",
+    "ordinal": "proportional-odds regression",
+    "multinomial": "multinomial logistic regression",
+    "propensity": "the logistic propensity model",
+}
+
+
+def regression(model: Model) -> str:
+    values, method = model.analysis.values, model.analysis.task.method
+    if method in _BY_METHOD:
+        return _BY_METHOD[method]
+    if "distribution" in values:
+        return f"{values['distribution'].replace('weibull', 'Weibull')} regression"
+    general = f"a generalised linear model ({values['family']} family, {values['link']} link)"
+    return "mixed " * (method == "mixed") + _BY_FAMILY.get(
+        (values["family"], values["link"]), general
+    )
+
+
+def qualifiers(model: Model) -> list[str]:
+    """What sets its estimates apart from a plain model's of the same outcome."""
+    options = model.analysis.task.options
+    found = {
+        model.name: model.level,
+        "weighted": options.get("propensity"),
+        "with imputation": options.get("impute"),
+        "with random effects": model.design.random,
+    }
+    return [words for words, applies in found.items() if applies]
+
+
+def weighting(analysis: Analysis) -> str:
+    """For an analysis with the option `propensity`."""
+    assert analysis.task.earlier is not None
+    earlier = method_for(analysis.task.earlier)
+    assert isinstance(earlier, Plannable)
+    outline, title = earlier.outline(), analysis.labels.title
+    terms = "; ".join(map(title, outline.covariates))
+    trim = earlier.task.options.get("trim")
+    return (
+        f"stabilised inverse-probability weights for {title(outline.others[0])} (from: {terms}"
+        + (f"; trimmed at {trim:g})" if trim else ")")
+    )
+
+
+def methods(model: Model) -> str:
+    analysis, design = model.analysis, model.design
+    options, values, labels = analysis.task.options, analysis.values, analysis.labels
+    stratified = ""
+    if analysis.task.method in ("cox", "fine-gray"):
+        strata = ["site"] * (len(analysis.task.sites) > 1) + [*map(labels.title, design.strata)]
+        stratified = f" stratified by {numbers.listed(strata)}" * bool(strata)
+    how = list(_particulars(model))
+    text = f"We estimated {model.measure}s by {regression(model)}{stratified}"
+    text += f", with {numbers.listed(how)}." if how else "."
+    is_timed = analysis.task.method in ("cox", "parametric-survival")
+    is_student = values["df_resid"] is not None or "df" in values
+    time = "log time" if options.get("ph_test") == "log" else "time"
+    sentences = {
+        "Any other event was treated as censoring, so the hazards are cause-specific.": (
+            is_timed and labels.censors_other_events(model.status)
+        ),
+        "All other events were competing risks.": "cause" in values,
+        "An odds ratio above 1 means a higher level.": "thresholds" in values,
+        "A time ratio above 1 means a longer time to the event.": "distribution" in values,
+        "Each term is adjusted for the others that are shown with it.": len(design.terms) > 1,
+        f"We imputed missing values {values.get('imputations')} times, by chained equations over "
+        f"all sites with the outcome{' and its cumulative hazard' * is_timed} among the "
+        "predictors, and pooled the fits by Rubin's rules.": "imputations" in values,
+        f"Intervals and p-values are Wald's{', from the t distribution' * is_student}.": True,
+        f"We tested proportional hazards by a score test against {time}.": "ph_test" in values,
+        "We tested for heterogeneity between sites by a score test.": "heterogeneity" in values,
+    }
+    return (
+        " ".join([text, *(s for s, applies in sentences.items() if applies)])
+        + analysis.about_rows()
+    )
+
+
+def _particulars(model: Model) -> Iterator[str]:
+    analysis, design = model.analysis, model.design
+    options, values, labels = analysis.task.options, analysis.values, analysis.labels
+    if analysis.task.method in ("cox", "fine-gray"):
+        yield f"{str(options.get('ties', 'efron')).title()}'s method for ties"
+        yield from ["patients at risk only after their start time"] * (model.spans > 1)
+    yield from ["one baseline for all sites"] * ("distribution" in values)
+    yield from ["an intercept for each site"] * bool(options.get("site_intercepts"))
+    if design.random:
+        slope = f" and a random slope of {_slope(model)}" if _slope(model) else ""
+        way = "restricted " * values["reml"] + "maximum likelihood"
+        way += " with adaptive quadrature" * (values["family"] != "gaussian")
+        yield f"a random intercept{slope} for each {_group(model)} (by {way})"
+    yield from (f"{labels.title(each)} as an offset" for each in design.offsets)
+    if options.get("weights"):
+        yield f"rows weighted by {labels.condition(options['weights'])}"
+    if options.get("propensity"):
+        yield weighting(analysis)
+    if values["robust"]:
+        clusters = f" clustered by {labels.title(design.cluster)}" if design.cluster else ""
+        yield f"robust (sandwich) standard errors{clusters}"
+
+
+def _group(model: Model) -> str:
+    assert model.design.random is not None
+    group = model.design.random.group
+    if group.inputs == (model.analysis.task.patient,):
+        return "patient"
+    return "site" if model.design.random.is_by_site else model.analysis.labels.title(group)
+
+
+def _slope(model: Model) -> str:
+    design = model.design
+    column = design.random and design.random.slope
+    return "".join(
+        model.title(t)
+        for t, span in zip(design.terms, design.spans().values(), strict=True)
+        if column in span
+    )
+
+
+def remarks(model: Model, which: str) -> Iterator[str]:
+    """`which` names the model, if its table has several."""
+    values = model.analysis.values
+    if (p := values.get("ph_test", {}).get("GLOBAL", {}).get("p")) is not None:
+        yield f"Global test of proportional hazards{which}, {numbers.p_phrase(p)}."
+    if values.get("concordance") is not None:
+        yield f"Concordance within sites{which}, {values['concordance']:.2f}."
+    if (test := values.get("heterogeneity", {})).get("p") is not None:
+        term = next(each for each in model.design.terms if each.label == test["term"])
+        yield (
+            f"Heterogeneity of {model.title(term)} between sites{which}, "
+            f"I² = {test['i_squared']:.0%}, {numbers.p_phrase(test['p'])}."
+        )
+    if "random" in values:
+        names = [f"SD of the intercept by {_group(model)}"]
+        names += [f"SD of the slope of {_slope(model)}"] * bool(_slope(model)) + ["residual SD"]
+        found = {
+            n: e | {"estimate": e["sd"]} for n, e in zip(names, values["random"], strict=False)
+        }
+        found |= {"their correlation": values["correlation"]} if _slope(model) else {}
+        found["intraclass correlation"] = values["icc"]
+        found = dict(sorted(found.items(), key=lambda each: each[0].startswith(("res", "intra"))))
+        listed = "; ".join(f"{name} {_with_interval(each)}" for name, each in found.items())
+        yield f"Random effects{which}, with 95% CI: {listed}."
+    if values.get("imputed"):
+        most = max(each or 0 for each in values["fmi"])
+        yield f"The fraction of missing information{which} is at most {most:.0%}."
+    for key in ("theta", "scale"):
+        if values.get(key) is not None:
+            yield f"{key.capitalize()}{which}, {numbers.short(values[key])}."
+
+
+def _with_interval(found: Mapping[str, Any]) -> str:
+    three = [found[key] for key in ("estimate", "lower", "upper")]
+    if None not in three and three[1] < three[2]:
+        return numbers.estimate(three, is_ratio=three[1] > 0)
+    return "not estimable" if three[0] is None else numbers.short(three[0])

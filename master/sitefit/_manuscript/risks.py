@@ -1,0 +1,135 @@
+"""What is made of predicted risks: the groups' balance, absolute risks, and a validation."""
+
+from msgspec.structs import replace
+
+from sitefit._manuscript import numbers
+from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, Part, Row, Span, Table
+from sitefit._manuscript.estimates import Model
+from sitefit._manuscript.others import column_words, relabelled
+
+_CI = "CI, confidence interval."
+
+
+def part(analysis: Analysis) -> Part | None:
+    makers = {"balance": _balance, "risks": _absolute, "auc": _validation}
+    return next((make(analysis) for key, make in makers.items() if key in analysis.values), None)
+
+
+def _balance(analysis: Analysis) -> Part:
+    model, values = Model(analysis), analysis.values
+    balance, rows = values["balance"], list[Row]()
+
+    def cells(column: str, *, is_share: bool) -> list[str]:
+        if column in balance["hidden"]:
+            return [WITHHELD] * 6
+        at, found = balance["terms"].index(column), []
+        for when in ("before", "after"):
+            *means, smd = (balance[f"{key}_{when}"][at] for key in ("control", "treated", "smd"))
+            found += [f"{numbers.percent(m)}%" if is_share else numbers.short(m) for m in means]
+            found.append("" if smd is None else numbers.fixed(smd, 2))
+        return found
+
+    for term in model.design.terms:
+        is_share = all(analysis.labels.is_discrete(each.variable) for each in term.parts)
+        own = {e.words: cells(e.column, is_share=is_share) for e in model.levels(term) if e.column}
+        rows.append(Row(model.title(term), own.pop("", [""] * 6), "heading"))
+        rows += (Row(words, each, "indented") for words, each in own.items())
+    sizes = [numbers.count(round(each)) for each in values["effective_n"].values()]
+    treated = values["n_events"]
+    counts = [*map(numbers.count, (values["n"] - treated, treated)), "", *sizes, ""]
+    treatment = analysis.outline.others[0]
+    title = f"{analysis.labels.title(treatment)}: balance before and after weighting"
+    table = Table(
+        title,
+        ["Characteristic", *[*analysis.labels.levels(treatment), "SMD"] * 2],
+        [Row("Patients", counts, "heading"), *rows],
+        [Span("Before weighting", 3), Span("After weighting", 3)],
+        [
+            "Figures are means or percentages. After weighting, the number of patients is the "
+            "effective one. SMD, standardised mean difference."
+        ],
+    )
+    figure = Figure(title, relabelled(analysis.outcome.charts["balance"], column_words(analysis)))
+    trim = f" A chance of a patient's own treatment below {values['trim']:g} counted as that."
+    text = (
+        "From the propensity scores we made stabilised inverse-probability weights for the average "
+        f"effect.{trim * bool(values['trim'])} We judged balance by standardised mean differences, "
+        "each over the groups' pooled standard deviation before weighting."
+    )
+    return Part([analysis.name], [table, figure], [Paragraph("", text)])
+
+
+def _absolute(analysis: Analysis) -> Part:
+    model, labels, risks = Model(analysis), analysis.labels, analysis.values["risks"]
+    words, by = {risks[0]["label"]: "Average patient"}, ""
+    if len(risks) > 1:
+        variable = model.design.terms[0].parts[0].variable
+        codes, by = variable.levels or ("0", "1"), labels.title(variable)
+        named = zip(codes, labels.levels(variable), strict=True)
+        words = {f"{variable.label} = {code}": each for code, each in named}
+    time = labels.title(analysis.outline.others[0])
+    rows = []
+    for at, when in enumerate(risks[0]["time"]):
+        three = ([numbers.percent(e[key][at]) for key in ("risk", "lower", "upper")] for e in risks)
+        rows.append(Row(numbers.short(when), ["{} ({} to {})".format(*each) for each in three]))
+    title = f"{model.outcome}: predicted risk"
+    note = "Every other term is at its mean." * (len(model.design.terms) > bool(by))
+    header = [time, *(words[each["label"]] for each in risks)]
+    spans = [Span(by, len(risks))] * bool(by)
+    table = Table(f"{title}, % (95% CI)", header, rows, spans, [f"{note} {_CI}".strip()])
+    chart = replace(
+        relabelled(analysis.outcome.charts["risks"], words), x_label=time, y_label="Risk"
+    )
+    figure = Figure(title, chart, [f"Bands are 95% confidence intervals. {note}".strip()])
+    text = "Risks are those of the fitted parametric model, with intervals by the delta method."
+    return Part([analysis.name], [table, figure], [Paragraph("", text)])
+
+
+def _validation(analysis: Analysis) -> Part:
+    values, grid, earlier = (
+        analysis.values,
+        analysis.outcome.tables["measures"],
+        analysis.task.earlier,
+    )
+    found = {
+        name: "Not estimable"
+        if row[0] is None
+        else _measure([values[key], *values["intervals"][key]])
+        for name, row, key in zip(grid.index, grid.rows, values["intervals"], strict=True)
+    }
+    rows = [Row(name, [text]) for name, text in found.items()]
+    events = f"{values['n_events']:,} / {values['expected_events']:,.1f}"
+    rows.append(Row("Events, observed / predicted", [events]))
+    outcome = Model(analysis).outcome
+    if earlier:
+        score = f"the model “{analysis.labels.analysis(earlier.name)}”"
+    else:
+        score = f"the score {analysis.labels.title(analysis.outline.covariates[0])}"
+    is_own = earlier is not None and earlier.filters == analysis.task.filters
+    own = "The model was fitted to these same patients, so the figures are optimistic. " * is_own
+    title = analysis.heading(f"{outcome}: performance of {score if earlier else 'a risk score'}")
+    header = ["Measure", f"Estimate (95% CI)\n{analysis.size}"]
+    exhibits: list[Table | Figure] = [Table(title, header, rows, notes=[own + _CI])]
+    note = (
+        "The curve is a logistic model of the log odds and their square, over two standard "
+        "deviations on each side of their mean. The band is its 95% confidence interval."
+    )
+    exhibits += (
+        Figure(f"{title}: calibration", relabelled(each, {}), [note])
+        for each in analysis.outcome.charts.values()
+    )
+    text = (
+        f"We validated {score}, as log odds, by the area under the ROC curve with "
+        "DeLong's interval, "
+        "the Brier score, the calibration slope, and the calibration intercept with the slope "
+        f"fixed at 1.{analysis.about_rows()}"
+    )
+    area = f"Area under the ROC curve {found[grid.index[0]]} ({analysis.size})."
+    return Part([analysis.name], exhibits, [Paragraph("", text)], [Paragraph(title, area)])
+
+
+def _measure(three: list[float]) -> str:
+    return (
+        numbers.estimate(three, is_ratio=False) if three[1] < three[2] else numbers.short(three[0])
+    )
