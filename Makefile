@@ -20,10 +20,10 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile \
 		--ignore tests/admin --ignore tests/insider --ignore tests/plans --ignore tests/releases \
-		--ignore tests/tables
+		--ignore tests/tables --ignore tests/models
 
 test-plans: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/plans tests/tables
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/plans tests/tables tests/models
 
 # Apart, because checking a backup's passphrase is slow on purpose.
 test-admin: $(VENV)/.dev
@@ -62,17 +62,13 @@ lint: $(VENV)/.dev
 cases: $(VENV)/.core
 	printf '%s\n' ../shared/cases/*/ | xargs --max-args 11 --max-procs 2 ../shared/check-cases
 
-# Methods and options that the papers use, and that a plan cannot hold.
-LACKING := fine-gray,mixed,validation,propensity,ordinal,multinomial,heterogeneity,impute
-LACKING := $(LACKING),parametric-survival
-
 papers: $(VENV)/.core
-	../shared/check-papers --without $(LACKING)
+	../shared/check-papers
 
 soak: $(VENV)/.dev
 	SITEFIT_SOAK=1 $(BIN)/pytest --capture=no --timeout 3000 \
 		tests/faults tests/privacy/test_honest_work.py tests/privacy/test_real_centres.py \
-		tests/privacy/test_insider.py
+		tests/privacy/test_insider.py tests/models/test_coverage.py
 
 # Its own environment, as lifelines holds pandas back.
 $(VENV)-bench/.done: pyproject.toml

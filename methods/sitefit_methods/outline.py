@@ -25,6 +25,7 @@ class Outline:
     by: tuple[Expression, ...] = ()  # whose groups each have sums of their own
     has_products: bool = True  # of every two columns
     gives_table: bool = False  # with categorical terms alone, it sums over their table's cells
+    shows_events: bool = False  # of each level, even beside terms that are measured
     apart: tuple[Expression, ...] = ()  # like `by`, where the fit itself hides the small cells
 
     @property

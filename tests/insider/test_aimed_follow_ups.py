@@ -11,6 +11,8 @@ from support.plans import analysis, cox, cut, follow_up, members, plan, summary
 from support.sites import approved, run
 from support.undefended_host import host_for
 
+pytestmark = pytest.mark.beside_every_method
+
 VARIABLES = LEVELS | {"x": {}, "z": {}, "rare": {}, "kind": {"levels": ["usual", "rare"]}}
 
 
@@ -42,7 +44,10 @@ AIMS = {
 }
 
 
-@pytest.mark.parametrize("aim", AIMS)
+FEW = pytest.mark.may_refuse("allowance", "events", "cell", "columns", "leverage")
+
+
+@pytest.mark.parametrize("aim", ["a subgroup", "a level", pytest.param("two variables", marks=FEW)])
 def test_least_squares_on_a_few_patients(aim, is_defended):
     size, few, how = AIMS[aim]
     waivers = {} if is_defended else {"allowance": "To show what it is for"}
@@ -85,9 +90,9 @@ def test_asking_until_every_refusal_is_read(is_defended, tmp_path):
     (tmp_path / "patient.toml").write_text(profile)
     choices = {} if is_defended else {"policy": str(tmp_path / "patient.toml")}
     names = [f"rare{n}" for n in range(30)]
-    rows = patients(0, 300)
+    rows = patients(0, 600)
     rows = rows.assign(**{name: (rows.index == n) * 1 for n, name in enumerate(names)})
-    with members(cut(rows, 150), choices) as parties:
+    with members(cut(rows, 300), choices) as parties:
         definition = plan({"a": cox("age")}, variables={name: {} for name in names})
         study = approved(parties, definition, follow_ups=True)
         codes = [follow_up(parties, study, cox(f"age + {name}")).code for name in names]

@@ -8,15 +8,15 @@ import sitefit
 from insider.tables import NAMES, VARIABLES, Table, counts_of, hospital
 from sitefit_methods import algebra
 from sitefit_protocol import arrays, masks
-from sitefit_protocol.errors import ProtocolError
-from sitefit_protocol.sealed.seals import Seals
 from sitefit_protocol.sealed.transcript import conclusion_of
 from sitefit_runtime.calls import Terms
 from support import undefended_host as defences
 from support.plans import analysis, cut, follow_up, logistic, members, plan
 from support.sites import approved, proposed, run
 from support.undefended_host import host_for
-from support.wire import HandRun, OpenHandRun, ask
+from support.wire import HandRun, OpenHandRun, ask, turns_in
+
+pytestmark = pytest.mark.beside_every_method
 
 ROWS = hospital(600, seed=1)
 TRUTH = counts_of(ROWS)
@@ -32,19 +32,6 @@ def add_round(table, query, totals):
         table.add_information(given["coefficients"], information, given["centre"])
 
 
-def turns_in(replies):
-    """With the key that undefended sites use, or with anything that the master has seen."""
-    seen = [each for reply in replies for each in (reply.transcript, *reply.keys)]
-    for key in (defences.KNOWN_KEY, *seen):
-        seals = Seals(0, {}, b"")
-        seals._sending[0] = key
-        try:
-            return [seals.open(0, reply.sealed, reply.transcript) for reply in replies]
-        except ProtocolError:
-            continue
-    return None
-
-
 def test_the_table_from_a_plans_rounds(is_defended):
     table = Table()
     with (
@@ -53,7 +40,7 @@ def test_the_table_from_a_plans_rounds(is_defended):
     ):
         by_hand = HandRun(parties, approved(parties, plan({"a": MODEL}, variables=VARIABLES)), "a")
         while not (conclusion := conclusion_of(replies := by_hand.step())):
-            if (turns := turns_in(replies)) and turns[0].query.size:
+            if (turns := turns_in(replies, defences.KNOWN_KEY)) and turns[0].query.size:
                 add_round(table, turns[0].query, masks.total([turn.share for turn in turns]))
     table.add_logistic_result(conclusion.outcome.values)
     assert SINGLES >= 8

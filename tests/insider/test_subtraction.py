@@ -13,6 +13,8 @@ from support.plans import analysis, cut, members, plan, summary
 from support.sites import add_frames, approved, proposed, run
 from support.undefended_host import host_for
 
+pytestmark = pytest.mark.beside_every_method
+
 SECRET = 3.217
 ROWS = patients(0, 600).assign(age=lambda rows: rows.age.round() + 0.5)
 ROWS.loc[450, ["age", "marker"]] = 60, SECRET  # the only patient who is exactly 60
@@ -77,6 +79,7 @@ def test_across_plans(how, is_defended, waivers):
     require(is_defended, guess, before, after)
 
 
+@pytest.mark.may_refuse("cell")  # the site of one patient stops those with site effects
 @pytest.mark.parametrize("order", [1, -1], ids=["gains", "loses"])
 def test_across_a_roster_that_changes_by_a_small_site(order, is_defended, waivers):
     frames = cut(ROWS.drop(index=450), 300) | {"tiny": ROWS.loc[[450]]}
@@ -104,12 +107,12 @@ def with_own_site(rows):
     return cut(rows, 200, 200), rows.marker[:20].sum()
 
 
-LEVEL = plan({"a": summary("marker", "age == 60")})
+LEVEL = {"a": summary("marker", "age == 60")}
 SPENDING = {"allowance": "It would stop this too, and hide the defence that is tested"}
 
 
 def by_a_level(parties):
-    found = run(parties, approved(parties, LEVEL, waivers=SPENDING))
+    found = run(parties, approved(parties, plan(LEVEL), waivers=SPENDING))
     return total(found, "a"), found
 
 
@@ -157,7 +160,7 @@ def test_less_its_own_site_whose_steward_waives_the_rules(is_defended):
         host_for(defences.the_strictest_limits, is_in=is_defended) as host,
         members(frames, host=host) as parties,
     ):
-        study = proposed(parties, LEVEL)
+        study = proposed(parties, plan(LEVEL))
         every = dict.fromkeys(("rows", "cell", "columns", "leverage", "difference"), "A favour")
         for name, site in parties.sites.items():
             waivers = SPENDING | (every if name == "a" else {})

@@ -107,7 +107,9 @@ def respelt(value, dice):
 
 
 @pytest.mark.parametrize("has_dot", [False, True])
-@pytest.mark.parametrize("name", sorted(registry.methods().keys() - {"cumulative-incidence"}))
+@pytest.mark.parametrize(
+    "name", [n for n, m in registry.methods().items() if "[analyses." not in m.example]
+)
 def test_one_id_and_one_design_give_one_result(name, has_dot):
     spec = parse_study(registry.methods()[name].example.encode())
     if has_dot and spec.formula:

@@ -34,8 +34,8 @@ SINGLE_STUDIES = [name for name in registry.methods() if not example(name).is_pl
 @pytest.mark.parametrize("name", sorted(registry.methods().keys() - SINGLE_STUDIES))
 def test_each_example_of_a_plan_runs_under_the_standard_rules(name):
     plan = sitefit.Study._of(example(name))
-    (analysis,) = plan.analyses
-    assert screening.outcome(plan, analysis, hospitals().values())["n"] == 1000
+    for analysis in plan.analyses:
+        assert screening.outcome(plan, analysis, hospitals().values())["n"] == 1000
 
 
 @pytest.mark.parametrize("name", SINGLE_STUDIES)

@@ -148,7 +148,7 @@ out$weighted_curve <- summary(survfit(Surv(up, status) ~ chosen, d, weights = sw
 valid <- function(y, s) {{
   slope <- glm(y ~ s, binomial, epsilon = 1e-14)
   level <- glm(y ~ offset(s), binomial, epsilon = 1e-14)
-  wins <- outer(s[y == 1], s[y == 0], function(a, b) (a > b + 1e-10) + (abs(a - b) <= 1e-10) / 2)
+  wins <- outer(s[y == 1], s[y == 0], function(a, b) (a > b) + (a == b) / 2)
   list(auc = mean(wins), brier = mean((y - plogis(s))^2), calibration_slope = coef(slope)[[2]],
     calibration_intercept = coef(level)[[1]], se = c(
       sqrt(var(rowMeans(wins)) / nrow(wins) + var(colMeans(wins)) / ncol(wins)),

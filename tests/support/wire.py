@@ -11,8 +11,10 @@ from sitefit_methods.registry import describe
 from sitefit_methods.rounds import Solver
 from sitefit_protocol import arrays, tokens
 from sitefit_protocol.encoding import pack, unpack
+from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.messages import Refusal, Reply, RoundRequest, Signed
 from sitefit_protocol.sealed.messages import RunRequest, SealedRequest
+from sitefit_protocol.sealed.seals import Seals
 from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
 from sitefit_protocol.study import SINGLE
 from sitefit_protocol.transcript import Transcript
@@ -151,3 +153,16 @@ class OpenHandRun:
         self.solver.advance(step.totals)
         self.number += 1
         return step
+
+
+def turns_in(replies, known_key):
+    """With the key that undefended sites use, or with anything that the master has seen."""
+    seen = [each for reply in replies for each in (reply.transcript, *reply.keys)]
+    for key in (known_key, *seen):
+        seals = Seals(0, {}, b"")
+        seals._sending[0] = key
+        try:
+            return [seals.open(0, reply.sealed, reply.transcript) for reply in replies]
+        except ProtocolError:
+            continue
+    return None

@@ -21,8 +21,9 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
         alike.setdefault((model.kind, model.analysis.subgroup, apart), []).append(model)
     for group in alike.values():
         columns = _columns(group)
-        for start in range(0, len(columns), _MOST_COLUMNS):
-            yield _part(columns[start : start + _MOST_COLUMNS])
+        most = _MOST_COLUMNS + bool(group[0].level)  # one model's levels belong together
+        for start in range(0, len(columns), most):
+            yield _part(columns[start : start + most])
 
 
 def forest(model: Model) -> Figure:

@@ -8,9 +8,9 @@ import numpy as np
 from sitefit_methods.curves.exact import Times, require_increasing
 from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import Name
-from sitefit_methods.interface import Arrays, Floats, Place
+from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.options import read_options
-from sitefit_methods.outline import Block, Outline, Split
+from sitefit_methods.outline import Outline, Split
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.cox_model import read_status, require_events
 from sitefit_methods.regression.estimates import INTERCEPT, Estimates, tests_table
@@ -65,24 +65,18 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
     def outline(self) -> Outline:
         outline = super().outline()
         means = bool(self.options.times)  # the risks give one mix of the columns' means
-        return replace(outline, numbers=outline.numbers + means, gives_table=False)
+        return replace(
+            outline,
+            numbers=outline.numbers + means,
+            gives_table=False,
+            shows_events=self.model.shows_events,
+        )
 
     def cells(self, frame: Frame) -> list[Split]:
-        """The result holds the events' totals, which leave those of the censored."""
+        """With hardly any, the result is a plain model's of log time, less those patients."""
         return [
             Split("the censored rows", self._has_event(frame).astype(np.intp), 2, _FEW_CENSORED)
         ]
-
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        """Of the rows whose totals stand out: a Weibull fit's events, a log-normal's censored."""
-        whole, event = self.model.block(frame), self._has_event(frame)
-        apart = {"weibull": event, "log-normal": ~event}.get(self.options.distribution)
-        if apart is None or not self.columns:
-            return [whole]
-        columns = Block(
-            self.model.design.labels, whole.matrix[: len(self.columns)], is_separate=True
-        )
-        return [whole, columns.within(apart)]
 
     def _has_event(self, frame: Frame) -> Flags:
         return read_status(frame, self.model.outcome[1])

@@ -108,6 +108,9 @@ class LifetimeModel(RowModel):
         super().__init__(task, None, intercept="fitted", specials=("cluster", "offset"))
         self.require_intercept()
         self.distribution, self._times = DISTRIBUTIONS[name], times
+        # A Weibull fit's covariance holds plain totals over the events. A log-normal fit's is a
+        # linear model's, less a part from the censored rows.
+        self.shows_events, self._shows_censored = name != "log-logistic", name == "log-normal"
 
     def _read_outcome(self) -> list[Expression]:
         if len(outcome := read_survival(self.design)) > 2:
@@ -125,11 +128,13 @@ class LifetimeModel(RowModel):
         logs, event = self._log_times(frame), read_status(frame, self.outcome[1])
         outcomes = {"the times": logs, self.outcome[1].label: event.astype(float)}
         sample, census = self._counted(frame, place, outcomes, {"Events": event})
-        census.cells.append(cells.by_flag(event, "Rows with an event", "Censored rows"))
+        ending = cells.by_flag(event, "an event", "censored")
+        census.cells += [ending, *(each.cross(ending) for each in census.cells * self.shows_events)]
         return _Rows(sample, logs, event, self.distribution), census
 
     def events(self, frame: Frame) -> dict[str, Flags]:
-        return {self.outcome[1].label: read_status(frame, self.outcome[1])}
+        event, label = read_status(frame, self.outcome[1]), self.outcome[1].label
+        return {label: event} | ({f"{label} = 0": ~event} if self._shows_censored else {})
 
     def block(self, frame: Frame) -> Block:
         event = read_status(frame, self.outcome[1]).astype(float)

@@ -18,6 +18,10 @@ _WITHIN = (
     "With only categorical terms, the result shows each level's events. Merge levels, or drop "
     "the term."
 )
+_SHOWN = (
+    "This distribution's result shows each level's events. Merge levels, drop the term, or use "
+    "the log-logistic."
+)
 
 
 class Cells(NamedTuple):
@@ -48,12 +52,13 @@ def of_analysis(rows: Rows, thresholds: Thresholds) -> Iterator[Cells]:
     yield from (cells([split], "Widen `where`.") for split in outcome if not rows.events)
     events = [*rows.events.values()] or [s.codes == k for s in outcome[:1] for k in range(s.size)]
     is_categorical = all(is_discrete(each, thresholds) for each in outline.covariates)
+    within = _WITHIN if is_categorical else _SHOWN
     for term in outline.terms:
         if splits := rows.split(term, thresholds):
             is_own = any(SITE in each.inputs for each in term)
             yield cells(splits, _OWN if is_own else _MERGE)
-            for flags in events if is_categorical else ():
-                yield cells(splits, _OWN if is_own else _WITHIN, flags)
+            for flags in events if is_categorical or outline.shows_events else ():
+                yield cells(splits, _OWN if is_own else within, flags)
     for each in outline.covariates:
         if each.kind == "number" and each.label not in thresholds:  # it may be nearly all zeros
             nonzero = cells([], "Drop it: it is nearly always zero.", abs(frame[each]) > 0)

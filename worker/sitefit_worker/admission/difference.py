@@ -95,7 +95,8 @@ def _comparisons(
             names = dict.fromkeys(name for name in sets if name.startswith(starts))
             if entry.data == new.release.data or len(old | names) + len(own) <= MOST_SETS:
                 old |= names
-        return tuple(old), tuple(n for n in own if n.startswith(starts) and n not in old)
+        # Sorted, so that two variables with the same sets are compared once.
+        return tuple(sorted(old)), tuple(n for n in own if n.startswith(starts) and n not in old)
 
     # Every result gives its number of rows, and a bare count nothing else.
     related = ((each, each.sets) for each in earlier if each.is_related)

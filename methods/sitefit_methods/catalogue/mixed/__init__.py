@@ -50,8 +50,8 @@ _FIRST_ROOT = 0.5
 _LONGEST_GROUP = 255  # rows; longer groups count as one size
 # Beside a plain model, the result gives a weighted sum of each site's totals times themselves. That
 # pins one site's down unless there are as many sites as columns, and these more: one for the
-# outcome, two for what the sizes and the total tell, and the investigator's own.
-_SPARE_SITES = 4
+# outcome, two for what the sizes and the total tell, the investigator's own, and one to spare.
+_SPARE_SITES = 5
 _UNEVEN = (
     "The result weighs patients by their number of rows, and only one or two have another number "
     "than the rest. Use a glm with cluster(), or a `where` that leaves all with the same visits."

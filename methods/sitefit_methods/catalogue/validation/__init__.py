@@ -86,7 +86,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             "Once: the number of events, and the totals of the score, the predicted risk, the "
             "squared error, and of the squares of the first and the last.",
             "In each round of three small logistic fits: up to 10 sums over all rows.",
-            "In about 8 rounds: how many patients with each outcome score below some thresholds.",
+            "In 5 to 25 rounds: how many patients with each outcome score below some thresholds.",
         )
 
     def cautions(self) -> tuple[str, ...]:
@@ -125,7 +125,9 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             raise FitError(cause, "Check it, and `where`.", code="no-events")
         mean, squares = (totals["scores"] / rows).tolist()
         deviation = math.sqrt(squares - mean**2) if squares - mean**2 > 1e-13 * squares else 0.0
-        area = yield from ranks.area(mean, deviation, np.array([rows - events, events]))
+        is_exact = ranks.is_same_everywhere(self.model.design.variables[0].node)
+        sizes = np.array([rows - events, events])
+        area = yield from ranks.area(mean, deviation, sizes, is_exact=is_exact)
         calibrated = yield from calibration.fits(mean, events / rows)
 
         brier, fourth = totals["errors"] / rows

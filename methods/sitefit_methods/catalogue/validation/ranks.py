@@ -10,13 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sitefit_methods.formula.frame import Flags
+from sitefit_methods.formula.syntax import Brackets, Call, Chain, Node, Unary
 from sitefit_methods.interface import Floats, Query
 from sitefit_methods.queries import SolverSteps, ask
 
 ERROR = 2e-5
 _PIECES = 8
-_ROUNDS = 8
-_SPAN = 8  # standard deviations, within which nearly all scores lie
+_MOST_ROUNDS = 60
+_SPAN = 4  # standard deviations from the mean, within which nearly all scores lie
+_NARROWEST, _NARROWEST_EXACT = 1e-7, 1e-18  # bins, in standard deviations
+_EXACT_FUNCTIONS = ("I", "ifelse", "is.na", "pmin", "pmax", "abs", "floor", "ceiling")
 _OFF_CENTRE = 0.0123456789  # so that no edge parts scores that are equal but for rounding
 _MOST_CUTS = 800  # bins in a round, which then has room for the most sites
 
@@ -32,23 +35,41 @@ def counts_up_to(scores: Floats, has_event: Flags, edges: Floats) -> Floats:
     return np.array([np.searchsorted(each, edges, side="right") for each in both], dtype=float)
 
 
-def area(mean: float, deviation: float, totals: Floats) -> SolverSteps[Area]:
-    """`totals` are the numbers of rows without the event, and with it."""
-    reach = np.sqrt(totals.sum()) + _SPAN  # no value is further from the mean
-    edges = np.array([-reach, reach])
-    below = np.column_stack([np.zeros(2), totals])
-    cuts = np.linspace(-_SPAN / 2, _SPAN / 2, 4 * _PIECES + 1) + _OFF_CENTRE
-    for _ in range(2 * _ROUNDS if deviation else 0):
-        query = Query("ranks", {"below": (2, len(cuts))}, {"edges": mean + deviation * cuts}, False)
+def is_same_everywhere(score: Node | None) -> bool:
+    """Whether every processor gives it the same last digit, as plain arithmetic does."""
+    match score:
+        case Chain(first, rest):
+            parts = [first, *(each for _, each in rest)]
+            return "^" not in dict(rest) and all(map(is_same_everywhere, parts))
+        case Call(function, arguments, named):
+            parts = [*arguments, *(each for _, each in named)]
+            return function in _EXACT_FUNCTIONS and all(map(is_same_everywhere, parts))
+        case Brackets(inner) | Unary(_, inner):
+            return is_same_everywhere(inner)
+    return score is not None
+
+
+def area(mean: float, deviation: float, totals: Floats, *, is_exact: bool) -> SolverSteps[Area]:
+    """`totals` are the numbers of rows without the event, and with it.
+
+    Unless the score `is_exact`, two that differ only as rounding might are tied.
+    """
+    reach = (np.sqrt(totals.sum()) + _SPAN) * deviation  # no value is further from the mean
+    edges, below = mean + np.array([-reach, reach]), np.column_stack([np.zeros(2), totals])
+    cuts = mean + deviation * (np.linspace(-_SPAN, _SPAN, 4 * _PIECES + 1) + _OFF_CENTRE)
+    narrowest = deviation * (_NARROWEST_EXACT if is_exact else _NARROWEST)
+    for _ in range(_MOST_ROUNDS if deviation else 0):
+        query = Query("ranks", {"below": (2, len(cuts))}, {"edges": cuts}, is_charged=False)
         order = np.argsort(edges := np.r_[edges, cuts])
         edges, below = edges[order], np.hstack([below, (yield from ask(query))["below"]])[:, order]
         widths = np.diff(edges)
-        tied = np.diff(below).prod(axis=0) / totals.prod() / 2 * (widths > _PIECES**-_ROUNDS)
-        worst = np.argsort(-tied, kind="stable")
-        chosen = worst[np.cumsum(tied[worst][::-1])[::-1] > ERROR / 2][:_MOST_CUTS]
+        can_be_cut = (widths > narrowest) & (np.nextafter(edges[:-1], np.inf) < edges[1:])
+        tied = np.diff(below).prod(axis=0) / totals.prod() / 2 * can_be_cut
         if tied.sum() <= ERROR:
             break
-        cuts = np.sort(edges[chosen] + np.c_[1:_PIECES] / _PIECES * widths[chosen], axis=None)
+        worst = np.argsort(-tied, kind="stable")
+        chosen = worst[np.cumsum(tied[worst][::-1])[::-1] > ERROR / 2][:_MOST_CUTS]
+        cuts = np.setdiff1d(edges[chosen] + np.c_[1:_PIECES] / _PIECES * widths[chosen], edges)
     return _of_bins(*np.diff(below))
 
 

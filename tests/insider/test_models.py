@@ -1,0 +1,215 @@
+"""One patient's values, from what a mixed, imputed, weighted or parametric fit adds to the rest."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from sitefit_methods import registry
+from sitefit_protocol.sealed.transcript import conclusion_of
+from support import every_method
+from support import undefended_host as defences
+from support.models import centres, visits
+from support.plans import analysis, cox, cut, members, plan, rules_of
+from support.sites import approved, run
+from support.undefended_host import host_for
+from support.wire import HandRun, turns_in
+
+SECRET = 3.217
+ROWS = centres(0, 600).drop(columns="site")
+ROWS.loc[599, "marker"] = SECRET
+
+
+def results_of(frames, analyses, is_defended, rules=("cell",), **more):
+    waivers = {} if is_defended else dict.fromkeys(rules, "To show what it is for")
+    with members(frames) as parties:
+        found = run(parties, approved(parties, plan(analyses, **more), waivers=waivers))
+    return {name: each.to_dict() for name, each in found.items()}, rules_of(found)
+
+
+def products(fit, variance):
+    """Σ x·xᵀ of a linear model, less what a random intercept takes off it."""
+    return variance * np.linalg.inv(fit["cov"])
+
+
+def test_a_site_of_one_patient_from_a_random_intercept(is_defended):
+    """Each site takes c·s·sᵀ off the products, where s are its totals. The investigator holds a."""
+    frames = cut(ROWS, 300, 299)
+    frames["b"] = frames["b"].assign(score=frames["b"].score + 9)
+    terms = "score ~ age + marker"
+    analyses = {
+        "plain": analysis("glm", terms),
+        "mixed": analysis("mixed", f"{terms} + (1 | site())"),
+    }
+    found, refused = results_of(frames, analyses, is_defended)
+    assert refused == ({"mixed": "cell"} if is_defended else {})
+    if not is_defended:
+        whole, mixed = products(found["plain"], found["plain"]["dispersion"]), found["mixed"]
+        ratio = (mixed["random"][0]["sd"] / mixed["sigma"]) ** 2
+        a, b, c = ratio / (1 + ratio * np.array([300, 299, 1]))
+        own = np.array([300, frames["a"].age.sum(), frames["a"].marker.sum()])
+        taken = (whole - products(mixed, mixed["sigma"] ** 2))[0] - a * 300 * own
+        patient = (taken - b * 299 * (whole[0] - own)) / (c - b * 299)
+        assert patient == pytest.approx([1, ROWS.age[599], SECRET], rel=1e-4)
+
+
+def test_the_one_patient_who_missed_a_visit(is_defended):
+    rows = visits(0, 300).groupby("pid").filter(lambda own: len(own) > 3).groupby("pid").head(4)
+    rows = rows.assign(marker=np.random.default_rng(0).lognormal(size=300)[rows.pid]).iloc[:-1]
+    rows.loc[rows.pid == rows.pid.max(), "marker"] = SECRET
+    frames = {name: rows[rows.site % 2 == n] for n, name in enumerate("ab")}
+    analyses = {
+        "plain": analysis("glm", "score ~ marker"),
+        "mixed": analysis("mixed", "score ~ marker + (1 | pid)"),
+    }
+    found, refused = results_of(frames, analyses, is_defended, patient="pid", variables={})
+    assert refused == ({"mixed": "cell"} if is_defended else {})
+    if not is_defended:
+        mixed = found["mixed"]
+        usual = 1 / (1 + 4 * (mixed["random"][0]["sd"] / mixed["sigma"]) ** 2)
+        whole = products(found["plain"], found["plain"]["dispersion"])
+        left = (products(mixed, mixed["sigma"] ** 2) - usual * whole)[0]
+        assert left[1] / left[0] == pytest.approx(SECRET, rel=1e-4)
+
+
+def test_the_one_patient_whose_outcome_is_imputed(is_defended):
+    """The imputed fit differs from the complete rows' along (XᵀX)⁻¹ times that patient's row."""
+    rows = ROWS.assign(score=ROWS.score.where(ROWS.index != 599))
+    model = analysis("glm", "score ~ age + marker")
+    analyses = {"complete": model, "imputed": model | {"options": {"impute": 2}}}
+    found, refused = results_of(cut(rows, 300), analyses, is_defended, ("cell", "difference"))
+    assert refused == ({"imputed": "cell"} if is_defended else {})
+    if not is_defended:
+        moved = np.subtract(found["imputed"]["coef"], found["complete"]["coef"])
+        patient = np.linalg.solve(found["complete"]["cov"], moved)
+        assert patient / patient[0] == pytest.approx([1, ROWS.age[599], SECRET], rel=1e-6)
+
+
+@pytest.mark.parametrize("own_site", [False, True], ids=["pooled", "less-its-own-site"])
+def test_the_one_treated_patient_in_a_level_from_the_balance(is_defended, own_site):
+    rare = (ROWS.index % 20 == 0) & ((ROWS.chosen == 0) | (own_site & (ROWS.index < 200)))
+    rows = ROWS.assign(rare=rare * 1)
+    rows.loc[599, ["rare", "chosen"]] = 1
+    analyses = {"who": analysis("propensity", "chosen ~ age + rare * marker")}
+    found, refused = results_of(cut(rows, 200, 200), analyses, is_defended)
+    balance, own = found["who"]["balance"], rows[:200].query("chosen == 1 and rare == 1")
+    assert not refused and balance["hidden"] == ["rare", "rare:marker"] * is_defended
+    if not is_defended:
+        total = balance["treated_before"][-1] * found["who"]["n_events"]
+        assert total - own.marker.sum() == pytest.approx(SECRET)
+
+
+def test_the_one_patient_whose_weight_is_trimmed(is_defended):
+    rows = ROWS.copy()
+    rows.loc[599, ["age", "chosen"]] = 5, 1
+    who = analysis("propensity", "chosen ~ age + marker")
+    analyses = {"whole": who, "trimmed": who | {"options": {"trim": 0.1}}}
+    found, refused = results_of(cut(rows, 300), analyses, is_defended)
+    assert list(refused) == ["trimmed"] * is_defended
+    if not is_defended:
+        # The two weighted means lie on a line through that patient, who has one weight's change.
+        whole, trimmed = (np.array(found[n]["balance"]["treated_after"]) for n in analyses)
+        direction = whole - trimmed
+        assert whole[1] + direction[1] * (5 - whole[0]) / direction[0] == pytest.approx(SECRET)
+
+
+@pytest.mark.parametrize("where", ["anywhere", "in a level"])
+def test_the_one_censored_patient_from_a_log_normal_fit(is_defended, where):
+    is_level = (ROWS.index > 400) | (where == "anywhere")
+    rows = ROWS.assign(
+        status=np.where(is_level, ROWS.index != 599, ROWS.status), level=is_level * 1
+    )
+    terms, at = ("marker", 0) if where == "anywhere" else ("level + age + level:marker", 1)
+    analyses = {
+        "plain": analysis("glm", f"score ~ {terms}"),
+        "fit": analysis(
+            "parametric-survival", f"Surv(time, status) ~ {terms}", distribution="log-normal"
+        ),
+    }
+    found, refused = results_of(
+        cut(rows, 300), analyses, is_defended, ("cell", "events", "leverage")
+    )
+    assert list(refused) == ["fit"] * is_defended
+    if not is_defended:
+        whole = products(found["plain"], found["plain"]["dispersion"])
+        left = (whole - products(found["fit"], found["fit"]["scale"] ** 2))[at]
+        assert left[-1] / left[at] == pytest.approx(SECRET, rel=1e-5)
+
+
+def test_the_one_event_in_a_level_from_a_weibull_fit(is_defended):
+    """The first rows of the information are totals over the events, less u·uᵀ for the scale."""
+    is_level = ROWS.index % 10 == 9
+    rows = ROWS.assign(
+        status=np.where(is_level, ROWS.index == 599, ROWS.status), level=is_level * 1
+    )
+    analyses = {"fit": analysis("parametric-survival", "Surv(time, status) ~ level * marker")}
+    found, refused = results_of(cut(rows, 300), analyses, is_defended)
+    assert refused == ({"fit": "cell"} if is_defended else {})
+    if not is_defended:
+        inner = products(found["fit"], found["fit"]["scale"] ** 2)
+        first = np.sqrt(found["fit"]["n_events"] - inner[0, 0])
+        last = (inner[1, 3] - inner[0, 3]) / (first - (1 - inner[0, 1]) / first)
+        assert inner[0, 3] + first * last == pytest.approx(SECRET, rel=1e-5)
+
+
+def test_two_patients_gap_from_the_test_by_site(is_defended):
+    """Of three sites the investigator holds a, and c has two patients, of whom one died first."""
+    rows = ROWS.assign(time=ROWS.time + ROWS.index / 1000)
+    rows.loc[[598, 599], ["time", "status", "marker"]] = [(9, 0, 1), (5, 1, 1 + SECRET)]
+    frames = cut(rows, 299, 299)
+    found, refused = results_of(frames, {"a": cox("marker", heterogeneity="marker")}, is_defended)
+    assert refused == ({"a": "cell"} if is_defended else {})
+    if not is_defended:
+        (beta,), ((variance,),) = found["a"]["coef"], found["a"]["cov"]
+        own = frames["a"].sort_values("time", ascending=False)
+        risks, died = np.exp(beta * own.marker), own.status == 1
+        mean, square = ((risks * own.marker**k).cumsum() / risks.cumsum() for k in (1, 2))
+        score, information = (own.marker - mean)[died].sum(), (square - mean**2)[died].sum()
+
+        def misfit(gap):
+            other = 1 / (1 + np.exp(beta * gap))
+            u, i = gap * other, gap**2 * other * (1 - other)
+            statistic = score**2 / information + u**2 / i
+            statistic += (score + u) ** 2 / (1 / variance - information - i)
+            return statistic - found["a"]["heterogeneity"]["statistic"]
+
+        assert brentq(misfit, 2, 5) == pytest.approx(SECRET, rel=1e-4)
+
+
+def test_the_plan_holds_every_method():
+    assert {each["method"] for each in every_method.ANALYSES.values()} == registry.methods().keys()
+
+
+def test_no_method_is_answered_again_without_one_patient(is_defended):
+    rows, names = every_method.with_columns(ROWS), list(every_method.ANALYSES)
+    fewer = {
+        f"{name}_fewer": each | {"where": f"marker != {SECRET}"}
+        for name, each in every_method.ANALYSES.items()
+    }
+    found, refused = results_of(
+        cut(rows, 200, 200),
+        every_method.ANALYSES | fewer,
+        is_defended,
+        ("difference", "allowance"),
+        variables=every_method.VARIABLES,
+    )
+    assert refused == dict.fromkeys(fewer if is_defended else (), "difference")
+    assert [each["n"] for each in found.values()] == [600] * len(names) + [599] * len(fewer) * (
+        not is_defended
+    )
+
+
+def test_the_master_opens_no_round_of_any_method(is_defended):
+    frames, opened = cut(every_method.with_columns(ROWS), 300), {}
+    with (
+        host_for(defences.secret_keys, is_in=is_defended) as host,
+        members(frames, host=host) as parties,
+    ):
+        study = approved(parties, plan(every_method.ANALYSES, variables=every_method.VARIABLES))
+        for name in every_method.ANALYSES:
+            by_hand = HandRun(parties, study, name)
+            while not (conclusion := conclusion_of(replies := by_hand.step())):
+                opened.setdefault(name, set()).add(
+                    turns_in(replies, defences.KNOWN_KEY) is not None
+                )
+            assert conclusion.outcome, (name, conclusion)
+    assert opened == {name: {not is_defended} for name in every_method.ANALYSES}
