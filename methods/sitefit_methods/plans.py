@@ -33,7 +33,7 @@ def method_in_plan(task: Task) -> Plannable:
         if task.patient in method.outline().variables:
             raise StudyError(
                 f"{task.patient} tells patients apart, so it cannot be summed.",
-                f"Use it only in cluster({task.patient}) or strata({task.patient}).",
+                f"Use it only in cluster(), strata() or (1 | {task.patient}).",
             )
         return method
 

@@ -41,7 +41,8 @@ def part(analysis: Analysis) -> Part:
 class _View:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.values, labels = analysis, analysis.values, analysis.labels
-        *self.spans, status = analysis.outline.others
+        is_weighted = bool(analysis.task.options.get("propensity"))
+        *self.spans, status = analysis.outline.others[: -1 if is_weighted else None]
         self.status = status
         self.falls = "cause" not in self.values
         self.key = "survival" if self.falls else "incidence"
