@@ -81,7 +81,7 @@ def coding(study: StudySpec, need: Need) -> str:
 
 
 def origin(variable: str, rule: ColumnRule) -> str:
-    steps = [rule.column or variable]
+    steps = [(rule.column or variable) if rule.recorded else "not recorded here"]
     if rule.days_from or rule.days_to:
         steps = [f"days from {rule.days_from} to {rule.days_to}"]
     steps += [f"{old} as {new or 'missing'}" for old, new in rule.recode.items()]

@@ -28,6 +28,7 @@ class ColumnRule(Record, frozen=True, kw_only=True, omit_defaults=True):
     add: float = 0.0
     days_from: str = ""  # with days_to: the days between two date columns
     days_to: str = ""
+    recorded: bool = True  # or the source has no such column, and every value is missing
 
 
 Mapping = dict[str, ColumnRule]  # by study variable

@@ -31,10 +31,16 @@ _NAME_THE_COLUMN = advice(
 class _Variable:
     name: str
     rule: ColumnRule
-    readers: Sequence[CellReader]  # one, or two for the days between dates
+    readers: Sequence[CellReader]  # one; two for the days between dates; none if not recorded
 
-    def finish(self) -> Values:
+    @property
+    def origin(self) -> str:
+        return " to ".join(each.column.name for each in self.readers) or self.name
+
+    def finish(self, rows: int) -> Values:
         match self.readers:
+            case []:
+                return np.full(rows, np.nan)
             case [DateReader() as start, DateReader() as end]:
                 return days_between(start, end)
             case _:
@@ -45,7 +51,7 @@ def read_variables(table: SourceTable, needs: Sequence[Need], mapping: Mapping) 
     variables = _plan(table, needs, mapping)
     readers = [reader for variable in variables for reader in variable.readers]
     rows, row_ids = _feed(table, readers)
-    columns = {variable.name: variable.finish() for variable in variables}
+    columns = {variable.name: variable.finish(rows) for variable in variables}
     table.check_numbers([columns[need.name] for need in needs if need.kind == "number"])
     for variable in variables:
         if (variable.rule.multiply, variable.rule.add) != (1, 0):
@@ -59,7 +65,7 @@ def read_variables(table: SourceTable, needs: Sequence[Need], mapping: Mapping) 
     return Extract(
         rows=rows,
         columns=columns,
-        origins={v.name: " to ".join(r.column.name for r in v.readers) for v in variables},
+        origins={v.name: v.origin for v in variables},
         row_ids=row_ids,
         edition=table.edition,
         identifiers=tuple(v.name for v in variables if any(r.column.identifier for r in v.readers)),
@@ -75,7 +81,7 @@ def _plan(table: SourceTable, needs: Sequence[Need], mapping: Mapping) -> list[_
         _check_rule(need, rule)
         names = [rule.days_from, rule.days_to] if rule.days_from else [rule.column or need.name]
         readers = []
-        for name in names:
+        for name in names * rule.recorded:
             column = table.find(name)
             if column is None:
                 absent.append(name)
@@ -92,7 +98,9 @@ def _plan(table: SourceTable, needs: Sequence[Need], mapping: Mapping) -> list[_
 
 
 def _check_rule(need: Need, rule: ColumnRule) -> None:
-    if bool(rule.days_from) != bool(rule.days_to):
+    if not rule.recorded and rule != ColumnRule(recorded=False):
+        fault = "says that it is not recorded, and also where it comes from"
+    elif bool(rule.days_from) != bool(rule.days_to):
         fault = "has only one of days_from and days_to"
     elif rule.days_from and rule.column:
         fault = "has both a column and two dates"

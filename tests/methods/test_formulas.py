@@ -27,7 +27,7 @@ from support.fitting import LEVELS, fit, method_of, patients, study
         ("log(sex)", "used as a number"),
         ("age^2", r"I\(x\^2\)"),
         ("age + marker > 1", "ambiguous"),
-        ("age + (1 | id)", "no random effects"),
+        ("age + (1 | id)", "the method mixed"),
         ("I(age<-1)", "apart"),
         ("I(1 < age < 2)", "chained"),
         ("age + 2", "uses no variable"),

@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sitefit
+from console.client import signed_in
 from sitefit._blocking import wait_for
 from sitefit._plans import screen
+from sitefit_protocol.sources import ColumnRule
 from sitefit_runtime.calls import Terms
 from support import every_method, screening
 from support.models import VARIABLES, centres, fitted
@@ -22,7 +24,7 @@ from support.plans import (
     plan,
     rules_of,
 )
-from support.sites import add_frames, approved, custom_host, run
+from support.sites import add_frames, approved, custom_host, proposed, run
 
 ROWS = every_method.with_columns(centres(9, 1200).drop(columns="site"))
 FRAMES = cut(ROWS, 400, 400)
@@ -171,3 +173,40 @@ def test_leaving_out_those_who_were_never_followed(status, rules, warm_host):
         "fit": analysis("parametric-survival", "Surv(time, status) ~ stage", "time > 0"),
     }
     assert rules_of(sitefit.dry_run(plan(analyses), cut(rows, 400, 400))) == rules
+
+
+def test_a_stewards_trial_uses_the_earlier_fit_on_the_sites_own_rows(warm_host):
+    with members(FRAMES) as parties:
+        study = proposed(parties, plan(CHAIN))
+        found = parties.sites["a"].steward.assess(study.id, Terms(source="data")).analyses
+    assert_allclose(found["weighted"].trial.values["coef"], weighted_in_memory({"a": FRAMES["a"]}))
+    assert found["checked"].trial.values["auc"] > 0.5
+
+
+def test_a_hospital_whose_file_lacks_the_column_gets_imputed_values(warm_host):
+    frames = FRAMES | {"b": FRAMES["b"].drop(columns="marker")}
+    with members(frames) as parties:
+        study = proposed(
+            parties, plan({"a": logistic("age + marker", impute=3), "b": cox("marker")})
+        )
+        site = parties.sites["b"]
+        site.start("console")
+        steward, path = signed_in(site, "steward"), f"/studies/{study.id}"
+        assert "never recorded marker" in steward.post(f"{path}/try", {"source": "data"}).text
+        number = [need.name for need in site.steward.study(study.id).description.needs].index(
+            "marker"
+        )
+        form = {"source": "data", "mapped_for": "data", f"unrecorded-{number}": "yes"}
+        page = steward.post(f"{path}/try", form).text
+        assert "is missing in every row" in page and "No such column" not in page
+
+        contradicted = {"marker": ColumnRule(recorded=False, column="age")}
+        with pytest.raises(sitefit.SetupError, match="not recorded, and also"):
+            site.steward.approve(study.id, Terms(source="data", mapping=contradicted))
+        for name, each in parties.sites.items():
+            mapping = {"marker": ColumnRule(recorded=name != "b")}
+            each.steward.approve(study.id, Terms(source="data", mapping=mapping))
+        results = run(parties, study)
+        assert "not recorded here" in steward.get(path).text
+    assert (results["a"].n, results["b"].n) == (1200, 800)
+    assert results["a"].to_dict()["imputed"] == {"marker": 400}

@@ -1,6 +1,7 @@
 """What must hold for any data: the split into sites, row order, units, and an honest fit's cost."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -100,6 +101,17 @@ def test_the_area_is_that_of_the_ranks(seed):
     with_event, without = (rows.s[rows.response == each] for each in (1, 0))
     pairs = stats.mannwhitneyu(with_event, without).statistic
     assert found["auc"] == pytest.approx(pairs / len(with_event) / len(without), abs=2e-5)
+
+
+@pytest.mark.parametrize("values", [300, 3000, 20_000])
+def test_the_area_among_many_shared_scores(values):
+    random = np.random.default_rng(values)
+    rows = pd.DataFrame(
+        {"s": random.integers(0, values, 200_000), "y": random.integers(0, 2, 200_000), "site": 0}
+    )
+    found = fitted(rows, "validation", f"y ~ I(s / {values})")
+    pairs = stats.mannwhitneyu(rows.s[rows.y == 1], rows.s[rows.y == 0]).statistic
+    assert found["auc"] == pytest.approx(pairs / rows.y.sum() / (1 - rows.y).sum(), abs=2e-5)
 
 
 def test_scores_that_other_processors_might_round_apart_are_tied():

@@ -110,6 +110,7 @@ def _opening_fields(
             f"add-{number}": repr(rule.add) if rule.add else "",
             f"days_from-{number}": rule.days_from,
             f"days_to-{number}": rule.days_to,
+            f"unrecorded-{number}": "yes" * (not rule.recorded),
         }
     return fields
 
@@ -155,6 +156,7 @@ def _rule(form: Form, number: int, variable: str) -> ColumnRule:
         add=form.number(f"add-{number}", f"The amount added to {variable}") or 0.0,
         days_from=form[f"days_from-{number}"],
         days_to=form[f"days_to-{number}"],
+        recorded=not form[f"unrecorded-{number}"],
     )
 
 
@@ -164,7 +166,9 @@ def _unmatched(record: StudyRecord, mapping: Mapping, catalogue: Catalogue) -> s
     return {
         variable
         for variable, rule in rules.items()
-        if not rule.days_from and (rule.column or variable).casefold() not in names
+        if rule.recorded
+        and not rule.days_from
+        and (rule.column or variable).casefold() not in names
     }
 
 

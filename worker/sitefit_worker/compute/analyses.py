@@ -16,7 +16,7 @@ from sitefit_methods.screening.steps import Screened, Screening, cohort_wide
 from sitefit_methods.screening.sums import Asking
 from sitefit_protocol.facts import Cost, Description, Limits
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import Analysis, StudySpec
+from sitefit_protocol.study import Analysis, StudySpec, Task
 from sitefit_worker.compute import calls
 from sitefit_worker.differencing.buckets import Hashes
 from sitefit_worker.differencing.terms import TermsSketch, sketch_terms
@@ -98,7 +98,14 @@ class Analyses:
         method = self.methods[key]
         if self._no_rows(method):
             self._plannable(key).outline().selection.frame(self._table)  # says why there are none
+        if method.task.earlier:
+            return self._trial_of_chain(method.task)
         return rounds.fit_in_memory(method, [(self.half(key), self.place)])
+
+    def _trial_of_chain(self, task: Task) -> Outcome:
+        earlier = self._trial_of_chain(task.earlier).values if task.earlier else None
+        method = registry.method_for(replace(task, earlier_fit=earlier))
+        return rounds.fit_in_memory(method, [(self._half_of(method), self.place)])
 
     def screening(
         self, run: str, key: str, limits: Limits, *, with_rows: bool = True

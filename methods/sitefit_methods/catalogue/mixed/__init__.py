@@ -38,6 +38,7 @@ from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.regression.newton import Optimum
+from sitefit_methods.regression.variances import ZERO
 from sitefit_methods.reporting import plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
@@ -246,6 +247,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         mean = totals["outcome"] / totals["n"]
         # Of a Poisson model, as Nakagawa, Johnson and Schielzeth (2017) approximate it.
         noise = {"binomial": math.pi**2 / 3, "poisson": float(np.log1p(1 / mean))}
+        fitted = fitted._replace(roots=fitted.roots * (np.abs(fitted.roots) > ZERO))
         components = Components(fitted, self._group, self._slope, unscale, noise.get(family))
         random, groups = components.values(), round(float(totals["groups"]))
         parameters = int(fitted.kept.sum()) + len(self._roots) + self._is_linear

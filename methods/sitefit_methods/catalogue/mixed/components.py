@@ -13,7 +13,6 @@ from scipy import special
 from sitefit_methods.catalogue.mixed.groups import Fitted, lower_triangle
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.estimates import INTERCEPT
-from sitefit_methods.regression.variances import ZERO
 from sitefit_methods.reporting import Z_95, grid, plain
 from sitefit_protocol.outcome import Grid
 
@@ -29,10 +28,6 @@ class Components:
     slope: str | None
     unscale: Floats  # from the fit's random effects to those of the columns as they are
     noise: float | None  # the variance within a group, on the link's scale, unless it is fitted
-
-    def __post_init__(self) -> None:
-        roots = self.fitted.roots
-        roots[np.abs(roots) < ZERO] = 0
 
     @property
     def is_singular(self) -> bool:

@@ -86,7 +86,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             "Once: the number of events, and the totals of the score, the predicted risk, the "
             "squared error, and of the squares of the first and the last.",
             "In each round of three small logistic fits: up to 10 sums over all rows.",
-            "In 5 to 25 rounds: how many patients with each outcome score below some thresholds.",
+            "In 5 to 60 rounds: how many patients with each outcome score below some thresholds.",
         )
 
     def cautions(self) -> tuple[str, ...]:
@@ -132,14 +132,16 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
 
         brier, fourth = totals["errors"] / rows
         measures = {
-            "auc": np.array(area),
+            "auc": np.array([area.value, area.se]),
             "brier": np.array([brier, np.sqrt(max(fourth - brier**2, 0) / (rows - 1))]),
             **{f"calibration_{key}": each for key, each in calibrated.estimates().items()},
         }
         if not deviation:
             measures["calibration_slope"] = np.full(2, np.nan)
         outcome = self._outcome(totals, {key: measures[key] for key in _MEASURES})
-        return replace(outcome, charts=calibrated.charts(deviation))
+        rough = f"So many scores are close that the area is known only to within {area.doubt:.1g}."
+        warnings = outcome.warnings + [rough] * (area.doubt > ranks.ERROR)
+        return replace(outcome, charts=calibrated.charts(deviation), warnings=warnings)
 
     def _outcome(self, totals: Arrays, measures: Arrays) -> Outcome:
         estimates, errors = np.array([*measures.values()]).T

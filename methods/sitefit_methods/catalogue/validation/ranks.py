@@ -27,6 +27,7 @@ _MOST_CUTS = 800  # bins in a round, which then has room for the most sites
 class Area(NamedTuple):
     value: float
     se: float
+    doubt: float  # the most by which pairs that share a bin could change it
 
 
 def counts_up_to(scores: Floats, has_event: Flags, edges: Floats) -> Floats:
@@ -57,23 +58,28 @@ def area(mean: float, deviation: float, totals: Floats, *, is_exact: bool) -> So
     reach = (np.sqrt(totals.sum()) + _SPAN) * deviation  # no value is further from the mean
     edges, below = mean + np.array([-reach, reach]), np.column_stack([np.zeros(2), totals])
     cuts = mean + deviation * (np.linspace(-_SPAN, _SPAN, 4 * _PIECES + 1) + _OFF_CENTRE)
-    narrowest = deviation * (_NARROWEST_EXACT if is_exact else _NARROWEST)
+    doubt = 0.0
     for _ in range(_MOST_ROUNDS if deviation else 0):
         query = Query("ranks", {"below": (2, len(cuts))}, {"edges": cuts}, is_charged=False)
         order = np.argsort(edges := np.r_[edges, cuts])
         edges, below = edges[order], np.hstack([below, (yield from ask(query))["below"]])[:, order]
         widths = np.diff(edges)
-        can_be_cut = (widths > narrowest) & (np.nextafter(edges[:-1], np.inf) < edges[1:])
-        tied = np.diff(below).prod(axis=0) / totals.prod() / 2 * can_be_cut
-        if tied.sum() <= ERROR:
+        tied = np.diff(below).prod(axis=0) / totals.prod() / 2
+        # Where many scores are shared, their last digits' effects on the area cancel out.
+        is_exact &= bool(
+            np.count_nonzero(tied) <= _MOST_CUTS or widths.min() > deviation * _NARROWEST
+        )
+        narrowest = deviation * (_NARROWEST_EXACT if is_exact else _NARROWEST)
+        tied *= (widths > narrowest) & (np.nextafter(edges[:-1], np.inf) < edges[1:])
+        if (doubt := float(tied.sum())) <= ERROR:
             break
         worst = np.argsort(-tied, kind="stable")
         chosen = worst[np.cumsum(tied[worst][::-1])[::-1] > ERROR / 2][:_MOST_CUTS]
         cuts = np.setdiff1d(edges[chosen] + np.c_[1:_PIECES] / _PIECES * widths[chosen], edges)
-    return _of_bins(*np.diff(below))
+    return Area(*_of_bins(*np.diff(below)), doubt)
 
 
-def _of_bins(without: Floats, events: Floats) -> Area:
+def _of_bins(without: Floats, events: Floats) -> tuple[float, float]:
     """With the standard error of DeLong, DeLong and Clarke-Pearson (Biometrics, 1988)."""
     beaten = (np.cumsum(without) - without / 2) / without.sum()
     beating = 1 - (np.cumsum(events) - events / 2) / events.sum()
@@ -82,4 +88,4 @@ def _of_bins(without: Floats, events: Floats) -> Area:
         counts @ (shares - value) ** 2 / counts.sum() / (counts.sum() - 1)
         for counts, shares in ((events, beaten), (without, beating))
     )
-    return Area(value, float(np.sqrt(variance)))
+    return value, float(np.sqrt(variance))
