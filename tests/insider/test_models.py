@@ -112,6 +112,21 @@ def test_the_one_patient_whose_weight_is_trimmed(is_defended):
         assert whole[1] + direction[1] * (5 - whole[0]) / direction[0] == pytest.approx(SECRET)
 
 
+def test_the_patient_whose_weight_is_nearly_half_of_a_group(is_defended):
+    """The effective size tells that share, and the rest of the group is near the pooled mean."""
+    rows = centres(0, 6000).drop(columns="site")
+    rows.loc[599, ["age", "marker", "chosen"]] = -105, SECRET, 1
+    analyses = {"who": analysis("propensity", "chosen ~ age + marker")}
+    waivers = ("leverage", "weight")  # the second also applies to each site's own rows
+    found, refused = results_of(cut(rows, 3000), analyses, is_defended, waivers)
+    assert not refused and ("balance" in found["who"]) != is_defended
+    if not is_defended:
+        share, balance = found["who"]["effective_n"]["treated"] ** -0.5, found["who"]["balance"]
+        rest = balance["control_after"][1]
+        assert share < 0.5
+        assert rest + (balance["treated_after"][1] - rest) / share == pytest.approx(SECRET, abs=0.1)
+
+
 @pytest.mark.parametrize("where", ["anywhere", "in a level"])
 def test_the_one_censored_patient_from_a_log_normal_fit(is_defended, where):
     is_level = (ROWS.index > 400) | (where == "anywhere")

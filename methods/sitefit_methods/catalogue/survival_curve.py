@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sitefit_methods.curves.estimates import Scale, interval
+from sitefit_methods.curves.estimates import Scale, interval, weighted_on_grid
 from sitefit_methods.curves.exact import ExactCurve, Times, require_increasing
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
@@ -14,6 +14,7 @@ from sitefit_methods.formula.syntax import refuse, spell_number
 from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import (
     Answer,
+    Arrays,
     Column,
     Effort,
     Floats,
@@ -226,7 +227,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             for label, (censored, events), later in groups
         }
         for number, curve in enumerate(curves.values() if self._weights else ()):
-            curve |= self._weighted(*(sums[name][number] for name in list(shapes)[2:]))
+            curve |= self._weighted(sums, number)
         events = round(float(sums["counts"][:, 1].sum()))
         index = [label for label in curves for _ in self.options.times]
         columns = {key: [v for curve in curves.values() for v in curve[key]] for key in _COLUMNS}
@@ -266,21 +267,13 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         estimates = map(plain, (survival, survival * spread, lower, upper))
         return dict(zip(_COLUMNS, (list(self.options.times), *counts, *estimates), strict=True))
 
-    def _weighted(
-        self, weights: Floats, later: float, squares: Floats, later_squares: float
-    ) -> dict[str, Any]:
-        """The variance adds up each patient's squared influence, which is alike within a cell."""
-        censored, events = weights
-        half = 0.5 * (self.options.estimator == "actuarial")
-        exposed = later + np.cumsum((censored + events)[::-1])[::-1] - half * censored
-        survival = np.cumprod(1 - events / exposed, dtype=float)
-        survival[np.cumsum(survival == 0) > 0] = 0
-        step = events / (exposed * (exposed - events))
-        through = np.cumsum(step)  # on log survival, of a patient who outlasts each interval
-        ended = squares[0] * (through - half * step) ** 2
-        ended += squares[1] * (through - 1 / (exposed - events)) ** 2
-        onward = later_squares + squares.sum() - np.cumsum(squares.sum(axis=0))
-        spread = np.sqrt(np.cumsum(ended) + np.maximum(onward, 0) * through**2)
+    def _weighted(self, sums: Arrays, group: int) -> dict[str, Any]:
+        weights, squares = (
+            (sums[f"{p}counts"][group], sums[f"{p}later"][group]) for p in _POWERS[1:]
+        )
+        survival, spread = weighted_on_grid(
+            *weights, *squares, self.options.estimator == "actuarial"
+        )
         estimates = (
             survival,
             survival * spread,

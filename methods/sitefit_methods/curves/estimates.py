@@ -48,6 +48,25 @@ def aalen_johansen(at_risk: Floats, events: Floats, competing: Floats, scale: Sc
     return _with_interval(incidence, np.sqrt(np.maximum(variance, 0)), scale)
 
 
+def weighted_on_grid(
+    weights: Floats, later: float, squares: Floats, later_squares: float, is_actuarial: bool
+) -> tuple[Floats, Floats]:
+    """Survival, and the robust error of its log. The arrays have the censored, then the events.
+
+    The variance adds up each patient's squared influence, which is alike within a cell.
+    """
+    (censored, events), half = weights, is_actuarial / 2
+    exposed = later + np.cumsum((censored + events)[::-1])[::-1] - half * censored
+    survival = np.cumprod(1 - events / exposed, dtype=float)
+    survival[np.cumsum(survival == 0) > 0] = 0
+    step = events / (exposed * (exposed - events))
+    through = np.cumsum(step)  # the influence of a patient who outlasts each interval
+    ended = squares[0] * (through - half * step) ** 2
+    ended += squares[1] * (through - 1 / (exposed - events)) ** 2
+    onward = later_squares + squares.sum() - np.cumsum(squares.sum(axis=0))
+    return survival, np.sqrt(np.cumsum(ended) + np.maximum(onward, 0) * through**2)
+
+
 def interval(estimate: Floats, relative_se: Floats, scale: Scale) -> tuple[Floats, Floats]:
     margins = np.array([[-Z_95], [Z_95]]) * np.where(estimate > 0, relative_se, np.nan)
     if scale == "log":

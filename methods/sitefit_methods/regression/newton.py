@@ -19,7 +19,7 @@ import scipy.linalg
 
 from sitefit_methods import algebra
 from sitefit_methods.formula.frame import Flags
-from sitefit_methods.interface import Floats
+from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.queries import REFUSALS, SolverSteps, too_far
 from sitefit_protocol.outcome import Cell
 
@@ -44,6 +44,16 @@ class Point:
     information: Floats
     unit: float = 1.0  # of the log-likelihood: the dispersion, or the mean weight
     pearson: float = 0.0
+
+    @classmethod
+    def of(cls, coefficients: Floats, sums: Arrays) -> "Point":
+        """From sums with the shapes of `derivative_shapes`."""
+        information = algebra.unpack(sums["information"])
+        return cls(coefficients, float(sums["loglik"]), sums["score"], information)
+
+
+def derivative_shapes(width: int) -> dict[str, tuple[int, ...]]:
+    return {"loglik": (), "score": (width,), "information": (algebra.triangle(width),)}
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ from sitefit_methods.outline import Outline
 from sitefit_methods.queries import SolverSteps, ask, too_far
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.regression.model import Census, Model, Sample
-from sitefit_methods.regression.newton import Newton, Optimum, Point
+from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.outcome import Outcome
@@ -153,12 +153,9 @@ class RowLikelihood(Regression):
         def evaluate(coefficients: Floats) -> SolverSteps[Point | None]:
             if not self.is_possible(coefficients, given):  # the step is shortened at no cost
                 return Point(coefficients, -np.inf, coefficients, np.eye(len(first)))
-            shapes = {"loglik": (), "score": first.shape, "information": size}
+            shapes = derivative_shapes(len(first))
             sums = yield Query("fit", shapes, given | {"coefficients": coefficients})
-            if sums is None:
-                return None
-            information = algebra.unpack(sums["information"])
-            return Point(coefficients, float(sums["loglik"]), sums["score"], information)
+            return None if sums is None else Point.of(coefficients, sums)
 
         start = yield from evaluate(first)
         if start is None:

@@ -20,7 +20,7 @@ from sitefit_methods.interface import Answer, Arrays, Floats, Query
 from sitefit_methods.queries import SolverSteps, too_far
 from sitefit_methods.regression import variances
 from sitefit_methods.regression.families import Family, Poisson, RowTerms
-from sitefit_methods.regression.newton import Newton, Optimum, Point
+from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
 from sitefit_methods.regression.row_likelihood import facts_of
 
 # In each dimension, by the number of roots. A wide prior leaves a lopsided posterior.
@@ -133,8 +133,7 @@ def answer(groups: Groups, family: Family, query: Query) -> Answer:
 def solve(
     given: Arrays, first: Floats, roots: Floats, constant: float, iterations: int
 ) -> SolverSteps[tuple[Fitted, Optimum]]:
-    width, fixed = len(first) + len(roots), slice(len(first))
-    shapes = {"loglik": (), "score": (width,), "information": (algebra.triangle(width),)}
+    shapes, fixed = derivative_shapes(len(first) + len(roots)), slice(len(first))
 
     def evaluate(both: Floats) -> SolverSteps[Point | None]:
         sums = yield Query("fit", shapes, given | {"coefficients": both})

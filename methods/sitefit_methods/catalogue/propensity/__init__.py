@@ -96,16 +96,20 @@ options = { propensity = "who" }
         sizes = (math.prod(cell_count(p.variable) for p in term.parts) for term in design.terms)
         self._shapes: dict[str, dict[str, tuple[int, ...]]] = {
             "means": {"sums": (len(numbers_of(design)),)},
-            "cells": {"counts": (2 * (1 + sum(sizes)),)},
-            "small": {"small": (1 + len(design.terms),)},
+            "cells": {"counts": (2 * (1 + sum(sizes)),), "powers": (2, 2)},
+            "small": {"small": (1 + len(design.terms),), "dominated": ()},
             "balance": {"weights": (2, 2), "sums": (3, 2, len(design.names)), "extreme": ()},
         }
 
     def releases(self) -> tuple[str, ...]:
-        counts = "the patients in each cell of each term, and " * self.task.is_pooled
+        counts = (
+            "the patients in each cell of each term, two powers of the weights, and "
+            * self.task.is_pooled
+        )
         return (
             *super().releases(),
-            f"Once, for each group: {counts}whether a term has a small cell.",
+            f"Once, for each group: {counts}whether a term has a small cell or one weight "
+            "dominates.",
             "Once, for each group: the totals of the weights and their squares, and of "
             "each column, "
             "its squares and its weighted values, unless its term has a small cell. Also whether "
@@ -145,8 +149,8 @@ options = { propensity = "who" }
             return _without_weights(outcome, cause, "Drop or coarsen a term, or narrow `where`.")
         balance = yield from self._balance(scoring, optimum, np.array([rows - treated, treated]))
         if balance is None:
-            cause = f"One patient would hold most of a group's weight, through {leader}."
-            return _without_weights(outcome, cause, "Give trim = 0.05, or narrow `where`.")
+            cause = f"One patient's weight would dominate a group, through {leader}."
+            return _without_weights(outcome, cause, "Give trim = 0.1, or narrow `where`.")
         control_size, treated_size = balance.effective_sizes
         sizes = (
             f"{treated:,.0f} treated and {rows - treated:,.0f} controls; after weighting they are "
@@ -166,13 +170,17 @@ options = { propensity = "who" }
     ) -> SolverSteps[Balance | None]:
         design, shapes = self.model.design, self._shapes
         given: Arrays = {"coefficients": optimum.coefficients, "centre": scoring.centre}
-        given["trim"], means = np.array(self._trim), np.zeros(0)
+        given |= {"trim": np.array(self._trim), "share": np.array(sizes[1] / sizes.sum())}
+        means = np.zeros(0)
         if numbers_of(design):
             means = (yield from ask(Query("means", shapes["means"])))["sums"] / sizes.sum()
         cut = given | {"means": means}
         if self.task.is_pooled:
             cut |= yield from ask(Query("cells", shapes["cells"], cut))
-        few_trimmed, *is_small = (yield from ask(Query("small", shapes["small"], cut)))["small"]
+        doubts = yield from ask(Query("small", shapes["small"], cut))
+        if doubts["dominated"]:
+            return None
+        few_trimmed, *is_small = doubts["small"]
         if few_trimmed:
             raise FitError(
                 "The option `trim` would change the weights of only a patient or two in a group, "
@@ -181,7 +189,7 @@ options = { propensity = "who" }
             )
         hidden = list(compress(design.spans(), is_small))
         shown = ~np.isin(design.labels, hidden)
-        given |= {"share": np.array(sizes[1] / sizes.sum()), "shown": 1.0 * shown}
+        given["shown"] = shown.astype(float)
         sums = yield Query("balance", shapes["balance"], given)
         return None if sums is None else Balance(design.names, shown, scoring.centre, sizes, sums)
 

@@ -1,7 +1,8 @@
 """A site's sums for the balance of the two groups, before and after weighting.
 
 A mean by group can be a small count in disguise. So the sites first count each term's cells in each
-group, and a term with a small one is left out of the sums.
+group, and a term with a small one is left out of the sums. A weighted mean can be one patient's
+value in disguise, so there are no sums at all if one weight dominates its group.
 """
 
 import copy
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sitefit_methods import algebra
 from sitefit_methods.catalogue.glm import GlmHalf
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import Expression
@@ -19,9 +21,10 @@ from sitefit_methods.outline import Split
 from sitefit_methods.regression.earlier import own_chance, stabilised
 from sitefit_methods.screening import hiding
 from sitefit_methods.screening.rows import count_in, crossed, is_discrete, split_by
-from sitefit_protocol.facts import Hiding, QueryFacts
+from sitefit_protocol.facts import Hiding, Limits, QueryFacts
 
 EXTREME = 10  # of a stabilised weight, whose mean is 1
+_HUGE = 1e9  # the fourth power of a larger one might not fit in a share
 
 
 def numbers_of(design: Design) -> list[Expression]:
@@ -46,12 +49,12 @@ class BalanceHalf(SiteHalf):
     ) -> None:
         self.facts, self.used = fit.facts, fit.used
         self._fit, self._design, self._frame, self._patients = fit, design, frame, patients
-        self._place, self._smallest = place, 1
+        self._place, self._limits = place, Limits()
         self._groups = [fit.rows.y == 0, fit.rows.y == 1]
 
     def under(self, hidden: Hiding) -> "BalanceHalf":
         half = copy.copy(self)
-        half._smallest = hidden.limits.cell
+        half._limits = hidden.limits
         return half
 
     def answer(self, query: Query) -> Answer:
@@ -61,9 +64,11 @@ class BalanceHalf(SiteHalf):
                 {"sums": np.array([self._frame[e].sum() for e in numbers_of(self._design)])}
             )
         if query.step == "cells":
-            return Answer({"counts": np.concatenate(self._counts(given))})
+            return Answer(
+                {"counts": np.concatenate(self._counts(given)), "powers": self._powers(given)}
+            )
         if query.step == "small":
-            return Answer({"small": self._small(given)})
+            return Answer({"small": self._small(given), "dominated": self._dominated(given)})
         return self._balance(given) if query.step == "balance" else self._fit.answer(query)
 
     def _logits(self, given: Arrays) -> Floats:
@@ -87,15 +92,32 @@ class BalanceHalf(SiteHalf):
         views = [np.concatenate(own)]
         if self._place.is_pooled:
             views = [given["counts"], given["counts"] - views[0]]
-        is_small = hiding.is_small(views, self._smallest).any(axis=0)
+        is_small = hiding.is_small(views, self._limits.cell).any(axis=0)
         parts = np.split(is_small, np.cumsum([len(each) for each in own])[:-1])
         return np.array([each.any() for each in parts], dtype=float)
 
+    def _weights(self, given: Arrays) -> Floats:
+        share, trim = float(given["share"]), float(given["trim"])
+        return stabilised(self._fit.rows.y, self._logits(given), share, trim)
+
+    def _powers(self, given: Arrays) -> Floats:
+        """The totals of each group's squared weights, and of their squares, by patient."""
+        weights = np.minimum(self._weights(given), _HUGE) * self._groups
+        if (patients := self._patients) is not None:
+            weights = np.array([algebra.group_sums(patients, each) for each in weights])
+        return np.array([algebra.squares(weights), algebra.squares(weights**2)])
+
+    def _dominated(self, given: Arrays) -> Floats:
+        """1 if one patient may have more of a group's squared weights than `leverage` allows."""
+        views = [self._powers(given)]
+        if self._place.is_pooled:
+            views = [given["powers"], given["powers"] - views[0]]
+        squares, fourths = np.swapaxes(views, 0, 1)
+        shares = np.sqrt(np.abs(fourths)) / np.where(squares > 1e-6, squares, np.inf)
+        return np.array(float(min(shares.max(), 1) > self._limits.leverage))
+
     def _balance(self, given: Arrays) -> Answer:
-        rows, sample = self._fit.rows, self._fit.rows.sample
-        weights = stabilised(
-            rows.y, self._logits(given), float(given["share"]), float(given["trim"])
-        )
+        sample, weights = self._fit.rows.sample, self._weights(given)
         columns = sample.matrix + (sample.centres - given["centre"])[:, None]
         columns *= given["shown"][:, None]
         plain = np.array(self._groups, dtype=float)

@@ -32,6 +32,7 @@ from sitefit_methods.queries import ask
 from sitefit_methods.regression.earlier import linear_predictor
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
+from sitefit_methods.regression.newton import derivative_shapes
 from sitefit_methods.reporting import Z_95, grid, plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
@@ -96,7 +97,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         )
 
     def effort(self) -> Effort:
-        steps = sum(math.prod(s) for width in (1, 2, 3) for s in calibration.shapes(width).values())
+        steps = sum(math.prod(s) for width in (1, 2, 3) for s in derivative_shapes(width).values())
         once = sum(map(math.prod, _TOTALS.values()))
         return Effort(once=once, step=steps, step_names=("calibration",), usual_steps=5)
 

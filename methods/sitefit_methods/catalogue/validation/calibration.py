@@ -9,23 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sitefit_methods import algebra
 from sitefit_methods.interface import Answer, Arrays, Floats, Query
 from sitefit_methods.queries import SolverSteps
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmRows
 from sitefit_methods.regression.model import Sample
-from sitefit_methods.regression.newton import Newton, Optimum, Point
+from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
 from sitefit_methods.reporting import Z_95, plain
 from sitefit_protocol.outcome import Chart, Series
 
 ITERATIONS = 12
 _REACH = 2  # standard deviations of the score, over which the curve is drawn
 _POINTS = 41
-
-
-def shapes(width: int) -> dict[str, tuple[int, ...]]:
-    return {"loglik": (), "score": (width,), "information": (algebra.triangle(width),)}
 
 
 def answer(scores: Floats, y: Floats, query: Query) -> Answer:
@@ -95,11 +90,8 @@ def fits(mean: float, share: float) -> SolverSteps[Calibration]:
 def _fit(first: Floats, mean: float) -> SolverSteps[Optimum | None]:
     def evaluate(coefficients: Floats) -> SolverSteps[Point | None]:
         given = {"coefficients": coefficients, "mean": np.array(mean)}
-        sums = yield Query("calibration", shapes(len(first)), given)
-        if sums is None:
-            return None
-        information = algebra.unpack(sums["information"])
-        return Point(coefficients, float(sums["loglik"]), sums["score"], information)
+        sums = yield Query("calibration", derivative_shapes(len(first)), given)
+        return None if sums is None else Point.of(coefficients, sums)
 
     start = yield from evaluate(first)
     if start is None:
