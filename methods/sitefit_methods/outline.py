@@ -26,6 +26,7 @@ class Outline:
     has_products: bool = True  # of every two columns
     gives_table: bool = False  # with categorical terms alone, it sums over their table's cells
     shows_events: bool = False  # of each level, even beside terms that are measured
+    has_idle_rows: bool = False  # see `Plannable.with_idle_rows`
     apart: tuple[Expression, ...] = ()  # like `by`, where the fit itself hides the small cells
 
     @property
@@ -63,7 +64,7 @@ class OwnSums(NamedTuple):
 
     term: str
     enough_sites: int  # with fewer, each site's rows must be a cell of their own
-    counted: Flags  # a site counts if it has such a row
+    counts: bool  # this site has sums of that kind
     by: tuple[Expression, ...] = ()  # whose levels then divide that cell
 
 
@@ -118,7 +119,8 @@ class Plannable(Method):
     def with_idle_rows(self, columns: Arrays) -> Arrays:
         """The columns, changed so that a filter keeps any rows which would add nothing to the fit.
 
-        Leaving those out changes only the number of rows, so levels are compared with them in.
+        Leaving those out changes only the number of rows, so levels are compared with them in. That
+        holds if each level has rows with no event, since the events' totals may be plain ones.
         """
         return columns
 

@@ -6,7 +6,6 @@ from functools import cache
 
 import msgspec
 
-from sitefit_methods import catalogue
 from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.interface import Method
 from sitefit_methods.outline import Plannable
@@ -25,6 +24,7 @@ _OWN_TOTALS = (
 
 @cache
 def methods() -> dict[str, type[Method]]:
+    catalogue = importlib.import_module(f"{__package__}.catalogue")
     modules = pkgutil.iter_modules(catalogue.__path__, f"{catalogue.__name__}.")
     found = (importlib.import_module(module.name).METHOD for module in modules)
     return {method.name: method for method in found}

@@ -31,16 +31,18 @@ def products(fit, variance):
     return variance * np.linalg.inv(fit["cov"])
 
 
-def test_a_site_of_one_patient_from_a_random_intercept(is_defended):
-    """Each site takes c·s·sᵀ off the products, where s are its totals. The investigator holds a."""
-    frames = cut(ROWS, 300, 299)
-    frames["b"] = frames["b"].assign(score=frames["b"].score + 9)
+@pytest.mark.parametrize("group", ["site()", "ward"])
+def test_a_group_of_one_patient_from_a_random_intercept(is_defended, group):
+    """A group takes c·s·sᵀ off the products, where s are its totals. The investigator holds a."""
+    rows = ROWS.assign(ward=ROWS.index // 599, score=ROWS.score + 9 * (ROWS.index >= 300))
+    frames = cut(rows, 300, 299) if group == "site()" else cut(rows, 300)
     terms = "score ~ age + marker"
     analyses = {
         "plain": analysis("glm", terms),
-        "mixed": analysis("mixed", f"{terms} + (1 | site())"),
+        "mixed": analysis("mixed", f"{terms} + (1 | {group})"),
     }
-    found, refused = results_of(frames, analyses, is_defended)
+    rules = ("cell",) if group == "site()" else ("rows", "columns", "cell", "leverage")
+    found, refused = results_of(frames, analyses, is_defended, rules)
     assert refused == ({"mixed": "cell"} if is_defended else {})
     if not is_defended:
         whole, mixed = products(found["plain"], found["plain"]["dispersion"]), found["mixed"]

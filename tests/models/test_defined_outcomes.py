@@ -320,3 +320,16 @@ def test_one_competing_event_is_a_small_cell():
     assert objections(rows, "fine-gray", "Surv(time, cause) ~ age") == {
         ("cell", "Competing events")
     }
+
+
+def test_a_site_with_no_information_on_the_term_hides_no_other():
+    rows = centres(8, 400, sites=2)
+    rows.loc[:2, ["site", "time", "status", "age"]] = [(7, 5, 1, 50), (7, 9, 0, 70), (8, 3, 1, 60)]
+    found = objections(rows, "cox", "Surv(time, status) ~ age", heterogeneity="age")
+    assert found == {("cell", "age by site")}
+
+
+def test_a_random_effect_needs_enough_groups():
+    rows = ROWS.assign(few=ROWS.site, enough=ROWS.index // 10)
+    assert ("rows", "few") in objections(rows, "mixed", "score ~ age + (1 | few)")
+    assert objections(rows, "mixed", "score ~ age + (1 | enough)") == set()

@@ -161,18 +161,33 @@ def test_follow_ups(warm_host):
             study.add("further", **each)
 
 
-@pytest.mark.parametrize(("status", "rules"), [(0, {}), (1, {"fit": "difference"})])
-def test_leaving_out_those_who_were_never_followed(status, rules, warm_host):
-    """One of them is in stage III. If censored, that patient adds nothing to the fit."""
+@pytest.mark.parametrize("case", ["censored", "died", "the only one censored"])
+def test_leaving_out_those_who_were_never_followed(case, warm_host):
+    """One of them is in stage III. If censored among others, that patient adds nothing."""
     rows = ROWS.copy()
     chosen = [*rows.index[rows.stage == "I"][::30], rows.index[rows.stage == "III"][0]]
+    rows.loc[(rows.stage == "III") & (case == "the only one censored"), "status"] = 1
     rows.loc[chosen, "time"], rows.loc[chosen, "status"] = 0, 0
-    rows.loc[chosen[-1], "status"] = status
+    rows.loc[chosen[-1], "status"] = int(case == "died")
+    fit = analysis("parametric-survival", "Surv(time, status) ~ stage", "time > 0")
+    results = sitefit.dry_run(plan({"all": cox("stage"), "fit": fit}), cut(rows, 400, 400))
+    assert rules_of(results) == ({} if case == "censored" else {"fit": "difference"})
+
+
+def test_a_subgroup_may_not_hold_just_one_of_the_trimmed_patients(warm_host):
+    rows = ROWS.copy()
+    rows.loc[[0, 1, 500, 501, 900, 901], ["age", "chosen", "sex"]] = -10, 1, "M"
+    rows.loc[0, "sex"] = "F"
     analyses = {
-        "all": cox("stage"),
-        "fit": analysis("parametric-survival", "Surv(time, status) ~ stage", "time > 0"),
+        "who": analysis("propensity", "chosen ~ age", trim=0.1),
+        "all": cox("chosen", propensity="who"),
+        "women": cox("chosen", 'sex == "F"', propensity="who"),
     }
-    assert rules_of(sitefit.dry_run(plan(analyses), cut(rows, 400, 400))) == rules
+    study = plan(analyses)
+    results = sitefit.dry_run(study, cut(rows, 400, 400))
+    assert list(results.errors) == ["women"] and "trimmed weights" in results.errors["women"].cause
+    with pytest.raises(sitefit.StudyError, match="trimmed weights"):
+        results.study.add("further", **cox("chosen + sex", propensity="who"))
 
 
 def test_a_stewards_trial_uses_the_earlier_fit_on_the_sites_own_rows(warm_host):

@@ -167,7 +167,9 @@ concordance = true
         if not self._varying:
             return None
         term = f"{self._varying} by site"
-        return OwnSums(term, heterogeneity.ENOUGH_SITES, self.model.has_event(frame))
+        block, span = self.model.block(frame), self.model.design.spans()[self._varying]
+        compared = block.matrix[span.start : span.stop, block.weights_or_ones > 0]
+        return OwnSums(term, heterogeneity.ENOUGH_SITES, bool((compared != compared[:, :1]).any()))
 
     def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
         rows, census = self.model.rows_of(frame, place)

@@ -4,12 +4,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from sitefit_methods.catalogue import cox
-from sitefit_methods.curves.follow_up import COMPETING
 from sitefit_methods.formula.frame import Frame
 from sitefit_methods.interface import Place, SiteHalf, Solving
 from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.outline import Split
 from sitefit_methods.regression.estimates import tests_table
+from sitefit_methods.regression.status import COMPETING
 from sitefit_methods.regression.subdistribution import SubdistributionModel
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Count

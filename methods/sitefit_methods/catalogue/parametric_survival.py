@@ -69,6 +69,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             outline,
             numbers=outline.numbers + means,
             gives_table=False,
+            has_idle_rows=not self.task.is_follow_up,
             shows_events=self.model.shows_events,
         )
 

@@ -30,7 +30,12 @@ from sitefit_methods.options import read_options
 from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
-from sitefit_methods.regression.earlier import row_weights, weights_in_words
+from sitefit_methods.regression.earlier import (
+    review_of_weights,
+    row_weights,
+    trimmed_cells,
+    weights_in_words,
+)
 from sitefit_methods.regression.risk_sets import TIED
 from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.encoding import Record
@@ -109,6 +114,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         self._time, self._status = outcome
         self._grouping = Grouping(design.variables, PLACE)
         self._weights = row_weights(task, "", self.options.propensity)
+        self.needs_review = review_of_weights(task)
         self._selection = Selection(task, [*outcome, *design.variables], self._weights)
         self.needs = self._selection.needs
         self.columns = tuple(self._grouping.labels)
@@ -148,7 +154,8 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         intervals = len(self.options.times)
         codes = np.where(interval < intervals, 2 * interval + event, 2 * intervals)
         remedy = "Use fewer times" + ', or estimator = "exact"' * self.task.is_pooled + "."
-        return [Split("an interval of `times`", codes, 2 * intervals + 1, remedy)]
+        split = Split("an interval of `times`", codes, 2 * intervals + 1, remedy)
+        return [split, *trimmed_cells(self.task, self._weights, frame)]
 
     def blocks(self, frame: Frame, place: Place) -> list[Block]:
         if not self._weights:

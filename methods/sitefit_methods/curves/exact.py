@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from sitefit_methods.curves import solver
 from sitefit_methods.curves.estimates import Scale
-from sitefit_methods.curves.follow_up import EVENT, Subject
+from sitefit_methods.curves.follow_up import Subject
 from sitefit_methods.curves.outcome import outcome
 from sitefit_methods.curves.site import CurveHalf
 from sitefit_methods.formula.frame import Flags, Frame, Indices
@@ -26,6 +26,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.outline import Outline
+from sitefit_methods.regression.status import EVENT
 from sitefit_methods.screening.hiding import Described, Hides, Shown, cover, fewest, shares_of
 from sitefit_methods.screening.sums import Asking, Rounds, beyond_largest, with_powers
 from sitefit_protocol.errors import StudyError

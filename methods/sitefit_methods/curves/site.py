@@ -5,10 +5,11 @@ import copy
 import numpy as np
 
 from sitefit_methods.curves import event_times, spacing, tests
-from sitefit_methods.curves.follow_up import CENSORED, EVENT, Subject
+from sitefit_methods.curves.follow_up import Subject
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, Table
 from sitefit_methods.regression.risk_sets import TIED, merge_near_ties
+from sitefit_methods.regression.status import CENSORED, EVENT
 from sitefit_methods.screening import hiding
 from sitefit_methods.screening.rows import patients_of
 from sitefit_protocol.facts import DataFacts, Hiding

@@ -13,8 +13,9 @@ from scipy import special
 from sitefit_methods import registry
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import Expression
-from sitefit_methods.formula.frame import option_expression
+from sitefit_methods.formula.frame import Frame, option_expression
 from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.outline import Split
 from sitefit_methods.regression.estimates import INTERCEPT
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.study import Task
@@ -78,6 +79,22 @@ def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
     inputs = tuple(dict.fromkeys([*treatment.inputs, *logit.inputs]))
     label = f"the weights from {method.task.formula}"
     return Expression("number", evaluate, label=label, inputs=inputs)
+
+
+def trimmed_cells(task: Task, weights: Expression | None, frame: Frame) -> list[Split]:
+    """Of an analysis's own rows: those of each group whose weight is capped, and the rest."""
+    fit = task.earlier_fit
+    if not (weights and fit and fit["trim"]):
+        return []
+    caps = np.array([[1 - fit["treated_share"]], [fit["treated_share"]]]) / fit["trim"]
+    control, treated = frame[weights] == caps
+    remedy = "Only a patient or two of these rows are trimmed. Use another `trim`, or none."
+    return [Split("the trimmed weights", np.where(treated, 2, control), 3, remedy)]
+
+
+def review_of_weights(task: Task) -> str:
+    """A `trim` changes only a few patients' weights, and no follow-up may divide those few."""
+    return "trimmed weights" * bool(task.earlier and task.earlier.options.get("trim"))
 
 
 def weights_in_words(weights: str, propensity: str) -> str:

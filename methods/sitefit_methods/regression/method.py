@@ -5,13 +5,22 @@ from typing import Any
 
 from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.interface import Arrays, Place, Summed, Table
-from sitefit_methods.outline import Block, Plannable
+from sitefit_methods.outline import Block, Plannable, Split
+from sitefit_methods.regression.earlier import review_of_weights, trimmed_cells
 from sitefit_methods.regression.model import Model
 from sitefit_protocol.facts import Need
+from sitefit_protocol.study import Task
 
 
 class Regression(Plannable):
     model: Model
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.needs_review = self.needs_review or review_of_weights(task)
+
+    def cells(self, frame: Frame) -> list[Split]:
+        return trimmed_cells(self.task, self.model.weights, frame)
 
     def events(self, frame: Frame) -> dict[str, Flags]:
         return self.model.events(frame)

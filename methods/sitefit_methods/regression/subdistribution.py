@@ -9,7 +9,6 @@ is still a cumulative one, and no row is split into intervals as R's `finegray` 
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.curves.follow_up import COMPETING, EVENT, Status
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices
@@ -17,6 +16,7 @@ from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.cox_model import CoxModel, FollowUp, survival_arguments
 from sitefit_methods.regression.risk_sets import RiskSets
+from sitefit_methods.regression.status import COMPETING, EVENT, Status
 from sitefit_protocol.study import Task
 
 

@@ -7,6 +7,7 @@ order:
     sums        one round: this site's part, the total, and the rest
     rows        an analysis's rows at this site, and the ways in which they divide
     tables      which cells are counted
+    extras      further counts for mixed, imputed and parametric models, and for a test by site
     hiding      which of them a table or curve hides, in place of being refused
     follow_up   the further cells of an analysis that no steward has read
     spread      leverage, from sums

@@ -77,6 +77,8 @@ class Gaps:
         thresholds: Thresholds,
         charges: Mapping[str, Floats],
         shown: Shown | None,
+        *,
+        with_idle_rows: bool,
     ) -> RowSets:
         """`totals` are of `counts`. `charges` have an entry for each of the table's rows."""
         rows, size, optional = self._rows, self._size, self._rows.outline.selection.optional
@@ -85,7 +87,8 @@ class Gaps:
         if shown is None:
             drafts = [_Draft(RowSet("", "", b"", b""), planned, used)]
             cells = partial(_cells, rows, size=size, thresholds=thresholds)
-            drafts += islice(self._within(self._with_idle_rows(drafts[0]), cells), _MOST_CELLS)
+            whole = self._with_idle_rows(drafts[0]) if with_idle_rows else drafts[0]
+            drafts += islice(self._within(whole, cells), _MOST_CELLS)
         else:
             drafts = []
             for described in shown.described:
@@ -120,13 +123,10 @@ class Gaps:
 
     def _with_idle_rows(self, whole: _Draft) -> _Draft:
         method = self._rows.method
-        if (
-            method.task.is_follow_up
-            or (wider := method.with_idle_rows(self._columns)) is self._columns
-        ):
-            return whole
         planned = self._chosen(method.with_idle_rows(self._filled), self._cut)
-        return _Draft(whole.named, planned, self._chosen(wider, self._missing))
+        return _Draft(
+            whole.named, planned, self._chosen(method.with_idle_rows(self._columns), self._missing)
+        )
 
     def _within(self, whole: _Draft, cells: Callable[[Arrays], _Cells]) -> Iterator[_Draft]:
         assert whole.planned is not None

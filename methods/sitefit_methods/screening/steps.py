@@ -7,18 +7,13 @@ from sitefit_methods import algebra
 from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.interface import Floats, Place, Table
 from sitefit_methods.outline import Plannable
-from sitefit_methods.screening import blocks, hiding, row_sets, spread, tables
+from sitefit_methods.screening import blocks, extras, hiding, row_sets, spread, tables
 from sitefit_methods.screening.follow_up import FollowUpTables
 from sitefit_methods.screening.row_sets import RowSets
-from sitefit_methods.screening.rows import Rows, crossed
+from sitefit_methods.screening.rows import Rows
 from sitefit_methods.screening.sums import Asking, Rounds, Summed, Sums, beyond_largest, with_powers
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Count, DataFacts, Limits
-
-_FEW_SITES = (
-    "With so few sites, the result could be solved for one site's own totals, so each site needs "
-    "a few patients of its own. Use fewer terms or more sites, or drop it."
-)
 
 
 class SparseTable(Record, frozen=True):
@@ -57,6 +52,7 @@ class Screening:
         self._blocks = method.blocks(self._rows.frame, place)
         self._rounds = Rounds()
         self._thresholds: dict[str, float] = {}
+        self._with_idle_rows = False
         self._scopes = 1  # all sites' rows; or 2, with the other sites' rows as well
 
     def steps(self) -> Asking[Screened]:
@@ -90,7 +86,13 @@ class Screening:
             facts=rounds.take_facts(),
             patients=patients,
             others=others,
-            row_sets=gaps.row_sets(sizes.total["gaps"], self._thresholds, charges, shown),
+            row_sets=gaps.row_sets(
+                sizes.total["gaps"],
+                self._thresholds,
+                charges,
+                shown,
+                with_idle_rows=self._with_idle_rows,
+            ),
             table=table,
             hidden=hiding.as_bytes(shown.hidden) if shown else {},
             hides=bool(shown and shown.hides),
@@ -141,19 +143,10 @@ class Screening:
             arrays["whole"] = rows.count(whole)
         more = None if is_planned else FollowUpTables(rows, self._cohort, self._table, thresholds)
         arrays.update(more.counts() if more else {})
-        exceptions, own = rows.method.exceptions(rows.frame), rows.method.own_sums(rows.frame)
-        arrays.update({("exceptions", n): rows.count(each) for n, each in enumerate(exceptions)})
-        arrays.update({"sites": np.array(own.counted.any())} if own else {})
-        summed = yield from self._rounds.add_up("cells", arrays)
-
-        for n, each in enumerate(exceptions):  # on the total alone, as are all missing values
-            counts = summed.total["exceptions", n]
-            count = Count(each.label, round(float(counts.sum() - counts.max())), each.remedy)
-            self._rounds.facts.append(replace(base, cells=(count,)))
-        if own and own.counted.any() and summed.total["sites"] < own.enough_sites:
-            counts = rows.count(crossed(rows.split(own.by, thresholds), rows.size))
-            count = _smallest(tables.Cells("cell", own.term, counts, _FEW_SITES), may_be_empty=True)
-            self._rounds.facts.append(replace(base, cells=(count,)))
+        extra = extras.Extras(rows, thresholds)
+        summed = yield from self._rounds.add_up("cells", arrays | extra.counts())
+        self._rounds.facts += extra.facts(summed, base, self._scopes)
+        self._with_idle_rows = extra.cover_idle_rows(summed.total, self._limits.cell)
 
         for sums in (summed.total, summed.rest)[: self._scopes]:
             counted = [cells._replace(counts=sums[n]) for n, cells in enumerate(listed)]

@@ -170,7 +170,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             return None
         design, slope = self.model.design, self.random.slope
         by = (e for e in design.variables if slope is not None and e.label == design.labels[slope])
-        return OwnSums(self._group, self._enough_sites, np.ones(frame.rows, dtype=bool), (*by,))
+        return OwnSums(self._group, self._enough_sites, frame.rows > 0, (*by,))
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return _SiteHalf(self, table, place)
