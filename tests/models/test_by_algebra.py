@@ -195,3 +195,20 @@ def test_with_nothing_missing_imputation_changes_nothing():
     found, expected = fitted(*given, impute=2), fitted(*given)
     assert_allclose(found["cov"], expected["cov"], rtol=1e-12)
     assert found["coef"] == expected["coef"] and found["imputed"] == {}
+
+
+@pytest.mark.parametrize(
+    ("method", "more", "options"),
+    [
+        ("lasso", "", {"lambdas": [0.02]}),
+        ("mixed", " + (1 | site())", {}),
+        ("glm", "", {"impute": 2}),
+    ],
+)
+def test_any_logistic_fit_is_validated_by_its_own_predictions(method, more, options):
+    given = (method, f"response ~ age + marker{more}")
+    intercept, age, marker = fitted(ROWS, *given, family="binomial", **options)["coef"]
+    earlier = analysis(*given, family="binomial", **options)
+    found = fitted(ROWS, "validation", earlier=earlier, model="earlier")
+    risks = special.expit(intercept + age * ROWS.age + marker * ROWS.marker)
+    assert found["brier"] == pytest.approx(((ROWS.response - risks) ** 2).mean(), rel=1e-12)

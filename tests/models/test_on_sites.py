@@ -225,3 +225,12 @@ def test_a_hospital_whose_file_lacks_the_column_gets_imputed_values(warm_host):
         assert "not recorded here" in steward.get(path).text
     assert (results["a"].n, results["b"].n) == (1200, 800)
     assert results["a"].to_dict()["imputed"] == {"marker": 400}
+
+
+@pytest.mark.parametrize("policy", ["standard", "strict"])
+def test_standard_warns_of_a_validation_and_strict_refuses_it(policy, warm_host):
+    analyses = {"model": logistic("age + marker"), "a": analysis("validation", model="model")}
+    with members(cut(centres(9, 5000), 1000, 1000, 1000, 1000), {"policy": policy}) as parties:
+        study = approved(parties, plan(analyses))
+        assert "risk score" in parties.sites["a"].steward.study(study.id).approval.exposure
+        assert rules_of(run(parties, study)) == ({"a": "exposure"} if policy == "strict" else {})
