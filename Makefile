@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-plans papers test-admin test-rounding test-insider test-releases insider-table lint cases soak bench bench-console bench-year check-install
+.PHONY: demo test test-plans papers test-admin test-rounding test-insider test-insider-every-method test-releases insider-table lint cases soak bench bench-console bench-year check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -34,7 +34,11 @@ test-rounding: $(VENV)/.dev
 	OPENBLAS_CORETYPE=Nehalem $(BIN)/pytest --numprocesses 2 --dist loadfile tests/methods
 
 test-insider: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --timeout 900 tests/insider
+	$(BIN)/pytest --numprocesses 2 --timeout 900 tests/insider -k 'not beside-every-method'
+
+# The same attacks on plans that also hold every method, which take too long for CI.
+test-insider-every-method: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --timeout 900 tests/insider -k beside-every-method
 
 insider-table: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/insider/measure.py
