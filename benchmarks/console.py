@@ -20,13 +20,12 @@ from sitefit._lab.dry_run import as_source
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
-from sitefit_console.accounts import Accounts
-from sitefit_console.sessions import Sessions
 from sitefit_console.steward import Steward
-from sitefit_console.store import open_state
+from sitefit_console.store import open_accounts, open_state
 from sitefit_gateway.audit.rows import Entry
+from sitefit_network.access import host_and_port
 from sitefit_runtime.calls import Terms
-from sitefit_runtime.settings import host_and_port
+from sitefit_web.signed_in.sessions import Sessions
 
 TARGET_SECONDS = 0.5
 MASTERS, STUDIES_EACH = 5, 4
@@ -108,7 +107,7 @@ def main(rows):
         records = list(approved_studies(site))
         fill(site.steward.log, records, rows)
         state = open_state(site.home)
-        accounts, reader = Accounts(state), Steward(site.home, site.steward.log, "reader")
+        accounts, reader = open_accounts(site.home), Steward(site.home, site.steward.log, "reader")
         link = accounts.add(site.steward, "reader", "steward")
         proof = accounts.redeem(reader, link, "a password for the benchmark")
         cookie = f"sitefit-{site.card.id[:8]}={Sessions(state).start('reader', proof)}"

@@ -14,9 +14,9 @@ from measure import Figure, timed
 
 from sitefit._lab.sites import consortium
 from sitefit_gateway.proxy.tls import server_context
+from sitefit_network.access import host_and_port
 from sitefit_protocol.keys import public_key
 from sitefit_runtime.home import SiteHome
-from sitefit_runtime.settings import host_and_port
 from support.sites import cox_study, free_port, proposed
 from support.wire import token_for, trusting
 

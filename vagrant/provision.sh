@@ -17,7 +17,7 @@ cache=/var/cache/sitefit
 backups=/var/backups/sitefit
 passphrase=/etc/sitefit/upgrade-passphrase
 sources=(pyproject.toml README.md
-    protocol methods policies web sources runtime worker gateway console admin master)
+    protocol methods policies network web sources runtime worker gateway console admin hub master)
 services=(sitefit-worker sitefit-gateway sitefit-console)
 timers=(firewall-for-sitefit.timer certificate-for-sitefit.timer)
 

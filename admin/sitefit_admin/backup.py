@@ -122,7 +122,7 @@ def _plain_files(home: SiteHome) -> Iterator[Path]:
 def _named_files(home: SiteHome) -> list[Path]:
     settings = home.settings
     policy = [] if settings.policy in BUILT_IN else [settings.policy]
-    names = [settings.tls.certificate, settings.tls.key, *policy]
+    names = [settings.tls.certificate, settings.tls.key, *policy, *filter(None, [settings.ca_file])]
     return [Path(os.path.normpath(home.root / name)) for name in names]
 
 

@@ -16,11 +16,11 @@ from sitefit_console.steward import Steward
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.audit.rows import Entry
 from sitefit_gateway.storage.database import Database
+from sitefit_network.access import host_and_port
 from sitefit_protocol.encoding import decode_text
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.files import open_plain, read_file, write_file
 from sitefit_runtime.home import SiteHome
-from sitefit_runtime.settings import host_and_port
 
 
 @contextmanager
@@ -48,8 +48,8 @@ def stopped(home: SiteHome) -> Iterator[None]:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise running from None
-        if home.settings_file.exists() and (
-            is_listened_on(home.settings.listen) or is_listened_on(home.settings.console)
+        if home.settings_file.exists() and any(
+            map(is_listened_on, filter(None, (home.settings.listen, home.settings.console)))
         ):
             raise running
         yield

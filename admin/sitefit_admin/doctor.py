@@ -1,5 +1,6 @@
 """Looks a site over. Each check says what it saw, or raises with the cause and the fix."""
 
+import asyncio
 import os
 import re
 import shutil
@@ -20,18 +21,22 @@ from cryptography import x509
 
 from sitefit_admin.common import acting, is_listened_on, require_every_folder
 from sitefit_admin.supervisor import worker_running
+from sitefit_console.consortia import Consortia
 from sitefit_console.steward import Steward
 from sitefit_gateway.audit.log import KEY_FILE
 from sitefit_gateway.proxy.tls import server_context
 from sitefit_gateway.storage.database import SQLITE_FILE
 from sitefit_gateway.storage.schema import audit
+from sitefit_network.access import host_and_port
+from sitefit_network.certificates import is_made_here
+from sitefit_network.hub_client import require_route
 from sitefit_policies.profile import load_profile
 from sitefit_protocol import limits
 from sitefit_protocol.errors import SetupError, SitefitError, SiteUnavailable
 from sitefit_runtime import certificates
 from sitefit_runtime.calls import CheckHealth
+from sitefit_runtime.card import site_card
 from sitefit_runtime.home import SiteHome
-from sitefit_runtime.settings import host_and_port
 from sitefit_runtime.worker_link import call_worker
 
 _ANSWER_SECONDS = 10
@@ -65,6 +70,7 @@ def examine(home: SiteHome, actor: str) -> Iterator[Finding]:
             "certificate": site.certificate,
             "gateway": site.gateway,
             "console": site.console,
+            **({"hubs": site.hubs} if home.settings.hubs else {}),
             "sandbox": site.sandbox,
             "clock": site.clock,
             "chain": site.chain,
@@ -102,7 +108,8 @@ class _Examined:
         load_profile(settings.policy, self._home.root)
         if re.search(r"://[^/@]*:[^/@]*@|password=", settings.database):
             raise _Advice("site.toml holds the database's password.", "Move it to a passfile.")
-        return f"{settings.name} at {settings.url}, with the profile {settings.policy}."
+        place = "through a hub" if settings.is_relayed else f"at {settings.url}"
+        return f"{settings.name} {place}, with the profile {settings.policy}."
 
     def permissions(self) -> str:
         home = self._home
@@ -148,7 +155,7 @@ class _Examined:
         server_context(self._home)
         certificate = certificates.certificate(self._home)
         renew = "Get a new one from its issuer, and restart the site."
-        if certificates.is_made_here(certificate):
+        if is_made_here(certificate):
             renew = "Run `sitefit-site renew-certificate`."
             if not self._settings.tls.pin:
                 raise _Advice(
@@ -165,6 +172,8 @@ class _Examined:
         return f"It is valid until {end:%Y-%m-%d}."
 
     def gateway(self) -> str:
+        if self._settings.is_relayed:
+            return "It opens no port, and dials its hubs."
         address = self._settings.listen
         self._require_listener(address)
         host, port = host_and_port(address)
@@ -180,6 +189,28 @@ class _Examined:
     def console(self) -> str:
         self._require_listener(self._settings.console)
         return f"It listens on {self._settings.console}."
+
+    def hubs(self) -> str:
+        consortia, card = Consortia(self._steward), site_card(self._home)
+        joined = consortia.joined()
+        for name, membership in joined.items():
+            try:
+                sites = consortia.look(membership).sites
+            except SitefitError as error:  # a hub that is away must not fail provisioning
+                raise _Advice(f"{name}: {error.cause}", error.next_step) from None
+            if card.is_relayed and not any(s.is_online and s.card.id == card.id for s in sites):
+                raise _Advice(
+                    f"{name}: its hub answers, but has no link from the gateway.",
+                    "Start the site, and check that any proxy allows WebSocket.",
+                )
+        for url in set(self._settings.hubs) - {each.hub.url for each in joined.values()}:
+            try:
+                asyncio.run(require_route(url, self._home.ca_file))
+            except SitefitError as error:
+                raise _Advice(error.cause, error.next_step) from None
+        if not joined:
+            return "They can be reached. A steward joins by a link."
+        return f"It is in touch with {', '.join(joined)}."
 
     def sandbox(self) -> str:
         self._stack.enter_context(worker_running(self._home))

@@ -7,6 +7,7 @@ from sitefit_admin.worker_tasks import run_worker_task
 from sitefit_console.steward import Steward
 from sitefit_gateway.audit.log import KEY_FILE, AuditLog
 from sitefit_gateway.storage.database import Database
+from sitefit_network.certificates import is_made_here
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import SigningKey, fingerprint
@@ -66,7 +67,7 @@ def rotate_identity(home: SiteHome, actor: str) -> list[str]:
 
 
 def _require_own_certificate(home: SiteHome) -> None:
-    if not certificates.is_made_here(certificates.certificate(home)):
+    if not is_made_here(certificates.certificate(home)):
         raise SetupError(
             "The certificate is the hospital's own, and sitefit does not replace it.",
             "Get a new one from its issuer, put it in place of the old, and restart the site.",

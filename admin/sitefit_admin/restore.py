@@ -16,10 +16,9 @@ from sitefit_admin import common
 from sitefit_admin.backup import MANIFEST, Manifest, is_safe_name
 from sitefit_admin.backup_file import decrypting
 from sitefit_admin.worker_tasks import run_worker_task
-from sitefit_console.accounts import Accounts
 from sitefit_console.address import link_url
 from sitefit_console.steward import Steward
-from sitefit_console.store import open_state
+from sitefit_console.store import open_accounts
 from sitefit_gateway.audit.log import KEY_FILE, AuditLog, read_head
 from sitefit_gateway.audit.verify import RESTORE
 from sitefit_gateway.storage.access import Access, RegisteredMaster
@@ -155,7 +154,7 @@ def _shut_out_masters(steward: Steward) -> list[RegisteredMaster]:
 
 
 def _shut_out_users(steward: Steward) -> dict[str, str]:
-    accounts = Accounts(open_state(steward.home))
+    accounts = open_accounts(steward.home)
     tokens = {user.name: accounts.reset(steward, user.name) for user in accounts.all()}
     return {name: link_url(steward.home.settings, token) for name, token in tokens.items()}
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import tomli_w
 
@@ -14,18 +13,21 @@ from sitefit_gateway.audit.log import KEY_FILE, AuditLog
 from sitefit_gateway.audit.rows import Entry
 from sitefit_gateway.proxy.tls import server_context
 from sitefit_gateway.storage.database import Database, in_use
+from sitefit_network.access import host_and_port, usual_listen
+from sitefit_network.outgoing import authorities
 from sitefit_policies.profile import load_profile
-from sitefit_protocol.cards import check_url
+from sitefit_protocol.cards import RELAYED
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import SigningKey
 from sitefit_runtime import certificates
 from sitefit_runtime.files import write_file
 from sitefit_runtime.home import PublicKeys, SiteHome
-from sitefit_runtime.settings import Tls, is_loopback, settings_from_dict
+from sitefit_runtime.settings import Tls, settings_from_dict
 
 _PREAMBLE = "# This site's settings. Restart the site after a change.\n"
 _CONSOLE_PORT_OFFSET = 1000
+_USUAL_CONSOLE_PORT = 9443
 
 
 def worker_keys_by_subprocess(home: SiteHome) -> str:
@@ -39,13 +41,15 @@ def create_site(
     actor: str,
     worker_keys: Callable[[SiteHome], str] = worker_keys_by_subprocess,
 ) -> SiteHome:
-    """`choices` are entries of site.toml, of which `name` and `url` are needed."""
+    """`choices` are entries of site.toml, of which `name`, and `url` or `hubs`, are needed."""
     home = SiteHome(root)
     if home.settings_file.exists() or home.public_keys_file.exists() or home.worker.exists():
         raise SetupError(f"There is already a site in {home.root}.", "Choose another --home.")
-    content = {"version": 1, **_defaults(choices["url"]), **choices}
+    content = {"version": 1, **_defaults(choices.get("url", RELAYED)), **choices}
     home.settings = settings_from_dict(content)
     load_profile(home.settings.policy, home.root)
+    if home.ca_file:
+        authorities(home.ca_file)
     home.root.mkdir(mode=0o700, parents=True, exist_ok=True)
     before = set(home.root.iterdir())
     try:
@@ -59,18 +63,13 @@ def create_site(
 
 
 def _defaults(url: str) -> dict[str, Any]:
-    try:
-        check_url(url)
-    except ValueError as error:
-        raise SetupError(f"{url!r} will not do: {error}.", "Correct --url.") from None
-    parts = urlsplit(url)
-    port = parts.port or 443
-    host = parts.hostname or ""
-    if not is_loopback(host):
-        host = "::" if ":" in host else "0.0.0.0"  # noqa: S104 (the gateway is there to be reached)
+    if url == RELAYED:
+        return {"console": f"127.0.0.1:{_USUAL_CONSOLE_PORT}", "policy": "standard"}
+    listen = usual_listen(url)
+    port = host_and_port(listen)[1]
     console = port + _CONSOLE_PORT_OFFSET
     return {
-        "listen": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
+        "listen": listen,
         "console": f"127.0.0.1:{console if console <= 65535 else port - _CONSOLE_PORT_OFFSET}",
         "policy": "standard",
     }

@@ -1,14 +1,14 @@
 """Where the console is found, under which names it answers, and its TLS."""
 
 import ssl
-from ipaddress import ip_address
 from urllib.parse import urlsplit
 
+from sitefit_network.access import host_and_port, is_loopback
+from sitefit_network.certificates import key_pem, new_key, self_signed_pem
 from sitefit_protocol.errors import SetupError
-from sitefit_runtime import certificates
 from sitefit_runtime.files import write_file
 from sitefit_runtime.home import SiteHome
-from sitefit_runtime.settings import Settings, host_and_port, is_loopback
+from sitefit_runtime.settings import Settings
 
 CERTIFICATE_FILE = "tls.crt"
 _KEY_FILE = "tls.key"
@@ -24,7 +24,7 @@ def console_url(settings: Settings) -> str:
         return settings.console_url
     host, port = host_and_port(settings.console)
     if host in _EVERY_INTERFACE:
-        host = urlsplit(settings.url).hostname or host
+        host = "127.0.0.1" if settings.is_relayed else urlsplit(settings.url).hostname or host
     scheme = "https" if needs_tls(settings) else "http"
     return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
@@ -33,26 +33,13 @@ def link_url(settings: Settings, token: str) -> str:
     return f"{console_url(settings)}/welcome/{token}"
 
 
-def is_own_host(settings: Settings, header: str) -> bool:
-    """Any IP address will do, as DNS rebinding needs a name. So will any port, for forwarding."""
-    try:
-        host = urlsplit(f"//{header}").hostname or ""
-        if host not in ("localhost", urlsplit(console_url(settings)).hostname):
-            ip_address(host)
-    except ValueError:
-        return False
-    return True
-
-
 def tls_context(home: SiteHome) -> ssl.SSLContext:
     """The console has a key of its own, made on first use. IT may put theirs in its place."""
     certificate, key = home.console / CERTIFICATE_FILE, home.console / _KEY_FILE
     if not certificate.exists() and not key.exists():
-        made = certificates.new_key()
-        write_file(key, certificates.key_pem(made))
-        write_file(
-            certificate, certificates.self_signed_pem(made, console_url(home.settings)), 0o644
-        )
+        made = new_key()
+        write_file(key, key_pem(made))
+        write_file(certificate, self_signed_pem(made, console_url(home.settings)), 0o644)
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
         context.load_cert_chain(certificate, key, password="")

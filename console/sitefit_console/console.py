@@ -3,42 +3,50 @@
 import time
 from contextlib import suppress
 
-from sitefit_console.accounts import Accounts
-from sitefit_console.sessions import Sessions
+from sitefit_console.address import link_url
 from sitefit_console.steward import Steward
-from sitefit_console.store import open_state
+from sitefit_console.store import open_accounts, open_state
 from sitefit_console.watch.chain import Chain
 from sitefit_console.watch.flags import Flags
 from sitefit_console.watch.follower import Follower
+from sitefit_console.watch.hubs import Hubs
 from sitefit_console.watch.index import Index
 from sitefit_console.watch.metrics import Counters
 from sitefit_gateway.audit.log import AuditLog, read_head
 from sitefit_gateway.audit.rows import Entry
 from sitefit_gateway.storage.schema import chain_head
-from sitefit_policies.access import RateLimit
+from sitefit_network.access import RateLimit
 from sitefit_protocol.errors import SitefitError
 from sitefit_runtime import calls
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import call_worker
+from sitefit_web.signed_in.sessions import Sessions
 
 _LIST_SECONDS = 3.0  # a stuck worker must not take the audit pages down with it
 
 
 class Console:
+    name = "console"
+
     def __init__(self, home: SiteHome, log: AuditLog) -> None:
         self.home = home
         self.log = log
+        self.purpose = f"Approve studies and read the audit log of {home.settings.name}."
         self.state = open_state(home)
-        self.accounts = Accounts(self.state)
+        self.accounts = open_accounts(home)
         self.sessions = Sessions(self.state)
         self.flags = Flags(self.state)
         self.index = Index(home)
         self.counters = Counters()
         self.chain = Chain(home, self.state)
         self.follower = Follower(log, self.state, self.index, self.studies, self.counters.count)
-        self.notices: dict[str, str] = {}  # by cookie: what to say on the next page
+        self.notices: dict[str, str] = {}
         self._schedule = Steward(home, log, "schedule")
+        self.hubs = Hubs(self._schedule)
         self._throttled_rows = RateLimit(per_second=0.1, burst=50)
+
+    def link_url(self, token: str) -> str:
+        return link_url(self.home.settings, token)
 
     def studies(self) -> list[calls.StudyRecord]:
         return call_worker(self.home.admin_socket, calls.ListStudies(), _LIST_SECONDS)

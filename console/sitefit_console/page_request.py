@@ -1,57 +1,29 @@
-"""One request, as a page function sees it."""
+"""One request to the console, as a page function sees it."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from aiohttp import web
-
-from sitefit_console.accounts import User
 from sitefit_console.console import Console
-from sitefit_console.forms import Form
 from sitefit_console.rendering import render
-from sitefit_console.sessions import form_token
 from sitefit_console.steward import Steward
-from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.errors import SitefitError
 from sitefit_runtime.calls import StudyRecord
-
-_STATUS = {
-    "bad-form": 400,
-    "forbidden": 403,
-    "not-found": 404,
-    "no-link": 404,
-    "too-large": 413,
-    "throttled": 429,
-    "fault": 500,
-    "worker-down": 503,
-    "audit-down": 503,
-    "console-store": 503,
-}
+from sitefit_web.signed_in.visit import Visit
 
 
-@dataclass(frozen=True)
-class Download:
-    name: str
-    content_type: str
-    chunks: Iterator[bytes]
-
-
-@dataclass
-class PageRequest:
+@dataclass(kw_only=True)
+class PageRequest(Visit):
     console: Console
-    path: str
-    parts: Mapping[str, str]  # of the path, by the names in its route
-    query: Mapping[str, str]
-    address: str
-    cookie: str  # a page may replace it
-    user: User | None = None
-    form: Form = field(default_factory=Form)
-    problem: SitefitError | None = None  # shown at the top of the page
-    outage: SitefitError | None = None  # why a part of the page is missing
+    # Why a part of the page is missing. A copy of the request finds that out afresh.
+    outage: SitefitError | None = field(default=None, init=False)
     backlog: int = 0  # audit rows that the index does not have yet
+
+    @property
+    def place(self) -> Console:
+        return self.console
 
     @property
     def steward(self) -> Steward:
@@ -60,9 +32,6 @@ class PageRequest:
 
     def acting_as(self, name: str) -> Steward:
         return Steward(self.console.home, self.console.log, name, self.address)
-
-    def may(self, role: str) -> bool:
-        return self.user is not None and self.user.is_at_least(role)
 
     @cached_property
     def studies(self) -> dict[str, StudyRecord]:
@@ -83,29 +52,14 @@ class PageRequest:
     def study_title(self, study: str) -> str:
         return self.titles.get(study, study[:12])
 
-    def page(self, template: str, **values: Any) -> web.Response:
+    def prepare(self) -> None:
+        with suppress(SitefitError):  # pages that do not need the index still work
+            self.backlog = self.console.follower.freshen()
+
+    def render(self, template: str, **values: Any) -> str:
         frame: dict[str, Any] = {"waiting": 0, "open_flags": []}
         if self.user:
             frame["waiting"] = sum(each.state == "pending" for each in self.studies.values())
             with suppress(SitefitError):  # an error page must not need what has failed
                 frame["open_flags"] = self.console.flags.open()
-        text = render(
-            template,
-            request=self,
-            form=self.form,
-            form_token=form_token(self.cookie),
-            site_name=self.console.home.settings.name,
-            notice=self.console.notices.pop(self.cookie, ""),
-            **frame | values,
-        )
-        status = _STATUS.get(self.problem.code, 422) if self.problem else 200
-        return web.Response(text=text, content_type="text/html", status=status)
-
-    def go(self, location: str, notice: str = "") -> web.Response:
-        if notice:
-            self.console.notices[self.cookie] = notice
-        return web.Response(status=303, headers={"Location": location})
-
-
-def not_found(what: str) -> SetupError:
-    return SetupError(f"There is no such {what}.", "Check the address.", code="not-found")
+        return render(template, site_name=self.console.home.settings.name, **frame | values)

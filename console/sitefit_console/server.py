@@ -11,18 +11,19 @@ from functools import partial
 from aiohttp import web
 
 from sitefit_console import address
+from sitefit_console.application import application
 from sitefit_console.console import Console
-from sitefit_console.dispatch import application
 from sitefit_console.watch import stream
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.storage.database import Database
+from sitefit_network.access import host_and_port
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.service import run_service
-from sitefit_runtime.settings import host_and_port
 
 _FOLLOW_SECONDS = 1.0
 _REFRESH_SECONDS = 60.0
+_HUB_SECONDS = 2.0
 _DRAIN_SECONDS = 2.0
 _SWITCH_SECONDS = 0.0005
 
@@ -62,6 +63,8 @@ async def _serving(home: SiteHome) -> AsyncIterator[None]:
         _repeat(console.follower.step, _FOLLOW_SECONDS, stop)
         _repeat(console.chain.start_if_due, _FOLLOW_SECONDS, stop)
         _repeat(console.refresh_due, _REFRESH_SECONDS, stop)
+        if settings.hubs:
+            _repeat(console.hubs.refresh_if_due, _HUB_SECONDS, stop)
         if kind := settings.audit_stream:
             send = partial(
                 stream.send_new_rows, console.log, console.state, kind, stream.SOCKETS[kind]

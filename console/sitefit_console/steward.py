@@ -12,14 +12,15 @@ from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.audit.rows import Entry
 from sitefit_gateway.audit.verify import Verification, verify
 from sitefit_gateway.storage.access import Access, RegisteredMaster
-from sitefit_policies.access import network
+from sitefit_network.access import network
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.messages import Receipt, StudyState
-from sitefit_protocol.rosters import Roster
+from sitefit_protocol.rosters import Roster, id_in
 from sitefit_protocol.sources import Catalogue, Source
 from sitefit_runtime import calls
+from sitefit_runtime.card import site_card
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import call_worker
 
@@ -105,19 +106,26 @@ class Steward:
 
     def add_roster(self, roster: Roster) -> calls.RosterRecord:
         """Nothing is trusted until its fingerprint is confirmed."""
-        members = [member.name for member in roster.members]
+        members = [member.name for member in roster.cards]
         with self.act("consortium.add", name=roster.name, roster=roster.id, members=members):
+            if roster.version > 1 and site_card(self.home) not in roster.members:
+                raise SetupError(
+                    f"The roster of {roster.name} does not have this site's card as it is.",
+                    "The hub may be passing another key off as yours. Tell the other members, "
+                    "and confirm nothing.",
+                    code="swapped-card",
+                )
             return self._call(calls.AddRoster(roster=roster))
 
     def confirm_roster(self, fingerprint: str) -> calls.RosterRecord:
-        key = "".join(fingerprint.split()).lower()
+        key = id_in(fingerprint)
         with self.act("consortium.confirm", roster=key[:64]) as done:
             record = self._call(calls.ConfirmRoster(roster=key, by=self.actor))
             done.detail = _detail(name=record.roster.name, roster=key)
         return record
 
     def leave_roster(self, name_or_fingerprint: str) -> Roster:
-        key = "".join(name_or_fingerprint.split()).lower()
+        key = id_in(name_or_fingerprint)
         every = [each.roster for each in self.rosters()]
         found = [each for each in every if key == each.id or name_or_fingerprint == each.name]
         if not found:

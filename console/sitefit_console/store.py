@@ -1,18 +1,21 @@
 """The console's own SQLite files. The gateway cannot open them, so it cannot mint an account."""
 
 import json
-import os
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sitefit_protocol.errors import SetupError
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.migrations import migrate_sqlite
+from sitefit_web.signed_in.accounts import Accounts
+from sitefit_web.signed_in.store import SqliteStore
 
-_WAIT_SECONDS = 10
+ROLES = {
+    "auditor": "Reads studies, flags and the log. Sees no patient counts.",
+    "steward": "Also decides on studies, masters, sources and flags.",
+    "admin": "Also manages users.",
+}
 
 _MIGRATIONS = (
     """
@@ -44,59 +47,20 @@ _MIGRATIONS = (
 )
 
 
-class Store:
-    """Each use has its own connection, so any thread or process may share the file."""
-
+class Store(SqliteStore):
     def __init__(self, path: Path, migrations: Sequence[str]) -> None:
-        self.path = path
-        try:
-            if not path.exists():  # closing a descriptor would drop this process's locks
-                os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-        except OSError as error:
-            raise self._failed(str(error.strerror)) from None
+        super().__init__(path, "console")
         with self.reading() as database:
             migrate_sqlite(database, migrations, str(path))
-
-    @contextmanager
-    def reading(self) -> Iterator[sqlite3.Connection]:
-        address = f"{self.path.as_uri()}?mode=rw"
-        try:
-            with closing(
-                sqlite3.connect(address, _WAIT_SECONDS, isolation_level=None, uri=True)
-            ) as database:
-                database.row_factory = sqlite3.Row
-                yield database
-        except sqlite3.Error as error:
-            raise self._failed(str(error)) from None
-
-    @contextmanager
-    def writing(self) -> Iterator[sqlite3.Connection]:
-        with self.reading() as database:
-            database.execute("PRAGMA foreign_keys = ON")
-            database.execute("BEGIN IMMEDIATE")
-            yield database
-            database.execute("COMMIT")
-
-    def select(self, query: str, *values: object) -> list[sqlite3.Row]:
-        with self.reading() as database:
-            return database.execute(query, values).fetchall()
-
-    def change(self, statement: str, *values: object) -> int:
-        """Returns how many rows it changed."""
-        with self.writing() as database:
-            return database.execute(statement, values).rowcount
-
-    def _failed(self, cause: str) -> SetupError:
-        return SetupError(
-            f"The console cannot use {self.path}: {cause}.",
-            "Check the disk, and that the file belongs to the console's user.",
-            code="console-store",
-        )
 
 
 def open_state(home: SiteHome) -> Store:
     _ = home.settings  # says so plainly if there is no site
     return Store(home.console / "console.db", _MIGRATIONS)
+
+
+def open_accounts(home: SiteHome) -> Accounts:
+    return Accounts(open_state(home), ROLES, "sitefit-site")
 
 
 def read_mark(state: Store, name: str, default: Any) -> Any:

@@ -2,20 +2,18 @@
 
 import asyncio
 import random
-import socket
-import ssl
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from datetime import UTC, datetime
 from typing import TypeVar
 
 import aiohttp
-from cryptography import x509
 
 from sitefit._master import Master
+from sitefit._routes import Route, routes_to
+from sitefit_network import outgoing
 from sitefit_protocol import limits, tokens
-from sitefit_protocol.cards import SiteCard, tls_pin
+from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.encoding import sha256, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, SiteUnavailable
 from sitefit_protocol.messages import CONTENT_TYPE, DESIGN_HEADER, RECEIPT_HEADER, Refusal
@@ -24,43 +22,19 @@ from sitefit_protocol.refusals import explain
 
 T = TypeVar("T")
 
-_CONNECT_SECONDS = 10
 _LARGEST_REPLY = 64 * limits.MIB
 _TEMPORARY = ("unreachable", "timeout", "rate", "too-slow", "worker-down", "audit-down")
 _SPREAD = random.SystemRandom()
 
 
-class _PinnedKey(aiohttp.Fingerprint):
-    """aiohttp calls `check` after the handshake and before it sends anything."""
-
-    def __init__(self, pin: str) -> None:
-        super().__init__(bytes.fromhex(pin.removeprefix("sha256:")))
-        self._pin = pin
-
-    def check(self, transport: asyncio.Transport) -> None:
-        presented = transport.get_extra_info("ssl_object").getpeercert(binary_form=True)
-        try:
-            certificate = x509.load_der_x509_certificate(presented)
-            is_current = datetime.now(UTC) <= certificate.not_valid_after_utc
-            if is_current and tls_pin(certificate) == self._pin:
-                return
-        except ValueError:
-            pass
-        host, port, *_ = transport.get_extra_info("peername")
-        raise aiohttp.ServerFingerprintMismatch(self.fingerprint, b"", host, port)
-
-
 class SiteLink:
-    def __init__(
-        self, session: aiohttp.ClientSession, master: Master, site: SiteCard, timeout: float
-    ) -> None:
+    def __init__(self, route: Route, master: Master, site: SiteCard, timeout: float) -> None:
         self.site = site
         self.receipts: list[KeptReceipt] = []
-        self._session = session
+        self._route = route
+        self._where = "the site behind its hub" if site.is_relayed else site.url
         self._master = master
-        self._timeout = aiohttp.ClientTimeout(total=timeout, sock_connect=_CONNECT_SECONDS)
-        # Without a pin, the system's certificate authorities and the host name decide.
-        self._trust = _PinnedKey(site.tls_pin) if site.tls_pin else True
+        self._timeout = aiohttp.ClientTimeout(total=timeout, sock_connect=outgoing.CONNECT_SECONDS)
 
     async def ask(
         self,
@@ -94,18 +68,23 @@ class SiteLink:
         ) -> aiohttp.ClientResponse:
             token = tokens.issue(self._master.key, self.site.id, method, path, body, time.time())
             request.headers["Authorization"] = f"Bearer {token}"
-            return await send(request)
+            try:
+                return await send(request)
+            except aiohttp.ClientError as error:
+                if self.site.is_relayed and outgoing.is_altered(error):
+                    raise self._unavailable(error) from None  # or it would be sent again unremarked
+                raise
 
         try:
-            async with self._session.request(
+            async with self._route.session.request(
                 method,
                 self.site.url + path,
                 data=aiohttp.BytesPayload(body, content_type=CONTENT_TYPE) if body else None,
                 headers={DESIGN_HEADER: design} if design else None,
                 middlewares=(sign,),
-                ssl=self._trust,
                 timeout=self._timeout,
                 allow_redirects=False,
+                **self._route.options,
             ) as response:
                 reply = await self._read(response)
         except (aiohttp.ClientError, OSError) as error:
@@ -121,7 +100,7 @@ class SiteLink:
     async def _read(self, response: aiohttp.ClientResponse) -> bytes:
         if response.content_type != CONTENT_TYPE:
             raise SiteUnavailable(
-                f"{self.site.url} answered {response.status}, and not as a sitefit gateway.",
+                f"{self._where} answered {response.status}, and not as a sitefit gateway.",
                 "Ask its IT to check the site and any proxy in front of it.",
                 code="unreachable" if response.status >= 500 else "not-a-site",
             )
@@ -149,13 +128,26 @@ class SiteLink:
             )
         )
 
-    def _unavailable(self, error: Exception) -> SiteUnavailable:
-        url = self.site.url
-        if isinstance(error, aiohttp.ServerFingerprintMismatch | ssl.SSLCertVerificationError):
+    def _unavailable(self, error: Exception) -> SitefitError:
+        url, proxy = self._where, self._route.options.get("proxy")
+        if isinstance(error, outgoing.UNTRUSTED):
+            next_step = "Ask the site for its current card, and confirm it by phone."
+            if proxy:
+                next_step += " If your proxy inspects TLS, have it pass this site through."
+            elif self.site.is_relayed:
+                next_step = (
+                    "Unless the site has a new TLS key, its hub is posing as it. Ask its steward."
+                )
             return SiteUnavailable(
                 f"The certificate at {url} has expired or is not the one that its card names.",
-                "Nothing was sent. Ask the site for its current card, and confirm it by phone.",
+                f"Nothing was sent. {next_step}",
                 code="certificate",
+            )
+        if self.site.is_relayed and outgoing.is_altered(error):
+            return ProtocolError(
+                "Bytes were altered or replayed on their way through the hub, and were not used.",
+                "Tell the coordinator and the site's steward.",
+                code="altered",
             )
         if isinstance(error, TimeoutError) and not isinstance(
             error, aiohttp.ConnectionTimeoutError
@@ -165,13 +157,11 @@ class SiteLink:
                 "Try again, with a longer timeout if its data are large.",
                 code="timeout",
             )
-        why = "the connection broke or timed out"
-        if isinstance(error, aiohttp.ClientConnectorError):
-            unknown_name = isinstance(error.os_error, socket.gaierror)
-            why = "its name is unknown" if unknown_name else "nothing there accepts a connection"
+        why, next_step = outgoing.why_unreachable(error)
         return SiteUnavailable(
             f"There is no route to {url}: {why}.",
-            "Check your network, and ask its IT whether the site is up and open to you.",
+            next_step
+            or "Check your network, and ask its IT whether the site is up and open to you.",
             code="unreachable",
         )
 
@@ -181,14 +171,8 @@ async def links_to(
     master: Master, sites: tuple[SiteCard, ...], timeout: float
 ) -> AsyncIterator[list[SiteLink]]:
     """Connections stay open for the block. However it ends, the receipts are kept."""
-    connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=60)
-    async with aiohttp.ClientSession(
-        connector=connector,
-        auto_decompress=False,
-        cookie_jar=aiohttp.DummyCookieJar(),
-        skip_auto_headers=("Accept-Encoding", "User-Agent"),
-    ) as session:
-        links = [SiteLink(session, master, site, timeout) for site in sites]
+    async with routes_to(master, sites) as routes:
+        links = [SiteLink(r, master, site, timeout) for r, site in zip(routes, sites, strict=True)]
         try:
             yield links
         finally:

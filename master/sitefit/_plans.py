@@ -28,6 +28,7 @@ _OF_THE_WHOLE = (
     *("no-study", "pending", "rejected", "withdrawn", "expired", "suspended", "roster"),
     *("unregistered", "token", "clock", "address", "no-route", "version"),
     *("unreachable", "certificate", "not-a-site", "worker-down", "audit-down"),
+    *("not-member", "altered"),
 )
 
 

@@ -1,13 +1,15 @@
-"""The rosters that this master has made, in SITEFIT_HOME/rosters."""
+"""The rosters that this master has made, in SITEFIT_HOME/rosters, and those at its hubs."""
 
 from pathlib import Path
 
 from sitefit import _files
-from sitefit._master import default_home
+from sitefit._blocking import wait_for
+from sitefit._hubs import AtHub, all_joined
+from sitefit._master import Master, default_home
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import sha256, to_json
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.rosters import Roster, parse_roster
+from sitefit_protocol.rosters import Roster, id_in, parse_roster
 
 
 def keep(roster: Roster) -> None:
@@ -16,13 +18,23 @@ def keep(roster: Roster) -> None:
     _files.write(_path(roster.name), to_json(roster))
 
 
-def find_roster(name_or_file: str) -> Roster:
+def at_hub(name: str) -> AtHub | None:
+    master = Master.load() if (default_home() / "consortia").exists() else None
+    return AtHub(master, name) if master and name in all_joined(master) else None
+
+
+def find_roster(name_or_file: str, fingerprint: str = "") -> Roster:
+    if consortium := at_hub(name_or_file):
+        return wait_for(consortium.roster(fingerprint))
     for path in (_path(name_or_file), Path(name_or_file)):
         if path.is_file():
-            return parse_roster(_files.read(path, limits.ROSTER_BYTES))
+            roster = parse_roster(_files.read(path, limits.ROSTER_BYTES))
+            if fingerprint and id_in(fingerprint) != roster.id:
+                raise SetupError("That roster has another fingerprint.", "Check both.")
+            return roster
     raise SetupError(
         f"{name_or_file!r} is not a consortium of yours, or a roster's file.",
-        "Make one with `sitefit consortium new`.",
+        "Make one with `sitefit consortium new`, or join one by its link.",
     )
 
 

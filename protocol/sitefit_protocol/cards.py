@@ -14,6 +14,8 @@ from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import fingerprint, key_id, public_key
 
 NAME_CHARACTERS = 80
+# The URL of a site that opens no port. Every release reads such a card. No machine has the name.
+RELAYED = "https://through-a-hub.invalid"
 
 
 class _Card(Versioned, frozen=True, kw_only=True, tag_field="kind"):
@@ -48,8 +50,23 @@ class SiteCard(_Card, frozen=True, kw_only=True, tag="site"):
         super().__post_init__()
         _check_key(self.audit_key)
         check_url(self.url)
-        if not re.fullmatch(r"(sha256:[0-9a-f]{64})?", self.tls_pin):
-            raise ValueError("a TLS pin is sha256: and 64 hexadecimal digits")
+        check_pin(self.tls_pin)
+        if self.is_relayed and not self.tls_pin:
+            raise ValueError("a site behind a hub needs a TLS pin")
+
+    @property
+    def is_relayed(self) -> bool:
+        return self.url == RELAYED
+
+    @property
+    def place(self) -> str:
+        """For people to read."""
+        return "through a hub" if self.is_relayed else self.url
+
+    @property
+    def relay_id(self) -> str:
+        """What a hub knows it by. The gateway holds the audit key, and not the signing key."""
+        return key_id(self.audit_key)
 
 
 Card = TypeVar("Card", MasterCard, SiteCard)
@@ -72,7 +89,7 @@ def parse_card(raw: bytes, kind: type[Card]) -> Card:
         ) from None
 
 
-def by_name(cards: Collection[SiteCard], called: str) -> tuple[SiteCard, ...]:
+def by_name(cards: Collection[Card], called: str) -> tuple[Card, ...]:
     """Sorted, which is their order in every round. No two may share a name or a key."""
     for same in ({card.name.casefold() for card in cards}, {card.id for card in cards}):
         if len(same) < len(cards):
@@ -96,7 +113,12 @@ def check_name(name: str) -> None:
 def check_url(url: str) -> None:
     host_and_port = r"https://([A-Za-z0-9.-]{1,253}|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?"
     if not re.fullmatch(host_and_port, url) or urlsplit(url).port == 0:
-        raise ValueError("a site's URL has the form https://HOST:PORT, with no path")
+        raise ValueError("a URL here has the form https://HOST:PORT, with no path")
+
+
+def check_pin(pin: str) -> None:
+    if not re.fullmatch(r"(sha256:[0-9a-f]{64})?", pin):
+        raise ValueError("a TLS pin is sha256: and 64 hexadecimal digits")
 
 
 def _check_key(public: str) -> None:

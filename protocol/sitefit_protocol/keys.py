@@ -10,7 +10,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from sitefit_protocol.encoding import Versioned, b64, from_json, to_json, unb64
 from sitefit_protocol.errors import SetupError
 
-Purpose = Literal["opening", "reply", "sealed opening", "sealed reply", "receipt", "checkpoint"]
+Purpose = Literal[
+    "opening", "reply", "sealed opening", "sealed reply", "receipt", "checkpoint", "hub request"
+]
 
 
 class _KeyFile(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="signing-key"):

@@ -49,6 +49,10 @@ class SiteHome:
             )
         return parse_settings(read_file(self.settings_file))
 
+    @property
+    def ca_file(self) -> str:
+        return self.settings.ca_file and str(self.root / self.settings.ca_file)
+
     @cached_property
     def public_keys(self) -> PublicKeys:
         return from_json(read_file(self.public_keys_file), PublicKeys, "list of public keys")

@@ -1,18 +1,17 @@
 """How each of a site's processes starts, says that it is ready, and stops."""
 
 import asyncio
-import logging
 import os
-import signal
 import socket
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, suppress
 from pathlib import Path
 from typing import NoReturn
 
 import uvloop
 
+from sitefit_network.serving import stop_signal
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import SetupError, SitefitError, fault_location
 from sitefit_runtime.failures import Failure
@@ -22,7 +21,6 @@ from sitefit_runtime.logs import start_logging
 Service = Callable[[], AbstractAsyncContextManager[object]]
 
 _START_SECONDS = 120
-_log = logging.getLogger("sitefit")
 
 
 def run_from_command_line(main: Callable[[SiteHome, socket.socket | None], int]) -> NoReturn:
@@ -66,30 +64,9 @@ def wait_until_ready(child: socket.socket, name: str) -> None:
         raise unpack(said, Failure).error()
 
 
-@asynccontextmanager
-async def every(seconds: float, chore: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
-    """Repeat a chore in the background. One failure does not end it."""
-
-    async def repeat() -> None:
-        while True:
-            await asyncio.sleep(seconds)
-            try:
-                await chore()
-            except Exception:
-                _log.exception("A periodic chore failed")
-
-    task = asyncio.create_task(repeat())
-    try:
-        yield
-    finally:
-        task.cancel()
-
-
 async def _run(service: Service, parent: socket.socket | None) -> None:
     loop = asyncio.get_running_loop()
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
+    stop = stop_signal()
     async with service():
         if parent is not None:
             parent.sendall(pack(None))

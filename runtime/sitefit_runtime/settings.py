@@ -1,16 +1,16 @@
 """site.toml: all that IT decides."""
 
 import tomllib
-from ipaddress import ip_address
 from typing import Annotated, Any, Literal
 
 import msgspec
 
-from sitefit_policies.access import network
+from sitefit_network.access import host_and_port, network
 from sitefit_policies.outbound import Outbound
-from sitefit_protocol.cards import check_name, check_url
+from sitefit_protocol.cards import RELAYED, check_name, check_url
 from sitefit_protocol.encoding import Record, decode_text
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub.addresses import plain_url
 
 Count = Annotated[int, msgspec.Meta(ge=1, le=10**9)]
 Days = Annotated[float, msgspec.Meta(gt=0, le=36_500)]
@@ -45,14 +45,16 @@ class Tls(Record, frozen=True, kw_only=True):
 class Settings(Record, frozen=True, kw_only=True):
     version: Literal[1]
     name: str
-    url: str
-    listen: str
+    url: str = RELAYED
+    listen: str = ""  # none for a site that is reached through its hubs
     console: str
     console_url: str = ""  # as browsers know it, if a port forward or a proxy is in between
     policy: str = "standard"
     database: str = ""  # a PostgreSQL URL, or empty for SQLite in the site's folder
     trusted_proxies: tuple[str, ...] = ()
     audit_stream: Literal["", "journal", "syslog"] = ""  # where else rows go, as JSON
+    hubs: tuple[str, ...] = ()  # the only ones that it may contact
+    ca_file: str = ""  # a further authority for their certificates, such as a proxy's
     tls: Tls = Tls()
     limits: Limits = Limits()
     outbound: Outbound = Outbound()
@@ -60,12 +62,22 @@ class Settings(Record, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         check_name(self.name)
         check_url(self.url)
-        host_and_port(self.listen)
+        msgspec.structs.force_setattr(self, "hubs", tuple(map(plain_url, self.hubs)))
+        for hub in self.hubs:
+            check_url(hub)
+        if not self.is_relayed:
+            host_and_port(self.listen)
+        elif self.listen or not self.hubs or not self.tls.pin:
+            raise ValueError("a site with no `url` needs `hubs` and a TLS pin, and no `listen`")
         host_and_port(self.console)
         if self.console_url:
             check_url(self.console_url)
         for proxy in self.trusted_proxies:
             network(proxy)
+
+    @property
+    def is_relayed(self) -> bool:
+        return self.url == RELAYED
 
 
 def parse_settings(raw: bytes) -> Settings:
@@ -81,17 +93,3 @@ def settings_from_dict(content: dict[str, Any]) -> Settings:
         return msgspec.convert(content, Settings)
     except msgspec.ValidationError as error:
         raise SetupError(f"The site's settings are not valid: {error}.", "Correct them.") from None
-
-
-def host_and_port(address: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not (host and port.isdecimal() and int(port) <= 65535):
-        raise ValueError(f"{address!r} is not of the form HOST:PORT")
-    return host.strip("[]"), int(port)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

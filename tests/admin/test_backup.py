@@ -13,9 +13,8 @@ import pytest
 from admin.backups import sealed, unsealed
 from sitefit import SiteRefused
 from sitefit_admin.common import acting
-from sitefit_console.accounts import Accounts
 from sitefit_console.steward import Steward
-from sitefit_console.store import open_state
+from sitefit_console.store import open_accounts
 from sitefit_runtime.calls import Terms
 from sitefit_runtime.home import SiteHome
 from support.operating import PASSPHRASE, serving, site_command, stop
@@ -63,7 +62,7 @@ def test_a_backup_made_under_load_restores_to_the_same_site(parties, site, study
 def test_a_restore_hands_nothing_back(parties, site, study, tmp_path):
     gone = approved(parties, cox_study("Withdrawn later"))
     waiting = proposed(parties, cox_study("Not yet decided"))
-    accounts = Accounts(open_state(site.home))
+    accounts = open_accounts(site.home)
     link = accounts.add(site.steward, "leaver", "steward")
     accounts.redeem(Steward(site.home, site.steward.log, "leaver"), link, PASSPHRASE)
     site_command(site.home, "backup", tmp_path / "b")

@@ -14,8 +14,7 @@ from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit._rosters import find_roster
 from sitefit_admin.common import acting
-from sitefit_console.accounts import Accounts
-from sitefit_console.store import open_state
+from sitefit_console.store import open_accounts
 from sitefit_policies.profile import load_profile
 from sitefit_protocol.cards import SiteCard, parse_card
 from sitefit_runtime.calls import CollectActs
@@ -58,7 +57,7 @@ def test_a_stored_site_still_serves_its_study(warm_host, stored, monkeypatch):
     home, address = moved_to_a_free_port(stored)
     card = parse_card((stored / "site-card.json").read_bytes(), SiteCard)
     assert site_card(home) == replace(card, url=f"https://{address}")
-    assert Accounts(open_state(home)).check_password("steward", expected["passphrase"])
+    assert open_accounts(home).check_password("steward", expected["passphrase"])
     assert sitefit.Result.load(stored / "result.json").to_dict()["coef"] == expected["coef"]
 
     monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))

@@ -8,10 +8,9 @@ from http.cookies import SimpleCookie
 from typing import NamedTuple
 from urllib.parse import urlencode
 
-from sitefit_console.accounts import Accounts
-from sitefit_console.sessions import Sessions, form_token
-from sitefit_console.store import open_state
-from sitefit_runtime.settings import host_and_port
+from sitefit_console.store import open_accounts, open_state
+from sitefit_network.access import host_and_port
+from sitefit_web.signed_in.sessions import Sessions, form_token
 
 PASSWORD = "correct horse battery"
 
@@ -101,7 +100,7 @@ def _multipart(fields, file_name, content):
 def invited(site, role="steward"):
     """A new user's name, and the path of their link."""
     name = f"{role}.{secrets.token_hex(3)}"
-    return name, f"/welcome/{Accounts(open_state(site.home)).add(site.steward, name, role)}"
+    return name, f"/welcome/{open_accounts(site.home).add(site.steward, name, role)}"
 
 
 def signed_in(site, role):

@@ -13,11 +13,12 @@ from argon2 import PasswordHasher
 from console.client import PASSWORD, Client, invited, rows_since, signed_in
 from sitefit._lab.sites import consortium
 from sitefit_console import address
-from sitefit_console.accounts import Accounts, token_digest
 from sitefit_console.store import open_state
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.settings import settings_from_dict
+from sitefit_web.guard import is_host_of
+from sitefit_web.signed_in.accounts import token_digest
 from support.operating import site_command
 from support.wire import eventually
 
@@ -70,10 +71,10 @@ def test_a_password_that_is_being_checked_does_not_outlive_a_reset(site, user, h
         checking = thread.submit(*steps)
         eventually(lambda: state.select(guesses, token_digest(name)))
         time.sleep(0.1)  # for the console to read the hash, which takes it a second to check
-        Accounts(state).reset(site.steward, name)
+        open_accounts(site.home).reset(site.steward, name)
         assert "just been reset" in checking.result().text
     assert not is_signed_in(client)
-    assert not Accounts(state).get(name).has_password
+    assert not open_accounts(site.home).get(name).has_password
     assert site.steward.log.tail(1)[0].decision == "failed"
 
 
@@ -182,8 +183,8 @@ def test_off_loopback_it_needs_tls_and_knows_its_name():
     assert address.needs_tls(everywhere)
     assert address.console_url(everywhere) == "https://north.example:9443"
     forwarded = settings(console="0.0.0.0:9443", console_url="https://desk.example:1443")
-    assert address.is_own_host(forwarded, "desk.example:1443")
-    assert not address.is_own_host(forwarded, "desk.example.rebound.example")
+    assert is_host_of(address.console_url(forwarded), "desk.example:1443")
+    assert not is_host_of(address.console_url(forwarded), "desk.example.rebound.example")
     with pytest.raises(SetupError):
         settings(console="0.0.0.0:9443", console_url="http://desk.example")
 

@@ -21,7 +21,7 @@ STEWARD = """POST /flags/{flag}, POST /studies/{study}/try, POST /studies/{study
     POST /studies/{study}/top-up, POST /studies/{study}/refresh, POST /studies/{study}/withdraw,
     POST /masters/check, POST /masters/add, POST /masters/revoke, POST /sources/add,
     POST /sources/test, POST /sources/remove, POST /consortia/add, POST /consortia/confirm,
-    POST /consortia/leave"""
+    POST /consortia/leave, POST /consortia/read, POST /consortia/join"""
 ADMIN = "GET /users, POST /users/add, POST /users/role, POST /users/reset, POST /users/remove"
 RANKS = (None, "auditor", "steward", "admin")
 LEAST_RANK = {

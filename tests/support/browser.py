@@ -1,4 +1,4 @@
-"""A real Chromium, which can reach loopback only."""
+"""A real Chromium, which can reach only loopback and a test's own hosts."""
 
 from contextlib import contextmanager
 
@@ -8,9 +8,9 @@ from support.needs import program
 
 
 @contextmanager
-def chromium_page(width=1280, height=800):
+def chromium_page(width=1280, height=800, executable=None, also_reaches="localhost"):
     """Fails the test if the page throws, or breaks its content security policy."""
-    executable = program("chromium", "chromium")
+    executable = executable or program("chromium", "chromium")
     problems = []
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
@@ -18,10 +18,14 @@ def chromium_page(width=1280, height=800):
             args=[
                 "--disable-gpu",
                 "--disable-quic",
-                "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+                "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost, "
+                f"EXCLUDE {also_reaches}",
             ],
         )
-        page = browser.new_page(viewport={"width": width, "height": height})
+        page = browser.new_page(
+            viewport={"width": width, "height": height},
+            ignore_https_errors=bool(also_reaches != "localhost"),
+        )
         page.on("pageerror", lambda error: problems.append(str(error)))
         page.on(
             "console", lambda said: "Security Policy" in said.text and problems.append(said.text)

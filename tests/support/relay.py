@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 
 import msgspec
 
-from sitefit_runtime.settings import host_and_port
+from sitefit_network.access import host_and_port
 
 
 class Relay:

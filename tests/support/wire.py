@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sitefit_methods.registry import describe
 from sitefit_methods.rounds import Solver
+from sitefit_network.access import host_and_port
 from sitefit_protocol import arrays, tokens
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError
@@ -18,7 +19,6 @@ from sitefit_protocol.sealed.seals import Seals
 from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
 from sitefit_protocol.study import SINGLE
 from sitefit_protocol.transcript import Transcript
-from sitefit_runtime.settings import host_and_port
 
 
 class Response(NamedTuple):

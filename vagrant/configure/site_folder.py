@@ -15,6 +15,7 @@ from sitefit_admin.common import acting
 from sitefit_admin.keys import renew_certificate
 from sitefit_admin.setup import create_site
 from sitefit_gateway.proxy.tls import server_context
+from sitefit_network.certificates import is_made_here
 from sitefit_policies.profile import BUILT_IN, load_profile
 from sitefit_runtime import certificates
 from sitefit_runtime.files import read_file, write_file
@@ -112,9 +113,7 @@ def _write_settings(home: SiteHome, content: dict[str, Any], database: str) -> N
             differing = [n for n in names if getattr(before, n) != getattr(changed.settings, n)]
             steward.note("site.settings", changed=differing)
     write_file(home.settings_file, (_PREAMBLE + tomli_w.dumps(content)).encode(), 0o644)
-    if before.url != changed.settings.url and certificates.is_made_here(
-        certificates.certificate(changed)
-    ):
+    if before.url != changed.settings.url and is_made_here(certificates.certificate(changed)):
         renew_certificate(changed, operator())
 
 

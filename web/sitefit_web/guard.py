@@ -5,6 +5,8 @@ The guard runs before any route. It does not decide who the user is: each server
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from ipaddress import ip_address
+from urllib.parse import urlsplit
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -59,6 +61,17 @@ class Guard:
     async def _add_headers(self, request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
         response.headers["Content-Security-Policy"] = f"{_CONTENT_POLICY}; {self.may_also_load}"
+
+
+def is_host_of(url: str, header: str) -> bool:
+    """Any IP address will do, as DNS rebinding needs a name. So will any port, for forwarding."""
+    try:
+        host = urlsplit(f"//{header}").hostname or ""
+        if host not in ("localhost", urlsplit(url).hostname):
+            ip_address(host)
+    except ValueError:
+        return False
+    return True
 
 
 def refusal(status: int, text: str) -> web.Response:

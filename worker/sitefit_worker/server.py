@@ -11,13 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from sitefit_network.serving import every
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SetupError
 from sitefit_runtime import frames
 from sitefit_runtime.calls import AdminCall, Returned, RunCall
 from sitefit_runtime.files import socket_address
 from sitefit_runtime.home import SiteHome
-from sitefit_runtime.service import every, report_failure, run_service
+from sitefit_runtime.service import report_failure, run_service
 from sitefit_worker import extraction, sandbox
 from sitefit_worker.admin import Admin
 from sitefit_worker.approvals import Approvals

@@ -15,10 +15,23 @@ from sitefit_protocol.errors import SetupError
 def init(
     context: typer.Context,
     name: Annotated[str, typer.Option(help="The hospital, as others will see it.")],
-    url: Annotated[str, typer.Option(help="Where masters reach it: https://HOST:PORT")],
+    url: Annotated[
+        str | None,
+        typer.Option(
+            help="Where masters reach it: https://HOST:PORT. Leave it out to open no port."
+        ),
+    ] = None,
+    hub: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="A hub that it may contact. Repeatable.")
+    ] = None,
+    ca_file: Annotated[
+        Path | None, typer.Option(help="The hospital's certificate authority, for hubs, in PEM.")
+    ] = None,
     console: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Default: 127.0.0.1, at the URL's port + 1000."),
+        typer.Option(
+            metavar="HOST:PORT", help="Default: 127.0.0.1, at the URL's port + 1000, or 9443."
+        ),
     ] = None,
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Default: the URL's port.")
@@ -40,15 +53,21 @@ def init(
 
     if (certificate is None) != (key is None):
         raise SetupError("--certificate and --key go together.", "Give both, or neither.")
+    if not (url or hub):
+        raise SetupError("Nobody could reach the site.", "Give --url, or --hub to open no port.")
     profile = policy if policy in BUILT_IN else str(Path(policy).absolute())
-    choices: dict[str, Any] = {"name": name, "url": url, "policy": profile}
-    given = {"console": console, "listen": listen, "database": database}
+    choices: dict[str, Any] = {"name": name, "policy": profile}
+    given = {"url": url, "hubs": hub, "console": console, "listen": listen, "database": database}
+    given["ca_file"] = str(ca_file.absolute()) if ca_file else None
     choices |= {setting: value for setting, value in given.items() if value}
     if certificate and key:
         choices["tls"] = {"certificate": str(certificate.absolute()), "key": str(key.absolute())}
     home = create_site(context.obj, choices, operator())
     say(f"Made the site {name} in {home.root}. Its fingerprint: {site_card(home).fingerprint}")
-    say("Next: start it with `sitefit-site serve`, and send out `sitefit-site card`.")
+    then = (
+        "paste the coordinator's link into its console" if hub else "send out `sitefit-site card`"
+    )
+    say(f"Next: start it with `sitefit-site serve`, and {then}.")
     link(context)
 
 
@@ -76,7 +95,8 @@ def serve(
     def tell(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
-    ready = f"{settings.name} is serving {settings.url}\nIts console is at {console_url(settings)}"
+    place = f"through {', '.join(settings.hubs)}" if settings.is_relayed else settings.url
+    ready = f"{settings.name} is serving {place}\nIts console is at {console_url(settings)}"
     supervisor.supervise(home, lambda: tell(ready), tell)
 
 

@@ -11,8 +11,8 @@ from sitefit_admin.cli.groups import Group
 from sitefit_protocol.text import aligned, time_text
 
 if TYPE_CHECKING:
-    from sitefit_console.accounts import Accounts
     from sitefit_console.steward import Steward
+    from sitefit_web.signed_in.accounts import Accounts
 
 app = Group("Who may sign in to the console.")
 
@@ -82,16 +82,15 @@ def link(context: typer.Context) -> None:
 
 @contextmanager
 def _accounts(context: typer.Context) -> Iterator[tuple["Accounts", "Steward"]]:
-    from sitefit_console.accounts import Accounts
-    from sitefit_console.store import open_state
+    from sitefit_console.store import open_accounts
 
     with steward_of(context, needs_worker=False) as steward:
-        yield Accounts(open_state(steward.home)), steward
+        yield open_accounts(steward.home), steward
 
 
 def _say_link(steward: "Steward", what: str, token: str) -> None:
-    from sitefit_console.accounts import LINK_HOURS
     from sitefit_console.address import link_url
+    from sitefit_web.signed_in.accounts import LINK_HOURS
 
     say(f"{what}. It works once, within {LINK_HOURS} hours:")
     say(link_url(steward.home.settings, token))

@@ -2,17 +2,42 @@
 
 from aiohttp import web
 
+from sitefit_console.consortia import Consortia
 from sitefit_console.page_request import PageRequest
-from sitefit_protocol.errors import SetupError
+from sitefit_protocol.encoding import to_json
+from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.hub.addresses import JoinLink
+from sitefit_protocol.hub.consortia import PLAN_DIGITS, Consortium
 from sitefit_protocol.keys import key_id
 from sitefit_protocol.rosters import parse_roster
 
 
 def show(request: PageRequest) -> web.Response:
-    records = request.steward.rosters()
-    in_force = {each.roster.name: each.roster for each in records if each.confirmed_at}
-    own_id = key_id(request.console.home.public_keys.signing_key)
-    return request.page("consortia", records=records, in_force=in_force, own_id=own_id)
+    news, steward = request.console.hubs.refresh(), request.steward
+    records = steward.rosters()
+    return request.page(
+        "consortia",
+        names=sorted({*news, *(each.roster.name for each in records)}),
+        records=records,
+        joined=Consortia(steward).joined(),
+        at_hubs={name: each for name, each in news.items() if isinstance(each, Consortium)},
+        troubles={name: each for name, each in news.items() if isinstance(each, SitefitError)},
+        own_id=key_id(request.console.home.public_keys.signing_key),
+        revoked={master.id for master in steward.masters() if master.revoked},
+        studies={id_[:PLAN_DIGITS]: id_ for id_ in request.studies},
+        card_text=lambda card: to_json(card).decode(),
+    )
+
+
+def read_link(request: PageRequest) -> web.Response:
+    link = JoinLink.parse(request.form["link"])
+    return request.page("invitation", link=link, asked=Consortia(request.steward).read_link(link))
+
+
+def join(request: PageRequest) -> web.Response:
+    link = JoinLink.parse(request.form["link"])
+    name = Consortia(request.steward).join(link, request.form["contact"]).name
+    return request.go("/consortia", f"You have joined {name}. Confirm its roster once all are in.")
 
 
 def add(request: PageRequest) -> web.Response:
@@ -23,11 +48,11 @@ def add(request: PageRequest) -> web.Response:
 
 
 def confirm(request: PageRequest) -> web.Response:
-    record = request.steward.confirm_roster(request.form["fingerprint"])
+    record = Consortia(request.steward).confirm(request.form["fingerprint"])
     notice = f"{record.roster.name} is confirmed. Pooled plans of its members can be approved."
     return request.go("/consortia", notice)
 
 
 def leave(request: PageRequest) -> web.Response:
-    roster = request.steward.leave_roster(request.form["roster"])
-    return request.go("/consortia", f"That roster of {roster.name} is removed.")
+    name = Consortia(request.steward).leave(request.form["roster"])
+    return request.go("/consortia", f"That roster of {name} is removed.")

@@ -9,13 +9,14 @@ from typing import Any
 from aiohttp import web
 
 from sitefit_console import vocabulary
-from sitefit_console.page_request import Download, PageRequest, not_found
+from sitefit_console.page_request import PageRequest
 from sitefit_console.watch import search
 from sitefit_console.watch.index import DAY
 from sitefit_console.watch.totals import Period, find_run
 from sitefit_gateway.audit.export import csv_lines, json_lines
 from sitefit_gateway.audit.rows import Row
 from sitefit_protocol.errors import SetupError
+from sitefit_web.signed_in.visit import Download, not_found
 
 _PAGE_ROWS = 50
 _TIMELINE_ROWS = 600

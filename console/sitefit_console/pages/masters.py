@@ -4,13 +4,14 @@ from collections import Counter
 
 from aiohttp import web
 
-from sitefit_console.page_request import Download, PageRequest
-from sitefit_policies.access import network
+from sitefit_console.page_request import PageRequest
+from sitefit_network.access import network
 from sitefit_protocol.cards import MasterCard, parse_card
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import fingerprint
 from sitefit_runtime.card import site_card
+from sitefit_web.signed_in.visit import Download
 
 
 def show(request: PageRequest) -> web.Response:

@@ -6,13 +6,13 @@ import msgspec
 from aiohttp import web
 
 from sitefit_console import revisions
-from sitefit_console.forms import Form
 from sitefit_console.page_request import PageRequest
 from sitefit_console.pages import sources, studies
 from sitefit_protocol.encoding import sha256
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.sources import Catalogue, ColumnRule, Mapping
 from sitefit_runtime.calls import Assessment, StudyRecord, Terms
+from sitefit_web.signed_in.forms import Form
 
 _WAIVER = "waive-"
 _STRIKE = "strike-"

@@ -3,11 +3,12 @@
 from aiohttp import web
 
 from sitefit_console import revisions
-from sitefit_console.page_request import PageRequest, not_found
+from sitefit_console.page_request import PageRequest
 from sitefit_console.watch.totals import latest_runs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
 from sitefit_runtime.calls import StudyRecord
+from sitefit_web.signed_in.visit import not_found
 
 _RUNS_SHOWN = 10
 

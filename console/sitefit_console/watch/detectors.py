@@ -85,6 +85,9 @@ class Detectors:
         if row.reason == "token-replayed":
             summary = f"A token of {who} came again, from {row.address}."
             yield _signal("replay", row.actor, summary, row)
+        elif row.reason == "altered":
+            summary = f"Bytes that came {row.address} were altered or replayed."
+            yield _signal("hub", row.address, summary, row)
         elif row.reason == "not-own-study":
             summary = f"{who} asked for a study that belongs to another master."
             yield _signal("foreign-study", row.actor, summary, row)
@@ -111,6 +114,11 @@ class Detectors:
                 yield _of_study("suspended", why, row)
             case "study.refresh", "failed":
                 yield _of_study("refresh", f"The outcome was {row.reason}.", row)
+            case "consortium.add", "failed" if row.reason == "swapped-card":
+                summary = "A roster has another card in the place of this site's."
+                yield _signal("hub", "roster", summary, row)
+            case "consortium.add", "done" if row.actor == "schedule":
+                yield _signal("roster", "", "A consortium's members have changed at its hub.", row)
             case "console.sign-in", "failed":
                 summary = f"Sign-ins to the console from {row.address} failed."
                 yield from self._sign_ins.add(_signal("sign-ins", row.address, summary, row))

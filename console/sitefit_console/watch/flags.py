@@ -39,6 +39,17 @@ KINDS = {
         True,
         "It was denied. Someone may be copying this master's requests: tell IT and the master.",
     ),
+    "hub": Kind(
+        "A hub may be tampering",
+        True,
+        "It gained nothing by this. Tell IT and the other members, and confirm no new roster "
+        "until you know why.",
+    ),
+    "roster": Kind(
+        "A roster awaits confirming",
+        False,
+        "Read it under Consortia, and compare its fingerprint with another member's.",
+    ),
     "share-check": Kind(
         "Shares failed their checks",
         True,

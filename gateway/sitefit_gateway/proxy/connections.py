@@ -12,6 +12,7 @@ from aiohttp.abc import AbstractStreamWriter
 
 from sitefit_gateway.audit.rows import Entry
 from sitefit_gateway.proxy.gate import Gate
+from sitefit_network.outgoing import is_altered
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SitefitError
@@ -35,6 +36,9 @@ class Server(web.Server):
 
     def __call__(self) -> web.RequestHandler:
         return _Connection(self)
+
+    def relayed_connection(self, address: str) -> web.RequestHandler:
+        return _Connection(self, address)
 
     def admit(self, connection: "_Connection") -> None:
         """When full, whoever has the most makes way, so that nobody can lock a master out."""
@@ -79,7 +83,7 @@ class Server(web.Server):
 
 
 class _Connection(web.RequestHandler):
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Server, hub: str = "") -> None:
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
@@ -91,7 +95,8 @@ class _Connection(web.RequestHandler):
             max_field_size=_HEADER_LINE_BYTES,
             max_headers=_MOST_HEADERS,
         )
-        self.address = ""
+        self.address = hub
+        self._is_relayed = bool(hub)
         self.master = ""
         self.is_busy = False
         self._server = server
@@ -100,7 +105,8 @@ class _Connection(web.RequestHandler):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self.address = str((transport.get_extra_info("peername") or ("unknown",))[0])
+        if not self._is_relayed:
+            self.address = str((transport.get_extra_info("peername") or ("unknown",))[0])
         self._start_clock()
         self._server.admit(self)
 
@@ -111,6 +117,8 @@ class _Connection(web.RequestHandler):
         super().data_received(data)
 
     def connection_lost(self, exc: BaseException | None) -> None:
+        if self._is_relayed and is_altered(exc):
+            self._server.note(self.address, "altered")
         self._leave("header-cut-short")
         super().connection_lost(exc)
 

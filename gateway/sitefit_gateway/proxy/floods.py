@@ -3,7 +3,7 @@
 import time
 
 from sitefit_gateway.audit.rows import Entry
-from sitefit_policies.access import RateLimit
+from sitefit_network.access import RateLimit
 
 FLUSH_SECONDS = 10.0
 _MOST_TALLIES = 10  # per flush; further senders share one row

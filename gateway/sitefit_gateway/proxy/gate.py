@@ -18,7 +18,7 @@ from sitefit_gateway.proxy.floods import Floods
 from sitefit_gateway.proxy.late_rows import LateRows
 from sitefit_gateway.proxy.shapes import asked_for, check_reply
 from sitefit_gateway.storage.access import Access, RegisteredMaster
-from sitefit_policies.access import RateLimit, client_address
+from sitefit_network.access import RateLimit, client_address
 from sitefit_policies.routes import Target, match_route
 from sitefit_protocol import tokens
 from sitefit_protocol.encoding import b64, pack, printable, sha256

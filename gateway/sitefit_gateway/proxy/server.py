@@ -1,7 +1,6 @@
 """Starts and stops the gateway."""
 
 import asyncio
-import resource
 import socket
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,29 +8,27 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
 from sitefit_gateway.audit.log import AuditLog
-from sitefit_gateway.proxy import floods, late_rows
+from sitefit_gateway.proxy import floods, hub_links, late_rows
 from sitefit_gateway.proxy.connections import Server
 from sitefit_gateway.proxy.gate import Gate
 from sitefit_gateway.proxy.tls import server_context
 from sitefit_gateway.storage.access import Access
 from sitefit_gateway.storage.database import Database
-from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_gateway.storage.memberships import Memberships
+from sitefit_network.serving import allow_many_connections, every, listen
+from sitefit_protocol.errors import SitefitError
 from sitefit_runtime.calls import Anchor
 from sitefit_runtime.home import SiteHome
-from sitefit_runtime.service import every, run_service
-from sitefit_runtime.settings import host_and_port
+from sitefit_runtime.service import run_service
 from sitefit_runtime.worker_link import WorkerLink
 
 _ANCHOR_SECONDS = 60.0
 _TIDY_SECONDS = 600.0
 _DRAIN_SECONDS = 2.0
-_OPEN_FILES = 65_536
 
 
 def main(home: SiteHome, parent: socket.socket | None) -> int:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, _OPEN_FILES), most))
+    allow_many_connections()
     return run_service(partial(_serving, home), parent)
 
 
@@ -59,24 +56,31 @@ async def _serving(home: SiteHome) -> AsyncIterator[None]:
         async def tidy() -> None:
             await loop.run_in_executor(thread, Access(database).forget_old_tokens)
 
-        host, port = host_and_port(home.settings.listen)
         context = server_context(home)
-        try:
-            listener = await loop.create_server(
-                server,
-                host,
-                port,
-                ssl=context,
-                ssl_handshake_timeout=limits.header_seconds,
-                ssl_shutdown_timeout=_DRAIN_SECONDS,
-                backlog=1024,
-                reuse_address=True,
+        doors = await stack.enter_async_context(AsyncExitStack())
+        if home.settings.is_relayed:
+            hubs = hub_links.HubLinks(home, log.key, server, context)
+            doors.push_async_callback(hubs.close)
+
+            async def follow() -> None:
+                with suppress(SitefitError):  # the links stay as they are
+                    hubs.follow(await loop.run_in_executor(thread, Memberships(database).all))
+
+            await follow()
+            await doors.enter_async_context(every(hub_links.FOLLOW_SECONDS, follow))
+        else:
+            doors.callback(
+                (
+                    await listen(
+                        server,
+                        home.settings.listen,
+                        context,
+                        limits.header_seconds,
+                        "gateway",
+                        "`listen` in site.toml",
+                    )
+                ).close
             )
-        except OSError as error:
-            raise SetupError(
-                f"The gateway cannot listen on {home.settings.listen}: {error.strerror}.",
-                "Stop whatever is using it, or change `listen` in site.toml.",
-            ) from None
         async with (
             every(floods.FLUSH_SECONDS, gate.record_floods),
             every(late_rows.COLLECT_SECONDS, gate.late_rows.write),
@@ -84,7 +88,7 @@ async def _serving(home: SiteHome) -> AsyncIterator[None]:
             every(_TIDY_SECONDS, tidy),
         ):
             yield
-        listener.close()
+        await doors.aclose()
         server.pre_shutdown()
         await server.shutdown(_DRAIN_SECONDS)
         await gate.record_floods()

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from sitefit_gateway.storage.database import Database
 from sitefit_gateway.storage.schema import masters, spent_tokens, study_masters
-from sitefit_policies.access import within
+from sitefit_network.access import within
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.keys import fingerprint
 from sitefit_protocol.tokens import Claims

@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from sitefit_runtime.migrations import migrate
+from sitefit_protocol.migrations import migrate
 
 # `{sequence}` is a 64-bit key. SQLite keeps rows in its order only if it is spelled INTEGER.
 # The format's number is in `alembic_version`, which is where version 0.1 wrote it and reads it.
@@ -34,6 +34,7 @@ _MIGRATIONS = (
     CREATE TABLE spent_tokens (id TEXT NOT NULL PRIMARY KEY, expires BIGINT NOT NULL);
     CREATE TABLE alembic_version (version_num VARCHAR(32) NOT NULL PRIMARY KEY);
     """,
+    "CREATE TABLE memberships (name TEXT NOT NULL PRIMARY KEY, record TEXT NOT NULL)",
 )
 _MARK = "DELETE FROM alembic_version; INSERT INTO alembic_version VALUES ('{:04}')"
 _POSTGRES_LOCK = 0x5173F17

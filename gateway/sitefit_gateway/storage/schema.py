@@ -74,3 +74,10 @@ spent_tokens = Table(
     Column("id", Text, primary_key=True),
     Column("expires", BigInteger, nullable=False),
 )
+
+memberships = Table(
+    "memberships",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("record", Text, nullable=False),
+)

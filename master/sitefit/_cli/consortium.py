@@ -1,7 +1,7 @@
 """`sitefit consortium`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,45 +12,171 @@ from sitefit_protocol.encoding import printable, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.text import aligned
 
-app = typer.Typer(help="Make and read a consortium's roster.", no_args_is_help=True)
+if TYPE_CHECKING:
+    from sitefit._hubs import AtHub
+
+app = typer.Typer(help="Make, join and read a consortium.", no_args_is_help=True)
+
+Name = Annotated[str, typer.Argument(help="The consortium's name.")]
+Contact = Annotated[str, typer.Option(help="How members can reach you.")]
 
 
 @app.command()
 def new(
-    name: Annotated[str, typer.Argument(help="The consortium's name.")],
-    cards: Annotated[list[Path], typer.Argument(metavar="CARD...", help="Its members' cards.")],
-    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("roster.json"),
+    name: Name,
+    cards: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="CARD...", help="Its members' cards, if it has no hub."),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The roster's file to write.")] = Path("roster.json"),
+    hub: Annotated[
+        str | None, typer.Option(metavar="LINK", help="Make it at the hub that gave you this link.")
+    ] = None,
+    question: Annotated[str, typer.Option(help="What it studies, for stewards to read.")] = "",
+    contact: Contact = "",
 ) -> None:
-    """Write the roster that each member's steward confirms, and keep it under its name.
+    """Make a consortium: at a hub, or as a roster's file from its members' cards.
 
     Example: sitefit consortium new "Bladder group" north.json river.json
     """
+    from sitefit._blocking import wait_for
+    from sitefit._hubs import AtHub
+    from sitefit._master import Master
     from sitefit._rosters import keep
     from sitefit_protocol.cards import SiteCard, parse_card
+    from sitefit_protocol.hub.addresses import JoinLink
     from sitefit_protocol.rosters import Roster
 
-    check_outputs([out], inputs=cards)
-    members = tuple(parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards)
+    if bool(cards) == bool(hub) or (cards and (question or contact)):
+        raise SetupError(
+            "A consortium is made from cards, or at a hub.",
+            "Name the cards, or give --hub with any --question and --contact.",
+        )
+    if hub:
+        link = JoinLink.parse(hub)
+        wait_for(AtHub.found(Master.load(), link, name, question, contact))
+        print(f"Made {name} at {link.hub.url}. Next, for each hospital: sitefit consortium invite")
+        return
+    check_outputs([out], inputs=cards or [])
+    members = tuple(parse_card(_files.read(p, limits.CARD_BYTES), SiteCard) for p in cards or ())
     try:
         roster = Roster(name=name, members=members)
     except ValueError as error:
         raise SetupError(f"That is no roster: {error}.", "Check the name and the cards.") from None
     _files.write(out, to_json(roster))
     keep(roster)
-    show(name)
+    show(str(out))
     print(f"Send {out} to each steward, who adds it with `sitefit-site consortium add`.")
+
+
+@app.command()
+def invite(
+    name: Name,
+    invited: Annotated[list[str], typer.Argument(metavar="WHO...", help="Hospitals' names.")],
+    investigator: Annotated[
+        bool, typer.Option("--investigator", help="They are investigators, not hospitals.")
+    ] = False,
+    days: Annotated[float, typer.Option(help="Until a link expires.")] = 7,
+) -> None:
+    """Print one link for each, to send them. It works once.
+
+    Example: sitefit consortium invite "Bladder group" north river
+    """
+    from sitefit._blocking import wait_for
+
+    consortium = _at_hub(name)
+    for each in invited:
+        link = wait_for(consortium.invite(each, "investigator" if investigator else "site", days))
+        print(f"{each}: {link.text}", flush=True)
+
+
+@app.command()
+def join(
+    link: Annotated[str, typer.Argument(help="The link that you were sent.")], contact: Contact = ""
+) -> None:
+    """Join a consortium as one of its investigators.
+
+    Example: sitefit consortium join sitefit://hub.example.org/join/...
+    """
+    from sitefit._blocking import wait_for
+    from sitefit._hubs import AtHub
+    from sitefit._master import Master
+    from sitefit_protocol.hub.addresses import JoinLink
+
+    _show_at_hub(wait_for(AtHub.join(Master.load(), JoinLink.parse(link), contact)))
 
 
 @app.command()
 def show(
     name: Annotated[str, typer.Argument(help="A consortium's name, or a roster's file.")],
 ) -> None:
-    """Show a roster's members and fingerprint.
+    """Show its members and fingerprint. At a hub, also its plans and what waits for whom.
 
     Example: sitefit consortium show roster.json
     """
-    from sitefit._rosters import find_roster
+    from sitefit._rosters import at_hub, find_roster
 
+    if consortium := at_hub(name):
+        _show_at_hub(consortium)
+        return
     roster = find_roster(name)
     print(f"{printable(roster.name)}\nFingerprint: {roster.fingerprint}")
-    print(aligned([member.name, member.url, member.fingerprint] for member in roster.members))
+    print(aligned([member.name, member.place, member.fingerprint] for member in roster.members))
+
+
+@app.command()
+def remove(
+    name: Name, member: Annotated[str, typer.Argument(help="A member, or whom a link is for.")]
+) -> None:
+    """Remove a member at the hub, or withdraw a link.
+
+    Example: sitefit consortium remove "Bladder group" river
+    """
+    from sitefit._blocking import wait_for
+
+    wait_for(_at_hub(name).remove(member))
+    print("Removed. If it was a member, each steward must confirm the changed roster.")
+
+
+@app.command()
+def leave(name: Name) -> None:
+    """Leave a consortium at its hub.
+
+    Example: sitefit consortium leave "Bladder group"
+    """
+    from sitefit._blocking import wait_for
+    from sitefit_protocol.errors import SitefitError
+
+    consortium = _at_hub(name)
+    try:
+        wait_for(consortium.leave())
+    except SitefitError as error:
+        print(f"The hub was not told. {printable(error.cause)}")
+    print(f"Left {name}.")
+
+
+def _at_hub(name: str) -> "AtHub":
+    from sitefit._hubs import AtHub
+    from sitefit._master import Master
+
+    return AtHub(Master.load(), name)
+
+
+def _show_at_hub(consortium: "AtHub") -> None:
+    from sitefit._blocking import wait_for
+
+    found, strangers = wait_for(consortium.look())
+    print(f"{found.name}, at {consortium.joined.hub.url}")
+    if found.roster and strangers:
+        names = ", ".join(card.name for card in strangers)
+        print(f"Not confirmed: {names}. Get the roster's fingerprint from a member's steward.")
+    elif found.roster:
+        print(f"Fingerprint: {found.roster.fingerprint}")
+    online = {True: "online", False: "offline"}
+    sites = [[e.card.name, "site", online[e.is_online], e.contact] for e in found.sites]
+    print(aligned([*sites, *([e.card.name, e.role, "", e.contact] for e in found.investigators)]))
+    for plan in found.plans:
+        states = ", ".join(f"{site} {state}" for site, state in sorted(plan.states.items()))
+        print(printable(f"Plan {plan.label or plan.id}: {states}"))
+    for who, what in found.waits():
+        print(printable(f"{who} has yet to {what}."))

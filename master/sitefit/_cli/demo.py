@@ -11,7 +11,7 @@ def demo(
         Path | None, typer.Option(help="Only write the demo's study and data to this folder.")
     ] = None,
     serve: Annotated[
-        bool, typer.Option("--serve", help="Leave the sites up, and print a link to a console.")
+        bool, typer.Option("--serve", help="Leave sites and a hub up, and print their links.")
     ] = False,
 ) -> None:
     """Walk through a plan on four real local sites with made-up patients.

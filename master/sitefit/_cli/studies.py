@@ -104,6 +104,9 @@ def add_site(
     consortium: Annotated[
         str | None, typer.Option(metavar="NAME", help="Add its members. A roster's file will do.")
     ] = None,
+    fingerprint: Annotated[
+        str, typer.Option(help="The consortium's roster's, as a member's steward gave it to you.")
+    ] = "",
 ) -> None:
     """Add sites to a study, with you as its master.
 
@@ -117,7 +120,8 @@ def add_site(
     master = Master.load()
     before = after = Study.load(study)
     added = [parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards or ()]
-    added += find_roster(consortium).members if consortium else ()
+    roster = find_roster(consortium, fingerprint) if consortium else None
+    added += roster.members if roster else ()
     if not added:
         raise SetupError(
             "No site is given.", "Name their cards, or a consortium with --consortium."
@@ -125,8 +129,11 @@ def add_site(
     for site in added:
         after = after._with_site(master.card, site)
     after.save(study)
-    print(aligned([site.name, site.url, site.fingerprint] for site in added))
-    print("Confirm each fingerprint with its site.")
+    print(aligned([site.name, site.place, site.fingerprint] for site in added))
+    if roster and roster.version > 1:
+        print(f"Each steward confirms the roster's fingerprint: {roster.fingerprint}")
+    if cards or not (roster and roster.version > 1):
+        print("Confirm each fingerprint with its site.")
     _say_if_revised(study, before, after)
 
 

@@ -12,13 +12,13 @@ from sitefit_protocol.advice import COMMAND_LINE, Wording
 from sitefit_protocol.outcome import Chart
 from sitefit_protocol.study import StudySpec
 from sitefit_protocol.text import rows_text
-from sitefit_web import templates
+from sitefit_web import rendering
 from sitefit_web.look import BASE_STYLESHEET
 
 
 def environment(*packages: str, wording: Wording = COMMAND_LINE) -> jinja2.Environment:
     """These packages' templates, which may use the documents' templates and filters too."""
-    made = templates.environment(*packages, __package__, wording=wording)
+    made = rendering.environment(*packages, __package__, wording=wording)
     made.filters |= {
         "data_url": _data_url,
         "drawn": _drawn,

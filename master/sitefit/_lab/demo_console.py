@@ -1,21 +1,22 @@
-"""`sitefit demo --serve`: three sites with some history, and a console to be the steward in."""
+"""`sitefit demo --serve`: a hub and three sites with some history, and their pages to use."""
 
 import signal
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from sitefit._blocking import wait_for
 from sitefit._lab import synthetic
 from sitefit._lab.dry_run import Lab, as_source
+from sitefit._lab.hub import LabHub, running_hub
+from sitefit._lab.launcher import shared_host
 from sitefit._lab.sites import Consortium, LabSite, consortium
 from sitefit._link import links_to
 from sitefit._master import Master
 from sitefit._standing import check_sites
 from sitefit._study import Study
-from sitefit_console.accounts import Accounts
 from sitefit_console.address import link_url
-from sitefit_console.store import open_state
+from sitefit_console.store import open_accounts
 from sitefit_protocol.errors import SitefitError, SiteRefused
 from sitefit_protocol.messages import StudyStatus
 from sitefit_protocol.study import parse_study
@@ -29,27 +30,47 @@ _POLL_SECONDS = 1.0
 def show() -> None:
     """Returns on SIGTERM or Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    print("Starting three sites with made-up patients, and giving them some history.", flush=True)
-    with suppress(KeyboardInterrupt), consortium(synthetic.HOSPITALS) as parties:
+    print("Starting a hub and three sites with made-up patients.", flush=True)
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        hub, parties = _start(stack)
         site = next(iter(parties.sites.values()))
         proposal = make_history(parties, site)
-        site.start("console")
-        token = Accounts(open_state(site.home)).setup_link(site.steward)
+        for each in parties.sites.values():
+            each.start("console")  # which also keeps the hub told of the site's plans
+        token = open_accounts(site.home).setup_link(site.steward)
         assert token is not None
         print(f"\nYou are the steward of {site.name}. Choose a name and a password here:\n")
         print(f"  {link_url(site.home.settings, token)}\n")
+        print(
+            "You can also be the coordinator, at the hub through which the other two are reached:\n"
+        )
+        print(f"  http://{hub.home.settings.listen_plain}/welcome/{hub.welcome_token}\n")
         print("A proposal awaits you. Approve it, and the investigator will run it.")
         print("Ctrl-C stops the sites and deletes their files.", flush=True)
         _run_when_approved(parties, site, proposal)
     print("\nThe sites are stopped and their files deleted.")
 
 
+def _start(stack: ExitStack) -> tuple[LabHub, Consortium]:
+    """The first site is reached directly. The others open no port."""
+    host = stack.enter_context(shared_host())
+    hub = stack.enter_context(running_hub())
+    master = Master.create("Study lead", host.folder / "lead")
+    first, *others = synthetic.HOSPITALS
+    direct = stack.enter_context(consortium([first], hub.direct_site, master))
+    relayed = stack.enter_context(consortium(others, hub.relayed_site, master))
+    parties = Consortium(master, [*direct.sites.values(), *relayed.sites.values()])
+    hub.gather(parties, "Survival group", "Does treatment lengthen survival?")
+    return hub, parties
+
+
 def make_history(parties: Consortium, site: LabSite) -> Study:
     """Real requests and decisions. Returns the proposal that only `site` has yet to approve."""
     for name, rows in synthetic.hospitals().items():
         parties.sites[name].steward.add_source(_TERMS.source, as_source(name, rows, {}))
-    second = Consortium(Master.temporary("Trials unit"), parties.sites.values())
-    parties.at_each_site(lambda each: each.steward.add_master(second.master.card))
+    direct = [each for each in parties.sites.values() if not each.card.is_relayed]
+    second = Consortium(Master.temporary("Trials unit"), direct)
+    second.at_each_site(lambda each: each.steward.add_master(second.master.card))
 
     survival = _proposed(parties, formula="Surv(time, status) ~ age + sex + stage + treated")
     response = _proposed(
@@ -60,7 +81,7 @@ def make_history(parties: Consortium, site: LabSite) -> Study:
         options={"family": "binomial"},
     )
     for its_parties, study in ((parties, survival), (second, response)):
-        for each in parties.sites.values():
+        for each in its_parties.sites.values():
             each.steward.approve(study.id, _TERMS)
         Lab(study, its_parties).run(progress=False)
 

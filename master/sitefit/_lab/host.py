@@ -11,6 +11,7 @@ from pathlib import Path
 
 from sitefit_gateway.proxy import server as gateway
 from sitefit_runtime.home import SiteHome
+from sitefit_runtime.service import run_service
 from sitefit_worker import forkserver, sandbox
 from sitefit_worker import server as worker
 
@@ -29,11 +30,20 @@ def _console(parent: socket.socket, folder: str) -> int:
     return console.main(SiteHome(Path(folder)), parent)
 
 
+def _hub(parent: socket.socket, folder: str) -> int:
+    from sitefit_hub.home import HubHome
+    from sitefit_hub.server import serving
+
+    return run_service(lambda: serving(HubHome(Path(folder))), parent)
+
+
 def main() -> None:
     control = socket.socket(fileno=os.dup(0))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     try:
-        forkserver.serve(control, {"worker": _worker, "gateway": _gateway, "console": _console})
+        forkserver.serve(
+            control, {"worker": _worker, "gateway": _gateway, "console": _console, "hub": _hub}
+        )
     finally:
         # Also when the lab's owner was killed and could not tidy up.
         shutil.rmtree(sys.argv[1], ignore_errors=True)

@@ -28,25 +28,18 @@ from sitefit_worker.keys import create_keys
 _PARTS = ("worker", "gateway")
 
 
-class LabSite:
-    def __init__(self, host: Host, stack: ExitStack, name: str, choices: Mapping[str, Any]) -> None:
-        self.name = name
+class LabServer:
+    """The processes of one site or hub."""
+
+    def __init__(self, host: Host, stack: ExitStack, root: Path) -> None:
         self.pids: dict[str, int] = {}
         self._host = host
+        self._root = root
         self._links: dict[str, socket.socket] = {}
-        root = Path(tempfile.mkdtemp(dir=host.folder, prefix=""))
-        stack.callback(shutil.rmtree, root, ignore_errors=True)
-        gateway, console = _reserve_address(stack), _reserve_address(stack)
-        places = {"url": f"https://{gateway}", "listen": gateway, "console": console}
-        self.home = create_site(root, {"name": name, **places, **choices}, "lab", create_keys)
-        self.card = site_card(self.home)
-        database = Database(self.home)
-        stack.callback(database.close)
-        self.steward = Steward(self.home, AuditLog(self.home, database), "steward")
         stack.callback(self._stop_all)
 
     def launch(self, part: str) -> None:
-        self.pids[part], self._links[part] = self._host.forks.spawn(part, str(self.home.root))
+        self.pids[part], self._links[part] = self._host.forks.spawn(part, str(self._root))
 
     def wait(self, part: str) -> None:
         wait_until_ready(self._links[part], part)
@@ -62,6 +55,21 @@ class LabSite:
     def _stop_all(self) -> None:
         for part in list(self.pids):
             self.stop(part, gently=part == "worker")  # it has children to see off
+
+
+class LabSite(LabServer):
+    def __init__(self, host: Host, stack: ExitStack, name: str, choices: Mapping[str, Any]) -> None:
+        self.name = name
+        root = Path(tempfile.mkdtemp(dir=host.folder, prefix=""))
+        stack.callback(shutil.rmtree, root, ignore_errors=True)
+        gateway, console = reserve_address(stack), reserve_address(stack)
+        places = {"url": f"https://{gateway}", "listen": gateway, "console": console}
+        self.home = create_site(root, {"name": name, **places, **choices}, "lab", create_keys)
+        self.card = site_card(self.home)
+        database = Database(self.home)
+        stack.callback(database.close)
+        self.steward = Steward(self.home, AuditLog(self.home, database), "steward")
+        super().__init__(host, stack, root)
 
 
 class Consortium:
@@ -122,7 +130,7 @@ def consortium(
         yield Consortium(master, sites)
 
 
-def _reserve_address(stack: ExitStack) -> str:
+def reserve_address(stack: ExitStack) -> str:
     """Linux lets a server bind a port that is held but not listened on, so none can take it."""
     holder = stack.enter_context(socket.socket())
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

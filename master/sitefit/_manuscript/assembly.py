@@ -14,7 +14,7 @@ from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import StudySpec
 from sitefit_protocol.text import time_text
-from sitefit_web.templates import json_text
+from sitefit_web.rendering import json_text
 
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 _LOCAL = "Every site in this run had an address on the investigator's own machine, as in a dry run."

@@ -47,6 +47,7 @@ ROUTES = [
     web.get("/", home.show),
     web.post("/master", home.create_master),
     web.get("/master-card.json", home.master_card),
+    web.post("/consortia", home.join_consortium),
     web.post("/studies", home.open_study),
     web.get("/define", define.show),
     web.post("/define/data", define.load_data),
@@ -56,7 +57,9 @@ ROUTES = [
     web.get(_STUDY, recruit.show),
     web.get(f"{_STUDY}/study.toml", recruit.study_file),
     web.get(f"{_STUDY}/invitation.html", recruit.invitation),
-    web.post(f"{_STUDY}/{{action:add-sites|remove-site|check|propose}}", recruit.act),
+    web.post(
+        f"{_STUDY}/{{action:add-sites|add-consortium|remove-site|check|propose}}", recruit.act
+    ),
     web.post(f"{_STUDY}/run", results.start),
     web.post(f"{_STUDY}/stop", results.stop),
     web.get(f"{_STUDY}/run", results.watch),

@@ -35,6 +35,10 @@ class Rosters:
                 f"This site's key is not in the roster of {roster.name}.",
                 "Send this site's card to whoever keeps the roster, and ask for a new one.",
             )
+        for other in self.all():  # a hub offers one at a time
+            is_offer = other.roster.version > 1 and not other.confirmed_at
+            if is_offer and other.roster.name == roster.name and other.roster != roster:
+                self.remove(other.roster.id)
         if roster.id not in self._held:
             self._save(RosterRecord(roster=roster, added_at=time.time()))
         return self._held[roster.id]

@@ -2,12 +2,14 @@
 
 from aiohttp import web
 
+from sitefit._hubs import AtHub, all_joined
 from sitefit._master import CARD_FILE, Master
 from sitefit._workbench.state import WORKBENCH
 from sitefit._workbench.web_io import download, form_of, go_to, page, uploads
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub.addresses import JoinLink
 
 
 async def show(request: web.Request) -> web.Response:
@@ -21,6 +23,7 @@ async def show(request: web.Request) -> web.Response:
         home=workbench.home,
         studies=studies,
         problems=problems,
+        consortia=all_joined(workbench.master),
     )
 
 
@@ -36,6 +39,13 @@ async def create_master(request: web.Request) -> web.Response:
 
 async def master_card(request: web.Request) -> web.Response:
     return download(CARD_FILE, to_json(request.app[WORKBENCH].master.card), "application/json")
+
+
+async def join_consortium(request: web.Request) -> web.Response:
+    form = await form_of(request)
+    link = JoinLink.parse(form.get("link", ""))
+    await AtHub.join(request.app[WORKBENCH].master, link, form.get("contact", "").strip())
+    return go_to("/")
 
 
 async def open_study(request: web.Request) -> web.Response:

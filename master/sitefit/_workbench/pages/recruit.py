@@ -1,9 +1,12 @@
 """Step 2, on a study's page: invite sites, add their cards, propose, and see where it stands."""
 
+from collections.abc import Iterable
+
 from aiohttp import web
 
 from sitefit import _files, _standing
 from sitefit._documents.reports import invitation_html
+from sitefit._hubs import AtHub, all_joined
 from sitefit._workbench.state import WORKBENCH, study_of
 from sitefit._workbench.web_io import download, form_of, go_to, page, uploads
 from sitefit_protocol import limits
@@ -43,6 +46,16 @@ async def _add_sites(request: web.Request) -> None:
             raise SetupError(f"{name}: {error.cause}", error.next_step) from None
     if not cards:
         raise SetupError("No file was chosen.", "Choose the cards that the sites sent you.")
+    _add(request, cards)
+
+
+async def _add_consortium(request: web.Request) -> None:
+    form = await form_of(request)
+    consortium = AtHub(request.app[WORKBENCH].master, form.get("consortium", ""))
+    _add(request, (await consortium.roster(form.get("fingerprint", ""))).members)
+
+
+def _add(request: web.Request, cards: Iterable[SiteCard]) -> None:
     stored, master = study_of(request), request.app[WORKBENCH].master
     study = stored.study
     for card in cards:
@@ -65,6 +78,7 @@ async def _ask_sites(request: web.Request) -> None:
 
 _ACTIONS = {
     "add-sites": _add_sites,
+    "add-consortium": _add_consortium,
     "remove-site": _remove_site,
     "check": _ask_sites,
     "propose": _ask_sites,
@@ -84,5 +98,6 @@ def _study_page(request: web.Request, error: SitefitError | None = None) -> web.
         method=stored.study._method,
         results=[result._saved for result in results],
         problems=problems,
+        consortia=all_joined(request.app[WORKBENCH].master),
         is_running=running is not None and not running.is_over,
     )

@@ -1,0 +1,81 @@
+"""What the registry answers to a site or master whose key is proved."""
+
+from typing import assert_never
+
+from sitefit_hub.events import Person
+from sitefit_hub.hub import Hub
+from sitefit_hub.registry import member_id
+from sitefit_protocol.cards import MasterCard, SiteCard
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub import calls
+
+
+def answer(hub: Hub, call: calls.Call, caller: str, address: str) -> calls.Answer:
+    registry = hub.registry
+    if isinstance(call, calls.Join | calls.Found | calls.Report):
+        _require_own(call.card, caller)
+
+    # Whoever holds a link.
+    match call:
+        case calls.ReadLink():
+            return _invitation(hub, call.ticket, caller)
+        case calls.Join():
+            by = Person(hub.store, f"key:{call.card.name}", address)
+            return registry.describe(hub.joining.join(by, call))
+        case calls.Found():
+            by = Person(hub.store, f"key:{call.card.name}", address)
+            return registry.describe(hub.joining.found(by, call))
+
+    # A member.
+    member = registry.member(call.consortium, caller)
+    by = Person(hub.store, f"key:{member['name']}", address)
+    match call:
+        case calls.Look():
+            pass
+        case calls.Leave():
+            registry.remove(by, call.consortium, member["name"])
+            return calls.Done()
+        case calls.Report():
+            _require_role(member["role"], "site")
+            registry.take_report(call.consortium, call.card, call.confirmed, call.plans)
+        case calls.Invite():
+            _require_role(member["role"], "coordinator")
+            about = registry.row(call.consortium)
+            hub.joining.invite(by, about, call.digest, call.name, call.role, call.days)
+        case calls.Remove():
+            _require_role(member["role"], "coordinator")
+            registry.remove(by, call.consortium, call.name)
+        case _:
+            assert_never(call)
+    return registry.describe(call.consortium)
+
+
+def _invitation(hub: Hub, ticket: str, caller: str) -> calls.Invitation:
+    link = hub.joining.invitation(ticket, caller)
+    if link["consortium"] is None:
+        raise SetupError(
+            "This link is for making a consortium.",
+            "Give it to `sitefit consortium new NAME --hub LINK`.",
+        )
+    its = hub.registry.describe(link["consortium"])
+    return calls.Invitation(
+        role=link["role"],
+        invited=link["name"],
+        expires=link["expires"],
+        name=its.name,
+        question=its.question,
+        variables=its.variables,
+        contact=its.contact,
+        sites=tuple(each.card.name for each in its.sites),
+        investigators=tuple(each.card.name for each in its.investigators),
+    )
+
+
+def _require_own(card: SiteCard | MasterCard, caller: str) -> None:
+    if member_id(card) != caller:
+        raise SetupError("That card is not yours.", "Send your own.", code="forbidden")
+
+
+def _require_role(held: str, needed: str) -> None:
+    if held != needed:
+        raise SetupError(f"Only a {needed} may do that.", "Ask the coordinator.", code="forbidden")

@@ -1,0 +1,104 @@
+"""A hub's backup: one JSON document, encrypted under a passphrase in the age format."""
+
+import os
+import re
+import time
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import pyrage
+
+from sitefit_hub.database import LASTING_TABLES, open_store
+from sitefit_hub.events import Person
+from sitefit_hub.home import HubHome
+from sitefit_hub.hub import Hub
+from sitefit_hub.setup import new_home
+from sitefit_protocol.encoding import Versioned, decode_text, from_json, to_json
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.limits import MIB
+from sitefit_web.signed_in.accounts import SHORTEST_PASSWORD
+
+_OWN_FILES = ("tls.crt", "tls.key")
+_LARGEST = 1024 * MIB
+
+
+class _Backup(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="hub-backup"):
+    made_at: float
+    settings: dict[str, Any]
+    files: dict[str, bytes]
+    tables: dict[str, list[dict[str, str | float | int | None]]]
+
+
+def back_up(hub: Hub, path: Path, passphrase: str, actor: str) -> None:
+    """The hub may be serving."""
+    if len(passphrase) < SHORTEST_PASSWORD:
+        raise SetupError(
+            "The passphrase is too short.", f"Use {SHORTEST_PASSWORD} characters or more."
+        )
+    if os.path.lexists(path):
+        raise SetupError(f"{path} already exists.", "Give a new name.")
+    root = hub.home.root
+    with Person(hub.store, actor).act("hub.backup", file=path.name):
+        with hub.store.writing() as database:  # so that all tables are of one moment
+            tables = {
+                name: list(map(dict, database.execute(f"SELECT * FROM {name}").fetchall()))  # noqa: S608
+                for name in LASTING_TABLES
+            }
+        backup = _Backup(
+            made_at=time.time(),
+            settings=tomllib.loads(decode_text(hub.home.settings_file.read_bytes())),
+            files={
+                name: (root / name).read_bytes() for name in _OWN_FILES if (root / name).exists()
+            },
+            tables=tables,
+        )
+        sealed = pyrage.passphrase.encrypt(to_json(backup), _normal(passphrase))
+        HubHome(path.parent).write(path.name, sealed)
+
+
+def restore(
+    root: Path, path: Path, passphrase: str, database_url: str | None, actor: str
+) -> dict[str, str]:
+    """Returns each user's link for a new password, since any may have left since the backup."""
+    backup = _read(path, passphrase)
+    settings = dict(backup.settings)
+    if settings.pop("database", "") and database_url is None:
+        raise SetupError(
+            "This hub kept its registry in PostgreSQL.",
+            "Say where it is to be now: --database with an empty one's URL, or --database sqlite.",
+        )
+    with new_home(root, settings | ({"database": database_url} if database_url else {})) as home:
+        for name in backup.files.keys() & _OWN_FILES:
+            home.write(name, backup.files[name])
+        with open_store(home, create=True).writing() as database:
+            for table in LASTING_TABLES:
+                for row in backup.tables.get(table, ()):
+                    if not all(re.fullmatch("[a-z_]+", column) for column in row):
+                        raise SetupError("sitefit did not write this backup.", "Use another.")
+                    columns, marks = ", ".join(row), ", ".join("?" * len(row))
+                    insert = f"INSERT INTO {table} ({columns}) VALUES ({marks})"  # noqa: S608
+                    database.execute(insert, list(row.values()))
+        hub = Hub(home)
+        by = Person(hub.store, actor)
+        by.note("hub.restore")
+        return {u.name: hub.link_url(hub.accounts.reset(by, u.name)) for u in hub.accounts.all()}
+
+
+def _read(path: Path, passphrase: str) -> _Backup:
+    with path.open("rb") as file:
+        sealed = file.read(_LARGEST)
+    if not sealed.startswith(b"age-encryption.org/"):
+        raise SetupError("This is not a hub's backup.", "Check that it is the right file.")
+    try:
+        plain = pyrage.passphrase.decrypt(sealed, _normal(passphrase))
+    except pyrage.DecryptError:
+        raise SetupError(
+            "The passphrase is wrong, or the backup is damaged.", "Try again, or use another copy."
+        ) from None
+    return from_json(plain, _Backup, "hub's backup")
+
+
+def _normal(passphrase: str) -> str:
+    return unicodedata.normalize("NFC", passphrase).encode(errors="backslashreplace").decode()

@@ -1,0 +1,254 @@
+"""The `sitefit-hub` command. Each command imports what it needs, so that `--help` is quick."""
+
+import getpass
+import io
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.text import aligned, failure_text, time_text
+from sitefit_protocol.version import VERSION
+
+if TYPE_CHECKING:
+    from sitefit_hub.events import Person
+    from sitefit_hub.hub import Hub
+
+_STYLE: dict[str, Any] = {
+    "context_settings": {"help_option_names": ["-h", "--help"]},
+    "add_completion": False,
+    "no_args_is_help": True,
+    "pretty_exceptions_enable": False,
+    "rich_markup_mode": None,
+}
+app = typer.Typer(help="Run a hub, through which hospitals that open no port join.", **_STYLE)
+users = typer.Typer(help="Who may sign in to the hub's pages.", **_STYLE)
+app.add_typer(users, name="user")
+
+_HOME = Path("~/.sitefit-hub")
+
+Home = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help=f"The hub's folder. Default: SITEFIT_HUB_HOME, or {_HOME}."),
+]
+Name = Annotated[str, typer.Argument(help="The name that they sign in with.")]
+Database = Annotated[str | None, typer.Option(metavar="URL", help="PostgreSQL, instead of SQLite.")]
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"sitefit-hub {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    context: typer.Context,
+    home: Annotated[
+        Path, typer.Option(envvar="SITEFIT_HUB_HOME", metavar="DIR", help="The hub's folder.")
+    ] = _HOME,
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    context.obj = home
+
+
+@app.command()
+def init(
+    context: typer.Context,
+    url: Annotated[str, typer.Option(help="Where everyone reaches it: https://HOST[:PORT]")],
+    name: Annotated[str, typer.Option(help="What its pages call it.")] = "sitefit hub",
+    listen: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Default: the URL's port.")
+    ] = None,
+    certificate: Annotated[Path | None, typer.Option(help="Your own, in PEM.")] = None,
+    key: Annotated[Path | None, typer.Option(help="That certificate's key.")] = None,
+    behind_proxy: Annotated[
+        str | None,
+        typer.Option(metavar="127.0.0.1:PORT", help="Leave TLS to nginx, and listen only here."),
+    ] = None,
+    database: Database = None,
+    home: Home = None,
+) -> None:
+    """Make a hub's folder, database and certificate.
+
+    Example: sitefit-hub init --url https://hub.example.org
+    """
+    from sitefit_hub.setup import create_hub
+    from sitefit_network.access import usual_listen
+
+    if (certificate is None) != (key is None):
+        raise SetupError("--certificate and --key go together.", "Give both, or neither.")
+    if behind_proxy and (listen or certificate):
+        raise SetupError(
+            "Behind a proxy, the proxy has the certificate and the port.", "Choose one."
+        )
+    choices: dict[str, Any] = {"name": name, "url": url}
+    if behind_proxy:
+        choices |= {"listen_plain": behind_proxy, "trusted_proxies": ["127.0.0.1/32", "::1/128"]}
+    else:
+        choices["listen"] = listen or usual_listen(url.removesuffix("/"))
+    if certificate and key:
+        choices |= {"certificate": str(certificate.absolute()), "key": str(key.absolute())}
+    choices |= {"database": database} if database else {}
+    made = create_hub(_root(context, home), choices, _operator())
+    print(f"Made the hub in {made.root}. Next: start it with `sitefit-hub serve`.")
+    link(context, home)
+
+
+@app.command()
+def serve(context: typer.Context, home: Home = None) -> None:
+    """Run the hub until Ctrl-C or SIGTERM.
+
+    Example: sitefit-hub serve
+    """
+    import logging
+
+    import uvloop
+
+    from sitefit_hub.home import HubHome
+    from sitefit_hub.server import serving
+    from sitefit_network.serving import stop_signal
+
+    async def run() -> None:
+        stop = stop_signal()
+        async with serving(HubHome(_root(context, home))) as hub:
+            print(f"The hub is serving {hub.settings.url}", file=sys.stderr, flush=True)
+            await stop.wait()
+
+    logging.basicConfig(level=logging.WARNING)
+    uvloop.run(run())
+
+
+@app.command()
+def backup(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="The file to write.")],
+    home: Home = None,
+) -> None:
+    """Write an encrypted backup, under a passphrase from the terminal or standard input.
+
+    Example: sitefit-hub backup hub.backup
+    """
+    from sitefit_hub.backup import back_up
+
+    hub, by = _opened(context, home)
+    back_up(hub, file, _passphrase(twice=True), by.actor)
+    print(f"Wrote {file}.")
+
+
+@app.command()
+def restore(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="The backup.")],
+    database: Database = None,
+    home: Home = None,
+) -> None:
+    """Make a hub's folder from a backup. Every user then chooses a new password.
+
+    Example: sitefit-hub restore hub.backup
+    """
+    from sitefit_hub.backup import restore as bring_back
+
+    url = "" if database == "sqlite" else database
+    links = bring_back(_root(context, home), file, _passphrase(twice=False), url, _operator())
+    print("Restored. Unused invitations are gone, and members removed since the backup are back.")
+    print(aligned(links.items()))
+
+
+@users.command()
+def add(
+    context: typer.Context,
+    name: Name,
+    role: Annotated[str, typer.Option(help="coordinator or admin.")] = "coordinator",
+    home: Home = None,
+) -> None:
+    """Add a user, and print the links that they start with.
+
+    Example: sitefit-hub user add study.lead
+    """
+    hub, by = _opened(context, home)
+    _say_link(hub, f"Give this link to {name}", hub.accounts.add(by, name, role))
+    founding = hub.joining.founders_link(by, hub.accounts.get(name).name)
+    print("They can make one consortium from their own computer, with:")
+    print(f"sitefit consortium new NAME --hub {founding.text}")
+
+
+@users.command("list")
+def list_users(context: typer.Context, home: Home = None) -> None:
+    """List the users."""
+    rows = [
+        (each.name, each.role, time_text(each.signed_in_at) if each.signed_in_at else "never")
+        for each in _opened(context, home)[0].accounts.all()
+    ]
+    print(aligned([("name", "role", "last sign-in"), *rows]))
+
+
+@users.command()
+def remove(context: typer.Context, name: Name, home: Home = None) -> None:
+    """Remove a user, and sign them out at once. Admins take over their consortia."""
+    hub, by = _opened(context, home)
+    hub.accounts.remove(by, name)
+    print("Removed.")
+
+
+@users.command()
+def reset(context: typer.Context, name: Name, home: Home = None) -> None:
+    """End a user's password and sessions, and print a link at which they choose a new one."""
+    hub, by = _opened(context, home)
+    _say_link(hub, "Give them this link", hub.accounts.reset(by, name))
+
+
+@users.command()
+def link(context: typer.Context, home: Home = None) -> None:
+    """Print a fresh link for making the first admin, unless there is an admin."""
+    hub, by = _opened(context, home)
+    if token := hub.accounts.setup_link(by):
+        _say_link(hub, "Make the hub's first admin at this link", token)
+    else:
+        print("The hub has an admin. For a forgotten password, use `sitefit-hub user reset`.")
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except Exception as error:
+        sys.exit(f"Error: {failure_text(error)}")
+
+
+def _root(context: typer.Context, home: Path | None) -> Path:
+    """`--home` may stand before or after a command's words."""
+    return Path(home or context.obj).expanduser()
+
+
+def _operator() -> str:
+    return f"shell:{getpass.getuser()}"
+
+
+def _opened(context: typer.Context, home: Path | None) -> tuple["Hub", "Person"]:
+    from sitefit_hub.events import Person
+    from sitefit_hub.home import HubHome
+    from sitefit_hub.hub import Hub
+
+    hub = Hub(HubHome(_root(context, home)))
+    return hub, Person(hub.store, _operator())
+
+
+def _passphrase(*, twice: bool) -> str:
+    if sys.stdin.isatty():
+        return str(typer.prompt("Passphrase", hide_input=True, confirmation_prompt=twice))
+    return sys.stdin.readline().rstrip("\r\n")
+
+
+def _say_link(hub: "Hub", what: str, token: str) -> None:
+    from sitefit_web.signed_in.accounts import LINK_HOURS
+
+    print(f"{what}. It works once, within {LINK_HOURS} hours:\n{hub.link_url(token)}")

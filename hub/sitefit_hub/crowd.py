@@ -1,0 +1,62 @@
+"""Limits on anyone who can reach the hub's port, before it is known who they are."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from sitefit_hub.doors import refusal, sender_of
+from sitefit_hub.hub import Hub
+from sitefit_network.access import RateLimit
+from sitefit_protocol.errors import SetupError
+
+_BURST_SECONDS = 10
+
+
+class Crowd:
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self._limits = hub.settings.limits
+        rate = self._limits.requests_per_second
+        self._rate = RateLimit(rate, rate * _BURST_SECONDS)
+        self._first_seen: dict[web.RequestHandler, float] = {}
+        self._have_spoken: set[web.RequestHandler] = set()
+
+    @web.middleware
+    async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self._have_spoken.add(request.protocol)
+        if not self._rate.allows(sender_of(self._hub, request), time.monotonic()):
+            error = SetupError("Too many requests come from your address.", "Wait.", code="rate")
+            return refusal(self._hub, error)
+        if not request.body_exists:
+            return await handler(request)
+
+        def drop_if_unfinished() -> None:
+            if not request.content.is_eof():
+                _drop(request.protocol)
+
+        loop = asyncio.get_running_loop()
+        deadline = loop.call_later(self._limits.header_seconds, drop_if_unfinished)
+        try:
+            return await handler(request)
+        finally:
+            deadline.cancel()
+
+    def thin(self, connections: Iterable[web.RequestHandler]) -> None:
+        """Drop the silent. When the hub is full, members' links are the last to go."""
+        now = time.monotonic()
+        seen = self._first_seen = {each: self._first_seen.get(each, now) for each in connections}
+        self._have_spoken &= seen.keys()
+        members = {each for link in self._hub.relay.links for each in link.connections}
+        in_turn = sorted(seen, key=lambda c: (c in members, c in self._have_spoken, seen[c]))
+        too_many, long_ago = len(seen) - self._limits.connections, now - self._limits.header_seconds
+        for place, each in enumerate(in_turn):
+            if place < too_many or (each not in self._have_spoken and seen[each] < long_ago):
+                _drop(each)
+
+
+def _drop(connection: web.RequestHandler) -> None:
+    if connection.transport:
+        connection.transport.abort()

@@ -1,0 +1,51 @@
+"""The hub's log of who changed what. Relayed traffic is only counted, in the metrics."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from sitefit_protocol.encoding import printable
+from sitefit_protocol.errors import SitefitError
+from sitefit_web.rendering import json_text
+from sitefit_web.signed_in.store import Store
+
+KEPT_DAYS = 730
+
+
+@dataclass
+class Person:
+    """A user, a member's key, or whoever runs `sitefit-hub`."""
+
+    store: Store
+    actor: str
+    address: str = "local"
+
+    @contextmanager
+    def act(self, action: str, *, narrows: bool = False, **detail: Any) -> Iterator[None]:
+        try:
+            yield
+        except SitefitError:
+            with suppress(SitefitError):
+                self.record(action, "failed", **detail)
+            raise
+        self.record(action, "done", **detail)
+
+    def note(self, action: str) -> None:
+        self.record(action, "done")
+
+    def note_done(self, action: str, **detail: Any) -> None:
+        self.record(action, "done", **detail)
+
+    def record(self, action: str, decision: str, **detail: Any) -> None:
+        given = {name: value for name, value in detail.items() if value}
+        text = printable(json_text(given))[:2000] if given else ""
+        row = (time.time(), printable(self.actor), self.address, action, decision, text)
+        self.store.change("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)", *row)
+
+
+def forget_old(store: Store) -> None:
+    now = time.time()
+    store.change("DELETE FROM events WHERE at < ?", now - KEPT_DAYS * 86_400)
+    store.change("DELETE FROM invitations WHERE expires < ?", now)

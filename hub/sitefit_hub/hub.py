@@ -1,0 +1,48 @@
+"""The hub's parts, put together from its folder."""
+
+import time
+from collections import Counter
+
+from sitefit_hub.certificate import address_of
+from sitefit_hub.database import open_store
+from sitefit_hub.events import Person
+from sitefit_hub.home import HubHome
+from sitefit_hub.joining import Joining
+from sitefit_hub.registry import Registry
+from sitefit_hub.relay import Relay
+from sitefit_network.access import RateLimit
+from sitefit_web.signed_in.accounts import Accounts
+from sitefit_web.signed_in.sessions import Sessions
+
+ROLES = {
+    "coordinator": "Makes consortia, and manages those that they made.",
+    "admin": "Also manages users and every consortium, and reads the log.",
+}
+
+
+class Hub:
+    name = "hub"
+
+    def __init__(self, home: HubHome) -> None:
+        self.home = home
+        self.settings = home.settings
+        self.purpose = f"Coordinate a consortium at {home.settings.name}."
+        self.store = open_store(home)
+        self.accounts = Accounts(self.store, ROLES, "sitefit-hub")
+        self.sessions = Sessions(self.store)
+        self.relay = Relay(home.settings.limits)
+        self.registry = Registry(self.store, self.relay.is_linked)
+        self.joining = Joining(self.store, address_of(home))
+        self.notices: dict[str, str] = {}
+        self.refusals: Counter[str] = Counter()  # by code
+        self.requests_to_join = RateLimit(per_second=5 / 3600, burst=5)  # by address
+        self._failures = RateLimit(per_second=0.1, burst=200)
+
+    def link_url(self, token: str) -> str:
+        return f"{self.settings.url}/welcome/{token}"
+
+    def audit_failure(
+        self, action: str, name: str, address: str, reason: str, detail: str = ""
+    ) -> None:
+        if self._failures.allows("", time.monotonic()):  # or strangers could fill the disk
+            Person(self.store, name, address).record(action, "failed", reason=reason, asked=detail)

@@ -1,0 +1,172 @@
+"""The ways into a consortium: one-time links, and requests from the public list."""
+
+import secrets
+import time
+from typing import Any
+
+from sitefit_hub import fields
+from sitefit_hub.events import Person
+from sitefit_hub.registry import card_text, insert_consortium, member_id, require_room
+from sitefit_protocol.cards import SiteCard
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub import calls
+from sitefit_protocol.hub.addresses import HubAddress, JoinLink, Role, ticket_digest
+from sitefit_protocol.hub.consortia import Member
+from sitefit_web.signed_in.store import Connection, Store
+
+MOST_OPEN_LINKS = 250  # for each consortium
+MOST_REQUESTS = 100
+
+
+class Joining:
+    def __init__(self, store: Store, hub: HubAddress) -> None:
+        self._store = store
+        self._hub = hub
+
+    def founders_link(self, by: Person, user: str) -> JoinLink:
+        """For `sitefit consortium new`. It takes the place of that user's last one."""
+        link = JoinLink.new(self._hub)
+        with by.act("link.new", role="founder", user=user), self._store.writing() as database:
+            database.execute("DELETE FROM invitations WHERE owner = ?", (user,))
+            database.execute(
+                "INSERT INTO invitations VALUES (?, NULL, ?, 'founder', ?, ?, '')",
+                (ticket_digest(link.ticket), user, user, _expiry(calls.LINK_DAYS)),
+            )
+        return link
+
+    def new_link(self, by: Person, about: Any, name: str, role: Role, days: float) -> JoinLink:
+        link = JoinLink.new(self._hub)
+        self.invite(by, about, ticket_digest(link.ticket), name, role, days)
+        return link
+
+    def invite(
+        self, by: Person, about: Any, digest: str, name: str, role: Role, days: float
+    ) -> None:
+        """It takes the place of any unused link for that name."""
+        if role not in ("site", "investigator", "coordinator"):
+            raise SetupError("A link is for a site or an investigator.", "Choose one of them.")
+        with (
+            by.act("link.new", consortium=about["name"], name=name, role=role),
+            self._store.writing() as database,
+        ):
+            key = (about["id"], fields.name(name))
+            database.execute(
+                "DELETE FROM invitations WHERE consortium = ? AND name = ? AND used_by = ''", key
+            )
+            query = "SELECT 1 FROM invitations WHERE consortium = ? AND used_by = ''"
+            if len(database.execute(query, key[:1]).fetchall()) >= MOST_OPEN_LINKS:
+                raise SetupError(f"{MOST_OPEN_LINKS} links are unused.", "Withdraw some first.")
+            database.execute(
+                "INSERT INTO invitations VALUES (?, ?, NULL, ?, ?, ?, '') ON CONFLICT DO NOTHING",
+                (digest, about["id"], role, name, _expiry(days)),
+            )
+
+    def invitation(self, ticket: str, caller: str) -> Any:
+        with self._store.reading() as database:
+            return _invitation(database, ticket, caller)
+
+    def join(self, by: Person, call: calls.Join) -> str:
+        """Returns the consortium. Its sender may repeat it, in case the answer was lost."""
+        with self._store.writing() as database:
+            link = _invitation(database, call.ticket, member_id(call.card))
+            if link["role"] == "founder" or (link["role"] == "site") != isinstance(
+                call.card, SiteCard
+            ):
+                raise _for_another(link["role"])
+            if link["used_by"]:
+                return str(link["consortium"])
+            member = Member(
+                card=call.card, role=link["role"], contact=call.contact, proof=call.proof
+            )
+            _admit(database, link, link["consortium"], member)
+        by.note_done("member.join", invited=link["name"], role=link["role"], key=call.card.id)
+        return str(link["consortium"])
+
+    def found(self, by: Person, call: calls.Found) -> str:
+        with self._store.writing() as database:
+            link = _invitation(database, call.ticket, call.card.id)
+            if link["role"] != "founder":
+                raise _for_another(link["role"])
+            if link["used_by"]:
+                return str(link["consortium"])
+            new = insert_consortium(database, call.name, link["owner"], call.question, call.contact)
+            founder = Member(card=call.card, role="coordinator", contact=call.contact)
+            _admit(database, link, new, founder)
+        by.note_done("consortium.new", name=call.name, user=link["owner"])
+        return new
+
+    def requests(self, consortium: str) -> list[Any]:
+        query = "SELECT * FROM requests WHERE consortium = ? ORDER BY at"
+        return self._store.select(query, consortium)
+
+    def ask(self, consortium: str, hospital: str, contact: str, message: str) -> None:
+        if not contact.strip():
+            raise SetupError("The coordinator could not answer you.", "Give a contact.")
+        said = (
+            fields.name(hospital),
+            fields.line(contact, "contact"),
+            fields.text(message, "message"),
+        )
+        with self._store.writing() as database:
+            query = "SELECT 1 FROM requests WHERE consortium = ?"
+            if len(database.execute(query, (consortium,)).fetchall()) >= MOST_REQUESTS:
+                raise SetupError(
+                    "Too many requests await the coordinator.", "Try later.", code="throttled"
+                )
+            database.execute(
+                "INSERT INTO requests VALUES (?, ?, ?, ?, ?, ?)",
+                (secrets.token_hex(16), consortium, *said, time.time()),
+            )
+
+    def close_request(self, consortium: str, request: str) -> None:
+        statement = "DELETE FROM requests WHERE consortium = ? AND id = ?"
+        self._store.change(statement, consortium, fields.line(request, "request"))
+
+
+def _invitation(database: Connection, ticket: str, caller: str) -> Any:
+    """A used link shows nothing more to anyone but the member that it let in."""
+    found = database.execute(
+        """SELECT * FROM invitations AS i WHERE digest = ? AND expires > ? AND (used_by = '' OR
+            EXISTS (SELECT 1 FROM members WHERE consortium = i.consortium AND id = i.used_by
+                AND id = ?))""",
+        (ticket_digest(ticket), time.time(), caller),
+    ).fetchone()
+    if found is None:
+        raise SetupError(
+            "This link was already used, was withdrawn, or has expired.",
+            "Ask the coordinator for a new one. If someone else used it, tell them so.",
+            code="no-link",
+        )
+    return found
+
+
+def _admit(database: Connection, link: Any, consortium: str, member: Member) -> None:
+    card, key = member.card, member_id(member.card)
+    require_room(database, consortium, member)
+    database.execute("DELETE FROM members WHERE consortium = ? AND id = ?", (consortium, key))
+    about = (card.name, card_text(card), fields.line(member.contact, "contact"), member.proof)
+    database.execute(
+        "INSERT INTO members VALUES (?, ?, ?, ?, ?, ?, ?, '', ?)",
+        (consortium, key, member.role, *about, time.time()),
+    )
+    database.execute(
+        "UPDATE invitations SET used_by = ?, consortium = ? WHERE digest = ?",
+        (key, consortium, link["digest"]),
+    )
+
+
+def _for_another(role: str) -> SetupError:
+    use = {
+        "site": "A steward pastes it into the site's console.",
+        "founder": "Give it to `sitefit consortium new NAME --hub LINK`.",
+    }
+    return SetupError(
+        f"This link is for {'an' if role == 'investigator' else 'a'} {role}.",
+        use.get(role, "Give it to `sitefit consortium join`."),
+    )
+
+
+def _expiry(days: float) -> float:
+    if not 0 < days <= calls.LONGEST_LINK_DAYS:
+        raise SetupError(f"A link lasts up to {calls.LONGEST_LINK_DAYS} days.", "Give fewer.")
+    return time.time() + days * 86_400

@@ -1,0 +1,227 @@
+"""Consortia and their members. Callers check who may ask."""
+
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import msgspec
+
+from sitefit_hub import fields
+from sitefit_hub.events import Person
+from sitefit_protocol.cards import MasterCard, SiteCard
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub.consortia import (
+    MOST_PLANS,
+    Consortium,
+    Invited,
+    Member,
+    Plan,
+    PlanState,
+)
+from sitefit_web.signed_in.store import Connection, Store
+from sitefit_web.signed_in.visit import not_found
+
+_ONLINE_SECONDS = 180  # since a direct site's last report, which comes every minute
+
+
+def member_id(card: SiteCard | MasterCard) -> str:
+    """Of the key that signs its requests to the hub."""
+    return card.relay_id if isinstance(card, SiteCard) else card.id
+
+
+class Registry:
+    def __init__(self, store: Store, is_linked: Callable[[str], bool]) -> None:
+        self._store = store
+        self._is_linked = is_linked
+
+    def all(self) -> list[Any]:
+        return self._store.select("SELECT * FROM consortia ORDER BY name")
+
+    def row(self, consortium: str) -> Any:
+        for found in self._store.select("SELECT * FROM consortia WHERE id = ?", consortium):
+            return found
+        raise not_found("consortium")
+
+    def member(self, consortium: str, caller: str) -> Any:
+        query = "SELECT * FROM members WHERE consortium = ? AND id = ?"
+        for found in self._store.select(query, consortium, caller):
+            return found
+        raise SetupError(
+            "Your key is not in that consortium.",
+            "Ask the coordinator for a new link.",
+            code="not-member",
+        )
+
+    def is_site(self, caller: str) -> bool:
+        query = "SELECT 1 FROM members WHERE id = ? AND role = 'site'"
+        return bool(self._store.select(query, caller))
+
+    def may_reach(self, master: str, site: str) -> bool:
+        query = """SELECT 1 FROM members AS m JOIN members AS s ON m.consortium = s.consortium
+            WHERE m.id = ? AND m.role <> 'site' AND s.id = ? AND s.role = 'site'"""
+        return bool(self._store.select(query, master, site))
+
+    def consortia_by_member(self) -> defaultdict[str, set[str]]:
+        found = defaultdict(set)
+        for row in self._store.select("SELECT id, consortium FROM members"):
+            found[row["id"]].add(row["consortium"])
+        return found
+
+    def describe(self, consortium: str) -> Consortium:
+        about = self.row(consortium)
+
+        def its(table: str, rest: str = "") -> list[Any]:
+            query = f"SELECT * FROM {table} WHERE consortium = ? {rest}"  # noqa: S608 (our own words)
+            return self._store.select(query, consortium)
+
+        members, now = its("members", "ORDER BY name"), time.time()
+        return Consortium(
+            **{key: about[key] for key in ("id", "name", "question", "variables", "contact")},
+            members=tuple(map(self._member, members)),
+            invited=tuple(
+                Invited(**{key: row[key] for key in Invited.__struct_fields__})
+                for row in its("invitations", "AND used_by = '' ORDER BY name")
+                if row["expires"] > now
+            ),
+            plans=_plans(its("plan_states", "ORDER BY place, plan"), its("plan_labels"), members),
+            requests=len(its("requests")),
+        )
+
+    def create(self, by: Person, name: str, question: str, contact: str) -> str:
+        with by.act("consortium.new", name=name), self._store.writing() as database:
+            return insert_consortium(database, name, by.actor, question, contact)
+
+    def edit(
+        self, by: Person, about: Any, question: str, variables: str, contact: str, is_listed: bool
+    ) -> None:
+        if is_listed and not question.strip():
+            raise SetupError("A listed consortium needs a question.", "Say what it studies.")
+        with by.act("consortium.edit", name=about["name"], listed=is_listed):
+            self._store.change(
+                "UPDATE consortia SET question = ?, variables = ?, contact = ?, is_listed = ? "
+                "WHERE id = ?",
+                fields.text(question, "question"),
+                fields.text(variables, "list of variables"),
+                fields.line(contact, "contact"),
+                int(is_listed),
+                about["id"],
+            )
+
+    def delete(self, by: Person, about: Any) -> None:
+        with by.act("consortium.delete", name=about["name"]):
+            self._store.change("DELETE FROM consortia WHERE id = ?", about["id"])
+
+    def remove(self, by: Person, consortium: str, name: str) -> None:
+        """A member, or a link that is not yet used. Both go if they have one name."""
+        called = self.row(consortium)["name"]
+        with (
+            by.act("member.remove", consortium=called, name=name),
+            self._store.writing() as database,
+        ):
+            removed = sum(
+                database.execute(statement, (consortium, fields.line(name, "name"))).rowcount
+                for statement in (
+                    "DELETE FROM members WHERE consortium = ? AND name = ?",
+                    "DELETE FROM invitations WHERE consortium = ? AND name = ? AND used_by = ''",
+                )
+            )
+            if not removed:
+                raise SetupError(f"No member or link is called {name}.", "Check the name.")
+
+    def take_report(
+        self, consortium: str, card: SiteCard, confirmed: str, plans: Sequence[PlanState]
+    ) -> None:
+        """The card may have changed, as when its TLS key is rotated."""
+        key = (consortium, card.relay_id)
+        with self._store.writing() as database:
+            require_room(database, consortium, Member(card=card, role="site"))
+            database.execute(
+                "UPDATE members SET name = ?, card = ?, confirmed = ?, seen_at = ? "
+                "WHERE consortium = ? AND id = ?",
+                (card.name, card_text(card), confirmed, time.time(), *key),
+            )
+            database.execute("DELETE FROM plan_states WHERE consortium = ? AND site = ?", key)
+            for place, plan in enumerate(plans):
+                database.execute(
+                    "INSERT INTO plan_states VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+                    (*key, plan.id, plan.master, plan.state, place),
+                )
+
+    def label_plan(self, consortium: str, plan: str, label: str) -> None:
+        if plan not in {each.id for each in self.describe(consortium).plans}:
+            raise not_found("plan")
+        self._store.change(
+            "INSERT INTO plan_labels VALUES (?, ?, ?) "
+            "ON CONFLICT (consortium, plan) DO UPDATE SET label = excluded.label",
+            consortium,
+            plan,
+            fields.line(label, "plan's name"),
+        )
+
+    def _member(self, row: Any) -> Member:
+        card = _card(row)
+        is_recent = time.time() - row["seen_at"] < _ONLINE_SECONDS
+        is_relayed = isinstance(card, SiteCard) and card.is_relayed
+        return Member(
+            **{key: row[key] for key in ("role", "contact", "proof", "confirmed", "seen_at")},
+            card=card,
+            is_online=self._is_linked(row["id"]) if is_relayed else is_recent,
+        )
+
+
+def insert_consortium(
+    database: Connection, name: str, owner: str, question: str, contact: str
+) -> str:
+    taken = database.execute("SELECT name FROM consortia").fetchall()
+    if fields.name(name).casefold() in {row["name"].casefold() for row in taken}:
+        raise SetupError(f"There is already a consortium {name} here.", "Choose another name.")
+    new = secrets.token_hex(16)
+    database.execute(
+        "INSERT INTO consortia VALUES (?, ?, ?, ?, '', ?, 0)",
+        (new, name, owner, fields.text(question, "question"), fields.line(contact, "contact")),
+    )
+    return new
+
+
+def require_room(database: Connection, consortium: str, member: Member) -> None:
+    """The roster must stay valid with this member in it, in place of any with its key."""
+    query = "SELECT * FROM members WHERE consortium = ? AND id <> ?"
+    rows = database.execute(query, (consortium, member_id(member.card))).fetchall()
+    others = [Member(card=_card(row), role=row["role"]) for row in rows]
+    try:
+        if member.card.name.casefold() in {each.card.name.casefold() for each in others}:
+            raise ValueError("another member has that name")
+        Consortium(id="", name="-", members=(*others, member))
+    except ValueError as error:
+        raise SetupError(
+            f"{member.card.name} cannot be in this consortium: {error}.",
+            "If that is yours under an earlier key, ask the coordinator to remove it first.",
+        ) from None
+
+
+def card_text(card: SiteCard | MasterCard) -> str:
+    return msgspec.json.encode(card).decode()
+
+
+def _card(row: Any) -> SiteCard | MasterCard:
+    card: SiteCard | MasterCard = msgspec.json.decode(row["card"], type=SiteCard | MasterCard)
+    return card
+
+
+def _plans(states: list[Any], labels: list[Any], members: list[Any]) -> tuple[Plan, ...]:
+    names = {row["id"]: row["name"] for row in members}
+    label_of = {row["plan"]: row["label"] for row in labels}
+    plans: dict[str, Plan] = {}
+    for row in states:
+        if row["plan"] not in plans:
+            plans[row["plan"]] = Plan(
+                id=row["plan"],
+                label=label_of.get(row["plan"], ""),
+                investigator=names.get(row["master"], ""),
+                states={},
+            )
+        if row["site"] in names:  # or it has joined since they were read
+            plans[row["plan"]].states[names[row["site"]]] = row["state"]
+    return tuple(plans.values())[:MOST_PLANS]

@@ -1,0 +1,136 @@
+"""Splices a master's WebSocket to a site's, and passes bytes between them unread.
+
+A site keeps one link waiting. When a master takes it, the site dials the next.
+"""
+
+import asyncio
+import time
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+from aiohttp import WSMsgType, web
+
+from sitefit_hub.home import Limits
+from sitefit_network.access import RateLimit
+from sitefit_network.hub_client import HEARTBEAT_SECONDS
+from sitefit_network.tunnels import FRAME_BYTES, hang_up, until_either_ends
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub.calls import GO
+from sitefit_protocol.limits import MIB
+
+_WAIT_SECONDS = 3.0  # for a site's next link
+_DAY = 86_400
+
+
+@dataclass(eq=False)
+class Link:
+    site: str
+    to_site: web.WebSocketResponse
+    connections: list[web.RequestHandler]
+    master: str = ""
+    to_master: web.WebSocketResponse | None = None
+    used_at: float = field(default_factory=time.monotonic)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Relay:
+    def __init__(self, limits: Limits) -> None:
+        self.links: set[Link] = set()
+        self.carried = 0  # bytes
+        self._limits = limits
+        self._waiting: defaultdict[str, list[Link]] = defaultdict(list)
+        self._arrived = asyncio.Condition()
+        self._held: Counter[str] = Counter()  # links of each site, waiting or in use
+        self._reaching: Counter[str] = Counter()  # requests for or from each site or master
+        self._pace = RateLimit(limits.mib_per_second * MIB, limits.mib_per_second * MIB)
+        self._daily = RateLimit(limits.mib_per_day * MIB / _DAY, limits.mib_per_day * MIB)
+
+    def is_linked(self, site: str) -> bool:
+        return self._held[site] > 0
+
+    async def wait(self, request: web.Request, site: str) -> web.StreamResponse:
+        link = Link(site, await _upgraded(request), [request.protocol])
+        waiting = self._waiting[site]
+        waiting.append(link)
+        if len(waiting) > self._limits.waiting_links:  # the oldest is the likeliest to be dead
+            waiting.pop(0).ended.set()
+        self.links.add(link)
+        self._held[site] += 1
+        try:
+            async with self._arrived:
+                self._arrived.notify_all()
+            await until_either_ends(self._pass_on(link, link.to_site), link.ended.wait())
+        finally:
+            link.ended.set()
+            self.links.remove(link)
+            self._held[site] -= 1
+            if link in waiting:
+                waiting.remove(link)
+        await hang_up(link.to_site)
+        return link.to_site
+
+    async def reach(self, request: web.Request, master: str, site: str) -> web.StreamResponse:
+        if (
+            self._reaching[master] >= self._limits.links_per_master
+            or self._reaching[site] >= self._limits.links_per_site
+            or self._daily.tokens(master, time.monotonic()) < 1
+        ):
+            raise SetupError("The hub is at one of its limits.", "Try again later.", code="rate")
+        self._reaching.update((master, site))
+        try:
+            link = await self._take(site)
+            try:
+                link.master, link.used_at = master, time.monotonic()
+                link.connections.append(request.protocol)
+                link.to_master = await _upgraded(request)
+                await until_either_ends(self._connect(link, link.to_master), link.ended.wait())
+            finally:
+                link.ended.set()
+        finally:
+            self._reaching.subtract((master, site))
+        await hang_up(link.to_master)
+        return link.to_master
+
+    def end_idle(self) -> None:
+        long_ago = time.monotonic() - self._limits.idle_seconds
+        for link in self.links:
+            if link.master and link.used_at < long_ago:
+                link.ended.set()
+
+    def end_all(self) -> None:
+        for link in self.links:
+            link.ended.set()
+
+    async def _take(self, site: str) -> Link:
+        try:
+            async with asyncio.timeout(_WAIT_SECONDS), self._arrived:
+                await self._arrived.wait_for(lambda: self._waiting[site])
+                return self._waiting[site].pop()
+        except TimeoutError:
+            raise SetupError("The site is not online.", code="offline") from None
+
+    async def _connect(self, link: Link, to_master: web.WebSocketResponse) -> None:
+        await link.to_site.send_str(GO)
+        await self._pass_on(link, to_master)
+
+    async def _pass_on(self, link: Link, source: web.WebSocketResponse) -> None:
+        """One frame at a time, so a slow reader holds its sender back and not our memory."""
+        while (message := await source.receive()).type is WSMsgType.BINARY:
+            target = link.to_master if source is link.to_site else link.to_site
+            # Even an empty frame costs something to carry.
+            cost, now = max(len(message.data), 256), time.monotonic()
+            if target is None or self._daily.borrow(link.master, cost, now):
+                return
+            if pause := self._pace.borrow(link.master, cost, now):
+                await asyncio.sleep(pause)
+            link.used_at = now
+            self.carried += len(message.data)
+            await target.send_bytes(message.data)
+
+
+async def _upgraded(request: web.Request) -> web.WebSocketResponse:
+    socket = web.WebSocketResponse(
+        heartbeat=HEARTBEAT_SECONDS, compress=False, max_msg_size=2 * FRAME_BYTES
+    )
+    await socket.prepare(request)
+    return socket

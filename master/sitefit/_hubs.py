@@ -1,0 +1,212 @@
+"""The consortia that this master has joined at a hub, in SITEFIT_HOME/consortia.
+
+A hub could hand out keys of its own. So its roster is used only once it is confirmed: by its
+fingerprint, or because each card in it bears the proof of a link that was made here.
+"""
+
+from pathlib import Path
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from sitefit import _files
+from sitefit._master import Master
+from sitefit_network.hub_client import call_once
+from sitefit_protocol.cards import MasterCard, SiteCard, check_name
+from sitefit_protocol.encoding import Record, Versioned, from_json, sha256, to_json
+from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub import calls
+from sitefit_protocol.hub.addresses import HubAddress, JoinLink, Role, ticket_digest
+from sitefit_protocol.hub.consortia import LINE_CHARACTERS, TEXT_CHARACTERS, Consortium
+from sitefit_protocol.rosters import Roster, id_in
+
+T = TypeVar("T")
+
+
+class _Sent(Record, frozen=True):
+    name: str
+    role: Role
+
+
+class Joined(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="hub-consortium"):
+    name: str
+    hub: HubAddress
+    id: str
+    roster: Roster | None = None  # the latest that was confirmed
+    secrets: dict[str, _Sent]  # of links made here, until their holders are in that roster
+
+
+def all_joined(master: Master) -> dict[str, Joined]:
+    paths = sorted((master.home / "consortia").glob("*.json")) if master.home else []
+    found = [from_json(_files.read(path), Joined, f"consortium file ({path})") for path in paths]
+    return {each.name: each for each in sorted(found, key=lambda each: each.name)}
+
+
+def hubs_by_site(master: Master) -> dict[str, list[HubAddress]]:
+    found: dict[str, list[HubAddress]] = {}
+    for joined in all_joined(master).values():
+        for site in joined.roster.members if joined.roster else ():
+            found.setdefault(site.relay_id, []).append(joined.hub)
+    return found
+
+
+class AtHub:
+    """One consortium, for one of its investigators."""
+
+    def __init__(self, master: Master, name: str) -> None:
+        every = all_joined(master)
+        if name not in every:
+            raise SetupError(
+                f"You are in no consortium {name!r} at a hub.",
+                f"Yours are: {', '.join(every)}." if every else "Ask its coordinator for a link.",
+            )
+        self._master = master
+        self.joined = every[name]
+
+    @classmethod
+    async def found(
+        cls, master: Master, link: JoinLink, name: str, question: str, contact: str
+    ) -> "AtHub":
+        _check_texts(name, contact, question)
+        _require_new(master, name, None)
+        call = calls.Found(
+            ticket=link.ticket, name=name, question=question, card=master.card, contact=contact
+        )
+        made = await call_once(link.hub, master.key, call, Consortium)
+        _save(master, Joined(name=name, hub=link.hub, id=made.id, secrets={}))
+        return cls(master, name)
+
+    @classmethod
+    async def join(cls, master: Master, link: JoinLink, contact: str) -> "AtHub":
+        read = calls.ReadLink(ticket=link.ticket)
+        name = (await call_once(link.hub, master.key, read, calls.Invitation)).name
+        _check_texts(name, contact)
+        _require_new(master, name, link.hub)
+        card = master.card
+        call = calls.Join(
+            ticket=link.ticket, card=card, contact=contact, proof=link.proof_for(card)
+        )
+        its_id = (await call_once(link.hub, master.key, call, Consortium)).id
+        earlier = all_joined(master).get(name) or Joined(name=name, hub=link.hub, id="", secrets={})
+        _save(master, replace(earlier, hub=link.hub, id=its_id))
+        return cls(master, name)
+
+    async def invite(self, name: str, role: Role, days: float) -> JoinLink:
+        _check_texts(name)
+        link = JoinLink.new(self.joined.hub)
+        digest = ticket_digest(link.ticket)
+        await self._call(
+            calls.Invite(consortium=self.joined.id, digest=digest, name=name, role=role, days=days)
+        )
+        self._keep(secrets=self._secrets_but(name) | {link.secret: _Sent(name, role)})
+        return link
+
+    async def remove(self, name: str) -> None:
+        _check_texts(name)
+        await self._call(calls.Remove(consortium=self.joined.id, name=name))
+        self._keep(secrets=self._secrets_but(name))
+
+    async def leave(self) -> None:
+        """It is forgotten here even if the hub cannot be told."""
+        _path(self._master, self.joined.name).unlink()
+        call = calls.Leave(consortium=self.joined.id)
+        await call_once(self.joined.hub, self._master.key, call, calls.Done)
+
+    async def look(self) -> tuple[Consortium, list[SiteCard | MasterCard]]:
+        """As the hub has it, with the cards that nothing here vouches for.
+
+        If there are none, its roster is now the confirmed one.
+        """
+        found, strangers, unspent = await self._check()
+        if found.roster and not strangers:
+            self._keep(roster=found.roster, secrets=unspent)
+        return found, strangers
+
+    async def roster(self, fingerprint: str = "") -> Roster:
+        """Today's. `fingerprint` confirms it, if the links' proofs do not."""
+        found, strangers, unspent = await self._check()
+        name, roster = self.joined.name, found.roster
+        if roster is None:
+            raise SetupError(f"No site has joined {name} yet.", "Wait until they use their links.")
+        if fingerprint and id_in(fingerprint) != roster.id:
+            raise SetupError(
+                f"The roster that the hub has for {name} has another fingerprint.",
+                "Check yours. If it is what the stewards have now, the hub is not telling you the "
+                "truth: tell them, and do not use it.",
+                code="roster",
+            )
+        if strangers and not fingerprint:
+            raise SetupError(
+                f"The roster of {name} has members that you have not confirmed: "
+                f"{', '.join(card.name for card in strangers)}.",
+                "Get the roster's fingerprint from a member's steward, and not from the "
+                "hub. Give it once, with `--fingerprint` or in the workbench.",
+                code="roster",
+            )
+        self._keep(roster=roster, secrets=unspent)
+        return roster
+
+    async def _check(self) -> tuple[Consortium, list[SiteCard | MasterCard], dict[str, _Sent]]:
+        found = await self._call(calls.Look(consortium=self.joined.id))
+        known = (self._master.card, *(self.joined.roster.cards if self.joined.roster else ()))
+        unspent, strangers = dict(self.joined.secrets), []
+        for member in found.members:
+            proved = [
+                secret
+                for secret, sent in unspent.items()
+                if (sent.role == "site") == (member.role == "site")
+                and JoinLink(hub=self.joined.hub, secret=secret).proof_for(member.card)
+                == member.proof
+            ]
+            if proved:
+                del unspent[proved[0]]  # one link vouches for one card, ever
+            elif member.card not in known:
+                strangers.append(member.card)
+        return found, strangers, unspent
+
+    async def _call(self, call: calls.Call) -> Consortium:
+        found = await call_once(self.joined.hub, self._master.key, call, Consortium)
+        if found.name != self.joined.name:
+            raise SetupError("The hub described another consortium.", "Tell whoever runs it.")
+        # Another command may have made a link while the hub was answering.
+        self.joined = AtHub(self._master, self.joined.name).joined
+        return found
+
+    def _secrets_but(self, name: str) -> dict[str, _Sent]:
+        return {secret: sent for secret, sent in self.joined.secrets.items() if sent.name != name}
+
+    def _keep(self, **changes: object) -> None:
+        if (changed := replace(self.joined, **changes)) != self.joined:
+            self.joined = changed
+            _save(self._master, changed)
+
+
+def _require_new(master: Master, name: str, unless_at: HubAddress | None) -> None:
+    earlier = all_joined(master).get(name)
+    if earlier and not (unless_at and unless_at.url == earlier.hub.url):
+        raise SetupError(
+            f"You are already in a consortium {name}, at {earlier.hub.name}.",
+            "Use another name, or first run `sitefit consortium leave`.",
+        )
+
+
+def _check_texts(name: str, contact: str = "", question: str = "") -> None:
+    try:
+        check_name(name)
+        if len(contact) > LINE_CHARACTERS or not contact.isprintable():
+            raise ValueError(f"a contact is one line of up to {LINE_CHARACTERS} characters")
+        if len(question) > TEXT_CHARACTERS or not "".join(question.split()).isprintable():
+            raise ValueError(f"a question is plain text of up to {TEXT_CHARACTERS:,} characters")
+    except ValueError as error:
+        raise SetupError(f"That will not do: {error}.", "Correct it.") from None
+
+
+def _save(master: Master, joined: Joined) -> None:
+    path = _path(master, joined.name)
+    _files.make_folder(path.parent)
+    _files.write(path, to_json(joined), mode=0o600)
+
+
+def _path(master: Master, name: str) -> Path:
+    assert master.home is not None
+    return master.home / "consortia" / f"{sha256(name.encode())[:16]}.json"

@@ -1,0 +1,64 @@
+"""How a master gets to each site: straight, through its own proxy, or through a hub."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import aiohttp
+
+from sitefit._hubs import hubs_by_site
+from sitefit._master import Master
+from sitefit_network import outgoing
+from sitefit_network.hub_client import HubClient
+from sitefit_network.tunnels import Link, TunnelConnector, Tunnels
+from sitefit_protocol.cards import SiteCard
+from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.hub.addresses import REACH_PATH
+
+
+@dataclass(frozen=True)
+class Route:
+    session: aiohttp.ClientSession
+    options: dict[str, Any]  # for each request
+
+
+@asynccontextmanager
+async def routes_to(master: Master, sites: tuple[SiteCard, ...]) -> AsyncIterator[list[Route]]:
+    async with AsyncExitStack() as stack:
+        outer, tunnels = await stack.enter_async_context(outgoing.new_session()), Tunnels()
+        stack.push_async_callback(tunnels.close)
+        hubs = hubs_by_site(master) if any(site.is_relayed for site in sites) else {}
+        clients = {hub: HubClient(outer, hub, master.key) for its in hubs.values() for hub in its}
+
+        async def route(site: SiteCard) -> Route:
+            if site.is_relayed:
+                way = _ThroughHubs(site, [clients[hub] for hub in hubs.get(site.relay_id, ())])
+                inner = outgoing.new_session(TunnelConnector(way.reach, tunnels, site.tls_pin))
+                return Route(await stack.enter_async_context(inner), {})
+            # Without a pin, certificate authorities and the host name decide.
+            trust = outgoing.PinnedKey(site.tls_pin) if site.tls_pin else outgoing.authorities()
+            return Route(outer, {"ssl": trust, "proxy": outgoing.proxy_for(site.url)})
+
+        yield [await route(site) for site in sites]
+
+
+@dataclass
+class _ThroughHubs:
+    site: SiteCard
+    hubs: list[HubClient]
+
+    async def reach(self) -> Link:
+        if not self.hubs:
+            raise SetupError(
+                "It opens no port, and is on no roster that you have confirmed at a hub.",
+                "Join its consortium, and add it with `sitefit add-site --consortium NAME`.",
+                code="not-member",
+            )
+        errors = []
+        for hub in self.hubs:
+            try:
+                return await hub.open_link(REACH_PATH + self.site.relay_id)
+            except SitefitError as error:
+                errors.append(error)
+        raise min(errors, key=lambda error: error.code == "not-member")

@@ -1,0 +1,1 @@
+"""Reaching another machine, and being reached: addresses, TLS, proxies and the hub. Private."""

@@ -1,0 +1,108 @@
+"""Carries a socket's bytes over a WebSocket. Ordinary TLS then runs on that socket."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+import aiohttp
+from aiohttp.client_proto import ResponseHandler
+
+from sitefit_network.outgoing import CONNECT_SECONDS, PinnedKey
+from sitefit_protocol.limits import KIB
+
+FRAME_BYTES = 256 * KIB
+_CLOSE_SECONDS = 1.0
+
+Link = aiohttp.ClientWebSocketResponse
+
+
+class Tunnels:
+    def __init__(self) -> None:
+        self._open: set[asyncio.Task[None]] = set()
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def open(self, link: Link) -> socket.socket:
+        """When either the socket or the link closes, so does the other."""
+        inner, outer = socket.socketpair()
+        inner.setblocking(False)
+        outer.setblocking(False)
+        task = asyncio.create_task(_carry(link, outer))
+        self._open.add(task)
+        task.add_done_callback(self._open.discard)
+        return inner
+
+    async def close(self) -> None:
+        """Each may first send what it still holds."""
+        if self._open:
+            _, late = await asyncio.wait(self._open, timeout=_CLOSE_SECONDS)
+            for task in late:
+                task.cancel()
+            await asyncio.gather(*late, return_exceptions=True)
+
+
+async def _carry(link: Link, outer: socket.socket) -> None:
+    loop = asyncio.get_running_loop()
+
+    async def outwards() -> None:
+        while data := await loop.sock_recv(outer, FRAME_BYTES):
+            await link.send_bytes(data)
+
+    async def inwards() -> None:
+        while (message := await link.receive()).type is aiohttp.WSMsgType.BINARY:
+            await loop.sock_sendall(outer, message.data)
+
+    try:
+        await until_either_ends(outwards(), inwards())
+    finally:
+        outer.close()
+        await hang_up(link)
+
+
+async def until_either_ends(*works: Awaitable[object]) -> None:
+    """How it ended does not matter: the TLS inside tells its own ends."""
+    tasks = [asyncio.ensure_future(work) for work in works]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def hang_up(link: Any) -> None:
+    with suppress(TimeoutError, OSError):
+        async with asyncio.timeout(_CLOSE_SECONDS):
+            await link.close()
+
+
+class TunnelConnector(aiohttp.BaseConnector):
+    """Makes a session's connections through a hub, to the one site that has this TLS key."""
+
+    def __init__(self, reach: Callable[[], Awaitable[Link]], tunnels: Tunnels, pin: str) -> None:
+        super().__init__(limit=0, keepalive_timeout=60)
+        self._reach = reach
+        self._tunnels = tunnels
+        self._key = PinnedKey(pin)
+        self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        self._tls.minimum_version = ssl.TLSVersion.TLSv1_3
+        self._tls.check_hostname, self._tls.verify_mode = False, ssl.CERT_NONE  # the pin decides
+
+    async def _create_connection(self, *_: Any, **__: Any) -> ResponseHandler:
+        transport, protocol = await asyncio.get_running_loop().create_connection(
+            self._factory,
+            sock=self._tunnels.open(await self._reach()),
+            ssl=self._tls,
+            server_hostname="",
+            ssl_handshake_timeout=CONNECT_SECONDS,
+        )
+        try:
+            self._key.check(transport)
+        except BaseException:
+            transport.abort()
+            raise
+        return protocol

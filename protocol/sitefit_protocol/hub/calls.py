@@ -1,0 +1,109 @@
+"""What a site or master may ask of a hub's registry, and what comes back."""
+
+from typing import Annotated
+
+import msgspec
+
+from sitefit_protocol.cards import MasterCard, SiteCard
+from sitefit_protocol.encoding import Versioned
+from sitefit_protocol.hub.addresses import Role
+from sitefit_protocol.hub.consortia import (
+    MOST_PLANS,
+    Consortium,
+    Digits,
+    Line,
+    PlanState,
+    Text,
+    Time,
+)
+from sitefit_protocol.messages import Word
+
+REFUSAL_HEADER = "Sitefit-Refusal"  # its code, since a refused WebSocket's body is not read
+GO = "go"  # the one text message: a master is now at the other end
+LINK_DAYS = 7
+LONGEST_LINK_DAYS = 90
+
+
+class Refusal(Versioned, frozen=True, kw_only=True):
+    code: Word
+    cause: Text
+    next_step: Text
+
+
+class Done(Versioned, frozen=True, kw_only=True):
+    pass
+
+
+class Invitation(Versioned, frozen=True, kw_only=True):
+    """What a link's holder may read before joining."""
+
+    role: Role
+    invited: Line
+    expires: Time
+    name: Line  # the consortium's
+    question: Text
+    variables: Text
+    contact: Line
+    sites: tuple[Line, ...]
+    investigators: tuple[Line, ...]
+
+
+class _Call(Versioned, frozen=True, kw_only=True, tag_field="call", tag=True):
+    pass
+
+
+class ReadLink(_Call, frozen=True, kw_only=True):
+    """Answered with an `Invitation`. It does not spend the link."""
+
+    ticket: Digits
+
+
+class Join(_Call, frozen=True, kw_only=True):
+    """Like all but `Leave` below, it is answered with the `Consortium`."""
+
+    ticket: Digits
+    card: SiteCard | MasterCard
+    contact: Line
+    proof: Digits
+
+
+class Found(_Call, frozen=True, kw_only=True):
+    ticket: Digits
+    name: Line
+    question: Text
+    card: MasterCard
+    contact: Line
+
+
+class Look(_Call, frozen=True, kw_only=True):
+    consortium: Digits
+
+
+class Report(_Call, frozen=True, kw_only=True):
+    consortium: Digits
+    card: SiteCard
+    confirmed: Digits
+    plans: Annotated[tuple[PlanState, ...], msgspec.Meta(max_length=MOST_PLANS)]
+
+
+class Invite(_Call, frozen=True, kw_only=True):
+    consortium: Digits
+    digest: Digits
+    name: Line
+    role: Role
+    days: float
+
+
+class Remove(_Call, frozen=True, kw_only=True):
+    """A member, or a link that is not yet used."""
+
+    consortium: Digits
+    name: Line
+
+
+class Leave(_Call, frozen=True, kw_only=True):
+    consortium: Digits
+
+
+Call = ReadLink | Join | Found | Look | Report | Invite | Remove | Leave
+Answer = Invitation | Consortium | Done

@@ -1,0 +1,46 @@
+"""An admin's page of accounts."""
+
+from aiohttp import web
+
+from sitefit_protocol.errors import SetupError
+from sitefit_web.signed_in import accounts
+from sitefit_web.signed_in.visit import Visit
+
+
+def show(request: Visit, token: str = "") -> web.Response:
+    return request.page(
+        "users",
+        users=request.place.accounts.all(),
+        roles=request.place.accounts.roles,
+        link=token and request.place.link_url(token),
+        link_hours=accounts.LINK_HOURS,
+    )
+
+
+def add(request: Visit) -> web.Response:
+    form = request.form
+    return show(request, request.place.accounts.add(request.actor, form["name"], form["role"]))
+
+
+def reset(request: Visit) -> web.Response:
+    return show(request, request.place.accounts.reset(request.actor, _someone_else(request)))
+
+
+def set_role(request: Visit) -> web.Response:
+    name, role = _someone_else(request), request.form["role"]
+    request.place.accounts.set_role(request.actor, name, role)
+    return request.go("/users", f"{name} now has the role {role}.")
+
+
+def remove(request: Visit) -> web.Response:
+    name = _someone_else(request)
+    request.place.accounts.remove(request.actor, name)
+    return request.go("/users", f"{name} is removed and signed out.")
+
+
+def _someone_else(request: Visit) -> str:
+    """So that an admin is always left."""
+    name = accounts.plain_name(request.form["name"])
+    if name == request.actor.actor:
+        raise SetupError("You cannot do that to your own account.", "Ask another admin.")
+    return name
