@@ -11,6 +11,7 @@ from sitefit_hub.doors import refusal, sender_of
 from sitefit_hub.hub import Hub
 from sitefit_network.access import RateLimit
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.hub.callers import CALLER_HEADER
 
 _BURST_SECONDS = 10
 
@@ -29,7 +30,9 @@ class Crowd:
         self._have_spoken.add(request.protocol)
         if not self._rate.allows(sender_of(self._hub, request), time.monotonic()):
             error = SetupError("Too many requests come from your address.", "Wait.", code="rate")
-            return refusal(self._hub, error)
+            refused = refusal(self._hub, error)
+            is_program = CALLER_HEADER in request.headers
+            return refused if is_program else web.Response(status=429, text=f"{error}\n")
         if not request.body_exists:
             return await handler(request)
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import subprocess
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
@@ -12,29 +11,20 @@ from msgspec.structs import replace
 from sitefit import SiteUnavailable
 from sitefit._lab.sites import consortium
 from sitefit._master import Master
-from sitefit_admin.common import is_listened_on
-from support.needs import ROOT, program
+from support import proxies
+from support.needs import ROOT
 from support.operating import site_command
 from support.sites import add_patients, approved, command, cox_study, free_port, proposed, run
-from support.wire import ask, connect, eventually, last_row
+from support.wire import ask, connect, last_row
 
-NEW_KEY = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "90"]
-SIGNED_BY_CA = ["-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
 PROXY, MASTER, OTHER = "127.0.0.5", "127.0.0.9", "127.0.0.10"
 
 
 @pytest.fixture
 def issued(tmp_path):
     """A certificate for 127.0.0.1, from an authority that exists only here."""
-
-    def make(name, *options):
-        files = ["-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.crt"]
-        request = [program("openssl", "openssl"), "req", "-x509", *NEW_KEY, *files, *options]
-        subprocess.run(request, cwd=tmp_path, check=True, capture_output=True)
-
-    make("ca", "-addext", "keyUsage=keyCertSign")
-    make("site", *SIGNED_BY_CA, "-addext", "subjectAltName=IP:127.0.0.1")
-    return {"certificate": str(tmp_path / "site.crt"), "key": str(tmp_path / "site.key")}
+    _, certificate, key = proxies.issued(tmp_path, "127.0.0.1")
+    return {"certificate": str(certificate), "key": str(key)}
 
 
 def test_without_a_pin_the_authority_and_the_host_name_decide(warm_host, issued, tmp_path):
@@ -73,19 +63,8 @@ def nginx(site, folder):
     }.items():
         assert example in server
         server = server.replace(example, str(ours))
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    scratch = "".join(f"{kind}_temp_path {kind};" for kind in kinds)
-    (folder / "nginx.conf").write_text(
-        "daemon off; master_process off; pid nginx.pid; events {}"
-        f"http {{ access_log off; {scratch} {server} }}"
-    )
-    options = ["-p", folder, "-c", "nginx.conf", "-e", "stderr"]
-    with subprocess.Popen([program("nginx", "nginx"), *options]) as process:
-        try:
-            eventually(lambda: process.poll() is not None or is_listened_on(f"127.0.0.1:{port}"))
-            yield f"127.0.0.1:{port}"
-        finally:
-            process.terminate()
+    with proxies.nginx(server, folder, f"127.0.0.1:{port}"):
+        yield f"127.0.0.1:{port}"
 
 
 def test_behind_nginx_only_its_forwarded_addresses_count(warm_host, tmp_path):

@@ -13,7 +13,7 @@ from argon2 import PasswordHasher
 from console.client import PASSWORD, Client, invited, rows_since, signed_in
 from sitefit._lab.sites import consortium
 from sitefit_console import address
-from sitefit_console.store import open_state
+from sitefit_console.store import open_accounts, open_state
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.settings import settings_from_dict
