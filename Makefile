@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-plans papers test-admin test-rounding test-insider test-insider-every-method test-releases insider-table lint cases soak bench bench-console bench-year check-install
+.PHONY: demo test test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method test-releases insider-table lint cases soak bench bench-console bench-year check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -20,7 +20,11 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile \
 		--ignore tests/admin --ignore tests/insider --ignore tests/plans --ignore tests/releases \
-		--ignore tests/tables --ignore tests/models
+		--ignore tests/tables --ignore tests/models --ignore tests/hub
+
+# Its journey needs root, for network namespaces.
+test-hub: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/hub
 
 test-plans: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/plans tests/tables tests/models
@@ -100,7 +104,7 @@ check-appliance:
 	tests/appliance/check.sh
 
 # Needs those, and e2fsprogs, libvirt-clients, libvirt-daemon, libvirt-daemon-driver-qemu,
-# mmdebstrap, openssh-client, postgresql, qemu-system-x86 and qemu-utils.
+# mmdebstrap, openssh-client, postgresql, qemu-system-x86, qemu-utils and tinyproxy-bin.
 test-appliance: $(VENV)/.dev
 	CI=true RELEASES="$(RELEASES)" $(BIN)/pytest --exitfirst --verbose --capture=no \
-		tests/appliance/journey.py tests/appliance/upgrade_journey.py
+		tests/appliance/journey.py tests/appliance/hub_journey.py tests/appliance/upgrade_journey.py

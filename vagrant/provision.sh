@@ -3,7 +3,8 @@
 #
 #   sudo vagrant/provision.sh [SETTINGS]
 #
-# A folder local/ beside the settings may hold wheels/, tls.crt, tls.key, pgpass and a profile.
+# A folder local/ beside the settings may hold wheels/, tls.crt, tls.key, pgpass, ca.crt,
+# proxy-login and a profile.
 set -euo pipefail
 umask 022
 export PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
@@ -16,6 +17,7 @@ venv=/opt/sitefit/venv
 cache=/var/cache/sitefit
 backups=/var/backups/sitefit
 passphrase=/etc/sitefit/upgrade-passphrase
+proxy=/etc/sitefit/proxy.env
 sources=(pyproject.toml README.md
     protocol methods policies network web sources runtime worker gateway console admin hub master)
 services=(sitefit-worker sitefit-gateway sitefit-console)
@@ -104,9 +106,16 @@ fetch_wheels() {
     rm -rf "$cache"
     install -d -o sitefit-fetch "$cache"
     install -m 644 "$here/requirements.txt" /opt/sitefit/wanted.txt
-    (cd "$cache" && HOME=$cache setpriv --reuid sitefit-fetch --regid sitefit-fetch --clear-groups \
-        "$venv/bin/pip" download --quiet --disable-pip-version-check --no-cache-dir \
-        --require-hashes --only-binary :all: --requirement /opt/sitefit/wanted.txt --dest "$wheels")
+    (
+        cd "$cache"
+        set -a
+        # shellcheck source=/dev/null
+        [[ ! -f $proxy ]] || . "$proxy"
+        HOME=$cache setpriv --reuid sitefit-fetch --regid sitefit-fetch --clear-groups \
+            "$venv/bin/pip" download --quiet --disable-pip-version-check --no-cache-dir \
+            --cert /etc/ssl/certs/ca-certificates.crt --require-hashes --only-binary :all: \
+            --requirement /opt/sitefit/wanted.txt --dest "$wheels"
+    )
 }
 
 back_up_before_upgrade() {
@@ -162,6 +171,9 @@ start_and_check() {
 }
 
 ((EUID == 0)) || fail "Run this with sudo."
+# Reading the settings takes Python. A machine without it needs a proxy that apt already knows.
+is_installed python3 || install_packages
+configure proxy
 install_packages
 configure check
 step "Setting up users, SSH and the firewall"

@@ -36,6 +36,7 @@ from sitefit_protocol.errors import SetupError, SitefitError, SiteUnavailable
 from sitefit_runtime import certificates
 from sitefit_runtime.calls import CheckHealth
 from sitefit_runtime.card import site_card
+from sitefit_runtime.files import is_held
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import call_worker
 
@@ -173,6 +174,7 @@ class _Examined:
 
     def gateway(self) -> str:
         if self._settings.is_relayed:
+            self._require(is_held(self._home.gateway), "It is not running.")
             return "It opens no port, and dials its hubs."
         address = self._settings.listen
         self._require_listener(address)
@@ -257,9 +259,11 @@ class _Examined:
         return f"The last was made on {datetime.fromtimestamp(latest / 1e6, UTC):%Y-%m-%d}."
 
     def _require_listener(self, address: str) -> None:
-        if not is_listened_on(address):
-            kind = SetupError if self._is_serving else _Advice
-            raise kind(f"Nothing listens on {address}.", _START)
+        self._require(is_listened_on(address), f"Nothing listens on {address}.")
+
+    def _require(self, is_running: bool, cause: str) -> None:
+        if not is_running:
+            raise (SetupError if self._is_serving else _Advice)(cause, _START)
 
 
 def _forbid(path: Path, bits: int, cause: str, change: str) -> None:

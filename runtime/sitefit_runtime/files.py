@@ -1,5 +1,6 @@
 """Reading and writing a site's files: durably, and without following another user's links."""
 
+import fcntl
 import os
 import sqlite3
 import stat
@@ -68,6 +69,23 @@ def socket_address(path: Path) -> Iterator[str]:
     else:
         with _opened(path.parent) as folder:
             yield f"/proc/self/fd/{folder}/{path.name}"
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Shows that the folder's service is running, where it has no port to show that by."""
+    with _opened(folder) as descriptor:
+        fcntl.flock(descriptor, fcntl.LOCK_SH)
+        yield
+
+
+def is_held(folder: Path) -> bool:
+    try:
+        with _opened(folder) as descriptor:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, FileNotFoundError) as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 @contextmanager

@@ -11,8 +11,8 @@ shellcheck provision.sh bin/* ../tests/appliance/check.sh
 VAGRANT_HOME=$scratch/home VAGRANT_DOTFILE_PATH=$scratch/state VAGRANT_CHECKPOINT_DISABLE=1 \
     VAGRANT_DEFAULT_PROVIDER=libvirt vagrant validate
 
-for part in gateway console worker; do
+for unit in systemd/sitefit-{gateway,console,worker}.service ../hub/sitefit-hub.service; do
     SYSTEMD_UNIT_PATH=$PWD/systemd: \
-        systemd-analyze security --offline=true --threshold=20 "systemd/sitefit-$part.service" |
+        systemd-analyze security --offline=true --threshold=20 "$unit" |
         grep 'Overall exposure'
 done

@@ -2,12 +2,14 @@
 
 import importlib
 import re
+import subprocess
 import tomllib
 
 import pytest
 import tomli_w
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from yarl import URL
 
 from sitefit_runtime.settings import Limits, Settings, Tls, settings_from_dict
 from support.needs import ROOT
@@ -27,6 +29,49 @@ def load(monkeypatch, tmp_path):
         return importlib.import_module("settings").load(tmp_path / "settings.toml")
 
     return changed
+
+
+def chains_in(rules):
+    found = re.findall(r"chain (\w+) {\n(.*?)\n    }", rules, re.DOTALL)
+    return {name: [line.strip() for line in body.splitlines()] for name, body in found}
+
+
+def test_with_hubs_and_no_url_nothing_lets_a_master_in(load):
+    hubs = ["https://hub.example.org", "https://hub.north.example:8443"]
+    settings = load(
+        url="", hubs=hubs, proxy="http://proxy.example:3128", no_proxy=["north.example"]
+    )
+    site = settings_from_dict(
+        importlib.import_module("site_folder").site_toml(settings, 4000, True)
+    )
+    assert site.is_relayed and not site.listen and list(site.hubs) == hubs
+
+    addresses = {"proxy.example": ["198.51.100.1"], "hub.north.example": ["198.51.100.2"]}
+    chains = chains_in(
+        importlib.import_module("firewall").rules(settings, addresses.get, [], USERS.get)
+    )
+    assert not [line for line in chains["input"] if "8443" in line]
+    assert chains["hubs"] == [
+        "ip daddr 198.51.100.2/32 tcp dport 8443 accept",
+        "ip daddr 198.51.100.1/32 tcp dport 3128 accept",
+    ]
+    assert "meta skuid 42 ip daddr 198.51.100.1/32 tcp dport 3128 accept" in chains["output"]
+
+
+@pytest.mark.parametrize("saved", ["{}\n", "\ufeff{}\r\n", "{}"])
+def test_a_proxys_password_reaches_the_services_whole_and_nobody_else(load, tmp_path, saved):
+    password = "p@ss: w/rd#'\"$(x)é"
+    (tmp_path / "proxy-login").write_bytes(saved.format(f"NORTH\\it:{password}").encode())
+    settings = load(proxy="http://proxy.example:3128")
+    importlib.import_module("proxy").apply(settings, tmp_path, tmp_path)
+    script = ". etc/sitefit/proxy.env; echo $https_proxy"
+    url = URL(subprocess.check_output(["bash", "-c", script], cwd=tmp_path, text=True).strip())
+    assert (url.user, url.password, url.host) == ("NORTH\\it", password, "proxy.example")
+    written = [path for path in (tmp_path / "etc").rglob("*") if path.is_file()]
+    assert [path.stat().st_mode & 0o777 for path in written] == [0o600] * 2
+
+    importlib.import_module("proxy").apply(load(), tmp_path, tmp_path)
+    assert not any(path.exists() for path in written)
 
 
 def test_site_toml_and_the_firewall_allow_the_same_hosts(load):
@@ -52,8 +97,7 @@ def test_site_toml_and_the_firewall_allow_the_same_hosts(load):
         "audit.example": ["198.51.100.3"],
     }
     text = importlib.import_module("firewall").rules(settings, addresses.get, [], USERS.get)
-    found = re.findall(r"chain (\w+) {\n(.*?)\n    }", text, re.DOTALL)
-    chains = {name: [line.strip() for line in body.splitlines()] for name, body in found}
+    chains = chains_in(text)
     assert chains["extraction"] == [
         "ip daddr 198.51.100.1/32 tcp dport 443 accept",
         "ip6 daddr 2001:db8::1/128 tcp dport 443 accept",
@@ -79,6 +123,10 @@ def test_site_toml_and_the_firewall_allow_the_same_hosts(load):
         ({"data_folders": []}, "absolute paths"),
         ({"data_folders": ["/home/steward"]}, "outside /home"),
         ({"database": "postgresql://sitefit:secret@audit.example/x"}, "local/pgpass"),
+        ({"url": ""}, "needs a url, or hubs"),
+        ({"hubs": ["http://hub.example.org"]}, "https://"),
+        ({"proxy": "http://it:secret@proxy.example:3128"}, "local/proxy-login"),
+        ({"no_proxy": ['a" "b']}, "no_proxy"),
         ({"policy": "../../etc/x.toml"}, "needs policy"),
         ({"site": {"outbound": {}}}, "sets outbound"),
     ],

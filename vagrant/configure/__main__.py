@@ -1,18 +1,22 @@
 """The parts of provisioning that need the settings.
 
-python3 configure check|firewall|site|lowest-port SETTINGS
+python3 configure proxy|check|firewall|site|lowest-port SETTINGS
 """
 
 import sys
 from pathlib import Path
 
 import firewall
+import proxy
 from settings import load
 
 
 def main(task: str, file: str) -> None:
-    settings = load(Path(file))
+    settings, local = load(Path(file)), Path(file).absolute().parent / "local"
     match task:
+        case "proxy":
+            proxy.apply(settings, local)
+            proxy.trust_authority(local)
         case "check":
             firewall.refuse_lockout(settings)
         case "firewall":
@@ -25,7 +29,7 @@ def main(task: str, file: str) -> None:
             from sitefit_protocol.errors import SitefitError
 
             try:
-                site_folder.configure(settings, Path(file).absolute().parent / "local")
+                site_folder.configure(settings, local)
             except SitefitError as error:
                 sys.exit(f"Error: {error}")
         case _:

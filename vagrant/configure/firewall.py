@@ -32,7 +32,8 @@ def apply(settings: Settings) -> None:
         draft.replace(RULES)
 
     load()  # first with today's name servers, or no name could be looked up
-    hosts = {host for host, _ in settings.data_hosts + settings.audit_hosts}
+    dialled = settings.data_hosts + settings.audit_hosts + settings.hub_hosts + settings.proxy_hosts
+    hosts = {host for host, _ in dialled}
     found = {host: _look_up(host) or known.get(host, []) for host in sorted(hosts)}
     if found != known:
         known = found
@@ -60,8 +61,15 @@ def rules(
     def as_users(names: Iterable[str], what: str) -> list[str]:
         return [f"meta skuid {uid} {what} accept" for name in names if (uid := user_id(name))]
 
+    updates = [f"tcp dport {port}" for port in settings.update_ports]
+    if updates:
+        updates += [rule.removesuffix(" accept") for rule in reach(settings.proxy_hosts)]
     parts = {
-        "masters": accept("saddr", settings.master_networks, f"tcp dport {settings.gateway_port}"),
+        "masters": accept(
+            "saddr",
+            settings.master_networks if settings.url else (),
+            f"tcp dport {settings.gateway_port}",
+        ),
         "admins": accept(
             "saddr", settings.admin_networks, f"tcp dport {{ 22, {settings.console_port} }}"
         ),
@@ -69,12 +77,9 @@ def rules(
         "names": accept("daddr", resolvers, "meta l4proto { tcp, udp } th dport 53"),
         "data": reach(settings.data_hosts),
         "audit": reach(settings.audit_hosts),
+        "hubs": reach(settings.hub_hosts),
         "time": as_users(_TIME_USERS, "udp dport 123"),
-        "updates": [
-            rule
-            for port in settings.update_ports
-            for rule in as_users(("_apt", "sitefit-fetch"), f"tcp dport {port}")
-        ],
+        "updates": [rule for what in updates for rule in as_users(("_apt", "sitefit-fetch"), what)],
     }
     users = {part: user_id(f"sitefit-{part}") for part in ("gateway", "console", "worker")}
     blocks = {name: "\n        ".join(lines) for name, lines in parts.items()}

@@ -9,7 +9,17 @@ from typing import Any, NoReturn, get_args, get_origin
 from urllib.parse import urlsplit
 
 _SSH_PORT = 22
-_SET_ELSEWHERE = ("version", "name", "url", "listen", "console", "policy", "database", "outbound")
+_SET_ELSEWHERE = (
+    "version",
+    "name",
+    "url",
+    "listen",
+    "console",
+    "policy",
+    "database",
+    "outbound",
+    "hubs",
+)
 _LEAST_MEMORY_MIB = 1024
 
 Endpoint = tuple[str, int]
@@ -18,11 +28,14 @@ Endpoint = tuple[str, int]
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     name: str
-    url: str
-    gateway_port: int
+    url: str = ""  # none for a site that opens no port
+    gateway_port: int = 8443
     console_port: int
-    master_networks: list[str]
+    master_networks: list[str] = field(default_factory=list)
     admin_networks: list[str]
+    hubs: list[str] = field(default_factory=list)
+    proxy: str = ""
+    no_proxy: list[str] = field(default_factory=list)
     console_url: str = ""
     redcap_urls: list[str] = field(default_factory=list)
     data_databases: list[str] = field(default_factory=list)
@@ -46,6 +59,18 @@ class Settings:
         ]
 
     @property
+    def proxy_hosts(self) -> list[Endpoint]:
+        return [_endpoint(self.proxy, 0, "proxy")] if self.proxy else []
+
+    @property
+    def hub_hosts(self) -> list[Endpoint]:
+        """What is dialled to reach each hub."""
+        hubs = [_endpoint(url, 443, "hubs") for url in self.hubs]
+        exempt = tuple(f".{name.lower()}" for name in self.no_proxy)
+        direct = [each for each in hubs if not self.proxy or f".{each[0]}".endswith(exempt)]
+        return direct + (self.proxy_hosts if direct != hubs else [])
+
+    @property
     def audit_hosts(self) -> list[Endpoint]:
         return [_endpoint(self.database, 5432, "database")] if self.database else []
 
@@ -62,6 +87,9 @@ def load(path: Path) -> Settings:
         if name in content and not _has_type(content[name], each.type):
             refuse(f"has the wrong kind of value for {name}")
         if name not in content and each.default is each.default_factory is MISSING:
+            refuse(f"needs a value for {name}")
+    for name in ("gateway_port", "master_networks"):
+        if content.get("url") and name not in content:
             refuse(f"needs a value for {name}")
     settings = Settings(**content)
     _check(settings)
@@ -85,6 +113,14 @@ def _check(settings: Settings) -> None:
             refuse(f"has {network!r}, which is not a network like 192.0.2.0/24")
     if not settings.admin_networks:
         refuse("has no admin_networks, which would lock everyone out")
+    if not (settings.url or settings.hubs):
+        refuse("needs a url, or hubs for a site that opens no port")
+    if not re.fullmatch(r"(http://[\w.:\[\]-]+:\d+/?)?", settings.proxy, re.ASCII):
+        refuse("needs proxy to be http://HOST:PORT. A password belongs in local/proxy-login")
+    if not all(re.fullmatch(r"\w[\w.-]*", name, re.ASCII) for name in settings.no_proxy):
+        refuse("has one of no_proxy that is not a host's name")
+    if settings.hub_hosts and not all(url.startswith("https://") for url in settings.hubs):
+        refuse("has one of hubs that does not start with https://")
     if not settings.data_folders or not all(map(_is_data_folder, settings.data_folders)):
         refuse("needs data_folders to be absolute paths outside /home, /root and /tmp")
     if settings.audit_hosts and urlsplit(settings.database).password:

@@ -42,11 +42,12 @@ def site_toml(settings: Settings, memory_mib: int, has_ipv6: bool) -> dict[str, 
     share = memory_mib * 3 // 4
     memory = dict.fromkeys(("compute_memory_mib", "site_memory_mib", "extract_memory_mib"), share)
     limits = settings.site.get("limits", {})
+    listen = f"{'[::]' if wants_ipv6 else '0.0.0.0'}:{settings.gateway_port}"  # noqa: S104
     return {
         "version": 1,
         "name": settings.name,
-        "url": settings.url,
-        "listen": f"{'[::]' if wants_ipv6 else '0.0.0.0'}:{settings.gateway_port}",  # noqa: S104
+        **({"url": settings.url, "listen": listen} if settings.url else {}),
+        **({"hubs": settings.hubs} if settings.hubs else {}),
         "console": f"0.0.0.0:{settings.console_port}",
         "console_url": settings.console_url or f"https://127.0.0.1:{settings.console_port}",
         "policy": settings.policy,

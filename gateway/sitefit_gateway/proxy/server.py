@@ -18,6 +18,7 @@ from sitefit_gateway.storage.memberships import Memberships
 from sitefit_network.serving import allow_many_connections, every, listen
 from sitefit_protocol.errors import SitefitError
 from sitefit_runtime.calls import Anchor
+from sitefit_runtime.files import holding
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.service import run_service
 from sitefit_runtime.worker_link import WorkerLink
@@ -81,6 +82,7 @@ async def _serving(home: SiteHome) -> AsyncIterator[None]:
                     )
                 ).close
             )
+        stack.enter_context(holding(home.gateway))
         async with (
             every(floods.FLUSH_SECONDS, gate.record_floods),
             every(late_rows.COLLECT_SECONDS, gate.late_rows.write),
