@@ -63,7 +63,7 @@ def _options(
 def init(
     context: typer.Context,
     url: Annotated[str, typer.Option(help="Where everyone reaches it: https://HOST[:PORT]")],
-    name: Annotated[str, typer.Option(help="What its pages call it.")] = "sitefit hub",
+    name: Annotated[str, typer.Option(help="What its pages call it.")] = "hub",
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Default: the URL's port.")
     ] = None,

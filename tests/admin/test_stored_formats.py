@@ -9,12 +9,17 @@ import pytest
 from msgspec.structs import replace
 
 import sitefit
+from sitefit._hubs import AtHub
 from sitefit._lab.sites import Consortium
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit._rosters import find_roster
 from sitefit_admin.common import acting
+from sitefit_console.consortia import Consortia
 from sitefit_console.store import open_accounts
+from sitefit_hub.backup import restore
+from sitefit_hub.home import HubHome
+from sitefit_hub.hub import Hub
 from sitefit_policies.profile import load_profile
 from sitefit_protocol.cards import SiteCard, parse_card
 from sitefit_runtime.calls import CollectActs
@@ -31,7 +36,7 @@ from support.wire import eventually
 BUDGETS = {1200: 166}
 
 
-@pytest.fixture(params=["format-1", "format-2", "format-3", "format-4", "format-5"])
+@pytest.fixture(params=["format-1", "format-2", "format-3", "format-4", "format-5", "format-6"])
 def stored(request, tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures" / request.param, tmp_path / "stored")
 
@@ -127,6 +132,25 @@ def test_what_format_5_added_opens(warm_host, tmp_path, monkeypatch):
         rest = plan({"rest": summary("response", "age < 85", by="sex")})
         rest = approved(Consortium(Master.load(), [site]), rest)
         assert "beside model, table" in str(sitefit.run(rest).errors["rest"])
+
+
+def test_what_format_6_added_opens(warm_host, tmp_path):
+    stored = shutil.copytree(ROOT / "tests/fixtures/format-6", tmp_path / "stored")
+    expected, name = json.loads((stored / "expected.json").read_text()), "At the hub"
+    fingerprint, passphrase = expected["hub"]["roster"], expected["passphrase"]
+    assert Hub(HubHome(stored / "hub")).accounts.check_password("coordinator", passphrase)
+    restore(tmp_path / "restored", stored / "hub.backup", passphrase, None, "IT")
+    for root in (stored / "hub", tmp_path / "restored"):
+        found = Hub(HubHome(root)).registry.describe(expected["hub"]["id"])
+        assert (found.roster.fingerprint, found.requests) == (fingerprint, 1)
+        assert expected["study"][:12] in [each.id for each in found.plans]
+
+    joined = AtHub(Master.load(stored / "master"), name).joined
+    assert (joined.roster.fingerprint, len(joined.secrets)) == (fingerprint, 1)
+    with serving(stored / "site", ["worker"]), acting(SiteHome(stored / "site"), "IT") as steward:
+        membership = Consortia(steward).joined()[name]
+        assert (membership.hub, membership.consortium) == (joined.hub, joined.id)
+        assert Consortia(steward).report_for(membership).confirmed == joined.roster.id
 
 
 def test_a_restored_site_must_confirm_its_rosters_again(warm_host, tmp_path):

@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 import sitefit
+from sitefit._lab.hub import running_hub
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._link import SiteLink
 from sitefit._master import Master
@@ -36,9 +37,9 @@ TERMS = "age + stage + treated + log(marker)"
 class Faults:
     """Each fault is a block: broken inside it, and mended after."""
 
-    def __init__(self, relays, database, skew_file, disk, patch):
+    def __init__(self, relays, hub, database, skew_file, disk, patch):
         self.relays, self.database, self.skew_file = relays, database, skew_file
-        self.disk, self.patch = disk, patch
+        self.hub, self.disk, self.patch = hub, disk, patch
 
     @contextmanager
     def _killed(self, site, *parts):
@@ -57,6 +58,15 @@ class Faults:
     def kill_site(self, site, dice):
         return self._killed(site, "worker", "gateway")
 
+    def kill_hub(self, site, dice):
+        return self._killed(self.hub, "hub")
+
+    @contextmanager
+    def restart_hub(self, site, dice):
+        self.hub.stop("hub")
+        yield
+        self.hub.start("hub")
+
     @contextmanager
     def kill_compute(self, site, dice):
         for pid in site.steward.health().compute_pids:
@@ -65,13 +75,14 @@ class Faults:
 
     @contextmanager
     def cut_connections(self, site, dice):
-        self.relays[site.name].cut()
+        relay = dice.choice(list(self.relays.values()))
+        relay.cut()
         yield
-        self.relays[site.name].cut()
+        relay.cut()
 
     @contextmanager
     def stall_connections(self, site, dice):
-        self.relays[site.name].stall()
+        dice.choice(list(self.relays.values())).stall()
         yield
 
     @contextmanager
@@ -212,9 +223,13 @@ def test_every_run_ends_right_or_with_a_clear_error(tmp_path, monkeypatch, relea
         on_sqlite = lab.enter_context(consortium(["north"], {}, master, host))
         choices = {"database": database.url_with_password}
         on_postgres = lab.enter_context(consortium(["river"], choices, master, host))
-        sites = [*on_sqlite.sites.values(), *on_postgres.sites.values()]
-        parties = Consortium(master, sites)
-        faults = Faults(lab.enter_context(relayed(parties)), database, skew_file, disk, monkeypatch)
+        direct = Consortium(master, [*on_sqlite.sites.values(), *on_postgres.sites.values()])
+        hub = stack.enter_context(running_hub())
+        behind_hub = lab.enter_context(consortium(["south"], hub.relayed_site, master, host))
+        hub.gather(behind_hub, "At the hub")
+        sites = [*direct.sites.values(), *behind_hub.sites.values()]
+        parties, relays = Consortium(master, sites), lab.enter_context(relayed(direct))
+        faults = Faults(relays, hub, database, skew_file, disk, monkeypatch)
         add_patients(parties)
         parties.confirm_roster()
 

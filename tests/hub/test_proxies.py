@@ -9,7 +9,8 @@ from sitefit._standing import check_sites
 from sitefit_network.outgoing import proxy_for
 from sitefit_protocol.errors import SetupError
 from support import proxies
-from support.hubs import NAME, hello, sites_at
+from support.hubs import NAME, at_a_hub, hello, sites_at
+from support.relay import relays_to
 from support.sites import add_patients, approved, cox_study, custom_host, free_port, run
 from support.wire import eventually
 
@@ -69,6 +70,25 @@ def test_a_fit_survives_a_proxy_that_drops_idle_links(warm_host, tmp_path, monke
                     eventually(lambda: drops() >= before + 6)
 
             assert run(parties, approved(parties, cox_study()), dawdle).to_dict()["coef"] == right
+
+
+def test_a_fit_survives_links_that_are_dropped_without_a_word(warm_host, tmp_path):
+    """As a firewall does. Only a missed heartbeat shows it, so this takes half a minute."""
+    listen = f"127.0.0.1:{free_port()}"
+    with (
+        relays_to({"hub": listen}) as relays,
+        at_a_hub(
+            tmp_path, {"listen": listen, "url": f"https://127.0.0.1:{relays['hub'].port}"}
+        ) as world,
+    ):
+        parties = world.parties
+        right = run(parties, approved(parties, cox_study("Undisturbed"))).to_dict()["coef"]
+
+        def stall(event):
+            if (event.kind, event.round) == ("round-done", 2):
+                relays["hub"].stall()
+
+        assert run(parties, approved(parties, cox_study()), stall, 660).to_dict()["coef"] == right
 
 
 @pytest.mark.parametrize(

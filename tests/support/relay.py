@@ -60,14 +60,27 @@ class Relay:
 @contextmanager
 def relayed(parties, delay=0.0):
     """Put a relay before each site, in the cards of studies bound from now on."""
+    cards = {site: site.card for site in parties.sites.values()}
+    with relays_to({site.name: site.home.settings.listen for site in cards}, delay) as relays:
+        for site, card in cards.items():
+            site.card = msgspec.structs.replace(
+                card, url=f"https://127.0.0.1:{relays[site.name].port}"
+            )
+        try:
+            yield relays
+        finally:
+            for site, card in cards.items():
+                site.card = card
+
+
+@contextmanager
+def relays_to(targets, delay=0.0):
     loop = asyncio.new_event_loop()
     relays, servers = {}, []
-    cards = {site: site.card for site in parties.sites.values()}
-    for site, card in cards.items():
-        relays[site.name] = relay = Relay(loop, site.home.settings.listen, delay)
+    for name, target in targets.items():
+        relays[name] = relay = Relay(loop, target, delay)
         servers.append(loop.run_until_complete(asyncio.start_server(relay.serve, "127.0.0.1", 0)))
-        port = servers[-1].sockets[0].getsockname()[1]
-        site.card = msgspec.structs.replace(card, url=f"https://127.0.0.1:{port}")
+        relay.port = servers[-1].sockets[0].getsockname()[1]
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
     try:
@@ -78,5 +91,3 @@ def relayed(parties, delay=0.0):
         for server in servers:
             server.close()
         asyncio.Runner(loop_factory=lambda: loop).__enter__().close()
-        for site, card in cards.items():
-            site.card = card
