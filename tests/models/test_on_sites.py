@@ -174,6 +174,26 @@ def test_leaving_out_those_who_were_never_followed(case, warm_host):
     assert rules_of(results) == ({} if case == "censored" else {"fit": "difference"})
 
 
+def test_trimmed_patients_are_counted_by_group_even_if_half_were_treated(warm_host):
+    """Both groups then have the same capped weight."""
+    rows = ROWS.copy()
+    rows["chosen"] = (rows.age + 8 * np.sin(np.arange(len(rows)))).rank(method="first") > len(
+        rows
+    ) / 2
+    rows = rows.assign(age=rows.age.clip(58, 68), chosen=rows.chosen.astype(int))
+    for treated, age in ((1, 20), (0, 110)):
+        odd = rows.index[rows.chosen == treated][:: len(rows) // 24][:12]
+        rows.loc[odd, ["age", "sex"]] = age, "M"
+        rows.loc[odd[: 12 if treated else 1], "sex"] = "F"
+    analyses = {
+        "who": analysis("propensity", "chosen ~ age", trim=0.1),
+        "women": cox("chosen", 'sex == "F"', propensity="who"),
+    }
+    results = sitefit.dry_run(plan(analyses), cut(rows, 400, 400))
+    assert results["who"].to_dict()["treated_share"] == 0.5
+    assert "trimmed weights" in results.errors["women"].cause
+
+
 def test_a_subgroup_may_not_hold_just_one_of_the_trimmed_patients(warm_host):
     rows = ROWS.copy()
     rows.loc[[0, 1, 500, 501, 900, 901], ["age", "chosen", "sex"]] = -10, 1, "M"

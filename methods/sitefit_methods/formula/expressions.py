@@ -59,6 +59,7 @@ class Expression:
     label: str = ""
     inputs: tuple[str, ...] = ()
     node: Node | None = None
+    treatment: "Expression | None" = None  # of propensity weights; their frame holds it too
 
     @property
     def is_categorical(self) -> bool:

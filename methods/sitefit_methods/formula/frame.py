@@ -145,6 +145,8 @@ class Selection:
         is_whole = used.all()
         with np.errstate(all="ignore"):
             values |= {key: each.evaluate(columns) for key, each in self.optional.items()}
+            if self._weights and (treatment := self._weights.treatment):
+                values[treatment.label] = treatment.evaluate(columns)
         for label in values:
             values[label] = values[label] if is_whole else values[label][used]
             fix = "Correct the value, or leave the row out with `where`."

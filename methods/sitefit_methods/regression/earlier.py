@@ -5,6 +5,7 @@ to tell which rows are used.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,18 +79,19 @@ def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
 
     inputs = tuple(dict.fromkeys([*treatment.inputs, *logit.inputs]))
     label = f"the weights from {method.task.formula}"
-    return Expression("number", evaluate, label=label, inputs=inputs)
+    group = replace(treatment, label=f"the treatment in {label}") if trim else None
+    return Expression("number", evaluate, label=label, inputs=inputs, treatment=group)
 
 
 def trimmed_cells(task: Task, weights: Expression | None, frame: Frame) -> list[Split]:
     """Of an analysis's own rows: those of each group whose weight is capped, and the rest."""
     fit = task.earlier_fit
-    if not (weights and fit and fit["trim"]):
+    if not (weights and weights.treatment and fit):
         return []
-    caps = np.array([[1 - fit["treated_share"]], [fit["treated_share"]]]) / fit["trim"]
-    control, treated = frame[weights] == caps
+    is_treated, share = frame[weights.treatment] == 1, fit["treated_share"]
+    is_capped = frame[weights] == np.where(is_treated, share, 1 - share) / fit["trim"]
     remedy = "Only a patient or two of these rows are trimmed. Use another `trim`, or none."
-    return [Split("the trimmed weights", np.where(treated, 2, control), 3, remedy)]
+    return [Split("the trimmed weights", is_capped * (1 + is_treated), 3, remedy)]
 
 
 def review_of_weights(task: Task) -> str:
