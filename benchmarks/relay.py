@@ -14,6 +14,7 @@ from sitefit._hubs import AtHub
 from sitefit._lab.hub import COORDINATOR, running_hub
 from sitefit._lab.sites import consortium
 from sitefit._master import Master
+from sitefit_network.tunnels import is_called
 from sitefit_protocol import limits
 from sitefit_protocol.hub import calls
 from sitefit_protocol.hub.addresses import WAIT_PATH
@@ -85,7 +86,7 @@ def _idle(hub, folder, relayed, direct):
             before, waiting = process.memory_info().rss, []
             for site in sites:
                 client = await stack.enter_async_context(client_of(hub, site.key))
-                waiting.append(asyncio.create_task((await client.open_link(WAIT_PATH)).receive()))
+                waiting.append(asyncio.create_task(is_called(await client.open_link(WAIT_PATH))))
             started, used = time.monotonic(), sum(process.cpu_times()[:2])
             step = IDLE_SECONDS / len(sites)
             await asyncio.gather(*(report(s, (n + 1) * step) for n, s in enumerate(sites)))

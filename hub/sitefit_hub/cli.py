@@ -108,12 +108,10 @@ def serve(context: typer.Context, home: Home = None) -> None:
 
     Example: sitefit-hub serve
     """
-    import logging
-
     import uvloop
 
     from sitefit_hub.home import HubHome
-    from sitefit_hub.server import serving
+    from sitefit_hub.server import serving, start_logging
     from sitefit_network.serving import stop_signal
 
     async def run() -> None:
@@ -122,7 +120,7 @@ def serve(context: typer.Context, home: Home = None) -> None:
             print(f"The hub is serving {hub.settings.url}", file=sys.stderr, flush=True)
             await stop.wait()
 
-    logging.basicConfig(level=logging.WARNING)
+    start_logging()
     uvloop.run(run())
 
 

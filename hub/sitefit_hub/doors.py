@@ -57,7 +57,10 @@ class Doors:
         """A member that is removed loses its links in mid-flow, whichever process removed it."""
         links = list(self._hub.relay.links)
         if links:
-            consortia = await asyncio.to_thread(self._hub.registry.consortia_by_member)
+            try:
+                consortia = await asyncio.to_thread(self._hub.registry.consortia_by_member)
+            except SitefitError:  # while the database is away, nobody can have been removed
+                return
             for link in links:
                 its = consortia[link.site]
                 if not (its & consortia[link.master] if link.master else its):

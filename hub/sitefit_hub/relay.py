@@ -6,14 +6,20 @@ A site keeps one link waiting. When a master takes it, the site dials the next.
 import asyncio
 import time
 from collections import Counter, defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from aiohttp import WSMsgType, web
 
 from sitefit_hub.home import Limits
 from sitefit_network.access import RateLimit
-from sitefit_network.hub_client import HEARTBEAT_SECONDS
-from sitefit_network.tunnels import FRAME_BYTES, hang_up, until_either_ends
+from sitefit_network.tunnels import (
+    FRAME_BYTES,
+    SILENCE_SECONDS,
+    hang_up,
+    heartbeats,
+    until_any_ends,
+)
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.hub.calls import GO
 from sitefit_protocol.limits import MIB
@@ -59,7 +65,7 @@ class Relay:
         try:
             async with self._arrived:
                 self._arrived.notify_all()
-            await until_either_ends(self._pass_on(link, link.to_site), link.ended.wait())
+            await self._serve(link, link.to_site)
         finally:
             link.ended.set()
             self.links.remove(link)
@@ -83,7 +89,9 @@ class Relay:
                 link.master, link.used_at = master, time.monotonic()
                 link.connections.append(request.protocol)
                 link.to_master = await _upgraded(request)
-                await until_either_ends(self._connect(link, link.to_master), link.ended.wait())
+                with suppress(ConnectionError):
+                    await link.to_site.send_str(GO)
+                    await self._serve(link, link.to_master)
             finally:
                 link.ended.set()
         finally:
@@ -109,9 +117,8 @@ class Relay:
         except TimeoutError:
             raise SetupError("The site is not online.", code="offline") from None
 
-    async def _connect(self, link: Link, to_master: web.WebSocketResponse) -> None:
-        await link.to_site.send_str(GO)
-        await self._pass_on(link, to_master)
+    async def _serve(self, link: Link, end: web.WebSocketResponse) -> None:
+        await until_any_ends(self._pass_on(link, end), heartbeats(end), link.ended.wait())
 
     async def _pass_on(self, link: Link, source: web.WebSocketResponse) -> None:
         """One frame at a time, so a slow reader holds its sender back and not our memory."""
@@ -130,7 +137,7 @@ class Relay:
 
 async def _upgraded(request: web.Request) -> web.WebSocketResponse:
     socket = web.WebSocketResponse(
-        heartbeat=HEARTBEAT_SECONDS, compress=False, max_msg_size=2 * FRAME_BYTES
+        receive_timeout=SILENCE_SECONDS, compress=False, max_msg_size=2 * FRAME_BYTES
     )
     await socket.prepare(request)
     return socket

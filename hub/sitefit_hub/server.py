@@ -1,6 +1,8 @@
 """Starts and stops the hub, and its chores."""
 
 import asyncio
+import logging
+import ssl
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
@@ -8,6 +10,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
 
 from sitefit_hub import certificate, events
 from sitefit_hub.crowd import Crowd
@@ -27,6 +30,17 @@ _SWEEP_SECONDS = 1.0
 _TIDY_SECONDS = 3600.0
 _KEEPALIVE_SECONDS = 30
 _DRAIN_SECONDS = 2.0
+
+
+def start_logging() -> None:
+    """Anyone can send a broken request or hang up, so neither may fill the log."""
+
+    def is_ours(record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        return not isinstance(error, HttpProcessingError | ConnectionError | ssl.SSLError)
+
+    logging.basicConfig(level=logging.WARNING)
+    logging.getLogger("aiohttp.server").addFilter(is_ours)
 
 
 @asynccontextmanager

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import aiohttp
 
 from sitefit_network import outgoing
-from sitefit_network.tunnels import FRAME_BYTES, Link
+from sitefit_network.tunnels import FRAME_BYTES, SILENCE_SECONDS, Link
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import pack, printable, unpack
 from sitefit_protocol.errors import SetupError, SitefitError, SiteUnavailable
@@ -19,7 +19,7 @@ from sitefit_protocol.messages import CONTENT_TYPE
 
 T = TypeVar("T")
 
-HEARTBEAT_SECONDS = 20.0  # often enough for a proxy to count the link as busy
+_LINK_TIMEOUT = aiohttp.ClientWSTimeout(ws_receive=SILENCE_SECONDS)
 _ANSWER_SECONDS = 20.0
 _LARGEST_ANSWER = 4 * limits.MIB
 _ASK_HOST = "Check your network, and ask the coordinator whether the hub is up."
@@ -66,11 +66,9 @@ class HubClient:
             if reply.status == 200:
                 return unpack(bytes(answer), kind)
             refusal = unpack(bytes(answer), calls.Refusal)
-            raise SetupError(
-                f"The hub {self.hub.name} says: {printable(refusal.cause)}",
-                printable(refusal.next_step),
-                code=refusal.code,
-            )
+            # All in quotation marks, so that a hub's advice cannot pass for sitefit's own.
+            said = printable(f"{refusal.cause} {refusal.next_step}".strip()).replace("”", '"')
+            raise SetupError(f"The hub {self.hub.name} says: “{said}”", code=refusal.code)
 
         return await self._send(post, CALLS_PATH, body, seconds)
 
@@ -78,7 +76,7 @@ class HubClient:
         async def upgrade(url: str, **how: Any) -> Link:
             try:
                 link: Link = await self._session.ws_connect(
-                    url, heartbeat=HEARTBEAT_SECONDS, max_msg_size=2 * FRAME_BYTES, **how
+                    url, timeout=_LINK_TIMEOUT, max_msg_size=2 * FRAME_BYTES, **how
                 )
             except aiohttp.WSServerHandshakeError as error:
                 code = error.headers.get(calls.REFUSAL_HEADER, "") if error.headers else ""

@@ -97,7 +97,8 @@ def proxy_for(url: str) -> str | None:
     # Not quoted, as it may hold a password.
     raise SetupError(
         "HTTPS_PROXY is not of the form http://USER:PASSWORD@HOST:PORT.",
-        "Correct it. In a password, write any of / ? # @ % as %2F %3F %23 %40 %25.",
+        "Correct it, or list the host in NO_PROXY. In a password, write any of / ? # @ % "
+        "as %2F %3F %23 %40 %25.",
     )
 
 

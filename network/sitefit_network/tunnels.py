@@ -11,9 +11,12 @@ import aiohttp
 from aiohttp.client_proto import ResponseHandler
 
 from sitefit_network.outgoing import CONNECT_SECONDS, PinnedKey
+from sitefit_protocol.hub.calls import GO
 from sitefit_protocol.limits import KIB
 
 FRAME_BYTES = 256 * KIB
+SILENCE_SECONDS = 30.0  # after which a link counts as dead
+_HEARTBEAT_SECONDS = 10.0
 _CLOSE_SECONDS = 1.0
 
 Link = aiohttp.ClientWebSocketResponse
@@ -57,13 +60,33 @@ async def _carry(link: Link, outer: socket.socket) -> None:
             await loop.sock_sendall(outer, message.data)
 
     try:
-        await until_either_ends(outwards(), inwards())
+        await until_any_ends(outwards(), inwards(), heartbeats(link))
     finally:
         outer.close()
         await hang_up(link)
 
 
-async def until_either_ends(*works: Awaitable[object]) -> None:
+async def is_called(link: Link) -> bool:
+    """Waits for a master. Otherwise the link has ended or gone silent, and is closed."""
+    first = asyncio.create_task(link.receive())
+    is_go = False
+    try:
+        await until_any_ends(first, heartbeats(link))
+        is_go = not (first.cancelled() or first.exception()) and first.result().data == GO
+    finally:
+        if not is_go:
+            await hang_up(link)
+    return is_go
+
+
+async def heartbeats(link: Any) -> None:
+    """Each end sends its own, unasked. The answer to a ping could be held up by a slow upload."""
+    while True:
+        await asyncio.sleep(_HEARTBEAT_SECONDS)
+        await link.pong()
+
+
+async def until_any_ends(*works: Awaitable[object]) -> None:
     """How it ended does not matter: the TLS inside tells its own ends."""
     tasks = [asyncio.ensure_future(work) for work in works]
     try:

@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 import sitefit
-from console.client import signed_in
+from console.client import Client, metric, signed_in
 from sitefit._blocking import wait_for
 from sitefit._cli import app as investigator
 from sitefit._hubs import AtHub
@@ -240,6 +240,8 @@ def test_the_console_tells_the_hub_of_the_consortiums_plans_and_no_others(world)
     north.steward.reject(study.id, "No")
     eventually(lambda: states() == {study.id[:12]: {"north": "rejected"}})
 
+    assert metric(Client(north.home), "sitefit_consortia_out_of_touch") == 0
     world.hub.stop("hub")
     page = signed_in(north, "steward").get("/consortia")
     assert page.status == 200 and "no route to the hub" in page.text and "Confirmed" in page.text
+    assert metric(Client(north.home), "sitefit_consortia_out_of_touch") == 1

@@ -16,7 +16,7 @@ from sitefit._link import links_to
 from sitefit._master import Master
 from sitefit_console.consortia import Consortia
 from sitefit_network.access import host_and_port
-from sitefit_network.tunnels import FRAME_BYTES
+from sitefit_network.tunnels import FRAME_BYTES, Tunnels
 from sitefit_protocol.errors import SitefitError, SiteRefused
 from sitefit_protocol.hub import callers
 from sitefit_protocol.hub.addresses import REACH_PATH, WAIT_PATH
@@ -246,6 +246,23 @@ def test_a_masters_bytes_are_paced_and_have_a_daily_limit(limited):
         assert await is_refused(pair, 1)
 
     limited(scene, mib_per_second=1, mib_per_day=2)
+
+
+def test_a_slow_upload_is_not_taken_for_a_dead_link(limited):
+    """An answer to a ping would wait behind the data for longer than any heartbeat allows."""
+
+    async def scene(pair):
+        tunnels, sent = Tunnels(), bytes(range(256)) * 9000
+        (answers, writer), (reader, answering) = [
+            await asyncio.open_connection(sock=tunnels.open(each)) for each in await pair()
+        ]
+        writer.write(sent)
+        assert await reader.readexactly(len(sent)) == sent
+        answering.write(b"got it")
+        assert await answers.read(6) == b"got it"
+        await tunnels.close()
+
+    limited(scene, mib_per_second=0.06)
 
 
 def test_a_huge_frame_a_text_or_a_long_silence_ends_a_link(limited):

@@ -39,6 +39,7 @@ def test_init_and_serve_with_a_given_certificate(tmp_path):
         trust.check_hostname = False
         admin = Client(SimpleNamespace(settings=SimpleNamespace(console=address)), tls=trust)
         assert admin.choose_password(link, "first.admin").location == "/"
+        assert admin.request("GET", "/", None, {"Content-Length": "x"}).status == 400
         assert "hub.init" in admin.get("/log").text
     assert hub.returncode == 0 and "Traceback" not in (tmp_path / "log").read_text()
 

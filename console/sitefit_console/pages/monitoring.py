@@ -47,7 +47,7 @@ class _Present:
     console: Console
 
     def collect(self) -> Iterator[Metric]:
-        for part in (self._worker, self._audit, self._flags, self._certificates):
+        for part in (self._worker, self._audit, self._flags, self._certificates, self._hubs):
             with suppress(SitefitError):
                 yield from part()
 
@@ -88,6 +88,10 @@ class _Present:
         for name, kind in KINDS.items():
             family.add_metric([name, str(kind.is_urgent).lower()], counts[name])
         yield family
+
+    def _hubs(self) -> Iterator[Metric]:
+        about = "Consortia whose hub is not in touch with this site."
+        yield _gauge("consortia_out_of_touch", about, self.console.hubs.out_of_touch)
 
     def _certificates(self) -> Iterator[Metric]:
         home = self.console.home

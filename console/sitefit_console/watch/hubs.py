@@ -8,12 +8,14 @@ from sitefit_console.steward import Steward
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.hub.calls import Report
 from sitefit_protocol.hub.consortia import Consortium
+from sitefit_runtime.card import site_card
 
 _REPORT_SECONDS = 60.0
 
 
 class Hubs:
     def __init__(self, steward: Steward) -> None:
+        self.out_of_touch = 0  # consortia whose hub did not answer, or lacks the gateway's link
         self._steward = steward
         self._consortia = Consortia(steward)
         self._turn = threading.Lock()
@@ -30,6 +32,12 @@ class Hubs:
                     news[name] = self._consortia.refresh(membership)
                 except SitefitError as error:
                     news[name] = error
+            own = site_card(self._steward.home)
+            self.out_of_touch = sum(
+                isinstance(found, SitefitError)
+                or not any(each.card == own and each.is_online for each in found.sites)
+                for found in news.values()
+            )
         return news
 
     def refresh_if_due(self) -> None:

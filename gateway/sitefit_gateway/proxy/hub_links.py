@@ -7,17 +7,15 @@ import socket
 import ssl
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 from sitefit_gateway.proxy.connections import Server
 from sitefit_gateway.storage.memberships import Membership
 from sitefit_network.access import RateLimit
 from sitefit_network.hub_client import HubClient
 from sitefit_network.outgoing import is_altered, new_session
-from sitefit_network.tunnels import Link, Tunnels, hang_up
+from sitefit_network.tunnels import Link, Tunnels, is_called
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.hub.addresses import WAIT_PATH, HubAddress
-from sitefit_protocol.hub.calls import GO
 from sitefit_protocol.keys import SigningKey
 from sitefit_runtime.home import SiteHome
 
@@ -105,7 +103,7 @@ async def _dial(
                 if trouble:
                     _log.info("The link to the hub %s is back", client.hub.name)
                 opened, trouble = time.monotonic(), ""
-                if await _is_called(link):
+                if await is_called(link):
                     accept(link)
                     pause = _FIRST_PAUSE
                     await asyncio.sleep(calls.borrow("", 1, time.monotonic()))
@@ -114,15 +112,3 @@ async def _dial(
                     pause = _FIRST_PAUSE
         await asyncio.sleep(pause * _SPREAD.uniform(0.5, 1))
         pause = min(2 * pause, _LONGEST_PAUSE)
-
-
-async def _is_called(link: Link) -> bool:
-    """Waits for a master. Otherwise the link has ended, or has missed a heartbeat."""
-    is_called = False
-    try:
-        with suppress(OSError):
-            is_called = (await link.receive()).data == GO
-    finally:
-        if not is_called:
-            await hang_up(link)
-    return is_called
