@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from sitefit import _files
 from sitefit._master import Master
 from sitefit_network.hub_client import call_once
-from sitefit_protocol.cards import MasterCard, SiteCard, check_name
+from sitefit_protocol.cards import check_name
 from sitefit_protocol.encoding import Record, Versioned, from_json, sha256, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.hub import calls
@@ -33,6 +33,7 @@ class Joined(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="hub-co
     hub: HubAddress
     id: str
     roster: Roster | None = None  # the latest that was confirmed
+    removed: tuple[str, ...] = ()  # from here, since then
     secrets: dict[str, _Sent]  # of links made here, until their holders are in that roster
 
 
@@ -104,7 +105,7 @@ class AtHub:
     async def remove(self, name: str) -> None:
         _check_texts(name)
         await self._call(calls.Remove(consortium=self.joined.id, name=name))
-        self._keep(secrets=self._secrets_but(name))
+        self._keep(secrets=self._secrets_but(name), removed=(*self.joined.removed, name))
 
     async def leave(self) -> None:
         """It is forgotten here even if the hub cannot be told."""
@@ -112,19 +113,24 @@ class AtHub:
         call = calls.Leave(consortium=self.joined.id)
         await call_once(self.joined.hub, self._master.key, call, calls.Done)
 
-    async def look(self) -> tuple[Consortium, list[SiteCard | MasterCard]]:
-        """As the hub has it, with the cards that nothing here vouches for.
+    @property
+    def awaited(self) -> list[str]:
+        """Hospitals that were invited from here, and are not in the confirmed roster."""
+        return [sent.name for sent in self.joined.secrets.values() if sent.role == "site"]
+
+    async def look(self) -> tuple[Consortium, list[str]]:
+        """As the hub has it, with the names of members whose coming or going is unconfirmed.
 
         If there are none, its roster is now the confirmed one.
         """
-        found, strangers, unspent = await self._check()
-        if found.roster and not strangers:
-            self._keep(roster=found.roster, secrets=unspent)
-        return found, strangers
+        found, doubted, unspent = await self._check()
+        if found.roster and not doubted:
+            self._keep(roster=found.roster, secrets=unspent, removed=())
+        return found, doubted
 
     async def roster(self, fingerprint: str = "") -> Roster:
         """Today's. `fingerprint` confirms it, if the links' proofs do not."""
-        found, strangers, unspent = await self._check()
+        found, doubted, unspent = await self._check()
         name, roster = self.joined.name, found.roster
         if roster is None:
             raise SetupError(f"No site has joined {name} yet.", "Wait until they use their links.")
@@ -135,21 +141,21 @@ class AtHub:
                 "truth: tell them, and do not use it.",
                 code="roster",
             )
-        if strangers and not fingerprint:
+        if doubted and not fingerprint:
             raise SetupError(
-                f"The roster of {name} has members that you have not confirmed: "
-                f"{', '.join(card.name for card in strangers)}.",
+                f"The roster of {name} has changes that you have not confirmed: "
+                f"{', '.join(doubted)}.",
                 "Get the roster's fingerprint from a member's steward, and not from the "
                 "hub. Give it once, with `--fingerprint` or in the workbench.",
                 code="roster",
             )
-        self._keep(roster=roster, secrets=unspent)
+        self._keep(roster=roster, secrets=unspent, removed=())
         return roster
 
-    async def _check(self) -> tuple[Consortium, list[SiteCard | MasterCard], dict[str, _Sent]]:
+    async def _check(self) -> tuple[Consortium, list[str], dict[str, _Sent]]:
         found = await self._call(calls.Look(consortium=self.joined.id))
         known = (self._master.card, *(self.joined.roster.cards if self.joined.roster else ()))
-        unspent, strangers = dict(self.joined.secrets), []
+        unspent, doubted = dict(self.joined.secrets), []
         for member in found.members:
             proved = [
                 secret
@@ -161,8 +167,11 @@ class AtHub:
             if proved:
                 del unspent[proved[0]]  # one link vouches for one card, ever
             elif member.card not in known:
-                strangers.append(member.card)
-        return found, strangers, unspent
+                doubted.append(member.card.name)
+        # Or a hub could leave a hospital out of a result unremarked.
+        present = {member.card.name for member in found.members}
+        gone = [card.name for card in known if card.name not in {*present, *self.joined.removed}]
+        return found, doubted + gone, unspent
 
     async def _call(self, call: calls.Call) -> Consortium:
         found = await call_once(self.joined.hub, self._master.key, call, Consortium)

@@ -58,10 +58,10 @@ def test_with_hubs_and_no_url_nothing_lets_a_master_in(load):
     assert "meta skuid 42 ip daddr 198.51.100.1/32 tcp dport 3128 accept" in chains["output"]
 
 
-@pytest.mark.parametrize("saved", ["{}\n", "\ufeff{}\r\n", "{}"])
-def test_a_proxys_password_reaches_the_services_whole_and_nobody_else(load, tmp_path, saved):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_proxys_password_reaches_the_services_whole_and_nobody_else(load, tmp_path, encoding):
     password = "p@ss: w/rd#'\"$(x)é"
-    (tmp_path / "proxy-login").write_bytes(saved.format(f"NORTH\\it:{password}").encode())
+    (tmp_path / "proxy-login").write_bytes(f"NORTH\\it:{password} \r\n\r\n".encode(encoding))
     settings = load(proxy="http://proxy.example:3128")
     importlib.import_module("proxy").apply(settings, tmp_path, tmp_path)
     script = ". etc/sitefit/proxy.env; echo $https_proxy"

@@ -57,7 +57,7 @@ class Client:
         try:
             link.request(method, path, body, {"Cookie": cookies, **dict(headers)})
             response = link.getresponse()
-            page = Page(response.status, response.headers, response.read().decode())
+            page = Page(response.status, response.headers, response.read().decode(errors="replace"))
         finally:
             link.close()
         for name, morsel in SimpleCookie(page.headers.get("Set-Cookie", "")).items():

@@ -11,6 +11,7 @@ import sitefit
 from console.client import signed_in
 from hub.dishonest import dishonest_hub
 from sitefit._blocking import wait_for
+from sitefit._cli import app as investigator
 from sitefit._hubs import AtHub
 from sitefit._lab.hub import COORDINATOR
 from sitefit._lab.sites import Consortium, consortium
@@ -22,7 +23,7 @@ from sitefit_hub.relay import Relay
 from sitefit_protocol import tokens
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_runtime.calls import Terms
-from support.hubs import NAME, hello, refreshed, sites_at
+from support.hubs import NAME, hello, refreshed, said_by, sites_at
 from support.plans import cox, plan
 from support.sites import add_patients, approved, cox_study, run
 from support.wire import eventually
@@ -139,6 +140,19 @@ def test_a_key_that_is_swapped_from_the_start_lacks_its_links_proof(scene):
         wait_for(at_hub.roster())
     scene.hub.with_members(list)
     assert wait_for(at_hub.roster()).members == (scene.north.card,)
+
+
+def test_a_hospital_that_it_leaves_out_is_missed(world, tmp_path):
+    world.hub.with_members(lambda members: [m for m in members if m.card.name != "river"])
+    with pytest.raises(SetupError, match="not confirmed: river"):
+        wait_for(world.at_hub.roster())
+
+    world.hub.with_members(list)
+    wait_for(world.at_hub.remove("river"))
+    wait_for(world.at_hub.invite("valley", "site", 1))
+    cox_study().save(file := tmp_path / "study.toml")
+    assert "not yet in: valley" in said_by(investigator, "add-site", file, "--consortium", NAME)
+    assert sitefit.Study.load(file).sites == ("north",)
 
 
 def test_members_that_it_adds_are_shown_and_get_nothing(world, tmp_path):

@@ -2,15 +2,24 @@
 
 import re
 import secrets
+import time
 
+import msgspec
 import pytest
 
 from console.client import PASSWORD
+from sitefit._blocking import wait_for
+from sitefit._hubs import AtHub
+from sitefit._lab.hub import COORDINATOR
 from sitefit._lab.sites import consortium
+from sitefit._master import Master
 from sitefit_console.consortia import Consortia
 from sitefit_hub.pages.routes import ROUTES
-from sitefit_protocol.hub.addresses import JoinLink
-from support.hubs import at_a_hub, refreshed, visitor
+from sitefit_protocol.encoding import pack
+from sitefit_protocol.hub import callers, calls
+from sitefit_protocol.hub.addresses import CALLS_PATH, JoinLink
+from sitefit_protocol.hub.consortia import PlanState
+from support.hubs import at_a_hub, bare_site, refreshed, visitor
 from support.operating import new_database
 from support.postgres import postgres
 from support.sites import approved, cox_study, run
@@ -152,6 +161,60 @@ def test_a_hospital_finds_a_listed_consortium_asks_and_joins(world):
     assert lead.post(f"{path}/delete", {"typed": "open"}).status == 422
     lead.post(f"{path}/delete", {"typed": "Open group"})
     assert hospital.get(public).status == 404
+
+
+ODD = ["", " ", "a\0b", "%s ? ';--", "é" * 201, "0" * 64, -1, 1e300, float("nan"), None, [], {}]
+
+
+def test_no_odd_value_in_a_call_or_a_form_is_a_fault(world, tmp_path):
+    master, hub, lead = Master.create("Odd", tmp_path / "odd"), world.hub, user(world.hub)
+    founding = hub.parts.joining.founders_link(hub.person, lead.name)
+    at_hub = wait_for(AtHub.found(master, founding, "Odd group", "", ""))
+    site, its = bare_site(at_hub, "odd site"), {"consortium": at_hub.joined.id}
+    state = PlanState(id="0" * 12, master="", state="pending")
+    statuses = []
+    for number, odd in enumerate(ODD):
+        caller = visitor(hub, f"127.0.1.{number + 1}")
+        ticket = wait_for(at_hub.invite("again", "coordinator", 1)).ticket
+        founder = hub.parts.joining.founders_link(hub.person, COORDINATOR).ticket
+        for key, call in (
+            (master.key, calls.Join(ticket=ticket, card=master.card, contact="", proof="")),
+            (
+                master.key,
+                calls.Found(
+                    ticket=founder, name=f"n{number}", question="", card=master.card, contact=""
+                ),
+            ),
+            (master.key, calls.Invite(**its, digest="1", name="x", role="site", days=1)),
+            (master.key, calls.Remove(**its, name="x")),
+            (site.key, calls.Report(**its, card=site.card, confirmed="", plans=(state, state))),
+        ):
+            for name in call.__struct_fields__:
+                body = pack(msgspec.to_builtins(call) | {name: odd})
+                signed = callers.sign(key, hub.home.settings.url + CALLS_PATH, body, time.time())
+                statuses.append(
+                    caller.request("POST", CALLS_PATH, body, {callers.CALLER_HEADER: signed}).status
+                )
+        fields = (
+            "name",
+            "role",
+            "days",
+            "request",
+            "question",
+            "plan",
+            "label",
+            "contact",
+            "typed",
+        )
+        caller.cookies, usual = lead.cookies, {"name": "x", "role": "site", "plan": state.id}
+        for act in ("invite", "decline", "remove", "edit", "label"):
+            for name in fields:
+                statuses.append(
+                    caller.post(f"/consortia/{its['consortium']}/{act}", usual | {name: odd}).status
+                )
+        statuses += [caller.sign_in(odd, "x").status, caller.get("/log", actor=odd).status]
+    assert max(statuses) < 500 and {200, 303, 400, 422} <= set(statuses)
+    assert lead.get(f"/consortia/{its['consortium']}").status == 200
 
 
 def test_metrics_are_for_listed_networks_only(world):

@@ -58,7 +58,9 @@ def _with_login(proxy: str, file: Path) -> str:
     if not file.exists():
         return proxy
     try:
-        (line,) = file.read_text(encoding="utf-8-sig").strip("\r\n").splitlines()
+        raw = file.read_bytes()  # PowerShell writes UTF-16
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        (line,) = text.strip().splitlines()
         user, password = line.split(":", 1)
     except ValueError:
         refuse("has beside it a local/proxy-login that is not one line of UTF-8, as USER:PASSWORD")

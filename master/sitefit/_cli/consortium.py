@@ -165,10 +165,10 @@ def _at_hub(name: str) -> "AtHub":
 def _show_at_hub(consortium: "AtHub") -> None:
     from sitefit._blocking import wait_for
 
-    found, strangers = wait_for(consortium.look())
+    found, doubted = wait_for(consortium.look())
     print(f"{found.name}, at {consortium.joined.hub.url}")
-    if found.roster and strangers:
-        names = ", ".join(card.name for card in strangers)
+    if found.roster and doubted:
+        names = ", ".join(doubted)
         print(f"Not confirmed: {names}. Get the roster's fingerprint from a member's steward.")
     elif found.roster:
         print(f"Fingerprint: {found.roster.fingerprint}")

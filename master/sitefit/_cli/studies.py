@@ -113,7 +113,7 @@ def add_site(
     Example: sitefit add-site study.toml north.json river.json
     """
     from sitefit._master import Master
-    from sitefit._rosters import find_roster
+    from sitefit._rosters import at_hub, find_roster
     from sitefit._study import Study
     from sitefit_protocol.cards import SiteCard, parse_card
 
@@ -132,6 +132,8 @@ def add_site(
     print(aligned([site.name, site.place, site.fingerprint] for site in added))
     if roster and roster.version > 1:
         print(f"Each steward confirms the roster's fingerprint: {roster.fingerprint}")
+    if consortium and (hub := at_hub(consortium)) and hub.awaited:
+        print(f"Invited, and not yet in: {', '.join(hub.awaited)}.")
     if cards or not (roster and roster.version > 1):
         print("Confirm each fingerprint with its site.")
     _say_if_revised(study, before, after)

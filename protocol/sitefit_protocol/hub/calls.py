@@ -4,7 +4,7 @@ from typing import Annotated
 
 import msgspec
 
-from sitefit_protocol.cards import MasterCard, SiteCard
+from sitefit_protocol.cards import MasterCard, SiteCard, check_name
 from sitefit_protocol.encoding import Versioned
 from sitefit_protocol.hub.addresses import Role
 from sitefit_protocol.hub.consortia import (
@@ -46,6 +46,9 @@ class Invitation(Versioned, frozen=True, kw_only=True):
     contact: Line
     sites: tuple[Line, ...]
     investigators: tuple[Line, ...]
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
 
 
 class _Call(Versioned, frozen=True, kw_only=True, tag_field="call", tag=True):

@@ -17,7 +17,7 @@ from typing import Any, Protocol
 from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 
-from sitefit_protocol.encoding import sha256
+from sitefit_protocol.encoding import printable, sha256
 from sitefit_protocol.errors import SetupError
 from sitefit_web.signed_in.store import Connection, Store
 
@@ -135,7 +135,8 @@ class Accounts:
 
         It takes as long for an unknown name as for a wrong password.
         """
-        rows = self._state.select("SELECT password_hash FROM users WHERE name = ?", name)
+        query = "SELECT password_hash FROM users WHERE name = ?"
+        rows = self._state.select(query, printable(name))  # PostgreSQL takes no NUL
         stored: str | None = rows[0]["password_hash"] if rows else None
         try:
             with _hashing:
