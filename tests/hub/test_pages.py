@@ -8,6 +8,7 @@ import msgspec
 import pytest
 
 from console.client import PASSWORD
+from hub.visitors import visitor
 from sitefit._blocking import wait_for
 from sitefit._hubs import AtHub
 from sitefit._lab.hub import COORDINATOR
@@ -19,7 +20,7 @@ from sitefit_protocol.encoding import pack
 from sitefit_protocol.hub import callers, calls
 from sitefit_protocol.hub.addresses import CALLS_PATH, JoinLink
 from sitefit_protocol.hub.consortia import PlanState
-from support.hubs import at_a_hub, bare_site, refreshed, visitor
+from support.hubs import at_a_hub, bare_site, refreshed
 from support.operating import new_database
 from support.postgres import postgres
 from support.sites import approved, cox_study, run

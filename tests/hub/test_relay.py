@@ -9,6 +9,7 @@ import aiohttp
 import psutil
 import pytest
 
+from hub.visitors import visitor
 from sitefit._blocking import wait_for
 from sitefit._hubs import AtHub
 from sitefit._lab.hub import COORDINATOR, running_hub
@@ -23,7 +24,7 @@ from sitefit_protocol.hub.addresses import REACH_PATH, WAIT_PATH
 from sitefit_protocol.hub.calls import GO, REFUSAL_HEADER
 from sitefit_protocol.keys import SigningKey
 from sitefit_protocol.messages import Hello
-from support.hubs import NAME, at_a_hub, bare_site, client_of, hello, visitor
+from support.hubs import NAME, at_a_hub, bare_site, client_of, hello
 from support.plans import cox, plan, require_pooled_answers, table
 from support.sites import add_patients, approved, cox_study, run
 from support.wire import eventually

@@ -1,11 +1,9 @@
 """What whoever hosts a hub does: set it up, put nginx in front, back it up and restore it."""
 
 import re
-import ssl
 from datetime import timedelta
-from types import SimpleNamespace
 
-from console.client import Client
+from hub.visitors import visitor_at
 from sitefit._lab.hub import running_hub
 from sitefit_hub import certificate
 from sitefit_hub.cli import app
@@ -35,9 +33,7 @@ def test_init_and_serve_with_a_given_certificate(tmp_path):
     with proxies.running(
         [BIN / "sitefit-hub", "serve", "--home", home], tmp_path / "log", "serving"
     ) as hub:
-        trust = ssl.create_default_context(cafile=authority)
-        trust.check_hostname = False
-        admin = Client(SimpleNamespace(settings=SimpleNamespace(console=address)), tls=trust)
+        admin = visitor_at(address, authority)
         assert admin.choose_password(link, "first.admin").location == "/"
         assert admin.request("GET", "/", None, {"Content-Length": "x"}).status == 400
         assert "hub.init" in admin.get("/log").text
@@ -81,11 +77,7 @@ def test_a_fit_behind_nginx_as_the_manual_sets_it_up(warm_host, tmp_path, monkey
             add_patients(parties)
             assert run(parties, approved(parties, cox_study())).to_dict()["n"] == 400
 
-            trust = ssl.create_default_context(cafile=authority)
-            trust.check_hostname = False
-            outsider = Client(
-                SimpleNamespace(settings=SimpleNamespace(console=front)), "127.0.0.9", trust
-            )
+            outsider = visitor_at(front, authority, "127.0.0.9")
             assert outsider.get("/metrics", {"X-Forwarded-For": "127.0.0.1"}).status == 403
             assert outsider.choose_password(f"/welcome/{hub.welcome_token}").location == "/"
             assert "127.0.0.9" in outsider.get("/log").text

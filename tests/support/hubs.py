@@ -1,13 +1,11 @@
 """A real hub with a consortium of real sites."""
 
 import asyncio
-import ssl
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from types import SimpleNamespace
 
 from typer.testing import CliRunner
 
-from console.client import Client
 from sitefit._blocking import wait_for
 from sitefit._lab.hub import running_hub
 from sitefit._lab.sites import Consortium, consortium
@@ -65,15 +63,6 @@ def said_by(app, *arguments, stdin="", ok=True):
     said = result.output + str(result.exception or "")
     assert (result.exit_code == 0) == ok, said
     return said
-
-
-def visitor(hub, source="127.0.0.1"):
-    """At the hub's own TLS port."""
-    trust = ssl.create_default_context(cafile=hub.home.root / "tls.crt")
-    trust.check_hostname = False
-    return Client(
-        SimpleNamespace(settings=SimpleNamespace(console=hub.home.settings.listen)), source, trust
-    )
 
 
 def bare_site(at_hub, name):
