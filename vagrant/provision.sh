@@ -18,8 +18,8 @@ cache=/var/cache/sitefit
 backups=/var/backups/sitefit
 passphrase=/etc/sitefit/upgrade-passphrase
 proxy=/etc/sitefit/proxy.env
-sources=(pyproject.toml README.md
-    protocol methods policies network web sources runtime worker gateway console admin hub master)
+sources=(pyproject.toml README.md protocol methods policies network web terminal
+    sources runtime worker gateway console admin hub master)
 services=(sitefit-worker sitefit-gateway sitefit-console)
 timers=(firewall-for-sitefit.timer certificate-for-sitefit.timer)
 

@@ -1,7 +1,6 @@
 """The `sitefit-hub` command. Each command imports what it needs, so that `--help` is quick."""
 
 import getpass
-import io
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,22 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.text import aligned, failure_text, time_text
-from sitefit_protocol.version import VERSION
+from sitefit_protocol.text import aligned, time_text
+from sitefit_terminal.commands import STYLE, ask_passphrase, run_command, version_option
 
 if TYPE_CHECKING:
     from sitefit_hub.events import Person
     from sitefit_hub.hub import Hub
 
-_STYLE: dict[str, Any] = {
-    "context_settings": {"help_option_names": ["-h", "--help"]},
-    "add_completion": False,
-    "no_args_is_help": True,
-    "pretty_exceptions_enable": False,
-    "rich_markup_mode": None,
-}
-app = typer.Typer(help="Run a hub, through which hospitals that open no port join.", **_STYLE)
-users = typer.Typer(help="Who may sign in to the hub's pages.", **_STYLE)
+app = typer.Typer(help="Run a hub, through which hospitals that open no port join.", **STYLE)
+users = typer.Typer(help="Who may sign in to the hub's pages.", **STYLE)
 app.add_typer(users, name="user")
 
 _HOME = Path("~/.sitefit-hub")
@@ -37,24 +29,13 @@ Name = Annotated[str, typer.Argument(help="The name that they sign in with.")]
 Database = Annotated[str | None, typer.Option(metavar="URL", help="PostgreSQL, instead of SQLite.")]
 
 
-def _print_version(is_asked: bool) -> None:
-    if is_asked:
-        print(f"sitefit-hub {VERSION}")
-        raise typer.Exit
-
-
 @app.callback()
 def _options(
     context: typer.Context,
     home: Annotated[
         Path, typer.Option(envvar="SITEFIT_HUB_HOME", metavar="DIR", help="The hub's folder.")
     ] = _HOME,
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
-        ),
-    ] = False,
+    version: Annotated[bool, version_option("sitefit-hub")] = False,
 ) -> None:
     context.obj = home
 
@@ -137,7 +118,7 @@ def backup(
     from sitefit_hub.backup import back_up
 
     hub, by = _opened(context, home)
-    back_up(hub, file, _passphrase(twice=True), by.actor)
+    back_up(hub, file, ask_passphrase(twice=True), by.actor)
     print(f"Wrote {file}.")
 
 
@@ -155,7 +136,7 @@ def restore(
     from sitefit_hub.backup import restore as bring_back
 
     url = "" if database == "sqlite" else database
-    links = bring_back(_root(context, home), file, _passphrase(twice=False), url, _operator())
+    links = bring_back(_root(context, home), file, ask_passphrase(twice=False), url, _operator())
     print("Restored. Unused invitations are gone, and members removed since the backup are back.")
     print(aligned(links.items()))
 
@@ -214,12 +195,7 @@ def link(context: typer.Context, home: Home = None) -> None:
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        app()
-    except Exception as error:
-        sys.exit(f"Error: {failure_text(error)}")
+    run_command(app)
 
 
 def _root(context: typer.Context, home: Path | None) -> Path:
@@ -238,12 +214,6 @@ def _opened(context: typer.Context, home: Path | None) -> tuple["Hub", "Person"]
 
     hub = Hub(HubHome(_root(context, home)))
     return hub, Person(hub.store, _operator())
-
-
-def _passphrase(*, twice: bool) -> str:
-    if sys.stdin.isatty():
-        return str(typer.prompt("Passphrase", hide_input=True, confirmation_prompt=twice))
-    return sys.stdin.readline().rstrip("\r\n")
 
 
 def _say_link(hub: "Hub", what: str, token: str) -> None:

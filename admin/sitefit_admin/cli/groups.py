@@ -8,6 +8,8 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from sitefit_terminal.commands import STYLE
+
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 _Home = Annotated[Path | None, typer.Option(metavar="DIR", help="The site's folder.")]
@@ -17,15 +19,7 @@ class Group(typer.Typer):
     """The site's folder ends up in `context.obj`. The last `--home` on the line wins."""
 
     def __init__(self, about: str) -> None:
-        super().__init__(
-            help=about,
-            callback=_choose_home,
-            context_settings={"help_option_names": ["-h", "--help"]},
-            add_completion=False,
-            no_args_is_help=True,
-            pretty_exceptions_enable=False,
-            rich_markup_mode=None,
-        )
+        super().__init__(help=about, callback=_choose_home, **STYLE)
 
     def command(self, name: str | None = None, **options: Any) -> Callable[[Command], Command]:
         register = super().command(name, **options)

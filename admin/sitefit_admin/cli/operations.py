@@ -1,8 +1,6 @@
 """Commands that keep a site healthy over the years."""
 
-import getpass
 import shlex
-import sys
 from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
@@ -11,7 +9,7 @@ from typing import Annotated
 import typer
 
 from sitefit_admin.cli.common import home_of, operator, say
-from sitefit_protocol.errors import SetupError
+from sitefit_terminal.commands import ask_passphrase
 
 
 class Key(StrEnum):
@@ -48,7 +46,7 @@ def backup(
 
     home = home_of(context)
     name = home.settings.name
-    left_out = back_up(home, file, _passphrase(twice=True), operator())
+    left_out = back_up(home, file, ask_passphrase(twice=True), operator())
     say(f"Wrote {file}. It holds the keys and snapshots of {name}: keep its passphrase apart.")
     for path in left_out:
         say(f"Not in it, as it lies outside the site's folder: {path}")
@@ -74,7 +72,9 @@ def restore(
     from sitefit_admin.restore import restore as restore_site
 
     url = "" if database == "sqlite" else database
-    done = restore_site(home_of(context), file, _passphrase(twice=False), operator(), url, replace)
+    done = restore_site(
+        home_of(context), file, ask_passphrase(twice=False), operator(), url, replace
+    )
     say(f"Restored the site as it was on {done.made}.")
     if done.replaced:
         say(f"The site that was here is in {done.replaced}. Delete it once you are sure.")
@@ -152,15 +152,6 @@ def move_to_postgres(
 
     old = audit_store.move_to_postgres(home_of(context), url, operator())
     say(f"The site now uses PostgreSQL. Once `audit verify` passes, you may delete {old}.")
-
-
-def _passphrase(*, twice: bool) -> str:
-    if not sys.stdin.isatty():
-        return sys.stdin.readline().rstrip("\r\n")
-    typed = getpass.getpass("Passphrase: ")
-    if twice and getpass.getpass("Again: ") != typed:
-        raise SetupError("The two passphrases differ.", "Try again.")
-    return typed
 
 
 COMMANDS: tuple[Callable[..., None], ...] = (
