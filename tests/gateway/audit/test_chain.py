@@ -145,7 +145,9 @@ def test_the_migrations_give_the_schema_and_a_newer_one_is_refused(log):
     with log.database.reading() as connection:
         context = MigrationContext.configure(connection, opts={"compare_type": True})
         assert compare_metadata(context, schema.metadata) == []
-        assert context.get_current_revision() == "0001", "as version 0.1 reads it"
+        assert context.get_current_revision() == "0002", (
+            "where version 0.1 looks, and so refuses it"
+        )
     sql(log.database, "UPDATE alembic_version SET version_num = '9999'")
     with pytest.raises(SetupError, match="newer sitefit"):
         Database(log.database.home)
