@@ -31,7 +31,7 @@ def test_faults_are_all_found_at_once(site, monkeypatch):
     site.stop("gateway")
     site.home.worker.chmod(0o750)
     sql(site.steward.log.database, "UPDATE audit SET actor = 'another' WHERE seq = 2")
-    monkeypatch.setattr(certificates, "_LIFETIME", timedelta(hours=-1))
+    monkeypatch.setattr("sitefit_network.certificates._LIFETIME", timedelta(hours=-1))
     certificates.write_self_signed(site.home, certificates.private_key(site.home))
     usage, now = shutil.disk_usage("/")._replace(free=5 * 2**20), time.time()
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)

@@ -121,8 +121,9 @@ def test_a_removed_master_loses_its_open_link(world):
             client_of(world.hub, site.key) as near,
             client_of(world.hub, world.parties.master.key) as far,
         ):
-            await near.open_link(WAIT_PATH)
+            waiting = await near.open_link(WAIT_PATH)
             link = await far.open_link(REACH_PATH + site.card.relay_id)
+            assert (await waiting.receive(5)).data == GO
             world.hub.parts.registry.remove(world.hub.person, world.at_hub.joined.id, "Study lead")
             return (await link.receive(10)).type
 
