@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method test-releases insider-table lint cases soak bench bench-console bench-year check-install
+.PHONY: demo test test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases insider-table lint cases soak bench bench-console bench-year check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -58,7 +58,9 @@ $(VENV)-release-%/.done:
 	$(@D)/bin/pip install --quiet ./$(@D)/source
 	touch $@
 
-test-releases: $(VENV)/.dev $(RELEASES:%=$(VENV)-release-%/.done)
+install-releases: $(RELEASES:%=$(VENV)-release-%/.done)
+
+test-releases: $(VENV)/.dev install-releases
 	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/releases
 
 lint: $(VENV)/.dev
