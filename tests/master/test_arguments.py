@@ -61,18 +61,3 @@ def test_a_dry_run_points_out_a_likely_missing_code(warm_host, capsys):
     sitefit.dry_run(cox_study(), {"a": ROWS, "b": coded}, progress=True)
     said = capsys.readouterr().err
     assert 'Site b: The lowest value in column "age" is -999' in said and "Site a" not in said
-
-
-@pytest.mark.parametrize(
-    ("broken", "advice"),
-    [
-        (ROWS.drop(columns="age"), "Rename the column"),
-        (ROWS.assign(age="old"), "Correct the cell, or use read_settings"),
-        (ROWS.assign(age="F"), "Recode it in your data"),
-        (ROWS.assign(stage="IV"), "Declare it"),
-    ],
-)
-def test_a_dry_run_does_not_advise_a_mapping_which_it_lacks(warm_host, broken, advice):
-    with pytest.raises(sitefit.DataError, match=advice) as raised:
-        sitefit.dry_run(cox_study(formula="Surv(time, status) ~ age + stage"), {"a": broken})
-    assert "map" not in str(raised.value)

@@ -38,6 +38,10 @@ def dry_run(
     setting: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="How to read the files.")
     ] = None,
+    mapping: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A TOML file of columns, recodes, units and dates."),
+    ] = None,
     save: SaveTo = None,
     report: ReportTo = None,
     only: Only = None,
@@ -48,19 +52,17 @@ def dry_run(
     """
     from sitefit._lab.launcher import shared_host
 
-    check_outputs([save, report], inputs=[study, *sources])
+    check_outputs([save, report], inputs=[study, *sources, *filter(None, [mapping])])
     with shared_host():  # it loads while this process does
-        import sitefit
+        from sitefit._lab.dry_run import lab_for
+        from sitefit._lab.owner_words import COMMAND
+        from sitefit._plans import chosen
+        from sitefit._study import Study
 
-        result = sitefit.dry_run(
-            sitefit.Study.load(study),
-            _named(sources),
-            policy=policy,
-            waive=waive or (),
-            read_settings=settings_from(setting or ()),
-            progress=True,
-            only=_names(only),
-        )
+        loaded, files, settings = Study.load(study), _named(sources), settings_from(setting or ())
+        chosen(loaded, _names(only))
+        with lab_for(loaded, files, policy, waive or (), settings, mapping, COMMAND) as lab:
+            result = lab.run(progress=True, only=_names(only))
     _deliver(result, as_json, save, report)
 
 

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sitefit._blocking import wait_for
 from sitefit._lab.frame_words import AS_PANDAS_WRITES, FOR_FILES_ONLY, FrameWords, upload_name
+from sitefit._lab.mappings import GivenMapping, read_mapping
+from sitefit._lab.owner_words import LIBRARY, OwnerWords
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._lab.stewards import Stewards
 from sitefit._plain import plain
@@ -91,6 +93,7 @@ def local_sites(
     policy: str | os.PathLike[str] = "standard",
     waive: Collection[str] = (),
     read_settings: Mapping[str, Any] | None = None,
+    mapping: GivenMapping = None,
 ) -> Iterator[Lab]:
     """Start a real site on this machine for each source, and approve the study at each.
 
@@ -104,6 +107,20 @@ def local_sites(
         >>> with local_sites(study, {"north": north, "river": "river.csv"}) as lab:
         ...     fit = lab.run()
     """
+    with lab_for(study, sources, policy, waive, read_settings, mapping, LIBRARY) as lab:
+        yield lab
+
+
+@contextmanager
+def lab_for(
+    study: Study,
+    sources: Mapping[str, Rows],
+    policy: str | os.PathLike[str],
+    waive: Collection[str],
+    read_settings: Mapping[str, Any] | None,
+    mapping: GivenMapping,
+    words: OwnerWords,
+) -> Iterator[Lab]:
     require_study(study)
     if not isinstance(sources, Mapping) or not 0 < len(sources) <= limits.SITES:
         raise SetupError(
@@ -119,7 +136,7 @@ def local_sites(
         for name, rows in sources.items()
         if not isinstance(rows, str | os.PathLike)
     }
-    with approved_lab(study, checked, policy, waive, frames=frames) as lab:
+    with approved_lab(study, checked, policy, waive, read_mapping(mapping), words, frames) as lab:
         yield lab
 
 
@@ -129,7 +146,8 @@ def approved_lab(
     sources: dict[str, Source],
     policy: str | os.PathLike[str],
     waive: Collection[str],
-    mapping: dict[str, ColumnRule] | None = None,
+    mapping: dict[str, ColumnRule],
+    words: OwnerWords,
     frames: Mapping[str, FrameWords] | None = None,
 ) -> Iterator[Lab]:
     """Empties `sources`, so that no upload stays in memory while the lab is in use."""
@@ -138,7 +156,7 @@ def approved_lab(
     profile = str(policy if policy in BUILT_IN else Path(policy).absolute())
     rules = [waive] if isinstance(waive, str) else waive or ()
     waivers = dict.fromkeys(map(str, rules), "This is a dry run on the investigator's own rows.")
-    terms = Terms(source="data", waivers=waivers, mapping=mapping or {})
+    terms = Terms(source="data", waivers=waivers, mapping=mapping)
 
     with consortium(sources, {"policy": profile}) as parties:
         bound = parties.bind(study)
@@ -146,7 +164,7 @@ def approved_lab(
 
         if bound._spec.is_pooled:
             parties.confirm_roster()
-        stewards = Stewards(parties, terms, frames)
+        stewards = Stewards(parties, terms, frames, words)
         try:
             parties.at_each_site(
                 lambda site: site.steward.add_source(terms.source, sources[site.name])
@@ -165,6 +183,7 @@ def dry_run(
     policy: str | os.PathLike[str] = "standard",
     waive: Collection[str] = (),
     read_settings: Mapping[str, Any] | None = None,
+    mapping: GivenMapping = None,
     progress: bool | None = None,
     only: Collection[str] | None = None,
 ) -> Result | Results:
@@ -181,6 +200,9 @@ def dry_run(
         waive: The names of rules to leave out, such as ["cell"].
         read_settings: How to read the sources, such as {"missing": "-999"}. Settings about a file's
             layout, such as `delimiter`, are ignored for a DataFrame.
+        mapping: Where each variable comes from, at every site, if not from the column of its name.
+            It is the path of a TOML file as a steward writes one, or a dict of the same shape,
+            such as {"time": {"days_from": "entry", "days_to": "exit"}}.
         progress: Whether to print each round, and what the sites assumed about your rows. By
             default it does so only in a terminal or a notebook.
         only: The names of a plan's analyses to run. By default all of them run.
@@ -193,12 +215,12 @@ def dry_run(
         DataError: If a source's rows cannot be read or used, or break a disclosure rule.
         SiteRefused: If a rule stops the fit midway.
         FitError: If the pooled rows have no answer to the model.
-        SetupError: If a source, setting, policy or rule does not exist.
+        SetupError: If a source, setting, policy or rule does not exist, or the mapping is wrong.
     """
     require_study(study)
     chosen(study, only)
     with local_sites(
-        study, sources, policy=policy, waive=waive, read_settings=read_settings
+        study, sources, policy=policy, waive=waive, read_settings=read_settings, mapping=mapping
     ) as lab:
         return lab.run(progress=progress, only=only)
 

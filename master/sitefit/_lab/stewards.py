@@ -5,11 +5,12 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from sitefit._lab.frame_words import FrameWords
+from sitefit._lab.frame_words import FrameWords, without_file_settings
+from sitefit._lab.owner_words import LIBRARY, OwnerWords
 from sitefit._lab.sites import Consortium, LabSite
 from sitefit._progress import Event
 from sitefit._study import Study
-from sitefit_protocol.advice import without_mapping
+from sitefit_protocol.advice import Text
 from sitefit_protocol.errors import DataError, advice_of
 from sitefit_runtime.calls import AnalysisAssessment, Terms
 
@@ -20,20 +21,32 @@ class Stewards:
     """Of a plan, they strike what a site's own rows do not allow, and remember why."""
 
     def __init__(
-        self, parties: Consortium, terms: Terms, frames: Mapping[str, FrameWords] | None = None
+        self,
+        parties: Consortium,
+        terms: Terms,
+        frames: Mapping[str, FrameWords] | None = None,
+        words: OwnerWords = LIBRARY,
     ) -> None:
         self._parties = parties
         self._frames = frames or {}  # the sites whose rows are a DataFrame
+        self._words = words
         self.terms = terms
         self.notes: list[Event] = []
         self.struck: dict[str, DataError] = {}
 
     def for_owner(self, error: DataError) -> DataError:
-        """For the rows' owner, who has no mapping, and no use for the calls that led to it."""
-        error.next_step = without_mapping(advice_of(error))
-        if error.site in self._frames:
-            self._frames[error.site].reword(error)
+        """For the rows' owner, who has no use for the calls that led to it."""
+        if frame := self._frames.get(error.site):
+            step = self._words.next_step(error.cause, without_file_settings(advice_of(error)))
+            error.cause, error.next_step = frame.text(error.cause), frame.text(str(step))
+        else:
+            error.next_step = self._words.next_step(error.cause, advice_of(error))
         return error.with_traceback(None)
+
+    def _note(self, site: str, note: Text) -> Event:
+        if frame := self._frames.get(site):
+            return Event("read", 0, site, frame.text(self._words.text(without_file_settings(note))))
+        return Event("read", 0, site, self._words.text(note))
 
     def approve(self, study: Study) -> None:
         self.terms = replace(self.terms, follow_ups=bool(study._spec.follow_ups))
@@ -55,8 +68,7 @@ class Stewards:
                     return
                 record = site.steward.approve(study.id, replace(self.terms, struck=struck))
             assert record.approval is not None
-            words = self._frames[site.name].text if site.name in self._frames else str
-            notes.extend(Event("read", 0, site.name, words(note)) for note in record.notes)
+            notes.extend(self._note(site.name, note) for note in record.notes)
             if record.approval.exposure:
                 warnings.append(Event("read", 0, site.name, record.approval.exposure))
 

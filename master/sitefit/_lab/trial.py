@@ -4,6 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from sitefit._lab.dry_run import approved_lab
+from sitefit._lab.owner_words import PAGE
 from sitefit._result import Result
 from sitefit._results import Results
 from sitefit._study import Study
@@ -18,7 +19,7 @@ SITE = "trial"
 def run_trial(study: Study, own: OwnFile, waive: Collection[str] = ()) -> Result:
     """Fit on one real local site, which holds an upload only encrypted and is then deleted."""
     try:
-        with approved_lab(study, {SITE: own.source}, "standard", waive) as lab:
+        with approved_lab(study, {SITE: own.source}, "standard", waive, {}, PAGE) as lab:
             result = lab.run(progress=False)
         assert isinstance(result, Result)
         return result
@@ -31,7 +32,7 @@ def run_trial(study: Study, own: OwnFile, waive: Collection[str] = ()) -> Result
 def try_plan(
     plan: Study, own: OwnFile, mapping: dict[str, ColumnRule], waive: Collection[str] = ()
 ) -> Results:
-    with approved_lab(plan, {SITE: own.source}, "standard", waive, mapping) as lab:
+    with approved_lab(plan, {SITE: own.source}, "standard", waive, mapping, PAGE) as lab:
         results = lab.run(progress=False)
     assert isinstance(results, Results)
     return results
