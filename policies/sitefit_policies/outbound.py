@@ -20,6 +20,20 @@ _DATABASE_OPTIONS = (
     "sslmode",
     "sslrootcert",
 )
+_MARIADB_TLS = (
+    "ssl_cert",
+    "ssl_check_hostname",
+    "ssl_key",
+    "ssl_verify_cert",
+    "ssl_verify_identity",
+)
+_TLS_OPTIONS = {
+    "mariadb": _MARIADB_TLS,
+    "mysql": _MARIADB_TLS,
+    # Not ApplicationIntent or Failover_Partner, which lead to another server.
+    "mssql": ("Encrypt", "HostNameInCertificate", "ServerCertificate", "TrustServerCertificate"),
+    "oracle": ("protocol", "ssl_server_cert_dn", "ssl_server_dn_match", "wallet_location"),
+}
 
 
 class Outbound(Record, frozen=True, kw_only=True):
@@ -41,12 +55,17 @@ class Outbound(Record, frozen=True, kw_only=True):
         if url not in self.urls:
             raise _not_listed(url, "urls")
 
-    def check_database(self, host: str, port: int, options: tuple[str, ...] = ()) -> None:
-        """`options` are the names in the query part of the database's URL."""
-        if any(option not in _DATABASE_OPTIONS for option in options):
+    def check_database(
+        self, host: str, port: int, options: tuple[str, ...] = (), kind: str = ""
+    ) -> None:
+        """`options` are the names in the query part of a URL of this kind, such as mssql."""
+        tls = _TLS_OPTIONS.get(kind, ())
+        any_case = [name.lower() for name in tls] if kind == "mssql" else []
+        allowed = (*_DATABASE_OPTIONS, *tls)
+        if any(name not in allowed and name.lower() not in any_case for name in options):
             raise SetupError(
                 "The database URL has an option that is not allowed.",
-                f"Use only these: {', '.join(_DATABASE_OPTIONS)}.",
+                f"Use only these: {', '.join(allowed)}.",
                 code="outbound",
             )
         address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

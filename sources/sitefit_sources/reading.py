@@ -66,7 +66,7 @@ def check_source(source: Source, outbound: Outbound) -> Source:
             tls_context(settings.ca_file)
             settings = msgspec.structs.replace(settings, ca_file=os.path.abspath(settings.ca_file))
     else:
-        from sitefit_sources.database import check_database
+        from sitefit_sources.databases.urls import check_database
 
         location, secret = check_database(location, secret, outbound)
     return Source(
@@ -174,7 +174,7 @@ def _open(source: Source, outbound: Outbound) -> AbstractContextManager[SourceTa
 
         return open_api(source, settings)
     if isinstance(settings, SqlSettings):
-        from sitefit_sources.sql import open_sql
+        from sitefit_sources.databases.sql import open_sql
 
         return open_sql(source, settings)
     assert isinstance(settings, I2b2Settings)

@@ -1,0 +1,24 @@
+import pytest
+
+from sources.databases.servers import Database, Sqlite
+from support.mariadb import mariadb as start_mariadb
+from support.postgres import postgres
+
+
+@pytest.fixture(scope="package")
+def postgresql():
+    with postgres() as server:
+        server.execute("ALTER DATABASE postgres SET extra_float_digits = -3")
+        yield Database.on(server)
+
+
+@pytest.fixture(scope="package")
+def mariadb():
+    with start_mariadb() as server:
+        server.execute("SET GLOBAL sql_select_limit = 2")
+        yield Database.on(server)
+
+
+@pytest.fixture(scope="package")
+def sqlite(tmp_path_factory):
+    return Sqlite(tmp_path_factory.mktemp("sqlite") / "ward #1.db").database
