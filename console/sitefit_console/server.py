@@ -33,11 +33,11 @@ _log = logging.getLogger("sitefit.console")
 def main(home: SiteHome, parent: socket.socket | None) -> int:
     # SQLite lets go of the interpreter at each row, and must get it back from a chore quickly.
     sys.setswitchinterval(_SWITCH_SECONDS)
-    return run_service(partial(_serving, home), parent)
+    return run_service(partial(serving, home), parent)
 
 
 @asynccontextmanager
-async def _serving(home: SiteHome) -> AsyncIterator[None]:
+async def serving(home: SiteHome) -> AsyncIterator[None]:
     settings = home.settings
     async with AsyncExitStack() as stack:
         database = Database(home)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from sitefit_network.system import require_unix
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.text import aligned, time_text
 from sitefit_terminal.commands import STYLE, ask_passphrase, run_command, version_option
@@ -37,6 +38,7 @@ def _options(
     ] = _HOME,
     version: Annotated[bool, version_option("sitefit-hub")] = False,
 ) -> None:
+    require_unix("A hub")
     context.obj = home
 
 

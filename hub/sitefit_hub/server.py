@@ -20,7 +20,8 @@ from sitefit_hub.hub import Hub
 from sitefit_hub.pages.routes import ROUTES
 from sitefit_hub.pages.visit import HubVisit
 from sitefit_network.certificates import serving_context
-from sitefit_network.serving import allow_many_connections, every, listen
+from sitefit_network.serving import every, listen
+from sitefit_network.system import allow_many_connections
 from sitefit_protocol.limits import KIB
 from sitefit_web.guard import Guard, is_host_of
 from sitefit_web.signed_in.dispatch import Dispatcher

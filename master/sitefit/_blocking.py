@@ -2,15 +2,17 @@
 
 import asyncio
 from collections.abc import Coroutine
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+_WAKE_SECONDS = 0.2
+
 
 def wait_for(work: Coroutine[Any, Any, T]) -> T:
-    loop = asyncio.new_event_loop()
+    loop = new_loop()
     task = loop.create_task(work)
 
     def finish() -> T:
@@ -19,8 +21,28 @@ def wait_for(work: Coroutine[Any, Any, T]) -> T:
 
     with ThreadPoolExecutor(1, "sitefit") as thread:
         try:
-            return thread.submit(finish).result()
+            return result_of(thread.submit(finish))
         except KeyboardInterrupt:
             with suppress(RuntimeError):  # the loop has just closed
                 loop.call_soon_threadsafe(task.cancel)
             raise
+
+
+def result_of(future: Future[T]) -> T:
+    """Waits in short spells, as on Windows Ctrl-C interrupts no wait for a thread."""
+    while not future.done():
+        wait([future], _WAKE_SECONDS)
+    return future.result()
+
+
+def new_loop() -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    loop.set_exception_handler(_unless_hung_up)
+    return loop
+
+
+def _unless_hung_up(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """On Windows, asyncio prints a traceback on closing a connection that its peer has reset."""
+    is_closing = "_call_connection_lost" in context["message"]
+    if not (is_closing and isinstance(context.get("exception"), OSError)):
+        loop.default_exception_handler(context)

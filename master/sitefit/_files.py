@@ -2,11 +2,16 @@
 
 import os
 import secrets
+import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 from sitefit_protocol.errors import SetupError
 
 StrPath = str | os.PathLike[str]
+
+_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
 
 
 def read(path: StrPath, most_bytes: int = -1) -> bytes:
@@ -29,13 +34,31 @@ def write(path: StrPath, content: bytes, mode: int = 0o666) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        _replace(draft, target)
     except OSError as error:
-        if os.path.exists(draft):
+        with suppress(OSError):
             draft.unlink()
-        raise SetupError(
-            f"Cannot write {path}: {error.strerror}.", "Choose another place."
-        ) from None
+        next_step = "Choose another place."
+        if _may_be_in_use(error):
+            next_step = "Close it in any program that has it open, or choose another place."
+        raise SetupError(f"Cannot write {path}: {error.strerror}.", next_step) from None
+
+
+def _replace(draft: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        try:
+            draft.replace(target)
+            return
+        except OSError as error:
+            if not _may_be_in_use(error):
+                raise
+            time.sleep(pause)
+    draft.replace(target)
+
+
+def _may_be_in_use(error: OSError) -> bool:
+    """Windows replaces no file that is open, as in Word, or for a moment in a virus scanner."""
+    return sys.platform == "win32" and isinstance(error, PermissionError)
 
 
 def make_folder(folder: Path) -> None:

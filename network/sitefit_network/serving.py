@@ -2,25 +2,18 @@
 
 import asyncio
 import logging
-import resource
 import signal
 import ssl
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 from sitefit_network.access import host_and_port
 from sitefit_protocol.errors import SetupError
 
-_OPEN_FILES = 65_536
 _SHUTDOWN_SECONDS = 2.0
 
 _log = logging.getLogger("sitefit")
-
-
-def allow_many_connections() -> None:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, _OPEN_FILES), most))
 
 
 async def listen(
@@ -39,7 +32,7 @@ async def listen(
             ssl_handshake_timeout=handshake_seconds if tls else None,
             ssl_shutdown_timeout=_SHUTDOWN_SECONDS if tls else None,
             backlog=1024,
-            reuse_address=True,
+            reuse_address=sys.platform != "win32",  # where it would let two servers share a port
         )
     except OSError as error:
         raise SetupError(

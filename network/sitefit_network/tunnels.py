@@ -11,6 +11,7 @@ import aiohttp
 from aiohttp.client_proto import ResponseHandler
 
 from sitefit_network.outgoing import CONNECT_SECONDS, PinnedKey
+from sitefit_network.system import socket_pair
 from sitefit_protocol.hub.calls import GO
 from sitefit_protocol.limits import KIB
 
@@ -31,7 +32,7 @@ class Tunnels:
 
     def open(self, link: Link) -> socket.socket:
         """When either the socket or the link closes, so does the other."""
-        inner, outer = socket.socketpair()
+        inner, outer = socket_pair()
         inner.setblocking(False)
         outer.setblocking(False)
         task = asyncio.create_task(_carry(link, outer))

@@ -15,7 +15,7 @@ _PARTS = {
 }
 _ROUTES = [
     (route, re.compile(route["path"].format(**_PARTS)))
-    for route in tomllib.loads((files(__package__) / "routes.toml").read_text())["routes"]
+    for route in tomllib.loads((files(__package__) / "routes.toml").read_text("utf-8"))["routes"]
 ]
 
 

@@ -1,18 +1,20 @@
 """Reading and writing a site's files: durably, and without following another user's links."""
 
-import fcntl
 import os
 import sqlite3
 import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from sitefit_protocol.errors import SetupError
 
 _LONGEST_SOCKET_PATH = 100
+# Windows has neither. Only a dry run's sites come here on it, and they keep nothing.
+_HAS_OWNERS = all(hasattr(os, name) for name in ("geteuid", "fchown", "fchmod"))
+_OPENS_FOLDERS = hasattr(os, "O_DIRECTORY")
 
 
 def read_file(path: Path) -> bytes:
@@ -31,16 +33,18 @@ def write_file(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) 
         with open(descriptor, "wb") as file:
             file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
-            if os.geteuid() == 0 and (folder_status := path.parent.stat()).st_uid != 0:
-                os.fchown(descriptor, folder_status.st_uid, folder_status.st_gid)
-            os.fchmod(descriptor, mode)
+            if _HAS_OWNERS:
+                if os.geteuid() == 0 and (folder_status := path.parent.stat()).st_uid != 0:
+                    os.fchown(descriptor, folder_status.st_uid, folder_status.st_gid)
+                os.fchmod(descriptor, mode)
             os.fsync(descriptor)
         os.replace(draft, path)
     except BaseException:
         Path(draft).unlink(missing_ok=True)
         raise
-    with _opened(path.parent) as folder:
-        os.fsync(folder)
+    if _OPENS_FOLDERS:
+        with _opened(path.parent) as folder:
+            os.fsync(folder)
 
 
 def open_plain(path: Path) -> BinaryIO:
@@ -74,12 +78,17 @@ def socket_address(path: Path) -> Iterator[str]:
 @contextmanager
 def holding(folder: Path) -> Iterator[None]:
     """Shows that the folder's service is running, where it has no port to show that by."""
-    with _opened(folder) as descriptor:
-        fcntl.flock(descriptor, fcntl.LOCK_SH)
+    with ExitStack() as stack:
+        with suppress(ImportError):  # without it, no command runs here that could ask
+            import fcntl
+
+            fcntl.flock(stack.enter_context(_opened(folder)), fcntl.LOCK_SH)
         yield
 
 
 def is_held(folder: Path) -> bool:
+    import fcntl
+
     try:
         with _opened(folder) as descriptor:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -9,8 +9,6 @@ from contextlib import AbstractAsyncContextManager, suppress
 from pathlib import Path
 from typing import NoReturn
 
-import uvloop
-
 from sitefit_network.serving import stop_signal
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import SetupError, SitefitError, fault_location
@@ -32,6 +30,8 @@ def run_from_command_line(main: Callable[[SiteHome, socket.socket | None], int])
 
 def run_service(service: Service, parent: socket.socket | None) -> int:
     """Run until told to stop or until `parent` goes away. Returns the exit status."""
+    import uvloop  # which Windows lacks
+
     start_logging()
     try:
         uvloop.run(_run(service, parent))

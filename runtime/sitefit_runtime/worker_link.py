@@ -1,15 +1,13 @@
 """Calls to the worker over its Unix sockets."""
 
 import asyncio
-import socket
 from pathlib import Path
 from typing import TypeVar
 
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import SetupError, SiteUnavailable
-from sitefit_runtime import frames
+from sitefit_runtime import doors, frames
 from sitefit_runtime.calls import Call, Returned
-from sitefit_runtime.files import socket_address
 
 R = TypeVar("R")
 
@@ -22,9 +20,7 @@ def call_worker(path: Path, call: Call[R], seconds: float) -> R:
     if len(request) > frames.ADMIN_FRAME_BYTES:
         raise SetupError("The upload is over 1 GiB.", "Add the file by its path instead.")
     try:
-        with socket.socket(socket.AF_UNIX) as link, socket_address(path) as address:
-            link.settimeout(seconds)
-            link.connect(address)
+        with doors.connect(path, seconds) as link:
             link.sendall(frames.header(len(request)))
             link.sendall(request)
             with link.makefile("rb") as answer:
@@ -73,8 +69,7 @@ class WorkerLink:
             if not (reader.at_eof() or writer.is_closing()):
                 return reader, writer
             writer.close()
-        with socket_address(self._path) as address:
-            return await asyncio.open_unix_connection(address, limit=1 << 22)
+        return await doors.open_streams(self._path)
 
 
 def _result(call: Call[R], frame: bytes) -> R:

@@ -2,6 +2,7 @@
 
 import getpass
 import io
+import os
 import sys
 from typing import Any
 
@@ -30,8 +31,11 @@ def version_option(program: str) -> Any:
 
 
 def run_command(app: typer.Typer) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
+    # Windows would write to a file or a pipe in a code page that lacks most letters.
+    is_utf8 = sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+            stream.reconfigure(encoding="utf-8" if is_utf8 else None, errors="backslashreplace")
     try:
         app()
     except Exception as error:

@@ -113,6 +113,7 @@ async def judged(
                     may_refill=not is_refresh,
                 )
             except DataError as error:
+                extract.places.locate(error)
                 if not study.is_plan:
                     raise
                 analyses[name] = AnalysisAssessment(problem=str(error))

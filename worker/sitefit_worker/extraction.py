@@ -19,7 +19,9 @@ from sitefit_runtime.frames import Buffer
 from sitefit_runtime.home import SiteHome
 from sitefit_sources import reading
 from sitefit_sources.interface import Extract, Wanted
+from sitefit_sources.places import Places
 from sitefit_worker import forkserver, sandbox
+from sitefit_worker.children import Children
 from sitefit_worker.pipe import ChildEnd, WorkerEnd, raw, returned
 
 
@@ -41,10 +43,11 @@ class _Header(Record, frozen=True, kw_only=True):
     edition: str
     identifiers: tuple[str, ...]
     notes: tuple[Text, ...]
+    places: Places
 
 
 class Extractor:
-    def __init__(self, forks: forkserver.ForkServer, home: SiteHome) -> None:
+    def __init__(self, forks: Children, home: SiteHome) -> None:
         self._forks = forks
         self._limits = home.settings.limits
         # An error that quotes a cell would otherwise be a way to read the site's keys.
@@ -77,6 +80,7 @@ class Extractor:
             edition=header.edition,
             identifiers=header.identifiers,
             notes=header.notes,
+            places=header.places,
         )
 
     @asynccontextmanager
@@ -126,6 +130,16 @@ def main(channel: socket.socket, task: str) -> int:
     pipe = ChildEnd(channel)
     request = unpack(pipe.receive().tobytes(), _Request)
     sandbox.cap_memory(request.memory_bytes)
+    return _answer(pipe, request, task)
+
+
+def unconfined(channel: socket.socket, task: str) -> int:
+    """The same for a thread, which a dry run has where it can have no process."""
+    pipe = ChildEnd(channel)
+    return _answer(pipe, unpack(pipe.receive().tobytes(), _Request), task)
+
+
+def _answer(pipe: ChildEnd, request: _Request, task: str) -> int:
     following: list[Buffer] = []
 
     def work() -> object:
@@ -147,6 +161,7 @@ def main(channel: socket.socket, task: str) -> int:
             edition=found.edition,
             identifiers=found.identifiers,
             notes=found.notes,
+            places=found.places,
         )
 
     for frame in (returned(work), *following):

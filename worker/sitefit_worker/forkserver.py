@@ -16,9 +16,7 @@ from typing import NoReturn
 
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import SetupError
-
-# Gets a socket to whoever asked for it, and one argument. Returns its exit status.
-Job = Callable[[socket.socket, str], int]
+from sitefit_worker.children import Job
 
 _MESSAGE_BYTES = 8192
 _GRACE_SECONDS = 5.0

@@ -12,6 +12,7 @@ from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import SitefitError, SiteUnavailable, fault_location
 from sitefit_runtime import frames
 from sitefit_runtime.calls import Returned
+from sitefit_runtime.doors import streams_over
 from sitefit_runtime.failures import Failure
 from sitefit_runtime.frames import Buffer
 
@@ -79,7 +80,7 @@ class WorkerEnd:
 
     @classmethod
     async def over(cls, channel: socket.socket) -> "WorkerEnd":
-        return cls(*await asyncio.open_unix_connection(sock=channel, limit=1 << 22))
+        return cls(*await streams_over(channel))
 
     @property
     def is_open(self) -> bool:

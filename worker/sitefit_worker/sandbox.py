@@ -1,9 +1,8 @@
-"""Confinement for the processes that handle rows."""
+"""Confinement for the processes that handle rows. Any system can import this; Linux can use it."""
 
 import ctypes
 import errno
 import mmap
-import resource
 import signal
 import sys
 from pathlib import Path
@@ -12,6 +11,7 @@ from sitefit_protocol.errors import SetupError
 
 _PR_SET_PDEATHSIG = 1
 _PR_SET_DUMPABLE = 4
+_API_LEVEL = 3  # libseccomp's name for a kernel that can filter all threads and kill a process
 
 # Memory, threads that already exist, clocks, and leaving.
 _ALLOWED = (
@@ -27,12 +27,18 @@ _FATAL = ("execve", "execveat", "fork", "vfork", "socket", "socketpair", "connec
 
 
 def is_available() -> bool:
-    return sys.platform == "linux"
+    try:
+        require()
+        import pyseccomp
+
+        return bool(pyseccomp.get_api() >= _API_LEVEL)
+    except (SetupError, NotImplementedError):
+        return False
 
 
 def require() -> None:
     """Load libseccomp now: finding it needs files and subprocesses."""
-    if not is_available():
+    if sys.platform != "linux":
         raise SetupError("A site needs Linux for its sandbox.", "Use the appliance.")
     try:
         import pyseccomp  # noqa: F401
@@ -45,22 +51,26 @@ def require() -> None:
 
 def keep_memory_private() -> None:
     """No core files, and no debugger from the same user."""
+    import resource
+
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    if is_available():
-        ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)
+    ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)
 
 
 def cap_memory(more_bytes: int) -> None:
     """Allow this much beyond what the process has now, and die with the parent."""
-    if is_available():
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
-        data_pages = int(Path("/proc/self/statm").read_text().split()[5])
-        cap = data_pages * mmap.PAGESIZE + more_bytes
-        resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
+    import resource
+
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
+    data_pages = int(Path("/proc/self/statm").read_text().split()[5])
+    cap = data_pages * mmap.PAGESIZE + more_bytes
+    resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
 
 
 def lock(channel: int) -> None:
     """From here on, every thread can compute and use `channel`, and nothing else."""
+    import resource
+
     import pyseccomp as seccomp
 
     for limit in (resource.RLIMIT_FSIZE, resource.RLIMIT_NOFILE, resource.RLIMIT_NPROC):

@@ -7,12 +7,12 @@ from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys
+from sitefit_worker.children import Children
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.pool import ComputePool
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.differencing.buckets import Hashes
 from sitefit_worker.extraction import Extractor
-from sitefit_worker.forkserver import ForkServer
 from sitefit_worker.pipe import raw
 from sitefit_worker.snapshots import Snapshots
 from sitefit_worker.state.database import open_database
@@ -27,7 +27,7 @@ from sitefit_worker.state.unrecorded import Unrecorded
 
 
 class Worker:
-    def __init__(self, home: SiteHome, forks: ForkServer, *, sandboxed: bool) -> None:
+    def __init__(self, home: SiteHome, forks: Children, *, sandboxed: bool) -> None:
         self.settings = home.settings
         self.profile = load_profile(home.settings.policy, home.root)
         self.key = keys.signing_key(home)

@@ -8,6 +8,7 @@ import typer
 
 from sitefit_admin.cli import audit, consortia, masters, operations, site, sources, studies, users
 from sitefit_admin.cli.groups import Group
+from sitefit_network.system import require_unix
 from sitefit_terminal.commands import run_command, version_option
 
 app = Group("Run a hospital's sitefit site, and decide what its data may be used for.")
@@ -21,6 +22,7 @@ def _options(
     ] = Path("~/.sitefit-site"),
     version: Annotated[bool, version_option("sitefit-site")] = False,
 ) -> None:
+    require_unix("A site")
     context.obj = home.expanduser()
 
 

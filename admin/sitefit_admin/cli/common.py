@@ -1,7 +1,6 @@
 """What the site's commands share."""
 
 import os
-import pwd
 import tomllib
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -30,6 +29,8 @@ def home_of(context: typer.Context) -> SiteHome:
 
 def operator() -> str:
     """Who is at the keyboard, for the audit log."""
+    import pwd  # not before the command can say that a site needs Linux
+
     try:
         user = pwd.getpwuid(os.getuid()).pw_name
     except KeyError:

@@ -31,10 +31,10 @@ class Period:
         return -(-grains // (7 * _MOST_BARS)) * 7 * self.grain
 
     def label(self, start: int) -> str:
-        style = "%H:%M" if self.grain in (MINUTE, HOUR) else "%-d %b"
+        at = datetime.fromtimestamp(start, UTC)
         if self.until - self.since > 300 * DAY:
-            style = "%-d %b %Y"
-        return datetime.fromtimestamp(start, UTC).strftime(style)
+            return f"{at.day} {at:%b %Y}"
+        return f"{at:%H:%M}" if self.grain in (MINUTE, HOUR) else f"{at.day} {at:%b}"
 
 
 @dataclass

@@ -15,7 +15,8 @@ from sitefit_gateway.proxy.tls import server_context
 from sitefit_gateway.storage.access import Access
 from sitefit_gateway.storage.database import Database
 from sitefit_gateway.storage.memberships import Memberships
-from sitefit_network.serving import allow_many_connections, every, listen
+from sitefit_network.serving import every, listen
+from sitefit_network.system import allow_many_connections
 from sitefit_protocol.errors import SitefitError
 from sitefit_runtime.calls import Anchor
 from sitefit_runtime.files import holding
@@ -30,11 +31,11 @@ _DRAIN_SECONDS = 2.0
 
 def main(home: SiteHome, parent: socket.socket | None) -> int:
     allow_many_connections()
-    return run_service(partial(_serving, home), parent)
+    return run_service(partial(serving, home), parent)
 
 
 @asynccontextmanager
-async def _serving(home: SiteHome) -> AsyncIterator[None]:
+async def serving(home: SiteHome) -> AsyncIterator[None]:
     loop = asyncio.get_running_loop()
     limits = home.settings.limits
     async with AsyncExitStack() as stack:

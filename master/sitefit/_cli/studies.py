@@ -32,9 +32,16 @@ def init(
     """
     from sitefit._master import CARD_FILE, Master, default_home
 
-    master = Master.create(getpass.getuser() if name is None else name)
+    master = Master.create(_login_name() if name is None else name)
     print(f"Send this card to each site's steward: {default_home() / CARD_FILE}")
     print(f"They will confirm its fingerprint with you: {master.card.fingerprint}")
+
+
+def _login_name() -> str:
+    try:
+        return getpass.getuser()
+    except (ImportError, KeyError, OSError):
+        raise SetupError("Your login name is not known.", "Give a name with --name.") from None
 
 
 def card() -> None:

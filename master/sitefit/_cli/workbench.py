@@ -1,11 +1,8 @@
 """`sitefit workbench`."""
 
-from contextlib import ExitStack, suppress
 from typing import Annotated
 
 import typer
-
-from sitefit_protocol.errors import SetupError
 
 
 def workbench(
@@ -20,10 +17,7 @@ def workbench(
     """
     from sitefit._lab.launcher import shared_host
 
-    with ExitStack() as stack:
-        # Held open so that a trial starts at once. Where there can be none, only trials fail.
-        with suppress(SetupError):
-            stack.enter_context(shared_host())
+    with shared_host():  # held open so that a trial starts at once
         from sitefit._workbench.server import serve
 
         serve(port, open_browser=not no_browser)

@@ -1,1 +1,1 @@
-"""Real sites on loopback, for dry runs and the demo. Only this folder may start a site."""
+"""Sites on loopback, for dry runs and the demo. Only this folder may start a site."""

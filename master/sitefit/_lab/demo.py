@@ -12,6 +12,7 @@ from sitefit import _files
 from sitefit._blocking import wait_for
 from sitefit._lab import synthetic
 from sitefit._lab.dry_run import as_source
+from sitefit._lab.launcher import NO_SANDBOX, can_start_sites
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._manuscript import document
 from sitefit._manuscript.assembly import assemble
@@ -33,7 +34,8 @@ from sitefit_runtime.calls import Terms
 def write_files(folder: Path) -> list[Path]:
     """The demo's study and data, to try the commands on by hand."""
     content = {
-        f"{name}.csv": rows.to_csv(index=False) for name, rows in synthetic.hospitals().items()
+        f"{name}.csv": rows.to_csv(index=False, lineterminator="\n")
+        for name, rows in synthetic.hospitals().items()
     }
     content["study.toml"] = synthetic.STUDY
     if taken := [name for name in content if (folder / name).exists()]:
@@ -46,7 +48,8 @@ def write_files(folder: Path) -> list[Path]:
 
 def show() -> None:
     data = synthetic.hospitals(with_tiny=True)
-    print("1. Four hospitals each start a site: a TLS gateway and a sandboxed worker.\n")
+    worker = "a sandboxed worker." if can_start_sites() else f"a worker.\n{NO_SANDBOX}"
+    print(f"1. Four hospitals each start a site: a TLS gateway and {worker}\n")
     with consortium(data) as parties:
         sites = parties.sites.values()
         print(aligned([s.name, s.card.url, f"{len(data[s.name])} made-up patients"] for s in sites))

@@ -9,7 +9,7 @@ from sitefit._blocking import wait_for
 from sitefit._lab import synthetic
 from sitefit._lab.dry_run import Lab, as_source
 from sitefit._lab.hub import LabHub, running_hub
-from sitefit._lab.launcher import shared_host
+from sitefit._lab.launcher import NO_SANDBOX, can_start_sites, shared_host
 from sitefit._lab.sites import Consortium, LabSite, consortium
 from sitefit._link import links_to
 from sitefit._master import Master
@@ -31,6 +31,8 @@ def show() -> None:
     """Returns on SIGTERM or Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print("Starting a hub and three sites with made-up patients.", flush=True)
+    if not can_start_sites():
+        print(NO_SANDBOX, flush=True)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         hub, parties = _start(stack)
         site = next(iter(parties.sites.values()))

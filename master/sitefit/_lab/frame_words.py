@@ -27,8 +27,7 @@ class FrameWords:
     index: Sequence[object]
 
     def text(self, text: str) -> str:
-        # A site shows only what follows a name's last slash.
-        name = re.escape(printable(re.split(r"[/\\]", upload_name(self.site))[-1]))
+        name = re.escape(printable(upload_name(self.site)))
         return re.sub(rf"(?<!\S){name}(?:, row (\d+))?", self._place, text)
 
     def _place(self, found: re.Match[str]) -> str:
@@ -40,7 +39,8 @@ class FrameWords:
 
 
 def upload_name(site: str) -> str:
-    return f"{site}.csv"
+    """Without what any system would take for a folder or a drive, and leave out of an error."""
+    return re.sub(r"[/\\:]", "_", site) + ".csv"
 
 
 def without_file_settings(text: Text) -> Text:

@@ -12,12 +12,12 @@ from pathlib import Path
 from sitefit_gateway.proxy import server as gateway
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.service import run_service
-from sitefit_worker import forkserver, sandbox
+from sitefit_worker import forkserver
 from sitefit_worker import server as worker
 
 
 def _worker(parent: socket.socket, folder: str) -> int:
-    return worker.main(SiteHome(Path(folder)), parent, sandboxed=sandbox.is_available())
+    return worker.main(SiteHome(Path(folder)), parent)
 
 
 def _gateway(parent: socket.socket, folder: str) -> int:

@@ -9,8 +9,9 @@ from typing import Any
 
 from sitefit._blocking import wait_for
 from sitefit._hubs import AtHub
-from sitefit._lab.launcher import Host, shared_host
-from sitefit._lab.sites import Consortium, LabServer, reserve_address
+from sitefit._lab.launcher import AnyHost, shared_host
+from sitefit._lab.ports import reserve_address
+from sitefit._lab.sites import Consortium, LabServer
 from sitefit_console.consortia import Consortia
 from sitefit_hub.events import Person
 from sitefit_hub.hub import Hub
@@ -21,7 +22,7 @@ COORDINATOR = "coordinator"
 
 
 class LabHub(LabServer):
-    def __init__(self, host: Host, stack: ExitStack, choices: Mapping[str, Any]) -> None:
+    def __init__(self, host: AnyHost, stack: ExitStack, choices: Mapping[str, Any]) -> None:
         root = Path(tempfile.mkdtemp(dir=host.folder, prefix=""))
         stack.callback(shutil.rmtree, root, ignore_errors=True)
         address, plain = reserve_address(stack), reserve_address(stack)
@@ -51,7 +52,7 @@ class LabHub(LabServer):
 
 @contextmanager
 def running_hub(
-    choices: Mapping[str, Any] | None = None, host: Host | None = None
+    choices: Mapping[str, Any] | None = None, host: AnyHost | None = None
 ) -> Iterator[LabHub]:
     """`choices` are entries for its hub.toml."""
     with ExitStack() as stack:

@@ -1,4 +1,4 @@
-"""Starts the lab's host process. Labs that overlap in time share one."""
+"""Starts the host of a lab's sites. Labs that overlap in time share one."""
 
 import os
 import socket
@@ -9,17 +9,31 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Protocol
 
-from sitefit_protocol.errors import SetupError
+from sitefit_network.system import is_unix
+from sitefit_worker import sandbox
+from sitefit_worker.children import Children
 from sitefit_worker.forkserver import ForkServer
+
+NO_SANDBOX = (
+    "Here the sites run inside this program, without their sandbox, which needs Linux and seccomp."
+)
+
+
+class AnyHost(Protocol):
+    folder: Path
+
+    @property
+    def forks(self) -> Children: ...
+
+    def close(self) -> None: ...
 
 
 class Host:
+    """A process from which real, sandboxed sites are forked."""
+
     def __init__(self, module: str = "sitefit._lab.host") -> None:
-        if not hasattr(os, "fork"):
-            raise SetupError("Local sites need Linux or macOS.", "On Windows, use WSL.")
-        if sys.platform != "linux":
-            print("Not on Linux: these trial sites run without their sandbox.", file=sys.stderr)
         self.folder = Path(tempfile.mkdtemp(prefix="sitefit-"))
         ours, theirs = socket.socketpair()
         with theirs:
@@ -38,14 +52,27 @@ class Host:
         self._process.wait()
 
 
+def can_start_sites() -> bool:
+    """If not, a lab's sites are threads of this process."""
+    return is_unix() and sandbox.is_available()
+
+
+def _new_host() -> AnyHost:
+    if can_start_sites():
+        return Host()
+    from sitefit._lab.in_process import InProcessHost
+
+    return InProcessHost()
+
+
 _turn = threading.Lock()
-_users: list[Host] = []
+_users: list[AnyHost] = []
 
 
 @contextmanager
-def shared_host() -> Iterator[Host]:
+def shared_host() -> Iterator[AnyHost]:
     with _turn:
-        host = _users[0] if _users else Host()
+        host = _users[0] if _users else _new_host()
         _users.append(host)
     try:
         yield host

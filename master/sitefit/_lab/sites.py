@@ -2,7 +2,6 @@
 
 import shutil
 import socket
-import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +9,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from sitefit._blocking import wait_for
-from sitefit._lab.launcher import Host, shared_host
+from sitefit._blocking import result_of, wait_for
+from sitefit._lab.launcher import AnyHost, shared_host
+from sitefit._lab.ports import reserve_address
 from sitefit._master import Master
 from sitefit._standing import propose
 from sitefit._study import Study
@@ -31,7 +31,7 @@ _PARTS = ("worker", "gateway")
 class LabServer:
     """The processes of one site or hub."""
 
-    def __init__(self, host: Host, stack: ExitStack, root: Path) -> None:
+    def __init__(self, host: AnyHost, stack: ExitStack, root: Path) -> None:
         self.pids: dict[str, int] = {}
         self._host = host
         self._root = root
@@ -53,12 +53,14 @@ class LabServer:
         self._links.pop(part).close()
 
     def _stop_all(self) -> None:
-        for part in list(self.pids):
+        for part in reversed([*self.pids]):
             self.stop(part, gently=part == "worker")  # it has children to see off
 
 
 class LabSite(LabServer):
-    def __init__(self, host: Host, stack: ExitStack, name: str, choices: Mapping[str, Any]) -> None:
+    def __init__(
+        self, host: AnyHost, stack: ExitStack, name: str, choices: Mapping[str, Any]
+    ) -> None:
         self.name = name
         root = Path(tempfile.mkdtemp(dir=host.folder, prefix=""))
         stack.callback(shutil.rmtree, root, ignore_errors=True)
@@ -103,7 +105,8 @@ class Consortium:
 
         threads = ThreadPoolExecutor(min(len(self.sites), 4))
         try:
-            list(threads.map(named, self.sites.values()))
+            for done in [threads.submit(named, site) for site in self.sites.values()]:
+                result_of(done)
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
 
@@ -113,7 +116,7 @@ def consortium(
     names: Iterable[str],
     choices: Mapping[str, Any] | None = None,
     master: Master | None = None,
-    host: Host | None = None,
+    host: AnyHost | None = None,
 ) -> Iterator[Consortium]:
     """Running sites that know the master. `choices` are entries for each one's site.toml."""
     master = master or Master.temporary("Study lead")
@@ -128,14 +131,3 @@ def consortium(
                 site.wait(part)
             site.steward.add_master(master.card)
         yield Consortium(master, sites)
-
-
-def reserve_address(stack: ExitStack) -> str:
-    """Linux lets a server bind a port that is held but not listened on, so none can take it."""
-    holder = stack.enter_context(socket.socket())
-    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    holder.bind(("127.0.0.1", 0))
-    address = f"127.0.0.1:{holder.getsockname()[1]}"
-    if sys.platform != "linux":
-        holder.close()
-    return address

@@ -28,8 +28,9 @@ class Trial:
 async def read(form: Mapping[str, str], name: str, content: bytes) -> OwnFile:
     """The file at the form's `path` if it gives one, and else the upload."""
     settings = settings_from(filter(str.strip, form.get("settings", "").splitlines()))
-    if path := form.get("path", "").strip():
-        source = as_source("", os.path.expanduser(path) if path[:2] == "~/" else path, settings)
+    if path := form.get("path", "").strip().strip('"'):  # Windows copies a path in quotes
+        is_at_home = path[:2] in ("~/", f"~{os.sep}")
+        source = as_source("", os.path.expanduser(path) if is_at_home else path, settings)
     elif len(content) > UPLOAD_BYTES:
         raise too_large()
     else:

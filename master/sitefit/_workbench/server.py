@@ -1,7 +1,6 @@
 """The workbench's whole surface, and serving it on loopback."""
 
 import asyncio
-import os
 import re
 import socket
 import sys
@@ -12,6 +11,7 @@ from importlib.resources import files
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from sitefit._blocking import new_loop
 from sitefit._documents.rendering import stylesheet
 from sitefit._master import default_home
 from sitefit._workbench.access import Access
@@ -107,8 +107,9 @@ def serve(port: int, *, open_browser: bool) -> None:
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
+        why = str(error.strerror).partition(" (while")[0]
         raise SetupError(
-            f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}.",
+            f"Cannot listen on port {port}: {why}.",
             "Give another with --port.",
         ) from None
     access = Access(listener.getsockname()[1])
@@ -121,7 +122,12 @@ def serve(port: int, *, open_browser: bool) -> None:
             threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()
 
     web.run_app(
-        _application(access), sock=listener, print=announce, access_log=None, shutdown_timeout=2
+        _application(access),
+        sock=listener,
+        print=announce,
+        access_log=None,
+        shutdown_timeout=2,
+        loop=new_loop(),
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Table
 from sitefit_methods.screening.rows import patients_of
+from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
 from sitefit_sources.interface import Extract
 from sitefit_worker.differencing import buckets, sketches
@@ -25,7 +26,11 @@ def population_of(
         for need in (each for each in needs if each.kind != "group"):
             values = sketches.comparable(need, extract.columns[need.name])
             keys += buckets.hashed(values, salt + origins[need.name])
-    patients = patients_of(Table(extract.rows, extract.columns), patient)
+    try:
+        patients = patients_of(Table(extract.rows, extract.columns), patient)
+    except DataError as error:
+        extract.places.locate(error)
+        raise
     digests = {name: vault.digest(raw(column)) for name, column in extract.columns.items()}
     state = [extract.edition] if extract.edition else sorted(digests.values())
     names = (snapshot, source, extract.edition, *origins.values())

@@ -4,6 +4,8 @@ import encodings.unicode_escape  # noqa: F401
 import os
 import socket
 import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import assert_never
 
@@ -26,13 +28,30 @@ from sitefit_worker.pipe import ChildEnd, raw, returned
 
 registry.methods()
 
+_Around = Callable[[], AbstractContextManager[None]]
+
 
 def main(channel: socket.socket, _: str) -> int:
     pipe = ChildEnd(channel)
     _confine(channel, unpack(pipe.receive().tobytes(), calls.Confinement))
+    return _answer(pipe, nullcontext)
+
+
+def unconfined(channel: socket.socket, around_each_call: _Around) -> int:
+    """The same for a thread, which a dry run has where it can have no process."""
+    pipe = ChildEnd(channel)
+    if unpack(pipe.receive().tobytes(), calls.Confinement).sandboxed:
+        return 1
+    return _answer(pipe, around_each_call)
+
+
+def _answer(pipe: ChildEnd, around_each_call: _Around) -> int:
     computation = _Computation(pipe)
     while True:
-        pipe.send(returned(partial(computation.do, pipe.receive().tobytes())))
+        work = partial(computation.do, pipe.receive().tobytes())
+        with around_each_call():
+            answer = returned(work)
+        pipe.send(answer)
 
 
 def _confine(channel: socket.socket, confinement: calls.Confinement) -> None:
@@ -45,8 +64,7 @@ def _confine(channel: socket.socket, confinement: calls.Confinement) -> None:
     square = np.ones((128 * confinement.threads,) * 2)
     scipy.linalg.blas.dgemm(1.0, square @ square, square)
     sandbox.cap_memory(confinement.memory_bytes)
-    if confinement.sandboxed:
-        sandbox.lock(channel.fileno())
+    sandbox.lock(channel.fileno())
 
 
 class _Computation:

@@ -12,9 +12,9 @@ from sitefit_protocol.errors import SetupError, SiteUnavailable
 from sitefit_protocol.limits import MIB
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.settings import Limits
+from sitefit_worker.children import Children
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.forkserver import ForkServer
 from sitefit_worker.pipe import WorkerEnd
 
 _IDLE_BYTES = 16 * MIB  # what a process adds to the pages that it shares
@@ -26,7 +26,7 @@ _log = logging.getLogger("sitefit.worker")
 
 
 class ComputePool:
-    def __init__(self, forks: ForkServer, limits: Limits, *, sandboxed: bool) -> None:
+    def __init__(self, forks: Children, limits: Limits, *, sandboxed: bool) -> None:
         self.sandboxed = sandboxed
         self.kills: Counter[str] = Counter()
         self._forks = forks

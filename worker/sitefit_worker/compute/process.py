@@ -12,10 +12,12 @@ from sitefit_protocol.errors import SiteUnavailable
 from sitefit_protocol.facts import Description
 from sitefit_runtime.calls import Call
 from sitefit_runtime.frames import Buffer
-from sitefit_worker.forkserver import ForkServer
+from sitefit_worker.children import Children
 from sitefit_worker.pipe import WorkerEnd
 
 R = TypeVar("R")
+
+_KILLED = -9  # by SIGKILL, which Windows cannot name
 
 
 class ComputeProcess:
@@ -23,7 +25,7 @@ class ComputeProcess:
 
     def __init__(
         self,
-        forks: ForkServer,
+        forks: Children,
         pid: int,
         pipe: WorkerEnd,
         seconds: float,
@@ -81,11 +83,12 @@ class ComputeProcess:
 
     def end(self) -> None:
         if self._status is None:
-            self._status = -signal.SIGKILL
+            self._status = _KILLED
             self._pipe.close()
             self._status = self._forks.end(self.pid)
 
     def _died(self) -> None:
         if self._status is None:
             self.end()
-            self._lost("forbidden-call" if self._status == -signal.SIGSYS else "crash")
+            is_forbidden = hasattr(signal, "SIGSYS") and self._status == -signal.SIGSYS
+            self._lost("forbidden-call" if is_forbidden else "crash")

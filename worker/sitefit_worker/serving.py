@@ -1,0 +1,87 @@
+"""The worker at work: its parts put in order, its two doors, and its chores."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from typing import Any
+
+from sitefit_network.serving import every
+from sitefit_protocol.encoding import pack, unpack
+from sitefit_protocol.errors import ProtocolError
+from sitefit_runtime import frames
+from sitefit_runtime.calls import AdminCall, Returned, RunCall
+from sitefit_runtime.doors import Converse, Door
+from sitefit_runtime.home import SiteHome
+from sitefit_worker.admin import Admin
+from sitefit_worker.approvals import Approvals
+from sitefit_worker.children import Children
+from sitefit_worker.pipe import failed
+from sitefit_worker.requests import Requests
+from sitefit_worker.retention import forget_the_old
+from sitefit_worker.runs import Runs
+from sitefit_worker.state.database import compact
+from sitefit_worker.upgrades import Upgrades
+from sitefit_worker.worker import Worker
+
+_SWEEP_SECONDS = 10.0
+_THIN_SECONDS = 600.0
+
+
+@asynccontextmanager
+async def serving(
+    home: SiteHome, forks: Children, door: Door, *, sandboxed: bool
+) -> AsyncIterator[None]:
+    async with AsyncExitStack() as stack:
+        sweep_seconds = min(_SWEEP_SECONDS, home.settings.limits.idle_seconds)
+        worker = Worker(home, forks, sandboxed=sandboxed)
+        stack.callback(worker.database.close)
+        if sandboxed:
+            await worker.pool.prove_confinement()
+        upgrades = Upgrades(worker)
+        runs = Runs(worker, upgrades)
+        approvals = Approvals(worker, runs, upgrades)
+        approvals.end_expired()
+        await upgrades.review_descriptions()
+        runs.forget_unused()
+        compact(worker.database)
+        worker.snapshots.delete_all_but(
+            {approval.snapshot for approval in worker.studies.approvals()}
+        )
+
+        async def sweep() -> None:
+            approvals.end_expired()
+            await runs.close_stale()
+            worker.pool.end_idle()
+            forget_the_old(worker, runs)
+
+        async def thin() -> None:
+            worker.anchors.thin()
+
+        requests, admin = Requests(worker, runs), Admin(worker, runs, approvals)
+        for part in (
+            door(home.run_socket, _answering(RunCall, requests.handle, frames.RUN_FRAME_BYTES)),
+            door(home.admin_socket, _answering(AdminCall, admin.handle, frames.ADMIN_FRAME_BYTES)),
+            every(sweep_seconds, sweep),
+            every(_THIN_SECONDS, thin),
+        ):
+            await stack.enter_async_context(part)
+        measuring = asyncio.create_task(upgrades.measure_all())
+        stack.callback(measuring.cancel)
+        yield
+
+
+def _answering(accepted: Any, handle: Callable[[Any], Awaitable[object]], limit: int) -> Converse:
+    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with closing(writer), suppress(EOFError, OSError, ProtocolError, asyncio.CancelledError):
+            while True:
+                frame = await frames.read(reader, limit)
+                try:
+                    answer = pack(Returned(value=pack(await handle(unpack(frame, accepted)))))
+                except Exception as error:
+                    answer = failed(error)
+                if writer.is_closing():
+                    return
+                writer.writelines([frames.header(len(answer)), answer])
+                await writer.drain()
+
+    return converse
