@@ -32,7 +32,8 @@ class CellReader(ABC):
             self.title += f" (variable {show(variable)})"
         marks = table.decimal or column.decimal_marks
         self._recodes = Lookup(self.recode.items(), marks)
-        self._declared_missing = Lookup(((code, "") for code in table.missing), marks)
+        self.missing_codes = table.missing_codes(column)
+        self._declared_missing = Lookup(((code, "") for code in self.missing_codes), marks)
         self._choices = Lookup(((code, code) for code in column.choices), marks)
         self.marks = marks
         self._parts: list[Values] = []

@@ -1,7 +1,7 @@
 """An investigator's own DataFrame, with its values read exactly as a site would read them."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
 from sitefit_sources.mapping import read_variables
 from sitefit_sources.settings import SourceSettings
+from sitefit_sources.short_floats import shortest_decimals
 from sitefit_sources.table import Chunk, Column, SourceTable, Values
-from sitefit_sources.text import as_cell, clean, listing
+from sitefit_sources.text import Cell, as_cell, clean, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,13 +41,32 @@ class _Frame(SourceTable):
         self._frame = frame
 
     def chunks(self, columns: Sequence[Column]) -> Iterator[Chunk]:
-        series = (self._frame.iloc[:, column.position] for column in columns)
-        cells = [
-            [
-                "" if is_missing else as_cell(value)
-                for value, is_missing in zip(each.tolist(), each.isna().tolist(), strict=True)
-            ]
-            for each in series
-        ]
-        labels = [label if type(label) is int else str(label) for label in self._frame.index]
+        cells = [_cells(self._frame.iloc[:, column.position]) for column in columns]
+        labels = list(self._frame.index)
+        if any(type(label) is not int for label in labels):
+            labels = list(map(str, labels))
         yield Chunk(labels, cells)
+
+
+def with_short_floats_widened(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """pandas writes some kinds of 4-byte float, such as Arrow's, with the digits of 8 bytes."""
+    wide = frame.copy(deep=False)
+    for position in range(frame.shape[1]):
+        if (values := _widened(frame.iloc[:, position])) is not None:
+            wide.isetitem(position, values)
+    return wide
+
+
+def _widened(series: "pd.Series[Any]") -> Values | None:
+    held = getattr(series.dtype, "categories", series).dtype
+    narrow = getattr(held, "numpy_dtype", held)
+    if narrow not in (np.dtype(np.float32), np.dtype(np.float16)):
+        return None
+    return shortest_decimals(series.to_numpy(dtype=narrow, na_value=np.nan))
+
+
+def _cells(series: "pd.Series[Any]") -> list[Cell]:
+    widened = _widened(series)
+    values = (series if widened is None else widened).tolist()
+    pairs = zip(values, series.isna().tolist(), strict=True)
+    return ["" if is_missing else as_cell(value) for value, is_missing in pairs]

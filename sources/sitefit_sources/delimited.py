@@ -31,6 +31,7 @@ _NOT_TEXT = {
 }
 _DELIMITERS = "\t;|^,"  # on a tie the comma loses, as it also marks decimals
 _EXCEL_HINT = re.compile(r'"?sep=([,;|^\t])"?\s*', re.IGNORECASE)
+_MARKUP = re.compile(r"\s*(<(\?xml|!doctype|html|head|meta|style|table)[\s>]|mime-version:)", re.I)
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _BATCH_ROWS = 128
 
@@ -42,6 +43,11 @@ def read_delimited(name: str, file: BinaryIO, settings: FileSettings) -> TextGri
     # Undecodable bytes are kept, so that they matter only in a cell that a study reads.
     text = io.TextIOWrapper(file, encoding, "replace" if wide else "surrogateescape", newline="")
     head = list(islice(text, SAMPLE_ROWS))
+    if _MARKUP.match("".join(head[:5])):
+        raise DataError(
+            f"{name} is a web page or XML, not a table of text.",
+            "Open it in a spreadsheet, and save it as CSV or .xlsx.",
+        )
     delimiter = "\t" if settings.delimiter == "tab" else str(settings.delimiter)
     if head and (hint := _EXCEL_HINT.fullmatch(head[0])):
         delimiter, head[0] = delimiter or hint[1], "\n"
@@ -102,7 +108,7 @@ def _encoding(name: str, file: BinaryIO, stated: str) -> str:
         if start.startswith(magic):
             raise DataError(
                 f"{name} is not text: it is {what}.",
-                "Save it as CSV or .xlsx, with the matching file extension.",
+                "Save it as CSV or a workbook, with the matching file extension.",
             )
     for mark, encoding in _MARKS:
         if start.startswith(mark):

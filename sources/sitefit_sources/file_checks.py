@@ -28,3 +28,7 @@ def library_faults(name: str, what: str) -> Iterator[None]:
             f"{name} cannot be read as {what} ({printable(str(error)[:200])}).",
             "Check that the file is complete and has the right extension, or export it again.",
         ) from None
+
+
+def cut_short(name: str) -> DataError:
+    return DataError(f"{name} was cut short.", "Copy or export it again.")

@@ -18,57 +18,86 @@ from sitefit_protocol.limits import MIB
 from sitefit_protocol.sources import Source
 from sitefit_sources.delimited import read_delimited
 from sitefit_sources.file_checks import check_size
+from sitefit_sources.parquet import Parquet
 from sitefit_sources.settings import FileSettings
+from sitefit_sources.stats_files import StatsFile
 from sitefit_sources.table import SourceTable, edition_of
 
-_WORKBOOKS = (".xlsx", ".xlsm")
-_PARQUET = (".parquet", ".pq")
-_STATS_FILES = (".sas7bdat", ".xpt", ".sav", ".zsav", ".dta")
+_TYPES = {
+    **dict.fromkeys((".xlsx", ".xlsm"), "xlsx"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **dict.fromkeys((".sas7bdat", ".sav", ".zsav", ".dta"), "stats"),
+    ".xpt": "transport",
+    ".xls": "xls or text",  # many systems export text under this name
+}
+_LAYOUT = {"header_row", "first_row", "footer_rows"}
+_TEXT = {"encoding", "delimiter", "line_breaks", *_LAYOUT}
+_SETTINGS = {
+    "text": _TEXT,
+    "xls or text": {"sheet", *_TEXT},
+    "xls": {"sheet", "encoding", *_LAYOUT},
+    "xlsx": {"sheet", *_LAYOUT},
+    "parquet": set(),
+    "stats": {"encoding"},
+    "transport": {"encoding", "data_set"},
+}
+# An Office container, or the first record of Excel 2, 3, 4 or 5 without one.
+_XLS_STARTS = (b"\xd0\xcf\x11\xe0", b"\t\0\4\0", b"\t\2\6\0", b"\t\4\6\0", b"\t\x08")
 # The path was resolved and checked: refuse a link or a pipe that has taken its place since.
 _GUARDS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 
 
 def check_settings_apply(location: str, settings: FileSettings) -> None:
-    """A setting that did nothing would leave the steward believing that it had."""
-    suffix = Path(location).suffix.lower()
-    layout, text = {"header_row", "first_row", "footer_rows"}, {"delimiter", "line_breaks"}
-    if suffix in _WORKBOOKS:
-        idle = {"encoding", *text}
-    elif suffix in _PARQUET:
-        idle = {"encoding", "sheet", *text, *layout}
-    elif suffix in _STATS_FILES:
-        idle = {"sheet", *text, *layout}
-    else:
-        idle = {"sheet"}
-    if given := sorted(idle & msgspec.to_builtins(settings).keys()):
-        raise SetupError(
-            f"The setting `{given[0]}` means nothing for this type of file.", "Drop it."
-        )
+    _check_settings(_type_by_name(location), settings)
 
 
 @contextmanager
 def open_table(source: Source, settings: FileSettings, outbound: Outbound) -> Iterator[SourceTable]:
     name = printable(Path(source.location).name) or "The upload"
-    suffix = Path(source.location).suffix.lower()
     with open_file(source.location, outbound, source.content) as file:
         edition = edition_of([digest_of(file)], settings)
+        file_type = _type_of(source.location, file)
+        _check_settings(file_type, settings)
         table: SourceTable
-        if suffix in _WORKBOOKS:
-            from sitefit_sources.workbook import read_workbook
+        if file_type == "xlsx":
+            from sitefit_sources.excel.xlsx import read_xlsx
 
-            table = read_workbook(name, file, settings)
-        elif suffix in _PARQUET:
-            from sitefit_sources.typed_files import Parquet
+            table = read_xlsx(name, file, settings)
+        elif file_type == "xls":
+            from sitefit_sources.excel.xls import read_xls
 
+            table = read_xls(name, file, settings)
+        elif file_type == "parquet":
             table = Parquet(name, file, settings)
-        elif suffix in _STATS_FILES:
-            from sitefit_sources.typed_files import StatsFile
-
-            table = StatsFile(name, file, settings, suffix)
-        else:
+        elif file_type == "text":
             table = read_delimited(name, file, settings)
+        else:
+            table = StatsFile(name, file, settings, Path(source.location).suffix.lower())
         table.edition = edition
         yield table
+
+
+def _type_by_name(location: str) -> str:
+    return _TYPES.get(Path(location).suffix.lower(), "text")
+
+
+def _type_of(location: str, file: BinaryIO) -> str:
+    named, start = _type_by_name(location), file.read(4)
+    file.seek(0)
+    if named not in ("xlsx", "xls or text"):
+        return named
+    if start.startswith(_XLS_STARTS):
+        return "xls"
+    return "xlsx" if named == "xlsx" or start == b"PK\3\4" else "text"
+
+
+def _check_settings(file_type: str, settings: FileSettings) -> None:
+    """A setting that did nothing would leave the steward believing that it had."""
+    idle = set().union(*_SETTINGS.values()) - _SETTINGS[file_type]
+    if given := sorted(idle & msgspec.to_builtins(settings).keys()):
+        raise SetupError(
+            f"The setting `{given[0]}` means nothing for this type of file.", "Drop it."
+        )
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What reading any source gives, and what a survey of one is asked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from sitefit_protocol.advice import Text
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
 from sitefit_protocol.study import Variable
+from sitefit_sources.places import Places
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Extract:
     edition: str  # equal only if the source had the same rows in the same order; "" if unknown
     identifiers: tuple[str, ...] = ()  # variables drawn from fields marked as identifiers
     notes: tuple[Text, ...] = ()  # for the steward: what was detected or assumed
+    places: Places = field(default_factory=Places)
 
 
 class Wanted(Record, frozen=True):

@@ -1,6 +1,7 @@
 """From a table's columns to a study's variables."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from sitefit_sources.dates import DateReader, days_between
 from sitefit_sources.interface import Extract
 from sitefit_sources.levels import GroupReader, LevelReader
 from sitefit_sources.numbers import NumberReader
+from sitefit_sources.places import Places
 from sitefit_sources.table import Chunk, Column, SourceTable, Values, hashes
 from sitefit_sources.text import clean, listing, show
 
@@ -72,7 +74,8 @@ def in_study_unit(variable: str, rule: ColumnRule, unit: str) -> ColumnRule:
 def read_variables(table: SourceTable, needs: Sequence[Need], mapping: Mapping) -> Extract:
     variables = _plan(table, needs, mapping)
     readers = [reader for variable in variables for reader in variable.readers]
-    rows, row_ids = _feed(table, readers)
+    places = Places(source=re.sub("^The ", "the ", table.name), word=table.place_word)
+    rows, row_ids = _feed(table, readers, places)
     columns = {variable.name: variable.finish(rows) for variable in variables}
     table.check_numbers([columns[need.name] for need in needs if need.kind == "number"])
     for variable in variables:
@@ -92,6 +95,7 @@ def read_variables(table: SourceTable, needs: Sequence[Need], mapping: Mapping) 
         edition=table.edition,
         identifiers=tuple(v.name for v in variables if any(r.column.identifier for r in v.readers)),
         notes=tuple(table.notes),
+        places=places if table.order is None else Places(),
     )
 
 
@@ -165,10 +169,11 @@ def _no_such_columns(table: SourceTable, absent: list[str]) -> DataError:
 
 
 def _feed(
-    table: SourceTable, readers: Sequence[CellReader]
+    table: SourceTable, readers: Sequence[CellReader], places: Places
 ) -> tuple[int, NDArray[np.uint64] | None]:
     rows, ids = 0, []
     for chunk in table.chunks([reader.column for reader in readers]):
+        places.add(rows, chunk.places)
         rows += len(chunk.places)
         check_rows(table, rows)
         for reader, cells in zip(readers, chunk.cells, strict=True):

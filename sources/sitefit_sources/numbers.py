@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sitefit_protocol.advice import advice, setting
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_sources.cells import WHERE_TO_RECODE, CellReader
+from sitefit_sources.date_text import moment_of
 from sitefit_sources.table import Column, SourceTable, Values
 from sitefit_sources.text import (
     DOUBTFUL_NUMBER,
@@ -34,13 +35,24 @@ _INFINITY = re.compile(r"[+-]?inf(inity)?", re.ASCII | re.IGNORECASE)
 COMMON_CODES = (-99, -999, -9999)
 
 # How a value was come by. A doubtful one is held as a decimal until the column is complete.
-_READ, _RECODED = 0, 1
+_READ, _RECODED, _PERCENT = 0, 1, 4
 _DOUBTFUL = {".": 2, ",": 3}
 
 # msgspec rounds as float() does, several times faster, and takes a whole chunk in one call.
 _JSON_NUMBERS = msgspec.json.Decoder(list[float | None])
 _SURE_DECIMAL = re.compile(r"\.(?:(?!\d{3}(?:,|\Z))|(?<=\d{4}\.)|(?<=\b0\.))")
 _TYPED_BLANK: dict[Cell, Cell] = {"": math.nan}
+
+_COUNT_DAYS = advice(
+    "To count the days between two dates, give the variable days_from and days_to in the mapping. "
+    "If a spreadsheet turned a number into a date, export the column again.",
+    without_mapping="Give the number of days in a column of its own.",
+)
+_SAY_PERCENT = advice(
+    "Use {} to read 55% as 55, or {} to read it as 0.55.",
+    setting("percent=number"),
+    setting("percent=fraction"),
+)
 
 
 class NumberReader(CellReader):
@@ -59,6 +71,7 @@ class NumberReader(CellReader):
         self._doubtful: dict[str, str] = {}
         self._grouping: set[str] = set()
         self._letters: dict[str, str] = {}
+        self._percent = ""  # where a percentage was first seen
 
     def convert(self, cells: Sequence[Cell]) -> Values:
         values = None if self.column.choices else self._all_at_once(cells)
@@ -72,12 +85,13 @@ class NumberReader(CellReader):
     def finish(self) -> Values:
         values, kinds = super().finish(), np.concatenate(self._kinds)
         self._check_consistent()
+        self._check_one_scale(values, kinds)
         for mark in self._doubtful:
             if self._marks_thousands(mark):
                 doubtful = kinds == _DOUBTFUL[mark]
                 values[doubtful] = np.rint(values[doubtful] * 1000)
         # Codes are matched by value here, so that -999 is also -999.00 and -9.99E2.
-        rules = dict.fromkeys(self.table.missing, "") | self.recode
+        rules = dict.fromkeys(self.missing_codes, "") | self.recode
         changes = [
             ((values == float(code)) & (kinds != _RECODED), self._targets[target])
             for text, target in rules.items()
@@ -145,8 +159,12 @@ class NumberReader(CellReader):
         if self.is_missing(text, "None"):
             self._blanks[cell] = "null"
             return math.nan, _READ
+        if (share := self._share(cell, plain_digits(text))) is not None:
+            return share, _PERCENT
         word = fold(text)
         if word not in TRUTH:
+            if moment_of(text):
+                raise self.refusal(cell, "is a date, not a number", _COUNT_DAYS)
             raise self.refusal(
                 cell,
                 "is not a number",
@@ -176,6 +194,36 @@ class NumberReader(CellReader):
                 self._saw(self._decimal, mark, cell)
             return float(f"{grouped['whole'].replace(group, '')}.{grouped['fraction'] or 0}"), _READ
         return None
+
+    def _share(self, cell: str, text: str) -> float | None:
+        digits = text.removesuffix("%").rstrip()
+        # No percentage is in the thousands, so either mark is decimal.
+        number = exact_number(digits, ".,") if digits != text else None
+        if number is None:
+            return None
+        if not self.table.percent:
+            raise self.refusal(cell, "is not a number, but a percentage", _SAY_PERCENT)
+        self._percent = self._percent or self.where(cell)
+        return float(number.scaleb(-2) if self.table.percent == "fraction" else number)
+
+    def _check_one_scale(self, values: Values, kinds: NDArray[np.uint8]) -> None:
+        """Beside 55%, a bare 36 is a percentage, and a bare 0.36 may be a fraction."""
+        if not self._percent:
+            return
+        codes = [float(code) for code in map(exact_number, self.missing_codes) if code is not None]
+        bare = values[(kinds != _PERCENT) & (kinds != _RECODED) & ~np.isin(values, codes)]
+        largest = np.nanmax(np.abs(bare), initial=0)
+        shares = np.abs(values[kinds == _PERCENT])
+        if self.table.percent == "fraction":
+            is_mixed = largest > max(1, 2 * shares.max())
+        else:
+            is_mixed = 0 < largest <= 1 < shares.min()
+        if is_mixed:
+            raise DataError(
+                f"{self._percent} stands among bare numbers that seem to be on another scale than "
+                f"percent={self.table.percent} gives it.",
+                "Change the setting, or write the whole column one way.",
+            )
 
     def _saw(self, first_places: dict[str, str], mark: str, cell: str) -> None:
         if mark not in first_places:

@@ -17,6 +17,9 @@ class SourceSettings(Record, frozen=True, kw_only=True, omit_defaults=True):
 
     missing: tuple[str, ...] = ()
     decimal: Literal["", ".", ","] = ""
+    percent: Literal["", "number", "fraction"] = ""
+    earliest_date: datetime.date | None = None
+    latest_date: datetime.date | None = None
 
 
 class TableSettings(SourceSettings, frozen=True, kw_only=True):
@@ -28,6 +31,7 @@ class FileSettings(TableSettings, frozen=True, kw_only=True):
     encoding: str = ""
     delimiter: Literal["", ",", ";", "|", "^", "\t", "tab"] = ""
     sheet: str = ""
+    data_set: str = ""
     header_row: RowNumber | None = None
     first_row: RowNumber | None = None
     footer_rows: Annotated[int, Meta(ge=0, le=100)] | None = None

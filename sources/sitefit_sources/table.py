@@ -44,6 +44,7 @@ class Column:
     identifier: bool = False
     decimal_marks: str = "."  # taken as decimal in 1.234 or 1,234 when no cell says otherwise
     summary: bool = False  # computed from several cells, so too late to recode
+    period: str = ""  # week, month, quarter, half-year or year, where a date is no finer
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ class SourceTable(ABC):
         self.columns = columns
         self.missing = settings.missing
         self.decimal = settings.decimal
+        self.percent = settings.percent
+        self.earliest_date = settings.earliest_date
+        self.latest_date = settings.latest_date
         self.notes: list[Text] = []
         # These two are final once `chunks` is exhausted.
         self.edition = ""
@@ -88,6 +92,9 @@ class SourceTable(ABC):
     def count(self) -> int | None:
         """The number of rows, or None where counting would burden a server."""
         return sum(len(chunk.places) for chunk in self.chunks([]))
+
+    def missing_codes(self, column: Column) -> tuple[str, ...]:
+        return self.missing
 
     def check_numbers(self, columns: Sequence[Values]) -> None:
         """A last look at the number columns, for faults that only this kind of source has."""

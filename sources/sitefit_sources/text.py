@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Iterable
 from decimal import Decimal
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from sitefit_protocol.encoding import printable
 
 T = TypeVar("T")
@@ -74,6 +76,8 @@ def as_cell(value: object) -> Cell:
         return ""
     if isinstance(value, float):
         return float(value)
+    if isinstance(value, np.float32 | np.float16):
+        return float(str(value))  # its shortest decimal: 5.7, and not 5.699999809
     if isinstance(value, Decimal):
         whole = value.is_finite() and value.adjusted() < 100 and value == value.to_integral_value()
         return str(int(value)) if whole else float(value)
@@ -82,6 +86,11 @@ def as_cell(value: object) -> Cell:
     if isinstance(value, bytes):
         return value.decode(errors="surrogateescape")
     return str(value)
+
+
+def as_percent(fraction: float) -> str:
+    """As a program shows it, but with every digit. The readers then ask what it means."""
+    return f"{Decimal(repr(fraction)).scaleb(2):f}%"
 
 
 def exact_number(text: str, decimal_marks: str = ".") -> Decimal | None:

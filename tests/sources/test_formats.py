@@ -1,11 +1,12 @@
-"""Workbooks, Parquet, SAS, SPSS and Stata."""
+"""What holds for workbooks, Parquet, SAS, SPSS and Stata alike."""
 
 import datetime
 import io
 import sys
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
-import openpyxl
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
@@ -14,8 +15,10 @@ import pytest
 
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import Source
+from sitefit_sources.data_frame import read_predictors, with_short_floats_widened
 from sitefit_sources.reading import inspect_source
-from sources.common import ANYWHERE, factor, group, read, upload
+from sources.common import ANYWHERE, factor, group, number, plain, read, upload
+from sources.workbooks import xls
 
 START, END = datetime.date(2020, 2, 28), datetime.date(2020, 3, 1)
 FRAME = pd.DataFrame(
@@ -28,6 +31,9 @@ FRAME = pd.DataFrame(
 )
 WRITERS = {
     "xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "xls": lambda frame, path: path.write_bytes(
+        xls({"Data": [list(frame), *frame.astype(object).where(frame.notna(), None).values]})
+    ),
     "parquet": lambda frame, path: frame.to_parquet(path),
     "sav": pyreadstat.write_sav,
     "dta": pyreadstat.write_dta,
@@ -52,7 +58,8 @@ def test_each_format_from_disk_and_from_memory(saved):
 
 def test_a_file_cut_short_is_refused(saved):
     whole = saved.read_bytes()
-    for size in (0, len(whole) // 2 + 1, len(whole) - 130):
+    padding = 512 * (saved.suffix == ".xls")  # its last sector is mostly unused
+    for size in (0, len(whole) // 2 + 1, len(whole) - padding - 130):
         with pytest.raises(DataError, match=saved.name):
             read(upload(whole[:size], saved.name), "dose")
 
@@ -71,7 +78,7 @@ def test_stored_numbers_ignore_the_decimal_setting(saved):
 )
 def test_a_missing_extra_is_named(monkeypatch, name, library, extra):
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, "sitefit_sources.workbook", raising=False)
+    monkeypatch.delitem(sys.modules, "sitefit_sources.excel.xlsx", raising=False)
     with pytest.raises(SetupError, match=rf"sitefit\[{extra}\]"):
         read(upload(b"x", name), "dose")
 
@@ -105,34 +112,48 @@ def test_parquet_keeps_long_ids_and_reads_decimals():
     assert (read(source, "dose"), read(source, "dead")) == ([1.234, None, 2], [1, None, 0])
 
 
-def workbook(sheets, merge="", **settings):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    if merge:
-        sheet.merge_cells(merge)
+def parquet(column, use_deprecated_int96_timestamps=False, **settings):
+    table, buffer = pa.table({"start": [START] * len(column), "x": column}), io.BytesIO()
+    options = {"store_schema": False} if use_deprecated_int96_timestamps else {}
+    pyarrow.parquet.write_table(
+        table, buffer, use_deprecated_int96_timestamps=use_deprecated_int96_timestamps, **options
+    )
+    return upload(buffer.getvalue(), "a.parquet", **settings)
+
+
+SHORT = [5.7, 6.4, None, -0.1, 1234567.2, 1e-10]
+
+
+def test_four_byte_floats_mean_their_shortest_decimal():
     buffer = io.BytesIO()
-    book.save(buffer)
-    return upload(buffer.getvalue(), "a.xlsx", **settings)
+    pd.DataFrame({"x": np.array(SHORT, dtype="float32")}).to_stata(buffer, write_index=False)
+    assert read(upload(buffer.getvalue(), "a.dta"), "x") == SHORT
+    narrow = pa.array(SHORT, pa.float32())
+    assert read(parquet(narrow), "x") == read(parquet(narrow.dictionary_encode()), "x") == SHORT
+    assert read(parquet(narrow.slice(0, 2)), factor("x", "6.4", "5.7")) == [1, 0]
+    assert read(parquet(pa.array(np.array([5.7, 0.1], dtype="float16"))), "x") == [5.7, 0.1]
+    assert read(parquet([float(np.float32(5.7))]), "x") == [5.699999809265137]
 
 
-def test_the_sheet_with_the_table_is_found_or_asked_for():
-    table = [["Ward report"], [], [None, "id", "dose"], [None, 1, 2.5], [], [None, 2]]
-    assert read(workbook({"Notes": [["Exported today"]], "Data": table}), "dose") == [2.5, None]
-    two = {"North": table, "South": [["id", "dose"], [1, 7]]}
-    with pytest.raises(SetupError, match=r'sheet=NAME.*"North", "South"'):
-        read(workbook(two), "dose")
-    assert read(workbook(two, sheet="south"), "dose") == [7]
+@pytest.mark.parametrize("kind", ["float32", "Float32", "float32[pyarrow]", "category"])
+def test_four_byte_floats_in_a_data_frame(kind):
+    frame = pd.DataFrame({"x": pd.Series(SHORT, dtype="float32").astype(kind)})
+    assert plain(read_predictors(frame, [number("x")])["x"]) == SHORT
+    text = with_short_floats_widened(frame).assign(id=1).to_csv(index=False)
+    assert read(upload(text), "x") == SHORT
 
 
-def test_cells_that_look_filled_but_are_stored_empty_are_refused():
-    rows = [["id", "dose", "twice"], [1, 5, "=B2*2"], [2, None, 4]]
-    source = workbook({"Data": rows}, merge="B2:B3")
-    assert read(source, "id") == [1, 2]
-    with pytest.raises(DataError, match=r"row 2.*never calculated"):
-        read(source, "twice")
-    with pytest.raises(DataError, match=r"row 3.*merged"):
-        read(source, "dose")
+@pytest.mark.parametrize("as_int96", [False, True])
+@pytest.mark.parametrize("far", ["9999-12-31", "0001-01-01", "0000-12-30", "10000-01-01"])
+def test_timestamps_far_from_today_do_not_wrap_around(far, as_int96):
+    column = pa.array(np.array(["2020-03-01T10:00", f"{far}T23:59:59"], dtype="datetime64[us]"))
+    with pytest.raises(DataError, match=rf'row 2, column "x".*"{far}T23:59:59'):
+        read(parquet(column, as_int96), "t", days_from="start", days_to="x")
+    source = parquet(column, as_int96, missing=far)
+    assert read(source, "t", days_from="start", days_to="x") == [2, None]
+
+
+def test_a_placeholder_in_a_zone_from_before_standard_time():
+    midnight = datetime.datetime(1800, 1, 1, tzinfo=ZoneInfo("Europe/Berlin"))
+    source = parquet(pa.array([midnight]), missing="1800-01-01")
+    assert read(source, "t", days_from="start", days_to="x") == [None]

@@ -210,6 +210,20 @@ def test_checkboxes_and_missing_data_codes(site_of):
     assert site.read("dose", {"complete_only": "true"}) == [None, None, 5, None, None]
 
 
+def test_a_field_with_nomissing_takes_no_missing_data_codes(site_of):
+    tags = {"field_annotation": "@READONLY\n@NOMISSING"}
+    fields = [
+        *(ID, metadata("age") | tags, metadata("pain", "radio", "1, Some | 99, Worst") | tags),
+        metadata("x", "checkbox", "1, One | 99, Other") | tags,
+        metadata("dose") | {"field_annotation": "@NOMISSING-NOT"},
+    ]
+    records = rows_of("record_id,age,pain,x___1,x___99,dose\n1,99,99,0,1,99\n2,40,1,1,0,5\n")
+    site = site_of(Project(fields, records, missing_data_codes="99, Unknown"))
+    assert site.read("age") == site.read("age@mean") == [99, 40]
+    assert site.read(factor("pain", "Some", "Worst")) == site.read("x___99") == [1, 0]
+    assert site.read("dose") == [None, 5]
+
+
 def test_a_tick_in_an_unknown_column_is_refused(site_of):
     fields = [ID, metadata("x", "checkbox", "1, One")]
     site = site_of(Project(fields, rows_of("record_id,x___1,x___unk\n1,0,1\n")))

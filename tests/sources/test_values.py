@@ -1,4 +1,4 @@
-"""Numbers, levels, groups, dates and mappings, as cells spell them."""
+"""Numbers, levels, groups and mappings, as cells spell them."""
 
 import math
 import random
@@ -182,51 +182,13 @@ def test_a_senseless_mapping_is_refused(need, rule):
         read(column_file("1"), need, **rule)
 
 
-def days(*pairs, **settings):
-    rows = "".join(f"{start};{end}\n" for start, end in pairs)
-    return read(upload(f"a;b\n{rows}", **settings), "t", days_from="a", days_to="b")
-
-
-@pytest.mark.parametrize(
-    ("start", "end", "expected"),
-    [
-        ("2020-02-28", "2020/03/01", 2),
-        ("28.02.2020", "20200301", 2),
-        ("2/28/2020", "1 Mar 2020", 2),
-        ("28FEB2020", "March 1, 2020", 2),
-        ("2020-02-28 18:00", "2020-02-28", 0),
-        ("2020-02-28 6:00 PM", "2020-02-29T12:00:00", 0.75),
-        ("2020-02-28T00:00Z", "2020-02-29T11:30+05:30", 1.25),
-        ("2020-02-28", "NA", None),
-    ],
-)
-def test_days_between_dates(start, end, expected):
-    assert days((start, end)) == [expected]
-
-
-def test_day_and_month_are_told_by_the_column_or_the_setting():
-    pair = ("2020-01-01", "03/04/2020")
-    with pytest.raises(DataError, match=r'row 2, column "b".*ambiguous.*dates=dmy'):
-        days(pair)
-    assert (days(pair, dates="dmy"), days(pair, dates="mdy")) == ([93], [63])
-    assert days(pair, ("2020-01-01", "01/13/2020")) == [63, 12]
-    with pytest.raises(DataError, match="another order"):
-        days(("2020-01-01", "13/01/2020"), ("2020-01-01", "01/13/2020"))
-    with pytest.raises(DataError, match="does not fit"):
-        days(("2020-01-01", "13/01/2020"), dates="mdy")
-
-
-@pytest.mark.parametrize(
-    "end", ["03/04/20", "43861", "2021-02-29", "2020-01-01 25:00", "1 Mai 2020"]
-)
-def test_doubtful_dates_are_refused(end):
-    with pytest.raises(DataError, match="not a date"):
-        days(("2020-01-01", end))
-
-
-def test_a_zone_on_one_side_only_is_refused():
-    with pytest.raises(DataError, match="zone"):
-        days(("2020-01-01 10:00", "2020-01-02 10:00+02"))
+def test_percentages_are_read_as_the_steward_says():
+    cells = ("12%", "7,5 %", "NA", "-99")
+    assert read(column_file(*cells, percent="number", missing="-99"), "x") == [12, 7.5, None, None]
+    found = read(column_file(*cells, percent="fraction", missing="-99"), "x")
+    assert found == [0.12, 0.075, None, None]
+    with pytest.raises(DataError, match="another scale"):
+        read(column_file("12%", "0.36", percent="number"), "x")
 
 
 def test_origins_name_the_local_columns():

@@ -10,6 +10,7 @@ from sitefit_protocol.sources import Source
 from sitefit_sources.redcap.client import Client
 from sitefit_sources.redcap.dictionary import (
     ACCESS_GROUP,
+    ALL_HEADERS,
     DOWNLOAD_HEADERS,
     EVENT,
     INSTANCE,
@@ -48,7 +49,7 @@ class _Api(Project):
         (about,) = _rows([client.call("project")], "is_longitudinal")
         fields = _rows(client.call("metadata"), *DOWNLOAD_HEADERS)
         dictionary = Dictionary(
-            _NAME, ({key: _text(field, key) for key in DOWNLOAD_HEADERS} for field in fields)
+            _NAME, ({key: _text(field, key) for key in ALL_HEADERS} for field in fields)
         )
         self._longitudinal = _text(about, "is_longitudinal") == "1"
         events = _rows(client.call("event"), "unique_event_name") if self._longitudinal else []
@@ -56,6 +57,7 @@ class _Api(Project):
         super().__init__(_NAME, dictionary, settings, order, has_groups=True)
         codes, _ = parse_choices(_text(about, "missing_data_codes"))
         self.missing = (*self.missing, *codes)
+        self.project_codes = set(codes)
         if codes:
             self.note(f"The project's missing-data codes are {listing(codes)}.")
         if order:

@@ -25,9 +25,12 @@ DOWNLOAD_HEADERS = {
     VALIDATION: "Text Validation Type OR Show Slider Number",
     "identifier": "Identifier?",
 }
+ANNOTATION = "field_annotation"  # old servers have none
+ALL_HEADERS = DOWNLOAD_HEADERS | {ANNOTATION: "Field Annotation"}
 
 _FIXED_CHOICES = {"yesno": {"1": "Yes", "0": "No"}, "truefalse": {"1": "True", "0": "False"}}
 _STATUSES = {"0": "Incomplete", "1": "Unverified", "2": "Complete"}
+_NO_MISSING = re.compile(r"(?<![\w@-])@NOMISSING(?![\w-])")
 _TAG = re.compile(r"</?(?:b|i|u|p|a|br|em|div|span|font|strong|sub|sup|h\d)(?:\s[^<>]*)?/?>", re.I)
 
 
@@ -36,6 +39,7 @@ class Variable(Column):
     field: str = ""  # its name in the dictionary, by which the API is asked for it
     form: str = ""
     checkbox: bool = False
+    has_missing_codes: bool = True
     stored: str = ""  # the export's column, where the name adds an event or a rule to it
     event: str = ""
     rule: str = ""
@@ -47,7 +51,9 @@ class Dictionary:
         self.variables: list[Variable] = []
         self.statuses: dict[str, str] = {}  # by form, its status column
         for field in fields:
-            self.variables += self._variables({key: clean(field[key]) for key in DOWNLOAD_HEADERS})
+            self.variables += self._variables(
+                {key: clean(field.get(key, "")) for key in ALL_HEADERS}
+            )
         if not self.variables:
             raise DataError(f"The data dictionary of {name} is empty.", "Download it again.")
         self.id = self.variables[0].name
@@ -67,6 +73,12 @@ class Dictionary:
                 self.notes.append(
                     f"A | in the choices of {show(name)} is taken as part of a label."
                 )
+        has_codes = not _NO_MISSING.search(field[ANNOTATION])
+        if not has_codes and "@IF" in field[ANNOTATION]:
+            self.notes.append(
+                f"The field {show(name)} has @NOMISSING beside @IF. It is taken to hold in every "
+                "record, so recode any missing-data codes in that field."
+            )
         labels = {name: _plain(label)}
         if kind == "checkbox":
             labels = {
@@ -84,6 +96,7 @@ class Dictionary:
                 field=name,
                 form=field["form_name"],
                 checkbox=kind == "checkbox",
+                has_missing_codes=has_codes,
             )
 
 

@@ -15,6 +15,7 @@ from sitefit_sources.files import digest_of, open_file
 from sitefit_sources.grid import TextGrid
 from sitefit_sources.redcap.dictionary import (
     ACCESS_GROUP,
+    ALL_HEADERS,
     DOWNLOAD_HEADERS,
     EVENT,
     INSTANCE,
@@ -148,22 +149,20 @@ def _only(name: str, role: str, chosen: str, found: list[_Part], faults: list[st
 
 
 def _dictionary_column(grid: TextGrid, key: str) -> Column | None:
-    return grid.find(key) or grid.find(DOWNLOAD_HEADERS[key])
+    return grid.find(key) or grid.find(ALL_HEADERS[key])
 
 
 def _fields(grid: TextGrid) -> Iterator[dict[str, str]]:
-    columns = []
+    columns = {key: column for key in ALL_HEADERS if (column := _dictionary_column(grid, key))}
     for key, header in DOWNLOAD_HEADERS.items():
-        column = _dictionary_column(grid, key)
-        if column is None:
+        if key not in columns:
             raise DataError(
                 f"The data dictionary {grid.name} has no column {show(header)}.",
                 "Download it again from REDCap.",
             )
-        columns.append(column)
-    for chunk in grid.chunks(columns):
+    for chunk in grid.chunks(list(columns.values())):
         for cells in zip(*chunk.cells, strict=True):
-            yield dict(zip(DOWNLOAD_HEADERS, map(clean, cells), strict=True))
+            yield dict(zip(columns, map(clean, cells), strict=True))
 
 
 def _holds_records(part: _Part, dictionary: Dictionary, described: _Part) -> bool:

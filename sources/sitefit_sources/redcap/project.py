@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from sitefit_protocol.advice import advice, mapped_column, setting
 from sitefit_protocol.errors import DataError, SetupError
+from sitefit_sources.date_text import moment_of
 from sitefit_sources.numbers import NumberReader
 from sitefit_sources.redcap.dictionary import ACCESS_GROUP, EVENT, Dictionary, Variable
 from sitefit_sources.redcap.records import Records, RowKey, cleaned_cells
@@ -41,6 +42,8 @@ class Project(SourceTable):
             extras.append(Variable(EVENT, label="Event", form=settings.rows_per))
         super().__init__(name, [*dictionary.variables, *extras], settings)
         self.dictionary = dictionary
+        # An export's are whatever the steward lists, less any placeholders for dates.
+        self.project_codes = {code for code in self.missing if moment_of(code) is None}
         self.notes += dictionary.notes
         self._settings = settings
         self._events = {event: at for at, event in enumerate(settings.events or events)}
@@ -78,6 +81,11 @@ class Project(SourceTable):
             summary=summary,
             choices={} if summary else found.choices,
         )
+
+    def missing_codes(self, column: Column) -> tuple[str, ...]:
+        if isinstance(column, Variable) and not column.has_missing_codes:
+            return tuple(code for code in self.missing if code not in self.project_codes)
+        return self.missing
 
     def chunks(self, columns: Sequence[Column]) -> Iterator[Chunk]:
         variables = [column for column in columns if isinstance(column, Variable)]

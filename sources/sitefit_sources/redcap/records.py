@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sitefit_protocol.advice import advice, setting
 from sitefit_protocol.errors import DataError
+from sitefit_sources.date_text import without_time
 from sitefit_sources.redcap.dictionary import Dictionary, Variable, checkbox_column
 from sitefit_sources.settings import RedcapSettings
 from sitefit_sources.table import SourceTable
@@ -75,8 +76,10 @@ def cleaned_cells(
     if variable.checkbox:
         cells = _checkbox(table, dictionary, records, variable)
     elif variable.field != dictionary.id:
-        codes = Lookup(((code, True) for code in table.missing), variable.decimal_marks)
-        coded = {cell for cell in set(cells) if codes.get(cell)}
+        codes = Lookup(
+            ((code, True) for code in table.missing_codes(variable)), variable.decimal_marks
+        )
+        coded = {cell for cell in set(cells) if codes.get(cell) or codes.get(without_time(cell))}
         cells = ["" if cell in coded else cell for cell in cells]
     if settings.complete_only and status and variable.stored not in (status, dictionary.id):
         states = map(exact_number, records.column(table.name, status))
@@ -88,7 +91,7 @@ def _checkbox(
     table: SourceTable, dictionary: Dictionary, records: Records, variable: Variable
 ) -> list[str]:
     own = {v.name for v in dictionary.variables if v.field == variable.field}
-    coded = {checkbox_column(variable.field, code) for code in table.missing}
+    coded = {checkbox_column(variable.field, code) for code in table.missing_codes(variable)}
     others = {v.name for v in dictionary.variables} - own
     ticked: set[int] = set()
     unanswered: set[int] = set()
