@@ -48,18 +48,18 @@ class _Frame(SourceTable):
         yield Chunk(labels, cells)
 
 
-def with_short_floats_widened(frame: "pd.DataFrame") -> "pd.DataFrame":
-    """pandas writes some kinds of 4-byte float, such as Arrow's, with the digits of 8 bytes."""
+def as_csv(frame: "pd.DataFrame") -> bytes:
+    """pandas itself writes some kinds of 4-byte float, such as Arrow's, with the digits of 8."""
     wide = frame.copy(deep=False)
-    for position in range(frame.shape[1]):
+    for position in range(frame.shape[1] if hasattr(frame, "isetitem") else 0):
         if (values := _widened(frame.iloc[:, position])) is not None:
             wide.isetitem(position, values)
-    return wide
+    return wide.to_csv(index=False).encode()
 
 
 def _widened(series: "pd.Series[Any]") -> Values | None:
     held = getattr(series.dtype, "categories", series).dtype
-    narrow = getattr(held, "numpy_dtype", held)
+    narrow: Any = getattr(held, "numpy_dtype", held)
     if narrow not in (np.dtype(np.float32), np.dtype(np.float16)):
         return None
     return shortest_decimals(series.to_numpy(dtype=narrow, na_value=np.nan))

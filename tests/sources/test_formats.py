@@ -15,7 +15,7 @@ import pytest
 
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import Source
-from sitefit_sources.data_frame import read_predictors, with_short_floats_widened
+from sitefit_sources.data_frame import as_csv, read_predictors
 from sitefit_sources.reading import inspect_source
 from sources.common import ANYWHERE, factor, group, number, plain, read, upload
 from sources.workbooks import xls
@@ -139,8 +139,7 @@ def test_four_byte_floats_mean_their_shortest_decimal():
 def test_four_byte_floats_in_a_data_frame(kind):
     frame = pd.DataFrame({"x": pd.Series(SHORT, dtype="float32").astype(kind)})
     assert plain(read_predictors(frame, [number("x")])["x"]) == SHORT
-    text = with_short_floats_widened(frame).assign(id=1).to_csv(index=False)
-    assert read(upload(text), "x") == SHORT
+    assert read(upload(as_csv(frame.assign(id=1))), "x") == SHORT
 
 
 @pytest.mark.parametrize("as_int96", [False, True])

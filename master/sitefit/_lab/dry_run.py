@@ -25,6 +25,7 @@ from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError, SetupError, SiteRefused
 from sitefit_protocol.sources import ColumnRule, Source
 from sitefit_runtime.calls import Terms
+from sitefit_sources.data_frame import as_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -233,6 +234,6 @@ def as_source(name: str, rows: Rows, settings: Mapping[str, Any]) -> Source:
     if not hasattr(rows, "to_csv"):
         raise SetupError("Its source is not a DataFrame or a path.", "Pass one.", site=name)
     # Sent as an upload, so that the rows never lie on disk unencrypted.
-    content = rows.to_csv(index=False).encode()
+    content = as_csv(rows)
     meanings = {key: value for key, value in settings.items() if key not in FOR_FILES_ONLY}
     return Source(location=upload_name(name), content=content, settings=meanings | AS_PANDAS_WRITES)
