@@ -23,7 +23,8 @@ from sitefit_protocol.refusals import explain
 T = TypeVar("T")
 
 _LARGEST_REPLY = 64 * limits.MIB
-_TEMPORARY = ("unreachable", "timeout", "rate", "too-slow", "worker-down", "audit-down")
+_PART_DOWN = ("worker-down", "audit-down")
+_TEMPORARY = ("unreachable", "timeout", "rate", "too-slow", *_PART_DOWN)
 _SPREAD = random.SystemRandom()
 
 
@@ -45,15 +46,22 @@ class SiteLink:
         kind: type[T],
         retry_seconds: float,
         design: str = "",
+        recovery_seconds: float = 0,
     ) -> T:
-        """After a temporary fault, try again for `retry_seconds`. Every route is idempotent."""
-        deadline, pause = None, 0.05
+        """After a temporary fault, try again for `retry_seconds`. Every route is idempotent.
+
+        A gateway that says that its worker or log is down gets `recovery_seconds`, if that is more.
+        """
+        failed_at, pause = None, 0.05
         while True:
             try:
                 return await self._ask_once(action, method, path, body, kind, design)
             except SitefitError as error:
                 error.site = self.site.name
-                deadline = deadline or time.monotonic() + retry_seconds
+                if error.code in _PART_DOWN:
+                    retry_seconds = max(retry_seconds, recovery_seconds)
+                failed_at = failed_at or time.monotonic()
+                deadline = failed_at + retry_seconds
                 if error.code not in _TEMPORARY or time.monotonic() + pause > deadline:
                     raise
             await asyncio.sleep(pause * _SPREAD.uniform(0.5, 1))

@@ -4,6 +4,7 @@ import os
 import sqlite3
 import stat
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -95,6 +96,25 @@ def is_held(folder: Path) -> bool:
     except (BlockingIOError, FileNotFoundError) as error:
         return isinstance(error, BlockingIOError)
     return False
+
+
+@contextmanager
+def taking_turns(folder: Path, seconds: float) -> Iterator[None]:
+    """One process at a time is in the block, unless the lock cannot be had within `seconds`."""
+    deadline = time.monotonic() + seconds
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = stack.enter_context(_opened(folder))
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    # Closing alone would leave the lock with any child that was forked meanwhile.
+                    stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
+                    break
+                time.sleep(0.005)
+        yield
 
 
 @contextmanager

@@ -139,7 +139,7 @@ class Gate:
             else:
                 row = await self._append(entry)
         except Exception as error:
-            _log.error("Nothing is released, as the audit log cannot be written", exc_info=error)
+            _log_audit_fault(error)
             return refusal("audit-down")
 
         # 9. Release, with a receipt for a master.
@@ -240,10 +240,21 @@ def _route(request: web.BaseRequest, entry: Entry) -> Target:
     return target
 
 
+def _log_audit_fault(error: Exception) -> None:
+    """The database's own words are safe to log, since it holds no patient's value."""
+    effect = "Nothing is released, as the audit log cannot be written"
+    if isinstance(error, SitefitError) and error.code == "audit-down":
+        _log.error("%s. %s", effect, printable(str(error)))
+    else:
+        _log.error(effect, exc_info=error)
+
+
 def _as_denial(error: Exception) -> Denied:
     if isinstance(error, Denied) and error.code in REFUSALS:
         return error
     if isinstance(error, SitefitError) and error.code in ("audit-down", "worker-down"):
+        if error.code == "audit-down":
+            _log_audit_fault(error)
         return Denied(error.code)
     _log.error("A request failed", exc_info=error)
     return Denied("site-fault")

@@ -9,10 +9,13 @@ from sqlalchemy.dialects import sqlite
 
 from sitefit_gateway.storage import migrations, schema
 from sitefit_protocol.errors import SetupError
+from sitefit_runtime.files import taking_turns
 from sitefit_runtime.home import SiteHome
 
 SQLITE_FILE = "audit.db"
 _WAIT_SECONDS = 10
+# A machine that dies in mid-write would otherwise hold the chain's lock for hours.
+_SILENT_WRITER_SECONDS = 30
 
 
 class Database:
@@ -36,16 +39,17 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         """One consistent view, however long it is held."""
-        with _typed_errors(), self.engine.connect() as connection:
+        with self._typed_errors(), self.engine.connect() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN")
             else:
                 connection.execution_options(isolation_level="REPEATABLE READ")
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
             yield connection
 
     @contextmanager
     def writing(self) -> Iterator[sa.Connection]:
-        with _typed_errors(), self.engine.begin() as connection:
+        with self._typed_errors(), self.engine.begin() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
@@ -76,6 +80,21 @@ class Database:
     def close(self) -> None:
         self.engine.dispose()
 
+    @contextmanager
+    def _typed_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (sa.exc.SQLAlchemyError, sqlite3.Error) as error:
+            original = getattr(error, "orig", None)
+            if getattr(original, "sqlite_errorname", "").startswith("SQLITE_READONLY"):
+                self.engine.dispose()  # a file opened read-only stays so until all have closed it
+            cause = str(original or type(error).__name__).splitlines()[0]
+            raise SetupError(
+                f"The audit database failed: {cause}.",
+                "Run `sitefit-site doctor`.",
+                code="audit-down",
+            ) from None
+
 
 def _sqlite(home: SiteHome, create: bool) -> sa.Engine:
     path = home.audit / SQLITE_FILE
@@ -86,10 +105,13 @@ def _sqlite(home: SiteHome, create: bool) -> sa.Engine:
         raise _missing()
 
     def connect() -> sqlite3.Connection:
-        connection = sqlite3.connect(
-            path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False
-        )
-        connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+        # The first to open makes the side files, and only then lets the group write to them.
+        # Another user who came in between would silently get them read-only.
+        with taking_turns(home.audit, _WAIT_SECONDS):
+            connection = sqlite3.connect(
+                path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False
+            )
+            connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
         return connection
 
     return sa.create_engine("sqlite://", creator=connect, poolclass=sa.QueuePool)
@@ -104,10 +126,12 @@ def _postgres(home: SiteHome) -> sa.Engine:
         return sa.create_engine(
             url.set(drivername="postgresql+psycopg"),
             pool_pre_ping=True,
+            isolation_level="READ COMMITTED",  # at a stricter one, a writer that waited would fail
             connect_args={
                 "connect_timeout": _WAIT_SECONDS,
                 "tcp_user_timeout": milliseconds,
-                "options": f"-c synchronous_commit=on -c lock_timeout={milliseconds}",
+                "options": f"-c synchronous_commit=on -c lock_timeout={milliseconds} "
+                f"-c idle_in_transaction_session_timeout={_SILENT_WRITER_SECONDS}s",
             },
         )
     except (sa.exc.ArgumentError, ValueError):
@@ -132,14 +156,3 @@ def _missing() -> SetupError:
     return SetupError(
         "The audit database is missing or empty.", "Restore it from a backup.", code="audit-down"
     )
-
-
-@contextmanager
-def _typed_errors() -> Iterator[None]:
-    try:
-        yield
-    except (sa.exc.SQLAlchemyError, sqlite3.Error) as error:
-        cause = str(getattr(error, "orig", None) or type(error).__name__).splitlines()[0]
-        raise SetupError(
-            f"The audit database failed: {cause}.", "Run `sitefit-site doctor`.", code="audit-down"
-        ) from None

@@ -15,7 +15,7 @@ from sitefit_protocol.messages import Closed, Signed
 
 T = TypeVar("T")
 
-_FIRST_CONTACT_SECONDS = 3.0
+_FIRST_CONTACT_SECONDS = 3.0  # for a site that does not answer at all
 _RESTART_SECONDS = 60.0  # how long a site that was answering may be away
 _CLOSE_SECONDS = 2.0
 _MOST_LOST_RUNS = 5
@@ -31,7 +31,7 @@ class Attempt:
         timeout: float,
         patience: float,
     ) -> None:
-        """`patience` is the seconds for which opening is tried."""
+        """`patience` is the seconds for which opening is tried at a site that is silent."""
         self.id = secrets.token_hex(16)
         self.round = 0  # the latest that was asked for; the openings are round 0
         self.report = report
@@ -62,7 +62,9 @@ class Attempt:
     async def _from_all(self, action: str, path: str, body: bytes, seconds: float) -> list[Signed]:
         async def one(link: SiteLink) -> Signed | SitefitError:
             try:
-                reply = await link.ask(action, "PUT", path, body, Signed, seconds, self._design)
+                reply = await link.ask(
+                    action, "PUT", path, body, Signed, seconds, self._design, self._patience[1]
+                )
             except SitefitError as error:
                 self.report(Event("stopped", self.round, link.site.name, error=error))
                 return error
