@@ -9,7 +9,7 @@ from sitefit_protocol.encoding import Record, Versioned
 
 
 class Source(Versioned, frozen=True, kw_only=True):
-    kind: str = ""  # file, redcap-export, redcap, sql or i2b2; empty to tell from the location
+    kind: str = ""  # file, redcap-export, redcap, sql, i2b2 or omop; empty to tell by location
     location: str = ""  # a path or URL; for an upload, the file's name
     settings: dict[str, Any] = msgspec.field(default_factory=dict)
     secret: str = ""  # a REDCap token or database password

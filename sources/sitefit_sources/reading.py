@@ -28,6 +28,7 @@ from sitefit_sources.settings import (
     ExportSettings,
     FileSettings,
     I2b2Settings,
+    OmopSettings,
     SourceSettings,
     SqlSettings,
     parse_settings,
@@ -42,6 +43,7 @@ _KINDS: dict[str, type[SourceSettings]] = {
     "redcap": ApiSettings,
     "sql": SqlSettings,
     "i2b2": I2b2Settings,
+    "omop": OmopSettings,
 }
 _SCHEME = re.compile(r"\s*([A-Za-z][\w+.-]+)://")
 
@@ -177,7 +179,11 @@ def _open(source: Source, outbound: Outbound) -> AbstractContextManager[SourceTa
         from sitefit_sources.databases.sql import open_sql
 
         return open_sql(source, settings)
+    if isinstance(settings, OmopSettings):
+        from sitefit_sources.databases.omop import open_omop
+
+        return open_omop(source, settings)
     assert isinstance(settings, I2b2Settings)
-    from sitefit_sources.i2b2 import open_i2b2
+    from sitefit_sources.databases.i2b2 import open_i2b2
 
     return open_i2b2(source, settings)

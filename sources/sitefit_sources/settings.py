@@ -1,6 +1,8 @@
-"""The settings of each kind of source. docs/sources.md explains them."""
+"""The settings of each kind of source. docs/sources.md and docs/databases.md explain them."""
 
 import datetime
+import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
@@ -10,6 +12,7 @@ from sitefit_protocol.encoding import Record, printable
 from sitefit_protocol.errors import SetupError
 
 RowNumber = Annotated[int, Meta(ge=1, le=1000)]
+ConceptIds = Annotated[tuple[Annotated[int, Meta(ge=1)], ...], Meta(max_length=5000)]
 
 
 class SourceSettings(Record, frozen=True, kw_only=True, omit_defaults=True):
@@ -70,50 +73,130 @@ class ApiSettings(RedcapSettings, frozen=True, kw_only=True):
     timeout_seconds: Annotated[float, Meta(gt=0, le=3600)] = 120
 
 
-class Concept(Record, frozen=True, kw_only=True, omit_defaults=True):
-    """One i2b2 variable: which facts, in what window, reduced how."""
+class Reduction(Record, frozen=True, kw_only=True, omit_defaults=True):
+    """What each variable of a warehouse says: facts in what window, reduced how."""
 
-    paths: Annotated[tuple[str, ...], Meta(min_length=1, max_length=200)]
     rule: Literal["any", "count", "first", "last", "mean", "min", "max"]
-    value: Literal["number", "text", "code", "date"] = "number"
+    value: Literal["number", "text", "code", "date", "answer"] = "number"
     since: datetime.date | None = None
     until: datetime.date | None = None
     anchor: str = ""
-    days: tuple[float, float] | None = None
-    modifier: str = "@"
+    days: tuple[float | None, float | None] | None = None  # JSON has null for TOML's inf
     units: dict[str, float] = field(default_factory=dict)
     bounds: Literal["refuse", "skip", "use"] = "refuse"
 
     def __post_init__(self) -> None:
         if bool(self.anchor) != (self.days is not None):
             raise ValueError("`anchor` and `days` go together")
-        if self.days is not None and not self.days[0] <= self.days[1]:
+        if not self.span[0] <= self.span[1]:
             raise ValueError("`days` must run from the earlier day to the later")
         if self.since and self.until and self.since > self.until:
             raise ValueError("`since` is after `until`")
         if self.value != "number" and self.rule not in ("first", "last"):
             raise ValueError(f"value = {self.value!r} needs the rule first or last")
-        if not all(path.startswith("\\") for path in self.paths):
-            raise ValueError("a concept path starts with a backslash")
+
+    @property
+    def span(self) -> tuple[float, float]:
+        first, last = self.days or (None, None)
+        return -math.inf if first is None else first, math.inf if last is None else last
+
+
+class Concept(Reduction, frozen=True, kw_only=True):
+    """One i2b2 variable."""
+
+    paths: Annotated[tuple[str, ...], Meta(min_length=1, max_length=200)]
+    modifier: str = "@"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_paths(self.paths)
+        if self.value == "answer":
+            raise ValueError("value = 'answer' is for OMOP; use 'text'")
+
+    @property
+    def label(self) -> str:
+        return f"{self.rule} of {', '.join(self.paths)}"
+
+
+class ConceptSet(Reduction, frozen=True, kw_only=True):
+    """One OMOP variable."""
+
+    domain: Literal[
+        "condition", "device", "drug", "measurement", "observation", "procedure", "visit"
+    ]
+    concepts: ConceptIds
+    descendants: bool = True
+    exclude: ConceptIds = ()
+    answers: ConceptIds = ()  # only records whose value_as_concept_id is one of these
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.concepts:
+            raise ValueError("`concepts` is empty")
+        reads_result = self.rule not in ("any", "count") and self.value not in ("date", "code")
+        if (reads_result or self.answers) and self.domain not in ("measurement", "observation"):
+            raise ValueError(
+                f"a {self.domain} has no result, so takes no `answers`, and needs the rule any "
+                "or count, or value = 'date' or 'code'"
+            )
+
+    @property
+    def label(self) -> str:
+        return f"{self.rule} of {self.domain} {', '.join(map(str, self.concepts))}"
 
 
 class I2b2Settings(SourceSettings, frozen=True, kw_only=True):
     schema: str = ""
     cohort: str = ""
     variables: dict[str, Concept] = field(default_factory=dict)
+    vital_status: dict[str, Literal["living", "dead", "unknown"]] = field(default_factory=dict)
+    demographics: Annotated[tuple[str, ...], Meta(max_length=200)] = ()
 
     def __post_init__(self) -> None:
-        if self.cohort and self.cohort not in self.variables:
-            raise ValueError("`cohort` must name one of the variables")
-        dates = {"birth_date", "death_date"}
-        for name, concept in self.variables.items():
-            if concept.anchor and concept.anchor not in dates:
-                raise ValueError(
-                    f"the anchor of {name} must be birth_date, death_date or a variable with "
-                    'value = "date" that stands above it'
-                )
-            if concept.value == "date":
-                dates.add(name)
+        _check_variables(self.variables, self.cohort)
+        _check_paths(self.demographics)
+
+
+class OmopSettings(SourceSettings, frozen=True, kw_only=True):
+    schema: str = ""
+    vocabulary_schema: str = ""
+    cohort: str = ""
+    index: str = ""
+    variables: dict[str, ConceptSet] = field(default_factory=dict)
+    observed_until: datetime.date | None = None
+    late_deaths: Literal["refuse", "censor", "count"] = "refuse"
+    several_deaths: Literal["refuse", "first", "last"] = "refuse"
+
+    def __post_init__(self) -> None:
+        _check_variables(self.variables, self.cohort)
+        if self.index and not self._is_date(self.index):
+            raise ValueError('`index` must name a variable with value = "date"')
+
+    @property
+    def index_name(self) -> str:
+        return self.index or (self.cohort if self._is_date(self.cohort) else "")
+
+    def _is_date(self, name: str) -> bool:
+        return name in self.variables and self.variables[name].value == "date"
+
+
+def _check_paths(paths: tuple[str, ...]) -> None:
+    if not all(path.startswith("\\") for path in paths):
+        raise ValueError("a concept path starts with a backslash")
+
+
+def _check_variables(variables: Mapping[str, Reduction], cohort: str) -> None:
+    if cohort and cohort not in variables:
+        raise ValueError("`cohort` must name one of the variables")
+    dates = {"birth_date", "death_date"}
+    for name, variable in variables.items():
+        if variable.anchor and variable.anchor not in dates:
+            raise ValueError(
+                f"the anchor of {name} must be birth_date, death_date or a variable with "
+                'value = "date" that stands above it'
+            )
+        if variable.value == "date":
+            dates.add(name)
 
 
 S = TypeVar("S", bound=SourceSettings)

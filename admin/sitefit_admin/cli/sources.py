@@ -27,7 +27,7 @@ def add(
     context: typer.Context,
     name: Name,
     location: Annotated[str, typer.Argument(help="A file, a folder, or a REDCap or database URL.")],
-    kind: Annotated[str, typer.Option(help="file, redcap-export, redcap, sql or i2b2.")] = "",
+    kind: Annotated[str, typer.Option(help="file, redcap-export, redcap, sql, i2b2 or omop.")] = "",
     setting: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="How to read it.")
     ] = None,

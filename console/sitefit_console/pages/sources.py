@@ -19,6 +19,7 @@ _KINDS = {
     "redcap-export": "REDCap export",
     "sql": "SQL",
     "i2b2": "i2b2",
+    "omop": "OMOP",
 }
 
 

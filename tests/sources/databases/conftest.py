@@ -15,7 +15,6 @@ def postgresql():
 @pytest.fixture(scope="package")
 def mariadb():
     with start_mariadb() as server:
-        server.execute("SET GLOBAL sql_select_limit = 2")
         yield Database.on(server)
 
 

@@ -1,15 +1,17 @@
-"""Every kind of database behind one face, with each server started once."""
+"""Every kind of database behind one face."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import sqlalchemy as sa
 
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.sources import Source
 from sources.common import ANYWHERE, read
+from support.stand_in_databases import Oracle, SqlServer, stand_in
 
 STAND_INS = Outbound(databases=("127.0.0.1:1521", "127.0.0.1:1433"))
+EVERY_KIND = ("postgresql", "mariadb", "sqlite", Oracle, SqlServer)
 
 
 class Database:
@@ -49,3 +51,14 @@ class Sqlite:
     @property
     def database(self):
         return Database(self.url, server=self)
+
+
+@contextmanager
+def opened(request):
+    """One of EVERY_KIND. The stand-ins serve what the fixture `sqlite` holds."""
+    kind = request.param
+    if isinstance(kind, str):
+        yield request.getfixturevalue(kind)
+    else:
+        with stand_in(kind, request.getfixturevalue("sqlite").server.path) as server:
+            yield Database(kind.url, "secret", STAND_INS, server)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from sitefit_protocol.errors import DataError, SetupError
-from sources.common import factor
+from sitefit_protocol.sources import ColumnRule
+from sitefit_sources.reading import extract
+from sources.common import factor, number, plain
 from support.mariadb import certificate_in
 
 SCRIPT = """
@@ -21,7 +23,9 @@ FLOATS = [float(str(np.float32(each))) for each in (1234567.25, 5.7, 16777216)]
 
 @pytest.fixture(scope="module", autouse=True)
 def tables(mariadb):
-    mariadb.server.execute(SCRIPT)
+    mariadb.server.execute(f"{SCRIPT} SET GLOBAL sql_select_limit = 2")
+    yield
+    mariadb.server.execute("SET GLOBAL sql_select_limit = DEFAULT")
 
 
 @pytest.mark.parametrize(
@@ -35,19 +39,23 @@ def tables(mariadb):
     ],
 )
 def test_each_type_is_read_as_what_it_holds(mariadb, settings):
-    def read(need, **rule):
-        pairs = zip(mariadb.read("id", settings), mariadb.read(need, settings, **rule), strict=True)
-        return [value for _, value in sorted(pairs)]
-
-    assert read("f") == FLOATS == [1234567.2, 5.7, 16777216]
-    assert read("f %") == [5.7, None, -0.1]
-    assert read("d") == [0.1 + 0.2, 1e-300, None]
-    assert read("flag") == read(factor("flag", "no", "yes")) == [1, 0, None]
-    assert read("bits") == [300, 49, None]
-    assert read("tiny") == [1, 0, 2]
-    assert read("money") == [1.234, 100, None]
-    assert read("t", days_from="day", days_to="moment") == [2, None, None]
-    assert read(factor("arm", "a", "b")) == [1, 0, None]
+    expected = {
+        "id": [1, 2, 3],
+        "f": [1234567.2, 5.7, 16777216],
+        "f %": [5.7, None, -0.1],
+        "d": [0.1 + 0.2, 1e-300, None],
+        "flag": [1, 0, None],
+        "bits": [300, 49, None],
+        "tiny": [1, 0, 2],
+        "money": [1.234, 100, None],
+        "days": [2, None, None],
+        "arm": [1, 0, None],
+    }
+    needs = [*map(number, list(expected)[:-1]), factor("arm", "a", "b")]
+    mapping = {"days": ColumnRule(days_from="day", days_to="moment")}
+    found = extract(mariadb.source(**settings), needs, mapping, mariadb.outbound).columns
+    order = np.argsort(found["id"])
+    assert {name: plain(values[order]) for name, values in found.items()} == expected
 
 
 def test_a_date_with_only_a_year_is_refused(mariadb):
