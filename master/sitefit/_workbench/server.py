@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import signal
 import socket
 import sys
 import threading
@@ -121,14 +122,31 @@ def serve(port: int, *, open_browser: bool) -> None:
             link = access.single_use_link()
             threading.Thread(target=webbrowser.open, args=[link], daemon=True).start()
 
+    loop = new_loop()
+    _stop_between_steps(loop)
     web.run_app(
         _application(access),
         sock=listener,
         print=announce,
         access_log=None,
         shutdown_timeout=2,
-        loop=new_loop(),
+        loop=loop,
     )
+
+
+def _stop_between_steps(loop: asyncio.AbstractEventLoop) -> None:
+    """aiohttp sees to this only on Unix. Elsewhere Ctrl-C would break into a request."""
+
+    def stop() -> None:
+        raise web.GracefulExit
+
+    def on_signal(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        loop.call_soon_threadsafe(stop)
+
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), on_signal)
 
 
 def _application(access: Access) -> web.Application:
