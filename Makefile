@@ -87,8 +87,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-cases: $(VENV)/.core
-	printf '%s\n' ../shared/cases/*/ | xargs --max-args 11 --max-procs 2 ../shared/check-cases
+cases: $(VENV)/.dev
+	printf '%s\n' ../shared/cases/*/ ../shared/inputs/*/ | xargs --max-args 5 --max-procs 2 ../shared/check-cases
 
 papers: $(VENV)/.core
 	../shared/check-papers
