@@ -17,7 +17,7 @@ from sitefit_sources.text import Cell, clean
 _SECONDS_A_DAY = 86_400
 _NOTHING = Moment(*(math.nan,) * 4)
 _OR_RECODE = advice(
-    " Or recode it in the mapping to the date that it stands for, which may be itself.",
+    "Or recode it in the mapping to the date that it stands for, which may be itself.",
     without_mapping="",
 )
 

@@ -68,15 +68,10 @@ class DateRules:
                 cause = f"is an implausible date, {side}, and may be a placeholder"
             else:
                 cause = "is years before the column's other dates, and is a common placeholder"
-        return DataError(
-            f"{where} {cause}.",
-            advice(
-                "If it means that there is no date, use {}.{}{}",
-                setting(f"missing={date}"),
-                advice(" If such dates are real, use {}.", setting(limit)) if limit else "",
-                recode,
-            ),
-        )
+        step = advice("If it means that there is no date, use {}.", setting(f"missing={date}"))
+        if limit:
+            step = advice("{} If such dates are real, use {}.", step, setting(limit))
+        return DataError(f"{where} {cause}.", advice("{} {}", step, recode))
 
     def known_day(self, cell: Cell, where: str) -> datetime.date | None:
         """One date that a database gave. None if it is blank, or a declared missing code."""
