@@ -50,7 +50,8 @@ def check(method: Plannable, planned: Sequence[Plannable]) -> None:
             _refuse(f"{each.label} is not a variable, its logarithm, or a term of the plan")
     known_terms = {_labels(term) for other in outlines for term in other.terms}
     for term in outline.terms:
-        if len(term) > 2 and _labels(term) not in known_terms:
+        is_wide = len(term) > 1 and sum(each.crossed for each in term) > 2
+        if is_wide and _labels(term) not in known_terms:
             _refuse(f"{':'.join(each.label for each in term)} is more than a two-way interaction")
     known_specials = {each for other in outlines for each in _specials(other)}
     for special in _specials(outline):

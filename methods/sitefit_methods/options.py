@@ -4,6 +4,7 @@ from typing import Annotated, TypeVar
 
 import msgspec
 
+from sitefit_methods.r_options import in_own_words
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.study import Task
@@ -13,8 +14,14 @@ _Options = TypeVar("_Options", bound=Record)
 
 
 def read_options(task: Task, kind: type[_Options]) -> _Options:
+    options = in_own_words(task.options)
+    if "link" in options.keys() - task.options.keys() - set(kind.__struct_fields__):
+        raise StudyError(
+            f"The method {task.method} has no {options['link']} link.",
+            "Give the family alone, or use the method glm.",
+        )
     try:
-        return msgspec.convert(task.options, kind)
+        return msgspec.convert(options, kind)
     except (msgspec.ValidationError, UnicodeError) as error:
         detail = str(error).replace("`$.", "`")
         known = ", ".join(map(_describe, msgspec.inspect.type_info(kind).fields))  # type: ignore[attr-defined]

@@ -57,9 +57,9 @@ class Outline:
 
 
 def status_of(response: Node | None) -> Node | None:
-    """The status in Surv(), or else the whole of a formula's left side."""
+    """The status in a plain Surv(), or else the whole of a formula's left side."""
     if isinstance(response, Call) and response.function == "Surv":
-        return dict(response.named).get("event") or response.arguments[-1]
+        return response.arguments[-1]
     return response
 
 

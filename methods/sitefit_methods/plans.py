@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from sitefit_methods import follow_ups, registry
+from sitefit_methods.formula.surv import WITH_CAUSES, plain_response
 from sitefit_methods.formula.syntax import Call, Name, names_in, parse_expression, parse_formula
 from sitefit_methods.interface import Method
 from sitefit_methods.outline import Plannable, status_of
+from sitefit_methods.r_options import in_own_words
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Description, Need
 from sitefit_protocol.study import SINGLE, StudySpec, Task
-
-_WITH_CAUSES = ("cumulative-incidence", "fine-gray")
 
 
 def methods_of(study: StudySpec) -> dict[str, Method]:
@@ -76,9 +76,10 @@ def _outcomes(study: StudySpec) -> tuple[str, ...]:
         for text in filter(str.strip, (study.where, each.where)):
             others.update(names_in(parse_expression(text, "`where`")))
         response = parse_formula(each.formula)[0] if each.formula.strip() else None
-        is_binary = each.options.get("family") == "binomial" and "weights" not in each.options
+        response, options = plain_response(response, each.method), in_own_words(each.options)
+        is_binary = options.get("family") == "binomial" and "weights" not in options
         if isinstance(response, Call) and response.function == "Surv":
-            is_binary = each.method not in _WITH_CAUSES
+            is_binary = each.method not in WITH_CAUSES
         status = status_of(response)
         if is_binary and isinstance(status, Name):
             bare.append(status.name)

@@ -12,6 +12,7 @@ from sitefit_protocol import limits
 from sitefit_protocol.cards import MasterCard, SiteCard, by_name
 from sitefit_protocol.encoding import Record, canonical, decode_text, sha256
 from sitefit_protocol.errors import StudyError
+from sitefit_protocol.numerals import level_name
 
 SINGLE = "study"  # the name of a version 1 study's one analysis
 ANALYSIS_NAME = r"[A-Za-z0-9_-]{1,64}"
@@ -286,12 +287,17 @@ def study_from_dict(content: dict[str, Any]) -> StudySpec:
 
 def _variable(name: object, declared: object) -> Variable:
     if isinstance(declared, dict) and isinstance(declared.get("levels"), list | tuple):
-        # `levels = [1, 2, 3]` is how people write codes.
-        levels = [str(level) if type(level) is int else level for level in declared["levels"]]
-        declared = declared | {"levels": levels}
-        if type(declared.get("event")) is int:
-            declared["event"] = str(declared["event"])
+        declared = declared | {"levels": [*map(_code_as_level, declared["levels"])]}
+        if "event" in declared:
+            declared["event"] = _code_as_level(declared["event"])
     return _converted(declared, Variable, f"variable {name!r}: ")
+
+
+def _code_as_level(code: object) -> object:
+    """`levels = [1, 2, 3]` is how people write codes, and `[0.5, 1.5]` doses."""
+    if isinstance(code, bool) or (isinstance(code, float) and math.isfinite(code)):
+        return level_name(code)
+    return str(code) if type(code) is int else code
 
 
 def _converted(content: object, kind: type[_T], place: str = "") -> _T:

@@ -1,8 +1,5 @@
 """Each method on split rows against R on the pooled rows. R runs once, for all of them."""
 
-import json
-import subprocess
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.frame import Selection
+from support import r as r_program
 from support.fitting import fit, patients, study, table
-from support.needs import program
 
 ROWS = patients(seed=1, rows=600).assign(site=np.arange(600) % 3)
 ROWS.loc[::41, "marker"] = np.nan
@@ -139,20 +136,13 @@ def r_script():
         for (type in c("log", "log-log")) out[[type]] <- summary(
           survfit(Surv(up, status) ~ sex, d, conf.type = type), times = grid
         )[c("n.risk", "surv", "std.err", "lower", "upper")]
-        jsonlite::write_json(out, "out.json", digits = NA, auto_unbox = TRUE, na = "null")
     """)
     return "\n".join(lines)
 
 
 @pytest.fixture(scope="module")
 def r(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("r")
-    ROWS.to_csv(folder / "rows.csv", index=False)
-    (folder / "fit.R").write_text(r_script())
-    command = [program("Rscript", "r-base-core"), "fit.R"]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return json.loads((folder / "out.json").read_text())
+    return r_program.answers(tmp_path_factory.mktemp("r"), ROWS, r_script())
 
 
 def assert_same_estimates(result, expected):

@@ -78,7 +78,9 @@ def test_many_columns_can_be_named_or_listed():
 ATOMS = 'age marker treated time status sex stage age w . 0 1 2 1e999 1e-300 NA Inf TRUE "M" `é`'
 OPERATORS = "+ + + - * : / ^ %in% %% == > & | ="
 FUNCTIONS = "I log sqrt c cut factor ns bs poly ifelse pmin is.na strata offset cluster numbered"
+FUNCTIONS += " relevel interaction as.numeric as.character seq rep rev scale round base::log Surv"
 ARGUMENTS = ["", "", "", "knots = ", "Boundary.knots = ", "levels = ", "raw = ", "x = ", "right = "]
+ARGUMENTS += ["", "", "", "labels = ", "ref = ", "by = ", "na.rm = ", "l = "]
 
 
 def expression(chance, depth):

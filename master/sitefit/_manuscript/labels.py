@@ -14,7 +14,10 @@ import msgspec
 
 from sitefit import _files
 from sitefit._plain import plain
+from sitefit_methods.formula.arguments import bind
 from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.factors import FACTOR
+from sitefit_methods.formula.levels import FACTOR_PARAMETERS
 from sitefit_methods.formula.syntax import (
     Brackets,
     Call,
@@ -37,6 +40,7 @@ Given: TypeAlias = "Mapping[str, Any] | _files.StrPath | None"
 _NO_YES = [("no", "yes"), ("n", "y"), ("false", "true")]
 _SIGNS = {"==": "=", "!=": "≠", "<=": "≤", ">=": "≥", "&": "and", "|": "or", "*": "×", "-": "−"}
 _FUNCTIONS = {"pmin": "min", "pmax": "max"}
+_OF_ONE_VARIABLE = ("ns", "bs", "poly", "cut", "relevel", *FACTOR)
 _TESTS = {
     "==": float.__eq__, "!=": float.__ne__, "<": float.__lt__,
     "<=": float.__le__, ">": float.__gt__, ">=": float.__ge__,
@@ -100,7 +104,9 @@ class Labels:
         match _bare(node):
             case Name(name):
                 return ", ".join(filter(None, self._name_and_unit(name)))
-            case Call("ns" | "bs" | "poly" | "cut" | "factor" | "as.factor", (inner, *_)):
+            case Call("strata" | "interaction", parts):
+                return " and ".join(map(self.node, parts))
+            case Call(function, (inner, *_)) if function in _OF_ONE_VARIABLE:
                 return self.node(inner)
         return self._words(_bare(node))
 
@@ -109,8 +115,8 @@ class Labels:
 
     def levels(self, expression: Expression) -> list[str]:
         """Of a factor, of a comparison, or of a number that is 0 or 1."""
-        match _bare(expression.node):
-            case Name(name) | Call("factor" | "as.factor", (Name(name), *_)):
+        match _with_own_levels(expression.node):
+            case Name(name):
                 own = expression.levels or ("0", "1")
                 return self._level_words(name, own, is_number=not expression.levels)
             case Chain(Name(name), (("==", Constant(1.0)),)) if self.is_yes_no_number(name):
@@ -282,6 +288,17 @@ def _bare(node: Node | None) -> Node:
     match node:
         case Brackets(inner) | Call("I", (inner,)):
             return _bare(inner)
+    return node
+
+
+def _with_own_levels(node: Node | None) -> Node:
+    """What is inside any calls that choose or reorder its levels, and do not rename them."""
+    match node := _bare(node):
+        case Call("relevel", (inner, *_)) | Call("strata", (inner,), ()):
+            return _with_own_levels(inner)
+        case Call(function) if function in FACTOR:
+            bound = bind(node, "", *FACTOR_PARAMETERS)
+            return node if "labels" in bound else _with_own_levels(bound["x"])
     return node
 
 

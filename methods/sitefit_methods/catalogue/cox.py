@@ -264,7 +264,7 @@ concordance = true
             "tests": tests_table("Tests against the null model", "test", tests),
         }
         headline = [f"{events:,} events; log partial likelihood {optimum.loglik:.3f}"]
-        warnings = estimates.warnings()
+        warnings = estimates.warnings(self.model.design)
         if robust:
             headline.append("Robust errors. Of the tests, only Wald's allows for that.")
         if checks and self.options.ph_test:

@@ -46,6 +46,7 @@ _RATIOS = {
     ("poisson", "log"): "rate ratio",
     ("negative-binomial", "log"): "rate ratio",
     ("gamma", "log"): "mean ratio",
+    ("inverse-gaussian", "log"): "mean ratio",
     ("gaussian", "log"): "mean ratio",
 }
 
@@ -100,6 +101,10 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             self._family, self.precedent = NegativeBinomial(options.link), "that family"
         else:
             self._family = family_named(options.family, options.link)
+        if options.family == "inverse-gaussian":
+            self.precedent = "the inverse Gaussian family"
+        elif isinstance(self._family, Binomial) and options.link == "identity":
+            self.precedent = "a binomial family with the identity link"
         self._is_overdispersed = isinstance(self._family, NegativeBinomial)
         self.ratio = _RATIOS.get(
             (self._family.name.removeprefix("quasi"), self._family.link.name), ""
@@ -273,7 +278,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             values=values,
             tables=tables,
             headline=headline,
-            warnings=estimates.warnings(),
+            warnings=estimates.warnings(self.model.design),
             charts={"forest": estimates.forest(title)},
             history=optimum.history,
             methods_text=(

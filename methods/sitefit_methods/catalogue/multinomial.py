@@ -98,7 +98,7 @@ sex = { levels = ["F", "M"] }
                 "tests": tests_table(title, "test", tests),
             },
             headline=[f"Each level of {self.model.label} is compared with {reference}"],
-            warnings=warnings + estimates.warnings(),
+            warnings=warnings + estimates.warnings(design),
             charts={"forest": estimates.forest(f"Odds ratios against {reference}", is_slope)},
             history=optimum.history,
             methods_text=(

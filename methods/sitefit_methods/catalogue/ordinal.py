@@ -92,7 +92,7 @@ sex = { levels = ["F", "M"] }
                 "tests": tests_table("Tests against the null model", "test", tests),
             },
             headline=[f"An odds ratio above 1 means a higher level of {self.model.label}"],
-            warnings=warnings + estimates.warnings(),
+            warnings=warnings + estimates.warnings(design),
             charts={"forest": estimates.forest("Odds ratios of a higher level")},
             history=optimum.history,
             methods_text=(

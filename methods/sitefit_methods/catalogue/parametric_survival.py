@@ -172,7 +172,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
                 f"{events:,} events; scale {scale:.4g} (95% interval {low:.4g} to {high:.4g})",
                 "A time ratio above 1 means a longer time to the event",
             ],
-            warnings=estimates.warnings(),
+            warnings=estimates.warnings(design),
             charts=charts,
             history=optimum.history,
             methods_text=(

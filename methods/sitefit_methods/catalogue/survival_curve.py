@@ -10,7 +10,7 @@ from sitefit_methods.curves.estimates import Scale, interval, weighted_on_grid
 from sitefit_methods.curves.exact import ExactCurve, Times, require_increasing
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
-from sitefit_methods.formula.syntax import refuse, spell_number
+from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import (
     Answer,
@@ -41,6 +41,7 @@ from sitefit_methods.reporting import grid, plain, provenance
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Count, DataFacts
+from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
 

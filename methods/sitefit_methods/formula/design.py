@@ -10,7 +10,10 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
+from sitefit_methods.formula import arguments
 from sitefit_methods.formula.expressions import SITE, Compiler, Expression
+from sitefit_methods.formula.factors import STRATA_OPTIONS
+from sitefit_methods.formula.surv import plain_response
 from sitefit_methods.formula.syntax import (
     Call,
     Chain,
@@ -97,7 +100,8 @@ class Design:
         unwritten: Sequence[Expression] = (),  # further terms, which no formula could spell
     ) -> None:
         self.compiler = Compiler(task, PLACE)
-        self.response, right = parse_formula(task.formula)
+        left, right = parse_formula(task.formula)
+        self.response = plain_response(left, task.method)
         taken = {*reserved, *(names_in(self.response) if self.response else ())}
         expansion = Expansion(right, [name for name in task.variables if name not in taken])
         if expansion.random and "random" not in specials:
@@ -106,22 +110,11 @@ class Design:
         self.strata: list[Expression] = []
         self.offsets: list[Expression] = []
         self.cluster: Expression | None = None
-        ordinary = []
-        for term in expansion.terms:
-            nodes = [expansion.variables[position] for position in term]
-            special = [n for n in nodes if isinstance(n, Call) and n.function in _SPECIALS]
-            if not special:
-                ordinary.append(term)
-            elif len(nodes) > 1:
-                refuse(PLACE, f"{spell(special[0])} is part of an interaction", "Add it with +.")
-            elif special[0].function not in specials:
-                refuse(PLACE, f"{special[0].function}() does not apply to this method", "Drop it.")
-            else:
-                self._add_special(special[0])
+        ordinary = self._without_specials(expansion, specials)
         if len(ordinary) > most_columns:
             refuse(PLACE, f"there are more than {most_columns:,} terms", "Simplify the model.")
         baseline = self.intercept or intercept == "absorbed"
-        self.terms = self._coded(expansion.variables, ordinary, baseline, intercept == "absent")
+        self.terms = self._coded(expansion, ordinary, baseline, intercept == "absent")
         self.terms += (Term((Part(each),)) for each in unwritten)
         if sum(term.width for term in self.terms) > most_columns:
             refuse(PLACE, f"there are more than {most_columns:,} columns", "Simplify the model.")
@@ -148,6 +141,28 @@ class Design:
         ends = np.cumsum([term.width for term in self.terms])
         return {t.label: range(end - t.width, end) for t, end in zip(self.terms, ends, strict=True)}
 
+    def _without_specials(
+        self, expansion: Expansion, allowed: Collection[str]
+    ) -> list[tuple[int, ...]]:
+        """The terms that have columns. A strata() stratifies from within an interaction too."""
+        ordinary, seen = [], set[int]()
+        for term in expansion.terms:
+            nodes = {position: expansion.variables[position] for position in term}
+            special = {
+                at: n for at, n in nodes.items() if isinstance(n, Call) and n.function in _SPECIALS
+            }
+            for position, call in special.items():
+                if len(term) > 1 and call.function != "strata":
+                    refuse(PLACE, f"{spell(call)} is part of an interaction", "Add it with +.")
+                if call.function not in allowed:
+                    refuse(PLACE, f"{call.function}() does not apply to this method", "Drop it.")
+                if position not in seen:
+                    seen.add(position)
+                    self._add_special(call)
+            if len(term) > 1 or not special:
+                ordinary.append(term)
+        return ordinary
+
     def _add_special(self, call: Call) -> None:
         if call.function == "offset":
             self.offsets.append(self.compiler.number(self.compiler.bind(call, "x")["x"]))
@@ -155,10 +170,12 @@ class Design:
             if self.cluster:
                 refuse(PLACE, "there is more than one cluster()", "Keep one.")
             self.cluster = self.compiler.group(self.compiler.bind(call, "x")["x"])
-        elif call.named or not call.arguments:
-            refuse(PLACE, "strata() takes one or more variables")
         else:
-            self.strata += map(self.compiler.group, call.arguments)
+            nodes, options = arguments.listed(call, PLACE, *STRATA_OPTIONS)
+            if arguments.flag(options.get("na.group"), PLACE):
+                advice = "Write strata(ifelse(is.na(x), -1, x)), or give those rows a level."
+                refuse(PLACE, "strata() makes no group of missing values", advice)
+            self.strata += map(self.compiler.group, nodes)
 
     def _random_term(self, written: Sequence[Chain]) -> RandomTerm:
         usage = "Write one term, as (1 | site()), (1 | patient) or (1 + week | patient)."
@@ -177,12 +194,25 @@ class Design:
             refuse(PLACE, problem, "Use a number or a two-level factor, and add it with + too.")
         return RandomTerm(group, span[0])
 
+    def _variable(self, node: Node, *, every_level: bool) -> Expression:
+        if isinstance(node, Call) and node.function == "strata":
+            return self.compiler.strata(node)
+        variable = self.compiler.compile(node)
+        if variable.is_ordered and not every_level:
+            problem = f"{variable.label} is ordered, and there are no polynomial contrasts here"
+            refuse(PLACE, problem, "Use a plain factor(), or as.numeric() for a trend.")
+        return variable
+
     def _coded(
-        self, nodes: list[Node], terms: list[tuple[int, ...]], baseline: bool, every_level: bool
+        self, expansion: Expansion, terms: list[tuple[int, ...]], baseline: bool, every_level: bool
     ) -> list[Term]:
         """R's rule: a factor loses its first level if the rest of its term is in an earlier one."""
         used = sorted({position for term in terms for position in term})
-        variables = {position: self.compiler.compile(nodes[position]) for position in used}
+        variables = {
+            position: self._variable(expansion.variables[position], every_level=every_level)
+            for position in used
+        }
+        without_columns = [*set(expansion.terms) - set(terms)]  # such as strata(g) by itself
         coded = []
         for index, term in enumerate(terms):
             parts = []
@@ -191,7 +221,7 @@ class Design:
                 if every_level or not variable.is_categorical:
                     parts.append(Part(variable))
                     continue
-                is_covered = not rest or any(map(rest.issubset, terms[:index]))
+                is_covered = not rest or any(map(rest.issubset, without_columns + terms[:index]))
                 parts.append(Part(variable, int(is_covered and baseline)))
                 baseline = True  # with no intercept, the first factor stands in for it
             coded.append(Term(tuple(parts)))

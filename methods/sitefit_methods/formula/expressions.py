@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from operator import itemgetter
-from typing import Literal, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
-from sitefit_methods.formula import operations, splines
+from sitefit_methods.formula import arguments, constants, factors, operations, splines
+from sitefit_methods.formula.compiled import TRUTHS, Expression, Kind, computed
+from sitefit_methods.formula.levels import DECLARE, number_named, variables_of
 from sitefit_methods.formula.syntax import (
     Brackets,
     Call,
@@ -22,62 +23,59 @@ from sitefit_methods.formula.syntax import (
     names_in,
     refuse,
     spell,
-    spell_number,
 )
 from sitefit_methods.interface import Arrays, Floats
-from sitefit_protocol import limits
 from sitefit_protocol.study import Task, Variable
+
+__all__ = ["SITE", "Compiler", "Expression", "extreme_arguments"]
 
 SITE = "\0site"  # the input of site(), which no variable can be called
 
-Kind = Literal["number", "logical", "factor", "basis", "group"]
-_TRUTHS = ("FALSE", "TRUE")
 _KNOTS = 50
-_DEGREE = 5
-_DECLARE = 'Declare its levels under [variables], as in stage = { levels = ["I", "II"] }.'
+_DEGREES = range(1, 6)
+_EXTREME_OF = 10  # values in one pmin() or pmax()
 _GIVE_NUMBERS = "Put in agreed numbers, as in I((age - 60) / 10)."
 _SITE_DEPENDENT = dict.fromkeys(
-    ("scale", "mean", "median", "sd", "var", "min", "max", "sum", "quantile", "rank"),
+    ("scale", "mean", "median", "sd", "var", "min", "max", "sum", "quantile", "rank", "ntile"),
     _GIVE_NUMBERS,
 ) | {
     "poly": "Write poly(x, 2, raw = TRUE), or x + I(x^2).",
-    "cut": "Give the breaks, as in cut(age, c(0, 50, 70, Inf)).",
-    "factor": _DECLARE,
     **dict.fromkeys(
         ("ns", "bs", "rcs", "pspline", "s"),
-        "Give all knots, as in ns(age, knots = c(50, 65), Boundary.knots = c(20, 90)).",
+        "Give all knots and no df: ns(age, knots = c(50, 65), Boundary.knots = c(20, 90)).",
     ),
 }
-
-
-@dataclass(frozen=True)
-class Expression:
-    kind: Kind
-    evaluate: Callable[[Arrays], Floats]
-    levels: tuple[str, ...] = ()  # of a factor or a logical; the column names of a basis
-    expand: Callable[[Floats], Floats] | None = None  # a basis: from values to one row a column
-    label: str = ""
-    inputs: tuple[str, ...] = ()
-    node: Node | None = None
-    treatment: "Expression | None" = None  # of propensity weights; their frame holds it too
-
-    @property
-    def is_categorical(self) -> bool:
-        return self.kind in ("logical", "factor")
+_INSTEAD = {
+    "tt": "Split the follow-up into Surv(start, stop, status) rows, or use the option ph_test.",
+    "frailty": "Use cluster() or strata().",
+    "ridge": "Use the method lasso, with alpha = 0.",
+    "strat": "Write strata().",
+    **dict.fromkeys(("case_when", "if_else"), "Write ifelse(test, yes, no)."),
+    **dict.fromkeys(("fct_relevel", "C"), 'Write relevel(x, ref = "level").'),
+}
+_FUNCTIONS = (
+    *operations.OF_ONE_NUMBER,
+    *("I", "is.na", "ifelse", "pmin", "pmax", "factor", "relevel", "interaction", "cut"),
+    *("ns", "bs", "poly"),
+)
 
 
 class Compiler:
     def __init__(self, task: Task, place: str) -> None:
-        self._declared = task.variables
+        self._declared = variables_of(task)
         # A factor needs two levels. Before there are two sites, the second has no rows.
         self._sites = (*task.sites, *("(first)", "(second)")[len(task.sites) :])
         self._place = place
+        self._factors = factors.Factors(place, self._any, self._number)
 
     def compile(self, node: Node) -> Expression:
         if node == Call("site", ()):
             site = itemgetter(SITE)
             return Expression("factor", site, self._sites, None, "site()", (SITE,), node)
-        return self._labelled(self._any(node), node)
+        expression = self._factors.in_order(self._any(node), node)
+        if expression.kind == "factor" and len(expression.levels) < 2:
+            self._refuse("a factor needs two or more distinct levels")
+        return self._labelled(expression, node)
 
     def number(self, node: Node) -> Expression:
         return self._labelled(self._number(node), node)
@@ -90,16 +88,22 @@ class Compiler:
         is_free = isinstance(node, Name) and expression.kind == "number"
         return replace(expression, kind="group") if is_free else expression
 
+    def strata(self, call: Call) -> Expression:
+        """As a part of an interaction."""
+        parts = [*map(self.compile, call.arguments)]
+        inputs = tuple(dict.fromkeys(name for part in parts for name in part.inputs))
+        factor = self._factors.strata(call, parts)
+        return replace(factor, label=spell(call), inputs=inputs, node=call)
+
+    def levels_counted_by(self, call: Call) -> list[Node]:
+        """If it turns a factor into a number, a condition for each level after the first."""
+        node = factors.counted_by(call, self._place)
+        if node is None or (factor := self._any(node)).kind != "factor" or self._is_event(node):
+            return []
+        return [Chain(node, (("==", Constant(level)),)) for level in factor.levels[1:]]
+
     def bind(self, call: Call, *parameters: str, required: int = 1) -> dict[str, Node]:
-        """Match arguments to parameters as R does: by name, then by position."""
-        bound = dict(call.named)
-        free = [name for name in parameters if name not in bound]
-        fits = len(bound) == len(call.named) and bound.keys() <= set(parameters)
-        bound |= zip(free, call.arguments, strict=False)
-        if not fits or len(call.arguments) > len(free) or set(parameters[:required]) - set(bound):
-            usage = f"{call.function}({', '.join(parameters)})"
-            self._refuse(f"the arguments of {spell(call)} do not fit {usage}")
-        return bound
+        return arguments.bind(call, self._place, *parameters, required=required)
 
     def _labelled(self, expression: Expression, node: Node) -> Expression:
         if not (inputs := tuple(dict.fromkeys(names_in(node)))):
@@ -112,12 +116,12 @@ class Compiler:
     def _any(self, node: Node) -> Expression:
         match node:
             case Constant(str()):
-                self._refuse(f"the text {spell(node)} is not compared with a factor", _DECLARE)
+                self._refuse(f"the text {spell(node)} is not compared with a factor", DECLARE)
             case Constant(value):
                 constant = np.array(float(value))
                 if np.isinf(constant):
                     self._refuse("a number is infinite", "Inf can only be a break of cut().")
-                return _computed(lambda: constant, logical=isinstance(value, bool))
+                return computed(lambda: constant, logical=isinstance(value, bool))
             case Name(name):
                 levels = self._declared.get(name, Variable()).levels or ()
                 kind: Kind = "factor" if levels else "number"
@@ -126,14 +130,19 @@ class Compiler:
                 return self._any(inner)
             case Unary(operator, operand):
                 prefix = operations.PREFIXES[operator]
-                return _computed(prefix, self._number(operand), logical=operator == "!")
+                return computed(prefix, self._number(operand), logical=operator == "!")
             case Chain():
                 return self._chain(node)
         return self._call(node)
 
+    def _is_event(self, node: Node) -> bool:
+        return isinstance(node, Name) and bool(self._declared.get(node.name, Variable()).event)
+
     def _number(self, node: Node) -> Expression:
-        expression = self._any(node)
-        if isinstance(node, Name) and self._declared.get(node.name, Variable()).event:
+        return self._as_number(self._any(node), node)
+
+    def _as_number(self, expression: Expression, node: Node) -> Expression:
+        if self._is_event(node):
             return replace(expression, kind="logical")  # its second level is the event
         if expression.kind not in ("number", "logical"):
             hint = 'For a factor, compare it with a level, as in sex == "M", or declare its event.'
@@ -144,15 +153,17 @@ class Compiler:
         (operator, right), *more = node.rest
         if operator == "%in%" and not more:
             subject = self._any(node.first)
-            codes = [self._code(subject, node.first, each) for each in self._constants(right)]
-            return _computed(partial(operations.is_among, choices=codes), subject, logical=True)
+            listed = constants.values(right, self._place)
+            codes = [self._factors.code(subject, node.first, each) for each in listed]
+            return computed(partial(operations.is_among, choices=codes), subject, logical=True)
         if operator in ("==", "!="):
             for side, other in ((node.first, right), (right, node.first)):
-                if isinstance(other, Constant) and not isinstance(side, Constant):
+                if _is_literal(other) and not _is_literal(side):
                     subject = self._any(side)
-                    code = np.array(self._code(subject, side, other.value))
+                    value = constants.values(other, self._place)[0]
+                    code = np.array(self._factors.code(subject, side, value))
                     compare = partial(operations.LOGIC[operator], code)
-                    return _computed(compare, subject, logical=True)
+                    return computed(compare, subject, logical=True)
         known = operations.ARITHMETIC | operations.LOGIC
         if unknown := [each for each, _ in node.rest if each not in known]:
             self._refuse(f"{unknown[0]} cannot be used in {spell(node)}", "Add brackets, or use *.")
@@ -166,100 +177,127 @@ class Compiler:
             return result
 
         if operator in operations.LOGIC:
-            return Expression("logical", evaluate, _TRUTHS)
+            return Expression("logical", evaluate, TRUTHS)
         return Expression("number", evaluate)
 
-    def _code(self, subject: Expression, node: Node, value: float | bool | str) -> float:
-        """How `value` appears in the subject's column."""
-        if subject.kind == "factor":
-            level = value if isinstance(value, str) else spell(Constant(value))
-            if level not in subject.levels:
-                known = f"Use one of: {', '.join(subject.levels)}."
-                self._refuse(f"{level!r} is not a level of {spell(node)}", known)
-            return subject.levels.index(level)
-        if isinstance(value, str) or subject.kind == "basis":
-            self._refuse(f"{spell(node)} is compared with {value!r} but has no levels", _DECLARE)
-        if not math.isfinite(value):
-            self._refuse(f"{spell(node)} is compared with NA or Inf", "Use is.na().")
-        return float(value)
-
     def _call(self, call: Call) -> Expression:
-        function = call.function
-        if function in operations.OF_TWO_NUMBERS and len(call.arguments + call.named) > 1:
-            pair = self.bind(call, "x", "base" if function == "log" else "y", required=2)
-            operands = self._number(pair.pop("x")), self._number(pair.popitem()[1])
-            return _computed(operations.OF_TWO_NUMBERS[function], *operands)
-        if function in operations.OF_ONE_NUMBER:
-            operand = self._number(self.bind(call, "x")["x"])
-            return _computed(operations.OF_ONE_NUMBER[function], operand)
+        function, has_several = call.function, len(call.arguments + call.named) > 1
+        if counted := factors.counted_by(call, self._place):
+            return self._converted(call, counted)
         match function:
+            case "log" if has_several:
+                pair = self.bind(call, "x", "base", required=2)
+                operands = self._number(pair["x"]), self._number(pair["base"])
+                return computed(operations.LOG_TO_BASE, *operands)
+            case "round" if has_several:
+                return self._round(call)
+            case _ if function in operations.OF_ONE_NUMBER:
+                operand = self._number(self.bind(call, "x")["x"])
+                return computed(operations.OF_ONE_NUMBER[function], operand)
+            case "pmin" | "pmax":
+                return self._extreme(call)
             case "site":
                 self._refuse("site() stands only by itself", "Write it as in y ~ arm * site().")
             case "I":
                 return self._any(self.bind(call, "x")["x"])
             case "is.na":
                 operand = self._any(self.bind(call, "x")["x"])
-                return _computed(operations.is_missing, operand, logical=True)
+                return computed(operations.is_missing, operand, logical=True)
             case "ifelse":
-                bound = self.bind(call, "test", "yes", "no", required=3)
-                test, yes, no = (self._number(bound[name]) for name in ("test", "yes", "no"))
-                logical = yes.kind == no.kind == "logical"
-                return _computed(operations.choose, test, yes, no, logical=logical)
-            case "factor" | "as.factor":
-                return self._factor(call)
+                return self._ifelse(call)
+        return self._of_levels_or_columns(call)
+
+    def _of_levels_or_columns(self, call: Call) -> Expression:
+        function = call.function
+        match function:
+            case _ if function in factors.FACTOR:
+                return self._factors.factor(call)
+            case "relevel":
+                return self._factors.relevel(call)
+            case "interaction":
+                return self._factors.interaction(call)
             case "cut":
-                return self._cut(call)
+                return self._factors.cut(call)
+            case "scale":
+                return self._scale(call)
             case "ns" | "bs":
                 return self._spline(call)
             case "poly" if ("raw", Constant(True)) in call.named:
-                bound = self.bind(call, "x", "degree", "raw", required=2)
-                powers = np.arange(1, self._degree(bound["degree"]) + 1)[:, None]
+                bound = self.bind(call, "x", "degree", "raw")
+                powers = np.arange(1, self._degree(bound.get("degree", Constant(1.0))) + 1)[:, None]
                 return self._basis(bound["x"], len(powers), lambda values: values**powers)
         if function in _SITE_DEPENDENT:
             self._site_dependent(function)
-        known = {*operations.OF_ONE_NUMBER, *operations.OF_TWO_NUMBERS}
-        known |= {"I", "is.na", "ifelse", "factor", "cut", "ns", "bs", "poly"}
-        return self._refuse(
-            f"{function}() is not allowed there", f"Use: {', '.join(sorted(known))}."
-        )
+        advice = _INSTEAD.get(function, f"Use: {', '.join(sorted(_FUNCTIONS))}.")
+        return self._refuse(f"{function}() is not allowed there", advice)
 
     def _site_dependent(self, function: str) -> NoReturn:
-        problem = f"{function}() as written would depend on each site's own rows"
-        self._refuse(problem, _SITE_DEPENDENT[function])
+        self._refuse(factors.OWN_ROWS.format(function), _SITE_DEPENDENT[function])
 
-    def _factor(self, call: Call) -> Expression:
-        bound = self.bind(call, "x", "levels")
-        subject = self._any(bound["x"])
-        if "levels" not in bound:
-            return subject if subject.is_categorical else self._site_dependent("factor")
-        values = self._constants(bound["levels"])
-        codes = [self._code(subject, bound["x"], value) for value in values]
-        recoded = _computed(partial(operations.index_among, choices=codes), subject)
-        return replace(recoded, kind="factor", levels=self._levels(values))
+    def _converted(self, call: Call, node: Node) -> Expression:
+        """To a number. A factor gives its level's position, or by as.character() its name."""
+        subject = self._any(node)
+        is_by_name = call.function != "cut" and node is not self.bind(call, "x")["x"]
+        names = [*map(number_named, subject.levels)]
+        positions = [at + 1.0 for at in range(len(names))]
+        if is_by_name or subject.is_text:
+            if subject.kind != "factor" or None in names:
+                self._refuse(f"the levels of {spell(node)} are not numbers")
+            subject = factors.with_values(subject, [each or 0.0 for each in names])
+        elif subject.kind == "factor" and not self._is_event(node):
+            if isinstance(node, Name) and None not in names and names != positions:
+                advice = (
+                    f"Write as.numeric(as.character({spell(node)})) for the values, or "
+                    f"as.numeric(factor({spell(node)})) for 1, 2 and on."
+                )
+                self._refuse(f"{spell(call)} could mean its levels' values or positions", advice)
+            subject = factors.with_values(subject, positions)
+        convert = operations.OF_ONE_NUMBER.get(call.function, np.asarray)
+        return computed(convert, self._as_number(subject, node))
 
-    def _cut(self, call: Call) -> Expression:
-        bound = self.bind(call, "x", "breaks", "labels", "include.lowest", "right", required=2)
-        breaks = self._increasing(bound["breaks"])
-        if len(breaks) < 2:
-            self._site_dependent("cut")
-        right = self._flag(bound.get("right", Constant(True)))
-        closed = self._flag(bound.get("include.lowest", Constant(False)))
-        labels = self._levels(
-            self._constants(bound["labels"])
-            if "labels" in bound
-            else [*_interval_names(breaks, right=right, closed=closed)]
-        )
-        if len(labels) != len(breaks) - 1:
-            self._refuse("cut() needs one label for each interval")
-        locate = partial(operations.interval, breaks=breaks, right=right, closed=closed)
-        return replace(_computed(locate, self._number(bound["x"])), kind="factor", levels=labels)
+    def _round(self, call: Call) -> Expression:
+        bound = self.bind(call, "x", "digits", required=2)
+        digits = arguments.whole(bound["digits"], self._place, range(16), "digits")
+        operation = operations.strict(partial(operations.rounded, digits=digits))
+        return computed(operation, self._number(bound["x"]))
+
+    def _extreme(self, call: Call) -> Expression:
+        nodes, switch = extreme_arguments(call)
+        if not 2 <= len(nodes) <= _EXTREME_OF:
+            self._refuse(f"{call.function}() takes 2 to {_EXTREME_OF} values")
+        pick = operations.extreme(call.function, skips_missing=arguments.flag(switch, self._place))
+        return computed(pick, *map(self._number, nodes))
+
+    def _ifelse(self, call: Call) -> Expression:
+        bound = self.bind(call, "test", "yes", "no", required=3)
+        test, nodes = self._number(bound["test"]), (bound["yes"], bound["no"])
+        sides = [*map(self._factors.text_or_any, nodes)]
+        if any(side.is_text for side in sides):
+            return self._factors.chosen_text(test, sides, nodes)
+        yes, no = map(self._as_number, sides, nodes)
+        return computed(operations.choose, test, yes, no, logical=yes.kind == no.kind == "logical")
+
+    def _scale(self, call: Call) -> Expression:
+        bound = self.bind(call, "x", "center", "scale")
+        numbers = []
+        for name, neutral in (("center", 0.0), ("scale", 1.0)):
+            node = bound.get(name, Constant(True))
+            if spell(node) in ("TRUE", "T") or any(names_in(node)):
+                self._site_dependent("scale")
+            is_off = spell(node) in ("FALSE", "F")
+            numbers.append(neutral if is_off else constants.number(node, self._place))
+        operation = operations.strict(lambda values: (values - numbers[0]) / numbers[1])
+        return computed(operation, self._number(bound["x"]))
 
     def _spline(self, call: Call) -> Expression:
-        if not {"knots", "Boundary.knots"} <= dict(call.named).keys():
-            self._site_dependent(call.function)
         degrees = ("degree",) if call.function == "bs" else ()
-        bound = self.bind(call, "x", "knots", "Boundary.knots", *degrees)
-        inner, ends = self._increasing(bound["knots"]), self._increasing(bound["Boundary.knots"])
+        bound = self.bind(call, "x", "df", "knots", *degrees, "intercept", "Boundary.knots")
+        knots = [bound.get(name, Call("c", ())) for name in ("knots", "Boundary.knots")]
+        if "df" in bound or "Boundary.knots" not in bound or any(any(names_in(k)) for k in knots):
+            self._site_dependent(call.function)
+        if arguments.flag(bound.get("intercept"), self._place):
+            self._refuse("a spline has no intercept of its own here", "Drop `intercept`.")
+        inner, ends = (constants.increasing(each, self._place) for each in knots)
         is_bounded = len(ends) == 2 and math.isfinite(ends[1] - ends[0])
         if not (is_bounded and len(inner) <= _KNOTS and all(ends[0] < k < ends[1] for k in inner)):
             self._refuse(f"a spline needs two Boundary.knots around at most {_KNOTS} knots")
@@ -274,65 +312,18 @@ class Compiler:
         names = tuple(str(i + 1) for i in range(width)) if width > 1 else ("",)
         return Expression("basis", self._number(node).evaluate, names, expand)
 
-    def _constants(self, node: Node) -> list[float | bool | str]:
-        match node:
-            case Constant(value):
-                return [value]
-            case Unary("-", Constant(float(number))):
-                return [-number]
-            case Chain(Constant(float(low)), ((":", Constant(float(high))),)) if (
-                0 <= high - low < limits.LEVELS
-            ):
-                return [low + step for step in range(int(high - low) + 1)]
-            case Call("c", arguments, ()):
-                values: list[float | bool | str] = []
-                for argument in arguments:
-                    values += self._constants(argument)
-                    if len(values) > limits.LEVELS:
-                        self._refuse(f"a list has more than {limits.LEVELS} values")
-                return values
-        return self._refuse(f"{spell(node)} is not a list of values", "Write it as c(1, 2, 3).")
-
-    def _increasing(self, node: Node) -> list[float]:
-        values = self._constants(node)
-        numbers = {each for each in values if isinstance(each, float) and not math.isnan(each)}
-        if len(numbers) < len(values):
-            self._refuse(f"{spell(node)} must be distinct numbers")
-        return sorted(numbers)
-
-    def _levels(self, values: list[float | bool | str]) -> tuple[str, ...]:
-        levels = tuple(each if isinstance(each, str) else spell(Constant(each)) for each in values)
-        if not 2 <= len(set(levels)) == len(levels):
-            self._refuse("a factor needs two or more distinct levels")
-        return levels
-
-    def _flag(self, node: Node) -> bool:
-        if not (isinstance(node, Constant) and isinstance(node.value, bool)):
-            self._refuse(f"{spell(node)} must be TRUE or FALSE")
-        return node.value
-
     def _degree(self, node: Node) -> int:
-        if not (isinstance(node, Constant) and node.value in range(1, _DEGREE + 1)):
-            self._refuse(f"a degree must be a whole number from 1 to {_DEGREE}")
-        return int(node.value)
+        return arguments.whole(node, self._place, _DEGREES, "a degree")
 
 
-def _computed(
-    operation: operations.Operation, *operands: Expression, logical: bool = False
-) -> Expression:
-    def evaluate(columns: Arrays) -> Floats:
-        return operation(*(operand.evaluate(columns) for operand in operands))
-
-    return Expression("logical", evaluate, _TRUTHS) if logical else Expression("number", evaluate)
+def extreme_arguments(call: Call) -> tuple[list[Node], Node | None]:
+    """The values of a pmin() or pmax(), and its `na.rm`."""
+    named = [value for name, value in call.named if name != "na.rm"]
+    return [*call.arguments, *named], dict(call.named).get("na.rm")
 
 
-def _interval_names(breaks: list[float], *, right: bool, closed: bool) -> list[str]:
-    for digits in range(3, 18):
-        ends = [f"{b:.{digits}g}" if math.isfinite(b) else spell_number(b) for b in breaks]
-        if len(set(ends)) == len(ends):
-            break
-    names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
-    if closed:
-        outer = 0 if right else -1
-        names[outer] = f"[{names[outer][1:-1]}]"
-    return names
+def _is_literal(node: Node) -> bool:
+    match node:
+        case Constant() | Unary("-", Constant(float())):
+            return True
+    return False

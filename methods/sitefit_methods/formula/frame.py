@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import SITE, Compiler, Expression
-from sitefit_methods.formula.syntax import parse_expression, refuse, spell_number
+from sitefit_methods.formula.levels import variables_of
+from sitefit_methods.formula.syntax import parse_expression, refuse
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
+from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.study import Task, Variable
 
 Flags = NDArray[np.bool_]
@@ -94,7 +96,7 @@ class Selection:
         filtered: bool = True,
         optional: Iterable[Expression] = (),  # a row may lack these, and is NaN in the frame
     ) -> None:
-        self._declared = task.variables
+        self._declared = variables_of(task)
         self._weights = weights
         self.filters = [_condition(task, text) for text in task.filters if filtered]
         listed = [each for each in (*expressions, weights) if each]

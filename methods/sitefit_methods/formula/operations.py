@@ -9,8 +9,10 @@ from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from sitefit_methods.interface import Floats
+from sitefit_protocol.numerals import as_level
 
 Operation = Callable[..., Floats]
 
@@ -58,7 +60,46 @@ def index_among(values: Floats, choices: list[float]) -> Floats:
     index = np.where(np.isnan(values), np.nan, np.inf)
     for position, choice in enumerate(choices):
         index[values == choice] = position
+    if (unlisted := np.isinf(index) & np.isfinite(values)).any():  # perhaps only by rounding
+        positions = {as_level(choice): position for position, choice in enumerate(choices)}
+        distinct, which = np.unique(values[unlisted], return_inverse=True)
+        found = [positions.get(as_level(each), np.inf) for each in distinct.tolist()]
+        index[unlisted] = np.array(found)[which]
     return index
+
+
+def looked_up(positions: Floats, table: Floats) -> Floats:
+    is_known = np.isfinite(positions)
+    return np.where(is_known, table[np.where(is_known, positions, 0).astype(np.intp)], positions)
+
+
+def combined(*positions: Floats, sizes: list[int]) -> Floats:
+    """One position for each combination of several factors' levels."""
+    total = np.array(0.0)
+    for each, size in zip(positions, sizes, strict=True):
+        total = total * size + each
+    return total
+
+
+def rounded(values: Floats, digits: int) -> Floats:
+    """As R: the nearer of the two decimals around each value, and of equally near ones the even."""
+    size, scale = np.abs(values), 10.0**digits
+    steps = np.floor(size * scale)
+    low, high = steps / scale, np.ceil(size * scale) / scale
+    is_low = (size - low < high - size) | ((size - low == high - size) & (steps % 2 == 0))
+    return np.where(steps < 1e15, np.copysign(np.where(is_low, low, high), values), values)
+
+
+def extreme(function: str, *, skips_missing: bool) -> Operation:
+    """pmin or pmax."""
+    pick = strict(np.minimum if function == "pmin" else np.maximum)
+
+    def of_two(one: Floats, other: Floats) -> Floats:
+        if skips_missing:
+            return np.where(np.isnan(one), other, np.where(np.isnan(other), one, pick(one, other)))
+        return pick(one, other)
+
+    return lambda *operands: reduce(of_two, operands)
 
 
 def interval(values: Floats, breaks: list[float], *, right: bool, closed: bool) -> Floats:
@@ -97,22 +138,28 @@ PREFIXES: dict[str, Operation] = {
 }
 OF_ONE_NUMBER: dict[str, Operation] = {
     "abs": strict(np.abs),
+    "as.double": strict(np.positive),
+    "as.integer": strict(lambda values: np.where(abs(values) < 2**31, np.trunc(values), np.inf)),
     "as.numeric": strict(np.positive),
+    "asin": strict(np.arcsin),
+    "asinh": strict(np.arcsinh),
+    "atan": strict(np.arctan),
     "ceiling": strict(np.ceil),
     "cos": strict(np.cos),
     "exp": strict(np.exp),
+    "expm1": strict(np.expm1),
     "floor": strict(np.floor),
     "log": strict(np.log),
     "log10": strict(np.log10),
     "log1p": strict(np.log1p),
     "log2": strict(np.log2),
+    "plogis": strict(special.expit),
+    "qlogis": strict(special.logit),
     "round": strict(np.rint),
     "sign": strict(np.sign),
     "sin": strict(np.sin),
     "sqrt": strict(np.sqrt),
+    "tanh": strict(np.tanh),
+    "trunc": strict(np.trunc),
 }
-OF_TWO_NUMBERS: dict[str, Operation] = {
-    "log": strict(lambda values, base: np.log(values) / np.log(base)),
-    "pmax": strict(np.maximum),
-    "pmin": strict(np.minimum),
-}
+LOG_TO_BASE = strict(lambda values, base: np.log(values) / np.log(base))

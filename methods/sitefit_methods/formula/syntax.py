@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn, TypeAlias
 
+from sitefit_methods.formula.packages import PACKAGE_OF
 from sitefit_protocol.errors import StudyError
+from sitefit_protocol.numerals import spell_number as spell_number
 
 _DEPTH = 40
 _PLAIN_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
@@ -16,7 +18,7 @@ _TOKEN = re.compile(
     |(?P<name>{_PLAIN_NAME})
     |(?P<quoted>`[^`\n]+`)
     |(?P<text>"(?:[^"\\\n]|\\["'\\])*"|'(?:[^'\\\n]|\\["'\\])*')
-    |(?P<symbol>%in%|%/%|%%|<-|<=|>=|==|!=|[-+*/^:~<>&|!(),=])""",
+    |(?P<symbol>%in%|%/%|%%|:::?|\*\*|&&|\|\||<-|<=|>=|==|!=|[-+*/^:~<>&|!(),=])""",
     re.VERBOSE,
 )
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -32,11 +34,27 @@ _PRECEDENCE = {
     "^": 10,
 }
 _UNSPACED = ("/", "^", ":", "%%", "%/%")
+_UNPREFIXED = ("Surv", "strata", "cluster", "offset")  # a prefix changes no name of theirs
+_SWITCHES = (  # the parameters that take only TRUE or FALSE, so that T and F name no variable
+    *("raw", "right", "include.lowest", "ordered_result", "intercept", "center", "scale"),
+    *("na.rm", "na.group", "shortlabel", "drop", "labels"),
+)
+_HINTS = {
+    "=": "To compare, write ==.",
+    "<-": "To compare, write < and - apart.",
+    "&&": "To join conditions on rows, write &.",
+    "||": "To join conditions on rows, write |. A random part has one | too.",
+    "~": "Give the formula alone, with no call of a function around it.",
+    "$": "Write a variable's name alone, with no data frame before it.",
+    "[": "Write a variable's name alone, and choose rows with `where`.",
+    **dict.fromkeys("\u2018\u2019\u201c\u201d", "Use straight quotes."),
+}
 
 
 @dataclass(frozen=True)
 class Constant:
     value: float | bool | str
+    word: str = field(default="", compare=False)  # T or F, which R keeps in a term's name
 
 
 @dataclass(frozen=True)
@@ -49,6 +67,7 @@ class Call:
     function: str
     arguments: tuple["Node", ...]
     named: tuple[tuple[str, "Node"], ...] = ()
+    prefix: str = ""  # such as `splines::`, which R keeps in a term's name
 
 
 @dataclass(frozen=True)
@@ -72,6 +91,7 @@ class Brackets:
 
 Node: TypeAlias = Constant | Name | Call | Unary | Chain | Brackets
 _WORDS = {"TRUE": True, "FALSE": False, "Inf": math.inf, "NA": math.nan}
+_WORDS |= dict.fromkeys(("NA_real_", "NA_integer_", "NA_character_"), math.nan)
 
 
 def refuse(place: str, problem: str, next_step: str = "Correct it.") -> NoReturn:
@@ -93,6 +113,7 @@ def parse_formula(text: str) -> tuple[Node | None, Node]:
     response = None if parser.peek() == "~" else parser.expression()
     parser.expect("~")
     terms = parser.expression()
+    parser.skip_data()
     parser.expect("")
     return response, terms
 
@@ -108,9 +129,10 @@ class _Parser:
         while at < len(text):
             found = _TOKEN.match(text, at)
             if found is None:
-                refuse(self._place, f"{text[at]!r} at character {at + 1} is not allowed")
+                problem = f"{text[at]!r} at character {at + 1} is not allowed"
+                refuse(self._place, problem, _HINTS.get(text[at], "Correct it."))
             if found.lastgroup != "space":
-                yield str(found.lastgroup), found.group(), at
+                yield str(found.lastgroup), "^" if found.group() == "**" else found.group(), at
             at = found.end()
 
     def peek(self, ahead: int = 0) -> str:
@@ -121,11 +143,20 @@ class _Parser:
             self._unexpected(repr(word) if word else "the end")
         self._at += 1
 
+    def skip_data(self) -> None:
+        """Of the arguments that follow a formula in R, only `data` changes nothing."""
+        if (self.peek(), self.peek(1), self.peek(2)) == (",", "data", "="):
+            self._at += 3
+            if not isinstance(self.expression(), Name):
+                refuse(self._place, "`data` is not a name", "Drop it, and use `where` for rows.")
+        if self.peek() == ",":
+            advice = "Put `subset` in `where`, and the likes of `family` and `weights` in options."
+            refuse(self._place, "other arguments follow the terms", advice)
+
     def _unexpected(self, wanted: str) -> NoReturn:
         _, word, at = self._tokens[self._at]
         found = f"{word[:40]!r} at character {at + 1}" if word else "the end"
-        hints = {"=": "To compare, write ==.", "<-": "To compare, write < and - apart."}
-        hint = hints.get(word, "Write it as in R, with `back-quotes` around unusual names.")
+        hint = _HINTS.get(word, "Write it as in R, with `back-quotes` around unusual names.")
         refuse(self._place, f"{wanted} was expected, but found {found}", hint)
 
     def expression(self, loosest: int = 0, depth: int = 0) -> Node:
@@ -160,11 +191,26 @@ class _Parser:
             return Constant(re.sub(r"\\(.)", r"\1", word[1:-1]))
         if kind == "quoted":
             return Name(word[1:-1])
+        if self.peek() in ("::", ":::"):
+            return self._prefixed_call(word, depth + 1)
         if self.peek() == "(":
             return self._call(word, depth + 1)
         return Constant(_WORDS[word]) if word in _WORDS else Name(word)
 
-    def _call(self, function: str, depth: int) -> Call:
+    def _prefixed_call(self, package: str, depth: int) -> Call:
+        prefix = package + self.peek()
+        self._at += 1
+        kind, function, _ = self._tokens[self._at]
+        if kind != "name":
+            self._unexpected("a function's name")
+        self._at += 1
+        # A function that is not listed is refused later, with the way to write it.
+        if (own := PACKAGE_OF.get(function, package)) != package:
+            advice = f"Write {own + '::' * bool(own)}{function}()."
+            refuse(self._place, f"{function}() is not from the package {package}", advice)
+        return self._call(function, depth, "" if function in _UNPREFIXED else prefix)
+
+    def _call(self, function: str, depth: int, prefix: str = "") -> Call:
         self.expect("(")
         arguments: list[Node] = []
         named: list[tuple[str, Node]] = []
@@ -175,16 +221,26 @@ class _Parser:
                 self._at += 1
             if self.peek(1) == "=" and re.fullmatch(_PLAIN_NAME, name := self.peek()):
                 self._at += 2
-                named.append((name, self.expression(0, depth)))
+                value = self.expression(0, depth)
+                is_switch = any(each.startswith(name) for each in _SWITCHES)
+                named.append((name, _as_truth(value) if is_switch else value))
             else:
-                arguments.append(self.expression(0, depth))
+                value = self.expression(0, depth)
+                arguments.append(_as_truth(value) if function == "c" else value)
         self._at += 1
-        return Call(function, tuple(arguments), tuple(named))
+        return Call(function, tuple(arguments), tuple(named), prefix)
+
+
+def _as_truth(node: Node) -> Node:
+    is_short = isinstance(node, Name) and node.name in ("T", "F")
+    return Constant(node == Name("T"), spell(node)) if is_short else node
 
 
 def spell(node: Node) -> str:
     """The text that R would print, which is how terms get their names."""
     match node:
+        case Constant(_, word) if word:
+            return word
         case Constant(bool(truth)):
             return "TRUE" if truth else "FALSE"
         case Constant(str(text)):
@@ -193,9 +249,9 @@ def spell(node: Node) -> str:
             return spell_number(float(number))
         case Name(name):
             return name if re.fullmatch(_PLAIN_NAME, name) and name not in _WORDS else f"`{name}`"
-        case Call(function, arguments, named):
+        case Call(function, arguments, named, prefix):
             parts = [*map(spell, arguments), *(f"{key} = {spell(each)}" for key, each in named)]
-            return f"{function}({', '.join(parts)})"
+            return f"{prefix}{function}({', '.join(parts)})"
         case Unary(operator, operand):
             return operator + spell(operand)
         case Chain(first, rest):
@@ -207,25 +263,20 @@ def spell(node: Node) -> str:
             return f"({spell(inner)})"
 
 
-def spell_number(number: float) -> str:
-    if not math.isfinite(number):
-        return "NA" if math.isnan(number) else "Inf" if number > 0 else "-Inf"
-    spellings = (f"{number:.{decimals}e}" for decimals in range(17))
-    scientific = next(each for each in spellings if float(each) == number)
-    mantissa, exponent = scientific.split("e")
-    fixed = f"{number:.{max(len(mantissa.partition('.')[2]) - int(exponent), 0)}f}"
-    return fixed if len(fixed) <= len(scientific) else scientific
+def parts_of(node: Node | None) -> list[Node]:
+    """The nodes directly inside it."""
+    match node:
+        case Call(_, arguments, named):
+            return [*arguments, *(value for _, value in named)]
+        case Unary(_, inner) | Brackets(inner):
+            return [inner]
+        case Chain(first, rest):
+            return [first, *(operand for _, operand in rest)]
+    return []
 
 
 def names_in(node: Node) -> Iterator[str]:
-    match node:
-        case Name(name):
-            yield name
-        case Call(_, arguments, named):
-            for each in (*arguments, *(value for _, value in named)):
-                yield from names_in(each)
-        case Unary(_, inner) | Brackets(inner):
-            yield from names_in(inner)
-        case Chain(first, rest):
-            for each in (first, *(operand for _, operand in rest)):
-                yield from names_in(each)
+    if isinstance(node, Name):
+        yield node.name
+    for part in parts_of(node):
+        yield from names_in(part)

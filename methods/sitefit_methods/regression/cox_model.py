@@ -39,10 +39,7 @@ def survival_arguments(design: Design) -> list[Node]:
     response = design.response
     if not (isinstance(response, Call) and response.function == "Surv"):
         refuse(PLACE, "the left side is not Surv()", "Write Surv(time, status) ~ ...")
-    is_interval = len(response.arguments) + len(response.named) > 2
-    parameters = ("time", "time2", "event") if is_interval else ("time", "event")
-    bound = design.compiler.bind(response, *parameters, required=len(parameters))
-    return [bound[name] for name in parameters]
+    return [*response.arguments]
 
 
 def read_status(frame: Frame, status: Expression) -> Flags:

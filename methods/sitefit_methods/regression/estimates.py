@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Floats
+from sitefit_methods.regression import centring
 from sitefit_methods.regression.newton import restricted_inverse
 from sitefit_methods.regression.references import Replaced
 from sitefit_methods.reporting import Z_95, grid, plain
@@ -94,7 +96,7 @@ class Estimates:
             series=[series],
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self, design: Design) -> list[str]:
         found = [each.warning for each in self.replaced]
         references = {each.column for each in self.replaced}
         lost = (
@@ -104,6 +106,8 @@ class Estimates:
             found.append(
                 f"Not estimated: {aliased}. Each is constant, or a mix of the columns before it."
             )
+            # The design's columns come last, after any intercepts.
+            found += centring.advice(design, self.kept[len(self.kept) - len(design.names) :])
         if diverging := ", ".join(compress(self.terms, self.diverging)):
             found.append(
                 f"The estimate may be infinite for: {diverging}. The likelihood levels off while "

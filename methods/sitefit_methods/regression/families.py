@@ -21,8 +21,12 @@ from scipy import special
 from sitefit_methods.interface import Floats
 from sitefit_protocol.errors import StudyError
 
-FamilyName = Literal["gaussian", "binomial", "poisson", "gamma", "quasibinomial", "quasipoisson"]
-LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt"]
+FamilyName = Literal[
+    "gaussian", "binomial", "poisson", "gamma", "inverse-gaussian", "quasibinomial", "quasipoisson"
+]
+LinkName = Literal[
+    "identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt", "1/mu^2"
+]
 _Function = Callable[[Floats], Floats]
 
 
@@ -43,10 +47,22 @@ def _cauchy(eta: Floats) -> Floats:
 _LINKS = {
     link.name: link
     for link in (
-        Link("identity", np.positive, np.positive, np.ones_like),
+        Link(
+            "identity",
+            np.positive,
+            np.positive,
+            np.ones_like,
+            lambda eta: (np.log(eta), np.log1p(-eta), np.zeros_like(eta)),
+        ),
         Link("log", np.log, np.exp, np.exp, lambda eta: (eta, np.log(-np.expm1(eta)), eta)),
         Link("inverse", np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2),
         Link("sqrt", np.sqrt, lambda eta: np.where(eta > 0, eta**2, np.nan), lambda eta: 2 * eta),
+        Link(
+            "1/mu^2",
+            lambda mean: 1 / mean**2,
+            lambda eta: 1 / np.sqrt(eta),
+            lambda eta: -0.5 / (eta * np.sqrt(eta)),
+        ),
         Link("logit", special.logit, special.expit),
         Link(
             "probit",
@@ -117,7 +133,7 @@ class Family(ABC):
 
 
 class Binomial(Family):
-    links = ("logit", "probit", "cloglog", "log", "cauchit")
+    links = ("logit", "probit", "cloglog", "log", "cauchit", "identity")
     lowest, highest = 0.0, 1.0
 
     def terms(self, y: Floats, eta: Floats) -> RowTerms:
@@ -210,11 +226,27 @@ class Gamma(Measured):
         return float(weight * per_row - constant)
 
 
+class InverseGaussian(Measured):
+    links = ("1/mu^2", "inverse", "log", "identity")
+    power = 3
+    lowest = 0.0
+
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        return (y - mean) ** 2 / (y * mean**2)
+
+    def constant(self, y: Floats, weights: Floats) -> float:
+        return float(weights @ np.log(y))
+
+    def loglik(self, deviance: float, constant: float, rows: float, weight: float) -> float:
+        return float(weight * (np.log(2 * np.pi * deviance / weight) + 1) + 3 * constant) / -2
+
+
 def family_named(name: FamilyName, link: LinkName | None = None) -> Family:
     kinds: dict[str, Callable[[str, str | None], Family]] = {
         "gaussian": Gaussian,
         "binomial": Binomial,
         "poisson": Poisson,
         "gamma": Gamma,
+        "inverse-gaussian": InverseGaussian,
     }
     return kinds[name.removeprefix("quasi")](name, link)

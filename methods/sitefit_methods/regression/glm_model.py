@@ -30,7 +30,14 @@ from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
 from sitefit_methods.leverage import heaviest, load_of
 from sitefit_methods.options import prediction_kind
 from sitefit_methods.outline import Block
-from sitefit_methods.regression.families import Binomial, Family, Gamma, Measured, Poisson
+from sitefit_methods.regression.families import (
+    Binomial,
+    Family,
+    Gamma,
+    InverseGaussian,
+    Measured,
+    Poisson,
+)
 from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import Load, QueryFacts
@@ -266,7 +273,9 @@ class GlmModel(Model):
     def rows_of(self, frame: Frame, place: Place) -> tuple[GlmRows, Census]:
         y, weights = self._outcome_and_weights(frame)
         label = self.outcome[0].label
-        check_magnitude(label, y)
+        outcomes = {label: y, **self._also_summed(y)}
+        for name, values in outcomes.items():
+            check_magnitude(name, values)
         is_categorical = self._is_categorical(frame)
         sample, partitions = self._sample(frame, weights)
         intercepts = np.isin(np.arange(self.intercepts), (0, place.position)).astype(float)
@@ -279,7 +288,7 @@ class GlmModel(Model):
         self._check_products(sample, typical**0.5, residual**0.5)
         names, order = self.design.names, np.arange(len(y))
         census = Census(frame, names, sample, order, partitions, place.smallest_cell, 1)
-        census.outcomes = {label: y}
+        census.outcomes = outcomes
         census.influence = working if working.min() < working.max() else None
         census.events, census.is_categorical = self._events(y), is_categorical
         if not isinstance(self.family, Binomial):
@@ -290,10 +299,16 @@ class GlmModel(Model):
         return self._events(self._outcome_and_weights(frame)[0])
 
     def block(self, frame: Frame) -> Block:
-        block = self._block(frame, *self._outcome_and_weights(frame))
+        y, weights = self._outcome_and_weights(frame)
+        block = self._block(frame, y, weights, **self._also_summed(y))
         if self.intercepts > 1:
             return block._replace(groups=np.zeros(frame.rows, np.intp), own="site_intercepts")
         return block
+
+    def _also_summed(self, y: Floats) -> Arrays:
+        """An inverse Gaussian deviance sums 1/y, which one tiny outcome could dominate."""
+        is_inverse = isinstance(self.family, InverseGaussian)
+        return {f"1/{self.outcome[0].label}": 1 / y} if is_inverse else {}
 
     def _events(self, y: Floats) -> dict[str, Flags]:
         label = self.outcome[0].label
@@ -326,6 +341,6 @@ class GlmModel(Model):
             frame.require(is_count, f"{subject} is not a whole number", "Use quasipoisson.")
             problem = f"{subject} is above {family.largest:,}"
             frame.require(y <= family.largest, problem, "Use quasipoisson.")
-        elif isinstance(family, Gamma):
+        elif isinstance(family, Gamma | InverseGaussian):
             frame.require(y > 0, f"{subject} is not positive", "Use another family.")
         return y, weights

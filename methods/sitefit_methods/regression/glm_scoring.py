@@ -38,7 +38,8 @@ class Scoring:
         # Fisher scoring closes in more slowly than Newton's method, and less predictably.
         usual, spare = (5, 3) if family.is_canonical and self._can_diverge else (7, 5)
         is_log = family.link.name == "log"
-        if is_log if isinstance(family, Binomial) else not is_log:
+        is_bounded = is_log or family.link.name == "identity"
+        if is_bounded if isinstance(family, Binomial) else not is_log:
             usual, spare = 7, 10  # steps that leave the range of the mean are shortened and retried
         return Effort(
             once=totals,

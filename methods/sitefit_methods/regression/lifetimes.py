@@ -16,7 +16,7 @@ from sitefit_methods import algebra, cells
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame
-from sitefit_methods.formula.syntax import refuse, spell_number
+from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import Arrays, Floats, Place, Table
 from sitefit_methods.options import prediction_kind
 from sitefit_methods.outline import Block
@@ -24,6 +24,7 @@ from sitefit_methods.regression.cox_model import read_status, read_survival
 from sitefit_methods.regression.model import Census, Sample
 from sitefit_methods.regression.row_likelihood import RowModel, Rows, Terms
 from sitefit_protocol.errors import StudyError
+from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.study import Task
 
 DistributionName = Literal["weibull", "log-normal", "log-logistic"]

@@ -12,9 +12,17 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from sitefit_methods.formula.expressions import Compiler, Expression
+from sitefit_methods.formula.expressions import Compiler, Expression, extreme_arguments
 from sitefit_methods.formula.frame import Flags, Indices, with_middle_value
-from sitefit_methods.formula.syntax import COMPARISONS, Brackets, Call, Chain, Constant, Node, Unary
+from sitefit_methods.formula.syntax import (
+    COMPARISONS,
+    Brackets,
+    Call,
+    Chain,
+    Constant,
+    Node,
+    parts_of,
+)
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.screening.hiding import Described, Shown
 from sitefit_methods.screening.rows import Rows, Thresholds, crossed, is_discrete, split_by
@@ -216,30 +224,30 @@ def _sides(expressions: Sequence[Expression], rows: Rows, columns: Arrays) -> _C
 def _conditions(expression: Expression, rows: Rows) -> Iterator[Expression]:
     """`marker` less `pmin(marker, 9)` is a sum over the rows above 9, so those are a set too."""
     compiler = Compiler(rows.method.task, "the formula")
-    for node in _cut_points(expression.node):
+    for node in _cut_points(expression.node, compiler):
         try:
             yield compiler.number(node)
         except StudyError:  # such as pmin(1, 2), which cuts no rows
             continue
 
 
-def _cut_points(node: Node | None) -> Iterator[Node]:
+def _cut_points(node: Node | None, compiler: Compiler) -> Iterator[Node]:
     match node:
-        case Chain(first, rest):
-            if rest[0][0] in (*COMPARISONS, "%in%"):
-                yield node
-            for each in (first, *(operand for _, operand in rest)):
-                yield from _cut_points(each)
-        case Call(function, arguments, named):
-            given = [*arguments, *(value for _, value in named)]
-            if function in ("pmin", "pmax", "abs", "sign"):
-                one, other = (*given, Constant(0.0))[:2]
-                operator = "<" if function == "pmax" else ">"
-                yield Chain(Brackets(one), ((operator, Brackets(other)),))
-            for each in given:
-                yield from _cut_points(each)
-        case Unary(_, inner) | Brackets(inner):
-            yield from _cut_points(inner)
+        case Chain(_, rest) if rest[0][0] in (*COMPARISONS, "%in%"):
+            yield node
+        case Call("abs" | "sign"):
+            yield Chain(Brackets(parts_of(node)[0]), ((">", Brackets(Constant(0.0))),))
+        case Call("pmin" | "pmax" as function):
+            (so_far, *others), _ = extreme_arguments(node)
+            operator = "<" if function == "pmax" else ">"
+            switch = tuple(each for each in node.named if each[0] == "na.rm")
+            for other in others:
+                yield Chain(Brackets(so_far), ((operator, Brackets(other)),))
+                so_far = Call(function, (so_far, other), switch)
+        case Call():
+            yield from compiler.levels_counted_by(node)
+    for part in parts_of(node):
+        yield from _cut_points(part, compiler)
 
 
 def classes_of(columns: Iterable[NDArray[Any]], rows: int) -> tuple[Indices, Indices]:

@@ -64,6 +64,12 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             )
         self.model: CoxModel | GlmModel
         weights = option_expression(task, "weights", options.weights)
+        is_r_function = task.options.get("family", "gaussian") != "gaussian"
+        if options.family == "gaussian" and is_r_function and options.alpha < 1:
+            raise StudyError(
+                'With alpha below 1, R scales the penalty of gaussian() unlike that of "gaussian".',
+                'Write family = "gaussian".',
+            )
         if options.family == "cox":
             efron = options.ties == "efron"
             self.model = CoxModel(task, weights, efron=efron, specials=("strata", "offset"))

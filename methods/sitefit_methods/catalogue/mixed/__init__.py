@@ -267,7 +267,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             values=values,
             tables={"coefficients": estimates.table(title), "random": components.table(random)},
             headline=[f"{groups:,} groups of {self._group}; fitted by {how}"],
-            warnings=estimates.warnings()
+            warnings=estimates.warnings(self.model.design)
             + components.warnings()
             + quadrature.doubts(fitted.roots, self._group) * (not self._is_linear),
             charts={"forest": estimates.forest(title)},

@@ -29,6 +29,7 @@ from sitefit_methods.interface import (
 from sitefit_methods.options import read_options, require_pooled
 from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
+from sitefit_methods.r_options import in_own_words
 from sitefit_methods.regression.earlier import linear_predictor
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
@@ -199,7 +200,8 @@ def _as_written(task: Task) -> GlmModel:
 
 def _of_earlier(task: Task) -> GlmModel:
     earlier, fit = registry.earlier_method(task, "model"), task.earlier_fit
-    name, options, design = earlier.task.name, earlier.task.options, earlier.outline().design
+    name, design = earlier.task.name, earlier.outline().design
+    options = in_own_words(earlier.task.options)
     if task.formula.strip():
         raise StudyError("There is a formula beside the option `model`.", "Keep one of them.")
     is_logistic = options.get("family") == "binomial" and options.get("link", "logit") == "logit"
