@@ -22,25 +22,29 @@ sources=(pyproject.toml README.md protocol methods policies network web terminal
     sources runtime worker gateway console admin hub master)
 services=(sitefit-worker sitefit-gateway sitefit-console)
 timers=(firewall-for-sitefit.timer certificate-for-sitefit.timer)
+# shellcheck source=packages.sh
+. "$here/packages.sh"
 
 step() { echo "== $*"; }
 fail() { echo "Error: $*" >&2; exit 1; }
 configure() { python3 -B "$here/configure" "$1" "$settings"; }
 
-install_packages() {
+install_missing() {
     local package missing=()
-    for package in python3 python3-venv nftables iproute2 libseccomp2 ca-certificates openssl \
-        procps sudo unattended-upgrades; do
+    for package in "$@"; do
         is_installed "$package" || missing+=("$package")
     done
-    is_installed chrony || is_installed ntpsec || is_installed systemd-timesyncd ||
-        missing+=(systemd-timesyncd)
-    if ((${#missing[@]})); then
-        step "Installing ${missing[*]}"
-        apt-get update --quiet
+    ((${#missing[@]})) || return 0
+    step "Installing ${missing[*]}"
+    apt-get update --quiet &&
         DEBIAN_FRONTEND=noninteractive apt-get install --quiet --yes --no-install-recommends \
             "${missing[@]}"
-    fi
+}
+
+install_packages() {
+    local wanted=("${site_packages[@]}")
+    is_installed chrony || is_installed ntpsec || wanted+=(systemd-timesyncd)
+    install_missing "${wanted[@]}"
     printf 'APT::Periodic::%s "1";\n' Update-Package-Lists Unattended-Upgrade \
         >/etc/apt/apt.conf.d/20auto-upgrades
 }
@@ -94,7 +98,7 @@ install_system_files() {
         'fs.protected_hardlinks = 1' 'fs.protected_symlinks = 1' >/etc/sysctl.d/60-sitefit.conf
     sysctl --quiet --load /etc/sysctl.d/60-sitefit.conf
     systemctl daemon-reload
-    systemctl enable --quiet nftables "${timers[@]}" "${services[@]}"
+    systemctl enable --quiet nftables route-for-sitefit "${timers[@]}" "${services[@]}"
 }
 
 # Once the firewall is up, this user alone may download. Root checks the hashes again.
@@ -175,11 +179,15 @@ start_and_check() {
 is_installed python3 || install_packages
 configure proxy
 install_packages
+# A site that reaches no mirror must still be able to upgrade.
+install_missing "${sql_server_packages[@]}" ||
+    echo "Warning: SQL Server cannot be read until ${sql_server_packages[*]} are installed." >&2
 configure check
-step "Setting up users, SSH and the firewall"
+step "Setting up users, SSH, the route and the firewall"
 make_users
 close_well_known_ways_in
 install_system_files
+configure route
 configure firewall
 
 # A refused setting or a failed backup must not leave a working site stopped.

@@ -2,6 +2,7 @@
 
 The proxy demands a password, and the guest reaches it through SSH. Behind it, on the host's
 loopback, are the hub and a server of wheels, with certificates from the hospital's own authority.
+The box comes from that server too. The machine's bridge takes an address by DHCP.
 """
 
 import json
@@ -14,6 +15,8 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from appliance.box import box_settings
+from appliance.hospital_network import FAR_AWAY, ROUTER, call, hospital_network
 from appliance.machine import emulated_machine
 from appliance.probes import APPLIANCE
 from sitefit._blocking import wait_for
@@ -50,8 +53,11 @@ def test_it_is_provisioned_joins_and_fits_through_the_proxy(tmp_path, monkeypatc
     monkeypatch.setenv("SSL_CERT_FILE", str(authority))
     with ExitStack() as stack:
         vm = stack.enter_context(emulated_machine())
+        hospital = stack.enter_context(hospital_network(vm, dhcp=True))
         wheels = (vm.local / "wheels").rename(vm.folder / "wheels")
         (wheels / "Packages").touch()
+        (wheels / "site.box").symlink_to(box_settings()["box_url"])
+        vm.as_owner["env"]["CURL_CA_BUNDLE"] = str(vm.local / "ca.crt")
         mirror = stack.enter_context(file_server(wheels, certificate, key))
         place, port = f"{BEYOND}:{free_port()}", free_port()
         its_own = {"certificate": str(certificate), "key": str(key)}
@@ -69,7 +75,11 @@ def test_it_is_provisioned_joins_and_fits_through_the_proxy(tmp_path, monkeypatc
                 "proxy": "http://127.0.0.1:3128",
                 "console_port": free_port(),
                 "master_networks": [f"{MASTER}/32"],  # left over, and of no effect without a url
-                "admin_networks": ["10.0.2.2/32"],
+                "admin_networks": ["10.0.2.2/32", f"{FAR_AWAY}/32"],
+                "box_url": f"{mirror}site.box",
+                "box_sha256": box_settings()["box_sha256"],
+                "bridge": "eth0",
+                "router": ROUTER,
                 "memory_mib": 3072,
                 "cpus": 2,
             }
@@ -88,6 +98,7 @@ def test_it_is_provisioned_joins_and_fits_through_the_proxy(tmp_path, monkeypatc
         assert "Downloading the requirements" in said and "FAILED" not in said
         assert re.search(r"ok +hubs +They can be reached", said)
         assert proxies.PASSWORD not in said
+        assert call(hospital, FAR_AWAY, 22) == "answered"
         downloads = proxy_log.read_text().count("CONNECT")
         vm.shell("apt-get update --error-on=any")
         assert proxy_log.read_text().count("CONNECT") > downloads > 0

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import tomli_w
@@ -16,51 +16,23 @@ from appliance import box
 from support.needs import ROOT, program
 from support.sites import free_port
 
-CACHE = Path("/var/tmp/sitefit-appliance")
+_EMULATION = Path(__file__).with_name("emulation.rb")
 
-# The second card is never online, so waiting for it would take minutes.
-_QUICKER = "quiet mitigations=off systemd.mask=systemd-networkd-wait-online.service"
+running = []  # for the hook that keeps their logs when a test fails
 
-# Vagrant merges the Vagrantfile in its home with the project's. This one says only how to emulate.
-_EMULATION = """
-Vagrant.configure("2") do |config|
-  config.vm.box_check_update = false
-  config.vm.boot_timeout = 900
-  config.vm.graceful_halt_timeout = 300
-  config.ssh.host = "127.0.0.1"
-  config.ssh.port = {ssh_port}
-  # The provider looks for a card that libvirt knows of. This one leads nowhere.
-  config.vm.network "private_network", auto_config: false, mac: "{mac}",
-    libvirt__tunnel_type: "server", libvirt__tunnel_ip: "127.0.0.1",
-    libvirt__tunnel_port: {tunnel_port}
-  config.vm.provider "libvirt" do |machine|
-    machine.driver = "qemu"
-    machine.uri = machine.system_uri = "qemu:///session"
-    machine.qemu_use_session = machine.qemu_use_agent = true
-    machine.mgmt_attach = false
-    machine.storage_pool_path = "{folder}/pool"
-    machine.video_type = "none"
-    machine.cpu_mode = "custom"
-    machine.cpu_model = "Nehalem"
-    machine.kernel = "{box}/vmlinuz"
-    machine.initrd = "{box}/initrd.img"
-    machine.cmd_line = "root=/dev/vda rw console=ttyS1 {quicker}"
-    [
-      "-netdev", "user,id=nat,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:{ssh_port}-:22",
-      "-device", "virtio-net-pci,netdev=nat,mac={mac},addr=0x10",
-      "-chardev", "file,id=log,path={folder}/serial.log",
-      "-device", "isa-serial,chardev=log,index=1",
-    ].each {{ |word| machine.qemuargs value: word }}
-  end
-end
-"""
+
+def ssh_command(key, port, *options):
+    fixed = ("StrictHostKeyChecking=no", "UserKnownHostsFile=/dev/null", "LogLevel=error")
+    settings = [f"-o{each}" for each in (*fixed, "BatchMode=yes", f"Port={port}")]
+    return ["ssh", "-F", "/dev/null", "-i", key, *settings, *options, "vagrant@127.0.0.1"]
 
 
 class Machine:
-    def __init__(self, folder, ssh_port):
+    def __init__(self, folder):
         self.folder = folder
         self.local = folder / "local"
-        self.ssh_port = ssh_port
+        self.ssh_port = free_port()
+        self.cable_ports = (free_port(), free_port())  # the bridge's two ends: QEMU's, and ours
         # libvirt's session mode is for ordinary users.
         owner = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
         identity = {"user": owner.pw_uid, "group": owner.pw_gid, "extra_groups": []}
@@ -78,6 +50,10 @@ class Machine:
                 "VAGRANT_DEFAULT_PROVIDER": "libvirt",
                 "VAGRANT_CHECKPOINT_DISABLE": "1",
                 "SITEFIT_SETTINGS": str(folder / "settings.toml"),
+                "VAGRANT_SERVER_URL": f"http://127.0.0.1:{free_port()}",  # no catalogue is there
+                "EMULATION_PORTS": " ".join(
+                    map(str, (self.ssh_port, free_port(), *self.cable_ports))
+                ),
             },
         }
 
@@ -85,11 +61,11 @@ class Machine:
         """Provision from this source tree from now on, with the wheels that it needs."""
         self.as_owner["env"]["VAGRANT_CWD"] = str(project / "vagrant")
         shutil.rmtree(self.local / "wheels", ignore_errors=True)
-        wheels = box.wheels(CACHE, project / "vagrant/requirements.txt")
+        wheels = box.wheels(project / "vagrant/requirements.txt")
         shutil.copytree(wheels, self.local / "wheels")
 
     def configure(self, settings):
-        (self.folder / "settings.toml").write_text(tomli_w.dumps({"box": "emulated", **settings}))
+        (self.folder / "settings.toml").write_text(tomli_w.dumps(settings))
 
     def vagrant(self, *arguments, ok=True):
         started = time.monotonic()
@@ -105,9 +81,7 @@ class Machine:
 
     def ssh_command(self, *options):
         key = self.folder / "state/machines/default/libvirt/private_key"
-        fixed = ("StrictHostKeyChecking=no", "UserKnownHostsFile=/dev/null", "LogLevel=error")
-        settings = [f"-o{each}" for each in (*fixed, "BatchMode=yes", f"Port={self.ssh_port}")]
-        return ["ssh", "-F", "/dev/null", "-i", key, *settings, *options, "vagrant@127.0.0.1"]
+        return ssh_command(key, self.ssh_port, *options)
 
     def shell(self, script, *, stdin=b"", ok=True):
         """Run as root in the guest. Returns standard output, or standard error if not `ok`."""
@@ -119,25 +93,29 @@ class Machine:
     def put(self, path, content):
         self.shell(f"cat > {shlex.quote(path)}", stdin=content)
 
+    def keep_logs(self):
+        """Copy the guest's journal, its console and Vagrant's last words to a folder that stays."""
+        kept = Path(tempfile.mkdtemp(dir=box.CACHE, prefix="failure-"))
+        for log in self.folder.glob("*.log"):
+            shutil.copy(log, kept)
+        read = "sudo journalctl --no-pager --merge --output short-precise"
+        with (kept / "journal.log").open("w") as file, suppress(subprocess.TimeoutExpired):
+            command = [*self.ssh_command(), read]
+            subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, timeout=300)
+        return kept
+
 
 @contextmanager
 def emulated_machine():
     """Ready for `configure` and `vagrant("up")`."""
     program("vagrant", "vagrant")
-    program("mmdebstrap", "mmdebstrap")
-    image = box.box(CACHE)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sitefit-vm-")))
-        machine = Machine(folder, free_port())
-        boxes = folder / ".vagrant.d/boxes/emulated/0/libvirt"
-        for made in (boxes, folder / "run", folder / "pool"):
-            made.mkdir(parents=True)
-        for name in ("box.img", "metadata.json"):
-            shutil.copy(image / name, boxes)
+        machine = Machine(folder)
+        for name in (".vagrant.d", "run", "pool"):
+            (folder / name).mkdir()
+        shutil.copy(_EMULATION, folder / ".vagrant.d/Vagrantfile")
         machine.use(ROOT)
-        places = {"ssh_port": machine.ssh_port, "tunnel_port": free_port(), "folder": folder}
-        emulation = _EMULATION.format(box=image, mac=box.MAC, quicker=_QUICKER, **places)
-        (folder / ".vagrant.d/Vagrantfile").write_text(emulation)
         for path in (folder, *folder.rglob("*")):
             shutil.chown(path, machine.owner)
 
@@ -151,4 +129,11 @@ def emulated_machine():
                 assert daemon.poll() is None, (folder / "libvirt.log").read_text()
                 time.sleep(0.1)
         stack.callback(machine.vagrant, "destroy", "--force", ok=None)
-        yield machine
+        try:
+            running.append(machine)
+            yield machine
+        except BaseException:
+            print(f"The machine's logs are in {machine.keep_logs()}")
+            raise
+        finally:
+            running.remove(machine)

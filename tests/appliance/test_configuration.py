@@ -17,6 +17,7 @@ from support.needs import ROOT
 
 VAGRANT = ROOT / "vagrant"
 USERS = {"sitefit-gateway": 901, "sitefit-console": 902, "sitefit-worker": 903, "_apt": 42}
+BRIDGE = {"bridge": "eth0", "address": "192.0.2.10"}
 PROVIDER = {
     "issuer": "https://login.north.example:8443/realms/staff",
     "client_id": "sitefit",
@@ -168,6 +169,14 @@ def test_the_contact_and_sign_in_reach_the_site_and_the_secret_only_the_console(
         ({"data_folders": []}, "absolute paths"),
         ({"data_folders": ["/home/steward"]}, "outside /home"),
         ({"database": "postgresql://sitefit:secret@audit.example/x"}, "local/pgpass"),
+        ({"router": "192.0.2.1"}, "router but no bridge"),
+        (BRIDGE | {"router": "router.north.example"}, "IPv4 address"),
+        (BRIDGE | {"router": "192.0.2.1\nx=1"}, "IPv4 address"),
+        (BRIDGE | {"router": "127.0.0.1"}, "a host on the bridged network"),
+        (BRIDGE | {"router": "192.0.3.1"}, "another host in 192.0.2.0/24"),
+        (BRIDGE | {"router": "192.0.2.10"}, "another host"),
+        (BRIDGE | {"router": "192.0.2.255"}, "another host"),
+        (BRIDGE | {"router": "192.0.2.1", "netmask": "255.0.255.0"}, "address and netmask"),
         ({"url": ""}, "needs a url, or hubs"),
         ({"hubs": ["http://hub.example.org"]}, "https://"),
         ({"proxy": "http://it:secret@proxy.example:3128"}, "local/proxy-login"),
@@ -184,6 +193,26 @@ def test_the_contact_and_sign_in_reach_the_site_and_the_secret_only_the_console(
 def test_a_bad_setting_is_refused_by_name(load, change, words):
     with pytest.raises(SystemExit, match=words):
         load(**change)
+
+
+def test_a_router_may_go_with_dhcp_and_a_bridge_of_the_release_needs_none(load):
+    assert load(bridge="eth0", router="192.0.2.1").router == "192.0.2.1"
+    assert load(**BRIDGE, netmask="255.255.254.0", router="192.0.3.1").router == "192.0.3.1"
+    assert not load(**BRIDGE, box="debian/bookworm64").router
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["vmware"], "not an option or a provider"),
+        (["--output"], "needs a value"),
+        (["--disk-gib", "4"], "from 8 to 2000"),
+        (["--mirror", "http://it:secret@mirror.example/debian"], "no password"),
+    ],
+)
+def test_the_box_is_not_built_from_a_bad_argument(words, cause):
+    done = subprocess.run([VAGRANT / "build-box", *words], capture_output=True, text=True)
+    assert done.returncode == 1 and cause in done.stderr
 
 
 def test_the_pinned_requirements_meet_the_projects_and_all_have_hashes():

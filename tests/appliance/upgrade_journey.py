@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 import sitefit
+from appliance.box import box_settings
 from appliance.machine import emulated_machine
 from appliance.steps import approve_the_papers_model, card_in, fit, verify_with_receipts
 from releases.installs import RELEASES
@@ -31,6 +32,7 @@ def world(request):
         "console_port": free_port(),
         "master_networks": ["192.0.2.0/25"],
         "admin_networks": ["10.0.2.2/32"],
+        "box": "debian/bookworm64",
         "memory_mib": 3072,
         "cpus": 2,
     }
@@ -41,6 +43,7 @@ def world(request):
         subprocess.run(["tar", "--extract", "--directory", release], input=source, check=True)
         vm.use(release)
         vm.configure(settings)
+        vm.vagrant("box", "add", "--name", settings["box"], box_settings()["box_url"])
         said = vm.vagrant("up", "--no-destroy-on-error")
         with consortium(["river"]) as parties:
             made = SimpleNamespace(
@@ -49,7 +52,9 @@ def world(request):
             approve_the_papers_model(made)
             made.result, made.spent = fit(made), spent(made)
             made.release = vm.shell("cat /opt/sitefit/release")
+            vm.shell("dpkg --purge libltdl7")  # which no release asked for
             vm.use(ROOT)
+            vm.vagrant("up")  # the release's settings, which have no box_url
             made.upgrade = vm.vagrant("provision")
             yield made
 
@@ -71,6 +76,7 @@ def test_the_upgraded_site_is_healthy_and_keeps_its_card(world):
     assert world.vm.shell("cat /opt/sitefit/release") != world.release
     assert sitefit.__version__ in world.vm.shell("sitefit-site --version")
     assert re.search(r"ok +sandbox", world.upgrade) and "FAILED" not in world.upgrade
+    assert "Warning: SQL Server cannot be read" in world.upgrade  # as no mirror is in reach
     assert card_in(world.upgrade) == card_in(world.said)
 
 

@@ -1,6 +1,6 @@
 """The parts of provisioning that need the settings.
 
-python3 configure proxy|check|firewall|site|lowest-port SETTINGS
+python3 configure proxy|check|route|firewall|site|lowest-port SETTINGS
 """
 
 import sys
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import firewall
 import proxy
+import route
 from settings import load
 
 
@@ -19,6 +20,8 @@ def main(task: str, file: str) -> None:
             proxy.trust_authority(local)
         case "check":
             firewall.refuse_lockout(settings)
+        case "route":
+            route.apply(settings)
         case "firewall":
             firewall.apply(settings)
         case "lowest-port":

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from dataclasses import MISSING, dataclass, field, fields
-from ipaddress import ip_network
+from ipaddress import IPv4Address, IPv4Interface, ip_network
 from pathlib import Path
 from typing import Any, NoReturn, get_args, get_origin
 from urllib.parse import urlsplit
@@ -53,12 +53,15 @@ class Settings:
     policy: str = "standard"
     database: str = ""
     update_ports: list[int] = field(default_factory=lambda: [80, 443])
-    box: str = ""
+    box: str = ""  # one that Vagrant has already
+    box_url: str = ""
+    box_sha256: str = ""
     memory_mib: int = 4096
     cpus: int = 2
     bridge: str = ""
     address: str = ""
     netmask: str = ""
+    router: str = ""
     sign_in: dict[str, Any] = field(default_factory=dict)
     site: dict[str, Any] = field(default_factory=dict)
 
@@ -163,6 +166,28 @@ def _check(settings: Settings) -> None:
         refuse(f"sets {name} under [site], though the appliance sets it from the entries above")
     if "provider" in settings.sign_in:
         _check_provider(settings)
+    if settings.router:
+        _check_router(settings)
+
+
+def _check_router(settings: Settings) -> None:
+    if not settings.bridge:
+        refuse("has a router but no bridge")
+    try:
+        router = IPv4Address(settings.router)
+    except ValueError:
+        refuse("needs router to be an IPv4 address, like 192.0.2.1")
+    if router.is_loopback or router.is_multicast or router.is_unspecified or router.is_reserved:
+        refuse("needs router to be the address of a host on the bridged network")
+    if not settings.address:
+        return
+    try:
+        ours = IPv4Interface(f"{settings.address}/{settings.netmask or 24}")  # Vagrant's default
+    except ValueError:
+        refuse("needs address and netmask to be IPv4, like 192.0.2.10 and 255.255.255.0")
+    network = ours.network
+    if router not in network or router in (ours.ip, network[0], network[-1]):
+        refuse(f"needs router to be another host in {network}, where address lies")
 
 
 def _check_provider(settings: Settings) -> None:

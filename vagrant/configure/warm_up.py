@@ -6,6 +6,7 @@ that this processor cannot run.
 
 import importlib
 import pkgutil
+from contextlib import suppress
 
 _PACKAGES = (
     "sitefit_admin",
@@ -17,11 +18,17 @@ _PACKAGES = (
 )
 _LOADED_ON_DEMAND = (
     "openpyxl",
+    "oracledb",
     "pandas",
     "psycopg",
     "pyarrow.parquet",
+    "pymysql",
     "pyreadstat",
+    "sqlalchemy.dialects.mssql",
+    "sqlalchemy.dialects.mysql",
+    "sqlalchemy.dialects.oracle",
     "sqlalchemy.dialects.postgresql",
+    "xlrd",
 )
 
 for package in map(importlib.import_module, _PACKAGES):
@@ -29,3 +36,5 @@ for package in map(importlib.import_module, _PACKAGES):
         importlib.import_module(module.name)
 for name in _LOADED_ON_DEMAND:
     importlib.import_module(name)
+with suppress(ImportError):  # its Debian libraries may be missing, which provisioning warns of
+    importlib.import_module("mssql_python")
