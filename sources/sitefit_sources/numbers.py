@@ -208,11 +208,19 @@ class NumberReader(CellReader):
 
     def _check_one_scale(self, values: Values, kinds: NDArray[np.uint8]) -> None:
         """Beside 55%, a bare 36 is a percentage, and a bare 0.36 may be a fraction."""
-        if not self._percent:
+        if not self.table.percent:
             return
         codes = [float(code) for code in map(exact_number, self.missing_codes) if code is not None]
         bare = values[(kinds != _PERCENT) & (kinds != _RECODED) & ~np.isin(values, codes)]
         largest = np.nanmax(np.abs(bare), initial=0)
+        if not self._percent:
+            # An export that has lost its cells' formats holds the fractions that Excel stores.
+            if self.table.percent == "number" and largest <= 1 and (bare % 1 > 0).any():
+                self.table.note(
+                    f"No cell of {self.title} is shown as a percentage, so its numbers up to 1 "
+                    "are read as they are. Check that they are not meant as percentages."
+                )
+            return
         shares = np.abs(values[kinds == _PERCENT])
         if self.table.percent == "fraction":
             is_mixed = largest > max(1, 2 * shares.max())

@@ -189,6 +189,10 @@ def test_percentages_are_read_as_the_steward_says():
     assert found == [0.12, 0.075, None, None]
     with pytest.raises(DataError, match="another scale"):
         read(column_file("12%", "0.36", percent="number"), "x")
+    unformatted = extract(
+        column_file("0.12", "0.36", percent="number"), [number("x")], {}, ANYWHERE
+    )
+    assert "not meant as percentages" in unformatted.notes[0]
 
 
 def test_origins_name_the_local_columns():
