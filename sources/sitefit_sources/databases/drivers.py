@@ -25,6 +25,7 @@ _SHIPPED = {
 # A URL that names no driver once meant these. Where IT installed one, it still does.
 _EARLIER = {"mariadb": "MySQLdb", "mysql": "MySQLdb", "oracle": "cx_Oracle"}
 _ONLY_FOR_SHIPPED = {"ssl_verify_cert", "ssl_verify_identity", "protocol"}
+_ORACLE_TLS = {"ssl_server_cert_dn", "ssl_server_dn_match", "wallet_location"}
 _SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _CONNECT_SECONDS = 20
 _OR_BUNDLED = "Or use the `sqlserver` extra, with a URL that starts mssql:// and has no `driver`."
@@ -33,10 +34,13 @@ Options = dict[str, str]
 
 
 def open_connection(url: sa.URL, password: str) -> sa.Connection:
-    if "+" not in url.drivername and url.drivername != "sqlite":
-        url = url.set(drivername=f"{url.drivername}+{_driver_for(url)}")
+    url = url.set(password=password or None)
     try:
-        return _engine(url.set(password=password or None)).connect()
+        if "+" not in url.drivername and url.drivername != "sqlite":
+            url = url.set(drivername=f"{url.drivername}+{_driver_for(url)}")
+            if url.get_driver_name() == "pymysql":  # it sends Latin-1, and servers expect UTF-8
+                url = url.set(password=password.encode().decode("latin-1"))
+        return _engine(url).connect()
     except SetupError:
         raise
     except (ImportError, NoSuchModuleError) as error:
@@ -130,6 +134,10 @@ def _for_bundled_odbc(options: Options) -> Options:
 
 def _oracle_arguments(url: sa.URL, options: Options) -> dict[str, Any]:
     arguments: dict[str, Any] = {"tcp_connect_timeout": _seconds(options)}
+    if _ORACLE_TLS & options.keys() and options.get("protocol", "").lower() != "tcps":
+        raise SetupError(
+            "The URL has TLS options, but does not ask for TLS.", "Add the option protocol=tcps."
+        )
     if "ssl_server_dn_match" in options:
         arguments["ssl_server_dn_match"] = _switch(options, "ssl_server_dn_match")
     if url.database or "service_name" in options or "protocol" in options:

@@ -45,10 +45,9 @@ class _Token(NamedTuple):
 
 def parts_of(query: str, kind: str) -> Parts:
     tokens = list(_outermost(query, kind))
-    # A slash ends a statement in Oracle's tools, and SQL Server's users often write ;WITH.
-    while tokens and tokens[-1].text in (";", "/"):
+    while tokens and tokens[-1].text in ((";", "/") if kind == "oracle" else (";",)):
         tokens.pop()
-    while tokens and tokens[0].text == ";":
+    while tokens and tokens[0].text == ";":  # SQL Server's users often write ;WITH
         tokens.pop(0)
     if not tokens or any(token.text == ";" for token in tokens):
         raise _not_one_select()
@@ -101,8 +100,9 @@ def _outermost(query: str, kind: str) -> Iterator[_Token]:
 def _tokens(query: str, kind: str) -> Iterator[_Token]:
     comment = _LINE_COMMENTS.get(kind, r"--[^\r\n]*")
     word = r"[\w$@#]+" if kind == "mssql" else r"[\w$]+"
+    opening = r"/\*(?!m?!)" if kind in ("mysql", "mariadb") else r"/\*"  # these run /*! ... */
     pattern = re.compile(
-        "|".join([rf"(?P<blank>\s+|{comment})", r"/\*", *_QUOTED[kind], word, "."]),
+        "|".join([rf"(?P<blank>\s+|{comment})", opening, *_QUOTED[kind], word, "."]),
         re.DOTALL | re.IGNORECASE,
     )
     at = 0

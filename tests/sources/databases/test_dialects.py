@@ -92,7 +92,7 @@ def test_sql_servers_query_is_taken_apart():
 def test_each_dialects_quoting_is_known():
     for kind, query in (
         ("postgresql", r"SELECT $a$ ; ) $$ $a$, E'\';', '\', x #> y FROM t"),
-        ("mariadb", "SELECT 'it\\'s ; )', `a;b`, 1--1 # it's ;\nFROM t"),
+        ("mariadb", "SELECT 'it\\'s ; )', `a;b`, 1--1 # it's ;\nFROM t /*! WHERE a */"),
         ("oracle", "SELECT q'[it's ; )]', Q'!;'!', \"a;b\" FROM t"),
         ("sqlite", "SELECT [a;b], ';''' /* /* ; */ FROM t"),
     ):

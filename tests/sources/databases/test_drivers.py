@@ -130,6 +130,7 @@ def test_oracle_is_asked_for_tls(given):
     assert given("oracle://u@127.0.0.1/ORCL")[1]["sid"] == "ORCL"
     assert given(f"{url}&ssl_server_dn_match=no")[1]["ssl_server_dn_match"] is False
     assert "true or false" in refusal(f"{url}&ssl_server_dn_match=maybe")
+    assert "does not ask for TLS" in refusal(url.replace("&protocol=tcps", ""))
 
 
 def test_a_url_that_worked_keeps_its_driver(given, monkeypatch):

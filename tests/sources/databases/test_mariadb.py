@@ -7,6 +7,7 @@ from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.sources import ColumnRule
 from sitefit_sources.reading import extract
 from sources.common import factor, number, plain
+from sources.databases.servers import Database
 from support.mariadb import certificate_in
 
 SCRIPT = """
@@ -86,6 +87,12 @@ def test_every_spelling_of_the_url(mariadb):
         assert database.read("f", {"table": "typed", "schema": "ward"}) == FLOATS
     with pytest.raises(SetupError, match="cannot be opened"):
         mariadb.at(f"{mariadb.url}?sslmode=require").read("f", {"table": "typed"})
+
+
+def test_an_account_that_may_only_read_with_a_password_beyond_ascii(mariadb):
+    mariadb.server.execute("GRANT SELECT ON typed TO reader@'127.0.0.1' IDENTIFIED BY 'größe€;'")
+    reader = Database(mariadb.url.replace("sitefit@", "reader@"), "größe€;", mariadb.outbound)
+    assert reader.read("f", {"table": "typed"}) == FLOATS
 
 
 def test_the_servers_certificate_is_checked(mariadb, tmp_path):
