@@ -14,7 +14,7 @@ def demo(
         bool, typer.Option("--serve", help="Leave sites and a hub up, and print their links.")
     ] = False,
 ) -> None:
-    """Walk through a plan on four real local sites with made-up patients.
+    """Walk through a plan on four local sites with made-up patients.
 
     Example: sitefit demo
     """

@@ -46,7 +46,7 @@ def dry_run(
     report: ReportTo = None,
     only: Only = None,
 ) -> None:
-    """Try a study on your own files, with a real local site for each.
+    """Try a study on your own files, with a local site for each.
 
     Example: sitefit dry-run study.toml north.csv river.csv
     """

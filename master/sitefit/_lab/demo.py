@@ -1,4 +1,4 @@
-"""`sitefit demo`: the whole story on one machine, with real sites and made-up patients."""
+"""`sitefit demo`: the whole story on one machine, with local sites and made-up patients."""
 
 from pathlib import Path
 from textwrap import fill

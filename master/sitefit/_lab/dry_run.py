@@ -1,4 +1,4 @@
-"""Trying a study on one's own files, through real sites."""
+"""Trying a study on one's own files, through local sites."""
 
 import asyncio
 import os
@@ -96,7 +96,7 @@ def local_sites(
     read_settings: Mapping[str, Any] | None = None,
     mapping: GivenMapping = None,
 ) -> Iterator[Lab]:
-    """Start a real site on this machine for each source, and approve the study at each.
+    """Start a site on this machine for each source, and approve the study at each.
 
     Use it in a `with` block, whose end stops the sites and deletes their files. The arguments are
     as for `dry_run`. So are the errors, which are raised on entering the block.
@@ -190,8 +190,9 @@ def dry_run(
 ) -> Result | Results:
     """Try a study on your own rows, before any hospital is asked.
 
-    Each source gets a real site on this machine, with the same rules as a hospital's. The sites are
-    deleted afterwards. You are their steward, so an error gives its full reason, counts included.
+    Each source gets a site on this machine, with the same rules as a hospital's. On Windows and
+    macOS the sites run inside this process, without a sandbox. They are deleted afterwards. You are
+    their steward, so an error gives its full reason, counts included.
     A pooled plan's refusals are as real sites would give them.
 
     Args:

@@ -1,4 +1,4 @@
-"""A master and real sites on loopback, with one person as every site's steward."""
+"""A master and sites on loopback, with one person as every site's steward."""
 
 import shutil
 import socket

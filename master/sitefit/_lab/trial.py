@@ -17,7 +17,7 @@ SITE = "trial"
 
 
 def run_trial(study: Study, own: OwnFile, waive: Collection[str] = ()) -> Result:
-    """Fit on one real local site, which holds an upload only encrypted and is then deleted."""
+    """Fit on one local site, which holds an upload only encrypted and is then deleted."""
     try:
         with approved_lab(study, {SITE: own.source}, "standard", waive, {}, PAGE) as lab:
             result = lab.run(progress=False)
