@@ -142,7 +142,8 @@ class ConceptSet(Reduction, frozen=True, kw_only=True):
 
     @property
     def label(self) -> str:
-        return f"{self.rule} of {self.domain} {', '.join(map(str, self.concepts))}"
+        more = " and more" * (len(self.concepts) > 5)
+        return f"{self.rule} of {self.domain} {', '.join(map(str, self.concepts[:5]))}{more}"
 
 
 class I2b2Settings(SourceSettings, frozen=True, kw_only=True):
