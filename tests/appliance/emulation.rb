@@ -37,8 +37,8 @@ Vagrant.configure("2") do |config|
     machine.cpu_mode = "custom"
     machine.cpu_model = "Nehalem"
     [
-      # On an Intel processor Linux guards against Meltdown, which is very slow to emulate.
-      "-cpu", "Nehalem,vendor=AuthenticAMD",
+      # Linux takes model 54 not to speculate, and so drops guards that are very slow to emulate.
+      "-cpu", "Nehalem,model=54",
       "-set", "chardev.charserial0.logfile=#{folder}/serial.log",
       "-netdev", "user,id=nat,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:#{ssh_port}-:22",
       "-device", "virtio-net-pci,netdev=nat,mac=#{mac},addr=0x10",

@@ -32,7 +32,15 @@ def virtualbox_disk(folder):
     key, port = folder / "key", free_port()
     key.write_bytes(Path(well_known).read_bytes())
     key.chmod(0o600)
-    command = ["qemu-system-x86_64", "-m", "1024", "-cpu", "Nehalem", "-snapshot", "-nodefaults"]
+    command = [
+        "qemu-system-x86_64",
+        "-m",
+        "1024",
+        "-cpu",
+        "Nehalem,model=54",
+        "-snapshot",
+        "-nodefaults",
+    ]
     command += ["-display", "none", "-vga", "std"]  # and, as in VirtualBox, no serial port
     command += ["-drive", f"id=disk,if=none,format=vmdk,file={disk}", "-device", "ahci,id=sata"]
     command += ["-device", "ide-hd,drive=disk,bus=sata.0", "-device", "e1000,netdev=nat,romfile="]
