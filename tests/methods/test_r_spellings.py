@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sitefit
+from sitefit._manuscript.labels import Labels
 from sitefit_methods import plans
 from sitefit_methods.interface import Place
 from sitefit_methods.screening import row_sets
@@ -50,6 +51,8 @@ CODED = LEVELS | {"ecog": {"levels": [0, 1, 2, 3]}}
         (SURV + "ifelse(age > 60, 'Old', 'middle')", "R's language"),
         (SURV + "ifelse(age > 60, 'old', 0)", "mixes text"),
         (SURV + "age:strata(treated)", "Declare its levels"),
+        (SURV + "interaction(sex, stage, sep = '-----------')", "`sep` has more"),
+        (SURV + "interaction(sex, ifelse(age > 60, 'a', 'a'))", "two or more"),
         (SURV + "age:cluster(id)", "part of an interaction"),
         (SURV + "age + strata(sex, na.group = TRUE)", "missing values"),
         (SURV + "scale(age, center = 60)", "own rows"),
@@ -140,6 +143,21 @@ def test_declared_numbers_are_named_as_r_names_them():
     for wrong in ([1, 1.0], [1, float("nan")]):
         with pytest.raises(StudyError, match="variable 'x'"):
             study("count", variables={"x": {"levels": wrong}})
+
+
+def test_a_number_finds_a_level_that_spells_it_another_way():
+    spec = study("cox", SURV + "I(x == 0.5)", variables={"x": {"levels": ["1.00", "0.50"]}})
+    rows = ROWS.assign(x=np.where(ROWS.treated, "0.50", "1.00"))
+    assert fit(spec, [rows])["coef"] == fit(study("cox", SURV + "treated"), [rows])["coef"]
+
+
+def test_a_report_words_each_level_as_what_it_is():
+    sex = {"levels": ["F", "M"], "label": "Sex: female or male"}
+    terms = "relevel(factor(sex), 2) + factor(sex, labels = c('M', 'F')) + age:strata(sex)"
+    spec = study("cox", SURV + terms, variables={"sex": sex})
+    labels, variables = Labels(spec, None, {}), method_of(spec).model.design.variables
+    worded = [(labels.title(each), *labels.levels(each)) for each in variables if each.levels]
+    assert worded == [("Sex", "Male", "Female"), ("Sex", "M", "F"), ("Sex", "Female", "Male")]
 
 
 def test_only_a_single_study_takes_a_columns_levels_from_its_formula():

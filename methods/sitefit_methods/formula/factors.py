@@ -33,6 +33,7 @@ OWN_ROWS = "{}() as written would depend on each site's own rows"
 STRATA_OPTIONS = ("na.group", "shortlabel", "sep")
 
 _CUT_PARAMETERS = ("x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
+_SEPARATOR = 10
 _Compile = Callable[[Node], Expression]
 
 
@@ -155,7 +156,7 @@ class Factors:
             if not (side.is_text or spell(node) == "NA"):
                 self._refuse(f"ifelse() mixes text with {spell(node)}", "Give text on both sides.")
         levels = tuple(sorted({level for side in sides for level in side.levels}))
-        self._check_size(len(levels))
+        self._check_size(max(len(levels), 2))  # within another ifelse(), one is enough
         sides = [_recoded(side, side.levels, levels) if side.is_text else side for side in sides]
         chosen = computed(operations.choose, test, *sides)
         return replace(chosen, kind="factor", levels=levels, is_text=True)
@@ -163,7 +164,7 @@ class Factors:
     def interaction(self, call: Call) -> Expression:
         nodes, options = arguments.listed(call, self._place, "drop", "sep")
         arguments.flag(options.get("drop"), self._place)  # a level with no rows is aliased
-        separator = arguments.text(options.get("sep", Constant(".")), self._place)
+        separator = self._separator(options.get("sep", Constant(".")))
         parts = [self._categorical(self._any(node), node) for node in nodes][::-1]
         self._check_size(math.prod(len(part.levels) for part in parts))
         names = product(*(part.levels for part in parts))
@@ -184,7 +185,7 @@ class Factors:
                 word = node.name if isinstance(node, Name) else spell(node)
                 width = max(map(len, names[at])) * bool(at)  # R pads all but the first
                 names[at] = [f"{word}={level.ljust(width)}" for level in names[at]]
-        separator = arguments.text(options.get("sep", Constant(", ")), self._place)
+        separator = self._separator(options.get("sep", Constant(", ")))
         return self._crossed(parts, [separator.join(each) for each in product(*names)])
 
     def _crossed(self, parts: Sequence[Expression], names: list[str]) -> Expression:
@@ -207,8 +208,7 @@ class Factors:
 
     def _labelled(self, subject: Expression, labels: Sequence[str]) -> Expression:
         """Levels that share a label become one."""
-        if len(levels := [*dict.fromkeys(labels)]) < 2:
-            self._refuse("a factor needs two or more distinct levels")
+        self._check_size(len(levels := [*dict.fromkeys(labels)]))
         return _recoded(subject, labels, levels)
 
     def _names(self, node: Node) -> list[str]:
@@ -220,9 +220,17 @@ class Factors:
     def _categorical(self, subject: Expression, node: Node) -> Expression:
         if not subject.is_categorical:
             self._refuse(f"{spell(node)} is used as a factor but has no levels", DECLARE)
+        self._check_size(len(subject.levels))
         return self.in_order(subject, node)
 
+    def _separator(self, node: Node) -> str:
+        if len(separator := arguments.text(node, self._place)) > _SEPARATOR:
+            self._refuse(f"`sep` has more than {_SEPARATOR} characters")
+        return separator
+
     def _check_size(self, levels: int) -> None:
+        if levels < 2:
+            self._refuse("a factor needs two or more distinct levels")
         if levels > limits.LEVELS:
             self._refuse(f"a factor has more than {limits.LEVELS} levels", "Merge levels.")
 

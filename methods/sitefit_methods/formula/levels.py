@@ -23,15 +23,21 @@ def number_named(level: str) -> float | None:
     return None
 
 
-def position_of(value: constants.Value, levels: Sequence[str]) -> int | None:
+def position_of(value: constants.Value, levels: tuple[str, ...]) -> int | None:
     """A number also finds the one level that spells it another way, such as 0.50."""
     name = level_name(value)
     if name in levels:
         return levels.index(name)
-    if isinstance(value, float):
-        same = [at for at, level in enumerate(levels) if number_named(level) == value]
-        return same[0] if len(same) == 1 else None
-    return None
+    same = _by_number(levels).get(value, []) if isinstance(value, float) else []
+    return same[0] if len(same) == 1 else None
+
+
+@lru_cache(maxsize=8)
+def _by_number(levels: tuple[str, ...]) -> dict[float | None, list[int]]:
+    found: dict[float | None, list[int]] = {}
+    for position, level in enumerate(levels):
+        found.setdefault(number_named(level), []).append(position)
+    return found
 
 
 def sorts_alike_everywhere(levels: Sequence[str]) -> bool:
