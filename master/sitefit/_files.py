@@ -25,7 +25,7 @@ def read(path: StrPath, most_bytes: int = -1) -> bytes:
 
 def write(path: StrPath, content: bytes, mode: int = 0o666) -> None:
     target = Path(path).resolve()
-    draft = target.with_name(f".draft-{secrets.token_hex(8)}")
+    draft = target.parent / f".draft-{secrets.token_hex(8)}"  # a device such as NUL has no name
     try:
         if target.is_char_device() or target.is_fifo():
             target.write_bytes(content)

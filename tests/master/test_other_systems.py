@@ -6,12 +6,15 @@ import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import urlencode
 from urllib.request import urlopen
 
 import pytest
 
 import sitefit
+from sitefit import _files
 from sitefit._lab.hub import running_hub
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
@@ -164,6 +167,25 @@ def test_the_served_demo_shows_its_pages_and_leaves_no_key_to_its_rows(system, t
             demo.terminate()
         assert "files deleted" in demo.stdout.read()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_file_that_windows_holds_open_is_waited_for_and_then_named(tmp_path, monkeypatch):
+    refusals, replace = [2], Path.replace
+
+    def held(draft, target):
+        if refusals[0]:
+            refusals[0] -= 1
+            raise PermissionError(13, "Access is denied")
+        replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", held)
+    monkeypatch.setattr(_files, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(_files, "_PAUSES", (0, 0, 0))
+    _files.write(tmp_path / "report.docx", b"first")
+    refusals[0] = 100
+    with pytest.raises(sitefit.SetupError, match="Close it in any program"):
+        _files.write(tmp_path / "report.docx", b"second")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"first"]
 
 
 def test_no_real_site_starts(system, site):
