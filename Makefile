@@ -123,7 +123,7 @@ check-install:
 check-appliance:
 	tests/appliance/check.sh
 
-# Needs those, and e2fsprogs, libvirt-clients, libvirt-daemon, libvirt-daemon-driver-qemu,
+# Needs root, those, and e2fsprogs, fdisk, libvirt-clients, libvirt-daemon, libvirt-daemon-driver-qemu,
 # mmdebstrap, openssh-client, postgresql, qemu-system-x86, qemu-utils and tinyproxy-bin.
 test-appliance: $(VENV)/.dev
 	CI=true RELEASES="$(RELEASES)" $(BIN)/pytest --exitfirst --verbose --capture=no \

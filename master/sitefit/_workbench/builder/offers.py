@@ -193,12 +193,14 @@ OFFERS = {
         outcome=FACTORS + NUMBERS,
         specials=("cluster",),
         options=(
-            _family("negative-binomial", "quasipoisson", "quasibinomial", "gamma"),
+            _family(
+                "negative-binomial", "quasipoisson", "quasibinomial", "gamma", "inverse-gaussian"
+            ),
             _IMPUTE,
             _PROPENSITY,
             _choice(
                 *("link", "Link", "The usual one", "identity", "log", "logit", "probit"),
-                *("cloglog", "cauchit", "inverse", "sqrt"),
+                *("cloglog", "cauchit", "inverse", "sqrt", "1/mu^2"),
             ),
             _WEIGHTS,
             _ROBUST,
