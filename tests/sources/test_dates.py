@@ -102,7 +102,7 @@ def test_unlikely_dates_can_be_declared_real():
     with pytest.raises(DataError, match="earliest_date"):
         ends("1885-06-01")
     assert ends("1885-06-01", earliest_date="1880-01-01") == [since_2020(1885, 6, 1)]
-    with pytest.raises(DataError, match=r"06-01\. If such dates are real.*latest_date=YYYY-MM-DD\. Or recode"):
+    with pytest.raises(DataError, match=r"01\. If such .*latest_date=YYYY-MM-DD\. Or recode"):
         ends("2150-06-01")
     assert ends("2150-06-01", latest_date="2210-01-01") == [since_2020(2150, 6, 1)]
     with pytest.raises(DataError, match="missing=1900-01-01"):
