@@ -169,9 +169,10 @@ def test_the_confined_worker_reads_parquet_with_its_native_library(world):
 @pytest.mark.parametrize("scheme", ["postgresql", "mariadb", "oracle", "mssql"])
 def test_the_confined_worker_loads_each_databases_driver(world, scheme):
     add = f"sitefit-site source add {scheme} {scheme}://reader@{CLOSED}/warehouse --set table=rows"
-    said = world.vm.shell(f"{add}; sitefit-site source test {scheme}", ok=False)
-    print(said)
-    assert "cannot be opened" in said and not re.search("driver|library", said)
+    said = world.vm.shell(
+        f"echo a-password | {add} --secret; sitefit-site source test {scheme}", ok=False
+    )
+    assert re.search("cannot be opened: .*(Connection refused|TCP Provider)", said), said
 
 
 def test_the_users_are_separated(world):
