@@ -174,6 +174,7 @@ def test_what_format_7_added_opens(warm_host, tmp_path):
         assert SecondFactors(state).spend("second.factor", codes[0])
         assert ProviderUsers(state).find(vouched_for).name == "sso:lead"
 
+    moved_to_a_free_port(stored)  # another test may be listening on the stored one
     site_command(home, "rotate-key", "storage")
     with serving(home.root, ["worker"]), acting(home, "steward") as steward:
         record = steward.study(sitefit.Study.load(stored / "drafted.toml").id)
