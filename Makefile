@@ -123,8 +123,9 @@ check-install:
 check-appliance:
 	tests/appliance/check.sh
 
-# Needs root, those, and e2fsprogs, fdisk, libvirt-clients, libvirt-daemon, libvirt-daemon-driver-qemu,
-# mmdebstrap, openssh-client, postgresql, qemu-system-x86, qemu-utils and tinyproxy-bin.
+# Needs root, those, and dnsmasq-base, e2fsprogs, fdisk, libvirt-clients, libvirt-daemon,
+# libvirt-daemon-driver-qemu, mmdebstrap, openssh-client, postgresql, qemu-system-x86, qemu-utils
+# and tinyproxy-bin.
 test-appliance: $(VENV)/.dev
 	CI=true RELEASES="$(RELEASES)" $(BIN)/pytest --exitfirst --verbose --capture=no \
 		tests/appliance/journey.py tests/appliance/hub_journey.py tests/appliance/upgrade_journey.py
