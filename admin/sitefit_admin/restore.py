@@ -28,7 +28,7 @@ from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import from_json, printable, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
-from sitefit_runtime.files import read_file, write_file
+from sitefit_runtime.files import open_plain, read_file, write_file
 from sitefit_runtime.home import SiteHome
 from sitefit_web.signed_in.sessions import Sessions
 
@@ -76,6 +76,8 @@ def restore(
             if suspended:
                 steward.log.append(common.suspensions(suspended, "restored"))
             revoked, links = _shut_out_masters(steward), _shut_out_users(steward)
+        if database:
+            _keep_database_password(home, staged)
         replaced = _swap_in(staged, home)
     cards = {_card_file(home, master): master for master in revoked}
     return Restored(made, suspended, cards, links, newer_rows, replaced)
@@ -140,6 +142,14 @@ def _move_log(staged: SiteHome, url: str) -> int:
             )
     (staged.audit / SQLITE_FILE).unlink()
     return head.seq - last.seq
+
+
+def _keep_database_password(home: SiteHome, staged: SiteHome) -> None:
+    """The backup may be from before PostgreSQL, or from before the password last changed."""
+    for old, new in ((home.gateway, staged.gateway), (home.console, staged.console)):
+        if (old / ".pgpass").exists():
+            with open_plain(old / ".pgpass") as file:
+                write_file(new / ".pgpass", file.read())
 
 
 def _shut_out_masters(steward: Steward) -> list[RegisteredMaster]:

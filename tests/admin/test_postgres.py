@@ -69,3 +69,9 @@ def test_a_backup_restores_to_sqlite_a_new_postgres_or_the_one_that_survived(
 
     said = site_command(tmp_path / "0", "move-to-postgres", url, ok=False)
     assert "already holds another audit log" in said
+
+    passwords = [SiteHome(new).gateway / ".pgpass", SiteHome(new).console / ".pgpass"]
+    for each in passwords:
+        each.write_text("given after the backup")
+    site_command(new, "restore", backup, "--replace", "--database", new_database(server))
+    assert [each.read_text() for each in passwords] == ["given after the backup"] * 2
