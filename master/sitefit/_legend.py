@@ -1,6 +1,7 @@
 """What an analysis's variables stand for, to be shown beside its numbers."""
 
 from sitefit_methods.registry import method_for
+from sitefit_protocol.encoding import printable
 from sitefit_protocol.study import Task, Variable
 
 
@@ -9,6 +10,10 @@ def legend(task: Task) -> dict[str, str]:
     read = {need.name for need in method_for(task).needs}
     said = {name: _in_words(each) for name, each in task.variables.items() if name in read}
     return {name: words for name, words in said.items() if words}
+
+
+def legend_lines(task: Task) -> list[str]:
+    return [printable(f"{name}: {words}") for name, words in legend(task).items()]
 
 
 def event_text(declared: Variable) -> str:

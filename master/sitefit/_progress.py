@@ -36,9 +36,10 @@ def listener(progress: bool | None) -> Listener:
     return _print if progress else lambda _: None
 
 
-def _print(event: Event) -> None:
+def line_for(event: Event) -> str:
+    """Empty if it is not worth a line."""
     if event.kind in ("answered", "stopped") or (event.kind == "round-done" and event.analysis):
-        return
+        return ""
     if event.kind == "finished":
         label = event.analysis
     elif event.kind == "round-done":
@@ -46,5 +47,10 @@ def _print(event: Event) -> None:
     else:
         label = f"Site {event.site}"
     again = " Starting again." if event.kind == "reopening" else ""
-    with suppress(OSError):  # a fit must outlive the terminal or pipe that was watching it
-        print(printable(f"{label}: {event.note}{again}"), file=sys.stderr, flush=True)
+    return printable(f"{label}: {event.note}{again}")
+
+
+def _print(event: Event) -> None:
+    if line := line_for(event):
+        with suppress(OSError):  # a fit must outlive the terminal or pipe that was watching it
+            print(line, file=sys.stderr, flush=True)

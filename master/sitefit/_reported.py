@@ -9,9 +9,14 @@ from sitefit import _files
 from sitefit._saved import Saved, SavedResults
 from sitefit._study import Study
 from sitefit_protocol.encoding import to_json
+from sitefit_protocol.errors import SetupError
 
 if TYPE_CHECKING:
     from sitefit._manuscript.labels import Given
+
+
+def is_one_file(out: Path) -> bool:
+    return out.suffix.lower() in (".html", ".htm", ".docx", ".xlsx")
 
 
 class Reported:
@@ -57,6 +62,18 @@ class Reported:
         from sitefit._manuscript.files import export
 
         return export(self._saved, folder, labels)
+
+    def _report_to(self, out: Path, labels: "Given") -> list[Path]:
+        """One report, or all of them if `out` is a folder."""
+        if is_one_file(out):
+            self.report(out, labels=labels)
+            return [out]
+        if out.suffix and not out.is_dir():
+            raise SetupError(
+                f"There is no report of the kind {out.suffix}.",
+                "Use .html, .docx, .xlsx, or a folder.",
+            )
+        return self.export(out, labels=labels)
 
     @property
     def study(self) -> Study:

@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 from sitefit import _files
-from sitefit._legend import legend
+from sitefit._legend import legend_lines
 from sitefit._reported import Reported
 from sitefit._saved import Saved, SavedAnalysis, SavedResults, kind_of, require_as_saved
 from sitefit_methods.registry import method_for
@@ -59,7 +59,11 @@ class Result(Reported):
         Raises:
             SetupError: If the file cannot be read, or is not a saved result.
         """
-        raw, what = _files.read(path), "saved result"
+        return cls._parse(_files.read(path), path)
+
+    @classmethod
+    def _parse(cls, raw: bytes, path: object) -> Self:
+        what = "saved result"
         kind = kind_of(raw, what)
         if kind == "results":
             raise SetupError(f"{path} holds a whole plan's results.", "Use `Results.load`.")
@@ -96,7 +100,7 @@ class Result(Reported):
     def summary(self) -> str:
         """The tables and warnings, to print or to show in a notebook."""
         heading = "\n".join(map(printable, [self._saved.title, self._saved.task.formula])).strip()
-        lines = [printable(f"{name}: {words}") for name, words in legend(self._saved.task).items()]
+        lines = legend_lines(self._saved.task)
         below = "\n".join(["\n", *lines]) if lines else ""
         summary = Summary(f"{heading}\n{outcome_text(self._saved.outcome)}{below}")
         summary._of = self._saved

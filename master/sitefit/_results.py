@@ -39,7 +39,11 @@ class Results(Reported, Mapping[str, Result]):
         Raises:
             SetupError: If the file cannot be read, or does not hold a plan's results.
         """
-        raw, what = _files.read(path), "file of a plan's results"
+        return cls._parse(_files.read(path), path)
+
+    @classmethod
+    def _parse(cls, raw: bytes, path: object) -> Self:
+        what = "file of a plan's results"
         if kind_of(raw, what).endswith("result"):
             raise SetupError(f"{path} holds a single result.", "Use `Result.load`.")
         saved = from_json(raw, SavedResults, what)
@@ -109,6 +113,11 @@ class Results(Reported, Mapping[str, Result]):
 
 class NoSuchAnalysis(SetupError, KeyError):
     """Also a KeyError, as a mapping's is."""
+
+
+def parse_either(raw: bytes, path: object) -> Result | Results:
+    is_plan = kind_of(raw, "file of results") == "results"
+    return Results._parse(raw, path) if is_plan else Result._parse(raw, path)
 
 
 def as_plain(error: SitefitError) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The rosters that this master has made, in SITEFIT_HOME/rosters, and those at its hubs."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from sitefit import _files
@@ -7,6 +8,7 @@ from sitefit._blocking import wait_for
 from sitefit._hubs import AtHub, all_joined
 from sitefit._master import Master, default_home
 from sitefit_protocol import limits
+from sitefit_protocol.cards import SiteCard, parse_card
 from sitefit_protocol.encoding import sha256, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.rosters import Roster, id_in, parse_roster
@@ -42,6 +44,20 @@ def find_roster(name_or_file: str, fingerprint: str = "") -> Roster:
         f"{name_or_file!r} is not a consortium of yours, or a roster's file.",
         "Make one with `sitefit consortium new`, or join one by its link.",
     )
+
+
+def find_sites(
+    cards: Iterable[_files.StrPath], consortium: str | None, fingerprint: str
+) -> tuple[list[SiteCard], Roster | None]:
+    """Those with these cards, and then the consortium's members."""
+    sites = [parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards]
+    roster = find_roster(consortium, fingerprint) if consortium else None
+    sites += roster.members if roster else ()
+    if not sites:
+        raise SetupError(
+            "No site is given.", "Name their cards, or a consortium with --consortium."
+        )
+    return sites, roster
 
 
 def _path(name: str) -> Path:

@@ -71,10 +71,16 @@ async def run_async(
     Cancelling it closes the run at the sites, and keeps the receipts so far.
     """
     require_study(study)
+    return await run_reporting(study, listener(progress), timeout, only)
+
+
+async def run_reporting(
+    study: Study, report: Listener, timeout: float, only: Collection[str] | None
+) -> Result | Results:
     names = chosen(study, only)
     if study.analyses:
-        return await fit_plan(study, Master.load(), listener(progress), timeout, names)
-    return await fit(study, Master.load(), listener(progress), timeout)
+        return await fit_plan(study, Master.load(), report, timeout, names)
+    return await fit(study, Master.load(), report, timeout)
 
 
 async def fit(

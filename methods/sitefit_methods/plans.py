@@ -23,13 +23,13 @@ def methods_of(study: StudySpec) -> dict[str, Method]:
     planned = {name: method_in_plan(study.task(name)) for name in study.analyses}
     later = {name: method_in_plan(study.task(name)) for name in study.follow_ups}
     for name, method in later.items():
-        with _naming(name):
+        with naming(name):
             follow_ups.check(method, list(planned.values()))
     return {**planned, **later}
 
 
 def method_in_plan(task: Task) -> Plannable:
-    with _naming(task.name):
+    with naming(task.name):
         method = registry.method_for(task)
         if not isinstance(method, Plannable):
             raise StudyError(f"A plan cannot hold the method {task.method}.", "Use a single study.")
@@ -90,7 +90,7 @@ def _outcomes(study: StudySpec) -> tuple[str, ...]:
 
 
 @contextmanager
-def _naming(name: str) -> Iterator[None]:
+def naming(name: str) -> Iterator[None]:
     try:
         yield
     except StudyError as error:

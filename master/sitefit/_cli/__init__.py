@@ -36,6 +36,14 @@ for _command in (
 app.add_typer(consortium.app, name="consortium")
 
 
+@app.command("for-r", hidden=True)
+def _for_r() -> None:
+    """Answer one request of the R package, from standard input."""
+    from sitefit._r.channel import answer_one
+
+    answer_one()
+
+
 @app.callback()
 def _options(version: Annotated[bool, version_option("sitefit")] = False) -> None:
     pass

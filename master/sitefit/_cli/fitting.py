@@ -101,21 +101,12 @@ def report(
 
     Example: sitefit report results.json --out paper --labels labels.toml
     """
-    import sitefit
-    from sitefit import _files, _saved
+    from sitefit import _files, _reported, _results
 
-    is_plan = _saved.kind_of(_files.read(results), "file of results") == "results"
-    loaded = sitefit.Results.load(results) if is_plan else sitefit.Result.load(results)
-    if out.suffix.lower() in (".html", ".htm", ".docx", ".xlsx"):
+    loaded = _results.parse_either(_files.read(results), results)
+    if _reported.is_one_file(out):
         check_outputs([out], inputs=[results, *filter(None, [labels])])
-        loaded.report(out, labels=labels)
-        print(out)
-    elif out.suffix and not out.is_dir():
-        raise SetupError(
-            f"There is no report of the kind {out.suffix}.", "Use .html, .docx, .xlsx, or a folder."
-        )
-    else:
-        print(*loaded.export(out, labels=labels), sep="\n")
+    print(*loaded._report_to(out, labels), sep="\n")
 
 
 def check(

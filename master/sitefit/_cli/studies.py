@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sitefit import _files
-from sitefit_protocol import limits
 from sitefit_protocol.encoding import printable, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.text import aligned, time_text
@@ -120,19 +119,12 @@ def add_site(
     Example: sitefit add-site study.toml north.json river.json
     """
     from sitefit._master import Master
-    from sitefit._rosters import at_hub, find_roster
+    from sitefit._rosters import at_hub, find_sites
     from sitefit._study import Study
-    from sitefit_protocol.cards import SiteCard, parse_card
 
     master = Master.load()
     before = after = Study.load(study)
-    added = [parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards or ()]
-    roster = find_roster(consortium, fingerprint) if consortium else None
-    added += roster.members if roster else ()
-    if not added:
-        raise SetupError(
-            "No site is given.", "Name their cards, or a consortium with --consortium."
-        )
+    added, roster = find_sites(cards or (), consortium, fingerprint)
     for site in added:
         after = after._with_site(master.card, site)
     after.save(study)

@@ -13,6 +13,7 @@ from sitefit._lab.mappings import GivenMapping, read_mapping
 from sitefit._lab.owner_words import LIBRARY, OwnerWords
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._lab.stewards import Stewards
+from sitefit._master import Master
 from sitefit._plain import plain
 from sitefit._plans import chosen, fit_plan
 from sitefit._progress import Listener, listener
@@ -56,7 +57,10 @@ class Lab:
         self, *, progress: bool | None = None, only: Collection[str] | None = None
     ) -> Result | Results:
         """`run` as a coroutine."""
-        study, stewards, report = self.study, self._stewards, listener(progress)
+        return await self._run(listener(progress), only)
+
+    async def _run(self, report: Listener, only: Collection[str] | None) -> Result | Results:
+        study, stewards = self.study, self._stewards
         names = chosen(study, only)
         if study._spec.follow_ups and not stewards.terms.follow_ups:
             try:
@@ -121,6 +125,7 @@ def lab_for(
     read_settings: Mapping[str, Any] | None,
     mapping: GivenMapping,
     words: OwnerWords,
+    visitor: Master | None = None,
 ) -> Iterator[Lab]:
     require_study(study)
     if not isinstance(sources, Mapping) or not 0 < len(sources) <= limits.SITES:
@@ -137,7 +142,8 @@ def lab_for(
         for name, rows in sources.items()
         if not isinstance(rows, str | os.PathLike)
     }
-    with approved_lab(study, checked, policy, waive, read_mapping(mapping), words, frames) as lab:
+    rules = read_mapping(mapping)
+    with approved_lab(study, checked, policy, waive, rules, words, frames, visitor) as lab:
         yield lab
 
 
@@ -150,16 +156,22 @@ def approved_lab(
     mapping: dict[str, ColumnRule],
     words: OwnerWords,
     frames: Mapping[str, FrameWords] | None = None,
+    visitor: Master | None = None,
 ) -> Iterator[Lab]:
-    """Empties `sources`, so that no upload stays in memory while the lab is in use."""
+    """Empties `sources`, so that no upload stays in memory while the lab is in use.
+
+    A `visitor` is a master that will come from another process. The stewards cannot be asked again
+    then, so they allow follow-ups from the start.
+    """
     if not isinstance(policy, str | os.PathLike):
         raise SetupError("The policy is not a name or a path.", 'Pass "standard" or "strict".')
     profile = str(policy if policy in BUILT_IN else Path(policy).absolute())
     rules = [waive] if isinstance(waive, str) else waive or ()
     waivers = dict.fromkeys(map(str, rules), "This is a dry run on the investigator's own rows.")
-    terms = Terms(source="data", waivers=waivers, mapping=mapping)
+    follow_ups = visitor is not None and study._spec.is_plan
+    terms = Terms(source="data", waivers=waivers, mapping=mapping, follow_ups=follow_ups)
 
-    with consortium(sources, {"policy": profile}) as parties:
+    with consortium(sources, {"policy": profile}, visitor) as parties:
         bound = parties.bind(study)
         parties.propose(bound)
 

@@ -66,6 +66,11 @@ def _as_argument(assignment: str) -> str:
     return f"read_settings={json.dumps({key: value})}"
 
 
+def _as_r_argument(assignment: str) -> str:
+    key, _, value = assignment.partition("=")
+    return f"read_settings = list({key} = {json.dumps(value)})"
+
+
 COMMAND = OwnerWords(
     COMMAND_LINE["setting"].format,
     "A mapping is a TOML file with a [table] for each variable. Give it with --mapping FILE.",
@@ -73,4 +78,5 @@ COMMAND = OwnerWords(
 LIBRARY = OwnerWords(
     _as_argument, 'Pass a mapping as mapping={"VARIABLE": {...}}, or as the path of a TOML file.'
 )
+R = OwnerWords(_as_r_argument, "Pass a mapping as mapping = list(VARIABLE = list(...)).")
 PAGE = _PageWords(COMMAND.setting, "")

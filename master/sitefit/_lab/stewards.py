@@ -49,7 +49,8 @@ class Stewards:
         return Event("read", 0, site, self._words.text(note))
 
     def approve(self, study: Study) -> None:
-        self.terms = replace(self.terms, follow_ups=bool(study._spec.follow_ups))
+        if study._spec.follow_ups:
+            self.terms = replace(self.terms, follow_ups=True)
         notes: list[Event] = []
         warnings: list[Event] = []
         faults: defaultdict[str, dict[str, AnalysisAssessment]] = defaultdict(dict)

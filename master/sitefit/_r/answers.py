@@ -1,0 +1,214 @@
+"""Does what the R package asks. What only some requests need is imported by them, for speed."""
+
+import base64
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from sitefit import _files, _plans, _standing
+from sitefit._blocking import wait_for
+from sitefit._master import CARD_FILE, Master, default_home
+from sitefit._progress import Event, line_for
+from sitefit._r import requests as asks
+from sitefit._r import views
+from sitefit._r.variables import from_example
+from sitefit._r.words import in_r
+from sitefit._result import Result
+from sitefit._results import Results, parse_either
+from sitefit._run import run_reporting
+from sitefit._study import Study
+from sitefit_methods.formula.syntax import parse_expression, parse_formula
+from sitefit_methods.plans import describe
+from sitefit_methods.r_options import in_own_words
+from sitefit_methods.registry import method_for
+from sitefit_protocol.encoding import decode_text, sha256
+from sitefit_protocol.errors import SetupError, StudyError
+from sitefit_protocol.study import Analysis, parse_study
+
+if TYPE_CHECKING:
+    from sitefit._lab.dry_run import Lab
+
+
+class Answers:
+    def __init__(self, send: Callable[[str, Any], None]) -> None:
+        self._send = send
+
+    def give(self, request: asks.Request) -> None:
+        if isinstance(request, asks.LocalSites):
+            self._keep_sites_up(request)
+        else:
+            self._send("answer", self._answer(request))
+
+    def _answer(self, request: asks.Request) -> Any:
+        match request:
+            case asks.Init(name=name):
+                card = Master.create(name).card
+                return {"card": str(default_home() / CARD_FILE), "fingerprint": card.fingerprint}
+            case asks.Plan():
+                return views.plan_view(self._new_plan(request))
+            case asks.Read(path=path):
+                return _read(path)
+            case asks.WritePlan(plan=text, path=path):
+                return _plan(text)._write(path, over=text)
+            case asks.AddSites():
+                return views.plan_view(_with_sites(request), request.plan)
+            case asks.Propose() | asks.Status():
+                ask = _standing.propose if isinstance(request, asks.Propose) else _standing.status
+                return views.standings_view(wait_for(ask(_plan(request.plan), Master.load())))
+            case asks.Check(plan=text, timeout=timeout, only=only):
+                screening = _plans.screen(_plan(text), Master.load(), timeout, only, self._report)
+                return views.errors_view(wait_for(screening))
+            case asks.Run(plan=text, timeout=timeout, only=only):
+                running = run_reporting(_plan(text), self._report, timeout, only)
+                return views.results_view(wait_for(running))
+            case asks.FollowUp():
+                plan, name = _with_follow_up(request)
+                found = wait_for(run_reporting(plan, self._report, request.timeout, [name]))
+                assert isinstance(found, Results)
+                return views.results_view(found[name])
+            case asks.DryRun(only=only):
+                _plans.chosen(_plan(request.plan), only)
+                with self._lab(request) as lab:
+                    return views.results_view(wait_for(lab._run(self._report, only)))
+            case asks.WriteResults(path=path):
+                return _results(request).save(path)
+            case asks.Report(path=path, labels=labels):
+                return list(map(str, _results(request)._report_to(Path(path), labels)))
+            case asks.Predict():
+                return _predictions(request)
+        raise AssertionError(type(request))
+
+    def _report(self, event: Event) -> None:
+        if event.kind == "round-done" and event.analysis:
+            self._send("round", f"{event.analysis}: round {event.round}")
+        elif event.kind == "finished" and not event.note:  # it was only screened
+            self._send("progress", f"{event.analysis}: {'refused' if event.error else 'passes'}")
+        elif line := line_for(event):
+            self._send("progress", in_r(line))
+
+    def _new_plan(self, request: asks.Plan) -> Study:
+        definition = dict(request.definition)
+        definition["analyses"] = {n: _in_own_words(a) for n, a in definition["analyses"].items()}
+        if request.example is not None:
+            definition["variables"], warnings = from_example(definition, request.example)
+            for warning in warnings:
+                self._send("warning", warning)
+        plan = Study(**definition)
+        if request.amends is None:
+            return plan
+        earlier = _plan(request.amends)._spec
+        if not (earlier.is_plan and earlier.sites):
+            raise StudyError("Only a plan that has sites can be amended.", "Leave `amends` out.")
+        parties = {"master": earlier.master, "sites": earlier.sites}
+        return Study._of(plan._spec.replace(amends=earlier.id, **parties))
+
+    @contextmanager
+    def _lab(self, request: asks.OnOwnRows, visitor: Master | None = None) -> "Iterator[Lab]":
+        from sitefit._lab.launcher import shared_host
+
+        count = len(request.sources)
+        self._send("progress", f"Starting {count} local site{'s' * (count != 1)}.")
+        with shared_host():  # it loads while this process does
+            from sitefit._lab.dry_run import lab_for
+            from sitefit._lab.mappings import read_mapping
+            from sitefit._lab.owner_words import R
+            from sitefit._r.frames import as_pandas, check_meanings
+
+            plan, mapping = _plan(request.plan), request.mapping
+            frames = {name: rows for name, rows in request.sources if not isinstance(rows, str)}
+            needs = describe(plan._spec).needs
+            check_meanings(frames, needs, plan._spec.variables, read_mapping(mapping))
+            sources = dict[str, Any](request.sources) | {n: as_pandas(f) for n, f in frames.items()}
+            choices = request.policy, request.waive, request.read_settings, mapping
+            with lab_for(plan, sources, *choices, R, visitor) as lab:
+                yield lab
+
+    def _keep_sites_up(self, request: asks.LocalSites) -> None:
+        """Until R hangs up. Its later requests come as a master whose folder goes with them."""
+        from sitefit._lab.launcher import shared_host
+
+        with shared_host() as host:
+            master = Master.create("Study lead", host.folder / "investigator")
+            with self._lab(request, master) as lab:
+                for note in lab._stewards.notes:
+                    self._report(note)
+                for name, error in lab._stewards.struck.items():
+                    self._send("warning", in_r(f"The sites have left out {name}. {error}"))
+                self._send("answer", views.plan_view(lab.study) | {"home": str(master.home)})
+                while True:
+                    time.sleep(0.1)  # short, as the hang-up wakes no sleep
+
+
+def _plan(text: str) -> Study:
+    return Study._of(parse_study(text.encode()))
+
+
+def _results(request: asks.OfResults) -> Result | Results:
+    found = parse_either(request.saved.encode(), "these results")
+    return found[request.analysis] if isinstance(found, Results) and request.analysis else found
+
+
+def _read(path: str) -> dict[str, Any]:
+    """Results are JSON, and no TOML starts with a brace."""
+    start = _files.read(path, 100).translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
+    if start.startswith(b"{"):
+        return views.results_view(parse_either(_files.read(path), path))
+    return views.plan_view(Study.load(path), decode_text(_files.read(path)))
+
+
+def _with_sites(request: asks.AddSites) -> Study:
+    from sitefit._rosters import find_sites
+
+    plan, master = _plan(request.plan), Master.load()
+    for site in find_sites(request.cards, request.consortium, request.fingerprint)[0]:
+        plan = plan._with_site(master.card, site)
+    return plan
+
+
+def _in_own_words(analysis: dict[str, Any]) -> dict[str, Any]:
+    """So that `family = binomial` gives the plan, and the id, that Python would."""
+    return analysis | {"options": in_own_words(analysis.get("options", {}))}
+
+
+def _with_follow_up(request: asks.FollowUp) -> tuple[Study, str]:
+    """An analysis that the plan already has is run as that one, and needs no leave to follow up."""
+    plan, asked = _plan(request.plan), _in_own_words(request.analysis)
+    if not plan.analyses:
+        raise StudyError("A single study has no follow-ups.", "Make a plan with sitefit_plan().")
+    if not plan.sites:
+        raise StudyError(
+            "The plan has no sites yet.",
+            "Add them with sitefit_add_sites(), or try it on sitefit_local_sites().",
+        )
+    meaning = _meaning(msgspec.convert(asked, Analysis))
+    for name, planned in plan._spec.analyses.items():
+        if request.name in ("", name) and _meaning(planned) == meaning:
+            return plan, name
+    name = request.name or f"follow_up_{sha256(json.dumps(asked, sort_keys=True).encode())[:6]}"
+    return plan.add(name, **asked), name
+
+
+def _meaning(analysis: Analysis) -> tuple[Any, ...]:
+    formula = analysis.formula.strip() and parse_formula(analysis.formula)
+    where = analysis.where.strip() and parse_expression(analysis.where, "`where`")
+    return analysis.method, formula, where, in_own_words(analysis.options)
+
+
+def _predictions(request: asks.Predict) -> dict[str, Any]:
+    import pandas as pd
+
+    from sitefit._r.frames import as_pandas, check_meanings
+
+    result = _results(request)
+    if not isinstance(result, Result):
+        raise SetupError("These are several results.", "Choose one.")
+    task = result._saved.task
+    check_meanings({"": request.rows}, method_for(task).predictors(), task.variables)
+    found = pd.DataFrame(result.predict(as_pandas(request.rows), request.kind, times=request.times))
+    content = base64.b64encode(found.to_numpy(dtype="<f8").tobytes("F")).decode()
+    return {"names": list(map(str, found.columns)), "content": content}

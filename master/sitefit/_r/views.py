@@ -1,0 +1,98 @@
+"""Plans and results in the shapes that the R package shows. A table goes as a list of columns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgspec
+
+from sitefit._legend import legend_lines
+from sitefit._r.words import error_view, in_r
+from sitefit._result import Result
+from sitefit._results import Results
+from sitefit._standing import Standing
+from sitefit._study import Study
+from sitefit_methods.reporting import HIDDEN
+from sitefit_protocol.encoding import printable, to_json
+from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.outcome import Grid
+from sitefit_protocol.text import rows_text
+
+
+def plan_view(plan: Study, earlier_text: str = "") -> dict[str, Any]:
+    """The comments in `earlier_text` are kept, if it differs only in its cards."""
+    spec = plan._spec
+    analyses = {**spec.analyses, **spec.follow_ups}
+    return {
+        "text": plan._text_over(earlier_text),
+        "id": plan.id,
+        "title": spec.title,
+        "disclosure": spec.disclosure,
+        "subset": spec.where,
+        "variables": msgspec.to_builtins(spec.variables),
+        "analyses": {
+            "name": list(analyses),
+            "method": [each.method for each in analyses.values()],
+            "formula": [each.formula for each in analyses.values()],
+            "subset": [each.where for each in analyses.values()],
+        },
+        "sites": {
+            "name": [site.name for site in spec.sites],
+            "fingerprint": [site.fingerprint for site in spec.sites],
+        },
+    }
+
+
+def standings_view(standings: Sequence[Standing]) -> dict[str, Any]:
+    return {
+        "site": [each.site for each in standings],
+        "state": [each.state for each in standings],
+        "expires": [each.expires for each in standings],
+        "note": [in_r(each.note if each.error else each.reason) for each in standings],
+    }
+
+
+def errors_view(errors: Mapping[str, SitefitError | None]) -> dict[str, Any]:
+    return {name: error and error_view(error) for name, error in errors.items()}
+
+
+def results_view(found: Result | Results) -> dict[str, Any]:
+    view = {"saved": to_json(found._saved).decode(), "study_id": found.study_id}
+    if isinstance(found, Result):
+        return view | {"result": _result_view(found)}
+    return view | {
+        "title": found._saved.study["title"],
+        "results": {name: _result_view(each) for name, each in found.items()},
+        "errors": errors_view(found.errors),
+    }
+
+
+def _result_view(result: Result) -> dict[str, Any]:
+    task, outcome = result._saved.task, result._saved.outcome
+    return {
+        "name": result._saved.title,
+        "method": task.method,
+        "formula": task.formula,
+        "subset": task.where,
+        "sites": task.sites,
+        "values": outcome.values,
+        "tables": {name: _table_view(grid) for name, grid in outcome.tables.items()},
+        "charts": msgspec.to_builtins(outcome.charts),
+        "headline": [rows_text(outcome), *map(printable, outcome.headline)],
+        "legend": legend_lines(task),
+        "warnings": list(map(in_r, outcome.warnings)),
+        "methods_text": outcome.methods_text,
+    }
+
+
+def _table_view(grid: Grid) -> dict[str, Any]:
+    """A hidden entry has no value, so that its column stays one of numbers."""
+    columns = [[row[at] for row in grid.rows] for at in range(len(grid.columns))]
+    return {
+        "title": printable(grid.title),
+        "names": [grid.index_name or "row", *grid.columns],
+        "columns": [
+            grid.index,
+            *([None if cell in (HIDDEN, "") else cell for cell in column] for column in columns),
+        ],
+        "hidden": [HIDDEN in row for row in grid.rows],
+    }
