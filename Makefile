@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Python compiles the few modules that are used when it first imports them, unless told not to.
 PIP_OPTIONS := --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 
-.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together insider-table lint cases soak bench bench-console bench-year check-install
+.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together insider-table lint cases soak bench bench-console bench-year test-r check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -113,6 +113,10 @@ bench-console: $(VENV)/.dev
 
 bench-year: $(VENV)/.dev
 	PYTHONPATH=tests $(BIN)/python benchmarks/year.py
+
+# Needs Debian's r-cran packages that .ci/run lists, and qpdf.
+test-r: $(VENV)/.dev install-releases
+	tests/check-r.sh
 
 check-install:
 	tests/check-install.sh

@@ -1,0 +1,61 @@
+# One analysis's result: a data frame for a table or a curve, and else a model.
+
+curve_methods <- c("survival-curve", "cumulative-incidence")
+frame_methods <- c("table", "summary", "count", curve_methods)
+
+new_result <- function(said, saved) {
+  parts <- list(
+    name = said$name, method = said$method, formula = said$formula, subset = said$subset,
+    sites = as_texts(said$sites),
+    values = simplified(said$values),
+    tables = lapply(said$tables, new_table),
+    charts = said$charts,
+    headline = as_texts(said$headline),
+    legend = as_texts(said$legend),
+    warnings = as_texts(said$warnings),
+    methods_text = said$methods_text
+  )
+  if (!is.null(parts$values[["coef"]])) {
+    parts$coefficients <- stats::setNames(parts$values[["coef"]], parts$values[["terms"]])
+  }
+  if (!parts$method %in% frame_methods) {
+    return(structure(parts, class = c("sitefit_model", "sitefit_result"), saved = saved))
+  }
+  structure(
+    parts$tables[[1]],
+    class = c("sitefit_frame", "sitefit_result", "data.frame"), parts = parts, saved = saved
+  )
+}
+
+# The column `hidden` tells an entry that is withheld from one that does not exist.
+new_table <- function(said) {
+  columns <- c(list(as_texts(said$columns[[1]])), lapply(said$columns[-1], as_vector))
+  names(columns) <- as_texts(said$names)
+  hidden <- as_vector(said$hidden, NA)
+  structure(list2DF(c(columns, if (any(hidden)) list(hidden = hidden))), title = said$title)
+}
+
+parts_of <- function(x) if (is.data.frame(x)) attr(x, "parts") else unclass(x)
+
+value_of <- function(x, key) parts_of(x)$values[[key]]
+
+needed_value <- function(x, key, what) value_of(x, key) %||% lacks(x, what)
+
+lacks <- function(x, what) {
+  wrong_argument(
+    paste0("This ", parts_of(x)$method, " result has no ", what, "."),
+    "summary() shows what it has."
+  )
+}
+
+as.data.frame.sitefit_model <- function(x, ...) structure(x$tables[[1]], title = NULL)
+
+as.data.frame.sitefit_frame <- function(x, ...) {
+  structure(x, class = "data.frame", parts = NULL, saved = NULL, title = NULL)
+}
+
+# A part of a table is no longer the result.
+`[.sitefit_frame` <- function(x, ...) {
+  x <- as.data.frame(x)
+  NextMethod()
+}

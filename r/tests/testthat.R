@@ -1,0 +1,4 @@
+library(testthat)
+library(sitefit)
+
+test_check("sitefit")

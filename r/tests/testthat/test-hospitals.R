@@ -1,0 +1,87 @@
+test_that("a plan goes from its proposal to its follow-ups, across three real sites", {
+  skip_on_os(c("windows", "mac", "solaris"))
+  folder <- withr::local_tempdir()
+  withr::local_envvar(SITEFIT_HOME = file.path(folder, "investigator"))
+  analyses <- list(
+    cox = sitefit_analysis("cox", Surv(rfstime, status) ~ hormon + age + grade + log(size)),
+    logistic = sitefit_analysis("glm", status ~ hormon + age + grade, family = binomial)
+  )
+  draft <- sitefit_plan("Hormones", analyses, data = trial, disclosure = "pooled")
+  expect_error(sitefit_propose(draft), "sitefit_init", class = "sitefit_setup_error")
+  expect_message(me <- sitefit_init("Study lead"), "fingerprint")
+  expect_error(sitefit_run(draft), "sitefit_add_sites", class = "sitefit_study_error")
+
+  sites <- local_hospitals(split(trial, trial$site), me$card, folder)
+  roster <- file.path(folder, "roster.json")
+  cards <- vapply(unname(sites), `[[`, "", "card")
+  said <- capture.output(sitefit_command("consortium", "new", "A; $(b)", cards, "--out", roster))
+  expect_identical(said[1], "A; $(b)")
+  fingerprint <- sub("Fingerprint: ", "", said[2])
+  plan <- sitefit_add_sites(draft, consortium = "A; $(b)", fingerprint = fingerprint)
+  expect_identical(plan$sites$name, names(sites))
+  expect_identical(sitefit_add_sites(draft, cards)$id, plan$id)
+
+  expect_identical(sitefit_propose(plan)$state, rep("pending", 3))
+  refusal <- expect_error(sitefit_run(plan), class = "sitefit_refused")
+  expect_identical(refusal$code, "pending")
+  expect_true(refusal$site %in% names(sites) && nzchar(refusal$cause) && nzchar(refusal$next_step))
+
+  for (site in sites) {
+    steward(site, "consortium", "add", roster)
+    steward(site, "consortium", "confirm", fingerprint)
+    steward(site, "study", "approve", plan$id, "--days", "30", "--follow-ups")
+  }
+  standings <- sitefit_status(plan)
+  expect_identical(standings$state, rep("approved", 3))
+  expect_identical(round(as.numeric(standings$expires - Sys.time(), units = "days")), rep(30, 3))
+  expect_identical(sitefit_check(plan)$passes, c(TRUE, TRUE))
+
+  results <- sitefit_run(plan)
+  expect_same_fit(results$cox, coxph(
+    Surv(rfstime, status) ~ hormon + age + grade + log(size) + strata(site), trial,
+    control = tight_cox
+  ))
+  expect_same_fit(
+    results$logistic, glm(status ~ hormon + age + grade, binomial, trial, control = tight_glm)
+  )
+  expect_same_fit(
+    sitefit_coxph(plan, Surv(rfstime, status) ~ age + hormon, subset = grade == "II"),
+    coxph(
+      Surv(rfstime, status) ~ age + hormon + strata(site), trial,
+      subset = grade == "II", control = tight_cox
+    )
+  )
+  expect_same_fit(
+    sitefit_glm(plan, status ~ log(size), binomial("probit")),
+    glm(status ~ log(size), binomial("probit"), trial, control = tight_glm)
+  )
+
+  # A site checks its log against the receipts in the file that R wrote.
+  saved <- file.path(folder, "results.json")
+  sitefit_write(results, saved)
+  expect_match(steward(sites$north, "audit", "verify", "--receipts", saved), "matched: [1-9]")
+
+  amended <- sitefit_plan("Hormones", analyses[1], trial, disclosure = "pooled", amends = plan)
+  expect_match(amended$text, plan$id, fixed = TRUE)
+  stop_hospital(sites$valley)
+  expect_warning(standings <- sitefit_propose(amended), "valley", class = "sitefit_incomplete")
+  expect_identical(standings$state, c("pending", "pending", "error"))
+  expect_identical(expect_error(sitefit_run(plan), class = "sitefit_unavailable")$site, "valley")
+})
+
+test_that("a trial's real centres, down to two patients, give what coxph and glm give", {
+  rows <- transform(subset(lung, !is.na(inst)), sex = factor(sex, labels = c("M", "F")))
+  plan <- sitefit_plan("Lung cancer", data = rows, disclosure = "pooled", analyses = list(
+    cox = sitefit_analysis("cox", Surv(time, status == 2) ~ age + sex + wt.loss),
+    logistic = sitefit_analysis("glm", I(status == 2) ~ age + sex, family = binomial)
+  ))
+  results <- sitefit_dry_run(plan, split(rows, rows$inst))
+  expect_length(results$cox$sites, 18)
+  expect_same_fit(results$cox, coxph(
+    Surv(time, status == 2) ~ age + sex + wt.loss + strata(inst), rows,
+    control = tight_cox
+  ))
+  expect_same_fit(
+    results$logistic, glm(I(status == 2) ~ age + sex, binomial, rows, control = tight_glm)
+  )
+})
