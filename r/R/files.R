@@ -29,5 +29,5 @@ saved_form <- function(x) {
 }
 
 list_or_path <- function(value, name) {
-  if (is.character(value)) one_path(value, name) else as_plain(value, name)
+  if (is.character(value)) one_path(value, name) else as_plain(value, name, keeps_names = TRUE)
 }

@@ -66,6 +66,6 @@ own_rows_request <- function(plan, data, policy, waive, mapping, read_settings) 
     policy = one_path(policy, "policy"),
     waive = texts(waive),
     mapping = list_or_path(mapping, "mapping"),
-    read_settings = as_plain(read_settings, "read_settings")
+    read_settings = as_plain(read_settings, "read_settings", keeps_names = TRUE)
   )
 }

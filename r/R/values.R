@@ -52,16 +52,17 @@ as_object <- function(values, what) {
 # These keys hold several values, even if R was given just one.
 plural_keys <- c("times", "lambdas", "range")
 
-as_plain <- function(value, key = "") {
+# With `keeps_names`, a named vector is a table, as in c("1" = "male").
+as_plain <- function(value, key, keeps_names = FALSE) {
   if (is.data.frame(value) || !(is.list(value) || is.atomic(value) || is.null(value))) {
     wrong_argument(paste0("`", key, "` is not text, numbers or a list of those."), "Correct it.")
   }
   if (is.list(value) && length(value) > 0 && is.null(names(value))) {
-    return(lapply(value, as_plain, key))
+    return(lapply(value, as_plain, key, keeps_names))
   }
-  if (is.list(value) || (!is.null(names(value)) && key == "recode")) {
+  if (is.list(value) || (keeps_names && !is.null(names(value)))) {
     entries <- as_object(value, paste0("`", key, "`"))
-    return(Map(as_plain, entries, names(entries)))
+    return(Map(as_plain, entries, names(entries), list(keeps_names)))
   }
   if (is.null(value)) return(NULL)
   if (is.character(value) || is.factor(value) || inherits(value, "Date")) value <- sound_text(value)

@@ -28,7 +28,7 @@ from sitefit_methods.r_options import in_own_words
 from sitefit_methods.registry import method_for
 from sitefit_protocol.encoding import decode_text, sha256
 from sitefit_protocol.errors import SetupError, StudyError
-from sitefit_protocol.study import Analysis, parse_study
+from sitefit_protocol.study import parse_study
 
 if TYPE_CHECKING:
     from sitefit._lab.dry_run import Lab
@@ -156,7 +156,7 @@ def _results(request: asks.OfResults) -> Result | Results:
 def _read(path: str) -> dict[str, Any]:
     """Results are JSON, and no TOML starts with a brace."""
     start = _files.read(path, 100).translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
-    if start.startswith(b"{"):
+    if start.startswith(b"{") or path.lower().endswith(".json"):
         return views.results_view(parse_either(_files.read(path), path))
     return views.plan_view(Study.load(path), decode_text(_files.read(path)))
 
@@ -185,18 +185,20 @@ def _with_follow_up(request: asks.FollowUp) -> tuple[Study, str]:
             "The plan has no sites yet.",
             "Add them with sitefit_add_sites(), or try it on sitefit_local_sites().",
         )
-    meaning = _meaning(msgspec.convert(asked, Analysis))
+    meaning = _meaning(**asked)
     for name, planned in plan._spec.analyses.items():
-        if request.name in ("", name) and _meaning(planned) == meaning:
+        if request.name in ("", name) and _meaning(**msgspec.to_builtins(planned)) == meaning:
             return plan, name
     name = request.name or f"follow_up_{sha256(json.dumps(asked, sort_keys=True).encode())[:6]}"
     return plan.add(name, **asked), name
 
 
-def _meaning(analysis: Analysis) -> tuple[Any, ...]:
-    formula = analysis.formula.strip() and parse_formula(analysis.formula)
-    where = analysis.where.strip() and parse_expression(analysis.where, "`where`")
-    return analysis.method, formula, where, in_own_words(analysis.options)
+def _meaning(
+    method: str, formula: str = "", where: str = "", options: dict[str, Any] | None = None
+) -> tuple[Any, ...]:
+    terms = formula.strip() and parse_formula(formula)
+    condition = where.strip() and parse_expression(where, "`where`")
+    return method, terms, condition, in_own_words(options or {})
 
 
 def _predictions(request: asks.Predict) -> dict[str, Any]:

@@ -101,6 +101,8 @@ test_that("an error names the row, in R's words, and no file is left", {
 
   results <- sitefit_dry_run(one_cox(), halves(rows), read_settings = list(missing = "IV"))
   expect_identical(glance(results)$n, nrow(rows) - 1L)
+  mapping <- list(grade = list(recode = c(IV = NA_character_)))
+  expect_identical(tidy(sitefit_dry_run(one_cox(), halves(rows), mapping = mapping)), tidy(results))
   expect_identical(left_behind(), character())
 })
 

@@ -215,6 +215,7 @@ test_that("other follow-ups run under their own name, or are refused with the re
     class = "sitefit_study_error"
   )
   expect_identical(refusal$code, "follow-up")
+  expect_error(sitefit_coxph(sites, survival, ties = NA), class = "sitefit_study_error")
   expect_error(sitefit_coxph(plan, survival), "sitefit_local_sites()", fixed = TRUE)
   expect_error(sitefit_write(sites, tempfile()), "local ones")
 })
@@ -234,7 +235,7 @@ test_that("results pass between R and Python whole", {
   expect_identical(vcov(sitefit_read(files[2])), vcov(results$cox))
 
   page <- file.path(folder, "paper.html")
-  labels <- list(variables = list(age = list(label = "Age at diagnosis")))
+  labels <- list(variables = c(age = "Age at diagnosis"))
   expect_identical(sitefit_report(results$cox, page, labels), page)
   expect_match(readLines(page, warn = FALSE), "Age at diagnosis", all = FALSE)
 })
