@@ -17,6 +17,7 @@ cd "$work"
 mkdir library
 R_LIBS=$work/library Rscript "$root/r/install.R"
 test -s library/sitefit/doc/sitefit.html
+# shellcheck disable=SC2016 # the back-quotes are Markdown's
 sed -n '/^```r$/,/^```$/{/^```/!p}' "$root/docs/r.md" >manual.R
 R_LIBS=$work/library Rscript manual.R | grep 'Signif. codes'
 

@@ -4,6 +4,7 @@ import pytest
 
 from sitefit_gateway.audit.rows import Row
 from sitefit_protocol.refusals import REFUSALS
+from sitefit_protocol.version import VERSION
 from support.needs import ROOT
 
 PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
@@ -33,3 +34,7 @@ def test_the_manual_names_every_refusal_code_and_audit_field():
     )
     assert [code for code in REFUSALS if f"`{code}`" not in protocol] == []
     assert [name for name in Row.__struct_fields__ if f"`{name}`" not in monitoring] == []
+
+
+def test_the_r_package_has_the_releases_version():
+    assert f"\nVersion: {VERSION}\n" in (ROOT / "r" / "DESCRIPTION").read_text()

@@ -37,7 +37,7 @@ _FEW_LEVELS = 10  # which a small example may well have once each
 def from_example(
     definition: Mapping[str, Any], example: Sequence[Column]
 ) -> tuple[dict[str, Any], list[str]]:
-    """The variables, in the example's order, and any warnings. Those that are `given` prevail."""
+    """The variables, in the example's order, and any warnings. What the user declared prevails."""
     columns = {column.name: column for column in example}
     given: dict[str, Any] = definition.get("variables", {})
     uses: defaultdict[str, set[_Use]] = defaultdict(set)
@@ -51,9 +51,7 @@ def from_example(
             "Correct the name, or declare it in `variables`. For the value of an R object, "
             "write .(name).",
         )
-    if twice := [
-        each.name for each in example if each.name in wanted and columns[each.name] != each
-    ]:
+    if twice := sorted(wanted & {each.name for each in example if columns[each.name] != each}):
         raise StudyError(f"`data` has two columns {show(twice[0])}.", "Rename one.")
 
     variables, warnings = {}, list[str]()
@@ -79,12 +77,8 @@ def _declaration(
         )
     found: dict[str, Any] = {"label": column.label, "unit": units.named(column.unit) or column.unit}
     is_coded = "event" in own or uses - {"group"} == {"coded"}
-    if (
-        "levels" in own
-        or "range" in own
-        or is_patient
-        or (column.kind == "number" and not is_coded)
-    ):
+    is_number = column.kind == "number" and not is_coded
+    if is_number or is_patient or own.keys() & {"levels", "range"}:
         return found
     if column.kind == "logical":  # so that its coefficient is named as in R
         return found | {"levels": ["FALSE", "TRUE"], "event": "TRUE"}
@@ -97,8 +91,7 @@ def _declaration(
     levels = [level for level in column.levels if str(level).strip()]
     if not 2 <= len(levels) <= limits.LEVELS:
         raise StudyError(
-            f"In `data`, {name} has {'over' if len(levels) > 2 else 'under'} "
-            f"{limits.LEVELS if len(levels) > 2 else 2} levels.",
+            f"In `data`, {name} has too {'few' if len(levels) < 2 else 'many'} levels.",
             f"A factor needs 2 to {limits.LEVELS}. Give it all the levels that any site may have.",
         )
     return found | {"levels": levels}
