@@ -38,7 +38,10 @@ app.add_typer(consortium.app, name="consortium")
 
 @app.command("for-r", hidden=True)
 def _for_r() -> None:
-    """Answer one request of the R package, from standard input."""
+    """Answer one request of the R package, from standard input.
+
+    Example: sitefit for-r, as the package starts it
+    """
     from sitefit._r.channel import answer_one
 
     answer_one()
