@@ -54,7 +54,21 @@ def as_csv(frame: "pd.DataFrame") -> bytes:
     for position in range(frame.shape[1] if hasattr(frame, "isetitem") else 0):
         if (values := _widened(frame.iloc[:, position])) is not None:
             wide.isetitem(position, values)
+    # A file's blank line is no row, but a frame's row counts even if all its values are missing.
+    if hasattr(frame, "columns") and _has_blank_row(frame):
+        wide.insert(frame.shape[1], "(row)", 1, allow_duplicates=True)
     return wide.to_csv(index=False).encode()
+
+
+def _has_blank_row(frame: "pd.DataFrame") -> bool:
+    places = np.arange(len(frame))
+    for position in range(frame.shape[1]):
+        cells = frame.iloc[places, position]
+        is_blank = cells.isna().to_numpy()
+        if cells.dtype.kind not in "biufmM":
+            is_blank = is_blank | np.array([not str(cell).strip() for cell in cells], dtype=bool)
+        places = places[is_blank]
+    return bool(places.size and frame.shape[1])
 
 
 def _widened(series: "pd.Series[Any]") -> Values | None:

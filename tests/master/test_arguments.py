@@ -61,3 +61,13 @@ def test_a_dry_run_points_out_a_likely_missing_code(warm_host, capsys):
     sitefit.dry_run(cox_study(), {"a": ROWS, "b": coded}, progress=True)
     said = capsys.readouterr().err
     assert 'Site b: The lowest value in column "age" is -999' in said and "Site a" not in said
+
+
+def test_a_dataframes_wholly_missing_rows_are_counted(warm_host):
+    rows = ROWS[["age", "sex"]].copy()
+    rows.iloc[10:20] = np.nan
+    rows.iloc[10:15, 1] = " "
+    analyses = {"all": {"method": "count"}, "mean": {"method": "summary", "formula": "~ age"}}
+    found = sitefit.dry_run(sitefit.Study(title="t", analyses=analyses), {"north": rows})
+    assert (found["all"].n, found["mean"].to_dict()["n_dropped"]) == (200, 10)
+    assert list(rows) == ["age", "sex"]

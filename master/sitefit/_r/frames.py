@@ -13,8 +13,6 @@ from sitefit_protocol.facts import Need
 from sitefit_protocol.study import Variable
 from sitefit_sources.text import show
 
-_FILLER = "(row)"
-
 
 def as_pandas(frame: Frame) -> pd.DataFrame:
     usable = [column for column in frame.columns if column.kind != "unusable"]
@@ -22,8 +20,6 @@ def as_pandas(frame: Frame) -> pd.DataFrame:
     index = pd.Index(names.astype(np.int64 if frame.row_names.kind == "number" else str))
     rows = pd.DataFrame(dict(enumerate(map(_values, usable))), index=index)
     rows.columns = pd.Index([column.name for column in usable])
-    if rows.isna().all(axis="columns").any():  # a site takes a blank row for no row at all
-        rows.insert(len(usable), _FILLER, 1, allow_duplicates=True)
     return rows
 
 
