@@ -14,10 +14,13 @@ find_command <- function() {
   path <- if (nzchar(named)) path.expand(named) else unname(Sys.which("sitefit"))
   if (!nzchar(path) || dir.exists(path) || file.access(path, 1) != 0) {
     place <- if (nzchar(named)) paste("at", quoted(named)) else "on R's PATH"
-    cause <- paste0("There is no `sitefit` command ", place, ".")
-    stop(new_error(cause, how_to_get, c("sitefit_command_missing", "sitefit_setup_error")))
+    no_command(paste0("There is no `sitefit` command ", place, "."))
   }
   file.path(normalizePath(dirname(path)), basename(path))
+}
+
+no_command <- function(cause) {
+  stop(new_error(cause, how_to_get, c("sitefit_command_missing", "sitefit_setup_error")))
 }
 
 too_old <- function() {
@@ -36,10 +39,7 @@ start_command <- function(arguments, home = NULL, ...) {
       command, arguments,
       env = environment, encoding = "UTF-8", windows_hide_window = TRUE, ...
     ),
-    error = function(error) {
-      cause <- paste("The command", quoted(command), "does not start.")
-      stop(new_error(cause, how_to_get, c("sitefit_command_missing", "sitefit_setup_error")))
-    }
+    error = function(error) no_command(paste("The command", quoted(command), "does not start."))
   )
 }
 

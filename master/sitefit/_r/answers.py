@@ -71,9 +71,10 @@ class Answers:
                 found = wait_for(run_reporting(plan, self._report, request.timeout, [name]))
                 assert isinstance(found, Results)
                 return views.results_view(found[name])
-            case asks.DryRun(only=only):
-                _plans.chosen(_plan(request.plan), only)
-                with self._lab(request) as lab:
+            case asks.DryRun(plan=text, only=only):
+                plan = _plan(text)
+                _plans.chosen(plan, only)
+                with self._lab(plan, request) as lab:
                     return views.results_view(wait_for(lab._run(self._report, only)))
             case asks.WriteResults(path=path):
                 return _results(request).save(path)
@@ -108,7 +109,9 @@ class Answers:
         return Study._of(plan._spec.replace(amends=earlier.id, **parties))
 
     @contextmanager
-    def _lab(self, request: asks.OnOwnRows, visitor: Master | None = None) -> "Iterator[Lab]":
+    def _lab(
+        self, plan: Study, request: asks.OnOwnRows, visitor: Master | None = None
+    ) -> "Iterator[Lab]":
         from sitefit._lab.launcher import shared_host
 
         count = len(request.sources)
@@ -119,7 +122,7 @@ class Answers:
             from sitefit._lab.owner_words import R
             from sitefit._r.frames import as_pandas, check_meanings
 
-            plan, mapping = _plan(request.plan), request.mapping
+            mapping = request.mapping
             frames = {name: rows for name, rows in request.sources if not isinstance(rows, str)}
             needs = describe(plan._spec).needs
             check_meanings(frames, needs, plan._spec.variables, read_mapping(mapping))
@@ -134,7 +137,7 @@ class Answers:
 
         with shared_host() as host:
             master = Master.create("Study lead", host.folder / "investigator")
-            with self._lab(request, master) as lab:
+            with self._lab(_plan(request.plan), request, master) as lab:
                 for note in lab._stewards.notes:
                     self._report(note)
                 for name, error in lab._stewards.struck.items():

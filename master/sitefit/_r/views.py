@@ -56,7 +56,7 @@ def errors_view(errors: Mapping[str, SitefitError | None]) -> dict[str, Any]:
 
 
 def results_view(found: Result | Results) -> dict[str, Any]:
-    view = {"saved": to_json(found._saved).decode(), "study_id": found.study_id}
+    view: dict[str, Any] = {"saved": to_json(found._saved).decode()}
     if isinstance(found, Result):
         return view | {"result": _result_view(found)}
     return view | {

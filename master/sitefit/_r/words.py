@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from sitefit._results import as_stopped
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SitefitError
 
@@ -34,9 +35,8 @@ def in_r(text: str) -> str:
 
 
 def error_view(error: SitefitError) -> dict[str, Any]:
-    kinds = (kind.__name__ for kind in SitefitError.__subclasses__() if isinstance(error, kind))
     return {
-        "kind": next(kinds, ""),
+        "kind": as_stopped(error).kind,
         "cause": in_r(error.cause),
         "next_step": in_r(error.next_step),
         "site": printable(error.site),
