@@ -15,6 +15,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+import sitefit
+
 
 class Figure(NamedTuple):
     work: str
@@ -53,6 +55,10 @@ def faster(work, ours, peer_name, peer, times=None):
     )
 
 
+def at_most(work, ours, peer, ratio, most):
+    return Figure(work, ours, peer, f"{ratio:.1f}×", f"at most {most:g}×", ratio <= most)
+
+
 def cohort(rows, columns):
     """Covariates to four decimals, survival in whole days (so heavily tied), and a yes/no."""
     random = np.random.default_rng(rows + columns)
@@ -69,6 +75,11 @@ def cohort(rows, columns):
 
 def names(columns):
     return [f"x{number}" for number in range(1, columns + 1)]
+
+
+ROWS = 1_000_000
+TERMS = " + ".join(names(20))
+COX = sitefit.Study(title="Cox", method="cox", formula=f"Surv(time, status) ~ {TERMS}")
 
 
 def site_files(frame, folder, sites=4):

@@ -5,14 +5,18 @@ variable is contiguous. Products run over blocks of patients, to keep temporarie
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sitefit_methods.interface import Floats
 
+_N = TypeVar("_N", bound=np.generic)
+
 _BLOCK_NUMBERS = 65_536
+_STRETCH_NUMBERS = 16_384
 _ALIASED = 1e-11  # the part of a column's variance that the columns before it leave unexplained
 
 
@@ -35,6 +39,32 @@ def blocks(matrix: Floats) -> Iterator[slice]:
     columns, rows = matrix.shape
     size = max(_BLOCK_NUMBERS // max(columns, 1), 256)
     return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def stretches(values: Sized) -> Iterator[slice]:
+    """Of one column, short enough for a few temporaries to share the cache."""
+    starts = range(0, len(values), _STRETCH_NUMBERS)
+    return (slice(start, start + _STRETCH_NUMBERS) for start in starts)
+
+
+def distinct(values: NDArray[_N]) -> NDArray[_N]:
+    """As `np.unique`, whose hash table takes thirty times as long on many whole numbers."""
+    ordered = np.sort(values)
+    is_first = np.ones(len(ordered), dtype=bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return ordered[is_first]
+
+
+def without_gaps(values: Floats) -> Floats:
+    missing = np.isnan(values)
+    return values[~missing] if missing.any() else values
+
+
+def ranked(codes: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Each code's place among the distinct ones. None is negative."""
+    if codes.max(initial=0) > len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1).take(codes))
 
 
 def gram(matrix: Floats, weights: Floats | None = None) -> Floats:

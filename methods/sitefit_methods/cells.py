@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sitefit_methods import algebra
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices
@@ -90,7 +91,8 @@ def count(
         codes = counted = partition.codes if rows is None else partition.codes[rows]
         if subjects is not None:
             owners = subjects if rows is None else subjects[rows]
-            counted = np.unique(codes.astype(np.intp) * len(subjects) + owners) // len(subjects)
+            pairs = algebra.distinct(codes.astype(np.intp) * len(subjects) + owners)
+            counted = pairs // len(subjects)
         sizes = np.bincount(counted)
         present = np.flatnonzero(sizes)
         for cell in np.sort(present[np.argsort(sizes[present], kind="stable")[:_LISTED]]):

@@ -38,6 +38,7 @@ class Place:
     smallest_cell: int  # the site's rule: what to look for, and for advice on how to pass it
     fewest_events: int
     is_pooled: bool = False  # the rules judge all sites' rows together
+    is_judged: bool = False  # these rows have been, so of its facts a half needs only their number
 
 
 @dataclass(frozen=True)

@@ -66,13 +66,14 @@ def leverage(
     cells are sought only below `smallest_cell`.
     """
     rows = matrix.shape[1]
+    roots = None if weights is None else np.sqrt(weights)
     weights = np.ones(rows) if weights is None else weights
     if not weights.any():
         return Leverage()
     extra = extra or {}
     more = np.array([*extra.values()], dtype=float).reshape(len(extra), rows)
     centres = np.concatenate([centres, algebra.centre_in_place(more)])
-    if groups is None:
+    if groups is None or not groups.any():
         groups = np.zeros(rows, dtype=np.intp)
         totals = np.array([weights.sum()])
         means = np.concatenate([matrix @ weights, more @ weights])[:, None] / totals
@@ -82,9 +83,12 @@ def leverage(
         means = np.reshape(sums, (len(centres), len(totals))) / totals
 
     def residuals(block: slice | Indices) -> Floats:
-        part = np.concatenate([matrix[:, block], more[:, block]])
-        part -= means if len(totals) == 1 else means[:, groups[block]]
-        part *= np.sqrt(weights[block])
+        middle = means if len(totals) == 1 else means[:, groups[block]]
+        part = np.empty((len(centres), len(weights[block])))
+        np.subtract(matrix[:, block], middle[: len(matrix)], out=part[: len(matrix)])
+        np.subtract(more[:, block], middle[len(matrix) :], out=part[len(matrix) :])
+        if roots is not None:
+            part *= roots[block]
         return part
 
     def parts() -> Iterator[Floats]:
@@ -114,7 +118,8 @@ def leverage(
             terms = ", ".join(leaders(np.linalg.svd(white[:, few], full_matrices=False).U[:, 0]))
             hidden = (Count(f"Set apart from the rest by {terms}", len(few), _HIDDEN_CELL_ADVICE),)
 
-    hats = by_columns + weights / totals[groups]
+    hats = by_columns
+    hats += weights / (totals if len(totals) == 1 else totals[groups])
     top = int(np.argmax(hats))
     direction = whitening @ residuals(slice(top, top + 1))[:, 0]
     return Leverage(min(float(hats[top]), 1.0), leaders(direction), hidden)

@@ -1,14 +1,16 @@
 """What the readers of numbers, levels and dates share."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sitefit_protocol.advice import Text, advice, setting
 from sitefit_protocol.errors import DataError
 from sitefit_sources import limits
-from sitefit_sources.table import Column, SourceTable, Values
+from sitefit_sources.table import Cells, Coded, Column, SourceTable, Values
 from sitefit_sources.text import MISSING_WORDS, Cell, Lookup, fold, has_stray_bytes, show
 
 WHERE_TO_RECODE = advice("in the mapping", without_mapping="in your data")
@@ -36,20 +38,50 @@ class CellReader(ABC):
         self._declared_missing = Lookup(((code, "") for code in self.missing_codes), marks)
         self._choices = Lookup(((code, code) for code in column.choices), marks)
         self.marks = marks
-        self._parts: list[Values] = []
+        # It grows in place, where joining pieces would hold a large column twice.
+        self._values, self._width = bytearray(), tuple[int, ...]()
+        self._codes: NDArray[np.int32] | None = None
         self._places: Sequence[int | str] = ()
         self._cells: Sequence[Cell] = ()
 
-    def add(self, places: Sequence[int | str], cells: Sequence[Cell]) -> None:
-        self._places, self._cells = places, cells
-        self._parts.append(self.convert(cells))
+    @property
+    def takes_numbers(self) -> bool:
+        return False
+
+    @property
+    def settled_mark(self) -> str:
+        return ""
+
+    @property
+    def blanks(self) -> Collection[str]:
+        return ()
+
+    def add(self, places: Sequence[int | str], cells: Cells) -> None:
+        if isinstance(cells, np.ndarray):
+            assert self.takes_numbers
+            values = cells
+        else:
+            self._places = places
+            self._cells, self._codes = cells if isinstance(cells, Coded) else (cells, None)
+            values = self.for_each_row(self.convert(self._cells))
+        self._values += np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
+        self._width = values.shape[1:]
 
     @abstractmethod
-    def convert(self, cells: Sequence[Cell]) -> Values: ...
+    def convert(self, cells: Sequence[Cell]) -> Values:
+        """A value for each. If the chunk is coded, these are only its distinct cells."""
+
+    @property
+    def rows(self) -> int:
+        """Before the current chunk."""
+        return len(self._values) // 8 // math.prod(self._width)
+
+    def for_each_row(self, converted: Values) -> Values:
+        return converted if self._codes is None else converted.take(self._codes, axis=0)
 
     def finish(self) -> Values:
-        parts, self._parts = self._parts, []
-        return np.concatenate(parts)
+        values, self._values = self._values, bytearray()
+        return np.frombuffer(values).reshape(-1, *self._width)
 
     def code_of(self, text: str) -> str | None:
         """Which of the column's choices a cell holds."""
@@ -70,7 +102,8 @@ class CellReader(ABC):
 
     def where(self, cell: Cell) -> str:
         """Name the first place in the current chunk that holds `cell`, and quote it."""
-        place = self._places[self._cells.index(cell)]
+        at = self._cells.index(cell)
+        place = self._places[at if self._codes is None else int(np.argmax(self._codes == at))]
         spot = show(place) if isinstance(place, str) else place
         return f"{self.table.name}, {self.table.place_word} {spot}, {self.title}: {show(cell)}"
 

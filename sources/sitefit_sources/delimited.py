@@ -4,15 +4,16 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import BinaryIO
 
 from sitefit_protocol.advice import advice, setting
 from sitefit_protocol.errors import DataError, SetupError
-from sitefit_sources import limits
-from sitefit_sources.grid import SAMPLE_ROWS, TextGrid, is_blank, usual_width
+from sitefit_sources import limits, plain_text
+from sitefit_sources.grid import SAMPLE_ROWS, Row, TextGrid, is_blank, usual_width
 from sitefit_sources.settings import FileSettings
+from sitefit_sources.table import Bulk, BulkReader
 from sitefit_sources.text import has_stray_bytes, show
 
 _MARKS = (
@@ -36,6 +37,35 @@ _LINE_END = re.compile(r"\r\n|\r|\n")
 _BATCH_ROWS = 128
 
 
+class _Delimited(TextGrid):
+    def __init__(
+        self,
+        name: str,
+        rows: Iterator[Row],
+        settings: FileSettings,
+        file: BinaryIO,
+        encoding: str,
+        delimiter: str,
+    ) -> None:
+        super().__init__(name, rows, settings, delimiter=delimiter)
+        self._file = file
+        self._layout = plain_text.Layout(
+            encoding, delimiter, self._width, self._first_number, self.columns[0]
+        )
+
+    def in_bulk(self, readers: Sequence[BulkReader]) -> Iterator[Bulk] | None:
+        is_regular = self._width == len(self._header) and not self._settings.footer_rows
+        if not (is_regular and plain_text.suits(self._file, self._layout)):
+            return None
+        return self._plain(readers)
+
+    def _plain(self, readers: Sequence[BulkReader]) -> Iterator[Bulk]:
+        id_column = self.id_column(self._settings.id)
+        for bulk in plain_text.read_plain(self._file, self._layout, readers, id_column):
+            self._last_number = int(bulk.places[-1])
+            yield bulk
+
+
 def read_delimited(name: str, file: BinaryIO, settings: FileSettings) -> TextGrid:
     _check_line_lengths(name, file)
     encoding = _encoding(name, file, settings.encoding)
@@ -54,7 +84,7 @@ def read_delimited(name: str, file: BinaryIO, settings: FileSettings) -> TextGri
     csv.field_size_limit(limits.CELL_CHARACTERS)
     delimiter = delimiter or _find_delimiter(head)
     batches = _batches(name, chain(head, text), delimiter, settings.line_breaks)
-    grid = TextGrid(name, chain.from_iterable(batches), settings, delimiter=delimiter)
+    grid = _Delimited(name, chain.from_iterable(batches), settings, file, encoding, delimiter)
     if any(map(has_stray_bytes, head)):
         grid.note(
             advice(

@@ -20,7 +20,7 @@ Row = Sequence[Cell]
 Rows = tuple[Sequence[int], Sequence[Row]]  # with their numbers, as a spreadsheet shows them
 
 SAMPLE_ROWS = 60
-_TAIL_ROWS = 5  # a totals row may have a few more of its kind below it
+TAIL_ROWS = 5  # a totals row may have a few more of its kind below it
 _TOTAL = re.compile(
     r"(?:(?:grand |sub-?)?totals?|totaal|totale|gesamt|summe|somme)\b|(?:sum|mean|average)\W*$",
     re.IGNORECASE,
@@ -96,7 +96,7 @@ class TextGrid(SourceTable):
     def _data(self) -> Iterator[Rows]:
         """Checked rows. The last few are held back until it is known that they are the last."""
         footer = self._settings.footer_rows
-        keep = footer or _TAIL_ROWS
+        keep = footer or TAIL_ROWS
         numbers: list[int] = []
         rows: list[Row] = []
         labels: set[str] = set()
@@ -156,7 +156,7 @@ class TextGrid(SourceTable):
         if min(map(len, rows)) <= self._lead:
             rows = [row if len(row) > self._lead else self._header for row in rows]
         leads = list(map(str, _cells(rows, self._lead)))
-        labels = list(filter(_TOTAL.match, leads)) if _has_letters("".join(leads)) else []
+        labels = list(filter(_TOTAL.match, leads)) if has_letters("".join(leads)) else []
         if labels:
             at = leads.index(labels[0])
             others = (row for row, lead in zip(rows, leads, strict=True) if not _TOTAL.match(lead))
@@ -183,6 +183,10 @@ class TextGrid(SourceTable):
             f"{self.name}, row {number} starts with {show(label)} and looks like a totals row.",
             _TOTALS_ADVICE,
         )
+
+
+def looks_like_total(label: str) -> bool:
+    return _TOTAL.match(label) is not None
 
 
 def is_blank(row: Row) -> bool:
@@ -235,7 +239,7 @@ def _find_header(head: Sequence[Row]) -> int:
     return last_at if _words(last) else rows[0][0]
 
 
-def _has_letters(text: str) -> bool:
+def has_letters(text: str) -> bool:
     return text.lower() != text.upper()
 
 

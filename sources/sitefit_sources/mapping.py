@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,9 +21,10 @@ from sitefit_sources.interface import Extract
 from sitefit_sources.levels import GroupReader, LevelReader
 from sitefit_sources.numbers import NumberReader
 from sitefit_sources.places import Places
-from sitefit_sources.table import Chunk, Column, SourceTable, Values, hashes
+from sitefit_sources.table import Bulk, Chunk, Column, NotPlain, SourceTable, Values, hashes
 from sitefit_sources.text import clean, listing, show
 
+_TOO_MANY_ROWS = "too-many-rows"
 _NAME_THE_COLUMN = advice(
     "Name the right one with {}.",
     ANY_COLUMN,
@@ -71,11 +72,32 @@ def in_study_unit(variable: str, rule: ColumnRule, unit: str) -> ColumnRule:
     return replace(plain, multiply=rule.multiply * found[0], add=rule.add * found[0] + found[1])
 
 
-def read_variables(table: SourceTable, needs: Sequence[Need], mapping: Mapping) -> Extract:
+def read_variables(
+    table: SourceTable, needs: Sequence[Need], mapping: Mapping, *, quickly: bool = False
+) -> Extract:
+    """With `quickly` it may raise NotPlain, and the table must then be opened again."""
     variables = _plan(table, needs, mapping)
     readers = [reader for variable in variables for reader in variable.readers]
+    bulk = table.in_bulk(readers) if quickly else None
+    if bulk is None:
+        return _read(table, needs, variables, table.chunks([each.column for each in readers]))
+    try:
+        return _read(table, needs, variables, bulk)
+    except DataError as error:  # the careful path words it, and knows which fault comes first
+        if error.code == _TOO_MANY_ROWS:
+            raise
+        raise NotPlain from None
+
+
+def _read(
+    table: SourceTable,
+    needs: Sequence[Need],
+    variables: Sequence[_Variable],
+    chunks: Iterable[Chunk | Bulk],
+) -> Extract:
+    readers = [reader for variable in variables for reader in variable.readers]
     places = Places(source=re.sub("^The ", "the ", table.name), word=table.place_word)
-    rows, row_ids = _feed(table, readers, places)
+    rows, row_ids = _feed(table, chunks, readers, places)
     columns = {variable.name: variable.finish(rows) for variable in variables}
     table.check_numbers([columns[need.name] for need in needs if need.kind == "number"])
     for variable in variables:
@@ -169,10 +191,13 @@ def _no_such_columns(table: SourceTable, absent: list[str]) -> DataError:
 
 
 def _feed(
-    table: SourceTable, readers: Sequence[CellReader], places: Places
+    table: SourceTable,
+    chunks: Iterable[Chunk | Bulk],
+    readers: Sequence[CellReader],
+    places: Places,
 ) -> tuple[int, NDArray[np.uint64] | None]:
     rows, ids = 0, []
-    for chunk in table.chunks([reader.column for reader in readers]):
+    for chunk in chunks:
         places.add(rows, chunk.places)
         rows += len(chunk.places)
         check_rows(table, rows)
@@ -189,12 +214,13 @@ def check_rows(table: SourceTable, rows: int, *, is_all: bool = False) -> None:
         raise DataError(
             f"{table.name} has more than {limits.ROWS:,} rows, which is the limit.",
             "Narrow the source to the patients that studies need.",
+            code=_TOO_MANY_ROWS,
         )
     if is_all and not rows:
         raise DataError(f"{table.name} has no rows.", "Check that the export or query is complete.")
 
 
-def _row_ids(table: SourceTable, chunk: Chunk) -> NDArray[np.uint64]:
+def _row_ids(table: SourceTable, chunk: Chunk | Bulk) -> NDArray[np.uint64]:
     ids = list(map(clean, chunk.ids or ()))
     if "" in ids:
         raise DataError(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import msgspec
 import numpy as np
@@ -65,7 +65,7 @@ class NumberReader(CellReader):
     ) -> None:
         super().__init__(table, column, variable, recode)
         self._targets = {text: self._target(text) for text in ("", *self.recode.values())}
-        self._kinds: list[NDArray[np.uint8]] = []
+        self._kinds: dict[int, NDArray[np.uint8]] = {}  # by first row, unless all are _READ
         self._blanks = {"": "null"}  # grows by each spelling of missing that the column uses
         self._decimal: dict[str, str] = {}  # marks shown to be decimal, and where first
         self._doubtful: dict[str, str] = {}
@@ -73,17 +73,32 @@ class NumberReader(CellReader):
         self._letters: dict[str, str] = {}
         self._percent = ""  # where a percentage was first seen
 
+    @property
+    def takes_numbers(self) -> bool:
+        return not self.column.choices
+
+    @property
+    def settled_mark(self) -> str:
+        is_plain = self.takes_numbers and not self.recode and len(self._decimal) == 1
+        return next(iter(self._decimal)) if is_plain else ""
+
+    @property
+    def blanks(self) -> Collection[str]:
+        return self._blanks
+
     def convert(self, cells: Sequence[Cell]) -> Values:
         values = None if self.column.choices else self._all_at_once(cells)
         if values is not None:
-            self._kinds.append(np.zeros(len(values), np.uint8))
             return values
         pairs = self.by_distinct_cell(cells, self._read)
-        self._kinds.append(pairs[:, 1].astype(np.uint8))
+        self._kinds[self.rows] = self.for_each_row(pairs[:, 1]).astype(np.uint8)
         return pairs[:, 0].copy()
 
     def finish(self) -> Values:
-        values, kinds = super().finish(), np.concatenate(self._kinds)
+        values = super().finish()
+        kinds = np.full(len(values), _READ, np.uint8)
+        for start, part in self._kinds.items():
+            kinds[start : start + len(part)] = part
         self._check_consistent()
         self._check_one_scale(values, kinds)
         for mark in self._doubtful:

@@ -7,11 +7,14 @@ import numpy as np
 
 from sitefit_sources import limits
 from sitefit_sources.file_checks import library_faults
+from sitefit_sources.plain_text import stored
 from sitefit_sources.settings import FileSettings
 from sitefit_sources.short_floats import shortest_decimals
-from sitefit_sources.table import Chunk, Column, needs_extra
+from sitefit_sources.table import Bulk, BulkReader, Cells, Chunk, Coded, Column, Values, needs_extra
 from sitefit_sources.text import Cell, as_cell, clean
 from sitefit_sources.typed_files import TypedFile
+
+_BULK_CELLS = 1 << 20
 
 
 class Parquet(TypedFile):
@@ -23,11 +26,14 @@ class Parquet(TypedFile):
         with library_faults(name, "Parquet"):
             # In nanoseconds, Spark's timestamps wrap around outside the years 1677 to 2262.
             self._file = pyarrow.parquet.ParquetFile(
-                file, page_checksum_verification=True, coerce_int96_timestamp_unit="us"
+                file,
+                page_checksum_verification=True,
+                coerce_int96_timestamp_unit="us",
+                pre_buffer=False,  # or it holds all that it has read
             )
-            stored = self._file.schema_arrow.names
-        columns = [Column(clean(text), position) for position, text in enumerate(stored)]
-        super().__init__(name, stored, columns, settings)
+            names = self._file.schema_arrow.names
+        columns = [Column(clean(text), position) for position, text in enumerate(names)]
+        super().__init__(name, names, columns, settings)
 
     def chunks(self, columns: Sequence[Column]) -> Iterator[Chunk]:
         names, done = self._names(columns), 0
@@ -38,6 +44,38 @@ class Parquet(TypedFile):
                 yield self._chunk(done, cells, columns)
                 done += batch.num_rows
 
+    def in_bulk(self, readers: Sequence[BulkReader]) -> Iterator[Bulk]:
+        names, done = self._names([each.column for each in readers]), 0
+        with library_faults(self.name, "Parquet"):
+            size = max(_BULK_CELLS // len(names), 1)
+            for batch in self._file.iter_batches(size, columns=names, use_threads=False):
+                cells = [
+                    _in_bulk(batch.column(self._stored[e.column.position]), e) for e in readers
+                ]
+                ids = _cells(batch.column(self._stored[self._id.position])) if self._id else None
+                yield Bulk(range(done + 1, done + 1 + batch.num_rows), cells, ids)
+                done += batch.num_rows
+
+
+def _in_bulk(array: Any, reader: BulkReader) -> Cells:
+    import pyarrow
+
+    kinds = pyarrow.types
+    if kinds.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if kinds.is_floating(array.type) and reader.takes_numbers:
+        return _floats(array)
+    repeating = (kinds.is_integer, kinds.is_string, kinds.is_large_string, kinds.is_date)
+    if not any(is_kind(array.type) for is_kind in (*repeating, kinds.is_boolean)):
+        return _cells(array)
+    coded = array.dictionary_encode(null_encoding="encode")
+    return Coded(_cells(coded.dictionary), stored(coded.indices, np.int32))
+
+
+def _floats(array: Any) -> Values:
+    values: Values = array.to_numpy(zero_copy_only=False)
+    return values if values.dtype == np.float64 else shortest_decimals(values)
+
 
 def _cells(array: Any) -> list[Cell]:
     import pyarrow
@@ -46,8 +84,7 @@ def _cells(array: Any) -> list[Cell]:
     if pyarrow.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if pyarrow.types.is_floating(array.type):
-        values = array.to_numpy(zero_copy_only=False)
-        cells = (values if values.dtype == np.float64 else shortest_decimals(values)).tolist()
+        cells = _floats(array).tolist()
     elif pyarrow.types.is_integer(array.type):
         cells = array.cast(pyarrow.string()).fill_null("").to_pylist()
     elif pyarrow.types.is_timestamp(array.type) or pyarrow.types.is_date(array.type):

@@ -37,7 +37,7 @@ class Places(Record, frozen=True, kw_only=True):
             ids = (clean(str(each))[:_ID_CHARACTERS] for each in places)
             self.runs.append(msgspec.msgpack.encode(list(ids)) if start < _MOST_IDS else None)
             return
-        numbers = np.asarray(places)
+        numbers = np.asarray(places[:1] if isinstance(places, range) else places)
         for at in (0, *(np.flatnonzero(np.diff(numbers) != 1) + 1).tolist()):
             self.starts.append(start + at)
             self.runs.append(int(numbers[at]))

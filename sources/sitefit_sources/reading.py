@@ -6,7 +6,7 @@ These functions raise only DataError and SetupError, whose text never holds a se
 import os
 import re
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 
 import msgspec
@@ -34,7 +34,7 @@ from sitefit_sources.settings import (
     parse_settings,
 )
 from sitefit_sources.survey import survey_source
-from sitefit_sources.table import Column, SourceTable, Values
+from sitefit_sources.table import Column, NotPlain, SourceTable, Values
 from sitefit_sources.text import Cell, show
 
 _KINDS: dict[str, type[SourceSettings]] = {
@@ -93,6 +93,8 @@ def survey(
 
 
 def extract(source: Source, needs: Sequence[Need], mapping: Mapping, outbound: Outbound) -> Extract:
+    with suppress(NotPlain), _open(source, outbound) as table:
+        return read_variables(table, needs, mapping, quickly=True)
     with _open(source, outbound) as table:
         return read_variables(table, needs, mapping)
 

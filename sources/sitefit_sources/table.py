@@ -2,9 +2,10 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import msgspec
 import numpy as np
@@ -54,6 +55,50 @@ class Chunk:
     ids: Sequence[Cell] | None = None
 
 
+class Coded(NamedTuple):
+    """Cells, as each distinct one and every row's place among those."""
+
+    distinct: Sequence[Cell]
+    codes: NDArray[np.int32]
+
+    def every(self) -> list[Cell]:
+        return [*map(self.distinct.__getitem__, self.codes.tolist())]
+
+
+Cells = Sequence[Cell] | Coded | Values  # the last are plain numbers, with NaN for a blank
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """Like a Chunk, where there may be no Python object for each cell."""
+
+    places: Sequence[int | str]
+    cells: Sequence[Cells]
+    ids: Sequence[Cell] | None = None
+
+
+class BulkReader(Protocol):
+    """What a table must know of a column's reader, to hand it numbers in place of cells."""
+
+    column: Column
+
+    @property
+    def takes_numbers(self) -> bool:
+        """Those that the source itself stores as numbers."""
+
+    @property
+    def settled_mark(self) -> str:
+        """The decimal mark, once a cell with it can be nothing but that number."""
+
+    @property
+    def blanks(self) -> Collection[str]:
+        """Cells that every reader of the table with a settled mark takes as missing."""
+
+
+class NotPlain(Exception):
+    """The quick way of reading cannot vouch for the source."""
+
+
 class SourceTable(ABC):
     place_word = "row"
     missing_words = True  # whether NA and its kin mean missing
@@ -77,6 +122,10 @@ class SourceTable(ABC):
     @abstractmethod
     def chunks(self, columns: Sequence[Column]) -> Iterator[Chunk]:
         """All rows. Which rows there are never depends on `columns`."""
+
+    def in_bulk(self, readers: Sequence[BulkReader]) -> Iterator[Bulk] | None:
+        """The same rows as `chunks` gives, if there is a quicker way. That may raise NotPlain."""
+        return None
 
     def fields(self) -> tuple[Field, ...]:
         return tuple(

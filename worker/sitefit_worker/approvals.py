@@ -75,7 +75,8 @@ class Approvals:
         terms = self._completed(held, terms)
         async with (
             self._one_at_a_time,
-            self._judged(held, terms, await readings.read(worker, held, terms)) as candidate,
+            self._on_disk(await readings.read(worker, held, terms)) as reading,
+            self._judged(held, terms, reading) as candidate,
         ):
             candidate.require_passing()
             if candidate.assessment.exposure and not accepts_exposure:
@@ -206,6 +207,16 @@ class Approvals:
         ) as candidate:
             yield candidate
 
+    @asynccontextmanager
+    async def _on_disk(self, reading: Reading) -> AsyncIterator[Reading]:
+        """Written first, as judging uses its columns up. It stays only if it is then in service."""
+        worker = self._worker
+        try:
+            await asyncio.to_thread(worker.snapshots.write, reading.snapshot, reading.table)
+            yield reading
+        finally:
+            worker.snapshots.delete_all_but({each.snapshot for each in worker.studies.approvals()})
+
     async def _refresh(
         self, held: HeldStudy, old: Approval, waivers: Mapping[str, str]
     ) -> Refreshed:
@@ -215,7 +226,10 @@ class Approvals:
         reading = await readings.read(self._worker, held, terms)
         if reading.snapshot == old.snapshot:
             return Refreshed(outcome="unchanged")
-        async with self._judged(held, terms, reading, is_refresh=True) as candidate:
+        async with (
+            self._on_disk(reading),
+            self._judged(held, terms, reading, is_refresh=True) as candidate,
+        ):
             try:
                 candidate.require_passing()
                 if "exposure" not in terms.waivers:
@@ -250,12 +264,8 @@ class Approvals:
         sketches = await asyncio.to_thread(
             lambda: [worker.ledger.seal(part.id, part.sketch) for part in parts]
         )
-        await asyncio.to_thread(worker.snapshots.write, reading.snapshot, reading.table)
         now = worker.studies.get(held.study.id)
         if now is None or (now.proposed_at, now.decided_at) != (held.proposed_at, held.decided_at):
-            worker.snapshots.delete_all_but(
-                {approval.snapshot for approval in worker.studies.approvals()}
-            )
             raise SetupError("The study's state changed meanwhile.", "Look at it and try again.")
         for part, sealed in zip(parts, sketches, strict=True):
             part.enter(worker, terms.source, sealed)

@@ -95,7 +95,7 @@ async def judged(
     is_refresh: bool,
 ) -> AsyncIterator[Candidate]:
     study, extract = held.study, reading.extract
-    async with worker.pool.fresh(study, extract.rows * len(extract.columns)) as process:
+    async with worker.pool.fresh(study, extract.rows * len(extract.origins)) as process:
         await worker.load(process, study, reading.table, extract.row_ids)
         judged_parts, analyses, siblings = dict[str, Part](), {}, list[Summing]()
         for name, analysis in process.description.analyses.items():
@@ -244,4 +244,4 @@ def unknowns_of(reading: Reading, every: Sequence[Part]) -> int:
     if reading.population is None:
         return every[0].facts.unknowns
     rows = max((part.facts.rows for part in every), default=0)
-    return min(rows, reading.population.patient_count) * max(len(reading.table.columns), 1)
+    return min(rows, reading.population.patient_count) * max(len(reading.extract.origins), 1)

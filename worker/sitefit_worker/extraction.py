@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
@@ -140,7 +141,7 @@ def unconfined(channel: socket.socket, task: str) -> int:
 
 
 def _answer(pipe: ChildEnd, request: _Request, task: str) -> int:
-    following: list[Buffer] = []
+    following: deque[Buffer] = deque()
 
     def work() -> object:
         if task == "check":
@@ -164,6 +165,7 @@ def _answer(pipe: ChildEnd, request: _Request, task: str) -> int:
             places=found.places,
         )
 
-    for frame in (returned(work), *following):
-        pipe.send(frame)
+    pipe.send(returned(work))
+    while following:  # each column's memory goes as the worker's grows
+        pipe.send(following.popleft())
     return 0

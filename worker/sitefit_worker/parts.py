@@ -1,10 +1,8 @@
 """Judges one analysis on this site's rows, and works out its budget."""
 
-import asyncio
 from collections.abc import Collection
 from dataclasses import dataclass
 
-import numpy as np
 from msgspec.structs import replace
 
 from sitefit_policies import rules
@@ -74,18 +72,8 @@ async def judge(
     study, extract, profile = held.study, reading.extract, worker.profile
     needed = {need.name for need in analysis.needs}
     origins = {n: o for n, o in sketches.origins_of(extract).items() if n in needed}
-    prepared = await worker.sketched(process, analysis, origins)
-    facts, cost = prepared.facts, await worker.cost_of_fit(process, analysis)
-    used = np.unpackbits(np.frombuffer(prepared.used, np.uint8), count=extract.rows).view(bool)
-    sketch = await asyncio.to_thread(
-        sketches.sketch,
-        terms.source,
-        extract,
-        analysis.needs,
-        used,
-        prepared.terms,
-        worker.sketch_salt,
-    )
+    facts, sketch = await worker.sketched(process, analysis, origins, terms.source, extract.edition)
+    cost = await worker.cost_of_fit(process, analysis)
     subject = f"{held.lineage}/{analysis.key}" if study.is_plan else study.id
     names = [reading.snapshot, terms.source, extract.edition, *sorted(origins.values())]
     names += [analysis.key] * study.is_plan

@@ -3,6 +3,8 @@
 import asyncio
 from dataclasses import dataclass
 
+import numpy as np
+
 from sitefit_methods.interface import Table
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import ColumnRule, Mapping
@@ -21,7 +23,7 @@ _CARRIED = "The snapshot of the plan that this one amends carries over. A refres
 @dataclass(frozen=True)
 class Reading:
     extract: Extract
-    table: Table
+    table: Table  # until a compute process takes its columns
     snapshot: str  # the name that it would be frozen under
     population: Population | None  # of a plan
 
@@ -78,6 +80,13 @@ async def frozen(worker: Worker, approval: Approval) -> Reading:
     """A plan's snapshot, as it was when it was read."""
     population = worker.releases.population(approval.population)
     table = await asyncio.to_thread(worker.snapshots.read, approval.snapshot)
+    return Reading(populations.as_extract(population, table), table, approval.snapshot, population)
+
+
+def without_values(worker: Worker, approval: Approval) -> Reading:
+    """All else of a plan's snapshot, which a compute process holds."""
+    population = worker.releases.population(approval.population)
+    table = Table(population.rows, dict.fromkeys(population.origins, np.zeros(0)))
     return Reading(populations.as_extract(population, table), table, approval.snapshot, population)
 
 

@@ -73,23 +73,24 @@ class Upgrades:
         extract = old.accounts[SINGLE].extract
         async with worker.pool.fresh(study, old.rows * len(held.description.needs)) as process:
             table = await asyncio.to_thread(worker.snapshots.read, old.snapshot)
+            origins = dict.fromkeys(table.columns, "")
             await worker.load(process, study, table)
             analysis = process.description.analyses[SINGLE]
-            prepared = await worker.sketched(process, analysis, dict.fromkeys(table.columns, ""))
+            facts, now_sketched = await worker.sketched(process, analysis, origins)
             cost = await worker.cost_of_fit(process, analysis)
         now = self._unmeasured(study.id)
         if not (now and now.approval and now.approval.extracts == [extract]):
             return  # a steward has withdrawn or replaced it meanwhile
         sealed = ledger.sealed_sketch(extract)
-        assert sealed and prepared.terms
-        sketch = replace(ledger.unseal(extract, sealed), terms=prepared.terms)
-        one_fit = worker.profile.queries.allowance(cost, prepared.facts)
+        assert sealed
+        sketch = replace(ledger.unseal(extract, sealed), terms=now_sketched.terms)
+        one_fit = worker.profile.queries.allowance(cost, facts)
         budget = min(ledger.balance([extract]).budget, one_fit)
         # Format 1 cannot tell whether the study's earlier snapshots had other patients.
         earlier = [each.id for each in ledger.extracts() if each.study == study.id]
         sealed = ledger.seal(extract, sketch)
         ledger.enter(extract, study.id, old.terms.source, sealed, earlier, budget)
-        unknowns = prepared.facts.unknowns
+        unknowns = facts.unknowns
         account = replace(now.approval.accounts[SINGLE], cost=cost, unknowns=unknowns)
         approval = replace(now.approval, accounts={SINGLE: account}, unknowns=unknowns)
         worker.studies.save(replace(now, approval=approval))

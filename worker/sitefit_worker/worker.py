@@ -1,8 +1,10 @@
 """The worker's parts, put together from a site's folder."""
 
+from itertools import chain
+
 from sitefit_methods.interface import Place, Table
 from sitefit_policies.profile import load_profile
-from sitefit_protocol.facts import Cost, Description
+from sitefit_protocol.facts import Cost, DataFacts, Description
 from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.home import SiteHome
@@ -12,6 +14,7 @@ from sitefit_worker.compute import calls
 from sitefit_worker.compute.pool import ComputePool
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.differencing.buckets import Hashes
+from sitefit_worker.differencing.sketches import Sketch, Sketching
 from sitefit_worker.extraction import Extractor
 from sitefit_worker.pipe import raw
 from sitefit_worker.snapshots import Snapshots
@@ -51,7 +54,7 @@ class Worker:
     async def load(
         self, process: ComputeProcess, study: StudySpec, table: Table, ids: Hashes | None = None
     ) -> None:
-        """Hand rows to a compute process."""
+        """Hand rows to a compute process. It empties `table`, so that none is held twice."""
         place = Place(
             position=study.position(self.site_id),
             smallest_cell=self.profile.cell.minimum,
@@ -62,14 +65,27 @@ class Worker:
             rows=table.rows, columns=tuple(table.columns), has_ids=ids is not None, place=place
         )
         process.holds_rows = True
-        frames = [*map(raw, table.columns.values()), *([] if ids is None else [raw(ids)])]
-        await process.call(load, frames)
+        given = (raw(table.columns.pop(name)) for name in load.columns)
+        await process.call(load, chain(given, [] if ids is None else [raw(ids)]))
 
     async def sketched(
-        self, process: ComputeProcess, analysis: Description, origins: dict[str, str]
-    ) -> calls.Prepared:
-        sketching = calls.Sketching(origins=origins, salt=self.sketch_salt)
-        return await process.call(calls.Prepare(analysis=analysis.key, sketching=sketching))
+        self,
+        process: ComputeProcess,
+        analysis: Description,
+        origins: dict[str, str],
+        source: str = "",
+        edition: str = "",
+    ) -> tuple[DataFacts, Sketch]:
+        asked = Sketching(
+            source=source,
+            edition=edition,
+            needs=analysis.needs,
+            origins=origins,
+            salt=self.sketch_salt,
+        )
+        prepared = await process.call(calls.Prepare(analysis=analysis.key, sketching=asked))
+        assert prepared.sketch is not None
+        return prepared.facts, prepared.sketch
 
     async def cost_of_fit(self, process: ComputeProcess, analysis: Description) -> Cost:
         """The trial is a whole fit in one call, so it stops well before a round's time cap."""

@@ -173,7 +173,7 @@ concordance = true
 
     def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
         rows, census = self.model.rows_of(frame, place)
-        facts = census.facts() if with_facts else DataFacts(rows=0)
+        facts = census.facts() if with_facts else census.size()
         return _SiteHalf(self.options, rows, facts, frame.used)
 
     def for_the_outcome(self, frame: Frame) -> list[Floats]:

@@ -162,7 +162,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 
     def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> "GlmHalf":
         rows, census = self.model.rows_of(frame, place)
-        return GlmHalf(rows, census.facts() if with_facts else DataFacts(rows=0), frame.used)
+        return GlmHalf(rows, census.facts() if with_facts else census.size(), frame.used)
 
     def imputable_outcome(self) -> list[Expression]:
         outcome = self.model.outcome

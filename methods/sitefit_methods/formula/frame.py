@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from sitefit_methods import algebra
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import SITE, Compiler, Expression
 from sitefit_methods.formula.levels import variables_of
@@ -58,19 +59,27 @@ class Frame:
         codes = np.zeros(self.rows, dtype=np.intp)
         for expression in expressions:
             distinct, code = np.unique(self[expression], return_inverse=True)
-            codes = np.unique(codes * len(distinct) + code, return_inverse=True)[1]
+            codes = algebra.ranked(codes * len(distinct) + code)
         return codes
 
-    def matrix(self, design: Design, order: Indices | None = None) -> Floats:
+    def matrix(
+        self, design: Design, order: Indices | None = None, further: Sequence[Floats] = ()
+    ) -> Floats:
         """The design matrix, with a row for each column. It uses up the terms' values."""
         last_use = {p.variable.label: term for term in design.terms for p in term.parts}
-        matrix = np.empty((len(design.names), self.rows))
-        targets = zip(design.names, matrix, strict=True)
+        width = len(design.names)
+        matrix = np.empty((width + len(further), self.rows))
+        for target, column in zip(matrix[width:], further, strict=True):
+            target[:] = column
+        targets = zip(design.names, matrix[:width], strict=True)
         for term in design.terms:
             for column in term.columns(self[part.variable] for part in term.parts):
                 name, target = next(targets)
                 self.require(np.isfinite(column), f"{name} {_UNDEFINED}", "Correct the value.")
-                target[:] = column if order is None else column[order]
+                if order is None:
+                    target[:] = column
+                else:  # with any other mode, NumPy writes to a copy first
+                    np.asarray(column, dtype=float).take(order, out=target, mode="clip")
             for label in (part.variable.label for part in term.parts):
                 if last_use[label] is term:
                     del self.values[label]
@@ -144,13 +153,13 @@ class Selection:
         if not (may_be_empty or used.any()):
             _no_rows(_count(wanted), missing)
         frame = Frame(used, _count(wanted) - _count(complete), values, self._variables)
-        is_whole = used.all()
+        chosen = None if used.all() else np.flatnonzero(used)
         with np.errstate(all="ignore"):
             values |= {key: each.evaluate(columns) for key, each in self.optional.items()}
             if self._weights and (treatment := self._weights.treatment):
                 values[treatment.label] = treatment.evaluate(columns)
         for label in values:
-            values[label] = values[label] if is_whole else values[label][used]
+            values[label] = values[label] if chosen is None else values[label].take(chosen)
             fix = "Correct the value, or leave the row out with `where`."
             frame.require(~np.isinf(values[label]), f"{label} {_UNDEFINED}", fix)
         if self._weights:

@@ -55,7 +55,7 @@ class Imputable(Regression):
         """It uses up the frame."""
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return self.half_of(self.model.selection.take(table), place)
+        return self.half_of(self.model.selection.take(table), place, with_facts=not place.is_judged)
 
     def imputable_outcome(self) -> list[Expression]:
         """A row that lacks any other part of the outcome is left out."""

@@ -8,6 +8,7 @@ events that one row holds. Both grow at the extreme coefficients that would expo
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,16 @@ class CoxRows(Likelihood):
         }
 
     def at(self, coefficients: Floats, centre: Floats, *, curved: bool = True) -> Derivatives:
+        if curved and not coefficients.any():
+            return self._at_zero
+        return self._at(coefficients, curved=curved)
+
+    @cached_property
+    def _at_zero(self) -> Derivatives:
+        """Every fit starts here, and the first is the trial at approval."""
+        return self._at(np.zeros(len(self.sample.matrix)), curved=True)
+
+    def _at(self, coefficients: Floats, *, curved: bool) -> Derivatives:
         evaluation = Evaluation(self._partial, coefficients)
         information = evaluation.information() if curved else None
         facts = self._facts(evaluation)
@@ -168,6 +179,7 @@ class CoxRows(Likelihood):
     def null_residuals(self, transform: str | None) -> Arrays:
         """What the score multiplies each row by. These stand for the outcome in the leverage."""
         null = Evaluation(self._partial, np.zeros(len(self.sample.matrix)))
+        self._partial.null_loglik = null.loglik
         by_time = {"the outcome": np.ones(self._sets.slots)}
         if transform:
             by_time["the event times"] = self._transformed_times(transform)

@@ -112,6 +112,9 @@ class Census:
     strata: Indices | None = None
     is_categorical: bool = False  # every term is
 
+    def size(self) -> DataFacts:
+        return DataFacts(rows=len(self.order), dropped=self.frame.dropped)
+
     def facts(self, within: Flags | None = None, prefix: str = "") -> DataFacts:
         """Of all rows, or of those `within` a part whose own sums are released."""
         subjects = None
@@ -124,9 +127,8 @@ class Census:
         def size(label: str, flags: Flags) -> Count:
             if subjects is None:
                 return Count(prefix + label, int(np.count_nonzero(flags & inside)))
-            return Count(
-                prefix + label + cells.BY_CLUSTER, len(np.unique(subjects[flags & inside]))
-            )
+            counted = algebra.distinct(subjects[flags & inside])
+            return Count(prefix + label + cells.BY_CLUSTER, len(counted))
 
         counts = cells.count(self.cells, subjects=subjects, within=within, prefix=prefix)
         rows = int(np.count_nonzero(inside))
@@ -236,7 +238,7 @@ class Model(ABC):
         given = {self.outcome[-1].label: outcome, "the offset": frame.total(design.offsets), **more}
         given["the weights"] = frame[self.weights] if self.weights else None
         extra = {label: values for label, values in given.items() if values is not None}
-        matrix = np.vstack([frame.copy().matrix(design), *extra.values()])
+        matrix = frame.copy().matrix(design, further=[*extra.values()])
         return Block([*design.labels, *extra], matrix, weights, outcomes=len(extra))
 
     def _is_categorical(self, frame: Frame) -> bool:

@@ -2,17 +2,35 @@
 
 import numpy as np
 
+from sitefit_methods import algebra
 from sitefit_methods.formula.frame import Flags, Indices
 from sitefit_methods.interface import Floats
 
 TIED = float(np.sqrt(np.finfo(float).eps))  # absolute or relative, as R's `aeqSurv`
 
 
+def _ranks(times: Floats) -> tuple[Floats, Indices]:
+    """Whole days need no sorting."""
+    if len(times) and 0 < times.min() <= times.max() <= len(times):
+        days = times.astype(np.intp)
+        if np.array_equal(days, times):
+            return np.flatnonzero(np.bincount(days)).astype(float), algebra.ranked(days)
+    return np.unique(times, return_inverse=True)
+
+
 def merge_near_ties(times: Floats) -> tuple[Indices, Floats]:
     """Each time's rank, and the distinct times, once those that differ by rounding are one."""
-    distinct, rank = np.unique(times, return_inverse=True)
+    distinct, rank = _ranks(times)
     is_new = np.diff(distinct, prepend=-np.inf) > TIED * max(1, np.abs(distinct).mean())
     return (np.cumsum(is_new) - 1)[rank], distinct[is_new]
+
+
+def _slots_before(slots: Indices, keys: Indices) -> Indices:
+    """Where keys repeat, each is searched for once."""
+    many = int(keys.max(initial=0)) + 1
+    if many > len(keys):
+        return np.searchsorted(slots, keys)
+    return np.searchsorted(slots, np.arange(many)).take(keys)
 
 
 class RiskSets:
@@ -29,13 +47,13 @@ class RiskSets:
         span = len(times)
         ends = (strata + 1) * span
         keys = ends - 1 - stop
-        slots = np.unique(keys[event])
+        slots = algebra.distinct(keys[event])
         self.slots = len(slots)
         self.times = times[span - 1 - slots % span]
-        entry = np.searchsorted(slots, keys)
-        last = np.searchsorted(slots, ends)
-        leave = last if start is None else np.searchsorted(slots, ends - 1 - start)
+        entry, last = _slots_before(slots, keys), _slots_before(slots, ends)
+        leave = last if start is None else _slots_before(slots, ends - 1 - start)
         segment = np.where(entry < leave, 2 * entry + event, 2 * self.slots)
+        del keys, ends, entry  # at ten million rows, each is 80 MB
         self.order = np.argsort(segment.astype(np.min_scalar_type(2 * self.slots)), kind="stable")
 
         # Each slot has two segments of rows: the censored who enter there, then its events.

@@ -27,9 +27,10 @@ def sums_for(blocks: Sequence[Block]) -> dict[Hashable, Floats]:
     for number, block in enumerate(blocks):
         matrix, weights = block.matrix, block.weights_or_ones
         arrays["weight", number] = np.full(len(matrix), weights.sum())
-        if (missing := np.isnan(matrix)).any():
-            matrix, arrays["weight", number] = np.nan_to_num(matrix), ~missing @ weights
-        arrays["sums", number] = np.array([matrix @ weights, np.abs(matrix) @ weights])
+        if _has_gaps(matrix):
+            matrix, arrays["weight", number] = np.nan_to_num(matrix), ~np.isnan(matrix) @ weights
+        sizes = (np.abs(matrix[:, part]) @ weights[part] for part in algebra.blocks(matrix))
+        arrays["sums", number] = np.array([matrix @ weights, sum(sizes, np.zeros(len(matrix)))])
     return arrays
 
 
@@ -46,12 +47,12 @@ def judge(
     for number, block in enumerate(blocks):
         weight = np.maximum(totals["weight", number], np.finfo(float).tiny)
         mean, size = totals["sums", number] / weight
-        if (missing := np.isnan(block.matrix)).any():
-            filled = np.where(missing, mean[:, None], block.matrix)
+        if _has_gaps(block.matrix):
+            filled = np.where(np.isnan(block.matrix), mean[:, None], block.matrix)
             blocks[number] = block = block._replace(matrix=filled)
         if block.is_separate:
-            scaled = (block.matrix - mean[:, None]) / np.where(size > 0, size, 1)[:, None]
-            arrays[number] = spread.powers(scaled, block.weights_or_ones)
+            sizes = np.where(size > 0, size, 1)
+            arrays[number] = spread.powers(block.matrix, mean, sizes, block.weights)
         else:
             centred[number] = _centred(block, mean, size)
             arrays[number] = algebra.pack(algebra.gram(centred[number][0]))
@@ -93,23 +94,34 @@ def judge(
             )
 
 
+def _has_gaps(matrix: Floats) -> bool:
+    return bool(np.isnan(matrix.max(initial=0)))
+
+
 def _centred(block: Block, mean: Floats, size: Floats) -> tuple[Floats, Floats | None]:
     """The columns about their means, times the roots of the weights; and the groups' leverages.
 
     The intercept comes last, unless each group has its own.
     """
-    weights, matrix = block.weights_or_ones, block.matrix - mean[:, None]
-    floor = None
-    if block.groups is not None:
-        totals = np.maximum(algebra.group_sums(block.groups, weights), np.finfo(float).tiny)
-        for column in matrix:
-            column -= (algebra.group_sums(block.groups, weights * column) / totals)[block.groups]
-        floor = weights / totals[block.groups]
+    weights, groups, floor = block.weights_or_ones, block.groups, None
+    roots = np.sqrt(weights)
+    matrix = np.empty((len(block.matrix) + (groups is None), len(weights)))
+    if groups is None:
+        matrix[-1] = roots
+    else:
+        totals = np.maximum(algebra.group_sums(groups, weights), np.finfo(float).tiny)
+        floor = weights / totals[groups]
         floor[floor == 1] = 0  # a row that is alone in its group is compared with nobody
-    matrix[np.abs(matrix) <= _CONSTANT * size[:, None]] = 0
-    if block.groups is None:
-        matrix = np.vstack([matrix, np.ones(len(weights))])
-    return matrix * np.sqrt(weights), floor
+    for column, given, centre, typical in zip(matrix, block.matrix, mean, size, strict=False):
+        np.subtract(given, centre, out=column)
+        if groups is not None and len(totals) == 1:
+            column -= weights @ column / totals[0]
+        elif groups is not None:
+            column -= (algebra.group_sums(groups, weights * column) / totals)[groups]
+        column[np.abs(column) <= _CONSTANT * typical] = 0
+        if block.weights is not None:
+            column *= roots
+    return matrix, floor
 
 
 def _single_column_shares(sums: Floats) -> Floats:
@@ -122,12 +134,17 @@ def _single_column_shares(sums: Floats) -> Floats:
 def _own_facts(rows: Rows, block: Block, mixes: Floats, centred: Floats, term: str) -> DataFacts:
     """Of the mixes of columns whose totals are this site's own, beside the outcome."""
     weights = block.weights_or_ones
-    columns = mixes @ centred / np.sqrt(np.where(weights > 0, weights, np.inf))
+    columns = mixes @ centred
+    if block.weights is not None:
+        columns /= np.sqrt(np.where(weights > 0, weights, np.inf))
     # One of their mixes may be constant here but for rounding, which must not pass for a column.
     columns -= (columns @ weights / max(weights.sum(), np.finfo(float).tiny))[:, None]
-    sizes, turns = np.linalg.eigh(algebra.gram(columns, weights))
-    columns = turns[:, sizes > _ROUNDING].T @ columns
-    matrix = np.vstack([columns, block.matrix[len(block.matrix) - block.outcomes :]])
+    sizes, turns = np.linalg.eigh(algebra.gram(columns, block.weights))
+    turns = turns[:, sizes > _ROUNDING].T
+    matrix = np.empty((len(turns) + block.outcomes, len(weights)))
+    np.matmul(turns, columns, out=matrix[: len(turns)])
+    matrix[len(turns) :] = block.matrix[len(block.matrix) - block.outcomes :]
+    del columns
     centres = algebra.centre_in_place(matrix)
     names, smallest = [term] * len(matrix), rows.place.smallest_cell
     highest = leverage(matrix, names, centres, smallest, weights=block.weights, groups=block.groups)

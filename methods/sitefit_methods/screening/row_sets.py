@@ -12,6 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from sitefit_methods import algebra
 from sitefit_methods.formula.expressions import Compiler, Expression, extreme_arguments
 from sitefit_methods.formula.frame import Flags, Indices, with_middle_value
 from sitefit_methods.formula.syntax import (
@@ -254,15 +255,20 @@ def classes_of(columns: Iterable[NDArray[Any]], rows: int) -> tuple[Indices, Ind
     """A code for each row, equal where all the columns are; and one row of each code."""
     codes, size = np.zeros(rows, dtype=np.intp), 1
     for column in columns:
+        if not rows or column.min() == column.max():
+            continue
         own = (
-            column.astype(np.intp)
+            column
             if column.dtype.kind != "f"
-            else np.unique(column, return_inverse=True)[1]
+            else np.searchsorted(algebra.distinct(column), column)
         )
         many = int(own.max(initial=0)) + 1
         if size * many > 2**62:
-            codes = np.unique(codes, return_inverse=True)[1]
-            size = rows
-        codes, size = codes * many + own, size * many
-    _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+            codes, size = algebra.ranked(codes), rows
+        codes *= many
+        codes += own
+        size *= many
+    codes = algebra.ranked(codes)
+    first = np.full(int(codes.max(initial=-1)) + 1, rows)
+    np.minimum.at(first, codes, np.arange(rows))
     return codes, first

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from sitefit_methods import algebra
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices
 from sitefit_methods.interface import Floats, Place, Table
@@ -62,7 +63,7 @@ class Rows:
         self.events = method.events(self.frame)
         patients = patients_of(table, method.task.patient)
         patients = None if patients is None else patients[self.frame.used]
-        self.patients = self.size if patients is None else len(np.unique(patients))
+        self.patients = self.size if patients is None else len(algebra.distinct(patients))
         cluster = self.outline.design and self.outline.design.cluster
         clusters = self.frame.groups([cluster]) if cluster else None
         self.units = _merged(patients, clusters)  # what a cell counts, if not rows
@@ -81,10 +82,12 @@ def count_in(split: Split, units: Indices | None, within: Flags | None = None) -
     if split.known is not None:
         within = split.known if within is None else within & split.known
     chosen = slice(None) if within is None else within
+    if split.size == 1 and units is None and within is not None:
+        return np.array([float(np.count_nonzero(within))])
     codes = split.codes[chosen]
     if units is not None and len(codes):
         many = int(units.max()) + 1
-        codes = np.unique(codes * many + units[chosen]) // many
+        codes = algebra.distinct(codes * many + units[chosen]) // many
     return np.bincount(codes, minlength=split.size).astype(float)
 
 

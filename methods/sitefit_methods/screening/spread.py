@@ -14,7 +14,7 @@ is 1. By the Cauchy-Schwarz inequality, a mix that rests on k rows has a concent
 1/k. A patient's rows count as one throughout.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -59,14 +59,17 @@ def fourth_moments(
     The columns of `matrix` are already scaled by the roots of their weights. `floor` is each row's
     leverage through its group's intercept. Without `units`, a row may stand for several `copies`.
     """
-    white = basis.into @ matrix
-    hats = np.einsum("ij,ij->j", white, white)
-    if not white.size:
-        return np.zeros((len(matrix),) * 2), 0.0, np.zeros(len(white))
+    if not (len(basis.into) and matrix.size):
+        return np.zeros((len(matrix),) * 2), 0.0, np.zeros(len(basis.into))
+    hats = np.empty(matrix.shape[1])
+    for block in algebra.blocks(matrix):
+        part = basis.into @ matrix[:, block]
+        hats[block] = np.einsum("ij,ij->j", part, part)
     own = hats if floor is None else hats + floor
-    top, direction = float(own.max()), white[:, int(np.argmax(own))]
+    top, direction = float(own.max()), basis.into @ matrix[:, int(np.argmax(own))]
     if units is None:
         return algebra.gram(matrix, hats / copies), top, direction
+    white = basis.into @ matrix
     squares = np.zeros((len(white),) * 2)
     for blocks in _products_by_unit(white, units):
         squares += (blocks @ blocks).sum(axis=0)
@@ -108,13 +111,22 @@ def most_isolated(rest: Floats, moments: Floats) -> tuple[float, Floats]:
     return float(nearness.max()), mixes[int(np.argmax(nearness))]
 
 
-def powers(matrix: Floats, weights: Floats) -> Floats:
-    """For each column, the weighted sums of its powers 0 to 4."""
-    sums, term = [], np.broadcast_to(weights, matrix.shape)
-    for _ in range(5):
-        sums.append(term.sum(axis=1))
-        term = term * matrix
-    return np.array(sums)
+def powers(
+    columns: Iterable[Floats], centres: Floats, sizes: Floats, weights: Floats | None = None
+) -> Floats:
+    """For each column, centred and scaled, the weighted sums of its powers 0 to 4."""
+    sums = np.zeros((len(centres), 5))
+    for total, column, centre, size in zip(sums, columns, centres, sizes, strict=True):
+        for part in algebra.stretches(column):
+            first = column[part] - centre
+            first /= size
+            second = first * first
+            if weights is None:
+                total += len(first), first.sum(), first @ first, second @ first, second @ second
+            else:
+                own, squares = weights[part], weights[part] * second
+                total += own.sum(), own @ first, squares.sum(), squares @ first, squares @ second
+    return sums.T
 
 
 def central(sums: Floats) -> tuple[Floats, Floats, Floats, Floats]:

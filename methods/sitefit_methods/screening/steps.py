@@ -106,21 +106,19 @@ class Screening:
         """A number with two values is a factor in all but name. Its first four moments tell."""
         cohort = self._cohort
         numbers = [each for each in cohort.outline.summed if each.kind == "number"]
-        matrix = np.reshape([cohort.frame[each] for each in numbers], (len(numbers), cohort.size))
-        known = ~np.isnan(matrix)  # a table takes each variable on its own rows
-        matrix = np.where(known, matrix, 0)
+        # A table takes each variable on its own rows.
+        known = [algebra.without_gaps(cohort.frame[each]) for each in numbers]
         arrays: Sums = blocks.sums_for(self._blocks)
         if numbers:
-            arrays["rows"] = known.sum(axis=1)
-            arrays["sums"] = np.array([matrix.sum(axis=1), np.abs(matrix).sum(axis=1)])
+            arrays["rows"] = np.array([*map(len, known)])
+            arrays["sums"] = np.array([[each.sum(), np.abs(each).sum()] for each in known]).T
         first = yield from self._rounds.add_up("sums", arrays)
         if not numbers:
             return first
 
         centre, size = first.total["sums"] / np.maximum(first.total["rows"], 1)
         size = np.where(size > 0, size, 1)
-        scaled = (matrix - centre[:, None]) / size[:, None]
-        powers = spread.powers(scaled, known * 1.0)
+        powers = spread.powers(known, centre, size)
         moments = yield from self._rounds.add_up("moments", {"powers": powers})
         mean, second, third, fourth = spread.central(moments.total["powers"])
         for j, each in enumerate(numbers):
@@ -131,7 +129,8 @@ class Screening:
                 # Or made-up totals could have this site count its values above any point.
                 gap = third[j] / second[j]
                 both = mean[j] + (gap + np.array([[-1], [1]]) * np.sqrt(gap**2 + 4 * second[j])) / 2
-                if (np.abs(scaled[j, known[j]] - both).min(axis=0) > 1e-6 * np.ptp(both)).any():
+                scaled = (algebra.distinct(known[j]) - centre[j]) / size[j]
+                if (np.abs(scaled - both).min(axis=0) > 1e-6 * np.ptp(both)).any():
                     self._rounds.facts.append(
                         replace(base, leverage=1, leverage_terms=(each.label,))
                     )

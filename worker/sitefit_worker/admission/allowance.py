@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sitefit_methods.interface import Floats
+from sitefit_methods.screening.row_sets import classes_of
 from sitefit_protocol.sealed.messages import Objection
 from sitefit_worker.admission.past import Summing, shared_variables
 from sitefit_worker.admission.populations import Linked
@@ -31,7 +32,8 @@ _COMPLETING = Objection(
 def objections(
     new: Summing, past: Sequence[Summing], linked: Linked, limit: float
 ) -> Iterator[Objection]:
-    spent = [name for name in new.row_sets.charges if _highest(name, new, past, linked) > limit]
+    kinds = _Kinds([new, *past], linked, new.population.rows)
+    spent = [name for name in new.row_sets.charges if _highest(name, new, past, kinds) > limit]
     if spent:
         yield Objection(
             "allowance",
@@ -60,24 +62,36 @@ def table_objections(
                 yield Objection("cell", table.label, _SPARSE) if owner is new else _COMPLETING
 
 
-def _highest(name: str, new: Summing, past: Sequence[Summing], linked: Linked) -> float:
+class _Kinds:
+    """The new result's rows. Those that every result charges alike are taken together."""
+
+    def __init__(self, results: Sequence[Summing], linked: Linked, rows: int) -> None:
+        charged = [each for each in results if each.row_sets.charges]
+        _, first = classes_of(
+            (linked.classes_in(e.population, e.classes)[:rows] for e in charged), rows
+        )
+        self._classes = {id(e): linked.classes_in(e.population, e.classes)[first] for e in charged}
+        places = linked.places.items()
+        self.lost = {key for key, each in places if np.count_nonzero(each < rows) < len(each) / 2}
+
+    def charges(self, result: Summing, name: str) -> Floats:
+        return np.asarray(
+            np.r_[0, np.frombuffer(result.row_sets.charges[name])][self._classes[id(result)]]
+        )
+
+
+def _highest(name: str, new: Summing, past: Sequence[Summing], kinds: _Kinds) -> float:
     """The most that any patient whom this result rests on would have been charged."""
-    own = _charges(new, name)
-    total = np.pad(own, (0, linked.size - len(own)))
+    own = kinds.charges(new, name)
+    total = own.copy()
     for each in past:
         theirs = shared_variables(new.release.origins, each.release.origins).get(name, "")
         if theirs in each.row_sets.charges:
-            charges, places = _charges(each, theirs), linked.places[each.population.id]
-            is_lost = np.count_nonzero(places < len(own)) < len(places) / 2
-            if is_lost and _may_be_the_same(name, new, each):
-                total += charges.max()
+            if each.population.id in kinds.lost and _may_be_the_same(name, new, each):
+                total += np.frombuffer(each.row_sets.charges[theirs]).max()
             else:
-                total[places] += charges
-    return float(total[: len(own)][own > 0].max(initial=0))
-
-
-def _charges(summing: Summing, name: str) -> Floats:
-    return np.frombuffer(summing.row_sets.charges[name])[summing.classes]
+                total += kinds.charges(each, theirs)
+    return float(total[own > 0].max(initial=0))
 
 
 def _may_be_the_same(name: str, new: Summing, old: Summing) -> bool:

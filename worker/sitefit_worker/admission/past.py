@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import field
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
-from sitefit_methods.formula.frame import Indices
 from sitefit_methods.screening.row_sets import RowSets
 from sitefit_protocol.encoding import Record, canonical, sha256
 from sitefit_worker.differencing.sketches import Sketch
@@ -36,8 +36,8 @@ class Summing:
     sketch: Sketch | None
 
     @property
-    def classes(self) -> Indices:
-        return np.frombuffer(self.row_sets.classes, "<i4").astype(np.intp)
+    def classes(self) -> NDArray[np.int32]:
+        return np.frombuffer(self.row_sets.classes, "<i4")
 
     @property
     def rows_used(self) -> int:

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
+from sitefit_methods import algebra
 from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Table
 from sitefit_methods.screening.rows import patients_of
@@ -41,7 +43,7 @@ def population_of(
         data=vault.digest(*map(str.encode, state)),
         rows=extract.rows,
         keys=keys.tobytes(),
-        patient_count=extract.rows if patients is None else len(np.unique(patients)),
+        patient_count=extract.rows if patients is None else len(algebra.distinct(patients)),
         has_ids=extract.row_ids is not None,
         patients=None if patients is None else patients.astype("<i4").tobytes(),
         origins=extract.origins,
@@ -68,7 +70,8 @@ class Linked:
 
     def __init__(self, current: Population, others: Sequence[Population]) -> None:
         self.size = current.rows
-        self.places: dict[str, Indices] = {current.id: np.arange(current.rows)}
+        self._in_order = np.arange(current.rows)
+        self.places: dict[str, Indices] = {current.id: self._in_order}
         distinct = {each.id: each for each in others}.values()
         self.places |= {e.id: self.places[current.id] for e in distinct if _is_aligned(e, current)}
         if moved := [each for each in distinct if each.id not in self.places]:
@@ -87,6 +90,15 @@ class Linked:
                 own = np.frombuffer(each.patients or b"", "<i4").astype(np.intp)
                 self.patients[self.places[each.id]] = number * self.size + own
             self.patients = np.unique(self.patients, return_inverse=True)[1]
+
+    def classes_in(self, population: Population, classes: NDArray[np.int32]) -> NDArray[np.int32]:
+        """For all the rows, their class in one population plus one; or 0 where it lacks them."""
+        places = self.places[population.id]
+        if places is self._in_order and len(places) == self.size:
+            return classes + 1
+        found = np.zeros(self.size, dtype=np.int32)
+        found[places] = classes + 1
+        return found
 
 
 def _is_aligned(one: Population, other: Population) -> bool:

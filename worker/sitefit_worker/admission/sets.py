@@ -31,9 +31,7 @@ class Sets:
         for each in known:
             if names := {n: named.members for n, named in each.sets.items() if n in needed}:
                 needed -= names.keys()
-                classes = np.zeros(linked.size, dtype=np.int32)  # 0 for a row that it lacks
-                classes[linked.places[each.population.id]] = each.classes + 1
-                holders.append((classes, names))
+                holders.append((linked.classes_in(each.population, each.classes), names))
         patients = [] if linked.patients is None else [linked.patients]
         codes, first = classes_of([*(classes for classes, _ in holders), *patients], linked.size)
         self._copies = self._weights = np.bincount(codes).astype(float)

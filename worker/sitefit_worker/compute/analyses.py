@@ -1,5 +1,6 @@
 """A study's analyses over one snapshot, inside the compute process."""
 
+import dataclasses
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from sitefit_methods import costs, follow_ups, plans, registry, rounds
-from sitefit_methods.interface import Method, Place, SiteHalf, Table
+from sitefit_methods import algebra, costs, follow_ups, plans, registry, rounds
+from sitefit_methods.formula.frame import Flags
+from sitefit_methods.interface import Method, Place, SiteHalf, Summed, Table
 from sitefit_methods.outline import Plannable
 from sitefit_methods.screening import blocks
 from sitefit_methods.screening.rows import patients_of
@@ -19,7 +21,8 @@ from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis, StudySpec, Task
 from sitefit_worker.compute import calls
 from sitefit_worker.differencing.buckets import Hashes
-from sitefit_worker.differencing.terms import TermsSketch, sketch_terms
+from sitefit_worker.differencing.sketches import Sketch, Sketching, sketch
+from sitefit_worker.differencing.terms import sketch_terms
 
 _SCREENINGS = 2  # of all the sites, and once more of those that have joined
 
@@ -52,19 +55,27 @@ class Analyses:
     def load(self, table: Table, ids: Hashes | None, place: Place) -> None:
         self._table, self._ids, self.place = table, ids, place
 
-    def prepare(self, key: str, asked: calls.Sketching | None) -> calls.Prepared:
-        method, terms = self.methods[key], None
+    def prepare(self, key: str, asked: Sketching | None) -> calls.Prepared:
+        method = self.methods[key]
         if method.task.is_follow_up:
             # So that an error tells nothing about the subgroup, any row of the cohort causes it.
-            self._half_of(cohort_wide(self._plannable(key)))
-        if asked and self._no_rows(method):
-            terms = TermsSketch(parts=(), values=())
-        elif asked:
-            terms = sketch_terms(method.summed(self._table), self._ids, asked.origins, asked.salt)
+            self._half_of(cohort_wide(self._plannable(key)), is_judged=True)
+        if asked is None:
+            return calls.Prepared(facts=self.half(key).facts)
+        found, used = self._sketch(method, asked)  # first, as a single study's half takes the table
         half = self.half(key)
-        return calls.Prepared(facts=half.facts, used=np.packbits(half.used).tobytes(), terms=terms)
+        if not np.array_equal(half.used, used):
+            raise ValueError("the method sums other rows than it declares")
+        return calls.Prepared(facts=half.facts, sketch=found)
+
+    def _sketch(self, method: Method, asked: Sketching) -> tuple[Sketch, Flags]:
+        none = self._no_rows(method)
+        summed = Summed(none.used) if none else method.summed(self._table)
+        terms = sketch_terms(summed, self._ids, asked.origins, asked.salt)
+        return sketch(asked, self._table, self._ids, summed.used, terms), summed.used
 
     def half(self, key: str) -> SiteHalf:
+        """With its facts."""
         if self._latest is None or self._latest[0] != key:
             self._latest = None  # so that two are not in memory at once
             self._latest = key, self._half_of(self.methods[key])
@@ -79,8 +90,13 @@ class Analyses:
         self._completed.pop(run, None)
 
     def halves(self, run: str, key: str) -> tuple[Method, SiteHalf]:
+        """For a fit, whose rows have been judged by now."""
         method = self._in_run(run, key)
-        return method, self.half(key) if method is self.methods[key] else self._half_of(method)
+        is_held = self._latest is not None and self._latest[0] == key
+        if method is self.methods[key] and (is_held or not self._study.is_plan):
+            return method, self.half(key)
+        self._latest = None
+        return method, self._half_of(method, is_judged=True)
 
     def cost(self, key: str, seconds: float) -> Cost:
         method, end = self.methods[key], time.monotonic() + seconds
@@ -118,12 +134,13 @@ class Analyses:
         completed, method = self._completed.get(run, ("", None))
         return method if method and completed == key else self.methods[key]
 
-    def _half_of(self, method: Method) -> SiteHalf:
+    def _half_of(self, method: Method, *, is_judged: bool = False) -> SiteHalf:
         # A single study has no more use for the table, and lets its memory go.
         table = self._table.copy() if self._study.is_plan else self._table
-        half = self._no_rows(method) or method.site(table, self.place)
+        place = dataclasses.replace(self.place, is_judged=is_judged)
+        half = self._no_rows(method) or method.site(table, place)
         if (patients := patients_of(self._table, method.task.patient)) is not None:
-            half.patients = len(np.unique(patients[half.used]))
+            half.patients = len(algebra.distinct(patients[half.used]))
         return half
 
     def _no_rows(self, method: Method) -> SiteHalf | None:

@@ -10,7 +10,7 @@ from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis, StudySpec
 from sitefit_runtime.calls import Call
-from sitefit_worker.differencing.terms import TermsSketch
+from sitefit_worker.differencing.sketches import Sketch, Sketching
 
 
 class Confinement(Record, frozen=True, kw_only=True):
@@ -23,8 +23,7 @@ class Confinement(Record, frozen=True, kw_only=True):
 
 class Prepared(Record, frozen=True, kw_only=True):
     facts: DataFacts
-    used: bytes  # one bit for each row
-    terms: TermsSketch | None = None
+    sketch: Sketch | None = None
 
 
 class Evaluated(Record, frozen=True, kw_only=True):
@@ -73,11 +72,6 @@ class Load(Call[None], frozen=True, kw_only=True):
     columns: tuple[str, ...]
     has_ids: bool
     place: Place
-
-
-class Sketching(Record, frozen=True, kw_only=True):
-    origins: dict[str, str]
-    salt: str
 
 
 class Prepare(Call[Prepared], frozen=True, kw_only=True):

@@ -13,10 +13,15 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from sitefit_methods import algebra
+
 Hashes = NDArray[np.uint64]
 
 BUCKETS = 256
 _TABLES = 4  # independent bucketings, one per byte of the hash
+_MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_SHIFT = np.uint64(31)
+_AT_ONCE = 1 << 18
 _CONVINCING = 16.0  # minus the logarithm of a chance: about one in ten million
 
 
@@ -26,25 +31,50 @@ def text_hash(text: str) -> np.uint64:
 
 def mix(bits: Hashes) -> Hashes:
     """Spreads values evenly over buckets. Secrecy comes from the vault, not from this."""
-    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(multiplier)
-    return bits ^ (bits >> np.uint64(31))
+    mixed = bits.copy()
+    for part in algebra.stretches(mixed):
+        _mix_in_place(mixed[part])
+    return mixed
+
+
+def _mix_in_place(bits: Hashes) -> None:
+    for multiplier in _MULTIPLIERS:
+        bits ^= bits >> _SHIFT
+        bits *= multiplier
+    bits ^= bits >> _SHIFT
 
 
 def hashed(values: NDArray[np.float64], salt: str) -> Hashes:
-    plain = np.where(np.isnan(values), np.nan, values + 0.0)  # one NaN, and one zero
-    return mix(plain.view(np.uint64) ^ text_hash(salt))
+    key, plain = text_hash(salt), np.empty(len(values))
+    for part in algebra.stretches(values):
+        some = np.add(values[part], 0.0, out=plain[part])  # one zero
+        some[np.isnan(some)] = np.nan  # and one NaN
+        bits = some.view(np.uint64)
+        bits ^= key
+        _mix_in_place(bits)
+    return plain.view(np.uint64)
 
 
 def places(hashes: Hashes) -> NDArray[np.uint8]:
     """A line for each hash: its bucket in each table."""
-    return hashes.astype("<u8").view(np.uint8).reshape(-1, 8)
+    return np.ascontiguousarray(hashes, "<u8").view(np.uint8).reshape(-1, 8)
 
 
 def count(hashes: Hashes) -> bytes:
-    digits = places(hashes)
-    counts = [np.bincount(digits[:, table], minlength=BUCKETS) for table in range(_TABLES)]
-    return np.array(counts, dtype="<i4").tobytes()
+    digits, counts = places(hashes), np.zeros((_TABLES, BUCKETS), dtype="<i4")
+    for start in range(0, len(digits), _AT_ONCE):
+        some = digits[start : start + _AT_ONCE]
+        for table in range(0, _TABLES, 2):
+            counts[table : table + 2] += _two_tables(some[:, table : table + 2])
+    return counts.tobytes()
+
+
+def _two_tables(digits: NDArray[np.uint8]) -> NDArray[np.intp]:
+    """Many rows are counted once, by their pair of buckets."""
+    if len(digits) < BUCKETS**2:
+        return np.array([np.bincount(each, minlength=BUCKETS) for each in digits.T])
+    pairs = np.bincount(digits.view("<u2")[:, 0], minlength=BUCKETS**2).reshape(BUCKETS, BUCKETS)
+    return np.array([pairs.sum(axis=0), pairs.sum(axis=1)])
 
 
 def tables(counts: bytes) -> NDArray[np.int32]:

@@ -4,11 +4,11 @@ A sketch holds bucket counts (see `buckets`) of the rows' ids, their positions, 
 and the whole rows. Its size does not grow with the number of rows.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
+from sitefit_methods import algebra
+from sitefit_methods.interface import Table
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
 from sitefit_sources.interface import Extract
@@ -43,31 +43,44 @@ def origins_of(extract: Extract) -> dict[str, str]:
     return {name: origin.casefold() for name, origin in extract.origins.items()}
 
 
+class Sketching(Record, frozen=True, kw_only=True):
+    """What the sandbox needs, beside the rows, to sketch an analysis's extract."""
+
+    source: str
+    edition: str
+    needs: tuple[Need, ...]
+    origins: dict[str, str]  # of those
+    salt: str
+
+
 def sketch(
-    source: str,
-    extract: Extract,
-    needs: Sequence[Need],
+    asked: Sketching,
+    table: Table,
+    row_ids: Hashes | None,
     used: NDArray[np.bool_],
-    terms: TermsSketch | None,
-    salt: str,
+    terms: TermsSketch,
 ) -> Sketch:
-    by_origin, by_name = np.zeros((2, int(used.sum())), dtype=np.uint64)
-    origins, columns = origins_of(extract), {}
-    for need in needs:
-        values = comparable(need, extract.columns[need.name][used])
-        hashes = buckets.hashed(values, salt + origins[need.name])
-        if origins[need.name] not in columns:
-            columns[origins[need.name]] = buckets.count(hashes)
+    positions, salt, origins = np.flatnonzero(used), asked.salt, asked.origins
+    by_origin, by_name = np.zeros((2, len(positions)), dtype=np.uint64)
+    columns = {}
+    for need in asked.needs:
+        values, origin = table.columns[need.name], origins[need.name]
+        values = comparable(
+            need, values if len(values) == len(positions) else values.take(positions)
+        )
+        hashes = buckets.hashed(values, salt + origin)
+        if origin not in columns:
+            columns[origin] = buckets.count(hashes)
         by_origin += hashes
-        by_name += buckets.hashed(values, salt + need.name)
+        by_name += hashes if origin == need.name else buckets.hashed(values, salt + need.name)
     key = buckets.text_hash(salt)
-    ids = None if extract.row_ids is None else buckets.mix(np.unique(extract.row_ids[used]) ^ key)
+    ids = None if row_ids is None else buckets.mix(algebra.distinct(row_ids[used]) ^ key)
     return Sketch(
-        source=source,
-        edition=extract.edition,
-        rows=len(by_origin),
+        source=asked.source,
+        edition=asked.edition,
+        rows=len(positions),
         patients=None if ids is None else buckets.count(ids),
-        positions=buckets.count(buckets.mix(np.flatnonzero(used).astype(np.uint64) ^ key)),
+        positions=buckets.count(buckets.mix(positions.astype(np.uint64) ^ key)),
         whole_rows=buckets.count(buckets.mix(by_origin)),
         columns=columns,
         samples=Samples(None if ids is None else _sample(ids), _sample(buckets.mix(by_name))),
@@ -76,7 +89,7 @@ def sketch(
 
 
 def _sample(hashes: Hashes) -> bytes:
-    return np.unique(hashes)[:SAMPLE_SIZE].astype("<u8").tobytes()
+    return algebra.distinct(hashes)[:SAMPLE_SIZE].astype("<u8").tobytes()
 
 
 def comparable(need: Need, values: NDArray[np.float64]) -> NDArray[np.float64]:

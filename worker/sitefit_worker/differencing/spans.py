@@ -34,7 +34,9 @@ class Totals:
 
     def add(self, values: Floats) -> None:
         shifted = values - values[0]  # a constant becomes exactly zero
-        totals = self._totals((shifted - shifted.mean()) * self._weights)
+        shifted -= shifted.mean()
+        shifted *= self._weights
+        totals = self._totals(shifted)
         if np.isfinite(totals).all():
             self._columns.append(totals)
 

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from sitefit_methods import algebra
 from sitefit_methods.interface import Floats, Summed
 from sitefit_protocol.encoding import Record
 from sitefit_worker.differencing import buckets, spans
@@ -52,7 +53,7 @@ class _Gathered:
 
     def part(self) -> Part:
         by_position, *by_id = (
-            Keyed(buckets.count(np.unique(keys)), totals.span())
+            Keyed(buckets.count(algebra.distinct(keys)), totals.span())
             for keys, totals in zip(self._keys, self.totals, strict=True)
         )
         return Part(by_position, by_id[0] if by_id else None)
@@ -68,7 +69,7 @@ def sketch_terms(
     names += [] if ids is None else [ids[summed.used]]
     keys = [buckets.mix(each ^ buckets.text_hash(salt)) for each in names]
     parts = [_Gathered(slice(None), keys, _COUNTED_COLUMNS)]
-    if summed.groups is not None and len(codes := np.unique(summed.groups)) > 1:
+    if summed.groups is not None and len(codes := algebra.distinct(summed.groups)) > 1:
         each = _COLUMNS_OF_ALL_GROUPS // len(codes)
         parts += [_Gathered(np.flatnonzero(summed.groups == code), keys, each) for code in codes]
     subsets = {each.tobytes(): each for each in summed.subsets if each.any()}.values()
@@ -78,7 +79,7 @@ def sketch_terms(
     for number, column in enumerate(islice(summed.columns, _COUNTED_COLUMNS)):
         for part in (each for each in parts if number < each.columns):
             inside = column.values[part.inside]
-            counts = _count(inside[inside != 0], salt)
+            counts = _count_but_zero(inside, salt)
             if buckets.is_no_coincidence((counts, 0)):
                 values.append(Values(column.label, counts))
             for totals in part.totals if number < _SPANNED_COLUMNS else ():
@@ -93,6 +94,14 @@ def sketch_terms(
         values=tuple(values),
         as_variables=tuple(as_variables),
     )
+
+
+def _count_but_zero(values: Floats, salt: str) -> bytes:
+    zeros = len(values) - np.count_nonzero(values != 0)
+    if 8 * zeros > len(values):
+        return _count(values.take(np.flatnonzero(values != 0)), salt)
+    every, zero = (buckets.tables(_count(each, salt)) for each in (values, np.zeros(1)))
+    return (every - zeros * zero).astype("<i4").tobytes()
 
 
 def _count(values: Floats, salt: str) -> bytes:

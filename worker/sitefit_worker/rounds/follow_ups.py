@@ -41,7 +41,7 @@ async def take_up(
     analysis = await _described(held, approval, process, request)
     terms = approval.terms
     try:
-        reading = await readings.frozen(worker, approval)
+        reading = readings.without_values(worker, approval)
         part = await parts.judge(
             worker, held, terms, reading, process, analysis, in_service, may_refill=False
         )

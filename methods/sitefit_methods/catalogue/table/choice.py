@@ -11,6 +11,7 @@ judge that remainder as a column of its own.
 
 import numpy as np
 
+from sitefit_methods import algebra
 from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.formula.frame import Flags, Frame, Indices
 from sitefit_methods.interface import Floats
@@ -83,7 +84,7 @@ def _scales(rounds: Rounds, measured: list[Floats]) -> Asking[Floats]:
     """For each number: its mean, its deviation, and how many values are other than 0 and 1."""
     if not measured:
         return np.zeros((3, 0))
-    known = [each[~np.isnan(each)] for each in measured]
+    known = [*map(algebra.without_gaps, measured)]
     own = [[len(x), x.sum(), np.abs(x).sum(), np.count_nonzero(x * (x - 1))] for x in known]
     rows, sums, sizes, others = (yield from rounds.add_up("scales", {0: np.array(own)})).total[0].T
     means, sizes = sums / np.maximum(rows, 1), np.where(sizes > 0, sizes / np.maximum(rows, 1), 1)
@@ -107,10 +108,13 @@ def _telling(
     own = np.zeros((len(measured), groups, _POWERS + 1))
     for sums, values, codes, mean, scale in zip(own, measured, parts, *scales[:2], strict=True):
         has = ~np.isnan(values)
-        term, scaled = shares[has], (values[has] - mean) / scale
-        sums[:, -1] = np.bincount(codes[has], term * (values[has] != 0), groups)
-        for power in range(_POWERS):
-            sums[:, power], term = np.bincount(codes[has], term, groups), term * scaled
+        for group, found in enumerate(sums):
+            rows = np.flatnonzero(has & (codes == group))
+            term, known = shares.take(rows), values.take(rows)
+            found[-1], scaled = term @ (known != 0), (known - mean) / scale
+            for power in range(_POWERS):
+                found[power] = term.sum()
+                term *= scaled
     summed = yield from rounds.add_up("shapes", {0: own})
     doubts = np.zeros((len(measured), 1 + groups))
     for view in (summed.total[0], summed.rest[0]):

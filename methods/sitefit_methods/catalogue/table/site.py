@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 
+from sitefit_methods import algebra
 from sitefit_methods.catalogue.table import choice
 from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.formula.frame import Flags, check_magnitude
@@ -25,8 +26,9 @@ class TableHalf(SiteHalf):
         self._values = [frame[each] for each in layout.variables]
         self._measured = [self._values[i] for i in layout.measures]
         for i, values in zip(layout.measures, self._measured, strict=True):
-            check_magnitude(layout.variables[i].label, values[~np.isnan(values)])
+            check_magnitude(layout.variables[i].label, algebra.without_gaps(values))
         self._sorted: dict[int, tuple[Floats, Floats]] = {}
+        self._is_by_row, self._counted = patients is None, np.arange(frame.rows + 1.0)
         self._hiding = Hiding()
         # Under `pooled` these fail no rule. They tell the steward what a partner could read.
         sizes = np.bincount(self._codes).tolist() if place.is_pooled else []
@@ -77,7 +79,7 @@ class TableHalf(SiteHalf):
         missing = np.array([layout.totals(codes, np.isnan(each) * 1.0) for each in self._values])
         counts = [layout.counts(i, each, codes, ones) for i, each in enumerate(self._values)]
         sums = [layout.totals(codes, np.nan_to_num(each)) for each in self._measured]
-        known = [each[~np.isnan(each)] for each in self._measured]
+        known = [*map(algebra.without_gaps, self._measured)]
         kinds = [[(x * (x - 1)).any(), (x != np.floor(x)).any()] for x in known]
         sizes, moments = self._hidden("sizes"), self._hidden("moments")
         # 0 for a number that has all its entries in a column, 1 without moments, and the mark
@@ -108,8 +110,11 @@ class TableHalf(SiteHalf):
         if place not in self._sorted:
             values = self._measured[number]
             rows = np.flatnonzero(~np.isnan(values) & ((self._codes == column - 1) | (column == 0)))
-            rows = rows[np.argsort(values[rows])]
-            self._sorted[place] = values[rows], np.r_[0, np.cumsum(self._shares[rows])]
+            if self._is_by_row:
+                self._sorted[place] = np.sort(values.take(rows)), self._counted[: len(rows) + 1]
+            else:
+                rows = rows[np.argsort(values[rows])]
+                self._sorted[place] = values[rows], np.r_[0, np.cumsum(self._shares[rows])]
         return self._sorted[place]
 
     def _rank(self, place: int, threshold: float) -> int:
