@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Python compiles the few modules that are used when it first imports them, unless told not to.
 PIP_OPTIONS := --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 
-.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together insider-table lint cases soak bench bench-console bench-year test-r check-install
+.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together insider-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -93,9 +93,12 @@ cases: $(VENV)/.dev
 papers: $(VENV)/.core
 	../shared/check-papers
 
-soak: $(VENV)/.dev
+soak-faults: $(VENV)/.dev
+	SITEFIT_SOAK=1 $(BIN)/pytest --numprocesses 2 tests/faults
+
+soak: soak-faults
 	SITEFIT_SOAK=1 $(BIN)/pytest --capture=no --timeout 3000 \
-		tests/faults tests/privacy/test_honest_work.py tests/privacy/test_real_centres.py \
+		tests/sources/test_plain_text.py tests/privacy/test_honest_work.py tests/privacy/test_real_centres.py \
 		tests/privacy/test_far_figures.py tests/privacy/test_insider.py tests/models/intervals_cover.py
 
 # Its own environment, as lifelines holds pandas back.
@@ -104,7 +107,7 @@ $(VENV)-bench/.done: pyproject.toml
 	$(@D)/bin/pip install --quiet --editable '.[bench]'
 	touch $@
 
-# Needs Debian's r-cran-glmnet, r-cran-jsonlite and r-cran-survival.
+# Needs Debian's r-cran-data.table, r-cran-glmnet, r-cran-jsonlite and r-cran-survival.
 bench: $(VENV)-bench/.done
 	PYTHONPATH=tests $(<D)/bin/python benchmarks/speed.py $(PARTS)
 
@@ -132,4 +135,5 @@ check-appliance:
 # and tinyproxy-bin.
 test-appliance: $(VENV)/.dev
 	CI=true RELEASES="$(RELEASES)" $(BIN)/pytest --exitfirst --verbose --capture=no \
-		tests/appliance/journey.py tests/appliance/hub_journey.py tests/appliance/upgrade_journey.py
+		tests/appliance/journey.py tests/appliance/hub_journey.py tests/appliance/upgrade_journey.py \
+		tests/appliance/power_cut.py

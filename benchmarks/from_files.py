@@ -76,5 +76,5 @@ def _require_as_r(ours, r):
     for name in (f"{method}_{model}" for method in ("cox", "glm") for model in MODELS):
         require_same(ours[name]["coef"], r[name], 1e-8, f"R's {name}")
     require_same(ours["table"]["groups"][0]["variables"]["x2"]["mean"], r["mean"], 1e-12, "mean")
-    survival = [each for group in ours["curve"]["groups"] for each in group["survival"]]
+    survival = [each for group in ours["curve"]["curves"] for each in group["survival"]]
     require_same(survival, r["survival"], 1e-10, "survfit")

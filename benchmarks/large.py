@@ -1,6 +1,5 @@
 """A million rows over four sites, beside the same fit on the pooled rows."""
 
-import json
 import re
 import statistics
 import warnings
@@ -10,15 +9,24 @@ from typing import NamedTuple
 import numpy as np
 import statsmodels.api as sm
 from lifelines import CoxPHFitter
-from measure import Figure, cohort, faster, in_r, names, require_same, seconds, site_files, timed
+from measure import (
+    COX,
+    ROWS,
+    TERMS,
+    Figure,
+    cohort,
+    faster,
+    in_r,
+    names,
+    require_same,
+    seconds,
+    site_files,
+    timed,
+)
 
 import sitefit
-from support.sites import command
 
-ROWS = 1_000_000
 REPEATS = 3
-TERMS = " + ".join(names(20))
-COX = sitefit.Study(title="Cox", method="cox", formula=f"Surv(time, status) ~ {TERMS}")
 LOGISTIC = sitefit.Study(
     title="Logistic", method="glm", formula=f"y ~ {TERMS}", options={"family": "binomial"}
 )
@@ -64,15 +72,15 @@ def figures(folder):
     files = site_files(frame, folder / "tall")
     r = in_r("peers.R", *files.values())
     cox = fitted(COX, files)
-    yield from _cox(cox, frame, files, r, folder)
-    yield from _growth(cox, folder)
+    yield from _cox(cox, frame, r)
+    yield from _memory(cox, folder)
     yield from _logistic(frame, files, r)
     yield from _svd(folder)
 
 
-def _cox(cox, frame, files, r, folder):
+def _cox(cox, frame, r):
     require_same(cox.values["coef"], r["coxph_coef"], 1e-8, "coxph")
-    yield faster(cox.labelled("Cox, 1,000,000 × 20"), cox.run, "`coxph`", r["coxph"], 20)
+    yield faster(cox.labelled("Cox, 1,000,000 × 20"), cox.run, "`coxph`", r["coxph"], 40)
     yield faster("the same", cox.run, "`coxph.fit`", r["coxph_fit"], 1)
 
     pooled = frame.drop(columns="y").assign(site=np.arange(ROWS) % 4)
@@ -81,29 +89,8 @@ def _cox(cox, frame, files, r, folder):
     require_same(cox.values["coef"], theirs.params_, 1e-5, "lifelines")
     yield faster("the same", cox.run, "lifelines", peer.seconds, 1)
 
-    COX.save(folder / "cox.toml")
-    with timed() as whole:
-        done = command("sitefit", "dry-run", folder / "cox.toml", *files.values(), "--json")
-    require_same(json.loads(done.stdout)["coef"], r["coxph_coef"], 1e-8, "coxph")
-    both = r["read"] + r["coxph"]
-    yield faster(
-        "the same from CSV: all of `dry-run`", whole.seconds, "`read.csv` + `coxph`", both, 1
-    )
 
-
-def _growth(cox, folder):
-    tenth = fitted(COX, site_files(cohort(ROWS // 10, 20), folder / "tenth"))
-    ratio = cox.run / tenth.run
-    smaller = f"100,000 rows {seconds(tenth.run)}"
-    yield Figure(
-        "Cox, ten times the rows",
-        seconds(cox.run),
-        smaller,
-        f"{ratio:.1f}×",
-        "at most 12×",
-        ratio <= 12,
-    )
-
+def _memory(cox, folder):
     idle = fitted(COX, site_files(cohort(2_000, 20), folder / "idle")).peak_bytes
     above, matrix = (cox.peak_bytes - idle) / 1e6, ROWS / 4 * 20 * 8 / 1e6
     yield Figure(

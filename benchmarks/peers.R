@@ -7,9 +7,7 @@ files <- commandArgs(trailingOnly = TRUE)
 took <- function(work) system.time(work)[["elapsed"]]
 out <- list()
 
-out$read <- took(
-  rows <- do.call(rbind, lapply(seq_along(files), function(i) cbind(read.csv(files[i]), site = i)))
-)
+rows <- as.data.frame(data.table::rbindlist(lapply(files, data.table::fread), idcol = "site"))
 terms <- grep("^x", names(rows), value = TRUE)
 x <- as.matrix(rows[terms])
 

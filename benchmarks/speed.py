@@ -1,4 +1,4 @@
-"""Prints the table in docs/performance.md. Arguments pick parts: large, latency, gateway, relay."""
+"""Prints the tables in docs/performance.md. Arguments pick some of PARTS."""
 
 import importlib
 import sys
@@ -9,7 +9,9 @@ from measure import print_table
 
 from sitefit._lab.launcher import shared_host
 
+PARTS = ("from_files", "large", "scale", "latency", "gateway", "relay")
+
 if __name__ == "__main__":
-    parts = map(importlib.import_module, sys.argv[1:] or ["large", "latency", "gateway", "relay"])
+    parts = map(importlib.import_module, sys.argv[1:] or PARTS)
     with tempfile.TemporaryDirectory() as folder, shared_host():
         print_table(figure for part in parts for figure in part.figures(Path(folder)))

@@ -1,9 +1,10 @@
 """Requests to one site: pinned TLS, a fresh token each time, retries, and a checked receipt."""
 
 import asyncio
+import copy
 import random
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
@@ -32,10 +33,17 @@ class SiteLink:
     def __init__(self, route: Route, master: Master, site: SiteCard, timeout: float) -> None:
         self.site = site
         self.receipts: list[KeptReceipt] = []
+        self._unkept: list[KeptReceipt] = []  # of its branches too
         self._route = route
         self._where = "the site behind its hub" if site.is_relayed else site.url
         self._master = master
         self._timeout = aiohttp.ClientTimeout(total=timeout, sock_connect=outgoing.CONNECT_SECONDS)
+
+    def branch(self) -> "SiteLink":
+        """The same connections, for one of several analyses, with a list of receipts of its own."""
+        link = copy.copy(self)
+        link.receipts = []
+        return link
 
     async def ask(
         self,
@@ -135,6 +143,7 @@ class SiteLink:
                 signed=signed,
             )
         )
+        self._unkept.append(self.receipts[-1])
 
     def _unavailable(self, error: Exception) -> SitefitError:
         url, proxy = self._where, self._route.options.get("proxy")
@@ -184,4 +193,11 @@ async def links_to(
         try:
             yield links
         finally:
-            master.keep(receipt for link in links for receipt in link.receipts)
+            keep_receipts(master, links)
+
+
+def keep_receipts(master: Master, links: Sequence[SiteLink]) -> None:
+    """Those that have come since the last time."""
+    master.keep([receipt for link in links for receipt in link._unkept])
+    for link in links:
+        link._unkept.clear()

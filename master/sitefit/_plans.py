@@ -1,35 +1,25 @@
-"""Takes a plan's analyses in turn. One that is refused or fails stops no other."""
+"""Fits or screens a plan, and takes up one that was interrupted."""
 
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import replace
-from functools import partial
-from typing import TypeVar
 
-from sitefit._link import SiteLink, links_to
+from msgspec.structs import replace
+
+from sitefit._link import keep_receipts, links_to
 from sitefit._master import Master
 from sitefit._progress import Event, Listener
 from sitefit._results import Results, as_stopped
-from sitefit._rounds import sealed
-from sitefit._rounds.attempt import Attempt, check_timeout, until_done
+from sitefit._rounds.attempt import check_timeout
 from sitefit._saved import Finished, SavedResults, Stopped
 from sitefit._standing import require_own
 from sitefit._study import Study
+from sitefit._turns import Taken, Turns
+from sitefit._unfinished import Kept, Unfinished
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.limits import ROUND_SECONDS
 from sitefit_protocol.receipts import KeptReceipt
 from sitefit_protocol.version import VERSION
-
-T = TypeVar("T")
-
-# These are about the plan or a site as a whole, so the next analysis would fare no better.
-_OF_THE_WHOLE = (
-    *("no-study", "pending", "rejected", "withdrawn", "expired", "suspended", "roster"),
-    *("unregistered", "token", "clock", "address", "no-route", "version"),
-    *("unreachable", "certificate", "not-a-site", "worker-down", "audit-down"),
-    *("not-member", "altered"),
-)
 
 
 def chosen(study: Study, only: Collection[str] | None) -> list[str]:
@@ -57,31 +47,39 @@ async def fit_plan(
     struck: Mapping[str, SitefitError] | None = None,
 ) -> Results:
     """`struck` are those that a dry run's stewards have refused already."""
+    plan = Study._of(plan._spec)  # its owner may add to it meanwhile
+    names, unfinished = chosen(plan, only), Unfinished(plan, master)
+    kept = unfinished.among(names)
+    if len(kept) == len(names):  # only a run can show that the sites' data are as they were
+        del kept[names[-1]]
+    ended: dict[str, tuple[Finished | Stopped, list[KeptReceipt]]] = {}
+
+    def keep(name: str, taken: Taken) -> None:
+        ended[name] = found, receipts = _as_saved(plan, name, taken), taken.receipts
+        keep_receipts(master, turns.links)
+        if isinstance(found, Finished) and taken.conclusion:
+            unfinished.keep(name, found, receipts, taken.conclusion.snapshots)
+
+    async with _turns(plan, master, report, timeout) as turns:
+        turns.on_taken = keep
+        taken = await turns.take([name for name in names if name not in kept], struck)
+        current = _still_current(kept, taken.values())
+        for name, each in current.items():
+            ended[name] = each.finished, each.receipts
+            report(
+                Event("finished", 0, note="kept from the run that was interrupted", analysis=name)
+            )
+        taken |= await turns.take([name for name in kept if name not in current])
+    if not any(each.is_interrupted for each in taken.values()):
+        unfinished.forget(names)
+
     receipts: list[KeptReceipt] = []
     analyses: dict[str, Finished | Stopped] = {}
-    plan = Study._of(plan._spec)  # its owner may add to it meanwhile
-    async with _Turns.over(plan, master, report, timeout) as turns:
-        for name in chosen(plan, only):
-            found = (struck or {}).get(name) or await turns.take(
-                name, partial(sealed.solve, plan, name)
-            )
-            first = len(receipts)
-            receipts += turns.new_receipts()
-            if isinstance(found, SitefitError):
-                analyses[name], note = as_stopped(found), str(found)
-            else:
-                (outcome, rounds), run_id = found
-                note = f"done, on {outcome.values['n']:,} rows"
-                analyses[name] = Finished(
-                    run=run_id,
-                    finished_at=time.time(),
-                    rounds=rounds,
-                    method_revision=plan._methods[name].revision,
-                    outcome=outcome,
-                    receipts=list(range(first, len(receipts))),
-                )
-            error = found if isinstance(found, SitefitError) else None
-            report(Event("finished", 0, note=note, analysis=name, error=error))
+    for name in names:
+        found, own = ended.get(name) or (_as_saved(plan, name, taken[name]), [])
+        places = list(range(len(receipts), len(receipts) + len(own)))
+        analyses[name] = replace(found, receipts=places) if isinstance(found, Finished) else found
+        receipts += own
     saved = SavedResults(
         study_id=plan.id,
         sitefit_version=VERSION,
@@ -90,6 +88,26 @@ async def fit_plan(
         receipts=receipts,
     )
     return Results._of(saved)
+
+
+def _still_current(kept: Mapping[str, Kept], taken: Collection[Taken]) -> dict[str, Kept]:
+    """A paper must not mix results from before and after a site's refresh."""
+    now = {each.conclusion.snapshots for each in taken if each.conclusion}
+    return {name: each for name, each in kept.items() if now == {each.snapshots}}
+
+
+def _as_saved(plan: Study, name: str, taken: Taken) -> Finished | Stopped:
+    if taken.error:
+        return as_stopped(taken.error)
+    assert taken.conclusion and taken.conclusion.outcome
+    return Finished(
+        run=taken.run,
+        finished_at=time.time(),
+        rounds=taken.conclusion.rounds,
+        method_revision=plan._methods[name].revision,
+        outcome=taken.conclusion.outcome,
+        receipts=[],
+    )
 
 
 async def screen(
@@ -105,61 +123,16 @@ async def screen(
     names = [name for name in chosen(plan, only) if name in plan._spec.analyses]
     if not names:
         raise SetupError("A follow-up is screened only as it runs.", "Use `sitefit run`.")
-    verdicts = {}
-    async with _Turns.over(plan, master, report, timeout) as turns:
-        for name in names:
-            found = await turns.take(name, partial(sealed.conclude, plan, name, screen_only=True))
-            verdicts[name] = found if isinstance(found, SitefitError) else None
-            report(Event("finished", 0, analysis=name, error=verdicts[name]))
-    return verdicts
+    async with _turns(plan, master, report, timeout) as turns:
+        turns.screen_only = True
+        return {name: each.error for name, each in (await turns.take(names)).items()}
 
 
-class _Turns:
-    def __init__(
-        self, plan: Study, links: Sequence[SiteLink], report: Listener, timeout: float
-    ) -> None:
-        self._plan, self._links, self._report, self._timeout = plan, links, report, timeout
-        self._seen = [0] * len(links)  # of each link's receipts
-        self._is_first = True
-        self._ended_by: SitefitError | None = None
-
-    @classmethod
-    @asynccontextmanager
-    async def over(
-        cls, plan: Study, master: Master, report: Listener, timeout: float
-    ) -> "AsyncIterator[_Turns]":
-        require_own(plan, master)
-        check_timeout(timeout)
-        async with links_to(master, plan._spec.sites, timeout) as links:
-            yield cls(plan, links, report, timeout)
-
-    async def take(
-        self, name: str, work: Callable[[Attempt], Awaitable[T]]
-    ) -> tuple[T, str] | SitefitError:
-        """An error of the whole is raised only while there is no result that it would lose."""
-        if self._ended_by:
-            return self._ended_by
-        is_first, self._is_first = self._is_first, False
-
-        def report(event: Event) -> None:
-            self._report(replace(event, analysis=name))
-
-        try:
-            return await until_done(
-                work, self._plan.id, self._links, report, self._timeout, is_first_contact=is_first
-            )
-        except SitefitError as error:
-            if error.code in _OF_THE_WHOLE:
-                if is_first:
-                    raise
-                self._ended_by = error
-            return error
-
-    def new_receipts(self) -> list[KeptReceipt]:
-        new = [
-            each
-            for link, n in zip(self._links, self._seen, strict=True)
-            for each in link.receipts[n:]
-        ]
-        self._seen = [len(link.receipts) for link in self._links]
-        return new
+@asynccontextmanager
+async def _turns(
+    plan: Study, master: Master, report: Listener, timeout: float
+) -> AsyncIterator[Turns]:
+    require_own(plan, master)
+    check_timeout(timeout)
+    async with links_to(master, plan._spec.sites, timeout) as links:
+        yield Turns(plan, links, report, timeout)

@@ -50,7 +50,12 @@ def to_bytes(limbs: Limbs) -> bytes:
 
 
 def from_bytes(raw: bytes) -> Limbs:
-    return np.frombuffer(raw, dtype="<u4").reshape(-1, _LIMBS).astype(np.int64)
+    return limbs_in(raw).astype(np.int64)
+
+
+def limbs_in(raw: bytes) -> NDArray[np.uint32]:
+    """With no copy, to add to others."""
+    return np.frombuffer(raw, dtype="<u4").reshape(-1, _LIMBS)
 
 
 def _carried(limbs: Limbs) -> Limbs:

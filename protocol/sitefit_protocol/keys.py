@@ -11,7 +11,14 @@ from sitefit_protocol.encoding import Versioned, b64, from_json, to_json, unb64
 from sitefit_protocol.errors import SetupError
 
 Purpose = Literal[
-    "opening", "reply", "sealed opening", "sealed reply", "receipt", "checkpoint", "hub request"
+    "opening",
+    "reply",
+    "sealed opening",
+    "sealed reply",
+    "sealed sum",
+    "receipt",
+    "checkpoint",
+    "hub request",
 ]
 
 
@@ -53,6 +60,7 @@ def is_signed(public: str, purpose: Purpose, body: bytes, signature: bytes) -> b
     return True
 
 
+@lru_cache(maxsize=1024)
 def key_id(public: str) -> str:
     """128 bits that name a key in tokens, tables and logs."""
     return hashlib.sha256(unb64(public)).hexdigest()[:32]

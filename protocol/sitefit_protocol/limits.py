@@ -10,6 +10,7 @@ TOKEN_BYTES = 2 * KIB
 ROUND_BYTES = 128 * MIB  # all sites' replies to one round
 
 SITES = 200
+SITES_WITHOUT_ADDER = 20  # among more, one site adds up each round's shares for all
 ROSTER_MASTERS = 50
 ANALYSES = 200
 VARIABLES = 5_000

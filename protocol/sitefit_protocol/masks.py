@@ -65,16 +65,25 @@ class Masks:
         self._used.add(transcript)
         limbs = fixedpoint.encode(values)
         for position, secret in self._secrets.items():
-            mask = fixedpoint.from_bytes(_stream(secret, transcript, len(values)))
-            limbs += mask if self._position < position else -mask
+            mask = fixedpoint.limbs_in(_stream(secret, transcript, len(values)))
+            (np.add if self._position < position else np.subtract)(limbs, mask, out=limbs)
         return fixedpoint.to_bytes(limbs)
 
 
+def added(shares: Sequence[bytes]) -> bytes:
+    """Still exact, in fixed point."""
+    return fixedpoint.to_bytes(_sum(shares))
+
+
 def total(shares: Sequence[bytes]) -> NDArray[np.float64]:
+    return fixedpoint.decode(_sum(shares))
+
+
+def _sum(shares: Sequence[bytes]) -> fixedpoint.Limbs:
     limbs = fixedpoint.from_bytes(shares[0])
     for share in shares[1:]:
-        limbs += fixedpoint.from_bytes(share)
-    return fixedpoint.decode(limbs)
+        limbs += fixedpoint.limbs_in(share)
+    return limbs
 
 
 def _stream(secret: bytes, transcript: bytes, numbers: int) -> bytes:

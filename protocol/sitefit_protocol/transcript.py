@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitefit_protocol import arrays, masks
+from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.keys import Purpose
 from sitefit_protocol.messages import Opening, Reply, Signed, WireQuery
@@ -57,16 +58,19 @@ class Chain:
         """One message from each site, in the study's order, signed by it for this run."""
         if len(signed) != len(self._study.sites):
             raise ProtocolError("There is not one reply from each site.", code="wrong-count")
-        messages = []
-        for site, each in zip(self._study.sites, signed, strict=True):
-            try:
-                message = each.open(site.signing_key, purpose, kind)
-            except ProtocolError as error:
-                raise fault(site.name, error.cause, error.code) from None
-            if (message.study, message.run, message.site) != (self._study.id, self._run, site.id):
-                raise fault(site.name, f"Its {purpose} is from another run.", "wrong-run")
-            messages.append(message)
-        return messages
+        pairs = zip(self._study.sites, signed, strict=True)
+        return [self._from(site, each, purpose, kind) for site, each in pairs]
+
+    def _from(
+        self, site: SiteCard, signed: Signed, purpose: Purpose, kind: type[Message]
+    ) -> Message:
+        try:
+            message = signed.open(site.signing_key, purpose, kind)
+        except ProtocolError as error:
+            raise fault(site.name, error.cause, error.code) from None
+        if (message.study, message.run, message.site) != (self._study.id, self._run, site.id):
+            raise fault(site.name, f"Its {purpose} is from another run.", "wrong-run")
+        return message
 
     def _require_revision(self, revision: int, stated: Sequence[int]) -> None:
         newest = max(revision, *stated)
@@ -89,9 +93,12 @@ class Chain:
             raise fault(site, "Its reply follows another history.", "wrong-transcript")
 
     def _extend(self, signed: Sequence[Signed]) -> None:
-        parts = b"".join(hashlib.sha256(each.body).digest() for each in signed)
-        self.digest = hashlib.sha256(self.digest + parts).digest()
+        self.digest = self.digest_with(signed)
         self.round += 1
+
+    def digest_with(self, signed: Sequence[Signed]) -> bytes:
+        parts = b"".join(hashlib.sha256(each.body).digest() for each in signed)
+        return hashlib.sha256(self.digest + parts).digest()
 
 
 class Transcript(Chain):

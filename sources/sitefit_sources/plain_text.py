@@ -45,6 +45,8 @@ class Layout:
 
 
 def suits(file: BinaryIO, layout: Layout) -> bool:
+    if file.closed:  # its first rows were all that it had
+        return False
     here, size = file.tell(), file.seek(0, io.SEEK_END)
     file.seek(here)
     return bool(
@@ -83,7 +85,10 @@ def _blocks(file: BinaryIO, layout: Layout) -> Iterator[bytes]:
     size = FIRST_BLOCK_BYTES
     while (left := end - file.tell()) > 0:
         is_last = left < 2 * size
-        block = file.read(left if is_last else size) + file.readline(limits.CELL_CHARACTERS)
+        start = file.tell()
+        file.seek(left if is_last else size, io.SEEK_CUR)
+        file.readline(limits.CELL_CHARACTERS)
+        block = file.read(file.tell() - file.seek(start))
         if not block or block.startswith(_BYTE_ORDER_MARK):  # which pyarrow would drop
             raise NotPlain
         if file.tell() >= end:
@@ -147,9 +152,12 @@ def _cells_of(
 def _parsed(
     block: bytes, layout: Layout, is_number: Mapping[int, bool], mark: str, blanks: set[str]
 ) -> dict[int, _Read] | None:
-    """None if a row has another width, or a number's cell holds anything else."""
-    import pyarrow
-    import pyarrow.csv
+    """None if it fails, as where a row has another width or a number's cell holds a word."""
+    try:
+        import pyarrow
+        import pyarrow.csv
+    except ImportError:  # as under a low cap on memory
+        raise NotPlain from None
 
     text = pyarrow.dictionary(pyarrow.int32(), pyarrow.binary())
     types = {str(at): pyarrow.float64() if flag else text for at, flag in is_number.items()}
@@ -168,8 +176,9 @@ def _parsed(
                 null_values=sorted(blanks),
                 decimal_point=mark,
             ),
+            memory_pool=pyarrow.system_memory_pool(),  # its own reserves a gigabyte of the cap
         )
-    except pyarrow.ArrowInvalid:
+    except pyarrow.ArrowException:
         return None
     found: dict[int, _Read] = {}
     for (position, flag), column in zip(is_number.items(), table.columns, strict=True):

@@ -40,7 +40,7 @@ from support.wire import eventually
 BUDGETS = {1200: 166}
 
 
-@pytest.fixture(params=[f"format-{number}" for number in range(1, 8)])
+@pytest.fixture(params=[f"format-{number}" for number in range(1, 9)])
 def stored(request, tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures" / request.param, tmp_path / "stored")
 
@@ -189,6 +189,19 @@ def test_what_format_7_added_opens(warm_host, tmp_path):
         assert "Half built" in home_page.text and workbench.TITLE in home_page.text
         for path in set(re.findall(r'href="(/(?:drafts|studies)/[^"]+)"', home_page.body)):
             assert running.get(path).status in (200, 303), path
+
+
+def test_what_format_8_added_opens(warm_host, tmp_path, monkeypatch):
+    stored = shutil.copytree(ROOT / "tests/fixtures/format-8", tmp_path / "stored")
+    expected = json.loads((stored / "expected.json").read_text())["plan"]["results"]["analyses"]
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    home, _ = moved_to_a_free_port(stored)
+    study = sitefit.Study.load(stored / "plan.toml")._with_site(Master.load().card, site_card(home))
+    with serving(home.root), acting(home, "steward") as steward:
+        before = steward.log.head().seq
+        results = sitefit.run(study, only=["all", "women"])
+    assert results["all"].to_dict() == expected["all"]
+    assert results["all"].receipts[-1]["seq"] < before < results["women"].receipts[0]["seq"]
 
 
 def test_a_restored_site_must_confirm_its_rosters_again(warm_host, tmp_path):

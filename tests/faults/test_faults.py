@@ -1,172 +1,80 @@
-"""Fits run while things break. Each kind of fault comes once here, and 240 come in `make soak`."""
+"""Fits run while things break. Each kind of fault comes once here, and 1,000 in `make soak`."""
 
 import asyncio
+import json
 import os
 import random
-import resource
-import signal
-import struct
-import subprocess
+import sqlite3
 import threading
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 import sitefit
+from faults.kinds import Faults, small_disk
+from sitefit._blocking import wait_for
 from sitefit._lab.hub import running_hub
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._link import SiteLink
 from sitefit._master import Master
+from sitefit._plans import fit_plan
+from sitefit._run import fit
 from sitefit_protocol.encoding import sha256
 from sitefit_protocol.facts import LOADS
 from sitefit_protocol.receipts import receipts_for
-from support.plans import cox, plan
+from support import adding_host
+from support.plans import analysis, cox, logistic, plan
 from support.postgres import postgres
 from support.relay import relayed
-from support.sites import add_patients, approved, cox_study, custom_host, run
+from support.sites import add_patients, approved, cox_study, custom_host
 from support.wire import eventually
 
 TIMEOUT = 4
 RULES_SUMS = 2 + 2 * LOADS
-TERMS = "age + stage + treated + log(marker)"
-
-
-class Faults:
-    """Each fault is a block: broken inside it, and mended after."""
-
-    def __init__(self, relays, hub, database, skew_file, disk, patch):
-        self.relays, self.database, self.skew_file = relays, database, skew_file
-        self.hub, self.disk, self.patch = hub, disk, patch
-
-    @contextmanager
-    def _killed(self, site, *parts):
-        for part in parts:
-            site.stop(part, gently=False)
-        yield
-        for part in parts:
-            site.start(part)
-
-    def kill_gateway(self, site, dice):
-        return self._killed(site, "gateway")
-
-    def kill_worker(self, site, dice):
-        return self._killed(site, "worker")
-
-    def kill_site(self, site, dice):
-        return self._killed(site, "worker", "gateway")
-
-    def kill_hub(self, site, dice):
-        return self._killed(self.hub, "hub")
-
-    @contextmanager
-    def restart_hub(self, site, dice):
-        self.hub.stop("hub")
-        yield
-        self.hub.start("hub")
-
-    @contextmanager
-    def kill_compute(self, site, dice):
-        for pid in site.steward.health().compute_pids:
-            os.kill(pid, signal.SIGKILL)
-        yield
-
-    @contextmanager
-    def cut_connections(self, site, dice):
-        relay = dice.choice(list(self.relays.values()))
-        relay.cut()
-        yield
-        relay.cut()
-
-    @contextmanager
-    def stall_connections(self, site, dice):
-        dice.choice(list(self.relays.values())).stall()
-        yield
-
-    @contextmanager
-    def duplicate_requests(self, site, dice):
-        once = SiteLink._ask_once
-
-        async def twice(link, *request):
-            both = await asyncio.gather(once(link, *request), once(link, *request))
-            assert both[0] == both[1]
-            return both[1]
-
-        with self.patch.context() as patch:
-            patch.setattr(SiteLink, "_ask_once", twice)
-            yield
-
-    @contextmanager
-    def fill_disk(self, site, dice):
-        """A real full disk where one can be mounted. A size limit also fails writes in place."""
-        pid = site.pids[dice.choice(["gateway", "worker"])]
-        really = dice.random() < 0.5 and self.disk
-        if really:
-            with suppress(OSError), open(self.disk / "filler", "wb", buffering=0) as filler:
-                for _ in range(1024):
-                    filler.write(bytes(1 << 20))
-        else:
-            resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
-        yield
-        if really:
-            (self.disk / "filler").unlink()
-        else:
-            resource.prlimit(pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
-
-    @contextmanager
-    def stop_postgresql(self, site, dice):
-        self.database.crash()
-        yield
-        self.database.start()
-
-    @contextmanager
-    def skew_clock(self, site, dice):
-        with self.skew_file.open("r+b", buffering=0) as file:
-            os.pwrite(file.fileno(), struct.pack("q", dice.choice([-3600, -20, 20, 600])), 0)
-            yield
-            os.pwrite(file.fileno(), bytes(8), 0)
-
-
 KINDS = [name for name in vars(Faults) if not name.startswith("_")]
-MAY_FAIL_THE_RUN = {"fill_disk", "skew_clock", "stop_postgresql"}
-COUNT = 240 if os.environ.get("SITEFIT_SOAK") else len(KINDS)
+MAY_FAIL_THE_RUN = {"fill_disk", "skew_clock", "stop_postgresql", "interrupt_master"}
+# Each group has new sites, since every plan is judged against all that came before it.
+GROUPS, FAULTS = (20, 50) if os.environ.get("SITEFIT_SOAK") else (1, len(KINDS))
+WORKS = 4
 
 
-@contextmanager
-def small_disk(folder):
-    folder.mkdir()
-    mount = ["mount", "-t", "tmpfs", "-o", "size=96m", "tmpfs", folder]
-    is_mounted = os.geteuid() == 0 and subprocess.run(mount, capture_output=True).returncode == 0
-    try:
-        yield folder if is_mounted else None
-    finally:
-        if is_mounted:
-            subprocess.run(["umount", "--lazy", folder], check=True)
+def a_study(parties, number):
+    """By turns each kind of work. There are 13 kinds of fault, so each meets them all."""
+    # Each plan has its own terms, or it would be a repeat and skip part of its screening.
+    age, title = f"I(age + {number} * 0)", f"Number {number}"
+    terms = f"{age} + stage + treated + log(marker)"
+    two = {"a": cox(terms), "b": logistic(age)}
+    chain = {"a": analysis("propensity", f"treated ~ {age}"), "b": cox("treated", propensity="a")}
+    study = [
+        cox_study(title, f"Surv(time, status) ~ {terms}"),
+        plan(two, title=title),
+        plan(two, "site", title=title),
+        plan(chain, title=title),
+    ][number % WORKS]
+    return approved(parties, study, waivers={"allowance": "Many"} if study.analyses else {})
 
 
-def a_study(parties, title, number):
-    """By turns a single study and a pooled plan, both sealed. Each kind of fault meets both."""
-    if (number + number // len(KINDS)) % 2:
-        # Each plan has its own terms, or it would be a repeat and skip part of its screening.
-        terms = TERMS.replace("age", f"I(age + {number} * 0)", 1)
-        return approved(
-            parties, plan({"a": cox(terms)}, title=title), waivers={"allowance": "Many"}
-        )
-    return approved(parties, cox_study(title, f"Surv(time, status) ~ {TERMS}"))
+def fitted(world, study, report=lambda event: None, timeout=30):
+    """The coefficients of each analysis. It raises the first error."""
+
+    async def work():
+        world.faults.running = asyncio.current_task()
+        return await (fit_plan if study.analyses else fit)(study, world.master, report, timeout)
+
+    found = wait_for(work())
+    return [each.to_dict()["coef"] for each in [found[n] for n in study.analyses] or [found]]
 
 
-def fitted(parties, study, *how):
-    found = run(parties, study, *how)
-    return (found["a"] if study.analyses else found).to_dict()["coef"]
-
-
-def run_through(fault, parties, study, dice):
-    """Break things at a random moment of a run, for a random time."""
-    in_round = dice.randrange(15 if study.analyses else 6)
+def run_through(fault, world, study, replies, dice):
+    """Break things after a random one of a run's replies, for a random time."""
     pause, outage = dice.uniform(0, 0.01), dice.uniform(0.02, 0.4)
-    due, troubles = threading.Event(), []
+    due, troubles, finished = threading.Event(), [], set()
+    at = len(world.released) + dice.randrange(1, replies - 2 * len(world.sites))
+    world.on_reply = lambda: len(world.released) >= at and due.set()
 
     def strike():
         try:
@@ -177,41 +85,70 @@ def run_through(fault, parties, study, dice):
         except BaseException as trouble:
             troubles.append(trouble)
 
+    def report(event):
+        if event.kind == "finished" and not event.error:
+            finished.add(event.analysis)
+
     striker = threading.Thread(target=strike)
     striker.start()
     try:
-        return fitted(parties, study, lambda event: event.round == in_round and due.set(), TIMEOUT)
-    except sitefit.SitefitError as error:
-        return error
+        return fitted(world, study, report, TIMEOUT), finished
+    except (sitefit.SitefitError, asyncio.CancelledError) as error:
+        return error, finished
     finally:
         due.set()
         striker.join()
         assert not troubles
 
 
-@pytest.fixture
-def released(monkeypatch):
-    """The hash of every reply that the master was given, by the site's name."""
-    seen, read = [], SiteLink._read
+def charges(world, study):
+    """At each site: the study's budget that is spent, and the results that count as released."""
+    found = []
+    for site in world.sites:
+        with closing(sqlite3.connect(site.home.worker / "state.db")) as state:
+            (results,) = state.execute("SELECT count(*) FROM releases").fetchone()
+        found.append((site.steward.study(study.id).approval.spent, results))
+    return found
+
+
+def require_charged_for_what_left(world, study):
+    for site in world.sites:
+        left = Counter()
+        for row in site.steward.log.tail(400):
+            # A plan's screening is not charged, nor the sums that the rules need.
+            if (
+                row.study == study.id
+                and row.numbers
+                and ('"fit"' in row.query or not study.analyses)
+            ):
+                left[row.run] += row.numbers - RULES_SUMS * study._spec.is_pooled
+        assert site.steward.study(study.id).approval.spent >= max(left.values(), default=0)
+
+
+def opened_since(site, seq):
+    rows = (row for row in site.steward.log.rows(seq) if row.action == "open")
+    return {json.loads(row.detail).get("analysis") for row in rows}
+
+
+@pytest.fixture(params=range(GROUPS))
+def world(request, tmp_path, monkeypatch):
+    """Sites with SQLite, with PostgreSQL, and behind a hub. Every other group has an adder."""
+    if request.param % 2:
+        adding_host.among_few(monkeypatch)
+    skew_file = tmp_path / "skew"
+    skew_file.write_bytes(bytes(8))
+    monkeypatch.setenv("SITEFIT_TEST_SKEW", str(skew_file))
+    master, read = Master.create("Study lead"), SiteLink._read
+    world = SimpleNamespace(master=master, group=request.param, released=[], on_reply=lambda: None)
 
     async def recording(link, response):
         body = await read(link, response)
         if response.status == 200:
-            seen.append((link.site.name, sha256(body)))
+            world.released.append((link.site.name, sha256(body)))
+            world.on_reply()
         return body
 
     monkeypatch.setattr(SiteLink, "_read", recording)
-    return seen
-
-
-@pytest.mark.timeout(120 + 10 * COUNT)
-def test_every_run_ends_right_or_with_a_clear_error(tmp_path, monkeypatch, released):
-    skew_file = tmp_path / "skew"
-    skew_file.write_bytes(bytes(8))
-    monkeypatch.setenv("SITEFIT_TEST_SKEW", str(skew_file))
-    master = Master.create("Study lead")
-    dice, endings = random.Random(2026), Counter()
-
     with ExitStack() as stack:
         database = stack.enter_context(postgres())
         disk = stack.enter_context(small_disk(tmp_path / "disk"))
@@ -227,57 +164,57 @@ def test_every_run_ends_right_or_with_a_clear_error(tmp_path, monkeypatch, relea
         hub = stack.enter_context(running_hub())
         behind_hub = lab.enter_context(consortium(["south"], hub.relayed_site, master, host))
         hub.gather(behind_hub, "At the hub")
-        sites = [*direct.sites.values(), *behind_hub.sites.values()]
-        parties, relays = Consortium(master, sites), lab.enter_context(relayed(direct))
-        faults = Faults(relays, hub, database, skew_file, disk, monkeypatch)
-        add_patients(parties)
-        parties.confirm_roster()
-
-        def spent(study):
-            return [site.steward.study(study.id).approval.spent for site in sites]
-
-        undisturbed = [a_study(parties, "Undisturbed", number) for number in (0, 1)]
-        right = [fitted(parties, study) for study in undisturbed]
-        costs = [spent(study) for study in undisturbed]
-        processes = set()
-
-        for number in range(COUNT):
-            kind = KINDS[number % len(KINDS)]
-            study = a_study(parties, f"Fault {number}", number)
-            is_plan = bool(study.analyses)
-            processes.update(psutil.Process(host._process.pid).children(recursive=True))
-            ending = run_through(
-                getattr(faults, kind)(dice.choice(sites), dice), parties, study, dice
-            )
-            if isinstance(ending, sitefit.SitefitError):
-                assert kind in MAY_FAIL_THE_RUN, (number, kind, ending)
-                assert ending.site and ending.next_step
-                endings[kind, ending.code] += 1
-                for site, charged in zip(sites, spent(study), strict=True):
-                    rows = [row for row in site.steward.log.tail(200) if row.study == study.id]
-                    left = {row.round: row.numbers for row in rows if row.numbers}
-                    if is_plan:  # its screening is not charged, nor the sums that the rules need
-                        fits = {row.round for row in rows if '"fit"' in row.query}
-                        left = {n: numbers - RULES_SUMS for n, numbers in left.items() if n in fits}
-                    assert charged >= sum(left.values())
-                ending = fitted(parties, study)
-            else:
-                endings[kind, "right"] += 1
-            assert ending == right[is_plan], (number, kind)
-            assert spent(study) == spent(undisturbed[is_plan]) == costs[is_plan], (number, kind)
-            parties.at_each_site(lambda site, study=study: site.steward.withdraw(study.id))
-
-        for site in sites:
-            logged = {
-                row.reply_hash for row in site.steward.log.rows() if row.decision == "allowed"
-            }
-            assert {digest for name, digest in released if name == site.name} <= logged
-            kept = (master.home / "receipts" / f"{site.card.id}.jsonl").read_bytes()
-            assert site.steward.verify_audit(receipts_for(site.card, kept)).problems == []
-            assert len(list((site.home.worker / "snapshots").iterdir())) == 2
+        world.sites = [*direct.sites.values(), *behind_hub.sites.values()]
+        world.parties, relays = Consortium(master, world.sites), lab.enter_context(relayed(direct))
+        world.faults = Faults(relays, hub, database, skew_file, disk, monkeypatch)
+        world.host, world.processes = host, set()
+        add_patients(world.parties)
+        world.parties.confirm_roster()
+        yield world
         assert not list(host.folder.rglob(".draft-*"))
         lab.close()
         assert list((tmp_path / "disk").iterdir()) == []
+    eventually(lambda: not any(p.is_running() and p.status() != "zombie" for p in world.processes))
 
-    eventually(lambda: not any(p.is_running() and p.status() != "zombie" for p in processes))
-    print("\n", *(f"{kind}: {code} {n}\n" for (kind, code), n in sorted(endings.items())))
+
+@pytest.mark.timeout(120 + 10 * FAULTS)
+def test_every_run_ends_right_or_with_a_clear_error(world, record_property):
+    dice, endings, parties = random.Random(2026 + world.group), Counter(), world.parties
+    undisturbed, results = [], 0
+    for number in range(WORKS):
+        study, before = a_study(parties, number), len(world.released)
+        right = fitted(world, study)
+        spent = [each for each, _ in charges(world, study)]
+        undisturbed.append((right, spent, len(world.released) - before))
+        results += len(study.analyses)
+
+    first = WORKS + world.group * FAULTS
+    for number in range(first, first + FAULTS):
+        kind, study = KINDS[number % len(KINDS)], a_study(parties, number)
+        right, spent, replies = undisturbed[number % WORKS]
+        world.processes.update(psutil.Process(world.host._process.pid).children(recursive=True))
+        fault = getattr(world.faults, kind)(dice.choice(world.sites), dice)
+        ending, finished = run_through(fault, world, study, replies, dice)
+        if isinstance(ending, BaseException):
+            assert kind in MAY_FAIL_THE_RUN, (number, kind, ending)
+            assert kind == "interrupt_master" or (ending.site and ending.next_step)
+            endings[f"{kind}, {getattr(ending, 'code', 'stopped')}"] += 1
+            require_charged_for_what_left(world, study)
+            before = world.sites[0].steward.log.head().seq
+            ending = fitted(world, study)
+            assert not (finished - {"b"}) & opened_since(world.sites[0], before), (number, kind)
+            endings["(taken up with an analysis finished)"] += bool(finished)
+        else:
+            endings[f"{kind}, right"] += 1
+        assert ending == right, (number, kind)
+        results += len(study.analyses)
+        assert charges(world, study) == [(each, results) for each in spent], (number, kind)
+        parties.at_each_site(lambda site, study=study: site.steward.withdraw(study.id))
+
+    for site in world.sites:
+        logged = {row.reply_hash for row in site.steward.log.rows() if row.decision == "allowed"}
+        assert {digest for name, digest in world.released if name == site.name} <= logged
+        kept = (world.master.home / "receipts" / f"{site.card.id}.jsonl").read_bytes()
+        assert site.steward.verify_audit(receipts_for(site.card, kept)).problems == []
+        assert len(list((site.home.worker / "snapshots").iterdir())) == WORKS
+    record_property("endings", dict(endings))

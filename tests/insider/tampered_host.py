@@ -13,11 +13,19 @@ from insider.steering import SPREAD, Logistic
 from sitefit._lab import host
 from sitefit_methods import algebra
 from sitefit_protocol import arrays, masks
+from sitefit_protocol.sealed import sums
 from sitefit_worker.rounds.wire import Wire
 
 _HUGE = 1e9
 _honest_round = Wire.round
+_honest_together = sums.together
+_latest_turns = []
 _random = np.random.default_rng(0)
+
+
+def _noting_together(turns, query, **more):
+    _latest_turns[:] = turns
+    return _honest_together(turns, query, **more)
 
 
 async def _steering_round(wire, query, values, **more):
@@ -27,14 +35,14 @@ async def _steering_round(wire, query, values, **more):
     now, digest = given["coefficients"], wire._transcript.digest
     slopes = _random.normal(size=4)
     slopes *= Logistic.length / np.linalg.norm(slopes) / [0.5, *SPREAD[1:]]
-    sums = [_HUGE**2 * wire._transcript.round, *_HUGE * (np.array([now[0], *slopes]) - now)]
-    sums += [*algebra.pack(_HUGE * np.eye(len(now)))]
-    loads = np.resize([0, _HUGE], len(values) - len(sums))
+    made_up = [_HUGE**2 * wire._transcript.round, *_HUGE * (np.array([now[0], *slopes]) - now)]
+    made_up += [*algebra.pack(_HUGE * np.eye(len(now)))]
+    loads = np.resize([0, _HUGE], len(values) - len(made_up))
     own_mask = wire._masks.hide(np.zeros(len(values)), digest)
     wire._masks._used.clear()
 
-    found = await _honest_round(wire, query, np.array([*sums, *loads]))
-    if share := found.turns[1 - wire._position].share:
+    found = await _honest_round(wire, query, np.array([*made_up, *loads]))
+    if share := _latest_turns[1 - wire._position].share:
         record = {name: each.tolist() for name, each in given.items()}
         record |= {
             "analysis": wire._run.analysis.key,
@@ -47,5 +55,6 @@ async def _steering_round(wire, query, values, **more):
 
 if __name__ == "__main__":
     Wire.round = _steering_round
+    sums.together = _noting_together
     Wire.object = lambda wire, objections: None
     host.main()

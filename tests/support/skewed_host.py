@@ -5,7 +5,7 @@ import os
 import struct
 import time
 
-from sitefit._lab import host
+from support import adding_host
 
 if __name__ == "__main__":
     with open(os.environ["SITEFIT_TEST_SKEW"], "r+b") as file:
@@ -13,4 +13,4 @@ if __name__ == "__main__":
     true_ns = time.time_ns
     time.time_ns = lambda: true_ns() + struct.unpack("q", skew)[0] * 10**9
     time.time = lambda: time.time_ns() / 1e9
-    host.main()
+    adding_host.main()

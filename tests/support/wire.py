@@ -114,8 +114,18 @@ class HandRun:
     def step(self):
         """The sites' replies."""
         self.latest = [self.send(site).signed for site in self.sites]
+        replies, adder = self.transcript.check_replies(self.latest), self.transcript.adder
+        if adder is None or replies[0].release:
+            self.transcript.add_replies(self.latest)
+        else:
+            self.latest = [self.add_up(self.sites[adder], self.latest).signed]
+            self.transcript.add_sum(self.latest)
         self.number += 1
-        return self.transcript.add_replies(self.latest)
+        return replies
+
+    def add_up(self, site, replies):
+        body = pack(SealedRequest(previous=tuple(replies)))
+        return ask(self.master, site, "PUT", f"{self.path}/sums/{self.number}", body)
 
     def close(self):
         for site in self.sites:

@@ -161,16 +161,16 @@ async def _screen_alone(
         is_follow_up=False,
         extract=part.id,
         sketch=part.sketch,
-        past=list(past.values()),
         exchange=Alone(worker.site_id),
         run="",
     )
     try:
-        admitted = await admission.decide()
+        passed = await admission.screen()
+        await passed.admission.judge(passed, list(past.values()))
     except Refused as refused:
         return refused.objections
     if not any(each.blocks for each in part.verdicts):
-        siblings.insert(0, admitted.summing)
+        siblings.insert(0, passed.summing)
     return ()
 
 

@@ -107,6 +107,8 @@ class Requests:
                 if target.is_sealed:
                     return await runs.round(target, unpack(call.body, SealedRequest))
                 return await runs.round(target, unpack(call.body, RoundRequest))
+            case "sum":
+                return await runs.add_up(target, unpack(call.body, SealedRequest))
             case "close":
                 await runs.close(target.study, target.run)
                 return Forwarded(body=pack(Closed()))

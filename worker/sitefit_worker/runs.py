@@ -1,7 +1,6 @@
 """Opens and ends runs. They are never stored, so after a restart the master opens another."""
 
 import asyncio
-import hashlib
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,7 +10,7 @@ from weakref import WeakValueDictionary
 
 from sitefit_policies.routes import Target
 from sitefit_policies.rules import Evidence
-from sitefit_protocol.encoding import pack
+from sitefit_protocol.encoding import pack, sha256
 from sitefit_protocol.errors import ProtocolError, SitefitError
 from sitefit_protocol.facts import Description
 from sitefit_protocol.messages import RoundRequest
@@ -40,8 +39,9 @@ class _Open:
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     opened_at: float = field(default_factory=time.monotonic)
     last_request_at: float = field(default_factory=time.monotonic)
-    requests: list[bytes] = field(default_factory=list)  # a hash for each round answered
+    requests: list[str] = field(default_factory=list)  # a hash for each round answered
     reply: Forwarded = field(default_factory=Forwarded)
+    added: tuple[int, str, Forwarded] | None = None  # as an adder: a round, its hash and its sum
 
 
 class Runs:
@@ -123,7 +123,7 @@ class Runs:
         opened, number = self._runs.get((target.study, target.run)), target.round
         if opened is None or target.is_sealed != (opened.request is not None):
             raise Denied("run-lost")
-        asked = hashlib.sha256(pack(request)).digest()
+        asked = sha256(pack(request))
         async with opened.turn:
             opened.last_request_at = time.monotonic()
             self._still_open(opened)
@@ -146,6 +146,26 @@ class Runs:
             opened.requests.append(asked)
             opened.last_request_at = time.monotonic()
             return opened.reply
+
+    async def add_up(self, target: Target, request: SealedRequest) -> Forwarded:
+        """Every site's reply to the latest round, for the others."""
+        self._approved(target.study)
+        opened, asked = self._runs.get((target.study, target.run)), sha256(pack(request))
+        if opened is None or not isinstance(opened.rounds, SealedRounds):
+            raise Denied("run-lost")
+        async with opened.turn:
+            self._still_open(opened)
+            if opened.added and opened.added[:2] == (target.round, asked):
+                return opened.added[2]
+            if target.round < len(opened.requests):
+                raise Denied("run-lost", "stale-round")
+            try:
+                found = opened.rounds.add_up(target.round, request.previous)
+            except BaseException:
+                await self.close(target.study, target.run)
+                raise
+            opened.added = target.round, asked, found
+            return found
 
     async def close(self, study_id: str, run_id: str) -> None:
         if opened := self._runs.pop((study_id, run_id), None):
@@ -178,6 +198,8 @@ class Runs:
                 raise Denied("roster")
             if candidates.obstacle(self._worker, held):
                 raise Denied("policy", "pooled")
+        if request and request.batch and (request.follow_up or not held.study.is_plan):
+            raise Denied("malformed")
         if request and request.follow_up is None:
             if request.analysis not in held.study.analyses:
                 raise Denied("malformed")

@@ -22,7 +22,7 @@ from sitefit_protocol.messages import (
     WireQuery,
 )
 from sitefit_protocol.refusals import Denied
-from sitefit_protocol.sealed.messages import RunRequest, SealedOpening, SealedReply
+from sitefit_protocol.sealed.messages import RunRequest, SealedOpening, SealedReply, SealedSum
 from sitefit_runtime.calls import Forwarded
 
 _PLAIN: dict[str, type[Versioned]] = {
@@ -33,6 +33,11 @@ _PLAIN: dict[str, type[Versioned]] = {
     "message": Thread,
     "messages": Thread,
     "close": Closed,
+}
+_SEALED: dict[str, type[SealedOpening | SealedReply | SealedSum]] = {
+    "open": SealedOpening,
+    "round": SealedReply,
+    "sum": SealedSum,
 }
 _MOST_QUERY_NUMBERS = 1_000  # of one array in an audit row; a larger one is recorded by its hash
 
@@ -79,13 +84,15 @@ def check_reply(target: Target, request: bytes, answer: Forwarded, entry: Entry)
 
 def _check_sealed(target: Target, answer: Forwarded, entry: Entry) -> None:
     """What is inside is for workers alone, so the row has the worker's word for it."""
-    message: SealedOpening | SealedReply
+    message: SealedOpening | SealedReply | SealedSum
     try:
         body = unpack(answer.body, Signed).body
-        message = unpack(body, SealedReply) if target.round else unpack(body, SealedOpening)
+        message = unpack(body, _SEALED[target.action])
     except ProtocolError:
         raise Denied("site-fault", "reply-shape") from None
     if (message.study, message.run) != (target.study, target.run) or pack(message) != body:
+        raise Denied("site-fault", "reply-shape")
+    if isinstance(message, SealedSum) and message.round != target.round:
         raise Denied("site-fault", "reply-shape")
     if isinstance(message, SealedReply):
         if message.round != target.round or bool(message.release) != bool(answer.result):

@@ -49,6 +49,10 @@ class Attempt:
         path = f"{self._route}/rounds/{self.round}"
         return await self._from_all("round", path, body, self._patience[1])
 
+    async def add_up(self, adder: int, body: bytes) -> Signed:
+        path, seconds = f"{self._route}/sums/{self.round}", self._patience[1]
+        return await self._links[adder].ask("sum", "PUT", path, body, Signed, seconds)
+
     async def close(self) -> None:
         """Frees the sites' memory. They would drop the run in time anyway."""
         closing = [

@@ -1,11 +1,15 @@
 """Sealed rounds. The master carries replies that it cannot open, until the sites conclude."""
 
+from collections.abc import Sequence
+
 from sitefit._progress import Event
 from sitefit._rounds.attempt import Attempt, stopped_by_rule
+from sitefit._rounds.batch import Seat
 from sitefit._study import Study
 from sitefit_methods.registry import describe
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, ProtocolError, SitefitError, SiteRefused
+from sitefit_protocol.messages import Signed
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.refusals import OBJECTIONS, explain
 from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest, SealedRequest
@@ -13,46 +17,63 @@ from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
 
 
 async def conclude(
-    study: Study, name: str, attempt: Attempt, *, screen_only: bool = False
+    study: Study, name: str, attempt: Attempt, screen_only: bool = False, seat: Seat | None = None
 ) -> Conclusion:
-    """Raises the refusal or failure, if that is what the sites conclude."""
     spec = study._spec
     request = RunRequest(
-        analysis=name, follow_up=spec.follow_ups.get(name), screen_only=screen_only
+        analysis=name,
+        follow_up=spec.follow_ups.get(name),
+        screen_only=screen_only,
+        batch=seat.batch if seat else None,
     )
     analysis = describe(study._methods[name])
     transcript = SealedTranscript(spec, attempt.id, request, analysis)
-    replies = await attempt.open(pack(request), is_sealed=True, design=analysis.design)
-    transcript.add_openings(replies)
+    signed = await attempt.open(pack(request), is_sealed=True, design=analysis.design)
+    openings = transcript.add_openings(signed)
+    if seat:
+        seat.queue.opened(has_large_site=any(each.is_large for each in openings))
     attempt.report(Event("round-done", 0, note=", ".join(study.sites)))
     while True:  # a site refuses a round past its limit
-        replies = await attempt.next_round(pack(SealedRequest(previous=tuple(replies))))
-        if conclusion := conclusion_of(transcript.add_replies(replies)):
-            break
+        signed = await attempt.next_round(_request_with(signed))
+        adder = transcript.adder
+        replies = (transcript.add_replies if adder is None else transcript.check_replies)(signed)
+        if conclusion := conclusion_of(replies):
+            return conclusion
+        if adder is not None:
+            added = [await attempt.add_up(adder, _request_with(signed))]
+            transcript.add_sum(added, of=signed)
+            signed = added
         attempt.report(Event("round-done", attempt.round, note="sealed"))
-    if error := _error_in(conclusion, is_plan=spec.is_plan):
-        raise error
-    return conclusion
+        if seat and any(each.waits for each in replies):
+            await seat.wait()
 
 
 async def solve(study: Study, name: str, attempt: Attempt) -> tuple[Outcome, int]:
-    """The outcome, and the rounds of the fit."""
+    """A single study's outcome, and the rounds of its fit."""
     conclusion = await conclude(study, name, attempt)
-    if conclusion.outcome is None:
-        raise ProtocolError(
-            "The sites concluded with no result.", "Tell their IT.", code="malformed"
-        )
+    if error := error_in(conclusion, is_plan=False):
+        raise error
+    assert conclusion.outcome is not None
     return conclusion.outcome, conclusion.rounds
 
 
-def _error_in(conclusion: Conclusion, *, is_plan: bool) -> SitefitError | None:
+def _request_with(previous: Sequence[Signed]) -> bytes:
+    return pack(SealedRequest(previous=tuple(previous)))
+
+
+def error_in(
+    conclusion: Conclusion, *, is_plan: bool, screen_only: bool = False
+) -> SitefitError | None:
     problem, objections, site = conclusion.problem, conclusion.objections, conclusion.site
     if problem and objections:
         return stopped_by_rule(problem.cause, problem.next_step, site, objections[0].rule)
     if problem:
         return FitError(problem.cause, problem.next_step, code=problem.code)
-    if not objections:
+    if not objections and (screen_only or conclusion.outcome):
         return None
+    if not objections:
+        cause = "The sites concluded with no result."
+        return ProtocolError(cause, "Tell their IT.", code="malformed")
     if not is_plan:
         return explain(objections[0].rule, site)
     # Sites that know more of the past give a fuller remedy for the same fault.

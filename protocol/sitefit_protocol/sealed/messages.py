@@ -13,10 +13,18 @@ from sitefit_protocol.study import Analysis
 # What the master sends and sees
 
 
+class Batch(Record, frozen=True):
+    """Runs of one plan that go side by side. Each is judged after those with a lower `place`."""
+
+    id: Word
+    place: Annotated[int, msgspec.Meta(ge=0, lt=limits.ANALYSES)]
+
+
 class RunRequest(Versioned, frozen=True, kw_only=True):
     analysis: Word
     follow_up: Analysis | None = None  # its definition, since the plan does not hold it
     screen_only: bool = False
+    batch: Batch | None = None
 
 
 class SealedOpening(Versioned, frozen=True, kw_only=True):
@@ -27,6 +35,7 @@ class SealedOpening(Versioned, frozen=True, kw_only=True):
     revision: int
     design: Word
     run_key: Bytes32  # an X25519 public key made for this run
+    is_large: bool = False  # its rows are too many to hold the plan's analyses side by side
 
 
 class SealedRequest(Versioned, frozen=True, kw_only=True):
@@ -43,6 +52,20 @@ class SealedReply(Versioned, frozen=True, kw_only=True):
     # In round 1, the site's sending key, wrapped for each site.
     keys: Annotated[tuple[bytes, ...], msgspec.Meta(max_length=limits.SITES)] = ()
     release: Bytes32 | None = None  # in the last reply, the site's part of the conclusion's key
+    waits: bool = False  # in a batch: the next round judges it against those ahead of it
+
+
+class SealedSum(Versioned, frozen=True, kw_only=True):
+    """Among many sites, it stands for all their replies to a round. See `sums`."""
+
+    study: Word
+    run: Word
+    site: Word  # the adder
+    round: int
+    transcript: Bytes32
+    replies: Bytes32  # the transcript's hash with those replies
+    sealed: bytes
+    keys: Annotated[tuple[bytes, ...], msgspec.Meta(max_length=limits.SITES)] = ()  # as in a reply
 
 
 # What is sealed
@@ -64,6 +87,7 @@ class Turn(Record, frozen=True, kw_only=True):
     too_far: Word = ""  # the rule that refuses this one step
     objections: tuple[Objection, ...] = ()  # these end the run
     note: bytes = b""  # whatever else the step has workers tell each other
+    snapshot: Word = ""  # in a plan's first round, a keyed digest of the rows' state
 
     def __post_init__(self) -> None:
         if self.share is not None and len(self.share) != self.query.size * BYTES_PER_NUMBER:
@@ -86,3 +110,4 @@ class Conclusion(Record, frozen=True, kw_only=True):
     problem: Problem | None = None
     site: str = ""  # that refused, where each site judges its own rows
     rounds: int = 0  # of the fit itself
+    snapshots: Word = ""  # of a plan: it changes when any site's snapshot does

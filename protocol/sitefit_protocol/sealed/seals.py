@@ -7,6 +7,9 @@ derives from its sending key and the transcript's hash. So every key encrypts a 
 The conclusion is encrypted too, under a key that is derived from one *release part* of every site.
 Workers can derive all the parts. The master gets each in that site's last reply, which leaves only
 once it is in the site's audit log. So no result can be read until every site has recorded it.
+
+Where one site adds up for all, the others wrap their keys for it alone. It seals each sum under its
+own sending key, and all release parts are derived from that.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,18 +35,23 @@ _BLOCK_BYTES = 512
 class Seals:
     """One site's keys for one run. They live in memory only."""
 
-    def __init__(self, position: int, secrets: Mapping[int, bytes], openings: bytes) -> None:
+    def __init__(
+        self, position: int, secrets: Mapping[int, bytes], openings: bytes, adder: int | None = None
+    ) -> None:
         """`secrets` are shared with each other site. `openings` is the transcript's hash then."""
         self._position = position
         self._secrets = secrets
         self._openings = openings
+        self._adder = adder
         self._sending = {position: token_bytes(32)}
         self._used: set[bytes] = set()
 
-    def wrapped_keys(self) -> tuple[bytes, ...]:
-        own = self._position
+    def wrapped_keys(self, *, for_a_sum: bool = False) -> tuple[bytes, ...]:
+        own, is_for_all = self._position, for_a_sum or self._adder is None
         return tuple(
-            b"" if to == own else self._wrapper(own, to).encrypt(_NONCE, self._sending[own], None)
+            self._wrapper(own, to).encrypt(_NONCE, self._sending[own], None)
+            if to != own and (is_for_all or to == self._adder)
+            else b""
             for to in range(len(self._secrets) + 1)
         )
 
@@ -74,7 +82,11 @@ class Seals:
     def conclude(self, conclusion: Conclusion, transcript: bytes) -> tuple[bytes, bytes]:
         """The sealed conclusion, and this site's release part."""
         self._use(transcript)
-        parts = [_derive(key, transcript, "release") for _, key in sorted(self._sending.items())]
+        adder = self._adder
+        parts = [
+            _derive(self._sending[each if adder is None else adder], transcript, f"release/{each}")
+            for each in range(len(self._secrets) + 1)
+        ]
         cipher = _release_cipher(parts, self._position, transcript)
         return cipher.encrypt(_NONCE, pack(conclusion), None), parts[self._position]
 

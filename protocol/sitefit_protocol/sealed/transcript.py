@@ -8,8 +8,15 @@ from sitefit_protocol.facts import Description
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import explain
 from sitefit_protocol.sealed.agreement import agree
-from sitefit_protocol.sealed.messages import Conclusion, RunRequest, SealedOpening, SealedReply
+from sitefit_protocol.sealed.messages import (
+    Conclusion,
+    RunRequest,
+    SealedOpening,
+    SealedReply,
+    SealedSum,
+)
 from sitefit_protocol.sealed.seals import open_conclusion
+from sitefit_protocol.sealed.sums import adder_of
 from sitefit_protocol.study import StudySpec
 from sitefit_protocol.transcript import Chain, fault
 
@@ -22,6 +29,7 @@ class SealedTranscript(Chain):
         self.request = sha256(pack(request))
         self.design = sha256(canonical([analysis.design, analysis.key]))[:32]
         self.revision = analysis.revision
+        self.adder = adder_of(len(study.sites), run)
 
     def add_openings(self, signed: Sequence[Signed]) -> list[SealedOpening]:
         openings = self._verified(signed, "sealed opening", SealedOpening)
@@ -34,12 +42,29 @@ class SealedTranscript(Chain):
         self._extend(signed)
         return openings
 
-    def add_replies(self, signed: Sequence[Signed]) -> list[SealedReply]:
+    def check_replies(self, signed: Sequence[Signed]) -> list[SealedReply]:
         replies = self._verified(signed, "sealed reply", SealedReply)
         for site, reply in zip(self._study.sites, replies, strict=True):
             self._require_next(site.name, reply.round, reply.transcript)
+        return replies
+
+    def add_replies(self, signed: Sequence[Signed]) -> list[SealedReply]:
+        replies = self.check_replies(signed)
         self._extend(signed)
         return replies
+
+    def add_sum(self, signed: Sequence[Signed], of: Sequence[Signed] = ()) -> SealedSum:
+        """In place of a round's replies. A party that has those gives them as `of`."""
+        assert self.adder is not None
+        if len(signed) != 1:
+            raise ProtocolError("There is not one sum.", code="wrong-count")
+        adder = self._study.sites[self.adder]
+        found = self._from(adder, signed[0], "sealed sum", SealedSum)
+        self._require_next(adder.name, found.round, found.transcript)
+        if of and found.replies != self.digest_with(of):
+            raise fault(adder.name, "Its sum is of other replies.", "wrong-sum")
+        self._extend(signed)
+        return found
 
 
 def conclusion_of(replies: Sequence[SealedReply]) -> Conclusion | None:

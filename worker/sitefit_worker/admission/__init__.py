@@ -9,5 +9,6 @@ difference    the rule on subtracting them
 hidden        the same rule, on the counts that a table hides
 remedies      what that rule tells the investigator
 allowance     the rule on how much they all say of one patient
+batches       analyses that are judged side by side
 steps         all of it, in order
 """

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,7 @@ class Hello(Record, frozen=True, kw_only=True):
 class _History(Record, frozen=True):
     is_repeat: bool  # this very result is out already
     earlier: list[Listed]
+    awaited: tuple[str, ...]  # those of them, or this very one, that have no verdict here yet
 
 
 class Exposure(NamedTuple):
@@ -73,13 +74,13 @@ _UNSPENT = Exposure()
 
 
 @dataclass(frozen=True)
-class Admitted:
+class Passed:
+    """The rules on data, that is, unless an objection has yet to be heard."""
+
+    admission: "Admission"  # with the strictest site's limits
     summing: Summing
-    is_repeat: bool
-    profile: Profile  # with the strictest site's limits
-    waived: Collection[str]
-    hidden: dict[str, bytes]  # the entries of a table or curve
-    unusual: tuple[str, ...]  # variables that are far from the other sites'
+    screened: Screened
+    unknowns: float  # the numbers that all sites' rows hold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,15 +96,14 @@ class Admission:
     is_follow_up: bool
     extract: str
     sketch: Sketch | None
-    past: Sequence[Summing]
     exchange: Exchange  # with all sites if the plan is pooled, and else with this one alone
     run: str  # in the compute process
     charge: Callable[[str, bytes], bool] = lambda step, values: True
     exposure: Exposure = _UNSPENT
     further: Sequence[Objection] = ()  # of this site's own; they come last, as they tell more
 
-    async def decide(self) -> Admitted:
-        """Raises Refused, at every site alike."""
+    async def screen(self) -> Passed:
+        """This and `judge` raise Refused, at every site alike."""
         # 1. Each site says which data it holds, so all name this result alike; and its limits.
         limits = self.profile.limits(self.waived)
         alone = await self.process.call(
@@ -114,36 +114,43 @@ class Admission:
         hellos = {site: unpack(note, Hello) for site, note in heard.notes.items()}
         profile, waived = self.profile.among([h.limits for h in hellos.values()], self.waived)
         jointly = replace(self, profile=profile, waived=waived)
-        return await jointly._decide(alone, hellos, float(heard.totals[0]))
-
-    async def _decide(
-        self, alone: calls.ScreeningStep, hellos: dict[str, Hello], unknowns: float
-    ) -> Admitted:
-        result = sha256(canonical([self.analysis.key, *(h.rows for h in hellos.values())]))[:32]
 
         # 2. The rules on data pass on the total, and without any one site.
-        past = [each for each in self.past if each.release.id != result]
-        is_out = any(each.release.id == result and each.release.is_out for each in self.past)
-        earlier = listed(past, self.population, self.origins, self.reads)
-        earlier += partners.single_studies(self.worker, self.population, self.origins)
-        screened, notes = await self._screen(alone, pack(_History(is_out, earlier)))
-        histories = [unpack(note, _History) for note in notes]
+        screened = await jointly._screen(alone)
+        result = sha256(canonical([self.analysis.key, *(h.rows for h in hellos.values())]))[:32]
         release = self._release(result, hellos, screened)
         new = Summing(release, screened.row_sets, self.population, self.sketch)
+        return Passed(jointly, new, screened, float(heard.totals[0]))
 
-        # 3. So do the rules on what it adds to earlier results. A repeat adds nothing.
+    async def judge(
+        self, passed: Passed, past: Sequence[Summing], awaited: Collection[str] = ()
+    ) -> Literal["new", "repeat", "again"]:
+        """The `awaited` are taken as admitted. If some site lacks one, it says "again"."""
+        # 3. The sites agree on the earlier results.
+        new, result = passed.summing, passed.summing.release.id
+        is_out = any(each.release.id == result and each.release.is_out for each in past)
+        past = [each for each in past if each.release.id != result]
+        earlier = listed(past, self.population, self.origins, self.reads)
+        earlier += partners.single_studies(self.worker, self.population, self.origins)
+        own = _History(is_out or result in awaited, earlier, tuple(awaited))
+        notes = (await self.exchange.add_up("history", note=pack(own))).notes.values()
+        histories = [unpack(note, _History) for note in dict.fromkeys(notes)]
+        assumed = {key for each in histories for key in each.awaited}
+        for each in histories:
+            if assumed - {entry.id for entry in each.earlier} - {result if each.is_repeat else ""}:
+                return "again"
+
+        # 4. The rules on what it adds to them pass. A repeat adds nothing.
         is_repeat = all(each.is_repeat for each in histories)
         if not is_repeat:
             earlier = merged(each.earlier for each in histories)
-            await self._judge_roster(release, past, earlier)
+            await self._judge_roster(new.release, past, earlier)
             await self._judge_against(past, earlier, new)
-            self._object([*self._exposed(screened, unknowns), *self.further])
+            self._object([*self._exposed(passed.screened, passed.unknowns), *self.further])
 
-        # 4. No site has an objection left.
+        # 5. No site has an objection left.
         await self.exchange.add_up("verdict")
-        return Admitted(
-            new, is_repeat, self.profile, self.waived, screened.hidden, screened.unusual
-        )
+        return "repeat" if is_repeat else "new"
 
     @property
     def origins(self) -> dict[str, str]:
@@ -172,37 +179,31 @@ class Admission:
             limits=profile.shared_limits(waived),
         )
 
-    async def _screen(
-        self, alone: calls.ScreeningStep, note: bytes
-    ) -> tuple[Screened, list[bytes]]:
+    async def _screen(self, alone: calls.ScreeningStep) -> Screened:
         if self.held.study.is_pooled:
-            return await self._screen_together(note=note)
+            return await self._screen_together()
         self._object(self.profile.objections(alone.facts, ()))
         await self.exchange.add_up("alone")
         assert alone.screened is not None
-        return alone.screened, [note]
+        return alone.screened
 
-    async def _screen_together(
-        self, *, with_rows: bool = True, note: bytes = b""
-    ) -> tuple[Screened, list[bytes]]:
-        """The `note` goes with the first round. Returns every site's."""
+    async def _screen_together(self, *, with_rows: bool = True) -> Screened:
         begin = calls.BeginScreening(
             run=self.run,
             analysis=self.analysis.key,
             limits=self.profile.limits(self.waived),
             with_rows=with_rows,
         )
-        found, notes = await self.process.call(begin), list[bytes]()
+        found = await self.process.call(begin)
         while True:
             self._object(self.profile.objections(found.facts, ()))
             if found.screened:
-                return found.screened, notes
+                return found.screened
             is_charged = with_rows and found.step == SPREAD and not self.exchange.is_objecting
             if is_charged and not self.charge(found.step, found.values):
                 self.exchange.object([OUT_OF_BUDGET])
             values = np.frombuffer(found.values)
-            heard = await self.exchange.add_up(found.step, values, b"" if notes else note)
-            notes = notes or list(heard.notes.values())
+            heard = await self.exchange.add_up(found.step, values)
             advance = calls.AdvanceScreening(run=self.run, totals=heard.totals.tobytes())
             found = await self.process.call(advance)
 
@@ -227,7 +228,7 @@ class Admission:
         """Those sites' rows, as a study of their own."""
         instead = [] if "difference" in self.waived else [partners.CHANGED]
         apart = replace(self, exchange=Reworded(self.exchange, instead))
-        screened, _ = await apart._screen_together(with_rows=self.worker.site_id in group)
+        screened = await apart._screen_together(with_rows=self.worker.site_id in group)
         if screened.hides:  # subtraction would show what their own table hides
             self._object([partners.CHANGED])
 
@@ -238,12 +239,12 @@ class Admission:
         linked = await asyncio.to_thread(Linked, self.population, [e.population for e in past])
         minimums = difference.Minimums(profile.difference.minimum, profile.rows.minimum)
         hidden_below = profile.limits(self.waived).cell
-        self._object(
-            await difference.judge(
-                self.exchange, new, past, earlier, linked, minimums, is_follow_up=self.is_follow_up
-            )
+        found = await difference.judge(
+            self.exchange, new, past, earlier, linked, minimums, is_follow_up=self.is_follow_up
         )
-        self._object(await hidden.judge(self.exchange, new, past, earlier, linked, hidden_below))
+        found += await hidden.judge(self.exchange, new, past, earlier, linked, hidden_below)
+        # All at the end, or the number of rounds would tell of a verdict that is then dropped.
+        self._object(found)
         releases, is_strict = [each.release for each in past], profile.exposure.refuse
         self._object(allowance.table_objections(new.release, releases, is_strict=is_strict))
         limit = profile.allowance.follow_ups if self.is_follow_up else profile.allowance.planned

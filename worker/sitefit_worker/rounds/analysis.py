@@ -1,6 +1,7 @@
 """One analysis of a sealed run: its screening, its record, and its fit."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Awaitable, Collection, Sequence
+from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,14 +11,19 @@ from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.refusals import Denied
 from sitefit_protocol.sealed.messages import Conclusion, Objection, Problem, RunRequest
 from sitefit_worker import exposure
+from sitefit_worker.admission.batches import Waiting, are_admitted
 from sitefit_worker.admission.exchange import Alone, Refused
-from sitefit_worker.admission.past import past_of, sketch_of
-from sitefit_worker.admission.steps import Admission, Admitted, Exposure, origins_of
+from sitefit_worker.admission.past import Summing, past_of, sketch_of
+from sitefit_worker.admission.steps import Admission, Exposure, Passed
 from sitefit_worker.compute import calls
 from sitefit_worker.rounds.fit import Fit
 from sitefit_worker.rounds.run import Run
-from sitefit_worker.rounds.wire import Wire
+from sitefit_worker.rounds.wire import SCREENED, Wire
 from sitefit_worker.state.studies import FOLLOW_UP, Account
+
+_T = TypeVar("_T")
+
+_MOST_JUDGEMENTS = 40  # of one analysis: up to two for each that is refused ahead of it
 
 
 class AnalysisRounds:
@@ -38,16 +44,15 @@ class AnalysisRounds:
             except FitError as error:
                 return Conclusion(problem=Problem(error.cause, error.next_step, error.code))
         if run.held.study.is_plan:  # a single study was judged at its approval
-            admitted = await self._admit()
-            profile, waived = admitted.profile, admitted.waived
-            hidden = admitted.hidden if run.held.study.is_pooled else None
+            passed = await self._admit()
+            profile, waived = passed.admission.profile, passed.admission.waived
+            hidden = passed.screened.hidden if run.held.study.is_pooled else None
         if self._request.screen_only:
             return Conclusion()
         return await Fit(run, self._wire, profile, waived).conclusion(hidden)
 
-    async def _admit(self) -> Admitted:
-        run, wire = self.run, self._wire
-        ledger, study = run.worker.ledger, run.held.study
+    async def _admit(self) -> Passed:
+        run, study, ledger = self.run, self.run.held.study, self.run.worker.ledger
         if self._is_follow_up:
             # Counted now and taken back if it passes. Or a master could see from one site's
             # reply that it has failed, and never let the others count it.
@@ -55,35 +60,82 @@ class AnalysisRounds:
             if refusals > run.worker.profile.suspension.after_refusals:
                 run.suspend()
                 raise Denied("suspended")
-        known = run.worker.releases.binding(study.id)
-        admitted = await self._screen()
-        if not study.is_pooled:
-            await wire.add_up("verdict")
-        elif admitted is None:  # of the same size as the others' first turn
-            await wire.add_up("hello", np.zeros(1))
-        assert admitted is not None
-
-        run.still_open()
-        if not admitted.is_repeat:
-            new = admitted.summing.release.id
-            now = run.worker.releases.binding(study.id)
-            if {each.id for each in now} - {new, *(each.id for each in known)}:
-                raise Denied("busy")  # another analysis was admitted unseen, so start again
-            self._record(admitted)
+        passed = await self._screen()
+        new, batch = passed.summing, self._request.batch
+        waiting = Waiting(new.release, new.row_sets, batch)
+        with run.worker.batches.waiting(waiting):
+            if batch:
+                await self._wire.add_up(SCREENED)
+            await self._judge(passed, waiting)
         if self._is_follow_up:
             ledger.take_back_refusal(study.id, run.analysis.key)
         elif study.is_pooled:
             # With no audit row: the row numbers in the master's receipts would show one.
-            run.worker.notes.add_unusual(study.id, run.approval.snapshot, admitted.unusual)
-        return admitted
+            run.worker.notes.add_unusual(study.id, run.approval.snapshot, passed.screened.unusual)
+        return passed
 
-    async def _screen(self) -> Admitted | None:
-        """None if this site objects by itself, which the others hear in the next round."""
+    async def _judge(self, passed: Passed, waiting: Waiting) -> None:
+        """Against earlier results, and those ahead in its batch. If it passes, it is recorded."""
+        run, worker, study = self.run, self.run.worker, self.run.held.study
+        new, origins = passed.summing, passed.admission.origins
+        for _ in range(_MOST_JUDGEMENTS):
+            while (ahead := self._ahead_of(waiting)) and not study.is_pooled:
+                await are_admitted(ahead)  # judging alone takes no round, so nothing is assumed
+            known = {each.id for each in worker.releases.binding(study.id)}
+            awaited = {each.release.id: each for each in ahead}
+            past = [
+                Summing(e.release, e.row_sets, new.population, sketch_of(worker, e.release.extract))
+                for e in awaited.values()
+            ]
+            stored = past_of(worker, study.id, new.population, origins)
+            past += (e for e in stored if e.release.id not in awaited)
+            try:
+                judging = passed.admission.judge(passed, past, awaited)
+                verdict = await self._for_all_to_hear(judging, "verdict")
+                if not study.is_pooled:
+                    await self._wire.add_up("verdict")
+            except Refused:
+                if await are_admitted(ahead):
+                    raise
+                continue
+            if await are_admitted(ahead) and verdict != "again":
+                break
+        else:
+            raise Denied("run-lost")
+
+        run.still_open()
+        now = {each.id for each in worker.releases.binding(study.id)}
+        if verdict == "new":
+            if now - {new.release.id, *known, *awaited}:
+                raise Denied("busy")  # another analysis was admitted unseen, so start again
+            self._record(new)
+        elif not (self._request.screen_only or worker.releases.is_out(new.release.id)):
+            raise Denied("run-lost")  # the one that it repeats was only screened
+
+    def _ahead_of(self, waiting: Waiting) -> list[Waiting]:
+        """A repeat adds nothing, so it waits for none."""
+        worker = self.run.worker
+        return (
+            [] if worker.releases.is_out(waiting.release.id) else worker.batches.ahead_of(waiting)
+        )
+
+    async def _for_all_to_hear(self, work: Awaitable[_T], step: str) -> _T:
+        """A site that judges alone tells the others its objections in their next `step`."""
+        try:
+            return await work
+        except Refused as refused:
+            if not self.run.held.study.is_pooled:
+                self._wire.object(refused.objections)
+                await self._wire.add_up(step)
+            raise
+
+    async def _screen(self) -> Passed:
         run, wire, worker = self.run, self._wire, self.run.worker
         study, approval = run.held.study, run.approval
-        if run.account is None:
+        if run.account is None:  # in a turn of the same size as the others' first
             wire.object(self._objections)
-            return None
+            await (wire.add_up("hello", np.zeros(1)) if study.is_pooled else wire.add_up("verdict"))
+        assert run.account is not None
         population = worker.releases.population(approval.population)
         admission = Admission(
             worker=worker,
@@ -97,7 +149,6 @@ class AnalysisRounds:
             is_follow_up=self._is_follow_up,
             extract=run.account.extract,
             sketch=sketch_of(worker, run.account.extract),
-            past=past_of(worker, study.id, population, origins_of(run.analysis, population)),
             exchange=wire if study.is_pooled else Alone(worker.site_id),
             run=run.solver,
             charge=lambda step, raw: run.charge(
@@ -106,13 +157,8 @@ class AnalysisRounds:
             exposure=self._exposure(run.account),
             further=self._objections,
         )
-        if study.is_pooled:
-            return await admission.decide()
-        try:
-            return await admission.decide()
-        except Refused as refused:
-            wire.object(refused.objections)
-            return None
+        step = SCREENED if self._request.batch else "verdict"
+        return await self._for_all_to_hear(admission.screen(), step)
 
     def _exposure(self, account: Account) -> Exposure:
         worker, study = self.run.worker, self.run.held.study
@@ -129,12 +175,11 @@ class AnalysisRounds:
         own, whole = most(account.extract), most(account.extract, *approval.extracts)
         return Exposure(own, whole, approval.unknowns, is_accepted=bool(told.warning))
 
-    def _record(self, admitted: Admitted) -> None:
+    def _record(self, summing: Summing) -> None:
         """Before any share of the fit leaves, so that no crash can lose it."""
-        run, worker, summing = self.run, self.run.worker, admitted.summing
+        run, worker = self.run, self.run.worker
         assert run.account is not None
-        known = (each for each in worker.releases.binding("") if each.id == summing.release.id)
-        is_out = not self._request.screen_only or any(known)
+        is_out = not self._request.screen_only or worker.releases.is_out(summing.release.id)
         worker.releases.add(replace(summing.release, is_out=is_out), summing.row_sets)
         held = worker.studies.find(run.held.study.id)
         if self._is_follow_up and held.approval and held.approval.snapshot == run.approval.snapshot:

@@ -92,21 +92,14 @@ class Fit:
             run.count_refusal(digest)
 
         # 3. It leaves masked, sealed and signed, and every site's comes back.
-        totals, turns = await wire.round(
-            replace(evaluated.query, size=len(values)), values, too_far=rule
-        )
-        said = zip(turns, run.held.study.sites, strict=True)
-        refusals = [(turn.too_far, site.name) for turn, site in said if turn.too_far]
-        if self._is_pooled:
-            refusals = sorted((each, "") for each, _ in refusals)
+        query = replace(evaluated.query, size=len(values))
+        totals, self._too_far, _ = await wire.round(query, values, too_far=rule)
 
         # 4. Under `pooled`, the rules pass on the totals too, or the solver is not given them.
         if self._is_pooled and totals is not None:
             totals, sums = np.split(totals, [len(own)])
-            rule = self._profile.objection(_of_sums(sums), self._waived)
-            refusals = [(rule, "")] if rule else []
-        self._too_far = refusals[0] if refusals else ("", "")
-        return None if refusals else totals
+            self._too_far = self._profile.objection(_of_sums(sums), self._waived), ""
+        return None if self._too_far[0] else totals
 
 
 def _as_sums(facts: QueryFacts) -> list[float]:

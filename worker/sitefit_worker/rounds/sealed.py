@@ -40,6 +40,9 @@ class SealedRounds(Rounds):
             raise reply
         return reply
 
+    def add_up(self, number: int, replies: Sequence[Signed]) -> Forwarded:
+        return self._wire.add_for_all(number, replies)
+
     def stop(self) -> None:
         # One that stops itself, by a refusal too many, still hands over the reply in hand.
         if self._task and self._task.cancel() and self._task is not asyncio.current_task():
@@ -69,7 +72,9 @@ class SealedRounds(Rounds):
             AnalysisRounds(
                 dataclasses.replace(run, analysis=planned[each.name], account=accounts[each.name]),
                 self._wire,
-                RunRequest(analysis=each.name, screen_only=request.screen_only),
+                RunRequest(
+                    analysis=each.name, screen_only=request.screen_only, batch=request.batch
+                ),
             )
             for each in run.held.study.task(request.analysis, request.follow_up).chain
         ]

@@ -5,22 +5,25 @@ hands a reply to the request that is waiting, and sleeps until the master brings
 """
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
+from msgspec.structs import replace
 
 from sitefit_methods.interface import Floats
-from sitefit_protocol import arrays, fixedpoint, masks
+from sitefit_protocol import fixedpoint, masks
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import ProtocolError
+from sitefit_protocol.limits import MIB
 from sitefit_protocol.messages import Signed, WireQuery
+from sitefit_protocol.sealed import sums
 from sitefit_protocol.sealed.messages import (
     Conclusion,
     Objection,
     RunRequest,
     SealedOpening,
     SealedReply,
+    SealedSum,
     Turn,
 )
 from sitefit_protocol.sealed.seals import Seals
@@ -32,9 +35,16 @@ from sitefit_worker.rounds.run import Run
 OVERFLOW = Objection("overflow", "", "A sum is too large to carry. Rescale the largest variables.")
 
 
+SCREENED = "screened"  # the step after which a run of a batch waits for those ahead of it
+
+_BYTES_PER_CELL = 32  # of a design, while it is screened or fitted
+_SHARE_FOR_A_BATCH = 1 / 16  # of a compute process's memory
+
+
 class Round(NamedTuple):
     totals: Floats | None  # None if a site said "too far"
-    turns: list[Turn]
+    too_far: tuple[str, str]  # its rule, and its name unless the plan is pooled
+    notes: tuple[bytes, ...]
 
 
 class Wire(Exchange):
@@ -48,6 +58,8 @@ class Wire(Exchange):
         self._transcript = transcript = SealedTranscript(self._study, run.id, request, run.analysis)
         self._requests: asyncio.Queue[Sequence[Signed]] = asyncio.Queue()
         self.replies: asyncio.Queue[Forwarded | BaseException] = asyncio.Queue()
+        self._to_add: WireQuery | None = None  # of this site's latest turn, if it is the adder
+        self._snapshots = ""
         opening = SealedOpening(
             study=self._study.id,
             run=run.id,
@@ -56,6 +68,7 @@ class Wire(Exchange):
             revision=transcript.revision,
             design=transcript.design,
             run_key=self._masks.mask_key,
+            is_large=bool(request.batch) and _is_large(run),
         )
         self.opening = pack(Signed.of(opening, worker.key, "sealed opening"))
 
@@ -68,24 +81,29 @@ class Wire(Exchange):
             self._masks.agree([opening.run_key for opening in openings])
         except ProtocolError as error:
             raise self._run.bad_transcript(error) from None
-        self._seals = Seals(self._position, self._masks.secrets, self._transcript.digest)
+        digest, adder = self._transcript.digest, self._transcript.adder
+        self._seals = Seals(self._position, self._masks.secrets, digest, adder)
 
     async def add_up(self, step: str, values: Floats = NOTHING, note: bytes = b"") -> Heard:
         self._run.still_open()
         if not fixedpoint.fits(values):
             self.object([OVERFLOW])
-        totals, turns = await self.round(WireQuery(step, {}, len(values)), values, note=note)
+        totals, _, notes = await self.round(WireQuery(step, {}, len(values)), values, note=note)
         if totals is None:
             raise self._run.bad_transcript(ProtocolError("A share is missing.", code="wrong-query"))
-        return Heard(totals, {s.id: t.note for s, t in zip(self._study.sites, turns, strict=True)})
+        return Heard(totals, {s.id: n for s, n in zip(self._study.sites, notes, strict=True)})
 
     async def round(
         self, query: WireQuery, values: Floats, *, too_far: str = "", note: bytes = b""
     ) -> Round:
         """Raises Refused if any site has objected."""
         digest, objections = self._transcript.digest, tuple(dict.fromkeys(self._objections))
+        self._objections.clear()
         share = None if objections or too_far else self._masks.hide(values, digest)
         own = Turn(query=query, share=share, too_far=too_far, objections=objections, note=note)
+        if self._study.is_plan and self._transcript.round == 1:
+            snapshot = self._run.worker.vault.digest(b"state", self._run.approval.snapshot.encode())
+            own = replace(own, snapshot=snapshot)
         # Under `pooled`, even this site's log must not show whose objection it was.
         is_shown = share is None and not (objections and self._study.is_pooled)
         self._reply(
@@ -95,24 +113,47 @@ class Wire(Exchange):
             reason=(objections[0].rule if objections else too_far) if is_shown else "",
         )
 
+        self._to_add = query if self._transcript.adder == self._position else None
         previous = await self._requests.get()
+        self._to_add = None
         try:
-            turns = self._opened(previous, digest)
-            if objecting := [
-                (s, t) for s, t in zip(self._study.sites, turns, strict=True) if t.objections
-            ]:
-                every = (turn.objections for _, turn in objecting)
-                raise Refused(_together(every), objecting[0][0].name)
-            if not all(arrays.agree(query, turn.query) for turn in turns):
-                raise ProtocolError("A site answered a different query.", code="wrong-query")
+            found = self._heard(previous, own)
         except ProtocolError as error:
             raise self._run.bad_transcript(error) from None
-        shares = [turn.share for turn in turns if turn.share is not None]
-        if len(shares) < len(turns):
-            return Round(None, turns)
-        return Round(masks.total(shares) if query.size else np.zeros(0), turns)
+        turn, site = found.turn, self._study.sites[found.stopped_by].name
+        self._snapshots = self._snapshots or turn.snapshot
+        if turn.objections:
+            raise Refused(turn.objections, site)
+        refusal = turn.too_far, site if turn.too_far and not self._study.is_pooled else ""
+        return Round(
+            None if turn.share is None else masks.total([turn.share]), refusal, found.notes
+        )
+
+    def add_for_all(self, number: int, previous: Sequence[Signed]) -> Forwarded:
+        """As the adder, once for each round."""
+        transcript, worker = self._transcript, self._run.worker
+        query, self._to_add = self._to_add, None
+        try:
+            if query is None or number != transcript.round:
+                raise ProtocolError("The sum is out of turn.", code="wrong-round")
+            found = self._together(transcript.check_replies(previous), query)
+            replies = transcript.digest_with(previous)
+            message = SealedSum(
+                study=self._study.id,
+                run=self._run.id,
+                site=worker.site_id,
+                round=number,
+                transcript=transcript.digest,
+                replies=replies,
+                sealed=self._seals.seal(sums.as_one_turn(found), replies),
+                keys=self._seals.wrapped_keys(for_a_sum=True) if number == 1 else (),
+            )
+        except ProtocolError as error:
+            raise self._run.bad_transcript(error) from None
+        return Forwarded(body=pack(Signed.of(message, worker.key, "sealed sum")))
 
     def conclude(self, conclusion: Conclusion, audited: str) -> None:
+        conclusion = replace(conclusion, snapshots=self._snapshots)
         sealed, part = self._seals.conclude(conclusion, self._transcript.digest)
         # Where a site is named, it alone refused, and its own round's row says so.
         reason = (
@@ -120,13 +161,23 @@ class Wire(Exchange):
         )
         self._reply(sealed, part, step="conclusion", reason=reason, result=audited)
 
-    def _opened(self, previous: Sequence[Signed], digest: bytes) -> list[Turn]:
+    def _heard(self, previous: Sequence[Signed], own: Turn) -> sums.Together:
+        adder = self._transcript.adder
+        if adder is None:
+            return self._together(self._transcript.add_replies(previous), own.query)
+        found = self._transcript.add_sum(previous)
+        if found.round == 1:
+            self._seals.unwrap(adder, found.keys)
+        turn = self._seals.open(adder, found.sealed, found.replies)
+        return sums.from_adder(turn, own, self._position, len(self._study.sites))
+
+    def _together(self, replies: Sequence[SealedReply], query: WireQuery) -> sums.Together:
         turns = []
-        for position, reply in enumerate(self._transcript.add_replies(previous)):
+        for position, reply in enumerate(replies):
             if reply.round == 1:
                 self._seals.unwrap(position, reply.keys)
-            turns.append(self._seals.open(position, reply.sealed, digest))
-        return turns
+            turns.append(self._seals.open(position, reply.sealed, reply.transcript))
+        return sums.together(turns, query, is_pooled=self._study.is_pooled)
 
     def _reply(
         self,
@@ -148,6 +199,7 @@ class Wire(Exchange):
             sealed=sealed,
             keys=self._seals.wrapped_keys() if transcript.round == 1 else (),
             release=release,
+            waits=step == SCREENED,
         )
         body = pack(Signed.of(reply, worker.key, "sealed reply"))
         self.replies.put_nowait(
@@ -155,7 +207,9 @@ class Wire(Exchange):
         )
 
 
-def _together(by_site: Iterable[Sequence[Objection]]) -> list[Objection]:
-    """Each site's first comes first, in an order that does not follow the sites'."""
-    ranked = sorted((rank, each) for own in by_site for rank, each in enumerate(own))
-    return list(dict.fromkeys(each for _, each in ranked))
+def _is_large(run: Run) -> bool:
+    """By the whole plan, so that the answer is the same however a master asks."""
+    analyses = run.held.description.analyses.values()
+    cells = run.approval.rows * sum(max(len(each.needs), len(each.columns)) for each in analyses)
+    room = run.worker.settings.limits.compute_memory_mib * MIB * _SHARE_FOR_A_BATCH
+    return cells * _BYTES_PER_CELL > room

@@ -74,6 +74,9 @@ class Releases:
         found = (each for each in self._held.values() if each.is_out or each.study == study)
         return sorted(found, key=lambda each: -each.at)
 
+    def is_out(self, release: str) -> bool:
+        return release in self._held and self._held[release].is_out
+
     def row_sets(self, release: str) -> RowSets:
         return self._read(
             "SELECT row_sets FROM releases WHERE id = ?", "row-sets", release, RowSets

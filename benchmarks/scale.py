@@ -1,0 +1,118 @@
+"""Ten times the rows at one site, and ten times the sites."""
+
+import statistics
+import threading
+from contextlib import contextmanager, suppress
+from unittest.mock import patch
+
+import psutil
+import pyarrow as pa
+import pyarrow.parquet
+from measure import COX, ROWS, TERMS, Figure, at_most, cohort, require_same, seconds, timed
+
+import sitefit
+from sitefit._lab.sites import consortium
+from sitefit._link import SiteLink
+from sitefit_protocol.sources import Source
+from support.plans import cox, members, plan
+from support.sites import approved, run
+
+REPEATS = 3
+SITE_ROWS = 500
+
+
+def figures(folder):
+    yield from _rows(folder)
+    yield from _sites()
+
+
+def _rows(folder):
+    found = {}
+    for rows in (ROWS, 10 * ROWS):
+        frame = cohort(rows, 20).drop(columns="y")
+        pyarrow.parquet.write_table(pa.Table.from_pandas(frame), file := folder / "rows.parquet")
+        size = frame.size * 8
+        del frame
+        found[rows] = statistics.median(_one_site(file)[0] for _ in range(REPEATS))
+    peak = _one_site(file, is_watched=True)[1]
+    file.unlink()
+    small, large = found.values()
+    work = "10,000,000 rows at one site, from Parquet to the fit"
+    yield at_most(work, seconds(large), f"1,000,000 rows {seconds(small)}", large / small, 12)
+    ours, data = f"{peak / 1e9:.2f} GB", f"its numbers {size / 1e9:.2f} GB"
+    yield at_most("the same: peak memory of all the worker's processes", ours, data, peak / size, 2)
+
+
+def _one_site(file, *, is_watched=False):
+    """Watching the memory takes time, so it has a run of its own."""
+    with consortium(["only"]) as parties:
+        (site,), peak, is_over = parties.sites.values(), [0], threading.Event()
+        worker = psutil.Process(site.pids["worker"])
+
+        def watch():
+            while is_watched and not is_over.wait(0.01):
+                with suppress(psutil.NoSuchProcess):
+                    every = (worker, *worker.children(recursive=True))
+                    peak.append(sum(each.memory_info().rss for each in every))
+
+        (watcher := threading.Thread(target=watch)).start()
+        try:
+            with timed() as whole:
+                site.steward.add_source("data", Source(location=str(file)))
+                run(parties, approved(parties, COX), timeout=300)
+        finally:
+            is_over.set()
+            watcher.join()
+    return whole.seconds, max(peak)
+
+
+@contextmanager
+def _counting_bytes():
+    sizes, ask, read = [], SiteLink._ask_once, SiteLink._read
+
+    async def asking(link, action, method, path, body, *more):
+        sizes.append(len(body))
+        return await ask(link, action, method, path, body, *more)
+
+    async def reading(link, response):
+        sizes.append(len(reply := await read(link, response)))
+        return reply
+
+    with patch.multiple(SiteLink, _ask_once=asking, _read=reading):
+        yield sizes
+
+
+def _sites():
+    few, half, many = map(_small_sites, (10, 50, 100))
+    for kind, work in enumerate(("a Cox study", "a pooled plan of that model")):
+        (small, least), (_, middling), (large, most) = few[kind], half[kind], many[kind]
+        ten = f"10 sites {seconds(small)}"
+        yield at_most(f"100 small sites, {work}", seconds(large), ten, large / small, 12)
+        ours = f"{most / 1e6:.1f} MB"
+        ten = f"10 sites {least / 1e6:.1f} MB"
+        yield at_most("the same: the master's bytes", ours, ten, most / least, 10)
+        yield Figure(
+            "the same", ours, f"50 sites {middling / 1e6:.1f} MB", f"{most / middling:.1f}×"
+        )
+
+
+def _small_sites(count):
+    """For a study and a plan: the seconds from proposal to result, and a run's bytes."""
+    rows, found = cohort(count * SITE_ROWS, 20), ([], [])
+    with members({f"site{n:03}": rows[n::count] for n in range(count)}) as parties:
+        for number in range(REPEATS if count != 50 else 1):
+            # Other terms each time, or the plan would be a repeat.
+            terms = TERMS.replace("x1 ", f"I(x1 + {number} * 0) ")
+            single = sitefit.Study(title=f"Cox {number}", method="cox", formula=COX.formula)
+            fits = []
+            for study, tries in zip(
+                (single, plan({"a": cox(terms)}, variables={})), found, strict=True
+            ):
+                with timed() as whole:
+                    study = approved(parties, study)
+                    with _counting_bytes() as sizes:
+                        fit = run(parties, study, timeout=300)
+                fits.append((fit["a"] if study.analyses else fit).to_dict()["coef"])
+                tries.append((whole.seconds, sum(sizes)))
+            require_same(*fits, 1e-12, "the single study")
+    return [[*map(statistics.median, zip(*tries, strict=True))] for tries in found]

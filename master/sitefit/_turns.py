@@ -1,0 +1,137 @@
+"""Takes a plan's analyses through the sites. One that is refused or fails stops no other."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from sitefit._link import SiteLink
+from sitefit._progress import Event, Listener
+from sitefit._rounds import sealed
+from sitefit._rounds.attempt import Attempt, until_done
+from sitefit._rounds.batch import Queue
+from sitefit._study import Study
+from sitefit_protocol.errors import SitefitError, SiteRefused
+from sitefit_protocol.receipts import KeptReceipt
+from sitefit_protocol.sealed.messages import Conclusion
+
+# These are about the plan or a site as a whole, so the next analysis would fare no better.
+_OF_THE_WHOLE = (
+    *("no-study", "pending", "rejected", "withdrawn", "expired", "suspended", "roster"),
+    *("unregistered", "token", "clock", "address", "no-route", "version"),
+    *("unreachable", "certificate", "not-a-site", "worker-down", "audit-down"),
+    *("not-member", "altered"),
+)
+
+
+@dataclass(frozen=True)
+class Taken:
+    error: SitefitError | None
+    conclusion: Conclusion | None = None  # unless the sites never came to one
+    run: str = ""
+    receipts: list[KeptReceipt] = field(default_factory=list)
+
+    @property
+    def is_interrupted(self) -> bool:
+        """It has neither a result nor a verdict, and may have one next time."""
+        if self.error is None or self.conclusion:
+            return False
+        return self.error.code in _OF_THE_WHOLE or not isinstance(self.error, SiteRefused)
+
+
+@dataclass
+class Turns:
+    plan: Study
+    links: Sequence[SiteLink]
+    report: Listener
+    timeout: float
+    screen_only: bool = False
+    on_taken: Callable[[str, Taken], None] = lambda name, taken: None
+    _ended_by: SitefitError | None = None
+    _has_concluded: bool = False
+
+    async def take(
+        self, names: Sequence[str], struck: Mapping[str, SitefitError] | None = None
+    ) -> dict[str, Taken]:
+        """An error of the whole is raised only if there is no result that it would lose."""
+        found = {name: Taken(error) for name, error in (struck or {}).items() if name in names}
+        queue = Queue(self.plan._spec, [name for name in names if name not in found])
+        events, unsaid = _InOrder(names, self.report), list[str]()
+        for name, taken in found.items():
+            events.add(_finished(name, taken))
+
+        async def one(name: str) -> None:
+            try:
+                found[name] = taken = await self._take(name, queue, events.add)
+            finally:
+                queue.end(name)
+            self.on_taken(name, taken)
+            # If the plan ends as a whole, that error is all that there is to say.
+            if not self._ended_by:
+                events.add(_finished(name, taken))
+            else:
+                unsaid.append(name)
+
+        tasks = [asyncio.create_task(one(name)) for name in queue.names]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+        self._has_concluded |= any(each.conclusion for each in found.values())
+        if self._ended_by and not self._has_concluded:
+            raise self._ended_by
+        for name in unsaid:
+            events.add(_finished(name, found[name]))
+        return {name: found[name] for name in names}
+
+    async def _take(self, name: str, queue: Queue, report: Listener) -> Taken:
+        seats = [await queue.start(name)]
+        if self._ended_by:
+            return Taken(self._ended_by)
+        links = [link.branch() for link in self.links]
+
+        async def work(attempt: Attempt) -> Conclusion:
+            if not seats:
+                await queue.start_again(name)
+            seat = seats.pop() if seats else None
+            return await sealed.conclude(self.plan, name, attempt, self.screen_only, seat)
+
+        conclusion, run = None, ""
+        try:
+            conclusion, run = await until_done(
+                work,
+                self.plan.id,
+                links,
+                lambda event: report(replace(event, analysis=name)),
+                self.timeout,
+                is_first_contact=name == queue.names[0],
+            )
+            error = sealed.error_in(conclusion, is_plan=True, screen_only=self.screen_only)
+        except SitefitError as stopped:
+            error = stopped
+            if error.code in _OF_THE_WHOLE:
+                self._ended_by = self._ended_by or error
+        return Taken(error, conclusion, run, [each for link in links for each in link.receipts])
+
+
+def _finished(name: str, taken: Taken) -> Event:
+    outcome = taken.conclusion and taken.conclusion.outcome
+    note = f"done, on {outcome.values['n']:,} rows" if outcome else str(taken.error or "")
+    return Event("finished", 0, note=note, analysis=name, error=taken.error)
+
+
+class _InOrder:
+    """Passes events on as if the analyses ran one after another."""
+
+    def __init__(self, names: Sequence[str], report: Listener) -> None:
+        self._names, self._report = list(names), report
+        self._held: defaultdict[str, list[Event]] = defaultdict(list)
+
+    def add(self, event: Event) -> None:
+        self._held[event.analysis].append(event)
+        while self._names and self._held[self._names[0]]:
+            self._report(first := self._held[self._names[0]].pop(0))
+            if first.kind == "finished":
+                del self._names[0]
