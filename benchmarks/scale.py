@@ -33,7 +33,8 @@ def _rows(folder):
         pyarrow.parquet.write_table(pa.Table.from_pandas(frame), file := folder / "rows.parquet")
         size = frame.size * 8
         del frame
-        found[rows] = statistics.median(_one_site(file)[0] for _ in range(REPEATS))
+        tries = range(REPEATS if rows == ROWS else 1)
+        found[rows] = statistics.median(_one_site(file)[0] for _ in tries)
     peak = _one_site(file, is_watched=True)[1]
     file.unlink()
     small, large = found.values()
@@ -85,19 +86,17 @@ def _counting_bytes():
 def _sites():
     few, half, many = map(_small_sites, (10, 50, 100))
     for kind, work in enumerate(("a Cox study", "a pooled plan of that model")):
-        (small, least), (_, middling), (large, most) = few[kind], half[kind], many[kind]
-        ten = f"10 sites {seconds(small)}"
-        yield at_most(f"100 small sites, {work}", seconds(large), ten, large / small, 12)
-        ours = f"{most / 1e6:.1f} MB"
-        ten = f"10 sites {least / 1e6:.1f} MB"
-        yield at_most("the same: the master's bytes", ours, ten, most / least, 10)
-        yield Figure(
-            "the same", ours, f"50 sites {middling / 1e6:.1f} MB", f"{most / middling:.1f}×"
-        )
+        for at, what in enumerate((f"100 small sites: a run of {work}", "the same, with approval")):
+            small, large = few[kind][at], many[kind][at]
+            yield at_most(what, seconds(large), f"10 sites {seconds(small)}", large / small, 12)
+        ten, fifty, hundred = (each[kind][2] / 1e6 for each in (few, half, many))
+        ours, work = f"{hundred:.1f} MB", "the master's bytes in that run"
+        yield at_most(work, ours, f"10 sites {ten:.1f} MB", hundred / ten, 10)
+        yield Figure("the same", ours, f"50 sites {fifty:.1f} MB", f"{hundred / fifty:.1f}×")
 
 
 def _small_sites(count):
-    """For a study and a plan: the seconds from proposal to result, and a run's bytes."""
+    """For a study and a plan: a run's seconds, those from the proposal on, and a run's bytes."""
     rows, found = cohort(count * SITE_ROWS, 20), ([], [])
     with members({f"site{n:03}": rows[n::count] for n in range(count)}) as parties:
         for number in range(REPEATS if count != 50 else 1):
@@ -110,9 +109,9 @@ def _small_sites(count):
             ):
                 with timed() as whole:
                     study = approved(parties, study)
-                    with _counting_bytes() as sizes:
+                    with _counting_bytes() as sizes, timed() as running:
                         fit = run(parties, study, timeout=300)
                 fits.append((fit["a"] if study.analyses else fit).to_dict()["coef"])
-                tries.append((whole.seconds, sum(sizes)))
+                tries.append((running.seconds, whole.seconds, sum(sizes)))
             require_same(*fits, 1e-12, "the single study")
     return [[*map(statistics.median, zip(*tries, strict=True))] for tries in found]

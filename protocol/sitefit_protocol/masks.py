@@ -63,6 +63,8 @@ class Masks:
         if self._secrets is None or transcript in self._used:
             raise ProtocolError("There is no fresh mask for this share.", code="mask-reuse")
         self._used.add(transcript)
+        if not len(values):
+            return b""
         limbs = fixedpoint.encode(values)
         for position, secret in self._secrets.items():
             mask = fixedpoint.limbs_in(_stream(secret, transcript, len(values)))

@@ -1,6 +1,7 @@
 """An investigator's own DataFrame, with its values read exactly as a site would read them."""
 
 from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from sitefit_sources.text import Cell, as_cell, clean, listing
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MANY_ROWS = 20_000
 
 
 def read_predictors(frame: "pd.DataFrame", needs: Sequence[Need]) -> dict[str, Values]:
@@ -54,10 +57,23 @@ def as_csv(frame: "pd.DataFrame") -> bytes:
     for position in range(frame.shape[1] if hasattr(frame, "isetitem") else 0):
         if (values := _widened(frame.iloc[:, position])) is not None:
             wide.isetitem(position, values)
+        if len(frame) >= _MANY_ROWS and (texts := _spelled(wide.iloc[:, position])) is not None:
+            wide.isetitem(position, texts)
     # A file's blank line is no row, but a frame's row counts even if all its values are missing.
     if hasattr(frame, "columns") and _has_blank_row(frame):
         wide.insert(frame.shape[1], "(row)", 1, allow_duplicates=True)
     return wide.to_csv(index=False).encode()
+
+
+def _spelled(series: "pd.Series[Any]") -> Any:
+    """Each float's shortest digits, which pyarrow writes many times sooner than pandas."""
+    if series.dtype != np.float64 or not find_spec("pyarrow"):
+        return None
+    import pandas as pd
+    import pyarrow
+
+    texts = pyarrow.array(series, from_pandas=True).cast(pyarrow.string())
+    return pd.Series(texts.to_numpy(zero_copy_only=False), series.index, dtype=object)
 
 
 def _has_blank_row(frame: "pd.DataFrame") -> bool:

@@ -6,13 +6,16 @@ import random
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
+from sitefit._lab.frame_words import AS_PANDAS_WRITES
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.sources import ColumnRule
 from sitefit_sources import limits, parquet, plain_text, reading
+from sitefit_sources.data_frame import as_csv
 from sitefit_sources.mapping import read_variables
 from sitefit_sources.table import NotPlain
 from sources.common import ANYWHERE, factor, group, number, plain, upload
@@ -169,3 +172,13 @@ def test_any_parquet_file_reads_alike(monkeypatch):
         source = upload(sink.getvalue().to_pybytes(), "data.parquet", **settings)
         ways[compared(source, *a_study(dice))] += 1
     assert ways[True] > 30
+
+
+def test_a_large_data_frames_numbers_arrive_bit_for_bit():
+    values = np.random.default_rng(0).integers(0, 2**64, 30_000, dtype=np.uint64).view(float)
+    values[:8] = 1.234, 1000, 1e15, 1e-7, -np.inf, np.nan, 5e-324, 2**53
+    codes = np.resize([1.0, 2.0, np.nan], len(values))
+    frame = pd.DataFrame({"x": values, "f": codes, "n": 1}, index=np.zeros(len(values)))
+    source = upload(as_csv(frame), **AS_PANDAS_WRITES)
+    found = reading.extract(source, [number("x"), factor("f", "1", "2")], {}, ANYWHERE).columns
+    assert (plain(found["x"]), plain(found["f"])) == (plain(values), plain(codes - 1))
