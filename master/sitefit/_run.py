@@ -35,7 +35,7 @@ def run(
 
     It acts as the master whose key is in SITEFIT_HOME, and keeps the sites' receipts there. It also
     works where an event loop is running, as in Jupyter. Running a study again on the same data
-    costs no budget and no allowance.
+    costs no budget and no allowance. A plan that was interrupted goes on from where it was.
 
     Args:
         study: A study whose sites were added with `sitefit add-site`.

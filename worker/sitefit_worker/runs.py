@@ -19,6 +19,7 @@ from sitefit_protocol.sealed.messages import Objection, RunRequest, SealedReques
 from sitefit_protocol.study import SINGLE
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker import candidates, readings
+from sitefit_worker.admission.batches import Batches
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.rounds import follow_ups
@@ -49,6 +50,7 @@ class Runs:
         self._worker = worker
         self._upgrades = upgrades
         self._runs: dict[tuple[str, str], _Open] = {}
+        self._batches = Batches()
         self._opening: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def __len__(self) -> int:
@@ -111,6 +113,7 @@ class Runs:
                 process=process,
                 analysis=analysis,
                 account=account,
+                batches=self._batches,
                 still_open=lambda: self._still_open(opened),
                 suspend=partial(self._suspend, study_id),
             )

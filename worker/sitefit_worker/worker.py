@@ -9,7 +9,6 @@ from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys
-from sitefit_worker.admission.batches import Batches
 from sitefit_worker.children import Children
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.pool import ComputePool
@@ -47,7 +46,6 @@ class Worker:
         self.notes = Notes(self.database, self.vault)
         self.ledger = Ledger(self.database, self.vault)
         self.releases = Releases(self.database, self.vault)
-        self.batches = Batches()
         self.rosters = Rosters(self.database, self.vault)
         self.snapshots = Snapshots(home.worker / "snapshots", self.vault)
         self.extractor = Extractor(forks, home)

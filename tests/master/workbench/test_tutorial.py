@@ -23,7 +23,7 @@ def test_the_tutorial_works(tmp_path, monkeypatch, capsys, warm_host):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
     text = (ROOT / "docs" / "tutorial.md").read_text()
-    for port in ("8443", "9443"):
+    for port in ("8443", "9443", "8444", "9444"):
         text = text.replace(f"127.0.0.1:{port}", f"127.0.0.1:{free_port()}")
 
     printed = ""
@@ -40,7 +40,8 @@ def test_the_tutorial_works(tmp_path, monkeypatch, capsys, warm_host):
                 steps = [block] if "$" in block else block.splitlines()
                 printed = "".join(map(output_of, steps))
 
-    assert sitefit.Result.load("result.json").study_id in Path("report.html").read_text()
+    results = sitefit.Results.load("results.json")
+    assert len(results) == 6 and results.study_id in Path("paper/report.html").read_text()
     assert "north, river, valley" in Path("dry-run.html").read_text()
     assert "What leaves your site" in Path("invitation.html").read_text()
 

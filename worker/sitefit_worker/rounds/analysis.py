@@ -63,7 +63,7 @@ class AnalysisRounds:
         passed = await self._screen()
         new, batch = passed.summing, self._request.batch
         waiting = Waiting(new.release, new.row_sets, batch)
-        with run.worker.batches.waiting(waiting):
+        with run.batches.waiting(waiting):
             if batch:
                 await self._wire.add_up(SCREENED)
             await self._judge(passed, waiting)
@@ -114,10 +114,8 @@ class AnalysisRounds:
 
     def _ahead_of(self, waiting: Waiting) -> list[Waiting]:
         """A repeat adds nothing, so it waits for none."""
-        worker = self.run.worker
-        return (
-            [] if worker.releases.is_out(waiting.release.id) else worker.batches.ahead_of(waiting)
-        )
+        is_repeat = self.run.worker.releases.is_out(waiting.release.id)
+        return [] if is_repeat else self.run.batches.ahead_of(waiting)
 
     async def _for_all_to_hear(self, work: Awaitable[_T], step: str) -> _T:
         """A site that judges alone tells the others its objections in their next `step`."""

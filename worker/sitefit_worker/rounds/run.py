@@ -11,6 +11,7 @@ from sitefit_protocol.facts import Description
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
 from sitefit_runtime.calls import Forwarded
+from sitefit_worker.admission.batches import Batches
 from sitefit_worker.compute.calls import Evaluated
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.state.studies import Account, Approval, HeldStudy
@@ -26,6 +27,7 @@ class Run:
     process: ComputeProcess
     analysis: Description
     account: Account | None  # None for a follow-up that these rows cannot be used for
+    batches: Batches  # of all the site's runs
     still_open: Callable[[], None]  # raises Denied if a steward has acted meanwhile
     suspend: Callable[[], None]
     solver: str = field(default_factory=lambda: secrets.token_hex(8))  # in the compute process

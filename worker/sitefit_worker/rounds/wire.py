@@ -208,8 +208,8 @@ class Wire(Exchange):
 
 
 def _is_large(run: Run) -> bool:
-    """By the whole plan, so that the answer is the same however a master asks."""
-    analyses = run.held.description.analyses.values()
-    cells = run.approval.rows * sum(max(len(each.needs), len(each.columns)) for each in analyses)
+    """By the whole plan and a power of two, so that no way of asking gives the number of rows."""
+    analyses, rows = run.held.description.analyses.values(), 1 << run.approval.rows.bit_length()
+    cells = rows * sum(max(len(each.needs), len(each.columns)) for each in analyses)
     room = run.worker.settings.limits.compute_memory_mib * MIB * _SHARE_FOR_A_BATCH
     return cells * _BYTES_PER_CELL > room
