@@ -58,7 +58,8 @@ async def fit_plan(
         ended[name] = found, receipts = _as_saved(plan, name, taken), taken.receipts
         keep_receipts(master, turns.links)
         if isinstance(found, Finished) and taken.conclusion:
-            unfinished.keep(name, found, receipts, taken.conclusion.snapshots)
+            snapshots = taken.conclusion.snapshots
+            unfinished.keep(name, Kept(finished=found, receipts=receipts, snapshots=snapshots))
 
     async with _turns(plan, master, report, timeout) as turns:
         turns.on_taken = keep

@@ -1,26 +1,24 @@
 """The finished analyses of a plan whose run was interrupted. The next run takes them up."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
+
+import msgspec
 
 from sitefit import _files
 from sitefit._master import Master
 from sitefit._saved import Finished
 from sitefit._study import Study
-from sitefit_protocol.encoding import Record, Versioned, canonical, from_json, sha256, to_json
+from sitefit_protocol.encoding import Versioned, canonical, from_json, sha256, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.receipts import KeptReceipt
 
 
-class Kept(Record, frozen=True, kw_only=True):
+class Kept(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="finished-analysis"):
     finished: Finished
     receipts: list[KeptReceipt]
     snapshots: str  # as the sites concluded
-    definition: str  # a hash, since a follow-up's is not in the plan's id
-
-
-class _File(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="unfinished-run"):
-    analyses: dict[str, Kept]
 
 
 class Unfinished:
@@ -28,39 +26,36 @@ class Unfinished:
 
     def __init__(self, plan: Study, master: Master) -> None:
         self._plan = plan
-        self._path = master.home and master.home / "unfinished" / f"{plan.id}.json"
-        self._kept: dict[str, Kept] = {}
-        if self._path and self._path.exists():
-            try:
-                self._kept = from_json(_files.read(self._path), _File, "record").analyses
-            except SetupError as error:
-                raise SetupError(
-                    f"{self._path} holds an interrupted run, and cannot be used. {error.cause}",
-                    "Delete it. Its analyses then run again, which costs no budget.",
-                ) from None
+        self._folder = master.home and master.home / "unfinished"
 
-    def among(self, names: Sequence[str]) -> dict[str, Kept]:
-        found = {name: self._kept[name] for name in names if name in self._kept}
-        return {name: each for name, each in found.items() if each.definition == self._hash(name)}
+    def among(self, names: Iterable[str]) -> dict[str, Kept]:
+        paths = {name: self._path(name) for name in names}
+        return {name: _read(path) for name, path in paths.items() if path and path.exists()}
 
-    def keep(self, name: str, finished: Finished, receipts: list[KeptReceipt], state: str) -> None:
-        self._kept[name] = Kept(
-            finished=finished, receipts=receipts, snapshots=state, definition=self._hash(name)
-        )
-        self._write()
+    def keep(self, name: str, kept: Kept) -> None:
+        if path := self._path(name):
+            _files.make_folder(path.parent)
+            _files.write(path, to_json(kept), mode=0o600)
 
-    def forget(self, names: Collection[str]) -> None:
-        self._kept = {name: each for name, each in self._kept.items() if name not in names}
-        self._write()
-
-    def _hash(self, name: str) -> str:
-        follow_up = self._plan._spec.to_dict().get("follow_ups", {}).get(name)
-        return sha256(canonical([follow_up, self._plan._methods[name].revision]))
-
-    def _write(self) -> None:
-        if self._path and self._kept:
-            _files.make_folder(self._path.parent)
-            _files.write(self._path, to_json(_File(analyses=self._kept)), mode=0o600)
-        elif self._path:
+    def forget(self, names: Iterable[str]) -> None:
+        for path in filter(None, map(self._path, names)):
             with suppress(FileNotFoundError):
-                self._path.unlink()
+                path.unlink()
+
+    def _path(self, name: str) -> Path | None:
+        """By the definition too, since a follow-up's is not in the plan's id."""
+        if self._folder is None:
+            return None
+        follow_up = msgspec.to_builtins(self._plan._spec.follow_ups.get(name))
+        key = sha256(canonical([name, follow_up, self._plan._methods[name].revision]))
+        return self._folder / f"{self._plan.id}-{key[:16]}.json"
+
+
+def _read(path: Path) -> Kept:
+    try:
+        return from_json(_files.read(path), Kept, "record")
+    except SetupError as error:
+        raise SetupError(
+            f"{path} holds part of an interrupted run, and cannot be used. {error.cause}",
+            "Delete it. That analysis then runs again, which costs no budget.",
+        ) from None

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 
+import pandas as pd
 import pytest
 
 from appliance.box import box_settings
@@ -18,6 +19,7 @@ from sitefit_protocol.facts import LOADS
 from sitefit_protocol.rosters import Roster
 from sitefit_protocol.sources import Source
 from sitefit_runtime.calls import Terms
+from sitefit_sources.plain_text import SMALLEST_FILE_BYTES
 from support.needs import shared
 from support.plans import analysis, plan
 from support.sites import free_port, run
@@ -35,7 +37,10 @@ def approved_plan(vm, card, parties, case):
     roster = Roster(name="Two", members=(card, river.card))
     vm.put("master.json", to_json(parties.master.card))
     vm.put("roster.json", to_json(roster))
-    vm.put("/srv/sitefit-data/uis.csv", (case / "site-a.csv").read_bytes())
+    # With a long column that nobody reads, the confined worker takes the quick way through it.
+    rows = pd.read_csv(case / "site-a.csv", dtype=str, keep_default_na=False)
+    padded = rows.assign(padding="x" * (SMALLEST_FILE_BYTES // len(rows)))
+    vm.put("/srv/sitefit-data/uis.csv", padded.to_csv(index=False).encode())
     vm.shell(
         f"""sitefit-site master add master.json
         sitefit-site source add uis /srv/sitefit-data/uis.csv

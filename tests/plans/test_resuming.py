@@ -83,10 +83,26 @@ def test_results_from_before_a_refresh_are_not_mixed_with_later_ones(parties):
     assert [each.to_dict()["n"] for each in run(parties, study).values()] == [700] * 4
 
 
-def test_a_damaged_record_is_named(parties):
-    study = approved(parties, plan(ANALYSES))
-    (record := parties.master.home / "unfinished" / f"{study.id}.json").parent.mkdir()
-    for content in ("{", '{"version": 2, "kind": "unfinished-run"}'):
-        record.write_text(content)
-        with pytest.raises(sitefit.SetupError, match=r"holds an interrupted run.*Delete it"):
-            run(parties, study)
+def test_a_follow_up_that_is_redefined_is_not_kept_and_a_damaged_record_is_named(parties):
+    study = approved(parties, plan({"first": analysis("count")}), follow_ups=True)
+
+    def with_follow_ups(sex):
+        longer = sitefit.Study._of(study._spec)
+        return longer.add("some", method="count", where=f'sex == "{sex}"').add(
+            "more", method="count"
+        )
+
+    def stop(event):
+        if (event.kind, event.analysis) == ("finished", "some"):
+            raise InterruptedError
+
+    for content in ("{", '{"version": 2, "kind": "finished-analysis"}', None):
+        with pytest.raises(InterruptedError):
+            run(parties, with_follow_ups("F"), stop)
+        for record in (parties.master.home / "unfinished").iterdir() if content else ():
+            record.write_text(content)
+            with pytest.raises(sitefit.SetupError, match=r"an interrupted run.*Delete it"):
+                run(parties, with_follow_ups("F"))
+            record.unlink()
+    men = sum((rows.sex == "M").sum() for rows in FRAMES.values())
+    assert run(parties, with_follow_ups("M"), only=["some", "more"])["some"].n == men
