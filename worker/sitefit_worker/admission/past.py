@@ -106,19 +106,24 @@ def sketch_of(worker: Worker, extract: str) -> Sketch | None:
 
 
 def past_of(
-    worker: Worker, study: str, population: Population, origins: Mapping[str, str]
+    worker: Worker,
+    study: str,
+    population: Population,
+    origins: Mapping[str, str],
+    awaited: Iterable[tuple[Release, RowSets]] = (),
 ) -> list[Summing]:
-    """Newest first."""
-    load = cache(worker.releases.population)
+    """Newest first. The `awaited` are not on record yet."""
+    found = {release.id: (release, row_sets) for release, row_sets in awaited}
+    for each in worker.releases.binding(study):
+        is_alike = is_related(population, each) or shared_variables(origins, each.origins)
+        if is_alike and each.id not in found:
+            found[each.id] = each, worker.releases.row_sets(each.id)
+    load = cache(
+        lambda key: population if key == population.id else worker.releases.population(key)
+    )
     return [
-        Summing(
-            each,
-            worker.releases.row_sets(each.id),
-            load(each.population),
-            sketch_of(worker, each.extract),
-        )
-        for each in worker.releases.binding(study)
-        if is_related(population, each) or shared_variables(origins, each.origins)
+        Summing(each, row_sets, load(each.population), sketch_of(worker, each.extract))
+        for each, row_sets in found.values()
     ]
 
 

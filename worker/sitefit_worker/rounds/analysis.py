@@ -82,13 +82,8 @@ class AnalysisRounds:
             while (ahead := self._ahead_of(waiting)) and not study.is_pooled:
                 await are_admitted(ahead)  # judging alone takes no round, so nothing is assumed
             known = {each.id for each in worker.releases.binding(study.id)}
-            awaited = {each.release.id: each for each in ahead}
-            past = [
-                Summing(e.release, e.row_sets, new.population, sketch_of(worker, e.release.extract))
-                for e in awaited.values()
-            ]
-            stored = past_of(worker, study.id, new.population, origins)
-            past += (e for e in stored if e.release.id not in awaited)
+            awaited = {each.release.id: (each.release, each.row_sets) for each in ahead}
+            past = past_of(worker, study.id, new.population, origins, awaited.values())
             try:
                 judging = passed.admission.judge(passed, past, awaited)
                 verdict = await self._for_all_to_hear(judging, "verdict")
