@@ -76,9 +76,10 @@ install-releases: $(RELEASES:%=$(VENV)-release-%/.done)
 test-releases: $(VENV)/.dev install-releases
 	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/releases
 
-# In one run, no core stands idle while the last file of each suite finishes.
+# In one run, no core stands idle while the last file of each suite finishes. These tests often
+# wait, so a third process fills the gaps.
 test-together: $(VENV)/.dev install-releases
-	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 \
+	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 3 --dist loadfile --timeout 900 \
 		$(PAGE_TESTS) $(PLAN_TESTS) tests/hub tests/admin tests/releases
 
 lint: $(VENV)/.dev
