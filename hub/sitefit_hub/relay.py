@@ -46,6 +46,7 @@ class Relay:
         self._limits = limits
         self._waiting: defaultdict[str, list[Link]] = defaultdict(list)
         self._arrived = asyncio.Condition()
+        self._patience: set[asyncio.Timeout] = set()  # of masters that wait for a link
         self._held: Counter[str] = Counter()  # links of each site, waiting or in use
         self._reaching: Counter[str] = Counter()  # requests for or from each site or master
         self._pace = RateLimit(limits.mib_per_second * MIB, limits.mib_per_second * MIB)
@@ -108,11 +109,18 @@ class Relay:
     def end_all(self) -> None:
         for link in self.links:
             link.ended.set()
+        for patience in self._patience:  # no site can dial now, and they would hold up a restart
+            if not patience.expired():
+                patience.reschedule(0)
 
     async def _take(self, site: str) -> Link:
         try:
-            async with asyncio.timeout(_WAIT_SECONDS), self._arrived:
-                await self._arrived.wait_for(lambda: self._waiting[site])
+            async with asyncio.timeout(_WAIT_SECONDS) as patience, self._arrived:
+                self._patience.add(patience)
+                try:
+                    await self._arrived.wait_for(lambda: self._waiting[site])
+                finally:
+                    self._patience.remove(patience)
                 return self._waiting[site].pop()
         except TimeoutError:
             raise SetupError("The site is not online.", code="offline") from None

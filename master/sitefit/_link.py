@@ -91,8 +91,9 @@ class SiteLink:
                     raise self._unavailable(error) from None  # or it would be sent again unremarked
                 raise
 
+        session = self._route.session
         try:
-            async with self._route.session.request(
+            async with session.request(
                 method,
                 self.site.url + path,
                 data=aiohttp.BytesPayload(body, content_type=CONTENT_TYPE) if body else None,
@@ -104,6 +105,8 @@ class SiteLink:
             ) as response:
                 reply = await self._read(response)
         except (aiohttp.ClientError, OSError) as error:
+            if isinstance(error, TimeoutError):
+                self._route.give_up_on(session)
             raise self._unavailable(error) from None
 
         signed = response.headers.get(RECEIPT_HEADER, "")

@@ -1,6 +1,6 @@
 """How a master gets to each site: straight, through its own proxy, or through a hub."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +17,18 @@ from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.hub.addresses import REACH_PATH
 
 
-@dataclass(frozen=True)
+@dataclass
 class Route:
-    session: aiohttp.ClientSession
+    connect: Callable[[], aiohttp.ClientSession]
     options: dict[str, Any]  # for each request
+
+    def __post_init__(self) -> None:
+        self.session = self.connect()
+
+    def give_up_on(self, session: aiohttp.ClientSession) -> None:
+        """Where one connection has gone silent, those that lie idle beside it may have too."""
+        if session is self.session:
+            self.session = self.connect()
 
 
 @asynccontextmanager
@@ -31,16 +39,20 @@ async def routes_to(master: Master, sites: tuple[SiteCard, ...]) -> AsyncIterato
         hubs = hubs_by_site(master) if any(site.is_relayed for site in sites) else {}
         clients = {hub: HubClient(outer, hub, master.key) for its in hubs.values() for hub in its}
 
-        async def route(site: SiteCard) -> Route:
+        def session(connector: aiohttp.BaseConnector | None = None) -> aiohttp.ClientSession:
+            new = outgoing.new_session(connector)
+            stack.push_async_callback(new.close)
+            return new
+
+        def route(site: SiteCard) -> Route:
             if site.is_relayed:
                 way = _ThroughHubs(site, [clients[hub] for hub in hubs.get(site.relay_id, ())])
-                inner = outgoing.new_session(TunnelConnector(way.reach, tunnels, site.tls_pin))
-                return Route(await stack.enter_async_context(inner), {})
+                return Route(lambda: session(TunnelConnector(way.reach, tunnels, site.tls_pin)), {})
             # Without a pin, certificate authorities and the host name decide.
             trust = outgoing.PinnedKey(site.tls_pin) if site.tls_pin else outgoing.authorities()
-            return Route(outer, {"ssl": trust, "proxy": outgoing.proxy_for(site.url)})
+            return Route(session, {"ssl": trust, "proxy": outgoing.proxy_for(site.url)})
 
-        yield [await route(site) for site in sites]
+        yield [*map(route, sites)]
 
 
 @dataclass

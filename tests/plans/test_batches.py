@@ -9,6 +9,7 @@ from sitefit_protocol.sealed.transcript import conclusion_of
 from sitefit_runtime.calls import Terms
 from support.fitting import patients
 from support.plans import analysis, cox, cut, logistic, members, plan, rules_of, summary
+from support.relay import relayed
 from support.sites import approved, proposed, run
 from support.wire import HandRun
 
@@ -132,3 +133,15 @@ def test_sites_that_judge_alone_also_keep_the_order(warm_host):
         assert most_runs_at_once(parties.sites["a"], study) == 3
     assert list(results) == ["a"]
     assert {(e.code, e.site) for e in results.errors.values()} == {("difference", "c")}
+
+
+def test_a_stall_of_all_its_connections_costs_one_timeout(warm_host):
+    analyses = {"a": analysis("count"), "b": summary("age"), "c": summary("w")}
+    analyses["last"] = analysis("validation", "response ~ I(age / 100)")
+    with members(cut(ROWS, 300)) as parties, relayed(parties) as relays:
+
+        def stall(event):
+            if (event.kind, event.analysis) == ("finished", "c"):
+                relays["a"].stall()
+
+        assert list(run(parties, approved(parties, plan(analyses)), stall, 2)) == list(analyses)
