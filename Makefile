@@ -61,25 +61,28 @@ insider-table: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/insider/measure.py
 
 # Each release, by its commit, is installed from this repository's history.
-RELEASES := 637d0ab
+RELEASES := 637d0ab 9030c99
+PRINT_LIBRARY_FOLDER := import sysconfig; print(sysconfig.get_path('purelib'))
 
-$(VENV)-release-%/.done:
-	$(PYTHON) -m venv $(@D)
+# A release borrows the libraries of $(VENV), and installs only those that it needs otherwise.
+$(VENV)-release-%/.done: | $(VENV)/.dev
+	$(BIN)/python -m venv --without-pip $(@D)
+	$(BIN)/python -c "$(PRINT_LIBRARY_FOLDER)" > "$$($(@D)/bin/python -c "$(PRINT_LIBRARY_FOLDER)")/borrowed.pth"
 	mkdir -p $(@D)/source
 	git archive --output $(@D)/source.tar $*
 	tar --extract --file $(@D)/source.tar --directory $(@D)/source
-	$(@D)/bin/pip install $(PIP_OPTIONS) ./$(@D)/source
+	$(@D)/bin/python -m pip install $(PIP_OPTIONS) ./$(@D)/source
 	touch $@
 
 install-releases: $(RELEASES:%=$(VENV)-release-%/.done)
 
 test-releases: $(VENV)/.dev install-releases
-	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/releases
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/releases
 
 # In one run, no core stands idle while the last file of each suite finishes. These tests often
 # wait, so a third process fills the gaps.
 test-together: $(VENV)/.dev install-releases
-	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 3 --dist loadfile --timeout 900 \
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --timeout 900 \
 		$(PAGE_TESTS) $(PLAN_TESTS) tests/hub tests/admin tests/releases
 
 lint: $(VENV)/.dev
@@ -135,6 +138,6 @@ check-appliance:
 # libvirt-daemon-driver-qemu, mmdebstrap, openssh-client, postgresql, qemu-system-x86, qemu-utils
 # and tinyproxy-bin.
 test-appliance: $(VENV)/.dev
-	CI=true RELEASES="$(RELEASES)" $(BIN)/pytest --exitfirst --verbose --capture=no \
+	CI=true $(BIN)/pytest --exitfirst --verbose --capture=no \
 		tests/appliance/journey.py tests/appliance/hub_journey.py tests/appliance/upgrade_journey.py \
 		tests/appliance/power_cut.py

@@ -40,7 +40,7 @@ from support.wire import eventually
 BUDGETS = {1200: 166}
 
 
-@pytest.fixture(params=[f"format-{number}" for number in range(1, 9)])
+@pytest.fixture(params=sorted(path.name for path in (ROOT / "tests/fixtures").glob("format-*")))
 def stored(request, tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures" / request.param, tmp_path / "stored")
 
@@ -97,8 +97,13 @@ def test_what_format_2_added_opens(warm_host, tmp_path, monkeypatch):
         sitefit.run(turned)
 
 
-def test_what_format_4_added_opens(warm_host, tmp_path, monkeypatch):
-    stored = shutil.copytree(ROOT / "tests/fixtures/format-4", tmp_path / "stored")
+def first_and_released(number):
+    """The test runs on the folder that first had a format, and on the one that 0.2 then made."""
+    return pytest.mark.parametrize("stored", [f"format-{number}", "format-9"], indirect=True)
+
+
+@first_and_released(4)
+def test_what_format_4_added_opens(warm_host, stored, monkeypatch):
     expected = json.loads((stored / "expected.json").read_text())["plan"]
     monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
     assert load_profile("profile.toml", stored).pooled.allowed
@@ -127,8 +132,8 @@ def test_what_format_4_added_opens(warm_host, tmp_path, monkeypatch):
         assert rules_of(sitefit.run(near)) == {"near": "difference"}
 
 
-def test_what_format_5_added_opens(warm_host, tmp_path, monkeypatch):
-    stored = shutil.copytree(ROOT / "tests/fixtures/format-5", tmp_path / "stored")
+@first_and_released(5)
+def test_what_format_5_added_opens(warm_host, stored, tmp_path, monkeypatch):
     monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
     results = sitefit.Results.load(stored / "results.json")
     results.report(tmp_path / "report.html", labels=stored / "labels.toml")
@@ -142,8 +147,8 @@ def test_what_format_5_added_opens(warm_host, tmp_path, monkeypatch):
         assert "beside model, table" in str(sitefit.run(rest).errors["rest"])
 
 
-def test_what_format_6_added_opens(warm_host, tmp_path):
-    stored = shutil.copytree(ROOT / "tests/fixtures/format-6", tmp_path / "stored")
+@first_and_released(6)
+def test_what_format_6_added_opens(warm_host, stored, tmp_path):
     expected, name = json.loads((stored / "expected.json").read_text()), "At the hub"
     fingerprint, passphrase = expected["hub"]["roster"], expected["passphrase"]
     assert Hub(HubHome(stored / "hub")).accounts.check_password("coordinator", passphrase)
@@ -161,8 +166,8 @@ def test_what_format_6_added_opens(warm_host, tmp_path):
         assert Consortia(steward).report_for(membership).confirmed == joined.roster.id
 
 
-def test_what_format_7_added_opens(warm_host, tmp_path):
-    stored = shutil.copytree(ROOT / "tests/fixtures/format-7", tmp_path / "stored")
+@first_and_released(7)
+def test_what_format_7_added_opens(warm_host, stored, tmp_path):
     expected, home = json.loads((stored / "expected.json").read_text()), SiteHome(stored / "site")
     restore(tmp_path / "hub", stored / "hub.backup", expected["passphrase"], None, "IT")
     vouched_for = Identity("https://login.example.org", "subject-1", "", frozenset())
@@ -191,8 +196,8 @@ def test_what_format_7_added_opens(warm_host, tmp_path):
             assert running.get(path).status in (200, 303), path
 
 
-def test_what_format_8_added_opens(warm_host, tmp_path, monkeypatch):
-    stored = shutil.copytree(ROOT / "tests/fixtures/format-8", tmp_path / "stored")
+@first_and_released(8)
+def test_what_format_8_added_opens(warm_host, stored, monkeypatch):
     expected = json.loads((stored / "expected.json").read_text())["plan"]["results"]["analyses"]
     monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
     home, _ = moved_to_a_free_port(stored)

@@ -1,4 +1,4 @@
-"""An appliance of each release, put to use and then upgraded. `make test-appliance` runs it."""
+"""An appliance of version 0.1, put to use and then upgraded. `make test-appliance` runs it."""
 
 import re
 import subprocess
@@ -10,7 +10,7 @@ import sitefit
 from appliance.box import box_settings
 from appliance.machine import emulated_machine
 from appliance.steps import approve_the_papers_model, card_in, fit, verify_with_receipts
-from releases.installs import RELEASES
+from releases.installs import FIRST_RELEASE
 from sitefit._lab.sites import consortium
 from sitefit._rounds import open as open_rounds
 from sitefit._rounds import sealed
@@ -22,8 +22,8 @@ pytestmark = pytest.mark.timeout(5400)
 PASSPHRASE = "/etc/sitefit/upgrade-passphrase"
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def world(request):
+@pytest.fixture(scope="module")
+def world():
     port = free_port()
     settings = {
         "name": "north",
@@ -39,7 +39,7 @@ def world(request):
     with emulated_machine() as vm:
         release = vm.folder / "release"
         release.mkdir()
-        source = subprocess.check_output(["git", "-C", ROOT, "archive", request.param])
+        source = subprocess.check_output(["git", "-C", ROOT, "archive", FIRST_RELEASE])
         subprocess.run(["tar", "--extract", "--directory", release], input=source, check=True)
         vm.use(release)
         vm.configure(settings)

@@ -34,6 +34,14 @@ def fit(path):
     except sitefit.SitefitError as error:
         return {"error": f"{error.code}: {error}"}
     result.save(f"{path}.result.json")
+    if isinstance(result, sitefit.Result):
+        return numbers_of(result)
+    ends = {name: {"error": f"{error.code}: {error}"} for name, error in result.errors.items()}
+    ends |= {name: numbers_of(result[name]) for name in result if name not in ends}
+    return {"error": "", "analyses": ends}
+
+
+def numbers_of(result):
     added = ADDED_KEYS.get(result.study.method, ())
     values = {key: value for key, value in result.to_dict().items() if key not in added}
     return {"error": "", "values": values, "history": result.history.to_dict("list")}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -12,23 +13,27 @@ import tomli_w
 from support.needs import ROOT, lacking
 from support.sites import free_port
 
-RELEASES = os.environ.get("RELEASES", "637d0ab").split()
+# The Makefile lists the releases by their commits, oldest first, since it installs them.
+RELEASES = re.search(r"^RELEASES := (.*)", (ROOT / "Makefile").read_text(), re.M)[1].split()
+# The first release, version 0.1, has no plans, no sealed rounds, no hub and no R package.
+FIRST_RELEASE, *LATER_RELEASES = RELEASES
 DRIVER = Path(__file__).with_name("driver.py")
 
 
 class Install:
-    def __init__(self, folder):
-        self.bin = folder
+    def __init__(self, folder, source):
+        self.bin, self.source = folder, source
 
     @classmethod
     def current(cls):
-        return cls(Path(sys.executable).parent)
+        return cls(Path(sys.executable).parent, ROOT)
 
     @classmethod
     def of(cls, release):
-        if not (ROOT / f".venv-release-{release}/.done").exists():
+        folder = ROOT / f".venv-release-{release}"
+        if not (folder / ".done").exists():
             lacking(f"needs the release {release}, which `make test-releases` installs")
-        return cls(ROOT / f".venv-release-{release}/bin")
+        return cls(folder / "bin", folder / "source")
 
     def do(self, master_home, *steps, ok=True, before="pass"):
         """Each step is a command's words, or "fit" and a study file. `before` is Python."""
@@ -49,19 +54,36 @@ class Install:
         assert not (ok and failed), failed
         return ends
 
+    @contextmanager
+    def serving(self, program, home):
+        command = [self.bin / program, "--home", home, "serve"]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                assert any("is serving" in line for line in process.stderr)
+                yield
+            finally:
+                process.terminate()
+                process.communicate(timeout=60)
+
 
 class Site:
     """Its `install` may be changed while it is stopped, which is an upgrade."""
 
-    def __init__(self, install, folder, name, master_home, rows):
+    def __init__(self, install, folder, name, master_home, rows, hub=None):
+        """With the URL of a `hub`, it opens no port, and the hub's roster brings its master."""
         self.install, self.home, self.card = install, folder / "site", folder / "card.json"
         folder.mkdir()
         rows.to_csv(folder / "rows.csv", index=False)
+        place = f"127.0.0.1:{free_port()}"
+        if hub:
+            setting_up = [["init", "--name", name, "--hub", hub, "--console", place]]
+        else:
+            setting_up = [
+                ["init", "--name", name, "--url", f"https://{place}"],
+                ["master", "add", master_home / "master-card.json"],
+            ]
         *_, card = self.do(
-            ["init", "--name", name, "--url", f"https://127.0.0.1:{free_port()}"],
-            ["master", "add", master_home / "master-card.json"],
-            ["source", "add", "registry", folder / "rows.csv"],
-            ["card"],
+            *setting_up, ["source", "add", "registry", folder / "rows.csv"], ["card"]
         )
         self.card.write_text(card["out"])
 
@@ -75,16 +97,8 @@ class Site:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    @contextmanager
     def serving(self):
-        command = [self.install.bin / "sitefit-site", "--home", self.home, "serve"]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-            try:
-                assert "is serving" in process.stderr.readline()
-                yield self
-            finally:
-                process.terminate()
-                process.communicate(timeout=60)
+        return self.install.serving("sitefit-site", self.home)
 
 
 def proposing(path, definition, sites):

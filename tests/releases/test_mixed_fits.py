@@ -1,6 +1,7 @@
-"""Hospitals do not upgrade together, so any mix of releases must take the same path to a result.
+"""Hospitals do not upgrade together, so any mix with version 0.1 must take its path to a result.
 
-A change that corrects a wrong result raises its method's `revision`, and is listed in CORRECTED.
+A party of version 0.1 cannot seal, so these fits run in open rounds. The mixes with later releases
+are in test_rolling_upgrade.py.
 """
 
 import re
@@ -9,49 +10,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
-from releases.installs import RELEASES, Install, Site, id_in, proposing
-from support.fitting import LEVELS, patients
+from releases.installs import FIRST_RELEASE, Install, Site, id_in, proposing
+from releases.studies import CORRECTED, STUDIES, differing
+from support.fitting import patients
 
-CORRECTED: dict[str, set[str]] = {}  # by release, the studies below whose results it got wrong
-TERMS = "age + stage + treated + marker"
-SURVIVAL = f"Surv(time, status) ~ {TERMS}"
-
-
-def study(method, formula="", **options):
-    return {"method": method, "formula": formula, "variables": LEVELS, "options": options}
-
-
-STUDIES = {
-    "cox": study("cox", SURVIVAL, ph_test="log", concordance=True),
-    "cox-clustered": study("cox", "Surv(start, time, status) ~ age + strata(sex) + cluster(id)"),
-    "linear": study("glm", f"cost ~ {TERMS}", weights="w", robust=True),
-    "logistic": study("glm", f"response ~ {TERMS}", family="binomial", site_intercepts=True),
-    "probit": study("glm", "response ~ age + offset(w)", family="binomial", link="probit"),
-    "separated": study("glm", 'I(response & stage != "II") ~ age + stage', family="binomial"),
-    "poisson": study("glm", f"visits ~ {TERMS} + offset(log(time))", family="poisson"),
-    "shortened": study("glm", "I(visits^2) ~ visits + age", family="quasipoisson"),
-    "too-far": study("glm", "response ~ age + marker", family="binomial", link="log"),
-    "gamma": study("glm", f"cost ~ {TERMS}", family="gamma", link="log"),
-    "lasso": study("lasso", f"response ~ {TERMS}", family="binomial"),
-    "lasso-cox": study("lasso", "Surv(time, status) ~ age + w", family="cox", select="cv", folds=3),
-    "svd": study("svd", "~ age + marker + cost + w", center=True, scale=True),
-    "krylov": study("svd", "~ age + marker + cost + w + time + visits", algorithm="krylov", rank=1),
-    "summary": study("summary", "~ age + stage", by="sex"),
-    "curve": study("survival-curve", "Surv(time, status) ~ sex", times=[20, 50]),
-    "count": study("count") | {"where": "age > 55"},
-    "dot": study("cox", "Surv(time, status) ~ .") | {"variables": {"treated": {}, "age": {}}},
-}
 PAIRS = [("old", "old"), ("new", "new"), ("old", "new")]
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def world(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
     """North and river under each release, and every study approved for each pair of them."""
     folder = tmp_path_factory.mktemp("mixed")
-    installs = {"old": Install.of(request.param), "new": Install.current()}
+    installs = {"old": Install.of(FIRST_RELEASE), "new": Install.current()}
     home = folder / "master"
     installs["old"].do(home, ["sitefit", "init", "--name", "Study lead"])
 
@@ -65,7 +37,7 @@ def world(request, tmp_path_factory):
         sites = dict(zip(keys, threads.map(make, keys), strict=True))
         for site in sites.values():
             stack.enter_context(site.serving())
-        world = SimpleNamespace(release=request.param, installs=installs, home=home, folder=folder)
+        world = SimpleNamespace(installs=installs, home=home, folder=folder)
         world.sites = {pair: [sites[pair[0], "north"], sites[pair[1], "river"]] for pair in PAIRS}
         world.files = {}
         for pair, theirs in world.sites.items():
@@ -87,29 +59,6 @@ def fits(world, master, pair, **more):
     return dict(zip(STUDIES, ends, strict=True))
 
 
-def is_same(one, other):
-    if isinstance(one, dict):
-        return one.keys() == other.keys() and all(is_same(one[key], other[key]) for key in one)
-    if isinstance(one, list):
-        return len(one) == len(other) and all(map(is_same, one, other))
-    if isinstance(one, float) and isinstance(other, float):
-        return np.isclose(one, other, rtol=1e-9, atol=1e-10, equal_nan=True)
-    return one == other
-
-
-def differing(found, expected):
-    """The studies that did not take the release's rounds and steps to the release's numbers."""
-
-    def substance(end):
-        values = end.get("values", {}) | {"study_id": "", "error": end["error"]}
-        values["warnings"] = [each for each in values.get("warnings", ()) if "too old" not in each]
-        return [values, end.get("history")]
-
-    return {
-        name for name in found if not is_same(substance(found[name]), substance(expected[name]))
-    }
-
-
 def test_the_studies_finish_and_take_the_solvers_harder_turns(world):
     assert [name for name, end in world.expected.items() if end["error"]] == []
     steps = {step for end in world.expected.values() for step in end["history"].get("step", ())}
@@ -121,7 +70,7 @@ def test_the_studies_finish_and_take_the_solvers_harder_turns(world):
 @pytest.mark.parametrize("master", ["old", "new"])
 def test_every_mix_gives_the_releases_result(world, master, pair):
     found = fits(world, master, pair)
-    corrected = CORRECTED.get(world.release, set()) if {master, *pair} != {"old"} else set()
+    corrected = CORRECTED.get(FIRST_RELEASE, set()) if {master, *pair} != {"old"} else set()
     assert differing(found, world.expected) == corrected, found
     is_unconfirmed = master == "new" and "old" in pair
     assert bool(found["dot"]["values"]["warnings"]) == is_unconfirmed

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 import sitefit
-from releases.installs import RELEASES, Install, Site, id_in, proposing
+from releases.installs import FIRST_RELEASE, RELEASES, Install, Site, id_in, proposing
 from sitefit._lab.synthetic import patients
 from support.operating import PASSPHRASE
 
@@ -48,6 +48,7 @@ def world(request, tmp_path_factory):
     site.install = Install.current()
     with site.serving():
         yield SimpleNamespace(
+            release=request.param,
             site=site,
             home=home,
             folder=folder,
@@ -80,10 +81,11 @@ def test_every_study_keeps_its_id_and_state(world):
 
 def test_an_old_approval_gets_one_fit_and_its_repeats_are_free(world):
     spent, budget = world.before
-    assert budget == 200 * 3, "the release allowed one number for each number held"
+    if world.release == FIRST_RELEASE:
+        assert budget == 200 * 3, "version 0.1 allowed one number for each number held"
     assert fit(world, "ran") == world.ran
     spent_now, budget_now = budget_of(world.site, world.ids["ran"])
-    assert spent_now == spent <= budget_now <= 3 * spent
+    assert spent_now == spent <= budget_now <= min(budget, 3 * spent)
     for name in ("waiting", "waived"):
         assert fit(world, name)["values"]["converged"]
         spent, budget = budget_of(world.site, world.ids[name])
@@ -111,7 +113,7 @@ def test_what_the_release_gave_out_still_counts_for_the_difference_rule(world):
 
 
 def test_its_result_opens_and_its_receipts_match_the_log(world):
-    assert sitefit.Result.load(world.kept).to_dict() == world.ran["values"]
+    assert sitefit.Result.load(world.kept).to_dict().items() >= world.ran["values"].items()
     assert "intact" in world.site.run("audit", "verify", "--receipts", world.kept)
 
 

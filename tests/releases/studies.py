@@ -1,0 +1,61 @@
+"""The single studies that every mix of releases must fit alike, and how fits are compared.
+
+A change that corrects a wrong result raises its method's `revision`, and is listed in CORRECTED.
+"""
+
+import numpy as np
+
+from support.fitting import LEVELS
+
+CORRECTED: dict[str, set[str]] = {}  # by release, the studies below whose results it got wrong
+TERMS = "age + stage + treated + marker"
+SURVIVAL = f"Surv(time, status) ~ {TERMS}"
+
+
+def study(method, formula="", **options):
+    return {"method": method, "formula": formula, "variables": LEVELS, "options": options}
+
+
+STUDIES = {
+    "cox": study("cox", SURVIVAL, ph_test="log", concordance=True),
+    "cox-clustered": study("cox", "Surv(start, time, status) ~ age + strata(sex) + cluster(id)"),
+    "linear": study("glm", f"cost ~ {TERMS}", weights="w", robust=True),
+    "logistic": study("glm", f"response ~ {TERMS}", family="binomial", site_intercepts=True),
+    "probit": study("glm", "response ~ age + offset(w)", family="binomial", link="probit"),
+    "separated": study("glm", 'I(response & stage != "II") ~ age + stage', family="binomial"),
+    "poisson": study("glm", f"visits ~ {TERMS} + offset(log(time))", family="poisson"),
+    "shortened": study("glm", "I(visits^2) ~ visits + age", family="quasipoisson"),
+    "too-far": study("glm", "response ~ age + marker", family="binomial", link="log"),
+    "gamma": study("glm", f"cost ~ {TERMS}", family="gamma", link="log"),
+    "lasso": study("lasso", f"response ~ {TERMS}", family="binomial"),
+    "lasso-cox": study("lasso", "Surv(time, status) ~ age + w", family="cox", select="cv", folds=3),
+    "svd": study("svd", "~ age + marker + cost + w", center=True, scale=True),
+    "krylov": study("svd", "~ age + marker + cost + w + time + visits", algorithm="krylov", rank=1),
+    "summary": study("summary", "~ age + stage", by="sex"),
+    "curve": study("survival-curve", "Surv(time, status) ~ sex", times=[20, 50]),
+    "count": study("count") | {"where": "age > 55"},
+    "dot": study("cox", "Surv(time, status) ~ .") | {"variables": {"treated": {}, "age": {}}},
+}
+
+
+def is_same(one, other):
+    if isinstance(one, dict):
+        return one.keys() == other.keys() and all(is_same(one[key], other[key]) for key in one)
+    if isinstance(one, list):
+        return len(one) == len(other) and all(map(is_same, one, other))
+    if isinstance(one, float) and isinstance(other, float):
+        return np.isclose(one, other, rtol=1e-9, atol=1e-10, equal_nan=True)
+    return one == other
+
+
+def differing(found, expected):
+    """The studies that did not take the release's rounds and steps to the release's numbers."""
+
+    def substance(end):
+        values = end.get("values", {}) | {"study_id": "", "error": end["error"]}
+        values["warnings"] = [each for each in values.get("warnings", ()) if "too old" not in each]
+        return [values, end.get("history")]
+
+    return {
+        name for name in found if not is_same(substance(found[name]), substance(expected[name]))
+    }

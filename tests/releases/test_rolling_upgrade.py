@@ -1,0 +1,171 @@
+"""A consortium of a release, with its hub, is upgraded one party after another.
+
+After each step, the plan and the single studies that were approved under the release must still
+give the release's results. The tests are those steps, so they run in order.
+"""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+import tomli_w
+
+import sitefit
+from releases.installs import LATER_RELEASES, Install, Site, id_in
+from releases.studies import CORRECTED, STUDIES, differing
+from support import every_method
+from support.fitting import patients
+from support.plans import summary
+from support.sites import free_port
+from support.wire import eventually
+
+NAME = "Bladder group"
+PLAN = {"version": 2, "disclosure": "pooled", "variables": every_method.VARIABLES}
+
+
+class UpgradingConsortium:
+    """A hub, an investigator and two sites that open no port, all of one release at first."""
+
+    def __init__(self, release, folder, stack):
+        self.release, self.folder = release, folder
+        self.old, self.new = Install.of(release), Install.current()
+        self.master_home, self.hub_home = folder / "master", folder / "hub"
+        self.running = {
+            name: stack.enter_context(ExitStack()) for name in ("hub", "north", "river")
+        }
+        self._found()
+
+    def _found(self):
+        url, hub = f"https://127.0.0.1:{free_port()}", ["sitefit-hub", "--home", self.hub_home]
+        *_, account = self.old.do(
+            self.master_home,
+            ["sitefit", "init", "--name", "Study lead"],
+            [*hub, "init", "--url", url],
+            [*hub, "user", "add", "study.lead"],
+        )
+        self.restart_hub(self.old)
+        _, invited = self.old.do(
+            self.master_home,
+            ["sitefit", "consortium", "new", NAME, "--hub", account["out"].split()[-1]],
+            ["sitefit", "consortium", "invite", NAME, "north", "river"],
+        )
+        links = dict(line.split(": ") for line in invited["out"].splitlines())
+        self.sites = dict(
+            zip(links, at_once(lambda name: self._site(name, url), links), strict=True)
+        )
+        at_once(lambda name: self.sites[name].do(["consortium", "join", links[name]]), links)
+        (shown,) = self.old.do(self.master_home, ["sitefit", "consortium", "show", NAME])
+        fingerprint = re.search(r"Fingerprint: (.*)", shown["out"])[1]
+        self.at_each_site(["consortium", "list"], ["consortium", "confirm", fingerprint])
+        self.wait_for_the_sites(self.old)
+
+    def _site(self, name, hub_url):
+        """Single studies and plans read different patients, so that no rule relates them."""
+        seed, folder = ord(name[0]), self.folder / name
+        site = Site(self.old, folder, name, self.master_home, patients(seed, 400), hub_url)
+        rows = patients(seed + 1, 400).set_axis(range(1000 * seed, 1000 * seed + 400))
+        every_method.with_columns(rows[[]]).to_csv(folder / "trial.csv", index=False)
+        self.running[name].enter_context(site.serving())
+        site.do(["source", "add", "trial", folder / "trial.csv"])
+        return site
+
+    def at_each_site(self, *commands):
+        return at_once(lambda site: site.do(*commands), self.sites.values())
+
+    def wait_for_the_sites(self, master):
+        def are_online():
+            (shown,) = master.do(self.master_home, ["sitefit", "consortium", "show", NAME])
+            return shown["out"].count("online") == len(self.sites)
+
+        eventually(are_online, 60)
+
+    def restart_hub(self, install):
+        self.running["hub"].close()
+        self.running["hub"].enter_context(install.serving("sitefit-hub", self.hub_home))
+
+    def upgrade_site(self, name):
+        self.running[name].close()
+        self.sites[name].install = self.new
+        self.running[name].enter_context(self.sites[name].serving())
+
+    def approve(self, master, definitions, source):
+        """`master` proposes these studies, which are given by name, and both sites approve them."""
+        steps = []
+        for name, definition in definitions.items():
+            (path := self.file(name)).write_text(tomli_w.dumps({"title": name} | definition))
+            steps += [
+                ["sitefit", "add-site", path, "--consortium", NAME],
+                ["sitefit", "propose", path],
+            ]
+        ids = map(id_in, master.do(self.master_home, *steps)[1::2])
+        self.at_each_site(*(["study", "approve", each, "--source", source] for each in ids))
+
+    def file(self, name):
+        return self.folder / f"{name}.toml"
+
+    def fit_everything(self, master):
+        """How each single study and each analysis of the plan ended, by its name."""
+        steps = (["fit", self.file(name)] for name in (*STUDIES, "plan"))
+        *singles, plan = master.do(self.master_home, *steps, ok=False)
+        assert not plan["error"]
+        return dict(zip(STUDIES, singles, strict=True)) | plan["analyses"]
+
+
+def at_once(work, items):
+    with ThreadPoolExecutor(2) as threads:
+        return list(threads.map(work, items))
+
+
+@pytest.fixture(scope="module", params=LATER_RELEASES)
+def world(request, tmp_path_factory):
+    with ExitStack() as stack:
+        world = UpgradingConsortium(request.param, tmp_path_factory.mktemp("rolling"), stack)
+        world.approve(world.old, STUDIES, "registry")
+        world.approve(world.old, {"plan": PLAN | {"analyses": every_method.ANALYSES}}, "trial")
+        world.expected = world.fit_everything(world.old)
+        world.saved = (world.folder / "plan.toml.result.json").rename(world.folder / "saved.json")
+        yield world
+
+
+def require_the_releases_results(world, master):
+    found = world.fit_everything(master)
+    assert differing(found, world.expected) == CORRECTED.get(world.release, set()), found
+
+
+def require_a_new_plan_to_run(world, master, name):
+    world.approve(master, {name: PLAN | {"analyses": {"ages": summary("age")}}}, "trial")
+    (end,) = master.do(world.master_home, ["fit", world.file(name)])
+    assert end["analyses"]["ages"]["values"]["n"] == 800
+
+
+def test_the_release_finishes_every_study_and_analysis(world):
+    assert world.expected.keys() == STUDIES.keys() | every_method.ANALYSES.keys()
+    assert {name: end["error"] for name, end in world.expected.items() if end["error"]} == {}
+
+
+def test_a_new_master_and_one_new_site_work_through_the_old_hub(world):
+    world.upgrade_site("river")
+    world.wait_for_the_sites(world.new)
+    require_the_releases_results(world, world.new)
+    require_a_new_plan_to_run(world, world.new, "from-a-new-master")
+
+
+def test_the_upgraded_hub_keeps_its_members_and_carries_an_old_site(world):
+    world.restart_hub(world.new)
+    world.wait_for_the_sites(world.old)
+    require_a_new_plan_to_run(world, world.old, "through-a-new-hub")
+
+
+def test_the_old_master_works_once_all_else_is_new(world):
+    world.upgrade_site("north")
+    world.wait_for_the_sites(world.old)
+    require_the_releases_results(world, world.old)
+
+
+def test_the_releases_saved_results_open_and_match_the_upgraded_sites_logs(world, tmp_path):
+    saved = sitefit.Results.load(world.saved)
+    assert saved["each_cox"].to_dict() == world.expected["each_cox"]["values"]
+    saved.report(tmp_path / "report.xlsx")
+    for (verified,) in world.at_each_site(["audit", "verify", "--receipts", world.saved]):
+        assert "intact" in verified["out"]
