@@ -9,6 +9,7 @@ from typing import Any
 import typer
 
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.start_up import collect_seldom
 from sitefit_protocol.text import failure_text
 from sitefit_protocol.version import VERSION
 
@@ -31,6 +32,7 @@ def version_option(program: str) -> Any:
 
 
 def run_command(app: typer.Typer) -> None:
+    collect_seldom()
     # Windows would write to a file or a pipe in a code page that lacks most letters.
     is_utf8 = sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING")
     for stream in (sys.stdout, sys.stderr):

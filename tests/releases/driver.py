@@ -3,13 +3,19 @@
 It reads a JSON list of steps, and prints how each ended. One process saves many start-ups.
 """
 
+import atexit
+import gc
 import io
 import json
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from importlib.metadata import entry_points
 
-import sitefit
+# This process is short, and collecting garbage during its imports would take a third of its time.
+gc.disable()
+atexit.register(gc.freeze)
+
+import sitefit  # noqa: E402
 
 # Keys that a method's result has gained since the first release, so that there is none to compare.
 ADDED_KEYS = {"glm": {"n_events"}}

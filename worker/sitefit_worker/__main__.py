@@ -11,6 +11,7 @@ from pathlib import Path
 
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SetupError, SitefitError, fault_location
+from sitefit_protocol.start_up import lasting_imports
 from sitefit_runtime.failures import Failure
 from sitefit_runtime.home import SiteHome
 
@@ -20,7 +21,8 @@ def main(task: str, folder: str, *arguments: str) -> int:
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     home = SiteHome(Path(folder))
     if task == "serve":
-        from sitefit_worker import server
+        with lasting_imports():
+            from sitefit_worker import server
 
         parent = socket.socket(fileno=os.dup(0)) if "--supervised" in arguments else None
         return server.main(home, parent)
@@ -41,7 +43,8 @@ def main(task: str, folder: str, *arguments: str) -> int:
 
 
 def _do(task: str, home: SiteHome, reason: str = "") -> None:
-    from sitefit_worker import backup, keys, rotation
+    with lasting_imports():
+        from sitefit_worker import backup, keys, rotation
 
     match task:
         case "keys":
