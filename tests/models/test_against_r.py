@@ -1,7 +1,6 @@
 """Each model on split rows, under the standard rules, against R on the pooled rows."""
 
-import json
-import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +9,8 @@ from numpy.testing import assert_allclose
 from sitefit_methods.registry import method_for
 from support.fitting import table
 from support.models import centres, fitted, plan_of, visits
-from support.needs import program
 from support.plans import analysis
+from support.r import stored_answers
 
 ROWS, VISITS = centres(seed=1, sites=9), visits(seed=1)
 ROWS.loc[::41, "marker"] = np.nan
@@ -159,7 +158,6 @@ out$coarse <- with(d, valid(response, -1 + (age > 60) + 0.5 * (stage == "III")))
 f <- glm(response ~ {TERMS}, binomial, whole, subset = sex == "F", epsilon = 1e-14)
 men <- whole[whole$sex == "M", ]
 out$external <- valid(men$response, predict(f, men))
-jsonlite::write_json(out, "out.json", digits = NA, auto_unbox = TRUE, na = "null")
 """
 
 
@@ -188,14 +186,8 @@ def r_script():
 
 @pytest.fixture(scope="module")
 def r(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("r")
-    for name, rows in {"d": ROWS, "v": VISITS, "g": GAPS}.items():
-        rows.to_csv(folder / f"{name}.csv", index=False)
-    (folder / "fits.R").write_text(r_script())
-    command = [program("Rscript", "r-base-core"), "fits.R"]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return json.loads((folder / "out.json").read_text())
+    store, frames = Path(__file__).with_name("r_answers.json"), {"d": ROWS, "v": VISITS, "g": GAPS}
+    return stored_answers(store, tmp_path_factory.mktemp("r"), frames, r_script())
 
 
 def assert_same_fit(found, expected, of_se=1e-7, of_cov=1e-6):
