@@ -87,12 +87,10 @@ def _descend(equations, observed, whitening, rows, iterations):
     residual, damping = misfit(rows), 1e-2
     for _ in range(iterations):
         jacobian = equations.slopes(rows).reshape(-1, len(observed)) @ whitening.T
-        normal, pull = jacobian @ jacobian.T, jacobian @ residual
-        unit = np.trace(normal) / len(normal) * np.eye(len(normal))
+        step_for = _damped_steps(jacobian, residual)
         while damping < 1e6:
-            step = np.linalg.solve(normal + damping * unit, pull)
             moved = rows.copy()
-            moved[:, 2:] -= step.reshape(len(rows), -1)
+            moved[:, 2:] -= step_for(damping).reshape(len(rows), -1)
             if (after := misfit(moved)) @ after < residual @ residual:
                 break
             damping *= 4
@@ -103,6 +101,24 @@ def _descend(equations, observed, whitening, rows, iterations):
         if gain < 1e-4:
             break
     return rows
+
+
+def _damped_steps(jacobian, residual):
+    """Gives the step (J·Jᵀ + λ)⁻¹·J·r for a damping, where J has a line for each unknown.
+
+    The step also equals J·(Jᵀ·J + λ)⁻¹·r, which is quicker if there are fewer equations than
+    unknowns, as there are at a site of 300 rows.
+    """
+    unknowns, equations = jacobian.shape
+    normal = jacobian.T @ jacobian if equations < unknowns else jacobian @ jacobian.T
+    unit = np.trace(normal) / unknowns * np.eye(len(normal))
+
+    def step_for(damping):
+        if equations < unknowns:
+            return jacobian @ np.linalg.solve(normal + damping * unit, residual)
+        return np.linalg.solve(normal + damping * unit, jacobian @ residual)
+
+    return step_for
 
 
 def matched(guesses, truth, tolerance):
