@@ -5,7 +5,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Python compiles the few modules that are used when it first imports them, unless told not to.
 PIP_OPTIONS := --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 
-.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together insider-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
+.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together durations insider-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -17,45 +17,57 @@ tests/node_modules/.done: tests/package.json
 	if command -v npm >/dev/null; then \
 		npm install --prefix tests --silent --no-package-lock --ignore-scripts && touch $@; fi
 
-$(VENV)/.dev: $(VENV)/.core | tests/node_modules/.done
+$(VENV)/.dev: pyproject.toml | tests/node_modules/.done
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install $(PIP_OPTIONS) --editable '.[dev]'
-	touch $@
+	touch $(VENV)/.core $@
 
 demo: $(VENV)/.core
 	$(BIN)/sitefit demo
 
 PAGE_TESTS := tests/console tests/sign_in tests/master/workbench tests/journey
 PLAN_TESTS := tests/plans tests/tables tests/models
+SLOW_TESTS := $(PAGE_TESTS) $(PLAN_TESTS) tests/hub tests/admin tests/insider tests/releases
+# Many tests wait for a site or a browser, so a third process keeps two cores busy.
+PYTEST := $(BIN)/pytest --numprocesses 3
+PATIENT_PYTEST := $(PYTEST) --timeout 900 -k 'not beside-every-method'
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile \
-		--ignore tests/admin --ignore tests/insider --ignore tests/releases --ignore tests/hub \
-		$(PAGE_TESTS:%=--ignore %) $(PLAN_TESTS:%=--ignore %)
+	$(PYTEST) $(SLOW_TESTS:%=--ignore %)
+
+# All that `test` leaves out, in one run. The six targets after it each run one part of that.
+test-together: $(VENV)/.dev install-releases
+	$(PATIENT_PYTEST) $(SLOW_TESTS)
 
 test-pages: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PAGE_TESTS)
+	$(PYTEST) $(PAGE_TESTS)
 
 # Its journey needs root, for network namespaces.
 test-hub: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/hub
+	$(PYTEST) tests/hub
 
 test-plans: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(PLAN_TESTS)
+	$(PYTEST) $(PLAN_TESTS)
 
-# Apart, because checking a backup's passphrase is slow on purpose.
 test-admin: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile tests/admin
+	$(PYTEST) tests/admin
+
+test-insider: $(VENV)/.dev
+	$(PATIENT_PYTEST) tests/insider
+
+test-releases: $(VENV)/.dev install-releases
+	$(PATIENT_PYTEST) tests/releases
+
+# The insider's attacks on plans that also hold every method, which take too long for CI.
+test-insider-every-method: $(VENV)/.dev
+	$(PYTEST) --dist load --timeout 900 tests/insider -k beside-every-method
 
 # An old processor's kernels round differently, and no outcome may turn on that.
 test-rounding: $(VENV)/.dev
-	OPENBLAS_CORETYPE=Nehalem $(BIN)/pytest --numprocesses 2 --dist loadfile tests/methods
+	OPENBLAS_CORETYPE=Nehalem $(BIN)/pytest tests/methods
 
-test-insider: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --timeout 900 tests/insider -k 'not beside-every-method'
-
-# The same attacks on plans that also hold every method, which take too long for CI.
-test-insider-every-method: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --timeout 900 tests/insider -k beside-every-method
+durations: $(VENV)/.dev install-releases
+	$(PATIENT_PYTEST) --record-durations
 
 insider-table: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python tests/insider/measure.py
@@ -76,15 +88,6 @@ $(VENV)-release-%/.done: | $(VENV)/.dev
 
 install-releases: $(RELEASES:%=$(VENV)-release-%/.done)
 
-test-releases: $(VENV)/.dev install-releases
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/releases
-
-# In one run, no core stands idle while the last file of each suite finishes. These tests often
-# wait, so a third process fills the gaps.
-test-together: $(VENV)/.dev install-releases
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --timeout 900 \
-		$(PAGE_TESTS) $(PLAN_TESTS) tests/hub tests/admin tests/releases
-
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -94,11 +97,12 @@ lint: $(VENV)/.dev
 cases: $(VENV)/.dev
 	printf '%s\n' ../shared/cases/*/ ../shared/inputs/*/ | xargs --max-args 5 --max-procs 2 ../shared/check-cases
 
-papers: $(VENV)/.core
+papers: $(VENV)/.dev
 	../shared/check-papers
+	../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
 
 soak-faults: $(VENV)/.dev
-	SITEFIT_SOAK=1 $(BIN)/pytest --numprocesses 2 tests/faults
+	SITEFIT_SOAK=1 $(BIN)/pytest --numprocesses 2 --dist load tests/faults
 
 soak: soak-faults
 	SITEFIT_SOAK=1 $(BIN)/pytest --capture=no --timeout 3000 \

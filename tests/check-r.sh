@@ -26,6 +26,8 @@ mkdir -p repository/src/contrib
 touch repository/src/contrib/PACKAGES
 echo "options(repos = c(CRAN = 'file://$work/repository'))" >profile
 R CMD build "$root/r"
-R_PROFILE_USER=$work/profile _R_CHECK_TESTS_NLINES_=0 R CMD check --no-manual sitefit_*.tar.gz
+# The build has just run the vignette's code, so the check need not run it twice more.
+R_PROFILE_USER=$work/profile _R_CHECK_TESTS_NLINES_=0 \
+    R CMD check --no-manual --no-vignettes --no-build-vignettes sitefit_*.tar.gz
 grep -x 'Status: OK' sitefit.Rcheck/00check.log
 grep 'FAIL 0 | WARN 0 | SKIP 0' sitefit.Rcheck/tests/testthat.Rout
