@@ -68,6 +68,6 @@ def at_times(task: Task, times: Sequence[float]) -> Task:
         listed = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         listed = np.zeros(0)
-    if listed.ndim > 1 or not listed.size or not (np.isfinite(listed) & (listed > 0)).all():
-        raise SetupError("`times` are not numbers above zero.", "Pass them as in [365, 1825].")
+    if listed.ndim > 1 or not listed.size or not (np.isfinite(listed) & (listed >= 0)).all():
+        raise SetupError("`times` are not numbers of 0 or more.", "Pass them as in [365, 1825].")
     return replace(task, options=task.options | {"times": np.unique(listed).tolist()})

@@ -1,6 +1,7 @@
 """Reads a study's [options] into a method's own typed record."""
 
-from typing import Annotated, TypeVar
+from itertools import pairwise
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -10,7 +11,10 @@ from sitefit_protocol.errors import StudyError
 from sitefit_protocol.study import Task
 
 Iterations = Annotated[int, msgspec.Meta(ge=1, le=200)]
+Times = tuple[float, ...]  # the option `times`, which `read_options` checks
 _Options = TypeVar("_Options", bound=Record)
+
+_MOST_TIMES = 200
 
 
 def read_options(task: Task, kind: type[_Options]) -> _Options:
@@ -20,6 +24,8 @@ def read_options(task: Task, kind: type[_Options]) -> _Options:
             f"The method {task.method} has no {options['link']} link.",
             "Give the family alone, or use the method glm.",
         )
+    if "times" in options and "times" in kind.__struct_fields__:
+        _check_times(options["times"])
     try:
         return msgspec.convert(options, kind)
     except (msgspec.ValidationError, UnicodeError) as error:
@@ -29,6 +35,33 @@ def read_options(task: Task, kind: type[_Options]) -> _Options:
             f"The options of {task.method} are not valid: {detail}.",
             f"Its options are: {known or 'none'}.",
         ) from None
+
+
+def _check_times(times: Any) -> None:
+    """Follow-up starts at time 0, so 0 is the earliest time that a result can be asked for."""
+    if not (isinstance(times, list | tuple) and all(map(_is_number, times))):
+        raise StudyError(
+            "The option `times` is not a list of numbers.", "Write it as in times = [0, 365, 730]."
+        )
+    if len(times) > _MOST_TIMES:
+        raise StudyError(
+            f"The option `times` has {len(times):,} times.", f"Give at most {_MOST_TIMES}."
+        )
+    if (earliest := min(times, default=0)) < 0:
+        raise StudyError(
+            f"The option `times` has the negative time {earliest:g}, but follow-up starts at 0.",
+            "Give times of 0 or more.",
+        )
+    for earlier, later in pairwise(times):
+        if later <= earlier:
+            raise StudyError(
+                f"The option `times` does not increase: {later:g} comes after {earlier:g}.",
+                "Sort it, with no repeats.",
+            )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _describe(field: msgspec.inspect.Field) -> str:

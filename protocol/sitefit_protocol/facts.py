@@ -83,6 +83,9 @@ class Hiding(Record, frozen=True):
 
     limits: Limits = Limits()
     agreed: dict[str, bytes] | None = None  # by a pooled screening; or else each site decides
+    # A site of the run cannot give a curve's figures at its start. All sites must ask the same
+    # queries and sign the same result, so then none of them gives those figures.
+    has_older_site: bool = False
 
 
 class Cost(Record, frozen=True, kw_only=True):

@@ -80,7 +80,7 @@ def test_predictions(results):
     assert fit.predict(new).name == "20"
     for name in ("each_mixed", "each_propensity", "each_imputed_glm", "each_counts"):
         assert (results[name].predict(new.dropna(), "response") > 0).all()
-    for result, times in ((fit, [0]), (fit, "soon"), (results["each_cox"], [1])):
+    for result, times in ((fit, [-1]), (fit, "soon"), (results["each_cox"], [1])):
         with pytest.raises(sitefit.SetupError, match="times"):
             result.predict(new, times=times)
 

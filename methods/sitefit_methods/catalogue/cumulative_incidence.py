@@ -3,8 +3,8 @@
 from typing import Literal
 
 from sitefit_methods.curves.estimates import Scale
-from sitefit_methods.curves.exact import ExactCurve, Times
-from sitefit_methods.options import read_options
+from sitefit_methods.curves.exact import ExactCurve
+from sitefit_methods.options import Times, read_options
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.study import Task
 

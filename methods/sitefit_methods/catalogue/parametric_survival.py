@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sitefit_methods.curves.exact import Times, require_increasing
 from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import Name
 from sitefit_methods.interface import Arrays, Floats
-from sitefit_methods.options import read_options
+from sitefit_methods.options import Times, read_options
 from sitefit_methods.outline import Outline, Split
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.cox_model import read_status, require_events
@@ -50,7 +49,6 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
 
     def __init__(self, task: Task) -> None:
         self.options = options = read_options(task, Options)
-        require_increasing(options.times)
         model = LifetimeModel(task, options.distribution, options.times)
         totals = {"events": (), "logs": (2,), "not_yes_no": ()}
         super().__init__(task, model, options, len(model.design.names) + 2, totals)
@@ -156,7 +154,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             }
             title = "Absolute risk, with every other column at its mean"
             tables["risks"] = grid(title, "group", [e.label for e in risks for _ in e.x], columns)
-            times = np.linspace(0, self.options.times[-1], _CHART_POINTS + 1)[1:]
+            times = np.unique(np.linspace(0, self.options.times[-1], _CHART_POINTS + 1)[1:])
             charts["risks"] = Chart(
                 kind="lines",
                 title=title,
@@ -194,7 +192,10 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             )
             z = by_z @ fit.optimum.coefficients
             margin = Z_95 * np.sqrt(np.einsum("ij,jk,ik->i", by_z, fit.covariance, by_z))
-            y, low, high = (plain(risk(each)) for each in (z, z - margin, z + margin))
+            # Time 0 has no logarithm. Under each distribution, the risk by then is exactly 0.
+            y, low, high = (
+                plain(np.where(times > 0, risk(each), 0)) for each in (z, z - margin, z + margin)
+            )
             found.append(Series(label=label, x=plain(times), y=y, low=low, high=high))
         return found
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitefit_methods.curves.estimates import Scale, interval, weighted_on_grid
-from sitefit_methods.curves.exact import ExactCurve, Times, require_increasing
+from sitefit_methods.curves.exact import ExactCurve
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
 from sitefit_methods.formula.syntax import refuse
@@ -26,7 +26,7 @@ from sitefit_methods.interface import (
     Summed,
     Table,
 )
-from sitefit_methods.options import read_options
+from sitefit_methods.options import Times, read_options
 from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
@@ -101,7 +101,6 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.options = read_options(task, Options)
-        require_increasing(self.options.times)
         if not self.options.times:
             raise StudyError("A curve on a grid needs the option `times`.", f"Give it. {_EXACT}")
         design = Design(task, intercept="absent", most_columns=500)
@@ -120,6 +119,10 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         self.needs = self._selection.needs
         self.columns = tuple(self._grouping.labels)
         self._shape = (len(self._grouping.labels), len(_KINDS), len(self.options.times))
+        # For each interval, the part of it that its censored rows are taken to miss. An interval
+        # that ends at time 0 has no length, so they miss none of that one.
+        is_actuarial = self.options.estimator == "actuarial"
+        self._missed = np.where(np.array(self.options.times) > 0, is_actuarial / 2, 0.0)
 
     def releases(self) -> tuple[str, ...]:
         groups, _, intervals = self._shape
@@ -199,6 +202,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         advice = "No subset of these times passes here. Merge groups, or try other times."
         if kept:
             advice = f"This grid passes here: times = [{', '.join(ends[i] for i in kept)}]."
+        spans = ["at 0" if high == "0" else f"in ({low}, {high}]" for low, high in pairwise(ends)]
         cells, events = [], []
         for label, group in zip(self._grouping.labels, counts, strict=True):
             cells.append(Count(f"Rows in the group {label}", int(group.sum())))
@@ -207,9 +211,9 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
                 Count(f"Followed past {ends[-1]} ({label})", int(group[:, -1].sum()), advice)
             )
             cells += (
-                Count(f"{kind} in ({low}, {high}] ({label})", int(rows), advice)
+                Count(f"{kind} {span} ({label})", int(rows), advice)
                 for kind, by_interval in zip(_KINDS, group, strict=True)
-                for (low, high), rows in zip(pairwise(ends), by_interval, strict=False)
+                for span, rows in zip(spans, by_interval, strict=False)
                 if rows
             )
         return DataFacts(
@@ -265,7 +269,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
 
     def _curve(self, censored: Floats, events: Floats, later: float) -> dict[str, Any]:
         at_risk = later + np.cumsum((censored + events)[::-1])[::-1]
-        exposed = at_risk - censored / 2 * (self.options.estimator == "actuarial")
+        exposed = at_risk - censored * self._missed
         # Once nobody is followed, the curve is unknown unless it has reached zero.
         survival = np.cumprod(1 - events / exposed, dtype=float)
         survival[np.cumsum(survival == 0) > 0] = 0
@@ -279,9 +283,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         weights, squares = (
             (sums[f"{p}counts"][group], sums[f"{p}later"][group]) for p in _POWERS[1:]
         )
-        survival, spread = weighted_on_grid(
-            *weights, *squares, self.options.estimator == "actuarial"
-        )
+        survival, spread = weighted_on_grid(*weights, *squares, self._missed)
         estimates = (
             survival,
             survival * spread,
@@ -290,6 +292,10 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         return dict(zip(_COLUMNS[4:], map(plain, estimates), strict=True))
 
     def _chart(self, curves: dict[str, dict[str, Any]]) -> Chart:
+        """Only a master of an older release draws this chart.
+
+        It stays as that release has it, because its sites must sign the same result as this one's.
+        """
         series = [
             Series(
                 label=label,

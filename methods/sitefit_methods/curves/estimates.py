@@ -48,20 +48,27 @@ def aalen_johansen(at_risk: Floats, events: Floats, competing: Floats, scale: Sc
     return _with_interval(incidence, np.sqrt(np.maximum(variance, 0)), scale)
 
 
+def with_limits_at_zero(incidence: Curve) -> Curve:
+    """An incidence of 0 has no logarithm, and so no interval. R gives 0 to 0 at a curve's start."""
+    lower, upper = np.where(incidence.estimate > 0, [incidence.lower, incidence.upper], 0.0)
+    return incidence._replace(lower=lower, upper=upper)
+
+
 def weighted_on_grid(
-    weights: Floats, later: float, squares: Floats, later_squares: float, is_actuarial: bool
+    weights: Floats, later: float, squares: Floats, later_squares: float, missed: Floats
 ) -> tuple[Floats, Floats]:
     """Survival, and the robust error of its log. The arrays have the censored, then the events.
 
+    `missed` is the part of each interval that its censored rows are taken to miss.
     The variance adds up each patient's squared influence, which is alike within a cell.
     """
-    (censored, events), half = weights, is_actuarial / 2
-    exposed = later + np.cumsum((censored + events)[::-1])[::-1] - half * censored
+    censored, events = weights
+    exposed = later + np.cumsum((censored + events)[::-1])[::-1] - missed * censored
     survival = np.cumprod(1 - events / exposed, dtype=float)
     survival[np.cumsum(survival == 0) > 0] = 0
     step = events / (exposed * (exposed - events))
     through = np.cumsum(step)  # the influence of a patient who outlasts each interval
-    ended = squares[0] * (through - half * step) ** 2
+    ended = squares[0] * (through - missed * step) ** 2
     ended += squares[1] * (through - 1 / (exposed - events)) ** 2
     onward = later_squares + squares.sum() - np.cumsum(squares.sum(axis=0))
     return survival, np.sqrt(np.cumsum(ended) + np.maximum(onward, 0) * through**2)

@@ -2,12 +2,9 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from itertools import pairwise
-from typing import Annotated
+from dataclasses import replace
 
 import numpy as np
-from msgspec import Meta
 
 from sitefit_methods.curves import solver
 from sitefit_methods.curves.estimates import Scale
@@ -33,17 +30,10 @@ from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Hiding, Limits
 from sitefit_protocol.study import Task
 
-Times = Annotated[tuple[Annotated[float, Meta(gt=0)], ...], Meta(max_length=200)]
-
 _NUMBERS_PER_POINT = 3  # the estimate, its error and the number at risk
 _NUMBERS_PER_GROUP = 5  # its size, its events and three medians
 _PATIENTS_PER_POINT = 8  # outside the largest site, so that models have some allowance left
 _MOST_POINTS = 400  # of each group
-
-
-def require_increasing(times: Sequence[float]) -> None:
-    if any(later <= earlier for earlier, later in pairwise(times)):
-        raise StudyError("The option `times` does not increase.", "Sort it, with no repeats.")
 
 
 class ExactCurve(Hides):
@@ -54,7 +44,6 @@ class ExactCurve(Hides):
         self, task: Task, times: tuple[float, ...], scale: Scale, cause: int | str | None
     ) -> None:
         super().__init__(task)
-        require_increasing(times)
         self.subject = Subject(task, cause)
         if not task.is_pooled:
             raise StudyError(
@@ -77,7 +66,9 @@ class ExactCurve(Hides):
         points = (
             int(np.frombuffer(hiding.agreed["points"])[0]) if hiding.agreed else asked.most_points
         )
-        method._asked = solver.Asked(asked.times, asked.scale, hiding.limits, points)
+        method._asked = replace(
+            asked, limits=hiding.limits, most_points=points, gives_start=not hiding.has_older_site
+        )
         return method
 
     def releases(self) -> tuple[str, ...]:

@@ -32,6 +32,8 @@ def outcome(
         for g, (label, shown) in enumerate(zip(subject.grouping.labels, found.curves, strict=True))
     ]
     at_risk = {"time": plain(found.ticks), "at_risk": [whole(c.at_ticks) for c in found.curves]}
+    at_start = [each.at_start for each in found.curves if each.at_start is not None]
+    at_risk |= {"at_start": whole(at_start)} if at_start else {}
     values = {"n_events": events[0], "curves": curves, "risk_table": at_risk, **found.tests}
 
     present = [each for each in curves if each["n"] != 0]
@@ -105,7 +107,8 @@ def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
                 high=[start, *high],
             )
         )
-    # A step would claim that nothing happened between two of its times.
+    # Only a master of an older release draws this chart. It stays as that release has it, because
+    # its sites must sign the same result as this one's. See `sitefit._curve_plots`.
     return Chart(
         kind="lines",
         title=title,

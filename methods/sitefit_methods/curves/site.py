@@ -22,7 +22,7 @@ class CurveHalf(SiteHalf):
         frame = subject.selection.take(table)
         self._subject, self.used = subject, frame.used
         self._rows = rows = subject.follow_up(frame)
-        patients = None if patients is None else patients[frame.used]
+        self._patients = patients = None if patients is None else patients[frame.used]
         self._shares = hiding.shares_of(patients, rows.group >= 0)
         # A patient's endings of one kind count as one.
         kinds = [hiding.shares_of(patients, rows.ending == each) for each in range(subject.endings)]
@@ -55,6 +55,8 @@ class CurveHalf(SiteHalf):
             return Answer({"at_risk": counts[:, 0], "so_far": counts[:, 1:]})
         counts = self._counts(arrays["times"], np.array([self._shares, self._ending_shares]))
         marks = np.r_[0, counts.ravel()]
+        if len(arrays["times"]) > 2:
+            marks = np.r_[marks, self._late_starters(arrays["times"][2, 0]).ravel()]
         if query.step == "marks":
             return Answer({"marks": marks})
         first, second, minimums = arrays["pairs"].T
@@ -86,13 +88,28 @@ class CurveHalf(SiteHalf):
             "variance": variance,
         }
 
+    def _late_starters(self, limit: float) -> Floats:
+        """For each group, two counts of patients who are not at risk from the start.
+
+        The first is of those with any row that starts at or after `limit`, and the second of those
+        with no earlier row. The number at risk at time 0 would give away the first beside the
+        number of rows, and the second beside the number of patients.
+        """
+        rows, patients = self._rows, self._patients
+        assert rows.start is not None
+        is_late = rows.start >= limit
+        is_only_late = is_late if patients is None else ~np.isin(patients, patients[~is_late])
+        shares = (hiding.shares_of(patients, each) for each in (is_late, is_only_late))
+        return np.column_stack([np.bincount(rows.group, s, self._subject.groups) for s in shares])
+
     def _counts(self, times: Floats, weights: Floats) -> Floats:
         """For each group and time: those at risk, and then each kind of ending so far.
 
-        `times` has two rows, a little before and a little after each. `weights` are for the first
-        count, and for the others.
+        `times` has two rows, a little before and a little after each. To be at risk, a row must
+        have started before the first of those, or before a third row of `times` if there is one.
+        `weights` are for the first count, and for the others.
         """
-        rows, (before, after) = self._rows, times
+        rows, (before, after, *started_before) = self._rows, times
         found = np.zeros((self._subject.groups, 1 + self._subject.endings, len(before)))
 
         def up_to(values: Floats, chosen: Flags, each: Floats, limits: Floats) -> Floats:
@@ -100,11 +117,12 @@ class CurveHalf(SiteHalf):
             return np.cumsum(np.bincount(places, each[chosen], len(limits) + 1), dtype=float)[:-1]
 
         earlier = np.nextafter(before, -np.inf)
+        latest_start = np.nextafter(started_before[0], -np.inf) if started_before else earlier
         for group, counts in enumerate(found):
             inside = rows.group == group
             entered: Floats | float = float(weights[0][inside].sum())
             if rows.start is not None:
-                entered = up_to(rows.start, inside, weights[0], earlier)
+                entered = up_to(rows.start, inside, weights[0], latest_start)
             counts[0] = entered - up_to(rows.stop, inside, weights[0], earlier)
             for ending in range(self._subject.endings):
                 counts[1 + ending] = up_to(

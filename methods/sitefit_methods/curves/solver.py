@@ -33,6 +33,9 @@ class Asked:
     scale: Scale
     limits: Limits
     most_points: int  # over all groups, if no times are asked
+    # Whether to give the number at risk at time 0 with late entry, and the limits of an incidence
+    # that is still 0. A run that has a site of an older release gives neither.
+    gives_start: bool = True
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Shown:
     values: Curve
     at_risk: Floats
     at_ticks: Floats
+    at_start: float | None  # at risk at time 0; None unless that was counted, for late entry
     medians: dict[str, float | None]  # None where the curve does not come so far
 
 
@@ -81,6 +85,7 @@ def solve(subject: Subject, asked: Asked, task: Task) -> SolverSteps[Found]:
             estimates.aalen_johansen(risk, own, others, asked.scale)
             for risk, (own, others) in zip(at_risk, ended, strict=True)
         ]
+        curves = [*map(estimates.with_limits_at_zero, curves)] if asked.gives_start else curves
     else:
         curves = [*map(partial(estimates.kaplan_meier, scale=asked.scale), at_risk, ended[:, 0])]
 
@@ -91,19 +96,29 @@ def solve(subject: Subject, asked: Asked, task: Task) -> SolverSteps[Found]:
     every = np.unique(
         [0, *grid, *ticks, *(t for each in medians for t in each.values() if t is not None)]
     )
-    shape = (subject.groups, 1 + subject.endings, len(every))
-    query = Query("marks", {"marks": (1 + math.prod(shape),)}, {"times": around(every)}, False)
-    gaps = Gaps(around(every), (yield from ask(query))["marks"], may_be_empty=not task.is_follow_up)
-    risk_now = (yield from _counts(subject, around(every), room))[0] if task.patient else None
+    counts_start = asked.gives_start and len(subject.spans) > 1
+    bounds = around(every)
+    if counts_start:
+        # A row is at risk only after its start, so nobody would be at time 0. For that one time,
+        # count the rows that start then, as R does.
+        bounds = np.vstack([bounds, np.where(every > 0, bounds[0], tolerance)])
+    places, late_places = _places_of_marks(subject, len(every), counts_start=counts_start)
+    shapes = {"marks": (1 + places.size + late_places.size,)}
+    marks = (yield from ask(Query("marks", shapes, {"times": bounds}, is_charged=False)))["marks"]
+    gaps = Gaps(bounds, marks, may_be_empty=not task.is_follow_up)
+    risk_now = (yield from _counts(subject, bounds, room))[0] if task.patient else None
 
-    places = np.arange(1, 1 + math.prod(shape)).reshape(shape)
     step = 0 if asked.times else max(so_far[:, 0, -1:].sum() / max(asked.most_points, 1), 0.5)
-    choosers = [_Chooser(gaps, places[g], every, asked.limits, step) for g in range(subject.groups)]
+    choosers = [
+        _Chooser(gaps, places[g], late_places[g], every, asked.limits, step)
+        for g in range(subject.groups)
+    ]
+    risk_times = np.union1d([0.0], ticks) if counts_start else ticks
     sized = [g for g in range(subject.groups) if sizes[1 + g] > 0]
     for g in sized:
         choosers[g].foresee(grid)
     chosen = yield from gaps.settle(
-        lambda: {g: choosers[g].choose(grid, ticks, medians[g]) for g in sized},
+        lambda: {g: choosers[g].choose(grid, risk_times, medians[g]) for g in sized},
     )
 
     shown = []
@@ -120,6 +135,7 @@ def solve(subject: Subject, asked: Asked, task: Task) -> SolverSteps[Found]:
                 values=Curve(*(np.where(np.isin(own, points), v[after], np.nan) for v in curve)),
                 at_risk=counts[np.searchsorted(every, own)],
                 at_ticks=counts[np.searchsorted(every, ticks)],
+                at_start=float(counts[0]) if counts_start else None,
                 medians={k: math.nan if k in hidden else t for k, t in medians[g].items()},
             )
         )
@@ -133,6 +149,20 @@ def solve(subject: Subject, asked: Asked, task: Task) -> SolverSteps[Found]:
     return Found(
         round(float(first["n"])), sizes, events, ticks, shown, found if subject.groups > 1 else {}
     )
+
+
+def _places_of_marks(
+    subject: Subject, times: int, *, counts_start: bool
+) -> tuple[Indices, Indices]:
+    """Where each group's marks lie in a site's answer, which starts with NO_MARK.
+
+    First come the number at risk and each kind of ending, at each time. Then, if the start is
+    counted, come the two marks of `CurveHalf._late_starters`.
+    """
+    shape = (subject.groups, 1 + subject.endings, times)
+    by_time = 1 + np.arange(math.prod(shape)).reshape(shape)
+    late = 1 + by_time.size + np.arange(subject.groups * 2 * counts_start)
+    return by_time, late.reshape(subject.groups, 2 * counts_start)
 
 
 def _counts(subject: Subject, times: Floats, room: int) -> SolverSteps[tuple[Floats, Floats]]:
@@ -163,9 +193,19 @@ class _Chooser:
     """For one group. `places` are those of its marks: at risk, and then each kind of ending."""
 
     def __init__(
-        self, gaps: Gaps, places: Indices, times: Floats, limits: Limits, step: float
+        self,
+        gaps: Gaps,
+        places: Indices,
+        late_places: Indices,
+        times: Floats,
+        limits: Limits,
+        step: float,
     ) -> None:
-        """A time is worth showing only `step` events after the last."""
+        """A time is worth showing only `step` events after the last.
+
+        `late_places` are those of the marks that count who starts after time 0, if there are any.
+        """
+        self._late_starters = [(NO_MARK, each, limits.cell) for each in late_places.tolist()]
         self._gaps, self._limits, self._step = gaps, limits, step
         self._index = {time: at for at, time in enumerate(times.tolist())}
         self._times = times
@@ -206,7 +246,9 @@ class _Chooser:
 
     def _risk_follows(self, last: int | None, at: int) -> bool:
         own = (NO_MARK, self._at_risk[at], self._limits.cell)
-        return self._gaps.allows([own, self._risk_gap(last, at)])
+        # The group's size less the number at risk at time 0 is the number who start later.
+        late = self._late_starters if at == 0 else []
+        return self._gaps.allows([own, self._risk_gap(last, at), *late])
 
     def _risk_gap(self, last: int | None, at: int) -> Pair:
         """The first mark is at time 0, where the group's size tells the number at risk."""

@@ -149,7 +149,8 @@ class LifetimeModel(RowModel):
             return {kind: predictor if kind == "linear" else median}
         if not self._times:
             raise StudyError("A risk needs its times.", "Give them, as in times=[365, 1825].")
+        logs = {time: math.log(time) if time > 0 else -math.inf for time in self._times}
         return {
-            spell_number(time): self.distribution.risk((math.log(time) - predictor) / scale)
-            for time in self._times
+            spell_number(time): self.distribution.risk((log_time - predictor) / scale)
+            for time, log_time in logs.items()
         }

@@ -32,8 +32,9 @@ class Fit:
 
     async def conclusion(self, hidden: dict[str, bytes] | None) -> Conclusion:
         """`hidden` is what a pooled screening agreed. Raises Refused if a site's budget ends it."""
+        hiding = Hiding(self._profile.limits(self._waived), hidden, self._wire.has_older_site)
         try:
-            outcome = await self._outcome(Hiding(self._profile.limits(self._waived), hidden))
+            outcome = await self._outcome(hiding)
         except FitError as error:
             rule, site = self._too_far if error.code == "too-far" else ("", "")
             return Conclusion(

@@ -37,6 +37,10 @@ OVERFLOW = Objection("overflow", "", "A sum is too large to carry. Rescale the l
 
 SCREENED = "screened"  # the step after which a run of a batch waits for those ahead of it
 
+# A site's note in the last step of a screening says that it can give a curve's figures at time 0.
+# A site of an older release sends no note in that step, and reads none.
+_VERDICT, _GIVES_START_OF_CURVES = "verdict", b"start of curves"
+
 _BYTES_PER_CELL = 32  # of a design, while it is screened or fitted
 _SHARE_FOR_A_BATCH = 1 / 16  # of a compute process's memory
 
@@ -49,6 +53,7 @@ class Round(NamedTuple):
 
 class Wire(Exchange):
     _seals: Seals
+    has_older_site = False  # known once a plan's screening has ended
 
     def __init__(self, run: Run, request: RunRequest) -> None:
         super().__init__()
@@ -88,7 +93,10 @@ class Wire(Exchange):
         self._run.still_open()
         if not fixedpoint.fits(values):
             self.object([OVERFLOW])
+        note = _GIVES_START_OF_CURVES if step == _VERDICT else note
         totals, _, notes = await self.round(WireQuery(step, {}, len(values)), values, note=note)
+        if step == _VERDICT:
+            self.has_older_site = not all(notes)
         if totals is None:
             raise self._run.bad_transcript(ProtocolError("A share is missing.", code="wrong-query"))
         return Heard(totals, {s.id: n for s, n in zip(self._study.sites, notes, strict=True)})
