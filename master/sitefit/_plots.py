@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,7 +15,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox, ScaledTranslation
 
+from sitefit._curves.plot import CurvePlot
 from sitefit_methods.interface import Floats
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.outcome import Cell, Chart, Series
@@ -23,9 +26,13 @@ from sitefit_protocol.text import cell_text
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _COLOURS = ("#0d6674", "#d08c10", "#c8453b", "#6c5fb0", "#3f8f4a", "#c75fa3", "#2b7de0", "#7d8b97")
 _DASHES = ("solid", "dashed", "dotted")
+_MARKERS = "osD^v"
 _LINE, _GRID = "#84929e", "#e6ebef"
 _LABEL_CHARACTERS = 44
 _MOST_LABELS = 80  # on an axis
+_MOST_LARGE_POINTS = 40  # of one group; more are drawn small
+_MOST_TABLE_ROWS = 12
+_NOTE_CHARACTERS = 95  # in a line
 _MOST_IN_LEGEND = len(_COLOURS) * 2
 _FONTS = ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"]  # the first that is there
 _DOTS_PER_INCH = 300
@@ -33,35 +40,33 @@ _SVG_METADATA = ("Creator", "Date", "Format", "Type")
 _one_at_a_time = threading.Lock()  # matplotlib's settings and font cache are global
 
 
-def draw(chart: Chart, ax: Axes | None = None) -> Axes:
+def draw(chart: Chart | CurvePlot, ax: Axes | None = None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.figure(figsize=_size(chart), layout="constrained").add_subplot()
-    marks = _KINDS[chart.kind](ax, chart)
-    if not any(series.x for series in chart.series):
-        ax.text(0.02, 0.5, "Nothing to plot", transform=ax.transAxes, color=_LINE)
     ax.set_title(
         shortened(chart.title, 90), loc="left", fontsize="medium", weight="bold", **AS_TEXT
     )
     ax.set_xlabel(shortened(chart.x_label, 90), **AS_TEXT)
     ax.set_ylabel(shortened(chart.y_label, 60), **AS_TEXT)
-    if chart.reference is not None:
-        ax.axvline(chart.reference, color=_LINE, linewidth=1, linestyle="dashed", zorder=1)
-    if chart.log_axis:
-        logarithmic(ax)
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(_LINE)
     ax.set_axisbelow(True)
-    _legend(ax, marks, chart.series)
+    if isinstance(chart, Chart):
+        _chart(ax, chart)
+    elif chart.layout == "table":
+        _points_as_table(ax, chart)
+    else:
+        _points_with_note(ax, chart)
     return ax
 
 
-def svg(chart: Chart) -> bytes:
+def svg(chart: Chart | CurvePlot) -> bytes:
     return image(lambda figure: fill(figure, chart), "svg")
 
 
-def fill(figure: Figure, chart: Chart) -> None:
+def fill(figure: Figure, chart: Chart | CurvePlot) -> None:
     figure.set_size_inches(_size(chart))
     figure.set_layout_engine("constrained")
     draw(chart, figure.add_subplot())
@@ -79,6 +84,100 @@ def image(paint: Callable[[Figure], None], kind: Literal["svg", "png"], points: 
         metadata = dict.fromkeys(_SVG_METADATA if kind == "svg" else ["Software"])
         figure.savefig(content, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
     return content.getvalue()
+
+
+def released_points(
+    ax: Axes, plot: CurvePlot, colours: Sequence[str]
+) -> tuple[list[Artist], list[Axes]]:
+    """Draws each estimate with its interval, and nothing between two of them.
+
+    Returns each group's mark for a legend, and the panels that were drawn on. The caller sets the
+    limits of those panels' axes.
+    """
+    is_apart, groups = plot.layout == "apart", len(plot.series)
+    panels = _stacked_panels(ax, plot.series) if is_apart else [ax]
+    is_dense = max(len(series.x) for series in plot.series) > _MOST_LARGE_POINTS
+    marks: list[Artist] = []
+    for number, series in enumerate(plot.series):
+        panel, colour = panels[number if is_apart else 0], colours[number % len(colours)]
+        # Groups in one panel stand a hair apart, so that their intervals do not cover each other.
+        # The shift is in points on the page, and leaves the times themselves as they are.
+        shift = 0 if is_apart or is_dense else (number - (groups - 1) / 2) * min(4, 16 / groups)
+        place = panel.transData + ScaledTranslation(shift / 72, 0, panel.figure.dpi_scale_trans)
+        x, low, high = _numbers(series.x), _numbers(series.low or []), _numbers(series.high or [])
+        style: dict[str, Any] = {"color": colour, "transform": place}
+        panel.vlines(x, low, high, linewidth=1, alpha=0.25 if is_dense else 1, **style)
+        style |= {"marker": _MARKERS[number % len(_MARKERS)], "markersize": 2 if is_dense else 4.5}
+        marks += panel.plot(x, _numbers(series.y), linestyle="none", **style)
+    return marks, panels
+
+
+def _stacked_panels(ax: Axes, all_series: Sequence[Series]) -> list[Axes]:
+    """One for each series, from the top down. `ax` keeps the time axis that they share."""
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    ax.yaxis.labelpad = 34  # room for the panels' own numbers
+    panels, height = [], 1 / len(all_series)
+    for number, series in enumerate(all_series):
+        bounds = (0, 1 - (number + 1) * height, 1, 0.82 * height)
+        panel = ax.inset_axes(bounds, sharex=ax)
+        panel.tick_params(labelbottom=False)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.set_title(
+            shortened(series.label, 70), loc="left", fontsize="medium", pad=3, **AS_TEXT
+        )
+        panels.append(panel)
+    return panels
+
+
+def _points_with_note(ax: Axes, plot: CurvePlot) -> None:
+    marks, panels = released_points(ax, plot, _COLOURS)
+    last = max(_numbers(series.x).max() for series in plot.series) or 1.0
+    top = np.nanmax(_numbers([v for each in plot.series for v in (*each.y, *(each.high or ()))]))
+    ax.set_xlim(-0.03 * last, 1.03 * last)
+    for panel in panels:
+        panel.set_ylim(-0.03 * (top or 1), 1.05 * (top or 1))
+        panel.grid(axis="y", color=_GRID)
+        panel.set_axisbelow(True)
+    if plot.layout == "together":
+        _legend(ax, marks, plot.series)
+    below: dict[str, Any] = {"xytext": (0, -40), "textcoords": "offset points", "va": "top"}
+    note = textwrap.fill(printable(plot.note), _NOTE_CHARACTERS)
+    ax.annotate(note, (0, 0), xycoords="axes fraction", fontsize="small", **below, **AS_TEXT)
+
+
+def _points_as_table(ax: Axes, plot: CurvePlot) -> None:
+    """In place of a figure: the reason, and the estimates if they fit."""
+    rows = [
+        [shortened(series.label, 30), *map(cell_text, point)]
+        for series in plot.series
+        for point in zip(series.x, series.y, series.low or (), series.high or (), strict=True)
+    ]
+    is_long = len(rows) > _MOST_TABLE_ROWS
+    note = plot.note + " The result's first table has the estimates." * is_long
+    ax.set_axis_off()
+    wrapped = textwrap.fill(printable(note), _NOTE_CHARACTERS - 10)
+    ax.text(0, 0.98, wrapped, transform=ax.transAxes, va="top", **AS_TEXT)
+    if rows and not is_long:
+        header = ["group", shortened(plot.x_label, 20), plot.y_label, "lower 95%", "upper 95%"]
+        height = 0.055 * (len(rows) + 1)
+        table = ax.table(
+            [header, *rows], bbox=Bbox.from_bounds(0, 0.74 - height, 1, height), edges="horizontal"
+        )
+        table.auto_set_column_width(range(len(header)))
+        for cell in table.get_celld().values():
+            cell.get_text().set(**AS_TEXT)
+
+
+def _chart(ax: Axes, chart: Chart) -> None:
+    marks = _KINDS[chart.kind](ax, chart)
+    if not any(series.x for series in chart.series):
+        ax.text(0.02, 0.5, "Nothing to plot", transform=ax.transAxes, color=_LINE)
+    if chart.reference is not None:
+        ax.axvline(chart.reference, color=_LINE, linewidth=1, linestyle="dashed", zorder=1)
+    if chart.log_axis:
+        logarithmic(ax)
+    _legend(ax, marks, chart.series)
 
 
 def _forest(ax: Axes, chart: Chart) -> list[Artist]:
@@ -116,34 +215,16 @@ def _bars(ax: Axes, chart: Chart) -> list[Artist]:
     return marks
 
 
-def _curves(ax: Axes, chart: Chart) -> list[Artist]:
-    is_stepped = chart.kind == "steps"
+def _lines(ax: Axes, chart: Chart) -> list[Artist]:
+    """For a fitted model's own smooth curve, which the result gives at many close points."""
     marks: list[Artist] = []
     for number, series in enumerate(chart.series):
         x, style = _numbers(series.x, chart.log_axis), _style(number)
         if series.low and series.high:
-            ax.fill_between(
-                x,
-                _numbers(series.low),
-                _numbers(series.high),
-                step="post" if is_stepped else None,
-                color=style["color"],
-                alpha=0.13,
-                linewidth=0,
-            )
-            if is_stepped:  # the last step has no width for a band
-                low, high = _numbers([series.low[-1], series.high[-1]])
-                ax.vlines(x[-1], low, high, color=style["color"], alpha=0.2, linewidth=8)
-        marks += ax.plot(
-            x,
-            _numbers(series.y),
-            drawstyle="steps-post" if is_stepped else "default",
-            marker="o" if len(x) <= 12 else "",
-            markersize=3.5,
-            **style,
-        )
-    if is_stepped:
-        ax.set_ylim(bottom=min(ax.dataLim.ymin, 0))
+            low, high = _numbers(series.low), _numbers(series.high)
+            ax.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+        marker = "o" if len(x) <= 12 else ""
+        marks += ax.plot(x, _numbers(series.y), marker=marker, markersize=3.5, **style)
     ax.grid(axis="y", color=_GRID)
     return marks
 
@@ -151,12 +232,13 @@ def _curves(ax: Axes, chart: Chart) -> list[Artist]:
 _KINDS: dict[str, Callable[[Axes, Chart], list[Artist]]] = {
     "forest": _forest,
     "bars": _bars,
-    "lines": _curves,
-    "steps": _curves,
+    "lines": _lines,
 }
 
 
-def _size(chart: Chart) -> tuple[float, float]:
+def _size(chart: Chart | CurvePlot) -> tuple[float, float]:
+    if isinstance(chart, CurvePlot):
+        return 7.5, (2 + 1.6 * len(chart.series) if chart.layout == "apart" else 4.8)
     if chart.kind != "forest":
         return 7.5, 4.2
     rows = min(sum(len(series.x) for series in chart.series), _MOST_LABELS)

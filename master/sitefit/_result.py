@@ -5,7 +5,11 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
+from msgspec.structs import replace
+
 from sitefit import _files
+from sitefit._curves.notes import notes_of
+from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
 from sitefit._reported import Reported
 from sitefit._saved import Saved, SavedAnalysis, SavedResults, kind_of, require_as_saved
@@ -90,8 +94,11 @@ class Result(Reported):
         """A copy of the exact numbers as plain Python, as `--json` prints them.
 
         Every result has `n`, `rounds`, `study_id` and `warnings`. Other keys depend on the method.
+        If a statistic is missing from a curve, `notes` says why.
         """
+        notes = notes_of(self._saved.task, self._saved.outcome)
         return copy.deepcopy(self._saved.outcome.values) | {
+            **({"notes": notes} if notes else {}),
             "rounds": self.rounds,
             "study_id": self.study_id,
             "warnings": list(self.warnings),
@@ -102,7 +109,9 @@ class Result(Reported):
         heading = "\n".join(map(printable, [self._saved.title, self._saved.task.formula])).strip()
         lines = legend_lines(self._saved.task)
         below = "\n".join(["\n", *lines]) if lines else ""
-        summary = Summary(f"{heading}\n{outcome_text(self._saved.outcome)}{below}")
+        outcome = self._saved.outcome
+        headline = [*outcome.headline, *notes_of(self._saved.task, outcome)]
+        summary = Summary(f"{heading}\n{outcome_text(replace(outcome, headline=headline))}{below}")
         summary._of = self._saved
         return summary
 
@@ -200,6 +209,10 @@ class Result(Reported):
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a plot with matplotlib.
 
+        A survival curve or a cumulative incidence is drawn as its released points, which are not
+        joined. Groups that share too few times get a panel each, inside the Axes. If too few points
+        were released for a figure, the Axes hold a table of them and the reason.
+
         Args:
             name: One of `plots`. By default it is the first.
             ax: The Axes to draw on. By default a new figure is made.
@@ -212,7 +225,7 @@ class Result(Reported):
         """
         from sitefit._plots import draw
 
-        charts = self._saved.outcome.charts
+        charts = plots_of(self._saved.task, self._saved.outcome)
         chart = charts.get(name) if name else next(iter(charts.values()), None)
         if chart is None:
             raise self._lacks(f"plot {name!r}" if name else "plot")

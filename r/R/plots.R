@@ -8,17 +8,20 @@ plot.sitefit_result <- function(x, which = NULL, col = NULL, legend = NULL, ...)
     wrong_argument("There is no such plot.", paste0("Use one of: ", toString(names(charts)), "."))
   }
   chart <- charts[[which]]
-  is_by_name <- chart$kind %in% c("forest", "bars")
+  is_curve <- parts_of(x)$method %in% curve_methods
+  if (is_curve && is.null(chart[["layout"]])) chart <- as_separate_points(chart)
+  kind <- if (is_curve) chart$layout else chart$kind
+  is_by_name <- kind %in% c("forest", "bars")
   series <- lapply(chart$series, new_series, is_by_name)
-  if (!any(is.finite(gathered(series, "y")))) lacks(x, "estimate to plot")
+  if (!is_curve && !any(is.finite(gathered(series, "y")))) lacks(x, "estimate to plot")
   col <- rep_len(col %||% grDevices::palette.colors(8)[c(6, 7, 4, 8, 2, 3, 1)], length(series))
-  switch(chart$kind,
-    forest = draw_forest(chart, series, col, list(...)),
-    bars = draw_bars(chart, series, col, list(...)),
-    draw_curves(chart, series, col, list(...))
+  draw <- switch(kind,
+    forest = draw_forest, bars = draw_bars, lines = draw_lines,
+    together = draw_points_together, apart = draw_points_apart, table = draw_points_as_table
   )
-  labels <- vapply(chart$series, function(each) each$label %||% "", "")
-  if (length(labels) %in% 2:12 && !isFALSE(legend)) {
+  draw(chart, series, col, list(...))
+  labels <- vapply(series, `[[`, "", "label")
+  if (length(labels) %in% 2:12 && !isFALSE(legend) && !kind %in% c("apart", "table")) {
     place <- legend %||% emptiest_corner(series, is_by_name)
     graphics::legend(place, legend = labels, fill = col, bty = "n")
   }
@@ -29,7 +32,7 @@ new_series <- function(said, is_by_name) {
   y <- as_vector(said$y)
   limit <- function(name) if (is.null(said[[name]])) y * NA else as_vector(said[[name]])
   x <- if (is_by_name) as_texts(said$x) else as_vector(said$x)
-  list(x = x, y = y, low = limit("low"), high = limit("high"))
+  list(label = said$label %||% "", x = x, y = y, low = limit("low"), high = limit("high"))
 }
 
 gathered <- function(series, names) unlist(lapply(series, `[`, names), use.names = FALSE)
@@ -40,7 +43,7 @@ span <- function(values, is_log = FALSE) range(values[is.finite(values) & (!is_l
 draw_axes <- function(chart, given, ...) {
   own <- list(
     x = NA, type = "n", main = chart$title, xlab = chart$x_label, ylab = chart$y_label, las = 1,
-    log = if (chart$log_axis) "x" else "", ...
+    log = if (isTRUE(chart$log_axis)) "x" else "", ...
   )
   do.call(graphics::plot.default, utils::modifyList(own, given))
   graphics::abline(v = chart$reference, lty = "dashed", col = "grey50")
@@ -81,18 +84,88 @@ draw_bars <- function(chart, series, col, given) {
   }
 }
 
-draw_curves <- function(chart, series, col, given) {
-  heights <- c(gathered(series, c("y", "low", "high")), if (chart$kind == "steps") 0)
+# For a fitted model's own smooth curve, which the result gives at many close points.
+draw_lines <- function(chart, series, col, given) {
+  heights <- gathered(series, c("y", "low", "high"))
   draw_axes(chart, given, xlim = span(gathered(series, "x"), chart$log_axis), ylim = span(heights))
-  type <- if (chart$kind == "steps") "s" else "l"
   for (number in seq_along(series)) {
     each <- series[[number]]
     graphics::matlines(
       each$x, cbind(each$y, each$low, each$high),
-      type = type, col = col[number], lty = c(1, 3, 3), lwd = c(2, 1, 1)
+      col = col[number], lty = c(1, 3, 3), lwd = c(2, 1, 1)
     )
     if (length(each$x) <= 12) graphics::points(each$x, each$y, pch = 20, col = col[number])
   }
+}
+
+# A survival curve or an incidence is known only at the times that were released. So its points are
+# never joined, and the command chooses a layout in which groups meet only at times that they share.
+
+# An older command, or a result that it saved, has no such layout, and adds a point at the origin.
+as_separate_points <- function(chart) {
+  without_origin <- function(each) {
+    each[c("x", "y", "low", "high")] <- lapply(each[c("x", "y", "low", "high")], `[`, -1)
+    each
+  }
+  series <- Filter(function(each) length(unlist(each$y)) > 0, lapply(chart$series, without_origin))
+  is_drawn <- length(series) %in% 1:6
+  chart$series <- series
+  chart$layout <- if (is_drawn) "apart" else "table"
+  chart$note <- if (is_drawn) {
+    "Each point is a released estimate, with its 95% confidence interval."
+  } else {
+    "There is no figure, because there is no estimate or there are too many groups."
+  }
+  chart
+}
+
+draw_points_together <- function(chart, series, col, given) {
+  draw_time_axes(chart, series, given)
+  # The groups stand a hair apart, so that their intervals do not cover each other.
+  hair <- diff(graphics::par("usr")[1:2]) * min(0.008, 0.03 / length(series))
+  for (number in seq_along(series)) {
+    draw_points(series[[number]], col[number], hair * (number - (length(series) + 1) / 2))
+  }
+  message(chart$note)
+}
+
+draw_points_apart <- function(chart, series, col, given) {
+  if (length(series) > 1) {
+    before <- graphics::par(mfrow = grDevices::n2mfrow(length(series)))
+    on.exit(graphics::par(before))
+  }
+  for (number in seq_along(series)) {
+    draw_time_axes(chart, series, given)
+    graphics::mtext(series[[number]]$label, line = 0.2, adj = 0, cex = graphics::par("cex"))
+    draw_points(series[[number]], col[number], 0)
+  }
+  message(chart$note)
+}
+
+# In place of a figure: the reason, and the estimates if they fit.
+draw_points_as_table <- function(chart, series, col, given) {
+  rows <- unlist(lapply(series, function(each) {
+    sprintf("%s, at %g: %.3g (%.3g to %.3g)", each$label, each$x, each$y, each$low, each$high)
+  }))
+  if (length(rows) > 12) rows <- "Print the result to see its estimates."
+  graphics::plot.new()
+  graphics::title(main = given[["main"]] %||% chart$title)
+  lines <- c(strwrap(chart$note, 70), "", rows)
+  graphics::text(0, 1, paste(lines, collapse = "\n"), adj = c(0, 1), cex = 0.85, xpd = NA)
+  message(chart$note)
+}
+
+draw_time_axes <- function(chart, series, given) {
+  heights <- span(c(0, gathered(series, c("y", "low", "high"))))
+  draw_axes(chart, given, xlim = span(c(0, gathered(series, "x"))), ylim = heights)
+}
+
+draw_points <- function(each, col, shift) {
+  is_dense <- length(each$x) > 40
+  faint <- grDevices::adjustcolor(col, red.f = 0.3, green.f = 0.3, blue.f = 0.3,
+                                  offset = c(0.7, 0.7, 0.7, 0))
+  graphics::segments(each$x + shift, each$low, y1 = each$high, col = if (is_dense) faint else col)
+  graphics::points(each$x + shift, each$y, pch = 20, col = col, cex = if (is_dense) 0.6 else 1.2)
 }
 
 emptiest_corner <- function(series, is_by_name) {

@@ -9,7 +9,7 @@ new_result <- function(said, saved) {
     sites = as_texts(said$sites),
     values = simplified(said$values),
     tables = lapply(said$tables, new_table),
-    charts = said$charts,
+    charts = said[["plots"]] %||% said$charts,
     headline = as_texts(said$headline),
     legend = as_texts(said$legend),
     warnings = as_texts(said$warnings),

@@ -69,6 +69,10 @@ SVD \tab \code{"scores"}
 }
 An entry of a table or a curve is withheld if it rests on a few patients. It is then \code{NA}, and the
 data frame has a column \code{hidden} that is true in that row.
+
+\code{plot} draws a survival curve or a cumulative incidence as its released points, and does not join
+them. Groups share a panel only at times that they all have, and otherwise get a panel each. If too few
+points were released, it lists them in place of a figure. A message says which of these it did, and why.
 }
 \value{
 \code{summary} returns a list. Its \code{coefficients} are a matrix as for \code{coxph} or \code{glm}.

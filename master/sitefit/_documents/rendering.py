@@ -8,6 +8,8 @@ from typing import Any
 
 import jinja2
 
+from sitefit._curves.notes import notes_of
+from sitefit._curves.plot import CurvePlot, plots_of
 from sitefit._legend import legend
 from sitefit_protocol.advice import COMMAND_LINE, Wording
 from sitefit_protocol.outcome import Chart
@@ -25,6 +27,8 @@ def environment(*packages: str, wording: Wording = COMMAND_LINE) -> jinja2.Envir
         "drawn": _drawn,
         "exact": exact_text,
         "legend": legend,
+        "notes_of": notes_of,
+        "plots_of": plots_of,
         "rows_text": rows_text,
         "study_text": study_text,
     }
@@ -60,7 +64,7 @@ def _data_url(content: bytes, media_type: str) -> str:
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
-def _drawn(chart: Chart) -> str:
+def _drawn(chart: Chart | CurvePlot) -> str:
     from sitefit._plots import svg
 
     return _data_url(svg(chart), "image/svg+xml")

@@ -1,8 +1,12 @@
 """Survival curves and cumulative incidence: a figure with numbers at risk, and a table."""
 
+import math
 import re
-from typing import Any
+from dataclasses import replace
 
+from sitefit._curves.groups import GroupCurve, has_curves, read_curves
+from sitefit._curves.notes import missing_statistics
+from sitefit._curves.plot import curve_plot
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import (
@@ -10,7 +14,6 @@ from sitefit._manuscript.document import (
     WITHHELD_NOTE,
     Curves,
     Figure,
-    Line,
     Paragraph,
     Part,
     Row,
@@ -21,71 +24,68 @@ from sitefit._manuscript.model_words import weighting
 
 _MOST_GROUPS = 3  # beside each other on a page
 _MOST_TICKS = 9
+_MOST_TABLED_TIMES = 20  # of a whole curve
 _TESTS = {
     "gray": "Gray's test",
     "logrank": "Log-rank test",
     "stratified_logrank": "Log-rank test stratified by site",
 }
-
-_Curve = dict[str, Any]
+_GRID_HAS_NO_MEDIAN = (
+    "A curve on a grid has no median and no test, because they need the time of each event. "
+    "An exact curve has them."
+)
 
 
 def part(analysis: Analysis) -> Part:
     view = _View(analysis)
-    exhibits: list[Table | Figure] = [view.figure()] if any(map(view.points, view.curves)) else []
-    exhibits += map(view.table, range(0, len(view.curves), _MOST_GROUPS))
+    exhibits: list[Table | Figure] = [] if view.plot.layout == "table" else [view.figure()]
+    exhibits += map(view.table, range(0, len(view.curves.groups), _MOST_GROUPS))
     findings = [Paragraph(view.outcome, f"{view.tests(1)}.")] * bool(view.tests(1))
     return Part([analysis.name], exhibits, [Paragraph("", view.methods())], findings)
+
+
+def span_of_events(analysis: Analysis) -> str:
+    """Words to follow a count of events, such as " up to 730 days". Most counts need none.
+
+    A curve on a grid counts only the events up to its last time.
+    """
+    return _View(analysis).span_of_events if has_curves(analysis.values) else ""
 
 
 class _View:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.values, labels = analysis, analysis.values, analysis.labels
-        is_weighted = bool(analysis.task.options.get("propensity"))
-        *self.spans, status = analysis.outline.others[: -1 if is_weighted else None]
-        self.status = status
-        self.falls = "cause" not in self.values
-        self.key = "survival" if self.falls else "incidence"
-        self.outcome = (
-            labels.event(status) if self.falls else labels.code(status, self.values["cause"])
-        )
-        self.time = labels.title(self.spans[-1])
-        self.is_exact = isinstance(self.values["curves"], list)
-        self.is_dense = not analysis.task.options.get("times")
+        self.is_weighted = bool(analysis.task.options.get("propensity"))
+        *_, time, self.status = analysis.outline.others[: -1 if self.is_weighted else None]
         self.by, names = analysis.groups
-        curves = self._exact() if self.is_exact else self._on_grid()
-        self.curves: list[_Curve] = [
-            c | {"label": n} for n, c in zip(names, curves, strict=True) if c["n"] != 0
-        ]
+        self.curves = read_curves(analysis.task, self.values, names)
+        self.falls, self.is_exact = self.curves.is_survival, self.curves.is_exact
+        self.outcome = (
+            labels.event(self.status)
+            if self.falls
+            else labels.code(self.status, self.values["cause"])
+        )
+        self.time = labels.title(time)
+        self.plot = curve_plot(self.curves, "", self.time, f"{self.quantity}, %")
 
-    def _exact(self) -> list[_Curve]:
-        table, is_late = self.values["risk_table"], len(self.spans) > 1
-        # With late entry, a group's size is not the number at risk at the start.
-        self.ticks = [0.0] * (not is_late) + table["time"]
-        pairs = zip(self.values["curves"], table["at_risk"], strict=True)
-        return [curve | {"at_ticks": [curve["n"]] * (not is_late) + risk} for curve, risk in pairs]
+    @property
+    def span_of_events(self) -> str:
+        return "" if self.is_exact else f" up to {self._time_text(self.curves.planned_times[-1])}"
 
-    def _on_grid(self) -> list[_Curve]:
-        """Its numbers at risk are from the start of each interval."""
-        curves = list(self.values["curves"].values())
-        self.ticks = [0.0, *curves[0]["time"]]
-        return [
-            c
-            | {"n": c["at_risk"][0], "n_events": sum(c["events"])}
-            | {"at_ticks": [*c["at_risk"], c["at_risk"][-1] - c["events"][-1] - c["censored"][-1]]}
-            for c in curves
-        ]
-
-    def points(self, curve: _Curve) -> list[int]:
-        """Past the end of a group's follow-up there is nothing to show."""
-        return [
-            at
-            for at, each in enumerate(curve[self.key])
-            if each is not None and not self._is_past(curve, at)
-        ]
-
-    def _is_past(self, curve: _Curve, at: int) -> bool:
-        return not self.is_dense and curve["at_risk"][at] == 0 and curve[self.key][at] not in (0, 1)
+    def _numbers_at_risk(self) -> list[dict[float, int | None]]:
+        """For each group that is drawn, by time."""
+        if not self.is_exact:
+            return [_at_risk_on_grid(each) for each in self.curves.groups if each.estimates]
+        table, found = self.values["risk_table"], []
+        with_rows = [at for at, each in enumerate(self.values["curves"]) if each["n"] != 0]
+        for at, group in zip(with_rows, self.curves.groups, strict=True):
+            counts = dict(zip(table["time"], table["at_risk"][at], strict=True))
+            if not self.curves.has_late_entry:
+                counts[0] = group.values["n"]
+            elif "at_start" in table:  # a group's size is then not the number at risk at the start
+                counts[0] = table["at_start"][at]
+            found += [counts] * bool(group.estimates)
+        return found
 
     @property
     def quantity(self) -> str:
@@ -105,89 +105,78 @@ class _View:
         return ". ".join(found[:most])
 
     def figure(self) -> Figure:
-        start, every = float(self.falls), -(-len(self.ticks) // _MOST_TICKS)
-        lines = []
-        for curve in self.curves:
-            shown = self.points(curve)
-            keys = ("time", self.key, "lower", "upper")
-            times, *values = ([curve[key][at] for at in shown] for key in keys)
-            estimates, lower, upper = ([start, *each] for each in values)
-            at_risk = [*map(numbers.count, curve["at_ticks"][::every])]
-            lines.append(Line(curve["label"], [0.0, *times], estimates, lower, upper, at_risk))
-        content = Curves(
-            lines,
-            self.ticks[::every],
-            x_label=self.time,
-            y_label=f"{self.quantity}, %",
-            legend=self.by,
-            test=self.tests(1),
-            is_stepped=self.is_dense,
-            falls=self.falls,
-        )
-        note = (
-            "Points are the estimates at the planned times, with 95% confidence intervals. "
-            "Lines only join them."
-        )
-        if self.is_dense:
-            note = (
-                "The curves join exact estimates at times that lie a few events apart, with a "
-                "slope in place of a large step. Bands are 95% confidence intervals."
-            )
-        if self.analysis.task.options.get("propensity"):
+        counts = self._numbers_at_risk()
+        ticks = sorted(counts[0])[:: max(math.ceil(len(counts[0]) / _MOST_TICKS), 1)]
+        at_risk = [[numbers.count(each[time]) for time in ticks] for each in counts]
+        content = Curves(self.plot, ticks, at_risk, self.by, self.tests(1), self.falls)
+        note = self.plot.note
+        if not self.is_exact:
+            note += " After time 0, the numbers at risk are of those followed beyond each time."
+        if self.is_weighted:
             note += " The estimates are weighted, and the numbers at risk are not."
-        is_withheld = any(WITHHELD in line.at_risk for line in lines)
-        if not self.is_dense and any(None in curve[self.key] for curve in self.curves):
-            note += " An estimate that would rest on very few events is left out."
         method = "Kaplan-Meier estimates" if self.falls else "cumulative incidence"
         if self.analysis.task.options.get("estimator") == "actuarial":
             method = "actuarial estimates"
-        title = self.analysis.heading(f"{self.outcome}: {method}")
+        title = self.analysis.heading(f"{self.outcome}: {'weighted ' * self.is_weighted}{method}")
+        is_withheld = any(WITHHELD in each for each in at_risk)
         return Figure(title, content, [note] + [WITHHELD_NOTE] * is_withheld)
 
     def table(self, start: int) -> Table:
-        curves = self.curves[start : start + _MOST_GROUPS]
+        groups = self.curves.groups[start : start + _MOST_GROUPS]
+
+        def counts(label: str, key: str) -> Row:
+            return Row(label, [numbers.count(each.values[key]) for each in groups], "heading")
+
+        has_more_rows = self.values.get("n_patients", self.values["n"]) < self.values["n"]
         rows = [
-            Row("Patients", [numbers.count(curve["n"]) for curve in curves], "heading"),
-            Row("Events", [numbers.count(curve["n_events"]) for curve in curves], "heading"),
+            counts("Rows" if has_more_rows else "Patients", "n"),
+            counts(f"Events{self.span_of_events}", "n_events"),
         ]
-        if "n_patients" in self.values and self.values["n_patients"] < self.values["n"]:
-            rows[0] = rows[0]._replace(label="Rows")
-        if not self.is_dense:
-            rows.append(Row(f"{self.quantity}, % (95% CI)", [""] * len(curves), "heading"))
+        if times := self._tabled_times():
+            rows.append(Row(f"{self.quantity}, % (95% CI)", [""] * len(groups), "heading"))
             rows += [
-                Row(self._at(time), [self._estimate(curve, at) for curve in curves], "indented")
-                for at, time in enumerate(curves[0]["time"])
+                Row(f"At {self._time_text(t)}", [_estimate(each, t) for each in groups], "indented")
+                for t in times
             ]
         if self.is_exact:
             median = "Median" if self.falls else "Time to 50% incidence"
-            rows.append(Row(f"{median} (95% CI), {self._unit}", [*map(_median, curves)], "heading"))
-        title = f"{self.outcome}: {self.quantity.lower()}" + ", continued" * bool(start)
+            rows.append(Row(f"{median} (95% CI), {self._unit}", [*map(_median, groups)], "heading"))
+        quantity = f"{'weighted ' * self.is_weighted}{self.quantity.lower()}"
+        title = f"{self.outcome}: {quantity}" + ", continued" * bool(start)
+        spans = [Span(self.by, len(groups))] * bool(self.by)
+        header = ["", *(each.label for each in groups)]
+        return Table(self.analysis.heading(title), header, rows, spans, self._table_notes(groups))
+
+    def _tabled_times(self) -> list[float]:
+        """A whole curve has too many times to list, unless only a few were released."""
+        if self.curves.planned_times:
+            return self.curves.planned_times
+        if len(self.curves.all_times) <= _MOST_TABLED_TIMES:
+            return self.curves.all_times
+        # If the figure does not compare the groups, the table does.
+        common = [] if self.plot.layout == "together" else self.curves.common_times
+        return common[:: max(math.ceil(len(common) / _MOST_TABLED_TIMES), 1)]
+
+    def _table_notes(self, groups: list[GroupCurve]) -> list[str]:
         notes = [f"{self.tests()}. " * bool(self.tests()) + "CI, confidence interval."]
-        spans = [Span(self.by, len(curves))] * bool(self.by)
-        header = ["", *(curve["label"] for curve in curves)]
-        return Table(self.analysis.heading(title), header, rows, spans, notes)
+        notes += [self.plot.note] * (self.plot.layout == "table")
+        notes += ["The estimates are weighted, and the counts are not."] * self.is_weighted
+        in_this_table = replace(self.curves, groups=groups)
+        reasons = missing_statistics(self.analysis.task, self.values, in_this_table)
+        reasons += [_GRID_HAS_NO_MEDIAN] * (not self.is_exact)
+        return notes + [" ".join(reasons)] * bool(reasons)
 
     @property
     def _unit(self) -> str:
         unit = re.search(r"\b(hours|days|weeks|months|years)\b", self.time, re.I)
         return unit[1].lower() if unit else self.time
 
-    def _at(self, time: float) -> str:
+    def _time_text(self, time: float) -> str:
         number = numbers.short(time)
         is_unit = self._unit in ("hours", "days", "weeks", "months", "years")
         return (
-            f"At {number} {self._unit[: -1 if time == 1 else None]}" if is_unit else f"At {number}"
+            f"{number} {self._unit[: -1 if time == 1 else None]}" if is_unit else f"time {number}"
         )
-
-    def _estimate(self, curve: _Curve, at: int) -> str:
-        value, lower, upper = (curve[key][at] for key in (self.key, "lower", "upper"))
-        if self._is_past(curve, at) or (value is None and not self.is_exact):
-            return "None at risk"
-        if value is None:
-            return WITHHELD
-        has_interval = None not in (lower, upper) and lower < upper
-        limits = f" ({numbers.percent(lower)} to {numbers.percent(upper)})" if has_interval else ""
-        return numbers.percent(value) + limits
 
     def methods(self) -> str:
         options, scale = (
@@ -209,7 +198,9 @@ class _View:
             text += " Times were first rounded up to the planned ones."
         if self.falls and self.analysis.labels.censors_other_events(self.status):
             text += " Any other event was treated as censoring."
-        text += " Patients were at risk only after their time of entry." * (len(self.spans) > 1)
+        text += (
+            " Patients were at risk only after their time of entry." * self.curves.has_late_entry
+        )
         if self.values.get("logrank"):
             gray = (
                 "the groups by Gray's test, and their" if "gray" in self.values else "the groups'"
@@ -219,7 +210,29 @@ class _View:
         return text + self.analysis.about_rows()
 
 
-def _median(curve: _Curve) -> str:
+def _at_risk_on_grid(group: GroupCurve) -> dict[float, int | None]:
+    """A grid counts those at risk as each interval starts, which is just after the time before."""
+    curve = group.values
+    after_last = curve["at_risk"][-1] - curve["events"][-1] - curve["censored"][-1]
+    beyond = dict(zip(curve["time"], [*curve["at_risk"][1:], after_last], strict=True))
+    return beyond | {0: curve["n"]}
+
+
+def _estimate(group: GroupCurve, time: float) -> str:
+    if time in group.unfollowed:
+        return "None at risk"
+    if time not in group.estimates:
+        # Each group of a whole curve has times of its own.
+        return WITHHELD if time in group.values["time"] else "Not released"
+    value, lower, upper = group.estimates[time]
+    if lower is None or upper is None or lower == upper:
+        return numbers.percent(value)
+    return f"{numbers.percent(value)} ({numbers.percent(lower)} to {numbers.percent(upper)})"
+
+
+def _median(group: GroupCurve) -> str:
+    curve = group.values
+
     def text(key: str) -> str:
         if key in curve["hidden_medians"]:
             return WITHHELD

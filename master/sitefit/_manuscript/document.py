@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from sitefit._curves.plot import CurvePlot
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.outcome import Chart, Grid
 
@@ -55,24 +56,13 @@ class Table:
         return self.notes + [WITHHELD_NOTE] * any(WITHHELD in text for text in texts)
 
 
-class Line(NamedTuple):
-    label: str
-    times: list[float]
-    estimates: list[float]
-    lower: list[float | None]
-    upper: list[float | None]
-    at_risk: list[str]  # at the figure's ticks
-
-
 @dataclass
 class Curves:
-    lines: list[Line]
+    plot: CurvePlot
     ticks: list[float]
-    x_label: str
-    y_label: str
+    at_risk: list[list[str]]  # for each series of the plot, at the ticks
     legend: str
     test: str
-    is_stepped: bool
     falls: bool
 
 

@@ -5,24 +5,25 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
+from msgspec.structs import replace
 
 from sitefit import _plots
-from sitefit._manuscript.document import Curves, Document, Figure, Forest, Line
+from sitefit._manuscript.document import Curves, Document, Figure, Forest
 from sitefit._plots import AS_TEXT, shortened
+from sitefit_protocol.outcome import Series
 
 WIDTH = 6.7  # inches
 _FONT = 9
 _INK = "#1b2733"
-# Okabe and Ito's colours, which stay apart for colour-blind readers. Dashes do so in print.
+# Okabe and Ito's colours, which stay apart for colour-blind readers. Markers do so in print.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-_DASHES = ("solid", (0, (5, 2)), (0, (1, 1.5)), (0, (6, 2, 1, 2)))
-_MARKS = "osD^v"
 _MOST_CURVES = 12
 _MOST_EFFECTS = 150
-_HIGHEST_STEP = 0.03
+_PANEL = 1.7  # inches
 _ROW = 0.215  # inches
 
 
@@ -40,100 +41,70 @@ def image(figure: Figure, kind: Literal["svg", "png"]) -> bytes:
     return _plots.image(lambda canvas: _plots.fill(canvas, content), kind)
 
 
-def _style(number: int) -> dict[str, Any]:
-    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
-
-
 def _curves(canvas: Canvas, curves: Curves) -> None:
-    lines = curves.lines[:_MOST_CURVES]
-    below = 0.95 + _ROW * len(lines)
-    canvas.set_size_inches(WIDTH, height := 3.35 + below)
-    names = [shortened(line.label, 26) for line in lines]
+    plot = replace(curves.plot, series=curves.plot.series[:_MOST_CURVES])
+    is_apart, groups = plot.layout == "apart", len(plot.series)
+    below, tall = 0.95 + _ROW * groups, (_PANEL * groups if is_apart else 3.2)
+    canvas.set_size_inches(WIDTH, height := below + tall + (0.4 if is_apart else 0.15))
+    names = [shortened(series.label, 26) for series in plot.series]
     left = max(0.75, 0.45 + 0.068 * max(map(len, names))) / WIDTH
-    ax = canvas.add_axes((left, below / height, 0.96 - left, 3.2 / height))
+    ax = canvas.add_axes((left, below / height, 0.96 - left, tall / height))
 
-    last = max([*curves.ticks, *(line.times[-1] for line in lines)]) or 1.0
-    marks = []
-    for number, line in enumerate(lines):
-        if curves.is_stepped:
-            marks.append(_steps(ax, line, number))
-        else:  # a little apart, so that the intervals do not cover each other
-            marks.append(_points(ax, line, number, last * 0.007 * (number - (len(lines) - 1) / 2)))
+    marks, panels = _plots.released_points(ax, plot, _COLOURS)
+    last = max([*curves.ticks, *(float(series.x[-1] or 0) for series in plot.series)]) or 1.0
     ax.set_xlim(-0.03 * last, 1.03 * last)
     ax.set_xticks(sorted({0, *curves.ticks}), [f"{each:g}" for each in sorted({0, *curves.ticks})])
-    ax.set_xlabel(shortened(curves.x_label, 80), **AS_TEXT)
-    ax.set_ylabel(curves.y_label)
-    ax.set_ylim(*_range(lines, falls=curves.falls))
-    ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.4g}"))
+    ax.set_xlabel(shortened(plot.x_label, 80), **AS_TEXT)
+    ax.set_ylabel(plot.y_label)
     ax.spines[["top", "right"]].set_visible(False)
+    for panel in panels:
+        panel.set_ylim(*_range(plot.series, falls=curves.falls))
+        panel.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        panel.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.4g}"))
 
-    # A falling curve leaves the lower left free, and a rising one the upper left.
-    heading = [shortened(curves.legend, 44)] * bool(curves.legend)
-    heading += [f"First {len(lines)} of {len(curves.lines)}"] * (len(lines) < len(curves.lines))
-    is_low = curves.falls and min(min(line.estimates) for line in lines) < 0.3
-    corner: Any = "upper right" if is_low else "lower left" if curves.falls else "upper left"
-    if curves.legend:
-        blank = ax.plot([], [], linestyle="none") * bool(curves.test)
-        handles = [*marks, *blank]
-        # The words are set afterwards, since matplotlib hides a label that starts with "_".
-        legend = ax.legend(
-            handles,
-            ["-"] * len(handles),
-            loc=corner,
-            frameon=False,
-            alignment="left",
-            handlelength=2.8,
-        )
-        legend.set_title("\n".join(heading))
-        legend.get_title().set(weight="bold", **AS_TEXT)
-        for text, words in zip(legend.get_texts(), [*names, curves.test], strict=False):
-            text.set(text=words, **AS_TEXT)
+    if is_apart:  # each panel is headed by its group's name, so there is no legend
+        ax.set_title(shortened(curves.legend, 44), loc="left", size=_FONT, weight="bold", **AS_TEXT)
+        ax.set_title(curves.test, loc="right", size=_FONT, **AS_TEXT)
+    elif curves.legend:
+        _legend(ax, curves, marks, names)
 
     def write(x: float, row: float, text: str, **style: Any) -> None:
         canvas.text(x, (below - 0.68 - _ROW * row) / height, text, va="center", **style, **AS_TEXT)
 
     write(0.005, 0, "Number at risk", weight="bold")
-    for number, (name, line) in enumerate(zip(names, lines, strict=True)):
-        write(0.005, number + 1, name, color=_style(number)["color"])
-        for tick, count in zip(curves.ticks, line.at_risk, strict=True):
+    for number, (name, at_risk) in enumerate(zip(names, curves.at_risk, strict=False)):
+        write(0.005, number + 1, name, color=_COLOURS[number % len(_COLOURS)])
+        for tick, count in zip(curves.ticks, at_risk, strict=True):
             write(
                 left + (0.96 - left) * (tick / last + 0.03) / 1.06, number + 1, count, ha="center"
             )
 
 
-def _steps(ax: Axes, line: Line, number: int) -> Any:
-    """A long step would claim that nothing happened along it, so that is drawn as a slope."""
-    points = np.array([line.times, line.estimates, line.lower, line.upper], dtype=float)
-    # Where the curve ends at zero there is no interval.
-    points[2:] = np.where(np.isnan(points[2:]), points[1], points[2:])
-    is_step = np.abs(np.diff(points[1])) <= _HIGHEST_STEP
-    corners = np.where(is_step, np.vstack([points[:1, 1:], points[1:, :-1]]), points[:, 1:])
-    times, estimates, lower, upper = np.insert(points, np.arange(1, points.shape[1]), corners, 1)
-    ax.fill_between(times, lower, upper, color=_style(number)["color"], alpha=0.14, linewidth=0)
-    return ax.plot(times, estimates, linewidth=1.4, **_style(number))[0]
+def _legend(ax: Axes, curves: Curves, marks: list[Artist], names: list[str]) -> None:
+    """`marks` and `names` are of the groups that were drawn."""
+    series = curves.plot.series
+    heading = [shortened(curves.legend, 44)]
+    heading += [f"First {len(names)} of {len(series)}"] * (len(names) < len(series))
+    # A falling curve leaves the lower left free, and a rising one the upper left.
+    is_low = curves.falls and min(y for each in series for y in each.y if y is not None) < 0.3
+    corner: Any = "upper right" if is_low else "lower left" if curves.falls else "upper left"
+    handles = [*marks, *ax.plot([], [], linestyle="none") * bool(curves.test)]
+    # The words are set afterwards, since matplotlib hides a label that starts with "_".
+    legend = ax.legend(handles, ["-"] * len(handles), loc=corner, frameon=False, alignment="left")
+    legend.set_title("\n".join(heading))
+    legend.get_title().set(weight="bold", **AS_TEXT)
+    for text, words in zip(legend.get_texts(), [*names, curves.test], strict=False):
+        text.set(text=words, **AS_TEXT)
 
 
-def _points(ax: Axes, line: Line, number: int, shift: float) -> Any:
-    times = np.array(line.times) + np.r_[0, np.full(len(line.times) - 1, shift)]
-    lower, upper = (np.array(each, dtype=float) for each in (line.lower, line.upper))
-    ax.vlines(times, lower, upper, color=_style(number)["color"], linewidth=1)
-    mark: dict[str, Any] = {
-        "marker": _MARKS[number % len(_MARKS)],
-        "markersize": 4.5,
-        "markevery": slice(1, None),
-    }
-    return ax.plot(times, line.estimates, linewidth=1, **mark, **_style(number))[0]
-
-
-def _range(lines: list[Line], *, falls: bool) -> tuple[float, float]:
-    """The whole scale, unless the curves would be lost in it."""
-    limits = [
-        v for line in lines for v in (*line.estimates, *line.lower, *line.upper) if v is not None
-    ]
+def _range(all_series: list[Series], *, falls: bool) -> tuple[float, float]:
+    """The whole scale, unless the points would be lost in it. A point at 0 or 1 stays in view."""
+    heights = [[*each.y, *(each.low or ()), *(each.high or ())] for each in all_series]
+    limits = [value for each in heights for value in each if value is not None]
     extent = 1 - min(limits) if falls else max(limits)
     span = next((each for each in (0.05, 0.1, 0.2, 0.3, 0.5) if extent <= 0.9 * each), 1)
-    return (1 - span, 1 + span * 0.02) if falls else (0, span)
+    bottom, margin = (1 - span if falls else 0), 0.025 * span
+    return bottom - margin, bottom + span + margin
 
 
 def _forest(canvas: Canvas, forest: Forest) -> None:

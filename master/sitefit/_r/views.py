@@ -5,6 +5,8 @@ from typing import Any
 
 import msgspec
 
+from sitefit._curves.notes import notes_of
+from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
 from sitefit._r.words import error_view, in_r
 from sitefit._result import Result
@@ -68,6 +70,7 @@ def results_view(found: Result | Results) -> dict[str, Any]:
 
 def _result_view(result: Result) -> dict[str, Any]:
     task, outcome = result._saved.task, result._saved.outcome
+    headline = [rows_text(outcome), *outcome.headline, *notes_of(task, outcome)]
     return {
         "name": result._saved.title,
         "method": task.method,
@@ -76,8 +79,9 @@ def _result_view(result: Result) -> dict[str, Any]:
         "sites": task.sites,
         "values": outcome.values,
         "tables": {name: _table_view(grid) for name, grid in outcome.tables.items()},
-        "charts": msgspec.to_builtins(outcome.charts),
-        "headline": [rows_text(outcome), *map(printable, outcome.headline)],
+        "charts": msgspec.to_builtins(outcome.charts),  # for an R package that knows no `plots`
+        "plots": msgspec.to_builtins(plots_of(task, outcome)),
+        "headline": [*map(printable, headline)],
         "legend": legend_lines(task),
         "warnings": list(map(in_r, outcome.warnings)),
         "methods_text": outcome.methods_text,

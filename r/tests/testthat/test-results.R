@@ -170,13 +170,29 @@ test_that("every result prints, and draws each of its plots", {
     expect_output(print(result), "[0-9]")
     expect_s3_class(tidy(result), "data.frame")
     for (which in names(sitefit:::parts_of(result)$charts)) {
-      plot(result, which, main = "Our own title")
+      suppressMessages(plot(result, which, main = "Our own title"))
       expect_true("Our own title" %in% unlist(grDevices::recordPlot()[[1]]))
     }
   }
   expect_identical(par("mai"), margins)
   expect_output(print(results), "narrow +Rule `rows`")
   expect_output(print(summary(results)), "hazard ratio.*No result")
+})
+
+test_that("a curve's points are never joined, whatever its layout and its command's release", {
+  withr::local_pdf(NULL)
+  grDevices::dev.control("enable")
+  types_drawn <- function(layout) {
+    curve <- results$curve
+    attr(curve, "parts")$charts$survival$layout <- layout
+    expect_message(plot(curve), "released estimate")
+    calls <- lapply(grDevices::recordPlot()[[1]], `[[`, 2)
+    drawn <- Filter(function(call) identical(call[[1]]$name, "C_plotXY"), calls)
+    setdiff(vapply(drawn, `[[`, "", 3), "n")
+  }
+  for (layout in list("together", "apart", NULL)) expect_identical(types_drawn(layout), "p")
+  expect_length(types_drawn("table"), 0)
+  expect_identical(par("mfrow"), c(1L, 1L))
 })
 
 test_that("what a result lacks, or cannot honour, is an error", {

@@ -46,16 +46,16 @@ def test_the_path_has_a_line_for_each_term(fits):
     assert_allclose(ax.lines[0].get_xydata(), np.c_[values["lambdas"], values["path"]][:, [0, 2]])
 
 
-def test_survival_curves_step_down_inside_their_bands(fits):
-    ax = fits["curve"].plot()
-    assert len(ax.lines) == 2
-    for line, band in zip(ax.lines, ax.collections[::2], strict=True):
-        assert line.get_drawstyle() == "steps-post"
-        time, survival = line.get_xydata()[1]
-        assert survival < 1 and band.get_paths()[0].contains_point((time + 1, survival))
+def test_survival_curves_are_their_points_and_intervals(fits):
+    ax, curves = fits["curve"].plot(), fits["curve"].to_dict()["curves"].values()
+    for curve, points, bars in zip(curves, ax.lines, ax.collections, strict=True):
+        assert points.get_linestyle() == "None"
+        assert_allclose(points.get_xydata(), np.c_[curve["time"], curve["survival"]])
+        drawn = [segment[:, 1] for segment in bars.get_segments()]
+        assert_allclose(drawn, np.c_[curve["lower"], curve["upper"]])
 
 
-@pytest.mark.parametrize("kind", ["forest", "bars", "lines", "steps"])
+@pytest.mark.parametrize("kind", ["forest", "bars", "lines"])
 def test_users_text_is_drawn_as_it_is(kind):
     names = ["$5 to $10", r"$\broken{$", "_first", "<b>&", "男性"]
     x = names if kind in ("forest", "bars") else [1, 2, 3, 4, 5]

@@ -1,0 +1,97 @@
+"""Each group's curve, read alike from an exact result and from one on a grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from sitefit_methods.outline import Plannable
+from sitefit_methods.registry import method_for
+from sitefit_protocol.study import Task
+
+_MOST_NAMED = 4  # groups in one sentence
+
+
+class Estimate(NamedTuple):
+    value: float
+    lower: float | None
+    upper: float | None
+
+
+@dataclass(frozen=True)
+class GroupCurve:
+    label: str
+    values: Mapping[str, Any]  # as the result has them, and always with `n` and `n_events`
+    estimates: dict[float, Estimate]  # by time: those that were released, and that data support
+    unfollowed: list[float]  # the times at which nobody was at risk, so that nothing is known
+
+
+@dataclass(frozen=True)
+class GroupCurves:
+    groups: list[GroupCurve]  # without those that have no rows
+    is_survival: bool  # or else a cumulative incidence
+    is_exact: bool  # or else on a grid
+    planned_times: list[float]  # or none for a whole curve, whose times the sites choose
+    has_late_entry: bool
+
+    @property
+    def all_times(self) -> list[float]:
+        """Those at which any group has an estimate."""
+        return sorted({time for each in self.groups for time in each.estimates})
+
+    @property
+    def common_times(self) -> list[float]:
+        """Those at which the groups can be compared. A group with no estimate is left aside."""
+        known = [each.estimates for each in self.groups if each.estimates]
+        return [time for time in self.all_times if all(time in each for each in known)]
+
+
+def has_curves(values: Mapping[str, Any]) -> bool:
+    return "curves" in values
+
+
+def read_curves(task: Task, values: Mapping[str, Any], names: Sequence[str] = ()) -> GroupCurves:
+    """`names` are words for the groups, in the result's order, in place of its own labels."""
+    curves, is_survival = values["curves"], "cause" not in values
+    is_exact = isinstance(curves, list)
+    if not is_exact:
+        curves = [
+            curve | {"label": label, "n": curve["at_risk"][0], "n_events": sum(curve["events"])}
+            for label, curve in curves.items()
+        ]
+    method = method_for(task)
+    assert isinstance(method, Plannable)
+    # The outcome is a time and a status, or a start, a stop and a status. Any weights follow it.
+    outcome_columns = len(method.outline().others) - bool(task.options.get("propensity"))
+    labels = names or [each["label"] for each in curves]
+    return GroupCurves(
+        groups=[
+            _group(label, curve, is_survival=is_survival)
+            for label, curve in zip(labels, curves, strict=True)
+            if curve["n"] != 0
+        ],
+        is_survival=is_survival,
+        is_exact=is_exact,
+        planned_times=[*map(float, task.options.get("times", ()))],
+        has_late_entry=outcome_columns > 2,
+    )
+
+
+def named(groups: Sequence[GroupCurve]) -> str:
+    """The groups' labels as part of a sentence."""
+    words = [f"“{each.label}”" for each in groups]
+    if len(words) > _MOST_NAMED:
+        words[_MOST_NAMED - 1 :] = [f"{len(words) - _MOST_NAMED + 1} other groups"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _group(label: str, curve: Mapping[str, Any], *, is_survival: bool) -> GroupCurve:
+    # Once every patient has had the event, the curve is known although nobody is at risk.
+    key, final_value = ("survival", 0) if is_survival else ("incidence", 1)
+    columns = (curve[name] for name in ("time", "at_risk", key, "lower", "upper"))
+    estimates, unfollowed = {}, []
+    for time, at_risk, value, lower, upper in zip(*columns, strict=True):
+        if at_risk == 0 and value != final_value:
+            unfollowed.append(time)
+        elif value is not None:
+            estimates[time] = Estimate(value, lower, upper)
+    return GroupCurve(label, curve, estimates, unfollowed)

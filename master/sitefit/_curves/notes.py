@@ -1,0 +1,145 @@
+"""Says why a statistic is missing from a survival curve or a cumulative incidence."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from sitefit._curves.groups import GroupCurve, GroupCurves, has_curves, named, read_curves
+from sitefit_methods.curves.follow_up import Subject
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Task
+
+_TESTS = {
+    "logrank": "The log-rank test",
+    "stratified_logrank": "The log-rank test stratified by site",
+    "gray": "Gray's test",
+}
+
+# Which groups lack a statistic, and the sentence that says why. Their names go in the braces.
+_Reason = tuple[Callable[[GroupCurve], object], str]
+
+
+def notes_of(task: Task, outcome: Outcome) -> list[str]:
+    """For any result. One that has no curves has no such notes."""
+    if not has_curves(outcome.values):
+        return []
+    return missing_statistics(task, outcome.values, read_curves(task, outcome.values))
+
+
+def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurves) -> list[str]:
+    """A sentence for each reason that applies."""
+    notes = []
+    if withheld := [each for each in curves.groups if each.values["n"] is None]:
+        notes.append(
+            f"Every figure is withheld for {named(withheld)}, because a group has very few "
+            "patients. The next smallest groups are withheld with it, so that subtraction does not "
+            "give its size."
+        )
+    reasons = [*_about_estimates(curves)]
+    if curves.is_exact:
+        reasons += _about_medians(task, values, curves)
+    shown = [each for each in curves.groups if each.values["n"] is not None]
+    for is_lacking, sentence in reasons:
+        if lacking := [*filter(is_lacking, shown)]:
+            notes.append(sentence.format(named(lacking)))
+    if curves.is_exact:
+        notes += [*_about_numbers_at_risk(values, curves), *_about_tests(values)]
+    return notes
+
+
+def _about_estimates(curves: GroupCurves) -> Iterator[_Reason]:
+    def lacks_estimate(group: GroupCurve) -> bool:
+        is_empty = not (group.values["time"] or group.values["n_events"] == 0)
+        return is_empty or len(group.estimates) + len(group.unfollowed) < len(group.values["time"])
+
+    yield (
+        lambda group: group.values["n_events"] is None,
+        "The number of events is withheld for {}, because it is very small or would reveal a "
+        "number that is.",
+    )
+    events = "events" if curves.is_survival else "events of this cause, or of competing causes,"
+    yield (
+        lacks_estimate,
+        f"Estimates are withheld for {{}} wherever very few {events} have happened since the last "
+        "time shown, either at all sites together or without one of them.",
+    )
+    yield (
+        lambda group: not group.values["time"] and group.values["n_events"] == 0,
+        "There is no estimate for {}, because no event happened.",
+    )
+    if not curves.is_exact:  # an exact curve has a warning of its own for this
+        yield (
+            lambda group: group.unfollowed,
+            "There is no estimate for {} at the last times, because nobody was followed that long.",
+        )
+    at_zero = (
+        "Where survival has fallen to 0 for {}, it has no standard error or interval, because "
+        "their formula then divides by zero."
+        if curves.is_survival
+        else "Where the incidence is still 0 for {}, it has no interval, because that is worked "
+        "out from its logarithm."
+    )
+    yield lambda group: any(each.lower is None for each in group.estimates.values()), at_zero
+
+
+def _about_medians(task: Task, values: Mapping[str, Any], curves: GroupCurves) -> Iterator[_Reason]:
+    def is_not_reached(group: GroupCurve, *keys: str) -> bool:
+        hidden = group.values["hidden_medians"]
+        return any(group.values[key] is None and key not in hidden for key in keys)
+
+    reach = "fall to 50%" if curves.is_survival else "rise to 50%"
+    yield (
+        lambda group: is_not_reached(group, "median"),
+        f"The median is not reached for {{}}, because the curve does not {reach}.",
+    )
+    yield (
+        lambda group: is_not_reached(group, "median_lower", "median_upper"),
+        "A limit of the median's interval is not reached for {}, because that edge of the curve's "
+        f"95% interval does not {reach}.",
+    )
+    why = "very few events happened by then, or very few patients were still at risk"
+    if not Subject(task, values.get("cause")).may_tell_times:
+        why = "the time is made from several variables, and so could spell out a patient's values"
+    yield (
+        lambda group: group.values["hidden_medians"],
+        f"The median or a limit of its interval is withheld for {{}}, because {why}.",
+    )
+
+
+def _about_numbers_at_risk(values: Mapping[str, Any], curves: GroupCurves) -> Iterator[str]:
+    table = values["risk_table"]
+    # A group that has no rows, or whose size is withheld, has no numbers at risk for that reason.
+    shown = [at for at, each in enumerate(values["curves"]) if each["n"]]
+    if any(None in (*table["at_risk"][at], *values["curves"][at]["at_risk"]) for at in shown):
+        yield (
+            "A number at risk is withheld where it is very small, or where very few patients have "
+            "left since the last one shown."
+        )
+    if "at_start" in table:
+        if any(table["at_start"][at] is None for at in shown):
+            yield (
+                "A number at risk at time 0 is withheld where very few patients start then, or "
+                "very few start later."
+            )
+    elif curves.has_late_entry:
+        yield (
+            "The numbers at risk at time 0 are not given, because a site ran a release of sitefit "
+            "that does not count them for patients who may enter late."
+        )
+
+
+def _about_tests(values: Mapping[str, Any]) -> Iterator[str]:
+    tests = {name: values[key] for key, name in _TESTS.items() if key in values}
+    if None in tests.values():
+        yield (
+            "The tests between the groups are withheld, because a group's size or the number of "
+            "events is."
+        )
+    for name, test in tests.items():
+        if test and test["p"] is None:
+            where = " at the same site" * (name == _TESTS["stratified_logrank"])
+            yield (
+                f"{name} has no result, because no event happened while patients of two groups "
+                f"were at risk{where}."
+            )
+    if tests and "cause" in values and "gray" not in values:
+        yield "Gray's test is not given, because it is not defined for patients who enter late."
