@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.curves import span_of_events
 from sitefit._manuscript.document import Row, Table
 from sitefit._manuscript.labels import Labels
 from sitefit_protocol.study import StudySpec
@@ -45,7 +46,9 @@ def flow(
                 numbers.count(values.get("n_patients", values["n"])),
                 numbers.count(values["n"]),
                 dropped + numbers.count(values["n_dropped"]),
-                numbers.count(values["n_events"]) if "n_events" in values else "",
+                numbers.count(values["n_events"]) + span_of_events(each)
+                if "n_events" in values
+                else "",
                 places.get(name, ""),
             )
         )
