@@ -9,6 +9,7 @@ from typing import Any, Self
 import tomli_w
 
 from sitefit import _files
+from sitefit._mistakes import reporting_every_mistake
 from sitefit._plain import plain
 from sitefit_methods.interface import Method
 from sitefit_methods.plans import methods_of
@@ -16,7 +17,13 @@ from sitefit_protocol import limits
 from sitefit_protocol.cards import MasterCard, SiteCard
 from sitefit_protocol.encoding import decode_text
 from sitefit_protocol.errors import SetupError, SitefitError, StudyError
-from sitefit_protocol.study import SINGLE, StudySpec, parse_study, study_from_dict
+from sitefit_protocol.study import (
+    SINGLE,
+    StudySpec,
+    parse_study,
+    study_file_content,
+    study_from_dict,
+)
 
 CARDS_MARK = "# ---- The parties' cards. `sitefit add-site` rewrites all below this line. ----"
 
@@ -46,7 +53,7 @@ class Study:
         contact: For a plan, how a steward can reach you.
 
     Raises:
-        StudyError: If the method, formula, variables or options are wrong.
+        StudyError: If the method, formula, variables or options are wrong. It lists every mistake.
 
     Example:
         >>> study = Study(
@@ -90,7 +97,7 @@ class Study:
             "contact": contact,
         }
         given = {key: each for key, each in definition.items() if each is not None}
-        self._adopt(study_from_dict(plain(given)))
+        self._define(plain(given))
 
     @classmethod
     def load(cls, path: _files.StrPath) -> Self:
@@ -98,9 +105,9 @@ class Study:
 
         Raises:
             SetupError: If the file cannot be read.
-            StudyError: If it is not a valid study.
+            StudyError: If it is not a valid study. It lists every mistake.
         """
-        return cls._of(parse_study(_files.read(path, limits.STUDY_BYTES)))
+        return cls._parse(_files.read(path, limits.STUDY_BYTES))
 
     def save(self, path: _files.StrPath) -> None:
         """Write a study file. If the file there differs only in its cards, its comments are kept.
@@ -147,7 +154,7 @@ class Study:
             raise StudyError(f"The plan already has an analysis {name}.", "Choose another name.")
         key, content = "follow_ups" if self.sites else "analyses", self._spec.to_dict()
         added = {"method": method, "formula": formula, "where": where, "options": options or {}}
-        self._adopt(study_from_dict(content | {key: content.get(key, {}) | plain({name: added})}))
+        self._define(content | {key: content.get(key, {}) | plain({name: added})})
         return self
 
     @property
@@ -189,6 +196,16 @@ class Study:
         study = cls.__new__(cls)
         study._adopt(spec)
         return study
+
+    @classmethod
+    def _parse(cls, study_file: bytes) -> Self:
+        study = cls.__new__(cls)
+        study._define(study_file_content(study_file))
+        return study
+
+    def _define(self, content: dict[str, Any]) -> None:
+        with reporting_every_mistake(content):
+            self._adopt(study_from_dict(content))
 
     def _adopt(self, spec: StudySpec) -> None:
         self._methods = methods_of(spec)

@@ -10,6 +10,8 @@ from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.study import Task
 
+INVALID_OPTION = "invalid-option"  # the code of an option that is wrong whatever else is written
+
 Iterations = Annotated[int, msgspec.Meta(ge=1, le=200)]
 Times = tuple[float, ...]  # the option `times`, which `read_options` checks
 _Options = TypeVar("_Options", bound=Record)
@@ -34,6 +36,7 @@ def read_options(task: Task, kind: type[_Options]) -> _Options:
         raise StudyError(
             f"The options of {task.method} are not valid: {detail}.",
             f"Its options are: {known or 'none'}.",
+            code=INVALID_OPTION,
         ) from None
 
 

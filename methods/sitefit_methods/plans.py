@@ -11,7 +11,7 @@ from sitefit_methods.formula.syntax import Call, Name, names_in, parse_expressio
 from sitefit_methods.interface import Method
 from sitefit_methods.outline import Plannable, status_of
 from sitefit_methods.r_options import in_own_words
-from sitefit_protocol.errors import StudyError
+from sitefit_protocol.errors import StudyError, advice_of
 from sitefit_protocol.facts import Description, Need
 from sitefit_protocol.study import SINGLE, StudySpec, Task
 
@@ -30,15 +30,24 @@ def methods_of(study: StudySpec) -> dict[str, Method]:
 
 def method_in_plan(task: Task) -> Plannable:
     with naming(task.name):
-        method = registry.method_for(task)
-        if not isinstance(method, Plannable):
-            raise StudyError(f"A plan cannot hold the method {task.method}.", "Use a single study.")
-        if task.patient in method.outline().variables:
-            raise StudyError(
-                f"{task.patient} tells patients apart, so it cannot be summed.",
-                f"Use it only in cluster(), strata() or (1 | {task.patient}).",
-            )
-        return method
+        return _plannable_method(task)
+
+
+def checked_method(task: Task) -> Method:
+    """Of a single study, or of a plan's analysis. Its StudyError does not name the analysis."""
+    return registry.method_for(task) if task.is_single else _plannable_method(task)
+
+
+def _plannable_method(task: Task) -> Plannable:
+    method = registry.method_for(task)
+    if not isinstance(method, Plannable):
+        raise StudyError(f"A plan cannot hold the method {task.method}.", "Use a single study.")
+    if task.patient in method.outline().variables:
+        raise StudyError(
+            f"{task.patient} tells patients apart, so it cannot be summed.",
+            f"Use it only in cluster(), strata() or (1 | {task.patient}).",
+        )
+    return method
 
 
 def describe(study: StudySpec) -> Description:
@@ -94,5 +103,9 @@ def naming(name: str) -> Iterator[None]:
     try:
         yield
     except StudyError as error:
-        error.cause = f"Analysis {name}: {error.cause}"
-        raise
+        raise named_error(name, error) from None
+
+
+def named_error(name: str, error: StudyError) -> StudyError:
+    """The same error, which says in which analysis it is."""
+    return StudyError(f"Analysis {name}: {error.cause}", advice_of(error), code=error.code)

@@ -1,6 +1,7 @@
 """One error family. The type says whose move it is; the text says the cause and the next step."""
 
 import traceback
+from collections.abc import Sequence
 
 from sitefit_protocol.advice import Text
 
@@ -39,15 +40,18 @@ class SitefitError(Exception):
 
     def _render_traceback_(self) -> list[str]:
         """A notebook shows this in place of sitefit's own frames. `%debug` still has them."""
-        shown = (c if c.isprintable() else ascii(c)[1:-1] for c in str(self))
-        return [f"{type(self).__name__}: {''.join(shown)}"]
+        first, *others = map(_without_controls, lines_of(self))
+        return [f"{type(self).__name__}: {first}", *others]
 
 
 class StudyError(SitefitError):
     """The study's definition is wrong: its method, formula, variables or options.
 
-    Its text draws on the study alone, so it is safe to share.
+    Its text draws on the study alone, so it is safe to share. If the study has several mistakes,
+    `cause` lists them, each with its own next step on a numbered line.
     """
+
+    _mistakes: "tuple[StudyError, ...]" = ()
 
 
 class DataError(SitefitError):
@@ -87,6 +91,30 @@ class FitError(SitefitError):
 
     Its text draws on pooled sums alone.
     """
+
+
+def all_together(mistakes: Sequence[StudyError]) -> StudyError:
+    """One error that tells of all these mistakes."""
+    if len(mistakes) == 1:
+        return mistakes[0]
+    lines = (f"{n}. {_without_controls(str(each))}" for n, each in enumerate(mistakes, 1))
+    error = StudyError("\n".join([f"There are {len(mistakes)} mistakes.", *lines]))
+    error._mistakes = tuple(mistakes)
+    return error
+
+
+def mistakes_in(error: SitefitError) -> tuple[SitefitError, ...]:
+    """The errors that `all_together` made it from, or else just itself."""
+    return (isinstance(error, StudyError) and error._mistakes) or (error,)
+
+
+def lines_of(error: SitefitError) -> list[str]:
+    """Its text. Only a list of mistakes has several lines: any other line break is a user's."""
+    return str(error).split("\n") if len(mistakes_in(error)) > 1 else [str(error)]
+
+
+def _without_controls(text: str) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def advice_of(error: SitefitError) -> Text:

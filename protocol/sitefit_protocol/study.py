@@ -243,13 +243,18 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
 
 def parse_study(raw: bytes) -> StudySpec:
     """Read a study file. The formula stays text here; the method checks it."""
+    return study_from_dict(study_file_content(raw))
+
+
+def study_file_content(raw: bytes) -> dict[str, Any]:
+    """The keys and values of a study file, not yet checked."""
     if len(raw) > limits.STUDY_BYTES:
         raise StudyError(
             f"The study file is larger than {limits.STUDY_BYTES // limits.KIB} KiB.",
             "Check that it is the right file.",
         )
     try:
-        return study_from_dict(tomllib.loads(decode_text(raw)))
+        return tomllib.loads(decode_text(raw))
     except UnicodeError:
         raise StudyError("The study file is not UTF-8 text.", "Save it as UTF-8.") from None
     except RecursionError:

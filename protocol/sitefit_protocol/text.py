@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from sitefit_protocol.encoding import printable
-from sitefit_protocol.errors import SetupError, SitefitError, fault_location
+from sitefit_protocol.errors import SetupError, SitefitError, fault_location, lines_of
 from sitefit_protocol.outcome import Cell, Grid, Outcome
 
 
@@ -61,7 +61,7 @@ def rows_text(outcome: Outcome) -> str:
 def failure_text(error: Exception) -> str:
     """Why a command stopped. An unforeseen error's own text could quote a patient's value."""
     if isinstance(error, SitefitError):
-        return printable(str(error))
+        return "\n".join(map(printable, lines_of(error)))
     if isinstance(error, OSError) and error.strerror:
         place = f": {error.filename}" if error.filename else ""
         return printable(f"{error.strerror}{place}. Check the path and the disk.")

@@ -4,7 +4,7 @@ import base64
 import json
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import msgspec
 from sitefit import _files, _plans, _standing
 from sitefit._blocking import wait_for
 from sitefit._master import CARD_FILE, Master, default_home
+from sitefit._mistakes import mistakes_of
 from sitefit._progress import Event, line_for
 from sitefit._r import requests as asks
 from sitefit._r import views
@@ -27,7 +28,7 @@ from sitefit_methods.plans import describe
 from sitefit_methods.r_options import in_own_words
 from sitefit_methods.registry import method_for
 from sitefit_protocol.encoding import decode_text, sha256
-from sitefit_protocol.errors import SetupError, StudyError
+from sitefit_protocol.errors import SetupError, StudyError, all_together
 from sitefit_protocol.study import parse_study
 
 if TYPE_CHECKING:
@@ -96,7 +97,9 @@ class Answers:
         definition = dict(request.definition)
         definition["analyses"] = {n: _in_own_words(a) for n, a in definition["analyses"].items()}
         if request.example is not None:
-            definition["variables"], warnings = from_example(definition, request.example)
+            definition["variables"], warnings, faulty = from_example(definition, request.example)
+            if faulty:
+                raise all_together([*faulty.values(), *mistakes_of(definition, faulty)])
             for warning in warnings:
                 self._send("warning", warning)
         plan = Study(**definition)
@@ -175,7 +178,9 @@ def _with_sites(request: asks.AddSites) -> Study:
 
 def _in_own_words(analysis: dict[str, Any]) -> dict[str, Any]:
     """So that `family = binomial` gives the plan, and the id, that Python would."""
-    return analysis | {"options": in_own_words(analysis.get("options", {}))}
+    with suppress(StudyError):  # the plan's own checks report it, among any other mistakes
+        return analysis | {"options": in_own_words(analysis.get("options", {}))}
+    return analysis
 
 
 def _with_follow_up(request: asks.FollowUp) -> tuple[Study, str]:

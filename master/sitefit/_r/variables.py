@@ -6,6 +6,7 @@ variable that only tells groups apart, since those may be patients' ids.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal
 
 from sitefit._r.requests import Column
@@ -19,7 +20,6 @@ from sitefit_methods.formula.syntax import (
     parts_of,
 )
 from sitefit_methods.formula.terms import Expansion
-from sitefit_methods.plans import naming
 from sitefit_protocol import limits, units
 from sitefit_protocol.errors import StudyError
 from sitefit_sources.text import show
@@ -36,8 +36,11 @@ _FEW_LEVELS = 10  # which a small example may well have once each
 
 def from_example(
     definition: Mapping[str, Any], example: Sequence[Column]
-) -> tuple[dict[str, Any], list[str]]:
-    """The variables, in the example's order, and any warnings. What the user declared prevails."""
+) -> tuple[dict[str, Any], list[str], dict[str, StudyError]]:
+    """The variables in the example's order, any warnings, and the error of each faulty column.
+
+    What the user declared prevails.
+    """
     columns = {column.name: column for column in example}
     given: dict[str, Any] = definition.get("variables", {})
     uses: defaultdict[str, set[_Use]] = defaultdict(set)
@@ -45,23 +48,29 @@ def from_example(
     for name, use in _uses_in_plan(definition, [name for name in columns if name != patient]):
         uses[name].add(use)
     wanted = {name for name, how in uses.items() if how != {"group"} and name != patient} | {*given}
-    if absent := [name for name in uses if name not in {*columns, *given, patient}]:
-        raise StudyError(
-            f"`data` has no column {show(absent[0])}.",
+    faulty = {
+        name: StudyError(
+            f"`data` has no column {show(name)}.",
             "Correct the name, or declare it in `variables`. For the value of an R object, "
             "write .(name).",
         )
-    if twice := sorted(wanted & {each.name for each in example if columns[each.name] != each}):
-        raise StudyError(f"`data` has two columns {show(twice[0])}.", "Rename one.")
+        for name in uses
+        if name not in {*columns, *given, patient}
+    }
+    for name in sorted(wanted & {each.name for each in example if columns[each.name] != each}):
+        faulty[name] = StudyError(f"`data` has two columns {show(name)}.", "Rename one.")
 
     variables, warnings = {}, list[str]()
     for name in (name for name in {**columns, **given} if name in wanted):
         own = given.get(name, {})
         if name in columns:
-            own = _declaration(columns[name], uses[name], own, is_patient=name == patient) | own
+            try:
+                own = _declaration(columns[name], uses[name], own, is_patient=name == patient) | own
+            except StudyError as error:
+                faulty.setdefault(name, error)
             warnings += _warnings(columns[name], uses[name])
         variables[name] = own
-    return variables, warnings
+    return variables, warnings, faulty
 
 
 def _declaration(
@@ -108,9 +117,10 @@ def _warnings(column: Column, uses: set[_Use]) -> Iterator[str]:
 
 
 def _uses_in_plan(definition: Mapping[str, Any], columns: list[str]) -> _Uses:
+    """What cannot be read is passed over here, since the plan's own checks report it."""
     yield from _uses_in_text(definition.get("where"))
-    for name, analysis in definition["analyses"].items():
-        with naming(name):
+    for analysis in definition["analyses"].values():
+        with suppress(StudyError):
             yield from _uses_in_analysis(analysis, columns)
 
 
@@ -139,7 +149,8 @@ def _uses_in_analysis(analysis: Mapping[str, Any], columns: list[str]) -> _Uses:
 
 
 def _uses_in_text(text: str | None, bare: _Use = "value") -> _Uses:
-    return _bare_as(parse_expression(text, "a condition"), bare) if text else iter(())
+    with suppress(StudyError):
+        yield from _bare_as(parse_expression(text, "a condition"), bare) if text else ()
 
 
 def _bare_as(node: Node, use: _Use) -> _Uses:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sitefit._results import as_stopped
 from sitefit_protocol.encoding import printable
-from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.errors import SitefitError, mistakes_in
 
 _IN_R = {
     "`sitefit add-site --consortium NAME`": "sitefit_add_sites(consortium = )",
@@ -35,9 +35,10 @@ def in_r(text: str) -> str:
 
 
 def error_view(error: SitefitError) -> dict[str, Any]:
+    lines = error.cause.split("\n") if len(mistakes_in(error)) > 1 else [error.cause]
     return {
         "kind": as_stopped(error).kind,
-        "cause": in_r(error.cause),
+        "cause": "\n".join(map(in_r, lines)),
         "next_step": in_r(error.next_step),
         "site": printable(error.site),
         "code": error.code,

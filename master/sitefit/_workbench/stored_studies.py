@@ -22,7 +22,6 @@ from sitefit._workbench.builder.draft import Codes, definition
 from sitefit._workbench.seen import Seen
 from sitefit_protocol.encoding import Record, Versioned, decode_text, from_json, to_json
 from sitefit_protocol.errors import SitefitError
-from sitefit_protocol.study import parse_study
 
 
 class Screening(Record, frozen=True, kw_only=True):
@@ -232,7 +231,7 @@ class StoredStudies:
         self, study_file: bytes, key: str = "", *, is_new: bool = False, codes: Codes | None = None
     ) -> StoredStudy:
         """The file is checked, and then kept as it is, comments and all."""
-        study = Study._of(parse_study(study_file))
+        study = Study._parse(study_file)
         folder = self.folder / (key or new_key())
         record = _Record(created_at=time.time(), made_id=study.id * is_new, codes=codes or {})
         _files.make_folder(folder)

@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from aiohttp import BodyPartReader, web
+from markupsafe import Markup
 
 from sitefit._documents.rendering import environment
 from sitefit._workbench import wording
@@ -20,7 +21,7 @@ _TEMPLATES = environment(__package__, wording=wording.CONTROLS)
 _MESSAGE = _TEMPLATES.filters["message"]
 _TEMPLATES.filters |= {
     "visible": lambda text: "\n".join(map(printable, text.splitlines())),
-    "cause": lambda error: _MESSAGE(wording.cause(error)),
+    "cause": lambda error: Markup("<br>").join(map(_MESSAGE, wording.cause_lines(error))),
     "next_step": lambda error: _MESSAGE(wording.next_step(error)),
 }
 _TEMPLATES.globals["offer_of"] = offer_of

@@ -2,7 +2,7 @@
 
 from sitefit._saved import Stopped
 from sitefit_protocol.advice import COMMAND_LINE, Wording, worded
-from sitefit_protocol.errors import SitefitError, advice_of
+from sitefit_protocol.errors import SitefitError, advice_of, mistakes_in
 
 CONTROLS: Wording = {**COMMAND_LINE, "setting": "the reading setting `{}`"}
 
@@ -31,7 +31,16 @@ _FOR_A_FILE = {
 
 
 def cause(error: SitefitError | Stopped) -> str:
-    return _CAUSES.get(error.code, error.cause)
+    return " ".join(cause_lines(error))
+
+
+def cause_lines(error: SitefitError | Stopped) -> list[str]:
+    """One line; or for several mistakes, a heading and then each with its next step."""
+    mistakes = () if isinstance(error, Stopped) else mistakes_in(error)
+    if len(mistakes) < 2:
+        return [_CAUSES.get(error.code, error.cause)]
+    heading = error.cause.partition("\n")[0]
+    return [heading, *(f"{n}. {in_pages(each)}" for n, each in enumerate(mistakes, 1))]
 
 
 def next_step(error: SitefitError | Stopped) -> str:

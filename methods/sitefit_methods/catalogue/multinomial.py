@@ -37,12 +37,12 @@ sex = { levels = ["F", "M"] }
     model: MultinomialModel
 
     def __init__(self, task: Task) -> None:
-        model = MultinomialModel(task)
+        options, model = read_options(task, RowOptions), MultinomialModel(task)
         self._names, levels = [INTERCEPT, *model.design.names], len(model.levels)
         if (width := (levels - 1) * len(self._names)) > _MOST_COEFFICIENTS:
             problem = f"there are more than {_MOST_COEFFICIENTS} coefficients over all levels"
             refuse(PLACE, problem, "Merge levels, or drop terms.")
-        super().__init__(task, model, read_options(task, RowOptions), width, {"levels": (levels,)})
+        super().__init__(task, model, options, width, {"levels": (levels,)})
 
     def releases(self) -> tuple[str, ...]:
         first = "Once: the number of rows in each level of the outcome, and each column's total."

@@ -33,10 +33,10 @@ sex = { levels = ["F", "M"] }
     model: OrdinalModel
 
     def __init__(self, task: Task) -> None:
-        model = OrdinalModel(task)
+        options, model = read_options(task, RowOptions), OrdinalModel(task)
         levels = len(model.levels)
         width = levels - 1 + len(model.design.names)
-        super().__init__(task, model, read_options(task, RowOptions), width, {"levels": (levels,)})
+        super().__init__(task, model, options, width, {"levels": (levels,)})
 
     def releases(self) -> tuple[str, ...]:
         first = "Once: the number of rows in each level of the outcome, and each column's total."

@@ -15,7 +15,7 @@ from sitefit._workbench.builder.formulas import Parts
 from sitefit._workbench.builder.offers import Offer, Option, offer_of
 from sitefit._workbench.wording import in_pages
 from sitefit_protocol import limits
-from sitefit_protocol.errors import StudyError
+from sitefit_protocol.errors import StudyError, mistakes_in
 from sitefit_protocol.study import ANALYSIS_NAME, Analysis
 
 WHOLE = "analysis"  # where a problem goes that is of no one field
@@ -158,13 +158,17 @@ class AnalysisForm:
         try:
             self.draft.check(self.name or free_name("new", self._taken), analysis)
         except StudyError as error:
-            named = (
-                f"option-{option.name}"
-                for option in self.offer.options
-                if re.search(rf"`{option.name}[`[]", error.cause)
-            )
             usual = "formula" if form.get("formula", "").strip() else WHOLE
-            problems.setdefault(field or next(named, usual), in_pages(error))
+            by_field: dict[str, list[str]] = {}
+            for mistake in mistakes_in(error):
+                named = (
+                    f"option-{option.name}"
+                    for option in self.offer.options
+                    if re.search(rf"`{option.name}[`[]", mistake.cause)
+                )
+                by_field.setdefault(field or next(named, usual), []).append(in_pages(mistake))
+            for at_fault, texts in by_field.items():
+                problems.setdefault(at_fault, " ".join(texts))
 
 
 def family_for(draft: Draft, parts: Parts) -> dict[str, str]:

@@ -7,11 +7,12 @@ from typing import Any, Literal
 import msgspec
 from msgspec.structs import replace
 
+from sitefit._mistakes.meaning import mistakes_in_analysis
 from sitefit._study import Study
 from sitefit_methods.formula.syntax import Call, Name, names_in, parse_expression, parse_formula
-from sitefit_methods.plans import describe, method_in_plan
+from sitefit_methods.plans import checked_method, describe
 from sitefit_protocol.encoding import Versioned, canonical, sha256
-from sitefit_protocol.errors import StudyError
+from sitefit_protocol.errors import StudyError, all_together
 from sitefit_protocol.sources import ColumnRule
 from sitefit_protocol.study import Analysis, StudySpec, Variable, study_from_dict
 from sitefit_sources.text import TRUTH
@@ -120,10 +121,9 @@ def definition(plan: StudySpec) -> str:
 
 def _check(plan: StudySpec, name: str) -> None:
     try:
-        method_in_plan(plan.task(name))
-    except StudyError as error:
-        error.cause = error.cause.removeprefix(f"Analysis {name}: ")
-        raise
+        checked_method(plan.task(name))
+    except StudyError as first:
+        raise all_together(mistakes_in_analysis(plan.task(name)) or [first]) from None
 
 
 def _kinds(plan: StudySpec) -> dict[str, Kind]:
