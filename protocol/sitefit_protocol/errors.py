@@ -48,10 +48,14 @@ class StudyError(SitefitError):
     """The study's definition is wrong: its method, formula, variables or options.
 
     Its text draws on the study alone, so it is safe to share. If the study has several mistakes,
-    `cause` lists them, each with its own next step on a numbered line.
+    `cause` lists them, each with its own next step on a numbered line. `next_step` and `code` are
+    then those of the first.
     """
 
     _mistakes: "tuple[StudyError, ...]" = ()
+
+    def __str__(self) -> str:
+        return self.cause if self._mistakes else super().__str__()
 
 
 class DataError(SitefitError):
@@ -98,7 +102,8 @@ def all_together(mistakes: Sequence[StudyError]) -> StudyError:
     if len(mistakes) == 1:
         return mistakes[0]
     lines = (f"{n}. {_without_controls(str(each))}" for n, each in enumerate(mistakes, 1))
-    error = StudyError("\n".join([f"There are {len(mistakes)} mistakes.", *lines]))
+    cause = "\n".join([f"There are {len(mistakes)} mistakes.", *lines])
+    error = StudyError(cause, advice_of(mistakes[0]), code=mistakes[0].code)
     error._mistakes = tuple(mistakes)
     return error
 

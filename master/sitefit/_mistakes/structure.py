@@ -81,7 +81,7 @@ class Salvaged:
         return sound
 
     def _sound_analyses(self, group: str, analyses: Table) -> Table:
-        sound = {}
+        sound: Table = {}
         for name, given in analyses.items():
             has_sound_name = self._passes(self._least | {"analyses": {name: ANY_ANALYSIS}})
             # What an analysis says can be judged whatever it is called.

@@ -5,7 +5,7 @@ from typing import Any
 
 from sitefit._results import as_stopped
 from sitefit_protocol.encoding import printable
-from sitefit_protocol.errors import SitefitError, mistakes_in
+from sitefit_protocol.errors import SitefitError, lines_of, mistakes_in
 
 _IN_R = {
     "`sitefit add-site --consortium NAME`": "sitefit_add_sites(consortium = )",
@@ -35,11 +35,12 @@ def in_r(text: str) -> str:
 
 
 def error_view(error: SitefitError) -> dict[str, Any]:
-    lines = error.cause.split("\n") if len(mistakes_in(error)) > 1 else [error.cause]
+    is_list = len(mistakes_in(error)) > 1  # whose lines have their own next steps
+    lines = lines_of(error) if is_list else [error.cause]
     return {
         "kind": as_stopped(error).kind,
         "cause": "\n".join(map(in_r, lines)),
-        "next_step": in_r(error.next_step),
+        "next_step": "" if is_list else in_r(error.next_step),
         "site": printable(error.site),
         "code": error.code,
     }

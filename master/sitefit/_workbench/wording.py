@@ -44,6 +44,8 @@ def cause_lines(error: SitefitError | Stopped) -> list[str]:
 
 
 def next_step(error: SitefitError | Stopped) -> str:
+    if len(cause_lines(error)) > 1:
+        return ""
     advice = error.next_step if isinstance(error, Stopped) else advice_of(error)
     text = _NEXT_STEPS.get(error.code) or worded(advice, CONTROLS)
     for old, new in _FOR_A_FILE.items():
