@@ -6,6 +6,7 @@ from functools import cache
 
 import msgspec
 
+from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.interface import Method
 from sitefit_methods.outline import Plannable
@@ -38,6 +39,14 @@ def method_named(name: str) -> type[Method]:
 
 def method_for(task: Task) -> Method:
     return method_named(task.method).of(task)
+
+
+def design_of(task: Task) -> Design:
+    """Of an analysis that has a formula."""
+    method = method_for(task)
+    design = method.outline().design if isinstance(method, Plannable) else None
+    assert design is not None
+    return design
 
 
 def earlier_method(task: Task, option: str) -> Plannable:

@@ -275,6 +275,15 @@ def parts_of(node: Node | None) -> list[Node]:
     return []
 
 
+def bare(node: Node | None) -> Node:
+    """What is inside any brackets and I() around it, which do not change its value."""
+    assert node is not None
+    match node:
+        case Brackets(inner) | Call("I", (inner,)):
+            return bare(inner)
+    return node
+
+
 def names_in(node: Node) -> Iterator[str]:
     if isinstance(node, Name):
         yield node.name

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec.structs import replace
 
+from sitefit import _scores
 from sitefit._mistakes.meaning import mistakes_in_analysis
 from sitefit._study import Study
 from sitefit_methods.formula.syntax import Call, Name, names_in, parse_expression, parse_formula
@@ -124,6 +125,8 @@ def _check(plan: StudySpec, name: str) -> None:
         checked_method(plan.task(name))
     except StudyError as first:
         raise all_together(mistakes_in_analysis(plan.task(name)) or [first]) from None
+    if refusal := _scores.refusal_before_run(plan.task(name)):
+        raise StudyError(refusal.cause, refusal.next_step, code=refusal.code)
 
 
 def _kinds(plan: StudySpec) -> dict[str, Kind]:
