@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from sitefit import _scores
 from sitefit._link import SiteLink
 from sitefit._progress import Event, Listener
 from sitefit._rounds import sealed
@@ -34,7 +35,7 @@ class Taken:
     @property
     def is_interrupted(self) -> bool:
         """It has neither a result nor a verdict, and may have one next time."""
-        if self.error is None or self.conclusion:
+        if self.error is None or self.conclusion or self.error.code == _scores.NOT_LOG_ODDS:
             return False
         return self.error.code in _OF_THE_WHOLE or not isinstance(self.error, SiteRefused)
 
@@ -54,7 +55,11 @@ class Turns:
         self, names: Sequence[str], struck: Mapping[str, SitefitError] | None = None
     ) -> dict[str, Taken]:
         """An error of the whole is raised only if there is no result that it would lose."""
-        found = {name: Taken(error) for name, error in (struck or {}).items() if name in names}
+        errors: dict[str, SitefitError | None] = {
+            name: _scores.refusal_before_run(self.plan._spec.task(name)) for name in names
+        }
+        errors |= {name: error for name, error in (struck or {}).items() if name in names}
+        found = {name: Taken(error) for name, error in errors.items() if error}
         queue = Queue(self.plan._spec, [name for name in names if name not in found])
         events, unsaid = _InOrder(names, self.report), list[str]()
         for name, taken in found.items():
@@ -109,6 +114,8 @@ class Turns:
                 is_first_contact=name == queue.names[0],
             )
             error = sealed.error_in(conclusion, is_plan=True, screen_only=self.screen_only)
+            if conclusion.outcome and not error:
+                error = _scores.refusal_after_run(self.plan._spec.task(name), conclusion.outcome)
         except SitefitError as stopped:
             error = stopped
             if error.code in _OF_THE_WHOLE:
@@ -117,7 +124,7 @@ class Turns:
 
 
 def _finished(name: str, taken: Taken) -> Event:
-    outcome = taken.conclusion and taken.conclusion.outcome
+    outcome = taken.conclusion.outcome if taken.conclusion and not taken.error else None
     note = f"done, on {outcome.values['n']:,} rows" if outcome else str(taken.error or "")
     return Event("finished", 0, note=note, analysis=name, error=taken.error)
 
