@@ -2,20 +2,20 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
-from msgspec.structs import replace
-
 from sitefit import _files
-from sitefit._curves.notes import notes_of
 from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
 from sitefit._reported import Reported
 from sitefit._saved import Saved, SavedAnalysis, SavedResults, kind_of, require_as_saved
+from sitefit._shown import shown_outcome
 from sitefit_methods.registry import method_for
 from sitefit_protocol.encoding import from_json, printable
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.text import outcome_text
 
 if TYPE_CHECKING:
@@ -75,6 +75,10 @@ class Result(Reported):
         require_as_saved(saved, [saved.analysis] if isinstance(saved, SavedAnalysis) else [], path)
         return cls._of(saved)
 
+    @cached_property
+    def _outcome(self) -> Outcome:
+        return shown_outcome(self._saved.outcome, self._saved.task)
+
     @property
     def n(self) -> int:
         """Rows used, over all sites."""
@@ -88,17 +92,15 @@ class Result(Reported):
     @property
     def warnings(self) -> tuple[str, ...]:
         """What is doubtful about the fit, such as an aliased term or no convergence."""
-        return tuple(self._saved.outcome.warnings)
+        return tuple(self._outcome.warnings)
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of the exact numbers as plain Python, as `--json` prints them.
 
         Every result has `n`, `rounds`, `study_id` and `warnings`. Other keys depend on the method.
-        If a statistic is missing from a curve, `notes` says why.
+        If some statistic has no value, `why_missing` gives the reason under that statistic's key.
         """
-        notes = notes_of(self._saved.task, self._saved.outcome)
-        return copy.deepcopy(self._saved.outcome.values) | {
-            **({"notes": notes} if notes else {}),
+        return copy.deepcopy(self._outcome.values) | {
             "rounds": self.rounds,
             "study_id": self.study_id,
             "warnings": list(self.warnings),
@@ -109,9 +111,7 @@ class Result(Reported):
         heading = "\n".join(map(printable, [self._saved.title, self._saved.task.formula])).strip()
         lines = legend_lines(self._saved.task)
         below = "\n".join(["\n", *lines]) if lines else ""
-        outcome = self._saved.outcome
-        headline = [*outcome.headline, *notes_of(self._saved.task, outcome)]
-        summary = Summary(f"{heading}\n{outcome_text(replace(outcome, headline=headline))}{below}")
+        summary = Summary(f"{heading}\n{outcome_text(self._outcome)}{below}")
         summary._of = self._saved
         return summary
 
@@ -164,7 +164,7 @@ class Result(Reported):
         """Every table of the summary by name, unrounded. The first is the main one."""
         from sitefit._frames import grid_frame
 
-        grids = self._saved.outcome.tables
+        grids = self._outcome.tables
         return MappingProxyType({name: grid_frame(grid) for name, grid in grids.items()})
 
     @property
@@ -225,7 +225,7 @@ class Result(Reported):
         """
         from sitefit._plots import draw
 
-        charts = plots_of(self._saved.task, self._saved.outcome)
+        charts = plots_of(self._saved.task, self._outcome)
         chart = charts.get(name) if name else next(iter(charts.values()), None)
         if chart is None:
             raise self._lacks(f"plot {name!r}" if name else "plot")
@@ -247,7 +247,7 @@ class Result(Reported):
         return values["terms"], values[key]
 
     def _lacks(self, what: str) -> "NotInResult":
-        outcome = self._saved.outcome
+        outcome = self._outcome
         has = {"tables": [*outcome.tables], "plots": self.plots, "to_dict()": [*outcome.values]}
         listed = "; ".join(f"{view}: {', '.join(names)}" for view, names in has.items() if names)
         return NotInResult(

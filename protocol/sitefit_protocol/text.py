@@ -50,12 +50,11 @@ def outcome_text(outcome: Outcome) -> str:
 
 def rows_text(outcome: Outcome) -> str:
     used, dropped = outcome.values["n"], outcome.values["n_dropped"]
+    patients = outcome.values.get("n_patients", used)
+    rows = f"Rows: {used:,} used" + f" (of {patients:,} patients)" * (patients != used)
     if outcome.values["n_dropped_is_exact"]:
-        return f"Rows: {used:,} used, {dropped:,} dropped for missing values."
-    return (
-        f"Rows: {used:,} used, more than {dropped:,} dropped for missing values "
-        "(a small count is withheld)."
-    )
+        return f"{rows}, {dropped:,} dropped for missing values."
+    return f"{rows}, more than {dropped:,} dropped for missing values (a small count is withheld)."
 
 
 def failure_text(error: Exception) -> str:

@@ -69,4 +69,4 @@ def test_beside_a_site_that_cannot_count_it_the_curve_comes_without_it(warm_host
     with custom_host("tables.older_host") as host, across_hosts(frames, host) as parties:
         found = run(parties, approved(parties, study))["a"].to_dict()
     assert "at_start" not in found["risk_table"] and found["curves"][0]["survival"][0] > 0
-    assert any("not given, because a site" in note for note in found["notes"])
+    assert "not given, because a site" in found["why_missing"]["risk_table"]

@@ -218,9 +218,9 @@ def test_each_view_says_why_a_statistic_is_missing(reason):
     result = result_of(*MISSING[reason])
     summary = result.summary()
     assert reason in summary and reason in summary._repr_html_().replace("&#39;", "'")
-    assert reason in " ".join(result.to_dict()["notes"])
+    assert reason in " ".join(result.to_dict()["why_missing"].values())
     assert reason in " ".join(assemble(result._saved).tables[0].notes)
 
 
 def test_a_result_that_lacks_nothing_has_no_notes():
-    assert "notes" not in result_of(curve("sex", times=[10, 30]), [ROWS]).to_dict()
+    assert "why_missing" not in result_of(curve("sex", times=[10, 30]), [ROWS]).to_dict()

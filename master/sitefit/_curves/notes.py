@@ -1,11 +1,10 @@
 """Says why a statistic is missing from a survival curve or a cumulative incidence."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from sitefit._curves.groups import GroupCurve, GroupCurves, has_curves, named, read_curves
+from sitefit._curves.groups import GroupCurve, GroupCurves, named
 from sitefit_methods.curves.follow_up import Subject
-from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 _TESTS = {
@@ -18,18 +17,16 @@ _TESTS = {
 _Reason = tuple[Callable[[GroupCurve], object], str]
 
 
-def notes_of(task: Task, outcome: Outcome) -> list[str]:
-    """For any result. One that has no curves has no such notes."""
-    if not has_curves(outcome.values):
-        return []
-    return missing_statistics(task, outcome.values, read_curves(task, outcome.values))
+class Note(NamedTuple):
+    keys: tuple[str, ...]  # of the result's values, under which something is missing
+    text: str
 
 
-def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurves) -> list[str]:
+def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurves) -> list[Note]:
     """A sentence for each reason that applies."""
-    notes = []
+    sentences = []
     if withheld := [each for each in curves.groups if each.values["n"] is None]:
-        notes.append(
+        sentences.append(
             f"Every figure is withheld for {named(withheld)}, because a group has very few "
             "patients. The next smallest groups are withheld with it, so that subtraction does not "
             "give its size."
@@ -40,9 +37,11 @@ def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurve
     shown = [each for each in curves.groups if each.values["n"] is not None]
     for is_lacking, sentence in reasons:
         if lacking := [*filter(is_lacking, shown)]:
-            notes.append(sentence.format(named(lacking)))
+            sentences.append(sentence.format(named(lacking)))
+    notes = [Note(("curves",), each) for each in sentences]
     if curves.is_exact:
-        notes += [*_about_numbers_at_risk(values, curves), *_about_tests(values)]
+        notes += (Note(("risk_table",), each) for each in _about_numbers_at_risk(values, curves))
+        notes += _about_tests(values)
     return notes
 
 
@@ -127,19 +126,24 @@ def _about_numbers_at_risk(values: Mapping[str, Any], curves: GroupCurves) -> It
         )
 
 
-def _about_tests(values: Mapping[str, Any]) -> Iterator[str]:
-    tests = {name: values[key] for key, name in _TESTS.items() if key in values}
+def _about_tests(values: Mapping[str, Any]) -> Iterator[Note]:
+    tests = {key: values[key] for key in _TESTS if key in values}
     if None in tests.values():
-        yield (
+        yield Note(
+            tuple(tests),
             "The tests between the groups are withheld, because a group's size or the number of "
-            "events is."
+            "events is.",
         )
-    for name, test in tests.items():
+    for key, test in tests.items():
         if test and test["p"] is None:
-            where = " at the same site" * (name == _TESTS["stratified_logrank"])
-            yield (
-                f"{name} has no result, because no event happened while patients of two groups "
-                f"were at risk{where}."
+            where = " at the same site" * (key == "stratified_logrank")
+            yield Note(
+                (key,),
+                f"{_TESTS[key]} has no result, because no event happened while patients of two "
+                f"groups were at risk{where}.",
             )
     if tests and "cause" in values and "gray" not in values:
-        yield "Gray's test is not given, because it is not defined for patients who enter late."
+        yield Note(
+            ("gray",),
+            "Gray's test is not given, because it is not defined for patients who enter late.",
+        )

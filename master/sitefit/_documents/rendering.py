@@ -8,9 +8,9 @@ from typing import Any
 
 import jinja2
 
-from sitefit._curves.notes import notes_of
 from sitefit._curves.plot import CurvePlot, plots_of
 from sitefit._legend import legend
+from sitefit._shown import shown_outcome
 from sitefit_protocol.advice import COMMAND_LINE, Wording
 from sitefit_protocol.outcome import Chart
 from sitefit_protocol.study import StudySpec
@@ -27,9 +27,9 @@ def environment(*packages: str, wording: Wording = COMMAND_LINE) -> jinja2.Envir
         "drawn": _drawn,
         "exact": exact_text,
         "legend": legend,
-        "notes_of": notes_of,
         "plots_of": plots_of,
         "rows_text": rows_text,
+        "shown": shown_outcome,
         "study_text": study_text,
     }
     return made

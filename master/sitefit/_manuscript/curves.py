@@ -162,7 +162,8 @@ class _View:
         notes += [self.plot.note] * (self.plot.layout == "table")
         notes += ["The estimates are weighted, and the counts are not."] * self.is_weighted
         in_this_table = replace(self.curves, groups=groups)
-        reasons = missing_statistics(self.analysis.task, self.values, in_this_table)
+        missing = missing_statistics(self.analysis.task, self.values, in_this_table)
+        reasons = [each.text for each in missing]
         reasons += [_GRID_HAS_NO_MEDIAN] * (not self.is_exact)
         return notes + [" ".join(reasons)] * bool(reasons)
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import msgspec
 
-from sitefit._curves.notes import notes_of
 from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
 from sitefit._r.words import error_view, in_r
@@ -69,8 +68,7 @@ def results_view(found: Result | Results) -> dict[str, Any]:
 
 
 def _result_view(result: Result) -> dict[str, Any]:
-    task, outcome = result._saved.task, result._saved.outcome
-    headline = [rows_text(outcome), *outcome.headline, *notes_of(task, outcome)]
+    task, outcome = result._saved.task, result._outcome
     return {
         "name": result._saved.title,
         "method": task.method,
@@ -81,7 +79,7 @@ def _result_view(result: Result) -> dict[str, Any]:
         "tables": {name: _table_view(grid) for name, grid in outcome.tables.items()},
         "charts": msgspec.to_builtins(outcome.charts),  # for an R package that knows no `plots`
         "plots": msgspec.to_builtins(plots_of(task, outcome)),
-        "headline": [*map(printable, headline)],
+        "headline": [rows_text(outcome), *map(in_r, outcome.headline)],
         "legend": legend_lines(task),
         "warnings": list(map(in_r, outcome.warnings)),
         "methods_text": outcome.methods_text,

@@ -108,7 +108,7 @@ def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
             )
         )
     # Only a master of an older release draws this chart. It stays as that release has it, because
-    # its sites must sign the same result as this one's. See `sitefit._curve_plots`.
+    # its sites must sign the same result as this one's. See `sitefit._curves.plot`.
     return Chart(
         kind="lines",
         title=title,

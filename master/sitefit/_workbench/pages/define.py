@@ -101,7 +101,7 @@ async def trial(request: web.Request) -> web.Response:
         "trial.html",
         own=own,
         study=study._spec,
-        outcome=result._saved.outcome,
+        outcome=result._outcome,
         description=describe(study._method),
         waived=waived,
         own_values=await asyncio.to_thread(suggestions.own_values, study._spec, own),

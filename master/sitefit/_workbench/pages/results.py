@@ -9,6 +9,7 @@ from sitefit._documents import exports
 from sitefit._manuscript import figures, files
 from sitefit._manuscript.assembly import assemble
 from sitefit._saved import Finished, Saved, SavedResults
+from sitefit._shown import shown_outcome
 from sitefit._workbench.builder.fields import ticked
 from sitefit._workbench.running import Running
 from sitefit._workbench.state import WORKBENCH, study_of
@@ -92,7 +93,8 @@ async def script(request: web.Request) -> web.Response:
 
 
 async def table(request: web.Request) -> web.Response:
-    tables = list(_one(request, _run(request)).outcome.tables.items())
+    one = _one(request, _run(request))
+    tables = list(shown_outcome(one.outcome, one.task).tables.items())
     number = int(request.match_info["number"])
     if number > len(tables):
         raise web.HTTPNotFound

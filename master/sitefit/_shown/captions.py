@@ -1,0 +1,50 @@
+"""Words that keep a reader from taking a number for something else."""
+
+from msgspec.structs import replace
+
+from sitefit import _scores
+from sitefit_methods.registry import design_of
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Task
+
+COUNTS_ARE_OF_ROWS = (
+    "Patients have several rows. Each count is of rows, and a patient weighs in every statistic "
+    "as often as they have rows. To describe patients, choose one row of each with `where`."
+)
+
+
+def with_captions(outcome: Outcome, task: Task) -> Outcome:
+    values = outcome.values
+    if task.method == "propensity":  # its `n_events` is a logistic model's word for the treated
+        outcome = replace(outcome, values=values | {"n_treated": values["n_events"]})
+    is_counting = task.method in ("table", "summary") or "balance" in values
+    if is_counting and values.get("n_patients", values["n"]) < values["n"]:
+        return replace(outcome, headline=[*outcome.headline, COUNTS_ARE_OF_ROWS])
+    if task.method == "validation" and (doubt := _scores.warning_for(task, outcome)):
+        return replace(outcome, warnings=[doubt, *outcome.warnings])
+    return _with_profile_named(outcome, task) if "risks" in values else outcome
+
+
+def terms_at_their_means(task: Task, outcome: Outcome) -> slice:
+    """Of a parametric model's terms. The first is not among them if each level has its risks."""
+    is_by_level = " = " in outcome.values["risks"][0]["label"]
+    return slice(int(is_by_level), len(design_of(task).terms))
+
+
+def _with_profile_named(outcome: Outcome, task: Task) -> Outcome:
+    design = design_of(task)
+    fixed = [
+        f"{term.label} at its mean" for term in design.terms[terms_at_their_means(task, outcome)]
+    ]
+    fixed += ["an offset of zero"] * bool(design.offsets)
+    caveat = (
+        f"The risks are predicted for one imagined patient, with {', '.join(fixed)}. They are not "
+        "the risks of a group's patients, whose own values differ. For those, use a survival-curve."
+    )
+    title = "Predicted risk" + " for one patient at the means of the other terms" * bool(fixed)
+    return replace(
+        outcome,
+        tables=outcome.tables | {"risks": replace(outcome.tables["risks"], title=title)},
+        charts=outcome.charts | {"risks": replace(outcome.charts["risks"], title=title)},
+        headline=outcome.headline + [caveat] * bool(fixed),
+    )

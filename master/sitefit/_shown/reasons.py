@@ -1,0 +1,265 @@
+"""Why a statistic has no value. Each reason is read off the released numbers and the study."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sitefit._curves.groups import has_curves, read_curves
+from sitefit._curves.notes import missing_statistics
+from sitefit._shown.derived import LIKELIHOOD_RATIO, Values, compared_groups
+from sitefit_methods.registry import design_of
+from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.study import Task
+
+_BY_TERM = ("coef", "se", "statistic", "p", "cov", "df", "fmi")
+_NOT_RELEASED = "it needs a sum that the sites did not release"
+
+
+class Reason(NamedTuple):
+    keys: tuple[str, ...]  # of the result's values. "p/age" is the entry "age" within "p"
+    text: str
+    is_told_already: bool = False  # by a warning or a line that the sites signed
+
+
+def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
+    values = outcome.values
+    if has_curves(values):
+        notes = missing_statistics(task, values, read_curves(task, values))
+        return [Reason(note.keys, note.text) for note in notes]
+    of_method = {
+        "table": _of_table(outcome),
+        "summary": _of_summary(values),
+        "lasso": _of_lasso(),
+        "validation": _of_validation(values),
+    }
+    found = list(
+        of_method.get(task.method, _of_regression(outcome, task) if "se" in values else ())
+    )
+    explained = {"df_resid", *(key for reason in found for key in reason.keys)}
+    if others := tuple(key for key in _missing_keys(values) if _is_outside(key, explained)):
+        text = (
+            f"There is no value for some of: {', '.join(others)}. The pooled sums give no finite "
+            "number there, as when a variance is zero or the model fits perfectly."
+        )
+        found.append(Reason(others, text))
+    return found
+
+
+def _missing_keys(values: Values) -> Iterator[str]:
+    for key, value in values.items():
+        entries = value if isinstance(value, dict) else {"": value}
+        yield from (f"{key}/{name}".rstrip("/") for name, e in entries.items() if _has_gap(e))
+
+
+def _has_gap(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_has_gap, value.values() if isinstance(value, dict) else value))
+    return value is None
+
+
+def _is_outside(key: str, explained: set[str]) -> bool:
+    return key not in explained and key.partition("/")[0] not in explained
+
+
+def _of_regression(outcome: Outcome, task: Task) -> Iterator[Reason]:
+    values = outcome.values
+    if aliased := ", ".join(values["aliased"]):
+        text = (
+            f"There is no estimate for {aliased}. Each is constant, has no rows, stands in for an "
+            "empty reference level, or is a mix of the columns before it."
+        )
+        yield Reason(tuple(key for key in _BY_TERM if key in values), text, is_told_already=True)
+    if "imputations" in values:
+        text = (
+            "There is no likelihood, AIC or test of the whole model, since Rubin's rules pool only "
+            "the estimates and their variances."
+        )
+        yield Reason(("loglik", "aic", "tests"), text)
+        if values.get("family") == "binomial" and "n_events" not in values:
+            text = "There is no number of events, since the outcome is imputed or weighted."
+            yield Reason(("n_events",), text)
+    elif task.method == "glm":
+        yield from _of_glm(values, task)
+    yield from _of_tests(values, task)
+    yield from _of_parts_with_warnings(outcome, task)
+    if balance := values.get("balance"):
+        yield from _of_balance(balance)
+
+
+def _of_glm(values: Values, task: Task) -> Iterator[Reason]:
+    if values["family"].startswith("quasi"):
+        text = "There is no log-likelihood or AIC, here or in R: a quasi family has no likelihood."
+        yield Reason(("loglik", "aic"), text)
+    has_intercept = design_of(task).intercept
+    if values["null_deviance"] is None:
+        null_model = "no terms and this theta" if has_intercept else "every coefficient zero"
+        text = (
+            f"There is no null deviance. It is that of a model with {null_model}, which the sites "
+            "did not fit, and it does not follow from the numbers that they released."
+        )
+        yield Reason(("null_deviance",), text)
+    if not values["tests"]:
+        advice = "To compare it with one of no terms, add that model to the plan and use `loglik`."
+        text = (
+            f"There is no test of the whole model. {advice}"
+            if has_intercept
+            else "There is no test of the whole model, since it has no intercept to compare with."
+        )
+        yield Reason(("tests",), text)
+
+
+def _of_tests(values: Values, task: Task) -> Iterator[Reason]:
+    for group, kind in (("tests", "test"), ("ph_test", "test of proportional hazards")):
+        for name, test in values.get(group, {}).items():
+            if test["p"] is None:
+                why = "it has no estimated coefficient to test"
+                if test["df"]:
+                    why = (
+                        "its variance is singular, as when the model fits perfectly or has too "
+                        "few clusters or event times"
+                    )
+                yield Reason((f"{group}/{name}",), f"The {kind} “{name}” has no result: {why}.")
+    needs_null_fit = task.method in ("parametric-survival", "ordinal")
+    if needs_null_fit and LIKELIHOOD_RATIO not in values["tests"]:
+        text = (
+            "There is no likelihood-ratio test, since the sites did not fit the model with no "
+            "terms. Wald's test asks the same question."
+        )
+        yield Reason((f"tests/{LIKELIHOOD_RATIO}",), text)
+    if task.method == "fine-gray":
+        yield Reason(("tests/score",), f"There is no score test: {_NOT_RELEASED}.")
+    if "concordance" in values and values["concordance"] is None:
+        text = "There is no concordance: no event has another patient at risk in its stratum."
+        yield Reason(("concordance",), text)
+    if task.options.get("times") and "risks" not in values:
+        yield Reason(("risks",), "There are no predicted risks, since the fit did not converge.")
+
+
+def _of_parts_with_warnings(outcome: Outcome, task: Task) -> Iterator[Reason]:
+    """The sites' own warnings tell of these, so the reasons are for those who read the values."""
+    values = outcome.values
+    unanswered = (key for key in ("ph_test", "concordance") if task.options.get(key))
+    no_optimum = "the fit has no optimum"
+    why_no_checks = (
+        "a site refused, as one row would dominate" if values["converged"] else no_optimum
+    )
+    found = {
+        (*(key for key in unanswered if key not in values),): (
+            True,
+            f"There is no test of proportional hazards or concordance: {why_no_checks}.",
+        ),
+        ("heterogeneity",): (
+            _has_gap(values.get("heterogeneity", {})),
+            "There is no test by site: "
+            + (
+                "a site refused it, or fewer than two have information on the term."
+                if values["converged"]
+                else f"{no_optimum}."
+            ),
+        ),
+        ("theta", "theta_se"): (
+            _has_gap(values.get("theta", 0)),
+            "Theta is infinite, since the counts show no overdispersion.",
+        ),
+        tuple(key for key in ("random", "correlation", "icc") if _has_gap(values.get(key, 0))): (
+            values.get("singular"),
+            "A random effect has no interval if its variance is zero or its correlation is ±1.",
+        ),
+        ("balance", "effective_n"): (
+            values.get("no_weights"),
+            f"There are no weights and no balance. {values.get('no_weights')}",
+        ),
+    }
+    for keys, (applies, text) in found.items():
+        if keys and applies:
+            yield Reason(keys, text, is_told_already=True)
+
+
+def _of_balance(balance: Values) -> Iterator[Reason]:
+    if balance["hidden"]:
+        yield Reason(("balance",), HIDDEN_NOTE, is_told_already=True)
+    differences = zip(balance["terms"], balance["smd_before"], strict=True)
+    if constant := [
+        term for term, smd in differences if smd is None and term not in balance["hidden"]
+    ]:
+        text = (
+            f"There is no standardised difference for {', '.join(constant)}: it does not vary "
+            "within either group."
+        )
+        yield Reason(("balance/smd_before", "balance/smd_after"), text)
+
+
+def _of_table(outcome: Outcome) -> Iterator[Reason]:
+    values = outcome.values
+    if _has_gap(values["groups"]):
+        is_hiding = any(HIDDEN in row for row in outcome.tables["table"].rows)
+        text = f"{HIDDEN_NOTE} " * is_hiding + (
+            "A group in which nobody has a value has no mean or quartiles. Only the variables that "
+            "are listed under `quartiles` have quartiles at all."
+        )
+        yield Reason(("groups",), text, is_told_already=True)
+    labels_by_gap: dict[tuple[tuple[str, ...], str], list[str]] = {}
+    for label in values["p"]:
+        if keys := tuple(key for key in ("p", "smd") if values[key][label] is None):
+            labels_by_gap.setdefault((keys, why_not_compared(values, label)), []).append(label)
+    for (keys, why), labels in labels_by_gap.items():
+        text = f"There is no {comparisons(keys)} for {', '.join(labels)}: {why}."
+        yield Reason(tuple(f"{key}/{label}" for key in keys for label in labels), text)
+
+
+HIDDEN_COMPARISON = "it could give a hidden entry away"
+
+
+def comparisons(keys: tuple[str, ...]) -> str:
+    return " or ".join({"p": "p-value", "smd": "standardised difference"}[key] for key in keys)
+
+
+def why_not_compared(values: Values, label: str) -> str:
+    """For a variable of a table that lacks its p-value or its standardised difference."""
+    groups = compared_groups(values, label)
+    if any(each["n"] == 1 and "counts" not in each and each["mean"] is not None for each in groups):
+        return "a group has only one value"
+    if any(_has_gap([each["n"], each.get("counts", []), each.get("sd", 0)]) for each in groups):
+        return HIDDEN_COMPARISON
+    if len(groups) < 2:
+        return "fewer than two groups have values"
+    if label not in values["levels"]:
+        return (
+            f"it does not vary within {'any' if not any(e['sd'] for e in groups) else 'some'} group"
+        )
+    occupied = [any(counts) for counts in zip(*(each["counts"] for each in groups), strict=True)]
+    return "every row has the same level" if sum(occupied) < 2 else "two groups share no level"
+
+
+def _of_summary(values: Values) -> Iterator[Reason]:
+    groups = values["groups"]
+    if empty := [label for label, group in groups.items() if not group["n"]]:
+        text = (
+            f"There is no mean or standard deviation for a group with no rows: {', '.join(empty)}."
+        )
+        yield Reason(tuple(f"groups/{label}" for label in empty), text)
+    lone = [f"groups/{label}" for label, group in groups.items() if group["n"] == 1]
+    if lone := lone + ["sd"] * (values["n"] == 1):
+        yield Reason(tuple(lone), "There is no standard deviation of a single row.")
+
+
+def _of_lasso() -> Iterator[Reason]:
+    text = (
+        "There are no standard errors or p-values, as in R's glmnet: the usual ones do not hold "
+        "for estimates that a penalty has chosen and shrunk."
+    )
+    yield Reason(("se", "p"), text)
+
+
+def _of_validation(values: Values) -> Iterator[Reason]:
+    for key, interval in values["intervals"].items():
+        name = "area under the ROC curve" if key == "auc" else key.replace("_", " ")
+        if values[key] is None:
+            text = (
+                f"There is no {name}: the score does not vary, parts the outcomes completely, or "
+                "fits some site too badly."
+            )
+            yield Reason((key, f"intervals/{key}"), text, is_told_already=True)
+        elif None in interval:
+            text = f"The {name} has no interval, which needs two or more rows with each outcome."
+            yield Reason((f"intervals/{key}",), text)
