@@ -1,6 +1,7 @@
 """What an analysis's variables stand for, to be shown beside its numbers."""
 
 from sitefit_methods.registry import method_for
+from sitefit_protocol import units
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.study import Task, Variable
 
@@ -25,7 +26,8 @@ def event_text(declared: Variable) -> str:
 def _in_words(declared: Variable) -> str:
     if not (declared.label or declared.meaning or declared.event):
         return ""
-    heading = ", ".join(filter(None, [declared.label, declared.unit]))
+    unit = "" if units.is_stated_in(declared.label, declared.unit) else declared.unit
+    heading = ", ".join(filter(None, [declared.label, unit]))
     levels = f"Its first level is “{declared.levels[0]}”." if declared.levels else ""
     values = event_text(declared) or levels
     parts = filter(None, [heading.strip(), declared.meaning.strip(), values])

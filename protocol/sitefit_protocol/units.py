@@ -86,6 +86,20 @@ def named(text: str) -> str:
     return _BY_SPELLING.get(_key(text), "")
 
 
+def is_stated_in(label: str, unit: str) -> bool:
+    """Whether a label gives this unit itself, so that adding it would say it twice.
+
+    "Weight (g)", "Weight in grams" and "Days of follow-up" do. "Birth weight" and
+    "Immunoglobulin G" do not, although each has the letter of the unit g.
+    """
+    at_end = re.findall(r"(?:,| in )([^,]+)$|[(\[]([^()\[\]]+)[)\]]", label)
+    stated = [text for pair in at_end for text in pair if text]
+    # A word that is too long to be an initial may also stand first or last, as in "Study days".
+    words = label.split() or [""]
+    stated += [word for word in (words[0], words[-1]) if len(word) > 1 or not word.isalpha()]
+    return any(_key(each) == _key(unit) or named(each) == named(unit) != "" for each in stated)
+
+
 def alike(text: str) -> tuple[str, ...]:
     """The units that convert to this one, itself among them."""
     unit = _UNITS.get(named(text))

@@ -2,6 +2,7 @@
 
 labels, numbers   the words for variables, and the digits for numbers
 analyses          a result with what the plan says of it
+restrictions      whether an analysis's rows are a subgroup, or are chosen by the outcome
 estimates, model_words
                   a regression's result term by term, and the sentences about it
 flow, baseline, curves, models, subgroups, risks, others

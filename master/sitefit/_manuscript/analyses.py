@@ -1,5 +1,6 @@
 """A finished analysis, with what its study says of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -7,11 +8,14 @@ from typing import Any
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.labels import Labels
+from sitefit._manuscript.restrictions import Restriction, own_conditions, restriction_of
 from sitefit_methods.interface import Method
 from sitefit_methods.outline import Outline, Plannable
 from sitefit_methods.registry import method_for
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
+
+_MOST_NAMES = 3  # of analyses, in one title
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,7 @@ class Analysis:
     task: Task
     outcome: Outcome
     labels: Labels
+    follow_up_times: frozenset[str] = frozenset()  # the study's variables that end a follow-up
 
     @property
     def name(self) -> str:
@@ -43,22 +48,43 @@ class Analysis:
 
     @property
     def subgroup(self) -> str:
-        """A weighted analysis also has that of its propensity model."""
-        own = self.task.filters[bool(self.task.cohort.strip()) :]
-        return ", and ".join(map(self.labels.condition, own))
+        """How its rows are chosen from the cohort, in words. It is empty if all are."""
+        return "landmark: " * (self.restriction == "landmark") + self._conditions
+
+    @cached_property
+    def restriction(self) -> Restriction:
+        return restriction_of(self.task, self.follow_up_times)
+
+    @property
+    def _conditions(self) -> str:
+        return ", and ".join(map(self.labels.condition, own_conditions(self.task)))
+
+    @property
+    def has_repeated_rows(self) -> bool:
+        """Whether the result shows that some patients have several."""
+        return bool(self.values.get("n_patients", self.values["n"]) < self.values["n"])
+
+    @property
+    def knows_its_patients(self) -> bool:
+        """Each row is taken for a patient, unless cluster() says that rows belong together."""
+        design = self.outline.design if isinstance(self.method, Plannable) else None
+        return "n_patients" in self.values or not (design and design.cluster)
 
     @property
     def size(self) -> str:
-        """Its rows are patients, unless the study says otherwise."""
         rows, patients = self.values["n"], self.values.get("n_patients")
-        design = self.outline.design if isinstance(self.method, Plannable) else None
-        if patients is None and design and design.cluster:
+        if not self.knows_its_patients:
             return f"{rows:,} rows"
         return (
             f"{rows:,} patients"
             if patients in (None, rows)
             else f"{patients:,} patients ({rows:,} rows)"
         )
+
+    @property
+    def events(self) -> int | None:
+        """None if it has no such outcome. What a propensity model counts is the treated."""
+        return None if "n_treated" in self.values else self.values.get("n_events")
 
     @property
     def groups(self) -> tuple[str, list[str]]:
@@ -68,16 +94,24 @@ class Analysis:
         return ", ".join(map(self.labels.title, by)), names if by else ["All patients"]
 
     def heading(self, usual: str) -> str:
-        """For a table or figure of this analysis alone."""
-        if self.labels.is_titled(self.name):
-            return self.title
-        return f"{usual} ({self.subgroup})" if self.subgroup else usual
+        """For its main table or figure, whose title a file of labels can give outright."""
+        return self.title if self.labels.is_titled(self.name) else self.named(usual)
+
+    def named(self, words: str) -> str:
+        """With its name before them and its choice of rows after, so that no two read alike."""
+        return with_names([self], words)
 
     def about_rows(self) -> str:
         """The sentences that end its methods."""
-        chosen = f" The analysis was restricted to this subgroup: {self.subgroup}." * bool(
-            self.subgroup
-        )
+        subset = "these rows" if self.task.patient else "this subgroup"
+        chosen = {
+            "none": "",
+            "subgroup": f" The analysis was restricted to {subset}: {self._conditions}.",
+            "landmark": " It is a landmark analysis, of the patients who were still followed and "
+            f"free of the event at the landmark: {self._conditions}.",
+            "outcome": " The analysis was restricted by the follow-up time or the outcome, and not "
+            f"to a subgroup that was known at the start: {self._conditions}.",
+        }[self.restriction]
         dropped, left_out = self.values["n_dropped"], ""
         if not self.values["n_dropped_is_exact"]:
             left_out = " Rows with a missing value were left out."
@@ -87,3 +121,12 @@ class Analysis:
             left_out = f" Of those eligible, {numbers.count(dropped)} {rows}{were} left out."
         later = " It was not in the approved plan, and was added afterwards."
         return chosen + left_out + later * self.task.is_follow_up
+
+
+def with_names(analyses: Sequence[Analysis], words: str) -> str:
+    """As in "Primary — Died: odds ratios (Age > 60)", for analyses that choose the same rows."""
+    titles = [*dict.fromkeys(each.title for each in analyses if each.title)]
+    if len(titles) > _MOST_NAMES:
+        titles[_MOST_NAMES - 1 :] = [f"{len(titles) - _MOST_NAMES + 1} others"]
+    name, subgroup = numbers.listed(titles), analyses[0].subgroup
+    return f"{name} — " * bool(name) + words + f" ({subgroup})" * bool(subgroup)

@@ -18,7 +18,9 @@ from sitefit._manuscript.document import Document, Paragraph, Part, Row, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.flow import flow
 from sitefit._manuscript.labels import Given, Labels
+from sitefit._manuscript.restrictions import follow_up_times
 from sitefit._saved import Finished, Saved, SavedResults, Stopped
+from sitefit._shown import shown_outcome
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import StudySpec
@@ -34,9 +36,14 @@ _Each = dict[str, Saved | Finished | Stopped]
 def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
     study = saved.spec
     each: _Each = {saved.task.name: saved} if isinstance(saved, Saved) else {**saved.analyses}
-    outcomes = {name: e.outcome for name, e in each.items() if not isinstance(e, Stopped)}
+    outcomes = {
+        name: shown_outcome(found.outcome, study.task(name))
+        for name, found in each.items()
+        if not isinstance(found, Stopped)
+    }
     labels = Labels(study, given, _yes_no(study, outcomes))
-    analyses = {name: Analysis(study.task(name), o, labels) for name, o in outcomes.items()}
+    times = follow_up_times(study)
+    analyses = {name: Analysis(study.task(name), o, labels, times) for name, o in outcomes.items()}
 
     parts = _parts(list(analyses.values()), is_lone=isinstance(saved, Saved))
     places = _number(parts)
@@ -68,6 +75,11 @@ def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
         definitions=_definitions(study, each),
         record=_record(saved, each, labels),
         unrounded=[(name, grid) for name, o in outcomes.items() for grid in o.tables.values()],
+        why_missing=[
+            Paragraph(name, reason.replace("`", ""))
+            for name, outcome in outcomes.items()
+            for reason in dict.fromkeys(outcome.values.get("why_missing", {}).values())
+        ],
     )
 
 
@@ -93,7 +105,8 @@ def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
         if each.task.method == "table":
             parts.append(baseline.part(each))
         elif "curves" in each.values:
-            parts.append(curves.part(each))
+            parts.append(part := curves.part(each))
+            part.findings = [Paragraph(each.named(lead), text) for lead, text in part.findings]
         elif further := risks.part(each):
             parts.append(further)
         elif not Model.each_of(each) and each.task.method != "count":  # a count is in the flow

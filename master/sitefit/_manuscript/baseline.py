@@ -7,6 +7,8 @@ from typing import Any
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import WITHHELD, Paragraph, Part, Row, Span, Table
+from sitefit._shown.captions import COUNTS_ARE_OF_ROWS
+from sitefit._shown.reasons import HIDDEN_COMPARISON, comparisons, why_not_compared
 from sitefit_methods.formula.expressions import Expression
 
 _MOST_GROUPS = 4  # beside each other on a page
@@ -24,7 +26,7 @@ def part(analysis: Analysis) -> Part:
     usual = (
         "Baseline characteristics"
         if is_first_table(analysis)
-        else "Characteristics of the patients"
+        else f"Characteristics of the {'rows' if analysis.has_repeated_rows else 'patients'}"
     )
     if len(variables) <= 2 and not is_first_table(analysis):
         usual = numbers.listed([*map(analysis.labels.title, variables)])
@@ -36,19 +38,44 @@ def part(analysis: Analysis) -> Part:
         chosen = [("Overall", overall), *named[start : start + _MOST_GROUPS]]
         tests = ["p", "SMD"] * (len(named) > 1 and start + _MOST_GROUPS >= len(named))
         shown = [group for _, group in chosen]
-        header = [f"{name}\nN = {numbers.count(group['n'])}" for name, group in chosen]
+        header = [f"{name}\n{_size(analysis, group)}" for name, group in chosen]
         tables.append(
             Table(
-                analysis.heading(usual) + ", continued" * bool(start),
+                _title(analysis, usual) + ", continued" * bool(start),
                 ["Characteristic", *header, *tests],
                 [row for each in variables for row in _rows(analysis, each, shown, bool(tests))],
                 [Span("", 1), Span(by, len(chosen) - 1), Span("", len(tests))] if named else [],
-                [_note(analysis, bool(tests))],
+                [_note(analysis, bool(tests)), *_caveats(analysis, bool(tests))],
             )
         )
     return Part(
         [analysis.name], [*tables], [Paragraph("", _methods(analysis) + analysis.about_rows())]
     )
+
+
+def _title(analysis: Analysis, usual: str) -> str:
+    """A name such as `table1` says no more than the usual title does."""
+    if is_first_table(analysis) and not analysis.labels.is_titled(analysis.name):
+        return usual + f" ({analysis.subgroup})" * bool(analysis.subgroup)
+    return analysis.heading(usual)
+
+
+def _size(analysis: Analysis, group: _Group) -> str:
+    """The sites count patients only over the whole table, and rows in each group."""
+    if not analysis.has_repeated_rows:
+        return f"N = {numbers.count(group['n'])}"
+    is_overall = group is analysis.values["groups"][0]
+    return analysis.size if is_overall else f"{numbers.count(group['n'])} rows"
+
+
+def _caveats(analysis: Analysis, has_tests: bool) -> Iterator[str]:
+    """What its counts are of, and why a cell for p or SMD is empty."""
+    values = analysis.values
+    yield from [COUNTS_ARE_OF_ROWS.replace("`", "")] * analysis.has_repeated_rows
+    for variable in analysis.outline.covariates if has_tests else ():
+        keys = tuple(key for key in ("p", "smd") if values[key][variable.label] is None)
+        if keys and (why := why_not_compared(values, variable.label)) != HIDDEN_COMPARISON:
+            yield f"There is no {comparisons(keys)} for {analysis.labels.title(variable)}: {why}."
 
 
 def _rows(
@@ -62,16 +89,8 @@ def _rows(
 
     tests = []
     if has_tests:
-        compared = [group["variables"][label] for group in values["groups"][1:]]
-        is_withheld = (
-            any(None in each["counts"] for each in compared)
-            if is_counted
-            else any(
-                _cell(g, label, "", g["variables"][label]["mean"]) == WITHHELD
-                for g in values["groups"][1:]
-            )
-        )
         p, smd = values["p"][label], values["smd"][label]
+        is_withheld = None in (p, smd) and why_not_compared(values, label) == HIDDEN_COMPARISON
         tests = [numbers.p_value(p), "" if smd is None else numbers.fixed(smd, 2)]
         tests = [WITHHELD] * 2 if is_withheld else tests
 

@@ -121,6 +121,7 @@ class Document:
     definitions: Table
     record: list[Paragraph]
     unrounded: list[tuple[str, Grid]]  # with the analysis's name
+    why_missing: list[Paragraph]  # for each statistic with no value, led by the analysis's name
 
     @property
     def tables(self) -> list[Table]:

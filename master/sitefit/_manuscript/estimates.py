@@ -121,9 +121,11 @@ class Model:
 
     @property
     def size(self) -> str:
-        values = self.analysis.values
-        events = f", {values['n_events']:,} events" if "n_events" in values else ""
-        return self.analysis.size + events
+        analysis, treated = self.analysis, self.analysis.values.get("n_treated")
+        if treated is not None:
+            rows = " rows" * analysis.has_repeated_rows
+            return f"{analysis.size}, {treated:,}{rows} in the group “{self.outcome}”"
+        return analysis.size + ("" if analysis.events is None else f", {analysis.events:,} events")
 
     def title(self, term: Term) -> str:
         return " × ".join(self.analysis.labels.title(part.variable) for part in term.parts)
@@ -172,6 +174,18 @@ class Model:
             return "Not estimable", ""
         p = self.analysis.values["p"][self._places[level.column]]
         return numbers.estimate(interval, is_ratio=self.is_ratio), numbers.p_value(p)
+
+    def why_not_estimable(self, column: str) -> str:
+        """For a column that has no `interval`."""
+        values = self.analysis.values
+        term = values["terms"][self._places[column]]
+        if term in values["aliased"]:
+            return "it has no patients, does not vary, or follows from the terms before it"
+        if term in values["diverging"]:
+            return "the estimate may be infinite, as when a group has no events"
+        if not (values["converged"] or values["diverging"]):
+            return "the fit did not converge"
+        return "its interval is too wide to be computed"
 
     def interval(self, columns: list[str]) -> Interval | None:
         """Of the sum of these columns' coefficients, unless the fit gives none."""

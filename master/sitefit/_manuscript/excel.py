@@ -31,6 +31,10 @@ def render(document: Document) -> bytes:
         for at, (label, row) in enumerate(zip(grid.index, grid.rows, strict=True), line + 2):
             _put(sheet, at, [label, *row])
         line += len(grid.index) + 3
+    if document.why_missing:
+        _put(sheet, line, ["Statistics that have no value"], is_bold=True)
+    for at, name_and_reason in enumerate(document.why_missing, line + 1):
+        _put(sheet, at, name_and_reason)
     content = io.BytesIO()
     book.save(content)
     return content.getvalue()

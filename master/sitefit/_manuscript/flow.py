@@ -23,8 +23,13 @@ def flow(
 ) -> Table:
     """`places` are the tables and figures that show each analysis. One with no result is None."""
     finished = [each for each in analyses.values() if each]
-    has_events = any("n_events" in each.values for each in finished)
-    columns = {"Patients": True, "Rows": bool(study.patient), "Left out for\nmissing values": True}
+    has_events = any(each.events is not None for each in finished)
+    has_patients = all(each.knows_its_patients for each in finished)
+    columns = {
+        "Patients": has_patients,
+        "Rows": bool(study.patient) or not has_patients,
+        "Left out for\nmissing values": True,
+    }
     columns |= {"Events": has_events, "Shown in": True}
 
     def row(label: str, *cells: str, is_cohort: bool = False) -> Row:
@@ -36,7 +41,11 @@ def flow(
     lines = [row(cohort, patients, rows, "", "", "", is_cohort=True)]
     for name, each in analyses.items():
         if each is None:
-            lines.append(row(labels.analysis(name), "No result", "", "", "", ""))
+            lines.append(
+                row(
+                    labels.analysis(name), "No result", "No result" * (not has_patients), "", "", ""
+                )
+            )
             continue
         values, subgroup = each.values, f" ({each.subgroup})" * bool(each.subgroup)
         dropped = "" if values["n_dropped_is_exact"] else "More than "
@@ -46,9 +55,7 @@ def flow(
                 numbers.count(values.get("n_patients", values["n"])),
                 numbers.count(values["n"]),
                 dropped + numbers.count(values["n_dropped"]),
-                numbers.count(values["n_events"]) + span_of_events(each)
-                if "n_events" in values
-                else "",
+                "" if each.events is None else numbers.count(each.events) + span_of_events(each),
                 places.get(name, ""),
             )
         )

@@ -26,11 +26,12 @@ from sitefit_methods.formula.syntax import (
     Name,
     Node,
     Unary,
+    bare,
     parse_expression,
     spell,
 )
 from sitefit_methods.plans import describe
-from sitefit_protocol import limits
+from sitefit_protocol import limits, units
 from sitefit_protocol.encoding import Record, decode_text
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.study import StudySpec, Variable
@@ -65,21 +66,23 @@ class Labels:
     def __init__(self, study: StudySpec, given: Given, yes_no: Mapping[str, bool]) -> None:
         """`yes_no` says of some numbers whether a result shows them to be only 0 and 1."""
         self._declared, self._yes_no, file = study.variables, yes_no, _read(given)
-        self._analyses = file.analyses
+        self._analyses, self._names = file.analyses, {*study.analyses, *study.follow_ups}
         self._reworded = {
             name: _Reworded(each) if isinstance(each, str) else each
             for name, each in file.variables.items()
         }
         known = {need.name for need in describe(study).needs} if self._reworded else set()
         _require_among(self._reworded, {*known, *study.variables}, "variable")
-        _require_among(self._analyses, {*study.analyses, *study.follow_ups}, "analysis")
+        _require_among(self._analyses, self._names, "analysis")
         for name, each in self._reworded.items():
             codes = [level for level in each.levels if re.fullmatch(r"\d{1,9}", level)]
             _require_among(each.levels, self._variable(name).levels or codes, f"level of {name}")
 
     def analysis(self, name: str) -> str:
-        spaced = re.sub(r"(?<=[a-z])(?=\d)|[_-]+", " ", name).strip() or name
-        return self._analyses.get(name) or capitalised(spaced)
+        """Its name as words, unless another's name would give the same words."""
+        words = _in_words(name)
+        is_shared = sum(_in_words(each) == words for each in self._names) > 1
+        return self._analyses.get(name) or (name if is_shared else words)
 
     def is_titled(self, name: str) -> bool:
         return name in self._analyses
@@ -96,19 +99,19 @@ class Labels:
 
     def event_level(self, status: Expression) -> str:
         """Of a variable that declares its event, or else ""."""
-        node = _bare(status.node)
+        node = bare(status.node)
         is_declared = isinstance(node, Name) and self._variable(node.name).event
         return self.levels(status)[-1] if is_declared else ""
 
     def node(self, node: Node) -> str:
-        match _bare(node):
+        match bare(node):
             case Name(name):
                 return ", ".join(filter(None, self._name_and_unit(name)))
             case Call("strata" | "interaction", parts):
                 return " and ".join(map(self.node, parts))
             case Call(function, (inner, *_)) if function in _OF_ONE_VARIABLE:
                 return self.node(inner)
-        return self._words(_bare(node))
+        return self._words(bare(node))
 
     def condition(self, text: str) -> str:
         return self._words(parse_expression(text, "`where`"))
@@ -130,7 +133,7 @@ class Labels:
 
     def censors_other_events(self, status: Expression) -> bool:
         """Whether it picks some of the events that a variable's label lists, and not all."""
-        match _bare(status.node):
+        match bare(status.node):
             case Chain(Name(name), ((operator, Constant(float(limit))),)) if operator in _TESTS:
                 words = self._codes(name)
                 left = [code for code in words if not _TESTS[operator](float(code), limit)]
@@ -149,7 +152,7 @@ class Labels:
         return found
 
     def is_discrete(self, expression: Expression) -> bool:
-        node = _bare(expression.node)
+        node = bare(expression.node)
         return expression.is_categorical or (
             isinstance(node, Name) and self.is_yes_no_number(node.name)
         )
@@ -212,7 +215,7 @@ class Labels:
         head, comma, tail = label.rpartition(", ")
         if comma and not variable.levels and " " not in tail and variable.unit in ("", tail):
             return head, tail
-        return label, variable.unit * (variable.unit not in label)
+        return label, "" if units.is_stated_in(label, variable.unit) else variable.unit
 
     def _words(self, node: Node) -> str:
         match node:
@@ -256,7 +259,7 @@ class Labels:
             chosen = " or ".join(words.get(each, each) for each in spelt)
             return f"{label}: {'not ' * (operator == '!=')}{chosen}"
         if operator == "%in%":
-            return f"{label}: {' or '.join(map(spell, values))}"
+            return f"{label}: {' or '.join(map(spell, values))} {unit}".strip()
         holds, limit = _TESTS[operator], float(constants[0])
         if self._says_yes(name) and holds(1.0, limit) != holds(0.0, limit):
             return (
@@ -271,7 +274,7 @@ class Labels:
 
     def code(self, status: Expression, code: int | str) -> str:
         """What one value of a status means."""
-        if isinstance(node := _bare(status.node), Name):
+        if isinstance(node := bare(status.node), Name):
             if str(code) in status.levels:
                 return self.levels(status)[status.levels.index(str(code))]
             return self._test(node.name, "==", Constant(float(code)))
@@ -283,17 +286,15 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text
 
 
-def _bare(node: Node | None) -> Node:
-    assert node is not None
-    match node:
-        case Brackets(inner) | Call("I", (inner,)):
-            return _bare(inner)
-    return node
+def _in_words(name: str) -> str:
+    if re.fullmatch(r"(table|fig|figure)[_-]?\d+\w?", name, re.I):
+        return f"Analysis {name}"  # since the report numbers its tables and figures itself
+    return capitalised(re.sub(r"(?<=[a-z])(?=\d)|[_-]+", " ", name).strip() or name)
 
 
 def _with_own_levels(node: Node | None) -> Node:
     """What is inside any calls that choose or reorder its levels, and do not rename them."""
-    match node := _bare(node):
+    match node := bare(node):
         case Call("relevel", (inner, *_)) | Call("strata", (inner,), ()):
             return _with_own_levels(inner)
         case Call(function) if function in FACTOR:

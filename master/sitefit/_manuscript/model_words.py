@@ -1,11 +1,13 @@
 """The sentences about a regression: its name, its methods, and the remarks under its table."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.estimates import Model
+from sitefit_methods.formula.design import Term
 from sitefit_methods.outline import Plannable
 from sitefit_methods.registry import method_for
 
@@ -24,6 +26,10 @@ _BY_METHOD = {
     "multinomial": "multinomial logistic regression",
     "propensity": "the logistic propensity model",
 }
+_REMARKED_ON = (  # the statistics that the remarks under a table give, if they have a value
+    *("ph_test", "ph_test/GLOBAL", "concordance", "heterogeneity"),
+    *("random", "correlation", "icc", "theta"),
+)
 
 
 def regression(model: Model) -> str:
@@ -50,6 +56,46 @@ def qualifiers(model: Model) -> list[str]:
     return [words for words, applies in found.items() if applies]
 
 
+def stratification(model: Model) -> str:
+    """As in "stratified by site and Stage", or empty. Each site is a hazard model's stratum."""
+    task, title = model.analysis.task, model.analysis.labels.title
+    is_by_site = task.method in ("cox", "fine-gray") and len(task.sites) > 1
+    strata = ["site"] * is_by_site + [*map(title, model.design.strata)]
+    return f"stratified by {_listed_titles(strata)}" * bool(strata)
+
+
+def is_univariable(model: Model) -> bool:
+    """Whether it allows for nothing but its one term, and whatever its method always does."""
+    design, options = model.design, model.analysis.task.options
+    allows_for_more = design.strata or options.get("site_intercepts") or options.get("weights")
+    return len(design.terms) == 1 and not (allows_for_more or qualifiers(model))
+
+
+def adjustment(model: Model, others: Sequence[Term]) -> str:
+    """All that its estimate allows for, as in "adjusted for Age; stratified by site".
+
+    `others` are its terms apart from those whose estimates are shown.
+    """
+    options, labels = model.analysis.task.options, model.analysis.labels
+    weights = options.get("weights") and labels.condition(options["weights"])
+    group = _group(model) if model.design.random else ""
+    found = {
+        f"adjusted for {_listed_titles([*map(model.title, others)])}": others,
+        stratification(model): stratification(model),
+        "with an intercept for each site": options.get("site_intercepts"),
+        f"with a random effect for each {group}": group,
+        f"weighted by {weights}": weights,
+        "weighted by the propensity score": options.get("propensity"),
+        "with imputation": options.get("impute"),
+    }
+    return "; ".join(words for words, applies in found.items() if applies) or "unadjusted"
+
+
+def _listed_titles(titles: Sequence[str]) -> str:
+    """A unit goes in brackets, since "Age, years and Sex" would read as three variables."""
+    return numbers.listed([re.sub(r", (\S+)$", r" (\1)", each) for each in titles])
+
+
 def weighting(analysis: Analysis) -> str:
     """For an analysis with the option `propensity`."""
     assert analysis.task.earlier is not None
@@ -67,10 +113,7 @@ def weighting(analysis: Analysis) -> str:
 def methods(model: Model) -> str:
     analysis, design = model.analysis, model.design
     options, values, labels = analysis.task.options, analysis.values, analysis.labels
-    stratified = ""
-    if analysis.task.method in ("cox", "fine-gray"):
-        strata = ["site"] * (len(analysis.task.sites) > 1) + [*map(labels.title, design.strata)]
-        stratified = f" stratified by {numbers.listed(strata)}" * bool(strata)
+    stratified = f" {stratification(model)}".rstrip()
     how = list(_particulars(model))
     text = f"We estimated {model.measure}s by {regression(model)}{stratified}"
     text += f", with {numbers.listed(how)}." if how else "."
@@ -169,6 +212,8 @@ def remarks(model: Model, which: str) -> Iterator[str]:
     for key in ("theta", "scale"):
         if values.get(key) is not None:
             yield f"{key.capitalize()}{which}, {numbers.short(values[key])}."
+    reasons = (values.get("why_missing", {}).get(key) for key in _REMARKED_ON)
+    yield from (f"{why.removesuffix('.')}{which}." for why in dict.fromkeys(filter(None, reasons)))
 
 
 def _with_interval(found: Mapping[str, Any]) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from sitefit._manuscript import model_words, numbers
+from sitefit._manuscript.analyses import with_names
 from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part, Row, Span, Table
 from sitefit._manuscript.estimates import Level, Model
 from sitefit_methods.formula.design import Term
@@ -40,7 +41,11 @@ def forest(model: Model) -> Figure:
             )
     header = ("", "", f"{model.short} (95% CI)", "p")
     content = Forest(effects, header, model.measure.capitalize(), model.is_ratio)
-    return Figure(f"{model.outcome}: {model.measure}s", content, [abbreviations(model)])
+    return Figure(
+        model.analysis.named(f"{model.outcome}: {model.measure}s"),
+        content,
+        [*_not_estimable(model, ""), abbreviations(model)],
+    )
 
 
 def _has_interaction(model: Model) -> bool:
@@ -53,7 +58,7 @@ def _columns(models: list[Model]) -> list[_Column]:
     others = []
     for model in models:
         terms = model.design.terms
-        if len(terms) == 1 and terms[0].label not in single and not model_words.qualifiers(model):
+        if model_words.is_univariable(model) and terms[0].label not in single:
             single[terms[0].label] = model
         else:
             others.append([model])
@@ -78,11 +83,11 @@ def _part(columns: list[_Column]) -> Part:
 
     title = f"{first.outcome}: {first.measure}s from {model_words.regression(first)}"
     title += ", with an interaction" * _has_interaction(first)
-    subgroup = f" ({first.analysis.subgroup})" * bool(first.analysis.subgroup)
-    title = first.analysis.heading(title) if len(models) == 1 else title + subgroup
+    analyses = [*{model.analysis.name: model.analysis for model in models}.values()]
+    title = with_names(analyses, title) if analyses[1:] else first.analysis.heading(title)
     spans = [
         Span(
-            "Unadjusted" if len(c) > 1 else f"{c[0].name}\n{c[0].size}".strip(),
+            "Univariable" if len(c) > 1 else f"{c[0].name}\n{c[0].size}".strip(),
             2,
         )
         for c in columns
@@ -97,7 +102,7 @@ def _part(columns: list[_Column]) -> Part:
         Paragraph(numbers.listed(names) * (len(texts) > 1), text) for text, names in texts.items()
     ]
     findings = [each for model in models for each in _findings(model)]
-    return Part([*dict.fromkeys(m.analysis.name for m in models)], [table], methods, findings)
+    return Part([each.name for each in analyses], [table], methods, findings)
 
 
 def _rows(holders: list[tuple[Model, Term] | None]) -> Iterator[Row]:
@@ -121,9 +126,9 @@ def _notes(columns: list[_Column]) -> Iterator[str]:
     models = [model for column in columns for model in column]
     sentences = []
     if len(columns[0]) > 1:
-        sizes = (f"{m.title(m.design.terms[0])}, {m.size}" for m in columns[0])
+        sizes = (f"{m.name}, of {m.title(m.design.terms[0])} ({m.size})" for m in columns[0])
         sentences.append(
-            f"Each unadjusted estimate is from a model of its own: {'; '.join(sizes)}."
+            f"Each univariable estimate is from a model of its own: {'; '.join(sizes)}."
         )
     variables = (each for model in models for each in model.design.variables)
     if any(
@@ -137,8 +142,28 @@ def _notes(columns: list[_Column]) -> Iterator[str]:
             "reference level, or at zero."
         )
     for model in models:
-        sentences += model_words.remarks(model, f" ({model.name})" * (len(models) > 1))
+        which = f" ({model.name})" * (len(models) > 1)
+        if model.design.strata:  # which, unlike a term, has no row in the table
+            sentences.append(f"The model{which} is {model_words.stratification(model)}.")
+        sentences += model_words.remarks(model, which)
+        sentences += _not_estimable(model, which)
     yield from [" ".join(sentences)] * bool(sentences)
+
+
+def _not_estimable(model: Model, which: str) -> Iterator[str]:
+    """Says why, for each row of a table or figure that has no estimate."""
+    rows_by_reason: dict[str, list[str]] = {}
+    for term in model.design.terms:
+        for level in model.levels(term):
+            if (
+                level.column
+                and level != model.reference(term)
+                and not model.interval([level.column])
+            ):
+                row = ": ".join(filter(None, [model.title(term), level.words]))
+                rows_by_reason.setdefault(model.why_not_estimable(level.column), []).append(row)
+    for why, rows in rows_by_reason.items():
+        yield f"Not estimable{which}, since {why}: {'; '.join(rows)}."
 
 
 def abbreviations(model: Model) -> str:
@@ -158,12 +183,10 @@ def _findings(model: Model) -> Iterator[Paragraph]:
     reference, levels = model.reference(term), model.levels(term)
     said = [_finding(model, term, level, reference) for level in levels if level != reference]
     if any(said) and term.parts[0].variable.kind != "basis":
-        adjusted = "adjusted" if model.design.terms[1:] else "unadjusted"
-        how = [adjusted, *model_words.qualifiers(model)]
-        lead = "; ".join(filter(None, [", ".join([model.outcome, *how]), model.analysis.subgroup]))
-        yield Paragraph(
-            lead, f"{model.title(term)}, {'; '.join(filter(None, said))} ({model.size})."
-        )
+        lead = model.analysis.named(", ".join([model.outcome, *model_words.qualifiers(model)]))
+        how = model_words.adjustment(model, model.design.terms[1:])
+        estimates = "; ".join(filter(None, said))
+        yield Paragraph(lead, f"{model.title(term)}, {estimates} ({model.size}), {how}.")
 
 
 def _finding(model: Model, term: Term, level: Level, reference: Level | None) -> str:

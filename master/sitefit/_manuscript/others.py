@@ -17,7 +17,7 @@ def part(analysis: Analysis) -> Part:
     outcome, words = analysis.outcome, column_words(analysis)
     exhibits: list[Table | Figure] = []
     for number, grid in enumerate(outcome.tables.values()):
-        notes = [" ".join(outcome.headline)] * bool(outcome.headline and not number)
+        notes = [_sentences(outcome.headline)] * bool(outcome.headline and not number)
         if len(grid.index) > _MOST_ROWS:
             notes.append(f"These are the first {_MOST_ROWS} of {len(grid.index):,} rows.")
         for start in range(0, len(grid.columns), _MOST_COLUMNS):
@@ -26,10 +26,13 @@ def part(analysis: Analysis) -> Part:
                 Row(words.get(name, name), [*map(_text, row[chosen])])
                 for name, row in zip(grid.index[:_MOST_ROWS], grid.rows, strict=False)
             ]
-            title = analysis.heading(grid.title) if not number else grid.title
+            title = analysis.heading(grid.title) if not number else analysis.named(grid.title)
             header = [*map(capitalised, [grid.index_name, *grid.columns[chosen]])]
             exhibits.append(Table(title + ", continued" * bool(start), header, rows, notes=notes))
-    exhibits += [Figure(chart.title, relabelled(chart, words)) for chart in outcome.charts.values()]
+    exhibits += [
+        Figure(analysis.named(chart.title), relabelled(chart, words))
+        for chart in outcome.charts.values()
+    ]
     later = (
         " It was not in the approved plan, and was added afterwards." * analysis.task.is_follow_up
     )
@@ -62,6 +65,10 @@ def relabelled(chart: Chart, words: dict[str, str]) -> Chart:
         for each in chart.series
     ]
     return replace(chart, title="", series=series)
+
+
+def _sentences(lines: list[str]) -> str:
+    return " ".join(line.removesuffix(".") + "." for line in lines).replace("`", "")
 
 
 def _text(cell: Cell) -> str:

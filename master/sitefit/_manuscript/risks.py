@@ -7,6 +7,7 @@ from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, Part, Row, Span, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.others import column_words, relabelled
+from sitefit._shown.captions import terms_at_their_means
 
 _CI = "CI, confidence interval."
 
@@ -36,18 +37,24 @@ def _balance(analysis: Analysis) -> Part:
         rows.append(Row(model.title(term), own.pop("", [""] * 6), "heading"))
         rows += (Row(words, each, "indented") for words, each in own.items())
     sizes = [numbers.count(round(each)) for each in values["effective_n"].values()]
-    treated = values["n_events"]
+    treated = values["n_treated"]
     counts = [*map(numbers.count, (values["n"] - treated, treated)), "", *sizes, ""]
     treatment = analysis.outline.others[0]
-    title = f"{analysis.labels.title(treatment)}: balance before and after weighting"
+    title = analysis.named(
+        f"{analysis.labels.title(treatment)}: balance before and after weighting"
+    )
+    unit = "rows" if analysis.has_repeated_rows else "patients"
+    constant = " A column that varies within neither group has no SMD." * (
+        "balance/smd_before" in values.get("why_missing", {})
+    )
     table = Table(
         title,
         ["Characteristic", *[*analysis.labels.levels(treatment), "SMD"] * 2],
-        [Row("Patients", counts, "heading"), *rows],
+        [Row(unit.capitalize(), counts, "heading"), *rows],
         [Span("Before weighting", 3), Span("After weighting", 3)],
         [
-            "Figures are means or percentages. After weighting, the number of patients is the "
-            "effective one. SMD, standardised mean difference."
+            f"Figures are means or percentages. After weighting, the number of {unit} is the "
+            f"effective one.{constant} SMD, standardised mean difference."
         ],
     )
     figure = Figure(title, relabelled(analysis.outcome.charts["balance"], column_words(analysis)))
@@ -62,8 +69,11 @@ def _balance(analysis: Analysis) -> Part:
 
 def _absolute(analysis: Analysis) -> Part:
     model, labels, risks = Model(analysis), analysis.labels, analysis.values["risks"]
-    words, by = {risks[0]["label"]: "Average patient"}, ""
-    if len(risks) > 1:
+    at_means = terms_at_their_means(analysis.task, analysis.outcome)
+    fixed = [f"{model.title(term)} at its mean" for term in model.design.terms[at_means]]
+    fixed += ["an offset of zero"] * bool(model.design.offsets)
+    words, by = {risks[0]["label"]: "One imagined patient" if fixed else "Any patient"}, ""
+    if at_means.start:
         variable = model.design.terms[0].parts[0].variable
         codes, by = variable.levels or ("0", "1"), labels.title(variable)
         named = zip(codes, labels.levels(variable), strict=True)
@@ -73,17 +83,21 @@ def _absolute(analysis: Analysis) -> Part:
     for at, when in enumerate(risks[0]["time"]):
         three = ([numbers.percent(e[key][at]) for key in ("risk", "lower", "upper")] for e in risks)
         rows.append(Row(numbers.short(when), ["{} ({} to {})".format(*each) for each in three]))
-    title = f"{model.outcome}: predicted risk"
-    note = "Every other term is at its mean." * (len(model.design.terms) > bool(by))
+    whose = f" for one patient at the means of the {'other ' * bool(by)}terms" * bool(fixed)
+    title = analysis.named(f"{model.outcome}: predicted risk{whose}")
+    note = (
+        f"Each risk is predicted for one imagined patient, with: {'; '.join(fixed)}. It is not the "
+        "risk of a group's patients, whose own values differ."
+    ) * bool(fixed)
     header = [time, *(words[each["label"]] for each in risks)]
-    spans = [Span(by, len(risks))] * bool(by)
+    spans = [Span(f"{by} of the imagined patient" if fixed else by, len(risks))] * bool(by)
     table = Table(f"{title}, % (95% CI)", header, rows, spans, [f"{note} {_CI}".strip()])
     chart = replace(
-        relabelled(analysis.outcome.charts["risks"], words), x_label=time, y_label="Risk"
+        relabelled(analysis.outcome.charts["risks"], words), x_label=time, y_label="Predicted risk"
     )
     figure = Figure(title, chart, [f"Bands are 95% confidence intervals. {note}".strip()])
     text = "Risks are those of the fitted parametric model, with intervals by the delta method."
-    return Part([analysis.name], [table, figure], [Paragraph("", text)])
+    return Part([analysis.name], [table, figure], [Paragraph("", f"{text} {note}".strip())])
 
 
 def _validation(analysis: Analysis) -> Part:
@@ -110,7 +124,9 @@ def _validation(analysis: Analysis) -> Part:
     own = "The model was fitted to these same patients, so the figures are optimistic. " * is_own
     title = analysis.heading(f"{outcome}: performance of {score if earlier else 'a risk score'}")
     header = ["Measure", f"Estimate (95% CI)\n{analysis.size}"]
-    exhibits: list[Table | Figure] = [Table(title, header, rows, notes=[own + _CI])]
+    exhibits: list[Table | Figure] = [
+        Table(title, header, rows, notes=[*_reasons(analysis), own + _CI])
+    ]
     note = (
         "The curve is a logistic model of the log odds and their square, over two standard "
         "deviations on each side of their mean. The band is its 95% confidence interval."
@@ -129,7 +145,10 @@ def _validation(analysis: Analysis) -> Part:
     return Part([analysis.name], exhibits, [Paragraph("", text)], [Paragraph(title, area)])
 
 
+def _reasons(analysis: Analysis) -> list[str]:
+    return [*dict.fromkeys(analysis.values.get("why_missing", {}).values())]
+
+
 def _measure(three: list[float]) -> str:
-    return (
-        numbers.estimate(three, is_ratio=False) if three[1] < three[2] else numbers.short(three[0])
-    )
+    has_interval = None not in three and three[1] < three[2]
+    return numbers.estimate(three, is_ratio=False) if has_interval else numbers.short(three[0])

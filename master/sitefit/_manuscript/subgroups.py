@@ -1,7 +1,8 @@
 """One treatment's effect in subgroups, as a forest plot.
 
 Its rows come from the models of one outcome that have the same first term: those of all patients,
-those with a `where` of their own, and those in which that term interacts with a factor.
+those with a `where` of their own, and those in which that term interacts with a factor. A model
+whose rows are chosen by their follow-up, as in a landmark analysis, is of no subgroup.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,14 +10,15 @@ from collections.abc import Iterator, Sequence
 from sitefit._manuscript import numbers
 from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part
 from sitefit._manuscript.estimates import Interval, Level, Model
-from sitefit._manuscript.model_words import qualifiers, regression
+from sitefit._manuscript.labels import capitalised
+from sitefit._manuscript.model_words import adjustment, qualifiers, regression
 from sitefit._manuscript.models import abbreviations
 from sitefit_methods.formula.design import Term
 
 
 def parts(models: Sequence[Model]) -> Iterator[Part]:
     alike: dict[object, list[Model]] = {}
-    for model in models:
+    for model in filter(_may_be_compared, models):
         terms = model.design.terms
         # Where a reference level was replaced, the columns are not those of the other models.
         if terms and len(terms[0].parts) == 1 and "reference" not in model.analysis.values:
@@ -37,6 +39,11 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
             figures = [_figure(used, level) for level in first.levels(term) if level != reference]
             names = [each.analysis.name for each in used]
             yield Part(names, [*figures], [Paragraph("", _methods(used))])
+
+
+def _may_be_compared(model: Model) -> bool:
+    is_of_outcome = model.analysis.task.method != "propensity"
+    return is_of_outcome and model.analysis.restriction in ("none", "subgroup")
 
 
 def _modifiers(model: Model) -> list[tuple[Term, Term]] | None:
@@ -67,22 +74,43 @@ def _figure(models: list[Model], level: Level) -> Figure:
     whole = [m for m in models if not (m.analysis.subgroup or _modifiers(m))]
     effects: list[Effect] = []
     for model in (*whole, *(each for each in models if each not in whole)):
-        effects += _effects(model, level.column, is_named=len(whole) > 1)
+        is_named = sum(_rows_shown(each) == _rows_shown(model) for each in models) > 1
+        effects += _effects(model, level.column, is_named=is_named)
     has_sizes, has_tests = (any(getattr(e, key) for e in effects) for key in ("size", "p"))
-    size = ("Events/N" if "n_events" in first.analysis.values else "N") * has_sizes
-    header = ("Subgroup", size, f"{first.short} (95% CI)", "p for\ninteraction" * has_tests)
+    counted = "rows" if any(each.analysis.has_repeated_rows for each in models) else "N"
+    size = (
+        f"Events/{counted}" if first.analysis.events is not None else capitalised(counted)
+    ) * has_sizes
+    # Where patients have several rows, a `where` may choose visits and not patients.
+    subset = "subset" if first.analysis.task.patient else "subgroup"
+    header = (
+        subset.capitalize(),
+        size,
+        f"{first.short} (95% CI)",
+        "p for\ninteraction" * has_tests,
+    )
     reference = first.reference(term)
     contrast = f"{level.words} against {reference.words}" if reference else "per unit"
     axis = f"{first.measure.capitalize()}, {contrast}"
 
     notes = [f"The estimates are for {first.title(term)}, {contrast}, from {regression(first)}."]
+    names_by_adjustment: dict[str, list[str]] = {}
     for model in models:
         crossed = {t.label for pair in _modifiers(model) or () for t in pair}
-        if others := [model.title(t) for t in model.design.terms[1:] if t.label not in crossed]:
-            notes.append(f"The model {model.analysis.title} also has: {'; '.join(others)}.")
+        others = [term for term in model.design.terms[1:] if term.label not in crossed]
+        names_by_adjustment.setdefault(adjustment(model, others), []).append(model.analysis.title)
+    for how, names in names_by_adjustment.items():
+        notes.append(f"{numbers.listed(names) or 'The model'}: {how}.")
+    if any(each.text == "Not estimable" for each in effects):
+        notes.append("The table of each model says why an effect is not estimable.")
     notes.append(abbreviations(first))
-    title = f"{first.outcome}: {first.measure}s in subgroups ({first.title(term)})"
+    title = f"{first.outcome}: {first.measure}s in {subset}s ({first.title(term)})"
     return Figure(title, Forest(effects, header, axis, first.is_ratio), [" ".join(notes)])
+
+
+def _rows_shown(model: Model) -> tuple[str, ...]:
+    """Two models that are alike in this need their names to tell their rows apart."""
+    return model.analysis.subgroup, *(factor.label for factor, _ in _modifiers(model) or ())
 
 
 def _effects(model: Model, column: str, *, is_named: bool) -> Iterator[Effect]:
@@ -94,15 +122,22 @@ def _effects(model: Model, column: str, *, is_named: bool) -> Iterator[Effect]:
             return interval, numbers.estimate(interval, is_ratio=model.is_ratio)
         return None, "Not estimable"
 
+    named = f", {_in_lower_case(model.analysis.title)}" * is_named
     for factor, interaction in _modifiers(model) or ():
         p = numbers.p_value(model.joint_p(interaction.names))
-        yield Effect(model.title(factor) + f" ({subgroup})" * bool(subgroup), "heading", size, p=p)
+        yield Effect(
+            model.title(factor) + f" ({subgroup})" * bool(subgroup) + named, "heading", size, p=p
+        )
         for each in model.levels(factor):
             columns = [column] + [f"{column}:{each.column}"] * bool(each.column)
             yield Effect(each.words, "indented", "", *shown(columns))
     if not _modifiers(model):
-        named = f", {model.analysis.title.lower()}" * is_named
-        yield Effect(subgroup or f"All patients{named}", "heading", size, *shown([column]))
+        yield Effect((subgroup or "All patients") + named, "heading", size, *shown([column]))
+
+
+def _in_lower_case(title: str) -> str:
+    """For the middle of a line. A title that has capitals of its own keeps them."""
+    return title.lower() if title[1:].islower() else title
 
 
 def _methods(models: list[Model]) -> str:
