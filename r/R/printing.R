@@ -6,7 +6,7 @@ print.sitefit_model <- function(x, digits = max(3, getOption("digits") - 3), ...
 print.sitefit_frame <- function(x, ...) {
   print(as.data.frame(x), ...)
   if (any(x[["hidden"]])) writeLines("Where `hidden` is TRUE, an NA stands for a withheld entry.")
-  writeLines(sprintf("Warning: %s", parts_of(x)$warnings))
+  writeLines(c(parts_of(x)$headline, sprintf("Warning: %s", parts_of(x)$warnings)))
   invisible(x)
 }
 

@@ -33,7 +33,8 @@ tidy.sitefit_frame <- function(x, conf.level = 0.95, ...) { # nolint
 
 # By broom's name for each, where it lies among a result's values.
 glance_places <- list(
-  n = "n", nevent = "n_events", n.dropped = "n_dropped", n.patients = "n_patients",
+  n = "n", nevent = "n_events", n.treated = "n_treated",
+  n.dropped = "n_dropped", n.patients = "n_patients",
   null.deviance = "null_deviance", deviance = "deviance", sigma = "sigma", theta = "theta",
   scale = "scale", lambda = "lambda", nimp = "imputations", concordance = "concordance",
   auc = "auc", brier = "brier",
@@ -49,6 +50,7 @@ glance.sitefit_result <- function(x, ...) {
   values <- parts_of(x)$values
   if (!values[["n_dropped_is_exact"]]) values[["n_dropped"]] <- NA_integer_
   if (parts_of(x)$method == "svd") values[["scale"]] <- NULL # of the columns, and not a model's
+  if (parts_of(x)$method == "propensity") values[["n_events"]] <- NULL # they are the treated
   found <- lapply(glance_places, function(place) Reduce(`[[`, place, values))
   found$df.residual <- df.residual(x)
   if ("loglik" %in% names(values)) {

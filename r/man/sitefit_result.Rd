@@ -51,7 +51,8 @@ residuals or fitted values, since the rows are at the sites. These differ from w
 \item \code{confint} gives Wald intervals, where that of a \code{glm} profiles the likelihood. They use
   Student's t if the tests do.
 \item \code{nobs} of a Cox or Fine-Gray model is its number of events, as in the package survival.
-  In \code{glance}, \code{nobs} is the number of rows, as in broom.
+  In \code{glance}, \code{nobs} is the number of rows, as in broom. A propensity model has
+  \code{n.treated} in place of \code{nevent}.
 \item A Cox model's predictions are not centred. They are those of \code{coxph} with
   \code{reference = "zero"}.
 \item \code{vcov} leaves out an ordinal model's thresholds and a parametric model's scale.
