@@ -68,9 +68,9 @@ def test_the_null_deviance_of_a_model_with_no_intercept_is_rs(name, expected):
 
 
 def test_a_hazard_model_has_rs_aic(expected):
-    assert result(cox("age + twice + sex")).to_dict()["aic"] == pytest.approx(expected["cox"])
+    assert f"AIC {expected['cox']:.3f}" in result(cox("age + twice + sex")).summary()
     fine_gray = result(analysis("fine-gray", "Surv(time, cause) ~ age"))
-    assert fine_gray.to_dict()["aic"] == pytest.approx(expected["fine_aic"])
+    assert f"AIC {expected['fine_aic']:.3f}" in fine_gray.summary()
 
 
 @pytest.mark.parametrize(

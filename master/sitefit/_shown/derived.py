@@ -31,7 +31,7 @@ def with_derived(outcome: Outcome, task: Task) -> Outcome:
     with np.errstate(all="ignore"):
         if task.method in ("cox", "fine-gray"):
             aic = 2 * (_estimated(values) - values["loglik"])
-            outcome = replace(outcome, values=values | {"aic": aic})
+            outcome = replace(outcome, headline=[*outcome.headline, f"AIC {aic:.3f}"])
             return _with_likelihood_ratio(outcome, values["loglik_null"], _estimated(values))
         if task.method in ("ordinal", "multinomial") and not design_of(task).offsets:
             counts = np.array(values["counts"], dtype=float)
