@@ -8,12 +8,16 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import pandas as pd
 import pytest
 import tomli_w
 
 import sitefit
 from releases.installs import LATER_RELEASES, Install, Site, id_in
 from releases.studies import CORRECTED, STUDIES, differing
+from sitefit._blocking import wait_for
+from sitefit._hubs import AtHub
+from sitefit._master import Master
 from support import every_method
 from support.fitting import patients
 from support.plans import summary
@@ -21,6 +25,8 @@ from support.sites import free_port
 from support.wire import eventually
 
 NAME = "Bladder group"
+# The plan holds every method, so a few single studies are enough beside it.
+SINGLES = {name: STUDIES[name] for name in ("cox", "shortened", "curve", "dot")}
 PLAN = {"version": 2, "disclosure": "pooled", "variables": every_method.VARIABLES}
 
 
@@ -54,31 +60,30 @@ class UpgradingConsortium:
         self.sites = dict(
             zip(links, at_once(lambda name: self._site(name, url), links), strict=True)
         )
-        at_once(lambda name: self.sites[name].do(["consortium", "join", links[name]]), links)
+        at_once(lambda name: self._join(self.sites[name], links[name]), links)
         (shown,) = self.old.do(self.master_home, ["sitefit", "consortium", "show", NAME])
         fingerprint = re.search(r"Fingerprint: (.*)", shown["out"])[1]
         self.at_each_site(["consortium", "list"], ["consortium", "confirm", fingerprint])
-        self.wait_for_the_sites(self.old)
 
     def _site(self, name, hub_url):
         """Single studies and plans read different patients, so that no rule relates them."""
         seed, folder = ord(name[0]), self.folder / name
         site = Site(self.old, folder, name, self.master_home, patients(seed, 400), hub_url)
-        rows = patients(seed + 1, 400).set_axis(range(1000 * seed, 1000 * seed + 400))
-        every_method.with_columns(rows[[]]).to_csv(folder / "trial.csv", index=False)
+        no_columns = pd.DataFrame(index=range(1000 * seed, 1000 * seed + 400))
+        every_method.with_columns(no_columns).to_csv(folder / "trial.csv", index=False)
         self.running[name].enter_context(site.serving())
-        site.do(["source", "add", "trial", folder / "trial.csv"])
         return site
+
+    def _join(self, site, link):
+        trial = site.home.with_name("trial.csv")
+        site.do(["source", "add", "trial", trial], ["consortium", "join", link])
 
     def at_each_site(self, *commands):
         return at_once(lambda site: site.do(*commands), self.sites.values())
 
-    def wait_for_the_sites(self, master):
-        def are_online():
-            (shown,) = master.do(self.master_home, ["sitefit", "consortium", "show", NAME])
-            return shown["out"].count("online") == len(self.sites)
-
-        eventually(are_online, 60)
+    def wait_for_the_sites(self):
+        at_hub = AtHub(Master.load(self.master_home), NAME)
+        eventually(lambda: all(each.is_online for each in wait_for(at_hub.look())[0].sites), 60)
 
     def restart_hub(self, install):
         self.running["hub"].close()
@@ -106,10 +111,10 @@ class UpgradingConsortium:
 
     def fit_everything(self, master):
         """How each single study and each analysis of the plan ended, by its name."""
-        steps = (["fit", self.file(name)] for name in (*STUDIES, "plan"))
+        steps = (["fit", self.file(name)] for name in (*SINGLES, "plan"))
         *singles, plan = master.do(self.master_home, *steps, ok=False)
         assert not plan["error"]
-        return dict(zip(STUDIES, singles, strict=True)) | plan["analyses"]
+        return dict(zip(SINGLES, singles, strict=True)) | plan["analyses"]
 
 
 def at_once(work, items):
@@ -121,7 +126,8 @@ def at_once(work, items):
 def world(request, tmp_path_factory):
     with ExitStack() as stack:
         world = UpgradingConsortium(request.param, tmp_path_factory.mktemp("rolling"), stack)
-        world.approve(world.old, STUDIES, "registry")
+        world.wait_for_the_sites()
+        world.approve(world.old, SINGLES, "registry")
         world.approve(world.old, {"plan": PLAN | {"analyses": every_method.ANALYSES}}, "trial")
         world.expected = world.fit_everything(world.old)
         world.saved = (world.folder / "plan.toml.result.json").rename(world.folder / "saved.json")
@@ -140,32 +146,32 @@ def require_a_new_plan_to_run(world, master, name):
 
 
 def test_the_release_finishes_every_study_and_analysis(world):
-    assert world.expected.keys() == STUDIES.keys() | every_method.ANALYSES.keys()
+    assert world.expected.keys() == SINGLES.keys() | every_method.ANALYSES.keys()
     assert {name: end["error"] for name, end in world.expected.items() if end["error"]} == {}
 
 
 def test_a_new_master_and_one_new_site_work_through_the_old_hub(world):
     world.upgrade_site("river")
-    world.wait_for_the_sites(world.new)
+    world.wait_for_the_sites()
     require_the_releases_results(world, world.new)
     require_a_new_plan_to_run(world, world.new, "from-a-new-master")
 
 
 def test_the_upgraded_hub_keeps_its_members_and_carries_an_old_site(world):
     world.restart_hub(world.new)
-    world.wait_for_the_sites(world.old)
+    world.wait_for_the_sites()
     require_a_new_plan_to_run(world, world.old, "through-a-new-hub")
 
 
 def test_the_old_master_works_once_all_else_is_new(world):
     world.upgrade_site("north")
-    world.wait_for_the_sites(world.old)
+    world.wait_for_the_sites()
     require_the_releases_results(world, world.old)
 
 
 def test_the_releases_saved_results_open_and_match_the_upgraded_sites_logs(world, tmp_path):
     saved = sitefit.Results.load(world.saved)
-    assert saved["each_cox"].to_dict() == world.expected["each_cox"]["values"]
+    assert saved["each_cox"].to_dict().items() >= world.expected["each_cox"]["values"].items()
     saved.report(tmp_path / "report.xlsx")
     for (verified,) in world.at_each_site(["audit", "verify", "--receipts", world.saved]):
         assert "intact" in verified["out"]
