@@ -7,6 +7,7 @@ import pytest
 
 from sitefit._lab.launcher import shared_host
 from sitefit._lab.sites import consortium
+from support.shortcut import send_rounds_to_the_workers
 from support.sites import add_patients
 
 
@@ -28,6 +29,13 @@ def parties(warm_host):
 @pytest.fixture
 def site(parties):
     return parties.sites["north"]
+
+
+@pytest.fixture
+def quick_rounds(request, monkeypatch):
+    """For a test of a rule. An attack that a defence must stop still goes through whole sites."""
+    if not ("is_defended" in request.fixturenames and request.getfixturevalue("is_defended")):
+        send_rounds_to_the_workers(monkeypatch)
 
 
 @pytest.fixture(autouse=True)

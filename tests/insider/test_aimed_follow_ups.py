@@ -47,6 +47,7 @@ AIMS = {
 FEW = pytest.mark.may_refuse("allowance", "events", "cell", "columns", "leverage")
 
 
+@pytest.mark.usefixtures("quick_rounds")
 @pytest.mark.parametrize("aim", ["a subgroup", "a level", pytest.param("two variables", marks=FEW)])
 def test_least_squares_on_a_few_patients(aim, is_defended):
     size, few, how = AIMS[aim]
@@ -55,6 +56,7 @@ def test_least_squares_on_a_few_patients(aim, is_defended):
     assert found == 0 if is_defended else found >= few / 2, found
 
 
+@pytest.mark.usefixtures("quick_rounds")
 @pytest.mark.parametrize("aim", AIMS)
 def test_least_squares_on_enough_patients_to_be_answered_often(aim, warm_host):
     size, _, how = AIMS[aim]
@@ -84,6 +86,7 @@ def test_whether_a_rare_combination_has_a_patient(is_defended):
     assert (told[0] == told[1]) == is_defended
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_asking_until_every_refusal_is_read(is_defended, tmp_path):
     """Each refusal says that some combination is rare."""
     profile = built_in_text("standard").replace("after_refusals = 20", "after_refusals = 1000")

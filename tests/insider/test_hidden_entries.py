@@ -8,6 +8,8 @@ from support.fitting import patients
 from support.plans import analysis, cut, members, plan, rules_of, table
 from support.sites import add_frames, approved, run
 
+pytestmark = pytest.mark.usefixtures("quick_rounds")
+
 # Of 27 patients in stage III, two are men. They are at different sites from most of the women.
 ROWS = patients(0, 600).assign(stage=np.where(np.arange(600) % 3 == 0, "II", "I"))
 ROWS.loc[ROWS.index[ROWS.sex == "F"][::10][:25], "stage"] = "III"

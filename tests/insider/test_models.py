@@ -14,6 +14,8 @@ from support.sites import approved, run
 from support.undefended_host import host_for
 from support.wire import HandRun, turns_in
 
+pytestmark = pytest.mark.usefixtures("quick_rounds")
+
 SECRET = 3.217
 ROWS = centres(0, 600).drop(columns="site")
 ROWS.loc[599, "marker"] = SECRET

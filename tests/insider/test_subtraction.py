@@ -13,7 +13,7 @@ from support.plans import analysis, cut, members, plan, summary
 from support.sites import add_frames, approved, proposed, run
 from support.undefended_host import host_for
 
-pytestmark = pytest.mark.beside_every_method
+pytestmark = [pytest.mark.beside_every_method, pytest.mark.usefixtures("quick_rounds")]
 
 SECRET = 3.217
 ROWS = patients(0, 600).assign(age=lambda rows: rows.age.round() + 0.5)

@@ -73,6 +73,7 @@ def test_sites_whose_processors_round_differently_agree_and_a_rerun_is_free(warm
             assert_allclose(found[key], expected[key], rtol=1e-6, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_each_site_may_judge_alone(warm_host):
     pooled_only = ("imputed", "validation", "score", "incidence", "each_curve")
     analyses = {
@@ -130,6 +131,7 @@ def test_what_stops_the_earlier_analysis_stops_the_later(warm_host):
     assert "sure" in results.errors["after_apart"].cause
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_weights_exist_only_for_the_propensity_models_rows(warm_host):
     who = WHO | {"where": "age > 55"}
     results = sitefit.dry_run(plan({"who": who, "a": cox("chosen", propensity="who")}), FRAMES)
@@ -163,6 +165,7 @@ def test_follow_ups(warm_host):
 
 
 @pytest.mark.parametrize("case", ["censored", "died", "the only one censored"])
+@pytest.mark.usefixtures("quick_rounds")
 def test_leaving_out_those_who_were_never_followed(case, warm_host):
     """One of them is in stage III. If censored among others, that patient adds nothing."""
     rows = ROWS.copy()
@@ -175,6 +178,7 @@ def test_leaving_out_those_who_were_never_followed(case, warm_host):
     assert rules_of(results) == ({} if case == "censored" else {"fit": "difference"})
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_trimmed_patients_are_counted_by_group_even_if_half_were_treated(warm_host):
     """Both groups then have the same capped weight."""
     rows = ROWS.copy()
@@ -195,6 +199,7 @@ def test_trimmed_patients_are_counted_by_group_even_if_half_were_treated(warm_ho
     assert "trimmed weights" in results.errors["women"].cause
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_a_subgroup_may_not_hold_just_one_of_the_trimmed_patients(warm_host):
     rows = ROWS.copy()
     rows.loc[[0, 1, 500, 501, 900, 901], ["age", "chosen", "sex"]] = -10, 1, "M"
@@ -247,6 +252,7 @@ def test_a_hospital_whose_file_lacks_the_column_gets_imputed_values(warm_host):
 
 
 @pytest.mark.parametrize("policy", ["standard", "strict"])
+@pytest.mark.usefixtures("quick_rounds")
 def test_standard_warns_of_a_validation_and_strict_refuses_it(policy, warm_host):
     analyses = {"model": logistic("age + marker"), "a": analysis("validation", model="model")}
     with members(cut(centres(9, 5000), 1000, 1000, 1000, 1000), {"policy": policy}) as parties:

@@ -1,8 +1,8 @@
 """A pytest plugin that runs the longest files of tests first.
 
-The processes that share a run take one file at a time. If a long file came last, one core would work
-on it while the other stood idle. tests/durations.json holds the seconds that each file took, and
-`make durations` measures them again.
+The processes that share a run take one file at a time. If a long file came last, one core would
+work on it while the other stood idle. tests/durations.json holds the seconds that each file took,
+and `make durations` measures them again.
 """
 
 import json
