@@ -31,9 +31,40 @@ too_old <- function() {
   )
 }
 
+# The folders that R's start-up script puts first in LD_LIBRARY_PATH.
+library_folders_of_r <- function() {
+  script <- file.path(paste0(R.home("etc"), Sys.getenv("R_ARCH")), "ldpaths")
+  if (!file.exists(script)) return(character())
+  line <- "unset LD_LIBRARY_PATH; . \"$0\"; printf %s \"$LD_LIBRARY_PATH\""
+  said <- processx::run("/bin/sh", c("-c", line, script), error_on_status = FALSE)
+  strsplit(said$stdout, ":", fixed = TRUE)[[1]]
+}
+
+# LD_LIBRARY_PATH as it was before R started, or NULL if it was not set. R's folders often include
+# the system's. A Python that was built apart from the system's, as by pyenv, would load the
+# system's libpython from there in place of its own, and then fail to import its modules.
+library_path_before_r <- function() {
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  added <- if (length(folders) > 0) library_folders_of_r()
+  # An R that was started by another R has added them once more.
+  times <- max(1, sum(folders %in% added[1]))
+  for (folder in rep(added, times)) {
+    folders <- folders[seq_along(folders) != match(folder, folders, nomatch = 0)]
+  }
+  if (length(folders) > 0) paste(folders, collapse = ":")
+}
+
+command_environment <- function(home) {
+  own <- c(
+    PYTHONIOENCODING = "utf-8", SITEFIT_HOME = home, LD_LIBRARY_PATH = library_path_before_r()
+  )
+  inherited <- unclass(Sys.getenv())
+  c(inherited[!names(inherited) %in% c(names(own), "LD_LIBRARY_PATH")], own)
+}
+
 start_command <- function(arguments, home = NULL, ...) {
   command <- find_command()
-  environment <- c("current", PYTHONIOENCODING = "utf-8", SITEFIT_HOME = home)
+  environment <- command_environment(home)
   tryCatch(
     processx::process$new(
       command, arguments,
