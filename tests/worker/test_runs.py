@@ -1,9 +1,8 @@
 """A run lasts no longer than the terms that it was opened under."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
-import psutil
 import pytest
 
 import sitefit
@@ -14,6 +13,7 @@ from sitefit_protocol.messages import Proposal
 from sitefit_runtime.calls import Terms
 from support.sites import add_patients, approved, cox_study, custom_host, proposed, run, upload
 from support.wire import HandRun, ask, eventually, last_row
+from worker.counting_host import PROPOSALS
 
 ACTS = {
     "suspend and resume": lambda s, study: (s.suspend(study), s.resume(study)),
@@ -80,17 +80,18 @@ def send_proposal(parties, site, study):
     return ask(parties.master, site, "PUT", f"/v1/studies/{spec.id}", body).code
 
 
-def test_proposals_start_one_compute_process_at_a_time(parties, site):
-    (forks,) = psutil.Process(site.pids["worker"]).children()
-    wide = 'marker ~ numbered("x", 1, 400)'
-    studies = [sitefit.Study(title=f"{n}", method="glm", formula=wide) for n in range(12)]
-    seen = set()
-    with ThreadPoolExecutor(12) as threads:
-        sent = [threads.submit(send_proposal, parties, site, study) for study in studies]
-        while not all(each.done() for each in sent):
-            seen.add(len(forks.children()))
-            time.sleep(0.001)
-    assert ({each.result() for each in sent}, max(seen)) == ({"ok"}, 1)
+def test_proposals_start_one_compute_process_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setenv("SITEFIT_TEST_COUNTS", str(counts := tmp_path / "counts"))
+    studies = [sitefit.Study(title=f"{n}", method="count") for n in range(PROPOSALS)]
+    with (
+        custom_host("worker.counting_host") as host,
+        consortium(["north"], host=host) as parties,
+        ThreadPoolExecutor(PROPOSALS) as threads,
+    ):
+        send = partial(send_proposal, parties, parties.sites["north"])
+        assert list(threads.map(send, studies)) == ["ok"] * PROPOSALS
+    # The worker's first process proves the sandbox. Each proposal then has one of its own.
+    assert counts.read_text().split() == ["1"] * (1 + PROPOSALS)
 
 
 def test_a_proposal_waits_its_turn_for_the_sites_memory(warm_host):
