@@ -1,5 +1,6 @@
 """The investigator's files: read with clear errors, and replaced whole or not at all."""
 
+import errno
 import os
 import secrets
 import sys
@@ -42,6 +43,30 @@ def write(path: StrPath, content: bytes, mode: int = 0o666) -> None:
         if _may_be_in_use(error):
             next_step = "Close it in any program that has it open, or choose another place."
         raise SetupError(f"Cannot write {path}: {error.strerror}.", next_step) from None
+
+
+def append_lines(path: Path, lines: bytes) -> None:
+    """Add all the lines, or else none of them and raise OSError.
+
+    If the file ends in a line that a crash has cut short, they start on a new line.
+    """
+    with path.open("a+b", buffering=0) as file:
+        if size := file.seek(0, os.SEEK_END):
+            file.seek(size - 1)
+            lines = lines if file.read(1) == b"\n" else b"\n" + lines
+        written = 0
+        try:
+            while written < len(lines):  # a disk that is nearly full takes only a part
+                written += file.write(lines[written:])
+        except OSError:
+            with suppress(OSError):
+                if file.seek(0, os.SEEK_END) == size + written:  # no other process has added any
+                    file.truncate(size)
+            raise
+
+
+def is_disk_full(error: OSError) -> bool:
+    return errno.errorcode.get(error.errno or 0) in ("ENOSPC", "EDQUOT", "EFBIG")
 
 
 def _replace(draft: Path, target: Path) -> None:

@@ -73,9 +73,10 @@ class Master:
         try:
             folder.mkdir(exist_ok=True)
             for site, theirs in groupby(in_order, key=lambda receipt: receipt.site_id):
-                with (folder / f"{site}.jsonl").open("ab", buffering=0) as file:
-                    file.write(msgspec.json.Encoder().encode_lines(list(theirs)))
+                lines = msgspec.json.Encoder().encode_lines(list(theirs))
+                _files.append_lines(folder / f"{site}.jsonl", lines)
         except OSError as error:
             raise SetupError(
-                f"Cannot keep receipts in {folder}: {error.strerror}.", "Make it writable."
+                f"Cannot keep receipts in {folder}: {error.strerror}.",
+                "Free some space there." if _files.is_disk_full(error) else "Make it writable.",
             ) from None

@@ -15,10 +15,11 @@ class Event:
     """`answered` or `stopped` comes once for each site in a round; the openings are round 0.
 
     `read` is what a local site assumed about the investigator's own file, or warns of. `finished`
-    comes once for each analysis of a plan.
+    comes for each analysis of a plan. If a site's rows change after that, `outdated` follows, and
+    the analysis finishes once more.
     """
 
-    kind: Literal["read", "answered", "stopped", "round-done", "reopening", "finished"]
+    kind: Literal["read", "answered", "stopped", "round-done", "reopening", "finished", "outdated"]
     round: int
     site: str = ""
     note: str = ""
@@ -40,7 +41,7 @@ def line_for(event: Event) -> str:
     """Empty if it is not worth a line."""
     if event.kind in ("answered", "stopped") or (event.kind == "round-done" and event.analysis):
         return ""
-    if event.kind == "finished":
+    if event.kind in ("finished", "outdated"):
         label = event.analysis
     elif event.kind == "round-done":
         label = f"Round {event.round}" if event.round else "Opened"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from sitefit import _files
-from sitefit._saved import Saved, SavedResults
+from sitefit._saved import Saved, SavedResults, explaining_damage
 from sitefit._study import Study
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
@@ -23,7 +23,7 @@ class Reported:
     _saved: Saved | SavedResults
 
     def save(self, path: _files.StrPath) -> None:
-        """Write it as JSON, with its study, versions, receipts, and any iterations and errors.
+        """Write it as JSON, with its study, versions, receipts and signed conclusions.
 
         Raises:
             SetupError: If the file cannot be written.
@@ -44,7 +44,8 @@ class Reported:
         """
         from sitefit._manuscript.files import write_report
 
-        write_report(self._saved, path, labels)
+        with explaining_damage(self._saved):
+            write_report(self._saved, path, labels)
 
     def export(self, folder: _files.StrPath, *, labels: "Given" = None) -> list[Path]:
         """Write the report in every format, and each figure as SVG and as a PNG of 300 dpi.
@@ -61,7 +62,8 @@ class Reported:
         """
         from sitefit._manuscript.files import export
 
-        return export(self._saved, folder, labels)
+        with explaining_damage(self._saved):
+            return export(self._saved, folder, labels)
 
     def _report_to(self, out: Path, labels: "Given") -> list[Path]:
         """One report, or all of them if `out` is a folder."""
@@ -96,4 +98,5 @@ class Reported:
     def _repr_html_(self) -> str:
         from sitefit._documents.reports import notebook_html
 
-        return notebook_html(self._saved)
+        with explaining_damage(self._saved):
+            return notebook_html(self._saved)

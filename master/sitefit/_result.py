@@ -10,12 +10,13 @@ from sitefit import _files
 from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
 from sitefit._reported import Reported
-from sitefit._saved import Saved, SavedAnalysis, SavedResults, kind_of, require_as_saved
+from sitefit._saved import Saved, SavedResults, explaining_damage
 from sitefit._shown import shown_outcome
 from sitefit_methods.registry import method_for
-from sitefit_protocol.encoding import from_json, printable
+from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.saved_results import parse_saved
 from sitefit_protocol.text import outcome_text
 
 if TYPE_CHECKING:
@@ -61,18 +62,12 @@ class Result(Reported):
         """Read a result that `save` wrote, with this or any earlier version of sitefit.
 
         Raises:
-            SetupError: If the file cannot be read, or is not a saved result.
+            SetupError: If the file cannot be read, is not a saved result, or is not as the sites
+                signed it.
         """
-        return cls._parse(_files.read(path), path)
-
-    @classmethod
-    def _parse(cls, raw: bytes, path: object) -> Self:
-        what = "saved result"
-        kind = kind_of(raw, what)
-        if kind == "results":
+        saved = parse_saved(_files.read(path), path)
+        if isinstance(saved, SavedResults):
             raise SetupError(f"{path} holds a whole plan's results.", "Use `Results.load`.")
-        saved = from_json(raw, SavedAnalysis if kind == "analysis-result" else Saved, what)
-        require_as_saved(saved, [saved.analysis] if isinstance(saved, SavedAnalysis) else [], path)
         return cls._of(saved)
 
     @cached_property
@@ -199,7 +194,8 @@ class Result(Reported):
         from sitefit._frames import at_times, predictions
 
         task = self._saved.task if times is None else at_times(self._saved.task, times)
-        return predictions(method_for(task), self._saved.outcome.values, rows, kind)
+        with explaining_damage(self._saved):
+            return predictions(method_for(task), self._saved.outcome.values, rows, kind)
 
     @property
     def plots(self) -> tuple[str, ...]:

@@ -7,9 +7,10 @@ from typing import Any, Self
 from sitefit import _files
 from sitefit._reported import Reported
 from sitefit._result import Result, Summary
-from sitefit._saved import Finished, SavedResults, Stopped, kind_of, require_as_saved
-from sitefit_protocol.encoding import from_json, printable
+from sitefit._saved import Finished, SavedResults, Stopped
+from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError, SitefitError, SiteRefused
+from sitefit_protocol.saved_results import parse_saved
 
 _ERRORS = {kind.__name__: kind for kind in SitefitError.__subclasses__()}
 
@@ -37,17 +38,12 @@ class Results(Reported, Mapping[str, Result]):
         """Read results that `save` wrote.
 
         Raises:
-            SetupError: If the file cannot be read, or does not hold a plan's results.
+            SetupError: If the file cannot be read, does not hold a plan's results, or is not as
+                the sites signed them.
         """
-        return cls._parse(_files.read(path), path)
-
-    @classmethod
-    def _parse(cls, raw: bytes, path: object) -> Self:
-        what = "file of a plan's results"
-        if kind_of(raw, what).endswith("result"):
+        saved = parse_saved(_files.read(path), path)
+        if not isinstance(saved, SavedResults):
             raise SetupError(f"{path} holds a single result.", "Use `Result.load`.")
-        saved = from_json(raw, SavedResults, what)
-        require_as_saved(saved, saved.analyses, path)
         return cls._of(saved)
 
     @property
@@ -116,8 +112,8 @@ class NoSuchAnalysis(SetupError, KeyError):
 
 
 def parse_either(raw: bytes, path: object) -> Result | Results:
-    is_plan = kind_of(raw, "file of results") == "results"
-    return Results._parse(raw, path) if is_plan else Result._parse(raw, path)
+    saved = parse_saved(raw, path)
+    return Results._of(saved) if isinstance(saved, SavedResults) else Result._of(saved)
 
 
 def as_plain(error: SitefitError) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from sitefit._standing import require_own
 from sitefit._study import Study, require_study
 from sitefit_protocol.errors import SiteRefused
 from sitefit_protocol.limits import ROUND_SECONDS
+from sitefit_protocol.saved_results import SIGNED_VERSION
 from sitefit_protocol.study import SINGLE
 from sitefit_protocol.version import VERSION
 
@@ -95,21 +96,23 @@ async def fit(
             until_done, study_id=study.id, links=links, report=report, timeout=timeout
         )
         try:
-            (outcome, rounds), run_id = await attempts(partial(sealed.solve, study, SINGLE))
+            solved, run_id = await attempts(partial(sealed.solve, study, SINGLE))
         except SiteRefused as error:
             # A site of version 0.1. Any other that approved sealed rounds will refuse open ones.
             if error.code != "no-route":
                 raise
-            (outcome, rounds), run_id = await attempts(partial(open_rounds.solve, study))
+            solved, run_id = await attempts(partial(open_rounds.solve, study))
     saved = Saved(
+        version=SIGNED_VERSION if solved.signed else 1,
         study_id=study.id,
         run=run_id,
         finished_at=time.time(),
-        rounds=rounds,
+        rounds=solved.rounds,
         sitefit_version=VERSION,
         method_revision=study._method.revision,
         study=study._spec.to_dict(),
-        outcome=outcome,
+        outcome=solved.outcome,
         receipts=[receipt for link in links for receipt in link.receipts],
+        signed_conclusion=solved.signed,
     )
     return Result._of(saved)

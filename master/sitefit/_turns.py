@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from msgspec import UNSET, UnsetType
+
 from sitefit import _scores
 from sitefit._link import SiteLink
 from sitefit._progress import Event, Listener
@@ -12,8 +14,9 @@ from sitefit._rounds import sealed
 from sitefit._rounds.attempt import Attempt, until_done
 from sitefit._rounds.batch import Queue
 from sitefit._study import Study
-from sitefit_protocol.errors import SitefitError, SiteRefused
+from sitefit_protocol.errors import SitefitError, SiteRefused, SiteUnavailable
 from sitefit_protocol.receipts import KeptReceipt
+from sitefit_protocol.sealed.evidence import SignedConclusion
 from sitefit_protocol.sealed.messages import Conclusion
 
 # These are about the plan or a site as a whole, so the next analysis would fare no better.
@@ -23,6 +26,9 @@ _OF_THE_WHOLE = (
     *("unreachable", "certificate", "not-a-site", "worker-down", "audit-down"),
     *("not-member", "altered"),
 )
+_MOST_PASSES = 4  # over a plan whose sites' rows keep changing
+_OUTDATED = "a site's rows have changed since it ran, so it runs again"
+_KEPT = "kept from the run that was interrupted"
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Taken:
     conclusion: Conclusion | None = None  # unless the sites never came to one
     run: str = ""
     receipts: list[KeptReceipt] = field(default_factory=list)
+    signed: SignedConclusion | UnsetType = UNSET
 
     @property
     def is_interrupted(self) -> bool:
@@ -50,6 +57,43 @@ class Turns:
     on_taken: Callable[[str, Taken], None] = lambda name, taken: None
     _ended_by: SitefitError | None = None
     _has_concluded: bool = False
+
+    async def take_on_the_same_rows(
+        self,
+        names: Sequence[str],
+        kept: Mapping[str, str],
+        struck: Mapping[str, SitefitError] | None = None,
+    ) -> dict[str, Taken]:
+        """Like `take`, but all conclusions rest on the same snapshot at each site.
+
+        A steward may refresh between two analyses. Each conclusion has a digest of all sites'
+        snapshots, so those with another digest than the latest one are run again.
+
+        `kept` has the digests of analyses that an interrupted run finished. Such an analysis is
+        run, and returned, only if its digest is not the latest.
+        """
+        taken: dict[str, Taken] = {}
+        digests, latest = dict(kept), None
+        to_run = [name for name in names if name not in kept]
+        for number in range(_MOST_PASSES):
+            for name in to_run if number and latest else ():
+                self.report(Event("outdated", 0, note=_OUTDATED, analysis=name))
+            for name, each in (await self.take(to_run, struck)).items():
+                taken[name] = each
+                digests.pop(name, None)
+                if each.conclusion:
+                    digests[name] = latest = each.conclusion.snapshots
+            to_run = [name for name in names if digests.get(name, latest) != latest]
+            if not to_run:
+                break
+        for name in to_run:
+            taken[name] = Taken(_rows_kept_changing())
+            self.on_taken(name, taken[name])
+            self.report(_finished(name, taken[name]))
+        for name in kept:
+            if name not in taken:
+                self.report(Event("finished", 0, note=_KEPT, analysis=name))
+        return taken
 
     async def take(
         self, names: Sequence[str], struck: Mapping[str, SitefitError] | None = None
@@ -97,30 +141,40 @@ class Turns:
             return Taken(self._ended_by)
         links = [link.branch() for link in self.links]
 
-        async def work(attempt: Attempt) -> Conclusion:
+        async def work(attempt: Attempt) -> sealed.Concluded:
             if not seats:
                 await queue.start_again(name)
             seat = seats.pop() if seats else None
             return await sealed.conclude(self.plan, name, attempt, self.screen_only, seat)
 
-        conclusion, run = None, ""
         try:
-            conclusion, run = await until_done(
+            (conclusion, signed), run = await until_done(
                 work,
                 self.plan.id,
                 links,
                 lambda event: report(replace(event, analysis=name)),
                 self.timeout,
-                is_first_contact=name == queue.names[0],
+                is_first_contact=name == queue.names[0] and not self._has_concluded,
             )
+        except SitefitError as stopped:
+            if stopped.code in _OF_THE_WHOLE:
+                self._ended_by = self._ended_by or stopped
+            taken = Taken(stopped)
+        else:
             error = sealed.error_in(conclusion, is_plan=True, screen_only=self.screen_only)
             if conclusion.outcome and not error:
                 error = _scores.refusal_after_run(self.plan._spec.task(name), conclusion.outcome)
-        except SitefitError as stopped:
-            error = stopped
-            if error.code in _OF_THE_WHOLE:
-                self._ended_by = self._ended_by or error
-        return Taken(error, conclusion, run, [each for link in links for each in link.receipts])
+            taken = Taken(error, conclusion, run, signed=signed)
+        return replace(taken, receipts=[each for link in links for each in link.receipts])
+
+
+def _rows_kept_changing() -> SitefitError:
+    return SiteUnavailable(
+        "A site's rows changed several times during the run, and this analysis has no result on "
+        "the rows that the others rest on.",
+        "Run the plan again once the stewards have finished refreshing.",
+        code="rows-changed",
+    )
 
 
 def _finished(name: str, taken: Taken) -> Event:

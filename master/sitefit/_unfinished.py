@@ -13,9 +13,11 @@ from sitefit._study import Study
 from sitefit_protocol.encoding import Versioned, canonical, from_json, sha256, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.receipts import KeptReceipt
+from sitefit_protocol.saved_results import SIGNED_VERSION, require_as_signed
 
 
 class Kept(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="finished-analysis"):
+    version: int = SIGNED_VERSION  # in version 1, `finished` has no signed conclusion
     finished: Finished
     receipts: list[KeptReceipt]
     snapshots: str  # as the sites concluded
@@ -30,7 +32,9 @@ class Unfinished:
 
     def among(self, names: Iterable[str]) -> dict[str, Kept]:
         paths = {name: self._path(name) for name in names}
-        return {name: _read(path) for name, path in paths.items() if path and path.exists()}
+        return {
+            name: self._read(name, path) for name, path in paths.items() if path and path.exists()
+        }
 
     def keep(self, name: str, kept: Kept) -> None:
         if path := self._path(name):
@@ -50,12 +54,14 @@ class Unfinished:
         key = sha256(canonical([name, follow_up, self._plan._methods[name].revision]))
         return self._folder / f"{self._plan.id}-{key[:16]}.json"
 
-
-def _read(path: Path) -> Kept:
-    try:
-        return from_json(_files.read(path), Kept, "record")
-    except SetupError as error:
-        raise SetupError(
-            f"{path} holds part of an interrupted run, and cannot be used. {error.cause}",
-            "Delete it. That analysis then runs again, which costs no budget.",
-        ) from None
+    def _read(self, name: str, path: Path) -> Kept:
+        try:
+            kept = from_json(_files.read(path), Kept, "record", newest=SIGNED_VERSION)
+            if kept.version == SIGNED_VERSION:
+                require_as_signed(self._plan._spec, name, kept.finished, f"the analysis {name}")
+        except SetupError as error:
+            raise SetupError(
+                f"{path} holds part of an interrupted run, and cannot be used. {error.cause}",
+                "Delete it. That analysis then runs again, which costs no budget.",
+            ) from None
+        return kept

@@ -3,13 +3,15 @@
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sitefit_admin.cli.common import say, steward_of
 from sitefit_admin.cli.groups import Group
-from sitefit_runtime.files import read_file
+
+if TYPE_CHECKING:
+    from sitefit_admin.result_check import Findings
 
 app = Group("Read and check the audit log.")
 
@@ -56,24 +58,33 @@ def verify(
 ) -> None:
     """Check the whole chain, and name any row that was edited, removed or moved.
 
+    A saved result is also compared with the conclusions that this site signed.
+
     Example: sitefit-site audit verify --receipts result.json
     """
-    from sitefit_admin.receipts import receipts_in
+    from sitefit_admin.receipts import read_masters_file
+    from sitefit_admin.result_check import check_result
     from sitefit_gateway.audit.verify import verify as verify_chain
     from sitefit_runtime.calls import ListAnchors
     from sitefit_runtime.worker_link import call_worker
 
     with steward_of(context) as steward:
         home = steward.home
-        held = [each for path in receipts or () for each in receipts_in(home, read_file(path))]
+        files = [read_masters_file(home, path) for path in receipts or ()]
+        held = [receipt for file in files for receipt in file.receipts]
         anchors = call_worker(home.admin_socket, ListAnchors(), _ANSWER_SECONDS)
         audit_key = home.public_keys.audit_key
         checked = verify_chain(steward.log.database, audit_key, anchors, held, archive or ())
-    for problem in checked.problems:
-        say(problem)
-    if checked.problems:
-        raise typer.Exit(1)
-    unread = checked.unread_archives
+        for problem in checked.problems:
+            say(problem)
+        if checked.problems:
+            raise typer.Exit(1)
+        unread = checked.unread_archives
+        results = {
+            file.path: check_result(file.saved, steward.log, archive or (), bool(unread))
+            for file in files
+            if file.saved
+        }
     matched = [r for r in held if not any(a.first <= r.seq <= a.last for a in unread)]
     say(
         f"The chain is intact. Rows: {checked.rows:,}. Signed checkpoints: "
@@ -83,7 +94,28 @@ def verify(
         say(f"Rows {each.first} to {each.last} were not read: add --archive {each.name}")
     if len(matched) < len(held):
         say(f"Receipts for those rows, and so not checked: {len(held) - len(matched):,}.")
+    for file in files:
+        for line in file.torn_lines:
+            say(
+                f"{file.path}: line {line:,} is torn, as by a full disk. The part of it that is no "
+                "whole receipt was not checked."
+            )
+    for path, found in results.items():
+        _say_findings(path, found)
+    if len(matched) < len(held) or any(e.problems or e.needs_archive for e in results.values()):
         raise typer.Exit(1)
+
+
+def _say_findings(path: Path, found: "Findings") -> None:
+    for problem in found.problems:
+        say(f"{path} is not what this site released. {problem}")
+    if found.matched:
+        say(
+            f"{path}: analyses whose definition and values match this site's signed conclusions: "
+            f"{found.matched:,}."
+        )
+    for unchecked in found.unchecked:
+        say(f"{path}: not checked: {unchecked}")
 
 
 @app.command("archive")

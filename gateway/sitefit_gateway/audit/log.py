@@ -1,7 +1,7 @@
 """Appends to the chain and reads it back."""
 
 import time
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -84,6 +84,11 @@ class AuditLog:
         with self.database.reading() as connection:
             query = sa.select(audit).where(audit.c.seq > after).order_by(audit.c.seq)
             yield from read_rows(connection, query)
+
+    def rows_of_runs(self, runs: Collection[str]) -> list[Row]:
+        with self.database.reading() as connection:
+            query = sa.select(audit).where(audit.c.run.in_(runs)).order_by(audit.c.seq)
+            return list(read_rows(connection, query))
 
     def _may_follow(self, head: Checkpoint) -> bool:
         """A retired key's word counts only for the very row at which it was retired."""

@@ -1,6 +1,7 @@
 """Commands that fit a study."""
 
 import json
+import sys
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,11 @@ from sitefit_protocol.text import aligned, settings_from
 if TYPE_CHECKING:
     from sitefit._result import Result
     from sitefit._results import Results
+
+_NOT_SIGNED = (
+    "Note: this file holds no signed conclusion, so its numbers were not checked. A site can check "
+    "those of sealed rounds against its log, with `sitefit-site audit verify --receipts FILE`."
+)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the exact numbers as one object.")]
 SaveTo = Annotated[Path | None, typer.Option(help="Save the result, with its receipts, as JSON.")]
@@ -107,6 +113,8 @@ def report(
     if _reported.is_one_file(out):
         check_outputs([out], inputs=[results, *filter(None, [labels])])
     print(*loaded._report_to(out, labels), sep="\n")
+    if not loaded._saved.is_signed:
+        print(_NOT_SIGNED, file=sys.stderr)
 
 
 def check(

@@ -6,12 +6,16 @@ import secrets
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+from msgspec import UNSET, UnsetType
 
 from sitefit._link import SiteLink
 from sitefit._progress import Event, Listener
 from sitefit_protocol.errors import SetupError, SitefitError, SiteRefused
 from sitefit_protocol.messages import Closed, Signed
+from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.sealed.evidence import SignedConclusion
 
 T = TypeVar("T")
 
@@ -20,6 +24,14 @@ _RESTART_SECONDS = 60.0  # how long a site that was answering may be away
 _CLOSE_SECONDS = 2.0
 _MOST_LOST_RUNS = 5
 _SPREAD = random.SystemRandom()
+
+
+class Solved(NamedTuple):
+    """A single study's fit. Open rounds have no signed conclusion."""
+
+    outcome: Outcome
+    rounds: int
+    signed: SignedConclusion | UnsetType = UNSET
 
 
 class Attempt:

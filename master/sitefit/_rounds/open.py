@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from sitefit import _column_order
 from sitefit._progress import Event
-from sitefit._rounds.attempt import Attempt, stopped_by_rule
+from sitefit._rounds.attempt import Attempt, Solved, stopped_by_rule
 from sitefit._study import Study
 from sitefit_methods.registry import describe
 from sitefit_methods.rounds import Solver
@@ -12,12 +12,10 @@ from sitefit_protocol import arrays
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, SiteRefused
 from sitefit_protocol.messages import RoundRequest
-from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.transcript import Transcript
 
 
-async def solve(study: Study, attempt: Attempt) -> tuple[Outcome, int]:
-    """The outcome, and the rounds that it took."""
+async def solve(study: Study, attempt: Attempt) -> Solved:
     method, design = study._method, describe(study._method).design
     transcript = Transcript(study._spec, attempt.id, design)
     replies = await attempt.open(b"", is_sealed=False, design=design)
@@ -49,4 +47,4 @@ async def solve(study: Study, attempt: Attempt) -> tuple[Outcome, int]:
                 raise stopped_by_rule(error.cause, error.next_step, *too_far[0]) from None
             raise
     doubts = _column_order.warnings(study, silent)
-    return replace(solver.outcome, warnings=solver.outcome.warnings + doubts), attempt.round
+    return Solved(replace(solver.outcome, warnings=solver.outcome.warnings + doubts), attempt.round)

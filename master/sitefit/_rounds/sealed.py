@@ -1,24 +1,30 @@
 """Sealed rounds. The master carries replies that it cannot open, until the sites conclude."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sitefit._progress import Event
-from sitefit._rounds.attempt import Attempt, stopped_by_rule
+from sitefit._rounds.attempt import Attempt, Solved, stopped_by_rule
 from sitefit._rounds.batch import Seat
 from sitefit._study import Study
 from sitefit_methods.registry import describe
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, ProtocolError, SitefitError, SiteRefused
 from sitefit_protocol.messages import Signed
-from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.refusals import OBJECTIONS, explain
+from sitefit_protocol.sealed.evidence import SignedConclusion
 from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest, SealedRequest
 from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
 
 
+class Concluded(NamedTuple):
+    conclusion: Conclusion
+    signed: SignedConclusion  # its evidence, for the saved result
+
+
 async def conclude(
     study: Study, name: str, attempt: Attempt, screen_only: bool = False, seat: Seat | None = None
-) -> Conclusion:
+) -> Concluded:
     spec = study._spec
     request = RunRequest(
         analysis=name,
@@ -29,7 +35,7 @@ async def conclude(
     analysis = describe(study._methods[name])
     transcript = SealedTranscript(spec, attempt.id, request, analysis)
     signed = await attempt.open(pack(request), is_sealed=True, design=analysis.design)
-    openings = transcript.add_openings(signed)
+    openings, first_opening = transcript.add_openings(signed), signed[0]
     if seat:
         seat.queue.opened(has_large_site=any(each.is_large for each in openings))
     attempt.report(Event("round-done", 0, note=", ".join(study.sites)))
@@ -38,7 +44,13 @@ async def conclude(
         adder = transcript.adder
         replies = (transcript.add_replies if adder is None else transcript.check_replies)(signed)
         if conclusion := conclusion_of(replies):
-            return conclusion
+            evidence = SignedConclusion(
+                request=pack(request),
+                opening=first_opening,
+                last_reply=signed[0],
+                release_parts=tuple(each.release for each in replies if each.release),
+            )
+            return Concluded(conclusion, evidence)
         if adder is not None:
             added = [await attempt.add_up(adder, _request_with(signed))]
             transcript.add_sum(added, of=signed)
@@ -48,13 +60,13 @@ async def conclude(
             await seat.wait()
 
 
-async def solve(study: Study, name: str, attempt: Attempt) -> tuple[Outcome, int]:
-    """A single study's outcome, and the rounds of its fit."""
-    conclusion = await conclude(study, name, attempt)
+async def solve(study: Study, name: str, attempt: Attempt) -> Solved:
+    """For a single study, whose refusal or failure is raised."""
+    conclusion, signed = await conclude(study, name, attempt)
     if error := error_in(conclusion, is_plan=False):
         raise error
     assert conclusion.outcome is not None
-    return conclusion.outcome, conclusion.rounds
+    return Solved(conclusion.outcome, conclusion.rounds, signed)
 
 
 def _request_with(previous: Sequence[Signed]) -> bytes:

@@ -99,6 +99,9 @@ class Running:
         elif event.kind == "finished":
             self.finished[event.analysis] = event.error
             self.rounds, self.reopened = {0: Round()}, ""
+        elif event.kind == "outdated":
+            self.finished.pop(event.analysis, None)
+            self.reopened = "A site's rows have changed, so the analyses before that run again."
         elif event.kind == "answered":
             self.rounds[event.round].answered.add(event.site)
             self.rounds[event.round].stopped.pop(event.site, None)
@@ -107,6 +110,6 @@ class Running:
             self.rounds[event.round].stopped[event.site] = event.error
             if shown := seen.from_refusal(event.error):
                 self._shown[event.site] = shown
-        else:
+        elif event.kind == "round-done":
             self.rounds[event.round].note = event.note
             self.rounds[event.round + 1] = Round()

@@ -14,7 +14,7 @@ from sitefit import _files
 from sitefit._documents.rendering import study_text
 from sitefit._result import Result
 from sitefit._results import Results, as_stopped
-from sitefit._saved import Finished, Saved, SavedResults, Stopped, kind_of
+from sitefit._saved import Finished, Saved, SavedResults, Stopped
 from sitefit._standing import Standing
 from sitefit._study import CARDS_MARK, Study
 from sitefit._workbench import comments, seen
@@ -22,6 +22,7 @@ from sitefit._workbench.builder.draft import Codes, definition
 from sitefit._workbench.seen import Seen
 from sitefit_protocol.encoding import Record, Versioned, decode_text, from_json, to_json
 from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.saved_results import finished_in, parse_saved
 
 
 class Screening(Record, frozen=True, kw_only=True):
@@ -52,9 +53,15 @@ class Run:
 
     @property
     def finished(self) -> list[Saved | Finished]:
-        if isinstance(self.saved, Saved):
-            return [self.saved]
-        return [each for each in self.saved.analyses.values() if isinstance(each, Finished)]
+        return list(finished_in(self.saved).values())
+
+    @cached_property
+    def snapshots(self) -> str:
+        """The digest of the rows that its results rest on, or "" if the file does not say."""
+        for each in self.finished:
+            if each.signed_conclusion:
+                return each.signed_conclusion.open(self.saved.spec, each.run).conclusion.snapshots
+        return ""
 
 
 @dataclass(frozen=True)
@@ -192,6 +199,11 @@ class StoredStudy:
             return Verdict(stopped, run)
         return Verdict(screening.verdicts[name]) if screening else None
 
+    def is_on_earlier_rows(self, run: Run) -> bool:
+        """Whether a later run has shown that a site's rows have changed since this one."""
+        latest = next((each.snapshots for each in self._own_runs if each.snapshots), "")
+        return run.snapshots not in ("", latest)
+
     @property
     def _own_runs(self) -> list[Run]:
         return [run for run in self.results[0] if run.saved.study_id == self.study.id]
@@ -266,9 +278,9 @@ def _renewed(before: Seen | None, now: Seen) -> Seen:
 
 
 def _run(path: Path) -> Run:
-    if kind_of(_files.read(path), "saved result") != "results":
-        saved = Result.load(path)._saved
+    saved = parse_saved(_files.read(path), path)
+    if isinstance(saved, Saved):
         return Run(path.stem, saved.finished_at, saved)
-    run = Run(path.stem, path.stat().st_mtime, Results.load(path)._saved)
+    run = Run(path.stem, path.stat().st_mtime, saved)
     at = max((each.finished_at for each in run.finished), default=run.at)
     return Run(run.name, at, run.saved)

@@ -14,6 +14,11 @@ def agree(one: Conclusion, other: Conclusion) -> bool:
     return one == other or _same(msgspec.to_builtins(one), msgspec.to_builtins(other), 0.0)
 
 
+def values_agree(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """The same test, for the `values` of two outcomes alone."""
+    return _same(one, other, 0.0)
+
+
 def _same(one: Any, other: Any, scale: float) -> bool:
     if isinstance(one, float) and isinstance(other, float):
         return abs(one - other) <= _RELATIVE * abs(one) + _RESIDUE * scale

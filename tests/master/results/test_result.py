@@ -136,7 +136,7 @@ def test_changing_a_view_leaves_the_result_alone(fits):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda saved: saved.update(version=2), "format version 2"),
+        (lambda saved: saved.update(version=3), "format version 3"),
         (lambda saved: saved["study"].update(formula="time ~ age"), "not the one that its id"),
         (lambda saved: saved["outcome"]["values"].pop("n"), "row counts"),
         (lambda saved: saved["outcome"]["tables"]["coefficients"]["rows"].pop(), "its labels"),

@@ -8,9 +8,9 @@ from typing import Any
 
 import msgspec
 
-from sitefit_protocol.encoding import canonical, sha256
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
+from sitefit_protocol.sealed.evidence import as_audited
 from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker.admission.exchange import Refused
@@ -19,7 +19,6 @@ from sitefit_worker.rounds.run import Rounds, Run
 from sitefit_worker.rounds.wire import Wire
 
 _MOST_OBJECTIONS = 8
-_MOST_AUDITED_NUMBERS = 1_000  # of one value of a result; a larger one is recorded by its hash
 
 
 class SealedRounds(Rounds):
@@ -99,7 +98,7 @@ def _audited(analysis: str, conclusion: Conclusion) -> str:
     """What the master gets, as JSON for the audit log."""
     found: dict[str, Any] = {"analysis": analysis}
     if conclusion.outcome:
-        found["result"] = {key: _shortened(each) for key, each in conclusion.outcome.values.items()}
+        found["result"] = {key: as_audited(each) for key, each in conclusion.outcome.values.items()}
     elif conclusion.problem:
         found["failed"] = conclusion.problem.cause
     elif conclusion.objections:
@@ -107,9 +106,3 @@ def _audited(analysis: str, conclusion: Conclusion) -> str:
     else:
         found["screening"] = "passed"
     return json.dumps(found, separators=(",", ":"))
-
-
-def _shortened(value: Any) -> Any:
-    text = canonical(value)
-    count = text.count(b",") + 1
-    return value if count <= _MOST_AUDITED_NUMBERS else {"entries": count, "sha256": sha256(text)}

@@ -8,7 +8,7 @@ from aiohttp import web
 from sitefit._documents import exports
 from sitefit._manuscript import figures, files
 from sitefit._manuscript.assembly import assemble
-from sitefit._saved import Finished, Saved, SavedResults
+from sitefit._saved import Finished, Saved, SavedResults, explaining_damage
 from sitefit._shown import shown_outcome
 from sitefit._workbench.builder.fields import ticked
 from sitefit._workbench.running import Running
@@ -65,19 +65,23 @@ async def progress(request: web.Request) -> web.Response:
 async def show(request: web.Request) -> web.Response:
     stored, run, running = study_of(request), _run(request), _running(request)
     values: dict[str, Any] = {"stored": stored, "run": run, "study": run.saved.spec}
-    if isinstance(run.saved, SavedResults) and "analysis" not in request.match_info:
-        document = await asyncio.to_thread(assemble, run.saved)
-        images = await asyncio.to_thread(figures.images, document)
-        return page("results.html", report=document, images=images, **values)
+    with explaining_damage(run.saved):
+        if isinstance(run.saved, SavedResults) and "analysis" not in request.match_info:
+            document = await asyncio.to_thread(assemble, run.saved)
+            images = await asyncio.to_thread(figures.images, document)
+            return page("results.html", report=document, images=images, **values)
     is_latest = running and running.run == run.name and isinstance(run.saved, Saved)
-    return await asyncio.to_thread(
-        page, "result.html", saved=_one(request, run), running=is_latest and running, **values
-    )
+    one = _one(request, run)
+    with explaining_damage(one):
+        return await asyncio.to_thread(
+            page, "result.html", saved=one, running=is_latest and running, **values
+        )
 
 
 async def report(request: web.Request) -> web.Response:
-    kind = request.match_info["format"]
-    content = await asyncio.to_thread(files.report, _run(request).saved, f".{kind}")
+    kind, found = request.match_info["format"], _run(request).saved
+    with explaining_damage(found):
+        content = await asyncio.to_thread(files.report, found, f".{kind}")
     name, media_type = _REPORTS[kind]
     return download(name, content, media_type)
 
