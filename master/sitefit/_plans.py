@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from sitefit._link import keep_receipts, links_to
 from sitefit._master import Master
-from sitefit._progress import Event, Listener
+from sitefit._progress import Listener
 from sitefit._results import Results, as_stopped
 from sitefit._rounds.attempt import check_timeout
 from sitefit._saved import Finished, SavedResults, Stopped
@@ -19,6 +19,7 @@ from sitefit._unfinished import Kept, Unfinished
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.limits import ROUND_SECONDS
 from sitefit_protocol.receipts import KeptReceipt
+from sitefit_protocol.saved_results import with_format_version
 from sitefit_protocol.version import VERSION
 
 
@@ -52,7 +53,8 @@ async def fit_plan(
     kept = unfinished.among(names)
     if len(kept) == len(names):  # only a run can show that the sites' data are as they were
         del kept[names[-1]]
-    ended: dict[str, tuple[Finished | Stopped, list[KeptReceipt]]] = {}
+    ended: dict[str, tuple[Finished | Stopped, list[KeptReceipt]]]
+    ended = {name: (each.finished, each.receipts) for name, each in kept.items()}
 
     def keep(name: str, taken: Taken) -> None:
         ended[name] = found, receipts = _as_saved(plan, name, taken), taken.receipts
@@ -63,14 +65,8 @@ async def fit_plan(
 
     async with _turns(plan, master, report, timeout) as turns:
         turns.on_taken = keep
-        taken = await turns.take([name for name in names if name not in kept], struck)
-        current = _still_current(kept, taken.values())
-        for name, each in current.items():
-            ended[name] = each.finished, each.receipts
-            report(
-                Event("finished", 0, note="kept from the run that was interrupted", analysis=name)
-            )
-        taken |= await turns.take([name for name in kept if name not in current])
+        digests = {name: each.snapshots for name, each in kept.items()}
+        taken = await turns.take_on_the_same_rows(names, digests, struck)
     if not any(each.is_interrupted for each in taken.values()):
         unfinished.forget(names)
 
@@ -88,13 +84,7 @@ async def fit_plan(
         analyses=analyses,
         receipts=receipts,
     )
-    return Results._of(saved)
-
-
-def _still_current(kept: Mapping[str, Kept], taken: Collection[Taken]) -> dict[str, Kept]:
-    """A paper must not mix results from before and after a site's refresh."""
-    now = {each.conclusion.snapshots for each in taken if each.conclusion}
-    return {name: each for name, each in kept.items() if now == {each.snapshots}}
+    return Results._of(with_format_version(saved))
 
 
 def _as_saved(plan: Study, name: str, taken: Taken) -> Finished | Stopped:
@@ -108,6 +98,7 @@ def _as_saved(plan: Study, name: str, taken: Taken) -> Finished | Stopped:
         method_revision=plan._methods[name].revision,
         outcome=taken.conclusion.outcome,
         receipts=[],
+        signed_conclusion=taken.signed,
     )
 
 
