@@ -6,6 +6,7 @@ import random
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from typing import TypeVar
 
 import aiohttp
@@ -26,7 +27,18 @@ T = TypeVar("T")
 _LARGEST_REPLY = 64 * limits.MIB
 _PART_DOWN = ("worker-down", "audit-down")
 _TEMPORARY = ("unreachable", "timeout", "rate", "too-slow", *_PART_DOWN)
+# From a site on this machine, these mean only that the machine is busy. The code `clock` is for a
+# token that expired while its request waited.
+_ONLY_SLOW = ("timeout", "rate", "too-slow", "clock")
 _SPREAD = random.SystemRandom()
+
+
+@dataclass
+class _Requests:
+    """Counts of a link's requests, with those of its branches."""
+
+    unanswered: int = 0
+    answered: int = 0
 
 
 class SiteLink:
@@ -37,7 +49,11 @@ class SiteLink:
         self._route = route
         self._where = "the site behind its hub" if site.is_relayed else site.url
         self._master = master
+        self._requests = _Requests()
+        self.is_local = master.has_local_sites
         self._timeout = aiohttp.ClientTimeout(total=timeout, sock_connect=outgoing.CONNECT_SECONDS)
+        if self.is_local:
+            self._timeout = aiohttp.ClientTimeout(total=None)
 
     def branch(self) -> "SiteLink":
         """The same connections, for one of several analyses, with a list of receipts of its own."""
@@ -59,21 +75,38 @@ class SiteLink:
         """After a temporary fault, try again for `retry_seconds`. Every route is idempotent.
 
         A gateway that says that its worker or log is down gets `recovery_seconds`, if that is more.
+        A local site that is only slow is asked until it answers.
         """
-        failed_at, pause = None, 0.05
+        failed_at, pause, timed_out = None, 0.05, None
         while True:
+            self._requests.unanswered += 1
             try:
                 return await self._ask_once(action, method, path, body, kind, design)
             except SitefitError as error:
                 error.site = self.site.name
                 if error.code in _PART_DOWN:
                     retry_seconds = max(retry_seconds, recovery_seconds)
-                failed_at = failed_at or time.monotonic()
-                deadline = failed_at + retry_seconds
-                if error.code not in _TEMPORARY or time.monotonic() + pause > deadline:
-                    raise
+                if not (self.is_local and error.code in _ONLY_SLOW):
+                    failed_at = failed_at or time.monotonic()
+                    timed_out = error if error.code == "timeout" else timed_out
+                    is_late = time.monotonic() + pause > failed_at + retry_seconds
+                    if error.code not in _TEMPORARY or is_late:
+                        raise self._true_cause(error, timed_out) from None
+            finally:
+                self._requests.unanswered -= 1
             await asyncio.sleep(pause * _SPREAD.uniform(0.5, 1))
             pause = min(2 * pause, 2.0)
+
+    def _true_cause(self, last: SitefitError, timed_out: SitefitError | None) -> SitefitError:
+        """A site that is too busy to answer is often too busy to take the retry's connection."""
+        if self.is_local and last.code in ("unreachable", "worker-down"):
+            return SiteUnavailable(
+                "This local site has stopped.",
+                "Start the dry run again. If this repeats, check that there is memory to spare.",
+                site=last.site,
+                code=last.code,
+            )
+        return timed_out if timed_out and last.code == "unreachable" else last
 
     async def _ask_once(
         self, action: str, method: str, path: str, body: bytes, kind: type[T], design: str
@@ -109,6 +142,7 @@ class SiteLink:
                 self._route.give_up_on(session)
             raise self._unavailable(error) from None
 
+        self._requests.answered += 1
         signed = response.headers.get(RECEIPT_HEADER, "")
         if signed or response.status == 200:
             self._keep_receipt(action, signed, reply)
@@ -169,12 +203,16 @@ class SiteLink:
                 "Tell the coordinator and the site's steward.",
                 code="altered",
             )
-        if isinstance(error, TimeoutError) and not isinstance(
-            error, aiohttp.ConnectionTimeoutError
-        ):
+        # asyncio gives up a TLS handshake after a minute, whatever the timeouts are.
+        is_aborted = isinstance(getattr(error, "os_error", None), ConnectionAbortedError)
+        if self.is_local and (is_aborted or isinstance(error, TimeoutError)):
+            return SiteUnavailable("It is slow to accept a connection.", code="timeout")
+        if isinstance(error, aiohttp.ConnectionTimeoutError):
+            return self._did_not_connect()
+        if isinstance(error, TimeoutError):
             return SiteUnavailable(
                 f"It did not answer within {self._timeout.total:g} seconds.",
-                "Try again, with a longer timeout if its data are large.",
+                "Try again, with a longer timeout if its data are large or its machine is busy.",
                 code="timeout",
             )
         why, next_step = outgoing.why_unreachable(error)
@@ -184,6 +222,28 @@ class SiteLink:
             or "Check your network, and ask its IT whether the site is up and open to you.",
             code="unreachable",
         )
+
+    def _did_not_connect(self) -> SitefitError:
+        """The limit covers the TLS handshake, so a site that is only overloaded can exceed it."""
+        cause = (
+            f"No connection to {self._where} was made within {self._timeout.sock_connect:g} "
+            "seconds. "
+        )
+        if self._requests.answered:
+            cause += (
+                "It had been answering, so its machine is overloaded or the network has failed."
+            )
+        else:
+            cause += "Its machine may be overloaded or off, or a firewall may be in the way."
+        next_step = "Try again later. If this repeats, check your network and ask its IT."
+        return SiteUnavailable(cause, next_step, code="unreachable")
+
+
+def activity_of(links: Sequence[SiteLink]) -> str:
+    """For a line of progress, while no result has come for some time."""
+    answered = sum(link._requests.answered for link in links)
+    awaited = ", ".join(link.site.name for link in links if link._requests.unanswered)
+    return f"Replies so far: {answered:,}." + (f" Waiting for: {awaited}." if awaited else "")
 
 
 @asynccontextmanager

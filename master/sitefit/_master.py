@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from sitefit_protocol.receipts import KeptReceipt
 
 CARD_FILE = "master-card.json"
 _KEY_FILE = "master.key"
+_LAB_FILE = "only-local-sites"  # marks the temporary folder of a dry run's master
 
 
 def default_home() -> Path:
@@ -28,6 +29,8 @@ class Master:
     key: SigningKey
     card: MasterCard
     home: Path | None = None  # None for one that lives only as long as a dry run
+    # Its sites are a dry run's, on this machine. It waits for them however slow they are.
+    has_local_sites: bool = False
 
     @classmethod
     def temporary(cls, name: str) -> "Master":
@@ -62,7 +65,13 @@ class Master:
         card = parse_card(_files.read(home / CARD_FILE), MasterCard)
         if card.signing_key != key.public:
             raise SetupError(f"The key and card in {home} do not match.", "Restore both.")
-        return cls(key, card, home)
+        return cls(key, card, home, has_local_sites=(home / _LAB_FILE).exists())
+
+    def for_local_sites(self) -> "Master":
+        """The same master, as a dry run's. Another process that loads its folder is told too."""
+        if self.home:
+            _files.write(self.home / _LAB_FILE, b"")
+        return replace(self, has_local_sites=True)
 
     def keep(self, receipts: Iterable[KeptReceipt]) -> None:
         """Add to receipts/SITE-ID.jsonl, which a site's auditor can check the log against."""

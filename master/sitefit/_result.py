@@ -146,13 +146,15 @@ class Result(Reported):
 
         se = self._by_term("se", "confidence intervals for coefficients")
         values = self._saved.outcome.values
-        return wald_intervals(self.params, se, values.get("df", values.get("df_resid")), alpha)
+        with explaining_damage(self._saved):
+            return wald_intervals(self.params, se, values.get("df", values.get("df_resid")), alpha)
 
     def cov_params(self) -> "pd.DataFrame":
         """The covariance matrix of the coefficients."""
         from sitefit._frames import term_matrix
 
-        return term_matrix(*self._with_terms("cov", "covariance matrix of coefficients"))
+        with explaining_damage(self._saved):
+            return term_matrix(*self._with_terms("cov", "covariance matrix of coefficients"))
 
     @property
     def tables(self) -> Mapping[str, "pd.DataFrame"]:
@@ -234,7 +236,8 @@ class Result(Reported):
     def _by_term(self, key: str, what: str) -> "pd.Series[float]":
         from sitefit._frames import term_series
 
-        return term_series(*self._with_terms(key, what), name=key)
+        with explaining_damage(self._saved):
+            return term_series(*self._with_terms(key, what), name=key)
 
     def _with_terms(self, key: str, what: str) -> tuple[list[str], Any]:
         values = self._saved.outcome.values

@@ -6,10 +6,10 @@ from functools import partial
 
 from sitefit import _column_order
 from sitefit._blocking import wait_for
-from sitefit._link import links_to
+from sitefit._link import activity_of, links_to
 from sitefit._master import Master
 from sitefit._plans import chosen, fit_plan
-from sitefit._progress import Listener, listener
+from sitefit._progress import Listener, listener, with_signs_of_life
 from sitefit._result import Result
 from sitefit._results import Results
 from sitefit._rounds import open as open_rounds
@@ -92,16 +92,17 @@ async def fit(
     _column_order.require_as_proposed(study, master)
     check_timeout(timeout)
     async with links_to(master, study._spec.sites, timeout) as links:
-        attempts = partial(
-            until_done, study_id=study.id, links=links, report=report, timeout=timeout
-        )
-        try:
-            solved, run_id = await attempts(partial(sealed.solve, study, SINGLE))
-        except SiteRefused as error:
-            # A site of version 0.1. Any other that approved sealed rounds will refuse open ones.
-            if error.code != "no-route":
-                raise
-            solved, run_id = await attempts(partial(open_rounds.solve, study))
+        with with_signs_of_life(report, partial(activity_of, links)) as report:
+            attempts = partial(
+                until_done, study_id=study.id, links=links, report=report, timeout=timeout
+            )
+            try:
+                solved, run_id = await attempts(partial(sealed.solve, study, SINGLE))
+            except SiteRefused as error:
+                # A site of version 0.1. Any other that approved sealed rounds refuses open ones.
+                if error.code != "no-route":
+                    raise
+                solved, run_id = await attempts(partial(open_rounds.solve, study))
     saved = Saved(
         version=SIGNED_VERSION if solved.signed else 1,
         study_id=study.id,

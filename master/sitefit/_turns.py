@@ -4,12 +4,13 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from msgspec import UNSET, UnsetType
 
 from sitefit import _scores
-from sitefit._link import SiteLink
-from sitefit._progress import Event, Listener
+from sitefit._link import SiteLink, activity_of
+from sitefit._progress import Event, Listener, with_signs_of_life
 from sitefit._rounds import sealed
 from sitefit._rounds.attempt import Attempt, until_done
 from sitefit._rounds.batch import Queue
@@ -99,13 +100,19 @@ class Turns:
         self, names: Sequence[str], struck: Mapping[str, SitefitError] | None = None
     ) -> dict[str, Taken]:
         """An error of the whole is raised only if there is no result that it would lose."""
+        with with_signs_of_life(self.report, partial(activity_of, self.links)) as report:
+            return await self._take_all(names, struck, report)
+
+    async def _take_all(
+        self, names: Sequence[str], struck: Mapping[str, SitefitError] | None, report: Listener
+    ) -> dict[str, Taken]:
         errors: dict[str, SitefitError | None] = {
             name: _scores.refusal_before_run(self.plan._spec.task(name)) for name in names
         }
         errors |= {name: error for name, error in (struck or {}).items() if name in names}
         found = {name: Taken(error) for name, error in errors.items() if error}
         queue = Queue(self.plan._spec, [name for name in names if name not in found])
-        events, unsaid = _InOrder(names, self.report), list[str]()
+        events, unsaid = _InOrder(names, report), list[str]()
         for name, taken in found.items():
             events.add(_finished(name, taken))
 

@@ -32,7 +32,8 @@ sitefit_errors(results)
 \item{consortium}{The name of a consortium of yours, or the path of its roster.}
 \item{fingerprint}{The roster's fingerprint, as a member's steward gave it to you.}
 \item{only}{The names of some analyses. By default all are taken.}
-\item{timeout}{The seconds that a site may take over one round. The default is 660.}
+\item{timeout}{The seconds that a site may take over one round. The default is 660. Local sites
+are waited for however slow they are.}
 \item{progress}{Whether to show progress.}
 \item{results}{What \code{sitefit_run} or \code{\link{sitefit_dry_run}} returned.}
 }

@@ -52,8 +52,8 @@ def report_failure(error: Exception, parent: socket.socket | None) -> None:
             parent.sendall(pack(Failure.of(error)))
 
 
-def wait_until_ready(child: socket.socket, name: str) -> None:
-    child.settimeout(_START_SECONDS)
+def wait_until_ready(child: socket.socket, name: str, seconds: float = _START_SECONDS) -> None:
+    child.settimeout(seconds)
     try:
         said = child.recv(65536)
     except OSError:

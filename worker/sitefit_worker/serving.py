@@ -7,7 +7,7 @@ from typing import Any
 
 from sitefit_network.serving import every
 from sitefit_protocol.encoding import pack, unpack
-from sitefit_protocol.errors import ProtocolError
+from sitefit_protocol.errors import ProtocolError, SitefitError
 from sitefit_runtime import frames
 from sitefit_runtime.calls import AdminCall, Returned, RunCall
 from sitefit_runtime.doors import Converse, Door
@@ -58,9 +58,20 @@ async def serving(
             worker.anchors.thin()
 
         requests, admin = Requests(worker, runs), Admin(worker, runs, approvals)
+        conversations = _Conversations()
+
+        async def stop_answering() -> None:
+            """Before the database closes, or a request that was waiting would fail on it."""
+            with suppress(SitefitError):  # the fork server has gone, and they with it
+                worker.pool.end_all()
+            await conversations.end()
+
+        stack.push_async_callback(stop_answering)
+        for_masters = conversations.answering(RunCall, requests.handle, frames.RUN_FRAME_BYTES)
+        for_stewards = conversations.answering(AdminCall, admin.handle, frames.ADMIN_FRAME_BYTES)
         for part in (
-            door(home.run_socket, _answering(RunCall, requests.handle, frames.RUN_FRAME_BYTES)),
-            door(home.admin_socket, _answering(AdminCall, admin.handle, frames.ADMIN_FRAME_BYTES)),
+            door(home.run_socket, for_masters),
+            door(home.admin_socket, for_stewards),
             every(sweep_seconds, sweep),
             every(_THIN_SECONDS, thin),
         ):
@@ -70,18 +81,38 @@ async def serving(
         yield
 
 
-def _answering(accepted: Any, handle: Callable[[Any], Awaitable[object]], limit: int) -> Converse:
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with closing(writer), suppress(EOFError, OSError, ProtocolError, asyncio.CancelledError):
-            while True:
-                frame = await frames.read(reader, limit)
-                try:
-                    answer = pack(Returned(value=pack(await handle(unpack(frame, accepted)))))
-                except Exception as error:
-                    answer = failed(error)
-                if writer.is_closing():
-                    return
-                writer.writelines([frames.header(len(answer)), answer])
-                await writer.drain()
+class _Conversations:
+    """The connections that are open at the worker's doors."""
 
-    return converse
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._is_over = False
+
+    def answering(
+        self, accepted: Any, handle: Callable[[Any], Awaitable[object]], limit: int
+    ) -> Converse:
+        async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+            if task := asyncio.current_task():
+                self._tasks.add(task)
+                task.add_done_callback(self._tasks.discard)
+            hung_up = (EOFError, OSError, ProtocolError, asyncio.CancelledError)
+            with closing(writer), suppress(*hung_up):
+                while not self._is_over:
+                    frame = await frames.read(reader, limit)
+                    try:
+                        answer = pack(Returned(value=pack(await handle(unpack(frame, accepted)))))
+                    except Exception as error:
+                        answer = failed(error)
+                    if writer.is_closing():
+                        return
+                    writer.writelines([frames.header(len(answer)), answer])
+                    await writer.drain()
+
+        return converse
+
+    async def end(self) -> None:
+        """Hang up on all, and on any that is accepted later."""
+        self._is_over = True
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)

@@ -63,11 +63,13 @@ def dry_run(
         from sitefit._lab.dry_run import lab_for
         from sitefit._lab.owner_words import COMMAND
         from sitefit._plans import chosen
+        from sitefit._progress import listener
         from sitefit._study import Study
 
         loaded, files, settings = Study.load(study), _named(sources), settings_from(setting or ())
         chosen(loaded, _names(only))
-        with lab_for(loaded, files, policy, waive or (), settings, mapping, COMMAND) as lab:
+        choices = policy, waive or (), settings, mapping
+        with lab_for(loaded, files, *choices, COMMAND, listener(True)) as lab:
             result = lab.run(progress=True, only=_names(only))
     _deliver(result, as_json, save, report)
 

@@ -13,7 +13,7 @@ from sitefit._blocking import wait_for
 from sitefit._lab import synthetic
 from sitefit._lab.dry_run import as_source
 from sitefit._lab.launcher import NO_SANDBOX, can_start_sites
-from sitefit._lab.sites import Consortium, consortium
+from sitefit._lab.sites import Consortium, consortium_without_time_limits
 from sitefit._manuscript import document
 from sitefit._manuscript.assembly import assemble
 from sitefit._master import Master
@@ -50,7 +50,7 @@ def show() -> None:
     data = synthetic.hospitals(with_tiny=True)
     worker = "a sandboxed worker." if can_start_sites() else f"a worker.\n{NO_SANDBOX}"
     print(f"1. Four hospitals each start a site: a TLS gateway and {worker}\n")
-    with consortium(data) as parties:
+    with consortium_without_time_limits(data) as parties:
         sites = parties.sites.values()
         print(aligned([s.name, s.card.url, f"{len(data[s.name])} made-up patients"] for s in sites))
         plan = _propose_and_approve(parties, data)

@@ -3,7 +3,7 @@
 import asyncio
 import os
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,12 +11,12 @@ from sitefit._blocking import wait_for
 from sitefit._lab.frame_words import AS_PANDAS_WRITES, FOR_FILES_ONLY, FrameWords, upload_name
 from sitefit._lab.mappings import GivenMapping, read_mapping
 from sitefit._lab.owner_words import LIBRARY, OwnerWords
-from sitefit._lab.sites import Consortium, consortium
+from sitefit._lab.sites import Consortium, consortium_without_time_limits
 from sitefit._lab.stewards import Stewards
 from sitefit._master import Master
 from sitefit._plain import plain
 from sitefit._plans import chosen, fit_plan
-from sitefit._progress import Listener, listener
+from sitefit._progress import Listener, listener, with_signs_of_life
 from sitefit._result import Result
 from sitefit._results import Results
 from sitefit._run import fit
@@ -112,7 +112,9 @@ def local_sites(
         >>> with local_sites(study, {"north": north, "river": "river.csv"}) as lab:
         ...     fit = lab.run()
     """
-    with lab_for(study, sources, policy, waive, read_settings, mapping, LIBRARY) as lab:
+    with lab_for(
+        study, sources, policy, waive, read_settings, mapping, LIBRARY, listener(None)
+    ) as lab:
         yield lab
 
 
@@ -125,6 +127,7 @@ def lab_for(
     read_settings: Mapping[str, Any] | None,
     mapping: GivenMapping,
     words: OwnerWords,
+    report: Listener,
     visitor: Master | None = None,
 ) -> Iterator[Lab]:
     require_study(study)
@@ -143,7 +146,7 @@ def lab_for(
         if not isinstance(rows, str | os.PathLike)
     }
     rules = read_mapping(mapping)
-    with approved_lab(study, checked, policy, waive, rules, words, frames, visitor) as lab:
+    with approved_lab(study, checked, policy, waive, rules, words, frames, visitor, report) as lab:
         yield lab
 
 
@@ -157,6 +160,7 @@ def approved_lab(
     words: OwnerWords,
     frames: Mapping[str, FrameWords] | None = None,
     visitor: Master | None = None,
+    report: Listener = lambda _: None,
 ) -> Iterator[Lab]:
     """Empties `sources`, so that no upload stays in memory while the lab is in use.
 
@@ -171,22 +175,33 @@ def approved_lab(
     follow_ups = visitor is not None and study._spec.is_plan
     terms = Terms(source="data", waivers=waivers, mapping=mapping, follow_ups=follow_ups)
 
-    with consortium(sources, {"policy": profile}, visitor) as parties:
-        bound = parties.bind(study)
-        parties.propose(bound)
-
-        if bound._spec.is_pooled:
-            parties.confirm_roster()
-        stewards = Stewards(parties, terms, frames, words)
-        try:
-            parties.at_each_site(
-                lambda site: site.steward.add_source(terms.source, sources[site.name])
+    with ExitStack() as stack:
+        with with_signs_of_life(report, lambda: "The local sites are starting and reading rows."):
+            parties = stack.enter_context(
+                consortium_without_time_limits(sources, {"policy": profile}, visitor)
             )
-            stewards.approve(bound)
-        except DataError as error:
-            raise stewards.for_owner(error) from None
+            stewards = Stewards(parties, terms, frames, words)
+            bound = _approved_by(stewards, parties, study, sources)
         sources.clear()
         yield Lab(bound, parties, stewards)
+
+
+def _approved_by(
+    stewards: Stewards, parties: Consortium, study: Study, sources: Mapping[str, Source]
+) -> Study:
+    """Returns the study with the lab's parties."""
+    bound = parties.bind(study)
+    parties.propose(bound)
+    if bound._spec.is_pooled:
+        parties.confirm_roster()
+    try:
+        parties.at_each_site(
+            lambda site: site.steward.add_source(stewards.terms.source, sources[site.name])
+        )
+        stewards.approve(bound)
+    except DataError as error:
+        raise stewards.for_owner(error) from None
+    return bound
 
 
 def dry_run(
@@ -233,9 +248,8 @@ def dry_run(
     """
     require_study(study)
     chosen(study, only)
-    with local_sites(
-        study, sources, policy=policy, waive=waive, read_settings=read_settings, mapping=mapping
-    ) as lab:
+    report = listener(progress)
+    with lab_for(study, sources, policy, waive, read_settings, mapping, LIBRARY, report) as lab:
         return lab.run(progress=progress, only=only)
 
 

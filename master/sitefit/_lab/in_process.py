@@ -5,6 +5,7 @@ threads of this process, with no sandbox and no cap on memory.
 """
 
 import asyncio
+import logging
 import shutil
 import socket
 import tempfile
@@ -14,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from sitefit._lab import ports
-from sitefit._lab.threads import Threads
+from sitefit._lab.threads import Threads, is_told_to_end
 from sitefit_gateway.proxy import server as gateway
 from sitefit_network.system import allow_many_connections
 from sitefit_protocol.encoding import pack
@@ -25,10 +26,14 @@ from sitefit_worker import keys, serving, unconfined
 
 Part = Callable[[Path], AbstractAsyncContextManager[object]]
 
+_SITES_LOGGERS = ("sitefit", "sitefit.gateway", "sitefit.worker", "asyncio", "aiohttp.server")
+
 
 class InProcessHost:
     def __init__(self) -> None:
         allow_many_connections()
+        for name in _SITES_LOGGERS:
+            logging.getLogger(name).addFilter(_is_worth_logging)
         self.folder = Path(tempfile.mkdtemp(prefix="sitefit-"))
         parts = {"worker": _worker, "gateway": _gateway, "console": _console, "hub": _hub}
         self.forks = _Servers({name: partial(_serve, part) for name, part in parts.items()})
@@ -36,6 +41,11 @@ class InProcessHost:
     def close(self) -> None:
         self.forks.close()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _is_worth_logging(_: logging.LogRecord) -> bool:
+    """A slow site can outlast its lab's folder. What then fails in it concerns nobody."""
+    return not is_told_to_end()
 
 
 class _Servers(Threads):

@@ -5,7 +5,7 @@ import socket
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,10 @@ from sitefit_runtime.service import wait_until_ready
 from sitefit_worker.keys import create_keys
 
 _PARTS = ("worker", "gateway")
+# A hospital's time limits protect its machine from other people's requests. In a dry run they would
+# only fail the user's own work when the machine is busy, so there each is a whole day.
+_A_DAY = 86_400
+_TIME_LIMITS = ("header", "body", "compute", "idle", "run", "extract")
 
 
 class LabServer:
@@ -42,7 +46,7 @@ class LabServer:
         self.pids[part], self._links[part] = self._host.forks.spawn(part, str(self._root))
 
     def wait(self, part: str) -> None:
-        wait_until_ready(self._links[part], part)
+        wait_until_ready(self._links[part], part, _A_DAY)
 
     def start(self, part: str) -> None:
         self.launch(part)
@@ -53,8 +57,10 @@ class LabServer:
         self._links.pop(part).close()
 
     def _stop_all(self) -> None:
-        for part in reversed([*self.pids]):
-            self.stop(part, gently=part == "worker")  # it has children to see off
+        """The latest first. A second Ctrl-C cuts one wait short, and the rest are still stopped."""
+        with suppress(SitefitError), ExitStack() as stack:  # if the host has gone, so have they
+            for part in self.pids:
+                stack.callback(self.stop, part, gently=part == "worker")  # it has children
 
 
 class LabSite(LabServer):
@@ -131,3 +137,12 @@ def consortium(
                 site.wait(part)
             site.steward.add_master(master.card)
         yield Consortium(master, sites)
+
+
+def consortium_without_time_limits(
+    names: Iterable[str], choices: Mapping[str, Any] | None = None, master: Master | None = None
+) -> AbstractContextManager[Consortium]:
+    """A `consortium` in which neither the master nor a site gives up because the other is slow."""
+    limits = {f"{name}_seconds": _A_DAY for name in _TIME_LIMITS}
+    master = (master or Master.temporary("Study lead")).for_local_sites()
+    return consortium(names, {**(choices or {}), "limits": limits}, master)

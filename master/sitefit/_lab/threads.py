@@ -5,11 +5,19 @@ import socket
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
+from weakref import WeakSet
 
 from sitefit_network.system import socket_pair
 from sitefit_worker.children import Job
 
 _GRACE_SECONDS = 10.0
+
+_told_to_end: WeakSet[threading.Thread] = WeakSet()
+
+
+def is_told_to_end() -> bool:
+    """Whether this thread runs a job that a process would have been killed in by now."""
+    return threading.current_thread() in _told_to_end
 
 
 class Threads:
@@ -37,6 +45,7 @@ class Threads:
         """Waits for the thread only if `gently`."""
         if running := self._running.pop(pid, None):
             thread, ours = running
+            _told_to_end.add(thread)
             with suppress(OSError):  # its owner has closed it, which does as well
                 ours.shutdown(socket.SHUT_RDWR)
             if gently:

@@ -131,7 +131,7 @@ class Answers:
             check_meanings(frames, needs, plan._spec.variables, read_mapping(mapping))
             sources = dict[str, Any](request.sources) | {n: as_pandas(f) for n, f in frames.items()}
             choices = request.policy, request.waive, request.read_settings, mapping
-            with lab_for(plan, sources, *choices, R, visitor) as lab:
+            with lab_for(plan, sources, *choices, R, self._report, visitor) as lab:
                 yield lab
 
     def _keep_sites_up(self, request: asks.LocalSites) -> None:

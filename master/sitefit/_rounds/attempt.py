@@ -65,14 +65,14 @@ class Attempt:
         path, seconds = f"{self._route}/sums/{self.round}", self._patience[1]
         return await self._links[adder].ask("sum", "PUT", path, body, Signed, seconds)
 
-    async def close(self) -> None:
+    async def close(self, *, is_patient: bool = False) -> None:
         """Frees the sites' memory. They would drop the run in time anyway."""
         closing = [
             link.ask("close", "DELETE", f"/v1/{self._path}", b"", Closed, retry_seconds=0)
             for link in self._opened
         ]
         with suppress(TimeoutError):
-            async with asyncio.timeout(_CLOSE_SECONDS):
+            async with asyncio.timeout(None if is_patient else _CLOSE_SECONDS):
                 await asyncio.gather(*closing, return_exceptions=True)
 
     async def _from_all(self, action: str, path: str, body: bytes, seconds: float) -> list[Signed]:
@@ -110,20 +110,27 @@ async def until_done(
 ) -> tuple[T, str]:
     """What `work` returns, and the id of the run in which it did."""
     started, lost = time.monotonic(), 0
+    are_local = all(link.is_local for link in links)
     while True:
         patience = min(timeout, _FIRST_CONTACT_SECONDS if is_first_contact else _RESTART_SECONDS)
         attempt = Attempt(study_id, links, report, timeout, patience)
+        # A local site keeps an unclosed run for a day, so closing waits for it, but not on Ctrl-C.
+        is_patient = are_local
         try:
             return await work(attempt), attempt.id
+        except asyncio.CancelledError:
+            is_patient = False
+            raise
         except SitefitError as error:
             # A site that restarted has forgotten the run. Its queries will cost nothing again.
             lost += error.code == "run-lost"
-            is_queued = error.code == "busy" and time.monotonic() - started < timeout
+            has_time = are_local or time.monotonic() - started < timeout
+            is_queued = error.code == "busy" and has_time
             if not (is_queued or (error.code == "run-lost" and lost <= _MOST_LOST_RUNS)):
                 raise
             report(Event("reopening", attempt.round, error.site, error.cause))
         finally:
-            await attempt.close()
+            await attempt.close(is_patient=is_patient)
         is_first_contact = False
         await asyncio.sleep(_SPREAD.uniform(0, 1.0 if is_queued else 0.1))
 

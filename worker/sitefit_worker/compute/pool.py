@@ -97,6 +97,10 @@ class ComputePool:
             if not process.is_alive or (idle and not process.holders):
                 self.retire(snapshot)
 
+    def end_all(self) -> None:
+        for process in list(self._reserved):
+            process.end()
+
     def _alive(self) -> dict[ComputeProcess, int]:
         self._reserved = {each: size for each, size in self._reserved.items() if each.is_alive}
         return self._reserved
