@@ -74,11 +74,13 @@ class Turns:
         run, and returned, only if its digest is not the latest.
         """
         taken: dict[str, Taken] = {}
-        digests, latest = dict(kept), None
+        digests = dict(kept)
+        latest: str | None = None  # until the sites have concluded something
         to_run = [name for name in names if name not in kept]
-        for number in range(_MOST_PASSES):
-            for name in to_run if number and latest else ():
-                self.report(Event("outdated", 0, note=_OUTDATED, analysis=name))
+        for _ in range(_MOST_PASSES):
+            if latest is not None:
+                for name in to_run:
+                    self.report(Event("outdated", 0, note=_OUTDATED, analysis=name))
             for name, each in (await self.take(to_run, struck)).items():
                 taken[name] = each
                 digests.pop(name, None)

@@ -63,6 +63,9 @@ def _lists_that_belong_together(outcome: Outcome) -> Iterator[Mapping[str, Any]]
     if "risks" in values:
         times = [time for each in values["risks"] for time in each["time"]]
         yield {"risks": times, "their table": outcome.tables["risks"].rows}
+    if "random" in values:
+        shown = [*values["random"], *(name for name in ("correlation", "icc") if name in values)]
+        yield {"random effects": shown, "their table": outcome.tables["random"].rows}
     if "risk_table" in values:
         at_risk = values["risk_table"]["at_risk"]
         yield {"curves": values["curves"], "risk_table": at_risk}
@@ -128,5 +131,5 @@ def _follows_from_its_estimate(row: Mapping[str, Any], ratio: str) -> bool:
     # Student's quantile is not at hand here, so an interval that uses it need only be symmetric.
     reach = _Z_95 * row["se"] if "z" in row else (upper - lower) / 2
     expected = (row["coef"], row["coef"] - reach, row["coef"] + reach)
-    slack = 1e-9 * (1 + abs(row["coef"]) + reach)
+    slack: float = 1e-9 * (1 + abs(row["coef"]) + reach)
     return math.dist((estimate, lower, upper), expected) <= slack

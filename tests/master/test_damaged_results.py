@@ -15,7 +15,7 @@ from support.needs import ROOT
 
 STORED = ROOT / "tests/fixtures/format-8/results.json"
 # These lists may have any length, so only a signed conclusion could show that one was shortened.
-OF_ANY_LENGTH = {"aliased", "diverging", "hidden", "hidden_medians", "quartiles", "random"}
+OF_ANY_LENGTH = {"aliased", "diverging", "hidden", "hidden_medians", "quartiles"}
 STUDIES = {
     "glm": ("score ~ age + sex", {}),
     "lasso": ("score ~ age + marker", {"n_lambdas": 4}),

@@ -3,7 +3,10 @@
 import pytest
 
 from sitefit import _turns
+from sitefit._master import Master
 from sitefit._rounds import batch
+from sitefit._workbench.stored_studies import StoredStudies
+from support import workbench
 from support.fitting import patients
 from support.plans import analysis, cox, cut, logistic, members, plan, rules_of
 from support.sites import approved, run, upload
@@ -82,3 +85,16 @@ def test_a_site_that_keeps_refreshing_gets_an_error_and_no_mixed_result(parties,
     results = run(parties, study, listen)
     assert rows_of(results) == {"second": 800}
     assert rules_of(results) == {"first": "rows-changed", "last": "rows-changed"}
+
+
+def test_the_workbench_marks_a_result_from_before_a_refresh(parties, tmp_path):
+    study = approved(parties, plan({"early": analysis("count"), "late": logistic("age")}))
+    study.save(tmp_path / "plan.toml")
+    home = Master.create("Study lead").home
+    stored = StoredStudies(home).add((tmp_path / "plan.toml").read_bytes())
+    stored.keep(run(parties, study, only=["early"]))
+    with workbench.started(home) as pages:
+        assert "rows changed" not in pages.get(f"/studies/{stored.key}").text
+        refresh(parties, study, 400)
+        stored.keep(run(parties, study, only=["late"]))
+        assert pages.get(f"/studies/{stored.key}").text.count("rows changed") == 1
