@@ -63,7 +63,7 @@ def check_result(
             found.unchecked.append(f"{what}, whose run may be in an archive that was not read.")
         else:
             found.problems.append(f"{what} is from no run that this site's log shows as concluded.")
-    if found.matched:
+    if study.is_plan or found.matched:
         found.unchecked += _beyond_the_evidence(saved)
     return found
 

@@ -97,8 +97,8 @@ def verify(
     for file in files:
         for line in file.torn_lines:
             say(
-                f"{file.path}: line {line:,} is torn, as by a full disk. The part of it that is no "
-                "whole receipt was not checked."
+                f"{file.path}: line {line:,} is torn, as by a full disk, or otherwise damaged. "
+                "The part of it that is no whole receipt was not checked."
             )
     for path, found in results.items():
         _say_findings(path, found)

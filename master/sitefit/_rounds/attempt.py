@@ -114,7 +114,7 @@ async def until_done(
     while True:
         patience = min(timeout, _FIRST_CONTACT_SECONDS if is_first_contact else _RESTART_SECONDS)
         attempt = Attempt(study_id, links, report, timeout, patience)
-        # A local site keeps an unclosed run for a day, so closing waits for it, but not on Ctrl-C.
+        # A local site would keep an unclosed run for a day. So closing waits, except on Ctrl-C.
         is_patient = are_local
         try:
             return await work(attempt), attempt.id
