@@ -14,6 +14,7 @@ import aiohttp
 from cryptography import x509
 
 from sitefit_network.access import within
+from sitefit_network.client_tls import verifying_context
 from sitefit_protocol.cards import tls_pin
 from sitefit_protocol.errors import SetupError
 
@@ -68,7 +69,7 @@ def authorities(ca_file: str = "") -> ssl.SSLContext:
 
 @lru_cache(maxsize=8)
 def _authorities(ca_file: str, _system_file: str | None) -> ssl.SSLContext:
-    context = ssl.create_default_context()
+    context = verifying_context()
     context.set_alpn_protocols(["http/1.1"])
     try:
         if ca_file:

@@ -10,6 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.exc import NoSuchModuleError
 
+from sitefit_network.client_tls import verifying_context
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError
 from sitefit_sources.table import needs_extra
@@ -113,8 +114,7 @@ def _mariadb_tls(options: Options) -> dict[str, Any]:
     tls = {name: options.pop(name) for name in list(options) if name.startswith("ssl_")}
     if not tls:
         return {}
-    context = ssl.create_default_context(cafile=tls.get("ssl_ca"))
-    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # the servers' own certificates would fail
+    context = verifying_context(tls.get("ssl_ca"))
     if not (_switch(tls, "ssl_verify_identity") and _switch(tls, "ssl_check_hostname")):
         context.check_hostname = False
     if not _switch(tls, "ssl_verify_cert"):
@@ -134,7 +134,10 @@ def _for_bundled_odbc(options: Options) -> Options:
 
 def _oracle_arguments(url: sa.URL, options: Options) -> dict[str, Any]:
     arguments: dict[str, Any] = {"tcp_connect_timeout": _seconds(options)}
-    if _ORACLE_TLS & options.keys() and options.get("protocol", "").lower() != "tcps":
+    if options.get("protocol", "").lower() == "tcps":
+        # The driver adds the wallet's authorities to this, and checks the server's name itself.
+        arguments["ssl_context"] = verifying_context()
+    elif _ORACLE_TLS & options.keys():
         raise SetupError(
             "The URL has TLS options, but does not ask for TLS.", "Add the option protocol=tcps."
         )

@@ -8,6 +8,7 @@ from time import monotonic, sleep
 from typing import Any
 from urllib.parse import urlencode, urlsplit
 
+from sitefit_network.client_tls import verifying_context
 from sitefit_protocol.advice import SECRET, advice, setting
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError
@@ -38,7 +39,7 @@ def check_token(token: str) -> str:
 
 def tls_context(ca_file: str) -> ssl.SSLContext:
     try:
-        return ssl.create_default_context(cafile=ca_file or None)
+        return verifying_context(ca_file)
     except (OSError, ValueError):
         raise SetupError(
             f"The ca_file {printable(ca_file)} cannot be read as PEM certificates.",
