@@ -3,6 +3,8 @@
 import time
 from contextlib import suppress
 
+from aiohttp import web
+
 from sitefit_console.address import console_url, link_url, provider_client
 from sitefit_console.steward import Steward
 from sitefit_console.store import open_accounts, open_state
@@ -22,6 +24,8 @@ from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import call_worker
 from sitefit_web.signed_in.entrance import Entrance
 from sitefit_web.signed_in.sessions import Sessions
+from sitefit_web.signed_in.visit import OUTCOME_PAGE_MINUTES
+from sitefit_web.signed_in.waiting import Waiting
 
 _LIST_SECONDS = 3.0  # a stuck worker must not take the audit pages down with it
 _FREE_FAILURES = ("throttled", "unknown-state")
@@ -50,6 +54,7 @@ class Console:
         self.chain = Chain(home, self.state)
         self.follower = Follower(log, self.state, self.index, self.studies, self.counters.count)
         self.notices: dict[str, str] = {}
+        self.outcome_pages: Waiting[web.Response] = Waiting(OUTCOME_PAGE_MINUTES)
         self._schedule = Steward(home, log, "schedule")
         self.hubs = Hubs(self._schedule)
         self._free_rows = RateLimit(per_second=0.1, burst=50)

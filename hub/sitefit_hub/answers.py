@@ -33,7 +33,7 @@ def answer(hub: Hub, call: calls.Call, caller: str, address: str) -> calls.Answe
         case calls.Look():
             pass
         case calls.Leave():
-            registry.remove(by, call.consortium, member["name"])
+            registry.remove_member(by, call.consortium, member["name"])
             return calls.Done()
         case calls.Report():
             _require_role(member["role"], "site")
@@ -44,10 +44,36 @@ def answer(hub: Hub, call: calls.Call, caller: str, address: str) -> calls.Answe
             hub.joining.invite(by, about, call.digest, call.name, call.role, call.days)
         case calls.Remove():
             _require_role(member["role"], "coordinator")
-            registry.remove(by, call.consortium, call.name)
+            _remove_member_or_link(hub, by, call.consortium, call.name)
+        case calls.RemoveMember():
+            _require_role(member["role"], "coordinator")
+            registry.remove_member(by, call.consortium, call.name)
+        case calls.WithdrawLink():
+            _require_role(member["role"], "coordinator")
+            hub.joining.withdraw_link(by, registry.row(call.consortium), call.name)
         case _:
             assert_never(call)
     return registry.describe(call.consortium)
+
+
+def _remove_member_or_link(hub: Hub, by: Person, consortium: str, name: str) -> None:
+    """If the name is both, a guess would either expel a hospital or leave in one that must go."""
+    described, name = hub.registry.describe(consortium), name.strip()
+    is_member = any(each.card.name == name for each in described.members)
+    is_invited = any(each.name == name for each in described.invited)
+    if is_member and is_invited:
+        raise SetupError(
+            f"{name} is a member and also has an unused link, so nothing was removed.",
+            "Say which you mean with --member or --link. If your sitefit lacks those options, "
+            "use the hub's pages.",
+            code="ambiguous",
+        )
+    if is_member:
+        hub.registry.remove_member(by, consortium, name)
+    elif is_invited:
+        hub.joining.withdraw_link(by, hub.registry.row(consortium), name)
+    else:
+        raise SetupError(f"No member or link is called {name}.", "Check the name.")
 
 
 def _invitation(hub: Hub, ticket: str, caller: str) -> calls.Invitation:

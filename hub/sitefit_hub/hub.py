@@ -3,6 +3,8 @@
 import time
 from collections import Counter
 
+from aiohttp import web
+
 from sitefit_hub.certificate import address_of
 from sitefit_hub.database import open_store
 from sitefit_hub.events import Person
@@ -15,6 +17,8 @@ from sitefit_network.openid.client import Client
 from sitefit_web.signed_in.accounts import Accounts
 from sitefit_web.signed_in.entrance import CALLBACK_PATH, Entrance
 from sitefit_web.signed_in.sessions import Sessions
+from sitefit_web.signed_in.visit import OUTCOME_PAGE_MINUTES
+from sitefit_web.signed_in.waiting import Waiting
 
 ROLES = {
     "coordinator": "Makes consortia, and manages those that they made.",
@@ -44,6 +48,7 @@ class Hub:
         self.registry = Registry(self.store, self.relay.is_linked)
         self.joining = Joining(self.store, address_of(home))
         self.notices: dict[str, str] = {}
+        self.outcome_pages: Waiting[web.Response] = Waiting(OUTCOME_PAGE_MINUTES)
         self.refusals: Counter[str] = Counter()  # by code
         self.requests_to_join = RateLimit(per_second=5 / 3600, burst=5)  # by address
         self._failures = RateLimit(per_second=0.1, burst=200)

@@ -17,6 +17,8 @@ from sitefit_web.signed_in.store import Connection, Store
 MOST_OPEN_LINKS = 250  # for each consortium
 MOST_REQUESTS = 100
 
+_DELETE_UNUSED_LINK = "DELETE FROM invitations WHERE consortium = ? AND name = ? AND used_by = ''"
+
 
 class Joining:
     def __init__(self, store: Store, hub: HubAddress) -> None:
@@ -50,9 +52,7 @@ class Joining:
             self._store.writing() as database,
         ):
             key = (about["id"], fields.name(name))
-            database.execute(
-                "DELETE FROM invitations WHERE consortium = ? AND name = ? AND used_by = ''", key
-            )
+            database.execute(_DELETE_UNUSED_LINK, key)
             query = "SELECT 1 FROM invitations WHERE consortium = ? AND used_by = ''"
             if len(database.execute(query, key[:1]).fetchall()) >= MOST_OPEN_LINKS:
                 raise SetupError(f"{MOST_OPEN_LINKS} links are unused.", "Withdraw some first.")
@@ -60,6 +60,15 @@ class Joining:
                 "INSERT INTO invitations VALUES (?, ?, NULL, ?, ?, ?, '') ON CONFLICT DO NOTHING",
                 (digest, about["id"], role, name, _expiry(days)),
             )
+
+    def withdraw_link(self, by: Person, about: Any, name: str) -> None:
+        """Cancel the unused link for that name. A member of the same name stays."""
+        with by.act("link.withdraw", consortium=about["name"], name=name):
+            if not self._store.change(_DELETE_UNUSED_LINK, about["id"], fields.line(name, "name")):
+                raise SetupError(
+                    f"There is no unused link for {name}.",
+                    "If it has been used meanwhile, remove the member who joined by it.",
+                )
 
     def invitation(self, ticket: str, caller: str) -> Any:
         with self._store.reading() as database:
@@ -100,6 +109,7 @@ class Joining:
         return self._store.select(query, consortium)
 
     def ask(self, consortium: str, hospital: str, contact: str, message: str) -> None:
+        """File a request to join, unless the very same one is waiting already."""
         if not contact.strip():
             raise SetupError("The coordinator could not answer you.", "Give a contact.")
         said = (
@@ -108,8 +118,11 @@ class Joining:
             fields.text(message, "message"),
         )
         with self._store.writing() as database:
-            query = "SELECT 1 FROM requests WHERE consortium = ?"
-            if len(database.execute(query, (consortium,)).fetchall()) >= MOST_REQUESTS:
+            query = "SELECT * FROM requests WHERE consortium = ?"
+            waiting = database.execute(query, (consortium,)).fetchall()
+            if said in [(row["hospital"], row["contact"], row["message"]) for row in waiting]:
+                return
+            if len(waiting) >= MOST_REQUESTS:
                 raise SetupError(
                     "Too many requests await the coordinator.", "Try later.", code="throttled"
                 )

@@ -113,22 +113,12 @@ class Registry:
         with by.act("consortium.delete", name=about["name"]):
             self._store.change("DELETE FROM consortia WHERE id = ?", about["id"])
 
-    def remove(self, by: Person, consortium: str, name: str) -> None:
-        """A member, or a link that is not yet used. Both go if they have one name."""
-        called = self.row(consortium)["name"]
-        with (
-            by.act("member.remove", consortium=called, name=name),
-            self._store.writing() as database,
-        ):
-            removed = sum(
-                database.execute(statement, (consortium, fields.line(name, "name"))).rowcount
-                for statement in (
-                    "DELETE FROM members WHERE consortium = ? AND name = ?",
-                    "DELETE FROM invitations WHERE consortium = ? AND name = ? AND used_by = ''",
-                )
-            )
-            if not removed:
-                raise SetupError(f"No member or link is called {name}.", "Check the name.")
+    def remove_member(self, by: Person, consortium: str, name: str) -> None:
+        """An unused link for the same name stays, since it may be how the member is to return."""
+        statement = "DELETE FROM members WHERE consortium = ? AND name = ?"
+        with by.act("member.remove", consortium=self.row(consortium)["name"], name=name):
+            if not self._store.change(statement, consortium, fields.line(name, "name")):
+                raise SetupError(f"No member is called {name}.", "Check the name.")
 
     def take_report(
         self, consortium: str, card: SiteCard, confirmed: str, plans: Sequence[PlanState]

@@ -79,6 +79,15 @@ class Client:
             kind, body = _multipart(fields, *file)
         return self.request("POST", path, body, {"Content-Type": kind, **dict(headers)})
 
+    def submit(self, path, fields=(), file=None):
+        """Send a form and follow any redirect. `reload` then does what a browser's button would."""
+        self.reload = lambda: self.post(path, fields, file=file)
+        answer = self.reload()
+        if answer.location:
+            self.reload = lambda: self.get(answer.location)
+            return self.reload()
+        return answer
+
     def sign_in(self, name, password=PASSWORD, path="/sign-in"):
         return self.post(path, {"name": name, "password": password})
 

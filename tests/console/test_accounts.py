@@ -136,7 +136,7 @@ def test_a_new_password_needs_the_old_and_ends_other_sessions(site, user):
 
 def test_an_admins_changes_hold_from_the_next_request(site, steward):
     admin = signed_in(site, "admin")
-    added = admin.post("/users/add", {"name": "New.Auditor", "role": "auditor"})
+    added = admin.submit("/users/add", {"name": "New.Auditor", "role": "auditor"})
     assert "new.auditor" in Client(site.home).get(path_in(added.html)).html
     for name, role in [
         ("new.auditor", "admin"),

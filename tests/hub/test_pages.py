@@ -1,14 +1,13 @@
 """The hub's pages, on SQLite and on PostgreSQL."""
 
 import re
-import secrets
 import time
 
 import msgspec
 import pytest
 
 from console.client import PASSWORD
-from hub.visitors import visitor
+from hub.visitors import user, visitor
 from sitefit._blocking import wait_for
 from sitefit._hubs import AtHub
 from sitefit._lab.hub import COORDINATOR
@@ -52,16 +51,6 @@ def world(request, warm_host, tmp_path_factory):
             yield started
 
 
-def user(hub, role="coordinator"):
-    """With a session, without the time that hashing a password takes."""
-    client, parts = visitor(hub), hub.parts
-    client.name = f"{role}.{secrets.token_hex(3)}"
-    parts.accounts.add(hub.person, client.name, role)
-    parts.store.change("UPDATE users SET password_hash = 'none' WHERE name = ?", client.name)
-    client.cookies["__Host-sitefit-hub"] = parts.sessions.start(client.name, "none")
-    return client
-
-
 def made(coordinator, name):
     return coordinator.post(
         "/consortia/new", {"name": name, "contact": "lead@example.org"}
@@ -89,7 +78,7 @@ def test_each_route_needs_its_role_and_a_consortium_its_own_coordinator(world):
 
 def test_accounts_are_as_strict_as_the_consoles(world):
     admin, newcomer = user(world.hub, "admin"), visitor(world.hub, "127.0.0.7")
-    link = admin.post("/users/add", {"name": "new.lead", "role": "coordinator"}).value("link")
+    link = admin.submit("/users/add", {"name": "new.lead", "role": "coordinator"}).value("link")
     path = link.removeprefix(world.hub.home.settings.url)
     assert "12 to 256" in newcomer.choose_password(path, password="short").text
     page = newcomer.choose_password(path)
@@ -145,7 +134,7 @@ def test_a_hospital_finds_a_listed_consortium_asks_and_joins(world):
 
     asked = {"hospital": "Eastern <b>", "contact": "dpo@east.example", "message": MARKUP}
     assert "control character" in hospital.post(public, asked | {"message": "a\0b"}).text
-    assert "with the coordinator" in hospital.post(public, asked).text
+    assert "with the coordinator" in hospital.submit(public, asked).text
     page = lead.get(path)
     assert "has yet to answer a request to join" in page.text
     for shown in (page, hospital.get("/listed"), lead.get("/log")):
@@ -153,14 +142,14 @@ def test_a_hospital_finds_a_listed_consortium_asks_and_joins(world):
         assert "\u202e" not in re.sub("<textarea.*?</textarea>", "", shown.html)
 
     answer = {"request": page.value("request"), "name": asked["hospital"], "role": "site"}
-    link = JoinLink.parse(lead.post(f"{path}/invite", answer).value("link"))
+    link = JoinLink.parse(lead.submit(f"{path}/invite", answer).value("link"))
     with consortium(["east"], world.hub.direct_site) as lab:
         Consortia(lab.sites["east"].steward).join(link, "dpo@east.example")
     text = lead.get(path).text
     assert (
         "east Site, reached directly dpo@east.example Online" in text and "Requests to" not in text
     )
-    assert [hospital.post(public, asked).status for _ in range(4)] == [200] * 3 + [429]
+    assert [hospital.submit(public, asked).status for _ in range(4)] == [200] * 3 + [429]
 
     assert lead.post(f"{path}/delete", {"typed": "open"}).status == 422
     lead.post(f"{path}/delete", {"typed": "Open group"})
@@ -211,7 +200,7 @@ def test_no_odd_value_in_a_call_or_a_form_is_a_fault(world, tmp_path):
             "typed",
         )
         caller.cookies, usual = lead.cookies, {"name": "x", "role": "site", "plan": state.id}
-        for act in ("invite", "decline", "remove", "edit", "label"):
+        for act in ("invite", "decline", "remove", "withdraw", "edit", "label"):
             for name in fields:
                 statuses.append(
                     caller.post(f"/consortia/{its['consortium']}/{act}", usual | {name: odd}).status

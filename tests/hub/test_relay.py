@@ -124,7 +124,8 @@ def test_a_removed_master_loses_its_open_link(world):
             waiting = await near.open_link(WAIT_PATH)
             link = await far.open_link(REACH_PATH + site.card.relay_id)
             assert (await waiting.receive(5)).data == GO
-            world.hub.parts.registry.remove(world.hub.person, world.at_hub.joined.id, "Study lead")
+            registry = world.hub.parts.registry
+            registry.remove_member(world.hub.person, world.at_hub.joined.id, "Study lead")
             return (await link.receive(10)).type
 
     assert asyncio.run(scene()) is aiohttp.WSMsgType.CLOSE

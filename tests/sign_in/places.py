@@ -124,7 +124,7 @@ def enrol(client, password, **more):
     """Leaves the key, the code that confirmed it and the recovery codes on the client."""
     key = key_in(client.get(ENROL))
     client.first_code = code(key)
-    page = client.post(ENROL, {"new_code": client.first_code, "current": password, **more})
+    page = client.submit(ENROL, {"new_code": client.first_code, "current": password, **more})
     if page.status == 200:
         client.key, client.codes = key, codes_in(page)
     return page

@@ -150,7 +150,7 @@ def test_every_change_needs_the_present_factor(place, user):
         assert user.post(path, {"current": PASSWORD}).status == 403
     assert enrol(user, PASSWORD).status == 403
 
-    new = codes_in(user.post("/account/codes", {"current": PASSWORD, "code": old[0]}))
+    new = codes_in(user.submit("/account/codes", {"current": PASSWORD, "code": old[0]}))
     assert len(new) == 10 and enrol(user, PASSWORD, code=old[1]).status == 403
     old_key = user.key
     assert enrol(user, PASSWORD, code=new[0]).status == 200

@@ -29,7 +29,8 @@ def create(request: HubVisit) -> web.Response:
 
 def founders_link(request: HubVisit) -> web.Response:
     by = request.person
-    return home(request, request.hub.joining.founders_link(by, by.actor).text)
+    link = request.hub.joining.founders_link(by, by.actor)
+    return request.show_once("/", home(request, link.text))
 
 
 def show(request: HubVisit, link: str = "") -> web.Response:
@@ -53,7 +54,7 @@ def invite(request: HubVisit) -> web.Response:
         request.person, about, form["name"], role, LINK_DAYS if days is None else days
     )
     joining.close_request(about["id"], form["request"])
-    return show(request, link.text)
+    return request.show_once(f"/consortia/{about['id']}", show(request, link.text))
 
 
 def decline(request: HubVisit) -> web.Response:
@@ -62,8 +63,18 @@ def decline(request: HubVisit) -> web.Response:
 
 
 def remove(request: HubVisit) -> web.Response:
-    request.hub.registry.remove(request.person, _own(request)["id"], request.form["name"])
-    return _back(request, f"{request.form['name']} is removed.")
+    consortium, name = _own(request)["id"], request.form["name"]
+    request.hub.registry.remove_member(request.person, consortium, name)
+    notice = f"{name} is removed."
+    if any(each.name == name for each in request.hub.registry.describe(consortium).invited):
+        notice += " An unused link for that name still works. Withdraw it to keep them out."
+    return _back(request, notice)
+
+
+def withdraw(request: HubVisit) -> web.Response:
+    name = request.form["name"]
+    request.hub.joining.withdraw_link(request.person, _own(request), name)
+    return _back(request, f"The link for {name} is withdrawn. No member was removed.")
 
 
 def edit(request: HubVisit) -> web.Response:

@@ -26,7 +26,7 @@ def ask(request: HubVisit) -> web.Response:
             "Too many requests have come from your address.", "Try in an hour.", code="throttled"
         )
     request.hub.joining.ask(about["id"], form["hospital"], form["contact"], form["message"])
-    return one(request, is_sent=True)
+    return request.show_once(request.path, one(request, is_sent=True))
 
 
 def _listed(request: HubVisit) -> Any:

@@ -23,6 +23,7 @@ ROUTES = (
     Route("POST", f"{_OWN}/invite", COORDINATOR, consortia.invite, consortia.show),
     Route("POST", f"{_OWN}/decline", COORDINATOR, consortia.decline, consortia.show),
     Route("POST", f"{_OWN}/remove", COORDINATOR, consortia.remove, consortia.show),
+    Route("POST", f"{_OWN}/withdraw", COORDINATOR, consortia.withdraw, consortia.show),
     Route("POST", f"{_OWN}/edit", COORDINATOR, consortia.edit, consortia.show),
     Route("POST", f"{_OWN}/label", COORDINATOR, consortia.label, consortia.show),
     Route("POST", f"{_OWN}/delete", COORDINATOR, consortia.delete, consortia.show),

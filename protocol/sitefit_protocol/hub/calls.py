@@ -98,8 +98,18 @@ class Invite(_Call, frozen=True, kw_only=True):
 
 
 class Remove(_Call, frozen=True, kw_only=True):
-    """A member, or a link that is not yet used."""
+    """A member, or a link that is not yet used. The hub refuses a name that is both."""
 
+    consortium: Digits
+    name: Line
+
+
+class RemoveMember(_Call, frozen=True, kw_only=True):
+    consortium: Digits
+    name: Line
+
+
+class WithdrawLink(_Call, frozen=True, kw_only=True):
     consortium: Digits
     name: Line
 
@@ -108,5 +118,7 @@ class Leave(_Call, frozen=True, kw_only=True):
     consortium: Digits
 
 
-Call = ReadLink | Join | Found | Look | Report | Invite | Remove | Leave
+Call = (
+    ReadLink | Join | Found | Look | Report | Invite | Remove | RemoveMember | WithdrawLink | Leave
+)
 Answer = Invitation | Consortium | Done

@@ -137,7 +137,8 @@ class Dispatcher:
             if not hmac.compare_digest(sent, form_token(request.cookie).encode()):
                 raise _stale_form(request.place.name)
 
-        # 3. The page. Whatever it changes goes through `Actor.act`, and so into the log.
+        # 3. The page. Whatever it changes goes through `Actor.act`, and so into the log. A form
+        #    that changed something ends in `go` or `show_once`, so that a reload repeats nothing.
         return await self._in_thread(lambda: _page(route, request))
 
     async def _stream(self, incoming: web.Request, download: Download) -> web.StreamResponse:
@@ -155,6 +156,8 @@ class Dispatcher:
 
 
 def _page(route: Route, request: Visit) -> web.Response | Download:
+    if route.method == "GET" and (outcome := request.take_outcome_page()) is not None:
+        return outcome
     if request.user and route.method == "GET":
         request.prepare()
     try:

@@ -45,13 +45,15 @@ def enrol(request: Visit) -> web.Response:
     codes = entrance.second_factors.enrol(request.actor, proof, passed, key, step)
     entrance.new_keys.take(request.cookie)
     request.cookie = request.place.sessions.start(user.name, proof, factor_proof(key))
-    return request.page("recovery_codes", codes=codes, is_new_factor=True)
+    page = request.page("recovery_codes", codes=codes, is_new_factor=True)
+    return request.show_once("/account", page)
 
 
 def renew_codes(request: Visit) -> web.Response:
     proof, passed = _confirmed(request, _enrolled_user(request))
     codes = request.place.entrance.second_factors.renew_codes(request.actor, proof, passed)
-    return request.page("recovery_codes", codes=codes, is_new_factor=False)
+    page = request.page("recovery_codes", codes=codes, is_new_factor=False)
+    return request.show_once("/account", page)
 
 
 def turn_off(request: Visit) -> web.Response:

@@ -19,11 +19,13 @@ def show(request: Visit, token: str = "") -> web.Response:
 
 def add(request: Visit) -> web.Response:
     form = request.form
-    return show(request, request.place.accounts.add(request.actor, form["name"], form["role"]))
+    token = request.place.accounts.add(request.actor, form["name"], form["role"])
+    return request.show_once("/users", show(request, token))
 
 
 def reset(request: Visit) -> web.Response:
-    return show(request, request.place.accounts.reset(request.actor, _someone_else(request)))
+    token = request.place.accounts.reset(request.actor, _someone_else(request))
+    return request.show_once("/users", show(request, token))
 
 
 def reset_second_factor(request: Visit) -> web.Response:

@@ -12,6 +12,7 @@ from sitefit_web.signed_in.accounts import Accounts, Actor, User
 from sitefit_web.signed_in.entrance import Entrance
 from sitefit_web.signed_in.forms import Form
 from sitefit_web.signed_in.sessions import Sessions, form_token
+from sitefit_web.signed_in.waiting import Waiting
 
 _STATUS = {
     "bad-form": 400,
@@ -32,6 +33,8 @@ _STATUS = {
     "hub-store": 503,
 }
 
+OUTCOME_PAGE_MINUTES = 5  # a browser comes for it at once, and it may hold a secret
+
 
 class Place(Protocol):
     """The console or the hub."""
@@ -42,6 +45,7 @@ class Place(Protocol):
     sessions: Sessions
     entrance: Entrance
     notices: dict[str, str]  # by cookie: what to say on the next page
+    outcome_pages: Waiting[web.Response]  # see `Visit.show_once`
 
     def link_url(self, token: str) -> str: ...
 
@@ -106,6 +110,20 @@ class Visit(ABC):
         if notice:
             self.place.notices[self.cookie] = notice
         return web.Response(status=303, headers={"Location": location})
+
+    def show_once(self, path: str, page: web.Response) -> web.Response:
+        """Answer a form that changed something with a page that cannot be made a second time.
+
+        A page with a new one-time link is an example. If it were the form's direct answer, a
+        reload would send the form again, and the second link would cancel the first. So the
+        browser is sent to `path`, where it gets `page` once. A reload gets the usual page there.
+        """
+        self.place.outcome_pages.put(f"{self.cookie} {path}", page)
+        return self.go(path)
+
+    def take_outcome_page(self) -> web.Response | None:
+        """The page that `show_once` left for this browser at this path, if there is one."""
+        return self.place.outcome_pages.take(f"{self.cookie} {self.path}")
 
 
 def not_found(what: str) -> SetupError:
