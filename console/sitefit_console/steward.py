@@ -28,6 +28,12 @@ from sitefit_runtime.worker_link import call_worker
 R = TypeVar("R")
 
 _HEALTH_SECONDS = 3.0
+# The audit log's reason for an act that carried a warning about exposure, by `Consent.how`.
+_CONSENT_REASONS = {
+    "asked": "exposure-accepted",
+    "in-advance": "exposure-accepted-in-advance",
+    "not-asked": "exposure-not-asked",
+}
 
 
 class Steward:
@@ -175,9 +181,9 @@ class Steward:
             return self._call(calls.Assess(study=study, terms=terms, with_trials=with_trials))
 
     def approve(
-        self, study: str, terms: calls.Terms, *, accepts_exposure: bool = True
+        self, study: str, terms: calls.Terms, consent: calls.Consent = calls.NOT_ASKED
     ) -> calls.StudyRecord:
-        """Whoever accepts an exposure unseen must show the steward the approval's `exposure`."""
+        """`consent` answers the `exposure` of an assessment on the same terms."""
         study = self.study(study).id
         with self.act(
             "study.approve",
@@ -191,12 +197,9 @@ class Steward:
             mapped=sorted(terms.mapping),  # a recode may quote the source's values
         ) as done:
             record = self._call(
-                calls.Approve(
-                    study=study, terms=terms, by=self.actor, accepts_exposure=accepts_exposure
-                )
+                calls.Approve(study=study, terms=terms, by=self.actor, consent=consent)
             )
-            if record.approval and record.approval.exposure:
-                done.reason = "exposure-accepted"
+            done.reason = _consent_reason(record, consent)
         return record
 
     def reject(self, study: str, reason: str) -> calls.StudyRecord:
@@ -212,12 +215,20 @@ class Steward:
     def resume(self, study: str, reason: str = "") -> calls.StudyRecord:
         return self._set_state("study.resume", study, "approved", reason)
 
-    def top_up(self, study: str, numbers: int, reason: str) -> calls.StudyRecord:
+    def assess_top_up(self, study: str, numbers: int) -> str:
+        """The warning about exposure that the study would have afterwards, or ""."""
+        return self._call(calls.AssessTopUp(study=study, numbers=numbers))
+
+    def top_up(
+        self, study: str, numbers: int, reason: str, consent: calls.Consent = calls.NOT_ASKED
+    ) -> calls.StudyRecord:
         if not reason.strip():
             raise SetupError("A top-up needs a reason.", "It goes in the audit log.")
         study = self.study(study).id
-        with self.act("study.top-up", study, numbers=numbers, reason=reason):
-            return self._call(calls.TopUp(study=study, numbers=numbers))
+        with self.act("study.top-up", study, numbers=numbers, reason=reason) as done:
+            record = self._call(calls.TopUp(study=study, numbers=numbers, consent=consent))
+            done.reason = _consent_reason(record, consent)
+        return record
 
     def refresh(self, study: str, waivers: Mapping[str, str] | None = None) -> calls.Refreshed:
         study = self.study(study).id
@@ -308,6 +319,10 @@ class Steward:
         limits = self.home.settings.limits
         seconds = 2 * (limits.extract_seconds + limits.compute_seconds) + 60
         return call_worker(self.home.admin_socket, call, seconds)
+
+
+def _consent_reason(record: calls.StudyRecord, consent: calls.Consent) -> str:
+    return _CONSENT_REASONS[consent.how] if record.approval and record.approval.exposure else ""
 
 
 def _detail(**detail: Any) -> str:

@@ -159,6 +159,8 @@ REASONS = {
     "upgrade": "An upgrade changed the method",
     "repeated-refusals": "Repeated refusals",
     "exposure-accepted": "Warning about single rows accepted",
+    "exposure-accepted-in-advance": "Warning about single rows accepted in advance, by a flag",
+    "exposure-not-asked": "Nobody was asked to accept the warning about single rows",
     "run-over": "Run already over",
     "stale-round": "Round already passed",
     "memory-cap": "Memory cap reached",

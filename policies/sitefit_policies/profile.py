@@ -26,6 +26,8 @@ _BEFORE_FORMAT_3 = {
     "allowance": {"planned": 0.25, "follow_ups": 0.1},
     "open_rounds": {"refuse": False},
 }
+# Scripts ran under such a profile with no flag, and must keep running.
+_BEFORE_FORMAT_4 = {"warnings": {"require_acceptance": False}}
 
 
 class Verdict(Record, frozen=True, kw_only=True):
@@ -55,8 +57,14 @@ class OpenRounds(Record, frozen=True):
     refuse: bool
 
 
+class Warnings(Record, frozen=True):
+    """Whether a script must accept a warning about exposure by a flag. No steward can waive it."""
+
+    require_acceptance: bool
+
+
 class Profile(Record, frozen=True, kw_only=True):
-    version: Literal[1, 2, 3]
+    version: Literal[1, 2, 3, 4]
     rows: rules.Rows
     events: rules.Events
     cell: rules.Cell
@@ -74,6 +82,7 @@ class Profile(Record, frozen=True, kw_only=True):
     suspension: Suspension
     pooled: Pooled
     open_rounds: OpenRounds
+    warnings: Warnings
 
     def all_rules(self) -> list[rules.Rule]:
         return [rule for rule in msgspec.structs.astuple(self) if isinstance(rule, rules.Rule)]
@@ -173,6 +182,8 @@ def load_profile(name: str, folder: Path) -> Profile:
             content.setdefault("exposure", _EXPOSURE_IN_FORMAT_1)
         if content.get("version") in (1, 2):
             content = _BEFORE_FORMAT_3 | content
+        if content.get("version") in (1, 2, 3):
+            content = _BEFORE_FORMAT_4 | content
         return msgspec.convert(content, Profile)
     except OSError:
         raise SetupError(

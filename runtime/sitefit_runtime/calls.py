@@ -4,7 +4,7 @@ The gateway can reach only the run socket, and so only `RunCall`. The steward's 
 admin socket and `AdminCall`.
 """
 
-from typing import Any, Generic, TypeVar, get_args
+from typing import Any, Generic, Literal, TypeVar, get_args
 
 import msgspec
 
@@ -103,6 +103,22 @@ class Terms(Record, frozen=True, kw_only=True):
     follow_ups: bool = False
 
 
+class Consent(Record, frozen=True):
+    """What a steward has said to the warning that an act could give patients' values away.
+
+    - "asked": a person was shown `warning` and accepted it. That covers no other warning, so an
+      empty one accepts nothing.
+    - "in-advance": whoever gave the command accepted any warning, with a flag.
+    - "not-asked": nobody could be asked, as in a script. The site's profile may refuse that.
+    """
+
+    how: Literal["asked", "in-advance", "not-asked"]
+    warning: str = ""
+
+
+NOT_ASKED, ACCEPTED_IN_ADVANCE = Consent("not-asked"), Consent("in-advance")
+
+
 class Draft(Record, frozen=True, kw_only=True):
     """Terms that a steward has begun to choose."""
 
@@ -177,6 +193,11 @@ class Assessment(Record, frozen=True, kw_only=True):
     tampering: str = ""  # for a plan: what a partner that tampered could get
     obstacle: str = ""  # why it cannot be approved, whatever is waived
     analyses: dict[str, AnalysisAssessment]  # without those that are struck
+
+    @property
+    def can_be_approved(self) -> bool:
+        has_problem = any(each.problem for each in self.analyses.values())
+        return not (self.obstacle or has_problem or any(each.blocks for each in self.verdicts))
 
 
 class RosterRecord(Versioned, frozen=True, kw_only=True):
@@ -270,7 +291,7 @@ class Approve(Call[StudyRecord], frozen=True, kw_only=True):
     study: str
     terms: Terms
     by: str
-    accepts_exposure: bool  # or else an assessment's `exposure` stops the approval
+    consent: Consent
 
 
 class SetState(Call[StudyRecord], frozen=True, kw_only=True):
@@ -283,6 +304,14 @@ class SetState(Call[StudyRecord], frozen=True, kw_only=True):
 
 
 class TopUp(Call[StudyRecord], frozen=True, kw_only=True):
+    study: str
+    numbers: int
+    consent: Consent
+
+
+class AssessTopUp(Call[str], frozen=True, kw_only=True):
+    """The warning about exposure that the study would have after this top-up, or ""."""
+
     study: str
     numbers: int
 
@@ -341,6 +370,7 @@ AdminCall = (
     | Approve
     | SetState
     | TopUp
+    | AssessTopUp
     | Refresh
     | ListDueRefreshes
     | AddRoster

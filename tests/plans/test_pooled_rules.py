@@ -153,7 +153,7 @@ def test_strict_refuses_what_a_tampering_partner_could_solve(warm_host):
 
 
 def test_a_profile_from_before_plans_does_not_allow_pooled_ones(warm_host, tmp_path, frames):
-    text = built_in_text("standard").replace("version = 3", "version = 2")
+    text = built_in_text("standard").replace("version = 4", "version = 2")
     (tmp_path / "old.toml").write_text(
         re.sub(r"\[(pooled|open_rounds|allowance)\]\n(.+\n)+", "", text)
     )

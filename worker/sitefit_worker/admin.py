@@ -63,16 +63,16 @@ class Admin:
                     find(call.study), call.terms, with_trials=call.with_trials
                 )
             case calls.Approve():
-                notes = await approvals.approve(
-                    find(call.study), call.terms, call.by, accepts_exposure=call.accepts_exposure
-                )
+                notes = await approvals.approve(find(call.study), call.terms, call.by, call.consent)
                 return replace(self._study(find(call.study)), notes=notes)
             case calls.SetState():
                 approvals.set_state(find(call.study), call.state, call.by, call.reason)
                 return self._study(find(call.study))
             case calls.TopUp():
-                await approvals.top_up(find(call.study).study.id, call.numbers)
+                await approvals.top_up(find(call.study).study.id, call.numbers, call.consent)
                 return self._study(find(call.study))
+            case calls.AssessTopUp():
+                return await approvals.assess_top_up(find(call.study).study.id, call.numbers)
             case calls.Refresh():
                 return await approvals.refresh(call.study, call.waivers)
             case calls.ListDueRefreshes():
@@ -126,17 +126,14 @@ class Admin:
         ledger = self._worker.ledger
         budget, topped_up, spent = ledger.balance(approval.extracts)
         budget += topped_up
-        amounts, lack = [], ""
+        lack = ""
         for account in approval.accounts.values():
             own = ledger.balance([account.extract])
-            if account.cost:
-                amounts.append((account, own.most))
-                if not (lack or ledger.released_by(account.extract) or held.first_version):
-                    lack = shortfall(account.cost, own.budget + own.topped_up, own.spent)
-        told = exposure.Told()
-        if amounts:
-            profile = self._worker.profile
-            told = exposure.told(profile, held.study, approval.terms, amounts, approval.unknowns)
+            if account.cost and not (
+                lack or ledger.released_by(account.extract) or held.first_version
+            ):
+                lack = shortfall(account.cost, own.budget + own.topped_up, own.spent)
+        told = exposure.of_approval(self._worker, held.study, approval)
         return calls.ApprovalRecord(
             terms=approval.terms,
             expires=approval.expires,

@@ -13,7 +13,7 @@ from sitefit_protocol.errors import DataError, SetupError, SitefitError
 from sitefit_protocol.messages import StudyState
 from sitefit_protocol.sources import Survey
 from sitefit_protocol.study import Variable
-from sitefit_runtime.calls import Assessment, Refreshed, Terms
+from sitefit_runtime.calls import Assessment, Consent, Refreshed, Terms
 from sitefit_sources.interface import Wanted
 from sitefit_worker import candidates, exposure, readings
 from sitefit_worker.candidates import Candidate
@@ -68,7 +68,7 @@ class Approvals:
             return replace(candidate.assessment, analyses=analyses)
 
     async def approve(
-        self, held: HeldStudy, terms: Terms, by: str, *, accepts_exposure: bool
+        self, held: HeldStudy, terms: Terms, by: str, consent: Consent
     ) -> tuple[Text, ...]:
         """Returns what was assumed in reading the source."""
         worker = self._worker
@@ -79,12 +79,7 @@ class Approvals:
             self._judged(held, terms, reading) as candidate,
         ):
             candidate.require_passing()
-            if candidate.assessment.exposure and not accepts_exposure:
-                raise DataError(
-                    "The warning about patients' values is not accepted, so nothing was approved.",
-                    "Read it, and accept it or reject the study.",
-                    code="exposure",
-                )
+            exposure.require_consent(worker.profile, candidate.assessment.exposure, consent)
             approval = await self._freeze(held, candidate, terms, time.time() + terms.days * _DAY)
             self._runs.abort(held.study.id)  # they were opened under other terms
             approved = replace(worker.studies.find(held.study.id), is_outdated=False)
@@ -135,7 +130,8 @@ class Approvals:
             self._runs.abort(held.study.id)
             self._worker.studies.save(held.decided(state, by, reason, held.approval))
 
-    async def top_up(self, study_id: str, numbers: int) -> None:
+    async def assess_top_up(self, study_id: str, numbers: int) -> str:
+        """The warning about exposure that the study would have afterwards, or ""."""
         await self._upgrades.measure(study_id)  # or lowering the budget could swallow the top-up
         held = self._worker.studies.find(study_id)
         if held.approval is None:
@@ -144,7 +140,14 @@ class Approvals:
             )
         if not 0 < numbers <= NO_LIMIT:
             raise SetupError("The top-up is out of range.", "Give a positive whole number.")
-        for extract in held.approval.extracts:
+        return exposure.of_approval(self._worker, held.study, held.approval, numbers).warning
+
+    async def top_up(self, study_id: str, numbers: int, consent: Consent) -> None:
+        warning = await self.assess_top_up(study_id, numbers)
+        exposure.require_consent(self._worker.profile, warning, consent)
+        approval = self._worker.studies.find(study_id).approval
+        assert approval is not None
+        for extract in approval.extracts:
             self._worker.ledger.top_up(extract, numbers)
 
     async def remove_source(self, name: str) -> None:

@@ -1,4 +1,4 @@
-"""What a steward is told about the totals that workers exchange."""
+"""What a steward is told about the totals that workers exchange, and must accept."""
 
 import math
 from collections.abc import Sequence
@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from sitefit_policies.profile import Profile
 from sitefit_policies.rules import NO_LIMIT, Exposure
+from sitefit_protocol.errors import DataError
 from sitefit_protocol.study import StudySpec
-from sitefit_runtime.calls import Terms
-from sitefit_worker.state.studies import Account
+from sitefit_runtime.calls import Consent, Terms
+from sitefit_worker.state.studies import Account, Approval
+from sitefit_worker.worker import Worker
 
 _TAMPERER = "A partner that tampered with its appliance"
 _SMALL_GROUP = (
@@ -47,6 +49,38 @@ def told(
         sentence = " ".join([found.tampering, *further])
         return found._replace(warning=sentence, tampering=sentence)
     return found
+
+
+def of_approval(worker: Worker, study: StudySpec, approval: Approval, top_up: int = 0) -> Told:
+    """With the budgets that the ledger has now, each raised by `top_up` numbers."""
+    amounts = [
+        (account, worker.ledger.balance([account.extract]).most + top_up)
+        for account in approval.accounts.values()
+        if account.cost
+    ]
+    if not amounts:
+        return Told()
+    return told(worker.profile, study, approval.terms, amounts, approval.unknowns)
+
+
+def require_consent(profile: Profile, warning: str, consent: Consent) -> None:
+    """Raise unless an act that carries this warning may go ahead."""
+    if not warning:
+        return
+    if consent.how == "asked" and consent.warning != warning:
+        changed = " It has changed since you read it." if consent.warning else ""
+        raise DataError(
+            f"The warning about patients' values is not accepted, so nothing was done.{changed}",
+            "Read it, and try again if you accept it.",
+            code="exposure",
+        )
+    if consent.how == "not-asked" and profile.warnings.require_acceptance:
+        raise DataError(
+            "This site's profile requires that someone accepts the warning about patients' "
+            "values, so nothing was done.",
+            "Run the command in a terminal, or add --accept-exposure.",
+            code="exposure",
+        )
 
 
 def _by_amount(

@@ -7,7 +7,8 @@ import msgspec
 import typer
 
 from sitefit_admin.cli import study_text
-from sitefit_admin.cli.common import read_toml, steward_of
+from sitefit_admin.cli.common import read_toml, say, steward_of
+from sitefit_admin.cli.consent import AcceptExposure, consent_to
 from sitefit_admin.cli.groups import Group
 from sitefit_admin.cli.sources import Waive
 from sitefit_console import revisions
@@ -97,20 +98,30 @@ def approve(
     mapping: MappingFile = None,
     strike: Strike = None,
     follow_ups: FollowUps = None,
+    accept_exposure: AcceptExposure = False,
 ) -> None:
     """Freeze an encrypted snapshot of the columns that a study needs, and let it run.
+
+    Warnings are shown first. In a terminal, you are asked to accept one about patients' values.
 
     Example: sitefit-site study approve 3fa9c1 --source registry --days 30
     """
     waivers = assignments(waive or (), "--waive")
     with steward_of(context) as steward:
-        terms = _terms(steward, steward.study(study), source, rename, mapping, strike, follow_ups)
+        record = steward.study(study)
+        terms = _terms(steward, record, source, rename, mapping, strike, follow_ups)
         terms = msgspec.structs.replace(terms, days=days, budget=budget, waivers=waivers)
-        record = steward.approve(study, terms)
-        print(study_text.standing(record), *record.notes, sep="\n")
-    # Scripts written for version 0.1 may give any text, so only the console insists.
-    for rule in (rule for rule, why in waivers.items() if not is_reason(why)):
-        print(f"Warning: the reason to waive `{rule}` says too little. {ADVICE}")
+        found = steward.assess(record.id, terms, with_trials=False)
+        # Scripts written for version 0.1 may give any text, so only the console insists.
+        for rule in (rule for rule, why in waivers.items() if not is_reason(why)):
+            say(f"Warning: the reason to waive `{rule}` says too little. {ADVICE}")
+        # A study that cannot be approved has no risk to accept. Trying it gives the reasons.
+        shown = study_text.before_approval(record, found) if found.can_be_approved else []
+        for line in shown:
+            print(line)
+        warning = found.exposure if found.can_be_approved else ""
+        consent = consent_to(warning, is_accepted_in_advance=accept_exposure)
+        print(study_text.standing(steward.approve(record.id, terms, consent), shown))
 
 
 @app.command()
@@ -166,13 +177,19 @@ def top_up(
     study: Id,
     numbers: Annotated[int, typer.Argument(help="How many more may be released.")],
     reason: Reason,
+    accept_exposure: AcceptExposure = False,
 ) -> None:
     """Add to a study's budget, or to that of each analysis of a plan.
 
     Example: sitefit-site study top-up 3fa9c1 500 --reason "Reviewer asked for a re-run"
     """
     with steward_of(context) as steward:
-        print(study_text.standing(steward.top_up(study, numbers, reason)))
+        warning = steward.assess_top_up(study, numbers)
+        shown = f"Warning: {warning}"
+        if warning:
+            say(shown)
+        consent = consent_to(warning, is_accepted_in_advance=accept_exposure)
+        print(study_text.standing(steward.top_up(study, numbers, reason, consent), [shown]))
 
 
 def _terms(

@@ -79,7 +79,14 @@ def _analysis(record: StudyRecord, name: str) -> list[str]:
     return [first, *(f"  Caution: {line}" for line in described.cautions)]
 
 
-def standing(record: StudyRecord) -> str:
+def before_approval(record: StudyRecord, found: Assessment) -> list[str]:
+    """The lines that a steward must have seen before a study is approved."""
+    open_rounds = "" if record.is_sealed else wording.OPEN_ROUNDS
+    warnings = _warnings(open_rounds, found.shortfall, found.exposure)
+    return [printable(str(line)) for line in (*found.notes, *warnings)]
+
+
+def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
     lines = [f"Study {record.id[:12]} is {record.state}. {record.reason}".rstrip()]
     if not record.is_sealed and (record.approval or record.state == "pending"):
         lines += _warnings(wording.OPEN_ROUNDS)
@@ -102,7 +109,7 @@ def standing(record: StudyRecord) -> str:
             lines += _warnings(f"Check the mapping of {names}. {wording.UNUSUAL}")
         if approval.refresh_problem:
             lines.append(f"The last refresh was not taken. {approval.refresh_problem}")
-    return _lines(lines)
+    return _lines(line for line in lines if printable(line) not in already_shown)
 
 
 def assessment(

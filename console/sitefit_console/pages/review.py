@@ -106,7 +106,7 @@ def approve(request: PageRequest) -> web.Response:
                 "The fingerprints are not confirmed, so nothing was approved.",
                 "Compare them with the other parties, and tick the box.",
             )
-        request.steward.approve(record.id, terms, accepts_exposure=bool(form["exposure"]))
+        request.steward.approve(record.id, terms, studies.consent_of(request))
     except SitefitError as error:
         request.problem = error
         return try_study(request)

@@ -8,7 +8,7 @@ from sitefit_console.watch.totals import latest_runs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import SINGLE
-from sitefit_runtime.calls import StudyRecord
+from sitefit_runtime.calls import Consent, StudyRecord
 from sitefit_web.signed_in.visit import not_found
 
 _RUNS_SHOWN = 10
@@ -28,7 +28,7 @@ def inbox(request: PageRequest) -> web.Response:
     )
 
 
-def show(request: PageRequest) -> web.Response:
+def show(request: PageRequest, top_up_warning: str = "") -> web.Response:
     record, records = record_of(request), list(request.studies.values())
     earlier = revisions.earlier_version(record, records)
     amended = revisions.amended(record, records)
@@ -49,6 +49,7 @@ def show(request: PageRequest) -> web.Response:
         changes=revisions.changes(earlier, record) if earlier else [],
         unchanged=revisions.unchanged(amended, record),
         standing_terms=revisions.standing_terms(record, records),
+        top_up_warning=top_up_warning,
         runs=latest_runs(request.console.index, _RUNS_SHOWN, record.id),
         sources={source.name: source.name for source in request.steward.sources()},
     )
@@ -81,7 +82,14 @@ def withdraw(request: PageRequest) -> web.Response:
 
 def top_up(request: PageRequest) -> web.Response:
     numbers = request.form.whole_number("numbers", "The top-up") or 0
-    record = request.steward.top_up(record_of(request).id, numbers, request.form["reason"])
+    study, consent = record_of(request).id, consent_of(request)
+    warning = request.steward.assess_top_up(study, numbers)
+    if warning and warning != consent.warning:
+        request.problem = SetupError(
+            "The budget is not topped up yet.", "Read the warning under “Top up the budget” first."
+        )
+        return show(request, warning)
+    record = request.steward.top_up(study, numbers, request.form["reason"], consent)
     whose = "Each analysis's" if record.study.is_plan else "The"
     return back_to_study(request, f"{whose} budget is larger by {numbers:,} numbers.")
 
@@ -95,6 +103,11 @@ def refresh(request: PageRequest) -> web.Response:
     if result.outcome == "unchanged":
         return back_to_study(request, "The source has not changed, so the snapshot stays.")
     return back_to_study(request, "A new snapshot is in service.")
+
+
+def consent_of(request: PageRequest) -> Consent:
+    """A tick accepts only the warning that stood beside it."""
+    return Consent("asked", request.form["exposure_shown"] if request.form["exposure"] else "")
 
 
 def record_of(request: PageRequest) -> StudyRecord:
