@@ -14,6 +14,8 @@ _FIELDS: Wording = {
     "column": "the column `{}`",
     "any-column": "“Your column”",
     "secret": "“Token or password”",
+    "keep-secret": "“Keep it, even for a new address”",
+    "drop-secret": "“Delete it”",
     "kind": "“Kind”",
 }
 

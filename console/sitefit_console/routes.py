@@ -22,6 +22,7 @@ from sitefit_web.signed_in.forms import UPLOAD_BYTES
 AUDITOR, STEWARD = "auditor", "steward"
 
 _STUDY = "/studies/{study:[0-9a-f]{64}}"
+_SOURCE = "/sources/{source}"
 _FLAG = "/flags/{flag:[0-9]{1,15}}"
 
 ROUTES = (
@@ -64,6 +65,15 @@ ROUTES = (
     Route("POST", "/consortia/leave", STEWARD, consortia.leave, consortia.show),
     Route("GET", "/sources", AUDITOR, sources.show),
     Route("POST", "/sources/add", STEWARD, sources.add, sources.show, UPLOAD_BYTES),
+    Route("GET", _SOURCE + "/replace", STEWARD, sources.ask_replacement),
+    Route(
+        "POST",
+        _SOURCE + "/replace",
+        STEWARD,
+        sources.replace,
+        sources.ask_replacement,
+        UPLOAD_BYTES,
+    ),
     Route("POST", "/sources/test", STEWARD, sources.test, sources.show),
     Route("POST", "/sources/remove", STEWARD, sources.remove, sources.show),
     *account_routes(AUDITOR),

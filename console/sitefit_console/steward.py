@@ -19,7 +19,7 @@ from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.messages import Receipt, StudyState
 from sitefit_protocol.rosters import Roster, id_in
-from sitefit_protocol.sources import Catalogue, Source, Survey
+from sitefit_protocol.sources import Catalogue, Source, SourceChange, Survey
 from sitefit_runtime import calls
 from sitefit_runtime.card import site_card
 from sitefit_runtime.home import SiteHome
@@ -87,18 +87,60 @@ class Steward:
     def sources(self) -> list[calls.SourceRecord]:
         return self._call(calls.ListSources())
 
+    def source(self, name: str) -> calls.SourceRecord:
+        for each in self.sources():
+            if each.name == name:
+                return each
+        raise SetupError(
+            f"There is no source {name!r}.", "See `sitefit-site source list`.", code="not-found"
+        )
+
     def add_source(
         self, name: str, source: Source, refresh_hours: float | None = None, replace: bool = False
     ) -> calls.SourceRecord:
+        """With `replace`, a source that has this name already is replaced."""
+        if replace and (replaced := self.replace_if_present(name, source, refresh_hours)):
+            return replaced.source
         # The location as typed may hold a password, so only the checked one is recorded.
-        with self.act("source.add", source=name, replace=replace) as done:
+        with self.act("source.add", source=name) as done:
             added = self._call(
-                calls.AddSource(
-                    name=name, source=source, refresh_hours=refresh_hours, replace=replace
-                )
+                calls.AddSource(name=name, source=source, refresh_hours=refresh_hours)
             )
             done.detail = _detail(source=name, kind=added.kind, location=added.location)
         return added
+
+    def replace_if_present(
+        self, name: str, source: Source, refresh_hours: float | None
+    ) -> calls.ReplacedSource | None:
+        """For `source add --replace`. A script may move a database to where it needs no password,
+        so a changed address deletes the stored one, and is not refused."""
+        if not any(each.name == name for each in self.sources()):
+            return None
+        change = SourceChange(
+            given=source, refresh_hours=refresh_hours, credentials="drop-if-moved"
+        )
+        return self.replace_source(name, change)
+
+    def replace_source(self, name: str, change: SourceChange) -> calls.ReplacedSource:
+        with self.act("source.replace", source=name) as done:
+            replaced = self._call(calls.ReplaceSource(name=name, change=change))
+            new, earlier = replaced.source, replaced.earlier
+            # Auditors read the log, and a setting such as a query may quote values. So it has
+            # only the settings' names.
+            done.detail = _detail(
+                source=name,
+                kind=new.kind,
+                location=new.location,
+                earlier_location=earlier.location if earlier.location != new.location else "",
+                new_upload=change.given.content is not None,
+                settings_kept=replaced.kept_settings,
+                settings_changed=replaced.changed_settings,
+                settings_dropped=replaced.dropped_settings,
+                secret=replaced.credentials if replaced.credentials != "none" else "",
+                refresh_hours=new.refresh_hours,
+                schedule_ended=bool(earlier.refresh_hours and not new.refresh_hours),
+            )
+        return replaced
 
     def remove_source(self, name: str) -> None:
         with self.act("source.remove", source=name):

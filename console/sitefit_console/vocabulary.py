@@ -34,6 +34,7 @@ ACTS = {
     ),
     "consortium.leave": Phrase("Consortium left", "leave", "left", "the consortium {name}"),
     "source.add": Phrase("Source added", "add", "added", "the source {source}"),
+    "source.replace": Phrase("Source replaced", "replace", "replaced", "the source {source}"),
     "source.remove": Phrase("Source removed", "remove", "removed", "the source {source}"),
     "source.test": Phrase("Source tested", "test", "tested", "the source {source}"),
     "source.values": Phrase(

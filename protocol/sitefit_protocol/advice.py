@@ -14,7 +14,9 @@ from typing import Literal, TypeAlias
 
 import msgspec
 
-ControlKind = Literal["setting", "column", "any-column", "secret", "kind"]
+ControlKind = Literal[
+    "setting", "column", "any-column", "secret", "keep-secret", "drop-secret", "kind"
+]
 Wording = Mapping[ControlKind, str]  # `{}` stands for the control's value
 
 
@@ -37,11 +39,14 @@ class Advice(msgspec.Struct, frozen=True, tag=True):
 Text: TypeAlias = str | Advice
 
 ANY_COLUMN, SECRET, KIND = Control("any-column"), Control("secret"), Control("kind")
+KEEP_SECRET, DROP_SECRET = Control("keep-secret"), Control("drop-secret")
 COMMAND_LINE: Wording = {
     "setting": "--set {}",
     "column": "--map VARIABLE={}",
     "any-column": "--map VARIABLE=COLUMN",
     "secret": "--secret",
+    "keep-secret": "--keep-secret",
+    "drop-secret": "--drop-secret",
     "kind": "--kind",
 }
 

@@ -1,6 +1,6 @@
 """How a steward describes a source and maps a study onto it. These never leave a site."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -17,6 +17,23 @@ class Source(Versioned, frozen=True, kw_only=True):
 
     def __repr__(self) -> str:
         return f"Source(kind={self.kind!r})"
+
+
+# What becomes of a stored secret when a source is replaced and no new secret is given. At an
+# unchanged address it is kept, unless the choice is "drop". At another address, "keep" sends it
+# there, "drop-if-moved" deletes it, and "ask-if-moved" refuses the replacement.
+CredentialsChoice = Literal["ask-if-moved", "drop-if-moved", "keep", "drop"]
+
+
+class SourceChange(Record, frozen=True, kw_only=True):
+    """How a steward replaces a source. Whatever is empty in `given` stays as it is."""
+
+    given: Source
+    keeps_settings: bool = True  # or else those in `given` are all that the source will have
+    dropped_settings: tuple[str, ...] = ()
+    credentials: CredentialsChoice = "ask-if-moved"
+    refresh_hours: float | None = None
+    keeps_schedule: bool = True  # if no `refresh_hours` are given
 
 
 class ColumnRule(Record, frozen=True, kw_only=True, omit_defaults=True):

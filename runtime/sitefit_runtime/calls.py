@@ -17,7 +17,7 @@ from sitefit_protocol.facts import DataFacts, Description
 from sitefit_protocol.messages import StudyState, Word
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.rosters import Roster
-from sitefit_protocol.sources import Catalogue, Mapping, Source, Survey
+from sitefit_protocol.sources import Catalogue, Mapping, Source, SourceChange, Survey
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.failures import Failure
 
@@ -214,6 +214,33 @@ class SourceRecord(Record, frozen=True, kw_only=True):
     refresh_hours: float | None
     released: int
     mapping: Mapping
+    settings: dict[str, Any]  # for stewards only, since a query may quote values
+    has_secret: bool
+    is_upload: bool
+
+
+class ReplacedSource(Record, frozen=True, kw_only=True):
+    """What replacing a source did."""
+
+    source: SourceRecord
+    earlier: SourceRecord
+    credentials: Literal[
+        "none", "new", "kept", "moved", "deleted"
+    ]  # moved: kept, for a new address
+    studies_to_refresh: tuple[str, ...]  # ids of those whose snapshots are of the earlier source
+
+    @property
+    def kept_settings(self) -> list[str]:
+        earlier = self.earlier.settings
+        return [name for name, value in self.source.settings.items() if earlier.get(name) == value]
+
+    @property
+    def changed_settings(self) -> list[str]:
+        return [name for name in self.source.settings if name not in self.kept_settings]
+
+    @property
+    def dropped_settings(self) -> list[str]:
+        return [name for name in self.earlier.settings if name not in self.source.settings]
 
 
 class Refreshed(Record, frozen=True, kw_only=True):
@@ -243,7 +270,11 @@ class AddSource(Call[SourceRecord], frozen=True, kw_only=True):
     name: str
     source: Source
     refresh_hours: float | None = None
-    replace: bool = False
+
+
+class ReplaceSource(Call[ReplacedSource], frozen=True, kw_only=True):
+    name: str
+    change: SourceChange
 
 
 class RemoveSource(Call[None], frozen=True, kw_only=True):
@@ -358,6 +389,7 @@ AdminCall = (
     AddMaster
     | RevokeMaster
     | AddSource
+    | ReplaceSource
     | RemoveSource
     | ListSources
     | InspectSource

@@ -51,6 +51,11 @@ def check_settings_apply(location: str, settings: FileSettings) -> None:
     _check_settings(_type_by_name(location), settings)
 
 
+def idle_settings(location: str) -> set[str]:
+    """Those that mean nothing for a file of this name, such as `delimiter` for a workbook."""
+    return _idle_for(_type_by_name(location))
+
+
 @contextmanager
 def open_table(source: Source, settings: FileSettings, outbound: Outbound) -> Iterator[SourceTable]:
     name = printable(Path(source.location).name) or "The upload"
@@ -91,10 +96,13 @@ def _type_of(location: str, file: BinaryIO) -> str:
     return "xlsx" if named == "xlsx" or start == b"PK\3\4" else "text"
 
 
+def _idle_for(file_type: str) -> set[str]:
+    return set[str]().union(*_SETTINGS.values()) - _SETTINGS[file_type]
+
+
 def _check_settings(file_type: str, settings: FileSettings) -> None:
     """A setting that did nothing would leave the steward believing that it had."""
-    idle = set().union(*_SETTINGS.values()) - _SETTINGS[file_type]
-    if given := sorted(idle & msgspec.to_builtins(settings).keys()):
+    if given := sorted(_idle_for(file_type) & msgspec.to_builtins(settings).keys()):
         raise SetupError(
             f"The setting `{given[0]}` means nothing for this type of file.", "Drop it."
         )

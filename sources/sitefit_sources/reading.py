@@ -50,7 +50,7 @@ _SCHEME = re.compile(r"\s*([A-Za-z][\w+.-]+)://")
 
 def check_source(source: Source, outbound: Outbound) -> Source:
     """Validate without reading rows or connecting. The result is the form to store."""
-    kind = _kind(source)
+    kind = kind_of(source)
     settings = parse_settings(source.settings, _KINDS[kind])
     location, secret = source.location, source.secret
     if isinstance(settings, FileSettings | ExportSettings):
@@ -78,6 +78,13 @@ def check_source(source: Source, outbound: Outbound) -> Source:
         secret=secret,
         content=source.content,
     )
+
+
+def usable_settings(kind: str, location: str) -> set[str]:
+    """The names of the settings that a source of this kind, at this location, can have."""
+    kind = kind_of(Source(kind=kind, location=location))
+    names = set(_KINDS[kind].__struct_fields__)
+    return names - files.idle_settings(location) if kind == "file" else names
 
 
 def inspect_source(source: Source, outbound: Outbound) -> Catalogue:
@@ -126,7 +133,8 @@ def _numbers_or_labels(
         return labels_of(table, column, cells)
 
 
-def _kind(source: Source) -> str:
+def kind_of(source: Source) -> str:
+    """The kind that was given, or else the one that the location suggests."""
     if source.kind and source.kind not in _KINDS:
         raise SetupError(
             f"There is no kind of source {show(source.kind)}.", f"Use one of {', '.join(_KINDS)}."

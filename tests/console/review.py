@@ -53,7 +53,7 @@ class Review:
     @classmethod
     def of(cls, client, study, source="data", file=None):
         fields = {} if file else {"source": source}
-        return cls(client, study, client.post(f"/studies/{study.id}/try", fields, file=file))
+        return cls(client, study, client.submit(f"/studies/{study.id}/try", fields, file=file))
 
     def __getitem__(self, control):
         """What a drop-down shows, or a field holds."""

@@ -23,6 +23,7 @@ STEWARD = """POST /flags/{flag}, POST /studies/{study}/try, POST /studies/{study
     POST /studies/{study}/top-up, POST /studies/{study}/refresh, POST /studies/{study}/withdraw,
     POST /studies/{study}/draft, POST /studies/{study}/draft/discard, POST /studies/{study}/message,
     POST /masters/check, POST /masters/add, POST /masters/revoke, POST /sources/add,
+    GET /sources/{source}/replace, POST /sources/{source}/replace,
     POST /sources/test, POST /sources/remove, POST /consortia/add, POST /consortia/confirm,
     POST /consortia/leave, POST /consortia/read, POST /consortia/join"""
 ADMIN = """GET /users, POST /users/add, POST /users/role, POST /users/reset, POST /users/remove,
@@ -49,6 +50,7 @@ def parts(parties):
     return {"file": "base.css", "token": "x", "seq": 1, "flag": flag} | {
         "study": study.id,
         "run": its_run,
+        "source": "data",
     }
 
 

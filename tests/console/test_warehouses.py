@@ -29,7 +29,7 @@ def test_omop(parties, steward, tmp_path):
     assert '<option value="omop"' in steward.get("/sources").html
     assert steward.post("/sources/add", form | {"settings": SETTINGS.format("true")}).status == 303
     assert "descendants = false" in steward.post("/sources/test", {"source": "cdm"}).text
-    steward.post("/sources/add", form | {"settings": SETTINGS.format("false"), "replace": "on"})
+    steward.post("/sources/cdm/replace", {"settings": SETTINGS.format("false")})
     assert "max of measurement 43055141" in steward.post("/sources/test", {"source": "cdm"}).text
     study = proposed(parties, cox_study(formula="Surv(time, status) ~ pain"))
     review = Review.of(steward, study, "cdm")

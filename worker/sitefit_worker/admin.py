@@ -11,6 +11,7 @@ from sitefit_runtime import calls
 from sitefit_worker import exposure
 from sitefit_worker.approvals import Approvals
 from sitefit_worker.runs import Runs
+from sitefit_worker.source_changes import source_record
 from sitefit_worker.state.studies import FOLLOW_UP, Approval, HeldStudy
 from sitefit_worker.worker import Worker
 
@@ -36,13 +37,15 @@ class Admin:
                 return None
             case calls.AddSource():
                 source = await worker.extractor.check(call.source)
-                worker.sources.add(call.name, source, call.refresh_hours, call.replace)
-                return self._source(call.name)
+                worker.sources.add(call.name, source, call.refresh_hours)
+                return source_record(worker, call.name)
+            case calls.ReplaceSource():
+                return await approvals.replace_source(call.name, call.change)
             case calls.RemoveSource():
                 await approvals.remove_source(call.name)
                 return None
             case calls.ListSources():
-                return [self._source(name) for name in worker.sources.names()]
+                return [source_record(worker, name) for name in worker.sources.names()]
             case calls.InspectSource():
                 return await worker.extractor.inspect(worker.sources.connection(call.name))
             case calls.ListStudies():
@@ -110,17 +113,6 @@ class Admin:
         for held in self._worker.studies.all():
             if held.study.is_pooled and not self._worker.rosters.confirmed_for(held.study):
                 self._runs.abort(held.study.id)
-
-    def _source(self, name: str) -> calls.SourceRecord:
-        held = self._worker.sources.get(name)
-        return calls.SourceRecord(
-            name=name,
-            kind=held.kind,
-            location=held.location,
-            refresh_hours=held.refresh_hours,
-            released=self._worker.ledger.released_from(name),
-            mapping=held.mapping,
-        )
 
     def _approval(self, held: HeldStudy, approval: Approval) -> calls.ApprovalRecord:
         ledger = self._worker.ledger

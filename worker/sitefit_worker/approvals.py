@@ -11,11 +11,11 @@ from sitefit_policies.rules import MOST_SNAPSHOTS, NO_LIMIT
 from sitefit_protocol.advice import Text
 from sitefit_protocol.errors import DataError, SetupError, SitefitError
 from sitefit_protocol.messages import StudyState
-from sitefit_protocol.sources import Survey
+from sitefit_protocol.sources import SourceChange, Survey
 from sitefit_protocol.study import Variable
-from sitefit_runtime.calls import Assessment, Consent, Refreshed, Terms
+from sitefit_runtime.calls import Assessment, Consent, Refreshed, ReplacedSource, Terms
 from sitefit_sources.interface import Wanted
-from sitefit_worker import candidates, exposure, readings
+from sitefit_worker import candidates, exposure, readings, source_changes
 from sitefit_worker.candidates import Candidate
 from sitefit_worker.compute import calls
 from sitefit_worker.readings import Reading
@@ -149,6 +149,12 @@ class Approvals:
         assert approval is not None
         for extract in approval.extracts:
             self._worker.ledger.top_up(extract, numbers)
+
+    async def replace_source(self, name: str, change: SourceChange) -> ReplacedSource:
+        # An approval that is still reading the earlier source must end first, or its study would
+        # be missing from those that need a refresh.
+        async with self._one_at_a_time:
+            return await source_changes.replace_source(self._worker, name, change)
 
     async def remove_source(self, name: str) -> None:
         async with self._one_at_a_time:

@@ -15,10 +15,10 @@ from sitefit_protocol.encoding import Record, pack, unpack
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.limits import MIB
-from sitefit_protocol.sources import Catalogue, Mapping, Source, Survey
+from sitefit_protocol.sources import Catalogue, Mapping, Source, SourceChange, Survey
 from sitefit_runtime.frames import Buffer
 from sitefit_runtime.home import SiteHome
-from sitefit_sources import reading
+from sitefit_sources import reading, replacing
 from sitefit_sources.interface import Extract, Wanted
 from sitefit_sources.places import Places
 from sitefit_worker import forkserver, sandbox
@@ -33,6 +33,7 @@ class _Request(Record, frozen=True, kw_only=True):
     needs: tuple[Need, ...] = ()
     mapping: Mapping | None = None
     wanted: tuple[Wanted, ...] = ()
+    change: SourceChange | None = None
 
 
 class _Header(Record, frozen=True, kw_only=True):
@@ -58,6 +59,12 @@ class Extractor:
 
     async def check(self, source: Source) -> Source:
         async with self._child("check", source) as pipe:
+            return await pipe.result(Source)
+
+    async def replacement(self, old: Source, change: SourceChange) -> Source:
+        if change.given.content is not None:  # two large uploads need not be in memory at once
+            old = replace(old, content=None)
+        async with self._child("replacement", old, change=change) as pipe:
             return await pipe.result(Source)
 
     async def inspect(self, source: Source) -> Catalogue:
@@ -92,6 +99,7 @@ class Extractor:
         needs: tuple[Need, ...] = (),
         mapping: Mapping | None = None,
         wanted: tuple[Wanted, ...] = (),
+        change: SourceChange | None = None,
     ) -> AsyncIterator[WorkerEnd]:
         limits = self._limits
         request = _Request(
@@ -101,6 +109,7 @@ class Extractor:
             needs=needs,
             mapping=mapping,
             wanted=wanted,
+            change=change,
         )
         pid, channel = self._forks.spawn("extract", task)
         pipe = await WorkerEnd.over(channel)
@@ -146,6 +155,9 @@ def _answer(pipe: ChildEnd, request: _Request, task: str) -> int:
     def work() -> object:
         if task == "check":
             return reading.check_source(request.source, request.outbound)
+        if task == "replacement":
+            assert request.change is not None
+            return replacing.replacement(request.source, request.change, request.outbound)
         if task == "inspect":
             return reading.inspect_source(request.source, request.outbound)
         mapping = request.mapping or {}

@@ -4,19 +4,33 @@ import getpass
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sitefit_admin.cli.common import read_toml, say, steward_of
 from sitefit_admin.cli.groups import Group
+from sitefit_console.source_words import replacement_sentences, setting_lines
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.sources import Source
+from sitefit_protocol.sources import Source, SourceChange
 from sitefit_protocol.text import aligned, assignments, settings_from
+from sitefit_runtime.calls import ReplacedSource
+
+if TYPE_CHECKING:
+    from sitefit_console.steward import Steward
 
 app = Group("Where the site's data come from.")
 
 Name = Annotated[str, typer.Argument(help="The site's own name for the source.")]
+Kind = Annotated[str, typer.Option(help="file, redcap-export, redcap, sql, i2b2 or omop.")]
+Setting = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="How to read it.")
+]
+SettingsFile = Annotated[Path | None, typer.Option(help="Such settings, in a TOML file.")]
+Secret = Annotated[
+    bool, typer.Option("--secret", help="Ask for a token or password, or read it from stdin.")
+]
+RefreshHours = Annotated[float | None, typer.Option(help="Refresh this often.")]
 Waive = Annotated[
     list[str] | None, typer.Option(metavar="RULE=REASON", help="Waive a rule. It is audited.")
 ]
@@ -27,30 +41,83 @@ def add(
     context: typer.Context,
     name: Name,
     location: Annotated[str, typer.Argument(help="A file, a folder, or a REDCap or database URL.")],
-    kind: Annotated[str, typer.Option(help="file, redcap-export, redcap, sql, i2b2 or omop.")] = "",
-    setting: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="How to read it.")
-    ] = None,
-    settings: Annotated[Path | None, typer.Option(help="Such settings, in a TOML file.")] = None,
-    secret: Annotated[
-        bool, typer.Option("--secret", help="Ask for a token or password, or read it from stdin.")
+    kind: Kind = "",
+    setting: Setting = None,
+    settings: SettingsFile = None,
+    secret: Secret = False,
+    refresh_hours: RefreshHours = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="If it exists, replace it and keep its settings.")
     ] = False,
-    refresh_hours: Annotated[float | None, typer.Option(help="Refresh this often.")] = None,
-    replace: Annotated[bool, typer.Option("--replace", help="Change an existing one.")] = False,
 ) -> None:
     """Connect a source. It is read when a study is tried, approved or refreshed.
 
     Example: sitefit-site source add registry /srv/data/registry.csv
     """
-    source = Source(
-        kind=kind,
-        location=location if "://" in location else os.path.abspath(location),
-        settings=read_toml(settings) | settings_from(setting or ()),
-        secret=_read_secret() if secret else "",
+    source = _given_source(location, kind, setting, settings, secret)
+    with steward_of(context) as steward:
+        if replace and (replaced := steward.replace_if_present(name, source, refresh_hours)):
+            _report(steward, replaced)
+            return
+        added = steward.add_source(name, source, refresh_hours)
+    if replace:
+        say(f"There was no source {name} to replace, so this is a new one.")
+    say(f"Added {name} ({added.kind}). Check it with `sitefit-site source test {name}`.")
+
+
+@app.command("replace")
+def replace_source(
+    context: typer.Context,
+    name: Name,
+    location: Annotated[str, typer.Argument(help="Leave it out to keep the present one.")] = "",
+    kind: Kind = "",
+    setting: Setting = None,
+    settings: SettingsFile = None,
+    unset: Annotated[list[str] | None, typer.Option(metavar="KEY", help="Drop a setting.")] = None,
+    secret: Secret = False,
+    keep_secret: Annotated[
+        bool, typer.Option("--keep-secret", help="Send the stored secret to a new address.")
+    ] = False,
+    drop_secret: Annotated[
+        bool, typer.Option("--drop-secret", help="Delete the stored secret.")
+    ] = False,
+    refresh_hours: RefreshHours = None,
+    on_demand: Annotated[
+        bool, typer.Option("--on-demand", help="Stop refreshing on a schedule.")
+    ] = False,
+) -> None:
+    """Give a source newer data or other settings. Whatever you do not mention is kept.
+
+    Example: sitefit-site source replace registry /srv/data/registry-june.csv
+    """
+    if keep_secret and drop_secret:
+        raise SetupError("--keep-secret and --drop-secret contradict each other.", "Give one.")
+    if on_demand and refresh_hours is not None:
+        raise SetupError("--on-demand and --refresh-hours contradict each other.", "Give one.")
+    change = SourceChange(
+        given=_given_source(location, kind, setting, settings, secret),
+        dropped_settings=tuple(dict.fromkeys(unset or ())),
+        credentials="keep" if keep_secret else "drop" if drop_secret else "ask-if-moved",
+        refresh_hours=refresh_hours,
+        keeps_schedule=not on_demand,
     )
     with steward_of(context) as steward:
-        added = steward.add_source(name, source, refresh_hours, replace)
-    say(f"Added {name} ({added.kind}). Check it with `sitefit-site source test {name}`.")
+        _report(steward, steward.replace_source(name, change))
+
+
+@app.command()
+def show(context: typer.Context, name: Name) -> None:
+    """Show where a source is, and the settings with which it is read. Its secret is never shown."""
+    with steward_of(context) as steward:
+        source = steward.source(name)
+    facts = [
+        ("Kind", source.kind),
+        ("Location", source.location + " (uploaded)" * source.is_upload),
+        ("Secret", "stored" if source.has_secret else "none"),
+        ("Refresh", f"every {source.refresh_hours:g} h" if source.refresh_hours else "on demand"),
+    ]
+    first, *others = setting_lines(source.settings) or ["none"]
+    print(aligned([*facts, ("Settings", first), *(("", line) for line in others)]))
 
 
 @app.command("list")
@@ -116,8 +183,7 @@ def refresh(
     if waivers and not study:
         raise SetupError("A waiver is for one study.", "Name it with --study.")
     with steward_of(context) as steward:
-        if name not in [source.name for source in steward.sources()]:
-            raise SetupError(f"There is no source {name!r}.", "See `sitefit-site source list`.")
+        steward.source(name)  # refuses a name that no source has
         records = [steward.study(study)] if study else steward.studies()
         using = [r.id for r in records if r.approval and r.approval.terms.source == name]
         results = {each: steward.refresh(each, waivers) for each in using}
@@ -127,6 +193,33 @@ def refresh(
         say(f"No {'such ' * bool(study)}approved study uses {name}.")
     if any(result.problem for result in results.values()):
         raise typer.Exit(1)
+
+
+def _given_source(
+    location: str, kind: str, setting: list[str] | None, settings: Path | None, has_secret: bool
+) -> Source:
+    is_path = location and "://" not in location
+    return Source(
+        kind=kind,
+        location=os.path.abspath(location) if is_path else location,
+        settings=read_toml(settings) | settings_from(setting or ()),
+        secret=_read_secret() if has_secret else "",
+    )
+
+
+def _report(steward: "Steward", replaced: ReplacedSource) -> None:
+    name, kind = replaced.source.name, replaced.source.kind
+    say(f"Replaced {name} ({kind}). Check it with `sitefit-site source test {name}`.")
+    for sentence in replacement_sentences(replaced):
+        say(sentence)
+    if not replaced.studies_to_refresh:
+        say("No approved study uses it, so none needs a refresh.")
+        return
+    say(
+        f"These studies keep their earlier rows until you run `sitefit-site source refresh {name}`:"
+    )
+    for study in replaced.studies_to_refresh:
+        say(f"  {study[:12]}  {steward.study(study).study.title}")
 
 
 def _read_secret() -> str:

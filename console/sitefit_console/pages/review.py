@@ -68,7 +68,7 @@ def try_study(request: PageRequest) -> web.Response:
     request.steward.keep_draft(record.id, review.terms, review.suggested)
     if not (review.troubled or review.suggested):
         _try(request, record, review)
-    return request.page(
+    page = request.page(
         "review",
         record=record,
         review=review,
@@ -76,6 +76,8 @@ def try_study(request: PageRequest) -> web.Response:
         unit_names=units.NAMES,
         waiver_advice=waivers.ADVICE,
     )
+    # A reload would upload the file again. The study's own page offers the draft instead.
+    return request.show_once(f"/studies/{record.id}", page) if "file" in form.files else page
 
 
 def keep_draft(request: PageRequest) -> web.Response:

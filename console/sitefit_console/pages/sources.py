@@ -8,10 +8,12 @@ from typing import Any
 from aiohttp import web
 
 from sitefit_console.page_request import PageRequest
+from sitefit_console.source_words import replacement_sentences, setting_lines
 from sitefit_protocol.errors import SetupError
-from sitefit_protocol.sources import Source
+from sitefit_protocol.sources import CredentialsChoice, Source, SourceChange
 from sitefit_protocol.text import settings_from
-from sitefit_runtime.calls import SourceRecord
+from sitefit_runtime.calls import ReplacedSource, SourceRecord
+from sitefit_web.signed_in.forms import Form
 
 _KINDS = {
     "file": "File",
@@ -21,10 +23,57 @@ _KINDS = {
     "i2b2": "i2b2",
     "omop": "OMOP",
 }
+_STORED_SECRET_CHOICES: dict[CredentialsChoice, str] = {
+    "ask-if-moved": "Keep it, if the address stays the same",
+    "keep": "Keep it, even for a new address",
+    "drop": "Delete it",
+}
 
 
-def show(request: PageRequest) -> web.Response:
-    return request.page("sources", sources=request.steward.sources(), kinds=_KINDS)
+def show(request: PageRequest, replaced: ReplacedSource | None = None) -> web.Response:
+    return request.page(
+        "sources",
+        sources=request.steward.sources(),
+        kinds=_KINDS,
+        setting_lines=setting_lines,
+        replaced=replaced,
+        sentences=replacement_sentences(replaced) if replaced else [],
+    )
+
+
+def ask_replacement(request: PageRequest) -> web.Response:
+    source = request.steward.source(request.parts["source"])
+    return request.page(
+        "source_replace",
+        source=source,
+        settings=setting_lines(source.settings),
+        kinds=_KINDS,
+        stored_secret_choices=_STORED_SECRET_CHOICES,
+    )
+
+
+def replace(request: PageRequest) -> web.Response:
+    """The form opens with the source's settings and schedule, so it gives all that are to stay."""
+    form = request.form
+    upload = form.files.get("file")
+    given = Source(
+        kind=form["kind"],
+        location=upload.name if upload else form["location"],
+        content=upload.content if upload else None,
+        settings=_settings(form["settings"]),
+        secret=form.exact("secret"),
+    )
+    chosen = [each for each in _STORED_SECRET_CHOICES if each == form["stored_secret"]]
+    change = SourceChange(
+        given=given,
+        keeps_settings="settings" not in form.fields,
+        credentials=chosen[0] if chosen else "ask-if-moved",
+        refresh_hours=form.number("refresh_hours", "The refresh interval"),
+        keeps_schedule="refresh_hours" not in form.fields,
+    )
+    replaced = request.steward.replace_source(request.parts["source"], change)
+    request.form = Form()  # or the forms for a new source would open with these settings
+    return request.show_once("/sources", show(request, replaced))
 
 
 def add(request: PageRequest) -> web.Response:
@@ -56,13 +105,14 @@ def add_from_form(request: PageRequest) -> SourceRecord:
         )
     else:
         raise SetupError("No data were given.", "Choose a file, or say where the source is.")
-    if not form["replace"] and any(each.name == name for each in steward.sources()):
+    if any(each.name == name for each in steward.sources()):
         raise SetupError(
             f"There is already a source {name}.",
-            "Tick “Replace” if these are newer data of that source. Otherwise use another name.",
+            "To give it newer data or other settings, use Replace on its row under Sources. "
+            "Otherwise use another name.",
         )
     hours = form.number("refresh_hours", "The refresh interval")
-    return steward.add_source(name, source, hours, replace=bool(form["replace"]))
+    return steward.add_source(name, source, hours)
 
 
 def _settings(text: str) -> dict[str, Any]:

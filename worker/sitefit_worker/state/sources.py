@@ -2,6 +2,7 @@
 
 import re
 import sqlite3
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -19,10 +20,20 @@ class HeldSource(Versioned, frozen=True, kw_only=True):
     mapping: Mapping
 
 
+class ConnectionSummary(NamedTuple):
+    """All of a stored connection that a steward may be shown."""
+
+    settings: dict[str, Any]
+    has_secret: bool
+    is_upload: bool
+
+
 class Sources:
     def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
         self._database = database
         self._vault = vault
+        # Kept, since a connection may hold a large upload, and sources are listed often.
+        self._summaries: dict[str, ConnectionSummary] = {}
 
     def names(self) -> list[str]:
         return [name for (name,) in self._database.execute("SELECT name FROM sources ORDER BY 1")]
@@ -36,23 +47,59 @@ class Sources:
         sealed = self._column("SELECT connection FROM sources WHERE name = ?", name)
         return self._vault.unseal_record(f"connection/{name}", sealed, Source)
 
-    def add(self, name: str, source: Source, refresh_hours: float | None, replace: bool) -> None:
+    def summary(self, name: str) -> ConnectionSummary:
+        if name not in self._summaries:
+            source = self.connection(name)
+            self._summaries[name] = ConnectionSummary(
+                source.settings, bool(source.secret), source.content is not None
+            )
+        return self._summaries[name]
+
+    def add(self, name: str, source: Source, refresh_hours: float | None) -> None:
         if not re.fullmatch(r"\w[\w.-]{0,63}", name):
             raise SetupError(
                 f"{name!r} cannot name a source.", "Use up to 64 letters, digits, dots and dashes."
             )
+        if name in self.names():
+            raise SetupError(
+                f"There is already a source {name}.",
+                "Use another name, or change that one with `sitefit-site source replace`.",
+            )
+        self._store(name, source, refresh_hours, {})
+
+    def replace(self, name: str, source: Source, refresh_hours: float | None) -> None:
+        self._store(name, source, refresh_hours, self.get(name).mapping)
+        self._erase_old_pages()
+
+    def remove(self, name: str) -> None:
+        self.get(name)
+        with self._database:
+            self._database.execute("DELETE FROM sources WHERE name = ?", (name,))
+        self._summaries.pop(name, None)
+        self._erase_old_pages()
+
+    def remember(self, name: str, mapping: Mapping) -> None:
+        held = self.get(name)
+        held = msgspec.structs.replace(held, mapping=held.mapping | mapping)
+        with self._database:
+            self._database.execute(
+                "UPDATE sources SET sealed = ? WHERE name = ?",
+                (self._vault.seal_record(f"source/{name}", held), name),
+            )
+
+    def _store(
+        self, name: str, source: Source, refresh_hours: float | None, mapping: Mapping
+    ) -> None:
         if refresh_hours is not None and not 0 < refresh_hours <= 24 * 366:
             raise SetupError("The refresh interval is out of range.", "Give hours, up to a year.")
-        exists = name in self.names()
-        if exists and not replace:
-            raise SetupError(f"There is already a source {name}.", "Rename it, or use --replace.")
         held = HeldSource(
             name=name,
             kind=source.kind,
             location=source.location,
             refresh_hours=refresh_hours,
-            mapping=self.get(name).mapping if exists else {},
+            mapping=mapping,
         )
+        self._summaries.pop(name, None)
         with self._database:
             self._database.execute(
                 "INSERT OR REPLACE INTO sources VALUES (?, ?, ?)",
@@ -63,20 +110,9 @@ class Sources:
                 ),
             )
 
-    def remove(self, name: str) -> None:
-        self.get(name)
-        with self._database:
-            self._database.execute("DELETE FROM sources WHERE name = ?", (name,))
-        self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # an upload may linger there
-
-    def remember(self, name: str, mapping: Mapping) -> None:
-        held = self.get(name)
-        held = msgspec.structs.replace(held, mapping=held.mapping | mapping)
-        with self._database:
-            self._database.execute(
-                "UPDATE sources SET sealed = ? WHERE name = ?",
-                (self._vault.seal_record(f"source/{name}", held), name),
-            )
+    def _erase_old_pages(self) -> None:
+        """An upload or a secret that is gone may linger in SQLite's write-ahead log."""
+        self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def _column(self, query: str, name: str) -> bytes:
         row = self._database.execute(query, (name,)).fetchone()
