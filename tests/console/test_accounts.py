@@ -1,26 +1,27 @@
 """Links, passwords, sessions and throttling."""
 
+import asyncio
 import http.client
 import re
 import ssl
-import time
-from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
+import aiohttp.test_utils
 import pytest
-from argon2 import PasswordHasher
 
 from console.client import PASSWORD, Client, invited, rows_since, signed_in
 from sitefit._lab.sites import consortium
 from sitefit_console import address
+from sitefit_console.application import application
+from sitefit_console.console import Console
 from sitefit_console.store import open_accounts, open_state
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.settings import settings_from_dict
 from sitefit_web.guard import is_host_of
-from sitefit_web.signed_in.accounts import token_digest
+from sitefit_web.signed_in.accounts import Accounts
 from support.operating import site_command
-from support.wire import eventually
 
 
 @pytest.fixture
@@ -58,21 +59,37 @@ def test_signing_in_and_out_is_audited_and_changes_the_cookie(site, user, head):
     assert acts == [(f"console.sign-{way}", user.name, "127.0.0.1") for way in ("in", "out")]
 
 
+def post_to_a_console_in_this_process(site, client, path, fields):
+    """A second console on the same site, so that a test can step in while it handles the form."""
+
+    async def post():
+        app = application(Console(site.home, site.steward.log))
+        async with aiohttp.test_utils.TestServer(app) as server:
+            twin = Client(
+                SimpleNamespace(settings=SimpleNamespace(console=f"127.0.0.1:{server.port}"))
+            )
+            twin.cookies = client.cookies
+            return await asyncio.to_thread(twin.post, path, fields)
+
+    return asyncio.run(post())
+
+
 @pytest.mark.parametrize("act", ["sign-in", "new password"])
-def test_a_password_that_is_being_checked_does_not_outlive_a_reset(site, user, head, act):
-    state, name = open_state(site.home), user.name
-    slow = PasswordHasher(time_cost=40, parallelism=1).hash(PASSWORD)
-    state.change("UPDATE users SET password_hash = ? WHERE name = ?", slow, name)
-    client = Client(site.home) if act == "sign-in" else user
-    new = {"current": PASSWORD, "password": "an intruder's own", "repeated": "an intruder's own"}
-    guesses = "SELECT 1 FROM attempts WHERE name_digest = ?"
-    with ThreadPoolExecutor(1) as thread:
-        steps = (client.sign_in, name) if act == "sign-in" else (client.post, "/account", new)
-        checking = thread.submit(*steps)
-        eventually(lambda: state.select(guesses, token_digest(name)))
-        time.sleep(0.1)  # for the console to read the hash, which takes it a second to check
+def test_a_password_that_is_being_checked_does_not_outlive_a_reset(site, user, act, monkeypatch):
+    name, check = user.name, Accounts.check_password
+
+    def check_while_an_admin_resets(*given):
+        proof = check(*given)
         open_accounts(site.home).reset(site.steward, name)
-        assert "just been reset" in checking.result().text
+        return proof
+
+    monkeypatch.setattr(Accounts, "check_password", check_while_an_admin_resets)
+    if act == "sign-in":
+        client, path, fields = Client(site.home), "/sign-in", {"name": name, "password": PASSWORD}
+    else:
+        client, path, new = user, "/account", "an intruder's own"
+        fields = {"current": PASSWORD, "password": new, "repeated": new}
+    assert "just been reset" in post_to_a_console_in_this_process(site, client, path, fields).text
     assert not is_signed_in(client)
     assert not open_accounts(site.home).get(name).has_password
     assert site.steward.log.tail(1)[0].decision == "failed"

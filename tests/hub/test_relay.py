@@ -1,9 +1,9 @@
 """Fits through a real hub: who gets through, what the site records, and what is survived."""
 
 import asyncio
-import socket
 import threading
 import time
+from types import SimpleNamespace
 
 import aiohttp
 import psutil
@@ -16,11 +16,14 @@ from sitefit._lab.hub import COORDINATOR, running_hub
 from sitefit._link import links_to
 from sitefit._master import Master
 from sitefit_console.consortia import Consortia
+from sitefit_gateway.proxy import hub_links
 from sitefit_network.access import host_and_port
+from sitefit_network.hub_client import HubClient
+from sitefit_network.outgoing import new_session
 from sitefit_network.tunnels import FRAME_BYTES, Tunnels
-from sitefit_protocol.errors import SitefitError, SiteRefused
+from sitefit_protocol.errors import SitefitError, SiteRefused, SiteUnavailable
 from sitefit_protocol.hub import callers
-from sitefit_protocol.hub.addresses import REACH_PATH, WAIT_PATH
+from sitefit_protocol.hub.addresses import REACH_PATH, WAIT_PATH, HubAddress
 from sitefit_protocol.hub.calls import GO, REFUSAL_HEADER
 from sitefit_protocol.keys import SigningKey
 from sitefit_protocol.messages import Hello
@@ -131,15 +134,20 @@ def test_a_removed_master_loses_its_open_link(world):
     assert asyncio.run(scene()) is aiohttp.WSMsgType.CLOSE
 
 
-def test_a_site_that_leaves_stops_dialling_even_if_the_hub_is_not_told(world):
+def test_a_site_that_leaves_stops_dialling_even_if_the_hub_is_not_told(world, monkeypatch):
     north, master = world.parties.sites["north"], world.parties.master
     assert hello(master, north) == "ok"
-    world.hub.stop("hub")
-    Consortia(north.steward).leave(NAME)
-    time.sleep(1.2)
-    world.hub.start("hub")
-    eventually(lambda: hello(master, world.parties.sites["river"]) == "ok")
-    assert hello(master, north) == "unreachable"
+
+    async def lost(*call):
+        raise SiteUnavailable("There is no route to the hub.", code="unreachable")
+
+    # The hub stays up, so the only cause for north to go offline is that it stops dialling.
+    with monkeypatch.context() as patch:
+        patch.setattr(HubClient, "call", lost)
+        Consortia(north.steward).leave(NAME)
+    eventually(lambda: hello(master, north) == "unreachable")
+    assert world.hub.parts.registry.is_site(north.card.relay_id)
+    assert hello(master, world.parties.sites["river"]) == "ok"
 
 
 @pytest.mark.parametrize("gently", [False, True])
@@ -158,19 +166,33 @@ def test_a_fit_survives_the_hubs_restart(world, gently):
     assert found.to_dict()["coef"] == right
 
 
-def test_a_site_backs_off_from_a_hub_that_is_failing(world):
-    world.hub.stop("hub")
-    tries = []
-    with socket.create_server(host_and_port(world.hub.home.settings.listen)) as failing:
-        failing.settimeout(0.1)
-        started = time.monotonic()
-        while time.monotonic() < started + 3:
-            try:
-                failing.accept()[0].close()
-                tries.append(time.monotonic())
-            except TimeoutError:
-                pass
-    assert 2 <= len(tries) <= 2 * 7  # pauses double from 0.05 s at the least
+def test_a_site_backs_off_from_a_hub_that_is_failing(monkeypatch):
+    """The gateway's own loop dials a real server that hangs up. Its pauses are noted, not slept."""
+    dials, pauses, longest = [], [], [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 6.4, 10, 10]
+
+    async def note(seconds):
+        pauses.append(seconds)
+        assert len(dials) == len(pauses), "there is one dial before each pause"
+        if len(pauses) == len(longest):
+            raise asyncio.CancelledError
+
+    def hang_up(reader, writer):
+        dials.append(writer)
+        writer.close()
+
+    async def dial():
+        async with (
+            await asyncio.start_server(hang_up, "127.0.0.1", 0) as failing,
+            new_session() as session,
+        ):
+            hub = HubAddress(url=f"https://127.0.0.1:{failing.sockets[0].getsockname()[1]}")
+            client = HubClient(session, hub, SigningKey())
+            await hub_links._dial(client, accept=pytest.fail, has_room=lambda: True)
+
+    monkeypatch.setattr(hub_links, "asyncio", SimpleNamespace(sleep=note))
+    with pytest.raises(asyncio.CancelledError):
+        asyncio.run(dial())
+    assert all(most / 2 <= pause <= most for pause, most in zip(pauses, longest, strict=True))
 
 
 # Limits, between bare keys that speak to the relay by hand
