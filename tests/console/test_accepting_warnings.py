@@ -23,8 +23,8 @@ WARNING, QUESTION = "could give patients' values away", "[y/N]"
 
 @pytest.fixture
 def risky(parties, request):
-    """A proposal that is large for the source named small."""
-    add_frames(parties, {"north": patients(61, 108)}, "small")
+    """A proposal that is large for the source named few."""
+    add_frames(parties, {"north": patients(61, 108)}, "few")
     formula = "Surv(time, status) ~ age + stage + sex + marker"
     return proposed(parties, cox_study(request.node.name, formula))
 
@@ -62,7 +62,7 @@ def last_act(site):
 
 
 def test_a_terminal_is_shown_the_warning_and_asked_before_anything_is_approved(site, risky):
-    words = ("study", "approve", risky.id, "--source", "small")
+    words = ("study", "approve", risky.id, "--source", "few")
     status, shown = in_a_terminal(site, *words, answer=lambda: "\n")
     assert (status, site.steward.study(risky.id).state) == (1, "pending")
     assert shown.index(WARNING) < shown.index(QUESTION)
@@ -75,10 +75,10 @@ def test_a_terminal_is_shown_the_warning_and_asked_before_anything_is_approved(s
 
 def test_a_yes_does_not_cover_a_warning_that_changed_meanwhile(parties, site, risky):
     def swap_the_rows_and_accept():
-        add_frames(parties, {"north": patients(55, 109)}, "small")
+        add_frames(parties, {"north": patients(55, 109)}, "few")
         return "y\n"
 
-    words = ("study", "approve", risky.id, "--source", "small")
+    words = ("study", "approve", risky.id, "--source", "few")
     status, shown = in_a_terminal(site, *words, answer=swap_the_rows_and_accept)
     assert (status, site.steward.study(risky.id).state) == (1, "pending")
     assert "has changed since you read it" in shown
@@ -90,14 +90,14 @@ def test_a_yes_does_not_cover_a_warning_that_changed_meanwhile(parties, site, ri
     ids=["no flag", "flag"],
 )
 def test_a_script_goes_ahead_and_the_log_says_how(site, risky, flags, reason):
-    said = site_command(site.home, "study", "approve", risky.id, "--source", "small", *flags)
+    said = site_command(site.home, "study", "approve", risky.id, "--source", "few", *flags)
     assert last_act(site) == ("study.approve", "done", reason)
     assert said.index(WARNING) < said.index("is approved")
 
 
 def test_a_tick_does_not_cover_the_larger_risk_of_a_waiver_typed_beside_it(site, steward, risky):
     waivers = {f"waive-{rule}": "Agreed by the privacy board" for rule in ("budget", "queries")}
-    again = Review.of(steward, risky, "small").approve({"exposure": "yes", **waivers})
+    again = Review.of(steward, risky, "few").approve({"exposure": "yes", **waivers})
     assert site.steward.study(risky.id).state == "pending"
     assert "any number of totals" in again.text
     assert not re.search('name="exposure"[^>]*checked', again.page.html)

@@ -90,6 +90,9 @@ def test_a_replacement_that_is_refused_changes_nothing(site, name, tmp_path):
         (("nothing", may), "There is no source"),
     ):
         assert cause in site_command(site.home, "source", "replace", *words, ok=False)
+    assert "no location" in site_command(
+        site.home, "source", "add", name, "", "--replace", ok=False
+    )
     assert stored(site, name) == before
 
 

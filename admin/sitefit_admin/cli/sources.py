@@ -54,6 +54,8 @@ def add(
 
     Example: sitefit-site source add registry /srv/data/registry.csv
     """
+    if not location:  # as from a script's unset variable, which must not pass for "keep it"
+        raise SetupError("The source has no location.", "Give a path or a URL.")
     source = _given_source(location, kind, setting, settings, secret)
     with steward_of(context) as steward:
         if replace and (replaced := steward.replace_if_present(name, source, refresh_hours)):
