@@ -175,7 +175,9 @@ def test_an_auditor_sees_nothing_drawn_from_patients(parties, site, steward, aud
 
 
 def test_suspend_resume_top_up_and_reject(parties, site, steward):
-    study = approved(parties, cox_study("Managed"), budget=40)
+    # On patients of its own, so that other tests' studies add no warning to its top-up.
+    add_frames(parties, {"north": patients(237, 71), "river": patients(237, 72)}, "managed")
+    study = approved(parties, cox_study("Managed"), "managed", budget=40)
     here = f"/studies/{study.id}"
     steward.post(f"{here}/suspend", {"reason": "A question"})
     with pytest.raises(SiteRefused, match="suspended"):
