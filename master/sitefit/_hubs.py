@@ -102,10 +102,17 @@ class AtHub:
         self._keep(secrets=self._secrets_but(name) | {link.secret: _Sent(name, role)})
         return link
 
-    async def remove(self, name: str) -> None:
+    async def remove(self, name: str, *, only_a_member: bool = False) -> None:
+        """Remove the member, or else the unused link, of that name."""
         _check_texts(name)
-        await self._call(calls.Remove(consortium=self.joined.id, name=name))
+        kind = calls.RemoveMember if only_a_member else calls.Remove
+        await self._call(kind(consortium=self.joined.id, name=name))
         self._keep(secrets=self._secrets_but(name), removed=(*self.joined.removed, name))
+
+    async def withdraw_link(self, name: str) -> None:
+        _check_texts(name)
+        await self._call(calls.WithdrawLink(consortium=self.joined.id, name=name))
+        self._keep(secrets=self._secrets_but(name))
 
     async def leave(self) -> None:
         """It is forgotten here even if the hub cannot be told."""

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import pytest
 
+import sitefit
 from console.client import signed_in
 from console.review import Review
 from sitefit._lab.sites import consortium
@@ -146,6 +147,10 @@ def test_a_profile_can_make_a_script_give_the_flag(warm_host, tmp_path):
             assert site.steward.study(study.id) == before
             assert last_act(site) == (f"study.{act[0]}", "failed", "exposure")
             site_command(site.home, "study", *act, "--accept-exposure")
+
+    # In a dry run the investigator is the steward, and is shown the warning with the result.
+    rows = {"north": patients(61, 108)}
+    assert sitefit.dry_run(study, rows, policy=tmp_path / "own.toml").to_dict()["n"] == 61
 
 
 @pytest.mark.parametrize("name", ["standard", "strict"])

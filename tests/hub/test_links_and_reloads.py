@@ -8,6 +8,7 @@ import pytest
 
 from hub.visitors import user, visitor
 from sitefit._blocking import wait_for
+from sitefit._cli import app
 from sitefit._hubs import AtHub
 from sitefit._lab.hub import running_hub
 from sitefit._master import Master
@@ -16,7 +17,7 @@ from sitefit_protocol.errors import SetupError
 from sitefit_protocol.hub import calls
 from sitefit_protocol.hub.addresses import JoinLink
 from sitefit_protocol.hub.consortia import Consortium
-from support.hubs import bare_site
+from support.hubs import bare_site, said_by
 
 
 @pytest.fixture(scope="module")
@@ -96,6 +97,15 @@ def test_only_a_coordinator_can_say_which_of_the_two_goes(group, kind, left):
     group.call(group.master.key, call)
     with pytest.raises(SetupError, match=r"no unused link|No member"):
         group.call(group.master.key, call)
+    assert group.sites_and_links() == left
+
+
+@pytest.mark.parametrize(
+    ("flag", "left"), [("--link", (["river"], [])), ("--member", ([], ["river"]))]
+)
+def test_the_command_can_be_told_which_of_the_two_goes(group, flag, left, monkeypatch):
+    monkeypatch.setenv("SITEFIT_HOME", str(group.master.home))
+    said_by(app, "consortium", "remove", group.at_hub.joined.name, "river", flag)
     assert group.sites_and_links() == left
 
 

@@ -126,7 +126,11 @@ def show(
 
 @app.command()
 def remove(
-    name: Name, member: Annotated[str, typer.Argument(help="A member, or whom a link is for.")]
+    name: Name,
+    member: Annotated[str, typer.Argument(help="A member, or whom a link is for.")],
+    is_member: Annotated[
+        bool | None, typer.Option("--member/--link", help="Which one, if the name is both.")
+    ] = None,
 ) -> None:
     """Remove a member at the hub, or withdraw a link.
 
@@ -134,7 +138,11 @@ def remove(
     """
     from sitefit._blocking import wait_for
 
-    wait_for(_at_hub(name).remove(member))
+    if is_member is False:
+        wait_for(_at_hub(name).withdraw_link(member))
+        print("The link is withdrawn. No member was removed.")
+        return
+    wait_for(_at_hub(name).remove(member, only_a_member=bool(is_member)))
     print("Removed. If it was a member, each steward must confirm the changed roster.")
 
 

@@ -12,7 +12,7 @@ from sitefit._progress import Event
 from sitefit._study import Study
 from sitefit_protocol.advice import Text
 from sitefit_protocol.errors import DataError, advice_of
-from sitefit_runtime.calls import AnalysisAssessment, Terms
+from sitefit_runtime.calls import ACCEPTED_IN_ADVANCE, AnalysisAssessment, Terms
 
 _SITES_SHOWN = 5
 
@@ -57,7 +57,7 @@ class Stewards:
 
         def at(site: LabSite) -> None:
             try:
-                record = site.steward.approve(study.id, self.terms)
+                record = site.steward.approve(study.id, self.terms, ACCEPTED_IN_ADVANCE)
             except DataError:
                 if not study.analyses:
                     raise
@@ -67,7 +67,8 @@ class Stewards:
                     faults[name][site.name] = found[name]
                 if len(struck) == len(found):
                     return
-                record = site.steward.approve(study.id, replace(self.terms, struck=struck))
+                terms = replace(self.terms, struck=struck)
+                record = site.steward.approve(study.id, terms, ACCEPTED_IN_ADVANCE)
             assert record.approval is not None
             notes.extend(self._note(site.name, note) for note in record.notes)
             if record.approval.exposure:
