@@ -9,11 +9,14 @@ import socket
 import sys
 from pathlib import Path
 
-from sitefit_gateway.proxy import server as gateway
-from sitefit_runtime.home import SiteHome
-from sitefit_runtime.service import run_service
-from sitefit_worker import forkserver
-from sitefit_worker import server as worker
+from sitefit_protocol.start_up import lasting_imports
+
+with lasting_imports():
+    from sitefit_gateway.proxy import server as gateway
+    from sitefit_runtime.home import SiteHome
+    from sitefit_runtime.service import run_service
+    from sitefit_worker import forkserver
+    from sitefit_worker import server as worker
 
 
 def _worker(parent: socket.socket, folder: str) -> int:
