@@ -107,7 +107,10 @@ def test_what_format_4_added_opens(warm_host, stored, monkeypatch):
     expected = json.loads((stored / "expected.json").read_text())["plan"]
     monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
     assert load_profile("profile.toml", stored).pooled.allowed
-    assert sitefit.Results.load(stored / "results.json").to_dict() == expected["results"]
+    found = sitefit.Results.load(stored / "results.json").to_dict()["analyses"]
+    for values in found.values():  # the reasons for missing statistics are added as it is shown
+        values.pop("why_missing", None)
+    assert {"analyses": found} == expected["results"]
     for name in ("Lab", str(stored / "roster.json")):
         assert find_roster(name).fingerprint == expected["roster"]
 
@@ -207,6 +210,24 @@ def test_what_format_8_added_opens(warm_host, stored, monkeypatch):
         results = sitefit.run(study, only=["all", "women"])
     assert results["all"].to_dict() == expected["all"]
     assert results["all"].receipts[-1]["seq"] < before < results["women"].receipts[0]["seq"]
+
+
+def test_what_format_10_added_opens(warm_host, tmp_path, monkeypatch):
+    stored = shutil.copytree(ROOT / "tests/fixtures/format-10", tmp_path / "stored")
+    expected = json.loads((stored / "expected.json").read_text())["plan"]["results"]
+    assert not load_profile("profile.toml", stored).warnings.require_acceptance
+    assert sitefit.Results.load(stored / "results.json").to_dict() == expected
+
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    home, _ = moved_to_a_free_port(stored)
+    study = sitefit.Study.load(stored / "plan.toml")._with_site(Master.load().card, site_card(home))
+    with serving(home.root):
+        files = ("--archive", stored / "audit.jsonl.gz", "--receipts", stored / "results.json")
+        assert "signed conclusions: 5" in site_command(home, "audit", "verify", *files)
+        resumed = sitefit.run(study, only=["all", "women"])
+    assert resumed["all"].to_dict() == expected["analyses"]["all"]
+    resumed.save(tmp_path / "resumed.json")
+    assert json.loads((tmp_path / "resumed.json").read_text())["version"] == 2
 
 
 def test_a_restored_site_must_confirm_its_rosters_again(warm_host, tmp_path):
