@@ -60,8 +60,10 @@ def what_is_seen(record: StudyRecord) -> str:
         )
     has_cautions = any(each.cautions for each in record.description.analyses.values())
     return (
-        f"Only results over {whose}{' together' * (sites > 1)}, and no patient's row."
-        + " Some results tell more than that: read the cautions below." * has_cautions
+        f"Only results over {whose}{' together' * (sites > 1)}, and no patient's row. But a "
+        "result has every digit, and an investigator who tries can sometimes work one patient's "
+        "exact value out of it."
+        + " Some of these results tell more still: read the cautions below." * has_cautions
     )
 
 

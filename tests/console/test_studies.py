@@ -96,6 +96,7 @@ def test_the_review_opens_in_plain_words(parties, auditor):
     for said in ("extension 12", "Does age matter?", "age >= 18", "2 models of the time to an"):
         assert said in opening
     assert "no patient's row" in opening and "other hospitals are real" in opening
+    assert "work one patient's exact value out" in opening
     assert not re.search("derivative|leverage|likelihood", opening)
     assert "master" not in page.text.replace(parties.master.card.name, "").lower()
 

@@ -40,7 +40,7 @@ def test_one_model_gives_an_exact_age_even_under_strict(warm_host, kind):
     assert min(abs(age - ROWS.age[THE_PATIENT]) for age in ages_that_fit(result)) < 0.01
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/threat-model.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/threat-model.md", "docs/steward.md"])
 def test_the_manual_admits_it(page):
     text = " ".join((ROOT / page).read_text().split())
     assert "patient's exact value" in text and "#what-ordinary-results-give-away" in text
