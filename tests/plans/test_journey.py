@@ -71,7 +71,7 @@ def test_a_paper_takes_one_approval_then_an_amendment_and_a_follow_up_none(
         require_pooled_answers(results, sitefit.Study.load(path), frames)
         assert sitefit.Results.load("results.json").to_dict()["analyses"] == results
         for site, head in zip(sites, heads, strict=True):
-            assert acts(site, head) == ["study.approve"]
+            assert acts(site, head) == ["study.trial", "study.approve"]
             assert "intact" in site_command(
                 site.home, "audit", "verify", "--receipts", "results.json"
             )

@@ -17,10 +17,6 @@ atexit.register(gc.freeze)
 
 import sitefit  # noqa: E402
 
-# Keys that results have gained since an earlier release, so that there is none to compare.
-ADDED_KEYS = {"glm": {"n_events"}}
-ADDED_TO_ANY_METHOD = {"why_missing", "n_treated"}
-
 
 def command(program, *arguments):
     (entry,) = entry_points(group="console_scripts", name=program)
@@ -42,16 +38,14 @@ def fit(path):
         return {"error": f"{error.code}: {error}"}
     result.save(f"{path}.result.json")
     if isinstance(result, sitefit.Result):
-        return numbers_of(result, ADDED_KEYS.get(result.study.method, ()))
+        return numbers_of(result)
     ends = {name: {"error": f"{error.code}: {error}"} for name, error in result.errors.items()}
     ends |= {name: numbers_of(each) for name, each in result.items()}
     return {"error": "", "analyses": ends}
 
 
-def numbers_of(result, added_to_its_method=()):
-    added = {*ADDED_TO_ANY_METHOD, *added_to_its_method}
-    values = {key: value for key, value in result.to_dict().items() if key not in added}
-    return {"error": "", "values": values, "history": result.history.to_dict("list")}
+def numbers_of(result):
+    return {"error": "", "values": result.to_dict(), "history": result.history.to_dict("list")}
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
 # A small paper, as a user of any release of the R package would write it.
-# It saves what that user sees to the JSON file that its argument names.
+# It fails unless the results are those of R's own functions on the pooled rows.
 
 library(sitefit)
-rows <- survival::rotterdam[seq(1, 2982, by = 3), ]
+library(survival)
+rows <- rotterdam[seq(1, 2982, by = 3), ]
 
 plan <- sitefit_plan("Survival after breast cancer", data = rows, disclosure = "pooled", list(
   baseline = sitefit_analysis("table", ~ age + size, by = meno == 1),
@@ -24,11 +25,13 @@ plot(results$curves)
 print(results)
 print(results$baseline)
 
-jsonlite::write_json(digits = NA, path = commandArgs(trailingOnly = TRUE), list(
-  errors = length(sitefit_errors(results)),
-  estimates = tidy(results$adjusted, conf.int = TRUE),
-  covariance = vcov(results$adjusted),
-  predictions = predict(results$adjusted, rows[1:3, ]),
-  curves = tidy(results$curves),
-  follow_up = coef(follow_up)
-))
+cox <- coxph(Surv(dtime, death) ~ meno + age + size + strata(pid %% 2), rows)
+risks <- predict(cox, rows[1:3, ], reference = "zero")
+stopifnot(
+  length(sitefit_errors(results)) == 0,
+  all.equal(tidy(results$adjusted)$estimate, unname(coef(cox)), tolerance = 1e-6),
+  all.equal(vcov(results$adjusted), vcov(cox), tolerance = 1e-6),
+  all.equal(unname(predict(results$adjusted, rows[1:3, ])), unname(risks), tolerance = 1e-6),
+  identical(results$curves$time, c(1500, 2500, 3500)),
+  all.equal(coef(follow_up), coef(glm(death ~ age, binomial, rows)), tolerance = 1e-6)
+)

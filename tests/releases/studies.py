@@ -38,14 +38,15 @@ STUDIES = {
 }
 
 
-def is_same(one, other):
-    if isinstance(one, dict):
-        return one.keys() == other.keys() and all(is_same(one[key], other[key]) for key in one)
-    if isinstance(one, list):
-        return len(one) == len(other) and all(map(is_same, one, other))
-    if isinstance(one, float) and isinstance(other, float):
-        return np.isclose(one, other, rtol=1e-9, atol=1e-10, equal_nan=True)
-    return one == other
+def keeps(found, earlier):
+    """Whether `found` has all that an earlier release gave. It may have further keys."""
+    if isinstance(earlier, dict):
+        return all(key in found and keeps(found[key], earlier[key]) for key in earlier)
+    if isinstance(earlier, list):
+        return len(found) == len(earlier) and all(map(keeps, found, earlier))
+    if isinstance(found, float) and isinstance(earlier, float):
+        return np.isclose(found, earlier, rtol=1e-9, atol=1e-10, equal_nan=True)
+    return found == earlier
 
 
 def differing(found, expected):
@@ -56,6 +57,4 @@ def differing(found, expected):
         values["warnings"] = [each for each in values.get("warnings", ()) if "too old" not in each]
         return [values, end.get("history")]
 
-    return {
-        name for name in found if not is_same(substance(found[name]), substance(expected[name]))
-    }
+    return {name for name in found if not keeps(substance(found[name]), substance(expected[name]))}

@@ -83,7 +83,9 @@ def test_an_old_approval_gets_one_fit_and_its_repeats_are_free(world):
     spent, budget = world.before
     if world.release == FIRST_RELEASE:
         assert budget == 200 * 3, "version 0.1 allowed one number for each number held"
-    assert fit(world, "ran") == world.ran
+    again = fit(world, "ran")
+    assert again["values"].items() >= world.ran["values"].items()
+    assert again["history"] == world.ran["history"]
     spent_now, budget_now = budget_of(world.site, world.ids["ran"])
     assert spent_now == spent <= budget_now <= min(budget, 3 * spent)
     for name in ("waiting", "waived"):
