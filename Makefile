@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Python compiles the few modules that are used when it first imports them, unless told not to.
 PIP_OPTIONS := --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
+# For checks that start many processes and reach no public server. Loading its authorities is slow.
+LOOPBACK_ONLY := SSL_CERT_FILE=/dev/null
 
 .PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together durations insider-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
 
@@ -95,11 +97,11 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 cases: $(VENV)/.dev
-	printf '%s\n' ../shared/cases/*/ ../shared/inputs/*/ | xargs --max-args 5 --max-procs 2 ../shared/check-cases
+	printf '%s\n' ../shared/cases/*/ ../shared/inputs/*/ | $(LOOPBACK_ONLY) xargs --max-args 5 --max-procs 2 ../shared/check-cases
 
 papers: $(VENV)/.dev
-	../shared/check-papers
-	../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
+	$(LOOPBACK_ONLY) ../shared/check-papers
+	$(LOOPBACK_ONLY) ../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
 
 soak-faults: $(VENV)/.dev
 	SITEFIT_SOAK=1 $(BIN)/pytest --numprocesses 2 --dist load tests/faults
@@ -127,7 +129,7 @@ bench-year: $(VENV)/.dev
 
 # Needs Debian's r-cran packages that .ci/run lists, and qpdf.
 test-r: $(VENV)/.dev install-releases
-	tests/check-r.sh
+	$(LOOPBACK_ONLY) tests/check-r.sh
 
 check-install:
 	tests/check-install.sh

@@ -2,13 +2,18 @@ import os
 
 # Two test processes and their sites share the machine.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# No test reaches a public server, and every process would spend time loading the authorities.
+os.environ["SSL_CERT_FILE"] = os.devnull
 
 import pytest
 
 from sitefit._lab.launcher import shared_host
 from sitefit._lab.sites import consortium
+from sitefit_protocol.start_up import collect_seldom
 from support.shortcut import send_rounds_to_the_workers
 from support.sites import add_patients
+
+collect_seldom()
 
 
 @pytest.fixture(scope="session")

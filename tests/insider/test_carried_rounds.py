@@ -86,6 +86,7 @@ def test_the_digits_of_one_result_give_the_table_so_standard_warns_and_strict_re
         assert 1 in counts_of(rows) and (table.in_whole_numbers() == counts_of(rows)).all()
 
 
+@pytest.mark.usefixtures("quick_rounds")
 @pytest.mark.parametrize("has_model", [False, True], ids=["counts-alone", "beside-a-model"])
 def test_the_table_from_follow_ups(is_defended, has_model):
     """A count for each set of variables settles the table. Each asks for a common combination."""

@@ -205,7 +205,7 @@ def test_no_method_is_answered_again_without_one_patient(is_defended):
         for name, each in every_method.ANALYSES.items()
     }
     found, refused = results_of(
-        cut(rows, 200, 200),
+        cut(rows, 300),
         every_method.ANALYSES | fewer,
         is_defended,
         ("difference", "allowance"),

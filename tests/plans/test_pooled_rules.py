@@ -59,6 +59,7 @@ def dry(analyses, rows, **more):
     return sitefit.dry_run(plan(named, variables=VARIABLES, **more), cut(rows, 1, 2, 300))
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_a_dry_run_shows_every_refusal_at_once_and_the_remedies_work(warm_host):
     results = dry({name: each[0] for name, each in REFUSED.items()} | {"fine": cox("w")}, awkward())
     assert list(results) == ["fine"]
@@ -69,6 +70,7 @@ def test_a_dry_run_shows_every_refusal_at_once_and_the_remedies_work(warm_host):
     assert rules_of(dry({name: each[3] for name, each in REFUSED.items()}, awkward())) == {}
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_the_remedy_for_missing_values_names_a_cohort_that_passes(warm_host):
     analyses = {"unadjusted": cox("age"), "adjusted": cox("age + gap")}
     error = dry(analyses, awkward()).errors["adjusted"]
@@ -78,6 +80,7 @@ def test_the_remedy_for_missing_values_names_a_cohort_that_passes(warm_host):
     assert [each.to_dict()["n"] for each in results.values()] == [599, 599]
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_a_bare_count_is_compared_by_its_filters_only(warm_host):
     assert rules_of(dry({"all": analysis("count"), "a": cox("gap")}, awkward())) == {}
     analyses = {"all": analysis("count"), "known": analysis("count", where="age > 30.1")}
@@ -85,6 +88,7 @@ def test_a_bare_count_is_compared_by_its_filters_only(warm_host):
 
 
 @pytest.mark.parametrize("disclosure", ["pooled", "site"])
+@pytest.mark.usefixtures("quick_rounds")
 def test_every_rule_counts_patients(disclosure, warm_host):
     """One patient at each site has all twelve rows of a level."""
     rows = patients(0, 600).assign(pid=np.arange(600) // 12, rare=np.arange(600) % 300 < 12)
@@ -129,12 +133,14 @@ def test_a_plan_is_judged_against_an_earlier_single_study(warm_host):
             approved(parties, plan({"a": summary("age", "age > 30.1")}))
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_planned_results_have_an_allowance_too(warm_host):
     powers = {f"a{n}": summary(f"I(age^{1 + n / 10})", "age > 75") for n in range(12)}
     refused = rules_of(dry(powers | {"wide": summary("marker")}, patients(0, 600)))
     assert set(refused.values()) == {"allowance"} and not {"a0", "wide"} & refused.keys()
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_strict_asks_for_five_sites_and_its_own_minimums(warm_host):
     rows = patients(0, 1000).assign(four=lambda rows: (rows.index % 250 == 0) * 1)
     study = plan({"four": summary("four"), "fine": cox("age")})
@@ -145,6 +151,7 @@ def test_strict_asks_for_five_sites_and_its_own_minimums(warm_host):
     assert rules_of(sitefit.dry_run(study, frames, policy="strict")) == {"four": "cell"}
 
 
+@pytest.mark.usefixtures("quick_rounds")
 def test_strict_refuses_what_a_tampering_partner_could_solve(warm_host):
     study = plan({"a": logistic("age + marker + w")})
     for size, refused in ((100, {"a": "exposure"}), (1000, {})):
