@@ -48,7 +48,9 @@ def tampered(analyses, size, seed):
                 study.id, Terms(source="data", waivers={"queries": "Mine"})
             )
             told = parties.sites["honest"].steward.approve(study.id, Terms(source="data")).approval
-            run(parties, study)
+            # Side by side, the analyses would draw the partner's random queries in any order.
+            for name in models:
+                run(parties, study, only=[name])
         records = [json.loads(line) for line in path.read_text().splitlines()]
     return len(records), bool(told.exposure), *_solved(records, rows, seed)
 
