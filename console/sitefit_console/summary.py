@@ -59,11 +59,11 @@ def what_is_seen(record: StudyRecord) -> str:
             "more than the results do."
         )
     has_cautions = any(each.cautions for each in record.description.analyses.values())
+    more = " Some of these results tell more still: read the cautions below." * has_cautions
     return (
         f"Only results over {whose}{' together' * (sites > 1)}, and no patient's row. But a "
         "result has every digit, and an investigator who tries can sometimes work one patient's "
-        "exact value out of it."
-        + " Some of these results tell more still: read the cautions below." * has_cautions
+        f"exact value out of it.{more}"
     )
 
 
