@@ -31,7 +31,9 @@ results <- said$result
 cox <- coxph(update(survival, ~ . + strata(site)), rows, control = tight_cox)
 
 test_that("a run tells of its progress, and warns of each doubt and refusal", {
-  expect_identical(sub(":.*", "", said$messages), plan$analyses$name)
+  # On a busy machine, signs of life come between the analyses' lines.
+  finished <- grep("^Still working after", said$messages, value = TRUE, invert = TRUE)
+  expect_identical(sub(":.*", "", finished), plan$analyses$name)
   expect_match(said$warnings, "^aliased: Not estimated: twice", all = FALSE)
   expect_match(said$warnings, "^No result for: narrow[.]", all = FALSE)
 })
