@@ -127,9 +127,8 @@ class _View:
         def counts(label: str, key: str) -> Row:
             return Row(label, [numbers.count(each.values[key]) for each in groups], "heading")
 
-        has_more_rows = self.values.get("n_patients", self.values["n"]) < self.values["n"]
         rows = [
-            counts("Rows" if has_more_rows else "Patients", "n"),
+            counts("Rows" if self.analysis.has_repeated_rows else "Patients", "n"),
             counts(f"Events{self.span_of_events}", "n_events"),
         ]
         if times := self._tabled_times():
