@@ -9,6 +9,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from sitefit_methods.interface import Method, Table
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Cell, Grid
 from sitefit_protocol.study import Task
@@ -62,7 +63,7 @@ def predictions(
 
 
 def at_times(task: Task, times: Sequence[float]) -> Task:
-    if task.method != "parametric-survival":
+    if not wording_of(task.method).predicts_by_time:
         raise SetupError(f"A {task.method} result predicts nothing by time.", "Leave `times` out.")
     try:
         listed = np.array(times, dtype=float, ndmin=1)

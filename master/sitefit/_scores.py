@@ -16,6 +16,7 @@ from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.syntax import Brackets, Call, Name, Node, bare, spell
 from sitefit_methods.interface import Floats
 from sitefit_methods.registry import design_of
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol import units
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.outcome import Outcome
@@ -77,7 +78,7 @@ def warning_for(task: Task, outcome: Outcome) -> str:
 
 def _written_score(task: Task) -> Expression | None:
     """None unless this validates a formula's score that is not plainly log odds."""
-    if task.method != "validation" or not task.formula.strip():
+    if wording_of(task.method).report != "risk score" or not task.formula.strip():
         return None
     (score,) = design_of(task).variables
     return None if _function_of(score.node) == "qlogis" else score

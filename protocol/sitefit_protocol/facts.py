@@ -96,6 +96,13 @@ class Cost(Record, frozen=True, kw_only=True):
     longest: int  # even if other sites' rows make it hard
 
 
+class Purpose(Record, frozen=True):
+    """What a method's analyses are for, in words for a steward who may know no statistics."""
+
+    one: str = "another analysis"  # it completes "They want ..."
+    several: str = "other analyses"  # it completes "They want 3 ..."
+
+
 class Description(Record, frozen=True, kw_only=True):
     """A study, or one of its analyses, in plain words, drawn from the study alone."""
 
@@ -106,6 +113,7 @@ class Description(Record, frozen=True, kw_only=True):
     cautions: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()  # what the shares are about, in their order
     # Of an analysis:
+    purpose: Purpose = Purpose()
     key: str = ""  # equal for two only if they compute the same, at the same sites
     numbers: int = 0  # in its result, leaving out those that follow from the others
     summed: tuple[str, ...] = ()  # the variables that it adds up

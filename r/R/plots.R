@@ -8,7 +8,7 @@ plot.sitefit_result <- function(x, which = NULL, col = NULL, legend = NULL, ...)
     wrong_argument("There is no such plot.", paste0("Use one of: ", toString(names(charts)), "."))
   }
   chart <- charts[[which]]
-  is_curve <- parts_of(x)$method %in% curve_methods
+  is_curve <- parts_of(x)$traits$is_curve
   if (is_curve && is.null(chart[["layout"]])) chart <- as_separate_points(chart)
   kind <- if (is_curve) chart$layout else chart$kind
   is_by_name <- kind %in% c("forest", "bars")

@@ -1,11 +1,9 @@
 # One analysis's result: a data frame for a table or a curve, and else a model.
 
-curve_methods <- c("survival-curve", "cumulative-incidence")
-frame_methods <- c("table", "summary", "count", curve_methods)
-
 new_result <- function(said, saved) {
   parts <- list(
     name = said$name, method = said$method, formula = said$formula, subset = said$subset,
+    traits = new_traits(said[["traits"]] %||% traits_for_older_command(said)),
     sites = as_texts(said$sites),
     values = simplified(said$values),
     tables = lapply(said$tables, new_table),
@@ -18,12 +16,20 @@ new_result <- function(said, saved) {
   if (!is.null(parts$values[["coef"]])) {
     parts$coefficients <- stats::setNames(parts$values[["coef"]], parts$values[["terms"]])
   }
-  if (!parts$method %in% frame_methods) {
+  if (!parts$traits$is_frame) {
     return(structure(parts, class = c("sitefit_model", "sitefit_result"), saved = saved))
   }
   structure(
     parts$tables[[1]],
     class = c("sitefit_frame", "sitefit_result", "data.frame"), parts = parts, saved = saved
+  )
+}
+
+# Each method says how R's generics are to treat its results, and the command passes that on.
+new_traits <- function(said) {
+  list(
+    is_frame = said$is_frame, is_curve = said$is_curve, is_hazard_model = said$is_hazard_model,
+    predictions = unlist(said$predictions), not_in_glance = as_texts(said$not_in_glance)
   )
 }
 

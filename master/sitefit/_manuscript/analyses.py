@@ -12,6 +12,8 @@ from sitefit._manuscript.restrictions import Restriction, own_conditions, restri
 from sitefit_methods.interface import Method
 from sitefit_methods.outline import Outline, Plannable
 from sitefit_methods.registry import method_for
+from sitefit_methods.wording import Wording
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -36,6 +38,10 @@ class Analysis:
     @property
     def values(self) -> dict[str, Any]:
         return self.outcome.values
+
+    @property
+    def wording(self) -> Wording:
+        return wording_of(self.task.method)
 
     @cached_property
     def method(self) -> Method:

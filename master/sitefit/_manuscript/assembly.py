@@ -21,6 +21,7 @@ from sitefit._manuscript.labels import Given, Labels
 from sitefit._manuscript.restrictions import follow_up_times
 from sitefit._saved import Finished, Saved, SavedResults, Stopped
 from sitefit._shown import shown_outcome
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import StudySpec
@@ -88,7 +89,9 @@ def _yes_no(study: StudySpec, outcomes: dict[str, Outcome]) -> dict[str, bool]:
     found: dict[str, bool] = {}
     for name, outcome in outcomes.items():
         task = study.task(name)
-        for label in outcome.values["groups"][0]["variables"] if task.method == "table" else ():
+        if wording_of(task.method).report != "baseline table":
+            continue
+        for label in outcome.values["groups"][0]["variables"]:
             if label not in outcome.values["levels"]:
                 found[label.strip("`")] = False
             elif not task.subgroup.strip():
@@ -102,14 +105,17 @@ def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
     if is_lone and len(fitted) == 1 and fitted[0].design.terms:
         parts[0].exhibits.append(models.forest(fitted[0]))
     for each in analyses:
-        if each.task.method == "table":
+        section = each.wording.report
+        if section == "own tables":
+            parts.append(others.part(each))
+        elif section == "baseline table":
             parts.append(baseline.part(each))
-        elif "curves" in each.values:
+        elif section == "curves":
             parts.append(part := curves.part(each))
             part.findings = [Paragraph(each.named(lead), text) for lead, text in part.findings]
         elif further := risks.part(each):
             parts.append(further)
-        elif not Model.each_of(each) and each.task.method != "count":  # a count is in the flow
+        elif not Model.each_of(each) and section != "patient flow":
             parts.append(others.part(each))
     ordered = sorted(analyses, key=lambda each: not baseline.is_first_table(each))
     order = [each.name for each in ordered]

@@ -61,7 +61,7 @@ def flow(
         )
     sites = len(study.sites)
     notes = [f"At {sites} site{'s' * (sites > 1)}."]
-    if any(each.task.method == "table" for each in finished):
+    if any(each.wording.report == "baseline table" for each in finished):
         notes[0] += " A descriptive table gives each variable's own missing values."
     notes += [_NOT_COUNTED] * (not rows and study.is_plan)
     header = ["Analysis", *(name for name, has in columns.items() if has)]

@@ -10,38 +10,23 @@ from sitefit._manuscript.estimates import Model
 from sitefit_methods.formula.design import Term
 from sitefit_methods.outline import Plannable
 from sitefit_methods.registry import method_for
+from sitefit_methods.wording import RegressionWords
 
-_BY_FAMILY = {
-    ("gaussian", "identity"): "linear regression",
-    ("binomial", "logit"): "logistic regression",
-    ("binomial", "log"): "log-binomial regression",
-    ("binomial", "probit"): "probit regression",
-    ("poisson", "log"): "Poisson regression",
-    ("negative-binomial", "log"): "negative binomial regression",
-}
-_BY_METHOD = {
-    "cox": "Cox regression",
-    "fine-gray": "Fine-Gray regression",
-    "ordinal": "proportional-odds regression",
-    "multinomial": "multinomial logistic regression",
-    "propensity": "the logistic propensity model",
-}
 _REMARKED_ON = (  # the statistics that the remarks under a table give, if they have a value
     *("ph_test", "ph_test/GLOBAL", "concordance", "heterogeneity"),
     *("random", "correlation", "icc", "theta"),
 )
 
 
+def own_words(model: Model) -> RegressionWords:
+    words = model.analysis.wording.regression
+    assert words is not None
+    return words
+
+
 def regression(model: Model) -> str:
-    values, method = model.analysis.values, model.analysis.task.method
-    if method in _BY_METHOD:
-        return _BY_METHOD[method]
-    if "distribution" in values:
-        return f"{values['distribution'].replace('weibull', 'Weibull')} regression"
-    general = f"a generalised linear model ({values['family']} family, {values['link']} link)"
-    return "mixed " * (method == "mixed") + _BY_FAMILY.get(
-        (values["family"], values["link"]), general
-    )
+    name = own_words(model).name
+    return name if isinstance(name, str) else name(model.analysis.values)
 
 
 def qualifiers(model: Model) -> list[str]:
@@ -59,7 +44,7 @@ def qualifiers(model: Model) -> list[str]:
 def stratification(model: Model) -> str:
     """As in "stratified by site and Stage", or empty. Each site is a hazard model's stratum."""
     task, title = model.analysis.task, model.analysis.labels.title
-    is_by_site = task.method in ("cox", "fine-gray") and len(task.sites) > 1
+    is_by_site = own_words(model).is_hazard_model and len(task.sites) > 1
     strata = ["site"] * is_by_site + [*map(title, model.design.strata)]
     return f"stratified by {_listed_titles(strata)}" * bool(strata)
 
@@ -117,16 +102,14 @@ def methods(model: Model) -> str:
     how = list(_particulars(model))
     text = f"We estimated {model.measure}s by {regression(model)}{stratified}"
     text += f", with {numbers.listed(how)}." if how else "."
-    is_timed = analysis.task.method in ("cox", "parametric-survival")
+    is_timed = own_words(model).censors_other_events
     is_student = values["df_resid"] is not None or "df" in values
     time = "log time" if options.get("ph_test") == "log" else "time"
     sentences = {
         "Any other event was treated as censoring, so the hazards are cause-specific.": (
             is_timed and labels.censors_other_events(model.status)
         ),
-        "All other events were competing risks.": "cause" in values,
-        "An odds ratio above 1 means a higher level.": "thresholds" in values,
-        "A time ratio above 1 means a longer time to the event.": "distribution" in values,
+        own_words(model).how_to_read: bool(own_words(model).how_to_read),
         "Each term is adjusted for the others that are shown with it.": len(design.terms) > 1,
         f"We imputed missing values {values.get('imputations')} times, by chained equations over "
         f"all sites with the outcome{' and its cumulative hazard' * is_timed} among the "
@@ -144,10 +127,10 @@ def methods(model: Model) -> str:
 def _particulars(model: Model) -> Iterator[str]:
     analysis, design = model.analysis, model.design
     options, values, labels = analysis.task.options, analysis.values, analysis.labels
-    if analysis.task.method in ("cox", "fine-gray"):
+    if own_words(model).is_hazard_model:
         yield f"{str(options.get('ties', 'efron')).title()}'s method for ties"
         yield from ["patients at risk only after their start time"] * (model.spans > 1)
-    yield from ["one baseline for all sites"] * ("distribution" in values)
+    yield from own_words(model).particulars
     yield from ["an intercept for each site"] * bool(options.get("site_intercepts"))
     if design.random:
         slope = f" and a random slope of {_slope(model)}" if _slope(model) else ""

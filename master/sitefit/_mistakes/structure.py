@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from typing import Any
 
+from sitefit_methods.catalogue.count import RowCount
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.study import SINGLE, Analysis, StudySpec, study_from_dict
 
@@ -11,7 +12,7 @@ Table = dict[str, Any]
 
 # These take the place of what is mistaken or absent, so that the rest can still be checked.
 ANY_TITLE = {"title": "Untitled"}
-ANY_ANALYSIS = {"method": "count"}
+ANY_ANALYSIS = {"method": RowCount.name}
 
 _KEYS_OF_A_SINGLE_ANALYSIS = ("method", "formula", "options")
 _KEYS_THAT_ONLY_DESCRIBE = ("label", "unit", "meaning", "range")

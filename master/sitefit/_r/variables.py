@@ -20,6 +20,7 @@ from sitefit_methods.formula.syntax import (
     parts_of,
 )
 from sitefit_methods.formula.terms import Expansion
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol import limits, units
 from sitefit_protocol.errors import StudyError
 from sitefit_sources.text import show
@@ -29,8 +30,6 @@ from sitefit_sources.text import show
 _Use = Literal["group", "coded", "term", "value"]
 _Uses = Iterator[tuple[str, _Use]]
 
-_CURVES = ("survival-curve", "cumulative-incidence")
-_WITHOUT_CONTRASTS = ("table", "summary", "svd", *_CURVES)
 _FEW_LEVELS = 10  # which a small example may well have once each
 
 
@@ -134,13 +133,14 @@ def _uses_in_analysis(analysis: Mapping[str, Any], columns: list[str]) -> _Uses:
     taken = {name for name, _ in beside} | {*(names_in(response) if response else ())}
     yield from _uses(response, "value") if response else ()
     expansion = Expansion(right, [name for name in columns if name not in taken])
-    use: _Use = "value" if analysis["method"] in _WITHOUT_CONTRASTS else "term"
+    wording = wording_of(analysis["method"])
+    use: _Use = "term" if wording.in_r.uses_contrasts else "value"
     for term in expansion.terms:
         for node in (expansion.variables[at] for at in term):
             if len(term) == 1 and isinstance(node, Call) and node.function in ("strata", "cluster"):
                 for part in parts_of(node):
                     yield from _bare_as(part, "group")
-            elif analysis["method"] in _CURVES:
+            elif wording.form.terms == "groups":
                 yield from _bare_as(node, "coded")
             else:
                 yield from _uses(node, use)

@@ -13,6 +13,8 @@ from sitefit._results import Results
 from sitefit._standing import Standing
 from sitefit._study import Study
 from sitefit_methods.reporting import HIDDEN
+from sitefit_methods.wording import Values, Wording
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol.encoding import printable, to_json
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Grid
@@ -72,6 +74,7 @@ def _result_view(result: Result) -> dict[str, Any]:
     return {
         "name": result._saved.title,
         "method": task.method,
+        "traits": _traits_view(wording_of(task.method), outcome.values),
         "formula": task.formula,
         "subset": task.where,
         "sites": task.sites,
@@ -83,6 +86,18 @@ def _result_view(result: Result) -> dict[str, Any]:
         "legend": legend_lines(task),
         "warnings": list(map(in_r, outcome.warnings)),
         "methods_text": outcome.methods_text,
+    }
+
+
+def _traits_view(wording: Wording, values: Values) -> dict[str, Any]:
+    """How R's generics treat a result of this method, so that the R package need know no method."""
+    types, regression = wording.in_r.predictions, wording.regression
+    return {
+        "is_frame": wording.in_r.result == "data frame",
+        "is_curve": wording.report == "curves",
+        "is_hazard_model": bool(regression and regression.is_hazard_model),
+        "predictions": dict(types(values) if callable(types) else types),
+        "not_in_glance": wording.in_r.not_in_glance,
     }
 
 

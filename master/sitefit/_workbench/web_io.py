@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from sitefit._documents.rendering import environment
 from sitefit._workbench import wording
-from sitefit._workbench.builder.offers import offer_of
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError
@@ -24,7 +24,7 @@ _TEMPLATES.filters |= {
     "cause": lambda error: Markup("<br>").join(map(_MESSAGE, wording.cause_lines(error))),
     "next_step": lambda error: _MESSAGE(wording.next_step(error)),
 }
-_TEMPLATES.globals["offer_of"] = offer_of
+_TEMPLATES.globals["wording_of"] = wording_of
 
 
 async def form_of(request: web.Request) -> dict[str, str]:

@@ -10,7 +10,7 @@ from sitefit import Study, StudyError
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit._workbench import comments
-from sitefit._workbench.builder.offers import OFFERS
+from sitefit._workbench.builder.offers import offers
 from sitefit._workbench.stored_drafts import StoredDrafts
 from sitefit_methods.registry import methods
 from sitefit_protocol.study import parse_study
@@ -75,13 +75,13 @@ def editing(workbench, text):
 
 
 def test_every_option_of_every_method_has_a_field():
-    assert OFFERS.keys() == methods().keys()
+    assert offers().keys() == methods().keys()
     for each in every_method.ANALYSES.values():
         if each["method"] != "count":
             with pytest.raises(StudyError) as raised:
                 plan({"a": each | {"options": {"absent": 1}}}, variables=every_method.VARIABLES)
             known = re.sub(r" \(.*?\)", "", raised.value.next_step.partition(": ")[2][:-1])
-            assert {*known.split(", ")} == {o.name for o in OFFERS[each["method"]].options}
+            assert {*known.split(", ")} == {o.name for o in offers()[each["method"]].form.options}
 
 
 def test_every_method_can_be_added_with_no_formula(workbench):
@@ -104,7 +104,7 @@ def test_every_method_can_be_added_with_no_formula(workbench):
         "lasso": OUTCOME | terms,
         "svd": terms | {"option-rank": "1"},
     }
-    assert forms.keys() == OFFERS.keys()
+    assert forms.keys() == offers().keys()
     for method, form in forms.items():
         reply = workbench.submit(f"{at}/analysis?method={method}", form)
         assert reply.status == 303, (method, reply.problems, reply.text[:400])

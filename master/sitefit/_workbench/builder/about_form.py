@@ -5,6 +5,7 @@ from msgspec.structs import replace
 from sitefit._workbench.builder import conditions, terms
 from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices, Form, Problems, line, paragraph
+from sitefit_methods.catalogue.count import RowCount
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.study import Analysis
 
@@ -42,7 +43,7 @@ def read(draft: Draft, form: Form) -> tuple[Draft, Problems]:
     if conditions.WRITTEN not in problems:
         try:
             alone = replace(draft, analyses={}).with_about(where=about["where"])
-            alone.check("cohort", Analysis(method="count"))
+            alone.check("cohort", Analysis(method=RowCount.name))
         except StudyError as error:
             problems[conditions.WRITTEN] = str(error)
     about |= {"disclosure": form.get("disclosure", ""), "patient": form.get("patient", "")}

@@ -12,8 +12,10 @@ from sitefit._workbench.builder import conditions, formulas, options, terms
 from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices, Form, Problems, line, paragraph, ticked
 from sitefit._workbench.builder.formulas import Parts
-from sitefit._workbench.builder.offers import Offer, Option, offer_of
 from sitefit._workbench.wording import in_pages
+from sitefit_methods.catalogue.count import RowCount
+from sitefit_methods.wording import FACTORS, NUMBERS, OptionField, WorkbenchForm
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol import limits
 from sitefit_protocol.errors import StudyError, mistakes_in
 from sitefit_protocol.study import ANALYSIS_NAME, Analysis
@@ -29,9 +31,13 @@ class AnalysisForm:
     name: str = ""  # that it has now
     taken: Collection[str] = ()  # names, beside those of the draft's analyses
 
+    @property
+    def title(self) -> str:
+        return wording_of(self.before.method).title
+
     @cached_property
-    def offer(self) -> Offer:
-        return offer_of(self.before.method)
+    def offer(self) -> WorkbenchForm:
+        return wording_of(self.before.method).form
 
     def fields(self) -> dict[str, str]:
         draft, before = self.draft, self.before
@@ -46,13 +52,13 @@ class AnalysisForm:
 
     def choices(self, field: str, form: Form) -> Choices:
         """What suits the field, and whatever it holds now."""
-        draft, covariates = self.draft, terms.NUMBERS + terms.FACTORS
+        draft, covariates = self.draft, NUMBERS + FACTORS
         suited = {
             "time": terms.variables(draft, "time"),
             "outcome": terms.variables(draft, *self.offer.outcome),
             "main": terms.variables(draft, *covariates),
             "modifier": terms.variables(draft, *covariates),
-            "strata": terms.variables(draft, *terms.FACTORS),
+            "strata": terms.variables(draft, *FACTORS),
             "cluster": terms.variables(draft, "identifier"),
             "random": {terms.SITE: "Site", **terms.variables(draft, "identifier")},
         }[field]
@@ -61,12 +67,12 @@ class AnalysisForm:
     def ticks(self, form: Form) -> tuple[Choices, Choices]:
         """The terms, with those that are ticked first and in their order; and the logarithms."""
         is_grouping = self.offer.terms == "groups"
-        kinds = terms.FACTORS if is_grouping else terms.NUMBERS + terms.FACTORS
+        kinds = FACTORS if is_grouping else NUMBERS + FACTORS
         plain = self._held(ticked(form, "term")) | terms.variables(self.draft, *kinds)
         logarithms = {} if is_grouping else terms.logarithms(self.draft)
         return plain, {term: words for term, words in logarithms.items() if term not in plain}
 
-    def option_choices(self, option: Option) -> Choices:
+    def option_choices(self, option: OptionField) -> Choices:
         others = {name: each for name, each in self.draft.analyses.items() if name != self.name}
         return options.choices(replace(self.draft, analyses=others), option, self.before.options)
 
@@ -99,7 +105,9 @@ class AnalysisForm:
         except ValueError as error:
             return name, self.before, problems | {WHOLE: f"This will not do: {error}."}
         if where and conditions.WRITTEN not in problems:
-            self._try(Analysis(method="count", where=where), form, problems, conditions.WRITTEN)
+            self._try(
+                Analysis(method=RowCount.name, where=where), form, problems, conditions.WRITTEN
+            )
         if not problems.keys() & {*formulas.SINGLE_CHOICES, "terms"}:
             self._try(replace(analysis, where=""), form, problems)
         return name, analysis, problems
@@ -121,9 +129,14 @@ class AnalysisForm:
         )
 
     def _likely_options(self) -> dict[str, Any]:
-        if self.before.method == "survival-curve" and self.draft.is_pooled:
-            return {"estimator": "exact"}
-        return {"center": True} if self.before.method == "svd" else {}
+        presets = {each.name: each.preset for each in self.offer.options}
+        if self.draft.is_pooled:
+            presets |= {
+                each.name: each.preset_if_pooled
+                for each in self.offer.options
+                if each.preset_if_pooled is not None
+            }
+        return {name: value for name, value in presets.items() if value is not None}
 
     def _formula(self, form: Form, chosen: dict[str, Any], problems: Problems) -> str:
         """It also completes the `chosen` options."""
@@ -188,7 +201,9 @@ def with_analysis(draft: Draft, old_name: str, name: str, analysis: Analysis) ->
 
     def following(other: Analysis) -> Analysis:
         naming = (
-            each.name for each in offer_of(other.method).options if each.control == "analysis"
+            each.name
+            for each in wording_of(other.method).form.options
+            if each.control == "analysis"
         )
         moved = {key: name for key in naming if old_name and other.options.get(key) == old_name}
         return replace(other, options=other.options | moved)

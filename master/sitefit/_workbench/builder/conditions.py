@@ -16,6 +16,7 @@ from sitefit_methods.formula.syntax import (
     spell,
     spell_number,
 )
+from sitefit_methods.wording import NUMBERS
 from sitefit_protocol.errors import StudyError
 
 WRITTEN = "where"
@@ -46,7 +47,7 @@ def offered(draft: Draft) -> Tests:
             for level in filter(str.isprintable, draft.declared(name).levels or ()):
                 whole[f"{subject} {sign} {spell(Constant(level))}"] = f"{label} {words} {level}"
         unit = f" ({unit})" if (unit := draft.declared(name).unit) else ""
-        for sign, words in _COMPARISONS.items() if kind in terms.NUMBERS else ():
+        for sign, words in _COMPARISONS.items() if kind in NUMBERS else ():
             needing_a_number[f"{subject} {sign}"] = f"{label}{unit} {words} …"
         whole[spell(Unary("!", Call("is.na", (Name(name),))))] = f"{label} is recorded"
     return Tests(whole, needing_a_number)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
@@ -12,13 +12,13 @@ from sitefit._mistakes.meaning import mistakes_in_analysis
 from sitefit._study import Study
 from sitefit_methods.formula.syntax import Call, Name, names_in, parse_expression, parse_formula
 from sitefit_methods.plans import checked_method, describe
+from sitefit_methods.wording import VariableKind
 from sitefit_protocol.encoding import Versioned, canonical, sha256
 from sitefit_protocol.errors import StudyError, all_together
 from sitefit_protocol.sources import ColumnRule
 from sitefit_protocol.study import Analysis, StudySpec, Variable, study_from_dict
 from sitefit_sources.text import TRUTH
 
-Kind = Literal["number", "time", "categories", "event", "identifier"]
 Codes = dict[str, dict[str, str]]  # for a variable, the level that each of the file's values is
 
 _EXPRESSION_OPTIONS = ("by", "weights")
@@ -29,7 +29,9 @@ class Draft(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="workben
     about: dict[str, Any]  # the plan's other keys, as in its file
     variables: dict[str, Variable] = msgspec.field(default_factory=dict)
     analyses: dict[str, Analysis] = msgspec.field(default_factory=dict)
-    kinds: dict[str, Kind] = msgspec.field(default_factory=dict)  # also of undeclared variables
+    kinds: dict[str, VariableKind] = msgspec.field(
+        default_factory=dict
+    )  # also of undeclared variables
     codes: Codes = msgspec.field(default_factory=dict)  # for the trial. No site sees them
     base: str = ""  # the `definition` of the stored plan that it revises
 
@@ -129,11 +131,11 @@ def _check(plan: StudySpec, name: str) -> None:
         raise StudyError(refusal.cause, refusal.next_step, code=refusal.code)
 
 
-def _kinds(plan: StudySpec) -> dict[str, Kind]:
+def _kinds(plan: StudySpec) -> dict[str, VariableKind]:
     """In the order of the plan's variables, which `.` in a formula follows."""
     needs = {need.name: need for need in describe(plan).needs}
     times = {name for each in plan.analyses.values() for name in _times(each)}
-    kinds: dict[str, Kind] = {}
+    kinds: dict[str, VariableKind] = {}
     for name in dict.fromkeys([*plan.variables, *needs]):
         declared = plan.variables.get(name, Variable())
         if declared.levels:

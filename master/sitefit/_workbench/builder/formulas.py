@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from sitefit._workbench.builder import terms
 from sitefit._workbench.builder.draft import Draft
-from sitefit._workbench.builder.offers import Offer
 from sitefit_methods.formula.syntax import (
     Brackets,
     Call,
@@ -13,6 +12,7 @@ from sitefit_methods.formula.syntax import (
     parse_formula,
     spell,
 )
+from sitefit_methods.wording import WorkbenchForm
 from sitefit_protocol.errors import StudyError
 
 SINGLE_CHOICES = ("time", "outcome", "main", "modifier", "strata", "cluster", "random")
@@ -44,7 +44,7 @@ def known_terms(draft: Draft) -> dict[str, str]:
     return terms.variables(draft) | terms.logarithms(draft) | {terms.SITE: "Site"}
 
 
-def parts_of(draft: Draft, offer: Offer, formula: str) -> Parts | None:
+def parts_of(draft: Draft, offer: WorkbenchForm, formula: str) -> Parts | None:
     """None unless the method's form could make exactly this formula."""
     try:
         left, right = parse_formula(formula)

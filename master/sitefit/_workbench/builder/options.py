@@ -8,19 +8,24 @@ from typing import Any
 from sitefit._workbench.builder import terms
 from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices, Form, Problems, line, number_in
-from sitefit._workbench.builder.offers import Offer, Option
+from sitefit_methods.wording import OptionField, WorkbenchForm
+from sitefit_methods.wording_by_method import wording_of
 
 _TYPED = ("tick", "number", "numbers")
 _NUMBERS_WANTED = "Give numbers, with a comma and a space between them, as in 0.5, 1, 2."
 
 
-def choices(draft: Draft, option: Option, before: Mapping[str, Any]) -> Choices:
+def choices(draft: Draft, option: OptionField, before: Mapping[str, Any]) -> Choices:
     """They include whatever value it had `before`."""
     found: dict[Any, str] = dict(option.choices)
     if option.control == "variable":
         found = dict(terms.variables(draft, *option.kinds))
     elif option.control == "analysis":
-        found = {n: n for n, each in draft.analyses.items() if each.method in option.methods}
+        found = {
+            name: name
+            for name, each in draft.analyses.items()
+            if option.uses in wording_of(each.method).fit_gives
+        }
     elif option.control == "cause":
         for name, label in terms.labels(draft).items():
             for level in (draft.declared(name).levels or ())[1:]:
@@ -31,12 +36,12 @@ def choices(draft: Draft, option: Option, before: Mapping[str, Any]) -> Choices:
     return offered
 
 
-def fields(offer: Offer, values: Mapping[str, Any]) -> dict[str, str]:
+def fields(offer: WorkbenchForm, values: Mapping[str, Any]) -> dict[str, str]:
     return {f"option-{each.name}": _shown(each, values.get(each.name)) for each in offer.options}
 
 
 def read(
-    draft: Draft, offer: Offer, form: Form, problems: Problems, before: Mapping[str, Any]
+    draft: Draft, offer: WorkbenchForm, form: Form, problems: Problems, before: Mapping[str, Any]
 ) -> dict[str, Any]:
     """An option whose field was left alone, or that has no field, stays as it was `before`."""
     values = dict(before)
@@ -56,7 +61,7 @@ def read(
     return values
 
 
-def _shown(option: Option, value: Any) -> str:
+def _shown(option: OptionField, value: Any) -> str:
     if option.control == "tick":
         return "on" if (option.is_on if value is None else value) else ""
     if value is None:
@@ -66,7 +71,7 @@ def _shown(option: Option, value: Any) -> str:
     return ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
 
 
-def _value(option: Option, typed: str, offered: Choices) -> Any:
+def _value(option: OptionField, typed: str, offered: Choices) -> Any:
     """None to leave the option out."""
     if option.control == "tick":
         return None if bool(typed) == option.is_on else bool(typed)

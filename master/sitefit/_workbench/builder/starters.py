@@ -10,9 +10,10 @@ from sitefit._workbench.builder.analysis_form import WHOLE, family_for, free_nam
 from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices, Form, Problems, ticked
 from sitefit._workbench.builder.formulas import Parts
-from sitefit._workbench.builder.offers import OFFERS
 from sitefit._workbench.wording import in_pages
 from sitefit_methods.formula.syntax import Name, spell
+from sitefit_methods.wording import FACTORS
+from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol import limits
 from sitefit_protocol.study import Analysis
 
@@ -42,11 +43,11 @@ STARTERS = {
 
 def choices(draft: Draft) -> dict[str, Choices]:
     return {
-        "main": terms.variables(draft, *terms.FACTORS),
+        "main": terms.variables(draft, *FACTORS),
         "outcome": terms.variables(draft, "event", "number"),
         "time": terms.variables(draft, "time"),
-        "modifier": terms.variables(draft, *terms.FACTORS),
-        "terms": terms.variables(draft, "number", *terms.FACTORS),
+        "modifier": terms.variables(draft, *FACTORS),
+        "terms": terms.variables(draft, "number", *FACTORS),
     }
 
 
@@ -73,7 +74,7 @@ def read(draft: Draft, starter: str, form: Form) -> tuple[Draft, Problems]:
         problems["time"] = "Only an event has a time. Leave this out, or choose an event."
     if (modifier := form.get("modifier", "")) and modifier in (main, outcome):
         problems["modifier"] = "Choose another variable than the groups and the outcome."
-    curve = options.read(draft, OFFERS["survival-curve"], form, problems, {})
+    curve = options.read(draft, wording_of("survival-curve").form, form, problems, {})
     if time and not (draft.is_pooled or curve.get("times")):
         problems.setdefault("option-times", "Give the times at which to read the curves.")
     if problems:

@@ -2,12 +2,11 @@
 
 from collections import Counter
 
-from sitefit._workbench.builder.draft import Draft, Kind
+from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices
 from sitefit_methods.formula.syntax import Chain, Name, Node, spell
+from sitefit_methods.wording import VariableKind
 
-NUMBERS: tuple[Kind, ...] = ("number", "time")
-FACTORS: tuple[Kind, ...] = ("categories", "event")
 SITE = "site()"
 
 
@@ -16,7 +15,7 @@ def can_be_named(name: str) -> bool:
     return bool(name) and name != "." and "`" not in name and name.isprintable()
 
 
-def variables(draft: Draft, *kinds: Kind) -> Choices:
+def variables(draft: Draft, *kinds: VariableKind) -> Choices:
     """Of these kinds, or of all."""
     return {
         spell(Name(name)): label

@@ -9,13 +9,14 @@ from msgspec.structs import replace
 from sitefit._documents.rendering import exact_text
 from sitefit._workbench import suggestions
 from sitefit._workbench.builder import terms
-from sitefit._workbench.builder.draft import Codes, Draft, Kind
+from sitefit._workbench.builder.draft import Codes, Draft
 from sitefit._workbench.builder.fields import Form, Problems, line, number_in
+from sitefit_methods.wording import NUMBERS, VariableKind
 from sitefit_protocol import limits
 from sitefit_protocol.study import Variable
 from sitefit_sources.own_file import OwnColumn, OwnFile
 
-KINDS: dict[Kind, str] = {
+KINDS: dict[VariableKind, str] = {
     "number": "Number",
     "time": "Time, such as follow-up",
     "categories": "Categories",
@@ -144,7 +145,7 @@ class _Reading:
         self._before = draft.declared(entry.name)
         self._earlier_kind = draft.kinds.get(entry.name)
         self._earlier_codes = draft.codes.get(entry.name, {})
-        self.kind = cast(Kind, form.get(entry.at("kind"), ""))
+        self.kind = cast(VariableKind, form.get(entry.at("kind"), ""))
         self.codes: dict[str, str] = {}
 
     def variable(self) -> Variable:
@@ -156,7 +157,7 @@ class _Reading:
         if not label.strip():
             self._refuse("label", "Give a label that another hospital would understand.")
         described = Variable(label=label, meaning=meaning[: _LONGEST["meaning"]])
-        if self.kind in terms.NUMBERS:
+        if self.kind in NUMBERS:
             return self._number(replace(described, unit=unit))
         # The page hides it for these kinds, to which a plan written by hand may still give one.
         unit = self._before.unit * (self.kind == self._earlier_kind)
@@ -262,7 +263,7 @@ def _codes_of(level: str, codes: dict[str, str], values: tuple[str, ...]) -> lis
     return chosen or [code for code in _among(values, level) if code not in codes]
 
 
-def _likely_kind(entry: Entry) -> Kind:
+def _likely_kind(entry: Entry) -> VariableKind:
     if entry.column is None:
         return "number"
     words, kind = set(suggestions.words_in(entry.name)), suggestions.suggest(entry.column).kind

@@ -8,7 +8,7 @@ from sitefit._study import Study
 from sitefit._workbench.builder.analysis_form import WHOLE, AnalysisForm
 from sitefit._workbench.builder.draft import Draft, definition
 from sitefit._workbench.builder.fields import Problems
-from sitefit._workbench.builder.offers import OFFERS
+from sitefit._workbench.builder.offers import offers_for_follow_ups
 from sitefit._workbench.pages.build import asked_for, editing
 from sitefit._workbench.state import WORKBENCH, study_of
 from sitefit._workbench.stored_studies import StoredStudy, new_key
@@ -18,8 +18,6 @@ from sitefit_protocol.errors import StudyError
 from sitefit_protocol.study import Analysis
 
 _COPY = " (copy)"
-_NEED_REVIEW = ("mixed", "validation", "propensity")
-_FOLLOW_UPS = {method: offer for method, offer in OFFERS.items() if method not in _NEED_REVIEW}
 
 
 async def edit(request: web.Request) -> web.Response:
@@ -51,7 +49,7 @@ async def follow_up(request: web.Request) -> web.Response:
     stored, problems = _plan_of(request), Problems()
     plan, old_name = stored.study._spec, request.query.get("name", "")
     if not request.query:
-        return page("follow_up.html", stored=stored, editor=None, offers=_FOLLOW_UPS)
+        return page("follow_up.html", stored=stored, editor=None, offers=offers_for_follow_ups())
     before = asked_for(request, plan.follow_ups)
     editor = AnalysisForm(Draft.of(plan, {}), before, old_name, taken=plan.follow_ups)
     if sent is not None:
