@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sitefit_policies.release import Kinds, Values
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import DataFacts, Hiding, Need, QueryFacts
 from sitefit_protocol.outcome import Outcome
@@ -86,7 +87,8 @@ class Summed:
 
 # Yields queries. Is sent each one's sums over all sites, or None if a site said "too far".
 # The first sums that it is sent also hold "n", the pooled number of rows used.
-Solving = Generator[Query, Arrays | None, Outcome]
+# Returns the numbers that it found, as plain values. They have yet to pass `release`.
+Solving = Generator[Query, Arrays | None, Values]
 
 
 class SiteHalf(ABC):
@@ -151,6 +153,18 @@ class Method(ABC):
     @abstractmethod
     def solve(self) -> Solving:
         """Raise FitError if the sums allow no answer. Every party runs this on the same sums."""
+
+    @abstractmethod
+    def result_kinds(self) -> Kinds:
+        """The kind of each key that `solve` may return. A key with no kind does not leave."""
+
+    @abstractmethod
+    def present(self, values: Values) -> Outcome:
+        """Build the tables, charts and sentences from the released values alone.
+
+        `values` is what `release` let through of what `solve` returned, with the counts of rows.
+        Numbers that follow from those, such as a p-value or an interval, are worked out here.
+        """
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
         """Apply a finished fit to the investigator's own rows; NaN where a value is missing."""

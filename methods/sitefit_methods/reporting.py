@@ -4,13 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from sitefit_protocol.outcome import Cell, Grid
 from sitefit_protocol.study import Task
 
 Z_95 = float(special.ndtri(0.975))
+# The key under which `solve` returns what only a table, a chart or a sentence needs. Those numbers
+# pass `release` like any others, but do not become part of the result's values.
+FOR_DISPLAY = "for_display"
 HIDDEN = "hidden"
 HIDDEN_NOTE = "An entry is hidden if it rests on a few patients, or would give such a one away."
 
@@ -22,6 +25,19 @@ def plain(values: ArrayLike) -> Any:
     cells = numbers.astype(object)
     cells[~np.isfinite(numbers)] = None
     return cells.tolist()
+
+
+def floats(values: Any) -> NDArray[np.float64]:
+    """The reverse of `plain`, with NaN for None."""
+    return np.array(values, dtype=float)
+
+
+def inserted_after(
+    key: str, values: Mapping[str, Any], derived: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Sites compare their results key by key, so a derived number has a fixed place."""
+    items, place = list(values.items()), list(values).index(key) + 1
+    return dict([*items[:place], *derived.items(), *items[place:]])
 
 
 def whole(counts: ArrayLike) -> Any:

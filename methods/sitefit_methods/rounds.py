@@ -9,6 +9,9 @@ import msgspec
 import numpy as np
 
 from sitefit_methods.interface import Answer, Arrays, Floats, Method, Place, Query, SiteHalf
+from sitefit_methods.reporting import FOR_DISPLAY
+from sitefit_policies.release import Kind, Values, release
+from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
 from sitefit_protocol import limits
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import DataFacts, QueryFacts
@@ -16,6 +19,10 @@ from sitefit_protocol.outcome import Outcome
 
 ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
 _PATIENTS = "n_patients"
+_ROW_COUNT_KINDS = {
+    **dict.fromkeys(("n", "n_dropped", _PATIENTS), Kind.COUNT),
+    "n_dropped_is_exact": Kind.SETTING,
+}
 
 
 def counts_of(method: Method) -> tuple[str, ...]:
@@ -25,6 +32,10 @@ def counts_of(method: Method) -> tuple[str, ...]:
 
 class Solver:
     """One run's solver half. `query` is what to ask next, until `outcome` is set."""
+
+    # Both are read only when the solver finishes, so they may be set after the first round.
+    withheld: Withheld = NOTHING_WITHHELD
+    keeps_likelihood_path: bool = True  # if not, the history has only each iteration and its step
 
     def __init__(self, method: Method) -> None:
         self._method = method
@@ -67,7 +78,7 @@ class Solver:
             with np.errstate(all="ignore"):
                 query = self._steps.send(sums)
         except StopIteration as finished:
-            self.outcome = self._with_row_counts(finished.value)
+            self.outcome = self._released_outcome(finished.value)
             return
         except np.linalg.LinAlgError:
             raise FitError(
@@ -83,12 +94,28 @@ class Solver:
                 "Simplify the model.",
             )
 
-    def _with_row_counts(self, outcome: Outcome) -> Outcome:
+    def _released_outcome(self, found: Values) -> Outcome:
         n, dropped, withheld = (self._row_counts[name] for name in ROW_COUNTS)
         counts = {"n": n, "n_dropped": dropped, "n_dropped_is_exact": not withheld}
         if self._method.task.patient:
             counts[_PATIENTS] = self._row_counts[_PATIENTS]
-        return msgspec.structs.replace(outcome, values=counts | outcome.values)
+        released = release(
+            counts | found,
+            {**_ROW_COUNT_KINDS, **self._method.result_kinds()},
+            self.withheld,
+            keeps_likelihood_path=self.keeps_likelihood_path,
+        )
+        history, reasons = released.pop("history"), released.get("withheld", {})
+        with np.errstate(all="ignore"):
+            outcome = self._method.present(released)
+        values = {key: released[key] for key in counts} | outcome.values
+        values = {key: each for key, each in values.items() if key not in (FOR_DISPLAY, "withheld")}
+        return msgspec.structs.replace(
+            outcome,
+            values=values | ({"withheld": reasons} if reasons else {}),
+            headline=[*outcome.headline, *reasons.values()],
+            history=history,
+        )
 
 
 class NoRows(SiteHalf):

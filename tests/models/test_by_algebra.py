@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from sitefit_methods.imputation import rubin
-from sitefit_protocol.outcome import Outcome
 from support.models import NO_RULES, centres, fitted, visits
 from support.plans import analysis
 
@@ -177,14 +176,11 @@ def test_the_area_counts_a_tie_as_half():
 
 def test_rubins_rules():
     shared = {"terms": ["x"], "diverging": [], "converged": True}
-    fits = [
-        Outcome(values=shared | {"coef": [b], "cov": [[v]]}, tables={})
-        for b, v in ((1, 3), (2, 4), (3, 5))
-    ]
-    estimates, fractions = rubin.pooled(fits, complete_df=20, ratio="")
+    fits = [shared | {"coef": [b], "cov": [[v]]} for b, v in ((1, 3), (2, 4), (3, 5))]
+    estimates, found_df, fractions = rubin.pooled(fits, complete_df=20)
     # Within is 4 and between 1, so the total is 16/3, and a quarter of it is from imputing.
     df = 1 / (1 / 32 + 1 / (21 / 23 * 20 * 0.75))
-    assert (*estimates.coefficients, *estimates.covariance[0], *estimates.df) == pytest.approx(
+    assert (*estimates.coefficients, *estimates.covariance[0], *found_df) == pytest.approx(
         (2, 16 / 3, df)
     )
     assert fractions == pytest.approx([(1 / 3 + 2 / (df + 3)) / (4 / 3)])

@@ -10,6 +10,7 @@ import numpy as np
 
 from sitefit_methods import registry
 from sitefit_methods.interface import Answer, Effort, Method, Query, SiteHalf, Summed
+from sitefit_policies.release import Kind
 from sitefit_protocol.facts import DataFacts, Need
 from sitefit_protocol.outcome import Outcome
 
@@ -84,7 +85,13 @@ class Probe(Method):
     def solve(self):
         first = yield Query("first", {"errno": ()})
         yield Query("second", {"errno": ()})
-        return Outcome(values={"errno": int(first["errno"])}, tables={})
+        return {"errno": int(first["errno"])}
+
+    def result_kinds(self):
+        return {"errno": Kind.SETTING}
+
+    def present(self, values):
+        return Outcome(values=values, tables={})
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from sitefit_methods.options import read_options
 from sitefit_methods.outline import Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, provenance
+from sitefit_policies.release import Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Count, DataFacts
@@ -59,7 +60,14 @@ stage = { levels = ["I", "II", "III"] }
         return _SiteHalf(self._selection, table)
 
     def solve(self) -> Solving:
-        rows = round(float((yield from ask(Query("count", {})))["n"]))
+        yield from ask(Query("count", {}))
+        return {}  # every result has the number of rows
+
+    def result_kinds(self) -> Kinds:
+        return {}
+
+    def present(self, values: Values) -> Outcome:
+        rows = values["n"]
         condition = self.task.where.strip() or "all rows"
         return Outcome(
             values={},

@@ -26,14 +26,21 @@ from sitefit_methods.regression import heterogeneity, newton, references
 from sitefit_methods.regression.cox_model import CoxModel, CoxRows, require_events
 from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import (
+    ESTIMATE_DISPLAY_KINDS,
+    ESTIMATE_KINDS,
+    TEST_KINDS,
+    WALD_TEST_KINDS,
     Estimates,
+    FittedEstimates,
     Test,
-    chi_square,
     quadratic_form,
+    statistic_and_df,
     tests_table,
+    with_tests,
 )
 from sitefit_methods.regression.newton import Newton, Optimum, Point
-from sitefit_methods.reporting import plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import DataFacts
@@ -210,12 +217,11 @@ concordance = true
         checks: Arrays | None = {}
         if self._check_shapes() and optimum.converged:
             checks = yield Query("checks", self._check_shapes(), at_optimum)
-        outcome = self._outcome(first, null, optimum, covariance, checks, robust=robust)
-        if not self._varying:
-            return outcome
-        span = self.model.design.spans()[self._varying]
-        found = (yield from heterogeneity.test(optimum, span)) if optimum.converged else None
-        return heterogeneity.added_to(outcome, self._varying, found)
+        values = self._values(first, null, optimum, covariance, checks, robust=robust)
+        if self._varying and optimum.converged:
+            span = self.model.design.spans()[self._varying]
+            values[FOR_DISPLAY]["heterogeneity"] = yield from heterogeneity.test(optimum, span)
+        return values
 
     def _check_shapes(self) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = {"pairs": (2,)} if self.options.concordance else {}
@@ -224,7 +230,7 @@ concordance = true
             shapes["trend_cross"] = shapes["trend_information"] = self._triangle
         return shapes
 
-    def _outcome(
+    def _values(
         self,
         first: Arrays,
         null: Point,
@@ -233,16 +239,15 @@ concordance = true
         checks: Arrays | None,
         *,
         robust: bool,
-    ) -> Outcome:
+    ) -> Values:
         kept, events = optimum.kept, round(float(first["events"]))
-        estimates = Estimates(
+        estimates = FittedEstimates(
             self.model.design.names,
             optimum.coefficients,
             covariance,
             kept,
             newton.diverging(optimum.drift, np.sqrt(np.diag(null.information))),
             optimum.converged,
-            ratio=self.ratio,
             unsettled=optimum.unsettled(self.model.design.names),
             replaced=references.by_information(self.model.design, kept, null.information),
         )
@@ -251,47 +256,84 @@ concordance = true
             "Wald": quadratic_form(optimum.coefficients, covariance, kept),
             "score": quadratic_form(null.score, null.information, kept),
         }
-        tests = {name: chi_square(value, int(kept.sum())) for name, value in statistics.items()}
-        values = estimates.values() | {
+        df = int(kept.sum())
+        values = estimates.values(checks_refused=checks is None) | {
             "n_events": events,
             "loglik": optimum.loglik,
             "loglik_null": null.loglik,
             "robust": robust,
-            "tests": tests,
+            "tests": {name: statistic_and_df(value, df) for name, value in statistics.items()},
+            "history": optimum.history,
         }
-        tables = {
-            "coefficients": estimates.table(self._title),
-            "tests": tests_table("Tests against the null model", "test", tests),
-        }
-        headline = [f"{events:,} events; log partial likelihood {optimum.loglik:.3f}"]
-        warnings = estimates.warnings(self.model.design)
-        if robust:
-            headline.append("Robust errors. Of the tests, only Wald's allows for that.")
         if checks and self.options.ph_test:
-            values["ph_test"] = trends = self._trend_tests(optimum, checks)
-            title = f"Proportional hazards ({self.options.ph_test} of time)"
-            tables["ph_test"] = tests_table(title, "term", trends)
+            values["ph_test"] = self._trend_tests(optimum, checks)
         if checks and self.options.concordance:
-            concordance = checks["pairs"][0] / checks["pairs"][1]
-            values["concordance"] = plain(concordance)
+            values["concordance"] = plain(checks["pairs"][0] / checks["pairs"][1])
+        return values
+
+    def result_kinds(self) -> Kinds:
+        return {
+            **ESTIMATE_KINDS,
+            "n_events": Kind.COUNT,
+            "loglik": Kind.LIKELIHOOD,
+            "loglik_null": Kind.LIKELIHOOD,
+            "tests": {"likelihood ratio": TEST_KINDS, "Wald": WALD_TEST_KINDS, "score": TEST_KINDS},
+            "ph_test": ByName(TEST_KINDS),
+            "concordance": Kind.MEAN,
+            FOR_DISPLAY: {
+                **ESTIMATE_DISPLAY_KINDS,
+                "checks_refused": Kind.SETTING,
+                "heterogeneity": TEST_KINDS,
+            },
+        }
+
+    def present(self, values: Values) -> Outcome:
+        estimates = Estimates(values, self.ratio)
+        values, for_display = with_tests(estimates.values()), values[FOR_DISPLAY]
+        tables = {
+            "coefficients": estimates.table(self.title()),
+            "tests": tests_table("Tests against the null model", "test", values["tests"]),
+        }
+        is_whole = not {"digits", "likelihood_decimals"}.isdisjoint(values.get("withheld", ()))
+        loglik = f"{values['loglik']:.{0 if is_whole else 3}f}"
+        headline = [f"{values['n_events']:,} events; log partial likelihood {loglik}"]
+        warnings = self.warnings(values)
+        if values["robust"]:
+            headline.append("Robust errors. Of the tests, only Wald's allows for that.")
+        if "ph_test" in values:
+            values = with_tests(values, "ph_test")
+            title = f"Proportional hazards ({self.options.ph_test} of time)"
+            tables["ph_test"] = tests_table(title, "term", values["ph_test"])
+        if "concordance" in values:
+            concordance = floats(values["concordance"])
             headline.append(f"Concordance within sites and strata {concordance:.3f}")
-        if self._check_shapes() and not checks:
-            cause = "a site refused, as one row would dominate" if checks is None else "no optimum"
+        if self._check_shapes() and not ("ph_test" in values or "concordance" in values):
+            refused = "a site refused, as one row would dominate"
+            cause = refused if for_display["checks_refused"] else "no optimum"
             warnings.append(f"There is no proportional-hazards test or concordance: {cause}.")
-        return Outcome(
+        outcome = Outcome(
             values=values,
             tables=tables,
             headline=headline,
             warnings=warnings,
-            charts={"forest": estimates.forest(f"{self.ratio.capitalize()}s")},
-            history=optimum.history,
-            methods_text=(
-                f"{self._in_words(robust=robust)} There were {events:,} events. "
-                + provenance(self.task, float(first["n"]))
-            ),
+            charts={"forest": estimates.forest(self.forest_title())},
+            methods_text=self.in_words(values) + provenance(self.task, values["n"]),
         )
+        if not self._varying:
+            return outcome
+        return heterogeneity.added_to(outcome, self._varying, for_display.get("heterogeneity"))
 
-    def _in_words(self, *, robust: bool) -> str:
+    def title(self) -> str:
+        return self._title
+
+    def forest_title(self) -> str:
+        return f"{self.ratio.capitalize()}s"
+
+    def in_words(self, values: Values) -> str:
+        model = self._model_in_words(robust=values["robust"])
+        return f"{model} There were {values['n_events']:,} events. "
+
+    def _model_in_words(self, *, robust: bool) -> str:
         options = self.options
         return (
             f"We fitted the Cox proportional-hazards model {self.task.formula}, stratified by "
@@ -308,7 +350,7 @@ concordance = true
         for label, span in (self.model.design.spans() | {"GLOBAL": range(self._width)}).items():
             tested = optimum.kept & np.isin(np.arange(self._width), span)
             statistic = quadratic_form(sums["trend_score"], variance, tested)
-            tests[label] = chi_square(statistic, int(tested.sum()))
+            tests[label] = statistic_and_df(statistic, int(tested.sum()))
         return tests
 
 

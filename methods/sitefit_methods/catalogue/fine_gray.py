@@ -11,8 +11,10 @@ from sitefit_methods.outline import Split
 from sitefit_methods.regression.estimates import tests_table
 from sitefit_methods.regression.status import COMPETING
 from sitefit_methods.regression.subdistribution import SubdistributionModel
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Count
+from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 _COMPETING = "Competing events"
@@ -62,17 +64,22 @@ cause = 2
 
     def solve(self) -> Solving:
         """A weighted likelihood is no likelihood, so of its tests only Wald's holds."""
-        outcome = yield from super().solve()
-        tests = {"Wald": outcome.values["tests"]["Wald"]}
+        values = yield from super().solve()
+        return values | {"tests": {"Wald": values["tests"]["Wald"]}, "cause": self._cause}
+
+    def result_kinds(self) -> Kinds:
+        return {**super().result_kinds(), "cause": Kind.SETTING}
+
+    def present(self, values: Values) -> Outcome:
+        outcome = super().present(values)
+        tests = tests_table("Test against the null model", "test", outcome.values["tests"])
         return replace(
             outcome,
-            values=outcome.values | {"tests": tests, "cause": self._cause},
-            tables=outcome.tables
-            | {"tests": tests_table("Test against the null model", "test", tests)},
-            headline=[f"{outcome.values['n_events']:,} events of cause {self._cause}"],
+            tables=outcome.tables | {"tests": tests},
+            headline=[f"{values['n_events']:,} events of cause {self._cause}"],
         )
 
-    def _in_words(self, *, robust: bool) -> str:
+    def _model_in_words(self, *, robust: bool) -> str:
         return (
             f"We fitted Fine and Gray's model of the subdistribution hazard of cause {self._cause} "
             f"({self.task.formula}), stratified by site, with censoring estimated within each "

@@ -13,7 +13,6 @@ from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import (
     Answer,
-    Arrays,
     Effort,
     Floats,
     Method,
@@ -27,13 +26,25 @@ from sitefit_methods.outline import Outline
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression import newton, overdispersion, references
 from sitefit_methods.regression.earlier import row_weights, weights_in_words
-from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
+from sitefit_methods.regression.estimates import (
+    ESTIMATE_DISPLAY_KINDS,
+    ESTIMATE_KINDS,
+    INTERCEPT,
+    TEST_KINDS,
+    Estimates,
+    FittedEstimates,
+    statistic_and_df,
+    tests_table,
+    with_aic,
+    with_tests,
+)
 from sitefit_methods.regression.families import Binomial, Family, FamilyName, LinkName, family_named
 from sitefit_methods.regression.glm_model import GlmModel, GlmRows
 from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.newton import Optimum, Point
 from sitefit_methods.regression.overdispersion import NegativeBinomial, OverdispersedScoring
-from sitefit_methods.reporting import plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.outcome import Outcome
@@ -48,6 +59,10 @@ _RATIOS = {
     ("gamma", "log"): "mean ratio",
     ("inverse-gaussian", "log"): "mean ratio",
     ("gaussian", "log"): "mean ratio",
+}
+DISPLAY_KINDS: Kinds = {
+    **ESTIMATE_DISPLAY_KINDS,
+    "theta": {"estimate": Kind.ESTIMATE, "se": Kind.STANDARD_ERROR},
 }
 
 
@@ -182,7 +197,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
     def solve(self) -> Solving:
         return (yield from self._fit(self._scoring()))[0]
 
-    def _fit(self, scoring: Scoring) -> SolverSteps[tuple[Outcome, Optimum]]:
+    def _fit(self, scoring: Scoring) -> SolverSteps[tuple[Values, Optimum]]:
         start, optimum = yield from scoring.run()
         covariance = optimum.covariance(portable=not self.task.is_single)
         df_resid = round(float(scoring.totals["n"])) - int(optimum.kept.sum())
@@ -201,14 +216,11 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         estimates = self._estimates(scoring, start, optimum, covariance)
         if self._family.has_dispersion and not self._robust:
             estimates = replace(estimates, df_resid=df_resid)
-        outcome = self._outcome(scoring.totals, start, optimum, estimates, dispersion)
-        if isinstance(scoring, OverdispersedScoring):
-            outcome = scoring.with_theta(outcome, self.model.outcome[0].label)
-        return outcome, optimum
+        return self._values(scoring, start, optimum, estimates, dispersion), optimum
 
     def _estimates(
         self, scoring: Scoring, start: Point, optimum: Optimum, covariance: Floats
-    ) -> Estimates:
+    ) -> FittedEstimates:
         slopes, totals = slice(self.model.intercepts, None), scoring.totals
         uncentre = np.eye(len(self._terms))
         uncentre[0, slopes] -= scoring.centre
@@ -219,33 +231,32 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             for view in (uncentred, uncentred.T):
                 view[0] = (uncentre[0, :, None] * view).sum(axis=0)
         spreads = np.sqrt(np.diag(start.information))
-        return Estimates(
+        return FittedEstimates(
             self._terms,
             uncentre @ optimum.coefficients,
             uncentred,
             optimum.kept,
             newton.diverging(uncentre @ optimum.drift, spreads, self.model.design.intercept),
             optimum.converged,
-            ratio=self.ratio,
             unsettled=optimum.unsettled(self._terms),
             replaced=references.by_shares(
                 self.model.design, optimum.kept[slopes], totals["sums"] / totals["weight"]
             ),
         )
 
-    def _title(self) -> str:
+    def title(self) -> str:
         family = self._family
         return f"{family.name.capitalize().replace('-', ' ')} regression, {family.link.name} link"
 
-    def _outcome(
+    def _values(
         self,
-        totals: Arrays,
+        scoring: Scoring,
         start: Point,
         optimum: Optimum,
-        estimates: Estimates,
+        estimates: FittedEstimates,
         dispersion: float,
-    ) -> Outcome:
-        family, rank = self._family, int(optimum.kept.sum())
+    ) -> Values:
+        family, rank, totals = self._family, int(optimum.kept.sum()), scoring.totals
         rows, constant, weight = (float(totals[key]) for key in ("n", "constant", "weight"))
         deviance = -2 * optimum.loglik
         # The start of a negative binomial fit has another overdispersion, so it is no null model.
@@ -253,42 +264,85 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         null_deviance = -2 * start.loglik if has_null else np.nan
         loglik = np.nan if family.is_quasi else family.loglik(deviance, constant, rows, weight)
         gain = float(np.divide(null_deviance - deviance, dispersion))
-        tests = {"likelihood ratio": chi_square(gain, rank - 1)} if has_null else {}
-        values = estimates.values() | {
+        tests = {"likelihood ratio": statistic_and_df(gain, rank - 1)} if has_null else {}
+        theta = {"theta": scoring.theta()} if isinstance(scoring, OverdispersedScoring) else {}
+        values = estimates.values(**theta) | {
             "family": family.name,
             "link": family.link.name,
             "deviance": plain(deviance),
             "null_deviance": plain(null_deviance),
             "dispersion": plain(dispersion),
             "loglik": plain(loglik),
-            "aic": plain(2 * (rank + (family.has_dispersion or self._is_overdispersed) - loglik)),
             "robust": self._robust,
             "tests": tests,
+            "history": optimum.history,
         }
         if family.name in ("binomial", "poisson") and not self.model.weights:
             values["n_events"] = round(float(totals["outcome"]))
-        title = self._title()
-        tables = {"coefficients": estimates.table(title)}
-        if tests:
-            tables["tests"] = tests_table("Test against the null model", "test", tests)
-        headline = [f"Deviance {deviance:.6g} on {round(rows) - rank:,} degrees of freedom"]
+        return values
+
+    def result_kinds(self) -> Kinds:
+        deviance = likelihood = Kind.LIKELIHOOD
+        if self._family.has_dispersion:
+            deviance, likelihood = Kind.DEVIANCE_WITH_DISPERSION, Kind.LIKELIHOOD_WITH_DISPERSION
+        return {
+            **ESTIMATE_KINDS,
+            "family": Kind.SETTING,
+            "link": Kind.SETTING,
+            "deviance": deviance,
+            "null_deviance": deviance,
+            "dispersion": Kind.SPREAD if self._family.has_dispersion else Kind.SETTING,
+            "loglik": likelihood,
+            "tests": ByName(TEST_KINDS),
+            "n_events": Kind.COUNT,
+            FOR_DISPLAY: DISPLAY_KINDS,
+        }
+
+    def present(self, values: Values) -> Outcome:
+        family, estimates = self._family, Estimates(values, self.ratio)
+        rank = int(estimates.kept.sum())
+        parameters = rank + (family.has_dispersion or self._is_overdispersed)
+        values = with_tests(with_aic(estimates.values(), parameters))
+        tables = {"coefficients": estimates.table(self.title())}
+        if values["tests"]:
+            tables["tests"] = tests_table("Test against the null model", "test", values["tests"])
+        deviance, dispersion = floats([values["deviance"], values["dispersion"]])
+        headline = [f"Deviance {deviance:.6g} on {values['n'] - rank:,} degrees of freedom"]
         headline += [f"Dispersion {dispersion:.6g}"] * family.has_dispersion
         headline += ["Robust errors. The likelihood-ratio test ignores that."] * self._robust
+        if self._is_overdispersed:
+            theta = values[FOR_DISPLAY]["theta"]
+            values |= {"theta": theta["estimate"], "theta_se": theta["se"]}
+            if theta["estimate"] is not None:
+                headline.append(
+                    f"Theta {theta['estimate']:.4g} (standard error {floats(theta['se']):.3g}): "
+                    "the variance is μ + μ²/theta"
+                )
         return Outcome(
             values=values,
             tables=tables,
             headline=headline,
-            warnings=estimates.warnings(self.model.design),
-            charts={"forest": estimates.forest(title)},
-            history=optimum.history,
-            methods_text=(
-                f"We fitted the generalised linear model {self.task.formula} ({family.name} "
-                f"family, {family.link.name} link)"
-                f"{weights_in_words(self.options.weights, self.options.propensity)}"
-                f"{', with an intercept for each site' * self.options.site_intercepts}"
-                f"{', with robust (sandwich) standard errors' * self._robust}. "
-                + provenance(self.task, rows)
-            ),
+            warnings=self.warnings(values),
+            charts={"forest": estimates.forest(self.forest_title())},
+            methods_text=self.in_words(values) + provenance(self.task, values["n"]),
+        )
+
+    def warnings(self, values: Values) -> list[str]:
+        warnings = super().warnings(values)
+        if self._is_overdispersed and values[FOR_DISPLAY]["theta"]["estimate"] is None:
+            warnings.append(
+                f"{self.model.outcome[0].label} shows no overdispersion, so theta is infinite and "
+                'this is the Poisson model. You may report it as family = "poisson".'
+            )
+        return warnings
+
+    def in_words(self, values: Values) -> str:
+        return (
+            f"We fitted the generalised linear model {self.task.formula} ({self._family.name} "
+            f"family, {self._family.link.name} link)"
+            f"{weights_in_words(self.options.weights, self.options.propensity)}"
+            f"{', with an intercept for each site' * self.options.site_intercepts}"
+            f"{', with robust (sandwich) standard errors' * self._robust}. "
         )
 
 

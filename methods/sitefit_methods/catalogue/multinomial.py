@@ -11,9 +11,22 @@ from sitefit_methods.options import read_options
 from sitefit_methods.outline import Outline
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.categories import MultinomialModel
-from sitefit_methods.regression.estimates import INTERCEPT, Estimates, chi_square, tests_table
+from sitefit_methods.regression.estimates import (
+    ESTIMATE_DISPLAY_KINDS,
+    ESTIMATE_KINDS,
+    INTERCEPT,
+    TEST_KINDS,
+    WALD_TEST_KINDS,
+    Estimates,
+    FittedEstimates,
+    statistic_and_df,
+    tests_table,
+    with_aic,
+    with_tests,
+)
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
-from sitefit_methods.reporting import provenance
+from sitefit_methods.reporting import FOR_DISPLAY, provenance
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -57,24 +70,23 @@ sex = { levels = ["F", "M"] }
         start = np.pad(np.log(np.c_[others] / first), ((0, 0), (0, len(self.columns))))
         return start.ravel(), {"present": np.sign(counts)}
 
-    def outcome(self, fit: Fit) -> Outcome:
+    def values_of(self, fit: Fit) -> Values:
         design, optimum, centre = self.model.design, fit.optimum, fit.given["centre"]
-        values, warnings = self.model.about_levels(fit.totals["levels"])
-        reference, *compared = values["levels"]
+        values = self.model.about_levels(fit.totals["levels"])
+        compared = values["levels"][1:]
         terms = [f"{level}:{name}" for level in compared for name in self._names]
         one = np.eye(len(self._names))
         one[0, 1:] = -centre
         uncentre = np.kron(np.eye(len(compared)), one)
         is_slope = np.tile(np.arange(len(one)) > 0, len(compared))
         replaced = references.by_shares(design, optimum.kept[1 : len(one)], centre)
-        estimates = Estimates(
+        estimates = FittedEstimates(
             terms,
             uncentre @ optimum.coefficients,
             uncentre @ fit.covariance @ uncentre.T,
             optimum.kept,
             newton.diverging(uncentre @ optimum.drift, fit.spreads, ~is_slope),
             optimum.converged,
-            ratio="odds ratio",
             replaced=replaced,
             unsettled=optimum.unsettled(terms),
         )
@@ -82,29 +94,41 @@ sex = { levels = ["F", "M"] }
         tests = {term.label: estimates.wald_test(labels == term.label) for term in design.terms}
         if not self.robust:
             gain, df = 2 * (optimum.loglik - fit.start.loglik), (optimum.kept & is_slope).sum()
-            tests["likelihood ratio"] = chi_square(gain, int(df))
+            tests["likelihood ratio"] = statistic_and_df(gain, int(df))
+        fitted = {"loglik": optimum.loglik, "robust": self.robust, "tests": tests}
+        return estimates.values() | values | fitted
+
+    def result_kinds(self) -> Kinds:
+        terms = {term.label: WALD_TEST_KINDS for term in self.model.design.terms}
+        return {
+            **ESTIMATE_KINDS,
+            "levels": Kind.SETTING,
+            "counts": Kind.COUNT,
+            "loglik": Kind.LIKELIHOOD,
+            "tests": {**terms, "likelihood ratio": TEST_KINDS},
+            FOR_DISPLAY: ESTIMATE_DISPLAY_KINDS,
+        }
+
+    def present(self, values: Values) -> Outcome:
+        estimates = Estimates(values, "odds ratio")
+        values = with_tests(with_aic(estimates.values(), int(estimates.kept.sum())))
+        reference, *compared = values["levels"]
+        is_slope = np.tile(np.arange(len(self._names)) > 0, len(compared))
         title = "Wald's test of each term over all levels, and a test of the whole model"
         return Outcome(
-            values=estimates.values()
-            | values
-            | {
-                "loglik": optimum.loglik,
-                "aic": 2 * (int(optimum.kept.sum()) - optimum.loglik),
-                "robust": self.robust,
-                "tests": tests,
-            },
+            values=values,
             tables={
                 "coefficients": estimates.table("Multinomial logistic regression"),
-                "tests": tests_table(title, "test", tests),
+                "tests": tests_table(title, "test", values["tests"]),
             },
             headline=[f"Each level of {self.model.label} is compared with {reference}"],
-            warnings=warnings + estimates.warnings(design),
+            warnings=self.model.level_warnings(values["levels"])
+            + estimates.warnings(self.model.design),
             charts={"forest": estimates.forest(f"Odds ratios against {reference}", is_slope)},
-            history=optimum.history,
             methods_text=(
                 f"We fitted the multinomial logistic model {self.task.formula}, with {reference} "
                 f"as the reference{' and robust (sandwich) standard errors' * self.robust}. "
-                + provenance(self.task, float(fit.totals["n"]))
+                + provenance(self.task, values["n"])
             ),
         )
 

@@ -9,9 +9,21 @@ from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.options import read_options
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.categories import OrdinalModel
-from sitefit_methods.regression.estimates import Estimates, chi_square, tests_table
+from sitefit_methods.regression.estimates import (
+    ESTIMATE_DISPLAY_KINDS,
+    ESTIMATE_KINDS,
+    TEST_KINDS,
+    WALD_TEST_KINDS,
+    Estimates,
+    FittedEstimates,
+    statistic_and_df,
+    tests_table,
+    with_aic,
+    with_tests,
+)
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
-from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, grid, plain, provenance
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -50,20 +62,19 @@ sex = { levels = ["F", "M"] }
     def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
         return bool((np.diff(coefficients[: -len(self.columns)]) > 0).all())
 
-    def outcome(self, fit: Fit) -> Outcome:
+    def values_of(self, fit: Fit) -> Values:
         design, optimum, centre = self.model.design, fit.optimum, fit.given["centre"]
-        values, warnings = self.model.about_levels(fit.totals["levels"])
+        values = self.model.about_levels(fit.totals["levels"])
         names = [f"{low}|{high}" for low, high in pairwise(values["levels"])]
         slopes = slice(len(names), None)
         kept = optimum.kept[slopes]
-        estimates = Estimates(
+        estimates = FittedEstimates(
             design.names,
             optimum.coefficients[slopes],
             fit.covariance[slopes, slopes],
             kept,
             newton.diverging(optimum.drift[slopes], fit.spreads[slopes]),
             optimum.converged,
-            ratio="odds ratio",
             replaced=references.by_shares(design, kept, centre),
             unsettled=optimum.unsettled([*names, *design.names]),
         )
@@ -75,30 +86,47 @@ sex = { levels = ["F", "M"] }
         tests = {"Wald": estimates.wald_test(kept)}
         if not (self.robust or design.offsets):  # only then is the start the null model
             gain = 2 * (optimum.loglik - fit.start.loglik)
-            tests["likelihood ratio"] = chi_square(gain, int(kept.sum()))
-        return Outcome(
-            values=estimates.values()
-            | values
-            | {
-                "thresholds": {"names": names, **thresholds},
-                "loglik": optimum.loglik,
-                "aic": 2 * (int(optimum.kept.sum()) - optimum.loglik),
-                "robust": self.robust,
-                "tests": tests,
+            tests["likelihood ratio"] = statistic_and_df(gain, int(kept.sum()))
+        values |= {"thresholds": {"names": names, **thresholds}, "loglik": optimum.loglik}
+        fitted = int(optimum.kept[: len(names)].sum())
+        values = estimates.values(fitted_thresholds=fitted) | values
+        return values | {"robust": self.robust, "tests": tests}
+
+    def result_kinds(self) -> Kinds:
+        return {
+            **ESTIMATE_KINDS,
+            "levels": Kind.SETTING,
+            "counts": Kind.COUNT,
+            "thresholds": {
+                "names": Kind.SETTING,
+                "estimate": Kind.ESTIMATE,
+                "se": Kind.STANDARD_ERROR,
             },
+            "loglik": Kind.LIKELIHOOD,
+            "tests": {"Wald": WALD_TEST_KINDS, "likelihood ratio": TEST_KINDS},
+            FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "fitted_thresholds": Kind.SETTING},
+        }
+
+    def present(self, values: Values) -> Outcome:
+        estimates, names = Estimates(values, "odds ratio"), values["thresholds"]["names"]
+        thresholds = {key: values["thresholds"][key] for key in ("estimate", "se")}
+        parameters = int(estimates.kept.sum()) + values[FOR_DISPLAY]["fitted_thresholds"]
+        values = with_tests(with_aic(estimates.values(), parameters))
+        return Outcome(
+            values=values,
             tables={
                 "coefficients": estimates.table("Proportional-odds regression"),
                 "thresholds": grid("Thresholds, as log odds", "levels", names, thresholds),
-                "tests": tests_table("Tests against the null model", "test", tests),
+                "tests": tests_table("Tests against the null model", "test", values["tests"]),
             },
             headline=[f"An odds ratio above 1 means a higher level of {self.model.label}"],
-            warnings=warnings + estimates.warnings(design),
+            warnings=self.model.level_warnings(values["levels"])
+            + estimates.warnings(self.model.design),
             charts={"forest": estimates.forest("Odds ratios of a higher level")},
-            history=optimum.history,
             methods_text=(
                 f"We fitted the proportional-odds model {self.task.formula}"
                 f"{', with robust (sandwich) standard errors' * self.robust}. "
-                + provenance(self.task, float(fit.totals["n"]))
+                + provenance(self.task, values["n"])
             ),
         )
 

@@ -12,10 +12,23 @@ from sitefit_methods.options import Times, read_options
 from sitefit_methods.outline import Outline, Split
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.cox_model import read_status, require_events
-from sitefit_methods.regression.estimates import INTERCEPT, Estimates, tests_table
+from sitefit_methods.regression.estimates import (
+    ESTIMATE_DISPLAY_KINDS,
+    ESTIMATE_KINDS,
+    INTERCEPT,
+    WALD_TEST_KINDS,
+    Estimates,
+    FittedEstimates,
+    is_rounded,
+    tests_table,
+    to_precision,
+    with_aic,
+    with_tests,
+)
 from sitefit_methods.regression.lifetimes import DistributionName, LifetimeModel
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
-from sitefit_methods.reporting import Z_95, grid, plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
@@ -105,7 +118,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
     def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
         return bool(coefficients[-1] > 0)
 
-    def outcome(self, fit: Fit) -> Outcome:
+    def values_of(self, fit: Fit) -> Values:
         design, optimum, centre = self.model.design, fit.optimum, fit.given["centre"]
         terms, scale = [INTERCEPT, *design.names], 1 / float(optimum.coefficients[-1])
         uncentre = np.eye(len(terms))
@@ -113,39 +126,73 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         coefficients = uncentre @ optimum.coefficients[:-1] * scale
         by_fitted = np.column_stack([uncentre, -coefficients]) * scale
         coefficients[0] += fit.given["log_centre"]
-        estimates = Estimates(
+        estimates = FittedEstimates(
             terms,
             coefficients,
             by_fitted @ fit.covariance @ by_fitted.T,
             optimum.kept[:-1],
             newton.diverging(by_fitted @ optimum.drift, fit.spreads[:-1], True),
             optimum.converged,
-            ratio="time ratio",
             replaced=references.by_shares(design, optimum.kept[1:-1], centre),
             unsettled=optimum.unsettled([*terms, "the scale"]),
         )
-        name, events = self.options.distribution, round(float(fit.totals["events"]))
-        log_scale_se = float(np.sqrt(fit.covariance[-1, -1])) * scale
-        tests = {"Wald": estimates.wald_test(np.arange(len(terms)) > 0)}
-        values: dict[str, Any] = estimates.values() | {
-            "distribution": name,
-            "scale": scale,
-            "log_scale_se": plain(log_scale_se),
-            "n_events": events,
-            "loglik": optimum.loglik,
-            "aic": 2 * (int(optimum.kept.sum()) - optimum.loglik),
-            "robust": self.robust,
-            "tests": tests,
+        has_risks = self.options.times and optimum.converged
+        profiles = self._profiles(fit).items() if has_risks else ()
+        for_display = {
+            "parameters": int(optimum.kept.sum()),
+            "profiles": [_profile(fit, label, columns) for label, columns in profiles],
         }
+        return estimates.values(**for_display) | {
+            "distribution": self.options.distribution,
+            "scale": scale,
+            "log_scale_se": plain(float(np.sqrt(fit.covariance[-1, -1])) * scale),
+            "n_events": round(float(fit.totals["events"])),
+            "loglik": optimum.loglik,
+            "robust": self.robust,
+            "tests": {"Wald": estimates.wald_test(np.arange(len(terms)) > 0)},
+        }
+
+    def result_kinds(self) -> Kinds:
+        return {
+            **ESTIMATE_KINDS,
+            "distribution": Kind.SETTING,
+            "scale": Kind.SPREAD,
+            "log_scale_se": Kind.STANDARD_ERROR,
+            "n_events": Kind.COUNT,
+            "loglik": Kind.LIKELIHOOD_WITH_DISPERSION,
+            "tests": {"Wald": WALD_TEST_KINDS},
+            FOR_DISPLAY: {
+                **ESTIMATE_DISPLAY_KINDS,
+                "parameters": Kind.SETTING,
+                "profiles": {
+                    "label": Kind.SETTING,
+                    "log_time": Kind.ESTIMATE,
+                    "se": Kind.STANDARD_ERROR,
+                    "band": Kind.COVARIANCE,
+                },
+            },
+        }
+
+    def present(self, values: Values) -> Outcome:
+        estimates, design = Estimates(values, "time ratio"), self.model.design
+        values = with_tests(with_aic(estimates.values(), values[FOR_DISPLAY]["parameters"]))
+        name, events, scale = self.options.distribution, values["n_events"], values["scale"]
         tables = {
             "coefficients": estimates.table(f"{name.capitalize()} regression"),
-            "tests": tests_table("Test against the null model", "test", tests),
+            "tests": tests_table("Test against the null model", "test", values["tests"]),
         }
         charts = {"forest": estimates.forest("Time ratios")}
-        if self.options.times and optimum.converged:
-            risks = self._risks(fit, np.array(self.options.times))
+        if values[FOR_DISPLAY]["profiles"]:
+            risks = self._risks(values, np.array(self.options.times))
+            no_limits = [None] * len(self.options.times)
             values["risks"] = [
-                {"label": e.label, "time": e.x, "risk": e.y, "lower": e.low, "upper": e.high}
+                {
+                    "label": e.label,
+                    "time": e.x,
+                    "risk": e.y,
+                    "lower": e.low or no_limits,
+                    "upper": e.high or no_limits,
+                }
                 for e in risks
             ]
             columns = {
@@ -160,43 +207,43 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
                 title=title,
                 x_label=self.model.outcome[0].label,
                 y_label="risk",
-                series=self._risks(fit, times),
+                series=self._risks(values, times),
             )
-        low, high = scale * np.exp(np.array([-Z_95, Z_95]) * log_scale_se)
+        low, high = scale * np.exp(np.array([-Z_95, Z_95]) * floats(values["log_scale_se"]))
+        shown = ".3g" if is_rounded(values) else ".4g"
         return Outcome(
             values=values,
             tables=tables,
             headline=[
-                f"{events:,} events; scale {scale:.4g} (95% interval {low:.4g} to {high:.4g})",
+                f"{events:,} events; scale {scale:.4g} "
+                f"(95% interval {low:{shown}} to {high:{shown}})",
                 "A time ratio above 1 means a longer time to the event",
             ],
             warnings=estimates.warnings(design),
             charts=charts,
-            history=optimum.history,
             methods_text=(
                 f"We fitted the accelerated failure time model {self.task.formula}, with a "
                 f"{name.replace('weibull', 'Weibull')} distribution and one baseline for all sites"
                 f"{', and robust (sandwich) standard errors' * self.robust}. There were "
-                f"{events:,} events. " + provenance(self.task, float(fit.totals["n"]))
+                f"{events:,} events. " + provenance(self.task, values["n"])
             ),
         )
 
-    def _risks(self, fit: Fit, times: Floats) -> list[Series]:
-        found, risk = [], self.model.distribution.risk
-        for label, columns in self._profiles(fit).items():
-            by_z = np.column_stack(
-                [
-                    np.tile(-np.r_[1, columns], (len(times), 1)),
-                    np.log(times) - fit.given["log_centre"],
-                ]
-            )
-            z = by_z @ fit.optimum.coefficients
-            margin = Z_95 * np.sqrt(np.einsum("ij,jk,ik->i", by_z, fit.covariance, by_z))
+    def _risks(self, values: Values, times: Floats) -> list[Series]:
+        def risk(z: Floats) -> Any:
             # Time 0 has no logarithm. Under each distribution, the risk by then is exactly 0.
-            y, low, high = (
-                plain(np.where(times > 0, risk(each), 0)) for each in (z, z - margin, z + margin)
-            )
-            found.append(Series(label=label, x=plain(times), y=y, low=low, high=high))
+            risks = np.where(times > 0, self.model.distribution.risk(z), 0)
+            return plain(to_precision(risks, 0.001) if is_rounded(values) else risks)
+
+        found = []
+        for profile in values[FOR_DISPLAY]["profiles"]:
+            z = (np.log(times) - floats(profile["log_time"])) / values["scale"]
+            low = high = None
+            if "band" in profile:
+                margin = Z_95 * np.sqrt(np.polyval(floats(profile["band"]), z))
+                low, high = risk(z - margin), risk(z + margin)
+            label = profile["label"]
+            found.append(Series(label=label, x=plain(times), y=risk(z), low=low, high=high))
         return found
 
     def _profiles(self, fit: Fit) -> Arrays:
@@ -222,6 +269,29 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
                     if share > 1e-9
                 }
         return {_AVERAGE: np.zeros(len(centre))}
+
+
+def _profile(fit: Fit, label: str, columns: Floats) -> Values:
+    """The numbers that the risks of a patient with these centred columns follow from.
+
+    The risk by a time is a function of z = (log(time) - log_time) / scale. "band" has the
+    coefficients of the variance of z, which is a quadratic in z.
+    """
+    coefficients, covariance = fit.optimum.coefficients, fit.covariance
+    scale = 1 / coefficients[-1]
+    centred = np.r_[1, columns] @ coefficients[:-1] * scale
+    at_zero = np.r_[-1, -columns, centred]  # the derivatives of z by the coefficients, at z = 0
+    band = [
+        scale**2 * covariance[-1, -1],
+        2 * scale * at_zero @ covariance[-1],
+        at_zero @ covariance @ at_zero,
+    ]
+    return {
+        "label": label,
+        "log_time": plain(centred + fit.given["log_centre"]),
+        "se": plain(scale * np.sqrt(band[-1])),
+        "band": plain(band),
+    }
 
 
 METHOD = ParametricSurvival

@@ -24,10 +24,13 @@ from sitefit_methods.options import read_options
 from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.outcome import Cell, Outcome
 from sitefit_protocol.study import Task
+
+_COLUMN_KINDS = {"count": Kind.COUNT, "mean": Kind.MEAN, "sd": Kind.SPREAD}
 
 
 class Options(Record, frozen=True):
@@ -124,7 +127,11 @@ by = "treated"  # optional; it needs levels
             label: self._describe(rows[g, 0], sums[g], squares[g])
             for g, label in enumerate(self._grouping.labels if groups > 1 else ())
         }
-        return self._outcome(overall, by_group, totals["rows"])
+        described = {
+            label: {"n": round(float(size)), **columns}
+            for (label, columns), size in zip(by_group.items(), totals["rows"], strict=False)
+        }
+        return {"terms": self._design.names, **overall, "groups": described}
 
     def _describe(self, rows: float, sums: Floats, squares: Floats) -> dict[str, list[Cell]]:
         counts = np.where(self._is_level, sums, rows)
@@ -134,31 +141,26 @@ by = "treated"  # optional; it needs levels
             "sd": plain(np.sqrt(squares / max(rows - 1, 0))),
         }
 
-    def _outcome(
-        self,
-        overall: dict[str, list[Cell]],
-        by_group: dict[str, dict[str, list[Cell]]],
-        rows: Floats,
-    ) -> Outcome:
-        names, sizes = self._design.names, [round(float(size)) for size in rows]
-        groups = {
-            label: {"n": size, **described}
-            for (label, described), size in zip(by_group.items(), sizes, strict=False)
-        }
-        columns = overall | {
-            f"{key} ({label})": column
-            for label, described in by_group.items()
-            for key, column in described.items()
+    def result_kinds(self) -> Kinds:
+        group = {"n": Kind.COUNT, **_COLUMN_KINDS}
+        return {"terms": Kind.SETTING, **_COLUMN_KINDS, "groups": ByName(group)}
+
+    def present(self, values: Values) -> Outcome:
+        names, groups = values["terms"], values["groups"]
+        columns = {key: values[key] for key in _COLUMN_KINDS} | {
+            f"{key} ({label})": described[key]
+            for label, described in groups.items()
+            for key in _COLUMN_KINDS
         }
         by = f" by {self._grouping.variables[0].label}" if groups else ""
         return Outcome(
-            values={"terms": names, **overall, "groups": groups},
+            values=values,
             tables={"summary": grid(f"Summary{by}", "term", names, columns)},
             headline=["For a level, the mean is its share of the rows."]
             * bool(self._is_level.any()),
             methods_text=(
                 f"We describe numbers by mean and standard deviation, and levels by count{by}. "
-                + provenance(self.task, sum(sizes))
+                + provenance(self.task, values["n"])
             ),
         )
 

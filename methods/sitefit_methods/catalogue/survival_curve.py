@@ -37,7 +37,8 @@ from sitefit_methods.regression.earlier import (
     weights_in_words,
 )
 from sitefit_methods.regression.risk_sets import TIED
-from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Count, DataFacts
@@ -240,7 +241,20 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         }
         for number, curve in enumerate(curves.values() if self._weights else ()):
             curve |= self._weighted(sums, number)
-        events = round(float(sums["counts"][:, 1].sum()))
+        return {"n_events": round(float(sums["counts"][:, 1].sum())), "curves": curves}
+
+    def result_kinds(self) -> Kinds:
+        curve = {
+            "time": Kind.SETTING,
+            **dict.fromkeys(("at_risk", "events", "censored"), Kind.COUNT),
+            "survival": Kind.CURVE,
+            "se": Kind.STANDARD_ERROR,
+        }
+        return {"n_events": Kind.COUNT, "curves": ByName(curve)}
+
+    def present(self, values: Values) -> Outcome:
+        events = values["n_events"]
+        curves = {label: self._with_limits(curve) for label, curve in values["curves"].items()}
         index = [label for label in curves for _ in self.options.times]
         columns = {key: [v for curve in curves.values() for v in curve[key]] for key in _COLUMNS}
         how = {
@@ -263,7 +277,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             methods_text=(
                 f"We estimated survival ({self.task.formula}) at times {times} by {how}, with "
                 f"{variance} variance and intervals on the {self.options.conf_type} scale. "
-                + provenance(self.task, float(sums["n"]))
+                + provenance(self.task, values["n"])
             ),
         )
 
@@ -274,22 +288,21 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         survival = np.cumprod(1 - events / exposed, dtype=float)
         survival[np.cumsum(survival == 0) > 0] = 0
         spread = np.sqrt(np.cumsum(events / (exposed * (exposed - events))))
-        lower, upper = interval(survival, spread, self.options.conf_type)
         counts = ([round(float(rows)) for rows in each] for each in (at_risk, events, censored))
-        estimates = map(plain, (survival, survival * spread, lower, upper))
-        return dict(zip(_COLUMNS, (list(self.options.times), *counts, *estimates), strict=True))
+        estimates = map(plain, (survival, survival * spread))
+        return dict(zip(_COLUMNS[:6], (list(self.options.times), *counts, *estimates), strict=True))
 
     def _weighted(self, sums: Arrays, group: int) -> dict[str, Any]:
         weights, squares = (
             (sums[f"{p}counts"][group], sums[f"{p}later"][group]) for p in _POWERS[1:]
         )
         survival, spread = weighted_on_grid(*weights, *squares, self._missed)
-        estimates = (
-            survival,
-            survival * spread,
-            *interval(survival, spread, self.options.conf_type),
-        )
-        return dict(zip(_COLUMNS[4:], map(plain, estimates), strict=True))
+        return {"survival": plain(survival), "se": plain(survival * spread)}
+
+    def _with_limits(self, curve: Values) -> Values:
+        survival, se = floats(curve["survival"]), floats(curve["se"])
+        lower, upper = interval(survival, se / survival, self.options.conf_type)
+        return curve | {"lower": plain(lower), "upper": plain(upper)}
 
     def _chart(self, curves: dict[str, dict[str, Any]]) -> Chart:
         """Only a master of an older release draws this chart.

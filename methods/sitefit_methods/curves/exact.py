@@ -9,7 +9,7 @@ import numpy as np
 from sitefit_methods.curves import solver
 from sitefit_methods.curves.estimates import Scale
 from sitefit_methods.curves.follow_up import Subject
-from sitefit_methods.curves.outcome import outcome
+from sitefit_methods.curves.outcome import outcome, result_kinds, values_of
 from sitefit_methods.curves.site import CurveHalf
 from sitefit_methods.formula.frame import Flags, Frame, Indices
 from sitefit_methods.interface import (
@@ -26,8 +26,10 @@ from sitefit_methods.outline import Outline
 from sitefit_methods.regression.status import EVENT
 from sitefit_methods.screening.hiding import Described, Hides, Shown, cover, fewest, shares_of
 from sitefit_methods.screening.sums import Asking, Rounds, beyond_largest, with_powers
+from sitefit_policies.release import Kinds, Values
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Hiding, Limits
+from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 _NUMBERS_PER_POINT = 3  # the estimate, its error and the number at risk
@@ -151,4 +153,10 @@ class ExactCurve(Hides):
 
     def solve(self) -> Solving:
         found = yield from solver.solve(self.subject, self._asked, self.task)
-        return outcome(found, self.subject, self._asked, self.task, self.cause)
+        return values_of(found, self.subject)
+
+    def result_kinds(self) -> Kinds:
+        return result_kinds(self.subject, self._asked)
+
+    def present(self, values: Values) -> Outcome:
+        return outcome(values, self.subject, self._asked, self.task, self.cause)

@@ -5,10 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from sitefit_methods.curves.estimates import Curve, interval, with_limits_at_zero
 from sitefit_methods.curves.follow_up import Subject
 from sitefit_methods.curves.solver import MEDIANS, Asked, Found, Shown
-from sitefit_methods.regression.estimates import tests_table
-from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE, grid, plain, provenance, whole
+from sitefit_methods.regression.estimates import TEST_KINDS, tests_table, with_p
+from sitefit_methods.reporting import (
+    HIDDEN,
+    HIDDEN_NOTE,
+    floats,
+    grid,
+    inserted_after,
+    plain,
+    provenance,
+    whole,
+)
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Cell, Chart, Grid, Outcome, Series
 from sitefit_protocol.study import Task
 
@@ -21,11 +32,9 @@ TESTS = {
 _Curve = dict[str, Any]
 
 
-def outcome(
-    found: Found, subject: Subject, asked: Asked, task: Task, cause: int | str | None
-) -> Outcome:
-    key = "incidence" if subject.has_causes else "survival"
-    title = "Cumulative incidence" if subject.has_causes else "Survival"
+def values_of(found: Found, subject: Subject) -> Values:
+    """What `solve` returns."""
+    key = _estimate_key(subject)
     sizes, events = whole(found.sizes), whole(found.events)
     curves = [
         {"label": label, "n": sizes[1 + g], "n_events": events[1 + g]} | _plain(shown, key)
@@ -34,14 +43,46 @@ def outcome(
     at_risk = {"time": plain(found.ticks), "at_risk": [whole(c.at_ticks) for c in found.curves]}
     at_start = [each.at_start for each in found.curves if each.at_start is not None]
     at_risk |= {"at_start": whole(at_start)} if at_start else {}
-    values = {"n_events": events[0], "curves": curves, "risk_table": at_risk, **found.tests}
+    tests = {
+        name: test and {part: test[part] for part in TEST_KINDS}
+        for name, test in found.tests.items()
+    }
+    return {"n_events": events[0], "curves": curves, "risk_table": at_risk, **tests}
+
+
+def result_kinds(subject: Subject, asked: Asked) -> Kinds:
+    # The times that the study does not ask for are chosen by where the events lie.
+    times = Kind.SETTING if asked.times else Kind.QUANTILE
+    return {
+        "n_events": Kind.COUNT,
+        "curves": {
+            **dict.fromkeys(("label", "hidden_medians"), Kind.SETTING),
+            **dict.fromkeys(("n", "n_events", "at_risk"), Kind.COUNT),
+            "time": times,
+            _estimate_key(subject): Kind.CURVE,
+            "se": Kind.STANDARD_ERROR,
+            **dict.fromkeys(MEDIANS, Kind.QUANTILE),
+        },
+        "risk_table": {"time": times, "at_risk": Kind.COUNT, "at_start": Kind.COUNT},
+        **dict.fromkeys(TESTS, TEST_KINDS),
+    }
+
+
+def outcome(
+    values: Values, subject: Subject, asked: Asked, task: Task, cause: int | str | None
+) -> Outcome:
+    key = _estimate_key(subject)
+    title = "Cumulative incidence" if subject.has_causes else "Survival"
+    curves = [_with_limits(each, subject, asked) for each in values["curves"]]
+    tested = {name: with_p(test) for name, test in values.items() if name in TESTS and test}
+    values = values | {"curves": curves} | tested
 
     present = [each for each in curves if each["n"] != 0]
     tables = {
         key: _points(present, key, f"{title}, with 95% intervals"),
         "medians": _medians(present),
     }
-    if tests := {TESTS[name]: test for name, test in found.tests.items() if test}:
+    if tests := {TESTS[name]: test for name, test in tested.items()}:
         tables["tests"] = tests_table("Tests of equal curves", "test", tests)
     hides = any(HIDDEN in row for table in tables.values() for row in table.rows)
     warnings = [f"No site has a row with {each['label']}." for each in curves if each["n"] == 0]
@@ -55,12 +96,25 @@ def outcome(
     return Outcome(
         values=values | ({"cause": cause} if subject.has_causes else {}),
         tables=tables,
-        headline=[f"{count:,} events" for count in events[:1] if count is not None]
+        headline=[f"{count:,} events" for count in [values["n_events"]] if count is not None]
         + [HIDDEN_NOTE] * hides,
         warnings=warnings,
         charts={key: _chart(present, key, title, subject.spans[-1].label)},
-        methods_text=_methods(found, subject, asked, task, cause),
+        methods_text=_methods(values, subject, asked, task, cause),
     )
+
+
+def _estimate_key(subject: Subject) -> str:
+    return "incidence" if subject.has_causes else "survival"
+
+
+def _with_limits(curve: _Curve, subject: Subject, asked: Asked) -> _Curve:
+    estimate, se = floats(curve[_estimate_key(subject)]), floats(curve["se"])
+    whole_curve = Curve(estimate, se, *interval(estimate, se / estimate, asked.scale))
+    if subject.has_causes and asked.gives_start:
+        whole_curve = with_limits_at_zero(whole_curve)
+    lower, upper = np.where(np.isnan(estimate), np.nan, [whole_curve.lower, whole_curve.upper])
+    return inserted_after("se", curve, {"lower": plain(lower), "upper": plain(upper)})
 
 
 def _plain(shown: Shown, key: str) -> _Curve:
@@ -68,7 +122,8 @@ def _plain(shown: Shown, key: str) -> _Curve:
     return {
         "time": plain(shown.times),
         "at_risk": whole(shown.at_risk),
-        **dict(zip((key, "se", "lower", "upper"), map(plain, shown.values), strict=True)),
+        key: plain(shown.values.estimate),
+        "se": plain(shown.values.se),
         **{name: None if name in hidden else time for name, time in shown.medians.items()},
         "hidden_medians": hidden,
     }
@@ -119,7 +174,7 @@ def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
 
 
 def _methods(
-    found: Found, subject: Subject, asked: Asked, task: Task, cause: int | str | None
+    values: Values, subject: Subject, asked: Asked, task: Task, cause: int | str | None
 ) -> str:
     what = f"survival ({task.formula}) by the Kaplan-Meier method, with Greenwood's variance"
     if subject.has_causes:
@@ -129,12 +184,12 @@ def _methods(
         )
     text = f"We estimated {what} and intervals on the {asked.scale} scale. "
     text += "Patients were at risk only after their start time. " * (len(subject.spans) > 1)
-    if any(found.tests.values()):
-        gray = "Gray's test, and their cause-specific hazards by " * ("gray" in found.tests)
+    if any(values.get(name) for name in TESTS):
+        gray = "Gray's test, and their cause-specific hazards by " * ("gray" in values)
         compared = (
             "the groups' cause-specific hazards"
             if subject.has_causes and not gray
             else "the groups"
         )
         text += f"We compared {compared} by {gray}the log-rank test, plain and stratified by site. "
-    return text + provenance(task, found.rows)
+    return text + provenance(task, values["n"])

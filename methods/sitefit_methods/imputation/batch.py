@@ -6,15 +6,15 @@ import numpy as np
 
 from sitefit_methods.interface import Answer, Floats, Query, SiteHalf, Solving
 from sitefit_methods.queries import SolverSteps
+from sitefit_policies.release import Values
 from sitefit_protocol.facts import Load, QueryFacts
-from sitefit_protocol.outcome import Outcome
 
 
 def solve(
     fits: Sequence[Solving], rows: Floats, complete: Callable[[Query], Query]
-) -> SolverSteps[list[Outcome]]:
+) -> SolverSteps[list[Values]]:
     """If a site refuses a round, every fit in it hears "too far"."""
-    queries, outcomes = dict(enumerate(map(next, fits))), {}
+    queries, found = dict(enumerate(map(next, fits))), {}
     while queries:
         first = next(iter(queries.values()))
         alike = [number for number, each in queries.items() if each.step == first.step]
@@ -27,9 +27,9 @@ def solve(
                 own = None if sums is None else {key: sums[key][at, ...] for key in shapes}
                 queries[number] = fits[number].send(own and own | {"n": rows})
             except StopIteration as finished:
-                outcomes[number] = finished.value
+                found[number] = finished.value
                 del queries[number]
-    return [outcomes[number] for number in range(len(fits))]
+    return [found[number] for number in range(len(fits))]
 
 
 def answer(query: Query, half_of: Callable[[int], SiteHalf]) -> Answer:

@@ -9,7 +9,6 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Annotated, Any
 
 import numpy as np
@@ -35,8 +34,10 @@ from sitefit_methods.interface import (
 from sitefit_methods.options import require_pooled
 from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.queries import ask
+from sitefit_methods.regression.estimates import ESTIMATE_DISPLAY_KINDS, ESTIMATE_KINDS, Estimates
 from sitefit_methods.regression.method import Regression
-from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
+from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Outcome
@@ -56,6 +57,21 @@ class Imputable(Regression):
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return self.half_of(self.model.selection.take(table), place, with_facts=not place.is_judged)
+
+    @abstractmethod
+    def title(self) -> str:
+        """Of the table of coefficients."""
+
+    def forest_title(self) -> str:
+        return self.title()
+
+    @abstractmethod
+    def in_words(self, values: Values) -> str:
+        """The sentences on the model, for a paragraph of methods."""
+
+    def warnings(self, values: Values) -> list[str]:
+        """They quote no number, so those of each imputed set's fit may be released as they are."""
+        return Estimates(values).warnings(self.model.design)
 
     def imputable_outcome(self) -> list[Expression]:
         """A row that lacks any other part of the outcome is left out."""
@@ -173,49 +189,63 @@ class Imputed(Plannable):
         equations = Chains(self._variables, self._sets, first)
         yield from equations.run()
         fits = [self._analysis.solve() for _ in range(self._sets)]
-        outcomes = yield from batch.solve(fits, first["n"], equations.with_draws)
-        return self._outcome(outcomes, equations.missing.tolist(), float(first["n"]))
+        found = yield from batch.solve(fits, first["n"], equations.with_draws)
+        return self._pooled(found, equations.missing.tolist(), float(first["n"]))
 
-    def _outcome(self, fits: Sequence[Outcome], missing: list[int], rows: float) -> Outcome:
-        first, imputed = fits[0], list(compress(self._variables, missing))
-        is_timed = "family" not in first.values
-        size = first.values["n_events"] if is_timed else rows
-        df = max(size - len(self.columns) + len(first.values["aliased"]), 1)
-        estimates, fractions = rubin.pooled(fits, df, self._analysis.ratio)
+    def _pooled(self, fits: Sequence[Values], missing: list[int], rows: float) -> Values:
+        first = fits[0]
+        size = rows if "family" in first else first["n_events"]
+        complete_df = max(size - len(self.columns) + len(first["aliased"]), 1)
+        estimates, df, fractions = rubin.pooled(fits, complete_df)
         counts = {each.label: n for each, n in zip(self._variables, missing, strict=True) if n}
-        values = estimates.values() | {
-            k: first.values[k] for k in _SHARED_VALUES if k in first.values
-        }
-        if "n_events" in first.values and self._model.outcome[0].label not in counts:
-            values["n_events"] = first.values["n_events"]
-        if "theta" in first.values:
-            thetas = np.array([each.values["theta"] or np.inf for each in fits])
+        warnings = dict.fromkeys(text for each in fits for text in self._analysis.warnings(each))
+        values = estimates.values(warnings=list(warnings))
+        values |= {key: first[key] for key in _SHARED_VALUES if key in first}
+        if "n_events" in first and self._model.outcome[0].label not in counts:
+            values["n_events"] = first["n_events"]
+        if "theta" in first[FOR_DISPLAY]:
+            thetas = np.array([each[FOR_DISPLAY]["theta"]["estimate"] or np.inf for each in fits])
             values["theta"] = plain(1 / np.mean(1 / thetas))
-        assert estimates.df is not None
-        values |= {"df": plain(estimates.df), "fmi": plain(fractions)}
-        values |= {"imputations": self._sets, "imputed": counts}
+        values |= {"df": plain(df), "fmi": plain(fractions)}
+        return values | {"imputations": self._sets, "imputed": counts}
 
-        title = first.tables["coefficients"].title
+    def result_kinds(self) -> Kinds:
+        return {
+            **ESTIMATE_KINDS,
+            **dict.fromkeys(("family", "link", "imputations"), Kind.SETTING),
+            "n_events": Kind.COUNT,
+            # The last two are made from the ratio of the variances between and within the sets.
+            **dict.fromkeys(("theta", "df", "fmi"), Kind.SPREAD),
+            "imputed": ByName(Kind.COUNT),
+            FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "warnings": Kind.SETTING},
+        }
+
+    def present(self, values: Values) -> Outcome:
+        estimates, counts = Estimates(values, self._analysis.ratio), values["imputed"]
+        imputed = [each for each in self._variables if each.label in counts]
+        title, is_timed = self._analysis.title(), "family" not in values
         columns = {"fraction of missing information": values["fmi"], "df": values["df"]}
         tables = {
             "coefficients": estimates.table(f"{title}, over {self._sets} imputations"),
             "information": grid("Missing information", "term", estimates.terms, columns),
         }
         listed = ", ".join(f"{label} in {count:,}" for label, count in counts.items())
-        warnings = [*dict.fromkeys(text for each in fits for text in each.warnings)]
-        how = first.methods_text.removesuffix(provenance(self.task, rows))
+        fraction = float(np.nanmax([0, *floats(values["fmi"])]))
+        how = self._analysis.in_words(values)
         outcome = " The event and the cumulative hazard stood for the outcome." * is_timed
         return Outcome(
-            values=values,
+            values=estimates.values(),
             tables=tables,
             headline=[f"Imputed: {listed} rows" if counts else "No value is missing"],
-            warnings=warnings + self._doubts(imputed, float(np.nanmax([0, *fractions]))),
-            charts={"forest": estimates.forest(first.charts["forest"].title)},
+            warnings=values[FOR_DISPLAY]["warnings"]
+            + estimates.rounding_warnings()
+            + self._doubts(imputed, fraction),
+            charts={"forest": estimates.forest(self._analysis.forest_title())},
             methods_text=(
                 f"{how}We imputed missing values {self._sets} times by chained equations over all "
                 "sites, with linear models for numbers and logistic ones for categories."
                 f"{outcome} We pooled the fits by Rubin's rules. "
-                + provenance(self.task, rows, are_complete=False)
+                + provenance(self.task, values["n"], are_complete=False)
             ),
         )
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from sitefit_methods.interface import Floats
-from sitefit_methods.regression.estimates import Estimates
-from sitefit_protocol.outcome import Outcome
+from sitefit_methods.regression.estimates import FittedEstimates
+from sitefit_policies.release import Values
 
 
-def pooled(fits: Sequence[Outcome], complete_df: float, ratio: str) -> tuple[Estimates, Floats]:
-    """With each term's fraction of missing information."""
-    values, count = [each.values for each in fits], len(fits)
+def pooled(values: Sequence[Values], complete_df: float) -> tuple[FittedEstimates, Floats, Floats]:
+    """With each term's degrees of freedom, and its fraction of missing information."""
+    count = len(values)
     terms = values[0]["terms"]
     coefficients = np.array([each["coef"] for each in values], dtype=float)
     kept = np.isfinite(coefficients).all(axis=0)
@@ -21,14 +21,12 @@ def pooled(fits: Sequence[Outcome], complete_df: float, ratio: str) -> tuple[Est
     share = np.diag(between) / np.diag(total)
     observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
     df = 1 / (share**2 / (count - 1) + 1 / observed)
-    estimates = Estimates(
+    estimates = FittedEstimates(
         terms,
         coefficients.mean(axis=0),
         total,
         kept,
         np.isin(terms, [term for each in values for term in each["diverging"]]),
         all(each["converged"] for each in values),
-        ratio=ratio,
-        df=df,
     )
-    return estimates, share + (1 - share) * 2 / (df + 3)
+    return estimates, df, share + (1 - share) * 2 / (df + 3)

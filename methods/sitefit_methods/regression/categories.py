@@ -136,11 +136,13 @@ class CategoryModel(RowModel):
             )
         return list(compress(self.levels, counts))
 
-    def about_levels(self, counts: Floats) -> tuple[dict[str, Any], list[str]]:
-        """Values for the result, and a warning for each level that has no rows."""
-        values = {"levels": self.present(counts), "counts": [round(n) for n in counts if n]}
-        empty = compress(self.levels, counts == 0)
-        return values, [f"No row has {self.label} = {each}, so it is left out." for each in empty]
+    def about_levels(self, counts: Floats) -> dict[str, Any]:
+        """Values for the result."""
+        return {"levels": self.present(counts), "counts": [round(n) for n in counts if n]}
+
+    def level_warnings(self, present: list[str]) -> list[str]:
+        empty = (each for each in self.levels if each not in present)
+        return [f"No row has {self.label} = {each}, so it is left out." for each in empty]
 
 
 class OrdinalModel(CategoryModel):

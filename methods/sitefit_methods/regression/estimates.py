@@ -1,4 +1,8 @@
-"""A fitted regression's coefficients, as values, tables, a chart and warnings."""
+"""A fitted regression's coefficients, as values, tables, a chart and warnings.
+
+`FittedEstimates` has every digit, and gives the numbers that `solve` returns. `Estimates` is built
+from the released numbers, and works out all that is shown.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,15 +18,35 @@ from sitefit_methods.interface import Floats
 from sitefit_methods.regression import centring
 from sitefit_methods.regression.newton import restricted_inverse
 from sitefit_methods.regression.references import Replaced
-from sitefit_methods.reporting import Z_95, grid, plain
+from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, inserted_after, plain
+from sitefit_policies import rounding
+from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.outcome import Cell, Chart, Grid, Series
 
 INTERCEPT = "(Intercept)"
 Test = dict[str, Cell]
 
 
+ESTIMATE_KINDS: Kinds = {
+    "terms": Kind.SETTING,
+    "coef": Kind.ESTIMATE,
+    "se": Kind.STANDARD_ERROR,
+    "cov": Kind.COVARIANCE,
+    "df_resid": Kind.COUNT,
+    **dict.fromkeys(("aliased", "diverging", "converged", "robust"), Kind.SETTING),
+    "reference": ByName(Kind.SETTING),
+}
+ESTIMATE_DISPLAY_KINDS: Kinds = {
+    "replaced": Kind.SETTING,
+    "unsettled": Kind.SETTING,
+    "intercept_inflation": Kind.SPREAD,
+}
+TEST_KINDS: Kinds = {"statistic": Kind.TEST, "df": Kind.COUNT}
+WALD_TEST_KINDS: Kinds = {"statistic": Kind.WALD_TEST, "df": Kind.COUNT}
+
+
 @dataclass(frozen=True)
-class Estimates:
+class FittedEstimates:
     terms: list[str]
     coefficients: Floats
     covariance: Floats
@@ -30,22 +54,62 @@ class Estimates:
     diverging: Flags
     converged: bool
     df_resid: int | None = None  # None where the reference distribution is normal
-    ratio: str = ""  # what exp(coefficient) is called, if anything
     replaced: Sequence[Replaced] = ()
-    df: Floats | None = None  # of each term, if they differ
     unsettled: Sequence[str] = ()  # the terms that were still moving, if it did not converge
 
+    def values(self, **for_display: Any) -> Values:
+        return {
+            "terms": self.terms,
+            "coef": plain(np.where(self.kept, self.coefficients, np.nan)),
+            "se": plain(np.where(self.kept, np.sqrt(np.diag(self.covariance)), np.nan)),
+            "cov": plain(np.where(np.outer(self.kept, self.kept), self.covariance, np.nan)),
+            "df_resid": self.df_resid,
+            "aliased": list(compress(self.terms, ~self.kept)),
+            "diverging": list(compress(self.terms, self.diverging)),
+            "converged": self.converged,
+            FOR_DISPLAY: {
+                "replaced": [list(each) for each in self.replaced],
+                "unsettled": list(self.unsettled),
+                "intercept_inflation": plain(self._intercept_inflation()),
+                **for_display,
+            },
+        } | ({"reference": {e.term: e.level for e in self.replaced}} if self.replaced else {})
+
+    def _intercept_inflation(self) -> float:
+        """How many times larger an intercept's variance is than it would be for centred columns."""
+        if not (self.terms[0].endswith(INTERCEPT) and self.kept[0]):
+            return np.nan
+        first = np.sqrt(self.covariance[0, 0]) * (np.arange(len(self.terms)) == 0)
+        return quadratic_form(first, self.covariance, self.kept)
+
+    def wald_test(self, tested: Flags) -> Test:
+        """That all those coefficients are zero."""
+        tested = tested & self.kept
+        return statistic_and_df(
+            quadratic_form(self.coefficients, self.covariance, tested), int(tested.sum())
+        )
+
+
+class Estimates:
+    def __init__(self, values: Values, ratio: str = "") -> None:
+        """`ratio` is what exp(coefficient) is called, if anything."""
+        self._values, self.ratio = values, ratio
+        self.terms: list[str] = values["terms"]
+        self.kept = ~np.isin(self.terms, values["aliased"])
+        self.diverging = np.isin(self.terms, values["diverging"])
+        # Of each term if they differ, and None where the reference distribution is normal.
+        self._df = floats(values["df"]) if "df" in values else values["df_resid"]
+        self._statistic = "z" if self._df is None else "t"
+
     def _columns(self) -> dict[str, Floats]:
-        coef = np.where(self.kept, self.coefficients, np.nan)
-        se = np.where(self.kept, np.sqrt(np.diag(self.covariance)), np.nan)
+        coef, se, df = floats(self._values["coef"]), floats(self._values["se"]), self._df
         statistic = coef / se
-        df = self.df_resid if self.df is None else self.df
         if df is None:
             tail, quantile = special.ndtr(-np.abs(statistic)), Z_95
         else:
             tail, quantile = special.stdtr(df, -np.abs(statistic)), special.stdtrit(df, 0.975)
         shown = np.exp if self.ratio else np.positive
-        return {
+        columns = {
             "coef": coef,
             **({self.ratio: np.exp(coef)} if self.ratio else {}),
             "lower 95%": shown(coef - quantile * se),
@@ -54,25 +118,24 @@ class Estimates:
             self._statistic: statistic,
             "p": 2 * tail,
         }
+        return self._without_idle_digits(columns) if is_rounded(self._values) else columns
 
-    @property
-    def _statistic(self) -> str:
-        return "z" if self.df_resid is None and self.df is None else "t"
+    def _without_idle_digits(self, columns: dict[str, Floats]) -> dict[str, Floats]:
+        """What is worked out from a rounded estimate is no more precise than that estimate."""
+        patients, se = rounding.patients_behind(self._values), columns["se"]
+        steps = floats([rounding.estimate_step(e, patients) if e > 0 else None for e in se])
+        precisions = {self._statistic: steps / se, "p": columns["p"] / 10}
+        for name in filter(None, (self.ratio, "lower 95%", "upper 95%")):
+            precisions[name] = np.minimum(steps, 0.1) * columns[name] if self.ratio else steps
+        return columns | {
+            name: to_precision(columns[name], each) for name, each in precisions.items()
+        }
 
-    def values(self) -> dict[str, Any]:
+    def values(self) -> Values:
+        """The released values, with each term's statistic and p-value."""
         columns = self._columns()
-        return {
-            "terms": self.terms,
-            "coef": plain(columns["coef"]),
-            "se": plain(columns["se"]),
-            "statistic": plain(columns[self._statistic]),
-            "p": plain(columns["p"]),
-            "cov": plain(np.where(np.outer(self.kept, self.kept), self.covariance, np.nan)),
-            "df_resid": self.df_resid,
-            "aliased": list(compress(self.terms, ~self.kept)),
-            "diverging": list(compress(self.terms, self.diverging)),
-            "converged": self.converged,
-        } | ({"reference": {e.term: e.level for e in self.replaced}} if self.replaced else {})
+        derived = {"statistic": plain(columns[self._statistic]), "p": plain(columns["p"])}
+        return inserted_after("se", self._values, derived)
 
     def table(self, title: str) -> Grid:
         columns = {name: plain(values) for name, values in self._columns().items()}
@@ -97,8 +160,10 @@ class Estimates:
         )
 
     def warnings(self, design: Design) -> list[str]:
-        found = [each.warning for each in self.replaced]
-        references = {each.column for each in self.replaced}
+        replaced = [Replaced(*each) for each in self._values[FOR_DISPLAY]["replaced"]]
+        unsettled = self._values[FOR_DISPLAY]["unsettled"]
+        found = [each.warning for each in replaced]
+        references = {each.column for each in replaced}
         lost = (
             t for t in compress(self.terms, ~self.kept) if references.isdisjoint([t, *t.split(":")])
         )
@@ -114,25 +179,67 @@ class Estimates:
                 "it keeps growing (separation), so its value, interval and p mean nothing. "
                 "Merge levels, drop the term, or use the lasso."
             )
-        elif not self.converged:
-            moving = f"Still moving: {', '.join(self.unsettled)}. " * bool(self.unsettled)
+        elif not self._values["converged"]:
+            moving = f"Still moving: {', '.join(unsettled)}. " * bool(unsettled)
             found.append(
                 f"The fit did not converge, so these are not the estimates. {moving}"
                 "Raise max_iterations, or simplify the model."
             )
-        return found
+        return found + self.rounding_warnings()
 
-    def wald_test(self, tested: Flags) -> Test:
-        """That all those coefficients are zero."""
-        tested = tested & self.kept
-        return chi_square(
-            quadratic_form(self.coefficients, self.covariance, tested), int(tested.sum())
+    def rounding_warnings(self) -> list[str]:
+        """A rounded intercept is off by up to se/√n. Warns if a typical prediction is surer."""
+        if not is_rounded(self._values):
+            return []
+        inflation = self._values[FOR_DISPLAY]["intercept_inflation"] or 0
+        warning = (
+            "The estimates are rounded, and some variable lies far from zero. Predictions, weights "
+            "and scores from this model may therefore be off by more than their standard error. "
+            "Subtract a typical value from that variable, as in I(year - 2010)."
         )
+        return [warning] * (inflation > rounding.patients_behind(self._values))
+
+
+def is_rounded(values: Values) -> bool:
+    return "digits" in values.get("withheld", ())
+
+
+def to_precision(numbers: Floats, precisions: Floats | float) -> Floats:
+    """Each number, without the digits that lie beyond its precision."""
+    return floats(
+        [
+            rounding.to_step(number, rounding.last_digit(size))
+            if 1e-300 < size < np.inf and np.isfinite(number)
+            else number
+            for number, size in np.broadcast(numbers, precisions)
+        ]
+    )
+
+
+def with_aic(values: Values, parameters: int) -> Values:
+    """The AIC is worked out from the released likelihood, so it tells nothing more."""
+    aic = plain(2 * (parameters - floats(values["loglik"])))
+    return inserted_after("loglik", values, {"aic": aic})
+
+
+def statistic_and_df(statistic: float, df: int) -> Test:
+    """A chi-squared test as `solve` returns it. `with_p` completes it once it is released."""
+    return {"statistic": plain(max(statistic, 0.0) if df else np.nan), "df": df}
+
+
+def with_p(test: Test, *, rounded: bool = False) -> Test:
+    p = special.chdtrc(floats(test["df"]), floats([test["statistic"]]))
+    return test | {"p": plain(to_precision(p, p / 10) if rounded else p)[0]}
+
+
+def with_tests(values: Values, key: str = "tests") -> Values:
+    """With a p-value for each of the tests under that key."""
+    rounded = is_rounded(values)
+    return values | {key: {name: with_p(e, rounded=rounded) for name, e in values[key].items()}}
 
 
 def chi_square(statistic: float, df: int) -> Test:
-    statistic = max(statistic, 0.0) if df else np.nan
-    return {"statistic": plain(statistic), "df": df, "p": plain(special.chdtrc(df, statistic))}
+    return with_p(statistic_and_df(statistic, df))
 
 
 def quadratic_form(vector: Floats, matrix: Floats, kept: Flags) -> float:

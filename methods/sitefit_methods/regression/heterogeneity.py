@@ -18,9 +18,15 @@ from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.formula.syntax import Chain, Node, parse_expression, refuse, spell
 from sitefit_methods.interface import Arrays, Floats, Query
 from sitefit_methods.queries import SolverSteps
-from sitefit_methods.regression.estimates import Test, chi_square
+from sitefit_methods.regression.estimates import (
+    Test,
+    is_rounded,
+    statistic_and_df,
+    to_precision,
+    with_p,
+)
 from sitefit_methods.regression.newton import Optimum
-from sitefit_methods.reporting import grid, plain
+from sitefit_methods.reporting import floats, grid, plain
 from sitefit_protocol.outcome import Outcome
 
 ENOUGH_SITES = 4  # of three, whoever holds one's rows could solve for the smallest one's score
@@ -82,8 +88,7 @@ def test(optimum: Optimum, span: range) -> SolverSteps[Test | None]:
     inverse, rank = _inverse(algebra.unpack(sums["others_information"]))
     statistic = float(sums["own"][0] + sums["others_score"] @ inverse @ sums["others_score"])
     df = max(round(float(sums["own"][1])) + rank - int(optimum.kept.sum()), 0)
-    i_squared = 1 - df / max(statistic, df) if df else np.nan
-    return chi_square(statistic, df) | {"i_squared": plain(i_squared)}
+    return statistic_and_df(statistic, df)
 
 
 def added_to(outcome: Outcome, term: str, found: Test | None) -> Outcome:
@@ -98,6 +103,11 @@ def added_to(outcome: Outcome, term: str, found: Test | None) -> Outcome:
             values=outcome.values | {"heterogeneity": empty},
             warnings=[*outcome.warnings, f"There is no test of {term} by site: {cause}."],
         )
+    rounded = is_rounded(outcome.values)
+    statistic, df = floats([found["statistic"], found["df"]])
+    i_squared = np.array([1 - df / max(statistic, df)])
+    i_squared = to_precision(i_squared, 0.01) if rounded else i_squared
+    found = with_p(found, rounded=rounded) | {"i_squared": plain(i_squared)[0]}
     columns = {key.replace("i_squared", "I²"): [each] for key, each in found.items()}
     ignored = f"The test of {term} by site does not allow for the weights or clusters."
     return replace(

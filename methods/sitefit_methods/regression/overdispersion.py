@@ -12,7 +12,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
-from msgspec import structs
 from numpy.polynomial import Polynomial
 from scipy import special
 
@@ -25,7 +24,7 @@ from sitefit_methods.regression.glm_model import GlmRows
 from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.newton import Newton, Optimum, Point
 from sitefit_methods.reporting import plain
-from sitefit_protocol.outcome import Outcome
+from sitefit_policies.release import Values
 
 _SERIES = Polynomial([(-1) ** n / (n + 1) for n in range(12)])  # of h
 _SERIES_BELOW = 0.02
@@ -132,20 +131,10 @@ class OverdispersedScoring(Scoring):
             drift=optimum.drift[:-1],
         )
 
-    def with_theta(self, outcome: Outcome, label: str) -> Outcome:
+    def theta(self) -> Values:
+        """None where it is infinite."""
         theta = 1 / self.alpha if self.alpha else np.nan
-        se = self.alpha_se * theta**2
-        line = f"Theta {theta:.4g} (standard error {se:.3g}): the variance is μ + μ²/theta"
-        warning = (
-            f"{label} shows no overdispersion, so theta is infinite and this is the Poisson model. "
-            'You may report it as family = "poisson".'
-        )
-        return structs.replace(
-            outcome,
-            values=outcome.values | {"theta": plain(theta), "theta_se": plain(se)},
-            headline=outcome.headline + [line] * bool(self.alpha),
-            warnings=outcome.warnings + [warning] * (not self.alpha),
-        )
+        return {"estimate": plain(theta), "se": plain(self.alpha_se * theta**2)}
 
     def _joint(self, both: Floats) -> SolverSteps[Point | None]:
         root, size = both[-1], algebra.triangle(self._width)

@@ -30,9 +30,9 @@ from sitefit_methods.queries import SolverSteps, ask, too_far
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.regression.model import Census, Model, Sample
 from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
+from sitefit_policies.release import Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import QueryFacts
-from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 
@@ -122,7 +122,8 @@ class RowLikelihood(Regression):
         return True
 
     @abstractmethod
-    def outcome(self, fit: Fit) -> Outcome: ...
+    def values_of(self, fit: Fit) -> Values:
+        """The numbers that `solve` returns."""
 
     def releases(self) -> tuple[str, ...]:
         size = algebra.triangle(self._width)
@@ -165,7 +166,8 @@ class RowLikelihood(Regression):
         if self.robust:
             query = Query("robust", {"meat": size}, given | {"coefficients": optimum.coefficients})
             covariance = algebra.sandwich(covariance, (yield from ask(query))["meat"])
-        return self.outcome(Fit(totals, given, start, optimum, covariance))
+        values = self.values_of(Fit(totals, given, start, optimum, covariance))
+        return values | {"history": optimum.history}
 
 
 def facts_of(loss: float, rows: float, *loads: Floats) -> QueryFacts:

@@ -28,7 +28,8 @@ from sitefit_methods.regression.cox_model import CoxModel
 from sitefit_methods.regression.estimates import INTERCEPT
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
-from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Chart, Outcome, Series
@@ -134,7 +135,7 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
         chosen = int(np.argmin(scores["bic" if self.options.select == "bic" else "cv"]))
         if self.options.select == "cv-1se":
             chosen = int(np.argmax(scores["cv"] <= scores["cv"][chosen] + scores["cv_se"][chosen]))
-        return self._outcome(path, scores, chosen)
+        return self._values(path, scores, chosen)
 
     def _scores(self, path: Path) -> dict[str, Floats]:
         misfit = path.deviance
@@ -148,11 +149,11 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             scores["cv_se"] = np.sqrt(shares @ (path.held_out - scores["cv"]) ** 2 / (folds - 1))
         return scores
 
-    def _outcome(self, path: Path, scores: dict[str, Floats], chosen: int) -> Outcome:
-        options, lead = self.options, int(self.model.design.intercept)
+    def _values(self, path: Path, scores: dict[str, Floats], chosen: int) -> Values:
+        options = self.options
         coefficients, penalty = path.coefficients[chosen], float(path.lambdas[chosen])
         by_penalty = {"lambda": plain(path.lambdas)} | {key: plain(v) for key, v in scores.items()}
-        values = {
+        return {
             "terms": self._terms,
             "coef": plain(coefficients),
             "lambda": penalty,
@@ -162,7 +163,30 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             "family": options.family,
             "alpha": options.alpha,
             "converged": path.converged,
+            "history": path.history,
+            FOR_DISPLAY: {"is_last": chosen == len(path.lambdas) - 1},
         } | ({"n_events": round(path.events)} if path.events else {})
+
+    def result_kinds(self) -> Kinds:
+        deviance = Kind.DEVIANCE_WITH_DISPERSION if self.options.is_linear else Kind.LIKELIHOOD
+        return {
+            **dict.fromkeys(("terms", "family", "alpha", "converged"), Kind.SETTING),
+            **dict.fromkeys(("coef", "path", "lambda", "lambdas"), Kind.ESTIMATE),
+            "criteria": {
+                "lambda": Kind.ESTIMATE,
+                "df": Kind.ESTIMATE,
+                "deviance": deviance,
+                "bic": Kind.LIKELIHOOD,
+                "cv": Kind.DEVIANCE_PER_ROW,
+                "cv_se": Kind.DEVIANCE_PER_ROW,
+            },
+            "n_events": Kind.COUNT,
+            FOR_DISPLAY: {"is_last": Kind.SETTING},
+        }
+
+    def present(self, values: Values) -> Outcome:
+        options, lead = self.options, int(self.model.design.intercept)
+        coefficients, penalty = floats(values["coef"]), values["lambda"]
         kind = "lasso" if options.alpha == 1 else f"elastic net (alpha {options.alpha:g})"
         rule = {
             "bic": "BIC",
@@ -170,10 +194,10 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             "cv-1se": f"{options.folds}-fold cross-validation with the one-standard-error rule",
         }[options.select]
         kept = np.count_nonzero(coefficients[lead:])
-        warnings = ["The path did not converge. Raise max_iterations."] * (not path.converged)
-        if chosen == len(path.lambdas) - 1 and not options.lambdas:
+        warnings = ["The path did not converge. Raise max_iterations."] * (not values["converged"])
+        if values[FOR_DISPLAY]["is_last"] and not options.lambdas:
             warnings.append("The smallest penalty was chosen; one smaller still may be better.")
-        steps = [str(i + 1) for i in range(len(path.lambdas))]
+        steps = [str(i + 1) for i in range(len(values["lambdas"]))]
         return Outcome(
             values=values,
             tables={
@@ -183,34 +207,33 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
                     self._terms,
                     {"coef": plain(coefficients)},
                 ),
-                "path": grid("Penalties", "step", steps, by_penalty),
+                "path": grid("Penalties", "step", steps, values["criteria"]),
             },
             headline=[
                 f"Penalty {penalty:.4g}, chosen by {rule}, keeps {kept} of "
                 f"{len(self._terms) - lead} columns"
             ],
             warnings=warnings,
-            charts={"path": self._chart(path, penalty)},
-            history=path.history,
+            charts={"path": self._chart(values)},
             methods_text=(
                 f"We fitted the {options.family} model {self.task.formula} by the {kind} on "
                 f"standardised columns{'' if lead else ', stratified by site'}. Of {len(steps)} "
                 f"penalties, {penalty:.4g} was chosen by {rule}. "
-                + provenance(self.task, path.rows)
+                + provenance(self.task, values["n"])
             ),
         )
 
-    def _chart(self, path: Path, penalty: float) -> Chart:
-        lines = zip(self._terms, path.coefficients.T, strict=True)
+    def _chart(self, values: Values) -> Chart:
+        lines = zip(self._terms, floats(values["path"]).T, strict=True)
         return Chart(
             kind="lines",
             title="Coefficient path",
             x_label="penalty",
             y_label="coefficient",
-            log_axis=bool(path.lambdas.all()),
-            reference=penalty,
+            log_axis=all(values["lambdas"]),
+            reference=values["lambda"],
             series=[
-                Series(label=term, x=plain(path.lambdas), y=plain(line))
+                Series(label=term, x=values["lambdas"], y=plain(line))
                 for term, line in lines
                 if term != INTERCEPT
             ],

@@ -13,7 +13,12 @@ import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.catalogue.mixed import linear, quadrature
-from sitefit_methods.catalogue.mixed.components import Components
+from sitefit_methods.catalogue.mixed.components import (
+    COMPONENT_KINDS,
+    Components,
+    components_table,
+    components_warnings,
+)
 from sitefit_methods.catalogue.mixed.groups import Fitted, Groups
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.frame import Frame
@@ -33,13 +38,21 @@ from sitefit_methods.options import Iterations, read_options, require_plan
 from sitefit_methods.outline import Outline, OwnSums, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression import newton, references
-from sitefit_methods.regression.estimates import INTERCEPT, Estimates
+from sitefit_methods.regression.estimates import (
+    ESTIMATE_DISPLAY_KINDS,
+    ESTIMATE_KINDS,
+    INTERCEPT,
+    Estimates,
+    FittedEstimates,
+    with_aic,
+)
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.regression.newton import Optimum
 from sitefit_methods.regression.variances import ZERO
-from sitefit_methods.reporting import plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, plain, provenance
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Outcome
@@ -192,7 +205,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             fitted, optimum = yield from quadrature.solve(
                 given, first, self._roots * _FIRST_ROOT, constant, iterations
             )
-        return self._outcome(totals, given, fitted, optimum)
+        return self._values(totals, given, fitted, optimum)
 
     def _given(self, totals: Arrays) -> Arrays:
         """Raises FitError unless the random part can be told from the rest."""
@@ -225,19 +238,18 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         roots[0] = math.sqrt(max(float(ratio), _FIRST_ROOT**2))
         return roots
 
-    def _outcome(self, totals: Arrays, given: Arrays, fitted: Fitted, optimum: Optimum) -> Outcome:
+    def _values(self, totals: Arrays, given: Arrays, fitted: Fitted, optimum: Optimum) -> Values:
         family, centre = self.options.family, given["centre"]
         uncentre = np.eye(len(self._terms))
         uncentre[0, 1:] = -centre
         variances = [f"the variance by {self._group}"] * len(self._roots)
-        estimates = Estimates(
+        estimates = FittedEstimates(
             self._terms,
             uncentre @ fitted.coefficients,
             uncentre @ fitted.covariance @ uncentre.T,
             fitted.kept,
             newton.diverging(uncentre @ fitted.drift, fitted.spreads, True),
             optimum.converged,
-            ratio=_RATIOS.get(family, ""),
             replaced=references.by_shares(self.model.design, fitted.kept[1:], centre),
             unsettled=optimum.unsettled(self._terms * (not self._is_linear) + variances),
         )
@@ -250,32 +262,49 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         fitted = fitted._replace(roots=fitted.roots * (np.abs(fitted.roots) > ZERO))
         components = Components(fitted, self._group, self._slope, unscale, noise.get(family))
         random, groups = components.values(), round(float(totals["groups"]))
-        parameters = int(fitted.kept.sum()) + len(self._roots) + self._is_linear
-        values = estimates.values() | random
+        for_display = {
+            "points": quadrature.points_for(fitted.roots),
+            "doubts": quadrature.doubts(fitted.roots, self._group) * (not self._is_linear),
+        }
+        values = estimates.values(**for_display) | random
         values |= {"family": family, "link": self.model.family.link.name, "n_groups": groups}
         values |= {"reml": self._is_restricted, "robust": False, "loglik": plain(fitted.loglik)}
-        values["aic"] = plain(2 * (parameters - fitted.loglik))
         if not self._is_linear:
             values["n_events"] = round(float(totals["outcome"]))
-        points = " by ".join([str(quadrature.points_for(fitted.roots))] * self._effects)
+        return values | {"history": optimum.history}
+
+    def result_kinds(self) -> Kinds:
+        return {
+            **ESTIMATE_KINDS,
+            **COMPONENT_KINDS,
+            **dict.fromkeys(("family", "link", "reml"), Kind.SETTING),
+            **dict.fromkeys(("n_groups", "n_events"), Kind.COUNT),
+            "loglik": Kind.LIKELIHOOD_WITH_DISPERSION if self._is_linear else Kind.LIKELIHOOD,
+            FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "points": Kind.SETTING, "doubts": Kind.SETTING},
+        }
+
+    def present(self, values: Values) -> Outcome:
+        family, groups = self.options.family, values["n_groups"]
+        estimates = Estimates(values, _RATIOS.get(family, ""))
+        parameters = int(estimates.kept.sum()) + len(self._roots) + self._is_linear
+        points = " by ".join([str(values[FOR_DISPLAY]["points"])] * self._effects)
         how = "restricted " * self._is_restricted + "maximum likelihood"
         how += f", with adaptive Gauss-Hermite quadrature on {points} points" * (
             not self._is_linear
         )
         title = f"Mixed {_KINDS[family]} regression"
         return Outcome(
-            values=values,
-            tables={"coefficients": estimates.table(title), "random": components.table(random)},
+            values=with_aic(estimates.values(), parameters),
+            tables={"coefficients": estimates.table(title), "random": components_table(values)},
             headline=[f"{groups:,} groups of {self._group}; fitted by {how}"],
             warnings=estimates.warnings(self.model.design)
-            + components.warnings()
-            + quadrature.doubts(fitted.roots, self._group) * (not self._is_linear),
+            + components_warnings(values, self._group, self._slope)
+            + values[FOR_DISPLAY]["doubts"],
             charts={"forest": estimates.forest(title)},
-            history=optimum.history,
             methods_text=(
                 f"We fitted the {_KINDS[family]} mixed model {self.task.formula} by {how}. "
                 "Intervals are Wald's, and on the log scale for standard deviations. "
-                + provenance(self.task, float(totals["n"]))
+                + provenance(self.task, values["n"])
             ),
         )
 

@@ -14,11 +14,21 @@ from sitefit_methods.catalogue.mixed.groups import Fitted, lower_triangle
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.estimates import INTERCEPT
 from sitefit_methods.reporting import Z_95, grid, plain
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Grid
 
 _NUDGE = 1e-6
 
 _Interval = dict[str, float | None]
+_INTERVAL_KINDS: Kinds = dict.fromkeys(("estimate", "lower", "upper"), Kind.SPREAD)
+COMPONENT_KINDS: Kinds = {
+    "random": {"group": Kind.SETTING, "term": Kind.SETTING}
+    | dict.fromkeys(("sd", "lower", "upper"), Kind.SPREAD),
+    "sigma": Kind.SPREAD,
+    "correlation": _INTERVAL_KINDS,
+    "icc": _INTERVAL_KINDS,
+    "singular": Kind.SETTING,
+}
 
 
 @dataclass(frozen=True)
@@ -81,27 +91,29 @@ class Components:
             "singular": self.is_singular,
         }
 
-    def table(self, values: dict[str, Any]) -> Grid:
-        rows = {
-            f"SD of {each['term']} by {each['group']}" if each["term"] else "Residual SD": each
-            | {"estimate": each["sd"]}
-            for each in values["random"]
-        }
-        if self.slope:
-            rows["Correlation of intercept and slope"] = values["correlation"]
-        rows["Intraclass correlation"] = values["icc"]
-        names = {"estimate": "estimate", "lower": "lower 95%", "upper": "upper 95%"}
-        columns = {name: [each[key] for each in rows.values()] for key, name in names.items()}
-        return grid("Random effects", "component", list(rows), columns)
 
-    def warnings(self) -> list[str]:
-        if not self.fitted.roots.any():
-            return [
-                f"The variance between the groups of {self.group} is estimated as zero, so it has "
-                "no interval, and the coefficients are those of a model without it."
-            ]
-        singular = (
-            f"The random intercept and the slope of {self.slope} by {self.group} are perfectly "
-            "correlated, or one does not vary, so they have no intervals. Drop the random slope."
-        )
-        return [singular] * self.is_singular
+def components_table(values: Values) -> Grid:
+    rows = {
+        f"SD of {each['term']} by {each['group']}" if each["term"] else "Residual SD": each
+        | {"estimate": each["sd"]}
+        for each in values["random"]
+    }
+    if "correlation" in values:
+        rows["Correlation of intercept and slope"] = values["correlation"]
+    rows["Intraclass correlation"] = values["icc"]
+    names = {"estimate": "estimate", "lower": "lower 95%", "upper": "upper 95%"}
+    columns = {name: [each[key] for each in rows.values()] for key, name in names.items()}
+    return grid("Random effects", "component", list(rows), columns)
+
+
+def components_warnings(values: Values, group: str, slope: str | None) -> list[str]:
+    if not any(each["sd"] for each in values["random"] if each["term"]):
+        return [
+            f"The variance between the groups of {group} is estimated as zero, so it has "
+            "no interval, and the coefficients are those of a model without it."
+        ]
+    singular = (
+        f"The random intercept and the slope of {slope} by {group} are perfectly "
+        "correlated, or one does not vary, so they have no intervals. Drop the random slope."
+    )
+    return [singular] if values["singular"] else []

@@ -13,7 +13,13 @@ import numpy as np
 from msgspec import structs
 
 from sitefit_methods.catalogue import glm
-from sitefit_methods.catalogue.propensity.balance import Balance
+from sitefit_methods.catalogue.propensity.balance import (
+    BALANCE_KINDS,
+    Balance,
+    balance_chart,
+    balance_table,
+    balance_warnings,
+)
 from sitefit_methods.catalogue.propensity.site import BalanceHalf, cell_count, numbers_of
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
@@ -33,8 +39,9 @@ from sitefit_methods.outline import Outline
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.newton import Optimum
-from sitefit_methods.reporting import HIDDEN_NOTE, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, HIDDEN_NOTE, floats
 from sitefit_methods.screening.rows import patients_of
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Outcome
@@ -135,34 +142,53 @@ options = { propensity = "who" }
 
     def solve(self) -> Solving:
         scoring = self._scoring()
-        fitted, optimum = yield from self._fit(scoring)
+        values, optimum = yield from self._fit(scoring)
         rows, treated = (float(scoring.totals[key]) for key in ("n", "outcome"))
-        outcome = structs.replace(
-            fitted,
-            values=fitted.values | {"treated_share": treated / rows, "trim": self._trim},
-            methods_text=self._in_words(rows),
-        )
-        leader = self._leader(fitted.values)
+        values |= {"treated_share": treated / rows, "trim": self._trim}
         if not optimum.converged:
-            apart = ", ".join(fitted.values["diverging"])
-            cause = f"The groups do not overlap in: {apart}." if apart else "It did not converge."
-            return _without_weights(outcome, cause, "Drop or coarsen a term, or narrow `where`.")
+            return values
         balance = yield from self._balance(scoring, optimum, np.array([rows - treated, treated]))
         if balance is None:
+            return values
+        values[FOR_DISPLAY]["has_extreme_weights"] = bool(balance.sums["extreme"])
+        return values | balance.values()
+
+    def result_kinds(self) -> Kinds:
+        return {
+            **super().result_kinds(),
+            **BALANCE_KINDS,
+            "treated_share": Kind.MEAN,
+            "trim": Kind.SETTING,
+            FOR_DISPLAY: {**glm.DISPLAY_KINDS, "has_extreme_weights": Kind.SETTING},
+        }
+
+    def present(self, values: Values) -> Outcome:
+        outcome = super().present(values)
+        leader = self._leader(outcome.values)
+        if not values["converged"]:
+            apart = ", ".join(values["diverging"])
+            cause = f"The groups do not overlap in: {apart}." if apart else "It did not converge."
+            return _without_weights(outcome, cause, "Drop or coarsen a term, or narrow `where`.")
+        if "balance" not in values:
             cause = f"One patient's weight would dominate a group, through {leader}."
             return _without_weights(outcome, cause, "Give trim = 0.1, or narrow `where`.")
-        control_size, treated_size = balance.effective_sizes
+        balance, treated, worth = values["balance"], values["n_events"], values["effective_n"]
         sizes = (
-            f"{treated:,.0f} treated and {rows - treated:,.0f} controls; after weighting they are "
-            f"worth {treated_size:,.0f} and {control_size:,.0f}"
+            f"{treated:,} treated and {values['n'] - treated:,} controls; after weighting they are "
+            f"worth {floats(worth['treated']):,.0f} and {floats(worth['control']):,.0f}"
         )
+        is_extreme = values[FOR_DISPLAY]["has_extreme_weights"]
         return structs.replace(
             outcome,
-            values=outcome.values | balance.values() | {"no_weights": ""},
-            tables={"coefficients": fitted.tables["coefficients"], "balance": balance.table()},
-            headline=[sizes] + [HIDDEN_NOTE] * (not balance.shown.all()),
-            warnings=outcome.warnings + balance.warnings(leader),
-            charts={"balance": balance.chart(), **fitted.charts},
+            values=outcome.values | {"no_weights": ""},
+            tables={
+                "coefficients": outcome.tables["coefficients"],
+                "balance": balance_table(balance),
+            },
+            headline=[sizes] + [HIDDEN_NOTE] * bool(balance["hidden"]),
+            warnings=outcome.warnings
+            + balance_warnings(balance, leader, has_extreme_weights=is_extreme),
+            charts={"balance": balance_chart(balance), **outcome.charts},
         )
 
     def _balance(
@@ -193,20 +219,19 @@ options = { propensity = "who" }
         sums = yield Query("balance", shapes["balance"], given)
         return None if sums is None else Balance(design.names, shown, scoring.centre, sizes, sums)
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return "Propensity model"
 
     def _leader(self, values: dict[str, Any]) -> str:
         sizes = [abs(each or 0) for each in values["statistic"][1:]]
         return self.model.design.labels[int(np.argmax(sizes))]
 
-    def _in_words(self, rows: float) -> str:
+    def in_words(self, values: Values) -> str:
         trimmed = f" A chance of a patient's own treatment below {self._trim:g} counted as that."
         return (
             f"We estimated propensity scores by the logistic model {self.task.formula}, and from "
             "them stabilised inverse-probability weights for the average effect."
             f"{trimmed * bool(self._trim)} We judged balance by standardised mean differences. "
-            + provenance(self.task, rows)
         )
 
 

@@ -27,7 +27,8 @@ from sitefit_methods.moments import require_terms_only
 from sitefit_methods.options import Iterations, prediction_kind, read_options
 from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
-from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
@@ -160,7 +161,7 @@ scale = true  # divide by the pooled standard deviations
             )
         else:
             found = yield from from_products(algebra.unpack(sums[step]), centre, scale, self._rank)
-        return self._outcome(found, centre, scale, float((squares / scale**2).sum()), rows)
+        return self._values(found, centre, scale, float((squares / scale**2).sum()))
 
     def _deviations(self, squares: Floats, centre: Floats, rows: float) -> Floats:
         deviations = np.sqrt(squares / (rows - 1))
@@ -169,19 +170,37 @@ scale = true  # divide by the pooled standard deviations
             raise FitError(f"{name} is constant, so it cannot be scaled.", "Drop it.")
         return deviations
 
-    def _outcome(
-        self, found: Decomposition, centre: Floats, scale: Floats, total: float, rows: float
-    ) -> Outcome:
-        options, names = self.options, self._design.names
+    def _values(self, found: Decomposition, centre: Floats, scale: Floats, total: float) -> Values:
         # Each vector's largest entry is positive; of entries equal to rounding, the first.
         sizes = np.abs(found.vectors)
         leaders = np.argmax(sizes >= sizes.max(axis=1, keepdims=True) * (1 - 1e-7), axis=1)
         vectors = found.vectors * np.sign(found.vectors[np.arange(self._rank), leaders])[:, None]
-        explained = found.values**2 / total
+        return {
+            "terms": self._design.names,
+            "d": plain(found.values),
+            "v": plain(vectors.T),
+            "variance_explained": plain(found.values**2 / total),
+            "center": plain(centre),
+            "scale": plain(scale),
+            "converged": found.converged,
+            "history": found.history,
+        }
+
+    def result_kinds(self) -> Kinds:
+        return {
+            **dict.fromkeys(("terms", "converged"), Kind.SETTING),
+            **dict.fromkeys(("d", "variance_explained", "scale"), Kind.SPREAD),
+            "v": Kind.ESTIMATE,
+            "center": Kind.MEAN,
+        }
+
+    def present(self, values: Values) -> Outcome:
+        options, names, rows = self.options, values["terms"], values["n"]
+        vectors, explained = floats(values["v"]).T, floats(values["variance_explained"])
         components = _component_names(self._rank)
         summary = {
-            "singular value": plain(found.values),
-            "standard deviation": plain(found.values / np.sqrt(rows - 1)),
+            "singular value": values["d"],
+            "standard deviation": plain(floats(values["d"]) / np.sqrt(rows - 1)),
             "variance explained": plain(explained),
             "cumulative": plain(np.cumsum(explained)),
         }
@@ -191,15 +210,7 @@ scale = true  # divide by the pooled standard deviations
         prepared = f", {' and '.join(steps)} by pooled values" if steps else ""
         of = "variance" if options.center else "sum of squares"
         return Outcome(
-            values={
-                "terms": names,
-                "d": plain(found.values),
-                "v": plain(vectors.T),
-                "variance_explained": plain(explained),
-                "center": plain(centre),
-                "scale": plain(scale),
-                "converged": found.converged,
-            },
+            values=values,
             tables={
                 "components": grid(title, "component", components, summary),
                 "loadings": grid("Loadings", "variable", names, loadings),
@@ -209,9 +220,8 @@ scale = true  # divide by the pooled standard deviations
                 "The vectors did not converge, so they are approximate. "
                 "Raise max_iterations, or lower the rank."
             ]
-            * (not found.converged),
+            * (not values["converged"]),
             charts=self._charts(explained, vectors),
-            history=found.history,
             methods_text=(
                 f"We computed the rank-{self._rank} singular value decomposition of "
                 f"{self._width:,} columns{prepared}. {provenance(self.task, rows)}"

@@ -12,7 +12,7 @@ import numpy as np
 
 from sitefit_methods.catalogue.table import choice, solver
 from sitefit_methods.catalogue.table.layout import Layout
-from sitefit_methods.catalogue.table.outcome import outcome
+from sitefit_methods.catalogue.table.outcome import TABLE_KINDS, outcome, values_of
 from sitefit_methods.catalogue.table.site import TableHalf
 from sitefit_methods.formula.frame import Frame, Indices
 from sitefit_methods.interface import (
@@ -27,7 +27,9 @@ from sitefit_methods.interface import (
 from sitefit_methods.outline import Outline
 from sitefit_methods.screening.hiding import Hides, Shown, shares_of
 from sitefit_methods.screening.sums import Asking, Rounds
+from sitefit_policies.release import Kinds, Values
 from sitefit_protocol.facts import Limits
+from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 
@@ -123,7 +125,13 @@ by = "treated == 1"  # optional; a variable with levels, or a comparison
 
     def solve(self) -> Solving:
         sums = yield from solver.solve(self.layout, is_pooled=self.task.is_pooled)
-        return outcome(self.layout, sums, self.task)
+        return values_of(sums)
+
+    def result_kinds(self) -> Kinds:
+        return TABLE_KINDS
+
+    def present(self, values: Values) -> Outcome:
+        return outcome(self.layout, values, self.task)
 
 
 METHOD = BaselineTable

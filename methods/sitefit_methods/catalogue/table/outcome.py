@@ -10,17 +10,44 @@ from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.catalogue.table.solver import Sums
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Floats
-from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE, plain, provenance, whole
+from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE, floats, plain, provenance, whole
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Cell, Grid, Outcome
 from sitefit_protocol.study import Task
 
 _STATISTICS = ("mean", "sd", "q1", "median", "q3")
 _FEWEST_EXPECTED = 5
+_ARRAY_KINDS = {
+    "sizes": Kind.COUNT,
+    "missing": Kind.COUNT,
+    "counts": Kind.COUNT,
+    "means": Kind.MEAN,
+    "sds": Kind.SPREAD,
+    "quartiles": Kind.QUANTILE,
+}
+TABLE_KINDS: Kinds = {**_ARRAY_KINDS, "is_counted": Kind.SETTING, "is_cut_short": Kind.SETTING}
 
 _Entries = dict[str, Any]  # of one variable in one column
 
 
-def outcome(layout: Layout, sums: Sums, task: Task) -> Outcome:
+def values_of(sums: Sums) -> Values:
+    """What `solve` returns. The result's own values are arranged from these, once released."""
+    arrays = {name: plain(getattr(sums, name)) for name in _ARRAY_KINDS}
+    return arrays | {"is_counted": sums.is_counted.tolist(), "is_cut_short": sums.is_cut_short}
+
+
+def _sums_of(released: Values) -> Sums:
+    return Sums(
+        rows=released["n"],
+        patients=released.get("n_patients") or released["n"],
+        is_counted=np.array(released["is_counted"], dtype=bool),
+        is_cut_short=released["is_cut_short"],
+        **{name: floats(released[name]) for name in _ARRAY_KINDS},
+    )
+
+
+def outcome(layout: Layout, released: Values, task: Task) -> Outcome:
+    sums = _sums_of(released)
     described, p, smd, sparse = {}, {}, {}, []
     for index, variable in enumerate(layout.variables):
         label, missing = variable.label, _with_zeros(sums.missing[index])

@@ -17,7 +17,6 @@ from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import refuse, spell
 from sitefit_methods.interface import (
     Answer,
-    Arrays,
     Effort,
     Place,
     Query,
@@ -34,7 +33,8 @@ from sitefit_methods.regression.earlier import linear_predictor
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.newton import derivative_shapes
-from sitefit_methods.reporting import Z_95, grid, plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Outcome
@@ -140,19 +140,40 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         }
         if not deviation:
             measures["calibration_slope"] = np.full(2, np.nan)
-        outcome = self._outcome(totals, {key: measures[key] for key in _MEASURES})
-        rough = f"So many scores are close that the area is known only to within {area.doubt:.1g}."
-        warnings = outcome.warnings + [rough] * (area.doubt > ranks.ERROR)
-        return replace(outcome, charts=calibrated.charts(deviation), warnings=warnings)
+        estimates, errors = np.array([measures[key] for key in _MEASURES]).T
+        return {
+            "n_events": round(events),
+            "expected_events": float(totals["expected"]),
+            FOR_DISPLAY: {
+                "estimate": plain(estimates),
+                "se": plain(errors),
+                "doubt_of_area": float(area.doubt),
+                "curve": calibrated.plotted_curve(deviation),
+            },
+        }
 
-    def _outcome(self, totals: Arrays, measures: Arrays) -> Outcome:
-        estimates, errors = np.array([*measures.values()]).T
+    def result_kinds(self) -> Kinds:
+        return {
+            "n_events": Kind.COUNT,
+            "expected_events": Kind.MEAN,
+            FOR_DISPLAY: {
+                "estimate": Kind.ESTIMATE,
+                "se": Kind.STANDARD_ERROR,
+                "doubt_of_area": Kind.SPREAD,
+                "curve": calibration.CURVE_KINDS,
+            },
+        }
+
+    def present(self, values: Values) -> Outcome:
+        measured = values[FOR_DISPLAY]
+        estimates, errors = floats(measured["estimate"]), floats(measured["se"])
+        curve, doubt = measured["curve"], measured["doubt_of_area"]
         ends = estimates + np.array([[-Z_95], [Z_95]]) * errors
         ends[:, :2] = ends[:, :2].clip(0, 1)
         columns = {"estimate": estimates, "lower 95%": ends[0], "upper 95%": ends[1], "se": errors}
-        events, expected = round(float(totals["events"])), float(totals["expected"])
-        values = dict(zip(measures, plain(estimates), strict=True)) | {
-            "intervals": dict(zip(measures, plain(ends.T), strict=True)),
+        events, expected = values["n_events"], values["expected_events"]
+        reported = dict(zip(_MEASURES, plain(estimates), strict=True)) | {
+            "intervals": dict(zip(_MEASURES, plain(ends.T), strict=True)),
             "n_events": events,
             "expected_events": expected,
         }
@@ -160,13 +181,15 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         warnings = [
             f"There is no {_MEASURES[key].lower()}: {score} does not vary, parts the outcomes "
             "completely, or fits some site too badly. Check that it is the log odds."
-            for key in measures
-            if values[key] is None
+            for key in _MEASURES
+            if reported[key] is None
         ]
+        rough = f"So many scores are close that the area is known only to within {doubt:.1g}."
+        warnings += [rough] * (doubt > ranks.ERROR)
         is_own = self.task.earlier and self.task.earlier.filters == self.task.filters
         own = "These are the rows that it was fitted to, so it will do worse on new patients."
         return Outcome(
-            values=values,
+            values=reported,
             tables={
                 "measures": grid(
                     "Discrimination and calibration",
@@ -178,13 +201,14 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             headline=[f"{events:,} events, where {expected:,.1f} were predicted."]
             + [own] * bool(is_own),
             warnings=warnings,
+            charts={"calibration": calibration.calibration_chart(curve)} if curve else {},
             methods_text=(
                 f"We validated {score if self._earlier else 'the score ' + score} as the "
                 "log odds of "
                 f"{self.model.outcome[0].label}, by the area under the ROC curve with DeLong's "
                 "interval, the Brier score, the calibration slope, and the calibration intercept "
                 "with the slope fixed at 1. The calibration curve is a logistic model of the score "
-                f"and its square. {provenance(self.task, float(totals['n']))}"
+                f"and its square. {provenance(self.task, values['n'])}"
             ),
         )
 

@@ -16,11 +16,18 @@ from sitefit_methods.regression.glm_model import GlmRows
 from sitefit_methods.regression.model import Sample
 from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
 from sitefit_methods.reporting import Z_95, plain
+from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Chart, Series
 
 ITERATIONS = 12
 _REACH = 2  # standard deviations of the score, over which the curve is drawn
 _POINTS = 41
+CURVE_KINDS: Kinds = {
+    "predicted": Kind.CURVE,
+    "observed": Kind.CURVE,
+    "lower": Kind.COVARIANCE,
+    "upper": Kind.COVARIANCE,
+}
 
 
 def answer(scores: Floats, y: Floats, query: Query) -> Answer:
@@ -53,9 +60,9 @@ class Calibration(NamedTuple):
             found["slope"] = np.array([self.line.coefficients[1], se])
         return found
 
-    def charts(self, deviation: float) -> dict[str, Chart]:
+    def plotted_curve(self, deviation: float) -> Values | None:
         if not (fit := self.curve or self.line) or not deviation:
-            return {}
+            return None
         centred = np.linspace(-_REACH, _REACH, _POINTS) * deviation
         powers = centred ** np.c_[0 : len(fit.coefficients)]
         logits = fit.coefficients @ powers
@@ -64,18 +71,21 @@ class Calibration(NamedTuple):
             plain(special.expit(each))
             for each in (centred + self.mean, logits, logits - margin, logits + margin)
         )
-        series = [
-            Series(label="observed", x=x, y=y, low=low, high=high),
+        return {"predicted": x, "observed": y, "lower": low, "upper": high}
+
+
+def calibration_chart(curve: Values) -> Chart:
+    x, low, high = curve["predicted"], curve.get("lower"), curve.get("upper")
+    return Chart(
+        kind="lines",
+        title="Calibration",
+        x_label="predicted risk",
+        y_label="observed risk",
+        series=[
+            Series(label="observed", x=x, y=curve["observed"], low=low, high=high),
             Series(label="ideal", x=x, y=x),
-        ]
-        chart = Chart(
-            kind="lines",
-            title="Calibration",
-            x_label="predicted risk",
-            y_label="observed risk",
-            series=series,
-        )
-        return {"calibration": chart}
+        ],
+    )
 
 
 def fits(mean: float, share: float) -> SolverSteps[Calibration]:
