@@ -94,6 +94,7 @@ class Result(Reported):
 
         Every result has `n`, `rounds`, `study_id` and `warnings`. Other keys depend on the method.
         If some statistic has no value, `why_missing` gives the reason under that statistic's key.
+        If the sites withheld or rounded a part, `withheld` says which, and why.
         """
         return copy.deepcopy(self._outcome.values) | {
             "rounds": self.rounds,
@@ -150,7 +151,11 @@ class Result(Reported):
             return wald_intervals(self.params, se, values.get("df", values.get("df_resid")), alpha)
 
     def cov_params(self) -> "pd.DataFrame":
-        """The covariance matrix of the coefficients."""
+        """The covariance matrix of the coefficients.
+
+        Raises:
+            SetupError: If the method has none, or if the sites withheld it. The error says why.
+        """
         from sitefit._frames import term_matrix
 
         with explaining_damage(self._saved):
@@ -241,6 +246,8 @@ class Result(Reported):
 
     def _with_terms(self, key: str, what: str) -> tuple[list[str], Any]:
         values = self._saved.outcome.values
+        if "se" in values and (reason := values.get("withheld", {}).get(key)):
+            raise NotInResult(reason, "`bse`, `conf_int` and `predict` work without it.")
         if values.get("terms") is None or values.get(key) is None:
             raise self._lacks(what)
         return values["terms"], values[key]

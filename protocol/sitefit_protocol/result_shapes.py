@@ -112,7 +112,7 @@ def _terms_with_two_answers(outcome: Outcome) -> Iterator[str]:
         copied = (row[c] == values[key][place] for c, key in _COPIED_COLUMNS.items() if c in row)
         drawn = [row.get(column) for column in (ratio or "coef", *_LIMITS)]
         is_copied = term == name and all(copied) and plotted.get(term, drawn) == drawn
-        if not (is_copied and _follows_from_its_estimate(row, ratio)):
+        if not (is_copied and _follows_from_its_estimate(row, ratio, _rounding_in(values))):
             yield name
 
 
@@ -121,7 +121,19 @@ def _ratio_column(table: Grid) -> str:
     return next((name for name in table.columns[1:2] if name not in _LIMITS), "")
 
 
-def _follows_from_its_estimate(row: Mapping[str, Any], ratio: str) -> bool:
+def _rounding_in(values: Mapping[str, Any]) -> float:
+    """In standard errors, how far a row's ratio and limits may together lie from the exact ones.
+
+    If the sites rounded the estimates, they also cut those three numbers to the digits that mean
+    something. An estimate's step is at most 3.2·se/√n, or se/40 if that is larger.
+    """
+    if "digits" not in values.get("withheld", ()):
+        return 0.0
+    patients = min(values["n"], values.get("n_events") or values["n"])
+    return 2 * max(3.2 / math.sqrt(patients), 1 / 40)
+
+
+def _follows_from_its_estimate(row: Mapping[str, Any], ratio: str, rounding: float) -> bool:
     """Whether the row's ratio and interval are those of its coefficient and standard error."""
     shown = [row.get(column) for column in (ratio or "coef", *_LIMITS)]
     numbers = [each for each in shown if each is not None and (not ratio or each > _SMALLEST_RATIO)]
@@ -131,5 +143,5 @@ def _follows_from_its_estimate(row: Mapping[str, Any], ratio: str) -> bool:
     # Student's quantile is not at hand here, so an interval that uses it need only be symmetric.
     reach = _Z_95 * row["se"] if "z" in row else (upper - lower) / 2
     expected = (row["coef"], row["coef"] - reach, row["coef"] + reach)
-    slack: float = 1e-9 * (1 + abs(row["coef"]) + reach)
+    slack: float = 1e-9 * (1 + abs(row["coef"]) + reach) + rounding * row["se"]
     return math.dist((estimate, lower, upper), expected) <= slack

@@ -13,6 +13,10 @@ coef.sitefit_result <- function(object, complete = TRUE, ...) {
 }
 
 vcov.sitefit_result <- function(object, complete = TRUE, ...) {
+  reason <- value_of(object, "withheld")[["cov"]]
+  if (!is.null(reason) && has_tests(object)) {
+    wrong_argument(reason, "confint(), tidy() and predict() work without it.")
+  }
   covariance <- needed_value(object, "cov", "covariance matrix")
   estimates <- coef(object)
   dimnames(covariance) <- list(names(estimates), names(estimates))

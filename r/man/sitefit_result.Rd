@@ -56,6 +56,7 @@ residuals or fitted values, since the rows are at the sites. These differ from w
 \item A Cox model's predictions are not centred. They are those of \code{coxph} with
   \code{reference = "zero"}.
 \item \code{vcov} leaves out an ordinal model's thresholds and a parametric model's scale.
+  If the sites withheld the matrix, it is an error that says why.
 \item In \code{tidy} of a curve, \code{std.error} is that of the estimate, as in
   \code{summary.survfit}.
 }

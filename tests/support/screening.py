@@ -12,6 +12,7 @@ from sitefit_methods.interface import Place, Table
 from sitefit_methods.plans import describe, methods_of
 from sitefit_methods.registry import method_for
 from sitefit_methods.screening.steps import Screening
+from sitefit_policies.withheld import NOTHING_WITHHELD
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.facts import OWN_RULES_FROM, Hiding
 from sitefit_worker.rounds.fit import _as_sums, _of_sums
@@ -23,12 +24,12 @@ def objections(study, name, frames, policy="standard"):
     return _screen(*_sites(study, name, frames, policy), fitting.profile(policy), ())[0]
 
 
-def outcome(study, name, frames, policy="standard", waived=()):
+def outcome(study, name, frames, policy="standard", waived=(), withheld=NOTHING_WITHHELD):
     """With what a table or curve hides. The rules on earlier results are not applied."""
     frames, rules = list(frames), fitting.profile(policy)
     method, sites = _sites(study, name, frames, policy)
     if earlier := method.task.earlier:
-        values = outcome(study, earlier.name, frames, policy, waived).outcome.values
+        values = outcome(study, earlier.name, frames, policy, waived, withheld).outcome.values
         method = method_for(replace(method.task, earlier_fit=values))
     found, hidden = _screen(method, sites, rules, waived)
     assert found == []
@@ -36,6 +37,7 @@ def outcome(study, name, frames, policy="standard", waived=()):
     with np.errstate(all="ignore"):
         halves = [(_half(method, *each).under(hiding), each[1]) for each in sites]
         solver, asked, spent, refusals = rounds.Solver(method.under(hiding)), 0, 0, Counter()
+        solver.withheld = withheld
         while solver.outcome is None:
             shares, facts = zip(
                 *(rounds.share(*each, solver.query) for each in halves), strict=True

@@ -4,12 +4,13 @@ import numpy as np
 
 from sitefit import Results
 from sitefit._saved import Finished, SavedResults
+from sitefit_policies.withheld import NOTHING_WITHHELD
 from support import fitting, screening
 
 SITES = 2
 
 
-def results_of(study, rows, waived=()):
+def results_of(study, rows, waived=(), withheld=NOTHING_WITHHELD):
     frames = [rows.iloc[part] for part in np.array_split(range(len(rows)), SITES)]
     spec = study._spec.replace(sites=fitting.study("count", sites=SITES).sites)
     analyses = {
@@ -18,7 +19,9 @@ def results_of(study, rows, waived=()):
             finished_at=0.0,
             rounds=0,
             method_revision=1,
-            outcome=screening.outcome(study, name, frames, waived=waived).outcome,
+            outcome=screening.outcome(
+                study, name, frames, waived=waived, withheld=withheld
+            ).outcome,
             receipts=[],
         )
         for name in study.analyses

@@ -42,7 +42,7 @@ class Model:
     def each_of(cls, analysis: Analysis) -> list["Model"]:
         if analysis.task.method == "multinomial":
             return [cls(analysis, level) for level in analysis.values["levels"][1:]]
-        return [cls(analysis)] * ({"terms", "coef", "se", "cov"} <= analysis.values.keys())
+        return [cls(analysis)] * ({"terms", "coef", "se"} <= analysis.values.keys())
 
     @property
     def name(self) -> str:
@@ -187,6 +187,10 @@ class Model:
             return "the fit did not converge"
         return "its interval is too wide to be computed"
 
+    def lacks_covariance_for(self, columns: list[str]) -> bool:
+        """A sum or a joint test of several coefficients needs the matrix, which can be withheld."""
+        return len(columns) > 1 and "cov" not in self.analysis.values
+
     def interval(self, columns: list[str]) -> Interval | None:
         """Of the sum of these columns' coefficients, unless the fit gives none."""
         if (found := self._block(columns)) is None:
@@ -226,7 +230,13 @@ class Model:
         ):
             return None
         coefficients = np.array([values["coef"][at] for at in places], dtype=float)
-        covariance = np.array([[values["cov"][i][j] for j in places] for i in places], dtype=float)
+        if "cov" in values:
+            block = [[values["cov"][i][j] for j in places] for i in places]
+            covariance = np.array(block, dtype=float)
+        elif len(places) == 1:
+            covariance = np.array([[values["se"][places[0]]]], dtype=float) ** 2
+        else:
+            return None
         return (coefficients, covariance) if np.isfinite(covariance).all() else None
 
     @cached_property

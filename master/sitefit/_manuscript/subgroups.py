@@ -15,6 +15,8 @@ from sitefit._manuscript.model_words import adjustment, qualifiers, regression
 from sitefit._manuscript.models import abbreviations
 from sitefit_methods.formula.design import Term
 
+_WITHHELD = "Withheld"
+
 
 def parts(models: Sequence[Model]) -> Iterator[Part]:
     alike: dict[object, list[Model]] = {}
@@ -103,6 +105,12 @@ def _figure(models: list[Model], level: Level) -> Figure:
         notes.append(f"{numbers.listed(names) or 'The model'}: {how}.")
     if any(each.text == "Not estimable" for each in effects):
         notes.append("The table of each model says why an effect is not estimable.")
+    notes += dict.fromkeys(
+        "The effect at a factor's other levels, and a test over more than two levels, need the "
+        f"model's covariance matrix. {model.analysis.values['withheld']['cov']}"
+        for model in models
+        if _modifiers(model) and "cov" not in model.analysis.values
+    )
     notes.append(abbreviations(first))
     title = f"{first.outcome}: {first.measure}s in {subset}s ({first.title(term)})"
     return Figure(title, Forest(effects, header, axis, first.is_ratio), [" ".join(notes)])
@@ -120,7 +128,7 @@ def _effects(model: Model, column: str, *, is_named: bool) -> Iterator[Effect]:
     def shown(columns: list[str]) -> tuple[Interval | None, str]:
         if interval := model.interval(columns):
             return interval, numbers.estimate(interval, is_ratio=model.is_ratio)
-        return None, "Not estimable"
+        return None, _WITHHELD if model.lacks_covariance_for(columns) else "Not estimable"
 
     named = f", {_in_lower_case(model.analysis.title)}" * is_named
     for factor, interaction in _modifiers(model) or ():

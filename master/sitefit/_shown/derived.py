@@ -31,7 +31,8 @@ def with_derived(outcome: Outcome, task: Task) -> Outcome:
     with np.errstate(all="ignore"):
         if task.method in ("cox", "fine-gray"):
             aic = 2 * (_estimated(values) - values["loglik"])
-            outcome = replace(outcome, headline=[*outcome.headline, f"AIC {aic:.3f}"])
+            line = f"AIC {aic:.{0 if has_rounded_likelihood(values) else 3}f}"
+            outcome = replace(outcome, headline=[*outcome.headline, line])
             return _with_likelihood_ratio(outcome, values["loglik_null"], _estimated(values))
         if task.method in ("ordinal", "multinomial") and not design_of(task).offsets:
             counts = np.array(values["counts"], dtype=float)
@@ -39,9 +40,14 @@ def with_derived(outcome: Outcome, task: Task) -> Outcome:
             null = float(counts @ np.log(counts / counts.sum()))
             return _with_likelihood_ratio(outcome, null, _estimated(values) - intercepts)
         if task.method == "glm" and not design_of(task).intercept:
-            null_deviance = plain(_deviance_at_zero(values, task))
+            deviance = _deviance_at_zero(values, task)
+            null_deviance = plain(np.rint(deviance) if has_rounded_likelihood(values) else deviance)
             return replace(outcome, values=values | {"null_deviance": null_deviance})
     return outcome
+
+
+def has_rounded_likelihood(values: Values) -> bool:
+    return not {"digits", "likelihood_decimals"}.isdisjoint(values.get("withheld", ()))
 
 
 def _estimated(values: Values) -> int:
@@ -49,9 +55,12 @@ def _estimated(values: Values) -> int:
 
 
 def _with_likelihood_ratio(outcome: Outcome, null_loglik: float, df: int) -> Outcome:
-    """The sites leave this test out beside robust errors. R gives it, with a caveat."""
+    """The sites leave this test out beside robust errors. R gives it, with a caveat.
+
+    From likelihoods that are whole numbers, the statistic could be off by 2, so there is then none.
+    """
     values = outcome.values
-    if LIKELIHOOD_RATIO in values["tests"]:
+    if LIKELIHOOD_RATIO in values["tests"] or has_rounded_likelihood(values):
         return outcome
     tests = values["tests"] | {
         LIKELIHOOD_RATIO: chi_square(2 * (values["loglik"] - null_loglik), df)
@@ -78,7 +87,7 @@ def _deviance_at_zero(values: Values, task: Task) -> float:
         return -2 * float(
             special.xlogy(events, risk) + special.xlogy(values["n"] - events, 1 - risk)
         )
-    if values["robust"] or not values["converged"] or not values["dispersion"]:
+    if values["robust"] or not (values["converged"] and values["dispersion"] and "cov" in values):
         return np.nan
 
     # The covariance is the dispersion over the information, which is X'WX.

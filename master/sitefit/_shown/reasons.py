@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sitefit._curves.groups import has_curves, read_curves
 from sitefit._curves.notes import missing_statistics
-from sitefit._shown.derived import LIKELIHOOD_RATIO, Values, compared_groups
+from sitefit._shown.derived import LIKELIHOOD_RATIO, Values, compared_groups, has_rounded_likelihood
 from sitefit_methods.registry import design_of
 from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE
 from sitefit_protocol.outcome import Outcome
@@ -35,6 +35,7 @@ def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
     found = list(
         of_method.get(task.method, _of_regression(outcome, task) if "se" in values else ())
     )
+    found += _of_withheld_parts(values)
     explained = {"df_resid", *(key for reason in found for key in reason.keys)}
     if others := tuple(key for key in _missing_keys(values) if _is_outside(key, explained)):
         text = (
@@ -43,6 +44,12 @@ def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
         )
         found.append(Reason(others, text))
     return found
+
+
+def _of_withheld_parts(values: Values) -> Iterator[Reason]:
+    """The sites' own headline gives these reasons too."""
+    if text := values.get("withheld", {}).get("cov"):
+        yield Reason(("cov", *["risks"] * ("risks" in values)), text, is_told_already=True)
 
 
 def _missing_keys(values: Values) -> Iterator[str]:
@@ -120,10 +127,13 @@ def _of_tests(values: Values, task: Task) -> Iterator[Reason]:
                     )
                 yield Reason((f"{group}/{name}",), f"The {kind} “{name}” has no result: {why}.")
     needs_null_fit = task.method in ("parametric-survival", "ordinal")
-    if needs_null_fit and LIKELIHOOD_RATIO not in values["tests"]:
+    is_derived = task.method in ("fine-gray", "ordinal", "multinomial")
+    is_too_rough = is_derived and has_rounded_likelihood(values)
+    if (needs_null_fit or is_too_rough) and LIKELIHOOD_RATIO not in values["tests"]:
+        why = "the sites did not fit the model with no terms"
+        why = "the likelihood is rounded" if is_too_rough else why
         text = (
-            "There is no likelihood-ratio test, since the sites did not fit the model with no "
-            "terms. Wald's test asks the same question."
+            f"There is no likelihood-ratio test, since {why}. Wald's test asks the same question."
         )
         yield Reason((f"tests/{LIKELIHOOD_RATIO}",), text)
     if task.method == "fine-gray":

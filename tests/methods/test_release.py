@@ -1,0 +1,121 @@
+"""What `release` lets through, on numbers that are small enough to check by hand."""
+
+import math
+
+import pytest
+
+from sitefit_policies import rounding
+from sitefit_policies.release import ByName, Kind, UndeclaredKeyError, release
+from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
+
+KINDS = {
+    "n": Kind.COUNT,
+    "n_events": Kind.COUNT,
+    "coef": Kind.ESTIMATE,
+    "se": Kind.STANDARD_ERROR,
+    "cov": Kind.COVARIANCE,
+    "loglik": Kind.LIKELIHOOD,
+    "tests": {"Wald": Kind.WALD_TEST, "score": Kind.TEST},
+    "groups": ByName({"mean": Kind.MEAN}),
+    "deviance": Kind.DEVIANCE_WITH_DISPERSION,
+    "gaussian_loglik": Kind.LIKELIHOOD_WITH_DISPERSION,
+    "cv": Kind.DEVIANCE_PER_ROW,
+}
+MODEL = {
+    "n": 400,
+    "coef": [0.123456, None, -31.4159],
+    "se": [0.101234, None, 4.98765],
+    "cov": [[0.01, None, 0.2], [None] * 3, [0.2, None, 24.9]],
+    "loglik": -271.828,
+    "tests": {"Wald": 3.14159, "score": 523.456},
+    "groups": {"a": {"mean": 1.23456}},
+    "history": [{"iteration": 0, "loglik": -280.123, "distance": 3.21, "step": "accepted"}],
+}
+DIGITS = Withheld(digits=True)
+BARE_HISTORY = [{"iteration": 0, "step": "accepted"}]
+
+
+def changes(withheld, values=MODEL):
+    released = release(values, KINDS, withheld)
+    reasons = released.pop("withheld")
+    found = {key: released.get(key) for key in values if released.get(key) != values[key]}
+    return found, list(reasons)
+
+
+def test_with_nothing_withheld_every_number_leaves_in_its_place():
+    assert list(release(MODEL, KINDS, NOTHING_WITHHELD).items()) == list(MODEL.items())
+
+
+@pytest.mark.parametrize(
+    ("more", "named"),
+    [
+        ({"ages": [61.5]}, "ages"),
+        ({"groups": {"a": {"oldest": 61.5}}}, "groups.a.oldest"),
+        ({"coef": [{"age": 61.5}]}, "coef"),
+        ({"tests": 61.5}, "tests"),
+        ({"history": [{"gradient": 61.5}]}, "history.gradient"),
+    ],
+)
+def test_a_key_with_no_kind_stops_the_whole_result(more, named):
+    with pytest.raises(UndeclaredKeyError, match=f"result's {named} ") as raised:
+        release(MODEL | more, KINDS, NOTHING_WITHHELD)
+    assert "61.5" not in str(raised.value)
+
+
+def test_the_covariance_goes_with_the_digits_of_the_test_that_would_give_it():
+    found = {"cov": None, "tests": {"Wald": 3.1, "score": 523.456}}
+    assert changes(Withheld(covariance=True)) == (found, ["cov"])
+
+
+def test_each_kind_has_its_step_when_digits_are_withheld():
+    found = {
+        "coef": [0.12, None, -31.5],
+        "se": [0.101, None, 5.0],
+        "cov": None,
+        "loglik": -272,
+        "tests": {"Wald": 3.1, "score": 525},
+        "history": BARE_HISTORY,
+    }
+    assert changes(DIGITS) == (found, ["cov", "digits"])
+
+
+def test_few_events_make_the_steps_coarser_and_many_rows_stop_at_a_hundredth():
+    few, many = (changes(DIGITS, MODEL | e)[0] for e in ({"n_events": 16}, {"n": 10**8}))
+    assert (few["coef"], few["se"]) == ([0.1, None, -32], [0.1, None, 5])
+    assert many["coef"] == [0.124, None, -31.4]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_likelihood_gives_no_finer_dispersion_in_any_unit(unit):
+    more = {"n": 4000, "deviance": 1.23456 * unit, "gaussian_loglik": -1234.56}
+    found = changes(DIGITS, MODEL | more)[0]
+    assert found["deviance"] / unit == pytest.approx(1.23) and found["gaussian_loglik"] == -1240
+
+
+def test_likelihoods_lose_their_decimals_and_nothing_else_does():
+    found = {"loglik": -272, "history": BARE_HISTORY, "deviance": 12, "cv": [1.235]}
+    values = MODEL | {"deviance": 12.345, "cv": [1.23456]}
+    assert changes(Withheld(likelihood_decimals=True), values) == (found, ["likelihood_decimals"])
+
+
+def test_a_result_that_has_no_such_part_says_nothing_of_it():
+    values = {"n": 400, "coef": [0.123456], "history": []}
+    assert release(values, KINDS, Withheld(digits=True, likelihood_decimals=True)) == values
+
+
+def test_a_history_without_its_likelihoods_is_not_called_withheld():
+    released = release(MODEL, KINDS, NOTHING_WITHHELD, keeps_likelihood_path=False)
+    assert released == MODEL | {"history": BARE_HISTORY}
+
+
+@pytest.mark.parametrize("wobble", [1 - 1e-11, 1 + 1e-11])
+def test_unlike_processors_round_alike_on_exact_ties(wobble):
+    assert [rounding.to_step(e * wobble, 0.01) for e in (0.125, -0.125)] == [0.13, -0.13]
+    assert [rounding.step_near(math.sqrt(e) * wobble) for e in (2, 10, 50)] == [2, 5, 10]
+    assert rounding.step_of_at_least(0.1 * wobble) == rounding.last_digit(0.1 * wobble) == 0.1
+
+
+def test_no_standard_error_is_rounded_to_zero():
+    errors = [1.07**power for power in range(-40, 40)]
+    released = release({"n": 1, "coef": errors, "se": errors}, KINDS, DIGITS)
+    assert min(released["se"]) > 0
