@@ -19,13 +19,13 @@ from threadpoolctl import threadpool_limits
 from sitefit._lab.sites import consortium
 from sitefit_methods import rounds
 from sitefit_methods.interface import Place, Table
+from sitefit_policies.history.sketches.sketches import Sketching
 from sitefit_policies.outbound import Outbound
-from sitefit_policies.profile import load_profile
 from sitefit_protocol.facts import Hiding
 from sitefit_protocol.sources import Source
+from sitefit_runtime.profiles import load_profile
 from sitefit_sources.reading import extract
 from sitefit_worker.compute.analyses import Analyses
-from sitefit_worker.differencing.sketches import Sketching
 from sitefit_worker.snapshots import Snapshots
 from sitefit_worker.vault import Vault, new_key_file
 

@@ -16,11 +16,11 @@ from sitefit_admin.common import acting, require_every_folder, with_database
 from sitefit_admin.worker_tasks import worker_task
 from sitefit_gateway.audit.log import KEY_FILE
 from sitefit_gateway.storage.database import SQLITE_FILE, Database
-from sitefit_policies.profile import BUILT_IN
 from sitefit_protocol.encoding import Versioned, printable, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.files import copy_database, open_plain
 from sitefit_runtime.home import SiteHome
+from sitefit_runtime.profiles import BUILT_IN
 
 MANIFEST = "backup.json"
 

@@ -32,7 +32,6 @@ from sitefit_network.access import host_and_port
 from sitefit_network.certificates import is_made_here
 from sitefit_network.hub_client import require_route
 from sitefit_network.openid.errors import DOWN
-from sitefit_policies.profile import load_profile
 from sitefit_protocol import limits
 from sitefit_protocol.errors import SetupError, SitefitError, SiteUnavailable
 from sitefit_runtime import certificates
@@ -40,6 +39,7 @@ from sitefit_runtime.calls import CheckHealth
 from sitefit_runtime.card import site_card
 from sitefit_runtime.files import is_held
 from sitefit_runtime.home import SiteHome
+from sitefit_runtime.profiles import load_profile
 from sitefit_runtime.worker_link import call_worker
 
 _ANSWER_SECONDS = 10

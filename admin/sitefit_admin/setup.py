@@ -15,7 +15,6 @@ from sitefit_gateway.proxy.tls import server_context
 from sitefit_gateway.storage.database import Database, in_use
 from sitefit_network.access import host_and_port, usual_listen
 from sitefit_network.outgoing import authorities
-from sitefit_policies.profile import load_profile
 from sitefit_protocol.cards import RELAYED
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
@@ -23,6 +22,7 @@ from sitefit_protocol.keys import SigningKey
 from sitefit_runtime import certificates
 from sitefit_runtime.files import write_file
 from sitefit_runtime.home import PublicKeys, SiteHome
+from sitefit_runtime.profiles import load_profile
 from sitefit_runtime.settings import Tls, settings_from_dict
 
 _PREAMBLE = "# This site's settings. Restart the site after a change.\n"

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from sitefit_methods.interface import Method, Table
+from sitefit_methods.interface import Table
+from sitefit_methods.method import Method
 from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Cell, Grid

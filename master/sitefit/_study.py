@@ -11,7 +11,7 @@ import tomli_w
 from sitefit import _files
 from sitefit._mistakes import reporting_every_mistake
 from sitefit._plain import plain
-from sitefit_methods.interface import Method
+from sitefit_methods.method import Method
 from sitefit_methods.plans import methods_of
 from sitefit_protocol import limits
 from sitefit_protocol.cards import MasterCard, SiteCard

@@ -1,90 +1,25 @@
-"""Linear algebra that the methods share.
-
-A matrix of data has a row for each model column and a column for each patient row, so that one
-variable is contiguous. Products run over blocks of patients, to keep temporaries in the cache.
-"""
+"""Linear algebra that the methods share. It includes what the disclosure rules need too."""
 
 import math
-from collections.abc import Iterator, Sized
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sitefit_methods.interface import Floats
+from sitefit_policies.arrays import Floats
+from sitefit_policies.arrays import blocks as blocks
+from sitefit_policies.arrays import centre_in_place as centre_in_place
+from sitefit_policies.arrays import distinct as distinct
+from sitefit_policies.arrays import gram as gram
+from sitefit_policies.arrays import group_sums as group_sums
+from sitefit_policies.arrays import pack as pack
+from sitefit_policies.arrays import ranked as ranked
+from sitefit_policies.arrays import squares as squares
+from sitefit_policies.arrays import stretches as stretches
+from sitefit_policies.arrays import triangle as triangle
+from sitefit_policies.arrays import unpack as unpack
+from sitefit_policies.arrays import without_gaps as without_gaps
 
-_N = TypeVar("_N", bound=np.generic)
-
-_BLOCK_NUMBERS = 65_536
-_STRETCH_NUMBERS = 16_384
 _ALIASED = 1e-11  # the part of a column's variance that the columns before it leave unexplained
-
-
-def triangle(side: int) -> int:
-    return side * (side + 1) // 2
-
-
-def pack(symmetric: Floats) -> Floats:
-    return np.asarray(symmetric[np.tri(len(symmetric), dtype=bool)])
-
-
-def unpack(packed: Floats) -> Floats:
-    side = math.isqrt(2 * len(packed))
-    lower = np.zeros((side, side))
-    lower[np.tri(side, dtype=bool)] = packed
-    return lower + np.tril(lower, -1).T
-
-
-def blocks(matrix: Floats) -> Iterator[slice]:
-    columns, rows = matrix.shape
-    size = max(_BLOCK_NUMBERS // max(columns, 1), 256)
-    return (slice(start, start + size) for start in range(0, rows, size))
-
-
-def stretches(values: Sized) -> Iterator[slice]:
-    """Of one column, short enough for a few temporaries to share the cache."""
-    starts = range(0, len(values), _STRETCH_NUMBERS)
-    return (slice(start, start + _STRETCH_NUMBERS) for start in starts)
-
-
-def distinct(values: NDArray[_N]) -> NDArray[_N]:
-    """As `np.unique`, whose hash table takes thirty times as long on many whole numbers."""
-    ordered = np.sort(values)
-    is_first = np.ones(len(ordered), dtype=bool)
-    is_first[1:] = ordered[1:] != ordered[:-1]
-    return ordered[is_first]
-
-
-def without_gaps(values: Floats) -> Floats:
-    missing = np.isnan(values)
-    return values[~missing] if missing.any() else values
-
-
-def ranked(codes: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Each code's place among the distinct ones. None is negative."""
-    if codes.max(initial=0) > len(codes):
-        return np.unique(codes, return_inverse=True)[1]
-    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1).take(codes))
-
-
-def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
-    """Σ w·x·xᵀ. Weights may be negative."""
-    total = np.zeros((len(matrix), len(matrix)))
-    is_signed = weights is not None and weights.min(initial=0) < 0
-    for block in blocks(matrix):
-        part = matrix[:, block]
-        if weights is not None and is_signed:
-            total += (part * weights[block]) @ part.T
-            continue
-        if weights is not None:
-            part = part * np.sqrt(weights[block])
-        total += part @ part.T
-    return total
-
-
-def squares(matrix: Floats) -> Floats:
-    """Σ x² of each column."""
-    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
 
 
 def products_about(matrix: Floats, shift: Floats, weights: Floats | None = None) -> Floats:
@@ -93,19 +28,6 @@ def products_about(matrix: Floats, shift: Floats, weights: Floats | None = None)
     total = matrix.shape[1] if weights is None else weights.sum()
     half = np.outer(shift, sums + total * shift / 2)
     return np.asarray(gram(matrix, weights) + half + half.T)
-
-
-def group_sums(groups: NDArray[np.intp], values: Floats, size: int = 0) -> Floats:
-    return np.asarray(np.bincount(groups, values, size), dtype=float)
-
-
-def centre_in_place(matrix: Floats) -> Floats:
-    """Subtract a value near each column's mean, and return it. A constant becomes exactly zero."""
-    centres = np.zeros(len(matrix))
-    for index, column in enumerate(matrix if matrix.size else ()):
-        centres[index] = column[0] + (column - column[0]).mean()
-        column -= centres[index]
-    return centres
 
 
 def independent_columns(information: Floats) -> NDArray[np.bool_]:

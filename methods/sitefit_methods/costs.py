@@ -7,7 +7,8 @@ It learns how much by fitting its own rows alone: the pooled fit takes about as 
 from collections.abc import Callable, Collection
 
 from sitefit_methods import rounds
-from sitefit_methods.interface import Method, Place, SiteHalf
+from sitefit_methods.interface import Place, SiteHalf
+from sitefit_methods.method import Method
 from sitefit_methods.queries import REFUSALS
 from sitefit_protocol.facts import Cost
 

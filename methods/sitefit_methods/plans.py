@@ -1,16 +1,24 @@
 """Checks a whole study, and puts it in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from msgspec.structs import replace
 
-from sitefit_methods import follow_ups, registry
+from sitefit_methods import registry
 from sitefit_methods.formula.surv import WITH_CAUSES, plain_response
-from sitefit_methods.formula.syntax import Call, Name, names_in, parse_expression, parse_formula
-from sitefit_methods.interface import Method
-from sitefit_methods.outline import Plannable, status_of
+from sitefit_methods.formula.syntax import (
+    Call,
+    Name,
+    Node,
+    names_in,
+    parse_expression,
+    parse_formula,
+    spell,
+)
+from sitefit_methods.method import Method
 from sitefit_methods.r_options import in_own_words
+from sitefit_policies.rules import follow_ups
 from sitefit_protocol.errors import StudyError, advice_of
 from sitefit_protocol.facts import Description, Need
 from sitefit_protocol.study import SINGLE, StudySpec, Task
@@ -24,30 +32,38 @@ def methods_of(study: StudySpec) -> dict[str, Method]:
     later = {name: method_in_plan(study.task(name)) for name in study.follow_ups}
     for name, method in later.items():
         with naming(name):
-            follow_ups.check(method, list(planned.values()))
+            check_follow_up(method, planned.values())
     return {**planned, **later}
 
 
-def method_in_plan(task: Task) -> Plannable:
+def method_in_plan(task: Task) -> Method:
     with naming(task.name):
-        return _plannable_method(task)
+        return _method_in_plan(task)
 
 
 def checked_method(task: Task) -> Method:
     """Of a single study, or of a plan's analysis. Its StudyError does not name the analysis."""
-    return registry.method_for(task) if task.is_single else _plannable_method(task)
+    return registry.method_for(task) if task.is_single else _method_in_plan(task)
 
 
-def _plannable_method(task: Task) -> Plannable:
+def _method_in_plan(task: Task) -> Method:
     method = registry.method_for(task)
-    if not isinstance(method, Plannable):
-        raise StudyError(f"A plan cannot hold the method {task.method}.", "Use a single study.")
-    if task.patient in method.outline().variables:
+    if task.patient in method.declaration.rows.summed_inputs:
         raise StudyError(
             f"{task.patient} tells patients apart, so it cannot be summed.",
             f"Use it only in cluster(), strata() or (1 | {task.patient}).",
         )
     return method
+
+
+def check_follow_up(method: Method, approved: Iterable[Method]) -> None:
+    """Raise StudyError unless the rules let it follow those analyses."""
+
+    def declared(each: Method) -> follow_ups.DeclaredAnalysis:
+        by_patient = f"cluster({spell(Name(each.task.patient))})"
+        return follow_ups.DeclaredAnalysis(each.task, each.needs, each.declaration, by_patient)
+
+    follow_ups.check(declared(method), [*map(declared, approved)])
 
 
 def describe(study: StudySpec) -> Description:
@@ -89,13 +105,20 @@ def _outcomes(study: StudySpec) -> tuple[str, ...]:
         is_binary = options.get("family") == "binomial" and "weights" not in options
         if isinstance(response, Call) and response.function == "Surv":
             is_binary = each.method not in WITH_CAUSES
-        status = status_of(response)
+        status = _status_of(response)
         if is_binary and isinstance(status, Name):
             bare.append(status.name)
         elif status:
             others.update(names_in(status))
     others.update(name for name, declared in study.variables.items() if declared.levels)
     return tuple(name for name in dict.fromkeys(bare) if name not in others)
+
+
+def _status_of(response: Node | None) -> Node | None:
+    """The status in a plain Surv(), or else the whole of a formula's left side."""
+    if isinstance(response, Call) and response.function == "Surv":
+        return response.arguments[-1]
+    return response
 
 
 @contextmanager

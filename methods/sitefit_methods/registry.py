@@ -8,8 +8,7 @@ import msgspec
 
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import SITE
-from sitefit_methods.interface import Method
-from sitefit_methods.outline import Plannable
+from sitefit_methods.method import Method
 from sitefit_protocol.encoding import canonical, sha256
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Description
@@ -43,16 +42,15 @@ def method_for(task: Task) -> Method:
 
 def design_of(task: Task) -> Design:
     """Of an analysis that has a formula."""
-    method = method_for(task)
-    design = method.outline().design if isinstance(method, Plannable) else None
+    design = method_for(task).formula.design
     assert design is not None
     return design
 
 
-def earlier_method(task: Task, option: str) -> Plannable:
+def earlier_method(task: Task, option: str) -> Method:
     """Of the analysis that this option names."""
     method = method_for(task.earlier) if task.earlier else None
-    if not isinstance(method, Plannable):
+    if method is None:
         raise StudyError(
             f"The option `{option}` names no other analysis of the plan that it could use.",
             "Give the NAME of one of its [analyses.NAME]. A follow-up's fit cannot be used.",
@@ -62,8 +60,8 @@ def earlier_method(task: Task, option: str) -> Plannable:
 
 def describe(method: Method) -> Description:
     task = method.task
-    outline = method.outline() if isinstance(method, Plannable) else None
-    names_sites = outline and any(SITE in each.inputs for each in outline.summed)
+    declared = method.declaration
+    names_sites = any(SITE in each.inputs for each in declared.rows.summed)
     # Its name is left out, so that renaming an analysis gains nothing and loses nothing.
     substance = [task.method, method.revision, task.formula, task.filters, task.exact_options]
     needs = [{"name": n.name, "kind": n.kind, "levels": n.levels} for n in method.needs]
@@ -80,11 +78,11 @@ def describe(method: Method) -> Description:
             _POOLED_COUNTS if task.is_pooled else _COUNTS,
             *["The number of patients that the rows used belong to."] * bool(task.patient),
         ),
-        cautions=(*method.cautions(), *[_OWN_TOTALS] * bool(names_sites)),
+        cautions=(*method.cautions(), *[_OWN_TOTALS] * names_sites),
         columns=method.columns,
         key=sha256(canonical(msgspec.to_builtins(substance)))[:32],
-        numbers=outline.numbers if outline else 0,
-        summed=outline.variables if outline else (),
-        gives_table=bool(outline and outline.gives_table and len(outline.covariates) > 2),
-        shares_times=method.shares_times,
+        numbers=declared.size.numbers,
+        summed=declared.rows.summed_inputs,
+        gives_table=declared.is_sums_over_cells and len(declared.rows.covariates) > 2,
+        shares_times=declared.shares_patient_values,
     )

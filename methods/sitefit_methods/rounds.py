@@ -8,13 +8,15 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from sitefit_methods.interface import Answer, Arrays, Floats, Method, Place, Query, SiteHalf
+from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, SiteHalf
+from sitefit_methods.method import Method
 from sitefit_methods.reporting import FOR_DISPLAY
 from sitefit_policies.release import Kind, Values, release
+from sitefit_policies.rules.hiding.small_counts import is_dropped_count_hidden
 from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
 from sitefit_protocol import limits
 from sitefit_protocol.errors import FitError
-from sitefit_protocol.facts import DataFacts, QueryFacts
+from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.outcome import Outcome
 
 ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
@@ -101,7 +103,7 @@ class Solver:
             counts[_PATIENTS] = self._row_counts[_PATIENTS]
         released = release(
             counts | found,
-            {**_ROW_COUNT_KINDS, **self._method.result_kinds()},
+            {**_ROW_COUNT_KINDS, **self._method.declaration.result},
             self.withheld,
             keeps_likelihood_path=self.keeps_likelihood_path,
         )
@@ -123,7 +125,7 @@ class NoRows(SiteHalf):
 
     def __init__(self, rows: int, dropped: int) -> None:
         self.used = np.zeros(rows, dtype=bool)
-        self.facts = DataFacts(rows=0, dropped=dropped)
+        self.dropped = dropped
 
     def answer(self, query: Query) -> Answer:
         return Answer({name: np.zeros(shape) for name, shape in query.shapes.items()})
@@ -133,10 +135,8 @@ def share(half: SiteHalf, place: Place, query: Query) -> tuple[Floats, QueryFact
     """One site's answer as a vector, in the order and shapes that the query declares."""
     with np.errstate(all="ignore"):
         answer = half.answer(query)
-    # How many rows were dropped is a released count, so a site that is judged alone holds a
-    # small one back.
-    withheld = 0 < half.facts.dropped < place.smallest_cell and not place.is_pooled
-    counts = (half.facts.rows, 0 if withheld else half.facts.dropped, withheld, half.patients)
+    is_hidden = is_dropped_count_hidden(half.dropped, place.smallest_cell, place.scope)
+    counts = (half.rows_used, 0 if is_hidden else half.dropped, is_hidden, half.patients)
     named = zip((*ROW_COUNTS, _PATIENTS), counts, strict=True)
     arrays = answer.arrays | {name: np.array(count, dtype=float) for name, count in named}
     for name, shape in query.shapes.items():

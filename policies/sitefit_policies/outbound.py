@@ -1,6 +1,5 @@
 """Where a site may read data from."""
 
-from pathlib import Path
 from urllib.parse import urlsplit
 
 from sitefit_protocol.advice import SECRET, advice
@@ -71,49 +70,6 @@ class Outbound(Record, frozen=True, kw_only=True):
         address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         if address.lower() not in (listed.lower() for listed in self.databases):
             raise _not_listed(address, "databases")
-
-    def check_folder(self, path: str | Path) -> Path:
-        """Return the folder's real path."""
-        real = self._inside_folders(path)
-        if not real.is_dir():
-            raise SetupError(f"{printable(str(path))} is not a folder.", "Check the path.")
-        return real
-
-    def check_file(self, path: str | Path) -> Path:
-        """Return the file's real path."""
-        real = self._inside_folders(path)
-        if not real.is_file():
-            raise SetupError(
-                f"{printable(str(path))} is not a regular file.", "Give the path of a data file."
-            )
-        return real
-
-    def _inside_folders(self, path: str | Path) -> Path:
-        shown = printable(str(path))
-        try:
-            real = Path(path).resolve()
-            roots = [Path(folder).resolve() for folder in self.folders]
-            if roots and not any(real.is_relative_to(root) for root in roots):
-                raise SetupError(
-                    f"{shown} lies outside the folders that this site may read.",
-                    "Move it into one, or ask IT to add its folder to `folders` under [outbound] "
-                    "in site.toml.",
-                    code="outbound",
-                )
-            if any(real.is_relative_to(Path(each).resolve()) for each in self.excluded_folders):
-                raise SetupError(
-                    f"{shown} is among the site's own files, or in a folder that IT excluded.",
-                    "Keep data in another folder.",
-                    code="outbound",
-                )
-            real.stat()
-        except FileNotFoundError:
-            raise SetupError(f"There is no file or folder {shown}.", "Check the path.") from None
-        except (OSError, RuntimeError, ValueError):
-            raise SetupError(
-                f"{shown} cannot be reached.", "Check the path, and that the site may read it."
-            ) from None
-        return real
 
 
 def _is_plain_https(url: str) -> bool:

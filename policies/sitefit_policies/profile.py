@@ -1,24 +1,45 @@
-"""A profile: every disclosure rule with this site's values. None can be left out."""
+"""A profile: every disclosure rule with this site's limit. None can be left out."""
 
 import math
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
-from importlib.resources import files
-from pathlib import Path
 from typing import Literal
 
 import msgspec
 
-from sitefit_policies import rules
-from sitefit_protocol.encoding import Record, decode_text
+from sitefit_policies.facts.records import Evidence, RowFact
+from sitefit_policies.rules.allowance import Allowance
+from sitefit_policies.rules.base import QueryRule, RowRule, Rule
+from sitefit_policies.rules.budget import NO_LIMIT, Budget
+from sitefit_policies.rules.cell import Cell
+from sitefit_policies.rules.columns import Columns
+from sitefit_policies.rules.difference import Difference
+from sitefit_policies.rules.events import Events
+from sitefit_policies.rules.exposure import Exposure, Warnings
+from sitefit_policies.rules.identifiers import Identifiers
+from sitefit_policies.rules.leverage import Leverage
+from sitefit_policies.rules.likelihood import Likelihood
+from sitefit_policies.rules.pooled import OpenRounds, Pooled
+from sitefit_policies.rules.queries import Queries
+from sitefit_policies.rules.rows import Rows
+from sitefit_policies.rules.sites import Sites
+from sitefit_policies.rules.suspension import Suspension
+from sitefit_policies.rules.weight import Weight
+from sitefit_policies.scope import Scope, View
+from sitefit_policies.verdicts import Verdict
+from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.facts import Cost, DataFacts, Limits, QueryFacts
 from sitefit_protocol.sealed.messages import Objection
 
-BUILT_IN = ("standard", "strict")
 _MOST_FINDINGS = 20
 # In a pooled plan, each site applies these to the other sites' rows too.
 _SHARED = ("rows", "events", "cell", "columns", "leverage", "difference", "likelihood", "weight")
+# No approval can judge these, since they depend on a run's queries or on the results before it.
+_JUDGED_IN_A_RUN = ("queries", "allowance", "likelihood", "weight")
+# In a pooled plan these are judged on all sites' rows, and so only in a run as well.
+_JUDGED_ON_ALL_SITES = ("rows", "events", "cell", "columns", "leverage", "budget", "exposure")
+
 _EXPOSURE_IN_FORMAT_1 = {"per_number_held": 0.33, "refuse": False}
 # Whoever wrote such a profile did not choose to trust partners, and gets the lower allowances.
 _BEFORE_FORMAT_3 = {
@@ -30,84 +51,73 @@ _BEFORE_FORMAT_3 = {
 _BEFORE_FORMAT_4 = {"warnings": {"require_acceptance": False}}
 
 
-class Verdict(Record, frozen=True, kw_only=True):
-    rule: str
-    requirement: str
-    findings: tuple[str, ...] = ()  # for the steward only; empty if the rule passes
-    waiver: str = ""
-    per_round: bool = False  # it judges queries, so the data alone neither pass nor fail it
-
-    @property
-    def blocks(self) -> bool:
-        return bool(self.findings) and not self.waiver
-
-
-class Suspension(Record, frozen=True):
-    after_refusals: rules.AtLeastOne
-
-
-class Pooled(Record, frozen=True):
-    """Whether a plan may be judged on all sites' rows together. No steward can waive this."""
-
-    allowed: bool
-    sites: rules.AtLeastOne
-
-
-class OpenRounds(Record, frozen=True):
-    refuse: bool
-
-
-class Warnings(Record, frozen=True):
-    """Whether a script must accept a warning about exposure by a flag. No steward can waive it."""
-
-    require_acceptance: bool
-
-
 class Profile(Record, frozen=True, kw_only=True):
     version: Literal[1, 2, 3, 4]
-    rows: rules.Rows
-    events: rules.Events
-    cell: rules.Cell
-    columns: rules.Columns
-    leverage: rules.Leverage
-    sites: rules.Sites
-    identifiers: rules.Identifiers = rules.Identifiers()
-    difference: rules.Difference
-    budget: rules.Budget
-    queries: rules.Queries = rules.Queries()
-    exposure: rules.Exposure
-    allowance: rules.Allowance
-    likelihood: rules.Likelihood
-    weight: rules.Weight
+    rows: Rows
+    events: Events
+    cell: Cell
+    columns: Columns
+    leverage: Leverage
+    sites: Sites
+    identifiers: Identifiers = Identifiers()
+    difference: Difference
+    budget: Budget
+    queries: Queries = Queries()
+    exposure: Exposure
+    allowance: Allowance
+    likelihood: Likelihood
+    weight: Weight
     suspension: Suspension
     pooled: Pooled
     open_rounds: OpenRounds
     warnings: Warnings
 
-    def all_rules(self) -> list[rules.Rule]:
-        return [rule for rule in msgspec.structs.astuple(self) if isinstance(rule, rules.Rule)]
+    def all_rules(self) -> list[Rule]:
+        return [rule for rule in msgspec.structs.astuple(self) if isinstance(rule, Rule)]
 
-    def judge(self, evidence: rules.Evidence, waivers: Mapping[str, str]) -> tuple[Verdict, ...]:
+    def verdicts(
+        self, evidence: Evidence, waivers: Mapping[str, str], scope: Scope
+    ) -> tuple[Verdict, ...]:
+        """What a steward is shown of each rule at approval."""
+        later = _JUDGED_IN_A_RUN + _JUDGED_ON_ALL_SITES * scope.judges_sites_together
         return tuple(
             Verdict(
                 rule=rule.name,
                 requirement=rule.requirement(),
-                findings=_findings(rule, evidence),
+                findings=() if rule.name in later else _shortened([*rule.findings(evidence)]),
                 waiver=waivers.get(rule.name, ""),
-                per_round=not isinstance(rule, rules.DataRule),
+                # So far a pooled plan has been compared only with this site's single studies.
+                per_round=rule.name in later
+                or (rule is self.difference and scope.judges_sites_together),
             )
             for rule in self.all_rules()
+            if rule is not self.allowance or scope.limits_what_results_add_up_to
         )
 
-    def objections(self, found: Iterable[DataFacts], waived: Collection[str]) -> list[Objection]:
-        """To the facts of a screening, in the order in which they were found."""
-        applying = [
-            rule
-            for rule in self.all_rules()
-            if isinstance(rule, rules.DataRule) and rule.name not in waived
-        ]
-        every = (each for facts in found for rule in applying for each in rule.objections(facts))
-        return list(dict.fromkeys(every))
+    def objections(self, facts: Iterable[RowFact], waived: Collection[str]) -> list[Objection]:
+        """To the facts of a screening, in the order in which those were found.
+
+        What fails on all sites' rows is not said again of the rows without one site.
+        """
+        rules = [r for r in self.all_rules() if isinstance(r, RowRule) and r.name not in waived]
+        found: dict[tuple[str, str], Objection] = {}
+        for fact in sorted(facts, key=lambda each: each.view is View.WITHOUT_ONE_SITE):
+            for breach in filter(None, (rule.breach(fact) for rule in rules)):
+                found.setdefault((breach.objection.rule, breach.objection.term), breach.objection)
+        return list(found.values())
+
+    def now_refused_by(self, facts: Iterable[RowFact], sites: int, waived: Collection[str]) -> str:
+        """The first rule that a study breaks which was approved under another profile, or ""."""
+        broken = [each.rule for each in self.objections(facts, waived)]
+        broken += ["sites"] * (sites < self.sites.minimum and "sites" not in waived)
+        return broken[0] if broken else ""
+
+    def query_refused_by(self, facts: QueryFacts, waived: Collection[str]) -> str:
+        """The name of the first rule that refuses a round's query, or "" if none does."""
+        for rule in self.all_rules():
+            if rule.name not in waived and isinstance(rule, QueryRule) and not rule.allows(facts):
+                return rule.name
+        return ""
 
     def shared_limits(self, waived: Collection[str]) -> dict[str, float]:
         """What the other sites of a pooled plan must hold this site's rows to."""
@@ -131,7 +141,8 @@ class Profile(Record, frozen=True, kw_only=True):
                 strictest[name] = type(own)(type(getattr(own, field))(value))
         return msgspec.structs.replace(self, **strictest), set(waived) - strictest.keys()
 
-    def limits(self, waived: Collection[str]) -> Limits:
+    def limits(self, waived: Collection[str] = ()) -> Limits:
+        """Of the rules that a result can meet by holding a part back."""
         own = {
             "cell": self.cell.minimum,
             "events": self.events.minimum,
@@ -140,20 +151,14 @@ class Profile(Record, frozen=True, kw_only=True):
         return msgspec.convert({k: v for k, v in own.items() if k not in waived}, Limits)
 
     def budget_for(
-        self, facts: DataFacts, cost: Cost, asked: int | None, waived: Collection[str]
+        self, size: DataFacts, cost: Cost, asked: int | None, waived: Collection[str], scope: Scope
     ) -> int:
         """The numbers that an approval may release. `asked` is a steward's own figure."""
-        by_size = rules.NO_LIMIT if "budget" in waived else self.budget.allowance(facts)
-        by_need = rules.NO_LIMIT if "queries" in waived else self.queries.allowance(cost, facts)
+        # What a pooled fit needs does not depend on how many of its rows are this site's.
+        is_by_size = "budget" not in waived and not scope.judges_sites_together
+        by_size = self.budget.allowance(size) if is_by_size else NO_LIMIT
+        by_need = NO_LIMIT if "queries" in waived else self.queries.allowance(cost, size)
         return min(asked or by_size, by_need)
-
-    def objection(self, facts: QueryFacts, waived: Collection[str]) -> str:
-        """The name of the first rule that refuses a query, or "" if none does."""
-        for rule in self.all_rules():
-            applies = rule.name not in waived
-            if applies and isinstance(rule, rules.QueryRule) and not rule.allows(facts):
-                return rule.name
-        return ""
 
     def check_waivers(self, waivers: Mapping[str, str]) -> None:
         names = [rule.name for rule in self.all_rules()]
@@ -167,38 +172,22 @@ class Profile(Record, frozen=True, kw_only=True):
                 )
 
 
-def built_in_text(name: str) -> str:
-    return (files(__package__) / "profiles" / f"{name}.toml").read_text(encoding="utf-8")
-
-
-def load_profile(name: str, folder: Path) -> Profile:
-    """`name` is a built-in profile's, or the path of a file, relative to `folder`."""
+def parse_profile(text: str) -> Profile:
+    """Of any format. Raises ValueError if a rule is missing or wrong."""
+    content = tomllib.loads(text)
+    if content.get("version") == 1:
+        content.setdefault("exposure", _EXPOSURE_IN_FORMAT_1)
+    if content.get("version") in (1, 2):
+        content = _BEFORE_FORMAT_3 | content
+    if content.get("version") in (1, 2, 3):
+        content = _BEFORE_FORMAT_4 | content
     try:
-        text = (
-            built_in_text(name) if name in BUILT_IN else decode_text((folder / name).read_bytes())
-        )
-        content = tomllib.loads(text)
-        if content.get("version") == 1:
-            content.setdefault("exposure", _EXPOSURE_IN_FORMAT_1)
-        if content.get("version") in (1, 2):
-            content = _BEFORE_FORMAT_3 | content
-        if content.get("version") in (1, 2, 3):
-            content = _BEFORE_FORMAT_4 | content
         return msgspec.convert(content, Profile)
-    except OSError:
-        raise SetupError(
-            f"The policy profile {name!r} is not built in and is no readable file.",
-            f"Use {' or '.join(BUILT_IN)}, or the path of your own copy.",
-        ) from None
-    except (ValueError, msgspec.ValidationError) as error:
-        raise SetupError(
-            f"The policy profile {name!r} is not valid: {error}.",
-            "Every rule must be there; compare it with `sitefit-site policy standard`.",
-        ) from None
+    except msgspec.ValidationError as error:
+        raise ValueError(str(error)) from None
 
 
-def _findings(rule: rules.Rule, evidence: rules.Evidence) -> tuple[str, ...]:
-    found = list(rule.findings(evidence)) if isinstance(rule, rules.DataRule) else []
-    if len(found) > _MOST_FINDINGS:
-        found[_MOST_FINDINGS:] = [f"And {len(found) - _MOST_FINDINGS} more."]
-    return tuple(found)
+def _shortened(findings: list[str]) -> tuple[str, ...]:
+    if len(findings) > _MOST_FINDINGS:
+        findings[_MOST_FINDINGS:] = [f"And {len(findings) - _MOST_FINDINGS} more."]
+    return tuple(findings)

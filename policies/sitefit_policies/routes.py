@@ -1,22 +1,57 @@
-"""The URL allowlist. Its entries are data, in routes.toml."""
+"""The whole of what a gateway serves.
+
+A request must match one route exactly, on its raw path: no query string, no escapes, and no doubled
+or trailing slash. All else is denied. In a path, {study} is 64 and {run} is 32 lower-case
+hexadecimal digits, and {round} is 1 to 999.
+"""
 
 import re
-import tomllib
 from dataclasses import dataclass
-from importlib.resources import files
+from typing import NamedTuple
 
 from sitefit_protocol import limits
 from sitefit_protocol.refusals import Denied
+
+
+class Route(NamedTuple):
+    action: str
+    method: str
+    path: str
+    max_body_kib: int
+    is_sealed: bool = False  # the routes of sealed rounds; version 0.1 has only the others
+
+
+ROUTES = (
+    Route("hello", "GET", "/v1/hello", 0),
+    Route("propose", "PUT", "/v1/studies/{study}", 512),
+    Route("status", "GET", "/v1/studies/{study}", 0),
+    Route("retract", "DELETE", "/v1/studies/{study}", 0),
+    Route("message", "PUT", "/v1/studies/{study}/messages", 8),
+    Route("messages", "GET", "/v1/studies/{study}/messages", 0),
+    Route("open", "PUT", "/v1/studies/{study}/runs/{run}", 0),
+    Route("round", "PUT", "/v1/studies/{study}/runs/{run}/rounds/{round}", 131072),
+    Route("close", "DELETE", "/v1/studies/{study}/runs/{run}", 0),
+    Route("hello", "GET", "/v1/sealed/hello", 0, is_sealed=True),
+    Route("propose", "PUT", "/v1/sealed/studies/{study}", 512, is_sealed=True),
+    Route("open", "PUT", "/v1/sealed/studies/{study}/runs/{run}", 512, is_sealed=True),
+    Route(
+        "round",
+        "PUT",
+        "/v1/sealed/studies/{study}/runs/{run}/rounds/{round}",
+        131072,
+        is_sealed=True,
+    ),
+    Route(
+        "sum", "PUT", "/v1/sealed/studies/{study}/runs/{run}/sums/{round}", 131072, is_sealed=True
+    ),
+)
 
 _PARTS = {
     "study": "(?P<study>[0-9a-f]{64})",
     "run": "(?P<run>[0-9a-f]{32})",
     "round": "(?P<round>[1-9][0-9]{0,2})",
 }
-_ROUTES = [
-    (route, re.compile(route["path"].format(**_PARTS)))
-    for route in tomllib.loads((files(__package__) / "routes.toml").read_text("utf-8"))["routes"]
-]
+_PATTERNS = [(route, re.compile(route.path.format(**_PARTS))) for route in ROUTES]
 
 
 @dataclass(frozen=True)
@@ -32,15 +67,15 @@ class Target:
 
 
 def match_route(method: str, raw_path: str) -> Target:
-    for route, pattern in _ROUTES:
-        if method == route["method"] and (found := pattern.fullmatch(raw_path)):
+    for route, pattern in _PATTERNS:
+        if method == route.method and (found := pattern.fullmatch(raw_path)):
             parts = found.groupdict()
             return Target(
-                action=route["action"],
-                max_body_bytes=route["max_body_kib"] * limits.KIB,
+                action=route.action,
+                max_body_bytes=route.max_body_kib * limits.KIB,
                 study=parts.get("study", ""),
                 run=parts.get("run", ""),
                 round=int(parts.get("round", 0)),
-                is_sealed=route.get("sealed", False),
+                is_sealed=route.is_sealed,
             )
     raise Denied("no-route")

@@ -1,6 +1,12 @@
 """The parts of a result that the rules hold back, so that the rest of it may leave."""
 
+from collections.abc import Sequence
+from itertools import compress
+
+import msgspec
+
 from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import Limits
 
 
 class Withheld(Record, frozen=True, kw_only=True):
@@ -27,5 +33,31 @@ class Withheld(Record, frozen=True, kw_only=True):
             overall=tuple(sorted({*self.overall, *other.overall})),
         )
 
+    def as_flags(self, variables: Sequence[str]) -> list[bool]:
+        """For telling the other sites. The length shows nothing of what is withheld."""
+        parts = [self.covariance, self.digits, self.likelihood_decimals]
+        return parts + [
+            name in each for each in (self.by_group, self.overall) for name in variables
+        ]
+
+    @classmethod
+    def from_flags(cls, flags: Sequence[bool], variables: Sequence[str]) -> "Withheld":
+        covariance, digits, decimals, *by_variable = flags
+        return cls(
+            covariance=covariance,
+            digits=digits,
+            likelihood_decimals=decimals,
+            by_group=tuple(sorted(compress(variables, by_variable))),
+            overall=tuple(sorted(compress(variables, by_variable[len(variables) :]))),
+        )
+
 
 NOTHING_WITHHELD = Withheld()
+
+
+class Hiding(Record, frozen=True):
+    """What a site half must leave out of its answers in one run. The default is nothing."""
+
+    limits: Limits = Limits()
+    entries: dict[str, bytes] = msgspec.field(default_factory=dict)  # that the screening chose
+    withheld: Withheld = NOTHING_WITHHELD

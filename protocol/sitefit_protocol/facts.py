@@ -10,7 +10,6 @@ import msgspec
 from sitefit_protocol.encoding import Record, canonical, sha256
 
 LOADS = 2
-OWN_RULES_FROM = 100  # rows, at which a site in a pooled plan judges queries on its own rows too
 
 
 class Need(Record, frozen=True):
@@ -26,25 +25,13 @@ class Need(Record, frozen=True):
     is_event: bool = False  # a factor of two levels, which a source may also write as 0 and 1
 
 
-class Count(Record, frozen=True):
-    label: str  # for the steward, such as "celltype = adeno"
-    rows: int
-    advice: str = ""  # what would fix it, should it be too small
-    may_be_empty: bool = True  # or else a refusal would tell an empty group from a small one
-
-
 class DataFacts(Record, frozen=True, kw_only=True):
+    """How much of a site's data an analysis uses."""
+
     rows: int  # used, after `where` and missing values
     dropped: int = 0  # met `where` but had a missing value
-    columns: int = 0  # for the columns-per-row rule
     held: int = 0  # numbers behind the shares: rows times model and outcome columns
     variables: int = 0  # that those columns are made from; 0 if each column is one
-    events: tuple[Count, ...] = ()  # events, and each value of a binary outcome
-    cells: tuple[Count, ...] = ()  # levels, released counts, rarer values of two-valued columns
-    leverage: float = 0.0
-    leverage_terms: tuple[str, ...] = ()  # the columns that do most to isolate that row
-    within_levels: tuple[Count, ...] = ()  # each level's events, if every term is categorical
-    own_part: Count | None = None  # set if these are of a part of the result that one site holds
 
     @property
     def unknowns(self) -> int:
@@ -76,16 +63,6 @@ class Limits(Record, frozen=True, kw_only=True):
     cell: int = 1
     events: int = 1
     leverage: float = 1.0
-
-
-class Hiding(Record, frozen=True):
-    """What one run of a table or curve must hide."""
-
-    limits: Limits = Limits()
-    agreed: dict[str, bytes] | None = None  # by a pooled screening; or else each site decides
-    # A site of the run cannot give a curve's figures at its start. All sites must ask the same
-    # queries and sign the same result, so then none of them gives those figures.
-    has_older_site: bool = False
 
 
 class Cost(Record, frozen=True, kw_only=True):

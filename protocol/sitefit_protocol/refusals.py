@@ -80,6 +80,13 @@ REFUSALS = {
         "It serves this study in sealed rounds only, which a party of version 0.1 cannot do.",
         "Upgrade sitefit at every party. Or change the title, and propose the study anew.",
     ),
+    "older-sites": Meaning(
+        403,
+        "It must withhold a part of this result to protect a few patients, and a party of an "
+        "earlier release cannot do that.",
+        "Upgrade sitefit at every party, and propose the study anew if it came from version 0.1. "
+        "Or merge rare levels, or drop a term.",
+    ),
     "roster": Meaning(
         403,
         "The plan's sites are no longer on a roster that it has confirmed.",
@@ -134,6 +141,7 @@ OBJECTIONS = {
     "allowance": "its allowance is spent",
     "exposure": "its rounds are too many for the patients",
     "budget": "a site's budget is spent",
+    "older-sites": "a plan needs every site to have this release's screening",
     "values": "a value cannot be used",
 }
 

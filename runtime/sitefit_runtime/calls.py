@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, TypeVar, get_args
 
 import msgspec
 
-from sitefit_policies.profile import Verdict
+from sitefit_policies.verdicts import Verdict
 from sitefit_protocol.advice import Text
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.conversations import Message

@@ -16,6 +16,7 @@ from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.limits import MIB
 from sitefit_protocol.sources import Source
+from sitefit_sources.allowed_paths import check_file
 from sitefit_sources.delimited import read_delimited
 from sitefit_sources.file_checks import check_size
 from sitefit_sources.parquet import Parquet
@@ -117,7 +118,7 @@ def open_file(
         check_size(name, len(content))
         yield io.BytesIO(content)
         return
-    real = outbound.check_file(path)
+    real = check_file(outbound, path)
     try:
         with open(real, "rb", opener=lambda at, flags: os.open(at, flags | _GUARDS)) as held:
             before = os.fstat(held.fileno())

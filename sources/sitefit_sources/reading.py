@@ -17,6 +17,7 @@ from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import Catalogue, Mapping, Source, Survey
 from sitefit_sources import files
+from sitefit_sources.allowed_paths import check_file, check_folder
 from sitefit_sources.delimited import check_encoding
 from sitefit_sources.file_checks import check_size
 from sitefit_sources.interface import Extract, Wanted
@@ -165,9 +166,9 @@ def _check_path(source: Source, kind: str, outbound: Outbound) -> str:
             f"A source of the kind {kind} needs a path, not a URL.", advice("Drop {}.", KIND)
         )
     if kind == "file":
-        outbound.check_file(source.location)
+        check_file(outbound, source.location)
     else:
-        outbound.check_folder(source.location)
+        check_folder(outbound, source.location)
     # Links stay unresolved, so that one to the latest export may move. Each read checks again.
     return os.path.join(os.getcwd(), source.location)
 

@@ -21,11 +21,11 @@ from sitefit_hub.backup import restore
 from sitefit_hub.home import HubHome
 from sitefit_hub.hub import Hub
 from sitefit_network.openid.client import Identity
-from sitefit_policies.profile import load_profile
 from sitefit_protocol.cards import SiteCard, parse_card
 from sitefit_runtime.calls import CollectActs
 from sitefit_runtime.card import site_card
 from sitefit_runtime.home import SiteHome
+from sitefit_runtime.profiles import load_profile
 from sitefit_runtime.worker_link import call_worker
 from sitefit_web.signed_in.provider_users import ProviderUsers
 from sitefit_web.signed_in.second_factors import SecondFactors

@@ -13,9 +13,9 @@ from console.client import signed_in
 from console.review import Review
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
-from sitefit_policies.profile import built_in_text, load_profile
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.calls import Terms
+from sitefit_runtime.profiles import built_in_text, load_profile
 from support.operating import site_command
 from support.sites import BIN, add_frames, cox_study, proposed
 

@@ -5,7 +5,6 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from scipy.optimize import linprog, nnls
-
 from sitefit_methods.screening import lattice
 
 NAMES = list("uvwxyz")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from insider.moments import spend
-from sitefit_policies.profile import built_in_text
+from sitefit_runtime.profiles import built_in_text
 from support import undefended_host as defences
 from support.fitting import LEVELS, patients
 from support.plans import analysis, cox, cut, follow_up, members, plan, summary

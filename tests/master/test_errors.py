@@ -14,9 +14,9 @@ from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import hospitals
 from sitefit._master import Master
 from sitefit._standing import check_sites
-from sitefit_policies.profile import built_in_text
 from sitefit_protocol import tokens
 from sitefit_protocol.receipts import receipts_for
+from sitefit_runtime.profiles import built_in_text
 from support.sites import add_patients, approved, cox_study, free_port, run
 from support.wire import last_row
 

@@ -17,7 +17,7 @@ from sitefit_methods import catalogue, registry
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import parse_study
-from support import screening
+from support import plans, screening
 from support.fitting import findings, fit, method_of, patients, site, split, study, table
 from support.needs import ROOT
 
@@ -66,10 +66,11 @@ def test_no_fit_imports_a_module_or_warns():
 import pickle, sys
 import numpy as np
 from sitefit_methods import interface, registry, rounds
+from sitefit_policies.scope import Scope, StudyKind
 from sitefit_protocol.study import study_from_dict
 registry.methods()
 work = pickle.load(sys.stdin.buffer)
-before, place = set(sys.modules), interface.Place(0, 3, 3)
+before, place = set(sys.modules), interface.Place(0, 3, Scope(StudyKind.SINGLE_STUDY))
 for spec, table in work:
     method = registry.method_for(study_from_dict(spec).task())
     with np.errstate(all="ignore"):
@@ -110,5 +111,10 @@ def test_the_documented_new_method(tmp_path, monkeypatch, request):
     spec = example("correlation")
     expected = ROWS[["age", "time"]].assign(marker=np.log(ROWS.marker)).corr()
     assert_allclose(fit(spec, split(ROWS))["correlation"], expected)
-    isolating = method_of(spec.replace(formula="~ age + I(age + (cost == 1))"))
-    assert "leverage" in findings(site(isolating, ROWS.assign(cost=ROWS.index))[0])
+    pooled = plans.plan({"all": plans.analysis("correlation", spec.formula)})
+    assert_allclose(screening.outcome(pooled, "all", split(ROWS, 3))["correlation"], expected)
+
+    isolating, numbered = "~ age + I(age + (cost == 1))", ROWS.assign(cost=ROWS.index)
+    assert "leverage" in findings(site(method_of(spec.replace(formula=isolating)), numbered))
+    pooled = plans.plan({"one": plans.analysis("correlation", isolating)})
+    assert screening.objections(pooled, "one", split(numbered, 3))[0].rule == "leverage"

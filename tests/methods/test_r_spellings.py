@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from sitefit_methods.screening import row_sets
+from sitefit_methods.screening.rows import Rows
 
 import sitefit
 from sitefit._manuscript.labels import Labels
 from sitefit_methods import plans
 from sitefit_methods.interface import Place
-from sitefit_methods.screening import row_sets
-from sitefit_methods.screening.rows import Rows
 from sitefit_protocol.errors import DataError, StudyError
 from support import fitting, screening
 from support.fitting import LEVELS, findings, fit, method_of, patients, site, split, study

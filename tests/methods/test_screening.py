@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from sitefit_methods.screening import lattice, spread
 
 import sitefit
-from sitefit_methods.screening import lattice, spread
 from support import fitting
 from support.plans import analysis, cox, cut, logistic, plan, summary
 from support.screening import objections

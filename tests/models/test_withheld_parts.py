@@ -139,6 +139,16 @@ def test_a_report_has_each_estimate_and_the_reason_for_a_missing_subgroup():
     assert REASONS["cov"] in figure.notes[0] and REASONS["cov"] not in before.notes[0]
 
 
+def test_a_report_of_every_method_says_what_was_withheld(rounded, tmp_path):
+    exhibits = assemble(rounded._saved).exhibits
+    notes = {each.title: " ".join(each.notes) for each in exhibits}
+    of_models = [note for title, note in notes.items() if " from " in title]
+    assert of_models and all(REASONS["digits"][:-1] in note for note in of_models)
+    with_bands = [n for title, n in notes.items() if "predicted risk" in title or "calib" in title]
+    assert len(with_bands) == 4 and all(REASONS["cov"] in note for note in with_bands)
+    rounded.report(tmp_path / "report.xlsx")
+
+
 _IN_R = """
 for (file in list.files(file.path(commandArgs(TRUE)[1], "R"), full.names = TRUE)) source(file)
 results <- sitefit_read("results.json")

@@ -10,9 +10,9 @@ import sitefit
 from console.client import signed_in
 from sitefit._lab.launcher import Host
 from sitefit._link import SiteLink
-from sitefit_policies.profile import built_in_text
 from sitefit_protocol import fixedpoint
 from sitefit_runtime.calls import Terms
+from sitefit_runtime.profiles import built_in_text
 from support.fitting import LEVELS, patients
 from support.plans import analysis, cox, cut, follow_up, members, plan, rules_of, summary
 from support.sites import approved, run

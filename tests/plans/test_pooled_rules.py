@@ -8,8 +8,8 @@ import pytest
 import sitefit
 from sitefit._blocking import wait_for
 from sitefit._plans import screen
-from sitefit_policies.profile import built_in_text
 from sitefit_runtime.calls import Terms
+from sitefit_runtime.profiles import built_in_text
 from support.fitting import LEVELS, patients
 from support.plans import analysis, cox, cut, logistic, members, plan, rules_of, summary
 from support.sites import approved, cox_study, proposed, run

@@ -7,13 +7,13 @@ import pytest
 from msgspec.structs import replace
 
 import sitefit
-from sitefit_policies.profile import built_in_text
 from sitefit_protocol.encoding import pack, sha256, unpack
 from sitefit_protocol.keys import SigningKey
 from sitefit_protocol.messages import Proposal, Signed
 from sitefit_protocol.sealed.messages import RunRequest, SealedReply
 from sitefit_protocol.sealed.seals import open_conclusion
 from sitefit_protocol.sealed.transcript import conclusion_of
+from sitefit_runtime.profiles import built_in_text
 from sitefit_worker.keys import signing_key
 from support.fitting import patients
 from support.plans import cox, cut, members, plan

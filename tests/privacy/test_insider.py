@@ -12,7 +12,7 @@ import sitefit
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
 from sitefit_methods import algebra
-from sitefit_policies.profile import built_in_text
+from sitefit_runtime.profiles import built_in_text
 from support.second_site import SecondSite
 from support.sites import custom_host
 

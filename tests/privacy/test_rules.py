@@ -6,10 +6,10 @@ import pytest
 import sitefit
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
-from sitefit_policies.profile import built_in_text, load_profile
-from sitefit_policies.rules import Evidence
+from sitefit_policies.facts.records import Evidence
 from sitefit_protocol.facts import Count, DataFacts, QueryFacts
 from sitefit_runtime.calls import Terms
+from sitefit_runtime.profiles import built_in_text, load_profile
 from support.sites import add_frames, approved, cox_study, proposed, run
 
 

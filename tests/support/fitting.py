@@ -5,21 +5,23 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sitefit_methods import registry, rounds
 from sitefit_methods.costs import cost_of_fit
-from sitefit_methods.interface import Place, Table
-from sitefit_policies.profile import load_profile
-from sitefit_policies.rules import Evidence
+from sitefit_methods.interface import Place, SiteHalf, Table
+from sitefit_policies.facts.records import Evidence
+from sitefit_policies.screening import Screening, ScreeningStep, Thresholds
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.errors import DataError, SiteRefused
-from sitefit_protocol.facts import Hiding
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import study_from_dict
+from sitefit_runtime.profiles import load_profile
 
 LEVELS = {"sex": {"levels": ["F", "M"]}, "stage": {"levels": ["I", "II", "III"]}}
 
@@ -41,14 +43,14 @@ class Fit:
 def study(method, formula="", *, where="", variables=LEVELS, sites=0, **options):
     content = {"title": "Test", "method": method, "formula": formula, "where": where}
     spec = study_from_dict(content | {"variables": variables, "options": options})
-    return spec.replace(sites=[*map(_card, range(sites))]) if sites else spec
+    return spec.replace(sites=[*map(card, range(sites))]) if sites else spec
 
 
 def method_of(spec):
     return registry.method_for(spec.task())
 
 
-def _card(index):
+def card(index):
     key = base64.urlsafe_b64encode(bytes([index + 1] * 32)).decode().rstrip("=")
     return SiteCard(
         name=f"site {index}", signing_key=key, audit_key=key, url="https://localhost", tls_pin=""
@@ -109,44 +111,56 @@ def profile(name):
     return load_profile(name, Path())
 
 
+class Site(NamedTuple):
+    """One site's rows for a single study, with what its own screening finds in them."""
+
+    half: SiteHalf
+    place: Place
+    screened: ScreeningStep
+
+
 def site(method, frame, position=0, policy="standard"):
-    rules = profile(policy)
-    place = Place(position, smallest_cell=rules.cell.minimum, fewest_events=rules.events.minimum)
+    rules, rows = profile(policy), table(frame, method.needs, position)
+    place = Place(position, rules.cell.minimum, method.scope)
     with np.errstate(all="ignore"):
-        return method.site(table(frame, method.needs), place), place
+        declared, thresholds = method.declare(rows), Thresholds(rules.limits(), rules.limits())
+        screened = Screening(declared, declared, method.scope, thresholds).run_alone()
+        return Site(method.site(rows, place), place, screened)
 
 
-def findings(half, policy="standard", cost=None, budget=0):
-    """What each broken rule tells the steward."""
-    verdicts = profile(policy).judge(Evidence(half.facts, 3, (), {}, None, cost, budget), {})
+def findings(own, policy="standard", cost=None, budget=0):
+    """What each broken rule tells the steward of that `Site`."""
+    evidence = Evidence(own.screened.end.size, own.screened.facts, 3, (), {}, None, cost, budget)
+    verdicts = profile(policy).verdicts(evidence, {}, own.place.scope)
     return {each.rule: " ".join(each.findings) for each in verdicts if each.findings}
 
 
-def approved_budget(method, half, place, policy, waived):
-    cost = cost_of_fit(method, half, place)
-    budget = profile(policy).budget_for(half.facts, cost, None, waived)
-    for rule, text in findings(half, policy, None if waived else cost, budget).items():
+def approved_budget(method, own, policy, waived):
+    cost = cost_of_fit(method, own.half, own.place)
+    budget = profile(policy).budget_for(own.screened.end.size, cost, None, waived, method.scope)
+    for rule, text in findings(own, policy, None if waived else cost, budget).items():
         raise SiteRefused(text, code=rule)
     return budget
 
 
 def fit(spec, frames, policy="standard", *, as_first_release=False):
-    """With no policy, nothing is refused. The first release did not work out a fit's cost."""
+    """Nothing is withheld, and with no policy nothing is refused either.
+
+    The first release did not work out a fit's cost."""
     method = method_of(spec)
     sites = [site(method, frame, at, policy or "standard") for at, frame in enumerate(frames)]
-    hiding = Hiding(profile(policy).limits(())) if policy else Hiding()
-    sites = [(half.under(hiding), place) for half, place in sites]
     waived = ["queries"] * as_first_release
-    budgets = [approved_budget(method, *each, policy, waived) for each in sites if policy]
+    budgets = [approved_budget(method, each, policy, waived) for each in sites if policy]
     spent = np.zeros(len(sites))
-    held = min(half.facts.held for half, _ in sites)
+    held = min(each.screened.end.size.held for each in sites)
+    sites = [(each.half.under(_hiding(each, policy)), each.place) for each in sites]
     solver, asked, released, refusals = rounds.Solver(method), 0, 0, Counter()
     while solver.outcome is None:
         asked += 1
         released += solver.size
         shares = [rounds.share(half, place, solver.query) for half, place in sites]
         objections = [
-            (profile(policy).objection(facts, ()) if policy else "")
+            (profile(policy).query_refused_by(facts, ()) if policy else "")
             if fixedpoint.fits(values)
             else "range"
             for values, facts in shares
@@ -162,3 +176,7 @@ def fit(spec, frames, policy="standard", *, as_first_release=False):
         else:
             solver.advance(sum(fixedpoint.decode(fixedpoint.encode(each)) for each, _ in shares))
     return Fit(solver.outcome, asked, refusals, released / max(held, 1))
+
+
+def _hiding(own, policy):
+    return Hiding(profile(policy).limits(), own.screened.end.hidden) if policy else Hiding()

@@ -97,7 +97,7 @@ def in_memory(study, name, frames):
 
 def _has_rows(method, rows):
     table = fitting.table(rows, method.needs)
-    return method.outline().selection.frame(table, may_be_empty=True).rows > 0
+    return method.formula.selection.frame(table, may_be_empty=True).rows > 0
 
 
 def require_pooled_answers(results, study, frames):

@@ -9,7 +9,8 @@ import sys
 import numpy as np
 
 from sitefit_methods import registry
-from sitefit_methods.interface import Answer, Effort, Method, Query, SiteHalf, Summed
+from sitefit_methods.interface import Answer, Effort, Query, SiteHalf, Summed
+from sitefit_methods.method import Method
 from sitefit_policies.release import Kind
 from sitefit_protocol.facts import DataFacts, Need
 from sitefit_protocol.outcome import Outcome

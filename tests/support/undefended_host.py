@@ -7,12 +7,12 @@ import os
 from contextlib import contextmanager
 
 import pytest
+from sitefit_methods.screening import steps, sums
+from sitefit_worker.admission import difference
 
 from sitefit._lab import host
-from sitefit_methods.screening import steps, sums
 from sitefit_policies.profile import Profile
 from sitefit_protocol.sealed import seals
-from sitefit_worker.admission import difference
 from sitefit_worker.requests import Requests
 from sitefit_worker.state.rosters import Rosters
 

@@ -8,9 +8,9 @@ from itertools import permutations, product
 
 import numpy as np
 import pytest
+from sitefit_methods.screening import hiding
 
 from sitefit_methods.interface import Table
-from sitefit_methods.screening import hiding
 from support import screening
 from support.plans import plan, table
 

@@ -13,7 +13,7 @@ from sitefit._lab.sites import Consortium, consortium
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit._standing import status
-from sitefit_policies.rules import MOST_SNAPSHOTS
+from sitefit_policies.rules.difference import MOST_SNAPSHOTS
 from sitefit_runtime.calls import Terms
 from sitefit_worker import keys, rotation
 from sitefit_worker.state.database import open_database

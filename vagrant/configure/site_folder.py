@@ -16,10 +16,10 @@ from sitefit_admin.keys import renew_certificate
 from sitefit_admin.setup import create_site
 from sitefit_gateway.proxy.tls import server_context
 from sitefit_network.certificates import is_made_here
-from sitefit_policies.profile import BUILT_IN, load_profile
 from sitefit_runtime import certificates
 from sitefit_runtime.files import read_file, write_file
 from sitefit_runtime.home import SiteHome
+from sitefit_runtime.profiles import BUILT_IN, load_profile
 from sitefit_runtime.settings import Tls, settings_from_dict
 
 HOME = Path("/var/lib/sitefit")

@@ -5,7 +5,7 @@ from typing import assert_never
 
 from msgspec.structs import replace
 
-from sitefit_policies.rules import shortfall
+from sitefit_policies.rules.budget import shortfall
 from sitefit_protocol.conversations import NewMessage
 from sitefit_runtime import calls
 from sitefit_worker import exposure

@@ -7,7 +7,8 @@ from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
 
-from sitefit_policies.rules import MOST_SNAPSHOTS, NO_LIMIT
+from sitefit_policies.rules.budget import NO_LIMIT
+from sitefit_policies.rules.difference import MOST_SNAPSHOTS
 from sitefit_protocol.advice import Text
 from sitefit_protocol.errors import DataError, SetupError, SitefitError
 from sitefit_protocol.messages import StudyState
@@ -258,10 +259,10 @@ class Approvals:
 
         def warning(amounts: list[tuple[Account, int]], unknowns: int) -> str:
             alone = [(replace(account, elsewhere=0), most) for account, most in amounts]
-            return exposure.told(worker.profile, held.study, old.terms, alone, unknowns).warning
+            return exposure.notice(worker.profile, held.study, old.terms, alone, unknowns).warning
 
         budgets = [(a, worker.ledger.balance([a.extract]).budget) for a in old.accounts.values()]
-        unknowns = candidates.unknowns_of(candidate.reading, parts)
+        unknowns = candidates.unknowns_of(held, candidate.reading, parts)
         new = warning([(part.account, part.budget) for part in parts], unknowns)
         if new and not warning(budgets, old.unknowns):
             raise DataError(new, "To accept that, approve the study again.", code="exposure")
@@ -283,18 +284,17 @@ class Approvals:
                 in_service = self._runs.extracts_in_service()
                 for oldest in [each for each in older if each not in in_service][:1]:
                     worker.ledger.forget_into(oldest, newest)
-        if reading.population:
-            worker.releases.add_population(reading.population)
+        worker.releases.add_population(reading.population)
         return Approval(
             terms=terms,
             expires=expires,
             snapshot=reading.snapshot,
             accounts={name: part.account for name, part in candidate.parts.items()},
             rows=candidate.assessment.facts.rows,
-            unknowns=candidates.unknowns_of(reading, parts),
+            unknowns=candidates.unknowns_of(held, reading, parts),
             frozen_at=time.time(),
             checked_at=time.time(),
-            population=reading.population.id if reading.population else "",
+            population=reading.population.id,
         )
 
     def _put_in_service(self, held: HeldStudy, candidate: Candidate) -> None:

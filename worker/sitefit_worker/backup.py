@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from msgspec.structs import replace
 
-from sitefit_policies.rules import NO_LIMIT
+from sitefit_policies.rules.budget import NO_LIMIT
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.files import copy_database, open_plain
 from sitefit_runtime.home import SiteHome

@@ -7,30 +7,22 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from sitefit_policies import rules
-from sitefit_policies.profile import Verdict
+from sitefit_policies import steward_notes
+from sitefit_policies.history.earlier import ScreenedAnalysis
+from sitefit_policies.judge import Refused
+from sitefit_policies.rules.budget import shortfall
+from sitefit_policies.rules.exposure import PlanExposure
+from sitefit_policies.verdicts import Verdict
 from sitefit_protocol.errors import DataError, SetupError
-from sitefit_protocol.facts import DataFacts, Description
+from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.sealed.messages import Objection
 from sitefit_runtime.calls import AnalysisAssessment, Assessment, Terms
-from sitefit_worker import exposure, parts
-from sitefit_worker.admission.exchange import Alone, Refused
-from sitefit_worker.admission.past import Summing, past_of
-from sitefit_worker.admission.steps import Admission, origins_of
+from sitefit_worker import exposure, judging, parts
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.parts import Part
+from sitefit_worker.parts import JudgedExtract
 from sitefit_worker.readings import Reading
 from sitefit_worker.state.studies import HeldStudy
 from sitefit_worker.worker import Worker
-
-_WITHIN_LEVELS = (
-    "Warning: every term is categorical, so the result shows each level's events, and some are "
-    "few here ({}). A plan would be refused for that."
-)
-_TABLE = (
-    "Warning: every term of {} is categorical. Its exact result can be solved for how many "
-    "patients have each combination of them over all sites, even where that is one patient."
-)
 
 
 @dataclass(frozen=True)
@@ -39,8 +31,9 @@ class Candidate:
 
     reading: Reading
     process: ComputeProcess
-    parts: dict[str, Part]
+    parts: dict[str, JudgedExtract]
     assessment: Assessment
+    can_strike: bool
 
     def require_passing(self) -> None:
         found = self.assessment
@@ -50,7 +43,7 @@ class Candidate:
             raise DataError(" ".join(problems), "A steward may also strike an analysis.")
         if blocking := [verdict for verdict in found.verdicts if verdict.blocks]:
             findings = [f"Rule `{v.rule}`: {finding}" for v in blocking for finding in v.findings]
-            strike = ", or strike an analysis" * bool(self.reading.population)
+            strike = ", or strike an analysis" * self.can_strike
             raise DataError(
                 " ".join(findings),
                 f"A steward may also waive a rule, with a reason{strike}.",
@@ -60,28 +53,12 @@ class Candidate:
 
 def obstacle(worker: Worker, held: HeldStudy) -> str:
     """Why a study may not be served as it stands, whatever a steward waives; or ""."""
-    study, pooled = held.study, worker.profile.pooled
-    if not held.is_sealed and worker.profile.open_rounds.refuse:
-        return "It came by the routes of version 0.1, and this site's profile refuses open rounds."
-    if not study.is_pooled:
-        return ""
-    if not pooled.allowed:
-        return (
-            "This site's profile does not allow pooled plans. IT can allow them under [pooled], "
-            'or the investigator can use disclosure = "site".'
-        )
-    if len(study.sites) < pooled.sites:
-        return (
-            f"This site's profile asks for {pooled.sites} sites in a pooled plan. The "
-            "investigator must add more."
-        )
-    if not worker.rosters.confirmed_for(study):
-        return (
-            "A pooled plan needs all its sites on one roster that this site has confirmed, since "
-            "a made-up site could hide this one's small counts. Add the consortium's roster, and "
-            "confirm its fingerprint."
-        )
-    return ""
+    study, profile = held.study, worker.profile
+    found = "" if held.is_sealed else profile.open_rounds.obstacle()
+    if found or not study.is_pooled:
+        return found
+    is_confirmed = bool(worker.rosters.confirmed_for(study))
+    return profile.pooled.obstacle(len(study.sites), is_on_confirmed_roster=is_confirmed)
 
 
 @asynccontextmanager
@@ -97,7 +74,8 @@ async def judged(
     study, extract = held.study, reading.extract
     async with worker.pool.fresh(study, extract.rows * len(extract.origins)) as process:
         await worker.load(process, study, reading.table, extract.row_ids)
-        judged_parts, analyses, siblings = dict[str, Part](), {}, list[Summing]()
+        judged_parts, analyses, siblings = dict[str, JudgedExtract](), {}, list[ScreenedAnalysis]()
+        notes: list[str] = []
         for name, analysis in process.description.analyses.items():
             if name in terms.struck:
                 continue
@@ -118,63 +96,48 @@ async def judged(
                     raise
                 analyses[name] = AnalysisAssessment(problem=str(error))
                 continue
-            objections: Sequence[Objection] = ()
-            if study.is_plan and not study.is_pooled:
-                objections = await _screen_alone(
-                    worker, held, terms, reading, process, name, analysis, part, siblings
+            title = name if study.is_plan else "this model"
+            if not study.is_pooled:  # whose rows can be judged only with the other sites
+                engine, task = judging.EngineDriver(worker, held, process), study.task(name)
+                await engine.submit(
+                    task, analysis, terms, reading.population, part.id, part.sketch, PlanExposure()
                 )
-            judged_parts[name] = part = _with_objections(part, objections)
+                try:
+                    admitted = await _judge_as_a_run_will(engine, worker, siblings)
+                except Refused as refused:
+                    part = _with_objections(part, refused.objections)
+                else:
+                    siblings[:0] = [] if any(e.blocks for e in part.verdicts) else [admitted]
+                    notes += steward_notes.withheld(
+                        title, admitted.release.withheld, held.is_sealed
+                    )
+            if analysis.gives_table and part.is_all_categorical:
+                notes.append(steward_notes.SPARSE_TABLE.format(title))
+            judged_parts[name] = part
             analyses[name] = AnalysisAssessment(
-                rows=part.facts.rows,
-                dropped=part.facts.dropped,
+                rows=part.size.rows,
+                dropped=part.size.dropped,
                 verdicts=tuple(each for each in part.verdicts if each.findings),
             )
         assessment = _assessment(worker, held, terms, reading, judged_parts, analyses)
-        yield Candidate(reading, process, judged_parts, assessment)
+        assessment = replace(assessment, notes=(*assessment.notes, *notes))
+        yield Candidate(reading, process, judged_parts, assessment, can_strike=study.is_plan)
 
 
-async def _screen_alone(
-    worker: Worker,
-    held: HeldStudy,
-    terms: Terms,
-    reading: Reading,
-    process: ComputeProcess,
-    name: str,
-    analysis: Description,
-    part: Part,
-    siblings: list[Summing],
-) -> Sequence[Objection]:
-    """As a run will, so that the steward sees it now. One that passes joins the `siblings`."""
-    population = reading.population
-    assert population is not None
-    stored = past_of(worker, held.study.id, population, origins_of(analysis, population))
-    past = {each.release.id: each for each in (*siblings, *stored)}
-    admission = Admission(
-        worker=worker,
-        held=held,
-        profile=worker.profile,
-        waived=terms.waivers,
-        population=population,
-        process=process,
-        name=name,
-        analysis=analysis,
-        is_follow_up=False,
-        extract=part.id,
-        sketch=part.sketch,
-        exchange=Alone(worker.site_id),
-        run="",
-    )
-    try:
-        passed = await admission.screen()
-        await passed.admission.judge(passed, list(past.values()))
-    except Refused as refused:
-        return refused.objections
-    if not any(each.blocks for each in part.verdicts):
-        siblings.insert(0, passed.summing)
-    return ()
+async def _judge_as_a_run_will(
+    engine: judging.EngineDriver, worker: Worker, siblings: Sequence[ScreenedAnalysis]
+) -> ScreenedAnalysis:
+    """So that the steward sees the verdict now. Raises Refused.
+
+    `siblings` are the plan's analyses that have passed so far, the latest first.
+    """
+    passed = await engine.drive(engine.judge.own_rows())
+    past = judging.past_of(worker, passed.analysis, siblings)
+    singles = judging.single_studies(worker, passed.analysis.release)
+    return (await engine.drive(engine.judge.beside_earlier_results(passed, past, singles))).analysis
 
 
-def _with_objections(part: Part, objections: Sequence[Objection]) -> Part:
+def _with_objections(part: JudgedExtract, objections: Sequence[Objection]) -> JudgedExtract:
     """A rule that has findings of its own says the same with counts, so it gets no more."""
 
     def verdict(each: Verdict) -> Verdict:
@@ -189,13 +152,15 @@ def _assessment(
     held: HeldStudy,
     terms: Terms,
     reading: Reading,
-    judged_parts: dict[str, Part],
+    judged_parts: dict[str, JudgedExtract],
     analyses: dict[str, AnalysisAssessment],
 ) -> Assessment:
     every, ledger = list(judged_parts.values()), worker.ledger
-    facts = max((part.facts for part in every), key=lambda f: f.rows, default=DataFacts(rows=0))
+    facts = max((part.size for part in every), key=lambda f: f.rows, default=DataFacts(rows=0))
     amounts = [(part.account, max(part.budget + part.topped_up, part.spent)) for part in every]
-    told = exposure.told(worker.profile, held.study, terms, amounts, unknowns_of(reading, every))
+    told = exposure.notice(
+        worker.profile, held.study, terms, amounts, unknowns_of(held, reading, every)
+    )
     verdicts: dict[str, Verdict] = {}
     for name, part in judged_parts.items():
         for each in part.verdicts:
@@ -207,19 +172,8 @@ def _assessment(
     if told.refusal and every:
         verdicts["exposure"] = replace(verdicts["exposure"], findings=(told.refusal,))
 
-    notes = reading.extract.notes
-    minimum = worker.profile.cell.minimum
-    few = [each for each in facts.within_levels if each.rows < minimum]
-    if few and not held.study.is_plan:
-        notes += (_WITHIN_LEVELS.format(few[0].label),)
-    for name, part in judged_parts.items():
-        if (
-            part.facts.within_levels
-            and held.description.analyses.get(name, held.description).gives_table
-        ):
-            notes += (_TABLE.format(name if held.study.is_plan else "this model"),)
     shortfalls = (
-        rules.shortfall(part.cost, part.budget + part.topped_up, part.spent)
+        shortfall(part.cost, part.budget + part.topped_up, part.spent)
         for part in every
         if not any(map(ledger.released_by, [part.id, *part.history.released * held.study.is_plan]))
     )
@@ -230,7 +184,7 @@ def _assessment(
         budget=sum(part.budget + part.topped_up for part in every),
         spent=sum(part.spent for part in every),
         source_released=ledger.released_from(terms.source),
-        notes=notes,
+        notes=reading.extract.notes,
         exposure=told.warning,
         shortfall=next(filter(None, shortfalls), ""),
         tampering=told.tampering,
@@ -239,9 +193,9 @@ def _assessment(
     )
 
 
-def unknowns_of(reading: Reading, every: Sequence[Part]) -> int:
+def unknowns_of(held: HeldStudy, reading: Reading, every: Sequence[JudgedExtract]) -> int:
     """The numbers that the study's rows hold here."""
-    if reading.population is None:
-        return every[0].facts.unknowns
-    rows = max((part.facts.rows for part in every), default=0)
+    if not held.study.is_plan:
+        return every[0].size.unknowns
+    rows = max((part.size.rows for part in every), default=0)
     return min(rows, reading.population.patient_count) * max(len(reading.extract.origins), 1)

@@ -4,11 +4,10 @@ import asyncio
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from sitefit_policies.rules import NO_LIMIT
-from sitefit_protocol.facts import Count
-from sitefit_worker.differencing import overlap
-from sitefit_worker.differencing.differences import small_difference, small_difference_in_sums
-from sitefit_worker.differencing.sketches import Sketch
+from sitefit_policies.history.sketches.sketches import Sketch
+from sitefit_policies.rules.budget import NO_LIMIT
+from sitefit_policies.rules.difference import extracts
+from sitefit_policies.scope import Scope
 from sitefit_worker.state.ledger import KnownExtract
 from sitefit_worker.state.studies import HeldStudy
 from sitefit_worker.worker import Worker
@@ -34,16 +33,13 @@ async def history_of(
 
     One earlier sketch is in memory at a time, and runs are answered meanwhile.
     """
-    minimum = worker.profile.difference.minimum
+    minimum, scope = worker.profile.difference.minimum, Scope.of_study(held.study)
 
-    def compare(known: KnownExtract, sealed: bytes) -> tuple[Count | None, float]:
-        other = worker.ledger.unseal(known.id, sealed)
-        is_own = known.study == study
-        common = (overlap.has_same_patients if is_own else overlap.common_part)(sketch, other)
-        if held.study.is_pooled and "/" in known.study:
-            return None, float(common)  # a screening compares those, on all sites' rows
-        find = small_difference_in_sums if held.study.is_plan else small_difference
-        return find(sketch, other, minimum), float(common)
+    def compare(known: KnownExtract, sealed: bytes) -> extracts.ComparedExtract:
+        other, is_own = worker.ledger.unseal(known.id, sealed), known.study == study
+        return extracts.compare(
+            sketch, other, scope, minimum, is_own=is_own, is_of_a_plan="/" in known.study
+        )
 
     history, elsewhere = History(), dict[str, float]()
     for known in worker.ledger.extracts():

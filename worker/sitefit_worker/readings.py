@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sitefit_methods.interface import Table
+from sitefit_policies.history.releases import Population
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import ColumnRule, Mapping
 from sitefit_protocol.study import Variable
 from sitefit_runtime.calls import Terms
 from sitefit_sources.interface import Extract
 from sitefit_sources.mapping import in_study_unit
-from sitefit_worker.admission import populations
-from sitefit_worker.state.releases import Population
+from sitefit_worker import populations
 from sitefit_worker.state.studies import Approval, HeldStudy
 from sitefit_worker.worker import Worker
 
@@ -25,7 +25,7 @@ class Reading:
     extract: Extract
     table: Table  # until a compute process takes its columns
     snapshot: str  # the name that it would be frozen under
-    population: Population | None  # of a plan
+    population: Population
 
 
 def needs_of(held: HeldStudy, terms: Terms) -> tuple[Need, ...]:
@@ -66,8 +66,6 @@ async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
     def named() -> Reading:
         study, vault = held.study, worker.vault
         snapshot = worker.snapshots.name_for(study.id, table)
-        if not study.is_plan:
-            return Reading(extract, table, snapshot, None)
         rows = populations.population_of(
             vault, snapshot, terms.source, extract, needs, study.patient
         )
@@ -77,7 +75,7 @@ async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
 
 
 async def frozen(worker: Worker, approval: Approval) -> Reading:
-    """A plan's snapshot, as it was when it was read."""
+    """A snapshot, as it was when it was read."""
     population = worker.releases.population(approval.population)
     table = await asyncio.to_thread(worker.snapshots.read, approval.snapshot)
     return Reading(populations.as_extract(population, table), table, approval.snapshot, population)
@@ -102,7 +100,7 @@ def _mapping_of(held: HeldStudy, terms: Terms, needs: tuple[Need, ...]) -> Mappi
 
 
 def _covers(earlier: HeldStudy, needs: tuple[Need, ...], source: str, mapping: Mapping) -> bool:
-    if not (earlier.approval and earlier.approval.population and earlier.state != "expired"):
+    if not (earlier.approval and earlier.study.is_plan and earlier.state != "expired"):
         return False
     old = earlier.approval.terms
     if old.source != source or not set(needs) <= set(needs_of(earlier, old)):

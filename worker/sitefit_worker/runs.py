@@ -9,7 +9,6 @@ from functools import partial
 from weakref import WeakValueDictionary
 
 from sitefit_policies.routes import Target
-from sitefit_policies.rules import Evidence
 from sitefit_protocol.encoding import pack, sha256
 from sitefit_protocol.errors import ProtocolError, SitefitError
 from sitefit_protocol.facts import Description
@@ -19,11 +18,11 @@ from sitefit_protocol.sealed.messages import Objection, RunRequest, SealedReques
 from sitefit_protocol.study import SINGLE
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker import candidates, readings
-from sitefit_worker.admission.batches import Batches
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
+from sitefit_worker.open_rounds import OpenRounds
 from sitefit_worker.rounds import follow_ups
-from sitefit_worker.rounds.open import OpenRounds
+from sitefit_worker.rounds.batches import Batches
 from sitefit_worker.rounds.run import Rounds, Run
 from sitefit_worker.rounds.sealed import SealedRounds
 from sitefit_worker.state.studies import Account, Approval, HeldStudy
@@ -226,11 +225,14 @@ class Runs:
         name = request.analysis if request else SINGLE
         analysis = process.description.analyses[name]
         if not held.study.is_pooled:  # whose screening does this
-            prepared = await process.call(calls.Prepare(analysis=analysis.key))
-            evidence = Evidence(prepared.facts, len(held.study.sites), (), {}, None)
-            for verdict in worker.profile.judge(evidence, approval.terms.waivers):
-                if verdict.blocks:  # IT has tightened the profile since the approval
-                    raise Denied("policy", verdict.rule)
+            waivers = approval.terms.waivers
+            screen = calls.ScreenAlone(
+                run="", analysis=analysis.key, thresholds=worker.thresholds(waivers)
+            )
+            alone = await process.call(screen)
+            # IT may have tightened the profile since the approval.
+            if rule := worker.profile.now_refused_by(alone.facts, len(held.study.sites), waivers):
+                raise Denied("policy", rule)
         return analysis, approval.accounts[name], ()
 
     def _suspend(self, study_id: str) -> None:
@@ -264,12 +266,8 @@ class Runs:
         # Queue before reading, so that waiting runs hold no rows.
         async with worker.pool.fresh(study, approval.rows * len(held.description.needs)) as process:
             self._still_approved(held, approval)
-            if study.is_plan:
-                reading = await readings.frozen(worker, approval)
-                await worker.load(process, study, reading.table, reading.extract.row_ids)
-            else:
-                table = await asyncio.to_thread(worker.snapshots.read, approval.snapshot)
-                await worker.load(process, study, table)
+            reading = await readings.frozen(worker, approval)
+            await worker.load(process, study, reading.table, reading.extract.row_ids)
             self._still_approved(held, approval)
             worker.pool.keep(approval.snapshot, process)
             process.holders += 1

@@ -9,6 +9,8 @@ from msgspec.structs import replace
 from sitefit_protocol.errors import SitefitError, StudyError
 from sitefit_protocol.facts import Description
 from sitefit_protocol.study import SINGLE
+from sitefit_sources.interface import Extract
+from sitefit_worker import judging, populations
 from sitefit_worker.compute import calls
 from sitefit_worker.state.studies import HeldStudy
 from sitefit_worker.worker import Worker
@@ -55,11 +57,43 @@ class Upgrades:
                 _log.warning("Study %s has no budget yet (%s)", held.study.id[:12], error.code)
 
     async def measure(self, study: str) -> None:
-        """Give an approval of format 1 a budget of one fit, one account, and a full sketch."""
+        """Give an approval of format 1 a budget of one fit, one account, and a full sketch.
+
+        Also give any single study of an earlier release the record of its rows.
+        """
         if self._unmeasured(study):
             async with self._turn:
                 if held := self._unmeasured(study):
                     await self._measure(held)
+        if self._lacks_population(study):
+            async with self._turn:
+                await self._add_population(study)
+
+    def _lacks_population(self, study: str) -> HeldStudy | None:
+        held = self._worker.studies.get(study)
+        return held if held and held.approval and not held.approval.population else None
+
+    async def _add_population(self, study: str) -> None:
+        """Earlier releases kept no record of a single study's rows, so its ids are lost."""
+        worker = self._worker
+        if not (held := self._lacks_population(study)) or not (old := held.approval):
+            return
+        table = await asyncio.to_thread(worker.snapshots.read, old.snapshot)
+        sketch = judging.sketch_of(worker, old.accounts[SINGLE].extract)
+        origins, edition = held.origins(), sketch.edition if sketch else ""
+        extract = Extract(
+            rows=table.rows, columns=table.columns, origins=origins, row_ids=None, edition=edition
+        )
+        needs, source = held.description.needs, old.terms.source
+        population = await asyncio.to_thread(
+            populations.population_of, worker.vault, old.snapshot, source, extract, needs, ""
+        )
+        now = self._lacks_population(study)
+        if now and now.approval and now.approval.snapshot == old.snapshot:
+            worker.releases.add_population(population)
+            worker.studies.save(
+                replace(now, approval=replace(now.approval, population=population.id))
+            )
 
     def _unmeasured(self, study: str) -> HeldStudy | None:
         held = self._worker.studies.get(study)
@@ -76,21 +110,21 @@ class Upgrades:
             origins = dict.fromkeys(table.columns, "")
             await worker.load(process, study, table)
             analysis = process.description.analyses[SINGLE]
-            facts, now_sketched = await worker.sketched(process, analysis, origins)
+            prepared = await worker.sketched(process, analysis, origins, old.terms.waivers)
             cost = await worker.cost_of_fit(process, analysis)
         now = self._unmeasured(study.id)
         if not (now and now.approval and now.approval.extracts == [extract]):
             return  # a steward has withdrawn or replaced it meanwhile
         sealed = ledger.sealed_sketch(extract)
         assert sealed
-        sketch = replace(ledger.unseal(extract, sealed), terms=now_sketched.terms)
-        one_fit = worker.profile.queries.allowance(cost, facts)
+        sketch = replace(ledger.unseal(extract, sealed), terms=prepared.sketch.terms)
+        one_fit = worker.profile.queries.allowance(cost, prepared.size)
         budget = min(ledger.balance([extract]).budget, one_fit)
         # Format 1 cannot tell whether the study's earlier snapshots had other patients.
         earlier = [each.id for each in ledger.extracts() if each.study == study.id]
         sealed = ledger.seal(extract, sketch)
         ledger.enter(extract, study.id, old.terms.source, sealed, earlier, budget)
-        unknowns = facts.unknowns
+        unknowns = prepared.size.unknowns
         account = replace(now.approval.accounts[SINGLE], cost=cost, unknowns=unknowns)
         approval = replace(now.approval, accounts={SINGLE: account}, unknowns=unknowns)
         worker.studies.save(replace(now, approval=approval))

@@ -1,20 +1,23 @@
 """The worker's parts, put together from a site's folder."""
 
+from collections.abc import Collection
 from itertools import chain
 
 from sitefit_methods.interface import Place, Table
-from sitefit_policies.profile import load_profile
-from sitefit_protocol.facts import Cost, DataFacts, Description
+from sitefit_policies.history.sketches.buckets import Hashes
+from sitefit_policies.history.sketches.sketches import Sketching
+from sitefit_policies.scope import Scope
+from sitefit_policies.screening import Thresholds
+from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.home import SiteHome
+from sitefit_runtime.profiles import load_profile
 from sitefit_worker import keys
 from sitefit_worker.children import Children
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.pool import ComputePool
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.differencing.buckets import Hashes
-from sitefit_worker.differencing.sketches import Sketch, Sketching
 from sitefit_worker.extraction import Extractor
 from sitefit_worker.pipe import raw
 from sitefit_worker.snapshots import Snapshots
@@ -58,8 +61,7 @@ class Worker:
         place = Place(
             position=study.position(self.site_id),
             smallest_cell=self.profile.cell.minimum,
-            fewest_events=self.profile.events.minimum,
-            is_pooled=study.is_pooled,
+            scope=Scope.of_study(study),
         )
         load = calls.Load(
             rows=table.rows, columns=tuple(table.columns), has_ids=ids is not None, place=place
@@ -73,9 +75,11 @@ class Worker:
         process: ComputeProcess,
         analysis: Description,
         origins: dict[str, str],
+        waivers: Collection[str],
         source: str = "",
         edition: str = "",
-    ) -> tuple[DataFacts, Sketch]:
+    ) -> calls.Prepared:
+        """With the screening of this site's rows alone."""
         asked = Sketching(
             source=source,
             edition=edition,
@@ -83,9 +87,12 @@ class Worker:
             origins=origins,
             salt=self.sketch_salt,
         )
-        prepared = await process.call(calls.Prepare(analysis=analysis.key, sketching=asked))
-        assert prepared.sketch is not None
-        return prepared.facts, prepared.sketch
+        thresholds = self.thresholds(waivers)
+        prepare = calls.Prepare(analysis=analysis.key, thresholds=thresholds, sketching=asked)
+        return await process.call(prepare)
+
+    def thresholds(self, waivers: Collection[str]) -> Thresholds:
+        return Thresholds(self.profile.limits(waivers), self.profile.limits())
 
     async def cost_of_fit(self, process: ComputeProcess, analysis: Description) -> Cost:
         """The trial is a whole fit in one call, so it stops well before a round's time cap."""

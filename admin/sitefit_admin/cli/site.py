@@ -51,8 +51,8 @@ def init(
     Example: sitefit-site init --name north --url https://sitefit.north.example:8443
     """
     from sitefit_admin.setup import create_site
-    from sitefit_policies.profile import BUILT_IN
     from sitefit_runtime.card import site_card
+    from sitefit_runtime.profiles import BUILT_IN
 
     if (certificate is None) != (key is None):
         raise SetupError("--certificate and --key go together.", "Give both, or neither.")
@@ -123,7 +123,7 @@ def policy(
 
     Example: sitefit-site policy strict > our-policy.toml
     """
-    from sitefit_policies.profile import BUILT_IN, built_in_text
+    from sitefit_runtime.profiles import BUILT_IN, built_in_text
 
     if name not in BUILT_IN:
         raise SetupError(f"There is no built-in profile {name!r}.", f"Use {' or '.join(BUILT_IN)}.")

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from textwrap import indent
 
 from sitefit_console import revisions, wording
-from sitefit_policies.profile import Verdict
+from sitefit_policies.verdicts import Verdict
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import Mapping

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sitefit_methods.outline import Plannable
 from sitefit_methods.registry import method_for
 from sitefit_protocol.study import Task
 
@@ -59,9 +58,8 @@ def read_curves(task: Task, values: Mapping[str, Any], names: Sequence[str] = ()
             for label, curve in curves.items()
         ]
     method = method_for(task)
-    assert isinstance(method, Plannable)
     # The outcome is a time and a status, or a start, a stop and a status. Any weights follow it.
-    outcome_columns = len(method.outline().others) - bool(task.options.get("propensity"))
+    outcome_columns = len(method.formula.others) - bool(task.options.get("propensity"))
     labels = names or [each["label"] for each in curves]
     return GroupCurves(
         groups=[

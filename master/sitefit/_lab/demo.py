@@ -25,6 +25,7 @@ from sitefit_gateway.audit.export import text_table
 from sitefit_methods.interface import Place, Table
 from sitefit_methods.registry import method_for
 from sitefit_methods.rounds import fit_in_memory
+from sitefit_policies.scope import Scope, StudyKind
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.study import Task, parse_study
 from sitefit_protocol.text import aligned
@@ -108,7 +109,7 @@ def _pooled(task: Task, data: dict[str, pd.DataFrame]) -> dict[str, Any]:
         )
         for need in method.needs
     }
-    place = Place(position=0, smallest_cell=1, fewest_events=1)
+    place = Place(position=0, smallest_cell=1, scope=Scope(StudyKind.SINGLE_STUDY))
     return fit_in_memory(method, [(method.site(Table(len(rows), columns), place), place)]).values
 
 

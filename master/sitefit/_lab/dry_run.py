@@ -21,11 +21,11 @@ from sitefit._result import Result
 from sitefit._results import Results
 from sitefit._run import fit
 from sitefit._study import Study, require_study
-from sitefit_policies.profile import BUILT_IN
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError, SetupError, SiteRefused
 from sitefit_protocol.sources import ColumnRule, Source
 from sitefit_runtime.calls import Terms
+from sitefit_runtime.profiles import BUILT_IN
 from sitefit_sources.data_frame import as_csv
 
 if TYPE_CHECKING:

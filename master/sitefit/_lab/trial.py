@@ -8,9 +8,9 @@ from sitefit._lab.owner_words import PAGE
 from sitefit._result import Result
 from sitefit._results import Results
 from sitefit._study import Study
-from sitefit_policies.profile import load_profile
 from sitefit_protocol.errors import DataError, SitefitError, SiteRefused, advice_of
 from sitefit_protocol.sources import ColumnRule
+from sitefit_runtime.profiles import load_profile
 from sitefit_sources.own_file import OwnFile
 
 SITE = "trial"

@@ -9,8 +9,8 @@ from typing import Any
 from sitefit._manuscript import numbers
 from sitefit._manuscript.labels import Labels
 from sitefit._manuscript.restrictions import Restriction, own_conditions, restriction_of
-from sitefit_methods.interface import Method
-from sitefit_methods.outline import Outline, Plannable
+from sitefit_methods.declaring import Formula
+from sitefit_methods.method import Method
 from sitefit_methods.registry import method_for
 from sitefit_methods.wording import Wording
 from sitefit_methods.wording_by_method import wording_of
@@ -48,9 +48,8 @@ class Analysis:
         return method_for(self.task)
 
     @cached_property
-    def outline(self) -> Outline:
-        assert isinstance(self.method, Plannable)
-        return self.method.outline()
+    def formula(self) -> Formula:
+        return self.method.formula
 
     @property
     def subgroup(self) -> str:
@@ -73,7 +72,7 @@ class Analysis:
     @property
     def knows_its_patients(self) -> bool:
         """Each row is taken for a patient, unless cluster() says that rows belong together."""
-        design = self.outline.design if isinstance(self.method, Plannable) else None
+        design = self.formula.design
         return "n_patients" in self.values or not (design and design.cluster)
 
     @property
@@ -95,7 +94,7 @@ class Analysis:
     @property
     def groups(self) -> tuple[str, list[str]]:
         """What its rows are grouped by, and each group's name."""
-        by = self.outline.by
+        by = self.formula.by
         names = [", ".join(parts) for parts in product(*map(self.labels.levels, by))]
         return ", ".join(map(self.labels.title, by)), names if by else ["All patients"]
 

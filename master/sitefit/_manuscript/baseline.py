@@ -22,7 +22,7 @@ def is_first_table(analysis: Analysis) -> bool:
 
 def part(analysis: Analysis) -> Part:
     by, names = analysis.groups
-    variables = analysis.outline.covariates
+    variables = analysis.formula.covariates
     usual = (
         "Baseline characteristics"
         if is_first_table(analysis)
@@ -72,7 +72,7 @@ def _caveats(analysis: Analysis, has_tests: bool) -> Iterator[str]:
     """What its counts are of, and why a cell for p or SMD is empty."""
     values = analysis.values
     yield from [COUNTS_ARE_OF_ROWS.replace("`", "")] * analysis.has_repeated_rows
-    for variable in analysis.outline.covariates if has_tests else ():
+    for variable in analysis.formula.covariates if has_tests else ():
         keys = tuple(key for key in ("p", "smd") if values[key][variable.label] is None)
         if keys and (why := why_not_compared(values, variable.label)) != HIDDEN_COMPARISON:
             yield f"There is no {comparisons(keys)} for {analysis.labels.title(variable)}: {why}."
@@ -173,7 +173,7 @@ def _cell(group: _Group, label: str, text: str, first: float | None) -> str:
 def _kinds(analysis: Analysis) -> tuple[bool, bool]:
     """Whether it has counts, and whether it has means."""
     counted = len(analysis.values["levels"])
-    return counted > 0, counted < len(analysis.outline.covariates)
+    return counted > 0, counted < len(analysis.formula.covariates)
 
 
 def _tests(analysis: Analysis) -> str:

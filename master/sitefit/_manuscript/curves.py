@@ -56,7 +56,7 @@ class _View:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.values, labels = analysis, analysis.values, analysis.labels
         self.is_weighted = bool(analysis.task.options.get("propensity"))
-        *_, time, self.status = analysis.outline.others[: -1 if self.is_weighted else None]
+        *_, time, self.status = analysis.formula.others[: -1 if self.is_weighted else None]
         self.by, names = analysis.groups
         self.curves = read_curves(analysis.task, self.values, names)
         self.falls, self.is_exact = self.curves.is_survival, self.curves.is_exact

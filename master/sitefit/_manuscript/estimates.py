@@ -49,14 +49,14 @@ class Model:
         """Among models that stand side by side."""
         if not self.level:
             return self.analysis.title
-        outcome = self.analysis.outline.others[0]
+        outcome = self.analysis.formula.others[0]
         words = dict(zip(outcome.levels, self.analysis.labels.levels(outcome), strict=True))
         return f"{words[self.level]} against {words[self.analysis.values['levels'][0]]}"
 
     @property
     def design(self) -> Design:
-        assert self.analysis.outline.design is not None
-        return self.analysis.outline.design
+        assert self.analysis.formula.design is not None
+        return self.analysis.formula.design
 
     @property
     def is_ratio(self) -> bool:
@@ -72,7 +72,7 @@ class Model:
         if not self.is_ratio:
             return "difference" if values.get("link") == "identity" else "coefficient"
         name = self.analysis.outcome.tables["coefficients"].columns[1]
-        is_yes_no = self.analysis.labels.is_discrete(self.analysis.outline.others[0])
+        is_yes_no = self.analysis.labels.is_discrete(self.analysis.formula.others[0])
         return (
             "risk ratio" if name == "rate ratio" and is_yes_no and not self.design.offsets else name
         )
@@ -88,7 +88,7 @@ class Model:
         if isinstance(response, Call) and response.function == "Surv":
             cause = self.analysis.values.get("cause")
             return labels.event(self.status) if cause is None else labels.code(self.status, cause)
-        first = self.analysis.outline.others[0]
+        first = self.analysis.formula.others[0]
         if labels.event_level(first):
             return labels.event(first)
         is_yes_no = first.kind == "factor" and "levels" not in self.analysis.values
@@ -104,7 +104,7 @@ class Model:
 
     @property
     def status(self) -> Expression:
-        return self.analysis.outline.others[self.spans]
+        return self.analysis.formula.others[self.spans]
 
     @property
     def kind(self) -> tuple[object, ...]:

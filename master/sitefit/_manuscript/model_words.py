@@ -8,7 +8,6 @@ from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.estimates import Model
 from sitefit_methods.formula.design import Term
-from sitefit_methods.outline import Plannable
 from sitefit_methods.registry import method_for
 from sitefit_methods.wording import RegressionWords
 
@@ -85,12 +84,11 @@ def weighting(analysis: Analysis) -> str:
     """For an analysis with the option `propensity`."""
     assert analysis.task.earlier is not None
     earlier = method_for(analysis.task.earlier)
-    assert isinstance(earlier, Plannable)
-    outline, title = earlier.outline(), analysis.labels.title
-    terms = "; ".join(map(title, outline.covariates))
+    formula, title = earlier.formula, analysis.labels.title
+    terms = "; ".join(map(title, formula.covariates))
     trim = earlier.task.options.get("trim")
     return (
-        f"stabilised inverse-probability weights for {title(outline.others[0])} (from: {terms}"
+        f"stabilised inverse-probability weights for {title(formula.others[0])} (from: {terms}"
         + (f"; trimmed at {trim:g})" if trim else ")")
     )
 
@@ -195,6 +193,7 @@ def remarks(model: Model, which: str) -> Iterator[str]:
     for key in ("theta", "scale"):
         if values.get(key) is not None:
             yield f"{key.capitalize()}{which}, {numbers.short(values[key])}."
+    yield from (f"{why.removesuffix('.')}{which}." for why in values.get("withheld", {}).values())
     reasons = (values.get("why_missing", {}).get(key) for key in _REMARKED_ON)
     yield from (f"{why.removesuffix('.')}{which}." for why in dict.fromkeys(filter(None, reasons)))
 

@@ -6,7 +6,6 @@ from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
 from sitefit._manuscript.labels import capitalised
-from sitefit_methods.outline import Plannable
 from sitefit_protocol.outcome import Cell, Chart
 
 _MOST_ROWS = 500
@@ -40,7 +39,7 @@ def part(analysis: Analysis) -> Part:
 
 
 def column_words(analysis: Analysis) -> dict[str, str]:
-    design = analysis.outline.design if isinstance(analysis.method, Plannable) else None
+    design = analysis.formula.design
     words: dict[str, str] = {}
     for term in design.terms if design else ():
         variable, first = term.parts[0].variable, term.parts[0].first_level

@@ -39,7 +39,7 @@ def _balance(analysis: Analysis) -> Part:
     sizes = [numbers.count(round(each)) for each in values["effective_n"].values()]
     treated = values["n_treated"]
     counts = [*map(numbers.count, (values["n"] - treated, treated)), "", *sizes, ""]
-    treatment = analysis.outline.others[0]
+    treatment = analysis.formula.others[0]
     title = analysis.named(
         f"{analysis.labels.title(treatment)}: balance before and after weighting"
     )
@@ -78,11 +78,14 @@ def _absolute(analysis: Analysis) -> Part:
         codes, by = variable.levels or ("0", "1"), labels.title(variable)
         named = zip(codes, labels.levels(variable), strict=True)
         words = {f"{variable.label} = {code}": each for code, each in named}
-    time = labels.title(analysis.outline.others[0])
+    time = labels.title(analysis.formula.others[0])
+    why_no_intervals = analysis.values.get("withheld", {}).get("cov", "")
+    keys = ("risk",) if why_no_intervals else ("risk", "lower", "upper")
+    cell = "{}" if why_no_intervals else "{} ({} to {})"
     rows = []
     for at, when in enumerate(risks[0]["time"]):
-        three = ([numbers.percent(e[key][at]) for key in ("risk", "lower", "upper")] for e in risks)
-        rows.append(Row(numbers.short(when), ["{} ({} to {})".format(*each) for each in three]))
+        shown = ([numbers.percent(each[key][at]) for key in keys] for each in risks)
+        rows.append(Row(numbers.short(when), [cell.format(*each) for each in shown]))
     whose = f" for one patient at the means of the {'other ' * bool(by)}terms" * bool(fixed)
     title = analysis.named(f"{model.outcome}: predicted risk{whose}")
     note = (
@@ -91,12 +94,16 @@ def _absolute(analysis: Analysis) -> Part:
     ) * bool(fixed)
     header = [time, *(words[each["label"]] for each in risks)]
     spans = [Span(f"{by} of the imagined patient" if fixed else by, len(risks))] * bool(by)
-    table = Table(f"{title}, % (95% CI)", header, rows, spans, [f"{note} {_CI}".strip()])
+    unit = "%" if why_no_intervals else "% (95% CI)"
+    notes = [f"{note} {why_no_intervals or _CI}".strip()]
+    table = Table(f"{title}, {unit}", header, rows, spans, notes)
     chart = replace(
         relabelled(analysis.outcome.charts["risks"], words), x_label=time, y_label="Predicted risk"
     )
-    figure = Figure(title, chart, [f"Bands are 95% confidence intervals. {note}".strip()])
-    text = "Risks are those of the fitted parametric model, with intervals by the delta method."
+    bands = why_no_intervals or "Bands are 95% confidence intervals."
+    figure = Figure(title, chart, [f"{bands} {note}".strip()])
+    how = "" if why_no_intervals else ", with intervals by the delta method"
+    text = f"Risks are those of the fitted parametric model{how}."
     return Part([analysis.name], [table, figure], [Paragraph("", f"{text} {note}".strip())])
 
 
@@ -119,7 +126,7 @@ def _validation(analysis: Analysis) -> Part:
     if earlier:
         score = f"the model “{analysis.labels.analysis(earlier.name)}”"
     else:
-        score = f"the score {analysis.labels.title(analysis.outline.covariates[0])}"
+        score = f"the score {analysis.labels.title(analysis.formula.covariates[0])}"
     is_own = earlier is not None and earlier.filters == analysis.task.filters
     own = "The model was fitted to these same patients, so the figures are optimistic. " * is_own
     title = analysis.heading(f"{outcome}: performance of {score if earlier else 'a risk score'}")
@@ -129,8 +136,8 @@ def _validation(analysis: Analysis) -> Part:
     ]
     note = (
         "The curve is a logistic model of the log odds and their square, over two standard "
-        "deviations on each side of their mean. The band is its 95% confidence interval."
-    )
+        "deviations on each side of their mean. "
+    ) + values.get("withheld", {}).get("cov", "The band is its 95% confidence interval.")
     exhibits += (
         Figure(f"{title}: calibration", relabelled(each, {}), [note])
         for each in analysis.outcome.charts.values()

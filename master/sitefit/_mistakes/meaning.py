@@ -7,7 +7,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from sitefit._mistakes.structure import Salvaged, may_mean
-from sitefit_methods import follow_ups, registry
+from sitefit_methods import plans, registry
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Compiler
 from sitefit_methods.formula.frame import Selection, option_expression
@@ -200,7 +200,7 @@ def _beyond_follow_ups(study: StudySpec, mistaken: set[str]) -> Iterator[StudyEr
     with suppress(StudyError):  # then a mistake in the plan's head keeps it from being built
         planned = [method_in_plan(study.task(name)) for name in study.analyses if names]
         for name in names:
-            check = partial(follow_ups.check, method_in_plan(study.task(name)), planned)
+            check = partial(plans.check_follow_up, method_in_plan(study.task(name)), planned)
             yield from (named_error(name, error) for error in _error_of(check))
 
 

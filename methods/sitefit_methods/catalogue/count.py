@@ -1,29 +1,31 @@
 """How many rows meet `where`."""
 
+from functools import cached_property
+
+from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.frame import Selection
-from sitefit_methods.interface import (
-    Answer,
-    Effort,
-    Place,
-    Query,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
-)
+from sitefit_methods.interface import Answer, Effort, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.options import read_options
-from sitefit_methods.outline import Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, provenance
+from sitefit_policies.declaration import (
+    EVERYONE,
+    NO_SPECIAL_GROUPS,
+    AsFollowUp,
+    Declaration,
+    Size,
+    Sums,
+)
 from sitefit_policies.release import Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
-from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 
-class RowCount(Plannable):
+class RowCount(Method):
     name = "count"
     revision = 1
     about = "The number of rows that meet a condition, over all sites."
@@ -42,7 +44,6 @@ stage = { levels = ["I", "II", "III"] }
         if task.formula.strip():
             raise StudyError("A count takes no formula.", "Put the condition in `where`.")
         self._selection = Selection(task, ())
-        self.needs = self._selection.needs
 
     def releases(self) -> tuple[str, ...]:
         return ("Nothing but the number of rows that meet the condition.",)
@@ -50,11 +51,26 @@ stage = { levels = ["I", "II", "III"] }
     def effort(self) -> Effort:
         return Effort(once=0)
 
-    def outline(self) -> Outline:
-        return Outline(self._selection, None, columns=0, numbers=1)
+    @cached_property
+    def formula(self) -> Formula:
+        return Formula(self.task, self._selection, None)
 
-    def summed(self, table: Table) -> Summed:
-        return Summed(self._selection.frame(table, may_be_empty=True).used)
+    def declare(self, table: Table) -> Declaration:
+        return Declaration(
+            rows=self.formula.read(table)[0],
+            events=(),
+            sums=[Sums([EVERYONE], [EVERYONE], Route.PRINTED)],
+            blocks=(),
+            blocks_of_own_fit=lambda: (),
+            special_groups=NO_SPECIAL_GROUPS,
+            hides=None,
+            is_sums_over_cells=False,
+            logarithms_summed=(),
+            shares_patient_values=False,
+            as_follow_up=AsFollowUp(needs_review="", needs_precedent=""),
+            size=Size(columns=0, values_per_row=1, numbers=1),
+            result=self._result_kinds(),
+        )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return _SiteHalf(self._selection, table)
@@ -63,7 +79,7 @@ stage = { levels = ["I", "II", "III"] }
         yield from ask(Query("count", {}))
         return {}  # every result has the number of rows
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {}
 
     def present(self, values: Values) -> Outcome:
@@ -78,10 +94,7 @@ stage = { levels = ["I", "II", "III"] }
 
 class _SiteHalf(SiteHalf):
     def __init__(self, selection: Selection, table: Table) -> None:
-        frame = selection.take(table, may_be_empty=True)
-        self.used = frame.used
-        matching = Count("Rows that meet `where`", frame.rows, "Widen `where`.")
-        self.facts = DataFacts(rows=frame.rows, held=frame.rows, cells=(matching,))
+        self.used, self.dropped = selection.take(table, may_be_empty=True).used, 0
 
     def answer(self, query: Query) -> Answer:
         return Answer({})

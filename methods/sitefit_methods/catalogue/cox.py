@@ -6,21 +6,21 @@ from typing import Literal
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.formula.frame import Frame
 from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import (
     Answer,
     Arrays,
     Effort,
     Floats,
-    Method,
     Place,
     Query,
     SiteHalf,
     Solving,
+    Table,
 )
+from sitefit_methods.method import Method
 from sitefit_methods.options import Iterations, read_options
-from sitefit_methods.outline import Outline, OwnSums
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression import heterogeneity, newton, references
 from sitefit_methods.regression.cox_model import CoxModel, CoxRows, require_events
@@ -38,12 +38,13 @@ from sitefit_methods.regression.estimates import (
     tests_table,
     with_tests,
 )
+from sitefit_methods.regression.method import for_review, with_special_groups
 from sitefit_methods.regression.newton import Newton, Optimum, Point
 from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_policies.declaration import Declaration, SiteTotals
 from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
-from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -113,7 +114,6 @@ concordance = true
             specials=("strata", "cluster", "offset"),
             transform=options.ph_test,
         )
-        self.needs = self.model.selection.needs
         self.columns = tuple(self.model.design.names)
         self._width = len(self.columns)
         self._triangle = (algebra.triangle(self._width),)
@@ -124,7 +124,6 @@ concordance = true
             self._varying = heterogeneity.term_named(options.heterogeneity, self.model.design)
             others = self._width - len(self.model.design.spans()[self._varying])
             self._varying_numbers = sum(map(math.prod, heterogeneity.shapes(others).values()))
-            self.needs_review = "the option `heterogeneity`"
         self._weights_decide = self._robust is None and bool(options.weights)
 
     def releases(self) -> tuple[str, ...]:
@@ -165,23 +164,30 @@ concordance = true
             usual_steps=4,
         )
 
-    def outline(self) -> Outline:
-        tests = (self._width + 1) * bool(self.options.ph_test) + self.options.concordance
-        tests += 2 * bool(self._varying)
-        return self.model.outline(self._width + self._triangle[0] + 4 + tests)
-
-    def own_sums(self, frame: Frame) -> OwnSums | None:
+    def declare(self, table: Table) -> Declaration:
+        declared, _ = self._declared_with_frame(table, needs_precedent="")
         if not self._varying:
-            return None
-        term = f"{self._varying} by site"
-        block, span = self.model.block(frame), self.model.design.spans()[self._varying]
+            return declared
+        (block,), span = declared.blocks, self.model.design.spans()[self._varying]
         compared = block.matrix[span.start : span.stop, block.weights_or_ones > 0]
-        return OwnSums(term, heterogeneity.ENOUGH_SITES, bool((compared != compared[:, :1]).any()))
+        varies_here = bool((compared != compared[:, :1]).any())
+        own = SiteTotals(f"{self._varying} by site", heterogeneity.ENOUGH_SITES, varies_here, ())
+        return for_review(
+            with_special_groups(declared, site_totals=own), "the option `heterogeneity`"
+        )
 
-    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
-        rows, census = self.model.rows_of(frame, place)
-        facts = census.facts() if with_facts else census.size()
-        return _SiteHalf(self.options, rows, facts, frame.used)
+    def _declared_with_frame(self, table: Table, needs_precedent: str) -> tuple[Declaration, Frame]:
+        tests = (self._width + 1) * bool(self.options.ph_test) + self.options.concordance
+        return self._declared(
+            table,
+            numbers=self._width + self._triangle[0] + 4 + tests + 2 * bool(self._varying),
+            result=self._result_kinds(),
+            is_sums_over_cells=False,  # it depends on the order of the times too
+            needs_precedent=needs_precedent,
+        )
+
+    def half_of(self, frame: Frame, place: Place) -> SiteHalf:
+        return _SiteHalf(self.options, self.model.rows_of(frame, place), frame)
 
     def for_the_outcome(self, frame: Frame) -> list[Floats]:
         """As White and Royston advise (Statistics in Medicine, 2009)."""
@@ -209,7 +215,7 @@ concordance = true
         null = point(zero, first)
         optimum = yield from Newton(evaluate, null, iterations=self.options.max_iterations).run()
         at_optimum = {"coefficients": optimum.coefficients}
-        covariance = optimum.covariance(portable=not self.task.is_single)
+        covariance = optimum.covariance(portable=not self.scope.allows_older_sites)
         robust = bool(self._robust or first.get("fractional"))
         if robust:
             sums = yield from ask(Query("robust", {"meat": self._triangle}, at_optimum))
@@ -271,7 +277,7 @@ concordance = true
             values["concordance"] = plain(checks["pairs"][0] / checks["pairs"][1])
         return values
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
             **ESTIMATE_KINDS,
             "n_events": Kind.COUNT,
@@ -360,8 +366,9 @@ class ImputedCox(Imputed):
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(self, options: Options, rows: CoxRows, facts: DataFacts, used: Flags) -> None:
-        self._options, self._rows, self.facts, self.used = options, rows, facts, used
+    def __init__(self, options: Options, rows: CoxRows, frame: Frame) -> None:
+        self._options, self._rows = options, rows
+        self.used, self.dropped = frame.used, frame.dropped
 
     def answer(self, query: Query) -> Answer:
         rows, options, coefficients = self._rows, self._options, query.arrays["coefficients"]

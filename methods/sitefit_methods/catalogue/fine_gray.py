@@ -1,19 +1,18 @@
 """Fine and Gray's regression for one cause among competing risks."""
 
-import numpy as np
 from msgspec.structs import replace
 
 from sitefit_methods.catalogue import cox
-from sitefit_methods.formula.frame import Frame
-from sitefit_methods.interface import Place, SiteHalf, Solving
+from sitefit_methods.interface import Solving, Table
 from sitefit_methods.options import Iterations, read_options
-from sitefit_methods.outline import Split
 from sitefit_methods.regression.estimates import tests_table
+from sitefit_methods.regression.method import with_special_groups
 from sitefit_methods.regression.status import COMPETING
 from sitefit_methods.regression.subdistribution import SubdistributionModel
+from sitefit_policies.declaration import Declaration
+from sitefit_policies.facts.rows import within
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Count
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -40,7 +39,6 @@ formula = "Surv(time, status * (1 + response)) ~ treated + age"
 cause = 2
 """
     ratio = "subdistribution hazard ratio"
-    precedent = "the method fine-gray"
 
     model: SubdistributionModel
     _title = "Fine-Gray regression"
@@ -51,24 +49,19 @@ cause = 2
         robust = cox.Options(robust=True, max_iterations=options.max_iterations)
         super().__init__(task, robust, SubdistributionModel(task, options.cause))
 
-    def cells(self, frame: Frame) -> list[Split]:
-        """This result and a Cox model's differ only by those patients."""
-        competes = self.model.endings(frame) == COMPETING
-        return [Split(_COMPETING, competes.astype(np.intp), 2, _REMEDY)]
-
-    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
-        competing = Count(_COMPETING, int(self.cells(frame)[0].codes.sum()), _REMEDY)
-        half = super().half_of(frame, place, with_facts=with_facts)
-        half.facts = replace(half.facts, cells=(*half.facts.cells, competing))
-        return half
+    def declare(self, table: Table) -> Declaration:
+        """This result and a Cox model's differ only by the patients with a competing event."""
+        declared, frame = self._declared_with_frame(table, f"the method {self.name}")
+        competing = within(_COMPETING, self.model.endings(frame) == COMPETING)
+        return with_special_groups(declared, counted=[competing._replace(remedy=_REMEDY)])
 
     def solve(self) -> Solving:
         """A weighted likelihood is no likelihood, so of its tests only Wald's holds."""
         values = yield from super().solve()
         return values | {"tests": {"Wald": values["tests"]["Wald"]}, "cause": self._cause}
 
-    def result_kinds(self) -> Kinds:
-        return {**super().result_kinds(), "cause": Kind.SETTING}
+    def _result_kinds(self) -> Kinds:
+        return {**super()._result_kinds(), "cause": Kind.SETTING}
 
     def present(self, values: Values) -> Outcome:
         outcome = super().present(values)

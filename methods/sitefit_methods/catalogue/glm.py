@@ -8,21 +8,12 @@ import numpy as np
 from sitefit_methods import algebra
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
-from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.formula.frame import Frame
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
-from sitefit_methods.interface import (
-    Answer,
-    Effort,
-    Floats,
-    Method,
-    Place,
-    Query,
-    SiteHalf,
-    Solving,
-)
+from sitefit_methods.interface import Answer, Effort, Floats, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.options import Iterations, read_options
-from sitefit_methods.outline import Outline
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression import newton, overdispersion, references
 from sitefit_methods.regression.earlier import row_weights, weights_in_words
@@ -44,9 +35,10 @@ from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.newton import Optimum, Point
 from sitefit_methods.regression.overdispersion import NegativeBinomial, OverdispersedScoring
 from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_policies.declaration import Declaration
 from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -112,14 +104,15 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         super().__init__(task)
         self.options = options = options or read_options(task, Options)
         self._family: Family
+        self._needs_precedent = ""
         if options.family == "negative-binomial":
-            self._family, self.precedent = NegativeBinomial(options.link), "that family"
+            self._family, self._needs_precedent = NegativeBinomial(options.link), "that family"
         else:
             self._family = family_named(options.family, options.link)
         if options.family == "inverse-gaussian":
-            self.precedent = "the inverse Gaussian family"
+            self._needs_precedent = "the inverse Gaussian family"
         elif isinstance(self._family, Binomial) and options.link == "identity":
-            self.precedent = "a binomial family with the identity link"
+            self._needs_precedent = "a binomial family with the identity link"
         self._is_overdispersed = isinstance(self._family, NegativeBinomial)
         self.ratio = _RATIOS.get(
             (self._family.name.removeprefix("quasi"), self._family.link.name), ""
@@ -135,7 +128,6 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         design = self.model.design
         if options.site_intercepts and not design.intercept:
             refuse(PLACE, "there is no intercept", "Keep it, or drop the option site_intercepts.")
-        self.needs = self.model.selection.needs
         self._terms = [INTERCEPT] * design.intercept + others + design.names
         self.columns = tuple(self._terms)
         is_called_for = bool(design.cluster or options.propensity)
@@ -170,14 +162,21 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         meat = algebra.triangle(len(self._terms)) * self._robust
         return replace(effort, once=effort.once + meat)
 
-    def outline(self) -> Outline:
+    def declare(self, table: Table) -> Declaration:
         width = len(self._terms)
-        numbers = width + algebra.triangle(width) + 3 + 2 * self._is_overdispersed
-        return self.model.outline(numbers, gives_table=True)
+        # A robust matrix is weighted by the residuals, so it holds no plain totals.
+        is_plain = self.model.has_equal_weights() and not self._robust
+        return self._declared(
+            table,
+            numbers=width + algebra.triangle(width) + 3 + 2 * self._is_overdispersed,
+            result=self._result_kinds(),
+            is_sums_over_cells=True,
+            needs_precedent=self._needs_precedent,
+            covariance=Route.PLAIN_IN_COVARIANCE if is_plain else Route.WEIGHTED_IN_COVARIANCE,
+        )[0]
 
-    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> "GlmHalf":
-        rows, census = self.model.rows_of(frame, place)
-        return GlmHalf(rows, census.facts() if with_facts else census.size(), frame.used)
+    def half_of(self, frame: Frame, place: Place) -> "GlmHalf":
+        return GlmHalf(self.model.rows_of(frame, place), frame)
 
     def imputable_outcome(self) -> list[Expression]:
         outcome = self.model.outcome
@@ -199,7 +198,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 
     def _fit(self, scoring: Scoring) -> SolverSteps[tuple[Values, Optimum]]:
         start, optimum = yield from scoring.run()
-        covariance = optimum.covariance(portable=not self.task.is_single)
+        covariance = optimum.covariance(portable=not self.scope.allows_older_sites)
         df_resid = round(float(scoring.totals["n"])) - int(optimum.kept.sum())
         dispersion = 1.0
         if self._family.has_dispersion:
@@ -225,7 +224,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         uncentre = np.eye(len(self._terms))
         uncentre[0, slopes] -= scoring.centre
         uncentred = uncentre @ covariance @ uncentre.T
-        if optimum.drift.any() and not self.task.is_single:
+        if optimum.drift.any() and not self.scope.allows_older_sites:
             # Large terms cancel here, and each processor's BLAS would round them its own way.
             uncentred = covariance.copy()
             for view in (uncentred, uncentred.T):
@@ -281,7 +280,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             values["n_events"] = round(float(totals["outcome"]))
         return values
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         deviance = likelihood = Kind.LIKELIHOOD
         if self._family.has_dispersion:
             deviance, likelihood = Kind.DEVIANCE_WITH_DISPERSION, Kind.LIKELIHOOD_WITH_DISPERSION
@@ -352,8 +351,8 @@ class ImputedGlm(Imputed):
 
 
 class GlmHalf(SiteHalf):
-    def __init__(self, rows: GlmRows, facts: DataFacts, used: Flags) -> None:
-        self.rows, self.facts, self.used = rows, facts, used
+    def __init__(self, rows: GlmRows, frame: Frame) -> None:
+        self.rows, self.used, self.dropped = rows, frame.used, frame.dropped
         sums = {"sums": rows.sample.sums(), "constant": np.array(rows.constant())}
         self._totals = rows.totals() | sums
 

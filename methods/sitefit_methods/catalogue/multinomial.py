@@ -1,14 +1,13 @@
 """Multinomial logistic regression: each level of the outcome against the first."""
 
-from dataclasses import replace
+import dataclasses
 
 import numpy as np
 
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.options import read_options
-from sitefit_methods.outline import Outline
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.categories import MultinomialModel
 from sitefit_methods.regression.estimates import (
@@ -26,6 +25,7 @@ from sitefit_methods.regression.estimates import (
 )
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
 from sitefit_methods.reporting import FOR_DISPLAY, provenance
+from sitefit_policies.declaration import Declaration
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
@@ -61,8 +61,9 @@ sex = { levels = ["F", "M"] }
         first = "Once: the number of rows in each level of the outcome, and each column's total."
         return (first, *super().releases())
 
-    def outline(self) -> Outline:
-        return replace(super().outline(), columns=len(self.columns) * (len(self.model.levels) - 1))
+    def declare(self, table: Table) -> Declaration:
+        declared, columns = super().declare(table), len(self.columns) * (len(self.model.levels) - 1)
+        return dataclasses.replace(declared, size=declared.size._replace(columns=columns))
 
     def starting(self, totals: Arrays) -> tuple[Floats, Arrays]:
         self.model.present(counts := totals["levels"])
@@ -98,7 +99,7 @@ sex = { levels = ["F", "M"] }
         fitted = {"loglik": optimum.loglik, "robust": self.robust, "tests": tests}
         return estimates.values() | values | fitted
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         terms = {term.label: WALD_TEST_KINDS for term in self.model.design.terms}
         return {
             **ESTIMATE_KINDS,

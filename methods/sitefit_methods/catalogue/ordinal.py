@@ -92,7 +92,7 @@ sex = { levels = ["F", "M"] }
         values = estimates.values(fitted_thresholds=fitted) | values
         return values | {"robust": self.robust, "tests": tests}
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
             **ESTIMATE_KINDS,
             "levels": Kind.SETTING,

@@ -1,17 +1,15 @@
 """Weibull, log-normal and log-logistic regression, with one baseline for all sites."""
 
-from dataclasses import replace
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import Name
-from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.options import Times, read_options
-from sitefit_methods.outline import Outline, Split
 from sitefit_methods.regression import newton, references
-from sitefit_methods.regression.cox_model import read_status, require_events
+from sitefit_methods.regression.cox_model import require_events
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
@@ -26,8 +24,11 @@ from sitefit_methods.regression.estimates import (
     with_tests,
 )
 from sitefit_methods.regression.lifetimes import DistributionName, LifetimeModel
+from sitefit_methods.regression.method import with_special_groups
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
 from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_policies.declaration import Columns, Declaration
+from sitefit_policies.facts.rows import within
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.outcome import Chart, Outcome, Series
@@ -73,29 +74,23 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         )
         return (first, *super().releases())
 
-    def outline(self) -> Outline:
-        outline = super().outline()
-        means = bool(self.options.times)  # the risks give one mix of the columns' means
-        return replace(
-            outline,
-            numbers=outline.numbers + means,
-            gives_table=False,
-            has_idle_rows=not self.task.is_follow_up,
-            shows_events=self.model.shows_events,
+    def declare(self, table: Table) -> Declaration:
+        declared, _ = self._declared_with_frame(table)
+        # With hardly any censored rows, the result is a plain model's of log time, less those rows.
+        censored = within("the censored rows", ~declared.events[0].flags, "Censored")
+        numbers = declared.size.numbers + bool(self.options.times)  # one mix of the columns' means
+        declared = dataclasses.replace(
+            declared, is_sums_over_cells=False, size=declared.size._replace(numbers=numbers)
+        )
+        return with_special_groups(
+            declared,
+            counted=[censored._replace(remedy=_FEW_CENSORED)],
+            with_idle_rows=None if self.scope.is_follow_up else self._with_idle_rows,
         )
 
-    def cells(self, frame: Frame) -> list[Split]:
-        """With hardly any, the result is a plain model's of log time, less those patients."""
-        return [
-            Split("the censored rows", self._has_event(frame).astype(np.intp), 2, _FEW_CENSORED)
-        ]
-
-    def _has_event(self, frame: Frame) -> Flags:
-        return read_status(frame, self.model.outcome[1])
-
-    def with_idle_rows(self, columns: Arrays) -> Arrays:
+    def _with_idle_rows(self, given: Columns) -> Columns:
         """Those that are censored at time 0."""
-        time, status = self.model.outcome
+        columns, (time, status) = dict(given), self.model.outcome
         if not isinstance(time.node, Name):
             return columns
         is_idle = (time.evaluate(columns) == 0) & (status.evaluate(columns) == 0)
@@ -152,7 +147,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             "tests": {"Wald": estimates.wald_test(np.arange(len(terms)) > 0)},
         }
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
             **ESTIMATE_KINDS,
             "distribution": Kind.SETTING,

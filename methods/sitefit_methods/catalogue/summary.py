@@ -1,32 +1,32 @@
 """Counts, means and standard deviations, optionally by group: a paper's "Table 1"."""
 
+from functools import cached_property, partial
+
 import numpy as np
 
-from sitefit_methods import cells, summed
+from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Selection, option_expression
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.grouping import Grouping
-from sitefit_methods.interface import (
-    Answer,
-    Effort,
-    Floats,
-    Place,
-    Query,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
-)
-from sitefit_methods.leverage import leverage, single_column_leverage, worst
+from sitefit_methods.interface import Answer, Effort, Floats, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.moments import Columns, require_terms_only
 from sitefit_methods.options import read_options
-from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_policies.declaration import (
+    EVERYONE,
+    NO_SPECIAL_GROUPS,
+    AsFollowUp,
+    Block,
+    Declaration,
+    Size,
+    Sums,
+)
 from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.outcome import Cell, Outcome
 from sitefit_protocol.study import Task
 
@@ -37,7 +37,7 @@ class Options(Record, frozen=True):
     by: str = ""
 
 
-class Summary(Plannable):
+class Summary(Method):
     name = "summary"
     revision = 1
     about = "Means, standard deviations and level counts, optionally by group."
@@ -69,7 +69,6 @@ by = "treated"  # optional; it needs levels
             [term.parts[0].variable.is_categorical for term in design.terms for _ in term.names]
         )
         self._selection = Selection(task, [*design.variables, by])
-        self.needs = self._selection.needs
         self.columns = tuple(design.names)
 
     def releases(self) -> tuple[str, ...]:
@@ -84,30 +83,36 @@ by = "treated"  # optional; it needs levels
         each = 1 + len(self.columns) + int(np.count_nonzero(~self._is_level))
         return Effort(once=len(self._grouping.labels) * each)
 
-    def outline(self) -> Outline:
-        design = self._design
-        return Outline(
-            self._selection,
-            design,
-            by=tuple(self._grouping.variables),
-            columns=sum(t.width - t.parts[0].variable.is_categorical for t in design.terms),
-            numbers=self.effort().once,
-            has_products=False,
+    @cached_property
+    def formula(self) -> Formula:
+        return Formula(self.task, self._selection, self._design, by=tuple(self._grouping.variables))
+
+    def declare(self, table: Table) -> Declaration:
+        design, groups = self._design, len(self._grouping.labels)
+        rows, frame = self.formula.read(table, partial(self.formula.columns, with_squares=True))
+        codes = self._grouping.codes(frame)
+        # No product of two columns leaves. But made-up columns could differ in one row of a group.
+        whole = Block(design.labels, frame.matrix(design), is_separate=design.is_plain)
+        columns = sum(term.width - term.parts[0].variable.is_categorical for term in design.terms)
+        return Declaration(
+            rows=rows,
+            events=(),
+            sums=[Sums([EVERYONE], rows.terms, Route.PRINTED)],
+            blocks=[whole.within(codes == g)._replace(is_part=groups > 1) for g in range(groups)],
+            blocks_of_own_fit=lambda: [whole._replace(is_separate=False, groups=codes)],
+            special_groups=NO_SPECIAL_GROUPS,
+            hides=None,
+            is_sums_over_cells=False,
+            logarithms_summed=(),
+            shares_patient_values=False,
+            as_follow_up=AsFollowUp(needs_review="", needs_precedent=""),
+            size=Size(columns, len(design.names) + len(rows.groups), numbers=self.effort().once),
+            result=self._result_kinds(),
         )
-
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        design, codes = self._design, self._grouping.codes(frame)
-        whole = Block(design.labels, frame.copy().matrix(design), is_separate=design.is_plain)
-        groups = range(len(self._grouping.labels))
-        return [whole.within(codes == code)._replace(is_part=len(groups) > 1) for code in groups]
-
-    def summed(self, table: Table) -> Summed:
-        frame = self._selection.frame(table)
-        return summed.of_design(frame, self._design, grouping=self._grouping, squared=True)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         frame = self._selection.take(table)
-        return _SiteHalf(self._design, self._grouping, self._is_level, frame, place.smallest_cell)
+        return _SiteHalf(self._design, self._grouping, self._is_level, frame)
 
     def solve(self) -> Solving:
         groups, numeric = len(self._grouping.labels), ~self._is_level
@@ -141,7 +146,7 @@ by = "treated"  # optional; it needs levels
             "sd": plain(np.sqrt(squares / max(rows - 1, 0))),
         }
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         group = {"n": Kind.COUNT, **_COLUMN_KINDS}
         return {"terms": Kind.SETTING, **_COLUMN_KINDS, "groups": ByName(group)}
 
@@ -166,42 +171,11 @@ by = "treated"  # optional; it needs levels
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(
-        self, design: Design, grouping: Grouping, is_level: Flags, frame: Frame, smallest_cell: int
-    ) -> None:
-        self._numeric = ~is_level
-        partitions, codes = cells.of_design(design, frame), grouping.codes(frame)
-        matrix = frame.checked_matrix(design)
-        counts: list[Count] = []
-        # No cross-products leave, so only a made-up column can pick out a few rows' values.
-        sought = 0 if design.is_plain else smallest_cell
-        found = [leverage(matrix, design.names, np.zeros(len(matrix)), sought, groups=codes)]
-        self._groups = []
-        for code, label in enumerate(grouping.labels):
-            inside, prefix = codes == code, f"{label}: " * bool(grouping.variables)
-            group = Columns(matrix if inside.all() else matrix[:, inside])
-            self._groups.append(group)
-            counts.append(Count(f"Rows in the group {label}", group.rows))
-            counts += cells.count(partitions, within=inside, prefix=prefix)
-            names = [prefix + name for name in design.names]
-            if group.rows and design.is_plain:
-                found.append(single_column_leverage(group.matrix, names))
-            elif group.rows:  # made-up columns could differ in one row of each group
-                found.append(leverage(group.matrix, names, group.centres, smallest_cell))
-        highest = worst(found)
-        self.used = frame.used
-        self.facts = DataFacts(
-            rows=frame.rows,
-            dropped=frame.dropped,
-            columns=sum(
-                term.width - term.parts[0].variable.is_categorical for term in design.terms
-            ),
-            held=frame.rows * (len(matrix) + len(grouping.variables)),
-            variables=frame.variables,
-            cells=highest.among(counts, smallest_cell),
-            leverage=highest.value,
-            leverage_terms=highest.terms,
-        )
+    def __init__(self, design: Design, grouping: Grouping, is_level: Flags, frame: Frame) -> None:
+        self._numeric, self.used, self.dropped = ~is_level, frame.used, frame.dropped
+        codes, matrix = grouping.codes(frame), frame.checked_matrix(design)
+        inside = (codes == code for code in range(len(grouping.labels)))
+        self._groups = [Columns(matrix if each.all() else matrix[:, each]) for each in inside]
 
     def answer(self, query: Query) -> Answer:
         if query.step == "totals":

@@ -1,6 +1,9 @@
 """Survival curves by group, from counts on a grid of times. For exact ones, see `curves`."""
 
-from itertools import chain, pairwise
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -8,6 +11,7 @@ from numpy.typing import NDArray
 
 from sitefit_methods.curves.estimates import Scale, interval, weighted_on_grid
 from sitefit_methods.curves.exact import ExactCurve
+from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
 from sitefit_methods.formula.syntax import refuse
@@ -15,19 +19,16 @@ from sitefit_methods.grouping import Grouping
 from sitefit_methods.interface import (
     Answer,
     Arrays,
-    Column,
     Effort,
     Floats,
-    Method,
     Place,
     Query,
     SiteHalf,
     Solving,
-    Summed,
     Table,
 )
+from sitefit_methods.method import Method
 from sitefit_methods.options import Times, read_options
-from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
 from sitefit_methods.regression.earlier import (
@@ -38,10 +39,22 @@ from sitefit_methods.regression.earlier import (
 )
 from sitefit_methods.regression.risk_sets import TIED
 from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_policies.declaration import (
+    EVERYONE,
+    NO_SPECIAL_GROUPS,
+    AsFollowUp,
+    Block,
+    Column,
+    Declaration,
+    Division,
+    Size,
+    Subset,
+    Sums,
+)
 from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
-from sitefit_protocol.facts import Count, DataFacts
 from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
@@ -74,7 +87,7 @@ class ExactSurvivalCurve(ExactCurve):
         super().__init__(task, options.times, options.conf_type, cause=None)
 
 
-class SurvivalCurve(Plannable):
+class SurvivalCurve(Method):
     name = "survival-curve"
     revision = 1
     about = "Survival curves by group, with 95% intervals: on a grid, or exact in a pooled plan."
@@ -115,9 +128,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         self._time, self._status = outcome
         self._grouping = Grouping(design.variables, PLACE)
         self._weights = row_weights(task, "", self.options.propensity)
-        self.needs_review = review_of_weights(task)
         self._selection = Selection(task, [*outcome, *design.variables], self._weights)
-        self.needs = self._selection.needs
         self.columns = tuple(self._grouping.labels)
         self._shape = (len(self._grouping.labels), len(_KINDS), len(self.options.times))
         # For each interval, the part of it that its censored rows are taken to miss. An interval
@@ -139,46 +150,71 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         groups, kinds, intervals = self._shape
         return Effort(once=groups * (kinds * intervals + 1) * (3 if self._weights else 1))
 
-    def outline(self) -> Outline:
-        return Outline(
-            self._selection,
-            None,
-            others=(self._time, self._status, *filter(None, [self._weights])),
-            by=tuple(self._grouping.variables),
-            columns=len(self.columns) - 1,
-            numbers=self.effort().once,
-            has_products=False,
+    @cached_property
+    def formula(self) -> Formula:
+        others = (self._time, self._status, *filter(None, [self._weights]))
+        return Formula(self.task, self._selection, None, others, (*self._grouping.variables,))
+
+    def declare(self, table: Table) -> Declaration:
+        rows, frame = self.formula.read(table, self._summed_columns)
+        (event, interval), last = self._follow_up(frame), spell_number(self.options.times[-1])
+        events = Subset(
+            f"Events by {last}",
+            f"{self._status.label} by {self._time.label} = {last}",
+            self._status.inputs,
+            event & (interval < len(self.options.times)),
+        )
+        counted = [self._by_interval(frame), *trimmed_cells(self.task, self._weights, frame)]
+        weights = [frame[self._weights][None]] if self._weights else []
+        return Declaration(
+            rows=rows,
+            events=[events],
+            sums=[Sums([EVERYONE], [(events,)], Route.PRINTED)],
+            blocks=[Block(["the weights"], each, is_separate=True) for each in weights],
+            blocks_of_own_fit=lambda: (),
+            special_groups=dataclasses.replace(NO_SPECIAL_GROUPS, counted=counted),
+            hides=None,
+            is_sums_over_cells=False,
+            logarithms_summed=(),
+            shares_patient_values=False,
+            as_follow_up=AsFollowUp(review_of_weights(self.task), needs_precedent=""),
+            size=Size(len(self.columns) - 1, 2 + len(rows.groups), numbers=self.effort().once),
+            result=self._result_kinds(),
         )
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        event, interval = self._follow_up(frame)
-        return {"Events": event & (interval < len(self.options.times))}
-
-    def cells(self, frame: Frame) -> list[Split]:
-        event, interval = self._follow_up(frame)
-        intervals = len(self.options.times)
+    def _by_interval(self, frame: Frame) -> Division:
+        """Any number at risk, or difference of two, is a sum of these cells."""
+        (event, interval), intervals = self._follow_up(frame), len(self.options.times)
+        ends = [*map(spell_number, (0, *self.options.times))]
+        spans = ["at 0" if high == "0" else f"in ({low}, {high}]" for low, high in pairwise(ends)]
+        cells = [f"{kind} {span}" for span in spans for kind in _KINDS]
+        cells.append(f"Followed beyond {ends[-1]}")
         codes = np.where(interval < intervals, 2 * interval + event, 2 * intervals)
-        remedy = "Use fewer times" + ', or estimator = "exact"' * self.task.is_pooled + "."
-        split = Split("an interval of `times`", codes, 2 * intervals + 1, remedy)
-        return [split, *trimmed_cells(self.task, self._weights, frame)]
 
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        if not self._weights:
-            return []
-        return [Block(["the weights"], frame[self._weights][None], is_separate=True)]
+        def advise(smallest_cell: int) -> str:
+            if kept := coarser_grid(self._sums(frame)[0].astype(np.intp), smallest_cell):
+                return f"This grid passes here: times = [{', '.join(ends[i] for i in kept)}]."
+            return "No subset of these times passes here. Merge groups, or try other times."
 
-    def summed(self, table: Table) -> Summed:
-        frame = self._selection.frame(table)
+        exact = ', or estimator = "exact"' * self.scope.judges_sites_together
+        return Division(
+            "an interval of `times`",
+            codes,
+            len(cells),
+            lambda row: cells[codes[row]],
+            f"Use fewer times{exact}.",
+            advise_steward=advise,
+        )
+
+    def _summed_columns(self, frame: Frame) -> Iterator[Column]:
         event, interval = self._follow_up(frame)
         inputs = (*self._time.inputs, *self._status.inputs)
-        columns = (
-            Column(f"{kind} by {spell_number(time)}", inputs, np.where(interval <= i, has, 0.0))
-            for kind, has in zip(_KINDS, (~event, event), strict=True)
-            for i, time in enumerate(self.options.times)
-        )
-        weights = [Column(e.label, e.inputs, frame[e]) for e in filter(None, [self._weights])]
-        groups = self._grouping.codes(frame) if self._grouping.variables else None
-        return Summed(frame.used, chain(columns, weights), groups)
+        for kind, has in zip(_KINDS, (~event, event), strict=True):
+            for i, time in enumerate(self.options.times):
+                so_far = np.where(interval <= i, has, 0.0)
+                yield Column(f"{kind} by {spell_number(time)}", inputs, so_far)
+        if weights := self._weights:
+            yield Column(weights.label, weights.inputs, frame[weights])
 
     def _follow_up(self, frame: Frame) -> tuple[Flags, Indices]:
         """Whether each row ends in an event, and in which interval it ends."""
@@ -188,44 +224,16 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         frame = self._selection.take(table)
+        return _SiteHalf(frame, self._sums(frame))
+
+    def _sums(self, frame: Frame) -> Floats:
         event, interval = self._follow_up(frame)
         weights = frame[self._weights] if self._weights else np.ones(frame.rows)
         cells = (self._grouping.codes(frame), event.astype(np.intp), interval)
         sums = np.zeros((len(_POWERS), *self._shape[:2], self._shape[2] + 1))
         for power, each in enumerate(sums):
             np.add.at(each, cells, weights**power)
-        return _SiteHalf(frame, sums, self._facts(frame, sums[0].astype(np.intp), place))
-
-    def _facts(self, frame: Frame, counts: NDArray[np.intp], place: Place) -> DataFacts:
-        """Any number at risk, or difference of two, is a sum of these cells."""
-        ends = [*map(spell_number, (0, *self.options.times))]
-        kept = coarser_grid(counts, place.smallest_cell)
-        advice = "No subset of these times passes here. Merge groups, or try other times."
-        if kept:
-            advice = f"This grid passes here: times = [{', '.join(ends[i] for i in kept)}]."
-        spans = ["at 0" if high == "0" else f"in ({low}, {high}]" for low, high in pairwise(ends)]
-        cells, events = [], []
-        for label, group in zip(self._grouping.labels, counts, strict=True):
-            cells.append(Count(f"Rows in the group {label}", int(group.sum())))
-            events.append(Count(f"Events by {ends[-1]} ({label})", int(group[1, :-1].sum())))
-            cells.append(
-                Count(f"Followed past {ends[-1]} ({label})", int(group[:, -1].sum()), advice)
-            )
-            cells += (
-                Count(f"{kind} {span} ({label})", int(rows), advice)
-                for kind, by_interval in zip(_KINDS, group, strict=True)
-                for span, rows in zip(spans, by_interval, strict=False)
-                if rows
-            )
-        return DataFacts(
-            rows=frame.rows,
-            dropped=frame.dropped,
-            columns=len(counts) - 1,
-            held=frame.rows * (2 + len(self._grouping.variables)),
-            variables=frame.variables,
-            events=tuple(events),
-            cells=tuple(cells),
-        )
+        return sums
 
     def solve(self) -> Solving:
         shapes = {
@@ -243,7 +251,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             curve |= self._weighted(sums, number)
         return {"n_events": round(float(sums["counts"][:, 1].sum())), "curves": curves}
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         curve = {
             "time": Kind.SETTING,
             **dict.fromkeys(("at_risk", "events", "censored"), Kind.COUNT),
@@ -346,8 +354,8 @@ def coarser_grid(counts: NDArray[np.intp], smallest: int) -> list[int]:
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(self, frame: Frame, sums: Floats, facts: DataFacts) -> None:
-        self.used, self.facts, self._sums = frame.used, facts, sums
+    def __init__(self, frame: Frame, sums: Floats) -> None:
+        self.used, self.dropped, self._sums = frame.used, frame.dropped, sums
 
     def answer(self, query: Query) -> Answer:
         arrays = {}

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,43 +12,42 @@ from sitefit_methods.curves.estimates import Scale
 from sitefit_methods.curves.follow_up import Subject
 from sitefit_methods.curves.outcome import outcome, result_kinds, values_of
 from sitefit_methods.curves.site import CurveHalf
-from sitefit_methods.formula.frame import Flags, Frame, Indices
-from sitefit_methods.interface import (
-    Column,
-    Effort,
-    Floats,
-    Place,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
-)
-from sitefit_methods.outline import Outline
+from sitefit_methods.declaring import Formula
+from sitefit_methods.interface import Effort, Place, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.regression.status import EVENT
-from sitefit_methods.screening.hiding import Described, Hides, Shown, cover, fewest, shares_of
-from sitefit_methods.screening.sums import Asking, Rounds, beyond_largest, with_powers
+from sitefit_policies.declaration import (
+    EVERYONE,
+    NO_SPECIAL_GROUPS,
+    AsFollowUp,
+    CurveEntries,
+    Declaration,
+    Size,
+    Subset,
+    Sums,
+)
 from sitefit_policies.release import Kinds, Values
+from sitefit_policies.rules.hiding.curves import MOST_POINTS
+from sitefit_policies.sum_routes import Route
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol.errors import StudyError
-from sitefit_protocol.facts import Hiding, Limits
+from sitefit_protocol.facts import Limits
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 _NUMBERS_PER_POINT = 3  # the estimate, its error and the number at risk
 _NUMBERS_PER_GROUP = 5  # its size, its events and three medians
-_PATIENTS_PER_POINT = 8  # outside the largest site, so that models have some allowance left
-_MOST_POINTS = 400  # of each group
 
 
-class ExactCurve(Hides):
+class ExactCurve(Method):
     revision = 1
-    shares_times = True
 
     def __init__(
         self, task: Task, times: tuple[float, ...], scale: Scale, cause: int | str | None
     ) -> None:
         super().__init__(task)
         self.subject = Subject(task, cause)
-        if not task.is_pooled:
+        if not self.scope.judges_sites_together:
             raise StudyError(
                 "An exact curve needs a pooled plan, since its sites share each event's time.",
                 'Use a plan with disclosure = "pooled", or a survival-curve on a grid of times.',
@@ -58,19 +58,15 @@ class ExactCurve(Hides):
                 "could spell out patients' values.",
                 "Give the option `times`, or make it a variable of its own at the sites.",
             )
-        self.needs = self.subject.selection.needs
         self.columns = tuple(self.subject.grouping.labels)
         self.cause = cause
-        self._asked = solver.Asked(times, scale, Limits(), _MOST_POINTS * self.subject.groups)
+        self._asked = solver.Asked(times, scale, Limits(), MOST_POINTS * self.subject.groups)
 
     def under(self, hiding: Hiding) -> "ExactCurve":
-        method, asked = copy.copy(self), self._asked
-        points = (
-            int(np.frombuffer(hiding.agreed["points"])[0]) if hiding.agreed else asked.most_points
-        )
-        method._asked = replace(
-            asked, limits=hiding.limits, most_points=points, gives_start=not hiding.has_older_site
-        )
+        method, points = copy.copy(self), self._asked.most_points
+        if "points" in hiding.entries:
+            points = int(np.frombuffer(hiding.entries["points"])[0])
+        method._asked = replace(self._asked, limits=hiding.limits, most_points=points)
         return method
 
     def releases(self) -> tuple[str, ...]:
@@ -94,59 +90,34 @@ class ExactCurve(Hides):
     def effort(self) -> Effort:
         return Effort(once=sum(map(math.prod, solver.first_shapes(self.subject).values())))
 
-    def outline(self) -> Outline:
+    @cached_property
+    def formula(self) -> Formula:
         subject = self.subject
-        return Outline(
-            subject.selection,
-            None,
-            others=(*subject.spans, subject.status),
-            by=tuple(subject.grouping.variables),
-            columns=subject.groups - 1,
-            numbers=self._numbers(subject.groups * len(self._asked.times)),
-            has_products=False,
+        others, by = (*subject.spans, subject.status), tuple(subject.grouping.variables)
+        return Formula(self.task, subject.selection, None, others, by)
+
+    def declare(self, table: Table) -> Declaration:
+        subject, times = self.subject, len(self._asked.times)
+        rows, frame = self.formula.read(table)
+        status, has_event = subject.status, subject.follow_up(frame).ending == EVENT
+        definition = status.label + f" = {self.cause}" * subject.has_causes
+        events = Subset(status.label, definition, status.inputs, has_event)
+        numbers = subject.groups * (_NUMBERS_PER_POINT * times + _NUMBERS_PER_GROUP) + 3
+        return Declaration(
+            rows=rows,
+            events=(),
+            sums=[Sums([EVERYONE], [EVERYONE, (events,)], Route.OPTIONAL)],
+            blocks=(),
+            blocks_of_own_fit=lambda: (),
+            special_groups=NO_SPECIAL_GROUPS,
+            hides=CurveEntries(events, times, _NUMBERS_PER_POINT),
+            is_sums_over_cells=False,
+            logarithms_summed=(),
+            shares_patient_values=True,
+            as_follow_up=AsFollowUp(needs_review="", needs_precedent=""),
+            size=Size(subject.groups - 1, values_per_row=len(rows.summed), numbers=numbers),
+            result=self._result_kinds(),
         )
-
-    def _numbers(self, points: int) -> int:
-        return _NUMBERS_PER_POINT * points + _NUMBERS_PER_GROUP * self.subject.groups + 3
-
-    def choose(
-        self, frame: Frame, patients: Indices | None, rounds: Rounds, limits: Limits
-    ) -> Asking[Shown]:
-        """Which groups lose their curve, or their number of events. The fit chooses times."""
-        rows, groups = self.subject.follow_up(frame), self.subject.groups
-
-        def by_group(counted: Flags) -> Floats:
-            return np.bincount(rows.group, shares_of(patients, counted), groups).astype(float)[
-                :, None
-            ]
-
-        sizes = by_group(rows.group >= 0)
-        small = (yield from cover(rounds, "groups", {0: sizes}, limits.cell))[0].rows
-        least = max(limits.cell, limits.events)
-        events = by_group(rows.ending == EVENT)
-        few = (yield from cover(rounds, "events", {0: events}, least, at_least=small))[0]
-
-        points = groups * len(self._asked.times)
-        if not points:
-            own = with_powers([np.count_nonzero(rows.ending == EVENT), sizes.sum()])
-            ended, size = (yield from rounds.add_up("points", {0: own})).total[0].T
-            afforded = float(beyond_largest(size)) / _PATIENTS_PER_POINT
-            points = int(min(float(ended[0]) / fewest(least), afforded, _MOST_POINTS * groups))
-        hidden = {
-            "sizes": np.array([False, *small]),
-            "events": np.array([not few.is_enough, *few.rows]),
-            "points": np.array([float(points)]),
-        }
-        shown = ~hidden["sizes"][: 1 + groups * bool(self.subject.grouping.variables)]
-        hides = bool(hidden["events"].any())
-        return Shown(hidden, [Described(None, shown)], self._numbers(points), hides)
-
-    def summed(self, table: Table) -> Summed:
-        subject = self.subject
-        frame = subject.selection.frame(table)
-        columns = (Column(e.label, e.inputs, frame[e]) for e in (*subject.spans, subject.status))
-        groups = subject.grouping.codes(frame) if subject.grouping.variables else None
-        return Summed(frame.used, columns, groups)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return CurveHalf(self.subject, table, self.task)
@@ -155,7 +126,7 @@ class ExactCurve(Hides):
         found = yield from solver.solve(self.subject, self._asked, self.task)
         return values_of(found, self.subject)
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return result_kinds(self.subject, self._asked)
 
     def present(self, values: Values) -> Outcome:

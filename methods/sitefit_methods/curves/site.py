@@ -6,13 +6,13 @@ import numpy as np
 
 from sitefit_methods.curves import event_times, spacing, tests
 from sitefit_methods.curves.follow_up import Subject
+from sitefit_methods.declaring import patients_of
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, Table
 from sitefit_methods.regression.risk_sets import TIED, merge_near_ties
 from sitefit_methods.regression.status import CENSORED, EVENT
-from sitefit_methods.screening import hiding
-from sitefit_methods.screening.rows import patients_of
-from sitefit_protocol.facts import DataFacts, Hiding
+from sitefit_policies.rules.hiding.small_counts import marked, shares_of
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol.study import Task
 
 
@@ -23,24 +23,18 @@ class CurveHalf(SiteHalf):
         self._subject, self.used = subject, frame.used
         self._rows = rows = subject.follow_up(frame)
         self._patients = patients = None if patients is None else patients[frame.used]
-        self._shares = hiding.shares_of(patients, rows.group >= 0)
+        self._shares = shares_of(patients, rows.group >= 0)
         # A patient's endings of one kind count as one.
-        kinds = [hiding.shares_of(patients, rows.ending == each) for each in range(subject.endings)]
+        kinds = [shares_of(patients, rows.ending == each) for each in range(subject.endings)]
         self._ending_shares = np.sum(kinds, axis=0)
         self._hidden = dict.fromkeys(("sizes", "events"), bytes(1 + subject.groups))
         # To a follow-up, other sites with no such patient must look like ones with a few.
         self._may_be_empty = not (task.is_follow_up and task.sites[1:])
-        self.facts = DataFacts(
-            rows=frame.rows,
-            dropped=frame.dropped,
-            columns=subject.groups - 1,
-            held=frame.rows * (len(subject.spans) + 1 + len(subject.grouping.variables)),
-            variables=frame.variables,
-        )
+        self.dropped = frame.dropped
 
     def under(self, hidden: Hiding) -> "CurveHalf":
         half = copy.copy(self)
-        half._hidden = hidden.agreed or self._hidden
+        half._hidden = hidden.entries or self._hidden
         return half
 
     def answer(self, query: Query) -> Answer:
@@ -69,9 +63,7 @@ class CurveHalf(SiteHalf):
 
         def by_group(flags: Flags, what: str) -> Floats:
             counts = np.bincount(rows.group[flags], minlength=groups)
-            return hiding.marked(
-                [counts.sum(), *counts], np.frombuffer(self._hidden[what], dtype=bool)
-            )
+            return marked([counts.sum(), *counts], np.frombuffer(self._hidden[what], dtype=bool))
 
         # This site is one stratum of the stratified test.
         times = merge_near_ties(ended)[1] if len(ended) else ended
@@ -99,7 +91,7 @@ class CurveHalf(SiteHalf):
         assert rows.start is not None
         is_late = rows.start >= limit
         is_only_late = is_late if patients is None else ~np.isin(patients, patients[~is_late])
-        shares = (hiding.shares_of(patients, each) for each in (is_late, is_only_late))
+        shares = (shares_of(patients, each) for each in (is_late, is_only_late))
         return np.column_stack([np.bincount(rows.group, s, self._subject.groups) for s in shares])
 
     def _counts(self, times: Floats, weights: Floats) -> Floats:

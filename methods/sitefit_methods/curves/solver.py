@@ -17,7 +17,7 @@ from sitefit_methods.interface import Floats, Query
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression.estimates import Test
 from sitefit_methods.regression.risk_sets import TIED
-from sitefit_methods.screening.hiding import unmarked
+from sitefit_policies.rules.hiding.small_counts import unmarked
 from sitefit_protocol import limits as ceilings
 from sitefit_protocol.facts import Limits
 from sitefit_protocol.messages import BYTES_PER_NUMBER

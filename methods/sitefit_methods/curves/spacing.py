@@ -13,7 +13,7 @@ import numpy as np
 
 from sitefit_methods.interface import Floats, Query
 from sitefit_methods.queries import SolverSteps, ask
-from sitefit_methods.screening.hiding import is_small
+from sitefit_policies.rules.hiding.small_counts import is_small
 
 _T = TypeVar("_T")
 Pair = tuple[int, int, int]  # the places of two marks, and the least that they may differ by

@@ -25,11 +25,11 @@ from sitefit_methods.formula.syntax import (
     spell,
 )
 from sitefit_methods.interface import Arrays, Floats
+from sitefit_policies.declaration import SITE as SITE
 from sitefit_protocol.study import Task, Variable
 
 __all__ = ["SITE", "Compiler", "Expression", "extreme_arguments"]
 
-SITE = "\0site"  # the input of site(), which no variable can be called
 
 _KNOTS = 50
 _DEGREES = range(1, 6)

@@ -106,7 +106,7 @@ class Selection:
         optional: Iterable[Expression] = (),  # a row may lack these, and is NaN in the frame
     ) -> None:
         self._declared = variables_of(task)
-        self._weights = weights
+        self.weights = weights
         self.filters = [_condition(task, text) for text in task.filters if filtered]
         listed = [each for each in (*expressions, weights) if each]
         self._expressions = {each.label: each for each in listed}
@@ -127,8 +127,8 @@ class Selection:
         every = self._expressions | self.optional
         values = {label: each.evaluate(columns) for label, each in every.items()}
         found = {label: np.isnan(each) for label, each in values.items()}
-        if self._weights:
-            found[f"ifelse({self._weights.label} == 0, NA, 1)"] = values[self._weights.label] == 0
+        if self.weights:
+            found[f"ifelse({self.weights.label} == 0, NA, 1)"] = values[self.weights.label] == 0
         return found
 
     def columns_of(self, table: Table) -> Arrays:
@@ -149,22 +149,22 @@ class Selection:
         complete = wanted.copy()
         for label in filter(missing.get, missing):
             complete &= ~np.isnan(values[label])
-        used = complete & (values[self._weights.label] != 0) if self._weights else complete
+        used = complete & (values[self.weights.label] != 0) if self.weights else complete
         if not (may_be_empty or used.any()):
             _no_rows(_count(wanted), missing)
         frame = Frame(used, _count(wanted) - _count(complete), values, self._variables)
         chosen = None if used.all() else np.flatnonzero(used)
         with np.errstate(all="ignore"):
             values |= {key: each.evaluate(columns) for key, each in self.optional.items()}
-            if self._weights and (treatment := self._weights.treatment):
+            if self.weights and (treatment := self.weights.treatment):
                 values[treatment.label] = treatment.evaluate(columns)
         for label in values:
             values[label] = values[label] if chosen is None else values[label].take(chosen)
             fix = "Correct the value, or leave the row out with `where`."
             frame.require(~np.isinf(values[label]), f"{label} {_UNDEFINED}", fix)
-        if self._weights:
-            problem = f"The weight {self._weights.label} is negative"
-            frame.require(frame[self._weights] > 0, problem, "Correct the value.")
+        if self.weights:
+            problem = f"The weight {self.weights.label} is negative"
+            frame.require(frame[self.weights] > 0, problem, "Correct the value.")
         return frame
 
     def take(self, table: Table, *, may_be_empty: bool = False) -> Frame:
@@ -197,15 +197,6 @@ def option_expression(task: Task, option: str, text: str) -> Expression | None:
     if len(text) > limits.FORMULA_CHARACTERS:
         refuse(place, "the text is too long")
     return Compiler(task, place).compile(parse_expression(text, place)) if text else None
-
-
-def with_middle_value(values: Floats) -> Floats:
-    """With a middling value that occurs in place of each missing one."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    present = np.sort(values[~missing])
-    return np.where(missing, present[len(present) // 2] if len(present) else 0.0, values)
 
 
 def check_magnitude(label: str, values: Floats, factor: float = 1.0) -> None:

@@ -8,36 +8,29 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
 
-from sitefit_methods import summed
+from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.expressions import Expression
-from sitefit_methods.formula.frame import Flags, Frame, Selection, with_middle_value
+from sitefit_methods.formula.frame import Frame, Selection
 from sitefit_methods.imputation import batch, chains, rubin
 from sitefit_methods.imputation.chains import Chains
 from sitefit_methods.imputation.site import ImputingHalf
-from sitefit_methods.interface import (
-    Arrays,
-    Effort,
-    Floats,
-    Place,
-    Query,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
-)
+from sitefit_methods.interface import Arrays, Effort, Floats, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.options import require_pooled
-from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.estimates import ESTIMATE_DISPLAY_KINDS, ESTIMATE_KINDS, Estimates
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
+from sitefit_policies.arrays import with_middle_value
+from sitefit_policies.declaration import NO_SPECIAL_GROUPS, Declaration, Division
 from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Outcome
@@ -52,11 +45,11 @@ class Imputable(Regression):
     ratio: str  # what exp(coefficient) is called, if anything
 
     @abstractmethod
-    def half_of(self, frame: Frame, place: Place, *, with_facts: bool = True) -> SiteHalf:
+    def half_of(self, frame: Frame, place: Place) -> SiteHalf:
         """It uses up the frame."""
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return self.half_of(self.model.selection.take(table), place, with_facts=not place.is_judged)
+        return self.half_of(self.model.selection.take(table), place)
 
     @abstractmethod
     def title(self) -> str:
@@ -82,9 +75,8 @@ class Imputable(Regression):
         """The columns that stand for the rest of it, in the regressions that impute."""
 
 
-class Imputed(Plannable):
+class Imputed(Method):
     revision = 1
-    needs_review = "the option `impute`"
 
     def __init__(self, analysis: Imputable, sets: int) -> None:
         super().__init__(task := analysis.task)
@@ -102,7 +94,7 @@ class Imputed(Plannable):
         self._selection = Selection(
             task, [*required, _defined(self._variables)], model.weights, optional=self._variables
         )
-        self.needs, self.columns = self._selection.needs, analysis.columns
+        self.columns = analysis.columns
         nobody = Table(0, {need.name: np.zeros(0) for need in self.needs})
         others = len(self._others(self._selection.frame(nobody, may_be_empty=True)))
         self._first = chains.first_shapes(self._variables, others)
@@ -141,39 +133,46 @@ class Imputed(Plannable):
             step=sets * own.step,
         )
 
-    def outline(self) -> Outline:
-        outline = self._analysis.outline()
-        numbers = outline.numbers + len(self.columns)
-        return replace(outline, selection=self._selection, numbers=numbers)
+    @cached_property
+    def formula(self) -> Formula:
+        return replace(self._model.formula, selection=self._selection)
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        known = ~np.isnan(frame[self._model.outcome[-1]])
-        return {key: e & known for key, e in self._model.events(self._filled(frame)).items()}
-
-    def exceptions(self, frame: Frame) -> list[Split]:
-        lacks = np.any([np.isnan(frame[each]) for each in self._variables], axis=0)
-        return [Split("the missing values", lacks.astype(np.intp), 2, _FEW)]
-
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        block, design = self._model.block(self._filled(frame)), self._model.design
+    def declare(self, table: Table) -> Declaration:
+        """A level or an event counts only the patients who are known to have it."""
+        model, usual = self._model, self._analysis.declaration
+        rows, frame = self.formula.read(table, lambda own: model.formula.columns(self._filled(own)))
+        filled, lacks_outcome = self._filled(frame), np.isnan(frame[model.outcome[-1]])
+        events = [replace(e, flags=e.flags & ~lacks_outcome) for e in model.events(filled)]
+        block, design = model.block(filled), model.design
         for term, span in zip(design.terms, design.spans().values(), strict=True):
             lacks = np.any([np.isnan(frame[part.variable]) for part in term.parts], axis=0)
             block.matrix[span.start : span.stop, lacks] = np.nan
-        block.matrix[len(design.names), np.isnan(frame[self._model.outcome[-1]])] = np.nan
-        return [block]
-
-    def summed(self, table: Table) -> Summed:
-        model, frame = self._model, self._filled(self._selection.frame(table))
-        others = [*model.outcome, *model.design.offsets]
-        return summed.of_design(frame, model.design, others, weights=model.weights)
+        block.matrix[len(design.names), lacks_outcome] = np.nan
+        lacks_any = np.any([np.isnan(frame[each]) for each in self._variables], axis=0)
+        incomplete = Division(
+            "the missing values", lacks_any * 1, 2, lambda row: "Incomplete", _FEW
+        )
+        # Rubin's rules add the spread between the imputations, so no total is a plain one.
+        sums = model.sums(rows, events, Route.WEIGHTED_IN_COVARIANCE)
+        return replace(
+            usual,
+            rows=rows,
+            events=events,
+            sums=[each for each in sums if each.route is not Route.PLAIN_IN_COVARIANCE],
+            blocks=[block],
+            blocks_of_own_fit=lambda: (),  # it is never fitted to one site alone
+            special_groups=replace(NO_SPECIAL_GROUPS, exceptions=[incomplete]),
+            logarithms_summed=(),  # it gives no likelihood
+            as_follow_up=usual.as_follow_up._replace(needs_review="the option `impute`"),
+            size=usual.size._replace(numbers=usual.size.numbers + len(self.columns)),
+            result=self._result_kinds(),
+        )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        frame = self._selection.take(table)
-        facts = self._analysis.half_of(self._filled(frame), place).facts
-        complete = partial(self._analysis.half_of, place=place, with_facts=False)
-        return ImputingHalf(
-            frame, self._variables, self._others(frame), self._sets, facts, complete
-        )
+        frame, complete = self._selection.take(table), partial(self._analysis.half_of, place=place)
+        complete(self._filled(frame))  # raises DataError now if a value cannot be used
+        others = self._others(frame)
+        return ImputingHalf(frame, self._variables, others, self._sets, self.scope, complete)
 
     def _others(self, frame: Frame) -> list[Floats]:
         return [*self._analysis.for_the_outcome(frame), *(frame[each] for each in self._beside)]
@@ -209,7 +208,7 @@ class Imputed(Plannable):
         values |= {"df": plain(df), "fmi": plain(fractions)}
         return values | {"imputations": self._sets, "imputed": counts}
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
             **ESTIMATE_KINDS,
             **dict.fromkeys(("family", "link", "imputations"), Kind.SETTING),

@@ -13,9 +13,11 @@ from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.imputation import batch
 from sitefit_methods.imputation.chains import GIVEN, Coding, class_count, seed_from, uniform
 from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf
-from sitefit_methods.leverage import heaviest_here, load_of
 from sitefit_methods.regression import categories
-from sitefit_protocol.facts import OWN_RULES_FROM, DataFacts, Hiding, QueryFacts
+from sitefit_policies.facts.loads import heaviest_here, is_judged_alone, load_of
+from sitefit_policies.scope import Scope
+from sitefit_policies.withheld import Hiding
+from sitefit_protocol.facts import QueryFacts
 
 _MOST_KEPT = 5_000_000  # numbers in all chains' completed rows; more are made anew in each round
 
@@ -27,11 +29,11 @@ class ImputingHalf(SiteHalf):
         variables: Sequence[Expression],
         others: Sequence[Floats],
         chains: int,
-        facts: DataFacts,
+        scope: Scope,
         complete: Callable[[Frame], SiteHalf],
     ) -> None:
         """`others` have no missing value. `complete` makes the analysis's own half."""
-        self.facts, self.used = facts, frame.used
+        self.used, self.dropped, self._scope = frame.used, frame.dropped, scope
         self._frame, self._variables, self._chains = frame, variables, chains
         self._complete = complete
         self._values = np.array([*(frame[each] for each in variables), *others])
@@ -129,8 +131,8 @@ class ImputingHalf(SiteHalf):
             loss, loads = null - terms.loglik, (load_of(terms.curvatures),)
             facts.append(
                 QueryFacts(
-                    likelihood_drop=loss / len(y) if len(y) >= OWN_RULES_FROM else 0.0,
-                    top_weight=heaviest_here(loads, [len(y)], is_pooled=True),
+                    likelihood_drop=loss / len(y) if is_judged_alone(len(y), self._scope) else 0.0,
+                    top_weight=heaviest_here(loads, [len(y)], self._scope),
                     loss=loss,
                     basis=len(y),
                     loads=loads,
@@ -146,6 +148,6 @@ class ImputingHalf(SiteHalf):
         for at, variable in enumerate(self._variables):
             frame.values[variable.label] = self._completed(at, chain)
         half = self._complete(frame)
-        if self._chains * self.facts.held <= _MOST_KEPT:
+        if self._chains * self._values.size <= _MOST_KEPT:
             self._halves[chain] = half
         return half

@@ -15,13 +15,13 @@ from scipy import special
 from sitefit_methods import algebra
 from sitefit_methods.formula.design import PLACE, Intercept
 from sitefit_methods.formula.expressions import SITE, Expression
-from sitefit_methods.formula.frame import Flags, Frame, Indices
+from sitefit_methods.formula.frame import Frame, Indices
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Arrays, Floats, Place, Table
+from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.options import prediction_kind
-from sitefit_methods.outline import Block
-from sitefit_methods.regression.model import Census, Sample
-from sitefit_methods.regression.row_likelihood import RowModel, Rows, Terms
+from sitefit_methods.regression.model import Sample
+from sitefit_methods.regression.row_likelihood import ModelRows, RowModel, Terms
+from sitefit_policies.declaration import Block, Subset
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.study import Task
 
@@ -78,7 +78,7 @@ def null_loglik(y: Indices) -> float:
 _Terms = Callable[[Floats, Indices, Floats, Sample], Terms]
 
 
-class _Rows(Rows):
+class _Rows(ModelRows):
     def __init__(self, sample: Sample, y: Indices, levels: int, terms: _Terms) -> None:
         self.sample, self._y, self._levels, self._terms = sample, y, levels, terms
         self.null_loglik = null_loglik(y)
@@ -113,15 +113,15 @@ class CategoryModel(RowModel):
         self, columns: Floats, y: Indices, coefficients: Floats, sample: Sample
     ) -> Terms: ...
 
-    def load(self, table: Table, place: Place) -> tuple[Rows, Census]:
-        frame = self.selection.take(table)
-        y, events = frame[self.outcome[0]], self.events(frame)
-        sample, census = self._counted(frame, place, {self.label: y}, events)
-        return _Rows(sample, y.astype(np.intp), len(self.levels), self._terms), census
+    def rows_of(self, frame: Frame) -> ModelRows:
+        y = frame[self.outcome[0]].astype(np.intp)
+        return _Rows(self._sample(frame, None), y, len(self.levels), self._terms)
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
+    def events(self, frame: Frame) -> list[Subset]:
         y = frame[self.outcome[0]]
-        return {f"{self.label} = {level}": y == code for code, level in enumerate(self.levels)}
+        return [
+            self._events(f"{self.label} = {e}", y == code) for code, e in enumerate(self.levels)
+        ]
 
     def block(self, frame: Frame) -> Block:
         return self._block(frame, frame[self.outcome[0]], None)

@@ -6,7 +6,7 @@ far the likelihood lies below the null model's, per event, and the largest part 
 events that one row holds. Both grow at the extreme coefficients that would expose a row.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,13 +19,13 @@ from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame, Indices
 from sitefit_methods.formula.syntax import Call, Node, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
-from sitefit_methods.leverage import heaviest, load_of
 from sitefit_methods.options import prediction_kind
-from sitefit_methods.outline import Block
 from sitefit_methods.regression.concordance import concordant_pairs
-from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
+from sitefit_methods.regression.model import Derivatives, Likelihood, Model, Sample
 from sitefit_methods.regression.partial_likelihood import Evaluation, PartialLikelihood
 from sitefit_methods.regression.risk_sets import RiskSets, merge_near_ties
+from sitefit_policies.declaration import Block, Subset
+from sitefit_policies.facts.loads import heaviest, load_of
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import Load, QueryFacts
 from sitefit_protocol.study import Task
@@ -93,7 +93,7 @@ class CoxRows(Likelihood):
         self.sample = sample
         self._follow_up = follow_up
         self._efron = efron
-        self._sets = sets
+        self._sets, self.order = sets, sets.order
         self._partial = PartialLikelihood(
             sets, sample.matrix, sample.weights, sample.offset, efron=efron
         )
@@ -179,7 +179,6 @@ class CoxRows(Likelihood):
     def null_residuals(self, transform: str | None) -> Arrays:
         """What the score multiplies each row by. These stand for the outcome in the leverage."""
         null = Evaluation(self._partial, np.zeros(len(self.sample.matrix)))
-        self._partial.null_loglik = null.loglik
         by_time = {"the outcome": np.ones(self._sets.slots)}
         if transform:
             by_time["the event times"] = self._transformed_times(transform)
@@ -213,37 +212,37 @@ class CoxModel(Model):
     def _read_outcome(self) -> list[Expression]:
         return read_survival(self.design)
 
-    def load(self, table: Table, place: Place) -> tuple[CoxRows, Census]:
-        return self.rows_of(self.selection.take(table), place)
-
-    def rows_of(self, frame: Frame, place: Place) -> tuple[CoxRows, Census]:
+    def rows_of(self, frame: Frame, place: Place) -> CoxRows:
         follow_up = self.follow_up(frame)
         sets = self._risk_sets(frame, follow_up)
-        strata = self.design.strata
         weights = frame[self.weights] if self.weights else None
-        is_categorical = self._is_categorical(frame)
-        sample, partitions = self._sample(frame, weights, sets.order)
+        sample = self._sample(frame, weights, sets.order)
         if weights is not None:
             self._check_products(sample, float(weights.max()))
-        rows = CoxRows(sample, follow_up.subset(sets.order), sets, efron=self._efron)
-        census = Census(
-            frame,
-            self.design.names,
-            sample,
-            sets.order,
-            partitions,
-            place.smallest_cell,
-            outcome_columns=len(self.outcome),
-            events={"Events": follow_up.event},
-            outcomes=rows.null_residuals(self._transform),
-            influence=rows.influence(),
-            strata=follow_up.strata[sets.order] if strata else None,
-            is_categorical=is_categorical,
-        )
-        return rows, census
+        return CoxRows(sample, follow_up.subset(sets.order), sets, efron=self._efron)
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        return {self.outcome[-1].label: self.has_event(frame)}
+    def _blocks_of_null_fit(self, frame: Frame, block: Block) -> Iterator[Block]:
+        """The score multiplies each row by its residual, so that stands for the outcome."""
+        follow_up = self.follow_up(frame)
+        sets = self._risk_sets(frame, follow_up)
+        weights = frame[self.weights] if self.weights else None
+        offset = frame.total(self.design.offsets)
+        no_terms = Sample(np.zeros((0, frame.rows)), np.zeros(0), weights, offset, None)
+        rows = CoxRows(
+            no_terms.subset(sets.order), follow_up.subset(sets.order), sets, efron=self._efron
+        )
+        back = np.argsort(sets.order)
+        residuals = {name: e[back] for name, e in rows.null_residuals(self._transform).items()}
+        width = len(self.design.names)
+        # The usual block has the terms, then the status, and then any offset and weights.
+        labels = [*block.labels[:width], *residuals, *block.labels[width + 1 :]]
+        matrix = np.vstack([block.matrix[:width], *residuals.values(), block.matrix[width + 1 :]])
+        yield Block(labels, matrix)
+        width += len(residuals)
+        yield Block(labels[:width], matrix[:width], rows.influence()[back], follow_up.strata)
+
+    def events(self, frame: Frame) -> list[Subset]:
+        return [self._events(self.outcome[-1].label, self.has_event(frame))]
 
     def has_event(self, frame: Frame) -> Flags:
         return read_status(frame, self.outcome[-1])

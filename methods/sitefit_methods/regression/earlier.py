@@ -16,8 +16,8 @@ from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Frame, option_expression
 from sitefit_methods.interface import Arrays, Floats
-from sitefit_methods.outline import Split
 from sitefit_methods.regression.estimates import INTERCEPT
+from sitefit_policies.declaration import Division
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.study import Task
 
@@ -69,9 +69,9 @@ def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
     if fit and fit["no_weights"]:
         cause = f"The analysis {propensity} gives no weights. {fit['no_weights']}"
         raise FitError(cause, "Change that analysis as its warnings say.", code="no-overlap")
-    outline = method.outline()
-    assert outline.design is not None
-    treatment, logit = outline.others[0], linear_predictor(outline.design, fit, "")
+    formula = method.formula
+    assert formula.design is not None
+    treatment, logit = formula.others[0], linear_predictor(formula.design, fit, "")
     share, trim = (fit["treated_share"], fit["trim"]) if fit else (0.5, 0.0)
 
     def evaluate(columns: Arrays) -> Floats:
@@ -83,7 +83,7 @@ def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
     return Expression("number", evaluate, label=label, inputs=inputs, treatment=group)
 
 
-def trimmed_cells(task: Task, weights: Expression | None, frame: Frame) -> list[Split]:
+def trimmed_cells(task: Task, weights: Expression | None, frame: Frame) -> list[Division]:
     """Of an analysis's own rows: those of each group whose weight is capped, and the rest."""
     fit = task.earlier_fit
     if not (weights and weights.treatment and fit):
@@ -91,7 +91,11 @@ def trimmed_cells(task: Task, weights: Expression | None, frame: Frame) -> list[
     is_treated, share = frame[weights.treatment] == 1, fit["treated_share"]
     is_capped = frame[weights] == np.where(is_treated, share, 1 - share) / fit["trim"]
     remedy = "Only a patient or two of these rows are trimmed. Use another `trim`, or none."
-    return [Split("the trimmed weights", is_capped * (1 + is_treated), 3, remedy)]
+    codes, cells = (
+        is_capped * (1 + is_treated),
+        ("Not trimmed", "Controls trimmed", "Treated, trimmed"),
+    )
+    return [Division("the trimmed weights", codes, 3, lambda row: cells[codes[row]], remedy)]
 
 
 def review_of_weights(task: Task) -> str:

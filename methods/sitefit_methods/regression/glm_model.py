@@ -14,22 +14,21 @@ grow at the extreme coefficients that would expose a row.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from sitefit_methods import algebra, cells
+from sitefit_methods import algebra
+from sitefit_methods.declaring import each_alone
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
-from sitefit_methods.formula.frame import Flags, Frame, Indices, check_magnitude
+from sitefit_methods.formula.frame import Frame, Indices, check_magnitude
 from sitefit_methods.formula.syntax import Call, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
-from sitefit_methods.leverage import heaviest, load_of
 from sitefit_methods.options import prediction_kind
-from sitefit_methods.outline import Block
 from sitefit_methods.regression.families import (
     Binomial,
     Family,
@@ -38,13 +37,17 @@ from sitefit_methods.regression.families import (
     Measured,
     Poisson,
 )
-from sitefit_methods.regression.model import Census, Derivatives, Likelihood, Model, Sample
+from sitefit_methods.regression.model import Derivatives, Likelihood, Model, Sample
+from sitefit_policies.declaration import EVERYONE, Block, Rows, Subset, Sums
+from sitefit_policies.facts.loads import heaviest, load_of
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import Load, QueryFacts
 from sitefit_protocol.study import Task
 
 _NULL_ITERATIONS = 20
 _RARE = 0.1
+_EQUALLY_WEIGHTED = (("gaussian", "identity"), ("gamma", "log"))
 
 
 def starting_intercept(family: Family, totals: Arrays) -> float:
@@ -267,17 +270,11 @@ class GlmModel(Model):
             )
         return intercept
 
-    def load(self, table: Table, place: Place) -> tuple[GlmRows, Census]:
-        return self.rows_of(self.selection.take(table), place)
-
-    def rows_of(self, frame: Frame, place: Place) -> tuple[GlmRows, Census]:
+    def rows_of(self, frame: Frame, place: Place) -> GlmRows:
         y, weights = self._outcome_and_weights(frame)
-        label = self.outcome[0].label
-        outcomes = {label: y, **self._also_summed(y)}
-        for name, values in outcomes.items():
+        for name, values in {self.outcome[0].label: y, **self._also_summed(y)}.items():
             check_magnitude(name, values)
-        is_categorical = self._is_categorical(frame)
-        sample, partitions = self._sample(frame, weights)
+        sample = self._sample(frame, weights)
         intercepts = np.isin(np.arange(self.intercepts), (0, place.position)).astype(float)
         rows = GlmRows(sample, y, self.family, intercepts)
         if sample.offset is None:
@@ -286,35 +283,64 @@ class GlmModel(Model):
         typical = float(working.mean())
         residual = typical * deviance / len(y)
         self._check_products(sample, typical**0.5, residual**0.5)
-        names, order = self.design.names, np.arange(len(y))
-        census = Census(frame, names, sample, order, partitions, place.smallest_cell, 1)
-        census.outcomes = outcomes
-        census.influence = working if working.min() < working.max() else None
-        census.events, census.is_categorical = self._events(y), is_categorical
-        if not isinstance(self.family, Binomial):
-            partitions += filter(None, [cells.by_usual_value(label, y)])
-        return rows, census
+        return rows
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        return self._events(self._outcome_and_weights(frame)[0])
+    def events(self, frame: Frame) -> list[Subset]:
+        label, y = self.outcome[0].label, self._outcome_and_weights(frame)[0]
+        if isinstance(self.family, Binomial):
+            out_of = "".join(f" beside {each.label}" for each in self.outcome[1:])
+            both = {f"{label} = 1 (events)": y > 0, f"{label} = 0": y < 1}
+            return [self._events(name, flags, out_of) for name, flags in both.items()]
+        is_count = isinstance(self.family, Poisson)
+        return [self._events(f"{label} above 0 (events)", y > 0)] if is_count else []
+
+    def sums(self, rows: Rows, events: Sequence[Subset], covariance: Route) -> list[Sums]:
+        found = super().sums(rows, events, covariance)
+        if (self.family.name, self.family.link.name) == ("gaussian", "identity"):
+            # Even beside a robust covariance, the coefficients are linear equations in these.
+            outcome = each_alone(rows.others[:1])
+            found.append(Sums(outcome, [EVERYONE, *rows.terms], Route.PLAIN_IN_COVARIANCE))
+        if isinstance(self.family, Poisson):
+            found.append(Sums([EVERYONE], each_alone(rows.others[:1]), Route.ESTIMATED))
+        if self.family.name.endswith("poisson") and self.family.link.name == "log":
+            # Each row's weight is its fitted count, and at the optimum those add up as the
+            # observed counts do. So the matrix's first row is each column's total over the events.
+            outcomes = [(each,) for each in events]
+            found.append(Sums(outcomes, [EVERYONE, *rows.terms], Route.PLAIN_IN_COVARIANCE))
+        return found
+
+    def has_equal_weights(self) -> bool:
+        """Whether the fit weighs all rows alike, so that its information is plain totals."""
+        return (self.family.name, self.family.link.name) in _EQUALLY_WEIGHTED
+
+    def logarithms_summed(self) -> list[Expression]:
+        return [] if self.family.name == "gaussian" else self.outcome
+
+    def _outcome_columns(self) -> int:
+        return 1
+
+    def _blocks_of_null_fit(self, frame: Frame, block: Block) -> Iterator[Block]:
+        y, weights = self._outcome_and_weights(frame)
+        if weights is not None:
+            yield block._replace(weights=None)
+        if (offset := frame.total(self.design.offsets)) is not None:
+            no_terms = Sample(np.zeros((0, len(y))), np.zeros(0), weights, offset, None)
+            yield block._replace(weights=GlmRows(no_terms, y, self.family, np.ones(1)).null[1])
 
     def block(self, frame: Frame) -> Block:
         y, weights = self._outcome_and_weights(frame)
-        block = self._block(frame, y, weights, **self._also_summed(y))
+        trials = {"the trials": weights} if self.outcome[1:] and weights is not None else {}
+        block = self._block(frame, y, weights, **self._also_summed(y), **trials)
         if self.intercepts > 1:
-            return block._replace(groups=np.zeros(frame.rows, np.intp), own="site_intercepts")
+            return block._replace(
+                groups=np.zeros(frame.rows, np.intp), own_option="site_intercepts"
+            )
         return block
 
     def _also_summed(self, y: Floats) -> Arrays:
         """An inverse Gaussian deviance sums 1/y, which one tiny outcome could dominate."""
         is_inverse = isinstance(self.family, InverseGaussian)
         return {f"1/{self.outcome[0].label}": 1 / y} if is_inverse else {}
-
-    def _events(self, y: Floats) -> dict[str, Flags]:
-        label = self.outcome[0].label
-        if isinstance(self.family, Binomial):
-            return {f"{label} = 1 (events)": y > 0, f"{label} = 0": y < 1}
-        return {f"{label} above 0 (events)": y > 0} if isinstance(self.family, Poisson) else {}
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
         kind = prediction_kind(kind, "response", "linear")

@@ -6,23 +6,24 @@ and σ, so Newton's method needs no good start.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from sitefit_methods import algebra, cells
+from sitefit_methods import algebra
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Arrays, Floats, Place, Table
+from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.options import prediction_kind
-from sitefit_methods.outline import Block
 from sitefit_methods.regression.cox_model import read_status, read_survival
-from sitefit_methods.regression.model import Census, Sample
-from sitefit_methods.regression.row_likelihood import RowModel, Rows, Terms
+from sitefit_methods.regression.model import Sample
+from sitefit_methods.regression.row_likelihood import ModelRows, RowModel, Terms
+from sitefit_policies.declaration import Block, Rows, Subset, Sums
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.study import Task
@@ -71,7 +72,7 @@ DISTRIBUTIONS: dict[DistributionName, Distribution] = {
 }
 
 
-class _Rows(Rows):
+class _Rows(ModelRows):
     def __init__(self, sample: Sample, logs: Floats, event: Flags, of: Distribution) -> None:
         self.sample, self._event, self._distribution = sample, event, of
         self._logs = logs if sample.offset is None else logs - sample.offset
@@ -124,18 +125,18 @@ class LifetimeModel(RowModel):
         frame.require(frame[time] > 0, f"The time {time.label} is not above zero", advice)
         return np.asarray(np.log(frame[time]))
 
-    def load(self, table: Table, place: Place) -> tuple[Rows, Census]:
-        frame = self.selection.take(table)
+    def rows_of(self, frame: Frame) -> ModelRows:
         logs, event = self._log_times(frame), read_status(frame, self.outcome[1])
-        outcomes = {"the times": logs, self.outcome[1].label: event.astype(float)}
-        sample, census = self._counted(frame, place, outcomes, {"Events": event})
-        ending = cells.by_flag(event, "an event", "censored")
-        census.cells += [ending, *(each.cross(ending) for each in census.cells * self.shows_events)]
-        return _Rows(sample, logs, event, self.distribution), census
+        return _Rows(self._sample(frame, None), logs, event, self.distribution)
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
+    def events(self, frame: Frame) -> list[Subset]:
         event, label = read_status(frame, self.outcome[1]), self.outcome[1].label
-        return {label: event} | ({f"{label} = 0": ~event} if self._shows_censored else {})
+        censored = [self._events(f"{label} = 0", ~event)] * self._shows_censored
+        return [self._events(label, event), *censored]
+
+    def sums(self, rows: Rows, events: Sequence[Subset], covariance: Route) -> list[Sums]:
+        by_level = Sums([(each,) for each in events], rows.terms, Route.PRINTED)
+        return super().sums(rows, events, covariance) + [by_level] * self.shows_events
 
     def block(self, frame: Frame) -> Block:
         event = read_status(frame, self.outcome[1]).astype(float)

@@ -1,29 +1,23 @@
-"""What every regression has: a design, a sample of rows, and the facts about that sample."""
+"""What every regression has: a design, a sample of rows, and the columns whose products it sums."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sitefit_methods import algebra, cells, summed
-from sitefit_methods.cells import Partition
+from sitefit_methods import algebra
+from sitefit_methods.declaring import Formula, each_alone
 from sitefit_methods.formula.design import PLACE, Design, Intercept
 from sitefit_methods.formula.expressions import Expression
-from sitefit_methods.formula.frame import (
-    Flags,
-    Frame,
-    Indices,
-    Selection,
-    check_magnitude,
-)
+from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection, check_magnitude
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import Arrays, Floats, Summed, Table
-from sitefit_methods.leverage import Leverage, leverage, load_of, worst
-from sitefit_methods.outline import Block, Outline
-from sitefit_protocol.facts import Count, DataFacts, Load, QueryFacts
+from sitefit_methods.interface import Arrays, Floats, Table
+from sitefit_policies.declaration import EVERYONE, Block, Rows, Size, Subset, Sums, Term
+from sitefit_policies.facts.loads import load_of
+from sitefit_policies.sum_routes import Route
+from sitefit_protocol.facts import Load, QueryFacts
 from sitefit_protocol.study import Task
 
 _MOST_COLUMNS = 500
@@ -82,6 +76,7 @@ class Likelihood(ABC):
     """A site's rows under one model."""
 
     sample: Sample
+    order: Indices | slice = slice(None)  # takes the used rows into the sample's order
 
     @abstractmethod
     def at(self, coefficients: Floats, centre: Floats, *, curved: bool = True) -> Derivatives:
@@ -93,80 +88,6 @@ class Likelihood(ABC):
 
     @abstractmethod
     def subset(self, rows: Indices) -> "Likelihood": ...
-
-
-@dataclass
-class Census:
-    """All that goes into a regression's facts. Cells and events are in the table's order."""
-
-    frame: Frame
-    names: list[str]
-    sample: Sample
-    order: Indices  # from the table's order to the sample's
-    cells: list[Partition]
-    smallest_cell: int
-    outcome_columns: int
-    events: dict[str, Flags] = field(default_factory=dict)
-    outcomes: Arrays = field(default_factory=dict)
-    influence: Floats | None = None  # each row's weight under the null model, unless all equal
-    strata: Indices | None = None
-    is_categorical: bool = False  # every term is
-
-    def size(self) -> DataFacts:
-        return DataFacts(rows=len(self.order), dropped=self.frame.dropped)
-
-    def facts(self, within: Flags | None = None, prefix: str = "") -> DataFacts:
-        """Of all rows, or of those `within` a part whose own sums are released."""
-        subjects = None
-        if self.sample.clusters is not None:
-            subjects = np.empty_like(self.sample.clusters)
-            subjects[self.order] = self.sample.clusters
-
-        inside = np.ones(len(self.order), dtype=bool) if within is None else within
-
-        def size(label: str, flags: Flags) -> Count:
-            if subjects is None:
-                return Count(prefix + label, int(np.count_nonzero(flags & inside)))
-            counted = algebra.distinct(subjects[flags & inside])
-            return Count(prefix + label + cells.BY_CLUSTER, len(counted))
-
-        counts = cells.count(self.cells, subjects=subjects, within=within, prefix=prefix)
-        rows = int(np.count_nonzero(inside))
-        highest = self._leverage(None if within is None else within[self.order], prefix)
-        return DataFacts(
-            rows=rows,
-            dropped=self.frame.dropped,
-            columns=len(self.names),
-            held=rows * (len(self.names) + self.outcome_columns),
-            variables=self.frame.variables,
-            events=tuple(size(label, flags) for label, flags in self.events.items()),
-            cells=highest.among([size("All rows", inside), *counts], self.smallest_cell),
-            leverage=highest.value,
-            leverage_terms=highest.terms,
-            within_levels=tuple(
-                count
-                for label, flags in (self.events.items() if self.is_categorical else ())
-                for count in cells.count(self.cells, within=flags & inside, prefix=f"{label}, ")
-            ),
-        )
-
-    def _leverage(self, within: Flags | None, prefix: str) -> Leverage:
-        sample, names = self.sample, [prefix + name for name in self.names]
-        matrix = sample.matrix
-        of = partial(leverage, centres=sample.centres, smallest_cell=self.smallest_cell)
-        counted = None if within is None else within.astype(float)
-        outcomes = {prefix + key: each for key, each in self.outcomes.items()}
-        given = {"the weights": sample.weights, "the offset": sample.offset}
-        extra = outcomes | {prefix + key: each for key, each in given.items() if each is not None}
-        found = [of(matrix, names, extra=extra, weights=counted)]
-        if self.influence is not None:
-            weights = self.influence if counted is None else self.influence * counted
-            found.append(of(matrix, names, extra=outcomes, weights=weights, groups=self.strata))
-        if sample.clusters is not None:
-            sizes = np.bincount(sample.clusters)
-            means = np.reshape([*map(sample.by_cluster, matrix)], (len(matrix), len(sizes))) / sizes
-            found.append(of(means, [f"{name} by cluster" for name in names]))
-        return worst(found)
 
 
 class Model(ABC):
@@ -198,6 +119,8 @@ class Model(ABC):
         self._predictors = [*design.variables, *design.offsets]
         everything = [*self.outcome, *self._predictors, *design.strata, design.cluster]
         self.selection = Selection(task, everything, self.weights)
+        others = (*self.outcome, *design.offsets, *filter(None, [weights]))
+        self.formula = Formula(task, self.selection, design, others)
         self.prediction = Selection(task, self._predictors, filtered=False)
 
     @abstractmethod
@@ -207,28 +130,53 @@ class Model(ABC):
         if not self.design.intercept:
             refuse(PLACE, "there is no intercept", "This method needs one, so drop the 0 or -1.")
 
-    def summed(self, table: Table) -> Summed:
-        others = [*self.outcome, *self.design.offsets]
-        frame = self.selection.frame(table)
-        return summed.of_design(frame, self.design, others, weights=self.weights)
-
-    def outline(self, numbers: int, *, gives_table: bool = False) -> Outline:
-        design = self.design
-        others = (*self.outcome, *design.offsets, *filter(None, [self.weights]))
-        return Outline(
-            self.selection,
-            design,
-            others=others,
-            columns=len(design.names),
-            numbers=numbers,
-            gives_table=gives_table,
-        )
-
     @abstractmethod
-    def events(self, frame: Frame) -> dict[str, Flags]: ...
+    def events(self, frame: Frame) -> list[Subset]:
+        """The rows with each kind of event. There is none if the outcome is a measurement."""
 
     @abstractmethod
     def block(self, frame: Frame) -> Block: ...
+
+    def sums(self, rows: Rows, events: Sequence[Subset], covariance: Route) -> list[Sums]:
+        """What a regression determines. `covariance` says how that matrix holds its sums."""
+        outcomes: Sequence[Term] = [(each,) for each in events or rows.others[:1]]
+        beside = each_alone(rows.others[len(self.outcome) :])  # offsets and weights
+        return [
+            Sums([EVERYONE], [(each,) for each in events], Route.PRINTED),
+            Sums([EVERYONE], [*rows.terms, *beside], Route.ESTIMATED),
+            Sums(outcomes, [EVERYONE, *rows.terms], Route.ESTIMATED),
+            Sums([EVERYONE, *rows.terms], [*rows.terms, *outcomes], covariance),
+        ]
+
+    def logarithms_summed(self) -> list[Expression]:
+        """The outcomes whose own logarithms are a part of the likelihood or the deviance."""
+        return []
+
+    def size(self, numbers: int) -> Size:
+        columns = len(self.design.names)
+        return Size(columns, values_per_row=columns + self._outcome_columns(), numbers=numbers)
+
+    def _outcome_columns(self) -> int:
+        return len(self.outcome)
+
+    def blocks_of_own_fit(self, frame: Frame, block: Block) -> Iterator[Block]:
+        """`block` is the model's usual one. These weigh or group its rows in other ways."""
+        if not frame.rows:
+            return
+        yield from self._blocks_of_null_fit(frame, block)
+        if self.design.cluster:
+            clusters, width = frame.groups([self.design.cluster]), len(self.design.names)
+            totals = [algebra.group_sums(clusters, column) for column in block.matrix[:width]]
+            means = np.reshape(totals, (width, clusters.max() + 1)) / np.bincount(clusters)
+            yield Block([f"{label} by cluster" for label in self.design.labels], means)
+
+    def _blocks_of_null_fit(self, frame: Frame, block: Block) -> Iterator[Block]:
+        """With each row weighed as in a fit with no terms, where that differs from `block`."""
+        return iter(())
+
+    def _events(self, label: str, flags: Flags, how: str = "") -> Subset:
+        """`how` completes its definition, where the label alone does not say who has the event."""
+        return Subset(label, f"{label}{how}", self.outcome[-1].inputs, flags)
 
     def _block(
         self, frame: Frame, outcome: Floats, weights: Floats | None, **more: Floats
@@ -241,33 +189,23 @@ class Model(ABC):
         matrix = frame.copy().matrix(design, further=[*extra.values()])
         return Block([*design.labels, *extra], matrix, weights, outcomes=len(extra))
 
-    def _is_categorical(self, frame: Frame) -> bool:
-        return all(
-            each.is_categorical or (each.kind != "basis" and cells.is_two_valued(frame[each]))
-            for each in self.design.variables
-        )
-
-    def _sample(
-        self, frame: Frame, weights: Floats | None, order: Indices | None = None
-    ) -> tuple[Sample, list[Partition]]:
+    def _sample(self, frame: Frame, weights: Floats | None, order: Indices | None = None) -> Sample:
+        """It uses up the frame's terms."""
         design = self.design
-        partitions = cells.of_design(design, frame)
         offset = frame.total(design.offsets)
         clusters = frame.groups([design.cluster]) if design.cluster else None
         for label, values in (("the weights", weights), ("the offset", offset)):
             if values is not None:
                 check_magnitude(label, values)
-                partitions += filter(None, [cells.by_usual_value(label, values)])
         matrix = frame.checked_matrix(design, order)
         rows = slice(None) if order is None else order
-        sample = Sample(
+        return Sample(
             matrix,
             algebra.centre_in_place(matrix),
             None if weights is None else weights[rows],
             None if offset is None else offset[rows],
             None if clusters is None else clusters[rows],
         )
-        return sample, partitions
 
     def _check_products(self, sample: Sample, *factors: float) -> None:
         """Sums hold each column times these factors, so the products must be in range too."""

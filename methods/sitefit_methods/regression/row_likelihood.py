@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.formula.frame import Frame
 from sitefit_methods.interface import (
     Answer,
     Arrays,
@@ -23,14 +23,14 @@ from sitefit_methods.interface import (
     Solving,
     Table,
 )
-from sitefit_methods.leverage import heaviest, load_of
 from sitefit_methods.options import Iterations
-from sitefit_methods.outline import Outline
 from sitefit_methods.queries import SolverSteps, ask, too_far
 from sitefit_methods.regression.method import Regression
-from sitefit_methods.regression.model import Census, Model, Sample
+from sitefit_methods.regression.model import Model, Sample
 from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
-from sitefit_policies.release import Values
+from sitefit_policies.declaration import Declaration
+from sitefit_policies.facts.loads import heaviest, load_of
+from sitefit_policies.release import Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.study import Task
@@ -48,7 +48,7 @@ class Terms(NamedTuple):
     curvatures: Floats  # each row's weight in that
 
 
-class Rows(ABC):
+class ModelRows(ABC):
     sample: Sample
     null_loglik: float  # of a model with no terms, fitted to this site's rows
 
@@ -62,25 +62,7 @@ class Rows(ABC):
 
 class RowModel(Model):
     @abstractmethod
-    def load(self, table: Table, place: Place) -> tuple[Rows, Census]: ...
-
-    def _counted(
-        self, frame: Frame, place: Place, outcomes: Arrays, events: dict[str, Flags]
-    ) -> tuple[Sample, Census]:
-        is_categorical = self._is_categorical(frame)
-        sample, partitions = self._sample(frame, None)
-        return sample, Census(
-            frame,
-            self.design.names,
-            sample,
-            np.arange(frame.rows),
-            partitions,
-            place.smallest_cell,
-            len(self.outcome),
-            events,
-            outcomes,
-            is_categorical=is_categorical,
-        )
+    def rows_of(self, frame: Frame) -> ModelRows: ...
 
 
 class Fit(NamedTuple):
@@ -109,8 +91,7 @@ class RowLikelihood(Regression):
         """`width` is the most coefficients that it can have. `totals` are its own first sums."""
         super().__init__(task)
         self.model, self._width, self._iterations = model, width, options.max_iterations
-        self.needs, self.columns = model.selection.needs, tuple(model.design.names)
-        self.precedent = f"the method {self.name}"
+        self.columns = tuple(model.design.names)
         self._totals = totals | {"sums": (len(self.columns),)}
         self.robust = bool(model.design.cluster) if options.robust is None else options.robust
 
@@ -139,11 +120,24 @@ class RowLikelihood(Regression):
         step = 1 + self._width + size
         return Effort(once=once, step=step, step_names=("fit",), usual_steps=6, spare_steps=5)
 
-    def outline(self) -> Outline:
-        return self.model.outline(self._width + algebra.triangle(self._width) + 3, gives_table=True)
+    def declare(self, table: Table) -> Declaration:
+        return self._declared_with_frame(table)[0]
+
+    def _declared_with_frame(self, table: Table) -> tuple[Declaration, Frame]:
+        return self._declared(
+            table,
+            numbers=self._width + algebra.triangle(self._width) + 3,
+            result=self._result_kinds(),
+            is_sums_over_cells=True,
+            needs_precedent=f"the method {self.name}",
+        )
+
+    @abstractmethod
+    def _result_kinds(self) -> Kinds: ...
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return _SiteHalf(*self.model.load(table, place))
+        frame = self.model.selection.take(table)
+        return _SiteHalf(self.model.rows_of(frame), frame)
 
     def solve(self) -> Solving:
         totals = yield from ask(Query("totals", self._totals))
@@ -183,8 +177,8 @@ def facts_of(loss: float, rows: float, *loads: Floats) -> QueryFacts:
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(self, rows: Rows, census: Census) -> None:
-        self._rows, self.facts, self.used = rows, census.facts(), census.frame.used
+    def __init__(self, rows: ModelRows, frame: Frame) -> None:
+        self._rows, self.used, self.dropped = rows, frame.used, frame.dropped
 
     def answer(self, query: Query) -> Answer:
         rows, sample = self._rows, self._rows.sample
@@ -203,4 +197,4 @@ class _SiteHalf(SiteHalf):
                 "score": terms.scores.sum(axis=1),
                 "information": algebra.pack(terms.information),
             }
-        return Answer(arrays, facts_of(loss, self.facts.rows, *loads))
+        return Answer(arrays, facts_of(loss, self.rows_used, *loads))

@@ -17,6 +17,7 @@ from sitefit_methods.interface import Floats
 from sitefit_methods.regression.cox_model import CoxModel, FollowUp, survival_arguments
 from sitefit_methods.regression.risk_sets import RiskSets
 from sitefit_methods.regression.status import COMPETING, EVENT, Status
+from sitefit_policies.declaration import Subset
 from sitefit_protocol.study import Task
 
 
@@ -81,6 +82,9 @@ class SubdistributionModel(CoxModel):
             refuse(PLACE, "fine-gray takes no start time", "Write Surv(time, status).")
         self._status = Status(self.design, status, self._cause)
         return [self.design.compiler.number(spans[0]), self._status.expression]
+
+    def events(self, frame: Frame) -> list[Subset]:
+        return [self._events(self.outcome[-1].label, self.has_event(frame), f" = {self._cause}")]
 
     def endings(self, frame: Frame) -> Indices:
         return self._status.endings(frame)

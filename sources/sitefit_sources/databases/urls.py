@@ -8,6 +8,7 @@ from sqlalchemy.exc import ArgumentError
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.advice import SECRET, advice
 from sitefit_protocol.errors import SetupError
+from sitefit_sources.allowed_paths import check_file
 
 _PORTS = {"postgresql": 5432, "mysql": 3306, "mariadb": 3306, "mssql": 1433, "oracle": 1521}
 _ALIASES = {"postgres": "postgresql"}
@@ -36,7 +37,7 @@ def check_database(location: str, secret: str, outbound: Outbound) -> tuple[str,
     if kind == "sqlite":
         if not url.database or url.host or url.query:
             raise SetupError("An SQLite URL takes a path and nothing else.", _FORM)
-        outbound.check_file(url.database)
+        check_file(outbound, url.database)
         url = sa.URL.create("sqlite", database=os.path.join(os.getcwd(), url.database))
     elif kind in _PORTS and url.host:
         port = url.port or _PORTS[kind]

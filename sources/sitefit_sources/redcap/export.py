@@ -10,6 +10,7 @@ from sitefit_protocol.advice import advice, setting
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_sources import limits
+from sitefit_sources.allowed_paths import check_folder
 from sitefit_sources.delimited import read_delimited
 from sitefit_sources.files import digest_of, open_file
 from sitefit_sources.grid import TextGrid
@@ -46,7 +47,7 @@ def open_export(
     name = f"REDCap export {printable(Path(location).name)}"
     with ExitStack() as stack:
         parts, faults = [], []
-        for path in _candidates(name, outbound.check_folder(location)):
+        for path in _candidates(name, check_folder(outbound, location)):
             file = stack.enter_context(open_file(path, outbound))
             digest = digest_of(file)
             try:

@@ -1,6 +1,5 @@
 """A study's analyses over one snapshot, inside the compute process."""
 
-import dataclasses
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -8,21 +7,21 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from sitefit_methods import algebra, costs, follow_ups, plans, registry, rounds
-from sitefit_methods.formula.frame import Flags
-from sitefit_methods.interface import Method, Place, SiteHalf, Summed, Table
-from sitefit_methods.outline import Plannable
-from sitefit_methods.screening import blocks
-from sitefit_methods.screening.rows import patients_of
-from sitefit_methods.screening.steps import Screened, Screening, cohort_wide
-from sitefit_methods.screening.sums import Asking
-from sitefit_protocol.facts import Cost, Description, Limits
+from sitefit_methods import algebra, costs, plans, registry, rounds
+from sitefit_methods.declaring import patients_of
+from sitefit_methods.interface import Place, SiteHalf, Table
+from sitefit_methods.method import Method
+from sitefit_policies.declaration import Declaration
+from sitefit_policies.facts.leverage_from_sums import steerable_numbers
+from sitefit_policies.history.sketches.buckets import Hashes
+from sitefit_policies.history.sketches.sketches import Sketching, sketch
+from sitefit_policies.history.sketches.terms import sketch_terms
+from sitefit_policies.screening import Screening, ScreeningStep, Thresholds
+from sitefit_policies.withheld import Hiding
+from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis, StudySpec, Task
 from sitefit_worker.compute import calls
-from sitefit_worker.differencing.buckets import Hashes
-from sitefit_worker.differencing.sketches import Sketch, Sketching, sketch
-from sitefit_worker.differencing.terms import sketch_terms
 
 _SCREENINGS = 2  # of all the sites, and once more of those that have joined
 
@@ -40,14 +39,15 @@ class Analyses:
             for name, method in plans.methods_of(study).items()
         }
         self._latest: tuple[str, SiteHalf] | None = None  # runs keep the ones that they use
+        self._alone: tuple[Method, Thresholds, ScreeningStep] | None = None
         self._completed: dict[str, tuple[str, Method]] = {}  # with an earlier fit, by run
 
     def add_follow_up(
         self, name: str, definition: Analysis, approved: Sequence[str]
     ) -> Description:
         method = plans.method_in_plan(self._study.task(name, definition))
-        planned = [self._plannable(self.description.analyses[each].key) for each in approved]
-        follow_ups.check(method, planned)
+        planned = self.description.analyses
+        plans.check_follow_up(method, (self.methods[planned[each].key] for each in approved))
         description = registry.describe(method)
         self.methods[description.key] = method
         return description
@@ -55,27 +55,40 @@ class Analyses:
     def load(self, table: Table, ids: Hashes | None, place: Place) -> None:
         self._table, self._ids, self.place = table, ids, place
 
-    def prepare(self, key: str, asked: Sketching | None) -> calls.Prepared:
+    def prepare(self, key: str, thresholds: Thresholds, asked: Sketching) -> calls.Prepared:
+        """Raises DataError if the rows cannot be used."""
         method = self.methods[key]
-        if method.task.is_follow_up:
+        if method.scope.is_follow_up:
             # So that an error tells nothing about the subgroup, any row of the cohort causes it.
-            self._half_of(cohort_wide(self._plannable(key)), is_judged=True)
-        if asked is None:
-            return calls.Prepared(facts=self.half(key).facts)
-        found, used = self._sketch(method, asked)  # first, as a single study's half takes the table
-        half = self.half(key)
-        if not np.array_equal(half.used, used):
+            self._half_of(_without_subgroup(method))
+        declared = method.declare(self._table)
+        terms = sketch_terms(declared, self._ids, asked.origins, asked.salt)
+        used = declared.rows.used
+        found = sketch(asked, self._table.columns, self._ids, used, terms)
+        self._alone = method, thresholds, self._screen_alone(method, declared, thresholds)
+        del declared  # so that its columns and the site half's are not in memory at once
+        if not np.array_equal(self.half(key).used, used):
             raise ValueError("the method sums other rows than it declares")
-        return calls.Prepared(facts=half.facts, sketch=found)
+        alone = self._alone[2]
+        assert alone.end is not None
+        hides_a_group = any(alone.end.hidden.get("sizes", b""))
+        return calls.Prepared(
+            size=alone.end.size,
+            facts=alone.facts,
+            hides_a_group=hides_a_group,
+            is_all_categorical=alone.end.table is not None,
+            sketch=found,
+        )
 
-    def _sketch(self, method: Method, asked: Sketching) -> tuple[Sketch, Flags]:
-        none = self._no_rows(method)
-        summed = Summed(none.used) if none else method.summed(self._table)
-        terms = sketch_terms(summed, self._ids, asked.origins, asked.salt)
-        return sketch(asked, self._table, self._ids, summed.used, terms), summed.used
+    def screened_alone(self, run: str, key: str, thresholds: Thresholds) -> ScreeningStep:
+        """The latest is kept. A single study needs that, since its site half takes the table."""
+        method = self._in_run(run, key)
+        if self._alone is None or self._alone[:2] != (method, thresholds):
+            declared = method.declare(self._table)
+            self._alone = method, thresholds, self._screen_alone(method, declared, thresholds)
+        return self._alone[2]
 
     def half(self, key: str) -> SiteHalf:
-        """With its facts."""
         if self._latest is None or self._latest[0] != key:
             self._latest = None  # so that two are not in memory at once
             self._latest = key, self._half_of(self.methods[key])
@@ -89,23 +102,25 @@ class Analyses:
     def forget(self, run: str) -> None:
         self._completed.pop(run, None)
 
-    def halves(self, run: str, key: str) -> tuple[Method, SiteHalf]:
-        """For a fit, whose rows have been judged by now."""
+    def fit(self, run: str, key: str, hiding: Hiding) -> tuple[rounds.Solver, SiteHalf]:
+        """The two halves for one run, whose rows have been judged by now."""
         method = self._in_run(run, key)
-        is_held = self._latest is not None and self._latest[0] == key
-        if method is self.methods[key] and (is_held or not self._study.is_plan):
-            return method, self.half(key)
-        self._latest = None
-        return method, self._half_of(method, is_judged=True)
+        if method is self.methods[key]:
+            half = self.half(key)
+        else:
+            self._latest = None
+            half = self._half_of(method)
+        solver = rounds.Solver(method.under(hiding))
+        solver.withheld = hiding.withheld
+        solver.keeps_likelihood_path = method.scope.allows_older_sites
+        return solver, half.under(hiding)
 
     def cost(self, key: str, seconds: float) -> Cost:
         method, end = self.methods[key], time.monotonic() + seconds
-        if not self._study.is_pooled:
+        if not method.scope.judges_sites_together:
             half = self.half(key)
             return costs.cost_of_fit(method, half, self.place, lambda: time.monotonic() < end)
-        plannable = self._plannable(key)
-        frame = plannable.outline().selection.frame(self._emptied(), may_be_empty=True)
-        more = _SCREENINGS * blocks.spread_numbers(plannable.blocks(frame, self.place))
+        more = _SCREENINGS * steerable_numbers(method.declaration.blocks)
         more *= 2 if method.task.earlier else 1  # `check` screens it without that fit
         cost = costs.cost_of_pooled_fit(method)
         return replace(cost, ample=cost.ample + more, longest=cost.longest + more)
@@ -113,7 +128,7 @@ class Analyses:
     def trial(self, key: str) -> Outcome:
         method = self.methods[key]
         if self._no_rows(method):
-            self._plannable(key).outline().selection.frame(self._table)  # says why there are none
+            method.formula.selection.frame(self._table)  # says why there are none
         if method.task.earlier:
             return self._trial_of_chain(method.task)
         return rounds.fit_in_memory(method, [(self.half(key), self.place)])
@@ -124,29 +139,36 @@ class Analyses:
         return rounds.fit_in_memory(method, [(self._half_of(method), self.place)])
 
     def screening(
-        self, run: str, key: str, limits: Limits, *, with_rows: bool = True
-    ) -> Asking[Screened]:
-        table, method = self._table if with_rows else self._emptied(), self._in_run(run, key)
-        assert isinstance(method, Plannable)
-        return Screening(method, table, self.place, limits).steps()
+        self, run: str, key: str, thresholds: Thresholds, *, with_rows: bool = True
+    ) -> Screening:
+        """For rounds with the other sites."""
+        method = self._in_run(run, key)
+        table = self._table if with_rows else self._emptied()
+        declared = method.declare(table)
+        return Screening(declared, _cohort_of(method, declared, table), method.scope, thresholds)
+
+    def _screen_alone(
+        self, method: Method, declared: Declaration, thresholds: Thresholds
+    ) -> ScreeningStep:
+        cohort = _cohort_of(method, declared, self._table)
+        return Screening(declared, cohort, method.scope.alone(), thresholds).run_alone()
 
     def _in_run(self, run: str, key: str) -> Method:
         completed, method = self._completed.get(run, ("", None))
         return method if method and completed == key else self.methods[key]
 
-    def _half_of(self, method: Method, *, is_judged: bool = False) -> SiteHalf:
+    def _half_of(self, method: Method) -> SiteHalf:
         # A single study has no more use for the table, and lets its memory go.
         table = self._table.copy() if self._study.is_plan else self._table
-        place = dataclasses.replace(self.place, is_judged=is_judged)
-        half = self._no_rows(method) or method.site(table, place)
+        half = self._no_rows(method) or method.site(table, self.place)
         if (patients := patients_of(self._table, method.task.patient)) is not None:
             half.patients = len(algebra.distinct(patients[half.used]))
         return half
 
     def _no_rows(self, method: Method) -> SiteHalf | None:
         """A site with none takes part in a pooled plan. To a follow-up it is one with too few."""
-        if isinstance(method, Plannable) and (method.task.is_pooled or method.task.is_follow_up):
-            frame = method.outline().selection.frame(self._table, may_be_empty=True)
+        if method.scope.judges_sites_together or method.scope.is_follow_up:
+            frame = method.formula.selection.frame(self._table, may_be_empty=True)
             return None if frame.rows else rounds.NoRows(self._table.rows, frame.dropped)
         return None
 
@@ -154,7 +176,10 @@ class Analyses:
         columns = {name: values[:0] for name, values in self._table.columns.items()}
         return Table(0, columns, self._table.position)
 
-    def _plannable(self, key: str) -> Plannable:
-        method = self.methods[key]
-        assert isinstance(method, Plannable)
-        return method
+
+def _without_subgroup(method: Method) -> Method:
+    return type(method)(replace(method.task, subgroup=""))
+
+
+def _cohort_of(method: Method, declared: Declaration, table: Table) -> Declaration:
+    return _without_subgroup(method).declare(table) if method.scope.is_follow_up else declared

@@ -3,14 +3,16 @@
 from typing import Any
 
 from sitefit_methods.interface import Place
-from sitefit_methods.screening.steps import Screened
+from sitefit_policies.facts.records import RowFact
+from sitefit_policies.history.sketches.sketches import Sketch, Sketching
+from sitefit_policies.screening import ScreeningStep, Thresholds
+from sitefit_policies.withheld import Hiding, Withheld
 from sitefit_protocol.encoding import Record
-from sitefit_protocol.facts import Cost, DataFacts, Description, Hiding, Limits, QueryFacts
+from sitefit_protocol.facts import Cost, DataFacts, Description, QueryFacts
 from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis, StudySpec
 from sitefit_runtime.calls import Call
-from sitefit_worker.differencing.sketches import Sketch, Sketching
 
 
 class Confinement(Record, frozen=True, kw_only=True):
@@ -22,8 +24,11 @@ class Confinement(Record, frozen=True, kw_only=True):
 
 
 class Prepared(Record, frozen=True, kw_only=True):
-    facts: DataFacts
-    sketch: Sketch | None = None
+    size: DataFacts
+    facts: tuple[RowFact, ...]  # of this site's rows alone
+    hides_a_group: bool  # as a table of this site's rows alone would
+    is_all_categorical: bool  # and its result is nothing but sums over their table
+    sketch: Sketch
 
 
 class Evaluated(Record, frozen=True, kw_only=True):
@@ -38,15 +43,6 @@ class Advanced(Record, frozen=True, kw_only=True):
 
     evaluated: Evaluated | None = None
     outcome: Outcome | None = None
-
-
-class ScreeningStep(Record, frozen=True, kw_only=True):
-    """The facts so far, and then either a share to add up or the end."""
-
-    facts: tuple[DataFacts, ...]
-    step: str = ""
-    values: bytes = b""
-    screened: Screened | None = None
 
 
 class IsConfined(Call[bool], frozen=True, kw_only=True):
@@ -76,7 +72,8 @@ class Load(Call[None], frozen=True, kw_only=True):
 
 class Prepare(Call[Prepared], frozen=True, kw_only=True):
     analysis: str  # here and below, the key of its description
-    sketching: Sketching | None = None
+    thresholds: Thresholds
+    sketching: Sketching
 
 
 class WorkOutCost(Call[Cost], frozen=True, kw_only=True):
@@ -101,13 +98,13 @@ class ScreenAlone(Call[ScreeningStep], frozen=True, kw_only=True):
 
     run: str
     analysis: str
-    limits: Limits
+    thresholds: Thresholds
 
 
 class BeginScreening(Call[ScreeningStep], frozen=True, kw_only=True):
     run: str
     analysis: str
-    limits: Limits
+    thresholds: Thresholds
     with_rows: bool = True  # or this site takes part as if it had none
 
 
@@ -120,6 +117,13 @@ class Begin(Call[Advanced], frozen=True, kw_only=True):
     run: str
     analysis: str
     hiding: Hiding
+
+
+class Withhold(Call[None], frozen=True, kw_only=True):
+    """What a single study's result withholds, which the sites agree on in its first round."""
+
+    run: str
+    withheld: Withheld
 
 
 class Advance(Call[Advanced], frozen=True, kw_only=True):
@@ -148,6 +152,7 @@ ComputeCall = (
     | BeginScreening
     | AdvanceScreening
     | Begin
+    | Withhold
     | Advance
     | EndEarly
     | Forget

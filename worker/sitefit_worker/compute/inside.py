@@ -11,14 +11,12 @@ from typing import assert_never
 
 import numpy as np
 import numpy.ma  # NumPy loads these on first use, which the sandbox would forbid.
-import numpy.random
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 from sitefit_methods import registry, rounds
-from sitefit_methods.interface import Floats, SiteHalf, Table
-from sitefit_methods.screening.steps import Screened
-from sitefit_methods.screening.sums import Asking
+from sitefit_methods.interface import SiteHalf, Table
+from sitefit_policies.screening import Screening
 from sitefit_protocol import arrays
 from sitefit_protocol.encoding import unpack
 from sitefit_worker import forkserver, sandbox
@@ -73,7 +71,7 @@ class _Computation:
     def __init__(self, pipe: ChildEnd) -> None:
         self._pipe = pipe
         self._fits: dict[str, tuple[rounds.Solver, SiteHalf]] = {}  # by run
-        self._screenings: dict[str, Asking[Screened]] = {}
+        self._screenings: dict[str, Screening] = {}
 
     def do(self, frame: bytes) -> object:
         call: calls.ComputeCall = unpack(frame, calls.ComputeCall)  # type: ignore[arg-type]
@@ -95,7 +93,7 @@ class _Computation:
                 self._analyses.load(Table(call.rows, columns, call.place.position), ids, call.place)
                 return None
             case calls.Prepare():
-                return self._analyses.prepare(call.analysis, call.sketching)
+                return self._analyses.prepare(call.analysis, call.thresholds, call.sketching)
             case calls.WorkOutCost():
                 return self._analyses.cost(call.analysis, call.seconds)
             case calls.Trial():
@@ -104,20 +102,20 @@ class _Computation:
                 self._analyses.use_fit(call.run, call.analysis, call.values)
                 return None
             case calls.ScreenAlone():
-                return _screen_alone(self._analyses.screening(call.run, call.analysis, call.limits))
+                return self._analyses.screened_alone(call.run, call.analysis, call.thresholds)
             case calls.BeginScreening():
-                steps = self._analyses.screening(
-                    call.run, call.analysis, call.limits, with_rows=call.with_rows
+                self._screenings[call.run] = self._analyses.screening(
+                    call.run, call.analysis, call.thresholds, with_rows=call.with_rows
                 )
-                self._screenings[call.run] = steps
-                return _screen(steps, None)
+                return self._screenings[call.run].advance()
             case calls.AdvanceScreening():
-                return _screen(self._screenings[call.run], np.frombuffer(call.totals))
+                return self._screenings[call.run].advance(np.frombuffer(call.totals))
             case calls.Begin():
-                method, half = self._analyses.halves(call.run, call.analysis)
-                solver = rounds.Solver(method.under(call.hiding))
-                self._fits[call.run] = solver, half.under(call.hiding)
+                self._fits[call.run] = self._analyses.fit(call.run, call.analysis, call.hiding)
                 return self._evaluate(call.run)
+            case calls.Withhold():
+                self._fits[call.run][0].withheld = call.withheld
+                return None
             case calls.Advance():
                 totals = None if call.totals is None else np.frombuffer(call.totals)
                 self._fits[call.run][0].advance(totals)
@@ -146,23 +144,6 @@ class _Computation:
             is_charged=query.is_charged,
         )
         return calls.Advanced(evaluated=evaluated)
-
-
-def _screen(steps: Asking[Screened], totals: Floats | None) -> calls.ScreeningStep:
-    try:
-        ask = next(steps) if totals is None else steps.send(totals)
-    except StopIteration as finished:
-        return calls.ScreeningStep(facts=finished.value.facts, screened=finished.value)
-    return calls.ScreeningStep(facts=ask.facts, step=ask.step, values=ask.values.tobytes())
-
-
-def _screen_alone(steps: Asking[Screened]) -> calls.ScreeningStep:
-    found = _screen(steps, None)
-    facts = found.facts
-    while found.screened is None:
-        found = _screen(steps, np.frombuffer(found.values))
-        facts += found.facts
-    return calls.ScreeningStep(facts=facts, screened=found.screened)
 
 
 def _cannot_open_files() -> bool:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Collection
 from typing import NamedTuple
 
+from sitefit_policies.rules import follow_ups as rules
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError, StudyError
 from sitefit_protocol.facts import Description
@@ -14,14 +15,6 @@ from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.state.studies import FOLLOW_UP, Account, Approval, HeldStudy
 from sitefit_worker.worker import Worker
-
-_UNUSABLE = Objection(
-    "values",
-    "",
-    "Some patient of the cohort has a value that a term or the method cannot use, such as the "
-    "logarithm of 0. Use another term, or add the analysis by an amendment with a `where`.",
-)
-_ASK = "Use fewer terms or a wider subgroup, or add the analysis by an amendment."
 
 
 class FollowUp(NamedTuple):
@@ -46,10 +39,10 @@ async def take_up(
             worker, held, terms, reading, process, analysis, in_service, may_refill=False
         )
     except DataError:
-        return FollowUp(analysis, None, [_UNUSABLE])
+        return FollowUp(analysis, None, [rules.UNUSABLE_VALUE])
     sealed = await asyncio.to_thread(worker.ledger.seal, part.id, part.sketch)
     part.enter(worker, terms.source, sealed)
-    failed = [Objection(each.rule, "", _ASK) for each in part.verdicts if each.blocks]
+    failed = [rules.objection_for(each.rule) for each in part.verdicts if each.blocks]
     return FollowUp(analysis, part.account, failed)
 
 
@@ -75,11 +68,8 @@ async def _described(
     for need in analysis.needs:
         if need.name not in frozen or not (need.kind == "group" or need == frozen[need.name]):
             raise Denied("bad-follow-up")
-    used = {need.name for need in analysis.needs}
-    for name in terms.struck:  # or a follow-up would undo the strike
-        struck = {need.name for need in planned[name].needs}
-        if struck <= used and (planned[name].summed or not analysis.summed):
-            raise Denied("struck")
+    if rules.undoes_a_strike(analysis, (planned[name] for name in terms.struck)):
+        raise Denied("struck")
     has_room = len(approval.accounts) < len(approved) + limits.ANALYSES
     if not (has_room or FOLLOW_UP + analysis.key in approval.accounts):
         raise Denied("bad-follow-up", "too-many-follow-ups")

@@ -11,9 +11,9 @@ from sitefit_protocol.facts import Description
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
 from sitefit_runtime.calls import Forwarded
-from sitefit_worker.admission.batches import Batches
 from sitefit_worker.compute.calls import Evaluated
 from sitefit_worker.compute.process import ComputeProcess
+from sitefit_worker.rounds.batches import Batches
 from sitefit_worker.state.studies import Account, Approval, HeldStudy
 from sitefit_worker.worker import Worker
 
@@ -41,7 +41,7 @@ class Run:
 
     def count_refusal(self, digest: str) -> None:
         refusals = self.worker.ledger.note_refusal(self.held.study.id, digest)
-        if refusals >= self.worker.profile.suspension.after_refusals:
+        if self.worker.profile.suspension.is_due(refusals):
             self.suspend()
 
     def bad_transcript(self, error: ProtocolError) -> Denied:

@@ -8,17 +8,16 @@ from typing import Any
 
 import msgspec
 
+from sitefit_policies.judge import Refused
+from sitefit_policies.scope import Scope
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
 from sitefit_protocol.sealed.evidence import as_audited
 from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest
 from sitefit_runtime.calls import Forwarded
-from sitefit_worker.admission.exchange import Refused
 from sitefit_worker.rounds.analysis import AnalysisRounds
 from sitefit_worker.rounds.run import Rounds, Run
 from sitefit_worker.rounds.wire import Wire
-
-_MOST_OBJECTIONS = 8
 
 
 class SealedRounds(Rounds):
@@ -84,13 +83,13 @@ class SealedRounds(Rounds):
         return found
 
     def _refusal(self, refused: Refused) -> Conclusion:
-        run, is_follow_up = self.run, self._request.follow_up is not None
-        if is_follow_up:
+        run = self.run
+        scope = Scope.of_study(run.held.study, is_follow_up=self._request.follow_up is not None)
+        if run.worker.profile.suspension.counts(refused.objections, scope):
             run.count_refusal(run.analysis.key)
-        # Each objection is an answer, and nobody has read a follow-up.
-        objections = refused.objections[: 1 if is_follow_up else _MOST_OBJECTIONS]
         return Conclusion(
-            objections=objections, site="" if run.held.study.is_pooled else refused.site
+            objections=refused.objections[: scope.objections_reported],
+            site="" if scope.judges_sites_together else refused.site,
         )
 
 

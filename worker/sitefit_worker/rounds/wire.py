@@ -5,12 +5,14 @@ hands a reply to the request that is waiting, and sleeps until the master brings
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
 from sitefit_methods.interface import Floats
+from sitefit_policies.judge import Refused, RoundTotal
 from sitefit_protocol import fixedpoint, masks
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import ProtocolError
@@ -29,7 +31,6 @@ from sitefit_protocol.sealed.messages import (
 from sitefit_protocol.sealed.seals import Seals
 from sitefit_protocol.sealed.transcript import SealedTranscript
 from sitefit_runtime.calls import Forwarded
-from sitefit_worker.admission.exchange import NOTHING, Exchange, Heard, Refused
 from sitefit_worker.rounds.run import Run
 
 OVERFLOW = Objection("overflow", "", "A sum is too large to carry. Rescale the largest variables.")
@@ -37,10 +38,7 @@ OVERFLOW = Objection("overflow", "", "A sum is too large to carry. Rescale the l
 
 SCREENED = "screened"  # the step after which a run of a batch waits for those ahead of it
 
-# A site's note in the last step of a screening says that it can give a curve's figures at time 0.
-# A site of an older release sends no note in that step, and reads none.
-_VERDICT, _GIVES_START_OF_CURVES = "verdict", b"start of curves"
-
+_NO_VALUES: Floats = np.zeros(0)
 _BYTES_PER_CELL = 32  # of a design, while it is screened or fitted
 _SHARE_FOR_A_BATCH = 1 / 16  # of a compute process's memory
 
@@ -48,15 +46,14 @@ _SHARE_FOR_A_BATCH = 1 / 16  # of a compute process's memory
 class Round(NamedTuple):
     totals: Floats | None  # None if a site said "too far"
     too_far: tuple[str, str]  # its rule, and its name unless the plan is pooled
-    notes: tuple[bytes, ...]
+    notes: dict[str, bytes]  # by site id
 
 
-class Wire(Exchange):
+class Wire:
     _seals: Seals
-    has_older_site = False  # known once a plan's screening has ended
 
     def __init__(self, run: Run, request: RunRequest) -> None:
-        super().__init__()
+        self._objections: list[Objection] = []
         self._run, self._study, worker = run, run.held.study, run.worker
         self._position = self._study.position(worker.site_id)
         self._masks = masks.Masks(self._position)
@@ -77,6 +74,14 @@ class Wire(Exchange):
         )
         self.opening = pack(Signed.of(opening, worker.key, "sealed opening"))
 
+    @property
+    def is_objecting(self) -> bool:
+        return bool(self._objections)
+
+    def object(self, objections: Iterable[Objection]) -> None:
+        """They go out with the next round, in place of this site's share."""
+        self._objections += objections
+
     def deliver(self, previous: Sequence[Signed]) -> None:
         self._requests.put_nowait(previous)
 
@@ -89,17 +94,14 @@ class Wire(Exchange):
         digest, adder = self._transcript.digest, self._transcript.adder
         self._seals = Seals(self._position, self._masks.secrets, digest, adder)
 
-    async def add_up(self, step: str, values: Floats = NOTHING, note: bytes = b"") -> Heard:
+    async def add_up(self, step: str, values: Floats = _NO_VALUES, note: bytes = b"") -> RoundTotal:
         self._run.still_open()
         if not fixedpoint.fits(values):
             self.object([OVERFLOW])
-        note = _GIVES_START_OF_CURVES if step == _VERDICT else note
         totals, _, notes = await self.round(WireQuery(step, {}, len(values)), values, note=note)
-        if step == _VERDICT:
-            self.has_older_site = not all(notes)
         if totals is None:
             raise self._run.bad_transcript(ProtocolError("A share is missing.", code="wrong-query"))
-        return Heard(totals, {s.id: n for s, n in zip(self._study.sites, notes, strict=True)})
+        return RoundTotal(totals, notes)
 
     async def round(
         self, query: WireQuery, values: Floats, *, too_far: str = "", note: bytes = b""
@@ -133,9 +135,8 @@ class Wire(Exchange):
         if turn.objections:
             raise Refused(turn.objections, site)
         refusal = turn.too_far, site if turn.too_far and not self._study.is_pooled else ""
-        return Round(
-            None if turn.share is None else masks.total([turn.share]), refusal, found.notes
-        )
+        notes = {each.id: note for each, note in zip(self._study.sites, found.notes, strict=True)}
+        return Round(None if turn.share is None else masks.total([turn.share]), refusal, notes)
 
     def add_for_all(self, number: int, previous: Sequence[Signed]) -> Forwarded:
         """As the adder, once for each round."""

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Versioned, pack, stored_version
-from sitefit_worker.differencing.sketches import Sketch
 from sitefit_worker.vault import Vault
 
 KEPT_ANSWERS = 2 * limits.ROUNDS  # of one account; to repeat an older one costs budget again

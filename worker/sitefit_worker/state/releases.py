@@ -1,4 +1,4 @@
-"""What plans' analyses have summed here. Results can be subtracted for ever, so this is kept."""
+"""What analyses have summed here. Results can be subtracted for ever, so this is kept."""
 
 import sqlite3
 import zlib
@@ -6,54 +6,15 @@ from collections.abc import Collection
 from typing import TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
-from sitefit_methods.screening.row_sets import RowSets
-from sitefit_methods.screening.steps import SparseTable
+from sitefit_policies.facts.row_sets import RowSets
+from sitefit_policies.history.earlier import ScreenedAnalysis
+from sitefit_policies.history.releases import Population, Release
 from sitefit_protocol.encoding import Record, Versioned, pack
 from sitefit_worker.vault import Vault
 
 _T = TypeVar("_T")
-
-
-class Population(Record, frozen=True, kw_only=True):
-    """Which rows a plan's snapshot has, without their values."""
-
-    id: str
-    source: str
-    edition: str
-    data: str  # equal for two that were read from the same state of a source
-    rows: int
-    patient_count: int
-    keys: bytes  # uint64 for each row: a hash of its record id, or else of all its values
-    has_ids: bool
-    patients: bytes | None  # int32 for each row, if a patient may have several
-    origins: dict[str, str]
-    digests: dict[str, str]  # of each variable's column
-    identifiers: tuple[str, ...]
-
-
-class Release(Versioned, frozen=True, kw_only=True):
-    """An analysis that has passed its screening."""
-
-    id: str  # the same at every site, and for every run on the same rows
-    is_out: bool  # or it has only been checked, and binds nothing but its own plan
-    study: str
-    master: str
-    analysis: str
-    at: float
-    data: str  # of all its sites' populations
-    population: str
-    source: str
-    edition: str
-    extract: str  # in the ledger, which has its sketch
-    origins: dict[str, str]  # of the variables that it sums
-    sites: tuple[str, ...]
-    fragile: tuple[str, ...]  # the sites whose rows would not pass as a study of their own
-    table: SparseTable | None
-    # Of such a table, or of a follow-up: what its result may tell of counts, and of which.
-    equations: int
-    crosses: dict[str, str]  # the variables' origins
-    reads: dict[str, str] = msgspec.field(default_factory=dict)  # like `origins`, with its filters'
 
 
 class _Deflated(Versioned, frozen=True, kw_only=True):
@@ -82,7 +43,10 @@ class Releases:
             "SELECT row_sets FROM releases WHERE id = ?", "row-sets", release, RowSets
         )
 
-    def add(self, release: Release, row_sets: RowSets) -> None:
+    def add(self, admitted: ScreenedAnalysis, *, is_out: bool) -> None:
+        """A result that is out stays so, even if it is later only checked."""
+        is_out = is_out or self.is_out(admitted.release.id)
+        release, row_sets = replace(admitted.release, is_out=is_out), admitted.row_sets
         sealed = self._vault.seal_record(f"release/{release.id}", release)
         row = (release.id, sealed, self._deflated(f"row-sets/{release.id}", row_sets))
         with self._database:

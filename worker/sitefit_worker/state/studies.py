@@ -41,7 +41,7 @@ class Approval(Record, frozen=True, kw_only=True):
     frozen_at: float
     checked_at: float  # when a refresh was last tried
     refresh_problem: str = ""
-    population: str = ""  # of a plan: which patient each of the snapshot's rows is
+    population: str = ""  # which patient each row is. An older single study gets it when measured
 
     @property
     def extracts(self) -> list[str]:
@@ -67,6 +67,12 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
     @property
     def lineage(self) -> str:
         return self.first_version or self.study.id
+
+    def origins(self) -> dict[str, str]:
+        """The source's column for each variable, as far as the approval's mapping tells."""
+        rules = self.approval.terms.mapping if self.approval else {}
+        names = (need.name for need in self.description.needs)
+        return {name: rules[name].column or name if name in rules else name for name in names}
 
     @property
     def unchanged_since(self) -> float:

@@ -1,7 +1,7 @@
 """Lasso and elastic net, on glmnet's scale."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -10,33 +10,30 @@ from sitefit_methods.catalogue.lasso.options import Options
 from sitefit_methods.catalogue.lasso.site import LassoSiteHalf, deal_folds
 from sitefit_methods.catalogue.lasso.solver import Path, PathSolver
 from sitefit_methods.formula.design import PLACE
-from sitefit_methods.formula.frame import Flags, Frame, option_expression
+from sitefit_methods.formula.frame import Flags as Flags
+from sitefit_methods.formula.frame import Frame as Frame
+from sitefit_methods.formula.frame import option_expression
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import (
-    Arrays,
-    Effort,
-    Floats,
-    Place,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
-)
+from sitefit_methods.interface import Arrays as Arrays
+from sitefit_methods.interface import Effort, Floats, Place, SiteHalf, Solving, Table
 from sitefit_methods.options import read_options
-from sitefit_methods.outline import Block, Outline, Plannable, Split
 from sitefit_methods.regression.cox_model import CoxModel
 from sitefit_methods.regression.estimates import INTERCEPT
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
+from sitefit_methods.regression.method import Regression, with_special_groups
+from sitefit_methods.regression.method import for_review as for_review
 from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
+from sitefit_policies.declaration import Block, Declaration, Division
 from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import StudyError
-from sitefit_protocol.facts import Need
+from sitefit_protocol.facts import Need as Need
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
 
 
-class Lasso(Plannable):
+class Lasso(Regression):
     name = "lasso"
     revision = 1
     about = "Lasso or elastic net for a linear, logistic, Poisson or Cox model."
@@ -79,7 +76,6 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             self.model = GlmModel(task, weights, family, specials=("offset",))
             if not (self.model.design.intercept and self.model.design.names):
                 refuse(PLACE, "the lasso needs an intercept and at least one term")
-        self.needs = self.model.selection.needs
         self._terms = [INTERCEPT] * self.model.design.intercept + self.model.design.names
         self.columns = tuple(self._terms)
 
@@ -102,29 +98,41 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
     def effort(self) -> Effort:
         return PathSolver(self.model, self.options).effort()
 
-    def outline(self) -> Outline:
+    def declare(self, table: Table) -> Declaration:
         options, width = self.options, len(self._terms)
-        path = len(options.lambdas or ()) or options.path_length
-        # However long a linear path is, it follows from the summed products of columns.
+        path, folds = len(options.lambdas or ()) or options.path_length, options.held_out_folds
+        # However long a linear path is, it follows from the summed products of columns. It also
+        # gives those products away, and the lasso has no covariance matrix to withhold instead.
         fits = algebra.triangle(width + 1) if options.is_linear else path * (width + 1)
-        return self.model.outline(fits + 2 * path * bool(options.held_out_folds), gives_table=True)
+        declared, frame = self._declared(
+            table,
+            numbers=fits + 2 * path * bool(folds),
+            result=self._result_kinds(),
+            is_sums_over_cells=True,
+            needs_precedent="",
+            covariance=Route.PRINTED if options.is_linear else Route.WEIGHTED_IN_COVARIANCE,
+        )
+        if not folds:
+            return declared
+        # The sums without a fold, taken from the sums with it, are that fold's own.
+        codes = deal_folds(frame.rows, declared.events, folds, table.position, self.scope) - 1
+        remedy = 'Use fewer folds, or select = "bic".'
+        by_fold = Division(
+            "the folds", codes, folds, lambda row: f"In fold {codes[row] + 1}", remedy
+        )
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        return self.model.events(frame)
+        def with_folds(blocks: Iterable[Block]) -> Iterator[Block]:
+            for block in blocks:
+                yield block
+                for fold in range(folds):
+                    yield block.within(codes == fold)._replace(is_part=True)
 
-    def parts(self, frame: Frame, place: Place) -> list[Split]:
-        if not (folds := self.options.held_out_folds):
-            return []
-        dealt = deal_folds(frame.rows, self.events(frame), folds, place)
-        return [Split("the folds", dealt - 1, folds)]
-
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        whole = self.model.block(frame)
-        folds = [each.codes == k for each in self.parts(frame, place) for k in range(each.size)]
-        return [whole, *(whole.within(fold)._replace(is_part=True) for fold in folds)]
-
-    def summed(self, table: Table) -> Summed:
-        return self.model.summed(table)
+        own_fit = declared.blocks_of_own_fit
+        return dataclasses.replace(
+            with_special_groups(declared, folds=[by_fold]),
+            blocks=[*with_folds(declared.blocks)],
+            blocks_of_own_fit=lambda: with_folds(own_fit()),
+        )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return LassoSiteHalf(self.model, self.options.held_out_folds, table, place)
@@ -167,7 +175,7 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             FOR_DISPLAY: {"is_last": chosen == len(path.lambdas) - 1},
         } | ({"n_events": round(path.events)} if path.events else {})
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         deviance = Kind.DEVIANCE_WITH_DISPERSION if self.options.is_linear else Kind.LIKELIHOOD
         return {
             **dict.fromkeys(("terms", "family", "alpha", "converged"), Kind.SETTING),
@@ -238,12 +246,6 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
                 if term != INTERCEPT
             ],
         )
-
-    def predictors(self) -> tuple[Need, ...]:
-        return self.model.prediction.needs
-
-    def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
-        return self.model.predict(values, table, kind)
 
 
 METHOD = Lasso

@@ -1,46 +1,46 @@
 """The lasso's site half. Subset 0 is all rows; subset k is all but fold k."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
-import msgspec
 import numpy as np
 from numpy.random import PCG64
 
-from sitefit_methods.formula.frame import Flags, Indices
+from sitefit_methods.formula.frame import Indices
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, SiteHalf, Table
 from sitefit_methods.regression.cox_model import CoxModel
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.model import Likelihood
+from sitefit_policies.declaration import Subset
+from sitefit_policies.scope import Scope
 from sitefit_protocol.errors import DataError
-from sitefit_protocol.facts import DataFacts, QueryFacts
+from sitefit_protocol.facts import QueryFacts
 
 _FOLD_SEED = 1
 
 
-def deal_folds(rows: int, events: Mapping[str, Flags], folds: int, place: Place) -> Indices:
+def deal_folds(
+    rows: int, events: Sequence[Subset], folds: int, position: int, scope: Scope
+) -> Indices:
     """A fold from 1 up for each row, at random but with events spread evenly."""
-    if rows < folds and not place.is_pooled:
+    if 0 < rows < folds and not scope.judges_sites_together:
         raise DataError(f"There are {rows} rows for {folds} folds.", 'Use select = "bic".')
     chance = PCG64(_FOLD_SEED).random_raw(rows)  # the raw stream is the same in every NumPy
     dealt = np.empty(rows, dtype=np.intp)
-    first = place.position * place.is_pooled  # or every small site would fill the first fold
-    dealt[np.lexsort([chance, *events.values()])] = (first + np.arange(rows)) % folds + 1
+    first = position * scope.judges_sites_together  # or every small site would fill the first fold
+    order = np.lexsort([chance, *(each.flags for each in events)])
+    dealt[order] = (first + np.arange(rows)) % folds + 1
     return dealt
 
 
 class LassoSiteHalf(SiteHalf):
     def __init__(self, model: CoxModel | GlmModel, folds: int, table: Table, place: Place) -> None:
-        self._rows: Likelihood
-        self._rows, census = model.load(table, place)
-        self.used = census.frame.used
-        self.facts = census.facts()
-        self._subsets = 1 + folds
-        rows = len(census.order)
-        dealt = deal_folds(rows, census.events, folds, place) if folds else np.zeros(rows, np.intp)
-        self._fold = dealt[census.order]
-        # The sums without a fold, taken from the sums with it, are that fold's own.
-        for fold in range(1, 1 if place.is_pooled else self._subsets):
-            self.facts = _joined(self.facts, census.facts(dealt == fold, f"In fold {fold}: "))
+        frame = model.selection.take(table)
+        self.used, self.dropped, self._subsets = frame.used, frame.dropped, 1 + folds
+        dealt = np.zeros(frame.rows, np.intp)
+        if folds:
+            dealt = deal_folds(frame.rows, model.events(frame), folds, place.position, place.scope)
+        self._rows: Likelihood = model.rows_of(frame, place)
+        self._fold = dealt[self._rows.order]
 
     def _subset(self, index: int) -> Likelihood | None:
         """None if the fold has all of a very small site's rows."""
@@ -93,19 +93,3 @@ def _stacked(each: list[Arrays], query: Query) -> Arrays:
         for name, shape in query.shapes.items()
         if shape
     }
-
-
-def _joined(whole: DataFacts, fold: DataFacts) -> DataFacts:
-    advice = 'Use fewer folds, or select = "bic".'
-    events, cells = (
-        tuple(msgspec.structs.replace(count, advice=advice) for count in counts)
-        for counts in (fold.events, fold.cells)
-    )
-    worst = max(whole, fold, key=lambda facts: facts.leverage)
-    return msgspec.structs.replace(
-        whole,
-        events=whole.events + events,
-        cells=whole.cells + cells,
-        leverage=worst.leverage,
-        leverage_terms=worst.leverage_terms,
-    )

@@ -21,7 +21,7 @@ from sitefit_methods.catalogue.mixed.components import (
 )
 from sitefit_methods.catalogue.mixed.groups import Fitted, Groups
 from sitefit_methods.formula.design import PLACE
-from sitefit_methods.formula.frame import Frame
+from sitefit_methods.formula.frame import Frame as Frame
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import (
     Answer,
@@ -35,7 +35,6 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.options import Iterations, read_options, require_plan
-from sitefit_methods.outline import Outline, OwnSums, Split
 from sitefit_methods.queries import ask
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.estimates import (
@@ -48,11 +47,13 @@ from sitefit_methods.regression.estimates import (
 )
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
-from sitefit_methods.regression.method import Regression
+from sitefit_methods.regression.method import Regression, for_review, with_special_groups
 from sitefit_methods.regression.newton import Optimum
 from sitefit_methods.regression.variances import ZERO
 from sitefit_methods.reporting import FOR_DISPLAY, plain, provenance
+from sitefit_policies.declaration import Declaration, Division, SiteTotals
 from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Outcome
@@ -96,7 +97,6 @@ method = "mixed"
 formula = "response ~ treated + age + (1 | site())"
 options = { family = "binomial" }  # or poisson; or gaussian, where reml = false gives ML
 """
-    needs_review = "random effects"
 
     model: GlmModel
 
@@ -120,7 +120,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         self._effects = 1 + bool(self._slope)
         self._roots = algebra.pack(np.eye(self._effects))
         self._terms = [INTERCEPT, *design.names]
-        self.needs, self.columns = self.model.selection.needs, tuple(self._terms)
+        self.columns = tuple(self._terms)
         self._totals: dict[str, tuple[int, ...]] = {"sums": (len(design.names),)}
         self._totals |= dict.fromkeys(
             ("weight", "outcome", "offset", "constant", "groups", "squares", "between", "within"),
@@ -167,23 +167,36 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             spare_steps=8 * self._effects,
         )
 
-    def outline(self) -> Outline:
+    def declare(self, table: Table) -> Declaration:
         width, roots = len(self._terms), len(self._roots) + self._is_linear
-        return self.model.outline(width + algebra.triangle(width) + 2 * roots + 4)
-
-    def exceptions(self, frame: Frame) -> list[Split]:
+        declared, frame = self._declared(
+            table,
+            numbers=width + algebra.triangle(width) + 2 * roots + 4,
+            result=self._result_kinds(),
+            is_sums_over_cells=False,
+            needs_precedent="",
+            # Where the groups prove not to differ, a linear mixed model is a plain linear one.
+            covariance=Route.PLAIN_IN_COVARIANCE
+            if self._is_linear
+            else Route.WEIGHTED_IN_COVARIANCE,
+        )
+        declared = for_review(declared, "random effects")
         if self.random.is_by_site:
-            return []
+            slope = self.random.slope
+            sloping = None if slope is None else self.model.design.labels[slope]
+            by = tuple(each for each in declared.rows.covariates if each.label == sloping)
+            own = SiteTotals(self._group, self._enough_sites, frame.rows > 0, by)
+            return with_special_groups(declared, site_totals=own)
         groups = frame.groups([self.random.group])
         sizes = np.minimum(np.bincount(groups)[groups], _LONGEST_GROUP)
-        return [Split(f"the number of rows by {self._group}", sizes, _LONGEST_GROUP + 1, _UNEVEN)]
-
-    def own_sums(self, frame: Frame) -> OwnSums | None:
-        if not self.random.is_by_site:
-            return None
-        design, slope = self.model.design, self.random.slope
-        by = (e for e in design.variables if slope is not None and e.label == design.labels[slope])
-        return OwnSums(self._group, self._enough_sites, frame.rows > 0, (*by,))
+        by_size = Division(
+            f"the number of rows by {self._group}",
+            sizes,
+            _LONGEST_GROUP + 1,
+            lambda row: f"Groups of {sizes[row]} rows",
+            _UNEVEN,
+        )
+        return with_special_groups(declared, exceptions=[by_size], random_effect_for=self._group)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return _SiteHalf(self, table, place)
@@ -273,7 +286,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             values["n_events"] = round(float(totals["outcome"]))
         return values | {"history": optimum.history}
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
             **ESTIMATE_KINDS,
             **COMPONENT_KINDS,
@@ -311,8 +324,12 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
 
 class _SiteHalf(SiteHalf):
     def __init__(self, method: Mixed, table: Table, place: Place) -> None:
-        rows, census = method.model.load(table, place)
-        self.facts, self.used = census.facts(), census.frame.used
+        frame = method.model.selection.take(table)
+        rows, self.used, self.dropped = (
+            method.model.rows_of(frame, place),
+            frame.used,
+            frame.dropped,
+        )
         self._groups, self._family = Groups(rows, method.random), method.model.family
 
     def answer(self, query: Query) -> Answer:

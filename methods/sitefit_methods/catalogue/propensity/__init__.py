@@ -21,27 +21,21 @@ from sitefit_methods.catalogue.propensity.balance import (
     balance_warnings,
 )
 from sitefit_methods.catalogue.propensity.site import BalanceHalf, cell_count, numbers_of
+from sitefit_methods.declaring import each_alone, patients_of
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import (
-    Arrays,
-    Effort,
-    Floats,
-    Method,
-    Place,
-    Query,
-    SiteHalf,
-    Solving,
-    Table,
-)
+from sitefit_methods.interface import Arrays, Effort, Floats, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.options import Iterations, read_options, require_plan
-from sitefit_methods.outline import Outline
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression.glm_scoring import Scoring
+from sitefit_methods.regression.method import for_review
+from sitefit_methods.regression.method import with_special_groups as with_special_groups
 from sitefit_methods.regression.newton import Optimum
 from sitefit_methods.reporting import FOR_DISPLAY, HIDDEN_NOTE, floats
-from sitefit_methods.screening.rows import patients_of
+from sitefit_policies.declaration import Declaration, Sums
 from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Outcome
@@ -80,7 +74,6 @@ method = "cox"  # or glm, or a survival-curve on a grid
 formula = "Surv(time, status) ~ treated"
 options = { propensity = "who" }
 """
-    needs_review = "propensity scores"
 
     @classmethod
     def of(cls, task: Task) -> Method:
@@ -111,7 +104,7 @@ options = { propensity = "who" }
     def releases(self) -> tuple[str, ...]:
         counts = (
             "the patients in each cell of each term, two powers of the weights, and "
-            * self.task.is_pooled
+            * self.scope.judges_sites_together
         )
         return (
             *super().releases(),
@@ -128,17 +121,20 @@ options = { propensity = "who" }
         more = sum(math.prod(shape) for each in self._shapes.values() for shape in each.values())
         return replace(effort, once=effort.once + more)
 
-    def outline(self) -> Outline:
-        outline, columns = super().outline(), len(self.model.design.names)
-        numbers = outline.numbers + _NUMBERS_PER_COLUMN * columns + 2
-        return replace(outline, numbers=numbers, apart=tuple(self.model.outcome))
+    def declare(self, table: Table) -> Declaration:
+        declared = for_review(super().declare(table), "propensity scores")
+        rows, columns = declared.rows, len(self.model.design.names)
+        balance = Sums(each_alone(rows.others[:1]), rows.terms, Route.OPTIONAL)
+        numbers = declared.size.numbers + _NUMBERS_PER_COLUMN * columns + 2
+        size = declared.size._replace(numbers=numbers)
+        return replace(declared, sums=[*declared.sums, balance], size=size)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         patients = patients_of(table, self.task.patient)
         frame = self.model.selection.take(table)
         patients = None if patients is None else patients[frame.used]
         fit = self.half_of(frame.copy(), place)
-        return BalanceHalf(fit, self.model.design, frame, patients, place)
+        return BalanceHalf(fit, self.formula, frame, patients, place)
 
     def solve(self) -> Solving:
         scoring = self._scoring()
@@ -153,9 +149,9 @@ options = { propensity = "who" }
         values[FOR_DISPLAY]["has_extreme_weights"] = bool(balance.sums["extreme"])
         return values | balance.values()
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
-            **super().result_kinds(),
+            **super()._result_kinds(),
             **BALANCE_KINDS,
             "treated_share": Kind.MEAN,
             "trim": Kind.SETTING,
@@ -201,7 +197,7 @@ options = { propensity = "who" }
         if numbers_of(design):
             means = (yield from ask(Query("means", shapes["means"])))["sums"] / sizes.sum()
         cut = given | {"means": means}
-        if self.task.is_pooled:
+        if self.scope.judges_sites_together:
             cut |= yield from ask(Query("cells", shapes["cells"], cut))
         doubts = yield from ask(Query("small", shapes["small"], cut))
         if doubts["dominated"]:

@@ -1,34 +1,37 @@
 """Rank-k singular value decomposition and principal components."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
 
-from sitefit_methods import algebra, summed
+from sitefit_methods import algebra
 from sitefit_methods.catalogue.svd.site import SvdSiteHalf
 from sitefit_methods.catalogue.svd.solver import Decomposition, by_krylov, from_products
+from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import PLACE, Design
-from sitefit_methods.formula.frame import Frame, Selection
+from sitefit_methods.formula.frame import Frame as Frame
+from sitefit_methods.formula.frame import Selection
 from sitefit_methods.formula.syntax import refuse
-from sitefit_methods.interface import (
-    Arrays,
-    Effort,
-    Floats,
-    Place,
-    Query,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
-)
+from sitefit_methods.interface import Arrays, Effort, Floats, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.moments import require_terms_only
 from sitefit_methods.options import Iterations, prediction_kind, read_options
-from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_policies.declaration import (
+    EVERYONE,
+    NO_SPECIAL_GROUPS,
+    AsFollowUp,
+    Block,
+    Declaration,
+    Size,
+    Sums,
+)
 from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
@@ -39,6 +42,7 @@ from sitefit_protocol.study import Task
 _TALL = 200  # columns, up to which whole cross-products release no more than Krylov would
 _MOST_PRODUCT_COLUMNS = 900
 _SPARE_DIRECTIONS = 2
+_ROWS_PER_COLUMN = 3
 _CHARTED = 20  # variables in the chart of loadings
 
 
@@ -50,7 +54,7 @@ class Options(Record, frozen=True):
     max_iterations: Iterations = 60
 
 
-class Svd(Plannable):
+class Svd(Method):
     name = "svd"
     revision = 1
     about = "Singular value decomposition, or principal components, of the pooled rows."
@@ -85,7 +89,6 @@ scale = true  # divide by the pooled standard deviations
             refuse(PLACE, "there are too many columns for products", 'Use algorithm = "krylov".')
         self._selection = Selection(task, design.variables)
         self._prediction = Selection(task, design.variables, filtered=False)
-        self.needs = self._selection.needs
         self.columns = tuple(design.names)
 
     def releases(self) -> tuple[str, ...]:
@@ -123,26 +126,42 @@ scale = true  # divide by the pooled standard deviations
             most_steps=min(self.options.max_iterations, width // self._block + 1),
         )
 
-    def outline(self) -> Outline:
-        return Outline(
-            self._selection,
-            self._design,
-            columns=self._block or self._width,
-            numbers=self._width * (self._rank + self.options.center + self.options.scale),
-            has_products=not self._block,
+    @cached_property
+    def formula(self) -> Formula:
+        return Formula(self.task, self._selection, self._design)
+
+    def declare(self, table: Table) -> Declaration:
+        rows, frame = self.formula.read(table)
+        options, width = self.options, self._width
+        block = Block(
+            self._design.labels, frame.matrix(self._design), is_separate=bool(self._block)
         )
-
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        matrix = frame.copy().matrix(self._design)
-        return [Block(self._design.labels, matrix, is_separate=bool(self._block))]
-
-    def summed(self, table: Table) -> Summed:
-        return summed.of_design(self._selection.frame(table), self._design)
+        sums = [Sums([EVERYONE], rows.terms, Route.PRINTED)]
+        if not self._block:  # all the components, or all but one, give back every summed product
+            is_whole = self._rank >= width - 1
+            route = Route.PRINTED if is_whole else Route.WEIGHTED_IN_COVARIANCE
+            sums.append(Sums(rows.terms, rows.terms, route))
+        # With fewer rows than this, every row has high leverage in the columns together.
+        is_tall = self._block and rows.count >= _ROWS_PER_COLUMN * width
+        numbers = width * (self._rank + options.center + options.scale)
+        return Declaration(
+            rows=rows,
+            events=(),
+            sums=sums,
+            blocks=[block],
+            blocks_of_own_fit=lambda: [block._replace(is_separate=False)] if is_tall else [],
+            special_groups=NO_SPECIAL_GROUPS,
+            hides=None,
+            is_sums_over_cells=False,
+            logarithms_summed=(),
+            shares_patient_values=False,
+            as_follow_up=AsFollowUp(needs_review="", needs_precedent=""),
+            size=Size(self._block or width, values_per_row=width, numbers=numbers),
+            result=self._result_kinds(),
+        )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return SvdSiteHalf(
-            self._design, self._selection.take(table), self._block, place.smallest_cell
-        )
+        return SvdSiteHalf(self._design, self._selection.take(table))
 
     def solve(self) -> Solving:
         options, width, centre = self.options, self._width, np.zeros(self._width)
@@ -186,7 +205,7 @@ scale = true  # divide by the pooled standard deviations
             "history": found.history,
         }
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
             **dict.fromkeys(("terms", "converged"), Kind.SETTING),
             **dict.fromkeys(("d", "variance_explained", "scale"), Kind.SPREAD),

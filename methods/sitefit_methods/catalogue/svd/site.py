@@ -2,39 +2,18 @@
 
 import numpy as np
 
-from sitefit_methods import algebra, cells
+from sitefit_methods import algebra
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.frame import Frame
 from sitefit_methods.interface import Answer, Floats, Query, SiteHalf
-from sitefit_methods.leverage import leverage, single_column_leverage
 from sitefit_methods.moments import Columns
-from sitefit_protocol.facts import DataFacts, Load, QueryFacts
-
-_ROWS_PER_COLUMN = 3  # with fewer, every row has high leverage, whatever the data
+from sitefit_protocol.facts import Load, QueryFacts
 
 
 class SvdSiteHalf(SiteHalf):
-    """`block` is the number of directions in a Krylov round, or 0 for whole cross-products."""
-
-    def __init__(self, design: Design, frame: Frame, block: int, smallest_cell: int) -> None:
-        counts = tuple(cells.count(cells.of_design(design, frame)))
-        self._columns = columns = Columns(frame.checked_matrix(design))
-        width = len(design.names)
-        if block and width * _ROWS_PER_COLUMN > columns.rows:
-            highest = single_column_leverage(columns.matrix, design.names)
-        else:
-            highest = leverage(columns.matrix, design.names, columns.centres, smallest_cell)
-        self.used = frame.used
-        self.facts = DataFacts(
-            rows=columns.rows,
-            dropped=frame.dropped,
-            columns=block or width,
-            held=columns.rows * width,
-            variables=frame.variables,
-            cells=highest.among(counts, smallest_cell),
-            leverage=highest.value,
-            leverage_terms=highest.terms,
-        )
+    def __init__(self, design: Design, frame: Frame) -> None:
+        self._columns = Columns(frame.checked_matrix(design))
+        self.used, self.dropped = frame.used, frame.dropped
 
     def answer(self, query: Query) -> Answer:
         columns = self._columns

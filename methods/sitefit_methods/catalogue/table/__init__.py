@@ -1,39 +1,42 @@
 """A paper's Table 1: each variable on its own rows, by group, with small counts hidden.
 
 layout      the table's variables and columns, from the study alone
-choice      which entries are hidden
 site        a site's sums
 solver      the rounds
 comparison  p-values and standardised differences
 outcome     the result
+
+The rules choose which entries are hidden, in `sitefit_policies.rules.hiding.tables`.
 """
 
-import numpy as np
+from functools import cached_property, partial
 
-from sitefit_methods.catalogue.table import choice, solver
+from sitefit_methods.catalogue.table import solver
 from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.catalogue.table.outcome import TABLE_KINDS, outcome, values_of
 from sitefit_methods.catalogue.table.site import TableHalf
-from sitefit_methods.formula.frame import Frame, Indices
-from sitefit_methods.interface import (
-    Column,
-    Effort,
-    Place,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
+from sitefit_methods.declaring import Formula
+from sitefit_methods.formula.frame import Frame as Frame
+from sitefit_methods.formula.frame import Indices as Indices
+from sitefit_methods.interface import Effort, Place, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
+from sitefit_policies.declaration import (
+    EVERYONE,
+    NO_SPECIAL_GROUPS,
+    AsFollowUp,
+    Declaration,
+    Size,
+    Sums,
+    TableEntries,
 )
-from sitefit_methods.outline import Outline
-from sitefit_methods.screening.hiding import Hides, Shown, shares_of
-from sitefit_methods.screening.sums import Asking, Rounds
 from sitefit_policies.release import Kinds, Values
-from sitefit_protocol.facts import Limits
+from sitefit_policies.sum_routes import Route
+from sitefit_protocol.facts import Limits as Limits
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 
-class BaselineTable(Hides):
+class BaselineTable(Method):
     name = "table"
     revision = 1
     about = "A paper's Table 1: n (%), mean (SD) and median [IQR], by group, with p-values."
@@ -58,7 +61,6 @@ by = "treated == 1"  # optional; a variable with levels, or a comparison
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.layout = layout = Layout(task)
-        self.needs = layout.selection.needs
         self.columns = (*layout.design.names, *layout.labels)
 
     def releases(self) -> tuple[str, ...]:
@@ -84,50 +86,42 @@ by = "treated == 1"  # optional; a variable with levels, or a comparison
     def effort(self) -> Effort:
         return solver.effort(self.layout)
 
-    def outline(self) -> Outline:
+    @cached_property
+    def formula(self) -> Formula:
         layout = self.layout
+        return Formula(self.task, layout.selection, layout.design, by=(*layout.grouping.variables,))
+
+    def declare(self, table: Table) -> Declaration:
+        layout = self.layout
+        rows, _ = self.formula.read(table, partial(self.formula.columns, with_squares=True))
         groups = max(layout.columns - 1, 1)
         levels = sum(len(each.levels) for each in layout.variables)
         quartiles = 3 * layout.columns * layout.searches
-        return Outline(
-            layout.selection,
-            layout.design,
-            by=tuple(layout.grouping.variables),
-            columns=groups - 1,
-            numbers=groups * (1 + levels) + 2 * groups * len(layout.measures) + quartiles,
-            has_products=False,
+        numbers = groups * (1 + levels + 2 * len(layout.measures)) + quartiles
+        return Declaration(
+            rows=rows,
+            events=(),
+            sums=[Sums([EVERYONE], rows.terms, Route.OPTIONAL)],
+            blocks=(),
+            blocks_of_own_fit=lambda: (),
+            special_groups=NO_SPECIAL_GROUPS,
+            hides=TableEntries(),
+            is_sums_over_cells=False,
+            logarithms_summed=(),
+            shares_patient_values=False,
+            as_follow_up=AsFollowUp(needs_review="", needs_precedent=""),
+            size=Size(groups - 1, values_per_row=len(rows.summed), numbers=numbers),
+            result=self._result_kinds(),
         )
-
-    def choose(
-        self, frame: Frame, patients: Indices | None, rounds: Rounds, limits: Limits
-    ) -> Asking[Shown]:
-        shares = shares_of(patients, np.ones(frame.rows, dtype=bool))
-        return choice.choose(self.layout, frame, shares, rounds, limits, self.outline().numbers)
-
-    def summed(self, table: Table) -> Summed:
-        layout = self.layout
-        frame = layout.selection.frame(table)
-        columns = (
-            Column(name + suffix, each.inputs, np.nan_to_num(values * 1.0) ** power)
-            for term, each in zip(layout.design.terms, layout.variables, strict=True)
-            for name, values in zip(term.names, term.columns([frame[each]]), strict=True)
-            for power, suffix in [(1, ""), (2, " squared")][: 2 - each.is_categorical]
-        )
-        codes = layout.grouping.codes(frame)
-        recorded = (~np.isnan(frame[each]) for each in layout.variables)
-        subsets = (
-            has & rows for has in recorded if not has.all() for rows in layout.members(codes)
-        )
-        return Summed(frame.used, columns, codes if layout.columns > 1 else None, subsets)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return TableHalf(self.layout, table, place, self.task.patient)
+        return TableHalf(self.layout, table, self.task.patient)
 
     def solve(self) -> Solving:
-        sums = yield from solver.solve(self.layout, is_pooled=self.task.is_pooled)
+        sums = yield from solver.solve(self.layout, self.scope)
         return values_of(sums)
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return TABLE_KINDS
 
     def present(self, values: Values) -> Outcome:

@@ -5,23 +5,22 @@ import copy
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.catalogue.table import choice
 from sitefit_methods.catalogue.table.layout import Layout
+from sitefit_methods.declaring import patients_of
 from sitefit_methods.formula.frame import Flags, check_magnitude
-from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, SiteHalf, Table
-from sitefit_methods.screening import hiding
-from sitefit_methods.screening.rows import patients_of
-from sitefit_methods.screening.sums import Rounds
-from sitefit_protocol.facts import Count, DataFacts, Hiding
+from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, Table
+from sitefit_policies.rules.hiding import tables
+from sitefit_policies.rules.hiding.small_counts import marked, shares_of
+from sitefit_policies.withheld import Hiding
 
 
 class TableHalf(SiteHalf):
-    def __init__(self, layout: Layout, table: Table, place: Place, patient: str) -> None:
+    def __init__(self, layout: Layout, table: Table, patient: str) -> None:
         patients = patients_of(table, patient)
         self._layout, self._frame = layout, layout.selection.take(table)
         frame, self.used = self._frame, self._frame.used
         patients = None if patients is None else patients[self.used]
-        self._shares = hiding.shares_of(patients, np.ones(frame.rows, dtype=bool))
+        self._shares = shares_of(patients, np.ones(frame.rows, dtype=bool))
         self._codes = layout.grouping.codes(frame)
         self._values = [frame[each] for each in layout.variables]
         self._measured = [self._values[i] for i in layout.measures]
@@ -29,21 +28,12 @@ class TableHalf(SiteHalf):
             check_magnitude(layout.variables[i].label, algebra.without_gaps(values))
         self._sorted: dict[int, tuple[Floats, Floats]] = {}
         self._is_by_row, self._counted = patients is None, np.arange(frame.rows + 1.0)
-        self._hiding = Hiding()
-        # Under `pooled` these fail no rule. They tell the steward what a partner could read.
-        sizes = np.bincount(self._codes).tolist() if place.is_pooled else []
-        self.facts = DataFacts(
-            rows=frame.rows,
-            dropped=frame.dropped,
-            columns=max(layout.columns - 2, 0),
-            held=frame.rows * (len(self._values) + len(layout.grouping.variables)),
-            variables=frame.variables,
-            cells=tuple(Count("Rows in a group", size) for size in sizes),
-        )
+        self.dropped = frame.dropped
+        self._hide(Hiding())
 
     def under(self, hiding: Hiding) -> "TableHalf":
         half = copy.copy(self)
-        half._hiding = hiding
+        half._hide(hiding)
         return half
 
     def answer(self, query: Query) -> Answer:
@@ -59,20 +49,31 @@ class TableHalf(SiteHalf):
         if query.step == "sides":
             return Answer({"sides": sides})
         # The ranks on each side are rows; the rest are patients, with any ties.
-        views = [query.arrays["ranks"], sides]
+        views = [sides]
         if "sides" in query.arrays:
-            views[1:] = query.arrays["sides"], query.arrays["sides"] - sides
-        is_small = hiding.is_small(views, self._hiding.limits.cell).any(axis=(0, 2))
-        is_small |= (query.arrays["ranks"] == 0).any(axis=1) & (self._hiding.limits.cell > 1)
-        return Answer({"small": is_small * 1.0})
+            views = [query.arrays["sides"], query.arrays["sides"] - sides]
+        ranks, smallest_cell = query.arrays["ranks"], self._smallest_cell
+        return Answer(
+            {"small": tables.is_quartile_hidden(ranks, views, smallest_cell).astype(float)}
+        )
 
-    def _hidden(self, what: str) -> Flags:
-        agreed, limits = self._hiding.agreed, self._hiding.limits
-        if agreed is None:
-            steps = choice.choose(self._layout, self._frame, self._shares, Rounds(), limits, 0)
-            agreed = hiding.as_bytes(hiding.alone(steps).hidden)
-            self._hiding = Hiding(limits, agreed)
-        return np.frombuffer(agreed[what], dtype=bool).reshape(-1, self._layout.columns)
+    def _hide(self, hiding: Hiding) -> None:
+        """The entries that the screening chose, and the totals that the rules withhold."""
+        layout, self._smallest_cell = self._layout, hiding.limits.cell
+        withheld = np.array(
+            [
+                tables.hidden_columns(e.inputs, layout.columns, hiding.withheld)
+                for e in layout.variables
+            ]
+        )
+        self._hidden: dict[str, Flags] = {
+            "sizes": np.zeros((1, layout.columns), dtype=bool),
+            "absent": np.zeros_like(withheld),
+            "counts": np.repeat(withheld, layout.widths, axis=0),
+            "moments": withheld[layout.measures],
+        }
+        for what, flags in hiding.entries.items():
+            self._hidden[what] |= np.frombuffer(flags, dtype=bool).reshape(-1, layout.columns)
 
     def _totals(self) -> Arrays:
         layout, codes, ones = self._layout, self._codes, np.ones(len(self._codes))
@@ -81,14 +82,14 @@ class TableHalf(SiteHalf):
         sums = [layout.totals(codes, np.nan_to_num(each)) for each in self._measured]
         known = [*map(algebra.without_gaps, self._measured)]
         kinds = [[(x * (x - 1)).any(), (x != np.floor(x)).any()] for x in known]
-        sizes, moments = self._hidden("sizes"), self._hidden("moments")
+        sizes, moments = self._hidden["sizes"], self._hidden["moments"]
         # 0 for a number that has all its entries in a column, 1 without moments, and the mark
         # of a hidden entry without any.
-        lacking = hiding.marked(moments, self._hidden("absent")[layout.measures])
+        lacking = marked(moments, self._hidden["absent"][layout.measures])
         return {
-            "sizes": hiding.marked(layout.totals(codes, ones), sizes),
-            "missing": hiding.marked(missing, np.repeat(sizes, len(missing), axis=0)),
-            "counts": hiding.marked(np.vstack(counts), self._hidden("counts")),
+            "sizes": marked(layout.totals(codes, ones), sizes),
+            "missing": marked(missing, np.repeat(sizes, len(missing), axis=0)),
+            "counts": marked(np.vstack(counts), self._hidden["counts"]),
             "sums": np.where(moments, 0.0, np.reshape(sums, moments.shape)),
             "lacking": lacking,
             "kinds": np.array(kinds, dtype=float).reshape(-1, 2),
@@ -100,12 +101,12 @@ class TableHalf(SiteHalf):
             [np.nansum((values[rows] - mean) ** 2) for rows, mean in zip(members, row, strict=True)]
             for values, row in zip(self._measured, means[0], strict=True)
         ]
-        return np.where(self._hidden("moments") | (means[1] == 0), 0.0, squares)
+        return np.where(self._hidden["moments"] | (means[1] == 0), 0.0, squares)
 
     def _ordered(self, place: int) -> tuple[Floats, Floats]:
         """One number's values in one column, and the patients below each; or none, if hidden."""
         number, column = divmod(place, self._layout.columns)
-        if self._hidden("absent")[self._layout.measures[number], column]:
+        if self._hidden["absent"][self._layout.measures[number], column]:
             return np.zeros(0), np.zeros(1)
         if place not in self._sorted:
             values = self._measured[number]

@@ -10,7 +10,8 @@ from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Effort, Floats, Query
 from sitefit_methods.quantiles import Search
 from sitefit_methods.queries import SolverSteps, ask
-from sitefit_methods.screening.hiding import unmarked
+from sitefit_policies.rules.hiding.small_counts import unmarked
+from sitefit_policies.scope import Scope
 
 QUARTILES = (0.25, 0.5, 0.75)
 _THRESHOLDS = 90  # that three quartiles take, a little over the usual
@@ -57,7 +58,7 @@ def _shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
     }
 
 
-def solve(layout: Layout, *, is_pooled: bool) -> SolverSteps[Sums]:
+def solve(layout: Layout, scope: Scope) -> SolverSteps[Sums]:
     totals = yield from ask(Query("totals", _shapes(layout)))
     sizes, missing = unmarked(totals["sizes"]), unmarked(totals["missing"])
     is_measured, has_fractions = (totals["kinds"] > 0).T
@@ -88,7 +89,7 @@ def solve(layout: Layout, *, is_pooled: bool) -> SolverSteps[Sums]:
     )
     recorded[~layout.has_quartiles] = 0
     if recorded.any():
-        yield from _find_quartiles(layout, sums, recorded, ~has_fractions, is_pooled=is_pooled)
+        yield from _find_quartiles(layout, sums, recorded, ~has_fractions, scope)
     return sums
 
 
@@ -99,7 +100,7 @@ def _positions(count: int) -> list[tuple[int, int, float]]:
 
 
 def _find_quartiles(
-    layout: Layout, sums: Sums, recorded: Floats, is_whole: Flags, *, is_pooled: bool
+    layout: Layout, sums: Sums, recorded: Floats, is_whole: Flags, scope: Scope
 ) -> SolverSteps[None]:
     counts = {place: round(recorded.flat[place]) for place in np.flatnonzero(recorded).tolist()}
     searches = {
@@ -132,7 +133,7 @@ def _find_quartiles(
             bounds.append([search.bounds(lower)[1], search.bounds(upper)[0]])
             ranks.append([upper - 1, counts[place] - lower])
     named = {"places": places, "bounds": bounds, "ranks": ranks}
-    small = yield from _too_few({k: np.array(v, dtype=float) for k, v in named.items()}, is_pooled)
+    small = yield from _too_few({k: np.array(v, dtype=float) for k, v in named.items()}, scope)
     if small is not None and not np.isnan(values).any():
         shown = np.where(small, np.nan, values).reshape(-1, len(QUARTILES))
         for place, quartiles in zip(searches, shown, strict=True):
@@ -140,9 +141,9 @@ def _find_quartiles(
         sums.is_cut_short = False
 
 
-def _too_few(arrays: Arrays, is_pooled: bool) -> SolverSteps[Flags | None]:
+def _too_few(arrays: Arrays, scope: Scope) -> SolverSteps[Flags | None]:
     """Which quartiles have few patients on one side, as any site judges it."""
-    if is_pooled:
+    if scope.judges_sites_together:
         totals = yield Query("sides", {"sides": arrays["bounds"].shape}, arrays)
         if totals is None:
             return None

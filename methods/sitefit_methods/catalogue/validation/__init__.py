@@ -5,6 +5,7 @@ calibration  its intercept, slope and curve
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,21 +13,14 @@ from scipy import special
 
 from sitefit_methods import registry
 from sitefit_methods.catalogue.validation import calibration, ranks
+from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import PLACE
-from sitefit_methods.formula.frame import Flags, Frame
+from sitefit_methods.formula.frame import Flags as Flags
+from sitefit_methods.formula.frame import Frame as Frame
 from sitefit_methods.formula.syntax import refuse, spell
-from sitefit_methods.interface import (
-    Answer,
-    Effort,
-    Place,
-    Query,
-    SiteHalf,
-    Solving,
-    Summed,
-    Table,
-)
+from sitefit_methods.interface import Answer, Effort, Place, Query, SiteHalf, Solving, Table
+from sitefit_methods.method import Method
 from sitefit_methods.options import read_options, require_pooled
-from sitefit_methods.outline import Block, Outline, Plannable
 from sitefit_methods.queries import ask
 from sitefit_methods.r_options import in_own_words
 from sitefit_methods.regression.earlier import linear_predictor
@@ -34,7 +28,9 @@ from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.newton import derivative_shapes
 from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_policies.declaration import NO_SPECIAL_GROUPS, AsFollowUp, Declaration
 from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Outcome
@@ -54,7 +50,7 @@ class Options(Record, frozen=True):
     model: str = ""  # the name of an earlier analysis
 
 
-class Validation(Plannable):
+class Validation(Method):
     name = "validation"
     revision = 1
     about = "Discrimination and calibration of a risk score, or of an earlier logistic model."
@@ -71,8 +67,6 @@ method = "validation"
 formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is the log odds
 # Or, with no formula, a logistic model of the plan: options = { model = "NAME" }
 """
-    shares_times = True
-    needs_review = "a validation"
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -81,7 +75,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         self.model = _of_earlier(task) if self._earlier else _as_written(task)
         if len(self.model.outcome) > 1:
             refuse(PLACE, "the outcome is not yes or no for each row", "Do not use cbind().")
-        self.needs, self.columns = self.model.selection.needs, tuple(self.model.design.names)
+        self.columns = tuple(self.model.design.names)
 
     def releases(self) -> tuple[str, ...]:
         return (
@@ -102,19 +96,30 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         once = sum(map(math.prod, _TOTALS.values()))
         return Effort(once=once, step=steps, step_names=("calibration",), usual_steps=5)
 
-    def outline(self) -> Outline:
-        return self.model.outline(_NUMBERS)
+    @cached_property
+    def formula(self) -> Formula:
+        return self.model.formula
 
-    def events(self, frame: Frame) -> dict[str, Flags]:
-        return self.model.events(frame)
-
-    def blocks(self, frame: Frame, place: Place) -> list[Block]:
-        block = self.model.block(frame)
-        matrix = np.vstack([block.matrix[0] ** 2, block.matrix])
-        return [block._replace(labels=[block.labels[0], *block.labels], matrix=matrix)]
-
-    def summed(self, table: Table) -> Summed:
-        return self.model.summed(table)
+    def declare(self, table: Table) -> Declaration:
+        model = self.model
+        rows, frame = model.formula.read(table)
+        events, block = model.events(frame), model.block(frame)
+        with_square = np.vstack([block.matrix[0] ** 2, block.matrix])  # for the calibration curve
+        return Declaration(
+            rows=rows,
+            events=events,
+            sums=model.sums(rows, events, Route.WEIGHTED_IN_COVARIANCE),
+            blocks=[block._replace(labels=[block.labels[0], *block.labels], matrix=with_square)],
+            blocks_of_own_fit=lambda: (),
+            special_groups=NO_SPECIAL_GROUPS,
+            hides=None,
+            is_sums_over_cells=False,
+            logarithms_summed=(),
+            shares_patient_values=True,
+            as_follow_up=AsFollowUp(needs_review="a validation", needs_precedent=""),
+            size=model.size(_NUMBERS),
+            result=self._result_kinds(),
+        )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         return _SiteHalf(self.model, table, place)
@@ -152,7 +157,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             },
         }
 
-    def result_kinds(self) -> Kinds:
+    def _result_kinds(self) -> Kinds:
         return {
             "n_events": Kind.COUNT,
             "expected_events": Kind.MEAN,
@@ -224,7 +229,7 @@ def _as_written(task: Task) -> GlmModel:
 
 def _of_earlier(task: Task) -> GlmModel:
     earlier, fit = registry.earlier_method(task, "model"), task.earlier_fit
-    name, design = earlier.task.name, earlier.outline().design
+    name, design = earlier.task.name, earlier.formula.design
     options = in_own_words(earlier.task.options)
     if task.formula.strip():
         raise StudyError("There is a formula beside the option `model`.", "Keep one of them.")
@@ -249,8 +254,7 @@ class _SiteHalf(SiteHalf):
     def __init__(self, model: GlmModel, table: Table, place: Place) -> None:
         frame = model.selection.take(table)
         self._scores = frame[model.design.variables[0]]
-        rows, census = model.rows_of(frame, place)
-        self._y, self.facts, self.used = rows.y, census.facts(), frame.used
+        self._y, self.used, self.dropped = model.rows_of(frame, place).y, frame.used, frame.dropped
 
     def answer(self, query: Query) -> Answer:
         scores, y = self._scores, self._y

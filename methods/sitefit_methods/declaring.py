@@ -1,0 +1,160 @@
+"""Helps a method to write its declaration, by putting its formula in the terms that the rules use.
+
+A method builds one `Formula` from its task. Given a site's table, `Formula.read` then returns the
+`Rows` part of the declaration, and the frame from which the method makes the other parts.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+
+from sitefit_methods import algebra
+from sitefit_methods.formula import conditions
+from sitefit_methods.formula.design import Design
+from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.frame import Frame, Indices, Selection, check_magnitude
+from sitefit_methods.formula.syntax import Call, Name, spell
+from sitefit_methods.interface import Table
+from sitefit_policies.declaration import Column, Rows, SubgroupCondition, Variable
+from sitefit_protocol.errors import DataError
+from sitefit_protocol.study import Task
+
+_LOGARITHMS = ("log", "log2", "log10", "log1p")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """What an analysis reads from each row. It depends on the study alone."""
+
+    task: Task
+    selection: Selection
+    design: Design | None  # the terms on the right side, unless those only name groups
+    others: tuple[Expression, ...] = ()  # that are summed too: the outcome, offsets and weights
+    by: tuple[Expression, ...] = ()  # whose groups each have sums of their own
+
+    @property
+    def covariates(self) -> list[Expression]:
+        return self.design.variables if self.design else []
+
+    def variable(self, expression: Expression) -> Variable:
+        """As the rules know it. One expression always gives the same object."""
+        if expression.label not in self._variables:
+            self._variables[expression.label] = Variable(
+                label=expression.label,
+                inputs=expression.inputs,
+                kind=_kind_of(expression),
+                levels=expression.levels,
+                evaluate=lambda columns: expression.evaluate(dict(columns)),
+                cut_points=lambda: map(self.variable, conditions.cut_points(expression, self.task)),
+                form=_form_of(expression),
+                crossed=expression.crossed,
+            )
+        return self._variables[expression.label]
+
+    def read(
+        self, table: Table, summed_columns: Callable[[Frame], Iterable[Column]] | None = None
+    ) -> tuple[Rows, Frame]:
+        """Leaves the table as it is. By default, the design's columns and the others are summed."""
+        selection, design = self.selection, self.design
+        frame = selection.frame(table, may_be_empty=True)
+        for each in (*self.covariates, *self.others):
+            check_magnitude(each.label, algebra.without_gaps(frame[each]))
+        terms = design.terms if design else ()
+        rows = Rows(
+            columns=selection.columns_of(table),
+            used=frame.used,
+            dropped=frame.dropped,
+            values=frame.copy().values,
+            variable_count=frame.variables,
+            patients=patients_of(table, self.task.patient),
+            clusters=frame.groups([design.cluster]) if design and design.cluster else None,
+            terms=tuple(tuple(self.variable(p.variable) for p in term.parts) for term in terms),
+            others=tuple(map(self.variable, self.others)),
+            groups=tuple(map(self.variable, self.by)),
+            adjustments=tuple(self._adjustments()),
+            summed_columns=partial(summed_columns or self.columns, frame.copy()),
+            filters=tuple(map(self.variable, selection.filters)),
+            filter_texts=self.task.filters,
+            subgroup=self._subgroup,
+            left_out=lambda columns: selection.left_out(dict(columns)),
+            optional=frozenset(selection.optional),
+        )
+        return rows, frame
+
+    def columns(self, frame: Frame, *, with_squares: bool = False) -> Iterator[Column]:
+        """The design's columns and then the others, each times any weights."""
+        weights = self.selection.weights
+        if weights:
+            yield Column(weights.label, weights.inputs, frame[weights])
+        for column in self._unweighted_columns(frame, with_squares):
+            yield column._replace(values=column.values * frame[weights]) if weights else column
+
+    def _unweighted_columns(self, frame: Frame, with_squares: bool) -> Iterator[Column]:
+        for term in self.design.terms if self.design else ():
+            inputs = tuple({name: None for part in term.parts for name in part.variable.inputs})
+            made = term.columns(frame[part.variable] for part in term.parts)
+            for name, column in zip(term.names, made, strict=True):
+                values = np.nan_to_num(np.asarray(column, dtype=float))
+                yield Column(name, inputs, values)
+                if with_squares and not term.parts[0].variable.is_categorical:
+                    yield Column(f"{name} squared", inputs, values * values)
+        others = (each for each in self.others if each is not self.selection.weights)
+        yield from (Column(each.label, each.inputs, frame[each]) for each in others)
+
+    @cached_property
+    def _variables(self) -> dict[str, Variable]:
+        return {}
+
+    @cached_property
+    def _subgroup(self) -> tuple[SubgroupCondition, ...]:
+        return tuple(
+            SubgroupCondition(
+                spell(part),
+                chooses_declared_levels=conditions.chosen_variable(part, self.task) is not None,
+                axis=partial(lambda node: self.variable(conditions.axis_of(node, self.task)), part),
+            )
+            for part in conditions.parts_of_subgroup(self.task)
+        )
+
+    def _adjustments(self) -> Iterator[str]:
+        if design := self.design:
+            yield from (f"offset({each.label})" for each in design.offsets)
+            if design.strata:  # together, since several would cut the rows finer than any one
+                yield f"strata({', '.join(sorted(each.label for each in design.strata))})"
+            if design.cluster:
+                yield f"cluster({design.cluster.label})"
+
+
+def patients_of(table: Table, patient: str) -> Indices | None:
+    """A code for each of the table's rows, if a patient may have several."""
+    if not patient:
+        return None
+    if (missing := np.flatnonzero(np.isnan(table.columns[patient]))).size:
+        raise DataError(
+            f"{patient} tells patients apart, and is missing in row {missing[0] + 1}.",
+            "Fill it in, or take the row out of the source.",
+        )
+    return np.unique(table.columns[patient], return_inverse=True)[1]
+
+
+def each_alone(variables: Iterable[Variable]) -> Sequence[tuple[Variable]]:
+    """As terms of one factor each."""
+    return [(each,) for each in variables]
+
+
+def _kind_of(expression: Expression) -> Literal["categories", "number", "spline"]:
+    if expression.is_categorical:
+        return "categories"
+    return "spline" if expression.kind == "basis" else "number"
+
+
+def _form_of(expression: Expression) -> Literal["as it is", "logarithm", "other"]:
+    match expression.node:
+        case Name():
+            return "as it is"
+        case Call(function, (Name(),), ()) if function in _LOGARITHMS:
+            return "logarithm"
+    return "other"

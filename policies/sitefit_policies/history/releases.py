@@ -1,0 +1,63 @@
+"""The records that a site stores of each result, and of the rows that it rested on."""
+
+import msgspec
+
+from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
+from sitefit_protocol.encoding import Record, Versioned
+
+
+class Population(Record, frozen=True, kw_only=True):
+    """Which rows a snapshot has, without their values."""
+
+    id: str
+    source: str
+    edition: str  # of a file: it changes whenever the file does
+    data: str  # equal for two that were read from the same state of a source
+    rows: int
+    patient_count: int
+    keys: bytes  # uint64 for each row: a hash of its record id, or else of all its values
+    has_ids: bool
+    patients: bytes | None  # int32 for each row, if a patient may have several
+    origins: dict[str, str]  # for each variable, the source's column that it is read from
+    digests: dict[str, str]  # of each variable's column
+    identifiers: tuple[str, ...]
+
+
+class SparseTable(Record, frozen=True):
+    """The table of a model's covariates, if its result is nothing but sums over those cells."""
+
+    label: str
+    covariates: tuple[str, ...]
+    equations: int
+    cells: int  # that have any patient
+    has_small_cell: bool
+
+
+class Release(Versioned, frozen=True, kw_only=True):
+    """An analysis that has passed its screening."""
+
+    version: int = 2  # format 1 lacks the last four fields, and its row sets have no totals
+    id: str  # the same at every site that judged it together, and for every run on the same rows
+    is_out: bool  # or it has only been checked, and binds nothing but its own plan
+    study: str
+    master: str
+    analysis: str  # its name in the study
+    at: float
+    data: str  # of all its sites' populations
+    population: str
+    source: str
+    edition: str
+    extract: str  # in the ledger, which has its sketch
+    origins: dict[str, str]  # of the variables that it sums
+    sites: tuple[str, ...]
+    # The sites whose rows would not pass by themselves. The name is part of the stored format.
+    fragile: tuple[str, ...]
+    table: SparseTable | None
+    # Of such a table, or of a follow-up: what its result may tell of counts, and of which.
+    equations: int
+    crosses: dict[str, str]  # the variables' origins
+    reads: dict[str, str] = msgspec.field(default_factory=dict)  # like `origins`, with its filters'
+    title: str = ""  # by which a refusal names it to the same investigator
+    lineage: str = ""  # the id of the first version of its plan
+    is_single_study: bool = False
+    withheld: Withheld = NOTHING_WITHHELD

@@ -1,0 +1,121 @@
+"""A sketch of the columns that a study really sums. It is made in the sandbox, beside them."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitefit_policies import arrays
+from sitefit_policies.arrays import Flags, Floats
+from sitefit_policies.declaration import Declaration, Division, TableEntries
+from sitefit_policies.facts.rows import by_levels, crossed
+from sitefit_policies.history.sketches import buckets, spans
+from sitefit_policies.history.sketches.buckets import Hashes
+from sitefit_protocol.encoding import Record
+
+_COUNTED_COLUMNS = 500
+_SPANNED_COLUMNS = 64
+_COLUMNS_OF_ALL_GROUPS = 256
+_SUBSETS = 128
+
+
+class Values(Record, frozen=True):
+    """A column's values other than zero, in any order and whatever it is called."""
+
+    label: str
+    counts: bytes
+
+
+class Keyed(Record, frozen=True):
+    members: bytes  # counts of the keys
+    span: spans.Span
+
+
+class SummedRows(Record, frozen=True):
+    """Rows that have sums of their own."""
+
+    by_position: Keyed
+    by_id: Keyed | None
+
+
+class TermsSketch(Record, frozen=True, kw_only=True):
+    parts: tuple[SummedRows, ...]  # all rows used, then each group, then any other subset
+    values: tuple[Values, ...]  # of the columns that vary enough to be told from others
+    # Terms made from one variable, counted as if they were it. Sketches of format 1 hold no more.
+    as_variables: tuple[tuple[str, Values], ...] = ()
+
+
+class _Gathered:
+    def __init__(self, inside: NDArray[np.intp] | slice, keys: list[Hashes], columns: int) -> None:
+        self.inside = inside
+        self.columns = columns
+        self._keys = [each[inside] for each in keys]
+        self.totals = [*map(spans.Totals, self._keys)]
+
+    def part(self) -> SummedRows:
+        by_position, *by_id = (
+            Keyed(buckets.count(arrays.distinct(keys)), totals.span())
+            for keys, totals in zip(self._keys, self.totals, strict=True)
+        )
+        return SummedRows(by_position, by_id[0] if by_id else None)
+
+
+def sketch_terms(
+    declared: Declaration, ids: Hashes | None, origins: Mapping[str, str], salt: str
+) -> TermsSketch:
+    """`ids` has an entry for each of the table's rows; `origins` one for each variable."""
+    rows = declared.rows
+    if not rows.count:
+        return TermsSketch(parts=(), values=())
+    names = [np.flatnonzero(rows.used).astype(np.uint64)]
+    names += [] if ids is None else [ids[rows.used]]
+    keys = [buckets.mix(each ^ buckets.text_hash(salt)) for each in names]
+    parts = [_Gathered(slice(None), keys, _COUNTED_COLUMNS)]
+    groups = crossed((by_levels(v, rows.values[v.label], {}) for v in rows.groups), rows.count)
+    if len(codes := arrays.distinct(groups.codes)) > 1:
+        each = _COLUMNS_OF_ALL_GROUPS // len(codes)
+        parts += [_Gathered(np.flatnonzero(groups.codes == code), keys, each) for code in codes]
+    subsets = {each.tobytes(): each for each in _own_rows(declared, groups) if each.any()}.values()
+    parts += [_Gathered(np.flatnonzero(each), keys, 0) for each in islice(subsets, _SUBSETS)]
+
+    values, as_variables = [], []
+    for number, column in enumerate(islice(rows.summed_columns(), _COUNTED_COLUMNS)):
+        for part in (each for each in parts if number < each.columns):
+            inside = column.values[part.inside]
+            counts = _count_but_zero(inside, salt)
+            if buckets.is_no_coincidence((counts, 0)):
+                values.append(Values(column.label, counts))
+            for totals in part.totals if number < _SPANNED_COLUMNS else ():
+                totals.add(inside)
+        origin = origins.get(column.inputs[0])  # site() has none
+        if origin is not None and len(column.inputs) == 1 and column.label != column.inputs[0]:
+            as_variables.append(
+                (origin, Values(column.label, _count(column.values, salt + origin)))
+            )
+    return TermsSketch(
+        parts=tuple(part.part() for part in parts),
+        values=tuple(values),
+        as_variables=tuple(as_variables),
+    )
+
+
+def _own_rows(declared: Declaration, groups: Division) -> Iterator[Flags]:
+    """A table takes each variable on the rows that have a value, overall and in each group."""
+    for each in declared.rows.covariates if isinstance(declared.hides, TableEntries) else ():
+        has_value = ~np.isnan(declared.rows.values[each.label])
+        if not has_value.all():
+            yield has_value
+            yield from (has_value & (groups.codes == code) for code in range(groups.size))
+
+
+def _count_but_zero(values: Floats, salt: str) -> bytes:
+    zeros = len(values) - np.count_nonzero(values != 0)
+    if 8 * zeros > len(values):
+        return _count(values.take(np.flatnonzero(values != 0)), salt)
+    every, zero = (buckets.tables(_count(each, salt)) for each in (values, np.zeros(1)))
+    return (every - zeros * zero).astype("<i4").tobytes()
+
+
+def _count(values: Floats, salt: str) -> bytes:
+    return buckets.count(buckets.hashed(values, salt))

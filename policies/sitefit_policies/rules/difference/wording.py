@@ -1,0 +1,92 @@
+"""What the investigator is told when the rule `difference` objects. It holds no count."""
+
+from collections.abc import Collection, Sequence
+
+from sitefit_policies.history.earlier import ScreenedAnalysis, SetKind, SetName
+from sitefit_policies.history.releases import Release
+from sitefit_policies.rules.base import WITHOUT_ONE_SITE
+from sitefit_policies.scope import Scope, View
+from sitefit_protocol.sealed.messages import Objection
+
+TOO_MANY_SETS = Objection(
+    "difference",
+    "the plan's subgroups",
+    "Its variables have been summed over too many groups of these patients to compare them all. "
+    "Use subgroups and terms that earlier analyses have.",
+)
+FEW_CHANGES = (
+    "The data differ from those of an earlier result in only a few values. Wait until more have "
+    "changed, or ask the stewards to approve it on the earlier data."
+)
+
+_EARLIER_VERSION = "An earlier version of this plan released that result, and it still counts."
+_MOST_NAMED = 3
+
+
+def objection(
+    term: str, remedy: str, view: View, new: Release, others: Sequence[Release] = ()
+) -> Objection:
+    """`others` are the earlier results that the new one could be subtracted from."""
+    own = [each for each in others if each.master == new.master]  # no other master's are named
+    titles = sorted({each.title or each.analysis for each in own})[:_MOST_NAMED]
+    beside = ", ".join(titles) or "an earlier result" * bool(others)
+    causes = [WITHOUT_ONE_SITE] * (view is View.WITHOUT_ONE_SITE)
+    if any(each.lineage == new.lineage and each.study != new.study for each in own):
+        causes.append(_EARLIER_VERSION)
+    term = f"{term}, beside {beside}" if beside else term
+    return Objection("difference", term, " ".join([*causes, remedy]))
+
+
+def few_patients_left(
+    names: Collection[SetName],
+    view: View,
+    new: ScreenedAnalysis,
+    past: Sequence[ScreenedAnalysis],
+    scope: Scope,
+) -> Objection:
+    """`names` are those of the sets that together leave a few patients."""
+    own = new.sets
+    terms = ", ".join(sorted({own[name].term for name in names if name in own} - {""})[:3])
+    if own.keys() >= set(names):
+        remedy = "Together its levels or cut points set a few patients apart. Move or drop one."
+        return Objection("cell", terms, objection(terms, remedy, view, new.release).remedy)
+
+    foreign = set(names) - own.keys()
+    others = [each for each in past if foreign & each.sets.keys()]
+    involved = (each.sets[name] for each in (new, *others) for name in names if name in each.sets)
+    gaps = sorted({each.incomplete for each in involved}, key=lambda each: (len(each), each))
+    remedy = (
+        "Adding and subtracting these results would leave a few patients. Use the same `where`, "
+        "cut points and incomplete variables as there, or ones that differ by more."
+    )
+    if any(each.release.data != new.release.data for each in others):
+        remedy = FEW_CHANGES
+    elif (
+        len(gaps) > 1
+        and not scope.is_follow_up
+        and all(each.release.master == new.release.master for each in others)
+        and all(name.kind is not SetKind.PLANNED for name in names)
+    ):
+        remedy = (
+            "They differ by a few patients with missing values. Before any of them has run, narrow "
+            f"the plan's `where` by `{_in_all_or_none(gaps)}`. After that, use the same incomplete "
+            "variables as there."
+        )
+    # A site that joined later holds none of the earlier result, and so cannot name it.
+    term = terms or "its rows"
+    term = term if others else f"{term}, beside an earlier result"
+    return objection(term, remedy, view, new.release, [each.release for each in others])
+
+
+def _in_all_or_none(gaps: Sequence[Sequence[str]]) -> str:
+    """A condition that leaves out the patients whom only some of the analyses have."""
+
+    def lacks(labels: Collection[str]) -> str:
+        return " | ".join(f"is.na({label})" for label in sorted(labels))
+
+    common = set(gaps[0]).intersection(*gaps)
+    rest = {label for each in gaps for label in each} - common
+    if len(gaps) == 2 and set(gaps[0]) != common:
+        return f"({lacks(gaps[0])}) == ({lacks(gaps[1])})"
+    complete = f"!({lacks(rest)})" if len(rest) > 1 else f"!{lacks(rest)}"
+    return f"{lacks(common)} | {complete}" if common else complete

@@ -1,0 +1,203 @@
+"""The rule `exposure`: the steward is warned, or the study refused, if rounds could give rows away.
+
+Threat. A partner that changes its worker's code sees the totals of every round, and can steer the
+    queries. No other rule holds against it but the budget.
+Example. A site with 20 patients takes part in one logistic model. The partner solves the 15 answers
+    for all 20 rows.
+Check. Compare all that the study's budgets allow with the numbers that the rows hold. Above the
+    limit, the steward must accept a warning. A profile can refuse instead. Where no steward could
+    be warned, as for a follow-up, the analysis is refused at its screening.
+Remedy. Use fewer analyses or terms, more rows or more sites. Or do not allow follow-ups.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from sitefit_policies.facts.records import Evidence
+from sitefit_policies.rules.base import Positive, Rule
+from sitefit_policies.rules.budget import NO_LIMIT
+from sitefit_policies.scope import Scope, StudyKind
+from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import DataError
+from sitefit_protocol.sealed.messages import Objection
+
+_TAMPERER = "A partner that tampered with its appliance"
+_SMALL_GROUP = (
+    "Some group here has only a few patients, and it could read their values unless the other "
+    "sites have such patients too."
+)
+_TIMES = (
+    "For an exact curve it would also see every patient's time, outcome and group, pooled over "
+    "the other sites, and could match those between curves. For a validation it could find every "
+    "patient's outcome and risk score, whose digits may spell out the values behind it."
+)
+_EXPOSED = Objection(
+    "exposure",
+    "",
+    "The rows are so few that a partner which tampered could work some out from the rounds. Use "
+    "fewer analyses or terms, a wider `where`, or more sites.",
+)
+_SHARES_TIMES = Objection(
+    "exposure",
+    "",
+    "A partner that tampered could read each event's time from an exact curve's rounds, or each "
+    "risk score from a validation's, and a site's profile does not allow that. Use a curve on a "
+    "grid of times, or leave the validation out.",
+)
+
+
+class AnalysisExposure(NamedTuple):
+    """One analysis of a study, at this site."""
+
+    budget: int  # all that it has released or still may
+    rows: int
+    unknowns: int  # the numbers that those rows hold
+    elsewhere: int  # what other studies of the same values add
+    has_small_group: bool  # one that only the other sites' rows hide
+    shares_patient_values: bool
+
+
+class StewardNotice(NamedTuple):
+    warning: str = ""  # that the steward must accept
+    tampering: str = ""  # for every plan; the same as the warning, if there is one
+    refusal: str = ""  # where the profile refuses in place of warning
+
+
+class PlanExposure(NamedTuple):
+    """What workers may exchange for a plan, against what its rows hold."""
+
+    of_analysis: int = 0  # the budget of the analysis that is being judged
+    of_plan: int = 0  # that of the whole plan, with its follow-ups
+    unknowns: int = 0  # the numbers that the plan's rows hold at this site
+    is_accepted: bool = False  # a steward was warned that it is too much
+
+
+class Exposure(Rule, frozen=True):
+    name = "exposure"
+    per_number_held: Positive
+    refuse: bool  # or only tell the steward
+
+    def requirement(self) -> str:
+        otherwise = "" if self.refuse else ", or else you are warned"
+        share = f"{self.per_number_held:.2g}"
+        return f"The budget is at most {share} numbers for each number held{otherwise}."
+
+    def findings(self, evidence: Evidence) -> Iterator[str]:
+        size, needed = evidence.size, evidence.cost.likely if evidence.cost else 0
+        caution = self._caution(size.rows, size.unknowns, max(evidence.budget, needed), 0)
+        if self.refuse and caution:
+            yield f"{caution} Use fewer terms or more rows."
+
+    def notice(
+        self, scope: Scope, analyses: Sequence[AnalysisExposure], unknowns: int, follow_ups: bool
+    ) -> StewardNotice:
+        """What the steward is told at approval. `unknowns` are of the whole study."""
+        if scope.kind is StudyKind.SINGLE_STUDY:
+            (only,) = analyses
+            return StewardNotice(
+                self._caution(only.rows, only.unknowns, only.budget, only.elsewhere)
+            )
+        found = self._notice_for_plan(scope, analyses, unknowns, follow_ups)
+        further = [_SMALL_GROUP] * any(each.has_small_group for each in analyses)
+        further += [_TIMES] * any(each.shares_patient_values for each in analyses)
+        if further:
+            sentence = " ".join([found.tampering, *further])
+            return found._replace(warning=sentence, tampering=sentence)
+        return found
+
+    def objections(
+        self,
+        scope: Scope,
+        plan: PlanExposure,
+        *,
+        values_in_analysis: int,
+        values_at_all_sites: float,
+        shares_patient_values: bool,
+    ) -> Iterator[Objection]:
+        """For a screening: of a follow-up, or of a pooled plan, whose size no steward could know.
+
+        `values_in_analysis` leaves this site's out if other sites have any.
+        """
+        is_judged = self.refuse if scope.judges_sites_together else scope.is_follow_up
+        values_in_plan = values_at_all_sites - plan.unknowns or plan.unknowns
+        if self.refuse and shares_patient_values:
+            yield _SHARES_TIMES
+        elif is_judged and (scope.judges_sites_together or not plan.is_accepted):
+            is_exposed = 0 < self.per_number_held * values_in_analysis < plan.of_analysis
+            if is_exposed or plan.of_plan > self.per_number_held * values_in_plan:
+                yield _EXPOSED
+
+    def _caution(self, rows: int, unknowns: int, budget: int, elsewhere: int) -> str:
+        if budget + elsewhere <= self.per_number_held * unknowns:
+            return ""
+        own = "any number of totals" if budget >= NO_LIMIT else f"{budget:,} numbers"
+        more = f"{elsewhere:,} more" if elsewhere < NO_LIMIT else "any number"
+        others = f" Other studies of the same values add {more}." * bool(elsewhere)
+        extent = "many" if budget + elsewhere > unknowns / 2 else "some"
+        return (
+            f"This study could give patients' values away. It may release {own}, and its "
+            f"{rows:,} rows hold only {unknowns:,} numbers.{others} With that much the "
+            "investigator, helped by the other sites if there are any, could work out "
+            f"{extent} of the rows."
+        )
+
+    def _notice_for_plan(
+        self, scope: Scope, analyses: Sequence[AnalysisExposure], unknowns: int, follow_ups: bool
+    ) -> StewardNotice:
+        whole, is_pooled = sum(each.budget for each in analyses), scope.judges_sites_together
+        sums = "any number of sums" if whole >= NO_LIMIT else f"up to {whole:,} sums"
+        could = f"{_TAMPERER} would see {'the pooled counts and ' * is_pooled}{sums}"
+        if is_pooled and follow_ups:
+            said = (
+                f"{could}, and could aim a follow-up at one patient by making up its own counts. "
+                "So it could work rows out, however large the sites are."
+            )
+            return StewardNotice(said, said, self.refuse * f"{said} Do not allow follow-ups.")
+        is_small = any(
+            self._caution(each.rows, each.unknowns, each.budget, each.elsewhere)
+            for each in analyses
+            if each.unknowns != each.rows or not each.rows  # a count has no values to work out
+        )
+        if not is_small and whole <= self.per_number_held * unknowns:
+            said = f"{could}. They could give a small count, but are too few to solve for rows."
+            return StewardNotice(
+                tampering=said + " Follow-ups stop before it is enough." * follow_ups
+            )
+        if not is_pooled:
+            said = f"{could}, and could work some of this site's rows out from that much."
+            said += " Each follow-up adds to it." * follow_ups
+            return StewardNotice(said, said, self.refuse * f"{said} Strike some analyses.")
+        enough = math.ceil(min(whole, NO_LIMIT) / self.per_number_held)
+        said = (
+            f"{could}, and could work some rows out from that much, unless the sites other than "
+            f"itself hold at least {enough:,} values between them. This site holds {unknowns:,}."
+        )
+        if self.refuse:
+            later = "Each analysis is refused at its screening if they do not."
+            return StewardNotice(tampering=f"{said} {later}")
+        return StewardNotice(said, said)
+
+
+class Warnings(Record, frozen=True):
+    """Whether a script must accept the warning by a flag. No steward can waive this."""
+
+    require_acceptance: bool
+
+    def require_consent(self, warning: str, how: str, accepted: str) -> None:
+        """Raise unless an act with this warning may go ahead. `accepted` is what a person read."""
+        if warning and how == "asked" and accepted != warning:
+            changed = " It has changed since you read it." if accepted else ""
+            raise DataError(
+                "The warning about patients' values is not accepted, so nothing was done."
+                + changed,
+                "Read it, and try again if you accept it.",
+                code="exposure",
+            )
+        if warning and how == "not-asked" and self.require_acceptance:
+            raise DataError(
+                "This site's profile requires that someone accepts the warning about patients' "
+                "values, so nothing was done.",
+                "Run the command in a terminal, or add --accept-exposure.",
+                code="exposure",
+            )

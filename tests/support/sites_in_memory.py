@@ -1,0 +1,237 @@
+"""Sites that judge and fit in one process, with the real engine, methods and fixed-point sums.
+
+There is no network, sandbox, ledger or approval here. Each site drives the same generators as a
+worker, and remembers its results as a worker does, so the rules on earlier results apply.
+"""
+
+import dataclasses
+import itertools
+from collections import Counter
+
+import numpy as np
+from msgspec.structs import replace
+
+from sitefit_methods import rounds
+from sitefit_methods.costs import cost_of_pooled_fit
+from sitefit_methods.interface import Place, Table
+from sitefit_policies.fit_rounds import QueryRules
+from sitefit_policies.history.earlier import could_be_subtracted
+from sitefit_policies.history.sketches.sketches import Sketching
+from sitefit_policies.judge import AddUp, BeginScreening, Judge, Refused, RoundTotal, Submission
+from sitefit_policies.rules.exposure import PlanExposure
+from sitefit_policies.scope import Scope
+from sitefit_policies.screening import Thresholds
+from sitefit_policies.withheld import NOTHING_WITHHELD
+from sitefit_protocol import fixedpoint
+from sitefit_protocol.encoding import sha256
+from sitefit_sources.interface import Extract
+from sitefit_worker.compute.analyses import Analyses
+from sitefit_worker.populations import population_of
+from support import fitting
+
+_CLOCK = itertools.count()
+
+
+class _Digests:
+    """In place of a site's vault."""
+
+    def digest(self, *parts):
+        return sha256(b"|".join(map(bytes, parts)))[:32]
+
+
+@dataclasses.dataclass
+class Refusal:
+    objections: tuple
+
+    @property
+    def rule(self):
+        return self.objections[0].rule
+
+    def __str__(self):
+        return " ".join(f"{each.rule} ({each.term}): {each.remedy}" for each in self.objections)
+
+
+class Site:
+    """`rows` is a data frame, or a Table as a source delivers it. A column `record` gives ids."""
+
+    def __init__(self, number, rows, policy, waived):
+        self.card, self.rows = fitting.card(number), rows
+        self.profile, self.waived, self.released = fitting.profile(policy), waived, {}
+
+    def load(self, spec):
+        self.spec, self.analyses = spec, Analyses(spec)
+        position, needs = spec.position(self.card.id), self.analyses.description.needs
+        is_table = isinstance(self.rows, Table)
+        table = self.rows.copy() if is_table else fitting.table(self.rows, needs, position)
+        has_ids = not is_table and "record" in self.rows
+        self._ids = self.rows.record.to_numpy(np.uint64) if has_ids else None
+        origins = {name: name for name in table.columns}
+        # As for a file, whose edition changes with any of its columns.
+        edition = "" if is_table else sha256(self.rows.to_csv().encode())
+        extract = Extract(
+            rows=table.rows,
+            columns=table.columns,
+            origins=origins,
+            row_ids=self._ids,
+            edition=edition,
+        )
+        self._population = population_of(_Digests(), spec.id, "rows", extract, needs, spec.patient)
+        self.place = Place(position, self.profile.cell.minimum, Scope.of_study(spec))
+        self.analyses.load(Table(table.rows, table.columns, position), self._ids, self.place)
+
+    def submit(self, name, earlier_fit):
+        spec, population = self.spec, self._population
+        description = self.analyses.description.analyses.get(name)
+        description = description or self.analyses.add_follow_up(
+            name, spec.follow_ups[name], tuple(spec.analyses)
+        )
+        self.key = description.key
+        thresholds = Thresholds(self.profile.limits(self.waived), self.profile.limits())
+        origins = {need.name: need.name for need in description.needs}
+        asked = Sketching(
+            source="rows",
+            edition=population.edition,
+            needs=description.needs,
+            origins=origins,
+            salt="",
+        )
+        prepared = self.analyses.prepare(self.key, thresholds, asked)
+        if earlier_fit:
+            self.analyses.use_fit("run", self.key, earlier_fit)
+        read = (population.digests[need.name] for need in description.needs)
+        submission = Submission(
+            study=spec,
+            task=spec.task(name),
+            description=description,
+            site=self.card.id,
+            master="",
+            lineage=spec.amends or spec.id,
+            at=next(_CLOCK),
+            population=population,
+            columns_digest=_Digests().digest(*map(str.encode, read)),
+            extract="",
+            sketch=prepared.sketch,
+            alone=self.analyses.screened_alone("run", self.key, thresholds),
+            exposure=PlanExposure(),
+            further_objections=(),
+        )
+        self.judge = Judge(submission, self.profile, self.waived)
+
+    def judging(self):
+        """Yields each round with the other sites, and answers the engine's other requests."""
+        self.passed = yield from self._with_own_rows(self.judge.own_rows())
+        new = self.passed.analysis.release
+        past = [e for e in reversed(self.released.values()) if could_be_subtracted(new, e.release)]
+        steps = self.judge.beside_earlier_results(self.passed, past, ())
+        self.admitted = (yield from self._with_own_rows(steps)).analysis
+
+    def record(self):
+        release = replace(self.admitted.release, is_out=True)
+        self.released.setdefault(release.id, dataclasses.replace(self.admitted, release=release))
+
+    def _with_own_rows(self, steps):
+        answer = screening = None
+        while True:
+            try:
+                request = steps.send(answer)
+            except StopIteration as finished:
+                return finished.value
+            if isinstance(request, AddUp):
+                answer = yield request
+            elif isinstance(request, BeginScreening):
+                screening = self.analyses.screening("run", self.key, **request._asdict())
+                answer = screening.advance()
+            else:
+                answer = screening.advance(request.totals)
+
+
+class SitesInMemory:
+    """To refresh a site, set its `rows`. For a site to leave, take it out of `sites`."""
+
+    def __init__(self, frames, policy="standard", waived=()):
+        self.sites = [Site(number, rows, policy, waived) for number, rows in enumerate(frames)]
+
+    def run(self, study, only=None, withheld=NOTHING_WITHHELD):
+        """Each analysis's `fitting.Fit` or `Refusal`, by name. `withheld` adds to what rules do."""
+        spec, found = self._load(study), {}
+
+        def result_of(task):
+            earlier = task.earlier and (found.get(task.earlier.name) or result_of(task.earlier))
+            if isinstance(earlier, Refusal):
+                return earlier
+            refusal = self._judge(task.name, earlier and earlier.outcome.values)
+            return refusal or self._fit(withheld)
+
+        for name in only or (*spec.analyses, *spec.follow_ups):
+            found[name] = result_of(spec.task(name))
+        return found
+
+    def check(self, study, name):
+        """The `Refusal` of that analysis, or None. Nothing is fitted or recorded."""
+        self._load(study)
+        return self._judge(name, None)
+
+    def _load(self, study):
+        spec = getattr(study, "_spec", study).replace(sites=[site.card for site in self.sites])
+        for site in self.sites:
+            site.load(spec)
+        return spec
+
+    @np.errstate(all="ignore")
+    def _judge(self, name, earlier_fit):
+        for site in self.sites:
+            site.submit(name, earlier_fit)
+        steps, total = [site.judging() for site in self.sites], None
+        try:
+            while requests := [e for each in steps if (e := _next_round(each, total))]:
+                assert len({(each.step, len(each.values)) for each in requests}) == 1
+                if objections := [found for each in requests for found in each.objections]:
+                    return Refusal(tuple(dict.fromkeys(objections)))
+                notes = {s.card.id: e.note for s, e in zip(self.sites, requests, strict=True)}
+                total = RoundTotal(_total(each.values for each in requests), notes)
+        except Refused as refused:  # by a site that is judged alone
+            return Refusal(refused.objections)
+        return None
+
+    @np.errstate(all="ignore")
+    def _fit(self, withheld):
+        for site in self.sites:
+            site.record()
+            withheld = withheld.together_with(site.admitted.release.withheld)
+        halves, rules = [], []
+        for site in self.sites:
+            hiding = site.judge.hiding(site.passed, withheld)
+            solver, half = site.analyses.fit("run", site.key, hiding)
+            halves.append((half, site.place))
+            own, strictest = (site.profile, site.waived), (site.judge.profile, site.judge.waived)
+            scope = site.judge.scope
+            rules.append(QueryRules(scope=scope, rows=half.rows_used, own=own, strictest=strictest))
+        asked, spent, refusals = 0, 0, Counter()
+        while solver.outcome is None:
+            asked, spent = asked + 1, spent + solver.size * solver.query.is_charged
+            answers = (rounds.share(*each, solver.query) for each in halves)
+            shares, broken = zip(
+                *(each.share_of(*answer) for each, answer in zip(rules, answers, strict=True)),
+                strict=True,
+            )
+            broken = set(broken) - {""}
+            if not (broken or all(map(fixedpoint.fits, shares))):
+                broken = {"finite"}
+            if not broken:
+                total, rule = rules[0].total_of(_total(shares), solver.size)
+                broken = {rule} - {""}
+            refusals.update(broken)
+            solver.advance(None if broken else total)
+        budget = cost_of_pooled_fit(site.analyses.methods[site.key]).ample
+        return fitting.Fit(solver.outcome, asked, refusals, spent / budget)
+
+
+def _next_round(steps, total):
+    try:
+        return steps.send(total)
+    except StopIteration:
+        return None
+
+
+def _total(shares):
+    return fixedpoint.decode(sum(map(fixedpoint.encode, shares)))
