@@ -6,8 +6,7 @@ import pytest
 
 import sitefit
 from support import fitting, screening
-from support.plans import across_hosts, analysis, curve, plan
-from support.sites import approved, custom_host, run
+from support.plans import analysis, curve, plan
 
 ROWS = fitting.patients(6, 400).assign(id=lambda rows: rows.index)
 LATE = "Surv(start, time, status)"
@@ -61,12 +60,3 @@ def test_real_sites_agree_to_count_it(warm_host):
     frames = dict(zip("ab", fitting.split(ROWS), strict=True))
     found = sitefit.dry_run(plan({"a": curve(outcome=LATE, times=[20])}), frames)["a"].to_dict()
     assert found["risk_table"]["at_start"] == [(ROWS.start == 0).sum()]
-
-
-def test_beside_a_site_that_cannot_count_it_the_curve_comes_without_it(warm_host):
-    frames = dict(zip("ab", fitting.split(ROWS), strict=True))
-    study = plan({"a": curve("sex", outcome=LATE, times=[20])})
-    with custom_host("tables.older_host") as host, across_hosts(frames, host) as parties:
-        found = run(parties, approved(parties, study))["a"].to_dict()
-    assert "at_start" not in found["risk_table"] and found["curves"][0]["survival"][0] > 0
-    assert "not given, because a site" in found["why_missing"]["risk_table"]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from sitefit._curves.groups import GroupCurve, GroupCurves, named
-from sitefit_methods.curves.follow_up import Subject
+from sitefit_methods.curves.follow_up import CurveDefinition
 from sitefit_protocol.study import Task
 
 _TESTS = {
@@ -45,19 +45,28 @@ def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurve
     return notes
 
 
+def _hides_events(group: GroupCurve) -> bool:
+    return group.values["n_events"] is None
+
+
 def _about_estimates(curves: GroupCurves) -> Iterator[_Reason]:
     def lacks_estimate(group: GroupCurve) -> bool:
         is_empty = not (group.values["time"] or group.values["n_events"] == 0)
         return is_empty or len(group.estimates) + len(group.unfollowed) < len(group.values["time"])
 
     yield (
-        lambda group: group.values["n_events"] is None,
+        _hides_events,
         "The number of events is withheld for {}, because it is very small or would reveal a "
         "number that is.",
     )
+    yield (
+        _hides_events,
+        "Estimates, numbers at risk and medians are withheld for {} wherever they would give a "
+        "withheld number of events away. To see them, merge the groups that have few events.",
+    )
     events = "events" if curves.is_survival else "events of this cause, or of competing causes,"
     yield (
-        lacks_estimate,
+        lambda group: lacks_estimate(group) and (group.estimates or not _hides_events(group)),
         f"Estimates are withheld for {{}} wherever very few {events} have happened since the last "
         "time shown, either at all sites together or without one of them.",
     )
@@ -96,10 +105,10 @@ def _about_medians(task: Task, values: Mapping[str, Any], curves: GroupCurves) -
         f"95% interval does not {reach}.",
     )
     why = "very few events happened by then, or very few patients were still at risk"
-    if not Subject(task, values.get("cause")).may_tell_times:
+    if not CurveDefinition(task, values.get("cause")).may_tell_times:
         why = "the time is made from several variables, and so could spell out a patient's values"
     yield (
-        lambda group: group.values["hidden_medians"],
+        lambda group: group.values["hidden_medians"] and not _hides_events(group),
         f"The median or a limit of its interval is withheld for {{}}, because {why}.",
     )
 
@@ -119,7 +128,7 @@ def _about_numbers_at_risk(values: Mapping[str, Any], curves: GroupCurves) -> It
                 "A number at risk at time 0 is withheld where very few patients start then, or "
                 "very few start later."
             )
-    elif curves.has_late_entry:
+    elif curves.has_late_entry:  # a result that was saved with release 9030c99
         yield (
             "The numbers at risk at time 0 are not given, because a site ran a release of sitefit "
             "that does not count them for patients who may enter late."
@@ -131,8 +140,8 @@ def _about_tests(values: Mapping[str, Any]) -> Iterator[Note]:
     if None in tests.values():
         yield Note(
             tuple(tests),
-            "The tests between the groups are withheld, because a group's size or the number of "
-            "events is.",
+            "The tests between the groups are withheld, because a group's size or number of events "
+            "is, and a test would give it away.",
         )
     for key, test in tests.items():
         if test and test["p"] is None:

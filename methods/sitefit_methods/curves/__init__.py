@@ -4,9 +4,10 @@ estimates    the curves, their intervals and medians, from the counts
 tests        the log-rank test and Gray's
 follow_up    an analysis's outcome and groups, and one site's rows of them
 event_times  finds the times at which any site has an event
-spacing      chooses which times may be shown
 site         a site's counts
 solver       the rounds
 outcome      the result
 exact        the method that ties these together
+
+What a curve may show is decided in `sitefit_policies.rules.hiding`.
 """

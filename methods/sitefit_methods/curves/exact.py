@@ -9,7 +9,7 @@ import numpy as np
 
 from sitefit_methods.curves import solver
 from sitefit_methods.curves.estimates import Scale
-from sitefit_methods.curves.follow_up import Subject
+from sitefit_methods.curves.follow_up import CurveDefinition
 from sitefit_methods.curves.outcome import outcome, result_kinds, values_of
 from sitefit_methods.curves.site import CurveHalf
 from sitefit_methods.declaring import Formula
@@ -46,31 +46,33 @@ class ExactCurve(Method):
         self, task: Task, times: tuple[float, ...], scale: Scale, cause: int | str | None
     ) -> None:
         super().__init__(task)
-        self.subject = Subject(task, cause)
+        self.definition = CurveDefinition(task, cause)
         if not self.scope.judges_sites_together:
             raise StudyError(
                 "An exact curve needs a pooled plan, since its sites share each event's time.",
                 'Use a plan with disclosure = "pooled", or a survival-curve on a grid of times.',
             )
-        if not (times or self.subject.may_tell_times):
+        if not (times or self.definition.may_tell_times):
             raise StudyError(
-                f"The time {self.subject.spans[-1].label} mixes variables, so the times of events "
-                "could spell out patients' values.",
+                f"The time {self.definition.spans[-1].label} mixes variables, so the times of "
+                "events could spell out patients' values.",
                 "Give the option `times`, or make it a variable of its own at the sites.",
             )
-        self.columns = tuple(self.subject.grouping.labels)
+        self.columns = tuple(self.definition.grouping.labels)
         self.cause = cause
-        self._asked = solver.Asked(times, scale, Limits(), MOST_POINTS * self.subject.groups)
+        self._settings = solver.CurveSettings(
+            times, scale, Limits(), MOST_POINTS * self.definition.groups
+        )
 
     def under(self, hiding: Hiding) -> "ExactCurve":
-        method, points = copy.copy(self), self._asked.most_points
+        method, points = copy.copy(self), self._settings.most_points
         if "points" in hiding.entries:
             points = int(np.frombuffer(hiding.entries["points"])[0])
-        method._asked = replace(self._asked, limits=hiding.limits, most_points=points)
+        method._settings = replace(self._settings, limits=hiding.limits, most_points=points)
         return method
 
     def releases(self) -> tuple[str, ...]:
-        groups = self.subject.groups
+        groups = self.definition.groups
         each = f" in each of {groups} groups" * (groups > 1)
         return (
             f"Once: the numbers of rows and of events{each}, and this site's part of a "
@@ -88,21 +90,21 @@ class ExactCurve(Method):
         )
 
     def effort(self) -> Effort:
-        return Effort(once=sum(map(math.prod, solver.first_shapes(self.subject).values())))
+        return Effort(once=sum(map(math.prod, solver.first_shapes(self.definition).values())))
 
     @cached_property
     def formula(self) -> Formula:
-        subject = self.subject
-        others, by = (*subject.spans, subject.status), tuple(subject.grouping.variables)
-        return Formula(self.task, subject.selection, None, others, by)
+        definition = self.definition
+        others, by = (*definition.spans, definition.status), tuple(definition.grouping.variables)
+        return Formula(self.task, definition.selection, None, others, by)
 
     def declare(self, table: Table) -> Declaration:
-        subject, times = self.subject, len(self._asked.times)
+        definition, times = self.definition, len(self._settings.times)
         rows, frame = self.formula.read(table)
-        status, has_event = subject.status, subject.follow_up(frame).ending == EVENT
-        definition = status.label + f" = {self.cause}" * subject.has_causes
-        events = Subset(status.label, definition, status.inputs, has_event)
-        numbers = subject.groups * (_NUMBERS_PER_POINT * times + _NUMBERS_PER_GROUP) + 3
+        status, has_event = definition.status, definition.follow_up(frame).ending == EVENT
+        event = status.label + f" = {self.cause}" * definition.has_causes
+        events = Subset(status.label, event, status.inputs, has_event)
+        numbers = definition.groups * (_NUMBERS_PER_POINT * times + _NUMBERS_PER_GROUP) + 3
         return Declaration(
             rows=rows,
             events=(),
@@ -115,19 +117,19 @@ class ExactCurve(Method):
             logarithms_summed=(),
             shares_patient_values=True,
             as_follow_up=AsFollowUp(needs_review="", needs_precedent=""),
-            size=Size(subject.groups - 1, values_per_row=len(rows.summed), numbers=numbers),
+            size=Size(definition.groups - 1, values_per_row=len(rows.summed), numbers=numbers),
             result=self._result_kinds(),
         )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return CurveHalf(self.subject, table, self.task)
+        return CurveHalf(self.definition, table, self.task, self.scope)
 
     def solve(self) -> Solving:
-        found = yield from solver.solve(self.subject, self._asked, self.task)
-        return values_of(found, self.subject)
+        found = yield from solver.solve(self.definition, self._settings, self.task, self.scope)
+        return values_of(found, self.definition)
 
     def _result_kinds(self) -> Kinds:
-        return result_kinds(self.subject, self._asked)
+        return result_kinds(self.definition, self._settings)
 
     def present(self, values: Values) -> Outcome:
-        return outcome(values, self.subject, self._asked, self.task, self.cause)
+        return outcome(values, self.definition, self._settings, self.task, self.cause)

@@ -23,12 +23,15 @@ class FollowUp:
     group: Indices
 
 
-class Subject:
+class CurveDefinition:
+    """The outcome and the groups that an analysis's formula defines."""
+
     def __init__(self, task: Task, cause: int | str | None) -> None:
         """With no `cause`, the status is 0 or 1."""
         self.design = design = Design(task, intercept="absent", most_columns=500)
         *spans, status = survival_arguments(design)
         self.spans = [*map(design.compiler.number, spans)]
+        self.has_late_entry = len(spans) > 1
         self.may_tell_times = is_one_measure(spans[-1])
         self.has_causes = cause is not None
         self._status = Status(design, status, cause)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sitefit_methods.curves.estimates import Curve, interval, with_limits_at_zero
-from sitefit_methods.curves.follow_up import Subject
-from sitefit_methods.curves.solver import MEDIANS, Asked, Found, Shown
+from sitefit_methods.curves.follow_up import CurveDefinition
+from sitefit_methods.curves.solver import MEDIANS, CurveSettings, ReleasedCurve, ReleasedCurves
 from sitefit_methods.regression.estimates import TEST_KINDS, tests_table, with_p
 from sitefit_methods.reporting import (
     HIDDEN,
@@ -32,13 +32,15 @@ TESTS = {
 _Curve = dict[str, Any]
 
 
-def values_of(found: Found, subject: Subject) -> Values:
+def values_of(found: ReleasedCurves, definition: CurveDefinition) -> Values:
     """What `solve` returns."""
-    key = _estimate_key(subject)
+    key = _estimate_key(definition)
     sizes, events = whole(found.sizes), whole(found.events)
     curves = [
         {"label": label, "n": sizes[1 + g], "n_events": events[1 + g]} | _plain(shown, key)
-        for g, (label, shown) in enumerate(zip(subject.grouping.labels, found.curves, strict=True))
+        for g, (label, shown) in enumerate(
+            zip(definition.grouping.labels, found.curves, strict=True)
+        )
     ]
     at_risk = {"time": plain(found.ticks), "at_risk": [whole(c.at_ticks) for c in found.curves]}
     at_start = [each.at_start for each in found.curves if each.at_start is not None]
@@ -50,16 +52,16 @@ def values_of(found: Found, subject: Subject) -> Values:
     return {"n_events": events[0], "curves": curves, "risk_table": at_risk, **tests}
 
 
-def result_kinds(subject: Subject, asked: Asked) -> Kinds:
+def result_kinds(definition: CurveDefinition, settings: CurveSettings) -> Kinds:
     # The times that the study does not ask for are chosen by where the events lie.
-    times = Kind.SETTING if asked.times else Kind.QUANTILE
+    times = Kind.SETTING if settings.times else Kind.QUANTILE
     return {
         "n_events": Kind.COUNT,
         "curves": {
             **dict.fromkeys(("label", "hidden_medians"), Kind.SETTING),
             **dict.fromkeys(("n", "n_events", "at_risk"), Kind.COUNT),
             "time": times,
-            _estimate_key(subject): Kind.CURVE,
+            _estimate_key(definition): Kind.CURVE,
             "se": Kind.STANDARD_ERROR,
             **dict.fromkeys(MEDIANS, Kind.QUANTILE),
         },
@@ -69,11 +71,15 @@ def result_kinds(subject: Subject, asked: Asked) -> Kinds:
 
 
 def outcome(
-    values: Values, subject: Subject, asked: Asked, task: Task, cause: int | str | None
+    values: Values,
+    definition: CurveDefinition,
+    settings: CurveSettings,
+    task: Task,
+    cause: int | str | None,
 ) -> Outcome:
-    key = _estimate_key(subject)
-    title = "Cumulative incidence" if subject.has_causes else "Survival"
-    curves = [_with_limits(each, subject, asked) for each in values["curves"]]
+    key = _estimate_key(definition)
+    title = "Cumulative incidence" if definition.has_causes else "Survival"
+    curves = [_with_limits(each, definition, settings) for each in values["curves"]]
     tested = {name: with_p(test) for name, test in values.items() if name in TESTS and test}
     values = values | {"curves": curves} | tested
 
@@ -91,33 +97,33 @@ def outcome(
         "last one before."
         for each in present
         for time, count, estimate in zip(each["time"], each["at_risk"], each[key], strict=True)
-        if asked.times and count == 0 and estimate not in (None, 0, 1)
+        if settings.times and count == 0 and estimate not in (None, 0, 1)
     ]
     return Outcome(
-        values=values | ({"cause": cause} if subject.has_causes else {}),
+        values=values | ({"cause": cause} if definition.has_causes else {}),
         tables=tables,
         headline=[f"{count:,} events" for count in [values["n_events"]] if count is not None]
         + [HIDDEN_NOTE] * hides,
         warnings=warnings,
-        charts={key: _chart(present, key, title, subject.spans[-1].label)},
-        methods_text=_methods(values, subject, asked, task, cause),
+        charts={key: _chart(present, key, title, definition.spans[-1].label)},
+        methods_text=_methods(values, definition, settings, task, cause),
     )
 
 
-def _estimate_key(subject: Subject) -> str:
-    return "incidence" if subject.has_causes else "survival"
+def _estimate_key(definition: CurveDefinition) -> str:
+    return "incidence" if definition.has_causes else "survival"
 
 
-def _with_limits(curve: _Curve, subject: Subject, asked: Asked) -> _Curve:
-    estimate, se = floats(curve[_estimate_key(subject)]), floats(curve["se"])
-    whole_curve = Curve(estimate, se, *interval(estimate, se / estimate, asked.scale))
-    if subject.has_causes and asked.gives_start:
+def _with_limits(curve: _Curve, definition: CurveDefinition, settings: CurveSettings) -> _Curve:
+    estimate, se = floats(curve[_estimate_key(definition)]), floats(curve["se"])
+    whole_curve = Curve(estimate, se, *interval(estimate, se / estimate, settings.scale))
+    if definition.has_causes:
         whole_curve = with_limits_at_zero(whole_curve)
     lower, upper = np.where(np.isnan(estimate), np.nan, [whole_curve.lower, whole_curve.upper])
     return inserted_after("se", curve, {"lower": plain(lower), "upper": plain(upper)})
 
 
-def _plain(shown: Shown, key: str) -> _Curve:
+def _plain(shown: ReleasedCurve, key: str) -> _Curve:
     hidden = [name for name, time in shown.medians.items() if time is not None and math.isnan(time)]
     return {
         "time": plain(shown.times),
@@ -162,8 +168,7 @@ def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
                 high=[start, *high],
             )
         )
-    # Only a master of an older release draws this chart. It stays as that release has it, because
-    # its sites must sign the same result as this one's. See `sitefit._curves.plot`.
+    # Only a master of an older release draws this chart. See `sitefit._curves.plot`.
     return Chart(
         kind="lines",
         title=title,
@@ -174,21 +179,25 @@ def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
 
 
 def _methods(
-    values: Values, subject: Subject, asked: Asked, task: Task, cause: int | str | None
+    values: Values,
+    definition: CurveDefinition,
+    settings: CurveSettings,
+    task: Task,
+    cause: int | str | None,
 ) -> str:
     what = f"survival ({task.formula}) by the Kaplan-Meier method, with Greenwood's variance"
-    if subject.has_causes:
+    if definition.has_causes:
         what = (
             f"the cumulative incidence of cause {cause} ({task.formula}) by the Aalen-Johansen "
             "method, with the other causes as competing risks, a delta-method variance"
         )
-    text = f"We estimated {what} and intervals on the {asked.scale} scale. "
-    text += "Patients were at risk only after their start time. " * (len(subject.spans) > 1)
+    text = f"We estimated {what} and intervals on the {settings.scale} scale. "
+    text += "Patients were at risk only after their start time. " * definition.has_late_entry
     if any(values.get(name) for name in TESTS):
         gray = "Gray's test, and their cause-specific hazards by " * ("gray" in values)
         compared = (
             "the groups' cause-specific hazards"
-            if subject.has_causes and not gray
+            if definition.has_causes and not gray
             else "the groups"
         )
         text += f"We compared {compared} by {gray}the log-rank test, plain and stratified by site. "

@@ -4,32 +4,34 @@ import copy
 
 import numpy as np
 
-from sitefit_methods.curves import event_times, spacing, tests
-from sitefit_methods.curves.follow_up import Subject
+from sitefit_methods.curves import event_times, tests
+from sitefit_methods.curves.follow_up import CurveDefinition
 from sitefit_methods.declaring import patients_of
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, Table
 from sitefit_methods.regression.risk_sets import TIED, merge_near_ties
 from sitefit_methods.regression.status import CENSORED, EVENT
+from sitefit_policies.rules.hiding.curve_differences import CountPlaces, too_few_without_this_site
+from sitefit_policies.rules.hiding.curve_hidden_events import GroupRoles, unexplained_events
 from sitefit_policies.rules.hiding.small_counts import marked, shares_of
+from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import Hiding
 from sitefit_protocol.study import Task
 
 
 class CurveHalf(SiteHalf):
-    def __init__(self, subject: Subject, table: Table, task: Task) -> None:
+    def __init__(self, definition: CurveDefinition, table: Table, task: Task, scope: Scope) -> None:
         patients = patients_of(table, task.patient)
-        frame = subject.selection.take(table)
-        self._subject, self.used = subject, frame.used
-        self._rows = rows = subject.follow_up(frame)
+        frame = definition.selection.take(table)
+        self._definition, self.used = definition, frame.used
+        self._rows = rows = definition.follow_up(frame)
         self._patients = patients = None if patients is None else patients[frame.used]
         self._shares = shares_of(patients, rows.group >= 0)
         # A patient's endings of one kind count as one.
-        kinds = [shares_of(patients, rows.ending == each) for each in range(subject.endings)]
+        kinds = [shares_of(patients, rows.ending == each) for each in range(definition.endings)]
         self._ending_shares = np.sum(kinds, axis=0)
-        self._hidden = dict.fromkeys(("sizes", "events"), bytes(1 + subject.groups))
-        # To a follow-up, other sites with no such patient must look like ones with a few.
-        self._may_be_empty = not (task.is_follow_up and task.sites[1:])
+        self._hidden = dict.fromkeys(("sizes", "events"), bytes(1 + definition.groups))
+        self._scope = scope
         self.dropped = frame.dropped
 
     def under(self, hidden: Hiding) -> "CurveHalf":
@@ -47,18 +49,35 @@ class CurveHalf(SiteHalf):
         if query.step == "counts":
             counts = self._counts(arrays["times"], np.ones((2, len(rows.stop))))
             return Answer({"at_risk": counts[:, 0], "so_far": counts[:, 1:]})
-        counts = self._counts(arrays["times"], np.array([self._shares, self._ending_shares]))
-        marks = np.r_[0, counts.ravel()]
-        if len(arrays["times"]) > 2:
-            marks = np.r_[marks, self._late_starters(arrays["times"][2, 0]).ravel()]
+        counts = self._running_counts(arrays["times"], GroupRoles(*arrays["roles"].astype(bool)))
         if query.step == "marks":
-            return Answer({"marks": marks})
-        first, second, minimums = arrays["pairs"].T
-        others = arrays["sizes"] - (marks[second.astype(int)] - marks[first.astype(int)])
-        return Answer({"small": spacing.too_few(others, minimums, may_be_empty=self._may_be_empty)})
+            return Answer({"marks": counts})
+        small = too_few_without_this_site(counts, arrays["pairs"], arrays["sizes"], self._scope)
+        return Answer({"small": small.astype(float)})
+
+    def _running_counts(self, times: Floats, roles: GroupRoles) -> Floats:
+        """The counts that the rules judge, which are of patients and not of rows."""
+        definition, rows = self._definition, self._rows
+        by_time = self._counts(times, np.array([self._shares, self._ending_shares]))
+        events = self._ending_shares * (rows.ending == EVENT)
+        all_events = np.bincount(rows.group, events, definition.groups).astype(float)
+
+        places = CountPlaces.of(
+            definition.groups,
+            definition.endings,
+            times.shape[1],
+            has_late_entry=definition.has_late_entry,
+        )
+        counts = np.zeros(places.size)
+        counts[places.at_risk], counts[places.endings] = by_time[:, 0], by_time[:, 1:]
+        counts[places.all_events] = all_events
+        counts[places.unexplained_events] = unexplained_events(roles, all_events, by_time[:, 1])
+        if definition.has_late_entry:
+            counts[places.late_starters] = self._late_starters(times[2, 0])
+        return counts
 
     def _totals(self) -> Arrays:
-        rows, groups = self._rows, self._subject.groups
+        rows, groups = self._rows, self._definition.groups
         ended = rows.stop[rows.ending != CENSORED]
 
         def by_group(flags: Flags, what: str) -> Floats:
@@ -92,7 +111,9 @@ class CurveHalf(SiteHalf):
         is_late = rows.start >= limit
         is_only_late = is_late if patients is None else ~np.isin(patients, patients[~is_late])
         shares = (shares_of(patients, each) for each in (is_late, is_only_late))
-        return np.column_stack([np.bincount(rows.group, s, self._subject.groups) for s in shares])
+        return np.column_stack(
+            [np.bincount(rows.group, s, self._definition.groups) for s in shares]
+        )
 
     def _counts(self, times: Floats, weights: Floats) -> Floats:
         """For each group and time: those at risk, and then each kind of ending so far.
@@ -102,7 +123,7 @@ class CurveHalf(SiteHalf):
         `weights` are for the first count, and for the others.
         """
         rows, (before, after, *started_before) = self._rows, times
-        found = np.zeros((self._subject.groups, 1 + self._subject.endings, len(before)))
+        found = np.zeros((self._definition.groups, 1 + self._definition.endings, len(before)))
 
         def up_to(values: Floats, chosen: Flags, each: Floats, limits: Floats) -> Floats:
             places = np.searchsorted(limits, values[chosen], side="left")
@@ -116,7 +137,7 @@ class CurveHalf(SiteHalf):
             if rows.start is not None:
                 entered = up_to(rows.start, inside, weights[0], latest_start)
             counts[0] = entered - up_to(rows.stop, inside, weights[0], earlier)
-            for ending in range(self._subject.endings):
+            for ending in range(self._definition.endings):
                 counts[1 + ending] = up_to(
                     rows.stop, inside & (rows.ending == ending), weights[1], after
                 )

@@ -1,45 +1,54 @@
 """An exact curve's rounds: totals, the event times, the counts at each, and what may be shown."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from sitefit_methods.curves import estimates, event_times, spacing, tests
+from sitefit_methods.curves import estimates, event_times, tests
 from sitefit_methods.curves.estimates import Curve, Scale
-from sitefit_methods.curves.follow_up import Subject
-from sitefit_methods.curves.spacing import NO_MARK, Gaps, Pair
-from sitefit_methods.formula.frame import Indices
-from sitefit_methods.interface import Floats, Query
+from sitefit_methods.curves.follow_up import CurveDefinition
+from sitefit_methods.interface import Arrays, Floats, Query
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression.estimates import Test
 from sitefit_methods.regression.risk_sets import TIED
+from sitefit_policies.rules.hiding.curve_differences import (
+    CountPlaces,
+    DifferenceCheck,
+    signed_sizes,
+)
+from sitefit_policies.rules.hiding.curve_hidden_events import GroupRoles, with_covering_groups
+from sitefit_policies.rules.hiding.curve_padding import (
+    FEWEST_CONFIRMING_ROUNDS,
+    needs_another_round,
+    padded_length,
+)
+from sitefit_policies.rules.hiding.curve_points import CandidateEntries, CurveChooser
 from sitefit_policies.rules.hiding.small_counts import unmarked
+from sitefit_policies.scope import Scope
 from sitefit_protocol import limits as ceilings
 from sitefit_protocol.facts import Limits
 from sitefit_protocol.messages import BYTES_PER_NUMBER
 from sitefit_protocol.study import Task
 
+_T = TypeVar("_T")
+
 MEDIANS = ("median", "median_lower", "median_upper")
-_LIKELY_NEXT = 4  # candidates after each, of which one is usually the next to be shown
 
 
 @dataclass(frozen=True)
-class Asked:
+class CurveSettings:
     times: tuple[float, ...]  # or none, for as many as the rules allow
     scale: Scale
     limits: Limits
     most_points: int  # over all groups, if no times are asked
-    # Whether to give the number at risk at time 0 with late entry, and the limits of an incidence
-    # that is still 0. A run that has a site of an older release gives neither.
-    gives_start: bool = True
 
 
 @dataclass(frozen=True)
-class Shown:
+class ReleasedCurve:
     """One group's curve, with NaN for what is hidden."""
 
     times: Floats
@@ -51,132 +60,193 @@ class Shown:
 
 
 @dataclass(frozen=True)
-class Found:
-    rows: int
+class ReleasedCurves:
     sizes: Floats  # of all groups, and then of each
     events: Floats
     ticks: Floats
-    curves: list[Shown]
+    curves: list[ReleasedCurve]
     tests: dict[str, Test | None]  # None if hidden
 
 
-def first_shapes(subject: Subject) -> dict[str, tuple[int, ...]]:
-    groups = subject.groups
+def first_shapes(definition: CurveDefinition) -> dict[str, tuple[int, ...]]:
+    groups = definition.groups
     by_group = {"sizes": (1 + groups,), "events": (1 + groups,), "powers": (3,)}
     return by_group | {"score": (groups,), "variance": (groups, groups)}
 
 
-def solve(subject: Subject, asked: Asked, task: Task) -> SolverSteps[Found]:
-    first = yield from ask(Query("totals", first_shapes(subject)))
+def solve(
+    definition: CurveDefinition, settings: CurveSettings, task: Task, scope: Scope
+) -> SolverSteps[ReleasedCurves]:
+    # 1. The totals of each group, of which the screening has chosen some to be hidden.
+    first = yield from ask(Query("totals", first_shapes(definition)))
     sizes, events = unmarked(first["sizes"]), unmarked(first["events"])
     count, total, squares = first["powers"].tolist()
     tolerance = TIED * max(1, total / max(count, 1))
     room = ceilings.ROUND_BYTES // (2 * BYTES_PER_NUMBER * max(len(task.sites), 1))
     room = min(room, ceilings.SHARE_NUMBERS // 2)
+    sites = _SiteQueries(definition, scope, tolerance, room)
+
+    # 2. The whole curves, from the counts at every event time. Only the workers see these.
     times = yield from event_times.find(math.sqrt(squares), tolerance, room)
-
-    def around(each: Floats) -> Floats:
-        return np.array([each - tolerance, each + tolerance])
-
-    at_risk, so_far = yield from _counts(subject, around(times), room)
+    at_risk, so_far = yield from sites.row_counts(sites.around(times))
     ended = np.diff(so_far, prepend=0)
-    if subject.has_causes:
-        curves = [
-            estimates.aalen_johansen(risk, own, others, asked.scale)
-            for risk, (own, others) in zip(at_risk, ended, strict=True)
-        ]
-        curves = [*map(estimates.with_limits_at_zero, curves)] if asked.gives_start else curves
-    else:
-        curves = [*map(partial(estimates.kaplan_meier, scale=asked.scale), at_risk, ended[:, 0])]
-
-    grid = ticks = np.array(asked.times, dtype=float)
-    if not asked.times:
-        grid, ticks = spacing.round_times(times[ended[:, 0].any(axis=0)])
-    medians = [_medians(each, times, rises=subject.has_causes) for each in curves]
-    every = np.unique(
-        [0, *grid, *ticks, *(t for each in medians for t in each.values() if t is not None)]
-    )
-    counts_start = asked.gives_start and len(subject.spans) > 1
-    bounds = around(every)
-    if counts_start:
-        # A row is at risk only after its start, so nobody would be at time 0. For that one time,
-        # count the rows that start then, as R does.
-        bounds = np.vstack([bounds, np.where(every > 0, bounds[0], tolerance)])
-    places, late_places = _places_of_marks(subject, len(every), counts_start=counts_start)
-    shapes = {"marks": (1 + places.size + late_places.size,)}
-    marks = (yield from ask(Query("marks", shapes, {"times": bounds}, is_charged=False)))["marks"]
-    gaps = Gaps(bounds, marks, may_be_empty=not task.is_follow_up)
-    risk_now = (yield from _counts(subject, bounds, room))[0] if task.patient else None
-
-    step = 0 if asked.times else max(so_far[:, 0, -1:].sum() / max(asked.most_points, 1), 0.5)
-    choosers = [
-        _Chooser(gaps, places[g], late_places[g], every, asked.limits, step)
-        for g in range(subject.groups)
+    curves = [
+        _curve(definition, settings.scale, *each) for each in zip(at_risk, ended, strict=True)
     ]
-    risk_times = np.union1d([0.0], ticks) if counts_start else ticks
-    sized = [g for g in range(subject.groups) if sizes[1 + g] > 0]
-    for g in sized:
-        choosers[g].foresee(grid)
-    chosen = yield from gaps.settle(
-        lambda: {g: choosers[g].choose(grid, risk_times, medians[g]) for g in sized},
-    )
+    medians = [_medians(each, times, rises=definition.has_causes) for each in curves]
 
-    shown = []
-    for g, curve in enumerate(curves):
-        points, risks, hidden = chosen.get(g, ([], [], MEDIANS))
-        hidden = hidden if subject.may_tell_times else MEDIANS
-        counts = gaps.marks[places[g, 0]] if risk_now is None else risk_now[g]
-        counts = np.where(np.isin(every, risks), np.rint(counts), np.nan)
-        own = grid if asked.times else np.array(points)
+    # 3. If some numbers of events are hidden, the rules find which of them only cover others.
+    roles = GroupRoles.of(sizes[1:], events[1:])
+    if roles.hides_events.any():
+        totals = yield from sites.running_counts(np.zeros(1), roles)
+        choose = partial(with_covering_groups, roles, totals.check, totals.places, settings.limits)
+        roles = yield from _confirmed(choose, totals)
+
+    # 4. The rules choose the entries to show, from counts at each time that might be shown.
+    candidates = CandidateEntries.of(
+        times_asked=settings.times,
+        event_times=[times[each > 0] for each in ended[:, 0]],
+        events=float(so_far[:, 0, -1:].sum()),
+        most_points=settings.most_points,
+        medians=medians,
+        may_show_medians=definition.may_tell_times,
+        has_late_entry=definition.has_late_entry,
+        roles=roles,
+    )
+    counted_at = candidates.times_to_count_at()
+    running = yield from sites.running_counts(counted_at, roles)
+    numbers_at_risk = running.check.counts[running.places.at_risk]
+    if task.patient:  # the rules count patients, and the result counts rows
+        numbers_at_risk, _ = yield from sites.row_counts(sites.around_with_start(counted_at))
+    chooser = CurveChooser(
+        candidates, counted_at, roles, running.check, running.places, settings.limits
+    )
+    ticks, chosen = yield from _confirmed(chooser.choose, running)
+
+    # 5. Everything else is left out.
+    released = []
+    for curve, median, counts, shown in zip(curves, medians, numbers_at_risk, chosen, strict=True):
+        counts = np.where(np.isin(counted_at, shown.at_risk), counts[: len(counted_at)], np.nan)
+        own = candidates.grid if settings.times else np.array(shown.estimates)
         after = np.searchsorted(times, own + tolerance, side="right")
-        shown.append(
-            Shown(
+        is_shown = np.isin(own, shown.estimates)
+        released.append(
+            ReleasedCurve(
                 times=own,
-                values=Curve(*(np.where(np.isin(own, points), v[after], np.nan) for v in curve)),
-                at_risk=counts[np.searchsorted(every, own)],
-                at_ticks=counts[np.searchsorted(every, ticks)],
-                at_start=float(counts[0]) if counts_start else None,
-                medians={k: math.nan if k in hidden else t for k, t in medians[g].items()},
+                values=Curve(*(np.where(is_shown, each[after], np.nan) for each in curve)),
+                at_risk=np.rint(counts[np.searchsorted(counted_at, own)]),
+                at_ticks=np.rint(counts[np.searchsorted(counted_at, ticks)]),
+                at_start=float(np.rint(counts[0])) if definition.has_late_entry else None,
+                medians={k: t if k in shown.medians else math.nan for k, t in median.items()},
             )
         )
+    tested = {
+        name: tests.score_test(*sums) if roles.allows_tests else None
+        for name, sums in _sums_for_tests(definition, first, at_risk, ended).items()
+    }
+    return ReleasedCurves(sizes, events, ticks, released, tested)
 
+
+class _RunningCounts(NamedTuple):
+    """All sites' counts for the rules to judge."""
+
+    check: DifferenceCheck
+    places: CountPlaces
+    question: Arrays  # from which a site works out its own part of them
+
+
+@dataclass(frozen=True)
+class _SiteQueries:
+    """Asks the sites for counts at some times. Each list is padded by repeating its last time."""
+
+    definition: CurveDefinition
+    scope: Scope
+    tolerance: float  # times within this of each other are one
+    room: int  # for numbers in one round
+
+    def around(self, times: Floats) -> Floats:
+        return np.array([times - self.tolerance, times + self.tolerance])
+
+    def around_with_start(self, times: Floats) -> Floats:
+        """With late entry, a third row has the times before which a row must have started.
+
+        A row is at risk only after its start, so nobody would be at time 0. For that one time,
+        the rows that start then are counted, as R does.
+        """
+        bounds = self.around(times)
+        if not self.definition.has_late_entry:
+            return bounds
+        return np.vstack([bounds, np.where(times > 0, bounds[0], self.tolerance)])
+
+    def row_counts(self, bounds: Floats) -> SolverSteps[tuple[Floats, Floats]]:
+        """The rows at risk at each time, and the events of each kind up to it."""
+        groups, endings = self.definition.groups, self.definition.endings
+        padded, at_risk, so_far = _padded(bounds), [], []
+        step = self.room // (groups * (1 + endings))
+        for start in range(0, padded.shape[1], step):
+            part = padded[:, start : start + step]
+            length = part.shape[1]
+            shapes = {"at_risk": (groups, length), "so_far": (groups, endings, length)}
+            sums = yield from ask(Query("counts", shapes, {"times": part}, is_charged=False))
+            at_risk.append(sums["at_risk"])
+            so_far.append(sums["so_far"])
+        wanted = np.s_[..., : bounds.shape[1]]
+        return np.concatenate(at_risk, axis=-1)[wanted], np.concatenate(so_far, axis=-1)[wanted]
+
+    def running_counts(self, times: Floats, roles: GroupRoles) -> SolverSteps[_RunningCounts]:
+        definition, bounds = self.definition, _padded(self.around_with_start(times))
+        places = CountPlaces.of(
+            definition.groups,
+            definition.endings,
+            bounds.shape[1],
+            has_late_entry=definition.has_late_entry,
+        )
+        question = {"times": bounds, "roles": np.array(roles, dtype=float)}
+        sums = yield from ask(Query("marks", {"marks": (places.size,)}, question, is_charged=False))
+        return _RunningCounts(DifferenceCheck(sums["marks"], self.scope), places, question)
+
+
+def _confirmed(choose: Callable[[], _T], running: _RunningCounts) -> SolverSteps[_T]:
+    """What `choose` returns once the sites have confirmed every difference that it rests on."""
+    check, chosen, rounds = running.check, choose(), 0
+    while check.unconfirmed or needs_another_round(rounds, FEWEST_CONFIRMING_ROUNDS):
+        unconfirmed = check.unconfirmed
+        pairs = _padded(np.array(unconfirmed, dtype=float).reshape(-1, 3).T).T
+        arrays = running.question | {"pairs": pairs, "sizes": signed_sizes(check.counts, pairs)}
+        said = yield from ask(Query("gaps", {"small": (len(pairs),)}, arrays, is_charged=False))
+        rounds += 1
+        if unconfirmed:
+            check.confirm(said["small"][: len(unconfirmed)])
+            chosen = choose()
+    return chosen
+
+
+def _padded(columns: Floats) -> Floats:
+    """Repeats the last column, which asks the sites nothing new. With no column, it has zeros."""
+    length = columns.shape[1]
+    widths = ((0, 0), (0, padded_length(length) - length))
+    return np.pad(columns, widths, mode="edge") if length else np.pad(columns, widths)
+
+
+def _curve(definition: CurveDefinition, scale: Scale, at_risk: Floats, ended: Floats) -> Curve:
+    """One group's. `ended` has a row for the events, and one for any competing events."""
+    if definition.has_causes:
+        incidence = estimates.aalen_johansen(at_risk, ended[0], ended[1], scale)
+        return estimates.with_limits_at_zero(incidence)
+    return estimates.kaplan_meier(at_risk, ended[0], scale)
+
+
+def _sums_for_tests(
+    definition: CurveDefinition, first: Arrays, at_risk: Floats, ended: Floats
+) -> dict[str, tuple[Floats, Floats]]:
+    """The score and its variance, for each test that applies."""
+    if definition.groups == 1:
+        return {}
     sums = {"logrank": tests.logrank_sums(at_risk, ended[:, 0])}
     sums["stratified_logrank"] = first["score"], first["variance"]
-    if subject.has_causes and len(subject.spans) == 1:
+    if definition.has_causes and not definition.has_late_entry:
         sums["gray"] = tests.gray_sums(at_risk, ended[:, 0], ended[:, 1])
-    is_told = not np.isnan([*sizes, events[0]]).any()
-    found = {name: tests.score_test(*each) if is_told else None for name, each in sums.items()}
-    return Found(
-        round(float(first["n"])), sizes, events, ticks, shown, found if subject.groups > 1 else {}
-    )
-
-
-def _places_of_marks(
-    subject: Subject, times: int, *, counts_start: bool
-) -> tuple[Indices, Indices]:
-    """Where each group's marks lie in a site's answer, which starts with NO_MARK.
-
-    First come the number at risk and each kind of ending, at each time. Then, if the start is
-    counted, come the two marks of `CurveHalf._late_starters`.
-    """
-    shape = (subject.groups, 1 + subject.endings, times)
-    by_time = 1 + np.arange(math.prod(shape)).reshape(shape)
-    late = 1 + by_time.size + np.arange(subject.groups * 2 * counts_start)
-    return by_time, late.reshape(subject.groups, 2 * counts_start)
-
-
-def _counts(subject: Subject, times: Floats, room: int) -> SolverSteps[tuple[Floats, Floats]]:
-    """Those at risk at each time, and the events of each kind up to it."""
-    groups, endings = subject.groups, subject.endings
-    at_risk, so_far = [np.zeros((groups, 0))], [np.zeros((groups, endings, 0))]
-    step = room // (groups * (1 + endings))
-    for start in range(0, times.shape[1], step):
-        part = times[:, start : start + step]
-        shapes = {"at_risk": (groups, part.shape[1]), "so_far": (groups, endings, part.shape[1])}
-        sums = yield from ask(Query("counts", shapes, {"times": part}, is_charged=False))
-        at_risk.append(sums["at_risk"])
-        so_far.append(sums["so_far"])
-    return np.concatenate(at_risk, axis=-1), np.concatenate(so_far, axis=-1)
+    return sums
 
 
 def _medians(curve: Curve, times: Floats, *, rises: bool) -> dict[str, float | None]:
@@ -187,77 +257,3 @@ def _medians(curve: Curve, times: Floats, *, rises: bool) -> dict[str, float | N
     ends = map(estimates.halfway, falling)
     found = (None if each is None else float(times[list(each)].mean()) for each in ends)
     return dict(zip(MEDIANS, found, strict=True))
-
-
-class _Chooser:
-    """For one group. `places` are those of its marks: at risk, and then each kind of ending."""
-
-    def __init__(
-        self,
-        gaps: Gaps,
-        places: Indices,
-        late_places: Indices,
-        times: Floats,
-        limits: Limits,
-        step: float,
-    ) -> None:
-        """A time is worth showing only `step` events after the last.
-
-        `late_places` are those of the marks that count who starts after time 0, if there are any.
-        """
-        self._late_starters = [(NO_MARK, each, limits.cell) for each in late_places.tolist()]
-        self._gaps, self._limits, self._step = gaps, limits, step
-        self._index = {time: at for at, time in enumerate(times.tolist())}
-        self._times = times
-        self._at_risk, *self._endings = places.tolist()
-
-    def choose(
-        self, grid: Floats, ticks: Floats, medians: dict[str, float | None]
-    ) -> tuple[list[float], list[float], Sequence[str]]:
-        """The times whose estimates are shown, those whose numbers at risk are, and the medians
-        that are hidden."""
-        points = spacing.chain(self._candidates(grid), self._follows)
-        risks = spacing.chain([self._index[time] for time in ticks.tolist()], self._risk_follows)
-        for each in points if self._step else ():
-            before, after = [r for r in risks if r < each], [r for r in risks if r >= each]
-            if after[:1] != [each] and self._risk_follows(max(before, default=None), each):
-                is_apart = self._gaps.allows(self._risk_gap(each, r) for r in after[:1])
-                risks = sorted([*risks, each]) if is_apart else risks
-        hidden = [k for k, t in medians.items() if t is not None and not self._has_sides(t)]
-        return self._times[points].tolist(), self._times[risks].tolist(), hidden
-
-    def foresee(self, grid: Floats) -> None:
-        """Has the sites asked about each likely pair at once, which saves rounds."""
-        candidates = self._candidates(grid)
-        for at, start in enumerate([None, *candidates]):
-            next_ones = (each for each in candidates[at:] if self._follows(start, each))
-            list(islice(next_ones, _LIKELY_NEXT))
-
-    def _candidates(self, grid: Floats) -> list[int]:
-        places = [self._index[time] for time in grid.tolist()]
-        so_far = self._gaps.marks[self._endings[0]][places]
-        is_new = np.diff(so_far, prepend=0) > 0
-        return [at for at, new in zip(places, is_new, strict=True) if new or not self._step]
-
-    def _follows(self, last: int | None, at: int) -> bool:
-        least = max(self._limits.cell, self._limits.events)
-        pairs = [(NO_MARK if last is None else e[last], e[at], least) for e in self._endings]
-        return self._gaps.size(pairs[0]) >= self._step and self._gaps.allows(pairs)
-
-    def _risk_follows(self, last: int | None, at: int) -> bool:
-        own = (NO_MARK, self._at_risk[at], self._limits.cell)
-        # The group's size less the number at risk at time 0 is the number who start later.
-        late = self._late_starters if at == 0 else []
-        return self._gaps.allows([own, self._risk_gap(last, at), *late])
-
-    def _risk_gap(self, last: int | None, at: int) -> Pair:
-        """The first mark is at time 0, where the group's size tells the number at risk."""
-        return self._at_risk[last or 0], self._at_risk[at], self._limits.cell
-
-    def _has_sides(self, time: float) -> bool:
-        at, least = self._index[time], max(self._limits.cell, self._limits.events)
-        before, after = (
-            (NO_MARK, self._endings[0][at], least),
-            (NO_MARK, self._at_risk[at], self._limits.cell),
-        )
-        return self._gaps.allows([before, after])

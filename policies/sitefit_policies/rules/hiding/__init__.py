@@ -9,8 +9,13 @@ Check. A count is small if it breaks the rule `cell` over all sites, or without 
     not small. All hidden entries look alike.
 Remedy. Merge rare levels, or leave the entries hidden.
 
-    small_counts  which counts are small, and which others must be hidden to cover them
-    tables        the entries of a baseline table
-    curves        the counts and points of an exact curve
-    balance       the rows of a propensity model's balance
+    small_counts         which counts are small, and which others must be hidden to cover them
+    tables               the entries of a baseline table
+    curves               the sizes and numbers of events of an exact curve's groups
+    curve_points         its estimates, numbers at risk and medians
+    curve_differences    whether two of those lie enough patients apart
+    curve_hidden_events  what else must go when a group's number of events is hidden
+    curve_times          the round times of a curve for which the study names none
+    curve_padding        the sizes of a curve's messages, which the master can see
+    balance              the rows of a propensity model's balance
 """

@@ -1,4 +1,13 @@
-"""Which groups of an exact curve lose their size, or their number of events."""
+"""Which groups of an exact curve lose their size, or their number of events.
+
+Threat. A group with one or two patients, or one or two events, tells about those patients. The
+    result also has the totals, so a count that is hidden alone could be subtracted from them.
+Example. Three stages have 60, 14 and 1 deaths, and 75 in all. The 14 is hidden with the 1.
+Check. The sizes are covered as in `small_counts`, and then the numbers of events are. A group whose
+    size is hidden has its number of events hidden too. This is decided in the screening. The curves
+    themselves are judged in the fit, by `curve_points` and `curve_hidden_events`.
+Remedy. Merge small groups, or leave them out with `where`.
+"""
 
 import numpy as np
 
@@ -16,6 +25,11 @@ MOST_POINTS = 400  # of each group
 _PATIENTS_PER_POINT = 8  # outside the largest site, so that models have some allowance left
 
 
+def minimum_of_events(limits: Limits) -> int:
+    """A number of events is under the rule `events` as well as the rule `cell`."""
+    return max(limits.cell, limits.events)
+
+
 def choose(
     rounds: Rounds, declared: Declaration, curve: CurveEntries, rows: CountedRows, limits: Limits
 ) -> Adding[ChosenEntries]:
@@ -27,7 +41,7 @@ def choose(
 
     sizes = by_group(np.ones(rows.size, dtype=bool))
     small = (yield from cover(rounds, "groups", {0: sizes}, limits.cell))[0].rows
-    least, events = max(limits.cell, limits.events), by_group(curve.events.flags)
+    least, events = minimum_of_events(limits), by_group(curve.events.flags)
     few = (yield from cover(rounds, "events", {0: events}, least, at_least=small))[0]
 
     points, numbers = groups.size * curve.times_asked, declared.size.numbers
