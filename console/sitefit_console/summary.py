@@ -1,43 +1,23 @@
 """The few plain sentences that a review opens with."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from sitefit_protocol.study import Analysis, StudySpec, Variable
+from sitefit_protocol.facts import Description
+from sitefit_protocol.study import Variable
 from sitefit_runtime.calls import StudyRecord
 
 _MOST_NAMED = 12
-_KINDS = {
-    "count": ("a count of patients", "counts of patients"),
-    "summary": ("a summary of the patients", "summaries of the patients"),
-    "table": ("a table that describes the patients", "tables that describe the patients"),
-    "svd": ("a search for patterns among variables", "searches for patterns among variables"),
-    "propensity": ("a model of who was treated", "models of who was treated"),
-    "validation": ("a test of a model's predictions", "tests of models' predictions"),
-    **dict.fromkeys(
-        ("survival-curve", "cumulative-incidence"),
-        ("a curve of events over time", "curves of events over time"),
-    ),
-    **dict.fromkeys(
-        ("cox", "fine-gray", "parametric-survival"),
-        ("a model of the time to an event", "models of the time to an event"),
-    ),
-    **dict.fromkeys(
-        ("glm", "lasso", "mixed", "ordinal", "multinomial"),
-        ("a model of an outcome", "models of an outcome"),
-    ),
-}
-_OTHER = ("another analysis", "other analyses")
 
 
-def kind_of(analysis: Analysis) -> str:
-    one = _KINDS.get(analysis.method, _OTHER)[0]
-    return one[0].upper() + one[1:]
+def kind_of(analysis: Description) -> str:
+    one = analysis.purpose.one
+    return one[:1].upper() + one[1:]
 
 
-def what_for(study: StudySpec) -> str:
-    kinds = Counter(_KINDS.get(each.method, _OTHER) for each in study.analyses.values())
-    asked = [one if count == 1 else f"{count} {many}" for (one, many), count in kinds.items()]
+def what_for(analyses: Iterable[Description]) -> str:
+    counts = Counter(each.purpose for each in analyses)
+    asked = [each.one if n == 1 else f"{n} {each.several}" for each, n in counts.items()]
     return f"They want {_joined(asked)}."
 
 

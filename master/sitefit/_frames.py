@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from sitefit_methods.interface import Table
 from sitefit_methods.method import Method
-from sitefit_methods.wording_by_method import wording_of
+from sitefit_methods.registry import wording_of
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Cell, Grid
 from sitefit_protocol.study import Task

@@ -15,8 +15,7 @@ import numpy as np
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.syntax import Brackets, Call, Name, Node, bare, spell
 from sitefit_methods.interface import Floats
-from sitefit_methods.registry import design_of
-from sitefit_methods.wording_by_method import wording_of
+from sitefit_methods.registry import design_of, wording_of
 from sitefit_protocol import units
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.outcome import Outcome

@@ -9,6 +9,7 @@ import numpy as np
 
 from sitefit_methods.declaring import Formula
 from sitefit_methods.interface import Arrays, Effort, Place, SiteHalf, Solving, Table
+from sitefit_methods.wording import Wording
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.release import Values
 from sitefit_policies.scope import Scope
@@ -26,6 +27,9 @@ class Method(ABC):
     revision: ClassVar[int]  # raised whenever either half would give other numbers
     about: ClassVar[str]
     example: ClassVar[str]  # a commented study file
+    # Its names, sentences and form fields. Read it with `registry.wording_of`, since a class that
+    # `of` builds in place of the registered one has none of its own.
+    wording: ClassVar[Wording]
     may_end_early: ClassVar[bool] = False  # its last rounds add to an outcome that stands without
 
     columns: tuple[str, ...] = ()  # names for what the shares are about, which all parties compare

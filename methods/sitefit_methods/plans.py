@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from sitefit_methods import registry
-from sitefit_methods.formula.surv import WITH_CAUSES, plain_response
+from sitefit_methods.formula.surv import plain_response
 from sitefit_methods.formula.syntax import (
     Call,
     Name,
@@ -101,10 +101,10 @@ def _outcomes(study: StudySpec) -> tuple[str, ...]:
         for text in filter(str.strip, (study.where, each.where)):
             others.update(names_in(parse_expression(text, "`where`")))
         response = parse_formula(each.formula)[0] if each.formula.strip() else None
-        response, options = plain_response(response, each.method), in_own_words(each.options)
+        response, options = plain_response(response), in_own_words(each.options)
         is_binary = options.get("family") == "binomial" and "weights" not in options
         if isinstance(response, Call) and response.function == "Surv":
-            is_binary = each.method not in WITH_CAUSES
+            is_binary = not registry.wording_of(each.method).has_competing_events
         status = _status_of(response)
         if is_binary and isinstance(status, Name):
             bare.append(status.name)

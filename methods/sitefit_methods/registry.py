@@ -8,7 +8,10 @@ import msgspec
 
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import SITE
+from sitefit_methods.formula.surv import refuse_competing_events
+from sitefit_methods.formula.syntax import parse_formula
 from sitefit_methods.method import Method
+from sitefit_methods.wording import Wording, unknown_method
 from sitefit_protocol.encoding import canonical, sha256
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Description
@@ -26,7 +29,10 @@ _OWN_TOTALS = (
 def methods() -> dict[str, type[Method]]:
     catalogue = importlib.import_module(f"{__package__}.catalogue")
     modules = pkgutil.iter_modules(catalogue.__path__, f"{catalogue.__name__}.")
-    found = (importlib.import_module(module.name).METHOD for module in modules)
+    found = [importlib.import_module(module.name).METHOD for module in modules]
+    for method in found:
+        if "wording" not in vars(method):  # an inherited one would show it as another method
+            raise TypeError(f"The method {method.name} must set its own `wording`.")
     return {method.name: method for method in found}
 
 
@@ -36,8 +42,22 @@ def method_named(name: str) -> type[Method]:
     return methods()[name]
 
 
+def wording_of(name: str) -> Wording:
+    """Never fails, so that a stored draft or result opens even if its method is not installed."""
+    return methods()[name].wording if name in methods() else unknown_method(name)
+
+
 def method_for(task: Task) -> Method:
-    return method_named(task.method).of(task)
+    method = method_named(task.method).of(task)
+    check_number_of_events(task)
+    return method
+
+
+def check_number_of_events(task: Task) -> None:
+    """Raise StudyError if the formula says that events compete, and the method takes only one."""
+    if task.formula.strip() and not wording_of(task.method).has_competing_events:
+        suited = [name for name in methods() if wording_of(name).has_competing_events]
+        refuse_competing_events(parse_formula(task.formula)[0], task.method, suited)
 
 
 def design_of(task: Task) -> Design:
@@ -71,6 +91,7 @@ def describe(method: Method) -> Description:
         substance += [describe(method_for(task.earlier)).key]
     return Description(
         about=method.about,
+        purpose=wording_of(task.method).purpose,
         revision=method.revision,
         needs=method.needs,
         releases=(

@@ -7,14 +7,13 @@ Nothing here decides what leaves a site. A change of wording therefore suspends 
 needs no new `revision`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+from sitefit_policies.release import Values
 from sitefit_protocol.facts import Purpose
-
-Values = Mapping[str, Any]  # of a finished analysis, as in `Outcome.values`
 
 # The kinds of variable that the workbench tells apart. A form offers only the kinds that suit it.
 VariableKind = Literal["number", "time", "categories", "event", "identifier"]
@@ -76,6 +75,9 @@ class WorkbenchForm:
     time: Literal["needed", "optional", ""] = ""  # whether the outcome is Surv(time, status)
     specials: tuple[Literal["strata", "cluster", "random"], ...] = ()  # further terms to ask for
     takes_formula: bool = True  # if so, the investigator may also write the formula by hand
+    # Whether the list of follow-ups offers it. Turn it off if the method's declaration always needs
+    # a steward's review, since the rules would then refuse whatever the form made.
+    is_offered_as_follow_up: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +91,11 @@ class RegressionWords:
     # It is fitted by partial likelihood, with a baseline hazard for each site and a rule for ties.
     is_hazard_model: bool = False
     censors_other_events: bool = False  # a patient who has another event leaves the risk set
+    outcome_has_levels: bool = False  # its value `counts` then gives the null model's likelihood
     has_model_for_each_level: bool = False  # of the outcome, against its first level
+    has_deviance: bool = False  # and a null deviance, as R's glm() has
+    # Why the sites may give no likelihood-ratio test. It completes "There is none, since ...".
+    why_no_likelihood_ratio: str = ""
     # Its left side is a treatment and not an outcome, so its estimates are not findings.
     is_of_treatment: bool = False
 
@@ -119,6 +125,14 @@ class InR:
     not_in_glance: tuple[str, ...] = ()  # values that mean something else than broom's of that name
 
 
+class Reason(NamedTuple):
+    """Why some statistics of a result have no value."""
+
+    keys: tuple[str, ...]  # of the result's values. "p/age" is the entry "age" within "p"
+    text: str
+    is_told_already: bool = False  # by a warning or a line that the sites signed
+
+
 @dataclass(frozen=True, kw_only=True)
 class Wording:
     title: str  # as in "Cox regression"
@@ -129,10 +143,19 @@ class Wording:
     fit_gives: tuple[FitUse, ...] = ()
     has_competing_events: bool = False  # the status in its Surv() may have more than one event
     predicts_by_time: bool = False  # its predictions are made at the option `times`
+    # Its result describes rows, which a reader must not take for patients if those have several.
+    describes_rows: bool = False
+    # The method's own reasons for statistics that a reader would look for in vain. Any other gap
+    # in the values gets a general reason.
+    why_missing: Callable[[Values], Iterable[Reason]] | None = None
 
     @property
     def regression(self) -> RegressionWords | None:
         return self.report if isinstance(self.report, RegressionWords) else None
+
+    @property
+    def is_of_treatment(self) -> bool:
+        return bool(self.regression and self.regression.is_of_treatment)
 
 
 def unknown_method(name: str) -> Wording:

@@ -1,6 +1,6 @@
 # R's usual questions of a model. Each answer is the command's own, in R's shape.
 
-is_hazard_model <- function(x) parts_of(x)$method %in% c("cox", "fine-gray")
+is_hazard_model <- function(x) parts_of(x)$traits$is_hazard_model
 
 has_tests <- function(x) !is.null(value_of(x, "coef")) && !is.null(value_of(x, "se"))
 
@@ -102,16 +102,4 @@ predict.sitefit_result <- function(object, newdata, type = NULL, times = NULL, .
 }
 
 # By R's name for each, the command's. The first is the default.
-prediction_kinds <- function(x) {
-  if (is.data.frame(x) || x$method == "validation") lacks(x, "predictions")
-  if (is_hazard_model(x) || identical(value_of(x, "family"), "cox")) {
-    return(c(lp = "linear", risk = "risk"))
-  }
-  switch(x$method,
-    "parametric-survival" = c(risk = "risk", median = "median", lp = "linear"),
-    ordinal = ,
-    multinomial = c(class = "response", probs = "response", link = "linear"),
-    svd = c(scores = ""),
-    c(link = "linear", response = "response")
-  )
-}
+prediction_kinds <- function(x) parts_of(x)$traits$predictions %||% lacks(x, "predictions")

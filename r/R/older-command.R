@@ -1,11 +1,9 @@
 # An older `sitefit` command sends no `traits` with a result, so these stand in for them. They cover
 # every method that such a command has. A new method needs no entry, since its command sends them.
 
-curve_methods <- c("survival-curve", "cumulative-incidence")
-
 traits_for_older_command <- function(said) {
   method <- said$method
-  is_curve <- method %in% curve_methods
+  is_curve <- method %in% c("survival-curve", "cumulative-incidence")
   is_frame <- is_curve || method %in% c("table", "summary", "count")
   is_hazard_model <- method %in% c("cox", "fine-gray")
   predictions <- if (is_hazard_model || identical(said$values[["family"]], "cox")) {

@@ -23,7 +23,7 @@ curve_names <- c(
 
 tidy.sitefit_frame <- function(x, conf.level = 0.95, ...) { # nolint
   table <- as.data.frame(x)
-  if (parts_of(x)$method %in% curve_methods) {
+  if (parts_of(x)$traits$is_curve) {
     if (!identical(conf.level, 0.95)) lacks(x, "intervals but those of 95%")
     is_known <- names(table) %in% names(curve_names)
     names(table)[is_known] <- curve_names[names(table)[is_known]]
@@ -49,8 +49,7 @@ glance_places <- list(
 glance.sitefit_result <- function(x, ...) {
   values <- parts_of(x)$values
   if (!values[["n_dropped_is_exact"]]) values[["n_dropped"]] <- NA_integer_
-  if (parts_of(x)$method == "svd") values[["scale"]] <- NULL # of the columns, and not a model's
-  if (parts_of(x)$method == "propensity") values[["n_events"]] <- NULL # they are the treated
+  values[parts_of(x)$traits$not_in_glance] <- NULL
   found <- lapply(glance_places, function(place) Reduce(`[[`, place, values))
   found$df.residual <- df.residual(x)
   if ("loglik" %in% names(values)) {

@@ -28,6 +28,8 @@ def test_the_page_says_who_asks_and_what_leaves(parties, site, auditor):
     fingerprints = [party.card.fingerprint for party in (parties.master, *parties.sites.values())]
     for said in (*description.releases, *description.cautions, *fingerprints, "age >= 18"):
         assert said.replace("`", "") in text
+    assert "They want a model of the time to an event." in text
+    assert "A model of the time to an event." in text
     assert wording.who_learns_what(study._spec, is_sealed=True) in text
     assert "the other could tamper" in text and wording.OPEN_ROUNDS not in text
 

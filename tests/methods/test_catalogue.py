@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import re
 import subprocess
 import sys
 
@@ -13,13 +12,12 @@ from numpy.testing import assert_allclose
 
 import sitefit
 from sitefit._lab.synthetic import hospitals
-from sitefit_methods import catalogue, registry
+from sitefit_methods import registry
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import parse_study
-from support import plans, screening
+from support import new_method, plans, screening
 from support.fitting import findings, fit, method_of, patients, site, split, study, table
-from support.needs import ROOT
 
 ROWS = patients(seed=10, rows=600)
 
@@ -103,11 +101,7 @@ def test_predictions(method, outcome, options, kind):
 
 
 def test_the_documented_new_method(tmp_path, monkeypatch, request):
-    page = (ROOT / "docs/adding-a-method.md").read_text()
-    (tmp_path / "correlation.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
-    monkeypatch.setattr(catalogue, "__path__", [*catalogue.__path__, str(tmp_path)])
-    registry.methods.cache_clear()
-    request.addfinalizer(registry.methods.cache_clear)
+    new_method.install(tmp_path, monkeypatch, request)
     spec = example("correlation")
     expected = ROWS[["age", "time"]].assign(marker=np.log(ROWS.marker)).corr()
     assert_allclose(fit(spec, split(ROWS))["correlation"], expected)

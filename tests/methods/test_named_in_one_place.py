@@ -22,25 +22,12 @@ EXCEPTIONS = {
     "r/R/older-command.R": "It describes the methods of commands that cannot describe their own.",
     "master/sitefit/_workbench/builder/starters.py": "It writes ready-made plans.",
     "master/sitefit/_lab/demo_console.py": "It holds the demo's studies.",
-    "methods/sitefit_methods/wording_by_method.py": "Its records have yet to move.",
-    "methods/sitefit_methods/formula/surv.py": "It has yet to read the wording.",
-    "methods/sitefit_methods/regression/earlier.py": "It has yet to read the wording.",
-    "methods/sitefit_methods/catalogue/validation/__init__.py": "It has yet to read the wording.",
-    **dict.fromkeys(
-        (
-            "console/sitefit_console/summary.py",
-            *("r/R/models.R", "r/R/tidiers.R", "master/sitefit/_manuscript/estimates.py"),
-            *("master/sitefit/_manuscript/subgroups.py", "master/sitefit/_shown/captions.py"),
-            *("master/sitefit/_shown/derived.py", "master/sitefit/_shown/reasons.py"),
-        ),
-        "It has yet to read the wording.",
-    ),
 }
 
 # These names are also those of an option, a family, a layout or a key of a result. One of them
 # counts as a method's name only on a line that also speaks of a method.
 ALSO_OTHER_THINGS = {"count", "summary", "table", "propensity", "cox"}
-SPEAKS_OF_A_METHOD = re.compile(r"method(?!\.)|wording_of|\.name [=!]=")
+SPEAKS_OF_A_METHOD = re.compile(r"method(?![.,(])|wording_of|\.name [=!]=")
 # Python's docstrings and the examples of study files explain; they decide nothing.
 TRIPLE_QUOTED = re.compile(r'""".*?"""', re.DOTALL)
 

@@ -11,9 +11,8 @@ from sitefit._manuscript.labels import Labels
 from sitefit._manuscript.restrictions import Restriction, own_conditions, restriction_of
 from sitefit_methods.declaring import Formula
 from sitefit_methods.method import Method
-from sitefit_methods.registry import method_for
+from sitefit_methods.registry import method_for, wording_of
 from sitefit_methods.wording import Wording
-from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 

@@ -21,7 +21,7 @@ from sitefit._manuscript.labels import Given, Labels
 from sitefit._manuscript.restrictions import follow_up_times
 from sitefit._saved import Finished, Saved, SavedResults, Stopped
 from sitefit._shown import shown_outcome
-from sitefit_methods.wording_by_method import wording_of
+from sitefit_methods.registry import wording_of
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import StudySpec

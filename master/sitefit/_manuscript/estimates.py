@@ -40,7 +40,9 @@ class Model:
 
     @classmethod
     def each_of(cls, analysis: Analysis) -> list["Model"]:
-        if analysis.task.method == "multinomial":
+        if (words := analysis.wording.regression) is None:
+            return []
+        if words.has_model_for_each_level:
             return [cls(analysis, level) for level in analysis.values["levels"][1:]]
         return [cls(analysis)] * ({"terms", "coef", "se"} <= analysis.values.keys())
 

@@ -176,7 +176,7 @@ def abbreviations(model: Model) -> str:
 
 def _findings(model: Model) -> Iterator[Paragraph]:
     """For its first term, which is usually the treatment."""
-    is_outcome = not model_words.own_words(model).is_of_treatment
+    is_outcome = not model.analysis.wording.is_of_treatment
     if _has_interaction(model) or not (model.design.terms and is_outcome):
         return
     term = model.design.terms[0]

@@ -47,7 +47,7 @@ def restriction_of(task: Task, times: Collection[str]) -> Restriction:
 def _end_and_status(analysis: Analysis | Task) -> tuple[list[str], list[str]]:
     """The variables behind those two parts of its Surv(), if it has one."""
     response = parse_formula(analysis.formula)[0] if analysis.formula.strip() else None
-    match plain_response(response, analysis.method):
+    match plain_response(response):
         case Call("Surv", (*starts, end, status)):
             # In Surv(age, age + years, died) and Surv(exit - entry, died), only one name ends it.
             at_entry = {name for each in starts for name in names_in(each)}

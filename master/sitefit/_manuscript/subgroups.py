@@ -44,7 +44,7 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
 
 
 def _may_be_compared(model: Model) -> bool:
-    is_of_outcome = model.analysis.task.method != "propensity"
+    is_of_outcome = not model.analysis.wording.is_of_treatment
     return is_of_outcome and model.analysis.restriction in ("none", "subgroup")
 
 

@@ -126,7 +126,8 @@ class _Formula:
         try:
             left, right = parse_formula(task.formula)
             variables = Expansion(right, list(task.variables)).variables
-            response = plain_response(left, task.method)
+            response = plain_response(left)
+            registry.check_number_of_events(task)
         except StudyError as error:
             self.mistakes, self.is_readable = [error], False
             return

@@ -20,7 +20,7 @@ from sitefit_methods.formula.syntax import (
     parts_of,
 )
 from sitefit_methods.formula.terms import Expansion
-from sitefit_methods.wording_by_method import wording_of
+from sitefit_methods.registry import wording_of
 from sitefit_protocol import limits, units
 from sitefit_protocol.errors import StudyError
 from sitefit_sources.text import show

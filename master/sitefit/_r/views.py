@@ -12,9 +12,9 @@ from sitefit._result import Result
 from sitefit._results import Results
 from sitefit._standing import Standing
 from sitefit._study import Study
+from sitefit_methods.registry import wording_of
 from sitefit_methods.reporting import HIDDEN
-from sitefit_methods.wording import Values, Wording
-from sitefit_methods.wording_by_method import wording_of
+from sitefit_methods.wording import Wording
 from sitefit_protocol.encoding import printable, to_json
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Grid
@@ -89,7 +89,7 @@ def _result_view(result: Result) -> dict[str, Any]:
     }
 
 
-def _traits_view(wording: Wording, values: Values) -> dict[str, Any]:
+def _traits_view(wording: Wording, values: dict[str, Any]) -> dict[str, Any]:
     """How R's generics treat a result of this method, so that the R package need know no method."""
     types, regression = wording.in_r.predictions, wording.regression
     return {

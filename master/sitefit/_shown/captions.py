@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from sitefit import _scores
-from sitefit_methods.registry import design_of
+from sitefit_methods.registry import design_of, wording_of
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -14,13 +14,13 @@ COUNTS_ARE_OF_ROWS = (
 
 
 def with_captions(outcome: Outcome, task: Task) -> Outcome:
-    values = outcome.values
-    if task.method == "propensity":  # its `n_events` is a logistic model's word for the treated
+    values, wording = outcome.values, wording_of(task.method)
+    if wording.is_of_treatment:  # its `n_events` is a logistic model's word for the treated
         outcome = replace(outcome, values=values | {"n_treated": values["n_events"]})
-    is_counting = task.method in ("table", "summary") or "balance" in values
+    is_counting = wording.describes_rows or "balance" in values
     if is_counting and values.get("n_patients", values["n"]) < values["n"]:
         return replace(outcome, headline=[*outcome.headline, COUNTS_ARE_OF_ROWS])
-    if task.method == "validation" and (doubt := _scores.warning_for(task, outcome)):
+    if wording.report == "risk score" and (doubt := _scores.warning_for(task, outcome)):
         return replace(outcome, warnings=[doubt, *outcome.warnings])
     return _with_profile_named(outcome, task) if "risks" in values else outcome
 

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from scipy import special
 
 from sitefit_methods.formula.syntax import Call
-from sitefit_methods.registry import design_of
+from sitefit_methods.registry import design_of, wording_of
 from sitefit_methods.regression.estimates import chi_square, tests_table
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.newton import restricted_inverse
@@ -23,23 +23,23 @@ Values = dict[str, Any]
 
 
 def with_derived(outcome: Outcome, task: Task) -> Outcome:
-    values = outcome.values
-    if task.method == "table":
+    values, wording = outcome.values, wording_of(task.method)
+    if wording.report == "baseline table":
         return _with_t_tests(outcome)
-    if "loglik" not in values:
+    if (regression := wording.regression) is None or "loglik" not in values:
         return outcome
     with np.errstate(all="ignore"):
-        if task.method in ("cox", "fine-gray"):
+        if regression.is_hazard_model:
             aic = 2 * (_estimated(values) - values["loglik"])
             line = f"AIC {aic:.{0 if has_rounded_likelihood(values) else 3}f}"
             outcome = replace(outcome, headline=[*outcome.headline, line])
             return _with_likelihood_ratio(outcome, values["loglik_null"], _estimated(values))
-        if task.method in ("ordinal", "multinomial") and not design_of(task).offsets:
+        if regression.outcome_has_levels and not design_of(task).offsets:
             counts = np.array(values["counts"], dtype=float)
-            intercepts = (len(counts) - 1) * (task.method == "multinomial")
+            intercepts = (len(counts) - 1) * regression.has_model_for_each_level
             null = float(counts @ np.log(counts / counts.sum()))
             return _with_likelihood_ratio(outcome, null, _estimated(values) - intercepts)
-        if task.method == "glm" and not design_of(task).intercept:
+        if regression.has_deviance and not design_of(task).intercept:
             deviance = _deviance_at_zero(values, task)
             null_deviance = plain(np.rint(deviance) if has_rounded_likelihood(values) else deviance)
             return replace(outcome, values=values | {"null_deviance": null_deviance})

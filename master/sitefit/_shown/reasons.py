@@ -1,24 +1,17 @@
 """Why a statistic has no value. Each reason is read off the released numbers and the study."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from sitefit._curves.groups import has_curves, read_curves
 from sitefit._curves.notes import missing_statistics
 from sitefit._shown.derived import LIKELIHOOD_RATIO, Values, compared_groups, has_rounded_likelihood
-from sitefit_methods.registry import design_of
+from sitefit_methods.registry import design_of, wording_of
 from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE
+from sitefit_methods.wording import Reason, RegressionWords
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 _BY_TERM = ("coef", "se", "statistic", "p", "cov", "df", "fmi")
-_NOT_RELEASED = "it needs a sum that the sites did not release"
-
-
-class Reason(NamedTuple):
-    keys: tuple[str, ...]  # of the result's values. "p/age" is the entry "age" within "p"
-    text: str
-    is_told_already: bool = False  # by a warning or a line that the sites signed
 
 
 def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
@@ -26,15 +19,15 @@ def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
     if has_curves(values):
         notes = missing_statistics(task, values, read_curves(task, values))
         return [Reason(note.keys, note.text) for note in notes]
-    of_method = {
-        "table": _of_table(outcome),
-        "summary": _of_summary(values),
-        "lasso": _of_lasso(),
-        "validation": _of_validation(values),
-    }
-    found = list(
-        of_method.get(task.method, _of_regression(outcome, task) if "se" in values else ())
-    )
+    wording, found = wording_of(task.method), list[Reason]()
+    if wording.report == "baseline table":
+        found += _of_table(outcome)
+    elif wording.report == "risk score":
+        found += _of_validation(values)
+    elif wording.regression and "se" in values:
+        found += _of_regression(outcome, task, wording.regression)
+    if wording.why_missing:
+        found += wording.why_missing(values)
     found += _of_withheld_parts(values)
     explained = {"df_resid", *(key for reason in found for key in reason.keys)}
     if others := tuple(key for key in _missing_keys(values) if _is_outside(key, explained)):
@@ -68,7 +61,7 @@ def _is_outside(key: str, explained: set[str]) -> bool:
     return key not in explained and key.partition("/")[0] not in explained
 
 
-def _of_regression(outcome: Outcome, task: Task) -> Iterator[Reason]:
+def _of_regression(outcome: Outcome, task: Task, regression: RegressionWords) -> Iterator[Reason]:
     values = outcome.values
     if aliased := ", ".join(values["aliased"]):
         text = (
@@ -85,9 +78,9 @@ def _of_regression(outcome: Outcome, task: Task) -> Iterator[Reason]:
         if values.get("family") == "binomial" and "n_events" not in values:
             text = "There is no number of events, since the outcome is imputed or weighted."
             yield Reason(("n_events",), text)
-    elif task.method == "glm":
+    elif regression.has_deviance:
         yield from _of_glm(values, task)
-    yield from _of_tests(values, task)
+    yield from _of_tests(values, task, regression)
     yield from _of_parts_with_warnings(outcome, task)
     if balance := values.get("balance"):
         yield from _of_balance(balance)
@@ -115,7 +108,7 @@ def _of_glm(values: Values, task: Task) -> Iterator[Reason]:
         yield Reason(("tests",), text)
 
 
-def _of_tests(values: Values, task: Task) -> Iterator[Reason]:
+def _of_tests(values: Values, task: Task, regression: RegressionWords) -> Iterator[Reason]:
     for group, kind in (("tests", "test"), ("ph_test", "test of proportional hazards")):
         for name, test in values.get(group, {}).items():
             if test["p"] is None:
@@ -126,18 +119,15 @@ def _of_tests(values: Values, task: Task) -> Iterator[Reason]:
                         "few clusters or event times"
                     )
                 yield Reason((f"{group}/{name}",), f"The {kind} “{name}” has no result: {why}.")
-    needs_null_fit = task.method in ("parametric-survival", "ordinal")
-    is_derived = task.method in ("fine-gray", "ordinal", "multinomial")
-    is_too_rough = is_derived and has_rounded_likelihood(values)
-    if (needs_null_fit or is_too_rough) and LIKELIHOOD_RATIO not in values["tests"]:
-        why = "the sites did not fit the model with no terms"
-        why = "the likelihood is rounded" if is_too_rough else why
+    why = regression.why_no_likelihood_ratio
+    is_derived = regression.is_hazard_model or regression.outcome_has_levels
+    if is_derived and has_rounded_likelihood(values):
+        why = "the likelihood is rounded"
+    if why and "imputations" not in values and LIKELIHOOD_RATIO not in values["tests"]:
         text = (
             f"There is no likelihood-ratio test, since {why}. Wald's test asks the same question."
         )
         yield Reason((f"tests/{LIKELIHOOD_RATIO}",), text)
-    if task.method == "fine-gray":
-        yield Reason(("tests/score",), f"There is no score test: {_NOT_RELEASED}.")
     if "concordance" in values and values["concordance"] is None:
         text = "There is no concordance: no event has another patient at risk in its stratum."
         yield Reason(("concordance",), text)
@@ -239,26 +229,6 @@ def why_not_compared(values: Values, label: str) -> str:
         )
     occupied = [any(counts) for counts in zip(*(each["counts"] for each in groups), strict=True)]
     return "every row has the same level" if sum(occupied) < 2 else "two groups share no level"
-
-
-def _of_summary(values: Values) -> Iterator[Reason]:
-    groups = values["groups"]
-    if empty := [label for label, group in groups.items() if not group["n"]]:
-        text = (
-            f"There is no mean or standard deviation for a group with no rows: {', '.join(empty)}."
-        )
-        yield Reason(tuple(f"groups/{label}" for label in empty), text)
-    lone = [f"groups/{label}" for label, group in groups.items() if group["n"] == 1]
-    if lone := lone + ["sd"] * (values["n"] == 1):
-        yield Reason(tuple(lone), "There is no standard deviation of a single row.")
-
-
-def _of_lasso() -> Iterator[Reason]:
-    text = (
-        "There are no standard errors or p-values, as in R's glmnet: the usual ones do not hold "
-        "for estimates that a penalty has chosen and shrunk."
-    )
-    yield Reason(("se", "p"), text)
 
 
 def _of_validation(values: Values) -> Iterator[Reason]:

@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from sitefit._documents.rendering import environment
 from sitefit._workbench import wording
-from sitefit_methods.wording_by_method import wording_of
+from sitefit_methods.registry import wording_of
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError

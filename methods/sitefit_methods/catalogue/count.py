@@ -9,6 +9,7 @@ from sitefit_methods.method import Method
 from sitefit_methods.options import read_options
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, provenance
+from sitefit_methods.wording import Heading, InR, Wording, WorkbenchForm
 from sitefit_policies.declaration import (
     EVERYONE,
     NO_SPECIAL_GROUPS,
@@ -21,6 +22,7 @@ from sitefit_policies.release import Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import Purpose
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -37,6 +39,20 @@ where = 'age >= 50 & stage %in% c("II", "III")'
 [variables]  # an unlisted variable is a number or true/false
 stage = { levels = ["I", "II", "III"] }
 """
+    wording = Wording(
+        title="Count",
+        purpose=Purpose("a count of patients", "counts of patients"),
+        form=WorkbenchForm(
+            about="How many patients there are.",
+            heading=Heading.DESCRIBE,
+            position=2,
+            terms="",
+            takes_formula=False,
+            options=(),
+        ),
+        report="patient flow",
+        in_r=InR(result="data frame", uses_contrasts=False),
+    )
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

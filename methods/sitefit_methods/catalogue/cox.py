@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, form_fields
 from sitefit_methods.formula.frame import Frame
 from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import (
@@ -41,6 +41,18 @@ from sitefit_methods.regression.estimates import (
 from sitefit_methods.regression.method import for_review, with_special_groups
 from sitefit_methods.regression.newton import Newton, Optimum, Point
 from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_methods.wording import (
+    FACTORS,
+    HAZARD_PREDICTIONS,
+    MODEL_OF_TIME,
+    NUMBERS,
+    Heading,
+    InR,
+    OptionField,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Declaration, SiteTotals
 from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
@@ -86,6 +98,44 @@ concordance = true
 # heterogeneity = "treated"  # test whether this term's effect differs between the sites
 # In a plan, also: propensity = "NAME" for that analysis's weights, and impute = 20.
 """
+    wording = Wording(
+        title="Cox regression",
+        purpose=MODEL_OF_TIME,
+        form=WorkbenchForm(
+            about="Hazard ratios, with a baseline hazard for each site.",
+            heading=Heading.TIME_TO_EVENT,
+            position=2,
+            time="needed",
+            outcome=("event",),
+            outcome_label="Event",
+            specials=("strata", "cluster"),
+            terms="model",
+            options=(
+                OptionField(
+                    "ph_test",
+                    "Test proportional hazards",
+                    "choice",
+                    blank="No",
+                    choices={"log": "Against log time", "identity": "Against time"},
+                    is_usual=True,
+                ),
+                form_fields.IMPUTE,
+                form_fields.PROPENSITY,
+                OptionField(
+                    "heterogeneity", "Test an effect by site", "variable", kinds=NUMBERS + FACTORS
+                ),
+                form_fields.TIES,
+                form_fields.WEIGHTS,
+                form_fields.ROBUST,
+                form_fields.ITERATIONS,
+                OptionField("concordance", "Give Harrell's concordance", "tick"),
+            ),
+        ),
+        report=RegressionWords(
+            name="Cox regression", is_hazard_model=True, censors_other_events=True
+        ),
+        in_r=InR(result="model", uses_contrasts=True, predictions=HAZARD_PREDICTIONS),
+    )
     ratio = "hazard ratio"
 
     model: CoxModel

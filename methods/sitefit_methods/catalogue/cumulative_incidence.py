@@ -2,9 +2,11 @@
 
 from typing import Literal
 
+from sitefit_methods import form_fields
 from sitefit_methods.curves.estimates import Scale
 from sitefit_methods.curves.exact import ExactCurve
 from sitefit_methods.options import Times, read_options
+from sitefit_methods.wording import CURVE_OF_EVENTS, FACTORS, Heading, InR, Wording, WorkbenchForm
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.study import Task
 
@@ -33,6 +35,28 @@ method = "cumulative-incidence"
 formula = "Surv(time, status * (1 + response)) ~ I(treated == 1)"
 options = { cause = 2, times = [365, 730] }  # with no times, as many as the rules allow
 """
+    wording = Wording(
+        title="Cumulative incidence",
+        purpose=CURVE_OF_EVENTS,
+        form=WorkbenchForm(
+            about="Curves of one event, where others compete with it.",
+            heading=Heading.TIME_TO_EVENT,
+            position=3,
+            time="needed",
+            outcome=FACTORS,
+            outcome_label="How follow-up ended",
+            terms="groups",
+            options=(
+                form_fields.CAUSE,
+                form_fields.times("For a whole curve, give none."),
+                form_fields.choice("estimator", "Curve", "The usual one", "exact"),
+                form_fields.INTERVALS,
+            ),
+        ),
+        report="curves",
+        in_r=InR(result="data frame", uses_contrasts=False),
+        has_competing_events=True,
+    )
 
     def __init__(self, task: Task) -> None:
         options = read_options(task, Options)

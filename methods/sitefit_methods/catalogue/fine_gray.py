@@ -1,7 +1,10 @@
 """Fine and Gray's regression for one cause among competing risks."""
 
+from collections.abc import Iterator
+
 from msgspec.structs import replace
 
+from sitefit_methods import form_fields
 from sitefit_methods.catalogue import cox
 from sitefit_methods.interface import Solving, Table
 from sitefit_methods.options import Iterations, read_options
@@ -9,6 +12,17 @@ from sitefit_methods.regression.estimates import tests_table
 from sitefit_methods.regression.method import with_special_groups
 from sitefit_methods.regression.status import COMPETING
 from sitefit_methods.regression.subdistribution import SubdistributionModel
+from sitefit_methods.wording import (
+    FACTORS,
+    HAZARD_PREDICTIONS,
+    MODEL_OF_TIME,
+    Heading,
+    InR,
+    Reason,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.rows import within
 from sitefit_policies.release import Kind, Kinds, Values
@@ -25,6 +39,11 @@ class Options(Record, frozen=True):
     max_iterations: Iterations = 25
 
 
+def _why_missing(values: Values) -> Iterator[Reason]:
+    text = "There is no score test: it needs a sum that the sites did not release."
+    yield Reason(("tests/score",), text)
+
+
 class FineGray(cox.Cox):
     name = "fine-gray"
     revision = 1
@@ -38,6 +57,29 @@ formula = "Surv(time, status * (1 + response)) ~ treated + age"
 [options]
 cause = 2
 """
+    wording = Wording(
+        title="Fine-Gray regression",
+        purpose=MODEL_OF_TIME,
+        form=WorkbenchForm(
+            about="Hazard ratios of one event, where others compete with it.",
+            heading=Heading.TIME_TO_EVENT,
+            position=4,
+            time="needed",
+            outcome=FACTORS,
+            outcome_label="How follow-up ended",
+            specials=("strata", "cluster"),
+            terms="model",
+            options=(form_fields.CAUSE, form_fields.ITERATIONS),
+        ),
+        report=RegressionWords(
+            name="Fine-Gray regression",
+            how_to_read="All other events were competing risks.",
+            is_hazard_model=True,
+        ),
+        why_missing=_why_missing,
+        in_r=InR(result="model", uses_contrasts=True, predictions=HAZARD_PREDICTIONS),
+        has_competing_events=True,
+    )
     ratio = "subdistribution hazard ratio"
 
     model: SubdistributionModel

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, form_fields
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Frame
@@ -35,6 +35,18 @@ from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.newton import Optimum, Point
 from sitefit_methods.regression.overdispersion import NegativeBinomial, OverdispersedScoring
 from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_methods.wording import (
+    FACTORS,
+    MEAN_PREDICTIONS,
+    MODEL_OF_OUTCOME,
+    NUMBERS,
+    Heading,
+    InR,
+    OptionField,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
@@ -69,6 +81,23 @@ class Options(Record, frozen=True):
     max_iterations: Iterations = 25
 
 
+_USUAL_NAMES = {  # by family and link
+    ("gaussian", "identity"): "linear regression",
+    ("binomial", "logit"): "logistic regression",
+    ("binomial", "log"): "log-binomial regression",
+    ("binomial", "probit"): "probit regression",
+    ("poisson", "log"): "Poisson regression",
+    ("negative-binomial", "log"): "negative binomial regression",
+}
+
+
+def name_by_family(values: Values) -> str:
+    """What a paper calls the generalised linear model that was fitted."""
+    family, link = values["family"], values["link"]
+    general = f"a generalised linear model ({family} family, {link} link)"
+    return _USUAL_NAMES.get((family, link), general)
+
+
 class Glm(Imputable):
     name = "glm"
     revision = 1
@@ -92,6 +121,40 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 # site_intercepts = true  # reveals each site's own rate
 # In a plan, also: propensity = "NAME" for that analysis's weights, and impute = 20.
 """
+    wording = Wording(
+        title="Linear, logistic or Poisson regression",
+        purpose=MODEL_OF_OUTCOME,
+        form=WorkbenchForm(
+            about="For a number, a yes/no outcome or a count.",
+            heading=Heading.OTHER_OUTCOMES,
+            position=1,
+            outcome=FACTORS + NUMBERS,
+            specials=("cluster",),
+            terms="model",
+            options=(
+                form_fields.family(
+                    "negative-binomial",
+                    "quasipoisson",
+                    "quasibinomial",
+                    "gamma",
+                    "inverse-gaussian",
+                ),
+                form_fields.IMPUTE,
+                form_fields.PROPENSITY,
+                form_fields.choice(
+                    *("link", "Link", "The usual one", "identity", "log", "logit", "probit"),
+                    *("cloglog", "cauchit", "inverse", "sqrt", "1/mu^2"),
+                ),
+                form_fields.WEIGHTS,
+                form_fields.ROBUST,
+                form_fields.ITERATIONS,
+                OptionField("site_intercepts", "An intercept for each site", "tick"),
+            ),
+        ),
+        report=RegressionWords(name=name_by_family, has_deviance=True),
+        in_r=InR(result="model", uses_contrasts=True, predictions=MEAN_PREDICTIONS),
+        fit_gives=("risk score",),
+    )
 
     model: GlmModel
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from sitefit_methods import form_fields
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import Arrays, Floats, Table
@@ -25,6 +26,15 @@ from sitefit_methods.regression.estimates import (
 )
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
 from sitefit_methods.reporting import FOR_DISPLAY, provenance
+from sitefit_methods.wording import (
+    LEVEL_PREDICTIONS,
+    MODEL_OF_OUTCOME,
+    Heading,
+    InR,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
@@ -46,6 +56,25 @@ formula = "stage ~ age + sex"  # also: cluster(id)
 stage = { levels = ["I", "II", "III"] }  # each level is compared with the first
 sex = { levels = ["F", "M"] }
 """
+    wording = Wording(
+        title="Multinomial regression",
+        purpose=MODEL_OF_OUTCOME,
+        form=WorkbenchForm(
+            about="For an outcome with several levels in no order.",
+            heading=Heading.OTHER_OUTCOMES,
+            position=4,
+            outcome=("categories",),
+            specials=("cluster",),
+            terms="model",
+            options=(form_fields.ROBUST, form_fields.ITERATIONS),
+        ),
+        report=RegressionWords(
+            name="multinomial logistic regression",
+            outcome_has_levels=True,
+            has_model_for_each_level=True,
+        ),
+        in_r=InR(result="model", uses_contrasts=True, predictions=LEVEL_PREDICTIONS),
+    )
 
     model: MultinomialModel
 

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
+from sitefit_methods import form_fields
 from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.options import read_options
 from sitefit_methods.regression import newton, references
@@ -23,6 +24,15 @@ from sitefit_methods.regression.estimates import (
 )
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
 from sitefit_methods.reporting import FOR_DISPLAY, grid, plain, provenance
+from sitefit_methods.wording import (
+    LEVEL_PREDICTIONS,
+    MODEL_OF_OUTCOME,
+    Heading,
+    InR,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
@@ -41,6 +51,26 @@ formula = "stage ~ age + sex + log(marker)"  # also: cluster(id), offset(x)
 stage = { levels = ["I", "II", "III"] }  # from the lowest to the highest
 sex = { levels = ["F", "M"] }
 """
+    wording = Wording(
+        title="Ordinal regression",
+        purpose=MODEL_OF_OUTCOME,
+        form=WorkbenchForm(
+            about="For an outcome whose levels are in order.",
+            heading=Heading.OTHER_OUTCOMES,
+            position=3,
+            outcome=("categories",),
+            specials=("cluster",),
+            terms="model",
+            options=(form_fields.ROBUST, form_fields.ITERATIONS),
+        ),
+        report=RegressionWords(
+            name="proportional-odds regression",
+            how_to_read="An odds ratio above 1 means a higher level.",
+            outcome_has_levels=True,
+            why_no_likelihood_ratio="the sites did not fit the model with no terms",
+        ),
+        in_r=InR(result="model", uses_contrasts=True, predictions=LEVEL_PREDICTIONS),
+    )
 
     model: OrdinalModel
 

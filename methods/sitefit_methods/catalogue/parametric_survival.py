@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sitefit_methods import form_fields
 from sitefit_methods.formula.syntax import Name
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.options import Times, read_options
@@ -27,6 +28,14 @@ from sitefit_methods.regression.lifetimes import DistributionName, LifetimeModel
 from sitefit_methods.regression.method import with_special_groups
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
 from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_methods.wording import (
+    MODEL_OF_TIME,
+    Heading,
+    InR,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Columns, Declaration
 from sitefit_policies.facts.rows import within
 from sitefit_policies.release import Kind, Kinds, Values
@@ -45,6 +54,10 @@ class Options(RowOptions, frozen=True):
     times: Times = ()  # at which to give the absolute risk
 
 
+def _name_by_distribution(values: Values) -> str:
+    return f"{values['distribution'].replace('weibull', 'Weibull')} regression"
+
+
 class ParametricSurvival(RowLikelihood):
     name = "parametric-survival"
     revision = 1
@@ -58,6 +71,46 @@ formula = "Surv(time, status) ~ treated + age"  # also: cluster(id), offset(x)
 distribution = "weibull"  # or "log-normal", "log-logistic"
 times = [365, 730]  # optional: the absolute risk by then, for each level of the first term
 """
+    wording = Wording(
+        title="Parametric survival",
+        purpose=MODEL_OF_TIME,
+        form=WorkbenchForm(
+            about="Time ratios, and absolute risks by chosen times.",
+            heading=Heading.TIME_TO_EVENT,
+            position=5,
+            time="needed",
+            outcome=("event",),
+            outcome_label="Event",
+            specials=("cluster",),
+            terms="model",
+            options=(
+                form_fields.choice(
+                    "distribution",
+                    "Distribution",
+                    "weibull",
+                    "log-normal",
+                    "log-logistic",
+                    is_usual=True,
+                ),
+                form_fields.times("It gives the risk by each."),
+                form_fields.ROBUST,
+                form_fields.ITERATIONS,
+            ),
+        ),
+        report=RegressionWords(
+            name=_name_by_distribution,
+            particulars=("one baseline for all sites",),
+            how_to_read="A time ratio above 1 means a longer time to the event.",
+            censors_other_events=True,
+            why_no_likelihood_ratio="the sites did not fit the model with no terms",
+        ),
+        in_r=InR(
+            result="model",
+            uses_contrasts=True,
+            predictions={"risk": "risk", "median": "median", "lp": "linear"},
+        ),
+        predicts_by_time=True,
+    )
 
     model: LifetimeModel
 

@@ -1,9 +1,11 @@
 """Counts, means and standard deviations, optionally by group: a paper's "Table 1"."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
 
+from sitefit_methods import form_fields
 from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Selection, option_expression
@@ -15,6 +17,7 @@ from sitefit_methods.moments import Columns, require_terms_only
 from sitefit_methods.options import read_options
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_methods.wording import Heading, InR, Reason, Wording, WorkbenchForm
 from sitefit_policies.declaration import (
     EVERYONE,
     NO_SPECIAL_GROUPS,
@@ -27,6 +30,7 @@ from sitefit_policies.declaration import (
 from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import Purpose
 from sitefit_protocol.outcome import Cell, Outcome
 from sitefit_protocol.study import Task
 
@@ -35,6 +39,18 @@ _COLUMN_KINDS = {"count": Kind.COUNT, "mean": Kind.MEAN, "sd": Kind.SPREAD}
 
 class Options(Record, frozen=True):
     by: str = ""
+
+
+def _why_missing(values: Values) -> Iterator[Reason]:
+    groups = values["groups"]
+    if empty := [label for label, group in groups.items() if not group["n"]]:
+        text = (
+            f"There is no mean or standard deviation for a group with no rows: {', '.join(empty)}."
+        )
+        yield Reason(tuple(f"groups/{label}" for label in empty), text)
+    lone = [f"groups/{label}" for label, group in groups.items() if group["n"] == 1]
+    if lone := lone + ["sd"] * (values["n"] == 1):
+        yield Reason(tuple(lone), "There is no standard deviation of a single row.")
 
 
 class Summary(Method):
@@ -54,6 +70,21 @@ treated = { levels = ["0", "1"] }
 [options]
 by = "treated"  # optional; it needs levels
 """
+    wording = Wording(
+        title="Means and counts",
+        purpose=Purpose("a summary of the patients", "summaries of the patients"),
+        form=WorkbenchForm(
+            about="Over the patients who have every variable.",
+            heading=Heading.DESCRIBE,
+            position=3,
+            terms="listed",
+            options=(form_fields.BY,),
+        ),
+        report="own tables",
+        describes_rows=True,
+        why_missing=_why_missing,
+        in_r=InR(result="data frame", uses_contrasts=False),
+    )
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from sitefit_methods import form_fields
 from sitefit_methods.curves.estimates import Scale, interval, weighted_on_grid
 from sitefit_methods.curves.exact import ExactCurve
 from sitefit_methods.declaring import Formula
@@ -39,6 +40,14 @@ from sitefit_methods.regression.earlier import (
 )
 from sitefit_methods.regression.risk_sets import TIED
 from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_methods.wording import (
+    CURVE_OF_EVENTS,
+    Heading,
+    InR,
+    OptionField,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import (
     EVERYONE,
     NO_SPECIAL_GROUPS,
@@ -106,6 +115,35 @@ times = [365, 730]
 estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse grid
 # In a pooled plan, estimator = "exact" gives the true curve, medians and log-rank tests.
 """
+    wording = Wording(
+        title="Survival curves",
+        purpose=CURVE_OF_EVENTS,
+        form=WorkbenchForm(
+            about="Kaplan-Meier curves, with a log-rank test.",
+            heading=Heading.TIME_TO_EVENT,
+            position=1,
+            time="needed",
+            outcome=("event",),
+            outcome_label="Event",
+            terms="groups",
+            options=(
+                OptionField(
+                    "estimator",
+                    "Curve",
+                    "choice",
+                    blank="On a grid of times",
+                    choices={"exact": "Exact", "actuarial": "Actuarial, on a grid"},
+                    is_usual=True,
+                    preset_if_pooled="exact",
+                ),
+                form_fields.times("An exact curve needs none."),
+                form_fields.PROPENSITY,
+                form_fields.INTERVALS,
+            ),
+        ),
+        report="curves",
+        in_r=InR(result="data frame", uses_contrasts=False),
+    )
 
     @classmethod
     def of(cls, task: Task) -> Method:

@@ -101,7 +101,7 @@ class Design:
     ) -> None:
         self.compiler = Compiler(task, PLACE)
         left, right = parse_formula(task.formula)
-        self.response = plain_response(left, task.method)
+        self.response = plain_response(left)
         taken = {*reserved, *(names_in(self.response) if self.response else ())}
         expansion = Expansion(right, [name for name in task.variables if name not in taken])
         if expansion.random and "random" not in specials:

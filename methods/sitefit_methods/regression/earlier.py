@@ -61,10 +61,12 @@ def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
     if weights:
         raise StudyError("The options `weights` and `propensity` are both given.", "Keep one.")
     method, fit = registry.earlier_method(task, "propensity"), task.earlier_fit
-    if method.name != "propensity":
+    suited = [n for n, each in registry.methods().items() if "weights" in each.wording.fit_gives]
+    if method.name not in suited:
+        named = " or ".join(f'"{name}"' for name in suited)
         raise StudyError(
             f"The option `propensity` names {propensity}, whose method is {method.name}.",
-            'Name an analysis with method = "propensity".',
+            f"Name an analysis with method = {named}.",
         )
     if fit and fit["no_weights"]:
         cause = f"The analysis {propensity} gives no weights. {fit['no_weights']}"

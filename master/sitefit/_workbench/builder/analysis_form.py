@@ -14,8 +14,8 @@ from sitefit._workbench.builder.fields import Choices, Form, Problems, line, par
 from sitefit._workbench.builder.formulas import Parts
 from sitefit._workbench.wording import in_pages
 from sitefit_methods.catalogue.count import RowCount
+from sitefit_methods.registry import wording_of
 from sitefit_methods.wording import FACTORS, NUMBERS, OptionField, WorkbenchForm
-from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol import limits
 from sitefit_protocol.errors import StudyError, mistakes_in
 from sitefit_protocol.study import ANALYSIS_NAME, Analysis

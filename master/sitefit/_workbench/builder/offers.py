@@ -1,8 +1,7 @@
 """The methods that the builder offers, in the order of its list."""
 
-from sitefit_methods.registry import methods
+from sitefit_methods.registry import methods, wording_of
 from sitefit_methods.wording import Heading, Wording
-from sitefit_methods.wording_by_method import wording_of
 
 
 def offers() -> dict[str, Wording]:
@@ -17,8 +16,4 @@ def offers() -> dict[str, Wording]:
 
 def offers_for_follow_ups() -> dict[str, Wording]:
     """It leaves out the methods whose every analysis must be read by a steward."""
-    return {
-        method: wording
-        for method, wording in offers().items()
-        if not getattr(methods()[method], "needs_review", "")
-    }
+    return {method: each for method, each in offers().items() if each.form.is_offered_as_follow_up}

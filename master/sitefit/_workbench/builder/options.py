@@ -8,8 +8,8 @@ from typing import Any
 from sitefit._workbench.builder import terms
 from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices, Form, Problems, line, number_in
+from sitefit_methods.registry import wording_of
 from sitefit_methods.wording import OptionField, WorkbenchForm
-from sitefit_methods.wording_by_method import wording_of
 
 _TYPED = ("tick", "number", "numbers")
 _NUMBERS_WANTED = "Give numbers, with a comma and a space between them, as in 0.5, 1, 2."

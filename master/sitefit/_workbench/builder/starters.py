@@ -12,8 +12,8 @@ from sitefit._workbench.builder.fields import Choices, Form, Problems, ticked
 from sitefit._workbench.builder.formulas import Parts
 from sitefit._workbench.wording import in_pages
 from sitefit_methods.formula.syntax import Name, spell
+from sitefit_methods.registry import wording_of
 from sitefit_methods.wording import FACTORS
-from sitefit_methods.wording_by_method import wording_of
 from sitefit_protocol import limits
 from sitefit_protocol.study import Analysis
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, form_fields
 from sitefit_methods.catalogue.lasso.options import Options
 from sitefit_methods.catalogue.lasso.site import LassoSiteHalf, deal_folds
 from sitefit_methods.catalogue.lasso.solver import Path, PathSolver
@@ -24,6 +24,20 @@ from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.method import Regression, with_special_groups
 from sitefit_methods.regression.method import for_review as for_review
 from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
+from sitefit_methods.wording import (
+    FACTORS,
+    HAZARD_PREDICTIONS,
+    MEAN_PREDICTIONS,
+    MODEL_OF_OUTCOME,
+    NUMBERS,
+    Heading,
+    InR,
+    OptionField,
+    PredictionTypes,
+    Reason,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Block, Declaration, Division
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
@@ -31,6 +45,18 @@ from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need as Need
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
+
+
+def _prediction_types(values: Values) -> PredictionTypes:
+    return HAZARD_PREDICTIONS if values["family"] == "cox" else MEAN_PREDICTIONS
+
+
+def _why_missing(values: Values) -> Iterator[Reason]:
+    text = (
+        "There are no standard errors or p-values, as in R's glmnet: the usual ones do not hold "
+        "for estimates that a penalty has chosen and shrunk."
+    )
+    yield Reason(("se", "p"), text)
 
 
 class Lasso(Regression):
@@ -52,6 +78,38 @@ alpha = 1  # 1 is the lasso, 0 is ridge regression
 select = "bic"  # or "cv" or "cv-1se", which need larger sites
 # lambdas = [0.1, 0.03, 0.01]  # instead of an automatic path
 """
+    wording = Wording(
+        title="Lasso",
+        purpose=MODEL_OF_OUTCOME,
+        form=WorkbenchForm(
+            about="A penalised regression that chooses among many variables.",
+            heading=Heading.MORE,
+            position=3,
+            time="optional",
+            outcome=FACTORS + NUMBERS,
+            terms="listed",
+            options=(
+                form_fields.family("cox"),
+                form_fields.choice(
+                    "select", "Choose the penalty by", "bic", "cv", "cv-1se", is_usual=True
+                ),
+                OptionField(
+                    "alpha", "Alpha", "number", "1 is the lasso, and 0 is ridge regression."
+                ),
+                OptionField("lambdas", "Your own penalties", "numbers"),
+                OptionField("n_lambdas", "Number of penalties", "number"),
+                OptionField("lambda_min_ratio", "Smallest penalty over largest", "number"),
+                OptionField("folds", "Folds", "number"),
+                form_fields.WEIGHTS,
+                form_fields.TIES,
+                form_fields.ITERATIONS,
+            ),
+        ),
+        report="own tables",
+        why_missing=_why_missing,
+        in_r=InR(result="model", uses_contrasts=True, predictions=_prediction_types),
+        fit_gives=("risk score",),
+    )
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

@@ -11,7 +11,8 @@ from typing import Literal
 
 import numpy as np
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, form_fields
+from sitefit_methods.catalogue.glm import name_by_family
 from sitefit_methods.catalogue.mixed import linear, quadrature
 from sitefit_methods.catalogue.mixed.components import (
     COMPONENT_KINDS,
@@ -51,6 +52,18 @@ from sitefit_methods.regression.method import Regression, for_review, with_speci
 from sitefit_methods.regression.newton import Optimum
 from sitefit_methods.regression.variances import ZERO
 from sitefit_methods.reporting import FOR_DISPLAY, plain, provenance
+from sitefit_methods.wording import (
+    FACTORS,
+    MEAN_PREDICTIONS,
+    MODEL_OF_OUTCOME,
+    NUMBERS,
+    Heading,
+    InR,
+    OptionField,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Declaration, Division, SiteTotals
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
@@ -97,6 +110,29 @@ method = "mixed"
 formula = "response ~ treated + age + (1 | site())"
 options = { family = "binomial" }  # or poisson; or gaussian, where reml = false gives ML
 """
+    wording = Wording(
+        title="Mixed model",
+        purpose=MODEL_OF_OUTCOME,
+        form=WorkbenchForm(
+            about="With a random intercept for each site or patient.",
+            heading=Heading.OTHER_OUTCOMES,
+            position=2,
+            is_offered_as_follow_up=False,
+            outcome=FACTORS + NUMBERS,
+            specials=("random",),
+            terms="model",
+            options=(
+                form_fields.family(),
+                OptionField(
+                    "reml", "REML", "choice", blank="If linear", choices=form_fields.YES_NO
+                ),
+                form_fields.ITERATIONS,
+            ),
+        ),
+        report=RegressionWords(name=lambda values: f"mixed {name_by_family(values)}"),
+        in_r=InR(result="model", uses_contrasts=True, predictions=MEAN_PREDICTIONS),
+        fit_gives=("risk score",),
+    )
 
     model: GlmModel
 

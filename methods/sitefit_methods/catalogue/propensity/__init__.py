@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
+from sitefit_methods import form_fields
 from sitefit_methods.catalogue import glm
 from sitefit_methods.catalogue.propensity.balance import (
     BALANCE_KINDS,
@@ -33,11 +34,22 @@ from sitefit_methods.regression.method import for_review
 from sitefit_methods.regression.method import with_special_groups as with_special_groups
 from sitefit_methods.regression.newton import Optimum
 from sitefit_methods.reporting import FOR_DISPLAY, HIDDEN_NOTE, floats
+from sitefit_methods.wording import (
+    FACTORS,
+    MEAN_PREDICTIONS,
+    Heading,
+    InR,
+    OptionField,
+    RegressionWords,
+    Wording,
+    WorkbenchForm,
+)
 from sitefit_policies.declaration import Declaration, Sums
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
+from sitefit_protocol.facts import Purpose
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -74,6 +86,37 @@ method = "cox"  # or glm, or a survival-curve on a grid
 formula = "Surv(time, status) ~ treated"
 options = { propensity = "who" }
 """
+    wording = Wording(
+        title="Propensity model",
+        purpose=Purpose("a model of who was treated", "models of who was treated"),
+        form=WorkbenchForm(
+            about="Who was treated. Later analyses can use its weights.",
+            heading=Heading.MORE,
+            position=1,
+            is_offered_as_follow_up=False,
+            outcome=FACTORS,
+            outcome_label="Treatment",
+            terms="listed",
+            options=(
+                OptionField(
+                    "trim",
+                    "Trim chances below",
+                    "choice",
+                    choices={each: str(each) for each in (0.01, 0.025, 0.05, 0.1)},
+                    is_usual=True,
+                ),
+                form_fields.ITERATIONS,
+            ),
+        ),
+        report=RegressionWords(name="the logistic propensity model", is_of_treatment=True),
+        in_r=InR(
+            result="model",
+            uses_contrasts=True,
+            predictions=MEAN_PREDICTIONS,
+            not_in_glance=("n_events",),  # they are the treated
+        ),
+        fit_gives=("weights", "risk score"),
+    )
 
     @classmethod
     def of(cls, task: Task) -> Method:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta
 
-from sitefit_methods import algebra
+from sitefit_methods import algebra, form_fields
 from sitefit_methods.catalogue.svd.site import SvdSiteHalf
 from sitefit_methods.catalogue.svd.solver import Decomposition, by_krylov, from_products
 from sitefit_methods.declaring import Formula
@@ -21,6 +21,7 @@ from sitefit_methods.moments import require_terms_only
 from sitefit_methods.options import Iterations, prediction_kind, read_options
 from sitefit_methods.queries import ask
 from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_methods.wording import Heading, InR, OptionField, Wording, WorkbenchForm
 from sitefit_policies.declaration import (
     EVERYONE,
     NO_SPECIAL_GROUPS,
@@ -35,7 +36,7 @@ from sitefit_policies.sum_routes import Route
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
-from sitefit_protocol.facts import Need
+from sitefit_protocol.facts import Need, Purpose
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
 
@@ -69,6 +70,34 @@ rank = 2
 center = true  # subtract the pooled means, for principal components
 scale = true  # divide by the pooled standard deviations
 """
+    wording = Wording(
+        title="Principal components",
+        purpose=Purpose(
+            "a search for patterns among variables", "searches for patterns among variables"
+        ),
+        form=WorkbenchForm(
+            about="A singular value decomposition of many variables.",
+            heading=Heading.MORE,
+            position=4,
+            terms="listed",
+            options=(
+                OptionField("rank", "Components", "number", is_usual=True),
+                OptionField("center", "Subtract the means", "tick", is_usual=True, preset=True),
+                OptionField("scale", "Divide by the deviations", "tick", is_usual=True),
+                form_fields.choice(
+                    "algorithm", "Algorithm", "To suit the width", "products", "krylov"
+                ),
+                form_fields.ITERATIONS,
+            ),
+        ),
+        report="own tables",
+        in_r=InR(
+            result="model",
+            uses_contrasts=False,
+            predictions={"scores": ""},
+            not_in_glance=("scale",),  # it is of the columns, and not of a distribution
+        ),
+    )
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

@@ -11,6 +11,7 @@ The rules choose which entries are hidden, in `sitefit_policies.rules.hiding.tab
 
 from functools import cached_property, partial
 
+from sitefit_methods import form_fields
 from sitefit_methods.catalogue.table import solver
 from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.catalogue.table.outcome import TABLE_KINDS, outcome, values_of
@@ -20,6 +21,7 @@ from sitefit_methods.formula.frame import Frame as Frame
 from sitefit_methods.formula.frame import Indices as Indices
 from sitefit_methods.interface import Effort, Place, SiteHalf, Solving, Table
 from sitefit_methods.method import Method
+from sitefit_methods.wording import Heading, InR, OptionField, Wording, WorkbenchForm
 from sitefit_policies.declaration import (
     EVERYONE,
     NO_SPECIAL_GROUPS,
@@ -32,6 +34,7 @@ from sitefit_policies.declaration import (
 from sitefit_policies.release import Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.facts import Limits as Limits
+from sitefit_protocol.facts import Purpose
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -57,6 +60,23 @@ treated = { label = "1 = treated" }
 by = "treated == 1"  # optional; a variable with levels, or a comparison
 # quartiles = false  # they take most of the rounds
 """
+    wording = Wording(
+        title="Baseline table",
+        purpose=Purpose("a table that describes the patients", "tables that describe the patients"),
+        form=WorkbenchForm(
+            about="A paper's Table 1, overall and by group.",
+            heading=Heading.DESCRIBE,
+            position=1,
+            terms="listed",
+            options=(
+                form_fields.BY,
+                OptionField("quartiles", "Give quartiles", "tick", is_on=True, is_usual=True),
+            ),
+        ),
+        report="baseline table",
+        describes_rows=True,
+        in_r=InR(result="data frame", uses_contrasts=False),
+    )
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

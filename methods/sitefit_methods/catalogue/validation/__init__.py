@@ -28,11 +28,13 @@ from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.newton import derivative_shapes
 from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_methods.wording import Heading, InR, OptionField, Wording, WorkbenchForm
 from sitefit_policies.declaration import NO_SPECIAL_GROUPS, AsFollowUp, Declaration
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
+from sitefit_protocol.facts import Purpose
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -67,6 +69,29 @@ method = "validation"
 formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is the log odds
 # Or, with no formula, a logistic model of the plan: options = { model = "NAME" }
 """
+    wording = Wording(
+        title="Validation of a risk score",
+        purpose=Purpose("a test of a model's predictions", "tests of models' predictions"),
+        form=WorkbenchForm(
+            about="How well a logistic model of the plan, or a written score, predicts.",
+            heading=Heading.MORE,
+            position=2,
+            is_offered_as_follow_up=False,
+            terms="",
+            options=(
+                OptionField(
+                    "model",
+                    "The model to validate",
+                    "analysis",
+                    blank="A score, written as a formula",
+                    uses="risk score",
+                    is_usual=True,
+                ),
+            ),
+        ),
+        report="risk score",
+        in_r=InR(result="model", uses_contrasts=True),
+    )
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -234,7 +259,7 @@ def _of_earlier(task: Task) -> GlmModel:
     if task.formula.strip():
         raise StudyError("There is a formula beside the option `model`.", "Keep one of them.")
     is_logistic = options.get("family") == "binomial" and options.get("link", "logit") == "logit"
-    is_logistic |= earlier.name == "propensity"
+    is_logistic |= registry.wording_of(earlier.name).is_of_treatment  # which has no other family
     if not (is_logistic and design and design.terms and design.response) or options.get(
         "site_intercepts"
     ):
