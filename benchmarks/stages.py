@@ -21,7 +21,9 @@ from sitefit_methods import rounds
 from sitefit_methods.interface import Place, Table
 from sitefit_policies.history.sketches.sketches import Sketching
 from sitefit_policies.outbound import Outbound
-from sitefit_protocol.facts import Hiding
+from sitefit_policies.scope import Scope
+from sitefit_policies.screening import Thresholds
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol.sources import Source
 from sitefit_runtime.profiles import load_profile
 from sitefit_sources.reading import extract
@@ -64,45 +66,36 @@ def _stages(study, files, folder):
         with stage("naming, encrypting and storing the snapshots"):
             table = Table(found.rows, found.columns, position)
             snapshots.write(snapshots.name_for(study.id, table), table)
-        site.load(table, None, Place(position, 3, 3, study.is_pooled))
+        site.load(table, None, Place(position, 3, Scope.of_study(study)))
 
-    limits = load_profile("standard", folder).limits(())
+    limits = load_profile("standard", folder).limits()
+    thresholds = Thresholds(limits, limits)
     for analysis in sites[0].description.analyses.values():
         key, origins = analysis.key, {need.name: need.name for need in analysis.needs}
         asked = Sketching(source="", edition="", needs=analysis.needs, origins=origins, salt="")
         for site in sites:
-            with stage("sketches, for the difference rule"):
-                site._sketch(site.methods[key], asked)
-            with stage("designs, and each site's cells and leverage"):
-                site.half(key)
+            with stage("sketches, designs, and each site's own screening"):
+                site.prepare(key, thresholds, asked)
             with stage("trial fits, for the budget"):
                 site.cost(key, 60)
-        hidden = None
-        if study.is_plan:
-            with stage("screening, of each site alone and of all together"):
-                for site in sites:
-                    _screened([site.screening("", key, limits)])
-                hidden = _screened([site.screening("", key, limits) for site in sites]).hidden
+        hiding = Hiding(limits)
+        if study.is_pooled:
+            with stage("screening of all sites together"):
+                screened = _screened([site.screening("", key, thresholds) for site in sites])
+            hiding = Hiding(limits, screened.hidden)
         with stage("the fits themselves"):
-            hiding = Hiding(limits, hidden)
             halves = [(site.half(key).under(hiding), site.place) for site in sites]
             rounds.fit_in_memory(sites[0].methods[key].under(hiding), halves)
     return spent
 
 
+@np.errstate(all="ignore")
 def _screened(screenings):
-    totals = None
-    while True:
-        shares, ended = [], []
-        for steps in screenings:
-            try:
-                with np.errstate(all="ignore"):
-                    shares.append(steps.send(totals).values)
-            except StopIteration as end:
-                ended.append(end.value)
-        if ended:
-            return ended[0]
-        totals = np.sum(shares, axis=0)
+    steps = [each.advance() for each in screenings]
+    while steps[0].end is None:
+        totals = np.sum([np.frombuffer(each.share) for each in steps], axis=0)
+        steps = [each.advance(totals) for each in screenings]
+    return steps[0].end
 
 
 def _processor_seconds():

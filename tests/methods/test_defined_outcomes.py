@@ -158,7 +158,7 @@ def test_no_convergence(model):
 @pytest.mark.parametrize("model", [COX, LOGISTIC, LASSO])
 def test_too_far_shortens_the_step_and_then_gives_up(model):
     method = method_of(study(model[0], f"{model[1]} ~ age + marker", **model[2]))
-    half, place = site(method, ROWS)
+    half, place, _ = site(method, ROWS)
 
     def run(refused):
         solver, asked = rounds.Solver(method), 0

@@ -14,8 +14,8 @@ BINOMIAL = {"family": "binomial"}
 ONE, TWO = "(row == 7)", "(row %in% c(7, 99))"
 
 
-def half_for(method, formula, rows=ROWS, **options):
-    return site(method_of(study(method, formula, **options)), rows)[0]
+def site_for(method, formula, rows=ROWS, **options):
+    return site(method_of(study(method, formula, **options)), rows)
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def half_for(method, formula, rows=ROWS, **options):
         ("cox", "Surv(time, row >= 0) ~ age + strata(pmax(row, 1))", {}, "leverage", ""),
         ("cox", "Surv(time, row >= 9) ~ age + strata(pmax(row, 9))", {}, "leverage", ""),
         ("cox", f"{SURVIVAL} ~ I(id == 4) + cluster(id)", {}, "cell", "cluster counted once"),
-        ("cox", "Surv(time, row < 2) ~ age", {}, "events", "Events: 2 rows"),
+        ("cox", "Surv(time, row < 2) ~ age", {}, "events", "row < 2: 2 rows"),
         ("cox", f"{SURVIVAL} ~ age + I(age + 1e-8 * {ONE})", {}, "leverage", "age"),
         ("cox", f"{SURVIVAL} ~ age + I(age + (id == 4)) + cluster(id)", {}, "leverage", "cluster"),
         (
@@ -53,8 +53,8 @@ def half_for(method, formula, rows=ROWS, **options):
         ("svd", f"~ age + I(age + {ONE})", {}, "leverage", "age"),
         ("summary", f"~ age + I(age + marker * {ONE})", {}, "leverage", "age"),
         ("summary", "~ age + I(age + (row %in% c(0, 299)))", {"by": "row < 99"}, "leverage", "age"),
-        ("summary", "~ I(row < 101)", {"by": "row < 99"}, "cell", "FALSE: .*TRUE: 2 rows"),
-        ("summary", "~ age", {"by": "row < 2"}, "cell", "group row < 2 = TRUE: 2 rows"),
+        ("summary", "~ I(row < 101)", {"by": "row < 99"}, "cell", "FALSE and .*TRUE: 2 rows"),
+        ("summary", "~ age", {"by": "row < 2"}, "cell", "row < 2 = TRUE: 2 rows"),
         ("cox", f"{SURVIVAL} ~ w + I(row > 97) + I(row > 99)", {}, "cell", "by .*row > 9.*: 2 r"),
         ("cox", f"{SURVIVAL} ~ I(treated + {TWO} / 9) + strata(treated)", {}, "cell", "2 rows"),
         ("cox", f"{SURVIVAL} ~ age + I(age + (id < 2)) + cluster(id)", {}, "cell", "cluster.*: 2"),
@@ -68,7 +68,7 @@ def half_for(method, formula, rows=ROWS, **options):
     ],
 )
 def test_isolating_studies_break_a_rule(method, formula, options, rule, named):
-    assert re.search(named, findings(half_for(method, formula, **options))[rule])
+    assert re.search(named, findings(site_for(method, formula, **options))[rule])
 
 
 @pytest.mark.parametrize("apart", [2, 3, 5, 9, 10])
@@ -76,7 +76,7 @@ def test_isolating_studies_break_a_rule(method, formula, options, rule, named):
 def test_two_cut_points_make_a_cell_of_the_rows_between_them(policy, apart):
     terms = f"age + stage + marker + I(row >= 100) + I(row >= {100 + apart})"
     method = method_of(study("glm", f"response ~ {terms}", **BINOMIAL))
-    found = findings(site(method, ROWS, policy=policy)[0], policy)
+    found = findings(site(method, ROWS, policy=policy), policy)
     if apart < profile(policy).cell.minimum:
         assert f": {apart} rows" in found["cell"]
     else:
@@ -85,24 +85,25 @@ def test_two_cut_points_make_a_cell_of_the_rows_between_them(policy, apart):
 
 def test_small_strata_pass_since_nothing_is_released_for_each():
     for strata in ("row %/% 2", "row == 7"):
-        assert not findings(half_for("cox", f"{SURVIVAL} ~ age + strata({strata})"))
+        assert not findings(site_for("cox", f"{SURVIVAL} ~ age + strata({strata})"))
 
 
 def test_leverage_is_the_largest_hat_value_whatever_is_aliased():
     x = np.column_stack([np.ones(len(ROWS)), ROWS.age, ROWS.marker, ROWS.cost])
     expected = (np.linalg.qr(x).Q ** 2).sum(axis=1).max()
     for terms in ("age + marker", "age + marker + I(age * 0.1 + 1e6) + I(0 * age + 3)"):
-        facts = half_for("glm", f"cost ~ {terms}").facts
-        assert facts.leverage == pytest.approx(expected, rel=1e-6)
-    assert (facts.rows, facts.columns, facts.held) == (300, 4, 1500)
+        screened = site_for("glm", f"cost ~ {terms}").screened
+        size, *_, highest = screened.facts
+        assert highest.value == pytest.approx(expected, rel=1e-6)
+    assert (size.patients, size.columns, screened.end.size.held) == (300, 4, 1500)
 
 
 def test_a_refused_grid_comes_with_one_that_passes():
     formula = f"{SURVIVAL} ~ treated == 1"
-    advice = findings(half_for("survival-curve", formula, times=[*range(2, 80, 2)]))["cell"]
+    advice = findings(site_for("survival-curve", formula, times=[*range(2, 80, 2)]))["cell"]
     times = [int(time) for time in re.search(r"times = \[(.*?)\]", advice)[1].split(",")]
     assert len(times) >= 4
-    assert not findings(half_for("survival-curve", formula, times=times))
+    assert not findings(site_for("survival-curve", formula, times=times))
 
 
 def test_site_intercepts_come_with_a_caution():

@@ -72,7 +72,7 @@ def test_honest_fits_finish(model):
 def test_extreme_coefficients_are_refused(model):
     method, outcome, options = MODELS[model]
     rows = patients(seed=2).assign(pressure=lambda rows: rows.cost / 100)
-    half, _ = site(method_of(study(method, f"{outcome} ~ {TERMS}", **options)), rows)
+    half, *_ = site(method_of(study(method, f"{outcome} ~ {TERMS}", **options)), rows)
     random = np.random.default_rng(3)
     for _ in range(50):
         slopes = random.normal(size=6) * 30 / [10, 0.5, 0.5, 0.5, 0.5, 1]
@@ -80,13 +80,13 @@ def test_extreme_coefficients_are_refused(model):
         arrays = {"coefficients": coefficients, "centre": np.array([60, 0.5, 0.3, 0.3, 0.5, 1])}
         with np.errstate(all="ignore"):
             facts = half.answer(Query("fit", {}, arrays)).facts
-        assert profile("standard").objection(facts, ())
+        assert profile("standard").query_refused_by(facts, ())
 
 
 @pytest.mark.parametrize(("family", "events"), [("binomial", 0), ("binomial", 3), ("poisson", 0)])
 def test_a_rare_outcome_does_not_make_extreme_slopes_cheap(family, events):
     rows = patients(seed=2, rows=1000).assign(y=lambda rows: rows.index < events)
-    half, _ = site(method_of(study("glm", "y ~ age + w", family=family)), rows)
+    half, *_ = site(method_of(study("glm", "y ~ age + w", family=family)), rows)
     for sign in (1, -1):
         slopes = sign * np.array([1.0, 10.0])
         intercept = -1 - (rows[["age", "w"]] @ slopes).max()

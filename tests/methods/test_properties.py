@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose
 from sitefit_methods.catalogue.lasso.site import deal_folds
 from sitefit_methods.interface import Place
 from sitefit_methods.regression.families import Binomial, Gamma, Gaussian, Poisson
+from sitefit_policies.scope import Scope, StudyKind
 from support.fitting import fit, method_of, patients, split, study, table
 
 ROWS = patients(seed=4, rows=400)
 TERMS = "age + marker + stage"
-PLACE = Place(0, 3, 3)
+PLACE = Place(0, 3, Scope(StudyKind.SINGLE_STUDY))
 REGRESSIONS = [
     ("cox", "Surv(time, status)", {}),
     ("cox", "Surv(start, time, status)", {"weights": "w"}),
@@ -27,7 +28,7 @@ OUTCOMES = {Binomial: "response", Poisson: "visits", Gaussian: "cost", Gamma: "c
 
 def loaded(spec, rows=ROWS):
     method = method_of(spec)
-    return method.model.load(table(rows, method.needs), PLACE)
+    return method.model.rows_of(method.model.selection.frame(table(rows, method.needs)), PLACE)
 
 
 def assert_derivatives(rows, point, centre, step, *, is_exact):
@@ -46,7 +47,7 @@ def assert_derivatives(rows, point, centre, step, *, is_exact):
 @pytest.mark.parametrize("times", ["time", "start, time"])
 def test_cox_derivatives(ties, times):
     formula = f"Surv({times}, status) ~ {TERMS} + strata(sex, treated) + offset(w)"
-    rows, _ = loaded(study("cox", formula, ties=ties, weights="w"))
+    rows = loaded(study("cox", formula, ties=ties, weights="w"))
     assert_derivatives(rows, np.array([0.02, -0.2, 0.5, 0.1]), np.zeros(4), 1e-5, is_exact=True)
 
 
@@ -56,7 +57,7 @@ def test_cox_derivatives(ties, times):
 def test_glm_derivatives(kind, link):
     options = {"family": kind.__name__.lower(), "link": link, "weights": "w"}
     method = method_of(study("glm", f"{OUTCOMES[kind]} ~ {TERMS}", **options))
-    rows, _ = method.model.load(table(ROWS, method.needs), PLACE)
+    rows = method.model.rows_of(method.model.selection.frame(table(ROWS, method.needs)), PLACE)
     point = method.model.start(rows.totals()) * np.array([1, 0.002, 0.01, -0.05, 0.05])
     centre, step = np.array([55, 1, 0, 0]), 1e-6 * abs(point[0])
     assert_derivatives(rows, point, centre, step, is_exact=link == kind.links[0])
@@ -115,8 +116,8 @@ def test_cross_validation_is_refitting_without_each_fold(family, outcome):
     rows, options = patients(seed=5, rows=900), {"family": family, "lambdas": [0.3, 0.1, 0.01]}
     formula = f"{outcome} ~ age + marker"
     spec = study("lasso", formula, select="cv", folds=3, **options)
-    events = loaded(spec, rows)[1].events
-    folds, total = deal_folds(len(rows), events, 3, Place(0, 3, 3)), 0
+    events = method_of(spec).declare(table(rows, method_of(spec).needs)).events
+    folds, total = deal_folds(len(rows), events, 3, 0, PLACE.scope), 0
     for fold in (1, 2, 3):
         path = fit(study("lasso", formula, **options), [rows[folds != fold]]).array("path")
         held = rows[folds == fold]

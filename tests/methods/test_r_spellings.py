@@ -2,15 +2,12 @@
 
 import numpy as np
 import pytest
-from sitefit_methods.screening import row_sets
-from sitefit_methods.screening.rows import Rows
 
 import sitefit
 from sitefit._manuscript.labels import Labels
 from sitefit_methods import plans
-from sitefit_methods.interface import Place
 from sitefit_protocol.errors import DataError, StudyError
-from support import fitting, screening
+from support import screening
 from support.fitting import LEVELS, findings, fit, method_of, patients, site, split, study
 from support.plans import analysis, cox, logistic, plan
 
@@ -203,9 +200,9 @@ def with_rare(column, value, **others):
 def test_a_small_cell_is_refused_as_in_the_plain_form(pasted, plain, rows):
     for terms in (pasted, plain):
         method, paper = method_of(study("cox", SURV + terms)), plan({"a": cox(terms)})
-        assert findings(site(method, ROWS)[0]) == {}
+        assert findings(site(method, ROWS)) == {}
         assert screening.objections(paper, "a", split(ROWS)) == []
-        assert "cell" in findings(site(method, rows)[0])
+        assert "cell" in findings(site(method, rows))
         assert "cell" in {each.rule for each in screening.objections(paper, "a", split(rows))}
 
 
@@ -219,9 +216,7 @@ def test_a_term_by_the_sites_strata_is_each_sites_own_total():
 def divisions(terms):
     """Each set of rows that the difference rule is told of, or else the rest of the rows."""
     method = plan({"a": cox(terms)})._methods["a"]
-    table = fitting.table(ROWS, method.needs)
-    gaps = row_sets.Gaps(Rows(method, table, Place(0, 3, 3, True)), table)
-    found = gaps.row_sets(gaps.counts(), {}, {}, None, with_idle_rows=False)
+    found = site(method, ROWS).screened.end.row_sets
     classes = np.frombuffer(found.classes, "<i4")
     sets = (np.frombuffer(each.used, bool)[classes] for each in found.sets)
     return np.array([*sets], dtype=float)
@@ -255,7 +250,7 @@ def test_one_tiny_outcome_is_not_given_away_by_an_inverse_gaussian_deviance():
     for family, is_refused in (("Gamma", False), ("inverse.gaussian", True)):
         paper = plan({"a": analysis("glm", "cost ~ age", family=family)})
         method = method_of(study("glm", "cost ~ age", family=family))
-        assert ("leverage" in findings(site(method, rows)[0])) == is_refused
+        assert ("leverage" in findings(site(method, rows))) == is_refused
         assert bool(screening.objections(paper, "a", split(rows))) == is_refused
 
 

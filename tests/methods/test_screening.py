@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from sitefit_methods.screening import lattice, spread
 
 import sitefit
+from sitefit_policies.facts import lattice, spread
 from support import fitting
 from support.plans import analysis, cox, cut, logistic, plan, summary
 from support.screening import objections
@@ -53,7 +53,8 @@ def test_parts_that_miss_a_few_patients_of_a_whole_are_found_among_other_sets(se
         members[np.ix_(parts, range(left))] = 0
         basis = spread.Basis(overlaps := (members * copies) @ members.T)
         moments = spread.fourth_moments(basis, members * np.sqrt(copies), None, copies=copies)[0]
-        mix = lattice.isolating(basis, overlaps, moments, most=2, old=0)
+        every = np.ones(sets, dtype=bool)
+        mix = lattice.isolating(basis, overlaps, moments, most=2, old=~every, among=every)
         assert (0 if mix is None else np.count_nonzero(mix @ members)) == left % 3
 
 

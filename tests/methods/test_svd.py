@@ -89,10 +89,10 @@ def test_unfinished_krylov_says_so():
 def test_wide_data_cannot_isolate_a_row():
     matrix = signal(60, 300)
     method = method_of(spec_for(matrix))
-    half, _ = site(method, framed(matrix))
-    assert not findings(half)
+    own = site(method, framed(matrix))
+    assert not findings(own)
     aimed = np.linalg.pinv(matrix - matrix.mean(axis=0))[:, :1].T
     query = Query("multiply", {}, {"centre": np.zeros(300), "directions": aimed})
-    assert half.answer(query).facts.top_weight > 0.9
+    assert own.half.answer(query).facts.top_weight > 0.9
     matrix[7, 11] = 1e4
-    assert "x11" in findings(site(method, framed(matrix))[0])["leverage"]
+    assert "x11" in findings(site(method, framed(matrix)))["leverage"]

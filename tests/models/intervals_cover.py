@@ -48,7 +48,7 @@ def test_intervals_cover(kind):
     for seed in range(TRIALS):
         rows, sites = trial(kind, seed), []
         for at in range(3):
-            own, place = rows[at * ROWS // 3 :][: ROWS // 3], Place(at, 3, 3, is_pooled=True)
+            own, place = rows[at * ROWS // 3 :][: ROWS // 3], Place(at, 3, method.scope)
             sites.append((method.site(table(own, method.needs), place), place))
         found = rounds.fit_in_memory(method, sites).values
         coef, se, df = (np.array(found[key][-3:]) for key in ("coef", "se", "df"))

@@ -33,7 +33,7 @@ def studies_of(plan):
 
 def passes(spec, rows):
     try:
-        return not findings(site(method_of(spec), rows)[0])
+        return not findings(site(method_of(spec), rows))
     except SitefitError:
         return False
 

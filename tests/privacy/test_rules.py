@@ -6,29 +6,56 @@ import pytest
 import sitefit
 from sitefit._lab.sites import consortium
 from sitefit._lab.synthetic import patients
-from sitefit_policies.facts.records import Evidence
-from sitefit_protocol.facts import Count, DataFacts, QueryFacts
+from sitefit_policies.facts.records import (
+    Evidence,
+    GroupKind,
+    HighestLeverage,
+    SampleSize,
+    SmallestGroup,
+)
+from sitefit_policies.rules.exposure import AnalysisExposure
+from sitefit_policies.scope import Scope, StudyKind, View
+from sitefit_protocol.facts import DataFacts, QueryFacts
 from sitefit_runtime.calls import Terms
 from sitefit_runtime.profiles import built_in_text, load_profile
 from support.sites import add_frames, approved, cox_study, proposed, run
 
-
-def evidence(sites=3, identifiers=(), differences=None, budget_asked=None, budget=0, **facts):
-    facts = DataFacts(**{"rows": 300, "held": 1000} | facts)
-    return Evidence(facts, sites, identifiers, differences or {}, budget_asked, budget=budget)
+SINGLE = Scope(StudyKind.SINGLE_STUDY)
 
 
-def counts(rows):
-    return (Count("none", 0), Count("some", rows))
+def evidence(*facts, sites=3, identifiers=(), differences=None, budget_asked=None, budget=0):
+    size = DataFacts(rows=300, held=1000)
+    return Evidence(size, facts, sites, identifiers, differences or {}, budget_asked, budget=budget)
+
+
+def sample(patients=300, columns=0):
+    return evidence(SampleSize(view=View.OWN_ROWS, patients=patients, columns=columns))
+
+
+def warning(profile, budget, elsewhere=0):
+    analysis = AnalysisExposure(budget, 300, 1000, elsewhere, False, False)
+    return profile.exposure.notice(SINGLE, [analysis], 1000, follow_ups=False).warning
+
+
+def groups(kind, patients):
+    """An empty group is never too small."""
+    found = (
+        SmallestGroup(view=View.OWN_ROWS, kind=kind, term="", patients=n) for n in (0, patients)
+    )
+    return evidence(*found)
+
+
+def leverage(value):
+    return evidence(HighestLeverage(view=View.OWN_ROWS, value=value, terms=()))
 
 
 # For each rule: how to make evidence, then the last value to pass and the first to fail.
 EDGES = {
-    "rows": (lambda n: evidence(rows=n), (10, 9), (50, 49)),
-    "events": (lambda n: evidence(events=counts(n)), (3, 2), (10, 9)),
-    "cell": (lambda n: evidence(cells=counts(n)), (3, 2), (10, 9)),
-    "columns": (lambda n: evidence(columns=n), (100, 101), (30, 31)),
-    "leverage": (lambda h: evidence(leverage=h), (0.95, 0.951), (0.9, float("nan"))),
+    "rows": (sample, (10, 9), (50, 49)),
+    "events": (lambda n: groups(GroupKind.EVENTS, n), (3, 2), (10, 9)),
+    "cell": (lambda n: groups(GroupKind.LEVELS, n), (3, 2), (10, 9)),
+    "columns": (lambda n: sample(columns=n), (100, 101), (30, 31)),
+    "leverage": (leverage, (0.95, 0.951), (0.9, float("nan"))),
     "sites": (lambda n: evidence(sites=n), (1, 0), (3, 2)),
     "budget": (lambda n: evidence(budget_asked=n), (1000, 1001), (250, 251)),
     "difference": (lambda n: evidence(differences={"a": 0, "b": n}), (3, 2), (10, 9)),
@@ -43,7 +70,9 @@ def test_each_rule_on_data_turns_at_its_stated_value(rule, column, name, tmp_pat
     passing, failing = map(EDGES[rule][0], EDGES[rule][column])
 
     def blocked(case, waivers):
-        return [verdict.rule for verdict in profile.judge(case, waivers) if verdict.blocks]
+        return [
+            verdict.rule for verdict in profile.verdicts(case, waivers, SINGLE) if verdict.blocks
+        ]
 
     assert blocked(passing, {}) == []
     assert blocked(failing, {}) == blocked(failing, {"weight": "another rule"}) == [rule]
@@ -52,7 +81,7 @@ def test_each_rule_on_data_turns_at_its_stated_value(rule, column, name, tmp_pat
 
 @pytest.mark.parametrize(("name", "drop", "top"), [("standard", 1, 0.5), ("strict", 0.5, 0.25)])
 def test_each_rule_on_queries_turns_at_its_stated_value(name, drop, top, tmp_path):
-    objection = load_profile(name, tmp_path).objection
+    objection = load_profile(name, tmp_path).query_refused_by
     assert objection(QueryFacts(likelihood_drop=drop, top_weight=top), ()) == ""
     for past in (1.001, np.nan, np.inf):
         assert objection(QueryFacts(likelihood_drop=drop * past), ["weight"]) == "likelihood"
@@ -63,11 +92,12 @@ def test_each_rule_on_queries_turns_at_its_stated_value(name, drop, top, tmp_pat
 @pytest.mark.parametrize(("name", "most"), [("standard", 330), ("strict", 330)])
 def test_the_warning_of_exposure_turns_at_its_stated_value(name, most, tmp_path):
     profile = load_profile(name, tmp_path)
-    assert profile.exposure.caution(300, 1000, most) == ""
-    assert profile.exposure.caution(300, 1000, most, elsewhere=1)
-    assert profile.exposure.caution(300, 1000, most + 1)
+    assert warning(profile, most) == ""
+    assert warning(profile, most, elsewhere=1)
+    assert warning(profile, most + 1)
     for budget in (most, most + 1):
-        blocked = [each.rule for each in profile.judge(evidence(budget=budget), {}) if each.blocks]
+        verdicts = profile.verdicts(evidence(budget=budget), {}, SINGLE)
+        blocked = [each.rule for each in verdicts if each.blocks]
         assert blocked == ["exposure"] * (name == "strict" and budget > most)
 
 
@@ -79,7 +109,7 @@ def test_a_profile_of_format_1_keeps_its_values_and_gains_the_warning(tmp_path):
     (tmp_path / "own").write_text(text.replace("version = 4", "version = 1"))
     profile = load_profile("own", tmp_path)
     assert profile.budget.per_number_held == 0.25
-    assert profile.exposure.caution(300, 1000, 331)
+    assert warning(profile, 331)
 
 
 @pytest.fixture

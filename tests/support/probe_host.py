@@ -1,18 +1,23 @@
 """A lab host with one more method, whose site half tries what the sandbox must stop."""
 
 import ctypes
+import dataclasses
 import mmap
 import os
 import socket
 import sys
+from functools import cached_property
 
+import msgspec
 import numpy as np
 
 from sitefit_methods import registry
-from sitefit_methods.interface import Answer, Effort, Query, SiteHalf, Summed
+from sitefit_methods.catalogue.count import RowCount
+from sitefit_methods.declaring import Formula
+from sitefit_methods.formula.frame import Selection, option_expression
+from sitefit_methods.interface import Answer, Effort, Query, SiteHalf
 from sitefit_methods.method import Method
 from sitefit_policies.release import Kind
-from sitefit_protocol.facts import DataFacts, Need
 from sitefit_protocol.outcome import Outcome
 
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -48,8 +53,7 @@ ATTEMPTS = {
 
 class _Half(SiteHalf):
     def __init__(self, table, attempt, on_call):
-        self.facts = DataFacts(rows=table.rows, held=table.rows)
-        self.used = np.ones(table.rows, bool)
+        self.used, self.dropped = np.ones(table.rows, bool), 0
         self._rows, self._attempt, self._on_call, self._calls = (
             table.columns["age"],
             attempt,
@@ -69,7 +73,6 @@ class _Half(SiteHalf):
 
 class Probe(Method):
     name, revision, about, example = "probe", 1, "Tries the sandbox", ""
-    needs = (Need("age", "number"),)
 
     def releases(self):
         return ("An error number.",)
@@ -77,8 +80,17 @@ class Probe(Method):
     def effort(self):
         return Effort(once=2)
 
-    def summed(self, table):
-        return Summed(np.ones(table.rows, bool))
+    @cached_property
+    def formula(self):
+        return Formula(
+            self.task, Selection(self.task, [option_expression(self.task, "", "age")]), None
+        )
+
+    def declare(self, table):
+        """As a count of the rows that have an age."""
+        counting = RowCount(msgspec.structs.replace(self.task, options={})).declaration
+        rows, _ = self.formula.read(table)
+        return dataclasses.replace(counting, rows=rows, result={"errno": Kind.SETTING})
 
     def site(self, table, place):
         return _Half(table, self.task.options["attempt"], self.task.options.get("on_call", 1))
@@ -87,9 +99,6 @@ class Probe(Method):
         first = yield Query("first", {"errno": ()})
         yield Query("second", {"errno": ()})
         return {"errno": int(first["errno"])}
-
-    def result_kinds(self):
-        return {"errno": Kind.SETTING}
 
     def present(self, values):
         return Outcome(values=values, tables={})

@@ -8,9 +8,9 @@ from itertools import permutations, product
 
 import numpy as np
 import pytest
-from sitefit_methods.screening import hiding
 
 from sitefit_methods.interface import Table
+from sitefit_policies.rules.hiding import small_counts
 from support import screening
 from support.plans import plan, table
 
@@ -113,7 +113,7 @@ def test_no_hidden_count_follows_from_the_result(policy, minimum, block):
     for seed in range(40 * block, 40 * block + 40):
         sites = drawn(seed, 1, minimum)
         is_hidden, left = pinned(sites, True, policy)
-        is_small = hiding.is_small(entries(sites[0]), minimum) & is_count(sites[0])
+        is_small = small_counts.is_small(entries(sites[0]), minimum) & is_count(sites[0])
         assert is_hidden[is_small].all() and is_hidden.any() == is_small.any(), seed
         assert not left.any(), (seed, sites)
         hidden += is_hidden.sum()
@@ -125,7 +125,7 @@ def test_no_small_count_of_a_site_follows_for_whoever_holds_the_other(block):
     secrets = 0
     for seed in range(40 * block, 40 * block + 40):
         sites = drawn(seed, 2, 3)
-        is_small = hiding.is_small(entries(sites[1]), 3) & is_count(sites[1])
+        is_small = small_counts.is_small(entries(sites[1]), 3) & is_count(sites[1])
         is_hidden, left = pinned(sites, is_small, "standard")
         assert is_hidden[is_small].all() and not left.any(), (seed, sites)
         secrets += is_small.sum()
@@ -155,7 +155,7 @@ def test_tables_whose_totals_leave_little_room(counts):
 
 def test_groups_that_the_holder_of_one_site_could_bound():
     sites = np.array([[[4, 4, 6], [0, 1, 0], [0, 0, 0]], [[5, 1, 4], [0, 1, 0], [0, 0, 0]]])
-    is_small = hiding.is_small(entries(sites[1]), 3) & is_count(sites[1])
+    is_small = small_counts.is_small(entries(sites[1]), 3) & is_count(sites[1])
     assert is_small.any() and not pinned(sites, is_small, "standard")[1].any()
 
 
@@ -163,7 +163,7 @@ def test_the_search_would_notice_a_count_that_follows(monkeypatch):
     """With the small level hidden and no other, the total gives it."""
 
     def only_small(choices, total, rest, minimum):
-        is_unsafe = [hiding.is_small(total[~rows], minimum).any() for rows in choices]
+        is_unsafe = [small_counts.is_small(total[~rows], minimum).any() for rows in choices]
         return np.array([is_unsafe, np.ones(len(choices))], dtype=float)
 
     monkeypatch.setattr(hiding, "_doubts", only_small)

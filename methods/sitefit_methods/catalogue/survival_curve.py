@@ -226,7 +226,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         ends = [*map(spell_number, (0, *self.options.times))]
         spans = ["at 0" if high == "0" else f"in ({low}, {high}]" for low, high in pairwise(ends)]
         cells = [f"{kind} {span}" for span in spans for kind in _KINDS]
-        cells.append(f"Followed beyond {ends[-1]}")
+        cells.append(f"Followed past {ends[-1]}")
         codes = np.where(interval < intervals, 2 * interval + event, 2 * intervals)
 
         def advise(smallest_cell: int) -> str:

@@ -126,7 +126,7 @@ class Groups:
         around = self._around
         yield _Table(GroupKind.LEVELS, Route.PRINTED, _label(around), around)
         for events in self._declared.events:
-            divisions = (*around, within(events.label, events.flags))
+            divisions = (*around, within(events.label, events.flags, _in_words(events)))
             yield _Table(GroupKind.EVENTS, Route.PRINTED, events.label, divisions)
         for division in self._special.counted:
             divisions = (*around, division)
@@ -188,7 +188,7 @@ class Groups:
 
     def _new_division(self, factor: Variable | Subset) -> Division | None:
         if isinstance(factor, Subset):
-            return within(factor.label, factor.flags)
+            return within(factor.label, factor.flags, _in_words(factor))
         if self._shapes.is_discrete(factor):
             return self._rows.by_levels([factor], self._shapes)[0]
         if (usual := self._shapes.usual_values.get(factor.label)) is None:
@@ -246,6 +246,11 @@ class Groups:
 
 
 _SUREST = {Route.PRINTED: 0, Route.PLAIN_IN_COVARIANCE: 1, Route.WEIGHTED_IN_COVARIANCE: 2}
+
+
+def _in_words(subset: Subset) -> str:
+    """For the steward. A survival model names its events by the bare status variable."""
+    return f"Events ({subset.label})" if subset.label in subset.inputs else subset.label
 
 
 def _label(divisions: Sequence[Division]) -> str:
