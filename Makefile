@@ -7,7 +7,7 @@ PIP_OPTIONS := --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 # For checks that start many processes and reach no public server. Loading its authorities is slow.
 LOOPBACK_ONLY := SSL_CERT_FILE=/dev/null
 
-.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method install-releases test-releases test-together durations insider-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
+.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method leaks install-releases test-releases test-together durations insider-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -28,7 +28,7 @@ demo: $(VENV)/.core
 	$(BIN)/sitefit demo
 
 PAGE_TESTS := tests/console tests/sign_in tests/master/workbench tests/journey
-PLAN_TESTS := tests/plans tests/tables tests/models
+PLAN_TESTS := tests/plans tests/tables tests/models tests/leaks
 SLOW_TESTS := $(PAGE_TESTS) $(PLAN_TESTS) tests/hub tests/admin tests/insider tests/releases
 # Many tests wait for a site or a browser, so a third process keeps two cores busy.
 PYTEST := $(BIN)/pytest --numprocesses 3
@@ -102,6 +102,9 @@ cases: $(VENV)/.dev
 papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers
 	$(LOOPBACK_ONLY) ../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
+
+leaks: $(VENV)/.dev
+	$(LOOPBACK_ONLY) ../shared/check-leaks
 
 soak-faults: $(VENV)/.dev
 	SITEFIT_SOAK=1 $(BIN)/pytest --numprocesses 2 --dist load tests/faults

@@ -87,7 +87,7 @@ def in_memory(study, name, frames):
         task.method,
         task.formula.replace("site()", "centre"),
         where=" & ".join(f"({each})" for each in task.filters),
-        variables=study._spec.to_dict()["variables"] | centres,
+        variables=study._spec.to_dict().get("variables", {}) | centres,
         sites=len(frames),
         **task.options,
     )

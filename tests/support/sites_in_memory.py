@@ -162,7 +162,7 @@ class SitesInMemory:
             refusal = self._judge(task.name, earlier and earlier.outcome.values)
             return refusal or self._fit(withheld)
 
-        for name in only or (*spec.analyses, *spec.follow_ups):
+        for name in only or (*spec.analyses, *spec.follow_ups) or (spec.task().name,):
             found[name] = result_of(spec.task(name))
         return found
 

@@ -227,8 +227,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 
     def declare(self, table: Table) -> Declaration:
         width = len(self._terms)
-        # A robust matrix is weighted by the residuals, so it holds no plain totals.
-        is_plain = self.model.has_equal_weights() and not self._robust
+        # The estimates of a linear model are solved from plain totals, whatever its errors are.
+        is_plain = self.model.has_equal_weights()
         return self._declared(
             table,
             numbers=width + algebra.triangle(width) + 3 + 2 * self._is_overdispersed,
