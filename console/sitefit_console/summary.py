@@ -43,7 +43,8 @@ def what_is_seen(record: StudyRecord) -> str:
     return (
         f"Only results over {whose}{' together' * (sites > 1)}, and no patient's row. But a "
         "result has every digit, and an investigator who tries can sometimes work one patient's "
-        f"exact value out of it.{more}"
+        "exact value out of it, in ways that no rule sees. That is easiest with few patients in "
+        f"all, and for one who stands out, such as the oldest.{more}"
     )
 
 

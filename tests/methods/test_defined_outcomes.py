@@ -186,7 +186,7 @@ def test_too_far_shortens_the_step_and_then_gives_up(model):
         (COX, "log(marker)", {"marker": 0}, r"log\(marker\) is infinite.* row 5"),
         (COX, "I(sqrt(marker) > 1)", {"marker": -1}, "undefined.* row 5"),
         (COX, "I(1 / (1 / marker))", {"marker": 0}, "undefined.* row 5"),
-        (COX, "age:marker", {"age": 1e200, "marker": 1e200}, "age:marker is infinite.* row 5"),
+        (COX, "age:marker", {"age": 1e200, "marker": 1e200}, "age are too large.*Rescale"),
         (COX, "factor(treated, levels = 0:1)", {"treated": 2}, "listed level.* row 5"),
         (COX, "I(age * 1e30)", {}, "too large.*Rescale"),
         (COX, "I(age * 1e-30)", {}, "too small.*Rescale"),

@@ -46,9 +46,12 @@ def rounded():
     return results_of(STUDY, ROWS, withheld=Withheld(digits=True, likelihood_decimals=True))
 
 
-def test_a_whole_result_says_nothing_of_withholding(exact):
+def test_an_ordinary_result_withholds_only_the_decimals_of_a_counts_likelihood(exact):
+    parts = {name: [*each.to_dict().get("withheld", ())] for name, each in exact.items()}
+    assert {part for each in parts.values() for part in each} == {"likelihood_decimals"}
+    assert parts["each_cox"] == []
     for each in exact.values():
-        assert {"withheld", "for_display", "history"}.isdisjoint(each.to_dict())
+        assert {"for_display", "history"}.isdisjoint(each.to_dict())
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -98,7 +98,7 @@ def test_every_rule_counts_patients(disclosure, warm_host):
         assert rules_of(sitefit.dry_run(study, cut(rows, 300))) == refused
 
 
-def test_a_site_plan_judges_each_site_alone_and_a_single_study_is_only_warned_of(warm_host):
+def test_a_site_plan_judges_each_site_alone_and_so_does_a_single_study(warm_host):
     frames = cut(awkward(), 300)
     within = REFUSED["within"][0] | {"formula": "harm ~ stage * sex"}
     frames["a"] = frames["a"].assign(harm=lambda rows: (rows.index % 2) * (rows.sex == "M"))
@@ -109,8 +109,8 @@ def test_a_site_plan_judges_each_site_alone_and_a_single_study_is_only_warned_of
 
     with members({"a": frames["a"]}) as parties:
         single = proposed(parties, sitefit.Study(title="Old", variables=LEVELS, **within))
-        notes = parties.sites["a"].steward.approve(single.id, Terms(source="data")).notes
-        assert "A plan would be refused for that" in str(notes)
+        with pytest.raises(sitefit.DataError, match=r"`cell`: harm = 1 .* sex = F: 1 row"):
+            parties.sites["a"].steward.approve(single.id, Terms(source="data"))
 
 
 def test_check_screens_the_analyses_against_each_other_and_releases_nothing(parties):

@@ -165,7 +165,10 @@ def test_two_studies_one_or_two_rows_apart_are_not_both_released(parties, stewar
     ):
         with pytest.raises(sitefit.DataError, match=f"`difference`.*{first.id[:12]}"):
             approved(parties, near)
-    approved(parties, cox_study(where="id > 1002"))
+    # Three rows are left out here, but only one or two of them have an event.
+    with pytest.raises(sitefit.DataError, match="`difference`: status"):
+        approved(parties, cox_study(where="id > 1002"))
+    approved(parties, cox_study(where="id > 1020"))
     approved(parties, cox_study(formula="Surv(time, status) ~ sex"))
     waived = approved(parties, cox_study(where="id != 1042"), waivers={"difference": "Agreed"})
     assert run(parties, waived).to_dict()["n"] == 199

@@ -1,7 +1,8 @@
 """A consortium of a release, with its hub, is upgraded one party after another.
 
-After each step, the plan and the single studies that were approved under the release must still
-give the release's results. The tests are those steps, so they run in order.
+After each step, the single studies that were approved under the release must still give the
+release's results. Its plan waits until every site has upgraded, and then gives them too. The tests
+are those steps, so they run in order.
 """
 
 import re
@@ -14,7 +15,7 @@ import tomli_w
 
 import sitefit
 from releases.installs import LATER_RELEASES, Install, Site, id_in
-from releases.studies import CORRECTED, STUDIES, differing
+from releases.studies import CORRECTED, STUDIES, differing, study
 from sitefit._blocking import wait_for
 from sitefit._hubs import AtHub
 from sitefit._master import Master
@@ -27,6 +28,7 @@ from support.wire import eventually
 NAME = "Bladder group"
 # The plan holds every method, so a few single studies are enough beside it.
 SINGLES = {name: STUDIES[name] for name in ("cox", "shortened", "curve", "dot")}
+ONE_PATIENT_IN_A_PAIR = study("glm", "cost ~ I(age > 75) + I(marker > 2.9) + w")
 PLAN = {"version": 2, "disclosure": "pooled", "variables": every_method.VARIABLES}
 
 
@@ -109,12 +111,16 @@ class UpgradingConsortium:
     def file(self, name):
         return self.folder / f"{name}.toml"
 
+    def fit(self, master, names):
+        steps = (["fit", self.file(name)] for name in names)
+        return dict(zip(names, master.do(self.master_home, *steps, ok=False), strict=True))
+
     def fit_everything(self, master):
         """How each single study and each analysis of the plan ended, by its name."""
-        steps = (["fit", self.file(name)] for name in (*SINGLES, "plan"))
-        *singles, plan = master.do(self.master_home, *steps, ok=False)
+        ends = self.fit(master, [*SINGLES, "plan"])
+        plan = ends.pop("plan")
         assert not plan["error"]
-        return dict(zip(SINGLES, singles, strict=True)) | plan["analyses"]
+        return ends | plan["analyses"]
 
 
 def at_once(work, items):
@@ -134,15 +140,19 @@ def world(request, tmp_path_factory):
         yield world
 
 
-def require_the_releases_results(world, master):
-    found = world.fit_everything(master)
-    assert differing(found, world.expected) == CORRECTED.get(world.release, set()), found
+def require_the_releases_results(world, found):
+    corrected = CORRECTED.get(world.release, set()) & found.keys()
+    assert differing(found, world.expected) == corrected, found
 
 
-def require_a_new_plan_to_run(world, master, name):
+def ages_from_a_new_plan(world, master, name):
     world.approve(master, {name: PLAN | {"analyses": {"ages": summary("age")}}}, "trial")
-    (end,) = master.do(world.master_home, ["fit", world.file(name)])
-    assert end["analyses"]["ages"]["values"]["n"] == 800
+    (end,) = master.do(world.master_home, ["fit", world.file(name)], ok=False)
+    return end["analyses"]["ages"]
+
+
+def require_north_to_be_named(end):
+    assert re.search("older-sites.*The screening at north misses known leaks", end["error"]), end
 
 
 def test_the_release_finishes_every_study_and_analysis(world):
@@ -153,20 +163,31 @@ def test_the_release_finishes_every_study_and_analysis(world):
 def test_a_new_master_and_one_new_site_work_through_the_old_hub(world):
     world.upgrade_site("river")
     world.wait_for_the_sites()
-    require_the_releases_results(world, world.new)
-    require_a_new_plan_to_run(world, world.new, "from-a-new-master")
+    require_the_releases_results(world, world.fit(world.new, SINGLES))
+
+
+def test_a_plan_names_the_site_that_must_upgrade(world):
+    require_north_to_be_named(ages_from_a_new_plan(world, world.new, "from-a-new-master"))
+
+
+def test_so_does_a_single_study_whose_covariance_matrix_must_be_withheld(world):
+    world.approve(world.new, {"pair": ONE_PATIENT_IN_A_PAIR}, "registry")
+    require_north_to_be_named(world.fit(world.new, ["pair"])["pair"])
 
 
 def test_the_upgraded_hub_keeps_its_members_and_carries_an_old_site(world):
     world.restart_hub(world.new)
     world.wait_for_the_sites()
-    require_a_new_plan_to_run(world, world.old, "through-a-new-hub")
+    world.approve(world.old, {"count": STUDIES["count"]}, "registry")
+    assert world.fit(world.old, ["count"])["count"]["values"]["n"] > 400
 
 
 def test_the_old_master_works_once_all_else_is_new(world):
     world.upgrade_site("north")
     world.wait_for_the_sites()
-    require_the_releases_results(world, world.old)
+    require_the_releases_results(world, world.fit_everything(world.old))
+    assert ages_from_a_new_plan(world, world.old, "from-an-old-master")["values"]["n"] == 800
+    assert "cov" in world.fit(world.new, ["pair"])["pair"]["values"]["withheld"]
 
 
 def test_the_releases_saved_results_open_and_match_the_upgraded_sites_logs(world, tmp_path):

@@ -63,7 +63,8 @@ def expected(tmp_path_factory):
 @pytest.mark.parametrize("name", WITH_NO_INTERCEPT)
 def test_the_null_deviance_of_a_model_with_no_intercept_is_rs(name, expected):
     formula, family, more = WITH_NO_INTERCEPT[name]
-    found = result(analysis("glm", formula, family=family, **more)).to_dict()
+    # With `cell` waived, a count's deviance keeps its decimals.
+    found = result(analysis("glm", formula, family=family, **more), waived=["cell"]).to_dict()
     assert found["null_deviance"] == pytest.approx(expected[name], rel=1e-6)
 
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection, Iterable
 from textwrap import indent
 
-from sitefit_console import revisions, wording
+from sitefit_console import revisions, summary, wording
 from sitefit_policies.verdicts import Verdict
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.facts import Need
@@ -56,7 +56,9 @@ def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
         said = (f"{time_text(each.at)}  {each.sender}: {each.text}" for each in record.messages)
         sections.append(_section("Messages", _lines(said)))
     who = wording.who_learns_what(study, is_sealed=record.is_sealed)
-    leaves = _lines(f"- {line}" for line in (*description.releases, *description.cautions, who))
+    seen = f"The investigator will see: {summary.what_is_seen(record)}"
+    lines = (*description.releases, *description.cautions, who, seen)
+    leaves = _lines(f"- {line}" for line in lines)
     return "\n\n".join([*sections, _section("What leaves this site", leaves), standing(record)])
 
 

@@ -188,7 +188,10 @@ class Groups:
 
     def _new_division(self, factor: Variable | Subset) -> Division | None:
         if isinstance(factor, Subset):
-            return within(factor.label, factor.flags, _in_words(factor))
+            # A refusal names the outcome's variable, and not which of its values is the rare one.
+            is_outcome = any(factor is each for each in self._declared.events)
+            label = ", ".join(factor.inputs) if is_outcome else factor.label
+            return within(label, factor.flags, _in_words(factor))
         if self._shapes.is_discrete(factor):
             return self._rows.by_levels([factor], self._shapes)[0]
         if (usual := self._shapes.usual_values.get(factor.label)) is None:
