@@ -293,7 +293,7 @@ class Judge:
             wanted, [new, *subject.past], subject.linked, filters.changed_values()
         )
         table = yield from self._with_others(adding)
-        objections = list(filters.objections(table))
+        objections = [] if "difference" in self.waived else list(filters.objections(table))
         for check in withholding:
             withheld, more = check.judge(table, withheld)
             objections += more

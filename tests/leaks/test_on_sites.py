@@ -118,16 +118,33 @@ def test_a_hidden_count_stays_hidden_after_a_site_refreshes_another_column(has_r
     assert "hides a small count" in str(results.errors["middle"])
 
 
+def suspending_after_two_refusals(folder):
+    profile = built_in_text("standard").replace("after_refusals = 20", "after_refusals = 2")
+    (folder / "wary.toml").write_text(profile)
+    return {"policy": str(folder / "wary.toml")}
+
+
+def test_a_refresh_of_one_patient_suspends_no_plan(tmp_path):
+    frames = at_three_sites(patients())
+    study = plan({name: summary(name) for name in ("age", "bmi", "years")})
+    with members(frames, suspending_after_two_refusals(tmp_path)) as parties:
+        study = approved(parties, study)
+        assert rules_of(run(parties, study)) == {}
+        upload(parties.sites["a"], frames["a"][1:])
+        assert parties.sites["a"].steward.refresh(study.id).outcome == "refreshed"
+        for _ in range(2):
+            found = wait_for(screen(study, parties.master))
+            assert [each.code for each in found.values()] == ["difference"] * 3
+
+
 def test_refusals_by_check_count_towards_suspension(tmp_path):
     """That `age > 70` is refused beside `age >= 70` tells that a patient or two is exactly 70."""
-    profile = built_in_text("standard").replace("after_refusals = 20", "after_refusals = 2")
-    (tmp_path / "wary.toml").write_text(profile)
     rows = patients(size=600).assign(age=lambda rows: rows.age.round() + 0.5)
     rows.loc[:2, "age"] = [60, 65, 70]
     asked = {f"from_{age}": summary("bmi", f"age >= {age}") for age in (60, 65, 70)}
     probes = {f"over_{age}": summary("bmi", f"age > {age}") for age in (60, 65, 70)}
 
-    with members(at_three_sites(rows), {"policy": str(tmp_path / "wary.toml")}) as parties:
+    with members(at_three_sites(rows), suspending_after_two_refusals(tmp_path)) as parties:
         study = approved(parties, plan(asked | probes))
         assert rules_of(run(parties, study, only=asked)) == {}
 

@@ -85,7 +85,10 @@ def _reduced(overlaps: Floats) -> Floats:
             lower[row - 1 :, pair] = lower[row - 1 :, pair] @ turn
             row = max(row - 1, 1)
         else:
-            for by in reversed(range(row - 1)):
+            # Shorten it by each earlier vector, last first, and skip those that change nothing.
+            by = row - 1
+            while (useful := np.flatnonzero(np.rint(lower[row, :by] / lower.diagonal()[:by]))).size:
+                by = int(useful[-1])
                 shorten(row, by)
             row += 1
     return vectors

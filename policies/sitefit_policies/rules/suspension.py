@@ -5,13 +5,15 @@ Threat. A refusal is itself an answer, so an investigator can probe with questio
 Example. `age > 70` is refused beside `age >= 70`. So one or two patients are exactly 70.
 Check. Count each different refusal of a query, of a follow-up, and of a planned analysis beside
     another result. That includes a refusal by `sitefit check`. Repeats are free, as they tell
-    nothing new.
+    nothing new. So is a planned analysis that only waits for more of a refreshed source to change.
+    The steward made that refresh, and it would otherwise suspend every long plan.
 Remedy. A steward reads the audit log, and approves the study again if the refusals were honest.
 """
 
 from collections.abc import Iterable
 
 from sitefit_policies.rules.base import AtLeastOne
+from sitefit_policies.rules.difference.wording import FEW_CHANGES
 from sitefit_policies.scope import Scope
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.sealed.messages import Objection
@@ -25,4 +27,6 @@ class Suspension(Record, frozen=True):
 
     def counts(self, objections: Iterable[Objection], scope: Scope) -> bool:
         """A planned analysis that fails by itself tells only what its steward could foresee."""
-        return scope.is_follow_up or any(each.rule == "difference" for each in objections)
+        return scope.is_follow_up or any(
+            each.rule == "difference" and FEW_CHANGES not in each.remedy for each in objections
+        )
