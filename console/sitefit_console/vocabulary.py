@@ -84,6 +84,8 @@ SHARE_CHECKS = {
     "wrong-transcript": "A share from another history",
     "wrong-query": "A share for another query",
     "wrong-sum": "A sum that leaves out this site's turn",
+    "wrong-lot": "A lot for the draw of the adder that its site had not committed to",
+    "other-draw": "An attempt to draw the adder again with other lots",
     "second-continuation": "A round continued twice",
     "stale-opening": "An opening from another run",
     "weak-nonce": "An opening with a weak key",

@@ -11,6 +11,8 @@ from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SetupError, SitefitError, StudyError
 from sitefit_protocol.messages import Closed, Hello, Proposal, StudyStatus
+from sitefit_protocol.sealed.draw import has_adder
+from sitefit_protocol.study import StudySpec
 from sitefit_protocol.text import time_text
 
 _TIMEOUT_SECONDS = 30
@@ -69,10 +71,10 @@ async def propose(study: Study, master: Master) -> list[Standing]:
     _column_order.require_as_proposed(study, master)
     require_own(study, master)
     spec = study._spec
-    is_sealed = spec.is_plan or await _can_all_seal(spec.sites, master)
+    prefix = await _prefix_for_proposal(spec, master)
     content = {key: each for key, each in spec.to_dict().items() if key != "follow_ups"}
     body = pack(Proposal(study=content))
-    standings = await _ask_all(study, master, "propose", "PUT", body, is_sealed=is_sealed)
+    standings = await _ask_all(study, master, "propose", "PUT", body, prefix=prefix)
     codes = {each.error and each.error.code for each in standings}
     if None in codes and "design" not in codes:
         _column_order.remember(study, master)
@@ -91,17 +93,26 @@ async def status(study: Study, master: Master) -> list[Standing]:
     return await _ask_all(study, master, "status", "GET", b"")
 
 
-async def _can_all_seal(sites: tuple[SiteCard, ...], master: Master) -> bool:
-    """A site that cannot be reached is taken to be current, so that doubt never unseals a study."""
-    standings = await check_sites(sites, master, "/v1/sealed/hello")
+async def _prefix_for_proposal(spec: StudySpec, master: Master) -> str:
+    """The route of a proposal tells the sites how the study will run. This picks the safest."""
+    if has_adder(spec) and await _all_serve("/v1/drawn", spec.sites, master):
+        return "/v1/drawn"
+    if spec.is_plan or await _all_serve("/v1/sealed", spec.sites, master):
+        return "/v1/sealed"
+    return "/v1"
+
+
+async def _all_serve(prefix: str, sites: tuple[SiteCard, ...], master: Master) -> bool:
+    """A site that cannot be reached is taken to be current, so that doubt never weakens a study."""
+    standings = await check_sites(sites, master, f"{prefix}/hello")
     return not any(each.error and each.error.code == "no-route" for each in standings)
 
 
 async def _ask_all(
-    study: Study, master: Master, action: str, method: str, body: bytes, *, is_sealed: bool = False
+    study: Study, master: Master, action: str, method: str, body: bytes, *, prefix: str = "/v1"
 ) -> list[Standing]:
     require_own(study, master)
-    path = f"/v1/{'sealed/' * is_sealed}studies/{study.id}"
+    path = f"{prefix}/studies/{study.id}"
 
     async def one(link: SiteLink) -> Standing:
         try:

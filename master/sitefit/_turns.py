@@ -25,7 +25,7 @@ _OF_THE_WHOLE = (
     *("no-study", "pending", "rejected", "withdrawn", "expired", "suspended", "roster"),
     *("unregistered", "token", "clock", "address", "no-route", "version"),
     *("unreachable", "certificate", "not-a-site", "worker-down", "audit-down"),
-    *("not-member", "altered"),
+    *("not-member", "altered", "other-draw"),
 )
 _MOST_PASSES = 4  # over a plan whose sites' rows keep changing
 _OUTDATED = "a site's rows have changed since it ran, so it runs again"

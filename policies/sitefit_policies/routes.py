@@ -19,6 +19,7 @@ class Route(NamedTuple):
     path: str
     max_body_kib: int
     is_sealed: bool = False  # the routes of sealed rounds; version 0.1 has only the others
+    draws_adder: bool = False  # a study that is proposed this way has its adder drawn by lot
 
 
 ROUTES = (
@@ -44,6 +45,8 @@ ROUTES = (
     Route(
         "sum", "PUT", "/v1/sealed/studies/{study}/runs/{run}/sums/{round}", 131072, is_sealed=True
     ),
+    Route("hello", "GET", "/v1/drawn/hello", 0, is_sealed=True, draws_adder=True),
+    Route("propose", "PUT", "/v1/drawn/studies/{study}", 512, is_sealed=True, draws_adder=True),
 )
 
 _PARTS = {
@@ -64,6 +67,7 @@ class Target:
     run: str = ""
     round: int = 0
     is_sealed: bool = False
+    draws_adder: bool = False
 
 
 def match_route(method: str, raw_path: str) -> Target:
@@ -77,5 +81,6 @@ def match_route(method: str, raw_path: str) -> Target:
                 run=parts.get("run", ""),
                 round=int(parts.get("round", 0)),
                 is_sealed=route.is_sealed,
+                draws_adder=route.draws_adder,
             )
     raise Denied("no-route")

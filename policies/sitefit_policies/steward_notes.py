@@ -7,6 +7,13 @@ SPARSE_TABLE = (
     "Warning: every term of {} is categorical. Its exact result can be solved for how many "
     "patients have each combination of them over all sites, even where that is one patient."
 )
+CHOSEN_ADDER = (
+    "Warning: this study has so many sites that one of them adds up each round for all. It was "
+    "proposed in the way of an earlier release, so the investigator can choose that site. If the "
+    "chosen site altered its software, it could misreport the other sites' limits and earlier "
+    "results. To have it drawn by lot, ask the investigator to propose the study again once every "
+    "party has upgraded, and approve it only then."
+)
 
 
 def withheld(analysis: str, parts: Withheld, is_sealed: bool) -> list[str]:

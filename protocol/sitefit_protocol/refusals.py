@@ -109,6 +109,13 @@ REFUSALS = {
         _RUN_AGAIN,
         ProtocolError,
     ),
+    "other-draw": Meaning(
+        409,
+        "The sites have drawn the one that adds up this study's rounds, and a site now brings "
+        "another lot to that draw. That can happen if a site has lost its record of the study.",
+        "Change the title, and propose the study anew.",
+        ProtocolError,
+    ),
     "run-lost": Meaning(410, "It no longer holds this run.", _RUN_AGAIN, SiteUnavailable),
     "run-over": Meaning(
         409, "By its own sums the fit has no further round.", _RUN_AGAIN, ProtocolError

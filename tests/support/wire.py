@@ -92,8 +92,8 @@ def reply_in(signed):
 class HandRun:
     """A sealed run. `latest` is what an honest master would send for round `number`."""
 
-    def __init__(self, parties, study, name=SINGLE, **asked):
-        self.id = secrets.token_hex(16)
+    def __init__(self, parties, study, name=SINGLE, run_id=None, **asked):
+        self.id = run_id or secrets.token_hex(16)
         self.path = f"/v1/sealed/studies/{study.id}/runs/{self.id}"
         self.master = parties.master
         self.sites = [parties.sites[name] for name in study.sites]
@@ -115,7 +115,9 @@ class HandRun:
         """The sites' replies."""
         self.latest = [self.send(site).signed for site in self.sites]
         replies, adder = self.transcript.check_replies(self.latest), self.transcript.adder
-        if adder is None or replies[0].release:
+        if self.transcript.commitments and self.number == 1:
+            self.transcript.add_lots(self.latest)
+        elif adder is None or replies[0].release:
             self.transcript.add_replies(self.latest)
         else:
             self.latest = [self.add_up(self.sites[adder], self.latest).signed]

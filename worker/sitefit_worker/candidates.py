@@ -55,6 +55,8 @@ def obstacle(worker: Worker, held: HeldStudy) -> str:
     """Why a study may not be served as it stands, whatever a steward waives; or ""."""
     study, profile = held.study, worker.profile
     found = "" if held.is_sealed else profile.open_rounds.obstacle()
+    if held.lets_master_choose_adder and held.approval is None:  # an approved study keeps running
+        found = found or profile.open_rounds.obstacle_to_chosen_adder()
     if found or not study.is_pooled:
         return found
     is_confirmed = bool(worker.rosters.confirmed_for(study))
@@ -75,7 +77,7 @@ async def judged(
     async with worker.pool.fresh(study, extract.rows * len(extract.origins)) as process:
         await worker.load(process, study, reading.table, extract.row_ids)
         judged_parts, analyses, siblings = dict[str, JudgedExtract](), {}, list[ScreenedAnalysis]()
-        notes: list[str] = []
+        notes = [steward_notes.CHOSEN_ADDER] if held.lets_master_choose_adder else []
         for name, analysis in process.description.analyses.items():
             if name in terms.struck:
                 continue

@@ -1,6 +1,7 @@
 """The run socket. The gateway may have been taken over, so each request is checked again."""
 
 import logging
+import secrets
 import time
 
 from msgspec.structs import replace
@@ -12,8 +13,9 @@ from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, StudyError
 from sitefit_protocol.messages import Closed, Proposal, RoundRequest, StudyStatus
 from sitefit_protocol.refusals import REFUSALS, Denied
+from sitefit_protocol.sealed import draw
 from sitefit_protocol.sealed.messages import RunRequest, SealedRequest
-from sitefit_protocol.study import study_from_dict
+from sitefit_protocol.study import StudySpec, study_from_dict
 from sitefit_runtime.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
 from sitefit_worker.compute.calls import Describe
 from sitefit_worker.runs import Runs
@@ -147,8 +149,10 @@ class Requests:
         if known := worker.studies.get(study.id):  # a twin request may have been quicker
             if known.description.design != description.design:
                 raise Denied("design")
-            if target.is_sealed and known.state == "pending" and not known.is_sealed:
-                worker.studies.save(replace(known, is_sealed=True))
+            if target.is_sealed and known.state == "pending":
+                lot = known.adder_lot or self._new_lot(study, target)
+                if not known.is_sealed or lot != known.adder_lot:
+                    worker.studies.save(replace(known, is_sealed=True, adder_lot=lot))
             return
         self._check_inbox(master)
         if not target.is_sealed:
@@ -161,8 +165,14 @@ class Requests:
             proposed_at=time.time(),
             is_sealed=target.is_sealed,
             first_version=amended.lineage if amended and amended.master == master else "",
+            adder_lot=self._new_lot(study, target),
         )
         worker.studies.save(held)
+
+    def _new_lot(self, study: StudySpec, target: Target) -> bytes:
+        """This site's part in the draw of the adder, or nothing if the study has no draw."""
+        is_drawn = target.draws_adder or self._worker.studies.had_draw(study.id)
+        return secrets.token_bytes(draw.LOT_BYTES) if is_drawn and draw.has_adder(study) else b""
 
     def _check_inbox(self, master: str) -> None:
         waiting = [

@@ -15,6 +15,7 @@ from sitefit_protocol.refusals import OBJECTIONS, explain
 from sitefit_protocol.sealed.evidence import SignedConclusion
 from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest, SealedRequest
 from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
+from sitefit_protocol.study import StudySpec
 
 
 class Concluded(NamedTuple):
@@ -39,6 +40,8 @@ async def conclude(
     if seat:
         seat.queue.opened(has_large_site=any(each.is_large for each in openings))
     attempt.report(Event("round-done", 0, note=", ".join(study.sites)))
+    if transcript.commitments:
+        signed = await _draw_adder(spec, attempt, transcript, signed)
     while True:  # a site refuses a round past its limit
         signed = await attempt.next_round(_request_with(signed))
         adder = transcript.adder
@@ -67,6 +70,28 @@ async def solve(study: Study, name: str, attempt: Attempt) -> Solved:
         raise error
     assert conclusion.outcome is not None
     return Solved(conclusion.outcome, conclusion.rounds, signed)
+
+
+async def _draw_adder(
+    spec: StudySpec, attempt: Attempt, transcript: SealedTranscript, openings: Sequence[Signed]
+) -> list[Signed]:
+    """Round 1, in which the sites show their lots. Returns their replies."""
+    try:
+        signed = await attempt.next_round(_request_with(openings))
+    except ProtocolError as error:
+        # A site of an earlier release cannot read the others' commitments, and calls them forged.
+        without_lot = [site.name for site in spec.sites if site.id not in transcript.commitments]
+        if error.code != "bad-transcript" or error.site not in without_lot:
+            raise
+        raise ProtocolError(
+            "It cannot take part in drawing the site that adds up this study's rounds.",
+            "Ask its IT to upgrade sitefit. Or change the title, and propose the study anew.",
+            site=error.site,
+            code="version",
+        ) from None
+    transcript.add_lots(signed)
+    attempt.report(Event("round-done", attempt.round, note="sealed"))
+    return signed
 
 
 def _request_with(previous: Sequence[Signed]) -> bytes:

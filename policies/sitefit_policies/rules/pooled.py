@@ -45,3 +45,12 @@ class OpenRounds(Record, frozen=True):
     def obstacle(self) -> str:
         said = "It came by the routes of version 0.1, and this site's profile refuses open rounds."
         return said if self.refuse else ""
+
+    def obstacle_to_chosen_adder(self) -> str:
+        """A profile that makes no allowance for version 0.1 makes none for a chosen adder."""
+        said = (
+            "It was proposed in the way of an earlier release, which lets the investigator choose "
+            "the site that adds up each round. This site's profile refuses that under "
+            "[open_rounds]. Once every party has upgraded, the investigator can propose it again."
+        )
+        return said if self.refuse else ""

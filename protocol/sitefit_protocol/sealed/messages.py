@@ -3,6 +3,7 @@
 from typing import Annotated
 
 import msgspec
+from msgspec import UNSET, UnsetType
 
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record, Versioned
@@ -36,6 +37,9 @@ class SealedOpening(Versioned, frozen=True, kw_only=True):
     design: Word
     run_key: Bytes32  # an X25519 public key made for this run
     is_large: bool = False  # its rows are too many to hold the plan's analyses side by side
+    # The hash of the site's lot, if the study's sites draw the adder. See `draw`. An unset field is
+    # not sent, so parties of earlier releases can read the openings of every other study.
+    commitment: Word | UnsetType = UNSET
 
 
 class SealedRequest(Versioned, frozen=True, kw_only=True):
@@ -53,6 +57,7 @@ class SealedReply(Versioned, frozen=True, kw_only=True):
     keys: Annotated[tuple[bytes, ...], msgspec.Meta(max_length=limits.SITES)] = ()
     release: Bytes32 | None = None  # in the last reply, the site's part of the conclusion's key
     waits: bool = False  # in a batch: the next round judges it against those ahead of it
+    lot: Bytes32 | UnsetType = UNSET  # in the round that draws the adder, which seals nothing
 
 
 class SealedSum(Versioned, frozen=True, kw_only=True):

@@ -1,7 +1,8 @@
 """All sites' turns in a round, taken together.
 
 Among a few sites, each does this for itself. Among many, that would move every reply to every site.
-So one of them, the *adder*, does it, and seals what it finds for the others.
+So one of them, the *adder*, does it, and seals what it finds for the others. The module
+`draw` says which site that is.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,7 +11,7 @@ from typing import Annotated
 import msgspec
 from msgspec.structs import replace
 
-from sitefit_protocol import arrays, limits, masks
+from sitefit_protocol import arrays, masks
 from sitefit_protocol.encoding import Record, canonical, pack, sha256, unpack
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.messages import WireQuery
@@ -29,11 +30,6 @@ class _Notes(Record, frozen=True):
     stopped_by: Annotated[bytes, msgspec.Meta(min_length=2, max_length=2)]
     distinct: tuple[bytes, ...]
     of_site: bytes  # a place among those
-
-
-def adder_of(sites: int, run: str) -> int | None:
-    """Its position. The run's id chooses it, so that the sites take turns."""
-    return int(run, 16) % sites if sites > limits.SITES_WITHOUT_ADDER else None
 
 
 def together(turns: Sequence[Turn], query: WireQuery, *, is_pooled: bool) -> Together:

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 
+from msgspec import UNSET
+
 from sitefit_protocol.encoding import canonical, pack, sha256
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.facts import Description
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import explain
+from sitefit_protocol.sealed import draw
 from sitefit_protocol.sealed.agreement import agree
 from sitefit_protocol.sealed.messages import (
     Conclusion,
@@ -16,7 +19,6 @@ from sitefit_protocol.sealed.messages import (
     SealedSum,
 )
 from sitefit_protocol.sealed.seals import open_conclusion
-from sitefit_protocol.sealed.sums import adder_of
 from sitefit_protocol.study import StudySpec
 from sitefit_protocol.transcript import Chain, fault
 
@@ -29,7 +31,13 @@ class SealedTranscript(Chain):
         self.request = sha256(pack(request))
         self.design = sha256(canonical([analysis.design, analysis.key]))[:32]
         self.revision = analysis.revision
-        self.adder = adder_of(len(study.sites), run)
+        self.adder: int | None = None  # its position, once the openings or the lots have shown it
+        self.commitments: dict[str, str] = {}  # by site id. If there are any, round 1 is the draw
+
+    @property
+    def is_first_sealed_round(self) -> bool:
+        """Whether the replies that come next are the first to hold turns, and so bring the keys."""
+        return self.round == (2 if self.commitments else 1)
 
     def add_openings(self, signed: Sequence[Signed]) -> list[SealedOpening]:
         openings = self._verified(signed, "sealed opening", SealedOpening)
@@ -40,7 +48,27 @@ class SealedTranscript(Chain):
             if opening.design != self.design:
                 raise explain("design", site.name)
         self._extend(signed)
+        if draw.has_adder(self._study):
+            # A site has no lot if the study was proposed to it in the way of an earlier release.
+            # It then follows the draw of the others, so a master gains nothing by mixing the ways.
+            self.commitments = {
+                each.site: each.commitment for each in openings if each.commitment is not UNSET
+            }
+            if not self.commitments:
+                self.adder = draw.adder_by_run_id(self._run, len(openings))
         return openings
+
+    def add_lots(self, signed: Sequence[Signed]) -> None:
+        """The replies to the round that draws the adder."""
+        lots = []
+        for site, reply in zip(self._study.sites, self.check_replies(signed), strict=True):
+            if site.id in self.commitments:
+                lot = b"" if reply.lot is UNSET else reply.lot
+                if draw.commitment_to(lot, self._study.id, site.id) != self.commitments[site.id]:
+                    raise fault(site.name, "Its lot is not the one it committed to.", "wrong-lot")
+                lots.append(lot)
+        self._extend(signed)
+        self.adder = draw.adder_by_lots(lots, len(self._study.sites))
 
     def check_replies(self, signed: Sequence[Signed]) -> list[SealedReply]:
         replies = self._verified(signed, "sealed reply", SealedReply)

@@ -5,20 +5,23 @@ hands a reply to the request that is waiting, and sleeps until the master brings
 """
 
 import asyncio
+import secrets
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import UNSET, UnsetType
 from msgspec.structs import replace
 
 from sitefit_methods.interface import Floats
 from sitefit_policies.judge import Refused, RoundTotal
 from sitefit_protocol import fixedpoint, masks
-from sitefit_protocol.encoding import pack
+from sitefit_protocol.encoding import canonical, pack, sha256
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.limits import MIB
 from sitefit_protocol.messages import Signed, WireQuery
-from sitefit_protocol.sealed import sums
+from sitefit_protocol.refusals import Denied
+from sitefit_protocol.sealed import draw, sums
 from sitefit_protocol.sealed.messages import (
     Conclusion,
     Objection,
@@ -62,6 +65,7 @@ class Wire:
         self.replies: asyncio.Queue[Forwarded | BaseException] = asyncio.Queue()
         self._to_add: WireQuery | None = None  # of this site's latest turn, if it is the adder
         self._snapshots = ""
+        lot = run.held.adder_lot
         opening = SealedOpening(
             study=self._study.id,
             run=run.id,
@@ -71,6 +75,7 @@ class Wire:
             design=transcript.design,
             run_key=self._masks.mask_key,
             is_large=bool(request.batch) and _is_large(run),
+            commitment=draw.commitment_to(lot, self._study.id, worker.site_id) if lot else UNSET,
         )
         self.opening = pack(Signed.of(opening, worker.key, "sealed opening"))
 
@@ -89,10 +94,22 @@ class Wire:
         try:
             openings = self._transcript.add_openings(await self._requests.get())
             self._masks.agree([opening.run_key for opening in openings])
+            if self._transcript.commitments:
+                await self._draw_adder()
         except ProtocolError as error:
             raise self._run.bad_transcript(error) from None
         digest, adder = self._transcript.digest, self._transcript.adder
         self._seals = Seals(self._position, self._masks.secrets, digest, adder)
+
+    async def _draw_adder(self) -> None:
+        """The commitments are on disk before this site's lot leaves, so none can change after."""
+        run, lot = self._run, self._run.held.adder_lot
+        commitments = sha256(canonical(self._transcript.commitments))
+        if lot and not run.worker.studies.hold_to_commitments(self._study.id, commitments):
+            run.count_refusal(secrets.token_hex(16))
+            raise Denied("other-draw")
+        self._reply(b"", step="draw", reason="", lot=lot or UNSET)
+        self._transcript.add_lots(await self._requests.get())
 
     async def add_up(self, step: str, values: Floats = _NO_VALUES, note: bytes = b"") -> RoundTotal:
         self._run.still_open()
@@ -111,7 +128,7 @@ class Wire:
         self._objections.clear()
         share = None if objections or too_far else self._masks.hide(values, digest)
         own = Turn(query=query, share=share, too_far=too_far, objections=objections, note=note)
-        if self._study.is_plan and self._transcript.round == 1:
+        if self._study.is_plan and self._transcript.is_first_sealed_round:
             snapshot = self._run.worker.vault.digest(b"state", self._run.approval.snapshot.encode())
             own = replace(own, snapshot=snapshot)
         # Under `pooled`, even this site's log must not show whose objection it was.
@@ -145,7 +162,10 @@ class Wire:
         try:
             if query is None or number != transcript.round:
                 raise ProtocolError("The sum is out of turn.", code="wrong-round")
-            found = self._together(transcript.check_replies(previous), query)
+            brings_keys = transcript.is_first_sealed_round
+            found = self._together(
+                transcript.check_replies(previous), query, brings_keys=brings_keys
+            )
             replies = transcript.digest_with(previous)
             message = SealedSum(
                 study=self._study.id,
@@ -155,7 +175,7 @@ class Wire:
                 transcript=transcript.digest,
                 replies=replies,
                 sealed=self._seals.seal(sums.as_one_turn(found), replies),
-                keys=self._seals.wrapped_keys(for_a_sum=True) if number == 1 else (),
+                keys=self._seals.wrapped_keys(for_a_sum=True) if brings_keys else (),
             )
         except ProtocolError as error:
             raise self._run.bad_transcript(error) from None
@@ -171,19 +191,22 @@ class Wire:
         self._reply(sealed, part, step="conclusion", reason=reason, result=audited)
 
     def _heard(self, previous: Sequence[Signed], own: Turn) -> sums.Together:
-        adder = self._transcript.adder
+        adder, brings_keys = self._transcript.adder, self._transcript.is_first_sealed_round
         if adder is None:
-            return self._together(self._transcript.add_replies(previous), own.query)
+            replies = self._transcript.add_replies(previous)
+            return self._together(replies, own.query, brings_keys=brings_keys)
         found = self._transcript.add_sum(previous)
-        if found.round == 1:
+        if brings_keys:
             self._seals.unwrap(adder, found.keys)
         turn = self._seals.open(adder, found.sealed, found.replies)
         return sums.from_adder(turn, own, self._position, len(self._study.sites))
 
-    def _together(self, replies: Sequence[SealedReply], query: WireQuery) -> sums.Together:
+    def _together(
+        self, replies: Sequence[SealedReply], query: WireQuery, *, brings_keys: bool
+    ) -> sums.Together:
         turns = []
         for position, reply in enumerate(replies):
-            if reply.round == 1:
+            if brings_keys:
                 self._seals.unwrap(position, reply.keys)
             turns.append(self._seals.open(position, reply.sealed, reply.transcript))
         return sums.together(turns, query, is_pooled=self._study.is_pooled)
@@ -197,6 +220,7 @@ class Wire:
         reason: str,
         numbers: int = 0,
         result: str = "",
+        lot: bytes | UnsetType = UNSET,
     ) -> None:
         worker, transcript = self._run.worker, self._transcript
         reply = SealedReply(
@@ -206,9 +230,10 @@ class Wire:
             round=transcript.round,
             transcript=transcript.digest,
             sealed=sealed,
-            keys=self._seals.wrapped_keys() if transcript.round == 1 else (),
+            keys=self._seals.wrapped_keys() if transcript.is_first_sealed_round else (),
             release=release,
             waits=step == SCREENED,
+            lot=lot,
         )
         body = pack(Signed.of(reply, worker.key, "sealed reply"))
         self.replies.put_nowait(

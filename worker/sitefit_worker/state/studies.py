@@ -9,6 +9,7 @@ from sitefit_protocol.encoding import Record, Versioned, stored_version
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.messages import StudyState
+from sitefit_protocol.sealed.draw import has_adder
 from sitefit_protocol.study import SINGLE, StudySpec, study_from_dict
 from sitefit_runtime.calls import Terms
 from sitefit_worker.vault import Vault
@@ -63,6 +64,12 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
     upgraded_at: float = 0.0  # from format 1, which kept every study for good
     is_sealed: bool = False  # then it is never served in open rounds
     first_version: str = ""  # the id of the plan that it descends from by amendments
+    adder_lot: bytes = b""  # this site's part in the draw of the adder, if the study has a draw
+    adder_commitments: str = ""  # the hash of all sites' commitments, from the first run on
+
+    @property
+    def lets_master_choose_adder(self) -> bool:
+        return has_adder(self.study) and not self.adder_lot
 
     @property
     def lineage(self) -> str:
@@ -131,12 +138,22 @@ class Studies:
 
     def save(self, held: HeldStudy) -> None:
         study, held = held.study.id, msgspec.structs.replace(held, version=_VERSION)
+        # A refresh saves the record that it read when it began. That must not undo a draw since.
+        if (stored := self._held.get(study)) and stored.adder_commitments:
+            held = msgspec.structs.replace(held, adder_commitments=stored.adder_commitments)
         with self._database:
             self._database.execute(
                 "INSERT OR REPLACE INTO studies VALUES (?, ?)",
                 (study, self._vault.seal_record(f"study/{study}", held)),
             )
         self._held[study] = held
+
+    def hold_to_commitments(self, study: str, commitments: str) -> bool:
+        """Whether these are the commitments of the study's draw. The first to be seen are."""
+        held = self.find(study)
+        if not held.adder_commitments:
+            self.save(msgspec.structs.replace(held, adder_commitments=commitments))
+        return self.find(study).adder_commitments == commitments
 
     def remove(self, study: str) -> None:
         with self._database:
@@ -145,21 +162,36 @@ class Studies:
         del self._held[study]
 
     def retract(self, held: HeldStudy) -> None:
-        """A sealed one is remembered, or it could return unsealed while a steward was reading."""
-        if held.is_sealed:
-            with self._database:
-                row = (held.study.id, time.time())
-                self._database.execute("INSERT OR REPLACE INTO retracted VALUES (?, ?)", row)
-        self.remove(held.study.id)
+        """That it was sealed, or had a draw, is remembered.
+
+        Otherwise it could return without that protection while a steward was reading it.
+        """
+        study = held.study.id
+        keys = [study] * held.is_sealed + [_key_of_draw(study)] * bool(held.adder_lot)
+        with self._database:
+            rows = [(key, time.time()) for key in keys]
+            self._database.executemany("INSERT OR REPLACE INTO retracted VALUES (?, ?)", rows)
+        self.remove(study)
 
     def was_sealed(self, study: str) -> bool:
+        return self._is_among_retracted(study)
+
+    def had_draw(self, study: str) -> bool:
+        return self._is_among_retracted(_key_of_draw(study))
+
+    def _is_among_retracted(self, key: str) -> bool:
         query = "SELECT 1 FROM retracted WHERE id = ?"
-        return self._database.execute(query, (study,)).fetchone() is not None
+        return self._database.execute(query, (key,)).fetchone() is not None
 
     def forget_retracted(self, before: float) -> None:
         if self._database.execute("SELECT 1 FROM retracted WHERE at <= ?", (before,)).fetchone():
             with self._database:
                 self._database.execute("DELETE FROM retracted WHERE at <= ?", (before,))
+
+
+def _key_of_draw(study: str) -> str:
+    """The row of the table `retracted` which says that the study's adder was to be drawn."""
+    return f"{study}/draw"
 
 
 def _read(plain: bytes) -> HeldStudy:
