@@ -186,7 +186,7 @@ def test_every_run_ends_right_or_with_a_clear_error(world, record_property):
         right = fitted(world, study)
         spent = [each for each, _ in charges(world, study)]
         undisturbed.append((right, spent, len(world.released) - before))
-        results += len(study.analyses)
+        results += len(study._spec.analyses)
 
     first = WORKS + world.group * FAULTS
     for number in range(first, first + FAULTS):
@@ -207,7 +207,7 @@ def test_every_run_ends_right_or_with_a_clear_error(world, record_property):
         else:
             endings[f"{kind}, right"] += 1
         assert ending == right, (number, kind)
-        results += len(study.analyses)
+        results += len(study._spec.analyses)
         assert charges(world, study) == [(each, results) for each in spent], (number, kind)
         parties.at_each_site(lambda site, study=study: site.steward.withdraw(study.id))
 

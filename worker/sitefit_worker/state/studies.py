@@ -16,7 +16,7 @@ from sitefit_worker.vault import Vault
 
 FOLLOW_UP = "+"
 
-_VERSION = 3
+_VERSION = 4
 _SHORTEST_PREFIX = 6
 
 
@@ -195,7 +195,7 @@ def _key_of_draw(study: str) -> str:
 
 
 def _read(plain: bytes) -> HeldStudy:
-    if stored_version(plain, HeldStudy) == _VERSION:
+    if stored_version(plain, HeldStudy) >= 3:  # format 4 only adds fields that have defaults
         return msgspec.msgpack.decode(plain, type=HeldStudy)
     # Before format 3, a study had one analysis, and its approval one account.
     record = msgspec.msgpack.decode(plain)
