@@ -178,6 +178,7 @@ def incidence(outcome, **options):
 
 
 FEW_AT_RISK = ROWS[:14].assign(time=np.r_[np.ones(10), 2:6], status=[0] * 10 + [1, 1, 1, 0])
+FIRST_MAN = (ROWS.sex == "M").idxmax()
 MISSING = {
     "The median is not reached": (curve(), [ROWS.assign(status=ROWS.index % 20 == 0)]),
     "A limit of the median's interval is not reached": (
@@ -201,6 +202,10 @@ MISSING = {
     ),
     "because no event happened.": (curve("sex"), [ROWS.assign(status=ROWS.sex == "F")]),
     "The number of events is withheld": (curve(times=[90]), [ROWS.assign(status=ROWS.index < 2)]),
+    "wherever they would give a withheld number of events away": (
+        curve("sex", times=[10]),
+        [ROWS.assign(status=np.where(ROWS.sex == "F", ROWS.status, ROWS.index == FIRST_MAN))],
+    ),
     "The tests between the groups are withheld": (
         curve("stage", times=[10]),
         [ROWS.assign(stage=np.repeat(["I", "II", "III"], [400, 198, 2]))],
@@ -220,6 +225,13 @@ def test_each_view_says_why_a_statistic_is_missing(reason):
     assert reason in summary and reason in summary._repr_html_().replace("&#39;", "'")
     assert reason in " ".join(result.to_dict()["why_missing"].values())
     assert reason in " ".join(assemble(result._saved).tables[0].notes)
+
+
+def test_a_result_of_an_earlier_release_says_why_it_has_no_number_at_risk_at_time_zero():
+    saved = result_of(curve(outcome="Surv(start, time, status)", times=[20]), [ROWS])._saved
+    del saved.outcome.values["risk_table"]["at_start"]
+    reasons = sitefit.Result._of(saved).to_dict()["why_missing"]
+    assert "not given, because a site" in reasons["risk_table"]
 
 
 def test_a_result_that_lacks_nothing_has_no_notes():

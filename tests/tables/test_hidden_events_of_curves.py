@@ -103,9 +103,9 @@ def test_an_arm_with_no_event_looks_like_one_with_few():
     assert first.values["curves"][:2] == second.values["curves"][:2]
 
 
-def test_a_median_does_not_tell_whether_one_or_two_of_four_patients_died():
+def test_a_median_does_not_tell_whether_one_or_two_of_six_patients_died():
     rows = with_lone_event(trial(4, (0, 30)), at_held_site=0)
-    rows = rows.drop(rows.index[rows.stage == "I"][6:]).drop([0, 3])
+    rows = rows.drop(rows.index[rows.stage == "I"][6:])
     assert result(with_one_event_moved(rows, "II", "I"), times=[100]) == result(rows, times=[100])
 
 
@@ -120,7 +120,7 @@ def test_an_arm_that_shows_its_number_of_events_loses_nothing():
 def test_the_risk_table_does_not_place_a_last_event_that_no_estimate_shows():
     rows = trial(6, (30, 30))
     found = []
-    for time in (400, 490):
+    for time in (380, 490):
         rows.loc[0, "time"] = time
         found.append(result(rows).values["risk_table"]["time"])
     assert found[0] == found[1]

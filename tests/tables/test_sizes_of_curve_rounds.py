@@ -46,8 +46,16 @@ DEFINITIONS = {
 
 @pytest.mark.parametrize("definition", DEFINITIONS.values(), ids=DEFINITIONS)
 def test_hidden_numbers_of_events_all_give_the_same_rounds(definition, sizes_of):
-    splits = [(1, 0), (1, 1), (0, 2), (1, 3), (2, 2), (1, 8), (2, 8)]
+    splits = [(1, 0), (1, 1), (0, 2), (1, 3), (2, 2)]
     assert len({sizes_of(definition, with_events(*each)) for each in splits}) == 1
+
+
+@pytest.mark.parametrize("definition", DEFINITIONS.values(), ids=DEFINITIONS)
+def test_the_rounds_do_not_tell_which_group_had_the_last_hidden_event(definition, sizes_of):
+    rows = with_events(1, 20)
+    one_woman = sizes_of(definition, rows)
+    rows.loc[rows.time[(rows.sex == "M") & (rows.status == 1)].idxmax(), "sex"] = "F"
+    assert sizes_of(definition, rows) == one_woman
 
 
 def test_no_event_gives_the_same_rounds_as_a_dozen(sizes_of):

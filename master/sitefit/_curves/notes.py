@@ -60,7 +60,9 @@ def _about_estimates(curves: GroupCurves) -> Iterator[_Reason]:
         "number that is.",
     )
     yield (
-        _hides_events,
+        lambda group: (
+            _hides_events(group) and (lacks_estimate(group) or group.values["hidden_medians"])
+        ),
         "Estimates, numbers at risk and medians are withheld for {} wherever they would give a "
         "withheld number of events away. To see them, merge the groups that have few events.",
     )

@@ -17,7 +17,7 @@ Remedy. Ask for times that lie further apart, or merge small groups.
 
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +70,7 @@ class CandidateEntries:
         """`event_times` and `medians` are by group. Those of a blank group have no effect."""
         grid, events_per_point = np.array(times_asked, dtype=float), 0.0
         if not times_asked:
-            usable = [event_times[group] for group in np.flatnonzero(~roles.is_blank)]
+            usable = compress(event_times, ~roles.is_blank)
             grid = curve_times.round_grid(np.concatenate([np.zeros(0), *usable]))
             events_per_point = max(events / max(most_points, 1), 0.5)
         return cls(
@@ -87,7 +87,7 @@ class CandidateEntries:
 
     def times_to_count_at(self) -> Floats:
         """Time 0, and every time at which something might be shown, in order."""
-        ticks = curve_times.possible_ticks(self.grid) if self.is_whole_curve else []
+        ticks = curve_times.possible_ticks(self.grid) if self.is_whole_curve else self.grid
         medians = [time for each in self.medians for time in each.values() if time is not None]
         return np.unique([0.0, *self.grid, *ticks, *medians])
 
@@ -120,22 +120,16 @@ class CurveChooser:
         }
         self._grid = self._indices(candidates.grid)
         for group, chooser in self._groups.items():
-            if not roles.is_blank[group]:
-                chooser.foresee(self._grid)
+            usable = self._usable_times(group)
+            chooser.foresee([at for at in self._grid if at in usable])
 
     def choose(self) -> tuple[Floats, list[ShownTimes]]:
         """The times of the table of numbers at risk, and what each group shows."""
-        candidates, every_time = self._candidates, range(len(self._times))
-        while_covering: Container[int] = ()
-        if self._roles.is_covering.any():
-            while_covering = times_with_enough_unexplained(self._check, self._places, self._limits)
-
-        points, usable_times = {}, dict[int, Container[int]]()
+        candidates, points, usable_times = self._candidates, {}, {}
         for group, chooser in self._groups.items():
-            usable: Container[int] = every_time
-            if self._roles.hides_events[group]:
-                usable = while_covering if self._roles.is_covering[group] else ()
+            usable = self._usable_times(group)
             points[group] = chooser.estimates([at for at in self._grid if at in usable])
+            # Check 3 of `curve_hidden_events`.
             if self._roles.hides_events[group] and not any(map(chooser.has_events, points[group])):
                 points[group], usable = [], ()
             usable_times[group] = usable
@@ -161,9 +155,15 @@ class CurveChooser:
             )
         return ticks, shown
 
+    def _usable_times(self, group: int) -> Container[int]:
+        """Checks 1 and 2 of `curve_hidden_events`."""
+        if self._roles.is_covering[group]:
+            return times_with_enough_unexplained(self._check, self._places, self._limits)
+        return () if self._roles.is_blank[group] else range(len(self._times))
+
     def _medians(self, group: int, usable: Container[int]) -> list[str]:
         def is_shown(time: float | None) -> bool:
-            if time is None:
+            if time is None:  # check 4 of `curve_hidden_events`
                 return not self._roles.hides_events[group]
             (at,) = self._indices(np.array([time]))
             return at in usable and self._groups[group].has_patients_on_each_side(at)

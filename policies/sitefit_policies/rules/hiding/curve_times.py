@@ -31,7 +31,7 @@ def ticks_up_to(last_shown: float) -> Floats:
     """A few round times for the table of numbers at risk. `last_shown` is 0 if no estimate is."""
     last = last_shown or 1.0
     step = _round_step(last / _MOST_TICKS)
-    return _tidied(np.arange(1, math.floor(last / step + _ROUNDING) + 1) * step)
+    return _tidied(np.arange(1, math.floor(last / step + _ROUNDING) + 1, dtype=float) * step)
 
 
 def possible_ticks(grid: Floats) -> Floats:
