@@ -6,7 +6,7 @@ Example. A result hides its number of events. One reply is just long enough for 
     times, so there were two events.
 Check. Each list of times or of differences is padded to a power of two, and to at least 64 entries.
     Each part of the fit that repeats until it is done is padded to an even number of rounds, with a
-    minimum. So curves with no event, with one, and with a dozen send the same messages.
+    minimum. So one hidden event gives the same messages as two, and no event the same as a dozen.
 Remedy. None is needed. The master still sees about how many distinct event times a large curve has.
 """
 
