@@ -209,6 +209,7 @@ class Judge:
                 linked=LinkedRows(new.population, [each.population for each in past]),
                 scope=self.scope,
                 can_be_rounded=passed.screened.can_be_rounded,
+                is_cell_waived="cell" in self.waived,
             )
             # 5. No site that needs the others has come or gone.
             withheld = withheld.together_with((yield from self._judge_roster(subject)))

@@ -3,7 +3,8 @@
 There are three kinds of study, and all of them take the same path through `judge`:
 
 - In a **pooled plan**, the rules judge all sites' rows together. They judge them once more without
-  each site, because an investigator often holds one site's rows and could subtract them.
+  each site, because an investigator often holds one site's rows and could subtract them. Groups
+  that arise from missing values are an exception, which `rules/difference/totals` explains.
 - In a **site plan**, each site judges its own rows as if no other site took part.
 - A **single study** is a site plan of one analysis. Sites of an older release may take part in it.
 

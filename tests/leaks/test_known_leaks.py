@@ -175,3 +175,18 @@ def test_a_refusal_says_when_an_earlier_version_of_the_plan_is_the_cause():
     first_id = first._spec.replace(sites=[site.card for site in sites.sites]).id
     refusal = sites.run(amended.replace(amends=first_id))["mean"]
     assert "An earlier version of this plan" in str(refusal)
+
+
+@pytest.mark.parametrize("near", [40, 150, 260])
+def test_a_waiver_of_cell_covers_an_analysis_own_cut_points_and_no_difference(near):
+    rows = patients().assign(age=lambda rows: rows.index)
+    cuts = model("bmi ~ I(age >= 100) + I(age >= 101) + I(age >= 200) + I(age >= 201)")
+    cuts["formula"] += f" + I(age >= {near})"
+
+    def after(earlier_cut):
+        sites = SitesInMemory([rows], waived=["cell", "leverage"])
+        study = plan({"earlier": summary("bmi", f"age >= {earlier_cut}"), "cuts": cuts})
+        return sites.run(study)["cuts"]
+
+    assert not isinstance(after(near + 20), Refusal)
+    assert after(near + 2).rule == "difference"

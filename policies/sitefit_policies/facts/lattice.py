@@ -20,24 +20,31 @@ _SLACK = 1e-6
 
 
 def isolating(
-    basis: spread.Basis, overlaps: Floats, moments: Floats, most: int, old: Flags, among: Flags
+    basis: spread.Basis,
+    overlaps: Floats,
+    moments: Floats,
+    most: int,
+    old: Flags,
+    among: Flags,
+    needs_old: bool = False,
 ) -> Floats | None:
     """A combination that leaves 1 to `most` patients, and that the `old` sets alone do not give.
 
     Only the sets `among` are combined. `overlaps` and `moments` are G and M of `spread`, over the
-    rows of some or all sites.
+    rows of some or all sites. With `needs_old`, what the new sets give by themselves is passed over.
     """
     rest, turned = basis.turned(overlaps), basis.turned(moments)
     if not (among & ~old).any() or spread.highest_concentration(rest, turned) < 1 / most - _SLACK:
         return None
-    old = old & among
-    known = spread.Basis(overlaps[np.ix_(old, old)]).into
+    known_from = [old & among, *[~old & among] * needs_old]
+    known = [(sets, spread.Basis(overlaps[np.ix_(sets, sets)]).into) for sets in known_from]
     for short in _short_vectors(overlaps[np.ix_(among, among)]):
         mix = np.zeros(len(among))
         mix[among] = short
         pulls = overlaps @ mix
         size = float(mix @ pulls)
-        if size - np.sum((known @ pulls[old]) ** 2) <= _SLACK * max(size, 1):
+        explained = max(np.sum((into @ pulls[sets]) ** 2) for sets, into in known)
+        if size - explained <= _SLACK * max(size, 1):
             continue  # it leaves nobody, or nothing new
         wholes = [k for k in _MULTIPLES if not np.mod([*pulls, size / k], k).any()]
         patients = size / max(wholes, default=1) ** 2

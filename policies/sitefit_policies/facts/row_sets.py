@@ -278,7 +278,8 @@ class RowSetBuilder:
             about = {*subject.inputs, *_inputs(rows.groups)}
             return whole._replace(named=replace(whole.named, about=tuple(sorted(about))))
         if subject is None:
-            # A size also tells of what the filters read, unless that has rows of its own.
+            # The size of `where grade == "high"` is also a count of `grade`, so it is recorded
+            # under that variable. A variable that is summed has its own sets already.
             about = {*_inputs(rows.filters)} - {*rows.summed_inputs}
             about |= {*_inputs((*rows.others, *rows.groups))}
             return whole._replace(named=replace(whole.named, about=tuple(sorted(about))))

@@ -75,8 +75,13 @@ class OverlapTable:
         view: View,
         most: int,
         is_usable: Callable[[SetName], bool] = lambda name: True,
+        *,
+        needs_earlier: bool = False,
     ) -> list[SetName]:
-        """Sets, one of them new, that together leave from 1 to `most` patients; or none."""
+        """Sets, one of them new, that together leave from 1 to `most` patients; or none.
+
+        With `needs_earlier`, patients whom the new sets leave by themselves do not count.
+        """
         if most < 1:
             return []
         names = comparison.names
@@ -87,6 +92,7 @@ class OverlapTable:
             most,
             old=np.arange(len(names)) < len(comparison.old),
             among=np.array([*map(is_usable, names)]),
+            needs_old=needs_earlier,
         )
         return [] if mix is None else [name for name, k in zip(names, mix, strict=True) if k]
 

@@ -17,8 +17,8 @@ Share = Annotated[float, Meta(gt=0, le=1)]
 Positive = Annotated[float, Meta(gt=0, le=1e6)]
 
 WITHOUT_ONE_SITE = (
-    "All sites together have enough patients, but not once one site is left out, and whoever holds "
-    "that site's rows could subtract them."
+    "All sites together have enough patients, but not once one site is left out. Whoever holds "
+    "that site's rows could subtract those, and learn about the few patients elsewhere."
 )
 _OWN_PART = "That part of the result is one site's own, and is judged on its rows alone. Drop it."
 

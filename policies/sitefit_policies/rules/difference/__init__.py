@@ -11,6 +11,15 @@ Check. There are five, and each has a file with an example of its own:
     rosters        results over different sites
     extracts       one site's extracts at approval, by their sketches
 
+    A refusal's words tell which it was:
+
+    "the total of ..."                       totals
+    "would leave a few patients", or "a few patients with missing values", or "only a few values"
+                                             filters, or totals if it is about events or a level
+    "hides a small count"                    hidden_counts
+    "covers other sites"                     rosters
+    "Differs from", which a steward sees     extracts
+
 Remedy. Use the same filters and variables as the earlier result, or ones that differ by more
     patients. After a refresh, wait until more has changed. `wording` writes the messages.
 """
@@ -33,6 +42,7 @@ class Difference(Rule, frozen=True):
         )
 
     def findings(self, evidence: Evidence) -> Iterator[str]:
+        """What a steward sees at approval. A run's refusals come from checks 5 and 6 of `Judge`."""
         for other, rows in evidence.differences.items():
             if 0 < rows < self.minimum:
                 yield (

@@ -61,10 +61,10 @@ class FilterCheck:
         subject = self._subject
         for comparison, is_total_only, most_left in self._searches:
             for view in subject.views[: 1 if is_total_only else None]:
-                if names := table.few_left(comparison, view, most_left):
-                    yield wording.few_patients_left(
-                        names, view, subject.new, subject.past, subject.scope
-                    )
+                if names := table.few_left(
+                    comparison, view, most_left, needs_earlier=subject.is_cell_waived
+                ):
+                    yield wording.few_patients_left(names, view, subject)
                     break
         for view in subject.views:
             if self._has_few_changes(table, view):

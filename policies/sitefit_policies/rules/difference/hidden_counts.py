@@ -32,7 +32,8 @@ _ROUNDING = 1e-6  # of a patient
 _KINDS = (SetKind.USED, SetKind.HIDDEN, SetKind.COUNTED)
 _GIVEN_AWAY = (
     "A table or curve hides a small count of that variable, and these results would give it away. "
-    "Merge its rare levels wherever it is used, or use it in one term of one analysis."
+    "If none of them has run yet, merge its rare levels wherever it is used. If one has, use only "
+    "the levels that it shows, or all its hidden levels together."
 )
 _UNMATCHED = (
     "A table hides a small count of that variable. A site's rows have changed since, and it has no "
@@ -51,7 +52,10 @@ class HiddenCountCheck:
         subject, objections = self._subject, []
         for variable, comparison in self._by_variable.items():
             readers = {each.id for each in subject.earlier if variable in each.read}
-            others = [each.release for each in subject.past if each.release.id in readers]
+            reading = [each for each in subject.past if each.release.id in readers]
+            # The refusal names the results that hide a count, or else those that give it away.
+            hiding = [each for each in reading if any(n.kind is SetKind.HIDDEN for n in each.sets)]
+            others = [each.release for each in hiding or reading]
             for view in subject.views:
                 overlaps, remedy = table.shared_patients(comparison, view), ""
                 if self._gives_away(comparison, overlaps, is_rounded=withheld.digits):

@@ -18,6 +18,9 @@ class NewAndEarlier:
     linked: LinkedRows
     scope: Scope
     can_be_rounded: bool  # the new result is a model whose digits can be withheld
+    # The analysis's own sets may then leave a few patients. The search must go on past those, or
+    # the waiver would cover a difference from an earlier result as well.
+    is_cell_waived: bool
 
     @property
     def views(self) -> tuple[View, ...]:

@@ -13,10 +13,13 @@ Check. For each variable, take every set over which some result determines its t
     patients with an event, and both together. Search their overlaps for a combination that leaves
     one or two patients. If the variable hardly changes between a patient's rows, compare patients
     and not rows. Do the same for counts, such as of events, among results on the same data.
-    Three things are let through. Counts of events, and sets that differ through missing values or
-    visits, are judged on the total alone and not without each site. A count of those who lack a
-    value is no secret. And totals that a fit gives only roughly are not compared across missing
-    values.
+Not protected. These three exceptions keep ordinary papers from being refused:
+    1. Counts of events, and sets that differ through missing values or visits, are judged only on
+       all sites' rows together. So an investigator who holds one site's rows may isolate a patient
+       elsewhere, such as the only treated one outside that site who lacks a BMI.
+    2. The number of patients who lack a value is no secret, however small it is.
+    3. A logistic or Cox model's estimates give a total only roughly. Such totals are not compared
+       across missing values.
 Remedy. The new result holds back whatever gives its total away: a model the last digits of its
     numbers and its covariance matrix, and a table the variable's means or counts. Only a result
     that can hold nothing back, such as a `summary`, is refused.
@@ -60,8 +63,9 @@ class TotalsCheck:
                 while names := self._few_left(table, search, view, withheld):
                     new = [name for name in names if name in search.comparison.new]
                     if not (more := self._enough_to_withhold(new, search.variable)):
-                        found = (names, view, subject.new, subject.past, subject.scope)
-                        objections.append(wording.few_patients_left(*found))
+                        objections.append(
+                            wording.few_patients_left(names, view, subject, search.variable)
+                        )
                         break
                     withheld = withheld.together_with(more)
                 if names:
@@ -110,13 +114,18 @@ class TotalsCheck:
 
         def among(is_usable: Callable[[SetName], bool]) -> list[SetName]:
             return table.few_left(
-                comparison, view, self._most_left, lambda n: is_usable(n) and is_released(n)
+                comparison,
+                view,
+                self._most_left,
+                lambda name: is_usable(name) and is_released(name),
+                needs_earlier=self._subject.is_cell_waived,
             )
 
-        if view is View.WITHOUT_ONE_SITE:
+        if view is View.WITHOUT_ONE_SITE:  # exception 1, at the top of this file
             is_by_patient = comparison.by_patient_for in self._subject.new.row_sets.steady
             is_of_counts = comparison.new[0].kind is SetKind.COUNTED
             return [] if is_by_patient or is_of_counts else among(lambda name: name.gaps in gaps)
+        # Exception 3: rough totals are searched only among sets with the same incomplete variables.
         found = among(_is_exact)
         if found or all(map(_is_exact, comparison.names)):
             return found

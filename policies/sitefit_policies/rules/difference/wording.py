@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Sequence
 
-from sitefit_policies.history.earlier import ScreenedAnalysis, SetKind, SetName
+from sitefit_policies.history.earlier import SetKind, SetName
 from sitefit_policies.history.releases import Release
 from sitefit_policies.rules.base import WITHOUT_ONE_SITE
-from sitefit_policies.scope import Scope, View
+from sitefit_policies.rules.difference.subject import NewAndEarlier
+from sitefit_policies.scope import View
 from sitefit_protocol.sealed.messages import Objection
 
 TOO_MANY_SETS = Objection(
@@ -38,13 +39,10 @@ def objection(
 
 
 def few_patients_left(
-    names: Collection[SetName],
-    view: View,
-    new: ScreenedAnalysis,
-    past: Sequence[ScreenedAnalysis],
-    scope: Scope,
+    names: Collection[SetName], view: View, subject: NewAndEarlier, totalled: str = ""
 ) -> Objection:
-    """`names` are those of the sets that together leave a few patients."""
+    """`names` are the sets that together leave a few patients, and `totalled` is summed over them."""
+    new, past, scope = subject.new, subject.past, subject.scope
     own = new.sets
     terms = ", ".join(sorted({own[name].term for name in names if name in own} - {""})[:3])
     if own.keys() >= set(names):
@@ -54,7 +52,7 @@ def few_patients_left(
     foreign = set(names) - own.keys()
     others = [each for each in past if foreign & each.sets.keys()]
     involved = (each.sets[name] for each in (new, *others) for name in names if name in each.sets)
-    gaps = sorted({each.incomplete for each in involved}, key=lambda each: (len(each), each))
+    incomplete = sorted({each.incomplete for each in involved}, key=lambda each: (len(each), each))
     remedy = (
         "Adding and subtracting these results would leave a few patients. Use the same `where`, "
         "cut points and incomplete variables as there, or ones that differ by more."
@@ -62,24 +60,27 @@ def few_patients_left(
     if any(each.release.data != new.release.data for each in others):
         remedy = FEW_CHANGES
     elif (
-        len(gaps) > 1
+        len(incomplete) > 1
         and not scope.is_follow_up
         and all(each.release.master == new.release.master for each in others)
         and all(name.kind is not SetKind.PLANNED for name in names)
     ):
         remedy = (
-            "They differ by a few patients with missing values. Before any of them has run, narrow "
-            f"the plan's `where` by `{_in_all_or_none(gaps)}`. After that, use the same incomplete "
-            "variables as there."
+            "They differ by a few patients with missing values. If none of them has run yet, "
+            f"narrow the plan's `where` by `{_in_all_or_none(incomplete)}`. If one has, give this "
+            "analysis the same incomplete variables as that one."
         )
     # A site that joined later holds none of the earlier result, and so cannot name it.
-    term = terms or "its rows"
+    term = terms or (f"the total of {totalled}" if totalled else "its rows")
     term = term if others else f"{term}, beside an earlier result"
     return objection(term, remedy, view, new.release, [each.release for each in others])
 
 
 def _in_all_or_none(gaps: Sequence[Sequence[str]]) -> str:
-    """A condition that leaves out the patients whom only some of the analyses have."""
+    """A condition that leaves out the patients whom only some of the analyses have.
+
+    `gaps` has each analysis's incomplete variables, with the shortest list first.
+    """
 
     def lacks(labels: Collection[str]) -> str:
         return " | ".join(f"is.na({label})" for label in sorted(labels))
