@@ -166,5 +166,5 @@ def test_the_search_would_notice_a_count_that_follows(monkeypatch):
         is_unsafe = [small_counts.is_small(total[~rows], minimum).any() for rows in choices]
         return np.array([is_unsafe, np.ones(len(choices))], dtype=float)
 
-    monkeypatch.setattr(hiding, "_doubts", only_small)
+    monkeypatch.setattr(small_counts, "_doubts", only_small)
     assert pinned(np.array([[[40], [2], [30], [0]]]), True, "standard")[1].sum() == 1

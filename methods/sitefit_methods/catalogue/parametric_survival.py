@@ -36,9 +36,10 @@ from sitefit_methods.wording import (
     Wording,
     WorkbenchForm,
 )
-from sitefit_policies.declaration import Columns, Declaration
+from sitefit_policies.declaration import EVERYONE, Columns, Declaration, Sums
 from sitefit_policies.facts.rows import within
 from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
@@ -135,6 +136,9 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         declared = dataclasses.replace(
             declared, is_sums_over_cells=False, size=declared.size._replace(numbers=numbers)
         )
+        if self.options.times:  # the risks are those of a patient with each column at its mean
+            means = Sums([EVERYONE], declared.rows.terms, Route.PLAIN_IN_COVARIANCE)
+            declared = dataclasses.replace(declared, sums=[*declared.sums, means])
         return with_special_groups(
             declared,
             counted=[censored._replace(remedy=_FEW_CENSORED)],

@@ -31,7 +31,7 @@ def isolating(
     """A combination that leaves 1 to `most` patients, and that the `old` sets alone do not give.
 
     Only the sets `among` are combined. `overlaps` and `moments` are G and M of `spread`, over the
-    rows of some or all sites. With `needs_old`, what the new sets give by themselves is passed over.
+    rows of some or all sites. With `needs_old`, the new sets alone must not give it either.
     """
     rest, turned = basis.turned(overlaps), basis.turned(moments)
     if not (among & ~old).any() or spread.highest_concentration(rest, turned) < 1 / most - _SLACK:

@@ -230,6 +230,8 @@ class RowSetBuilder:
         numbers = [each for each in factors if not is_discrete(each)]
         if route is Route.OPTIONAL:
             yield False, left, _inputs(right)
+            if not numbers:  # a level's share within a group is a count
+                yield True, factors, ()
         elif numbers:
             yield False, tuple(filter(is_discrete, factors)), _inputs(numbers)
         elif route is not Route.ESTIMATED:

@@ -38,7 +38,7 @@ from sitefit_methods.wording import (
     Wording,
     WorkbenchForm,
 )
-from sitefit_policies.declaration import Block, Declaration, Division
+from sitefit_policies.declaration import Block, Declaration, Division, Sums
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import StudyError
@@ -170,6 +170,11 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             needs_precedent="",
             covariance=Route.PRINTED if options.is_linear else Route.WEIGHTED_IN_COVARIANCE,
         )
+        if declared.events and not options.lambdas:
+            # The first penalty of an automatic path is one column's total over the events.
+            events = [(each,) for each in declared.events]
+            first = Sums(events, declared.rows.terms, Route.PRINTED)
+            declared = dataclasses.replace(declared, sums=[*declared.sums, first])
         if not folds:
             return declared
         # The sums without a fold, taken from the sums with it, are that fold's own.

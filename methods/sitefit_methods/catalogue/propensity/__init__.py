@@ -170,7 +170,13 @@ options = { propensity = "who" }
         balance = Sums(each_alone(rows.others[:1]), rows.terms, Route.OPTIONAL)
         numbers = declared.size.numbers + _NUMBERS_PER_COLUMN * columns + 2
         size = declared.size._replace(numbers=numbers)
-        return replace(declared, sums=[*declared.sums, balance], size=size)
+        # The balance gives each column's mean in each group. Two columns that are made from one
+        # variable could differ in one patient of a group, as age and pmin(age, 75) do if only one
+        # treated patient is older.
+        (block,), inputs = declared.blocks, [n for each in rows.covariates for n in each.inputs]
+        events = declared.events if len(set(inputs)) < len(inputs) else ()
+        groups = [block.within(each.flags)._replace(is_part=True) for each in events]
+        return replace(declared, sums=[*declared.sums, balance], blocks=[block, *groups], size=size)
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         patients = patients_of(table, self.task.patient)

@@ -29,7 +29,7 @@ from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.newton import derivative_shapes
 from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
 from sitefit_methods.wording import Heading, InR, OptionField, Wording, WorkbenchForm
-from sitefit_policies.declaration import NO_SPECIAL_GROUPS, AsFollowUp, Declaration
+from sitefit_policies.declaration import EVERYONE, NO_SPECIAL_GROUPS, AsFollowUp, Declaration, Sums
 from sitefit_policies.release import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
@@ -130,10 +130,11 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         rows, frame = model.formula.read(table)
         events, block = model.events(frame), model.block(frame)
         with_square = np.vstack([block.matrix[0] ** 2, block.matrix])  # for the calibration curve
+        mean_score = Sums([EVERYONE], rows.terms, Route.PRINTED)  # the middle of that curve
         return Declaration(
             rows=rows,
             events=events,
-            sums=model.sums(rows, events, Route.WEIGHTED_IN_COVARIANCE),
+            sums=[*model.sums(rows, events, Route.WEIGHTED_IN_COVARIANCE), mean_score],
             blocks=[block._replace(labels=[block.labels[0], *block.labels], matrix=with_square)],
             blocks_of_own_fit=lambda: (),
             special_groups=NO_SPECIAL_GROUPS,

@@ -41,7 +41,7 @@ def objection(
 def few_patients_left(
     names: Collection[SetName], view: View, subject: NewAndEarlier, totalled: str = ""
 ) -> Objection:
-    """`names` are the sets that together leave a few patients, and `totalled` is summed over them."""
+    """The sets `names` together leave a few patients. `totalled` is what is summed over them."""
     new, past, scope = subject.new, subject.past, subject.scope
     own = new.sets
     terms = ", ".join(sorted({own[name].term for name in names if name in own} - {""})[:3])
