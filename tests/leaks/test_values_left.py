@@ -32,10 +32,6 @@ EXTREME_AGES = (
     "those is near zero for all but the oldest or youngest patients of a group."
 )
 FAR_OUT = "An outlier is the most extreme age of all, yet its leverage is under the rule's limit."
-ONE_MEASUREMENT = (
-    "Where age is the only measurement, the digits of the estimates and their errors are enough "
-    "equations to solve for a weighted sum over one patient, even with no covariance matrix."
-)
 NOTHING_TO_WITHHOLD = (
     "A lasso has no covariance matrix to withhold, and no standard errors to round by. The digits "
     "of its path are equations in the same weighted sums."
@@ -68,19 +64,19 @@ CASES = {
     ("linear, weighted", PAIR): NO_ONE,
     ("logistic", NOBODY): Expected(EXTREME_AGES, others=3),
     ("logistic", OUTLIER): Expected(FAR_OUT, planted=True, others=2),
-    ("logistic", PAIR): Expected(ONE_MEASUREMENT, planted=True),
-    ("logistic", GAP): Expected(ONE_MEASUREMENT, planted=True, others=2),
-    ("logistic, robust", EVENT): Expected(ONE_MEASUREMENT, planted=True),
-    ("logistic, imputed", EVENT): Expected(EXTREME_AGES, others=2),
+    ("logistic", PAIR): NO_ONE,
+    ("logistic", GAP): NO_ONE,
+    ("logistic, robust", EVENT): NO_ONE,
+    ("logistic, imputed", EVENT): NO_ONE,
     ("poisson", EVENT): NO_ONE,
     ("cox", PAIR): NO_ONE,
     ("fine-gray", PAIR): NO_ONE,
-    ("weibull", PAIR): Expected(ONE_MEASUREMENT, planted=True),
+    ("weibull", PAIR): NO_ONE,
     ("ordinal", EVENT): NO_ONE,
-    ("multinomial", EVENT): Expected(EXTREME_AGES, others=3),
+    ("multinomial", EVENT): NO_ONE,
     ("lasso, logistic", PAIR): Expected(NOTHING_TO_WITHHOLD, planted=True),
     ("mixed, linear", PAIR): NO_ONE,
-    ("propensity", PAIR): Expected(ONE_MEASUREMENT, planted=True, others=1),
+    ("propensity", PAIR): NO_ONE,
     ("validation, of a score", EVENT): Expected(EXTREME_AGES, others=3),
     ("curve, by propensity", NOBODY): NO_ONE,
     ("curve, exact", EVENT): Expected(MEDIAN_TIMES, others=3),
@@ -105,11 +101,11 @@ def test_only_known_limits_leave_less_than_the_bar(scenario, plant):
     assert min(expected.others, 1) <= others <= expected.others, expected.reason
 
 
-@pytest.mark.parametrize(("scenario", "plant"), [("cox", PAIR), ("linear", GAP)])
+@pytest.mark.parametrize(("scenario", "plant"), [("logistic", PAIR), ("linear", GAP)])
 def test_it_finds_the_planted_age_once_withholding_is_switched_off(scenario, plant):
     guarded, unguarded = (measure(scenario, plant, withholds=each) for each in (True, False))
     assert guarded.left.by_variable["age"][PLANTED] >= BAR
-    assert unguarded.left.by_variable["age"][PLANTED] < BAR
+    assert unguarded.left.by_variable["age"][PLANTED] < 0.05
 
 
 def test_noise_in_the_slopes_does_not_pass_for_information():

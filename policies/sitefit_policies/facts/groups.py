@@ -88,6 +88,8 @@ class Groups:
         found: list[RowFact] = [*self._special_facts(added, views)]
         for view, (number, table) in product(views, enumerate(self._tables)):
             counts = added.seen_from(view)[number]
+            if table.route is Route.WEIGHTED_IN_COVARIANCE and self._is_solvable(view):
+                table = table._replace(route=Route.PLAIN_IN_COVARIANCE)
             # An empty pair of levels is common, and withholding for it would protect nobody.
             counts_empty = not scope.allows_empty_groups and table.route is Route.PRINTED
             cells = np.flatnonzero((counts > 0) | counts_empty)
@@ -120,6 +122,14 @@ class Groups:
         if GroupKind.EVENTS not in kinds:
             return None
         return float(sums[kinds.index(GroupKind.EVENTS)].sum())
+
+    def _is_solvable(self, view: View) -> bool:
+        """Whether a small model's standard errors could be solved for its weighted sums.
+
+        That takes a table of the same patients, and there is none that leaves out one site.
+        """
+        is_small = self._shapes.has_one_measurement(self._declared.rows.covariates)
+        return is_small and view is not View.WITHOUT_ONE_SITE
 
     def _tables_of_sums(self) -> Iterator[_Table]:
         """Each table once, under the route that gives it away most surely."""

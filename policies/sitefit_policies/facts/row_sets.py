@@ -202,11 +202,17 @@ class RowSetBuilder:
         """The sets that the declared sums run over. Those with a total come before bare counts."""
         found: dict[tuple[bool, Route, frozenset[Variable | Subset]], set[str]] = {}
         is_all_categorical = all(map(self._shapes.is_discrete, self._rows.covariates))
+        # A Cox model's weights depend on the times as well, so they are never nearly plain.
+        is_nearly_plain = self._declared.is_sums_over_cells
+        is_nearly_plain &= self._shapes.has_one_measurement(self._rows.covariates)
         for sums in self._declared.sums:
             # With only categorical terms, a fit reproduces the counts that it is fitted to.
             is_exact = sums.route is Route.ESTIMATED and is_all_categorical
-            route = Route.PLAIN_IN_COVARIANCE if is_exact else sums.route
+            is_weighted = sums.route is Route.WEIGHTED_IN_COVARIANCE
             for left, right in product(sums.left, sums.right):
+                has_number = not all(map(self._shapes.is_discrete, (*left, *right)))
+                is_plain = is_exact or (is_weighted and is_nearly_plain and has_number)
+                route = Route.PLAIN_IN_COVARIANCE if is_plain else sums.route
                 for is_count, by, about in self._sets_of_product(route, left, right):
                     key = is_count, route, frozenset((*self._rows.groups, *by))
                     found.setdefault(key, set()).update(about)

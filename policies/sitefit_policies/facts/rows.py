@@ -21,6 +21,16 @@ class NumberShapes:
     # A sum of a number that is mostly one value, such as a dose of 0, describes the other patients.
     usual_values: dict[str, float] = field(default_factory=dict)
 
+    def has_one_measurement(self, covariates: Iterable[Variable]) -> bool:
+        """Whether a model's weighted sums are as good as plain ones to whoever has every digit.
+
+        A patient's weight in the fit is a smooth function of their terms. If all but one of those
+        are categories, the standard errors and a table's means give about as many equations as
+        there are unknown sums. With each further measurement the unknowns grow much faster.
+        """
+        numbers = (each for each in covariates if not self.is_discrete(each))
+        return len({name for each in numbers for name in each.inputs}) == 1
+
     def is_discrete(self, factor: Variable | Subset) -> bool:
         is_number = isinstance(factor, Variable) and factor.kind != "categories"
         return not is_number or factor.label in self.thresholds

@@ -31,7 +31,7 @@ BALANCE_KINDS: Kinds = {
         **dict.fromkeys(("terms", "hidden"), Kind.SETTING),
         **dict.fromkeys(_HEADINGS, Kind.MEAN),
     },
-    "effective_n": {"control": Kind.MEAN, "treated": Kind.MEAN},
+    "effective_n": {"control": Kind.SPREAD, "treated": Kind.SPREAD},
 }
 
 

@@ -97,6 +97,8 @@ class BalanceHalf(SiteHalf):
         for place, term in enumerate(self._design.terms, start=1):
             inputs = {name for part in term.parts for name in part.variable.inputs}
             found[place] |= not inputs.isdisjoint(hiding.withheld.by_group)
+        # The weighted means would give back the digits that a rounded model has lost.
+        found[1:] |= hiding.withheld.digits
         return found.astype(float)
 
     def _weights(self, given: Arrays) -> Floats:
