@@ -34,6 +34,7 @@ from sitefit_policies.history.linking import LinkedRows
 from sitefit_policies.history.releases import Population, Release
 from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.profile import Profile
+from sitefit_policies.release import Values, was_rounded
 from sitefit_policies.rules import covariance, likelihood_digits, older_sites, sparse_tables
 from sitefit_policies.rules.difference import rosters, totals, wording
 from sitefit_policies.rules.difference.filters import FilterCheck
@@ -42,7 +43,7 @@ from sitefit_policies.rules.difference.subject import NewAndEarlier
 from sitefit_policies.rules.exposure import PlanExposure
 from sitefit_policies.scope import Scope
 from sitefit_policies.screening import ScreenedRows, ScreeningStep, Thresholds
-from sitefit_policies.withheld import NOTHING_WITHHELD, Hiding, Withheld
+from sitefit_policies.withheld import NOTHING_WITHHELD, ROUNDED, Hiding, Withheld
 from sitefit_protocol.encoding import Record, canonical, pack, sha256, unpack
 from sitefit_protocol.facts import Description
 from sitefit_protocol.sealed.messages import Objection
@@ -111,6 +112,7 @@ class Submission:
     sketch: Sketch | None
     alone: ScreeningStep  # the whole screening of this site's rows by themselves
     exposure: PlanExposure
+    earlier_fit: Values | None  # the result of the analysis whose weights or scores it uses
     further_objections: Sequence[Objection]  # from approval's rules, if no steward has seen it
 
 
@@ -170,9 +172,20 @@ class Judge:
             yield from self._add_up("alone")
 
         # 3. Whatever would describe a small group, and can be held back, is withheld.
+        withheld = self._withheld_for(facts)
+        used = submitted.task.earlier
+        rounded_model = used.name if used and was_rounded(submitted.earlier_fit or {}) else ""
+        if not screened.can_be_rounded:
+            smallest_cell = self.profile.limits(self.waived).cell
+            self._object(
+                covariance.objections_without_rounding(facts, smallest_cell, rounded_model)
+            )
+        elif rounded_model:
+            withheld = withheld.together_with(ROUNDED)
+
         release = self._release(greetings, screened)
         new = ScreenedAnalysis(release, screened.row_sets, submitted.population, submitted.sketch)
-        return PassedOwnRows(new, screened, self._withheld_for(facts), float(heard.values[0]))
+        return PassedOwnRows(new, screened, withheld, float(heard.values[0]))
 
     def beside_earlier_results(
         self,
@@ -271,7 +284,7 @@ class Judge:
             if screened.hides_any:  # subtraction would show what their own table hides
                 self._object([rosters.CHANGED])
             if self._withheld_for(facts).digits:  # and their own plain totals
-                withheld = totals.ROUNDED
+                withheld = ROUNDED
         return withheld
 
     def _judge_differences(

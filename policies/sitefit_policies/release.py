@@ -229,6 +229,10 @@ def _keys(record: ByName | Kinds) -> Kinds:
     return {} if isinstance(record, ByName) else record
 
 
+def was_rounded(released: Values) -> bool:
+    return "digits" in released.get("withheld", ())
+
+
 def can_be_rounded(kinds: Kinds) -> bool:
     """Whether such a result is a model with standard errors, so that `Withheld.digits` applies."""
     return "coef" in kinds and "se" in kinds

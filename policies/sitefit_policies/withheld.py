@@ -53,6 +53,7 @@ class Withheld(Record, frozen=True, kw_only=True):
 
 
 NOTHING_WITHHELD = Withheld()
+ROUNDED = Withheld(covariance=True, digits=True)
 
 
 class Hiding(Record, frozen=True):

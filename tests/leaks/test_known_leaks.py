@@ -33,6 +33,7 @@ def on_dialysis(*treated):
     return rows.assign(dialysis=1 * rows.index.isin([*treated, *ONE_ARM_AT_EVERY_SITE]))
 
 
+WEIGHTED_CURVE = {"times": [2, 3], "propensity": "who"}
 PAIRS = {
     "logistic": model("died ~ treated + dialysis + age", "binomial"),
     "linear": model("pressure ~ treated + dialysis + age"),
@@ -56,6 +57,26 @@ def test_two_terms_that_share_one_patient_cost_the_covariance_matrix(name):
 def test_two_terms_that_share_many_patients_keep_it(name):
     fit = run(on_dialysis(*range(1, 90, 2)), {"model": PAIRS[name]})["model"]
     assert withheld_in(fit) == set()
+
+
+def test_what_uses_a_rounded_model_is_rounded_too_or_else_refused():
+    analyses = {
+        "who": analysis("propensity", "died ~ treated + dialysis + age"),
+        "weighted": model("pressure ~ died", propensity="who"),
+        "curve": analysis(
+            "survival-curve", "Surv(years, treated) ~ I(died == 1)", **WEIGHTED_CURVE
+        ),
+    }
+    found = run(on_dialysis(LONE), analyses)
+    assert "digits" in withheld_in(found["who"]) & withheld_in(found["weighted"])
+    assert "Drop a term of `who`" in str(found["curve"])
+    found = run(on_dialysis(*range(1, 90, 2)), analyses)
+    assert [withheld_in(each) for each in found.values()] == [set()] * 3
+
+
+def test_a_lasso_has_no_errors_to_round_by_and_is_refused():
+    lasso = analysis("lasso", "died ~ treated + dialysis + age", family="binomial", n_lambdas=4)
+    assert "cell (treated:dialysis)" in str(run(on_dialysis(LONE), {"lasso": lasso})["lasso"])
 
 
 def lacking_bmi(*treated):

@@ -32,10 +32,6 @@ EXTREME_AGES = (
     "those is near zero for all but the oldest or youngest patients of a group."
 )
 FAR_OUT = "An outlier is the most extreme age of all, yet its leverage is under the rule's limit."
-NOTHING_TO_WITHHOLD = (
-    "A lasso has no covariance matrix to withhold, and no standard errors to round by. The digits "
-    "of its path are equations in the same weighted sums."
-)
 MANY_ROUNDED_READINGS = (
     "A rounded linear model gives the same few sums in its estimates, errors, deviances and test. "
     "Each is rounded separately, so together they are finer than any one of them."
@@ -74,7 +70,7 @@ CASES = {
     ("weibull", PAIR): NO_ONE,
     ("ordinal", EVENT): NO_ONE,
     ("multinomial", EVENT): NO_ONE,
-    ("lasso, logistic", PAIR): Expected(NOTHING_TO_WITHHOLD, planted=True),
+    ("lasso, linear", EVENT): NO_ONE,
     ("mixed, linear", PAIR): NO_ONE,
     ("propensity", PAIR): NO_ONE,
     ("validation, of a score", EVENT): Expected(EXTREME_AGES, others=3),

@@ -113,6 +113,7 @@ class Site:
             sketch=prepared.sketch,
             alone=self.analyses.screened_alone("run", self.key, thresholds),
             exposure=PlanExposure(),
+            earlier_fit=earlier_fit,
             further_objections=(),
         )
         self.judge = Judge(submission, self.profile, self.waived)

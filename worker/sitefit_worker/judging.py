@@ -19,6 +19,7 @@ from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.judge import AddUp, BeginScreening, Judge, Judging, RoundTotal, Submission
 from sitefit_policies.rules.exposure import PlanExposure
 from sitefit_protocol.facts import Description
+from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.messages import Objection
 from sitefit_protocol.study import Task
 from sitefit_runtime.calls import Terms
@@ -58,6 +59,7 @@ class EngineDriver:
         sketch: Sketch | None,
         exposure: PlanExposure,
         further_objections: Sequence[Objection] = (),
+        earlier_fit: Outcome | None = None,
     ) -> None:
         worker, held, self._key = self._worker, self._held, description.key
         alone = calls.ScreenAlone(
@@ -79,6 +81,7 @@ class EngineDriver:
             sketch=sketch,
             alone=await self._process.call(alone),
             exposure=exposure,
+            earlier_fit=earlier_fit.values if earlier_fit else None,
             further_objections=further_objections,
         )
         self.judge = Judge(submission, worker.profile, terms.waivers)

@@ -1,4 +1,4 @@
-"""Withholds a model's covariance matrix where it would describe a few patients.
+"""Withholds a model's covariance matrix, or its last digits, if they describe a few patients.
 
 Threat. The inverse of a covariance matrix holds a sum over patients for every two columns. A robust
     one holds sums that are mostly over the patients with an event.
@@ -6,21 +6,50 @@ Example. Of 19 patients on dialysis, one is treated. In `died ~ treated + dialys
     level is large. But the entry for `treated` and `dialysis` is that one patient's weight in the
     fit, and the coefficients turn that weight into the patient's exact age.
 Check. Count the patients in every two terms' levels together, and the events in each level. If one
-    of those groups is smaller than the rule `cell` allows, the matrix is withheld. Where the sums
-    are plain totals, as in a linear model, the standard errors' last digits are equations in the
-    same totals. The estimates and standard errors are then rounded as well.
+    of those groups is smaller than the rule `cell` allows:
+    1. The matrix is withheld.
+    2. The estimates and standard errors are rounded as well, if their last digits could be solved
+       for the same sums. That is so where the sums are plain totals, as in a linear model. It is
+       also so where only one of the terms is a measurement, as in the example.
+    3. An analysis that takes weights or scores from a rounded model is rounded too, since its own
+       sums hold that same patient's weight.
+    4. A result that must be rounded and cannot be, such as a lasso or a curve, is refused.
 Remedy. None is needed for a paper's table. For the matrix, merge levels or drop one of the terms.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from sitefit_policies.facts.records import RowFact, SmallestGroup
 from sitefit_policies.sum_routes import Route
-from sitefit_policies.withheld import Withheld
+from sitefit_policies.withheld import ROUNDED, Withheld
+from sitefit_protocol.sealed.messages import Objection
+
+_CANNOT_BE_ROUNDED = (
+    "Its exact numbers could be solved for the values of a few patients, and this method's results "
+    "cannot be rounded."
+)
 
 
 def withheld_for(facts: Iterable[RowFact], smallest_cell: int) -> Withheld:
+    routes = {each.route for each in _small_groups(facts, smallest_cell)}
+    if Route.PLAIN_IN_COVARIANCE in routes:
+        return ROUNDED
+    return Withheld(covariance=Route.WEIGHTED_IN_COVARIANCE in routes)
+
+
+def objections_without_rounding(
+    facts: Iterable[RowFact], smallest_cell: int, rounded_model: str
+) -> Iterator[Objection]:
+    """For a result that cannot be rounded. `rounded_model` names one that it uses, if any."""
+    for group in _small_groups(facts, smallest_cell):
+        if group.route is Route.PLAIN_IN_COVARIANCE:
+            remedy = "Drop one of these terms" + ", or merge levels" * group.can_merge
+            yield Objection("cell", group.term, f"{_CANNOT_BE_ROUNDED} {remedy}.")
+    if rounded_model:
+        remedy = f"{_CANNOT_BE_ROUNDED} Drop a term of `{rounded_model}` that has a rare level."
+        yield Objection("cell", f"the terms of `{rounded_model}`", remedy)
+
+
+def _small_groups(facts: Iterable[RowFact], smallest_cell: int) -> list[SmallestGroup]:
     groups = (each for each in facts if isinstance(each, SmallestGroup))
-    routes = {each.route for each in groups if 0 < each.patients < smallest_cell}
-    digits = Route.PLAIN_IN_COVARIANCE in routes
-    return Withheld(covariance=digits or Route.WEIGHTED_IN_COVARIANCE in routes, digits=digits)
+    return [each for each in groups if 0 < each.patients < smallest_cell]

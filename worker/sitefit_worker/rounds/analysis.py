@@ -59,7 +59,7 @@ class AnalysisRounds:
         if self._scope.allows_older_sites:  # whose runs have no round for a screening
             hiding = await admit_single_study(run, is_out=not self._request.screen_only)
         else:
-            hiding = await self._admit()
+            hiding = await self._admit(earlier)
             strictest = self._engine.judge.profile, self._engine.judge.waived
         if self._request.screen_only:
             return Conclusion()
@@ -67,7 +67,7 @@ class AnalysisRounds:
         rules = QueryRules(scope=self._scope, rows=run.account.rows, own=own, strictest=strictest)
         return await Fit(run, self._wire, rules).conclusion(hiding)
 
-    async def _admit(self) -> Hiding:
+    async def _admit(self, earlier: Outcome | None) -> Hiding:
         """Raises Refused, at every site alike. Otherwise, returns what the fit must hold back."""
         run, study, ledger = self.run, self.run.held.study, self.run.worker.ledger
         if self._scope.is_follow_up:
@@ -77,7 +77,7 @@ class AnalysisRounds:
             if run.worker.profile.suspension.is_due(earlier_refusals):
                 run.suspend()
                 raise Denied("suspended")
-        passed = await self._judge_own_rows()
+        passed = await self._judge_own_rows(earlier)
         waiting = AwaitingVerdict(passed.analysis, self._request.batch)
         with run.batches.waiting(waiting):
             if self._request.batch:
@@ -90,7 +90,7 @@ class AnalysisRounds:
             run.worker.notes.add_unusual(study.id, run.approval.snapshot, far)
         return self._engine.judge.hiding(passed, withheld)
 
-    async def _judge_own_rows(self) -> PassedOwnRows:
+    async def _judge_own_rows(self, earlier: Outcome | None) -> PassedOwnRows:
         run, wire = self.run, self._wire
         if run.account is None:  # object in a turn of the same size as the others' first
             wire.object(self._objections)
@@ -106,6 +106,7 @@ class AnalysisRounds:
             judging.sketch_of(run.worker, run.account.extract),
             self._exposure(run.account),
             self._objections,
+            earlier,
         )
         step = SCREENED if self._request.batch else _VERDICT
         return await self._for_all_to_hear(self._engine.drive(self._engine.judge.own_rows()), step)

@@ -22,10 +22,10 @@ from sitefit_policies.history.earlier import SetKind, SetName
 from sitefit_policies.history.overlaps import Comparison, OverlapTable, comparison_of
 from sitefit_policies.rules.difference import wording
 from sitefit_policies.rules.difference.subject import NewAndEarlier
-from sitefit_policies.rules.difference.totals import IN_A_MODELS_DIGITS, ROUNDED
+from sitefit_policies.rules.difference.totals import IN_A_MODELS_DIGITS
 from sitefit_policies.rules.hiding.small_counts import is_small
 from sitefit_policies.scope import View
-from sitefit_policies.withheld import Withheld
+from sitefit_policies.withheld import ROUNDED, Withheld
 from sitefit_protocol.sealed.messages import Objection
 
 _ROUNDING = 1e-6  # of a patient

@@ -37,11 +37,10 @@ from sitefit_policies.rules.difference import wording
 from sitefit_policies.rules.difference.subject import NewAndEarlier
 from sitefit_policies.scope import View
 from sitefit_policies.sum_routes import Route
-from sitefit_policies.withheld import Withheld
+from sitefit_policies.withheld import ROUNDED, Withheld
 from sitefit_protocol.sealed.messages import Objection
 
 IN_A_MODELS_DIGITS = (Route.ESTIMATED, Route.PLAIN_IN_COVARIANCE)
-ROUNDED = Withheld(covariance=True, digits=True)
 
 
 class _Search(NamedTuple):
