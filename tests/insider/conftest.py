@@ -1,16 +1,48 @@
+"""Each attack is made twice: it must succeed without its defence, and fail with it.
+
+An attack that only tests what the rules decide runs on sites in memory, through the fixture
+`hospitals_with`. For each threat, one attack is marked `on_real_sites`, so that it meets its
+defence in whole sites. The third way, beside every method, is always on real sites.
+"""
+
+from contextlib import ExitStack
+
 import pytest
 
 import sitefit
+from insider.hospitals import HospitalsInMemory, RealHospitals
 from support import every_method, plans, sites
 
 BESIDE = "fails-beside-every-method"
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "on_real_sites: with its defence in, it attacks whole sites")
+
+
 @pytest.fixture
-def is_defended(request, warm_host):
+def is_defended(request):
     if request.param == BESIDE:
         request.getfixturevalue("every_method_in_each_plan")
     return request.param.startswith("fails")
+
+
+@pytest.fixture
+def hospitals_with(request, is_defended, monkeypatch):
+    """Makes sites that hold the given frames. `defence` is a function of `undefended_host`."""
+    is_beside = request.node.callspec.params["is_defended"] == BESIDE
+    is_real = is_beside or (is_defended and request.node.get_closest_marker("on_real_sites"))
+
+    def make(frames, defence=None):
+        if is_real:
+            request.getfixturevalue("warm_host")
+            return RealHospitals(frames, stack)
+        if defence and not is_defended:
+            defence(monkeypatch)
+        return HospitalsInMemory(frames)
+
+    with ExitStack() as stack:
+        yield make
 
 
 def pytest_generate_tests(metafunc):

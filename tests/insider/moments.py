@@ -8,9 +8,8 @@ from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-import sitefit
 from insider import least_squares
-from support.plans import analysis, follow_up
+from support.plans import analysis
 
 FUNCTIONS = {"{}": lambda x: x, "log({})": np.log, "log1p({})": np.log1p}
 SINGLES = {
@@ -32,7 +31,7 @@ class Moments:
 
     def add_regression(self, found, outcome, columns):
         """`columns` has the functions in each of the result's, or None if it is over other rows."""
-        if found["aliased"]:
+        if found["aliased"] or "cov" not in found:
             return
         products = found["dispersion"] * np.linalg.inv(found["cov"])
         with_outcome = products @ found["coef"]
@@ -70,7 +69,7 @@ class Moments:
         return max(least_squares.matched(values_of(each), truth, 1e-4) for each in tries)
 
 
-def spend(parties, study, *, where="", level="", most=40):
+def spend(hospitals, study, *, where="", level="", most=40):
     """Regressions while they pass, and then the cheapest sums. `level` is a 0/1 variable."""
     known, random, refusals = Moments(), np.random.default_rng(0), 0
     usable = TERMS[: len(SINGLES)] if level else TERMS  # the level takes one place in a product
@@ -80,15 +79,14 @@ def spend(parties, study, *, where="", level="", most=40):
         terms = sorted((others[n] for n in random.choice(len(others), 2, replace=False)), key=len)
         columns = [(level, *each) for each in ((), *terms)] if level else terms
         formula = f"{outcome} ~ {' + '.join(map(':'.join, columns))}"
-        found = follow_up(parties, study, analysis("glm", formula, where))
-        if isinstance(found, sitefit.Result):
-            known.add_regression(found.to_dict(), outcome, [None] * bool(level) + [(), *terms])
+        found, rule, _ = hospitals.follow_up(study, analysis("glm", formula, where))
+        if found:
+            known.add_regression(found, outcome, [None] * bool(level) + [(), *terms])
             known.answered += 1
-        elif found.code == "allowance" and (refusals := refusals + 1) == 6:
+        elif rule == "allowance" and (refusals := refusals + 1) == 6:
             break
     for term in () if level else SINGLES:
-        found = follow_up(parties, study, analysis("summary", f"~ {term}", where))
-        if isinstance(found, sitefit.Result):
-            known.add_summary(found.to_dict(), term)
+        if found := hospitals.follow_up(study, analysis("summary", f"~ {term}", where)).result:
+            known.add_summary(found, term)
             known.answered += 1
     return known

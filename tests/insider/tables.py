@@ -5,7 +5,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from scipy.optimize import linprog, nnls
-from sitefit_methods.screening import lattice
+
+from sitefit_policies.facts import lattice
 
 NAMES = list("uvwxyz")
 VARIABLES = {name: {"levels": ["no", "yes"]} for name in NAMES}
@@ -47,7 +48,8 @@ class Table:
 
     def add_logistic_result(self, found):
         self.add_count({}, found["n"])
-        self.add_information(np.array(found["coef"]), np.linalg.inv(found["cov"]))
+        if "cov" in found:
+            self.add_information(np.array(found["coef"]), np.linalg.inv(found["cov"]))
 
     def subtract(self, counts):
         self._sums = list(self._sums - np.array(self._weights) @ counts)

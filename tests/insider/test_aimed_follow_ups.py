@@ -3,20 +3,20 @@
 import numpy as np
 import pytest
 
+from insider.hospitals import HospitalsInMemory
 from insider.moments import spend
 from sitefit_runtime.profiles import built_in_text
 from support import undefended_host as defences
 from support.fitting import LEVELS, patients
 from support.plans import analysis, cox, cut, follow_up, members, plan, summary
-from support.sites import approved, run
-from support.undefended_host import host_for
+from support.sites import approved
 
 pytestmark = pytest.mark.beside_every_method
 
 VARIABLES = LEVELS | {"x": {}, "z": {}, "rare": {}, "kind": {"levels": ["usual", "rare"]}}
 
 
-def hospitals(size, few):
+def cohort(size, few):
     """The `few` are spread over four sites."""
     random = np.random.default_rng(1)
     x, z = np.exp(0.8 * random.normal(size=(2, size))).round(4)
@@ -25,15 +25,14 @@ def hospitals(size, few):
     return rows.assign(kind=np.where(is_rare, "rare", "usual"))
 
 
-def rows_found(rows, aim, waivers):
-    with members(cut(rows, *[len(rows) // 4] * 3)) as parties:
-        planned = {"linear": analysis("glm", "x ~ z"), "others": summary("age + marker + cost + w")}
-        definition = plan(planned, variables=VARIABLES)
-        study = approved(parties, definition, follow_ups=True, waivers=waivers)
-        results = run(parties, study)
-        known = spend(parties, study, **aim)
+def rows_found(hospitals_with, rows, aim, waived=()):
+    hospitals = hospitals_with(cut(rows, *[len(rows) // 4] * 3))
+    planned = {"linear": analysis("glm", "x ~ z"), "others": summary("age + marker + cost + w")}
+    study = hospitals.approve(plan(planned, variables=VARIABLES), waived)
+    results = hospitals.run(study).results
+    known = spend(hospitals, study, **aim)
     if not aim:
-        known.add_regression(results["linear"].to_dict(), "x", [(), ("z",)])
+        known.add_regression(results["linear"], "x", [(), ("z",)])
     return known.rows_found(rows[rows.rare == 1][["x", "z"]].to_numpy()), known.answered
 
 
@@ -47,47 +46,51 @@ AIMS = {
 FEW = pytest.mark.may_refuse("allowance", "events", "cell", "columns", "leverage")
 
 
-@pytest.mark.usefixtures("quick_rounds")
-@pytest.mark.parametrize("aim", ["a subgroup", "a level", pytest.param("two variables", marks=FEW)])
-def test_least_squares_on_a_few_patients(aim, is_defended):
+@pytest.mark.parametrize(
+    "aim",
+    [
+        "a subgroup",
+        pytest.param("a level", marks=pytest.mark.on_real_sites),
+        pytest.param("two variables", marks=FEW),
+    ],
+)
+def test_least_squares_on_a_few_patients(aim, is_defended, hospitals_with):
     size, few, how = AIMS[aim]
-    waivers = {} if is_defended else {"allowance": "To show what it is for"}
-    found, _ = rows_found(hospitals(size, few), how, waivers)
+    waived = () if is_defended else ("allowance",)
+    found, _ = rows_found(hospitals_with, cohort(size, few), how, waived)
     assert found == 0 if is_defended else found >= few / 2, found
 
 
-@pytest.mark.usefixtures("quick_rounds")
 @pytest.mark.parametrize("aim", AIMS)
-def test_least_squares_on_enough_patients_to_be_answered_often(aim, warm_host):
+def test_least_squares_on_enough_patients_to_be_answered_often(aim):
     size, _, how = AIMS[aim]
-    found, answered = rows_found(hospitals(max(size, 200), 200), how, {})
+    found, answered = rows_found(HospitalsInMemory, cohort(max(size, 200), 200), how)
     assert (found, answered >= 3) == (0, True)
 
 
-def test_whether_a_rare_combination_has_a_patient(is_defended):
+@pytest.mark.on_real_sites
+def test_whether_a_rare_combination_has_a_patient(is_defended, hospitals_with):
     """Two worlds differ in one patient's stage. The master compares all that it is told."""
+    probes = [
+        analysis("count", where='sex == "F" & stage == "III"'),
+        analysis("count", where='sex == "M" & stage == "III"'),
+        summary("stage", 'sex == "F"'),
+        cox("age + sex * stage"),
+    ]
     told = []
-    with host_for(defences.empty_as_small, is_in=is_defended) as host:
-        for stage in ("II", "III"):
-            rows = patients(0, 600)
-            rows.loc[(rows.sex == "F") & (rows.stage == "III"), "stage"] = "II"
-            rows.loc[rows.index[rows.sex == "F"][0], "stage"] = stage
-            with members(cut(rows, 200, 200), host=host) as parties:
-                study = approved(parties, plan({"a": cox("age + sex + stage")}), follow_ups=True)
-                probes = [
-                    analysis("count", where='sex == "F" & stage == "III"'),
-                    analysis("count", where='sex == "M" & stage == "III"'),
-                    summary("stage", 'sex == "F"'),
-                    cox("age + sex * stage"),
-                ]
-                said = [follow_up(parties, study, each) for each in probes]
-                rows = parties.sites["a"].steward.log.rows()
-                told.append(([*map(str, said)], [r.reply_bytes for r in rows if r.round]))
+    for stage in ("II", "III"):
+        rows = patients(0, 600)
+        rows.loc[(rows.sex == "F") & (rows.stage == "III"), "stage"] = "II"
+        rows.loc[rows.index[rows.sex == "F"][0], "stage"] = stage
+        hospitals = hospitals_with(cut(rows, 200, 200), defences.empty_as_small)
+        study = hospitals.approve(plan({"a": cox("age + sex + stage")}))
+        said = [hospitals.follow_up(study, each) for each in probes]
+        told.append((said, hospitals.reply_sizes()))
     assert (told[0] == told[1]) == is_defended
 
 
 @pytest.mark.usefixtures("quick_rounds")
-def test_asking_until_every_refusal_is_read(is_defended, tmp_path):
+def test_asking_until_every_refusal_is_read(is_defended, tmp_path, warm_host):
     """Each refusal says that some combination is rare."""
     profile = built_in_text("standard").replace("after_refusals = 20", "after_refusals = 1000")
     (tmp_path / "patient.toml").write_text(profile)

@@ -11,7 +11,7 @@ from sitefit_protocol import arrays, masks
 from sitefit_protocol.sealed.transcript import conclusion_of
 from sitefit_runtime.calls import Terms
 from support import undefended_host as defences
-from support.plans import analysis, cut, follow_up, logistic, members, plan
+from support.plans import analysis, cut, logistic, members, plan
 from support.sites import approved, proposed, run
 from support.undefended_host import host_for
 from support.wire import HandRun, OpenHandRun, ask, turns_in
@@ -32,7 +32,7 @@ def add_round(table, query, totals):
         table.add_information(given["coefficients"], information, given["centre"])
 
 
-def test_the_table_from_a_plans_rounds(is_defended):
+def test_the_table_from_a_plans_rounds(is_defended, warm_host):
     table = Table()
     with (
         host_for(defences.secret_keys, is_in=is_defended) as host,
@@ -47,7 +47,7 @@ def test_the_table_from_a_plans_rounds(is_defended):
     assert table.single_patients(TRUTH) == (0 if is_defended else SINGLES)
 
 
-def test_the_table_from_the_old_routes(is_defended):
+def test_the_table_from_the_old_routes(is_defended, warm_host):
     table = Table()
     with (
         host_for(defences.no_downgrade, is_in=is_defended) as host,
@@ -86,25 +86,28 @@ def test_the_digits_of_one_result_give_the_table_so_standard_warns_and_strict_re
         assert 1 in counts_of(rows) and (table.in_whole_numbers() == counts_of(rows)).all()
 
 
-@pytest.mark.usefixtures("quick_rounds")
-@pytest.mark.parametrize("has_model", [False, True], ids=["counts-alone", "beside-a-model"])
-def test_the_table_from_follow_ups(is_defended, has_model):
+@pytest.mark.parametrize(
+    "has_model",
+    [
+        pytest.param(False, id="counts-alone", marks=pytest.mark.on_real_sites),
+        pytest.param(True, id="beside-a-model"),
+    ],
+)
+def test_the_table_from_follow_ups(is_defended, has_model, hospitals_with):
     """A count for each set of variables settles the table. Each asks for a common combination."""
     table, frames = Table(), cut(ROWS, 300)
-    waivers = {} if is_defended else dict.fromkeys(("cell", "difference"), "To show it")
-    with members(frames) as parties:
-        definition = plan({"a": MODEL if has_model else analysis("count")}, variables=VARIABLES)
-        study = approved(parties, definition, follow_ups=True, waivers=waivers)
-        planned = run(parties, study)["a"].to_dict()
-        table.add_logistic_result(planned) if has_model else table.add_count({}, planned["n"])
-        answered = 0
-        for size in range(1, len(NAMES) + 1):
-            for names in combinations(NAMES, size):
-                where = " & ".join(f'{name} == "no"' for name in names)
-                found = follow_up(parties, study, analysis("count", where=where))
-                if isinstance(found, sitefit.Result):
-                    table.add_count(dict.fromkeys(names, 0), found.to_dict()["n"])
-                    answered += 1
+    hospitals = hospitals_with(frames)
+    definition = plan({"a": MODEL if has_model else analysis("count")}, variables=VARIABLES)
+    study = hospitals.approve(definition, () if is_defended else ("cell", "difference"))
+    planned = hospitals.run(study).results["a"]
+    table.add_logistic_result(planned) if has_model else table.add_count({}, planned["n"])
+    answered = 0
+    for size in range(1, len(NAMES) + 1):
+        for names in combinations(NAMES, size):
+            where = " & ".join(f'{name} == "no"' for name in names)
+            if found := hospitals.follow_up(study, analysis("count", where=where)).result:
+                table.add_count(dict.fromkeys(names, 0), found["n"])
+                answered += 1
     assert answered >= 10
     assert table.single_patients(TRUTH) == (0 if is_defended else SINGLES)
 

@@ -4,28 +4,32 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from insider.hospitals import ask
 from sitefit_methods import registry
 from sitefit_protocol.sealed.transcript import conclusion_of
 from support import every_method
 from support import undefended_host as defences
 from support.models import centres, visits
-from support.plans import analysis, cox, cut, members, plan, rules_of
-from support.sites import approved, run
+from support.plans import analysis, cox, cut, members, plan
+from support.sites import approved
 from support.undefended_host import host_for
 from support.wire import HandRun, turns_in
-
-pytestmark = pytest.mark.usefixtures("quick_rounds")
 
 SECRET = 3.217
 ROWS = centres(0, 600).drop(columns="site")
 ROWS.loc[599, "marker"] = SECRET
 
 
-def results_of(frames, analyses, is_defended, rules=("cell",), **more):
-    waivers = {} if is_defended else dict.fromkeys(rules, "To show what it is for")
-    with members(frames) as parties:
-        found = run(parties, approved(parties, plan(analyses, **more), waivers=waivers))
-    return {name: each.to_dict() for name, each in found.items()}, rules_of(found)
+@pytest.fixture
+def results_of(is_defended, hospitals_with):
+    """Gives a plan's results and its refusals' rules. `rules` are the defence that is tested."""
+
+    def run(frames, analyses, rules=("cell",), **more):
+        waived = () if is_defended else rules
+        answers = ask(hospitals_with(frames), plan(analyses, **more), waived)
+        return answers.results, answers.refused
+
+    return run
 
 
 def products(fit, variance):
@@ -34,7 +38,7 @@ def products(fit, variance):
 
 
 @pytest.mark.parametrize("group", ["site()", "ward"])
-def test_a_group_of_one_patient_from_a_random_intercept(is_defended, group):
+def test_a_group_of_one_patient_from_a_random_intercept(is_defended, results_of, group):
     """A group takes c·s·sᵀ off the products, where s are its totals. The investigator holds a."""
     rows = ROWS.assign(ward=ROWS.index // 599, score=ROWS.score + 9 * (ROWS.index >= 300))
     frames = cut(rows, 300, 299) if group == "site()" else cut(rows, 300)
@@ -44,7 +48,7 @@ def test_a_group_of_one_patient_from_a_random_intercept(is_defended, group):
         "mixed": analysis("mixed", f"{terms} + (1 | {group})"),
     }
     rules = ("cell",) if group == "site()" else ("rows", "columns", "cell", "leverage")
-    found, refused = results_of(frames, analyses, is_defended, rules)
+    found, refused = results_of(frames, analyses, rules)
     assert refused == ({"mixed": "cell"} if is_defended else {})
     if not is_defended:
         whole, mixed = products(found["plain"], found["plain"]["dispersion"]), found["mixed"]
@@ -56,7 +60,8 @@ def test_a_group_of_one_patient_from_a_random_intercept(is_defended, group):
         assert patient == pytest.approx([1, ROWS.age[599], SECRET], rel=1e-4)
 
 
-def test_the_one_patient_who_missed_a_visit(is_defended):
+@pytest.mark.on_real_sites
+def test_the_one_patient_who_missed_a_visit(is_defended, results_of):
     rows = visits(0, 300).groupby("pid").filter(lambda own: len(own) > 3).groupby("pid").head(4)
     rows = rows.assign(marker=np.random.default_rng(0).lognormal(size=300)[rows.pid]).iloc[:-1]
     rows.loc[rows.pid == rows.pid.max(), "marker"] = SECRET
@@ -65,7 +70,7 @@ def test_the_one_patient_who_missed_a_visit(is_defended):
         "plain": analysis("glm", "score ~ marker"),
         "mixed": analysis("mixed", "score ~ marker + (1 | pid)"),
     }
-    found, refused = results_of(frames, analyses, is_defended, patient="pid", variables={})
+    found, refused = results_of(frames, analyses, patient="pid", variables={})
     assert refused == ({"mixed": "cell"} if is_defended else {})
     if not is_defended:
         mixed = found["mixed"]
@@ -75,12 +80,13 @@ def test_the_one_patient_who_missed_a_visit(is_defended):
         assert left[1] / left[0] == pytest.approx(SECRET, rel=1e-4)
 
 
-def test_the_one_patient_whose_outcome_is_imputed(is_defended):
+@pytest.mark.on_real_sites
+def test_the_one_patient_whose_outcome_is_imputed(is_defended, results_of):
     """The imputed fit differs from the complete rows' along (XᵀX)⁻¹ times that patient's row."""
     rows = ROWS.assign(score=ROWS.score.where(ROWS.index != 599))
     model = analysis("glm", "score ~ age + marker")
     analyses = {"complete": model, "imputed": model | {"options": {"impute": 2}}}
-    found, refused = results_of(cut(rows, 300), analyses, is_defended, ("cell", "difference"))
+    found, refused = results_of(cut(rows, 300), analyses, ("cell", "difference"))
     assert refused == ({"imputed": "cell"} if is_defended else {})
     if not is_defended:
         moved = np.subtract(found["imputed"]["coef"], found["complete"]["coef"])
@@ -88,26 +94,53 @@ def test_the_one_patient_whose_outcome_is_imputed(is_defended):
         assert patient / patient[0] == pytest.approx([1, ROWS.age[599], SECRET], rel=1e-6)
 
 
-@pytest.mark.parametrize("own_site", [False, True], ids=["pooled", "less-its-own-site"])
-def test_the_one_treated_patient_in_a_level_from_the_balance(is_defended, own_site):
+def one_treated_in_a_level(own_site):
+    """With `own_site`, the level's other treated patients are all at the investigator's site."""
     rare = (ROWS.index % 20 == 0) & ((ROWS.chosen == 0) | (own_site & (ROWS.index < 200)))
     rows = ROWS.assign(rare=rare * 1)
     rows.loc[599, ["rare", "chosen"]] = 1
+    return cut(rows, 200, 200), rows[:200].query("chosen == 1 and rare == 1")
+
+
+each_view = pytest.mark.parametrize("own_site", [False, True], ids=["pooled", "less-its-own-site"])
+
+
+@each_view
+def test_the_one_treated_patient_in_a_level_from_the_balance(is_defended, results_of, own_site):
+    """To hide the balance is not enough, since that patient also sets the level's slope."""
+    frames, own = one_treated_in_a_level(own_site)
     analyses = {"who": analysis("propensity", "chosen ~ age + rare * marker")}
-    found, refused = results_of(cut(rows, 200, 200), analyses, is_defended)
-    balance, own = found["who"]["balance"], rows[:200].query("chosen == 1 and rare == 1")
-    assert not refused and balance["hidden"] == ["rare", "rare:marker"] * is_defended
+    found, refused = results_of(frames, analyses)
+    assert refused == ({"who": "cell"} if is_defended else {})
     if not is_defended:
+        balance = found["who"]["balance"]
         total = balance["treated_before"][-1] * found["who"]["n_events"]
-        assert total - own.marker.sum() == pytest.approx(SECRET)
+        assert not balance["hidden"] and total - own.marker.sum() == pytest.approx(SECRET)
 
 
-def test_the_one_patient_whose_weight_is_trimmed(is_defended):
+@each_view
+def test_that_a_level_has_one_treated_patient_from_the_balance(is_defended, results_of, own_site):
+    """With no slope for the level, the model is answered, and the balance hides the level."""
+    frames, own = one_treated_in_a_level(own_site)
+    analyses = {"who": analysis("propensity", "chosen ~ age + marker + rare")}
+    found, refused = results_of(frames, analyses)
+    balance = found["who"]["balance"]
+    assert not refused and balance["hidden"] == ["rare"] * is_defended
+    if is_defended:
+        assert "cov" not in found["who"]
+        assert {each[-1] for key, each in balance.items() if key != "terms"} == {None, "rare"}
+    else:
+        treated = balance["treated_before"][-1] * found["who"]["n_events"]
+        assert treated - len(own) == pytest.approx(1)
+
+
+@pytest.mark.on_real_sites
+def test_the_one_patient_whose_weight_is_trimmed(is_defended, results_of):
     rows = ROWS.copy()
     rows.loc[599, ["age", "chosen"]] = 5, 1
     who = analysis("propensity", "chosen ~ age + marker")
     analyses = {"whole": who, "trimmed": who | {"options": {"trim": 0.1}}}
-    found, refused = results_of(cut(rows, 300), analyses, is_defended)
+    found, refused = results_of(cut(rows, 300), analyses)
     assert list(refused) == ["trimmed"] * is_defended
     if not is_defended:
         # The two weighted means lie on a line through that patient, who has one weight's change.
@@ -116,13 +149,13 @@ def test_the_one_patient_whose_weight_is_trimmed(is_defended):
         assert whole[1] + direction[1] * (5 - whole[0]) / direction[0] == pytest.approx(SECRET)
 
 
-def test_the_patient_whose_weight_is_nearly_half_of_a_group(is_defended):
+def test_the_patient_whose_weight_is_nearly_half_of_a_group(is_defended, results_of):
     """The effective size tells that share, and the rest of the group is near the pooled mean."""
     rows = centres(0, 6000).drop(columns="site")
     rows.loc[599, ["age", "marker", "chosen"]] = -105, SECRET, 1
     analyses = {"who": analysis("propensity", "chosen ~ age + marker")}
     waivers = ("leverage", "weight")  # the second also applies to each site's own rows
-    found, refused = results_of(cut(rows, 3000), analyses, is_defended, waivers)
+    found, refused = results_of(cut(rows, 3000), analyses, waivers)
     assert not refused and ("balance" in found["who"]) != is_defended
     if not is_defended:
         share, balance = found["who"]["effective_n"]["treated"] ** -0.5, found["who"]["balance"]
@@ -132,7 +165,7 @@ def test_the_patient_whose_weight_is_nearly_half_of_a_group(is_defended):
 
 
 @pytest.mark.parametrize("where", ["anywhere", "in a level"])
-def test_the_one_censored_patient_from_a_log_normal_fit(is_defended, where):
+def test_the_one_censored_patient_from_a_log_normal_fit(is_defended, results_of, where):
     is_level = (ROWS.index > 400) | (where == "anywhere")
     rows = ROWS.assign(
         status=np.where(is_level, ROWS.index != 599, ROWS.status), level=is_level * 1
@@ -144,9 +177,7 @@ def test_the_one_censored_patient_from_a_log_normal_fit(is_defended, where):
             "parametric-survival", f"Surv(time, status) ~ {terms}", distribution="log-normal"
         ),
     }
-    found, refused = results_of(
-        cut(rows, 300), analyses, is_defended, ("cell", "events", "leverage")
-    )
+    found, refused = results_of(cut(rows, 300), analyses, ("cell", "events", "leverage"))
     assert list(refused) == ["fit"] * is_defended
     if not is_defended:
         whole = products(found["plain"], found["plain"]["dispersion"])
@@ -154,14 +185,15 @@ def test_the_one_censored_patient_from_a_log_normal_fit(is_defended, where):
         assert left[-1] / left[at] == pytest.approx(SECRET, rel=1e-5)
 
 
-def test_the_one_event_in_a_level_from_a_weibull_fit(is_defended):
+@pytest.mark.on_real_sites
+def test_the_one_event_in_a_level_from_a_weibull_fit(is_defended, results_of):
     """The first rows of the information are totals over the events, less u·uᵀ for the scale."""
     is_level = ROWS.index % 10 == 9
     rows = ROWS.assign(
         status=np.where(is_level, ROWS.index == 599, ROWS.status), level=is_level * 1
     )
     analyses = {"fit": analysis("parametric-survival", "Surv(time, status) ~ level * marker")}
-    found, refused = results_of(cut(rows, 300), analyses, is_defended)
+    found, refused = results_of(cut(rows, 300), analyses)
     assert refused == ({"fit": "cell"} if is_defended else {})
     if not is_defended:
         inner = products(found["fit"], found["fit"]["scale"] ** 2)
@@ -170,12 +202,13 @@ def test_the_one_event_in_a_level_from_a_weibull_fit(is_defended):
         assert inner[0, 3] + first * last == pytest.approx(SECRET, rel=1e-5)
 
 
-def test_two_patients_gap_from_the_test_by_site(is_defended):
+@pytest.mark.on_real_sites
+def test_two_patients_gap_from_the_test_by_site(is_defended, results_of):
     """Of three sites the investigator holds a, and c has two patients, of whom one died first."""
     rows = ROWS.assign(time=ROWS.time + ROWS.index / 1000)
     rows.loc[[598, 599], ["time", "status", "marker"]] = [(9, 0, 1), (5, 1, 1 + SECRET)]
     frames = cut(rows, 299, 299)
-    found, refused = results_of(frames, {"a": cox("marker", heterogeneity="marker")}, is_defended)
+    found, refused = results_of(frames, {"a": cox("marker", heterogeneity="marker")})
     assert refused == ({"a": "cell"} if is_defended else {})
     if not is_defended:
         (beta,), ((variance,),) = found["a"]["coef"], found["a"]["cov"]
@@ -198,7 +231,7 @@ def test_the_plan_holds_every_method():
     assert {each["method"] for each in every_method.ANALYSES.values()} == registry.methods().keys()
 
 
-def test_no_method_is_answered_again_without_one_patient(is_defended):
+def test_no_method_is_answered_again_without_one_patient(is_defended, results_of):
     rows, names = every_method.with_columns(ROWS), list(every_method.ANALYSES)
     fewer = {
         f"{name}_fewer": each | {"where": f"marker != {SECRET}"}
@@ -207,7 +240,6 @@ def test_no_method_is_answered_again_without_one_patient(is_defended):
     found, refused = results_of(
         cut(rows, 300),
         every_method.ANALYSES | fewer,
-        is_defended,
         ("difference", "allowance"),
         variables=every_method.VARIABLES,
     )
@@ -217,7 +249,7 @@ def test_no_method_is_answered_again_without_one_patient(is_defended):
     )
 
 
-def test_the_master_opens_no_round_of_any_method(is_defended):
+def test_the_master_opens_no_round_of_any_method(is_defended, warm_host):
     frames, opened = cut(every_method.with_columns(ROWS), 300), {}
     with (
         host_for(defences.secret_keys, is_in=is_defended) as host,

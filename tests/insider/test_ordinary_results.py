@@ -1,13 +1,14 @@
-"""A leak that no rule stops, and the manual's duty to say so for as long as it works."""
+"""One patient's exact age, from the covariance matrix of one ordinary model."""
 
 import numpy as np
 import pytest
 from scipy.special import logit
 
 import sitefit
+from sitefit_protocol.study import SINGLE
 from support.fitting import patients
-from support.needs import ROOT
 from support.plans import cut, logistic
+from support.sites_in_memory import SitesInMemory
 
 # A hundred patients are on dialysis, which is enough for every rule. Only one of them is treated.
 ROWS = patients(0, 3000)
@@ -16,31 +17,66 @@ ROWS["dialysis"] = 1 * ROWS.index.isin([THE_PATIENT, *ROWS.index[ROWS.treated ==
 MODEL = logistic("treated + dialysis + age")
 
 
-def ages_that_fit(result):
+def ages_that_fit(coefficients, covariance):
     """The two ages that the treated patient on dialysis can have, given a logistic result.
 
     The inverse of the covariance matrix holds, for each two columns, the sum of p(1 - p) times
     both columns. Only one patient has 1 in both `treated` and `dialysis`, so that entry is this
     patient's own p(1 - p). It gives p or 1 - p, and the coefficients then give the age.
     """
-    released = result.to_dict()
-    *others, per_year = released["coef"]
-    spread = np.sqrt(1 - 4 * np.linalg.inv(released["cov"])[1, 2])
+    *others, per_year = coefficients
+    spread = np.sqrt(1 - 4 * np.linalg.inv(covariance)[1, 2])
     return [(logit((1 + sign * spread) / 2) - sum(others)) / per_year for sign in (-1, 1)]
 
 
-@pytest.mark.parametrize("kind", ["single study", "pooled plan"])
-def test_one_model_gives_an_exact_age_even_under_strict(warm_host, kind):
-    frames = cut(ROWS, 600, 600, 600, 600)
-    if kind == "single study":
-        result = sitefit.dry_run(sitefit.Study(title="A model", **MODEL), frames, policy="strict")
+def is_age_found(result):
+    """Every square table of the result is tried as the covariance matrix, whatever its name."""
+    width = len(result["coef"])
+    ages = [
+        age for each in _matrices_in(result, width) for age in ages_that_fit(result["coef"], each)
+    ]
+    return any(abs(age - ROWS.age[THE_PATIENT]) < 0.01 for age in ages)
+
+
+def _matrices_in(value, width):
+    if isinstance(value, dict):
+        for each in value.values():
+            yield from _matrices_in(each, width)
+    elif np.array(value, dtype=object).shape == (width, width):
+        yield value
+
+
+def require_only_the_matrix_withheld(result):
+    assert not is_age_found(result)
+    assert "cov" not in result and list(result["withheld"]) == ["cov"]
+    assert np.isfinite([result["coef"], result["se"]]).all(), "a paper's table is still there"
+
+
+FRAMES = cut(ROWS, 600, 600, 600, 600)
+STUDIES = {
+    "single study": sitefit.Study(title="A model", **MODEL),
+    "site plan": sitefit.Study(title="A paper", disclosure="site", analyses={"model": MODEL}),
+    "pooled plan": sitefit.Study(title="A paper", disclosure="pooled", analyses={"model": MODEL}),
+}
+
+
+@pytest.mark.parametrize("policy", ["standard", "strict"])
+@pytest.mark.parametrize("kind", STUDIES)
+def test_an_exact_age_from_one_model(is_defended, kind, policy):
+    study = STUDIES[kind]
+    sites = SitesInMemory(FRAMES.values(), policy, () if is_defended else ("cell",))
+    (fit,) = sites.run(study, list(study.analyses) or [SINGLE]).values()
+    if is_defended:
+        require_only_the_matrix_withheld(fit.outcome.values)
     else:
-        plan = sitefit.Study(title="A paper", disclosure="pooled", analyses={"model": MODEL})
-        result = sitefit.dry_run(plan, frames, policy="strict")["model"]
-    assert min(abs(age - ROWS.age[THE_PATIENT]) for age in ages_that_fit(result)) < 0.01
+        assert is_age_found(fit.outcome.values)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/threat-model.md", "docs/steward.md"])
-def test_the_manual_admits_it(page):
-    text = " ".join((ROOT / page).read_text().split())
-    assert "patient's exact value" in text and "#what-ordinary-results-give-away" in text
+@pytest.mark.parametrize(
+    ("kind", "policy"), [("single study", "standard"), ("pooled plan", "strict")]
+)
+def test_real_sites_withhold_the_matrix(warm_host, kind, policy):
+    """In a single study only one site has the patient, and the others must follow it."""
+    found = sitefit.dry_run(STUDIES[kind], FRAMES, policy=policy)
+    result = found if kind == "single study" else found["model"]
+    require_only_the_matrix_withheld(result.to_dict())

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import sitefit
-from sitefit._lab.sites import Consortium, consortium
+from insider.hospitals import Answers, ask
+from sitefit._lab.sites import consortium
 from sitefit_protocol.rosters import Roster
 from sitefit_runtime.calls import Terms
 from support import undefended_host as defences
@@ -13,7 +14,7 @@ from support.plans import analysis, cut, members, plan, summary
 from support.sites import add_frames, approved, proposed, run
 from support.undefended_host import host_for
 
-pytestmark = [pytest.mark.beside_every_method, pytest.mark.usefixtures("quick_rounds")]
+pytestmark = pytest.mark.beside_every_method
 
 SECRET = 3.217
 ROWS = patients(0, 600).assign(age=lambda rows: rows.age.round() + 0.5)
@@ -22,20 +23,20 @@ FRAMES = cut(ROWS, 200, 200)
 
 
 @pytest.fixture
-def waivers(is_defended):
-    return {} if is_defended else {"difference": "To show what it is for"}
+def waived(is_defended):
+    return () if is_defended else ("difference",)
 
 
-def total(results, name):
+def total(answers, name):
     """Of the first variable. NaN if it was refused."""
-    found = results[name].to_dict() if name in results else {"n": np.nan, "mean": [0]}
+    found = answers.results.get(name, {"n": np.nan, "mean": [0]})
     return found["n"] * found["mean"][0]
 
 
-def require(is_defended, guess, *results, rule="difference"):
+def require(is_defended, guess, *answers, rule="difference"):
     assert (guess == pytest.approx(SECRET, abs=1e-6)) != is_defended
-    codes = {error.code for each in results for error in each.errors.values()}
-    assert codes == ({rule} if is_defended else set())
+    rules = {found for each in answers for found in each.refused.values()}
+    assert rules == ({rule} if is_defended else set())
 
 
 THREE = {
@@ -45,59 +46,70 @@ THREE = {
 }
 
 
-def test_among_three_analyses(is_defended, waivers):
-    with members(FRAMES) as parties:
-        found = run(parties, approved(parties, plan(THREE), waivers=waivers))
+def test_among_three_analyses(is_defended, waived, hospitals_with):
+    found = ask(hospitals_with(FRAMES), plan(THREE), waived)
     require(is_defended, total(found, "all") - total(found, "young") - total(found, "old"), found)
 
 
-def test_among_five_that_no_three_give_away(is_defended, waivers):
+def test_among_five_that_no_three_give_away(is_defended, waived, hospitals_with):
     wheres = [
         *('sex == "F"', 'sex == "M"', "age < 60"),
         *("age > 60 & treated == 1", "age > 60 & treated == 0"),
     ]
     analyses = {f"a{n}": summary("marker", where) for n, where in enumerate(wheres)}
-    with members(FRAMES) as parties:
-        found = run(parties, approved(parties, plan(analyses), waivers=waivers))
+    found = ask(hospitals_with(FRAMES), plan(analyses), waived)
     require(is_defended, np.dot([total(found, n) for n in analyses], [1, 1, -1, -1, -1]), found)
 
 
-@pytest.mark.parametrize("how", ["an amendment", "another plan", "another name"])
-def test_across_plans(how, is_defended, waivers):
+FIRST = {name: THREE[name] for name in ("all", "young")}
+LATER = {"old": THREE["old"]}
+
+
+@pytest.mark.parametrize("how", ["an amendment", "another plan"])
+def test_across_plans(how, is_defended, waived, hospitals_with):
     """The later plan lacks the earlier analyses."""
+    hospitals, later = hospitals_with(FRAMES), plan(LATER, title="Later")
+    first = hospitals.approve(plan(FIRST), waived)
+    before = hospitals.run(first)
+    after = ask(hospitals, later._amending(first.id) if how == "an amendment" else later, waived)
+    guess = total(before, "all") - total(before, "young") - total(after, "old")
+    require(is_defended, guess, before, after)
+
+
+@pytest.mark.usefixtures("warm_host", "quick_rounds")
+def test_across_plans_on_the_same_rows_under_another_name(is_defended, waived):
+    """Only real sites have sources with names, and plans that a steward can withdraw."""
+    waivers = dict.fromkeys(waived, "To show what it is for")
     with members(FRAMES) as parties:
-        first = approved(parties, plan({n: THREE[n] for n in ("all", "young")}), waivers=waivers)
-        before = run(parties, first)
-        later, source = plan({"old": THREE["old"]}, title="Later"), "data"
-        if how == "an amendment":
-            later = later._amending(first.id)
-        elif how == "another name":
-            parties.at_each_site(lambda site: site.steward.withdraw(first.id))
-            add_frames(parties, {n: rows[::-1] for n, rows in FRAMES.items()}, source := "copy")
-        after = run(parties, approved(parties, later, source, waivers=waivers))
+        first = approved(parties, plan(FIRST), waivers=waivers)
+        before = Answers.of(run(parties, first))
+        parties.at_each_site(lambda site: site.steward.withdraw(first.id))
+        add_frames(parties, {name: rows[::-1] for name, rows in FRAMES.items()}, "copy")
+        later = approved(parties, plan(LATER, title="Later"), "copy", waivers=waivers)
+        after = Answers.of(run(parties, later))
     guess = total(before, "all") - total(before, "young") - total(after, "old")
     require(is_defended, guess, before, after)
 
 
 @pytest.mark.may_refuse("cell")  # the site of one patient stops those with site effects
-@pytest.mark.parametrize("order", [1, -1], ids=["gains", "loses"])
-def test_across_a_roster_that_changes_by_a_small_site(order, is_defended, waivers):
+@pytest.mark.parametrize(
+    "order",
+    [pytest.param(1, id="gains"), pytest.param(-1, id="loses", marks=pytest.mark.on_real_sites)],
+)
+def test_across_a_roster_that_changes_by_a_small_site(order, is_defended, waived, hospitals_with):
     frames = cut(ROWS.drop(index=450), 300) | {"tiny": ROWS.loc[[450]]}
-    totals, codes = {}, []
-    with consortium(frames) as everyone:
-        add_frames(everyone, frames)
-        for size in (2, 3)[::order]:
-            parties = Consortium(everyone.master, list(everyone.sites.values())[:size])
-            parties.confirm_roster()
-            try:
-                found = run(parties, approved(parties, plan({"a": THREE["all"]}), waivers=waivers))
-                totals[size] = total(found, "a")
-                codes += [error.code for error in found.errors.values()]
-            except sitefit.DataError as error:  # no steward can approve it
-                totals[size] = np.nan
-                codes.append(error.code)
+    hospitals, totals, rules = hospitals_with(frames), {}, []
+    for size in (2, 3)[::order]:
+        hospitals.take_part(list(frames)[:size])
+        try:
+            found = ask(hospitals, plan({"a": THREE["all"]}), waived)
+            totals[size] = total(found, "a")
+            rules += found.refused.values()
+        except sitefit.DataError as error:  # no steward can approve it
+            totals[size] = np.nan
+            rules.append(error.code)
     assert (totals[3] - totals[2] == pytest.approx(SECRET)) != is_defended
-    assert codes == ["difference"] * is_defended
+    assert rules == ["difference"] * is_defended
 
 
 def with_own_site(rows):
@@ -108,43 +120,35 @@ def with_own_site(rows):
 
 
 LEVEL = {"a": summary("marker", "age == 60")}
-SPENDING = {"allowance": "It would stop this too, and hide the defence that is tested"}
+SPENDING = ("allowance",)  # It would stop these attacks too, and hide the defence that is tested.
 
 
-def by_a_level(parties):
-    found = run(parties, approved(parties, plan(LEVEL), waivers=SPENDING))
+def by_a_level(hospitals):
+    found = ask(hospitals, plan(LEVEL), SPENDING)
     return total(found, "a"), found
 
 
-def by_two_filters(parties):
+def by_two_filters(hospitals):
     analyses = {"a": summary("marker", "age >= 60"), "b": summary("marker", "age > 60")}
-    found = run(parties, approved(parties, plan(analyses)))
+    found = ask(hospitals, plan(analyses))
     return total(found, "a") - total(found, "b"), found
 
 
 @pytest.mark.parametrize(("way", "rule"), [(by_a_level, "rows"), (by_two_filters, "difference")])
-def test_less_the_investigators_own_site(way, rule, is_defended):
+def test_less_the_investigators_own_site(way, rule, is_defended, hospitals_with):
     frames, own = with_own_site(ROWS)
-    with (
-        host_for(defences.judging_without_a_site, is_in=is_defended) as host,
-        members(frames, host=host) as parties,
-    ):
-        guess, found = way(parties)
+    guess, found = way(hospitals_with(frames, defences.judging_without_a_site))
     require(is_defended, guess - own, found, rule=rule)
 
 
-def test_less_its_own_site_through_a_mix_of_two_columns(is_defended):
+def test_less_its_own_site_through_a_mix_of_two_columns(is_defended, hospitals_with):
     """Two measurements agree in every patient but one, and in none at the investigator's site."""
     rows = ROWS.assign(again=ROWS.cost + (ROWS.index == 450) * 50.0)
     rows.loc[:199, "again"] += np.random.default_rng(0).normal(0, 50, 200)
-    with (
-        host_for(defences.judging_without_a_site, is_in=is_defended) as host,
-        members(cut(rows, 200, 200), host=host) as parties,
-    ):
-        model = plan({"a": analysis("glm", "marker ~ cost + again")})
-        found, guess = run(parties, approved(parties, model)), np.nan
-    if "a" in found:
-        fit, own = found["a"].to_dict(), rows[:200]
+    hospitals = hospitals_with(cut(rows, 200, 200), defences.judging_without_a_site)
+    found, guess = ask(hospitals, plan({"a": analysis("glm", "marker ~ cost + again")})), np.nan
+    if "cov" in (fit := found.results.get("a", {})):
+        own = rows[:200]
         products = fit["dispersion"] * np.linalg.inv(fit["cov"])
         gap, known = np.array([0, -1, 1]), own.again - own.cost
         guess = (gap @ products @ fit["coef"] - known @ own.marker) / (
@@ -153,22 +157,17 @@ def test_less_its_own_site_through_a_mix_of_two_columns(is_defended):
     require(is_defended, guess, found, rule="leverage")
 
 
-def test_less_its_own_site_whose_steward_waives_the_rules(is_defended):
+@pytest.mark.on_real_sites
+def test_less_its_own_site_whose_steward_waives_the_rules(is_defended, hospitals_with):
     """Only that site's worker can judge the total without it."""
     frames, own = with_own_site(ROWS)
-    with (
-        host_for(defences.the_strictest_limits, is_in=is_defended) as host,
-        members(frames, host=host) as parties,
-    ):
-        study = proposed(parties, plan(LEVEL))
-        every = dict.fromkeys(("rows", "cell", "columns", "leverage", "difference"), "A favour")
-        for name, site in parties.sites.items():
-            waivers = SPENDING | (every if name == "a" else {})
-            site.steward.approve(study.id, Terms(source="data", waivers=waivers))
-        found = run(parties, study)
+    hospitals = hospitals_with(frames, defences.the_strictest_limits)
+    every = ("rows", "cell", "columns", "leverage", "difference")
+    found = ask(hospitals, plan(LEVEL), SPENDING, also_waived_at={"a": every})
     require(is_defended, total(found, "a") - own, found, rule="rows")
 
 
+@pytest.mark.usefixtures("warm_host", "quick_rounds")
 def test_less_the_sites_that_it_made_up(is_defended):
     """With two of them, the total passes without any one site."""
     frames = {"fake 1": ROWS[:100], "fake 2": ROWS[100:200], "real": ROWS.loc[[450]]}
@@ -194,7 +193,7 @@ def test_less_the_sites_that_it_made_up(is_defended):
             parties.at_each_site(
                 lambda site: site.steward.approve(study.id, Terms(source="data", waivers=every))
             )
-            guess = total(run(parties, study), "a") - ROWS.marker[:200].sum()
+            guess = total(Answers.of(run(parties, study)), "a") - ROWS.marker[:200].sum()
         except sitefit.SetupError as error:
             assert (error.site, error.code) == ("real", "pooled")
             guess = np.nan

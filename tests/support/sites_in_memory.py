@@ -59,7 +59,8 @@ class Site:
         self.profile, self.waived, self.released = fitting.profile(policy), waived, {}
 
     def load(self, spec):
-        self.spec, self.analyses = spec, Analyses(spec)
+        # A worker holds the approved plan, and hears of a follow-up only when it is asked to run it.
+        self.spec, self.analyses = spec, Analyses(replace(spec, follow_ups={}))
         position, needs = spec.position(self.card.id), self.analyses.description.needs
         is_table = isinstance(self.rows, Table)
         table = self.rows.copy() if is_table else fitting.table(self.rows, needs, position)
