@@ -63,10 +63,14 @@ class Moments:
         """To their last decimal in both variables, from the best of several starts."""
         if not self.sums:
             return 0
-        observed = np.array([*self.sums.values()])
-        with np.errstate(all="ignore"):
-            tries = [least_squares.solve(self, observed, len(truth), 0, seed) for seed in range(3)]
-        return max(least_squares.matched(values_of(each), truth, 1e-4) for each in tries)
+        observed, best = np.array([*self.sums.values()]), 0
+        for seed in range(3):
+            with np.errstate(all="ignore"):
+                guesses = least_squares.solve(self, observed, len(truth), 0, seed)
+            best = max(best, least_squares.matched(values_of(guesses), truth, 1e-4))
+            if best == len(truth):
+                break
+        return best
 
 
 def spend(hospitals, study, *, where="", level="", most=40):

@@ -89,8 +89,8 @@ def test_the_digits_of_one_result_give_the_table_so_standard_warns_and_strict_re
 @pytest.mark.parametrize(
     "has_model",
     [
-        pytest.param(False, id="counts-alone", marks=pytest.mark.on_real_sites),
-        pytest.param(True, id="beside-a-model"),
+        pytest.param(False, id="counts-alone"),
+        pytest.param(True, id="beside-a-model", marks=pytest.mark.on_real_sites),
     ],
 )
 def test_the_table_from_follow_ups(is_defended, has_model, hospitals_with):

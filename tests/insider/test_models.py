@@ -249,18 +249,26 @@ def test_no_method_is_answered_again_without_one_patient(is_defended, results_of
     )
 
 
-def test_the_master_opens_no_round_of_any_method(is_defended, warm_host):
-    frames, opened = cut(every_method.with_columns(ROWS), 300), {}
+@pytest.mark.parametrize(
+    ("is_sealed", "names"),
+    [
+        pytest.param(True, every_method.ANALYSES, id="fails-with-it"),
+        pytest.param(False, ["each_summary", "each_glm"], id="succeeds-without-the-defence"),
+        pytest.param(False, every_method.ANALYSES, id="succeeds-beside-every-method"),
+    ],
+)
+def test_the_master_opens_no_round_of_any_method(is_sealed, names, warm_host):
+    """All methods' rounds are opened in the same way, so two are enough to show that it works."""
+    frames, opened = cut(every_method.with_columns(ROWS), 300), {name: set() for name in names}
+    analyses = {name: every_method.ANALYSES[name] for name in names}
     with (
-        host_for(defences.secret_keys, is_in=is_defended) as host,
+        host_for(defences.secret_keys, is_in=is_sealed) as host,
         members(frames, host=host) as parties,
     ):
-        study = approved(parties, plan(every_method.ANALYSES, variables=every_method.VARIABLES))
-        for name in every_method.ANALYSES:
+        study = approved(parties, plan(analyses, variables=every_method.VARIABLES))
+        for name in names:
             by_hand = HandRun(parties, study, name)
             while not (conclusion := conclusion_of(replies := by_hand.step())):
-                opened.setdefault(name, set()).add(
-                    turns_in(replies, defences.KNOWN_KEY) is not None
-                )
+                opened[name].add(turns_in(replies, defences.KNOWN_KEY) is not None)
             assert conclusion.outcome, (name, conclusion)
-    assert opened == {name: {not is_defended} for name in every_method.ANALYSES}
+    assert opened == {name: {not is_sealed} for name in names}
