@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import pytest
 
 import sitefit
-from insider.hospitals import HospitalsInMemory, RealHospitals
+from insider.hospitals import HospitalsInMemory, RealHospitals, without_suspension
 from support import every_method, plans, sites
 
 BESIDE = "fails-beside-every-method"
@@ -28,7 +28,7 @@ def is_defended(request):
 
 
 @pytest.fixture
-def hospitals_with(request, is_defended, monkeypatch):
+def hospitals_with(request, is_defended, monkeypatch, tmp_path):
     """Makes sites that hold the given frames. `defence` is a function of `undefended_host`."""
     is_beside = request.node.callspec.params["is_defended"] == BESIDE
     is_real = is_beside or (is_defended and request.node.get_closest_marker("on_real_sites"))
@@ -36,7 +36,8 @@ def hospitals_with(request, is_defended, monkeypatch):
     def make(frames, defence=None):
         if is_real:
             request.getfixturevalue("warm_host")
-            return RealHospitals(frames, stack)
+            # Refusals of the other methods could suspend the plan before the attack is even made.
+            return RealHospitals(frames, stack, without_suspension(tmp_path) if is_beside else None)
         if defence and not is_defended:
             defence(monkeypatch)
         return HospitalsInMemory(frames)

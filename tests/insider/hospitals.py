@@ -11,6 +11,7 @@ from typing import NamedTuple
 import sitefit
 from sitefit._lab.sites import Consortium, consortium
 from sitefit_runtime.calls import Terms
+from sitefit_runtime.profiles import built_in_text
 from support import plans, sites
 from support.sites_in_memory import Refusal, SitesInMemory
 
@@ -77,8 +78,8 @@ class HospitalsInMemory:
 class RealHospitals:
     """Its sites run until `stack` is closed. Every steward allows follow-ups."""
 
-    def __init__(self, frames, stack: ExitStack):
-        self._everyone = stack.enter_context(consortium(frames))
+    def __init__(self, frames, stack: ExitStack, choices=None):
+        self._everyone = stack.enter_context(consortium(frames, choices))
         sites.add_frames(self._everyone, frames)
         self.take_part(frames)
 
@@ -111,6 +112,13 @@ class RealHospitals:
         """Of every round that the first site has answered, since the master sees those too."""
         first, *_ = self.parties.sites.values()
         return [row.reply_bytes for row in first.steward.log.rows() if row.round]
+
+
+def without_suspension(folder):
+    """The choices for real sites whose profile is `standard`, but bears any number of refusals."""
+    profile = built_in_text("standard").replace("after_refusals = 20", "after_refusals = 1000")
+    (path := folder / "without-suspension.toml").write_text(profile)
+    return {"policy": str(path)}
 
 
 def ask(hospitals, study, waived=(), **more):

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from insider.hospitals import HospitalsInMemory
+from insider.hospitals import HospitalsInMemory, without_suspension
 from insider.moments import spend
-from sitefit_runtime.profiles import built_in_text
 from support import undefended_host as defences
 from support.fitting import LEVELS, patients
 from support.plans import analysis, cox, cut, follow_up, members, plan, summary
@@ -92,9 +91,7 @@ def test_whether_a_rare_combination_has_a_patient(is_defended, hospitals_with):
 @pytest.mark.usefixtures("quick_rounds")
 def test_asking_until_every_refusal_is_read(is_defended, tmp_path, warm_host):
     """Each refusal says that some combination is rare."""
-    profile = built_in_text("standard").replace("after_refusals = 20", "after_refusals = 1000")
-    (tmp_path / "patient.toml").write_text(profile)
-    choices = {} if is_defended else {"policy": str(tmp_path / "patient.toml")}
+    choices = {} if is_defended else without_suspension(tmp_path)
     names = [f"rare{n}" for n in range(30)]
     rows = patients(0, 600)
     rows = rows.assign(**{name: (rows.index == n) * 1 for n, name in enumerate(names)})

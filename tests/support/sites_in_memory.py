@@ -59,7 +59,7 @@ class Site:
         self.profile, self.waived, self.released = fitting.profile(policy), waived, {}
 
     def load(self, spec):
-        # A worker holds the approved plan, and hears of a follow-up only when it is asked to run it.
+        # A worker holds the approved plan, and hears of a follow-up only when asked to run it.
         self.spec, self.analyses = spec, Analyses(replace(spec, follow_ups={}))
         position, needs = spec.position(self.card.id), self.analyses.description.needs
         is_table = isinstance(self.rows, Table)
