@@ -110,6 +110,8 @@ class Insider(SecondSite):
 
     def rows_found(self):
         """Within 0.001, and within 0.05 standard deviations, in all four covariates."""
+        if not self.answers:  # A site that must withhold a part answers no open round.
+            return 0, 0
         points, *sums = zip(*self.model.as_sums([*self.answers.values()], self.rows), strict=True)
         equations, truth = Equations(self.model.terms, points), self.rows[VARIABLES].to_numpy()
         treated = int(self.rows.treated.sum())  # which the first answer gives

@@ -51,10 +51,15 @@ def test_no_act_short_of_a_top_up_gets_the_insider_another_answer(warm_host):
         insider.steer(most_probes=1000)
         assert len(insider.answers) == one_fit
 
+        # Open rounds can withhold nothing, so the first two refreshes are too small for any answer.
+        # After the third, only the budget stands in the way, and none of them has refilled it.
+        stopped_by = []
         for size in (103, 106, 109):
             add_frames(parties, {"honest": rows[:size]})
             assert steward.refresh(study).outcome == "refreshed"
             insider.steer(most_probes=1000)
+            stopped_by.append(insider.stopped_by)
+        assert stopped_by == ["older-sites", "older-sites", "budget"]
         assert len(insider.answers) == one_fit
 
         steward.top_up(study, 100, "A rerun")

@@ -64,7 +64,7 @@ class SecondSite:
 
     def _ask(self, path, body=b""):
         response = ask(self.master, self.site, "PUT", path, body, over=self.connection)
-        if response.code in ("suspended", "budget"):
+        if response.code in ("suspended", "budget", "older-sites"):
             self.stopped_by = response.code
         return response.signed if response.code == "ok" else None
 
