@@ -83,8 +83,11 @@ def test_whether_a_rare_combination_has_a_patient(is_defended, hospitals_with):
         rows.loc[rows.index[rows.sex == "F"][0], "stage"] = stage
         hospitals = hospitals_with(cut(rows, 200, 200), defences.empty_as_small)
         study = hospitals.approve(plan({"a": cox("age + sex + stage")}))
+        # Beside every method, those run before the first follow-up, and reply in no fixed order.
+        hospitals.follow_up(study, analysis("count"))
+        earlier = len(hospitals.reply_sizes())
         said = [hospitals.follow_up(study, each) for each in probes]
-        told.append((said, hospitals.reply_sizes()))
+        told.append((said, hospitals.reply_sizes()[earlier:]))
     assert (told[0] == told[1]) == is_defended
 
 
