@@ -8,6 +8,7 @@ import numpy as np
 from support.fitting import LEVELS
 
 CORRECTED: dict[str, set[str]] = {}  # by release, the studies below whose results it got wrong
+_LIKELIHOODS = {"loglik", "deviance", "null_deviance", "aic", "distance"}
 TERMS = "age + stage + treated + marker"
 SURVIVAL = f"Surv(time, status) ~ {TERMS}"
 
@@ -50,11 +51,33 @@ def keeps(found, earlier):
 
 
 def differing(found, expected):
-    """The studies that did not take the release's rounds and steps to the release's numbers."""
+    """The studies that did not take the release's rounds and steps to the release's numbers.
 
-    def substance(end):
-        values = end.get("values", {}) | {"study_id": "", "error": end["error"]}
-        values["warnings"] = [each for each in values.get("warnings", ()) if "too old" not in each]
-        return [values, end.get("history")]
+    The releases gave every decimal of a count's likelihood, which was a leak. So where the sites
+    say that they rounded those, they need only be near the release's.
+    """
 
-    return {name for name in found if not keeps(substance(found[name]), substance(expected[name]))}
+    def is_alike(now, then):
+        if "likelihood_decimals" in now.get("values", {}).get("withheld", ()):
+            return _has_likelihoods_within_one(now, then) and keeps(
+                _substance(now), _without_likelihoods(_substance(then))
+            )
+        return keeps(_substance(now), _substance(then))
+
+    return {name for name in found if not is_alike(found[name], expected[name])}
+
+
+def _substance(end):
+    values = end.get("values", {}) | {"study_id": "", "error": end["error"]}
+    values["warnings"] = [each for each in values.get("warnings", ()) if "too old" not in each]
+    return [values, end.get("history") or {}]
+
+
+def _has_likelihoods_within_one(now, then):
+    """An AIC is twice a rounded likelihood, so it can be off by one."""
+    given = {key: value for key, value in then["values"].items() if key in _LIKELIHOODS and value}
+    return all(abs(now["values"][key] - value) <= 1 for key, value in given.items())
+
+
+def _without_likelihoods(parts):
+    return [{key: each[key] for key in each.keys() - _LIKELIHOODS} for each in parts]
