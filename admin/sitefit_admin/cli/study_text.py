@@ -57,8 +57,8 @@ def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
         sections.append(_section("Messages", _lines(said)))
     who = wording.who_learns_what(study, is_sealed=record.is_sealed)
     seen = f"The investigator will see: {summary.what_is_seen(record)}"
-    lines = (*description.releases, *description.cautions, who, seen)
-    leaves = _lines(f"- {line}" for line in lines)
+    points = (*description.releases, *description.cautions, who, seen)
+    leaves = _lines(f"- {line}" for line in points)
     return "\n\n".join([*sections, _section("What leaves this site", leaves), standing(record)])
 
 
