@@ -285,7 +285,9 @@ def test_multinomial(r):
     [("counts", " + offset(log(w))", {}), ("robust_counts", "", {"weights": "w", "robust": True})],
 )
 def test_negative_binomial(r, key, more, options):
-    found = fitted(ROWS, "glm", f"stays ~ {TERMS}{more}", family="negative-binomial", **options)
+    # With `cell` waived, a count's likelihood keeps its decimals.
+    options = options | {"family": "negative-binomial", "waived": ["cell"]}
+    found = fitted(ROWS, "glm", f"stays ~ {TERMS}{more}", **options)
     assert_same_fit(found, r[key], 1e-6)
     for name in ("theta", "aic", "deviance"):
         assert found[name] == pytest.approx(r[key][name], rel=1e-7)

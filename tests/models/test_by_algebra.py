@@ -44,7 +44,9 @@ def test_a_balanced_random_intercept_is_the_analysis_of_variance(reml):
 def test_a_random_slopes_likelihood_on_a_fine_grid(family, outcome):
     """lme4 has no quadrature for two effects. The fit must be this integral's optimum."""
     rows = visits(5, 150)
-    found = fitted(rows, "mixed", f"{outcome} ~ week + (week | pid)", family=family)
+    # With `cell` waived, a count's likelihood keeps its decimals.
+    formula = f"{outcome} ~ week + (week | pid)"
+    found = fitted(rows, "mixed", formula, family=family, waived=["cell"])
     line = np.linspace(-7, 7, 113)
     first, second = (each.ravel() for each in np.meshgrid(line, line))
     prior = stats.norm.logpdf([first, second]).sum(axis=0) + 2 * np.log(line[1] - line[0])

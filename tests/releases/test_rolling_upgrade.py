@@ -136,6 +136,8 @@ def world(request, tmp_path_factory):
         world.approve(world.old, SINGLES, "registry")
         world.approve(world.old, {"plan": PLAN | {"analyses": every_method.ANALYSES}}, "trial")
         world.expected = world.fit_everything(world.old)
+        for name in ("each_curve", "each_incidence"):  # whose rounds are padded, and so differ
+            del world.expected[name]["values"]["rounds"]
         world.saved = (world.folder / "plan.toml.result.json").rename(world.folder / "saved.json")
         yield world
 
@@ -151,10 +153,6 @@ def ages_from_a_new_plan(world, master, name):
     return end["analyses"]["ages"]
 
 
-def require_north_to_be_named(end):
-    assert re.search("older-sites.*The screening at north misses known leaks", end["error"]), end
-
-
 def test_the_release_finishes_every_study_and_analysis(world):
     assert world.expected.keys() == SINGLES.keys() | every_method.ANALYSES.keys()
     assert {name: end["error"] for name, end in world.expected.items() if end["error"]} == {}
@@ -167,12 +165,14 @@ def test_a_new_master_and_one_new_site_work_through_the_old_hub(world):
 
 
 def test_a_plan_names_the_site_that_must_upgrade(world):
-    require_north_to_be_named(ages_from_a_new_plan(world, world.new, "from-a-new-master"))
+    said = ages_from_a_new_plan(world, world.new, "from-a-new-master")["error"]
+    assert re.search("older-sites.*The screening at north misses known leaks", said)
 
 
-def test_so_does_a_single_study_whose_covariance_matrix_must_be_withheld(world):
+def test_a_single_study_waits_too_if_its_covariance_matrix_must_be_withheld(world):
     world.approve(world.new, {"pair": ONE_PATIENT_IN_A_PAIR}, "registry")
-    require_north_to_be_named(world.fit(world.new, ["pair"])["pair"])
+    said = world.fit(world.new, ["pair"])["pair"]["error"]
+    assert re.search("older-sites.*Upgrade sitefit at every party", said)
 
 
 def test_the_upgraded_hub_keeps_its_members_and_carries_an_old_site(world):

@@ -157,7 +157,7 @@ class SitesInMemory:
         """Each analysis's `fitting.Fit` or `Refusal`, by name. `withheld` adds to what rules do."""
         spec, found = self._load(study), {}
 
-        def result_of(task):
+        def result_of(task, withheld=NOTHING_WITHHELD):
             earlier = task.earlier and (found.get(task.earlier.name) or result_of(task.earlier))
             if isinstance(earlier, Refusal):
                 return earlier
@@ -165,7 +165,7 @@ class SitesInMemory:
             return refusal or self._fit(withheld)
 
         for name in only or (*spec.analyses, *spec.follow_ups) or (spec.task().name,):
-            found[name] = result_of(spec.task(name))
+            found[name] = result_of(spec.task(name), withheld)
         return found
 
     def check(self, study, name):

@@ -35,7 +35,9 @@ def result(sites, policy):
         columns = {"x": np.where(level == len(counts) - 1, np.nan, level), "g": group * 1.0}
         tables.append(Table(len(level), columns))
     study = PLANS[sites.shape[1] - 1, sites.shape[2]]
-    return screening.outcome(study, "t", tables, policy, waived=("rows", "columns")).outcome
+    # These rules would refuse some of the tables outright, and this test is of what is hidden.
+    waived = ("rows", "columns", "difference")
+    return screening.outcome(study, "t", tables, policy, waived).outcome
 
 
 def entries(counts):
