@@ -27,6 +27,10 @@ Rules on a study, which a steward sees at approval:
 
     sites, identifiers, pooled, budget, queries, exposure, follow_ups
 
+A rule on the other parties' software:
+
+    older_sites    a site of an earlier release would sign what the others withhold
+
 Rules on each round of a fit, against a partner that steers it:
 
     likelihood, weight, suspension

@@ -94,11 +94,11 @@ class BalanceHalf(SiteHalf):
         """For each of those, 1 if the rules hide it."""
         hiding = self._hiding
         found = balance.has_small_cell(self._counts(given), given.get("counts"), hiding.limits.cell)
-        for place, term in enumerate(self._design.terms, start=1):
-            inputs = {name for part in term.parts for name in part.variable.inputs}
-            found[place] |= not inputs.isdisjoint(hiding.withheld.by_group)
-        # The weighted means would give back the digits that a rounded model has lost.
-        found[1:] |= hiding.withheld.digits
+        variables = [
+            {name for part in term.parts for name in part.variable.inputs}
+            for term in self._design.terms
+        ]
+        found[1:] |= balance.withheld_terms(variables, hiding.withheld)
         return found.astype(float)
 
     def _weights(self, given: Arrays) -> Floats:

@@ -57,7 +57,7 @@ class Layout:
             refuse(PLACE, f"the table has over {_MOST_ENTRIES:,} entries", "Split it in two.")
 
         _require_apart((self.variables[i] for i in self.measures), "two numbers", "Keep one.")
-        if task.is_single:  # no screening would notice that one gives the other's hidden count
+        if task.is_single:  # an older site would not see that one gives the other's hidden count
             _require_apart([*self.variables, *self.grouping.variables], "two terms", "Use a plan.")
         self.selection = Selection(task, [by], optional=self.variables)
 

@@ -1,17 +1,22 @@
 """Which rows of a propensity model's balance are hidden.
 
-A mean by group can be a small count in disguise, so a term with a small cell in either group is
-left out. A weighted mean can be one patient's value in disguise, so there is no balance at all if
-one weight dominates its group. Each function is given this site's sums and, in a pooled plan, the
-total.
+Threat. The balance gives each term's mean in each group, plain and weighted. A mean by group can be
+    a small count in disguise, and a weighted mean can be one patient's value.
+Example. Of 40 treated patients, one smokes. The treated group's mean of `smoker` is 0.025.
+Check. A term is left out if it has a small cell in either group, or if another rule withholds its
+    variable's means by group. Every term is left out if the model is rounded, since the weighted
+    means would give its lost digits back. There is no balance at all if one weight dominates its
+    group. Counts are judged at this site, or in a pooled plan on the total and without this site.
+Remedy. Merge rare levels, or trim the weights.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from sitefit_policies.arrays import Flags, Floats
 from sitefit_policies.rules.hiding.small_counts import is_small
+from sitefit_policies.withheld import Withheld
 
 
 def has_small_cell(own: Sequence[Floats], total: Floats | None, smallest_cell: int) -> Flags:
@@ -19,6 +24,13 @@ def has_small_cell(own: Sequence[Floats], total: Floats | None, smallest_cell: i
     is_tiny = is_small(_views(np.concatenate(own), total), smallest_cell).any(axis=0)
     parts = np.split(is_tiny, np.cumsum([len(each) for each in own])[:-1])
     return np.array([each.any() for each in parts])
+
+
+def withheld_terms(variables_by_term: Sequence[Collection[str]], withheld: Withheld) -> Flags:
+    by_group = set(withheld.by_group)
+    return np.array(
+        [withheld.digits or not by_group.isdisjoint(each) for each in variables_by_term], dtype=bool
+    )
 
 
 def is_dominated(own: Floats, total: Floats | None, highest_leverage: float) -> bool:

@@ -1,4 +1,13 @@
-"""Which counts are small, and which others must be hidden so that totals do not give those back."""
+"""Which counts are small, and which others must be hidden so that totals do not give those back.
+
+Threat. A count of one or two says that such patients exist. Hiding that count alone does not help,
+    since the total less the counts that are shown is that count again.
+Example. 823 pregnancies end in four ways: 793, 19, 9 and 2 times. The 9 is hidden with the 2.
+Check. A count is small if it breaks the rule `cell`, over all sites or without any one. `cover`
+    hides each small count, and then the next smallest, until what is left over is not small and is
+    less than every count that is shown.
+Remedy. Merge rare levels.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar

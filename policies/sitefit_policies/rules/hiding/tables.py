@@ -1,16 +1,18 @@
-"""Which entries of a baseline table are hidden. Each step builds on the one before:
+"""Which entries of a baseline table are hidden.
 
-1. Small groups lose their size, and all their entries.
-2. A variable that few patients of a group have loses its entries there, and all its counts.
-3. Small levels lose their counts.
-4. A number loses its means and deviations if they would tell of a few patients.
-
-The table's first column is of all rows, and then each group has one. What is hidden of the groups
-is known together, from that first column. So the later steps judge that remainder as a group of its
-own.
-
-Two more things are hidden later. The rule `difference` may withhold a variable's totals, and a
-quartile is shown only if enough patients lie on each side of it.
+Threat. A table prints counts and means for each group, and its first column has those of all rows.
+    A mean over one patient is that patient's value, and an entry that is hidden alone can be
+    subtracted from the first column.
+Example. Only one treated patient has a BMI. The treated group's mean BMI is that patient's.
+Check. Each step builds on the one before:
+    1. Small groups lose their size, and all their entries.
+    2. A variable that few patients of a group have loses its entries there, and all its counts.
+    3. Small levels lose their counts.
+    4. A number loses its means and deviations if they would tell of a few patients.
+    What is hidden of the groups is known together, from the first column. So the later steps judge
+    that remainder as a group of its own. Two more things are hidden later: the rule `difference`
+    may withhold a variable's totals, and a quartile needs enough patients on each side of it.
+Remedy. Merge small groups or rare levels.
 """
 
 from collections.abc import Sequence
