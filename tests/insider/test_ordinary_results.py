@@ -46,9 +46,9 @@ def _matrices_in(value, width):
         yield value
 
 
-def require_only_the_matrix_withheld(result):
+def require_the_matrix_and_the_digits_withheld(result):
     assert not is_age_found(result)
-    assert "cov" not in result and list(result["withheld"]) == ["cov"]
+    assert "cov" not in result and list(result["withheld"]) == ["cov", "digits"]
     assert np.isfinite([result["coef"], result["se"]]).all(), "a paper's table is still there"
 
 
@@ -67,7 +67,7 @@ def test_an_exact_age_from_one_model(is_defended, kind, policy):
     sites = SitesInMemory(FRAMES.values(), policy, () if is_defended else ("cell",))
     (fit,) = sites.run(study, list(study.analyses) or [SINGLE]).values()
     if is_defended:
-        require_only_the_matrix_withheld(fit.outcome.values)
+        require_the_matrix_and_the_digits_withheld(fit.outcome.values)
     else:
         assert is_age_found(fit.outcome.values)
 
@@ -79,4 +79,4 @@ def test_real_sites_withhold_the_matrix(warm_host, kind, policy):
     """In a single study only one site has the patient, and the others must follow it."""
     found = sitefit.dry_run(STUDIES[kind], FRAMES, policy=policy)
     result = found if kind == "single study" else found["model"]
-    require_only_the_matrix_withheld(result.to_dict())
+    require_the_matrix_and_the_digits_withheld(result.to_dict())

@@ -73,6 +73,7 @@ class _Half(SiteHalf):
 
 class Probe(Method):
     name, revision, about, example = "probe", 1, "Tries the sandbox", ""
+    wording = RowCount.wording
 
     def releases(self):
         return ("An error number.",)

@@ -162,4 +162,6 @@ def test_predicting_loads_none_of_a_sites_code(fits, tmp_path):
         "assert 'sitefit._lab' not in sys.modules"
     )
     said = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.json"], text=True)
-    assert set(said.split()) == {"sitefit_methods", "sitefit_protocol", "sitefit_sources"}
+    # The methods declare their results in the policies' types, which do no I/O.
+    loaded = {name.removeprefix("sitefit_") for name in said.split()}
+    assert loaded == {"methods", "policies", "protocol", "sources"}
