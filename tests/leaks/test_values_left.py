@@ -32,6 +32,10 @@ EXTREME_AGES = (
     "those is near zero for all but the oldest or youngest patients of a group."
 )
 FAR_OUT = "An outlier is the most extreme age of all, yet its leverage is under the rule's limit."
+KEEPS_ITS_DIGITS = (
+    "A survival model loses only its covariance matrix. The digits of its estimates and their "
+    "errors still narrow down a weighted sum over one patient."
+)
 MANY_ROUNDED_READINGS = (
     "A rounded linear model gives the same few sums in its estimates, errors, deviances and test. "
     "Each is rounded separately, so together they are finer than any one of them."
@@ -67,7 +71,7 @@ CASES = {
     ("poisson", EVENT): NO_ONE,
     ("cox", PAIR): NO_ONE,
     ("fine-gray", PAIR): NO_ONE,
-    ("weibull", PAIR): NO_ONE,
+    ("weibull", PAIR): Expected(KEEPS_ITS_DIGITS, planted=True),
     ("ordinal", EVENT): NO_ONE,
     ("multinomial", EVENT): NO_ONE,
     ("lasso, linear", EVENT): NO_ONE,

@@ -128,8 +128,9 @@ class Groups:
 
         That takes a table of the same patients, and there is none that leaves out one site.
         """
-        is_small = self._shapes.has_one_measurement(self._declared.rows.covariates)
-        return is_small and view is not View.WITHOUT_ONE_SITE
+        return (
+            self._shapes.has_nearly_plain_sums(self._declared) and view is not View.WITHOUT_ONE_SITE
+        )
 
     def _tables_of_sums(self) -> Iterator[_Table]:
         """Each table once, under the route that gives it away most surely."""

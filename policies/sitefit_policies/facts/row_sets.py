@@ -202,9 +202,7 @@ class RowSetBuilder:
         """The sets that the declared sums run over. Those with a total come before bare counts."""
         found: dict[tuple[bool, Route, frozenset[Variable | Subset]], set[str]] = {}
         is_all_categorical = all(map(self._shapes.is_discrete, self._rows.covariates))
-        # A Cox model's weights depend on the times as well, so they are never nearly plain.
-        is_nearly_plain = self._declared.is_sums_over_cells
-        is_nearly_plain &= self._shapes.has_one_measurement(self._rows.covariates)
+        is_nearly_plain = self._shapes.has_nearly_plain_sums(self._declared)
         for sums in self._declared.sums:
             # With only categorical terms, a fit reproduces the counts that it is fitted to.
             is_exact = sums.route is Route.ESTIMATED and is_all_categorical

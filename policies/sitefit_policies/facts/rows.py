@@ -8,7 +8,7 @@ import numpy as np
 
 from sitefit_policies import arrays
 from sitefit_policies.arrays import Flags, Floats, Indices
-from sitefit_policies.declaration import Division, Rows, Subset, Variable
+from sitefit_policies.declaration import Declaration, Division, Rows, Subset, Variable
 
 
 @dataclass
@@ -21,15 +21,17 @@ class NumberShapes:
     # A sum of a number that is mostly one value, such as a dose of 0, describes the other patients.
     usual_values: dict[str, float] = field(default_factory=dict)
 
-    def has_one_measurement(self, covariates: Iterable[Variable]) -> bool:
+    def has_nearly_plain_sums(self, declared: Declaration) -> bool:
         """Whether a model's weighted sums are as good as plain ones to whoever has every digit.
 
         A patient's weight in the fit is a smooth function of their terms. If all but one of those
         are categories, the standard errors and a table's means give about as many equations as
-        there are unknown sums. With each further measurement the unknowns grow much faster.
+        there are unknown sums. With each further measurement the unknowns grow much faster. A
+        survival model's weights depend on the times as well, so those are a second measurement.
         """
-        numbers = (each for each in covariates if not self.is_discrete(each))
-        return len({name for each in numbers for name in each.inputs}) == 1
+        numbers = (each for each in declared.rows.covariates if not self.is_discrete(each))
+        measurements = {name for each in numbers for name in each.inputs}
+        return declared.is_sums_over_cells and len(measurements) == 1
 
     def is_discrete(self, factor: Variable | Subset) -> bool:
         is_number = isinstance(factor, Variable) and factor.kind != "categories"

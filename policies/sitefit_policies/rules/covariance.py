@@ -10,7 +10,8 @@ Check. Count the patients in every two terms' levels together, and the events in
     1. The matrix is withheld.
     2. The estimates and standard errors are rounded as well, if their last digits could be solved
        for the same sums. That is so where the sums are plain totals, as in a linear model. It is
-       also so where only one of the terms is a measurement, as in the example.
+       also so where only one of the terms is a measurement, as in the example, unless the outcome
+       is a time.
     3. An analysis that takes weights or scores from a rounded model is rounded too, since its own
        sums hold that same patient's weight.
     4. A result that must be rounded and cannot be, such as a lasso or a curve, is refused.

@@ -13,11 +13,11 @@ tight_cox <- coxph.control(eps = 1e-12, toler.chol = 1e-13, iter.max = 50)
 tight_glm <- glm.control(epsilon = 1e-14, maxit = 100)
 
 # The project's standard: coefficients within 1e-7 standard errors.
-expect_same_fit <- function(ours, theirs) {
+expect_same_fit <- function(ours, theirs, as_released = identity) {
   expect_identical(names(coef(ours)), names(coef(theirs)))
   expect_lt(max(abs(coef(ours) - coef(theirs)) / sqrt(diag(vcov(theirs)))), 1e-7)
   expect_equal(vcov(ours), vcov(theirs), tolerance = 1e-6)
-  expect_equal(logLik(ours), logLik(theirs), tolerance = 1e-9)
+  expect_equal(logLik(ours), as_released(logLik(theirs)), tolerance = 1e-9)
   # broom replaces survival's nobs(), which counts events.
   expect_equal(nobs(ours), theirs[["nevent"]] %||% nobs(theirs))
 }

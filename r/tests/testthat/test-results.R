@@ -76,11 +76,13 @@ test_that("a GLM answers as glm's does", {
   for (name in names(fits)) {
     ours <- results[[name]]
     theirs <- fits[[name]]
-    if (name != "quasi") expect_same_fit(ours, theirs)
-    expect_equal(coef(summary(ours)), coef(summary(theirs)), tolerance = 1e-6)
-    # The sizes and nodes are whole numbers, so the sites round their likelihoods.
+    # The sizes and nodes are whole numbers, so the sites round those models' likelihoods.
     as_released <- if (name %in% c("gamma", "quasi")) round else identity
-    expect_equal(c(deviance(ours), AIC(ours)), as_released(c(deviance(theirs), AIC(theirs))))
+    if (name != "quasi") expect_same_fit(ours, theirs, as_released)
+    expect_equal(coef(summary(ours)), coef(summary(theirs)), tolerance = 1e-6)
+    expect_equal(deviance(ours), as_released(deviance(theirs)))
+    likelihood <- as.numeric(logLik(theirs))
+    expect_equal(AIC(ours), AIC(theirs) + 2 * (likelihood - as_released(likelihood)))
     expect_equal(df.residual(ours), df.residual(theirs))
   }
   expect_equal(confint(results$logistic), confint.default(fits$logistic), tolerance = 1e-6)
