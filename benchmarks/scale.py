@@ -19,6 +19,7 @@ from support.sites import approved, run
 
 REPEATS = 3
 SITE_ROWS = 500
+MORE_MEMORY = {"compute_memory_mib": 12288, "site_memory_mib": 16384}  # for the most rows
 
 
 def figures(folder):
@@ -46,7 +47,7 @@ def _rows(folder):
 
 def _one_site(file, *, is_watched=False):
     """Watching the memory takes time, so it has a run of its own."""
-    with consortium(["only"]) as parties:
+    with consortium(["only"], {"limits": MORE_MEMORY}) as parties:
         (site,), peak, is_over = parties.sites.values(), [0], threading.Event()
         worker = psutil.Process(site.pids["worker"])
 
