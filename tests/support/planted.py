@@ -1,4 +1,4 @@
-"""Made-up patients for the plans that once gave one of them away."""
+"""Made-up patients for plans whose unguarded results would give one of them away."""
 
 import numpy as np
 import pandas as pd

@@ -41,7 +41,10 @@ def withheld_for(facts: Iterable[RowFact], smallest_cell: int) -> Withheld:
 def objections_without_rounding(
     facts: Iterable[RowFact], smallest_cell: int, rounded_model: str
 ) -> Iterator[Objection]:
-    """For a result that cannot be rounded. `rounded_model` names one that it uses, if any."""
+    """Refuses an analysis whose result would have to be rounded, where its method cannot be.
+
+    `rounded_model` is the name of a rounded analysis whose weights or scores this one uses, or "".
+    """
     for group in _small_groups(facts, smallest_cell):
         if group.route is Route.PLAIN_IN_COVARIANCE:
             remedy = "Drop one of these terms" + ", or merge levels" * group.can_merge

@@ -4,9 +4,9 @@ Threat. A refusal is itself an answer, so an investigator can probe with questio
     to be refused.
 Example. `age > 70` is refused beside `age >= 70`. So one or two patients are exactly 70.
 Check. Count each different refusal of a query, of a follow-up, and of a planned analysis beside
-    another result. That includes a refusal by `sitefit check`. Repeats are free, as they tell
-    nothing new. So is a planned analysis that only waits for more of a refreshed source to change.
-    The steward made that refresh, and it would otherwise suspend every long plan.
+    another result. That includes a refusal by `sitefit check`. A repeated refusal is not counted,
+    since it tells nothing new. Nor is the refusal of a planned analysis because a refresh changed
+    too few values. The steward made that refresh, and it would otherwise suspend every long plan.
 Remedy. A steward reads the audit log, and approves the study again if the refusals were honest.
 """
 

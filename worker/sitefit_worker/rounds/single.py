@@ -9,7 +9,11 @@ from sitefit_worker.rounds.run import Run
 
 
 async def admit_single_study(run: Run, *, is_out: bool = True) -> Hiding:
-    """Records it, and returns what its fit must hold back."""
+    """Judges the study, records it among the site's results, and returns what to hold back.
+
+    Raises Denied if a rule objects. `is_out` is false if the study is only being checked, so that
+    no result will leave.
+    """
     worker, approval = run.worker, run.approval
     assert run.account is not None
     engine = judging.EngineDriver(worker, run.held, run.process, run=run.solver)
