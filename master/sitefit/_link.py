@@ -1,7 +1,6 @@
 """Requests to one site: pinned TLS, a fresh token each time, retries, and a checked receipt."""
 
 import asyncio
-import copy
 import random
 import time
 from collections.abc import AsyncIterator, Sequence
@@ -35,7 +34,7 @@ _SPREAD = random.SystemRandom()
 
 @dataclass
 class _Requests:
-    """Counts of a link's requests, with those of its branches."""
+    """Counts of a link's requests."""
 
     unanswered: int = 0
     answered: int = 0
@@ -45,7 +44,7 @@ class SiteLink:
     def __init__(self, route: Route, master: Master, site: SiteCard, timeout: float) -> None:
         self.site = site
         self.receipts: list[KeptReceipt] = []
-        self._unkept: list[KeptReceipt] = []  # of its branches too
+        self._unkept: list[KeptReceipt] = []
         self._route = route
         self._where = "the site behind its hub" if site.is_relayed else site.url
         self._master = master
@@ -54,12 +53,6 @@ class SiteLink:
         self._timeout = aiohttp.ClientTimeout(total=timeout, sock_connect=outgoing.CONNECT_SECONDS)
         if self.is_local:
             self._timeout = aiohttp.ClientTimeout(total=None)
-
-    def branch(self) -> "SiteLink":
-        """The same connections, for one of several analyses, with a list of receipts of its own."""
-        link = copy.copy(self)
-        link.receipts = []
-        return link
 
     async def ask(
         self,

@@ -70,19 +70,22 @@ async def fit_plan(
     if not any(each.is_interrupted for each in taken.values()):
         unfinished.forget(names)
 
-    receipts: list[KeptReceipt] = []
+    # All of this run's receipts, and those that an interrupted run kept with its analyses.
+    receipts = [each for _, own in ended.values() for each in own]
+    receipts += [each for link in turns.links for each in link.receipts]
+    places = {each: place for place, each in enumerate(dict.fromkeys(receipts))}
     analyses: dict[str, Finished | Stopped] = {}
     for name in names:
-        found, own = ended.get(name) or (_as_saved(plan, name, taken[name]), [])
-        places = list(range(len(receipts), len(receipts) + len(own)))
-        analyses[name] = replace(found, receipts=places) if isinstance(found, Finished) else found
-        receipts += own
+        found, own = ended[name]
+        if isinstance(found, Finished):
+            found = replace(found, receipts=[places[each] for each in own])
+        analyses[name] = found
     saved = SavedResults(
         study_id=plan.id,
         sitefit_version=VERSION,
         study=plan._spec.to_dict(),
         analyses=analyses,
-        receipts=receipts,
+        receipts=list(places),
     )
     return Results._of(with_format_version(saved))
 

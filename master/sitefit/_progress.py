@@ -26,7 +26,15 @@ class Event:
     """
 
     kind: Literal[
-        "read", "answered", "stopped", "round-done", "reopening", "finished", "outdated", "waiting"
+        "state",
+        "read",
+        "answered",
+        "stopped",
+        "round-done",
+        "reopening",
+        "finished",
+        "outdated",
+        "waiting",
     ]
     round: int
     site: str = ""
@@ -75,7 +83,7 @@ def with_signs_of_life(report: Listener, activity: Callable[[], str]) -> Iterato
 
 def line_for(event: Event) -> str:
     """Empty if it is not worth a line."""
-    if event.kind in ("answered", "stopped") or (event.kind == "round-done" and event.analysis):
+    if event.kind in ("answered", "stopped", "state") or event.note == "plan":
         return ""
     if event.kind == "waiting":
         return printable(event.note)

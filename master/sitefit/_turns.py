@@ -1,7 +1,5 @@
 """Takes a plan's analyses through the sites. One that is refused or fails stops no other."""
 
-import asyncio
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,7 +11,7 @@ from sitefit._link import SiteLink, activity_of
 from sitefit._progress import Event, Listener, with_signs_of_life
 from sitefit._rounds import sealed
 from sitefit._rounds.attempt import Attempt, until_done
-from sitefit._rounds.batch import Queue
+from sitefit._rounds.plan import conclude_all
 from sitefit._study import Study
 from sitefit_protocol.errors import SitefitError, SiteRefused, SiteUnavailable
 from sitefit_protocol.receipts import KeptReceipt
@@ -58,6 +56,7 @@ class Turns:
     on_taken: Callable[[str, Taken], None] = lambda name, taken: None
     _ended_by: SitefitError | None = None
     _has_concluded: bool = False
+    _has_older_site: bool = False  # of release 9030c99, which takes one analysis in each run
 
     async def take_on_the_same_rows(
         self,
@@ -67,7 +66,8 @@ class Turns:
     ) -> dict[str, Taken]:
         """Like `take`, but all conclusions rest on the same snapshot at each site.
 
-        A steward may refresh between two analyses. Each conclusion has a digest of all sites'
+        A steward may refresh between two runs, as after an interruption or before a follow-up.
+        Each conclusion has a digest of all sites'
         snapshots, so those with another digest than the latest one are run again.
 
         `kept` has the digests of analyses that an interrupted run finished. Such an analysis is
@@ -102,79 +102,95 @@ class Turns:
         self, names: Sequence[str], struck: Mapping[str, SitefitError] | None = None
     ) -> dict[str, Taken]:
         """An error of the whole is raised only if there is no result that it would lose."""
+        spec, found = self.plan._spec, dict[str, Taken]()
         with with_signs_of_life(self.report, partial(activity_of, self.links)) as report:
-            return await self._take_all(names, struck, report)
 
-    async def _take_all(
-        self, names: Sequence[str], struck: Mapping[str, SitefitError] | None, report: Listener
-    ) -> dict[str, Taken]:
-        errors: dict[str, SitefitError | None] = {
-            name: _scores.refusal_before_run(self.plan._spec.task(name)) for name in names
-        }
-        errors |= {name: error for name, error in (struck or {}).items() if name in names}
-        found = {name: Taken(error) for name, error in errors.items() if error}
-        queue = Queue(self.plan._spec, [name for name in names if name not in found])
-        events, unsaid = _InOrder(names, report), list[str]()
-        for name, taken in found.items():
-            events.add(_finished(name, taken))
+            def end(name: str, taken: Taken) -> None:
+                found[name] = taken
+                self._has_concluded |= taken.conclusion is not None
+                self.on_taken(name, taken)
+                report(_finished(name, taken))
 
-        async def one(name: str) -> None:
-            try:
-                found[name] = taken = await self._take(name, queue, events.add)
-            finally:
-                queue.end(name)
-            self.on_taken(name, taken)
-            # If the plan ends as a whole, that error is all that there is to say.
-            if not self._ended_by:
-                events.add(_finished(name, taken))
-            else:
-                unsaid.append(name)
+            for name in names:
+                report(Event("state", 0, note="waiting", analysis=name))
+            for name in names:
+                if error := (struck or {}).get(name) or _scores.refusal_before_run(spec.task(name)):
+                    end(name, Taken(error))
 
-        tasks = [asyncio.create_task(one(name)) for name in queue.names]
-        try:
-            await asyncio.gather(*tasks)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-        self._has_concluded |= any(each.conclusion for each in found.values())
-        if self._ended_by and not self._has_concluded:
-            raise self._ended_by
-        for name in unsaid:
-            events.add(_finished(name, found[name]))
+            # The planned analyses share one run. Each follow-up then has its own.
+            runs = [[name for name in names if name in spec.analyses]]
+            runs += [[name] for name in names if name not in spec.analyses]
+            while runs and not self._ended_by:
+                if not (wanted := [name for name in runs.pop(0) if name not in found]):
+                    continue
+                stopped = await self._run(wanted, report, end)
+                left = [name for name in wanted if name not in found]
+                if stopped is None:
+                    runs.insert(0, left)
+                elif stopped.code in _OF_THE_WHOLE:
+                    self._ended_by = stopped
+                elif len(left) == 1 or self._has_older_site:
+                    end(left[0], Taken(stopped))
+                    runs.insert(0, left)
+                else:  # one of them may be the cause, and must not stop the others
+                    runs[:0] = [[name] for name in left]
+
+            if self._ended_by and not self._has_concluded:
+                raise self._ended_by
+            for name in names:
+                if name not in found:
+                    end(name, Taken(self._ended_by))
         return {name: found[name] for name in names}
 
-    async def _take(self, name: str, queue: Queue, report: Listener) -> Taken:
-        seats = [await queue.start(name)]
-        if self._ended_by:
-            return Taken(self._ended_by)
-        links = [link.branch() for link in self.links]
+    async def _run(
+        self, names: Sequence[str], report: Listener, end: Callable[[str, Taken], None]
+    ) -> SitefitError | None:
+        """Ends at least one of the analyses, or else returns the error that stopped the run."""
+        left = list(names)
 
-        async def work(attempt: Attempt) -> sealed.Concluded:
-            if not seats:
-                await queue.start_again(name)
-            seat = seats.pop() if seats else None
-            return await sealed.conclude(self.plan, name, attempt, self.screen_only, seat)
+        async def work(attempt: Attempt) -> None:
+            since = [len(link.receipts) for link in self.links]
+
+            def on_end(name: str, ending: sealed.Concluded | SitefitError) -> None:
+                left.remove(name)
+                # Each site's receipts for the opening, and for the reply with the conclusion.
+                of_run = (link.receipts[n:] for link, n in zip(self.links, since, strict=True))
+                receipts = [each for own in of_run for each in dict.fromkeys([own[0], own[-1]])]
+                end(name, replace(self._taken(name, ending, attempt.id), receipts=receipts))
+
+            if self._has_older_site:
+                on_end(
+                    left[0], await sealed.conclude(self.plan, left[0], attempt, self.screen_only)
+                )
+            else:
+                await conclude_all(
+                    self.plan, list(left), attempt, on_end, screen_only=self.screen_only
+                )
 
         try:
-            (conclusion, signed), run = await until_done(
+            await until_done(
                 work,
                 self.plan.id,
-                links,
-                lambda event: report(replace(event, analysis=name)),
+                self.links,
+                report,
                 self.timeout,
-                is_first_contact=name == queue.names[0] and not self._has_concluded,
+                is_first_contact=not any(link.receipts for link in self.links),
             )
         except SitefitError as stopped:
-            if stopped.code in _OF_THE_WHOLE:
-                self._ended_by = self._ended_by or stopped
-            taken = Taken(stopped)
-        else:
-            error = sealed.error_in(conclusion, is_plan=True, screen_only=self.screen_only)
-            if conclusion.outcome and not error:
-                error = _scores.refusal_after_run(self.plan._spec.task(name), conclusion.outcome)
-            taken = Taken(error, conclusion, run, signed=signed)
-        return replace(taken, receipts=[each for link in links for each in link.receipts])
+            if stopped.code != "no-route" or self._has_older_site:
+                return stopped
+            self._has_older_site = True
+            return await self._run(left, report, end)
+        return None
+
+    def _taken(self, name: str, ending: sealed.Concluded | SitefitError, run: str) -> Taken:
+        if isinstance(ending, SitefitError):
+            return Taken(ending)
+        conclusion, signed = ending
+        error = sealed.error_in(conclusion, is_plan=True, screen_only=self.screen_only)
+        if conclusion.outcome and not error:
+            error = _scores.refusal_after_run(self.plan._spec.task(name), conclusion.outcome)
+        return Taken(error, conclusion, run, signed=signed)
 
 
 def _rows_kept_changing() -> SitefitError:
@@ -190,18 +206,3 @@ def _finished(name: str, taken: Taken) -> Event:
     outcome = taken.conclusion.outcome if taken.conclusion and not taken.error else None
     note = f"done, on {outcome.values['n']:,} rows" if outcome else str(taken.error or "")
     return Event("finished", 0, note=note, analysis=name, error=taken.error)
-
-
-class _InOrder:
-    """Passes events on as if the analyses ran one after another."""
-
-    def __init__(self, names: Sequence[str], report: Listener) -> None:
-        self._names, self._report = list(names), report
-        self._held: defaultdict[str, list[Event]] = defaultdict(list)
-
-    def add(self, event: Event) -> None:
-        self._held[event.analysis].append(event)
-        while self._names and self._held[self._names[0]]:
-            self._report(first := self._held[self._names[0]].pop(0))
-            if first.kind == "finished":
-                del self._names[0]

@@ -7,6 +7,7 @@ the parts fit together, read them in this order:
     sum_routes     the ways in which a sum can be had from a result
     scope          whose rows are judged: each site's own, or all sites' together
     judge          the numbered checks that every analysis goes through
+    whole_plan     how a plan's analyses go through those checks side by side
     screening      the rounds in which the sites find the facts about an analysis's rows
     facts/         counts, overlaps and leverage, worked out from sums
     history/       earlier results, which a new one could be subtracted from

@@ -1,7 +1,8 @@
 """The numbered checks that decide whether an analysis may run, and what its result withholds.
 
-Every single study, site plan and pooled plan takes this one path. `Judge.own_rows` does checks 1 to
-3, and `Judge.beside_earlier_results` does 4 to 8:
+Every single study, site plan and pooled plan takes this one path. `whole_plan` takes a plan's
+analyses along it side by side. `Judge.own_rows` does checks 1 to 3, and
+`Judge.beside_earlier_results` does 4 to 8:
 
 1. The sites say which data they hold, and agree on the strictest one's limits.
 2. The rules on rows pass: `rows`, `columns`, `events`, `cell` and `leverage`.
@@ -12,14 +13,14 @@ Every single study, site plan and pooled plan takes this one path. `Judge.own_ro
 7. The results together stay within `allowance`, and the rounds within `exposure`.
 8. No site has an objection left, and all withhold whatever any one of them does.
 
-Both are generators that do no I/O. They yield a `Request` whenever they need the other sites or
-this site's rows, and the worker sends them the answer. A site that is judged alone needs no other
-site, so for it a round is simply its own sums.
+Both are generators that do no I/O. They yield a `Request` whenever they need the other sites, this
+site's rows or its records, and the worker sends them the answer. A site that is judged alone needs
+the other sites only for check 8. Until then, a round is for it simply its own sums.
 """
 
 from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -53,19 +54,19 @@ _T = TypeVar("_T")
 _NO_VALUES: Floats = np.zeros(0)
 _LONGEST_TITLE = 120
 
+VERDICT_STEP = "verdict"
 
-class Refused(Exception):
-    """Some site has objected. `site` is the first that did."""
 
-    def __init__(self, objections: Iterable[Objection], site: str = "") -> None:
-        super().__init__()
-        self.objections, self.site = tuple(objections), site
+class Refused(NamedTuple):
+    objections: tuple[Objection, ...]  # of all the sites
+    site: str = ""  # the name of the first that objected
 
 
 class AddUp(NamedTuple):
     """Asks for a round with the other sites, and is answered with a `RoundTotal`.
 
-    With objections, those are sent in place of the values. If any site has one, the run ends.
+    With objections, those are sent in place of the values. If any site has one, the answer is
+    `Refused` at every site, and the analysis goes no further.
     """
 
     step: str
@@ -73,6 +74,14 @@ class AddUp(NamedTuple):
     note: bytes  # for the other sites' workers
     objections: tuple[Objection, ...]
     is_charged: bool  # to the analysis's budget
+
+    def answered_alone(self, site: str) -> "RoundTotal | Refused":
+        """The answer if that site were the only one."""
+        return (
+            Refused(self.objections)
+            if self.objections
+            else RoundTotal(self.values, {site: self.note})
+        )
 
 
 class RoundTotal(NamedTuple):
@@ -91,7 +100,18 @@ class AdvanceScreening(NamedTuple):
     totals: Floats
 
 
-Request: TypeAlias = AddUp | BeginScreening | AdvanceScreening
+class FetchEarlier(NamedTuple):
+    """Asks for the site's records of results that `new` could be subtracted from."""
+
+    new: ScreenedAnalysis
+
+
+class StoredResults(NamedTuple):
+    recorded: Sequence[ScreenedAnalysis]  # newest first
+    unrecorded: Sequence[EarlierRelease]  # single studies that have no sets of rows here
+
+
+Request: TypeAlias = AddUp | BeginScreening | AdvanceScreening | FetchEarlier
 Judging: TypeAlias = Generator[Request, Any, _T]
 
 
@@ -106,6 +126,7 @@ class Submission:
     master: str
     lineage: str  # the id of the plan's first version
     at: float
+    is_to_be_released: bool  # or it is only being checked
     population: Population
     columns_digest: str  # keyed, of the columns that the analysis reads
     extract: str
@@ -117,18 +138,20 @@ class Submission:
 
 
 class PassedOwnRows(NamedTuple):
-    """An analysis that passed the rules on rows here. Another site may still object."""
+    """An analysis after checks 1 to 3. This site or another may object in the next round."""
 
     analysis: ScreenedAnalysis
     screened: ScreenedRows
     withheld: Withheld
     values_at_all_sites: float
+    objections: tuple[Objection, ...]  # that this site has found, and not yet told the others
 
 
 class Admission(NamedTuple):
-    # "again" means that a site had not yet heard of a result that is ahead of this one.
-    verdict: Literal["new", "repeat", "again"]
     analysis: ScreenedAnalysis  # as the site must record it, with what is withheld
+    is_repeat: bool  # this very result is out already, so there is nothing to record
+    screened: ScreenedRows
+    hiding: Hiding  # all that the fit must hold back
 
 
 class _Greeting(Record, frozen=True, kw_only=True):
@@ -143,12 +166,12 @@ class _Greeting(Record, frozen=True, kw_only=True):
 class _Past(Record, frozen=True):
     is_repeat: bool  # this very result is out already
     earlier: list[EarlierRelease]
-    assumed: tuple[str, ...]  # those of them, or this very one, that have no verdict here yet
 
 
 class Judge:
     def __init__(self, submission: Submission, profile: Profile, waived: Collection[str]) -> None:
         self._submitted, self.scope = submission, Scope.of_task(submission.task)
+        self.uses_fit_of = submission.task.earlier.name if submission.task.earlier else ""
         self.profile, self.waived = profile, waived  # the strictest site's, after check 1
         self._objections: list[Objection] = []
 
@@ -169,52 +192,46 @@ class Judge:
         else:
             facts, screened = list(submitted.alone.facts), _end_of(submitted.alone)
             self._object(self.profile.objections(facts, ()))
-            yield from self._add_up("alone")
 
         # 3. Whatever would describe a small group, and can be held back, is withheld.
-        withheld = self._withheld_for(facts)
-        used = submitted.task.earlier
-        rounded_model = used.name if used and was_rounded(submitted.earlier_fit or {}) else ""
-        if not screened.can_be_rounded:
+        rounded_model = self.uses_fit_of if was_rounded(submitted.earlier_fit or {}) else ""
+        withheld = self._withheld_for(facts, rounded_model)
+        if not (screened.can_be_rounded or self._has_failed_alone):
             smallest_cell = self.profile.limits(self.waived).cell
             self._object(
                 covariance.objections_without_rounding(facts, smallest_cell, rounded_model)
             )
-        elif rounded_model:
-            withheld = withheld.together_with(ROUNDED)
 
         release = self._release(greetings, screened)
         new = ScreenedAnalysis(release, screened.row_sets, submitted.population, submitted.sketch)
-        return PassedOwnRows(new, screened, withheld, float(heard.values[0]))
+        return PassedOwnRows(
+            new, screened, withheld, float(heard.values[0]), self._take_objections()
+        )
 
     def beside_earlier_results(
-        self,
-        passed: PassedOwnRows,
-        past: Sequence[ScreenedAnalysis],
-        unrecorded: Sequence[EarlierRelease],
-        assumed: Collection[str] = (),
+        self, passed: PassedOwnRows, ahead: Sequence[ScreenedAnalysis]
     ) -> Judging[Admission]:
-        """`past` is newest first. `unrecorded` are single studies that have no sets of rows here.
+        """`ahead` are the analyses before this one in its plan, with the nearest first.
 
-        `assumed` are results in `past` that are ahead of this one and have no verdict yet. They
-        are taken to be released. If one is later refused, the worker has this one judged again.
+        They are not on record yet, and count as earlier results.
         """
         new, withheld, needs_others = passed.analysis, passed.withheld, False
+        self._objections = list(passed.objections)
 
         # 4. The sites agree on the earlier results.
+        stored: StoredResults = yield FetchEarlier(new)
+        past = _with_those_ahead(new.release, stored.recorded, ahead)
         same = [each.release for each in past if each.release.id == new.release.id]
         past = [each for each in past if each.release.id != new.release.id]
         for each in same:  # later results were judged on the promise that these parts stay back
             withheld = withheld.together_with(each.withheld)
-        is_out = any(each.is_out for each in same) or new.release.id in assumed
-        told = [*(earlier.as_told_to_others(each, new.release) for each in past), *unrecorded]
-        heard = yield from self._add_up("history", note=pack(_Past(is_out, told, tuple(assumed))))
+        told = [earlier.as_told_to_others(each, new.release) for each in past]
+        own = _Past(any(each.is_out for each in same), [*told, *stored.unrecorded])
+        heard = yield from self._add_up("history", note=pack(own))
         pasts = [unpack(note, _Past) for note in dict.fromkeys(heard.notes.values())]
-        if not _all_know_the_assumed(pasts, new.release.id):
-            return Admission("again", new)
 
         is_repeat = all(each.is_repeat for each in pasts)
-        if not is_repeat:
+        if not (is_repeat or self._has_failed_alone):
             subject = NewAndEarlier(
                 new=new,
                 past=past,
@@ -232,19 +249,27 @@ class Judge:
             self._judge_amounts(subject, passed)
 
         # 8. No site has an objection left, and all withhold whatever any one of them does.
-        variables = tuple(new.release.origins)
-        votes = np.array(withheld.as_flags(variables), dtype=float)
-        heard = yield from self._add_up("verdict", votes, bytes([needs_others]))
-        withheld = Withheld.from_flags((heard.values > 0.5).tolist(), variables)
-        needing = {*new.release.fragile, *(s for s, note in heard.notes.items() if any(note))}
-        release = replace(new.release, withheld=withheld, fragile=tuple(sorted(needing)))
+        withheld, needing = yield from self._agree_on_verdict(withheld, needs_others)
+        fragile = tuple(sorted({*new.release.fragile, *needing}))
+        release = replace(new.release, withheld=withheld, fragile=fragile)
         row_sets = totals.without_withheld(new.row_sets, withheld)
         recorded = ScreenedAnalysis(release, row_sets, new.population, new.sketch)
-        return Admission("repeat" if is_repeat else "new", recorded)
+        hiding = Hiding(self.profile.limits(self.waived), passed.screened.hidden, withheld)
+        return Admission(recorded, is_repeat, passed.screened, hiding)
 
-    def hiding(self, passed: PassedOwnRows, withheld: Withheld) -> Hiding:
-        """All that the fit of an admitted analysis must hold back."""
-        return Hiding(self.profile.limits(self.waived), passed.screened.hidden, withheld)
+    def _agree_on_verdict(
+        self, withheld: Withheld, needs_others: bool
+    ) -> Judging[tuple[Withheld, set[str]]]:
+        """What any site withholds, and the ids of the sites whose rows would fail by themselves."""
+        variables = self._submitted.description.summed
+        if self.scope.judges_sites_together:  # the votes are masked, so that none is traced
+            votes = np.array(withheld.as_flags(variables), dtype=float)
+            heard = yield from self._add_up(VERDICT_STEP, votes, bytes([needs_others]))
+            withheld = Withheld.from_flags((heard.values > 0.5).tolist(), variables)
+            return withheld, {site for site, note in heard.notes.items() if any(note)}
+        note = older_sites.note_of(withheld, variables)
+        heard = yield AddUp(VERDICT_STEP, _NO_VALUES, note, self._take_objections(), False)
+        return older_sites.read_notes(heard.notes, variables)[0], set()
 
     def _screen_together(
         self, *, with_rows: bool, instead: Objection | None
@@ -338,25 +363,31 @@ class Judge:
         )
         self._object(submitted.further_objections)  # last, since they tell the most
 
-    def _withheld_for(self, facts: Sequence[RowFact]) -> Withheld:
+    def _withheld_for(self, facts: Sequence[RowFact], rounded_model: str = "") -> Withheld:
         smallest_cell = self.profile.limits(self.waived).cell
-        withheld = covariance.withheld_for(facts, smallest_cell)
+        withheld = covariance.withheld_for(facts, smallest_cell, rounded_model)
         return withheld.together_with(likelihood_digits.withheld_for(facts, smallest_cell))
 
     def _object(self, objections: Iterable[Objection]) -> None:
         """They go out with the next round, in place of this site's share."""
         self._objections += [each for each in objections if each.rule not in self.waived]
 
+    @property
+    def _has_failed_alone(self) -> bool:
+        """A site that is judged alone goes straight to check 8 once it has an objection."""
+        return bool(self._objections) and not self.scope.judges_sites_together
+
+    def _take_objections(self) -> tuple[Objection, ...]:
+        objections, self._objections = tuple(dict.fromkeys(self._objections)), []
+        return objections
+
     def _add_up(
         self, step: str, values: Floats = _NO_VALUES, note: bytes = b"", *, is_charged: bool = False
     ) -> Judging[RoundTotal]:
-        objections, self._objections = tuple(dict.fromkeys(self._objections)), []
-        if self.scope.judges_sites_together:
-            heard: RoundTotal = yield AddUp(step, values, note, objections, is_charged)
-            return heard
-        if objections:
-            raise Refused(objections)
-        return RoundTotal(values, {self._submitted.site: note})
+        if not self.scope.judges_sites_together:  # its objections wait for check 8
+            return RoundTotal(values, {self._submitted.site: note})
+        heard: RoundTotal = yield AddUp(step, values, note, self._take_objections(), is_charged)
+        return heard
 
     def _with_others(self, adding: Adding[_T]) -> Judging[_T]:
         try:
@@ -389,7 +420,7 @@ class Judge:
         reads = origins(need.name for need in description.needs)
         return Release(
             id=sha256(canonical([description.key, *(e.rows for e in greetings.values())]))[:32],
-            is_out=False,
+            is_out=submitted.is_to_be_released,
             study=submitted.study.id,
             master=submitted.master,
             analysis=submitted.task.name,
@@ -419,12 +450,16 @@ def _end_of(step: ScreeningStep) -> ScreenedRows:
     return step.end
 
 
-def _all_know_the_assumed(pasts: Sequence[_Past], own_id: str) -> bool:
-    assumed = {key for each in pasts for key in each.assumed}
-    return all(
-        assumed <= {*(entry.id for entry in each.earlier), own_id if each.is_repeat else ""}
-        for each in pasts
-    )
+def _with_those_ahead(
+    new: Release, stored: Sequence[ScreenedAnalysis], ahead: Sequence[ScreenedAnalysis]
+) -> list[ScreenedAnalysis]:
+    """Each result once, newest first. If one is listed twice, the copy that is out is kept."""
+    related = (each for each in ahead if earlier.could_be_subtracted(new, each.release))
+    found: dict[str, ScreenedAnalysis] = {}
+    for each in (*related, *stored):
+        if each.release.is_out or each.release.id not in found:
+            found[each.release.id] = each
+    return list(found.values())
 
 
 def _title_of(study: StudySpec, task: Task) -> str:

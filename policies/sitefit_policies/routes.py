@@ -2,7 +2,7 @@
 
 A request must match one route exactly, on its raw path: no query string, no escapes, and no doubled
 or trailing slash. All else is denied. In a path, {study} is 64 and {run} is 32 lower-case
-hexadecimal digits, and {round} is 1 to 999.
+hexadecimal digits, and {round} is 1 to 999,999.
 """
 
 import re
@@ -20,7 +20,10 @@ class Route(NamedTuple):
     max_body_kib: int
     is_sealed: bool = False  # the routes of sealed rounds; version 0.1 has only the others
     draws_adder: bool = False  # a study that is proposed this way has its adder drawn by lot
+    is_whole_plan: bool = False  # one run carries many analyses of a plan
 
+
+_PLAN_RUN = "/v1/plans/studies/{study}/runs/{run}"
 
 ROUTES = (
     Route("hello", "GET", "/v1/hello", 0),
@@ -47,12 +50,17 @@ ROUTES = (
     ),
     Route("hello", "GET", "/v1/drawn/hello", 0, is_sealed=True, draws_adder=True),
     Route("propose", "PUT", "/v1/drawn/studies/{study}", 512, is_sealed=True, draws_adder=True),
+    Route("open", "PUT", _PLAN_RUN, 512, is_sealed=True, is_whole_plan=True),
+    Route(
+        "round", "PUT", _PLAN_RUN + "/rounds/{round}", 131072, is_sealed=True, is_whole_plan=True
+    ),
+    Route("sum", "PUT", _PLAN_RUN + "/sums/{round}", 131072, is_sealed=True, is_whole_plan=True),
 )
 
 _PARTS = {
     "study": "(?P<study>[0-9a-f]{64})",
     "run": "(?P<run>[0-9a-f]{32})",
-    "round": "(?P<round>[1-9][0-9]{0,2})",
+    "round": "(?P<round>[1-9][0-9]{0,5})",
 }
 _PATTERNS = [(route, re.compile(route.path.format(**_PARTS))) for route in ROUTES]
 
@@ -68,6 +76,7 @@ class Target:
     round: int = 0
     is_sealed: bool = False
     draws_adder: bool = False
+    is_whole_plan: bool = False
 
 
 def match_route(method: str, raw_path: str) -> Target:
@@ -82,5 +91,6 @@ def match_route(method: str, raw_path: str) -> Target:
                 round=int(parts.get("round", 0)),
                 is_sealed=route.is_sealed,
                 draws_adder=route.draws_adder,
+                is_whole_plan=route.is_whole_plan,
             )
     raise Denied("no-route")

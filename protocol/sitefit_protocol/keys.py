@@ -16,6 +16,7 @@ Purpose = Literal[
     "sealed opening",
     "sealed reply",
     "sealed sum",
+    "conclusion",
     "receipt",
     "checkpoint",
     "hub request",

@@ -40,14 +40,28 @@ class Returned(Versioned, frozen=True, kw_only=True):
 # The run socket
 
 
+class AuditedTurn(Record, frozen=True, kw_only=True, omit_defaults=True):
+    """What one analysis has in a sealed reply."""
+
+    step: Word
+    numbers: int
+    reason: Word = ""  # the rule by which this site refused the step
+
+
+class AuditedConclusion(Record, frozen=True, kw_only=True):
+    result: str  # what the master gets, as JSON
+    reason: Word = ""  # the rule by which all sites together refused the analysis
+
+
 class Forwarded(Record, frozen=True, kw_only=True):
     body: bytes = b""
     refusal: Word = ""  # a key of REFUSALS
     reason: Word = ""  # for the audit log
-    # Of a sealed reply, which the gateway cannot read, for its audit row:
-    step: Word = ""
-    numbers: int = 0
-    result: str = ""  # JSON
+    # The gateway cannot read a sealed reply, so its audit rows are made of these, by analysis:
+    turns: dict[str, AuditedTurn] = msgspec.field(default_factory=dict)
+    conclusions: dict[str, AuditedConclusion] = msgspec.field(default_factory=dict)
+    declined: dict[str, Word] = msgspec.field(default_factory=dict)  # at an opening, and why
+    is_last: bool = False  # of a plan's run, which then needs no closing
     has_acts: bool = False  # that await their rows, such as a suspension by this very request
 
 

@@ -113,7 +113,7 @@ class _RecordingSites(SitesInMemory):
 
     def _fit(self, withheld):
         outcome = super()._fit(withheld).outcome
-        hidings = [e.judge.hiding(e.passed, e.admitted.release.withheld) for e in self.sites]
+        hidings = [site.admitted.hiding for site in self.sites]
         return ReleasedAnalysis(registry.method_for(self._task), self.sites, hidings, outcome)
 
 

@@ -25,4 +25,4 @@ def unusual(study, name, frames):
     sites = SitesInMemory(frames, waived=_ON_AMOUNTS)
     if sites.check(study, name):
         return None
-    return [set(site.passed.screened.far_from_others) for site in sites.sites]
+    return [set(site.admitted.screened.far_from_others) for site in sites.sites]

@@ -17,10 +17,20 @@ from sitefit_methods.interface import Place, Table
 from sitefit_policies.fit_rounds import QueryRules
 from sitefit_policies.history.earlier import could_be_subtracted
 from sitefit_policies.history.sketches.sketches import Sketching
-from sitefit_policies.judge import AddUp, BeginScreening, Judge, Refused, RoundTotal, Submission
+from sitefit_policies.judge import (
+    AddUp,
+    BeginScreening,
+    FetchEarlier,
+    Judge,
+    Refused,
+    RoundTotal,
+    StoredResults,
+    Submission,
+)
 from sitefit_policies.rules.exposure import PlanExposure
 from sitefit_policies.scope import Scope
 from sitefit_policies.screening import Thresholds
+from sitefit_policies.whole_plan import judge_plan
 from sitefit_policies.withheld import NOTHING_WITHHELD
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.encoding import sha256
@@ -57,6 +67,7 @@ class Site:
     def __init__(self, number, rows, policy, waived):
         self.card, self.rows = fitting.card(number), rows
         self.profile, self.waived, self.released = fitting.profile(policy), waived, {}
+        self.judges, self._keys = {}, {}  # of the analyses that await a verdict
 
     def load(self, spec):
         # A worker holds the approved plan, and hears of a follow-up only when asked to run it.
@@ -81,12 +92,12 @@ class Site:
         self.analyses.load(Table(table.rows, table.columns, position), self._ids, self.place)
 
     def submit(self, name, earlier_fit):
-        spec, population = self.spec, self._population
+        spec, population, self.name = self.spec, self._population, name
         description = self.analyses.description.analyses.get(name)
         description = description or self.analyses.add_follow_up(
             name, spec.follow_ups[name], tuple(spec.analyses)
         )
-        self.key = description.key
+        self.key = self._keys[name] = description.key
         thresholds = Thresholds(self.profile.limits(self.waived), self.profile.limits())
         origins = {need.name: need.name for need in description.needs}
         asked = Sketching(
@@ -98,7 +109,7 @@ class Site:
         )
         prepared = self.analyses.prepare(self.key, thresholds, asked)
         if earlier_fit:
-            self.analyses.use_fit("run", self.key, earlier_fit)
+            self.analyses.use_fit(name, self.key, earlier_fit)
         read = (population.digests[need.name] for need in description.needs)
         submission = Submission(
             study=spec,
@@ -108,43 +119,50 @@ class Site:
             master="",
             lineage=spec.amends or spec.id,
             at=next(_CLOCK),
+            is_to_be_released=True,
             population=population,
             columns_digest=_Digests().digest(*map(str.encode, read)),
             extract="",
             sketch=prepared.sketch,
-            alone=self.analyses.screened_alone("run", self.key, thresholds),
+            alone=self.analyses.screened_alone(name, self.key, thresholds),
             exposure=PlanExposure(),
             earlier_fit=earlier_fit,
             further_objections=(),
         )
-        self.judge = Judge(submission, self.profile, self.waived)
+        self.judge = self.judges[name] = Judge(submission, self.profile, self.waived)
 
     def judging(self):
         """Yields each round with the other sites, and answers the engine's other requests."""
-        self.passed = yield from self._with_own_rows(self.judge.own_rows())
-        new = self.passed.analysis.release
-        past = [e for e in reversed(self.released.values()) if could_be_subtracted(new, e.release)]
-        steps = self.judge.beside_earlier_results(self.passed, past, ())
-        self.admitted = (yield from self._with_own_rows(steps)).analysis
-
-    def record(self):
-        release = replace(self.admitted.release, is_out=True)
-        self.released.setdefault(release.id, dataclasses.replace(self.admitted, release=release))
-
-    def _with_own_rows(self, steps):
-        answer = screening = None
+        judges, self.judges = self.judges, {}
+        steps, answers, screenings = judge_plan(judges), None, {}
         while True:
             try:
-                request = steps.send(answer)
+                requests = steps.send(answers)
             except StopIteration as finished:
-                return finished.value
-            if isinstance(request, AddUp):
-                answer = yield request
-            elif isinstance(request, BeginScreening):
-                screening = self.analyses.screening("run", self.key, **request._asdict())
-                answer = screening.advance()
+                self.verdicts = finished.value
+                return
+            if all(isinstance(each, AddUp) for each in requests.values()):
+                answers = yield requests
             else:
-                answer = screening.advance(request.totals)
+                answers = {name: self._answer(name, e, screenings) for name, e in requests.items()}
+
+    @property
+    def admitted(self):
+        """The verdict on the analysis that was submitted last."""
+        return self.verdicts[self.name]
+
+    def record(self):
+        if not self.admitted.is_repeat:
+            self.released[self.admitted.analysis.release.id] = self.admitted.analysis
+
+    def _answer(self, name, request, screenings):
+        if isinstance(request, FetchEarlier):
+            past, new = reversed(self.released.values()), request.new.release
+            return StoredResults([e for e in past if could_be_subtracted(new, e.release)], ())
+        if isinstance(request, BeginScreening):
+            screenings[name] = self.analyses.screening(name, self._keys[name], **request._asdict())
+            return screenings[name].advance()
+        return screenings[name].advance(request.totals)
 
 
 class SitesInMemory:
@@ -173,6 +191,16 @@ class SitesInMemory:
         self._load(study)
         return self._judge(name, None)
 
+    def check_together(self, study):
+        """By name, each analysis's `Refusal` or what it withholds, from one screening of them all."""
+        spec = self._load(study)
+        for site, name in itertools.product(self.sites, spec.analyses):
+            site.submit(name, None)
+        return {
+            name: Refusal(each.objections) if isinstance(each, Refused) else each.hiding.withheld
+            for name, each in self._verdicts().items()
+        }
+
     def _load(self, study):
         spec = getattr(study, "_spec", study).replace(sites=[site.card for site in self.sites])
         for site in self.sites:
@@ -183,27 +211,34 @@ class SitesInMemory:
     def _judge(self, name, earlier_fit):
         for site in self.sites:
             site.submit(name, earlier_fit)
-        steps, total = [site.judging() for site in self.sites], None
-        try:
-            while requests := [e for each in steps if (e := _next_round(each, total))]:
-                assert len({(each.step, len(each.values)) for each in requests}) == 1
-                if objections := [found for each in requests for found in each.objections]:
-                    return Refusal(tuple(dict.fromkeys(objections)))
-                notes = {s.card.id: e.note for s, e in zip(self.sites, requests, strict=True)}
-                total = RoundTotal(_total(each.values for each in requests), notes)
-        except Refused as refused:  # by a site that is judged alone
-            return Refusal(refused.objections)
-        return None
+        verdict = self._verdicts()[name]
+        return Refusal(verdict.objections) if isinstance(verdict, Refused) else None
+
+    @np.errstate(all="ignore")
+    def _verdicts(self):
+        """Carries the rounds of a screening between the sites."""
+        steps, answers, self.rounds = [site.judging() for site in self.sites], None, []
+        while by_site := [e for each in steps if (e := _next_round(each, answers))]:
+            assert [list(each) for each in by_site] == [list(by_site[0])] * len(self.sites)
+            self.rounds.append(by_site[0])
+            answers = {name: self._added([each[name] for each in by_site]) for name in by_site[0]}
+        return self.sites[0].verdicts
+
+    def _added(self, requests):
+        assert len({(each.step, len(each.values)) for each in requests}) == 1
+        if objections := [found for each in requests for found in each.objections]:
+            return Refused(tuple(dict.fromkeys(objections)))
+        notes = {s.card.id: e.note for s, e in zip(self.sites, requests, strict=True)}
+        return RoundTotal(_total(each.values for each in requests), notes)
 
     @np.errstate(all="ignore")
     def _fit(self, withheld):
-        for site in self.sites:
-            site.record()
-            withheld = withheld.together_with(site.admitted.release.withheld)
         halves, rules = [], []
         for site in self.sites:
-            hiding = site.judge.hiding(site.passed, withheld)
-            solver, half = site.analyses.fit("run", site.key, hiding)
+            site.record()
+            hiding = site.admitted.hiding
+            hiding = replace(hiding, withheld=hiding.withheld.together_with(withheld))
+            solver, half = site.analyses.fit(site.name, site.key, hiding)
             halves.append((half, site.place))
             own, strictest = (site.profile, site.waived), (site.judge.profile, site.judge.waived)
             scope = site.judge.scope

@@ -100,15 +100,16 @@ async def judged(
                 continue
             title = name if study.is_plan else "this model"
             if not study.is_pooled:  # whose rows can be judged only with the other sites
-                engine, task = judging.EngineDriver(worker, held, process), study.task(name)
+                # It is judged as a run will judge it, so that the steward sees the verdict now.
+                engine = judging.EngineDriver(worker, held, process, siblings)
+                task = study.task(name)
                 await engine.submit(
                     task, analysis, terms, reading.population, part.id, part.sketch, PlanExposure()
                 )
-                try:
-                    admitted = await _judge_as_a_run_will(engine, worker, siblings)
-                except Refused as refused:
-                    part = _with_objections(part, refused.objections)
+                if isinstance(verdict := (await engine.verdicts_alone())[name], Refused):
+                    part = _with_objections(part, verdict.objections)
                 else:
+                    admitted = verdict.analysis
                     siblings[:0] = [] if any(e.blocks for e in part.verdicts) else [admitted]
                     notes += steward_notes.withheld(
                         title, admitted.release.withheld, held.is_sealed
@@ -124,19 +125,6 @@ async def judged(
         assessment = _assessment(worker, held, terms, reading, judged_parts, analyses)
         assessment = replace(assessment, notes=(*assessment.notes, *notes))
         yield Candidate(reading, process, judged_parts, assessment, can_strike=study.is_plan)
-
-
-async def _judge_as_a_run_will(
-    engine: judging.EngineDriver, worker: Worker, siblings: Sequence[ScreenedAnalysis]
-) -> ScreenedAnalysis:
-    """So that the steward sees the verdict now. Raises Refused.
-
-    `siblings` are the plan's analyses that have passed so far, the latest first.
-    """
-    passed = await engine.drive(engine.judge.own_rows())
-    past = judging.past_of(worker, passed.analysis, siblings)
-    singles = judging.single_studies(worker, passed.analysis.release)
-    return (await engine.drive(engine.judge.beside_earlier_results(passed, past, singles))).analysis
 
 
 def _with_objections(part: JudgedExtract, objections: Sequence[Objection]) -> JudgedExtract:

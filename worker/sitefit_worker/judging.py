@@ -1,4 +1,4 @@
-"""Hands an analysis to the disclosure engine, and answers the engine's requests.
+"""Hands analyses to the disclosure engine, and answers the engine's requests.
 
 The worker decides nothing here. It fetches what the site has stored, and passes the engine's
 requests on to the sandbox and to the other sites. `sitefit_policies.judge` has the checks.
@@ -6,9 +6,9 @@ requests on to the sandbox and to the other sites. `sitefit_policies.judge` has 
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -16,8 +16,18 @@ from sitefit_policies.history import earlier
 from sitefit_policies.history.earlier import EarlierRelease, ScreenedAnalysis
 from sitefit_policies.history.releases import Population, Release
 from sitefit_policies.history.sketches.sketches import Sketch
-from sitefit_policies.judge import AddUp, BeginScreening, Judge, Judging, RoundTotal, Submission
+from sitefit_policies.judge import (
+    AddUp,
+    AdvanceScreening,
+    BeginScreening,
+    FetchEarlier,
+    Judge,
+    Request,
+    StoredResults,
+    Submission,
+)
 from sitefit_policies.rules.exposure import PlanExposure
+from sitefit_policies.whole_plan import Verdicts, judge_plan
 from sitefit_protocol.facts import Description
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.messages import Objection
@@ -28,26 +38,27 @@ from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.state.studies import HeldStudy
 from sitefit_worker.worker import Worker
 
-_T = TypeVar("_T")
-
 
 class EngineDriver:
-    """One analysis before the engine, on the rows that a compute process holds."""
+    """Some analyses of one study before the engine, on the rows that a compute process holds."""
 
-    judge: Judge
+    verdicts: Verdicts  # once the engine has no more requests
 
     def __init__(
         self,
         worker: Worker,
         held: HeldStudy,
         process: ComputeProcess,
-        *,
-        run: str = "",
-        add_up: Callable[[AddUp], Awaitable[RoundTotal]] | None = None,
+        siblings: Sequence[ScreenedAnalysis] = (),
     ) -> None:
-        """`add_up` does a round with the other sites. Only a pooled plan's engine asks for one."""
-        self._worker, self._held, self._process = worker, held, process
-        self._run, self._add_up = run, add_up
+        """`siblings` count as earlier results, though they are not on record. Newest first."""
+        self._worker, self._held, self._process, self._siblings = worker, held, process, siblings
+        self.judges: dict[str, Judge] = {}
+        self.population = cache(worker.releases.population)
+        self._in_process: dict[str, tuple[str, str]] = {}  # each analysis's run and key there
+        self._loaded: dict[str, tuple[Release, ScreenedAnalysis]] = {}  # by the release's id
+        self._compared_with: dict[str, tuple[Release, set[str]]] = {}  # by the analysis's name
+        self._engine = judge_plan(self.judges)  # which reads them when it first advances
 
     async def submit(
         self,
@@ -58,12 +69,17 @@ class EngineDriver:
         extract: str,
         sketch: Sketch | None,
         exposure: PlanExposure,
+        *,
+        run: str = "",
+        is_to_be_released: bool = False,
         further_objections: Sequence[Objection] = (),
         earlier_fit: Outcome | None = None,
     ) -> None:
-        worker, held, self._key = self._worker, self._held, description.key
+        """Call it for each analysis, in the plan's order."""
+        worker, held = self._worker, self._held
+        self._in_process[task.name] = run, description.key
         alone = calls.ScreenAlone(
-            run=self._run, analysis=description.key, thresholds=worker.thresholds(terms.waivers)
+            run=run, analysis=description.key, thresholds=worker.thresholds(terms.waivers)
         )
         read = [need.name for need in description.needs] + [held.study.patient]
         state = [str(population.rows), *(population.digests[name] for name in read if name)]
@@ -75,6 +91,7 @@ class EngineDriver:
             master=held.master,
             lineage=held.lineage,
             at=time.time(),
+            is_to_be_released=is_to_be_released,
             population=population,
             columns_digest=worker.vault.digest(*map(str.encode, [description.key, *state])),
             extract=extract,
@@ -84,55 +101,78 @@ class EngineDriver:
             earlier_fit=earlier_fit.values if earlier_fit else None,
             further_objections=further_objections,
         )
-        self.judge = Judge(submission, worker.profile, terms.waivers)
+        self.judges[task.name] = Judge(submission, worker.profile, terms.waivers)
 
-    async def drive(self, judging: Judging[_T]) -> _T:
-        """Raises Refused if any site objects. The engine runs in a thread, beside other runs."""
-        answer: Any = None
-        while True:
-            is_done, found = await asyncio.to_thread(_resume, judging, answer)
-            if is_done:
-                result: _T = found
-                return result
-            if isinstance(found, AddUp):
-                assert self._add_up is not None
-                answer = await self._add_up(found)
-            elif isinstance(found, BeginScreening):
-                begin = calls.BeginScreening(run=self._run, analysis=self._key, **found._asdict())
-                answer = await self._process.call(begin)
-            else:
-                advance = calls.AdvanceScreening(run=self._run, totals=found.totals.tobytes())
-                answer = await self._process.call(advance)
+    async def advance(self, answers: Mapping[str, Any] | None = None) -> dict[str, AddUp]:
+        """Runs the engine until it needs a round with the other sites, and returns its requests.
 
+        Call it again with the answers to those. If there are no requests, `verdicts` are ready.
+        The engine runs in a thread, so that the site's other runs go on meanwhile.
+        """
+        while requests := await asyncio.to_thread(self._resume, answers):
+            rounds = {name: each for name, each in requests.items() if isinstance(each, AddUp)}
+            if rounds:
+                return rounds
+            answers = {name: await self._answer(name, each) for name, each in requests.items()}
+        return {}
 
-def related_releases(worker: Worker, new: Release) -> list[Release]:
-    """The stored results that this one must be judged against, newest first."""
-    binding = worker.releases.binding(new.study)
-    return [each for each in binding if earlier.could_be_subtracted(new, each)]
+    async def verdicts_alone(self) -> Verdicts:
+        """As if no other site took part. This is not for a pooled plan."""
+        answers, site = None, self._worker.site_id
+        while requests := await self.advance(answers):
+            answers = {name: each.answered_alone(site) for name, each in requests.items()}
+        return self.verdicts
 
+    def has_missed_a_result(self, name: str) -> bool:
+        """Whether a result that this analysis must be compared with was recorded since it was."""
+        new, compared = self._compared_with[name]
+        return any(each.id not in (new.id, *compared) for each in self._related_releases(new))
 
-def past_of(
-    worker: Worker, new: ScreenedAnalysis, ahead: Iterable[ScreenedAnalysis] = ()
-) -> list[ScreenedAnalysis]:
-    """Newest first. Those `ahead` have no verdict yet, and so are not on record."""
-    found = {each.release.id: each for each in ahead}
-    population = cache(
-        lambda key: new.population if key == new.population.id else worker.releases.population(key)
-    )
-    for stored in related_releases(worker, new.release):
-        if stored.id not in found:
+    def _resume(self, answers: Any) -> dict[str, Request]:
+        try:
+            return self._engine.send(answers)
+        except StopIteration as finished:
+            self.verdicts = finished.value
+            return {}
+
+    async def _answer(self, name: str, request: Request) -> object:
+        run, key = self._in_process[name]
+        if isinstance(request, FetchEarlier):
+            return self._stored_results(name, request.new)
+        if isinstance(request, BeginScreening):
+            begin = calls.BeginScreening(run=run, analysis=key, **request._asdict())
+            return await self._process.call(begin)
+        assert isinstance(request, AdvanceScreening)
+        totals = request.totals.tobytes()
+        return await self._process.call(calls.AdvanceScreening(run=run, totals=totals))
+
+    def _stored_results(self, name: str, new: ScreenedAnalysis) -> StoredResults:
+        related = self._related_releases(new.release)
+        self._compared_with[name] = new.release, {each.id for each in related}
+        recorded = [*self._siblings, *map(self._with_its_rows, related)]
+        return StoredResults(recorded, _single_studies(self._worker, new.release))
+
+    def _related_releases(self, new: Release) -> list[Release]:
+        """The stored results that this one must be judged against, newest first."""
+        binding = self._worker.releases.binding(new.study)
+        return [each for each in binding if earlier.could_be_subtracted(new, each)]
+
+    def _with_its_rows(self, stored: Release) -> ScreenedAnalysis:
+        """It is read from the disk once for all the analyses."""
+        worker, known = self._worker, self._loaded.get(stored.id)
+        if known is None or known[0] != stored:
             held = None if stored.lineage else worker.studies.get(stored.study)  # format 1 has none
-            release = replace(stored, lineage=held.lineage) if held else stored
-            found[release.id] = ScreenedAnalysis(
-                release,
-                worker.releases.row_sets(release.id),
-                population(release.population),
-                sketch_of(worker, release.extract),
+            loaded = ScreenedAnalysis(
+                replace(stored, lineage=held.lineage) if held else stored,
+                worker.releases.row_sets(stored.id),
+                self.population(stored.population),
+                sketch_of(worker, stored.extract),
             )
-    return list(found.values())
+            known = self._loaded[stored.id] = stored, loaded
+        return known[1]
 
 
-def single_studies(worker: Worker, new: Release) -> list[EarlierRelease]:
+def _single_studies(worker: Worker, new: Release) -> list[EarlierRelease]:
     """Earlier single studies by the ledger, since those of older releases have no other record.
 
     They were judged site by site, so all that is told of them is which sites they had.
@@ -150,10 +190,3 @@ def single_studies(worker: Worker, new: Release) -> list[EarlierRelease]:
 def sketch_of(worker: Worker, extract: str) -> Sketch | None:
     sealed = worker.ledger.sealed_sketch(extract)
     return worker.ledger.unseal(extract, sealed) if sealed else None
-
-
-def _resume(judging: Judging[Any], answer: Any) -> tuple[bool, Any]:
-    try:
-        return False, judging.send(answer)
-    except StopIteration as finished:  # which cannot pass through a thread's future
-        return True, finished.value

@@ -14,7 +14,7 @@ from sitefit_protocol.errors import ProtocolError, SitefitError, StudyError
 from sitefit_protocol.messages import Closed, Proposal, RoundRequest, StudyStatus
 from sitefit_protocol.refusals import REFUSALS, Denied
 from sitefit_protocol.sealed import draw
-from sitefit_protocol.sealed.messages import RunRequest, SealedRequest
+from sitefit_protocol.sealed.messages import PlanRequest, RunRequest, SealedRequest
 from sitefit_protocol.study import StudySpec, study_from_dict
 from sitefit_runtime.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
 from sitefit_worker.compute.calls import Describe
@@ -99,12 +99,14 @@ class Requests:
                 thread = Thread(contact=contact, messages=notes.get(study).messages)
                 return Forwarded(body=pack(thread))
             case "open":
-                request = unpack(call.body, RunRequest) if target.is_sealed else None
-                if request is None:
+                request: PlanRequest | RunRequest | None = None
+                if target.is_whole_plan:
+                    request = unpack(call.body, PlanRequest)
+                elif target.is_sealed:
+                    request = unpack(call.body, RunRequest)
+                else:
                     self._allow_open_rounds(held.study.id)
-                return Forwarded(
-                    body=await runs.open(held.study.id, target.run, request, call.design)
-                )
+                return await runs.open(held.study.id, target.run, request, call.design)
             case "round":
                 if target.is_sealed:
                     return await runs.round(target, unpack(call.body, SealedRequest))

@@ -2,46 +2,59 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from sitefit_policies.routes import Target
 from sitefit_protocol.encoding import pack, sha256
 from sitefit_protocol.errors import ProtocolError, SitefitError
-from sitefit_protocol.facts import Description
 from sitefit_protocol.messages import RoundRequest
 from sitefit_protocol.refusals import Denied
-from sitefit_protocol.sealed.messages import Objection, RunRequest, SealedRequest
+from sitefit_protocol.sealed.messages import PlanRequest, RunRequest, SealedRequest
 from sitefit_protocol.study import SINGLE
 from sitefit_runtime.calls import Forwarded
-from sitefit_worker import candidates, readings
+from sitefit_worker import readings
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.open_rounds import OpenRounds
-from sitefit_worker.rounds import follow_ups
-from sitefit_worker.rounds.batches import Batches
+from sitefit_worker.rounds import opening
 from sitefit_worker.rounds.run import Rounds, Run
 from sitefit_worker.rounds.sealed import SealedRounds
-from sitefit_worker.state.studies import Account, Approval, HeldStudy
+from sitefit_worker.rounds.wire import PlanWire
+from sitefit_worker.rounds.wire_of_one import WireOfOne
+from sitefit_worker.state.studies import Approval, HeldStudy
 from sitefit_worker.upgrades import Upgrades
 from sitefit_worker.worker import Worker
 
 _MOST_RUNS_PER_STUDY = 64
+_LAST_REPLIES_KEPT = 16
 
 
 @dataclass
 class _Open:
     rounds: Rounds
-    request: RunRequest | None  # None for open rounds
+    request: PlanRequest | RunRequest | None  # None for open rounds
+    opening: Forwarded
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    opened_at: float = field(default_factory=time.monotonic)
+    timed_from: float = field(default_factory=time.monotonic)  # its opening or latest conclusion
     last_request_at: float = field(default_factory=time.monotonic)
     requests: list[str] = field(default_factory=list)  # a hash for each round answered
     reply: Forwarded = field(default_factory=Forwarded)
     added: tuple[int, str, Forwarded] | None = None  # as an adder: a round, its hash and its sum
+
+    def is_served_by(self, route: Target) -> bool:
+        is_sealed, is_whole_plan = self.request is not None, isinstance(self.request, PlanRequest)
+        return (route.is_sealed, route.is_whole_plan) == (is_sealed, is_whole_plan)
+
+
+class _LastReply(NamedTuple):
+    target: Target
+    asked: str  # the hash of the request
+    reply: Forwarded
 
 
 class Runs:
@@ -49,7 +62,7 @@ class Runs:
         self._worker = worker
         self._upgrades = upgrades
         self._runs: dict[tuple[str, str], _Open] = {}
-        self._batches = Batches()
+        self._last_replies: deque[_LastReply] = deque(maxlen=_LAST_REPLIES_KEPT)
         self._opening: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def __len__(self) -> int:
@@ -57,7 +70,8 @@ class Runs:
 
     def extracts_in_service(self) -> set[str]:
         """Those that can still release: the approvals', and any that a run began on."""
-        accounts = (each.rounds.run.account for each in self._runs.values())
+        running = (each.rounds.run for each in self._runs.values())
+        accounts = (each.account for run in running for each in run.analyses.values())
         approved = (
             each for approval in self._worker.studies.approvals() for each in approval.extracts
         )
@@ -71,33 +85,28 @@ class Runs:
         )
 
     async def open(
-        self, study_id: str, run_id: str, request: RunRequest | None, design: str
-    ) -> bytes:
+        self, study_id: str, run_id: str, request: PlanRequest | RunRequest | None, design: str
+    ) -> Forwarded:
         """With no `request` the rounds are open. `design` is the master's if it states one."""
         self._approved(study_id)
         await self._upgrades.measure(study_id)
         async with self._opening.setdefault(study_id, asyncio.Lock()):
             held, approval = self._approved(study_id)
-            planned = held.description.analyses.get(request.analysis if request else SINGLE)
-            if (
-                design
-                and planned
-                and not (request and request.follow_up)
-                and design != planned.design
-            ):
-                raise Denied("design")
+            asked = _as_plan_request(held, request, design)
             if known := self._runs.get((study_id, run_id)):
                 if known.request != request:
                     raise Denied("bad-transcript", "wrong-run")
-                return known.rounds.opening
+                return known.opening
             if sum(each == study_id for each, _ in self._runs) >= _MOST_RUNS_PER_STUDY:
                 raise Denied("busy")
-            self._require_servable(held, request)
+            opening.require_servable(self._worker, held, asked)
             process = self._worker.pool.hold(approval.snapshot) or await self._start(held, approval)
             try:
-                analysis, account, objections = await self._take_up(
-                    held, approval, process, request
+                analyses, declined = await opening.take_up(
+                    self._worker, held, approval, process, asked, self.extracts_in_service
                 )
+                if declined and not isinstance(request, PlanRequest):
+                    raise declined[asked.analyses[0]]
                 self._still_approved(held, approval)
             except BaseException as error:
                 if isinstance(error, SitefitError):  # it may have let its rows go half way
@@ -110,23 +119,30 @@ class Runs:
                 held=held,
                 approval=approval,
                 process=process,
-                analysis=analysis,
-                account=account,
-                batches=self._batches,
+                analyses=analyses,
+                screen_only=asked.screen_only,
                 still_open=lambda: self._still_open(opened),
                 suspend=partial(self._suspend, study_id),
             )
-            rounds = SealedRounds(run, request, objections) if request else OpenRounds(run)
-            self._runs[study_id, run_id] = opened = _Open(rounds, request)
-            return rounds.opening
+            rounds: Rounds
+            if isinstance(request, PlanRequest):
+                rounds = SealedRounds(run, PlanWire(run, request, declined))
+            else:
+                rounds = SealedRounds(run, WireOfOne(run, request)) if request else OpenRounds(run)
+            reasons = {name: each.reason for name, each in declined.items()}
+            opened = _Open(rounds, request, Forwarded(body=rounds.opening, declined=reasons))
+            self._runs[study_id, run_id] = opened
+            return opened.opening
 
     async def round(self, target: Target, request: RoundRequest | SealedRequest) -> Forwarded:
         self._approved(target.study)
-        opened, number = self._runs.get((target.study, target.run)), target.round
-        if opened is None or target.is_sealed != (opened.request is not None):
-            raise Denied("run-lost")
-        asked = sha256(pack(request))
+        key, number, asked = (target.study, target.run), target.round, sha256(pack(request))
+        opened = self._runs.get(key)
+        if opened is None or not opened.is_served_by(target):
+            return self._last_reply_again(target, asked)
         async with opened.turn:
+            if opened.reply.is_last:
+                return self._last_reply_again(target, asked)
             opened.last_request_at = time.monotonic()
             self._still_open(opened)
             answered = len(opened.requests)
@@ -141,19 +157,31 @@ class Runs:
                     raise opened.rounds.run.bad_transcript(error)
                 opened.reply = await opened.rounds.answer(request.previous)
             except BaseException as error:
-                await self.close(target.study, target.run)  # failure is final
+                await self.close(*key)  # failure is final
                 if isinstance(error, Denied) and error.code == "run-lost":
                     self._approved(target.study)  # which may say why
                 raise
             opened.requests.append(asked)
             opened.last_request_at = time.monotonic()
+            if opened.reply.conclusions:
+                opened.timed_from = time.monotonic()
+            if opened.reply.is_last:
+                self._last_replies.append(_LastReply(target, asked, opened.reply))
+                await self.close(*key)
             return opened.reply
+
+    def _last_reply_again(self, target: Target, asked: str) -> Forwarded:
+        """A plan's run closes itself, and its last reply may have been lost on the way."""
+        for each in self._last_replies:
+            if (each.target, each.asked) == (target, asked):
+                return each.reply
+        raise Denied("run-lost")
 
     async def add_up(self, target: Target, request: SealedRequest) -> Forwarded:
         """Every site's reply to the latest round, for the others."""
         self._approved(target.study)
         opened, asked = self._runs.get((target.study, target.run)), sha256(pack(request))
-        if opened is None or not isinstance(opened.rounds, SealedRounds):
+        if not (opened and opened.is_served_by(target) and isinstance(opened.rounds, SealedRounds)):
             raise Denied("run-lost")
         async with opened.turn:
             self._still_open(opened)
@@ -174,11 +202,14 @@ class Runs:
             run = opened.rounds.run
             opened.rounds.stop()
             with suppress(SitefitError):
-                await run.process.call(calls.Forget(run=run.solver))
+                for analysis in () if opened.reply.is_last else run.analyses.values():
+                    await run.process.call(calls.Forget(run=analysis.id))
             self._worker.pool.release(run.process)
 
     def abort(self, study_id: str) -> None:
         """Drop a study's runs and the rows that they hold, at once."""
+        for kept in [each for each in self._last_replies if each.target.study == study_id]:
+            self._last_replies.remove(kept)
         for key in [key for key in self._runs if key[0] == study_id]:
             rounds = self._runs.pop(key).rounds
             rounds.stop()
@@ -191,49 +222,6 @@ class Runs:
             silent = time.monotonic() - opened.last_request_at > idle_seconds
             if (silent or self._is_too_old(opened)) and not opened.turn.locked():
                 await self.close(*key)
-
-    def _require_servable(self, held: HeldStudy, request: RunRequest | None) -> None:
-        """A roster may have been left, or the profile tightened, since the approval."""
-        assert held.approval is not None
-        if held.study.is_pooled:
-            if not self._worker.rosters.confirmed_for(held.study):
-                raise Denied("roster")
-            if candidates.obstacle(self._worker, held):
-                raise Denied("policy", "pooled")
-        if request and request.batch and (request.follow_up or not held.study.is_plan):
-            raise Denied("malformed")
-        if request and request.follow_up is None:
-            if request.analysis not in held.study.analyses:
-                raise Denied("malformed")
-            if request.analysis in held.approval.terms.struck:
-                raise Denied("struck")
-        earlier = held.study.task(request.analysis, request.follow_up).chain if request else ()
-        if any(each.name in held.approval.terms.struck for each in earlier):
-            raise Denied("struck")
-
-    async def _take_up(
-        self,
-        held: HeldStudy,
-        approval: Approval,
-        process: ComputeProcess,
-        request: RunRequest | None,
-    ) -> tuple[Description, Account | None, Sequence[Objection]]:
-        worker = self._worker
-        if request and request.follow_up:
-            in_service = self.extracts_in_service()
-            return await follow_ups.take_up(worker, held, approval, process, request, in_service)
-        name = request.analysis if request else SINGLE
-        analysis = process.description.analyses[name]
-        if not held.study.is_pooled:  # whose screening does this
-            waivers = approval.terms.waivers
-            screen = calls.ScreenAlone(
-                run="", analysis=analysis.key, thresholds=worker.thresholds(waivers)
-            )
-            alone = await process.call(screen)
-            # IT may have tightened the profile since the approval.
-            if rule := worker.profile.now_refused_by(alone.facts, len(held.study.sites), waivers):
-                raise Denied("policy", rule)
-        return analysis, approval.accounts[name], ()
 
     def _suspend(self, study_id: str) -> None:
         worker = self._worker
@@ -259,7 +247,7 @@ class Runs:
             raise Denied("run-lost", "run-too-old")
 
     def _is_too_old(self, opened: _Open) -> bool:
-        return time.monotonic() - opened.opened_at > self._worker.settings.limits.run_seconds
+        return time.monotonic() - opened.timed_from > self._worker.settings.limits.run_seconds
 
     async def _start(self, held: HeldStudy, approval: Approval) -> ComputeProcess:
         worker, study = self._worker, held.study
@@ -278,3 +266,22 @@ class Runs:
         now, current = self._approved(held.study.id)
         if (now.decided_at, current.frozen_at) != (held.decided_at, approval.frozen_at):
             raise Denied("run-lost")
+
+
+def _as_plan_request(
+    held: HeldStudy, request: PlanRequest | RunRequest | None, design: str
+) -> PlanRequest:
+    """Any other request is served as one for a plan of one analysis."""
+    if isinstance(request, PlanRequest):
+        if not held.study.is_plan:
+            raise Denied("malformed")
+        return request
+    request = request or RunRequest(analysis=SINGLE)
+    planned = None if request.follow_up else held.description.analyses.get(request.analysis)
+    if design and planned and design != planned.design:
+        raise Denied("design")
+    if request.batch and (request.follow_up or not held.study.is_plan):
+        raise Denied("malformed")
+    return PlanRequest(
+        analyses=(request.analysis,), follow_up=request.follow_up, screen_only=request.screen_only
+    )

@@ -29,7 +29,7 @@ class Entry(msgspec.Struct, kw_only=True):
     reply_bytes: int = 0
     reply_hash: str = ""
     micros: int = 0  # from the request's arrival until its reply was ready
-    requests: int = 1  # more for a row that sums up a flood
+    requests: int = 1  # more for a row that sums up a flood; 0 for a conclusion in a plan's run
 
 
 class Row(Entry, kw_only=True):

@@ -77,7 +77,7 @@ class Gate:
         started = time.monotonic()
         forwarded_for = ",".join(request.headers.getall("X-Forwarded-For", ()))
         entry.address = client_address(entry.address, forwarded_for, self._settings.trusted_proxies)
-        entry.decision, status = "denied", 200
+        entry.decision, status, conclusions = "denied", 200, list[Entry]()
         try:
             # 1. The URL is on the allowlist.
             target = _route(request, entry)
@@ -118,7 +118,7 @@ class Gate:
                 answer = await self._forward(request, target, token, body, entry)
 
             # 7. The reply has the declared shape.
-            check_reply(target, body, answer, entry)
+            conclusions = check_reply(target, body, answer, entry)
             reply = answer.body
         except Exception as error:
             denied = _as_denial(error)
@@ -129,15 +129,17 @@ class Gate:
             elif entry.decision == "allowed":
                 entry.decision = "refused"
 
-        # 8. The audit row is on disk, or nothing leaves.
+        # 8. The audit row is on disk, after one for each conclusion in the reply, or nothing leaves.
         entry.reply_bytes, entry.reply_hash = len(reply), sha256(reply)
+        for each in conclusions:
+            each.reply_hash = entry.reply_hash
         entry.micros = round((time.monotonic() - started) * 1e6)
         try:
             if entry.decision == "denied" and self._floods.is_part_of_one(entry):
                 status, reply = REFUSALS["rate"].status, _RATE_REFUSAL
                 row = await self._flood_row(entry)
             else:
-                row = await self._append(entry)
+                *_, row = await asyncio.gather(*map(self._append, [*conclusions, entry]))
         except Exception as error:
             _log_audit_fault(error)
             return refusal("audit-down")

@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 from msgspec import UNSET, UnsetType
 
@@ -18,6 +18,8 @@ from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.evidence import SignedConclusion
 
 T = TypeVar("T")
+# For open rounds, for sealed rounds of one analysis, and for those of a whole plan.
+Routes: TypeAlias = Literal["/v1/", "/v1/sealed/", "/v1/plans/"]
 
 _FIRST_CONTACT_SECONDS = 3.0  # for a site that does not answer at all
 _RESTART_SECONDS = 60.0  # how long a site that was answering may be away
@@ -52,14 +54,18 @@ class Attempt:
         self._patience = (patience, min(timeout, _RESTART_SECONDS))
         self._opened: set[SiteLink] = set()
 
-    async def open(self, body: bytes, *, is_sealed: bool, design: str = "") -> list[Signed]:
-        self._route, self._design = f"/v1/{'sealed/' * is_sealed}{self._path}", design
-        return await self._from_all("open", self._route, body, self._patience[0])
+    async def open(self, body: bytes, routes: Routes, design: str = "") -> list[Signed]:
+        self._route, self._design = routes + self._path, design
+        return await self._from_all("open", self._route, body, Signed, self._patience[0])
 
-    async def next_round(self, body: bytes) -> list[Signed]:
+    async def next_round(self, body: bytes, kind: type[T]) -> list[T]:
         self.round += 1
         path = f"{self._route}/rounds/{self.round}"
-        return await self._from_all("round", path, body, self._patience[1])
+        return await self._from_all("round", path, body, kind, self._patience[1])
+
+    def has_closed_itself(self) -> None:
+        """A plan's run does so with its last conclusion."""
+        self._opened.clear()
 
     async def add_up(self, adder: int, body: bytes) -> Signed:
         path, seconds = f"{self._route}/sums/{self.round}", self._patience[1]
@@ -75,11 +81,13 @@ class Attempt:
             async with asyncio.timeout(None if is_patient else _CLOSE_SECONDS):
                 await asyncio.gather(*closing, return_exceptions=True)
 
-    async def _from_all(self, action: str, path: str, body: bytes, seconds: float) -> list[Signed]:
-        async def one(link: SiteLink) -> Signed | SitefitError:
+    async def _from_all(
+        self, action: str, path: str, body: bytes, kind: type[T], seconds: float
+    ) -> list[T]:
+        async def one(link: SiteLink) -> T | SitefitError:
             try:
                 reply = await link.ask(
-                    action, "PUT", path, body, Signed, seconds, self._design, self._patience[1]
+                    action, "PUT", path, body, kind, seconds, self._design, self._patience[1]
                 )
             except SitefitError as error:
                 self.report(Event("stopped", self.round, link.site.name, error=error))
@@ -96,7 +104,7 @@ class Attempt:
                 also = ", ".join(f"{other.site} ({other.code})" for other in others)
                 first.next_step += f" Also stopped at: {also}."
             raise first
-        return [answer for answer in answers if isinstance(answer, Signed)]
+        return [answer for answer in answers if not isinstance(answer, SitefitError)]
 
 
 async def until_done(

@@ -11,14 +11,14 @@ from sitefit_methods.rounds import Solver
 from sitefit_protocol import arrays
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, SiteRefused
-from sitefit_protocol.messages import RoundRequest
+from sitefit_protocol.messages import RoundRequest, Signed
 from sitefit_protocol.transcript import Transcript
 
 
 async def solve(study: Study, attempt: Attempt) -> Solved:
     method, design = study._method, describe(study._method).design
     transcript = Transcript(study._spec, attempt.id, design)
-    replies = await attempt.open(b"", is_sealed=False, design=design)
+    replies = await attempt.open(b"", "/v1/", design)
     transcript.add_openings(replies, method.revision)
     attempt.report(Event("round-done", 0, note=", ".join(study.sites)))
 
@@ -27,7 +27,7 @@ async def solve(study: Study, attempt: Attempt) -> Solved:
         query = arrays.to_wire(solver.query.step, solver.query.arrays, solver.size)
         try:
             replies = await attempt.next_round(
-                pack(RoundRequest(previous=tuple(replies), size=query.size))
+                pack(RoundRequest(previous=tuple(replies), size=query.size)), Signed
             )
         except SiteRefused as error:
             if error.code == "budget" and solver.end_early():

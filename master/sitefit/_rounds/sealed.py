@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from sitefit._progress import Event
 from sitefit._rounds.attempt import Attempt, Solved, stopped_by_rule
-from sitefit._rounds.batch import Seat
 from sitefit._study import Study
 from sitefit_methods.registry import describe
 from sitefit_protocol.encoding import pack
@@ -14,7 +13,7 @@ from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import OBJECTIONS, explain
 from sitefit_protocol.sealed.evidence import SignedConclusion
 from sitefit_protocol.sealed.messages import Conclusion, Objection, RunRequest, SealedRequest
-from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
+from sitefit_protocol.sealed.transcript import SealedChain, SealedTranscript, conclusion_of
 from sitefit_protocol.study import StudySpec
 
 
@@ -24,28 +23,24 @@ class Concluded(NamedTuple):
 
 
 async def conclude(
-    study: Study, name: str, attempt: Attempt, screen_only: bool = False, seat: Seat | None = None
+    study: Study, name: str, attempt: Attempt, screen_only: bool = False
 ) -> Concluded:
+    """A run of one analysis. `plan.conclude_all` is for many."""
     spec = study._spec
     request = RunRequest(
-        analysis=name,
-        follow_up=spec.follow_ups.get(name),
-        screen_only=screen_only,
-        batch=seat.batch if seat else None,
+        analysis=name, follow_up=spec.follow_ups.get(name), screen_only=screen_only
     )
     analysis = describe(study._methods[name])
     transcript = SealedTranscript(spec, attempt.id, request, analysis)
-    signed = await attempt.open(pack(request), is_sealed=True, design=analysis.design)
-    openings, first_opening = transcript.add_openings(signed), signed[0]
-    if seat:
-        seat.queue.opened(has_large_site=any(each.is_large for each in openings))
+    signed = await attempt.open(pack(request), "/v1/sealed/", analysis.design)
+    transcript.add_openings(signed)
+    first_opening = signed[0]
     attempt.report(Event("round-done", 0, note=", ".join(study.sites)))
     if transcript.commitments:
         signed = await _draw_adder(spec, attempt, transcript, signed)
     while True:  # a site refuses a round past its limit
-        signed = await attempt.next_round(_request_with(signed))
-        adder = transcript.adder
-        replies = (transcript.add_replies if adder is None else transcript.check_replies)(signed)
+        signed = await attempt.next_round(request_with(signed), Signed)
+        replies = transcript.check_replies(signed)
         if conclusion := conclusion_of(replies):
             evidence = SignedConclusion(
                 request=pack(request),
@@ -54,13 +49,23 @@ async def conclude(
                 release_parts=tuple(each.release for each in replies if each.release),
             )
             return Concluded(conclusion, evidence)
-        if adder is not None:
-            added = [await attempt.add_up(adder, _request_with(signed))]
-            transcript.add_sum(added, of=signed)
-            signed = added
+        signed = await carried_on(attempt, transcript, signed)
         attempt.report(Event("round-done", attempt.round, note="sealed"))
-        if seat and any(each.waits for each in replies):
-            await seat.wait()
+
+
+async def carried_on(
+    attempt: Attempt, transcript: SealedChain, replies: list[Signed]
+) -> list[Signed]:
+    """What the sites get of a round: all the replies, or among many sites their adder's sum.
+
+    The replies must have passed `transcript.check_replies`.
+    """
+    if transcript.adder is None:
+        transcript.add_checked_replies(replies)
+        return replies
+    added = [await attempt.add_up(transcript.adder, request_with(replies))]
+    transcript.add_sum(added, of=replies)
+    return added
 
 
 async def solve(study: Study, name: str, attempt: Attempt) -> Solved:
@@ -77,7 +82,7 @@ async def _draw_adder(
 ) -> list[Signed]:
     """Round 1, in which the sites show their lots. Returns their replies."""
     try:
-        signed = await attempt.next_round(_request_with(openings))
+        signed = await attempt.next_round(request_with(openings), Signed)
     except ProtocolError as error:
         # A site of an earlier release cannot read the others' commitments, and calls them forged.
         without_lot = [site.name for site in spec.sites if site.id not in transcript.commitments]
@@ -94,7 +99,7 @@ async def _draw_adder(
     return signed
 
 
-def _request_with(previous: Sequence[Signed]) -> bytes:
+def request_with(previous: Sequence[Signed]) -> bytes:
     return pack(SealedRequest(previous=tuple(previous)))
 
 

@@ -31,9 +31,10 @@ _CANNOT_BE_ROUNDED = (
 )
 
 
-def withheld_for(facts: Iterable[RowFact], smallest_cell: int) -> Withheld:
+def withheld_for(facts: Iterable[RowFact], smallest_cell: int, rounded_model: str) -> Withheld:
+    """`rounded_model` names a rounded analysis whose weights or scores this one uses, or is ""."""
     routes = {each.route for each in _small_groups(facts, smallest_cell)}
-    if Route.PLAIN_IN_COVARIANCE in routes:
+    if rounded_model or Route.PLAIN_IN_COVARIANCE in routes:
         return ROUNDED
     return Withheld(covariance=Route.WEIGHTED_IN_COVARIANCE in routes)
 
@@ -41,10 +42,7 @@ def withheld_for(facts: Iterable[RowFact], smallest_cell: int) -> Withheld:
 def objections_without_rounding(
     facts: Iterable[RowFact], smallest_cell: int, rounded_model: str
 ) -> Iterator[Objection]:
-    """Refuses an analysis whose result would have to be rounded, where its method cannot be.
-
-    `rounded_model` is the name of a rounded analysis whose weights or scores this one uses, or "".
-    """
+    """Refuses an analysis whose result would have to be rounded, where its method cannot be."""
     for group in _small_groups(facts, smallest_cell):
         if group.route is Route.PLAIN_IN_COVARIANCE:
             remedy = "Drop one of these terms" + ", or merge levels" * group.can_merge

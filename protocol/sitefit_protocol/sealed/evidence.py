@@ -6,10 +6,18 @@ copy of the conclusion's values.
 
 from typing import Any, NamedTuple
 
+from msgspec import UNSET, UnsetType
+
 from sitefit_protocol.encoding import Record, canonical, sha256, unpack
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.messages import Bytes32, Signed
-from sitefit_protocol.sealed.messages import Conclusion, RunRequest, SealedOpening, SealedReply
+from sitefit_protocol.sealed.messages import (
+    Conclusion,
+    RunRequest,
+    SealedConclusion,
+    SealedOpening,
+    SealedReply,
+)
 from sitefit_protocol.sealed.seals import open_conclusion
 from sitefit_protocol.study import StudySpec
 
@@ -31,19 +39,26 @@ class SignedConclusion(Record, frozen=True, kw_only=True):
     large as the result itself.
     """
 
-    request: bytes  # the RunRequest as it was sent. The opening holds its hash
-    opening: Signed
-    last_reply: Signed  # holds the conclusion, encrypted
+    request: bytes  # the RunRequest for this analysis
+    # In a run of one analysis, the opening holds the request's hash, and the last reply holds the
+    # encrypted conclusion. In a plan's run, one SealedConclusion holds both.
+    opening: Signed | UnsetType = UNSET
+    last_reply: Signed
     release_parts: tuple[Bytes32, ...]  # one from each site. Together they decrypt the conclusion
 
     def open(self, study: StudySpec, run: str) -> Attested:
         """Raises ProtocolError unless the first site signed all of it, for this study and run."""
         if not study.sites:
             raise ProtocolError("The study has no site.", code="wrong-run")
-        site = study.sites[0]
-        opening = self.opening.open(site.signing_key, "sealed opening", SealedOpening)
-        reply = self.last_reply.open(site.signing_key, "sealed reply", SealedReply)
-        runs = {(each.study, each.run) for each in (opening, reply)}
+        key = study.sites[0].signing_key
+        opening: SealedOpening | SealedConclusion
+        reply: SealedReply | SealedConclusion
+        if self.opening is UNSET:
+            opening = reply = self.last_reply.open(key, "conclusion", SealedConclusion)
+        else:
+            opening = self.opening.open(key, "sealed opening", SealedOpening)
+            reply = self.last_reply.open(key, "sealed reply", SealedReply)
+        runs = {(opening.study, opening.run), (reply.study, reply.run)}
         if runs != {(study.id, run)} or opening.request != sha256(self.request):
             raise ProtocolError("The signed messages are from another run.", code="wrong-run")
         conclusion = open_conclusion(self.release_parts, 0, reply.sealed, reply.transcript)

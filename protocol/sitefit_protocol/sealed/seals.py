@@ -8,6 +8,9 @@ The conclusion is encrypted too, under a key that is derived from one *release p
 Workers can derive all the parts. The master gets each in that site's last reply, which leaves only
 once it is in the site's audit log. So no result can be read until every site has recorded it.
 
+In a plan's run, a reply seals the turns of all its working analyses as one message. Each conclusion
+has keys of its own, which come from the transcript's hash and the analysis's name.
+
 Where one site adds up for all, the others wrap their keys for it alone. It seals each sum under its
 own sending key, and all release parts are derived from that.
 """
@@ -30,6 +33,7 @@ _NONCE = bytes(12)  # no key is used twice
 _OBJECTION_BYTES = 1536
 _NOTE_BYTES = 256  # so that a short note looks like none
 _BLOCK_BYTES = 512
+_END_OF_TURN = b"\x01"  # only zeros follow it
 
 
 class Seals:
@@ -61,23 +65,18 @@ class Seals:
             self._sending[sender] = _opened(self._wrapper(sender, self._position), ours)
 
     def seal(self, turn: Turn, transcript: bytes) -> bytes:
-        """Its length follows from the query and the note. So it does not show who objected."""
-        self._use(transcript)
-        bare = replace(
-            turn, share=None, too_far="", objections=(), note=turn.note.ljust(_NOTE_BYTES)
-        )
-        room = len(pack(bare)) + turn.query.size * BYTES_PER_NUMBER + _OBJECTION_BYTES
-        room += -room % _BLOCK_BYTES
-        while len(plain := pack(turn)) >= room:
-            first, *rest = turn.objections
-            shorter = replace(first, term=first.term[:60], remedy=first.remedy[:280])
-            turn = replace(turn, objections=turn.objections[:-1] if rest else (shorter,))
-        cipher = _cipher(self._sending[self._position], transcript, "turn")
-        return cipher.encrypt(_NONCE, (plain + b"\x01").ljust(room, b"\0"), None)
+        return self._encrypted(_padded(turn), transcript)
+
+    def seal_all(self, turns: Mapping[str, Turn], transcript: bytes) -> bytes:
+        """The turns of a plan's analyses, by name."""
+        return self._encrypted(pack({n: _padded(each) for n, each in turns.items()}), transcript)
 
     def open(self, sender: int, sealed: bytes, transcript: bytes) -> Turn:
-        padded = _opened(_cipher(self._sending[sender], transcript, "turn"), sealed)
-        return unpack(padded.rstrip(b"\0")[:-1], Turn)
+        return _unpadded(self._decrypted(sender, sealed, transcript))
+
+    def open_all(self, sender: int, sealed: bytes, transcript: bytes) -> dict[str, Turn]:
+        turns = unpack(self._decrypted(sender, sealed, transcript), dict[str, bytes])
+        return {name: _unpadded(each) for name, each in turns.items()}
 
     def conclude(self, conclusion: Conclusion, transcript: bytes) -> tuple[bytes, bytes]:
         """The sealed conclusion, and this site's release part."""
@@ -89,6 +88,14 @@ class Seals:
         ]
         cipher = _release_cipher(parts, self._position, transcript)
         return cipher.encrypt(_NONCE, pack(conclusion), None), parts[self._position]
+
+    def _encrypted(self, plain: bytes, transcript: bytes) -> bytes:
+        self._use(transcript)
+        cipher = _cipher(self._sending[self._position], transcript, "turn")
+        return cipher.encrypt(_NONCE, plain, None)
+
+    def _decrypted(self, sender: int, sealed: bytes, transcript: bytes) -> bytes:
+        return _opened(_cipher(self._sending[sender], transcript, "turn"), sealed)
 
     def _wrapper(self, sender: int, receiver: int) -> ChaCha20Poly1305:
         secret = self._secrets[receiver if sender == self._position else sender]
@@ -105,6 +112,22 @@ def open_conclusion(
 ) -> Conclusion:
     """For the master, once it has every site's release part."""
     return unpack(_opened(_release_cipher(parts, sender, transcript), sealed), Conclusion)
+
+
+def _padded(turn: Turn) -> bytes:
+    """Its length follows from the query and the note. So it does not show who objected."""
+    bare = replace(turn, share=None, too_far="", objections=(), note=turn.note.ljust(_NOTE_BYTES))
+    room = len(pack(bare)) + turn.query.size * BYTES_PER_NUMBER + _OBJECTION_BYTES
+    room += -room % _BLOCK_BYTES
+    while len(plain := pack(turn)) >= room:
+        first, *rest = turn.objections
+        shorter = replace(first, term=first.term[:60], remedy=first.remedy[:280])
+        turn = replace(turn, objections=turn.objections[:-1] if rest else (shorter,))
+    return (plain + _END_OF_TURN).ljust(room, b"\0")
+
+
+def _unpadded(padded: bytes) -> Turn:
+    return unpack(padded[: padded.rfind(_END_OF_TURN)], Turn)
 
 
 def _release_cipher(parts: Sequence[bytes], sender: int, transcript: bytes) -> ChaCha20Poly1305:

@@ -5,7 +5,7 @@ So one of them, the *adder*, does it, and seals what it finds for the others. Th
 `draw` says which site that is.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated
 
 import msgspec
@@ -77,6 +77,13 @@ def from_adder(turn: Turn, own: Turn, position: int, sites: int) -> Together:
         raise another_query()
     every = tuple(notes.distinct[place] for place in notes.of_site)
     return Together(turn=replace(turn, note=b""), stopped_by=stopped_by, notes=every)
+
+
+def require_same_layout(turns: Mapping[str, Turn], own: Mapping[str, Turn]) -> None:
+    """The shares of a plan's analyses are masked end to end, so the masks cancel only then."""
+    theirs, ours = ([(name, e.query.size) for name, e in each.items()] for each in (turns, own))
+    if theirs != ours:
+        raise another_query()
 
 
 def another_query() -> ProtocolError:

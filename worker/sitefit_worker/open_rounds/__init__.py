@@ -7,30 +7,33 @@ import numpy as np
 from sitefit_policies.fit_rounds import QueryRules
 from sitefit_policies.rules import older_sites
 from sitefit_policies.scope import Scope
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, ProtocolError
 from sitefit_protocol.masks import Masks
 from sitefit_protocol.messages import Opening, Reply, Signed, WireQuery
 from sitefit_protocol.refusals import Denied
+from sitefit_protocol.study import SINGLE
 from sitefit_protocol.transcript import Transcript
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker.compute import calls
 from sitefit_worker.rounds.run import Rounds, Run
-from sitefit_worker.rounds.single import admit_single_study
+from sitefit_worker.rounds.screening import Permission, PlanScreening
 
 
 class OpenRounds(Rounds):
     def __init__(self, run: Run) -> None:
         self.run, study, worker = run, run.held.study, run.worker
+        self._analysis = run.analyses[SINGLE]
         self._masks = Masks(study.position(worker.site_id))
-        self._transcript = Transcript(study, run.id, run.analysis.design)
+        self._transcript = Transcript(study, run.id, self._analysis.description.design)
         self._query: WireQuery | None = None
         opening = Opening(
             study=study.id,
             run=run.id,
             site=worker.site_id,
-            revision=run.analysis.revision,
+            revision=self._analysis.description.revision,
             mask_key=self._masks.mask_key,
         )
         self.opening = pack(Signed.of(opening, worker.key, "opening"))
@@ -66,7 +69,7 @@ class OpenRounds(Rounds):
         if not fixedpoint.fits(values):
             run.count_refusal(digest)
             raise Denied("overflow")
-        if not run.charge(digest, len(values)):
+        if not run.worker.ledger.charge(*self._analysis.charge(digest, len(values))):
             run.count_refusal(digest)
             raise Denied("budget")
 
@@ -77,16 +80,31 @@ class OpenRounds(Rounds):
         run = self.run
         try:
             if self._query is None:
-                openings = self._transcript.add_openings(previous, run.analysis.revision)
+                openings = self._transcript.add_openings(
+                    previous, self._analysis.description.revision
+                )
                 self._masks.agree([opening.mask_key for opening in openings])
-                hiding = await admit_single_study(run)
+                hiding = await self._screened()
                 if not older_sites.can_go_without(hiding.withheld):
                     raise Denied(older_sites.CODE)
-                return calls.Begin(run=run.solver, analysis=run.analysis.key, hiding=hiding)
+                return calls.Begin(
+                    run=self._analysis.id, analysis=self._analysis.description.key, hiding=hiding
+                )
             totals = self._transcript.add_replies(previous, self._query).totals
         except ProtocolError as error:
             raise run.bad_transcript(error) from None
-        return calls.Advance(run=run.solver, totals=None if totals is None else totals.tobytes())
+        return calls.Advance(
+            run=self._analysis.id, totals=None if totals is None else totals.tobytes()
+        )
+
+    async def _screened(self) -> Hiding:
+        """Raises Denied if a rule objects."""
+        screening = PlanScreening(self.run)
+        await screening.add(self._analysis, None)
+        await screening.begin()
+        passed = (screening.verdicts or {})[SINGLE]
+        assert isinstance(passed, Permission)
+        return passed.hiding
 
     def _signed(self, query: WireQuery, share: bytes | None, rule: str = "") -> Forwarded:
         run, transcript = self.run, self._transcript

@@ -1,11 +1,13 @@
 """What happens within one run. `runs` opens and ends them. In reading order:
 
-run         what every run holds, also in `open_rounds`
-wire        a sealed round: from the other sites' replies to this site's
-sealed      a sealed run: the analyses that it needs, and its conclusion
-analysis    one of those: its screening, its record and its fit
-batches     analyses that are judged side by side
-single      a single study's screening, which takes no round
-follow_ups  an analysis that the approval does not list
-fit         the fit's rounds, with the rules on queries
+run          what every run holds, also in `open_rounds`
+opening      which analyses a request asks for, and whether this site will run each
+follow_ups   the same for an analysis that the approval does not list
+schedule     the run from top to bottom: its analyses are screened, fitted and concluded together
+screening    one screening of several analyses, and the record of those that pass
+fit          one analysis's fit, with the rules on queries
+turns        what those two hand in for a round, and what they hear back
+wire         a sealed round, from this site's turns to all sites' totals
+wire_of_one  the same for a run of one analysis, in the form that release 9030c99 knows
+sealed       joins the schedule to the master's requests
 """

@@ -1,103 +1,95 @@
-"""The rounds of a sealed fit, with the rules on queries and the budget."""
+"""The rounds of one analysis's sealed fit, with the rules on queries."""
 
-from collections.abc import Mapping
+from collections.abc import AsyncGenerator
+from typing import TypeAlias
 
 import numpy as np
 from msgspec.structs import replace
 
-from sitefit_methods.interface import Floats
-from sitefit_policies.fit_rounds import QueryRules
-from sitefit_policies.judge import Refused
+from sitefit_policies.judge import VERDICT_STEP, Refused
 from sitefit_policies.rules import older_sites
-from sitefit_policies.rules.budget import OUT_OF_BUDGET
-from sitefit_policies.withheld import NOTHING_WITHHELD, Hiding, Withheld
-from sitefit_protocol import fixedpoint
+from sitefit_policies.withheld import NOTHING_WITHHELD
 from sitefit_protocol.errors import FitError
-from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.sealed.messages import Conclusion, Objection, Problem
 from sitefit_worker.compute import calls
-from sitefit_worker.rounds.run import Run
-from sitefit_worker.rounds.wire import OVERFLOW, Wire
+from sitefit_worker.rounds.run import AnalysisInRun, Run
+from sitefit_worker.rounds.screening import Permission
+from sitefit_worker.rounds.turns import OwnTurn, RoundResult
+
+# It yields a turn for each round, and is sent that round's result. The last that it yields is how
+# the fit has ended.
+FitSteps: TypeAlias = AsyncGenerator[OwnTurn | Conclusion | Refused, RoundResult | None]
 
 
-class Fit:
-    def __init__(self, run: Run, wire: Wire, rules: QueryRules) -> None:
-        self._run, self._wire, self._rules = run, wire, rules
-        self._rounds = 0
-        self._too_far = ("", "")  # the rule and the site that refused the latest step
+async def fit_steps(run: Run, analysis: AnalysisInRun, permission: Permission) -> FitSteps:
+    (hiding, rules), call, summed = permission, run.process.call, analysis.description.summed
+    rounds, too_far = 0, ("", "")  # the rule and the site that refused the latest step
+    try:
+        begin = calls.Begin(run=analysis.id, analysis=analysis.description.key, hiding=hiding)
+        found = await call(begin)
+        while evaluated := found.evaluated:
+            rounds += 1
+            turn = _turn_for(run, analysis, permission, evaluated)
 
-    async def conclusion(self, hiding: Hiding) -> Conclusion:
-        """Raises Refused if a site's budget ends the fit."""
-        try:
-            outcome = await self._outcome(hiding)
-        except FitError as error:
-            rule, site = self._too_far if error.code == "too-far" else ("", "")
-            return Conclusion(
-                problem=Problem(error.cause, error.next_step, error.code),
-                objections=(Objection(rule),) * bool(rule),
-                site=site,
-                rounds=self._rounds,
-            )
-        return Conclusion(outcome=outcome, rounds=self._rounds)
+            # A single study has had no round yet, so its sites now say what they withhold.
+            is_first_word = rounds == 1 and analysis.scope.allows_older_sites
+            if is_first_word:
+                turn.note = older_sites.note_of(hiding.withheld, summed)
 
-    async def _outcome(self, hiding: Hiding) -> Outcome:
-        run = self._run
-        begin = calls.Begin(run=run.solver, analysis=run.analysis.key, hiding=hiding)
-        found = await run.process.call(begin)
-        while found.evaluated:
-            try:
-                totals = await self._round(found.evaluated, hiding.withheld)
-            except Refused as refused:
-                if refused.objections[0].rule != "budget":
-                    raise
-                found = await run.process.call(calls.EndEarly(run=run.solver))
-                if found.outcome is None:
-                    raise
-            else:
-                raw = None if totals is None else totals.tobytes()
-                found = await run.process.call(calls.Advance(run=run.solver, totals=raw))
-        assert found.outcome is not None
-        return found.outcome
+            heard = yield turn
+            assert heard is not None
+            if isinstance(heard, Refused):
+                if heard.objections[0].rule == "budget":  # the rounds so far may be enough
+                    found = await call(calls.EndEarly(run=analysis.id))
+                yield Conclusion(outcome=found.outcome, rounds=rounds) if found.outcome else heard
+                return
 
-    async def _round(self, evaluated: calls.Evaluated, withheld: Withheld) -> Floats | None:
-        """From the query that the sandbox derived to the totals, in the order of the checks."""
-        run, wire = self._run, self._wire
-        run.still_open()
-        self._rounds += 1
-        own, digest = np.frombuffer(evaluated.values), run.digest(evaluated)
+            if is_first_word:
+                withheld, older = older_sites.read_notes(heard.notes, summed)
+                if older and not older_sites.can_go_without(withheld):
+                    objections = tuple(older_sites.objections(run.held.study, older))
+                    refused = yield objecting_turn(objections)  # the older sites must hear it too
+                    assert isinstance(refused, Refused)
+                    yield refused
+                    return
+                agreed = NOTHING_WITHHELD if older else withheld
+                await call(calls.Withhold(run=analysis.id, withheld=agreed))
 
-        # 1. The rules on the query pass on this site's rows, or its turn is "too far".
-        values, rule = self._rules.share_of(own, evaluated.facts)
+            # In a pooled plan, the rules pass on the totals too, or the solver is not given them.
+            totals, too_far = heard.values, heard.too_far
+            if totals is not None:
+                totals, rule = rules.total_of(totals, evaluated.query.size)
+                totals, too_far = None if rule else totals, (rule, "")
+            raw = None if totals is None else totals.tobytes()
+            found = await call(calls.Advance(run=analysis.id, totals=raw))
+    except FitError as error:
+        rule, site = too_far if error.code == "too-far" else ("", "")
+        problem = Problem(error.cause, error.next_step, error.code)
+        objections = (Objection(rule),) if rule else ()
+        yield Conclusion(problem=problem, objections=objections, site=site, rounds=rounds)
+    else:
+        yield Conclusion(outcome=found.outcome, rounds=rounds)
 
-        # 2. The share fits its fixed-point range, and the budget is charged on disk.
-        if not rule and not fixedpoint.fits(values):
-            wire.object([OVERFLOW])
-        elif not rule and not run.charge(digest, len(own) * evaluated.is_charged):
-            wire.object([OUT_OF_BUDGET])
-        if rule or wire.is_objecting:
-            run.count_refusal(digest)
 
-        # 3. It leaves masked, sealed and signed, and every site's comes back. A single study has
-        #    had no round yet, so its sites now tell each other what they withhold.
-        is_first_word = self._rounds == 1 and self._rules.scope.allows_older_sites
-        note = older_sites.note_of(withheld, run.analysis.summed) if is_first_word else b""
-        query = replace(evaluated.query, size=len(values))
-        totals, self._too_far, notes = await wire.round(query, values, too_far=rule, note=note)
-        if is_first_word:
-            await self._agree_on_withheld(notes)
+def objecting_turn(objections: tuple[Objection, ...]) -> OwnTurn:
+    """For a round whose only purpose is that all sites hear these objections."""
+    return OwnTurn(query=WireQuery(VERDICT_STEP, {}, 0), values=np.zeros(0), objections=objections)
 
-        # 4. In a pooled plan, the rules pass on the totals too, or the solver is not given them.
-        if totals is None:
-            return None
-        totals, rule = self._rules.total_of(totals, len(own))
-        self._too_far = rule, ""
-        return None if rule else totals
 
-    async def _agree_on_withheld(self, notes: Mapping[str, bytes]) -> None:
-        run = self._run
-        withheld, older = older_sites.read_notes(notes, run.analysis.summed)
-        if older and not older_sites.can_go_without(withheld):
-            self._wire.object(older_sites.objections(run.held.study, older))
-            await self._wire.add_up("verdict")
-        agreed = NOTHING_WITHHELD if older else withheld
-        await run.process.call(calls.Withhold(run=run.solver, withheld=agreed))
+def _turn_for(
+    run: Run, analysis: AnalysisInRun, permission: Permission, evaluated: calls.Evaluated
+) -> OwnTurn:
+    """If the rules on the query fail on this site's rows, the turn says "too far"."""
+    run.still_open()
+    own, digest = np.frombuffer(evaluated.values), run.digest(evaluated)
+    values, rule = permission.rules.share_of(own, evaluated.facts)
+    turn = OwnTurn(
+        query=replace(evaluated.query, size=len(values)),
+        values=values,
+        too_far=rule,
+        charge=analysis.charge(digest, len(own) * evaluated.is_charged),
+    )
+    if not turn.has_share:
+        run.count_refusal(digest)
+    return turn

@@ -2,25 +2,19 @@
 
 import asyncio
 from collections.abc import Collection
-from typing import NamedTuple
 
 from sitefit_policies.rules import follow_ups as rules
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError, StudyError
 from sitefit_protocol.facts import Description
 from sitefit_protocol.refusals import Denied
-from sitefit_protocol.sealed.messages import Objection, RunRequest
+from sitefit_protocol.sealed.messages import RunRequest
 from sitefit_worker import parts, readings
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.state.studies import FOLLOW_UP, Account, Approval, HeldStudy
+from sitefit_worker.rounds.run import AnalysisInRun
+from sitefit_worker.state.studies import FOLLOW_UP, Approval, HeldStudy
 from sitefit_worker.worker import Worker
-
-
-class FollowUp(NamedTuple):
-    analysis: Description
-    account: Account | None
-    objections: list[Objection]  # from this site's own rows and ledger
 
 
 async def take_up(
@@ -30,20 +24,21 @@ async def take_up(
     process: ComputeProcess,
     request: RunRequest,
     in_service: Collection[str],
-) -> FollowUp:
+) -> AnalysisInRun:
     analysis = await _described(held, approval, process, request)
-    terms = approval.terms
+    terms, task = approval.terms, held.study.task(request.analysis, request.follow_up)
     try:
         reading = readings.without_values(worker, approval)
         part = await parts.judge(
             worker, held, terms, reading, process, analysis, in_service, may_refill=False
         )
     except DataError:
-        return FollowUp(analysis, None, [rules.UNUSABLE_VALUE])
+        failed = [rules.UNUSABLE_VALUE]
+        return AnalysisInRun(task=task, description=analysis, account=None, objections=failed)
     sealed = await asyncio.to_thread(worker.ledger.seal, part.id, part.sketch)
     part.enter(worker, terms.source, sealed)
     failed = [rules.objection_for(each.rule) for each in part.verdicts if each.blocks]
-    return FollowUp(analysis, part.account, failed)
+    return AnalysisInRun(task=task, description=analysis, account=part.account, objections=failed)
 
 
 async def _described(

@@ -4,18 +4,49 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
+from sitefit_policies.scope import Scope
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.facts import Description
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
+from sitefit_protocol.sealed.messages import Objection
+from sitefit_protocol.study import Task
 from sitefit_runtime.calls import Forwarded
 from sitefit_worker.compute.calls import Evaluated
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.rounds.batches import Batches
+from sitefit_worker.state.ledger import Charge
 from sitefit_worker.state.studies import Account, Approval, HeldStudy
 from sitefit_worker.worker import Worker
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AnalysisInRun:
+    task: Task
+    description: Description
+    account: Account | None  # None for a follow-up that these rows cannot be used for
+    objections: Sequence[Objection] = ()  # that this site found when it took a follow-up up
+    # Under this id, the compute process keeps the analysis's screening and solver for this run.
+    id: str = field(default_factory=lambda: secrets.token_hex(8))
+
+    @property
+    def name(self) -> str:
+        return self.task.name
+
+    @property
+    def uses_fit_of(self) -> str:
+        """The name of the analysis whose weights or scores it needs, or ""."""
+        return self.task.earlier.name if self.task.earlier else ""
+
+    @cached_property
+    def scope(self) -> Scope:
+        return Scope.of_task(self.task)
+
+    def charge(self, digest: str, numbers: int) -> Charge:
+        assert self.account is not None
+        return Charge(self.account.extract, digest, numbers)
 
 
 @dataclass(kw_only=True)
@@ -23,21 +54,16 @@ class Run:
     worker: Worker
     id: str
     held: HeldStudy
-    approval: Approval  # as it was at the opening
+    approval: Approval  # as it was at the opening, which fixes the snapshot for the whole run
     process: ComputeProcess
-    analysis: Description
-    account: Account | None  # None for a follow-up that these rows cannot be used for
-    batches: Batches  # of all the site's runs
+    # In the order in which they are judged. They include any whose fit a requested one needs.
+    analyses: dict[str, AnalysisInRun]
+    screen_only: bool
     still_open: Callable[[], None]  # raises Denied if a steward has acted meanwhile
     suspend: Callable[[], None]
-    solver: str = field(default_factory=lambda: secrets.token_hex(8))  # in the compute process
 
     def digest(self, evaluated: Evaluated) -> str:
         return self.worker.vault.digest(pack(evaluated.query), evaluated.values)
-
-    def charge(self, digest: str, numbers: int) -> bool:
-        assert self.account is not None
-        return self.worker.ledger.charge(self.account.extract, digest, numbers)
 
     def count_refusal(self, digest: str) -> None:
         refusals = self.worker.ledger.note_refusal(self.held.study.id, digest)

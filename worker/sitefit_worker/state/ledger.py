@@ -7,7 +7,7 @@ neither a refresh nor a new approval hands budget back.
 import secrets
 import sqlite3
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -34,6 +34,12 @@ class KnownExtract(NamedTuple):
     study: str  # its id; for a plan, its lineage, a slash and the analysis's key
     source: str
     released: int
+
+
+class Charge(NamedTuple):
+    extract: str
+    digest: str  # of the query and its answer
+    numbers: int
 
 
 class Balance(NamedTuple):
@@ -101,27 +107,15 @@ class Ledger:
             execute("INSERT OR REPLACE INTO sketches VALUES (?, ?)", (extract, sealed))
 
     def charge(self, extract: str, digest: str, numbers: int) -> bool:
-        """Record a release, or return False if the budget does not cover it. Repeats are free."""
-        execute = self._database.execute
+        return self.charge_each([Charge(extract, digest, numbers)])[0]
+
+    def charge_each(self, charges: Iterable[Charge]) -> list[bool]:
+        """Records releases, in one transaction. False stands for one that its budget cannot cover.
+
+        A repeat of an earlier answer is free.
+        """
         with self._database:
-            (account,) = self._accounts_of([extract])
-            known = "SELECT 1 FROM answers WHERE account = ? AND digest = ?"
-            if execute(known, (account, digest)).fetchone():
-                return True
-            if not execute(
-                "UPDATE accounts SET spent = spent + :numbers"
-                " WHERE id = :account AND spent + :numbers <= budget + topped_up",
-                {"numbers": numbers, "account": account},
-            ).rowcount:
-                return False
-            execute("UPDATE extracts SET released = released + ? WHERE id = ?", (numbers, extract))
-            execute("INSERT INTO answers VALUES (?, ?)", (account, digest))
-            execute(
-                "DELETE FROM answers WHERE rowid IN (SELECT rowid FROM answers WHERE account = ?"
-                " ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
-                (account, KEPT_ANSWERS),
-            )
-            return True
+            return [self._charge(*each) for each in charges]
 
     def top_up(self, extract: str, numbers: int) -> None:
         """So many more can be released, even where more is spent than the budget now is."""
@@ -194,6 +188,26 @@ class Ledger:
     def clear_refusals(self, study: str) -> None:
         with self._database:
             self._database.execute("DELETE FROM refusals WHERE study = ?", (study,))
+
+    def _charge(self, extract: str, digest: str, numbers: int) -> bool:
+        execute, (account,) = self._database.execute, self._accounts_of([extract])
+        known = "SELECT 1 FROM answers WHERE account = ? AND digest = ?"
+        if execute(known, (account, digest)).fetchone():
+            return True
+        if not execute(
+            "UPDATE accounts SET spent = spent + :numbers"
+            " WHERE id = :account AND spent + :numbers <= budget + topped_up",
+            {"numbers": numbers, "account": account},
+        ).rowcount:
+            return False
+        execute("UPDATE extracts SET released = released + ? WHERE id = ?", (numbers, extract))
+        execute("INSERT INTO answers VALUES (?, ?)", (account, digest))
+        execute(
+            "DELETE FROM answers WHERE rowid IN (SELECT rowid FROM answers WHERE account = ?"
+            " ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
+            (account, KEPT_ANSWERS),
+        )
+        return True
 
     def _forget(self, extracts: list[str]) -> None:
         if not extracts:

@@ -2,11 +2,10 @@
 
 import sqlite3
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import TypeVar
 
 import msgspec
-from msgspec.structs import replace
 
 from sitefit_policies.facts.row_sets import RowSets
 from sitefit_policies.history.earlier import ScreenedAnalysis
@@ -43,15 +42,16 @@ class Releases:
             "SELECT row_sets FROM releases WHERE id = ?", "row-sets", release, RowSets
         )
 
-    def add(self, admitted: ScreenedAnalysis, *, is_out: bool) -> None:
-        """A result that is out stays so, even if it is later only checked."""
-        is_out = is_out or self.is_out(admitted.release.id)
-        release, row_sets = replace(admitted.release, is_out=is_out), admitted.row_sets
-        sealed = self._vault.seal_record(f"release/{release.id}", release)
-        row = (release.id, sealed, self._deflated(f"row-sets/{release.id}", row_sets))
+    def add(self, admitted: Iterable[ScreenedAnalysis]) -> None:
+        """In one transaction. A result that is out keeps its record if it is later only checked."""
+        new = [each for each in admitted if each.release.is_out or not self.is_out(each.release.id)]
         with self._database:
-            self._database.execute("INSERT OR REPLACE INTO releases VALUES (?, ?, ?)", row)
-        self._held[release.id] = release
+            for each in new:
+                key = each.release.id
+                sealed = self._vault.seal_record(f"release/{key}", each.release)
+                row = (key, sealed, self._deflated(f"row-sets/{key}", each.row_sets))
+                self._database.execute("INSERT OR REPLACE INTO releases VALUES (?, ?, ?)", row)
+        self._held |= {each.release.id: each.release for each in new}
 
     def population(self, key: str) -> Population:
         query = "SELECT sealed FROM populations WHERE id = ?"
