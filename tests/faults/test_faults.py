@@ -115,19 +115,19 @@ def require_charged_for_what_left(world, study):
     for site in world.sites:
         left = Counter()
         for row in site.steward.log.tail(400):
+            if row.study != study.id or not row.numbers:
+                continue
+            left[row.run] += 0 if study.analyses else row.numbers
             # A plan's screening is not charged, nor the sums that the rules need.
-            if (
-                row.study == study.id
-                and row.numbers
-                and ('"fit"' in row.query or not study.analyses)
-            ):
-                left[row.run] += row.numbers - RULES_SUMS * study._spec.is_pooled
+            for turn in json.loads(row.query).get("analyses", {}).values():
+                if turn["step"] == "fit" and turn["numbers"]:
+                    left[row.run] += turn["numbers"] - RULES_SUMS * study._spec.is_pooled
         assert site.steward.study(study.id).approval.spent >= max(left.values(), default=0)
 
 
 def opened_since(site, seq):
     rows = (row for row in site.steward.log.rows(seq) if row.action == "open")
-    return {json.loads(row.detail).get("analysis") for row in rows}
+    return {name for row in rows for name in json.loads(row.detail).get("analyses", ())}
 
 
 @pytest.fixture(params=range(GROUPS))

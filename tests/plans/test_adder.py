@@ -52,7 +52,7 @@ def test_results_and_refusals_are_the_same(parties):
     results = run(parties, study)
     assert [(name, e.code, e.site) for name, e in results.errors.items()] == [("b", "leverage", "")]
     require_pooled_answers({name: results[name].to_dict() for name in "ac"}, study, FRAMES)
-    assert "sum" in {each["action"] for each in results["a"].receipts}
+    assert "sum" in {each["action"] for each in results.receipts}
 
 
 def test_a_site_that_refuses_by_itself_is_named(parties):

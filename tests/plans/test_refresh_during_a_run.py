@@ -4,11 +4,10 @@ import pytest
 
 from sitefit import _turns
 from sitefit._master import Master
-from sitefit._rounds import batch
 from sitefit._workbench.stored_studies import StoredStudies
 from support import workbench
 from support.fitting import patients
-from support.plans import analysis, cox, cut, logistic, members, plan, rules_of
+from support.plans import analysis, cut, logistic, members, plan, rules_of
 from support.sites import approved, run, upload
 
 FRAMES = cut(patients(0, 600), 300)
@@ -20,9 +19,7 @@ ANALYSES = {
 
 
 @pytest.fixture
-def parties(warm_host, monkeypatch):
-    """The analyses run one by one, so that a refresh falls between two of them."""
-    monkeypatch.setattr(batch, "_MOST_RUNS", 1)
+def parties(warm_host):
     with members(FRAMES) as started:
         yield started
 
@@ -50,16 +47,25 @@ def rows_of(results):
     return {name: each.n for name, each in results.items()}
 
 
+def test_a_refresh_does_not_reach_a_run_that_has_opened(parties):
+    study = approved(parties, plan(ANALYSES))
+    listen, events = refreshing_after_the_model(parties, study)
+    assert rows_of(run(parties, study, listen)) == dict.fromkeys(ANALYSES, 600)
+    assert not any(each.kind == "outdated" for each in events)
+
+
 def test_analyses_that_finished_before_a_refresh_run_again(parties):
+    """A follow-up has a run of its own, which opens after the refresh."""
     study = approved(parties, plan(ANALYSES), follow_ups=True)
     study.add("further", **logistic("age + sex"))
     listen, events = refreshing_after_the_model(parties, study)
     assert rows_of(run(parties, study, listen)) == dict.fromkeys([*ANALYSES, "further"], 700)
-    assert [each.analysis for each in events if each.kind == "outdated"] == ["first", "model"]
+    assert [each.analysis for each in events if each.kind == "outdated"] == list(ANALYSES)
 
 
 def test_an_earlier_result_is_not_kept_where_it_cannot_run_again(parties):
-    study = approved(parties, plan({"model": logistic("age"), "last": analysis("count")}))
+    study = approved(parties, plan({"model": logistic("age")}), follow_ups=True)
+    study.add("last", method="count")
     listen, _ = refreshing_after_the_model(parties, study)
 
     def and_then_suspend(event):
@@ -73,8 +79,8 @@ def test_an_earlier_result_is_not_kept_where_it_cannot_run_again(parties):
 
 def test_a_site_that_keeps_refreshing_gets_an_error_and_no_mixed_result(parties, monkeypatch):
     monkeypatch.setattr(_turns, "_MOST_PASSES", 2, raising=False)
-    analyses = {"first": analysis("count"), "second": logistic("age"), "last": cox("age")}
-    study = approved(parties, plan(analyses))
+    study = approved(parties, plan({"first": logistic("age + sex")}), follow_ups=True)
+    study.add("second", **logistic("age")).add("last", method="count")
     # One refresh comes before `last`. Another comes while the first two are running again.
     sizes = iter([None, 400, None, 500])
 

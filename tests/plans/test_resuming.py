@@ -33,7 +33,7 @@ def parties(warm_host):
 
 def opened(site, after):
     rows = site.steward.log.rows(after)
-    return sorted(json.loads(row.detail)["analysis"] for row in rows if row.action == "open")
+    return [json.loads(row.detail)["analyses"] for row in rows if row.action == "open"]
 
 
 def interrupted(parties, study):
@@ -59,7 +59,7 @@ def test_a_master_that_is_killed_repeats_nothing_that_had_finished(parties, tmp_
             master.kill()
         before = site.steward.log.head().seq
         done = command("sitefit", "run", file, "--json", "--save", tmp_path / "results.json")
-        assert opened(site, before) == ["last"]
+        assert opened(site, before) == [["last"]]
         assert "second: kept from the run that was interrupted" in done.stderr
         results = json.loads(done.stdout)["analyses"]
         assert list(results) == list(ANALYSES) and results.pop("last")["n"] == 600
@@ -70,7 +70,7 @@ def test_a_master_that_is_killed_repeats_nothing_that_had_finished(parties, tmp_
 
         before = site.steward.log.head().seq
         run(parties, study, only=["first", "second"])
-        assert opened(site, before) == ["first", "second"], "a run that ended leaves nothing"
+        assert opened(site, before) == [["first", "second"]], "a run that ended leaves nothing"
     assert not list((parties.master.home / "unfinished").iterdir())
 
 

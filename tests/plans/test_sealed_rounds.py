@@ -10,7 +10,7 @@ import sitefit
 from sitefit_protocol.encoding import pack, sha256, unpack
 from sitefit_protocol.keys import SigningKey
 from sitefit_protocol.messages import Proposal, Signed
-from sitefit_protocol.sealed.messages import RunRequest, SealedReply
+from sitefit_protocol.sealed.messages import PlanRequest, SealedReply
 from sitefit_protocol.sealed.seals import open_conclusion
 from sitefit_protocol.sealed.transcript import conclusion_of
 from sitefit_runtime.profiles import built_in_text
@@ -65,8 +65,10 @@ def test_every_tampered_round_is_refused_and_audited(parties, study):
 
 def test_sites_cannot_be_set_to_different_analyses(parties, study):
     by_hand, odd = HandRun(parties, study, "a"), parties.sites["c"]
-    ask(parties.master, odd, "DELETE", by_hand.path.replace("/sealed", ""))
-    opening = ask(parties.master, odd, "PUT", by_hand.path, pack(RunRequest(analysis="b"))).signed
+    ask(parties.master, odd, "DELETE", by_hand.path.replace("/plans", ""))
+    opening = ask(
+        parties.master, odd, "PUT", by_hand.path, pack(PlanRequest(analyses=("b",)))
+    ).signed
     assert by_hand.send(parties.sites["a"], [*by_hand.latest[:2], opening]).code == "bad-transcript"
     assert by_hand.send(odd).code == "bad-transcript", "its own opening is not the one it made"
 
@@ -74,10 +76,13 @@ def test_sites_cannot_be_set_to_different_analyses(parties, study):
 def test_no_result_opens_until_every_site_has_audited_it(parties, study):
     by_hand = HandRun(parties, study, "a")
     while not (conclusion := conclusion_of(replies := by_hand.step())):
-        assert not any("result" in last_row(site).detail for site in by_hand.sites)
-    for site, signed in zip(by_hand.sites, by_hand.latest, strict=True):
-        row = last_row(site)
-        assert (row.reply_hash, row.reply_bytes) == (sha256(pack(signed)), len(pack(signed)))
+        rows = (
+            row for site in by_hand.sites for row in site.steward.log.rows_of_runs([by_hand.id])
+        )
+        assert not any("result" in row.detail for row in rows)
+    for site, response in zip(by_hand.sites, by_hand.responses, strict=True):
+        row, of_request = site.steward.log.tail(2)
+        assert row.reply_hash == of_request.reply_hash == sha256(response.body)
         assert json.loads(row.detail)["result"]["coef"] == conclusion.outcome.values["coef"]
 
     parts = [reply.release for reply in replies]
@@ -99,9 +104,9 @@ def test_replies_do_not_show_whose_rows_were_at_fault(warm_host):
     rows = patients(0, 600).assign(typo=lambda rows: rows.cost.mask(rows.index == 0, 1e5))
     with members(cut(rows, 200, 200)) as parties:
         by_hand = HandRun(parties, approved(parties, plan({"a": cox("typo")})), "a")
-        while not (conclusion := conclusion_of(replies := by_hand.step())):
-            assert len({len(reply.sealed) for reply in replies}) == 1
-        assert len({len(reply.sealed) for reply in replies}) == 1
+        while not (conclusion := conclusion_of(by_hand.step())):
+            assert len({len(each.body) for each in by_hand.responses}) == 1
+        assert len({len(each.body) for each in by_hand.responses}) == 1
         assert (conclusion.objections[0].rule, conclusion.site) == ("leverage", "")
         logs = {
             str(
@@ -123,8 +128,10 @@ def test_nothing_that_came_sealed_can_be_had_by_the_old_routes(parties, study):
     opening = f"/v1/studies/{study.id}/runs/{'0' * 32}"
     assert ask(parties.master, site, "PUT", opening).code == "sealed"
     by_hand = HandRun(parties, study, "a")
-    by_hand.path = by_hand.path.replace("/sealed", "")
-    assert by_hand.send(site).code in ("run-lost", "malformed")
+    path = by_hand.path
+    for older_routes in ("", "/sealed"):
+        by_hand.path = path.replace("/plans", older_routes)
+        assert by_hand.send(site).code in ("run-lost", "malformed")
 
     single = proposed(parties, cox_study("Proposed sealed"))
     assert by_the_old_route(parties, single) == "sealed"

@@ -192,7 +192,7 @@ class SitesInMemory:
         return self._judge(name, None)
 
     def check_together(self, study):
-        """By name, each analysis's `Refusal` or what it withholds, from one screening of them all."""
+        """Each analysis's `Refusal` or what it withholds, from one screening of them all."""
         spec = self._load(study)
         for site, name in itertools.product(self.sites, spec.analyses):
             site.submit(name, None)

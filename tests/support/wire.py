@@ -1,6 +1,7 @@
 """A master driven by hand, one request at a time, for tests of what a site will not accept."""
 
 import http.client
+import json
 import secrets
 import socket
 import ssl
@@ -14,9 +15,14 @@ from sitefit_protocol import arrays, tokens
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError
 from sitefit_protocol.messages import Refusal, Reply, RoundRequest, Signed
-from sitefit_protocol.sealed.messages import RunRequest, SealedRequest
+from sitefit_protocol.sealed.messages import PlanReply, PlanRequest, RunRequest, SealedRequest
 from sitefit_protocol.sealed.seals import Seals
-from sitefit_protocol.sealed.transcript import SealedTranscript, conclusion_of
+from sitefit_protocol.sealed.transcript import (
+    PlanTranscript,
+    SealedTranscript,
+    conclusion_of,
+    offer_of,
+)
 from sitefit_protocol.study import SINGLE
 from sitefit_protocol.transcript import Transcript
 
@@ -32,8 +38,10 @@ class Response(NamedTuple):
 
     @property
     def signed(self):
+        """Of a round in a plan's run, it is the part that goes to the other sites."""
         assert self.code == "ok"
-        return unpack(self.body, Signed)
+        is_of_a_plan = "conclusions" in unpack(self.body, dict)
+        return unpack(self.body, PlanReply).reply if is_of_a_plan else unpack(self.body, Signed)
 
 
 def trusting(site):
@@ -90,31 +98,59 @@ def reply_in(signed):
 
 
 class HandRun:
-    """A sealed run. `latest` is what an honest master would send for round `number`."""
+    """A sealed run of the analyses `names`, or of a single study.
 
-    def __init__(self, parties, study, name=SINGLE, run_id=None, **asked):
-        self.id = run_id or secrets.token_hex(16)
-        self.path = f"/v1/sealed/studies/{study.id}/runs/{self.id}"
+    `latest` is what an honest master would send for round `number`. A plan has a run of its own
+    kind, unless it is asked for `as_older_master`.
+    """
+
+    def __init__(
+        self,
+        parties,
+        study,
+        *names,
+        run_id=None,
+        as_older_master=False,
+        checks_openings=True,
+        **asked,
+    ):
+        self.id, self._names = run_id or secrets.token_hex(16), names or (SINGLE,)
+        self._is_whole_plan = study._spec.is_plan and not as_older_master
+        self._run = f"studies/{study.id}/runs/{self.id}"
+        self.path = f"/v1/{'plans' if self._is_whole_plan else 'sealed'}/{self._run}"
         self.master = parties.master
         self.sites = [parties.sites[name] for name in study.sites]
-        request = RunRequest(analysis=name, follow_up=study._spec.follow_ups.get(name), **asked)
+        described = {name: describe(study._methods[name]) for name in self._names}
+        first = self._names[0]
+        asked["follow_up"] = study._spec.follow_ups.get(first)
+        if self._is_whole_plan:
+            request = PlanRequest(analyses=self._names, **asked)
+            offers = {name: offer_of(each) for name, each in described.items()}
+            self.transcript = PlanTranscript(study._spec, self.id, request, offers)
+        else:
+            request = RunRequest(analysis=first, **asked)
+            self.transcript = SealedTranscript(study._spec, self.id, request, described[first])
         self.latest = [
             ask(self.master, s, "PUT", self.path, pack(request)).signed for s in self.sites
         ]
         self.number = 1
-        self.transcript = SealedTranscript(
-            study._spec, self.id, request, describe(study._methods[name])
-        )
-        self.transcript.add_openings(self.latest)
+        if checks_openings:
+            self.transcript.add_openings(self.latest)
 
     def send(self, site, previous=None, number=None):
         body = pack(SealedRequest(previous=tuple(self.latest if previous is None else previous)))
         return ask(self.master, site, "PUT", f"{self.path}/rounds/{number or self.number}", body)
 
     def step(self):
-        """The sites' replies."""
-        self.latest = [self.send(site).signed for site in self.sites]
+        """The sites' replies. Once the last of the analyses has ended, their conclusions of it."""
+        self.responses = [self.send(site) for site in self.sites]
+        self.latest = [each.signed for each in self.responses]
         replies, adder = self.transcript.check_replies(self.latest), self.transcript.adder
+        if self._is_whole_plan:
+            answers, last = [unpack(e.body, PlanReply) for e in self.responses], self._names[-1]
+            if last in answers[0].conclusions:
+                signed = [each.conclusions[last] for each in answers]
+                replies = self.transcript.check_conclusions(last, signed)
         if self.transcript.commitments and self.number == 1:
             self.transcript.add_lots(self.latest)
         elif adder is None or replies[0].release:
@@ -125,13 +161,18 @@ class HandRun:
         self.number += 1
         return replies
 
+    def latest_steps(self):
+        """Of a plan's latest round, as the first site's audit log has them."""
+        rows = self.sites[0].steward.log.rows_of_runs([self.id])
+        return {each["step"] for each in json.loads(rows[-1].query)["analyses"].values()}
+
     def add_up(self, site, replies):
         body = pack(SealedRequest(previous=tuple(replies)))
         return ask(self.master, site, "PUT", f"{self.path}/sums/{self.number}", body)
 
     def close(self):
         for site in self.sites:
-            ask(self.master, site, "DELETE", self.path.replace("/sealed", ""))
+            ask(self.master, site, "DELETE", f"/v1/{self._run}")
 
     def finish(self):
         while not (conclusion := conclusion_of(self.step())):

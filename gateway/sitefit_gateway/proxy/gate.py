@@ -129,7 +129,7 @@ class Gate:
             elif entry.decision == "allowed":
                 entry.decision = "refused"
 
-        # 8. The audit row is on disk, after one for each conclusion in the reply, or nothing leaves.
+        # 8. The audit row is on disk, or nothing leaves. So is a row for each conclusion.
         entry.reply_bytes, entry.reply_hash = len(reply), sha256(reply)
         for each in conclusions:
             each.reply_hash = entry.reply_hash

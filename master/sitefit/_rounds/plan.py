@@ -1,4 +1,4 @@
-"""One run for many analyses of a plan. The sites advance them together, and conclude each in turn."""
+"""One run for many analyses of a plan. The sites advance them together."""
 
 from collections.abc import Callable, Iterable, Sequence
 

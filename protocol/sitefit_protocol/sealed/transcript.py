@@ -162,8 +162,10 @@ class PlanTranscript(SealedChain):
         return found
 
     def _require_agreement(self, openings: Sequence[SealedOpening]) -> None:
-        for obstacle in self._obstacles(openings).values():
-            raise obstacle
+        if self._obstacles(openings):
+            raise ProtocolError(
+                "The sites would not all run the same analyses.", code="wrong-offer"
+            )
 
     def _obstacles(self, openings: Sequence[SealedOpening]) -> dict[str, SitefitError]:
         by_site = [each.offers or {} for each in openings]
