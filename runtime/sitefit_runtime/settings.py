@@ -28,7 +28,7 @@ class Limits(Record, frozen=True, kw_only=True):
     site_memory_mib: Count = 8192  # for all studies; beyond it, runs queue
     compute_threads: Count = 1
     idle_seconds: Seconds = 300  # before a silent run is dropped or an unused process exits
-    run_seconds: Seconds = 21_600  # the greatest age of a run, however busy
+    run_seconds: Seconds = 21_600  # that a run may go without a conclusion, however busy
     extract_seconds: Seconds = 3600
     extract_memory_mib: Count = 8192
     proposal_days: Days = 90  # before an unanswered proposal lapses
