@@ -124,7 +124,7 @@ $(VENV)-bench/.done: pyproject.toml
 	touch $@
 
 # Needs Debian's r-cran-data.table, r-cran-glmnet, r-cran-jsonlite and r-cran-survival.
-bench: $(VENV)-bench/.done
+bench: $(VENV)-bench/.done $(VENV)-release-9030c99/.done
 	PYTHONPATH=tests $(<D)/bin/python benchmarks/speed.py $(PARTS)
 
 bench-console: $(VENV)/.dev

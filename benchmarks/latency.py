@@ -2,26 +2,22 @@
 
 import json
 import statistics
-from collections import Counter
 
-from measure import Figure, at_most, require_same, seconds, timed
+from measure import Figure, require_same, seconds, timed
 
 import sitefit
 from sitefit._lab.sites import consortium
 from support.needs import ROOT
-from support.plans import centres_of, members
 from support.relay import relayed
 from support.sites import add_patients, approved, cox_study, run
 
 ROUND_TRIP = 0.1
 REPEATS = 5
-LONG_TRIP = 2.0  # so long that the sites, which share two cores, hardly wait for each other
 
 
 def figures(folder):
     yield from _paper()
     yield _distant()
-    yield from _distant_paper()
 
 
 def _paper():
@@ -75,34 +71,3 @@ def _distant():
         "at most 1.5×",
         ratio <= 1.5,
     )
-
-
-def _distant_paper():
-    folder = ROOT.parent / "shared" / "papers" / "gusto"
-    if not folder.exists():
-        return
-    paper, centres = sitefit.Study.load(folder / "plan.toml"), centres_of(folder)
-    times, rounds, fits = {}, Counter(), []
-
-    def count(event):
-        rounds[event.analysis] = max(rounds[event.analysis], event.round)
-
-    for distance in (0.0, ROUND_TRIP, LONG_TRIP):
-        frames = {f"site{n:02}": rows for n, rows in enumerate(centres)}
-        with members(frames) as parties, relayed(parties) as relays:
-            study = approved(parties, paper)
-            for relay in relays.values():
-                relay.delay = distance / 2
-            with timed() as watch:
-                results = run(parties, study, count, timeout=300)
-        times[distance] = watch.seconds
-        fits.append([*results["adjusted"].to_dict()["coef"], len(results)])
-    require_same(fits[0], [*fits[-1][:-1], len(paper.analyses)], 0, "the undelayed run")
-    chain = max(rounds.values()) + 4  # TCP, TLS, the opening and the close
-    trips = times[LONG_TRIP] / LONG_TRIP
-    work = "The gusto paper, 16 sites: round trips, at most"
-    yield at_most(work, f"{trips:.0f}", f"its longest chain {chain}", trips / chain, 1.5)
-    near, far = times[0.0], times[ROUND_TRIP]
-    work = "the same, 100 ms away: the time that distance adds"
-    ours, peer = f"{far:.1f} s less {near:.1f} s", f"that chain {seconds(chain * ROUND_TRIP)}"
-    yield at_most(work, ours, peer, (far - near) / (chain * ROUND_TRIP), 1.5)

@@ -9,7 +9,7 @@ from measure import print_table
 
 from sitefit._lab.launcher import shared_host
 
-PARTS = ("from_files", "stages", "large", "scale", "latency", "gateway", "relay")
+PARTS = ("papers", "from_files", "stages", "large", "scale", "latency", "gateway", "relay")
 
 if __name__ == "__main__":
     parts = map(importlib.import_module, sys.argv[1:] or PARTS)
