@@ -1,37 +1,45 @@
-"""What a run reports as it goes."""
+"""What a run reports as it goes, and how that is shown to the investigator."""
 
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Literal
 
+from sitefit._live_display import LiveDisplay
 from sitefit_protocol.encoding import printable
-from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.errors import SitefitError, SiteRefused
+from sitefit_protocol.text import aligned
 
 _QUIET_SECONDS = 10.0  # before the first sign of life. Each further one takes twice as long
 _MOST_QUIET_SECONDS = 60.0
+_MOST_NAMES_IN_A_LINE = 8  # for each state
+_STATE_WIDTH = len("    screening")  # what a row of the display needs beside the name
 
 
 @dataclass(frozen=True)
 class Event:
     """`answered` or `stopped` comes once for each site in a round; the openings are round 0.
 
-    `read` is what a local site assumed about the investigator's own file, or warns of. `finished`
-    comes for each analysis of a plan. If a site's rows change after that, `outdated` follows, and
-    the analysis finishes once more. `waiting` is a sign of life when nothing else has been shown
-    for some time, and comes from another thread.
+    `read` is what a local site assumed about the investigator's own file, or warns of. `waiting`
+    is a sign of life when nothing else has been shown for some time, and comes from another thread.
+
+    In a plan, `state` comes first for every analysis, in the plan's order, with the note "waiting".
+    It comes again whenever an analysis turns to "screening" or "fitting". `finished` comes for each
+    analysis as it ends. If a site's rows change after that, `outdated` follows, and the analysis
+    finishes once more. The analyses share their rounds, whose `round-done` has the note "plan".
     """
 
     kind: Literal[
-        "state",
         "read",
         "answered",
         "stopped",
         "round-done",
         "reopening",
+        "state",
         "finished",
         "outdated",
         "waiting",
@@ -46,16 +54,139 @@ class Event:
 Listener = Callable[[Event], None]
 
 
-def listener(progress: bool | None) -> Listener:
-    """None shows progress only where a person is watching: a terminal or a notebook."""
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return _print if progress else lambda _: None
+class PlanProgress:
+    """Where each analysis of a plan stands, for the terminal, the workbench and R to show."""
+
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        # In the plan's order. An analysis that has finished is done, passes, refused or failed.
+        self.states = dict.fromkeys(names, "waiting")
+        self.notes: dict[str, str] = {}  # how each finished analysis ended, such as its error
+        self.rounds = 0  # that the present run has completed
+
+    def follow(self, event: Event) -> None:
+        if event.kind in ("state", "outdated"):
+            self.states[event.analysis] = event.note if event.kind == "state" else "waiting"
+            self.notes.pop(event.analysis, None)
+        elif event.kind == "finished":
+            self.states[event.analysis] = _ending(event)
+            self.notes[event.analysis] = event.note or _ending(event)
+        elif event.kind == "round-done":
+            self.rounds = event.round
+
+    @property
+    def headline(self) -> str:
+        return f"{len(self.notes)} of {len(self.states)} finished"
+
+    def in_one_line(self, width: int) -> str:
+        """Names as many of the unfinished analyses as fit in `width`, and counts the others."""
+        for most in range(_MOST_NAMES_IN_A_LINE, -1, -1):
+            parts = [self.headline + f", round {self.rounds}" * bool(self.rounds)]
+            for state in ("fitting", "screening", "waiting"):
+                if names := [name for name, each in self.states.items() if each == state]:
+                    parts.append(f"{state}: {_some_of(names, most)}")
+            line = printable("; ".join(parts))
+            if len(line) <= width:
+                break
+        return line[:width]
+
+
+def _ending(finished: Event) -> str:
+    if finished.error:
+        return "refused" if isinstance(finished.error, SiteRefused) else "failed"
+    return "done" if finished.note else "passes"  # with no note, it was only screened
+
+
+def _some_of(names: list[str], most: int) -> str:
+    if not most:
+        return str(len(names))
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def listener(progress: bool | None, *, leaves_endings: bool = True) -> Listener:
+    """None shows progress only where a person is watching: a terminal or a notebook.
+
+    `leaves_endings` says whether a terminal keeps the list of how each analysis ended. A caller
+    that prints such a list itself turns that off.
+    """
+    is_notebook = "ipykernel" in sys.modules
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not (is_notebook or is_terminal if progress is None else progress):
+        return lambda _: None
+    return _Terminal(leaves_endings) if is_terminal and not is_notebook else _print
+
+
+class _Terminal:
+    """Shows a plan as one display that is updated in place, and anything else as plain lines."""
+
+    def __init__(self, leaves_endings: bool) -> None:
+        self._leaves_endings = leaves_endings
+        self._plan = PlanProgress()
+        self._display: LiveDisplay | None = None
+        self._may_draw = False
+        self._sign_of_life = ""
+        self._started = time.monotonic()
+
+    def __call__(self, event: Event) -> None:
+        self._plan.follow(event)
+        if self._may_draw and self._plan.states:
+            self._may_draw = False  # if the terminal cannot show a display, do not ask again
+            self._display = LiveDisplay.start(self._lines)
+        if not self._display or event.kind in ("read", "reopening", "outdated"):
+            if self._leaves_endings or event.kind != "finished":
+                _print(event)
+        elif event.kind in ("waiting", "round-done"):
+            self._sign_of_life = event.note if event.kind == "waiting" else ""
+
+    @contextmanager
+    def drawing(self) -> Iterator[None]:
+        """The display is up only in this block, so it goes however the run ends."""
+        self._may_draw = True
+        try:
+            yield
+        finally:
+            self._may_draw, display, self._display = False, self._display, None
+            if display:
+                display.stop()
+                if self._leaves_endings:
+                    endings = dict.fromkeys(self._plan.states, "not finished") | self._plan.notes
+                    _write(aligned(endings.items()))
+
+    def _lines(self, width: int, height: int) -> list[str]:
+        """At most `height` lines. The display calls this from its own thread."""
+        plan, seconds = self._plan, time.monotonic() - self._started
+        states, notes = dict(plan.states), dict(plan.notes)
+        head = [f"{plan.headline}, {f'round {plan.rounds}, ' * bool(plan.rounds)}{seconds:,.0f} s"]
+        head += filter(None, [self._sign_of_life])
+        room, shown, foot = height - len(head), list(states), []
+        if len(states) > room:
+            if room < 2:
+                return head[:height]
+            # Those at work come first, then those that wait, and the finished ones last.
+            ranked = sorted(states, key=lambda name: (name in notes, states[name] == "waiting"))
+            shown = [name for name in states if name in ranked[: room - 1]]
+            rest = Counter(states[name] for name in ranked[room - 1 :])
+            foot = ["  and " + ", ".join(f"{count} {state}" for state, count in rest.items())]
+        longest = min(max(len(printable(name)) for name in states), max(width - _STATE_WIDTH, 4))
+        rows = [
+            f"  {_shortened(printable(name), longest):<{longest}}  {states[name]}" for name in shown
+        ]
+        return [*head, *rows, *foot]
+
+
+def _shortened(name: str, width: int) -> str:
+    """Keeps both ends, since the names of a plan's analyses often differ only at the end."""
+    if len(name) <= width:
+        return name
+    end = (width - 2) // 2
+    return f"{name[: width - 2 - end]}..{name[-end:]}"
 
 
 @contextmanager
 def with_signs_of_life(report: Listener, activity: Callable[[], str]) -> Iterator[Listener]:
-    """Yields a listener that passes events on. In a long silence, `activity` is reported."""
+    """Yields a listener that passes events on. In a long silence, `activity` is reported.
+
+    In a terminal, a plan's display is drawn for as long as this block lasts.
+    """
     started, is_over, has_spoken = time.monotonic(), threading.Event(), threading.Event()
 
     def pass_on(event: Event) -> None:
@@ -73,17 +204,22 @@ def with_signs_of_life(report: Listener, activity: Callable[[], str]) -> Iterato
             has_spoken.clear()
 
     watcher = threading.Thread(target=watch, name="sitefit-progress", daemon=True)
-    watcher.start()
-    try:
-        yield pass_on
-    finally:
-        is_over.set()
-        watcher.join()
+    with report.drawing() if isinstance(report, _Terminal) else nullcontext():
+        watcher.start()
+        try:
+            yield pass_on
+        finally:
+            is_over.set()
+            watcher.join()
+
+
+def is_round_of_a_plan(event: Event) -> bool:
+    return event.kind == "round-done" and event.note == "plan"
 
 
 def line_for(event: Event) -> str:
     """Empty if it is not worth a line."""
-    if event.kind in ("answered", "stopped", "state") or event.note == "plan":
+    if event.kind in ("answered", "stopped", "state") or is_round_of_a_plan(event):
         return ""
     if event.kind == "waiting":
         return printable(event.note)
@@ -99,5 +235,9 @@ def line_for(event: Event) -> str:
 
 def _print(event: Event) -> None:
     if line := line_for(event):
-        with suppress(OSError):  # a fit must outlive the terminal or pipe that was watching it
-            print(line, file=sys.stderr, flush=True)
+        _write(line)
+
+
+def _write(text: str) -> None:
+    with suppress(OSError):  # a fit must outlive the terminal or pipe that was watching it
+        print(text, file=sys.stderr, flush=True)

@@ -183,11 +183,13 @@ why_silent <- function(session) {
   )
 }
 
-# A round's number is written over by the next line, and only where someone watches.
+# The line with the states of a plan's analyses is written over by the next line. It is shown only
+# where someone watches, and is cut to the console's width, since a wrapped line cannot be erased.
 progress_display <- function() {
   width <- 0
   function(text, is_passing = FALSE) {
     if (is_passing && !is_watched()) return()
+    if (is_passing) text <- strtrim(text, getOption("width") - 1)
     blank <- if (width > 0) paste0("\r", strrep(" ", width), "\r")
     width <<- if (is_passing) nchar(text, "width") else 0
     line <- paste0(blank, text, if (nzchar(text) && !is_passing) "\n")

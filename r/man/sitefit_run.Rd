@@ -34,7 +34,9 @@ sitefit_errors(results)
 \item{only}{The names of some analyses. By default all are taken.}
 \item{timeout}{The seconds that a site may take over one round. The default is 660. Local sites
 are waited for however slow they are.}
-\item{progress}{Whether to show progress.}
+\item{progress}{Whether to show progress. Each analysis gets a line when it ends. In an interactive
+session or a terminal, a further line is updated in place. It says which analyses are fitting,
+screening or waiting.}
 \item{results}{What \code{sitefit_run} or \code{\link{sitefit_dry_run}} returned.}
 }
 \details{

@@ -131,10 +131,10 @@ def check(
 
     Example: sitefit check plan.toml
     """
-    from sitefit import _blocking, _master, _plans, _results, _study
+    from sitefit import _blocking, _master, _plans, _progress, _results, _study
 
-    plan = _study.Study.load(study)
-    screening = _plans.screen(plan, _master.Master.load(), timeout, _names(only))
+    plan, report = _study.Study.load(study), _progress.listener(None, leaves_endings=False)
+    screening = _plans.screen(plan, _master.Master.load(), timeout, _names(only), report)
     verdicts = _blocking.wait_for(screening)
     if as_json:
         said = {n: _results.as_plain(e) if e else {"passes": True} for n, e in verdicts.items()}

@@ -14,7 +14,7 @@ from sitefit import _files, _plans, _standing
 from sitefit._blocking import wait_for
 from sitefit._master import CARD_FILE, Master, default_home
 from sitefit._mistakes import mistakes_of
-from sitefit._progress import Event, line_for
+from sitefit._progress import Event, PlanProgress, line_for
 from sitefit._r import requests as asks
 from sitefit._r import views
 from sitefit._r.variables import from_example
@@ -34,10 +34,15 @@ from sitefit_protocol.study import parse_study
 if TYPE_CHECKING:
     from sitefit._lab.dry_run import Lab
 
+# R writes over this line, which works only if it does not wrap. Not every release of the R
+# package cuts it to the console's width.
+_STATES_WIDTH = 79
+
 
 class Answers:
     def __init__(self, send: Callable[[str, Any], None]) -> None:
         self._send = send
+        self._plan_progress = PlanProgress()
 
     def give(self, request: asks.Request) -> None:
         if isinstance(request, asks.LocalSites):
@@ -86,12 +91,15 @@ class Answers:
         raise AssertionError(type(request))
 
     def _report(self, event: Event) -> None:
-        if event.kind == "round-done" and event.analysis:
-            self._send("round", f"{event.analysis}: round {event.round}")
-        elif event.kind == "finished" and not event.note:  # it was only screened
-            self._send("progress", f"{event.analysis}: {'refused' if event.error else 'passes'}")
+        """A `progress` line stays. A `round` line, with the analyses' states, is written over."""
+        plan = self._plan_progress
+        plan.follow(event)
+        if event.kind == "finished" and not event.note:  # it was only screened
+            self._send("progress", f"{event.analysis}: {plan.states[event.analysis]}")
         elif line := line_for(event):
             self._send("progress", in_r(line))
+        if plan.states and event.kind not in ("answered", "stopped"):
+            self._send("round", plan.in_one_line(_STATES_WIDTH))
 
     def _new_plan(self, request: asks.Plan) -> Study:
         definition = dict(request.definition)

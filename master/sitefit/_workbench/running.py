@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from sitefit._master import Master
 from sitefit._plans import chosen, fit_plan, screen
-from sitefit._progress import Event
+from sitefit._progress import Event, PlanProgress
 from sitefit._result import Result
 from sitefit._run import fit
 from sitefit._workbench import seen
@@ -41,8 +41,8 @@ class Running:
         self.analyses = [
             name for name in chosen(study, only) if name in study._spec.analyses or not is_screening
         ]
-        self.finished: dict[str, SitefitError | None] = {}  # of those analyses
-        self.rounds = {0: Round()}  # of the one in hand. The openings are round 0
+        self.plan = PlanProgress(self.analyses)
+        self.rounds = {0: Round()}  # of the present run. The openings are round 0
         self.reopened = ""
         self.run = ""  # the name of its result, once that is kept
         self.is_done = False
@@ -57,10 +57,6 @@ class Running:
     @property
     def was_stopped(self) -> bool:
         return self._task.cancelled()
-
-    @property
-    def in_hand(self) -> str:
-        return next((name for name in self.analyses if name not in self.finished), "")
 
     async def stop(self) -> None:
         """Returns once the sites have been told and the receipts kept."""
@@ -93,14 +89,15 @@ class Running:
         }
 
     def _note(self, event: Event) -> None:
+        self.plan.follow(event)
+        if event.kind in ("answered", "stopped") and event.round == 0 and len(self.rounds) > 1:
+            self.rounds = {0: Round()}  # a plan has opened a further run
         if event.kind == "reopening":
             self.rounds = {0: Round()}
             self.reopened = f"Site {event.site}: {event.note} Starting again."
         elif event.kind == "finished":
-            self.finished[event.analysis] = event.error
-            self.rounds, self.reopened = {0: Round()}, ""
+            self.reopened = ""
         elif event.kind == "outdated":
-            self.finished.pop(event.analysis, None)
             self.reopened = "A site's rows have changed, so the analyses before that run again."
         elif event.kind == "answered":
             self.rounds[event.round].answered.add(event.site)
