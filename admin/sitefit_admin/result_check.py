@@ -48,7 +48,7 @@ def check_result(
     for name, result in finished_in(saved).items():
         what = f"The analysis {name}" if study.is_plan else "The result"
         own = [row for row in rows if (row.study, row.run) == (saved.study_id, result.run)]
-        opening, conclusion = _opening_and_conclusion(own)
+        opening, conclusion = _opening_and_conclusion(own, name)
         if opening and conclusion:
             if _is_what_was_asked(study, name, opening):
                 _compare_values(found, what, result, conclusion, exact_at)
@@ -68,13 +68,18 @@ def check_result(
     return found
 
 
-def _opening_and_conclusion(rows: Sequence[Row]) -> tuple[Row | None, Row | None]:
-    """A master can use a run's id twice, so this is the last opening before the conclusion."""
-    opening = None
+def _opening_and_conclusion(rows: Sequence[Row], name: str) -> tuple[Row | None, Row | None]:
+    """The row with the result of the analysis `name`, and the opening that it followed.
+
+    A master can use a run's id twice, so this is the last opening before the conclusion. A plan's
+    run has a conclusion for each analysis. Any other run has one, whatever it was opened for.
+    """
+    opening, is_of_a_plan = None, False
     for row in rows:
         if row.action == "open" and row.decision == "allowed":
-            opening = row
-        elif row.action == "round" and "result" in _read(row.detail):
+            opening, is_of_a_plan = row, "analyses" in _read(row.detail)
+        said = _read(row.detail) if row.action == "round" else {}
+        if "result" in said and (said.get("analysis") == name or not is_of_a_plan):
             return opening, row
     return opening, None
 
@@ -91,7 +96,8 @@ def _is_what_was_asked(study: StudySpec, name: str, opening: Row) -> bool:
     """The study's id covers its planned analyses. A follow-up's definition is in the opening."""
     asked = _read(opening.detail)
     follow_up = msgspec.convert(asked.get("follow_up"), Analysis | None)
-    return (asked.get("analysis"), follow_up) == (name, study.follow_ups.get(name))
+    names = asked.get("analyses", [asked.get("analysis")])
+    return name in names and follow_up == study.follow_ups.get(name)
 
 
 def _compare_values(

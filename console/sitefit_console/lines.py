@@ -1,4 +1,4 @@
-"""A request or an act as one line of the log: a sentence with names in it, and labelled details."""
+"""A request, an act or a run as one line of the log: a sentence, and labelled details."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -7,6 +7,15 @@ from typing import Any
 
 from sitefit_console import vocabulary
 from sitefit_console.pairing import Event
+from sitefit_console.runs import (
+    AnalysisInRun,
+    Run,
+    belongs_to_a_run,
+    is_plan_conclusion,
+    opening_in,
+    plan_round_in,
+    refusals_in,
+)
 from sitefit_console.watch.flags import KINDS
 from sitefit_gateway.audit.rows import Row
 from sitefit_protocol.keys import in_groups
@@ -15,6 +24,7 @@ from sitefit_protocol.text import aligned
 from sitefit_web.log_words import (
     SIGN_IN_LABELS,
     Fact,
+    Phrase,
     Words,
     facts,
     person,
@@ -40,6 +50,8 @@ _LABELS = {
     "struck": "Analyses struck",
     "follow_ups": "Follow-ups allowed",
     "follow_up": "Follow-up",
+    "declined": "Not run here",
+    "steps_refused": "Steps refused",
     "screen_only": "Screening only",
     "mapped": "Variables mapped",
     "text": "Message",
@@ -70,6 +82,7 @@ _RESULT_LABELS = {
 _NOT_IN_LISTS = ("master", "roster", "flag", "rows", "refused", "mapped", "subject")
 _FILTER_NAMES = {"actor": "who", "action": "what", "decision": "outcome", "to": "until"}
 _LONGEST_IN_A_TERMINAL = 160
+_CONCLUSION = Phrase("Conclusion", "", "was sent", "the conclusion of {analysis}, in {study}")
 _OWN_NAMES = {"sitefit": "The site", "schedule": "The site's schedule"}
 
 
@@ -92,9 +105,15 @@ class Line:
     details: list[Fact]  # that the sentence does not give
     brief: list[Fact]  # those of them that suit a list
     result: list[Fact]  # that the investigator was given
+    run: Run | None = None  # if the line stands for a whole run. `row` is then one of its rows
 
     @property
     def outcome(self) -> str:
+        if self.run:
+            return "Stopped" if self.run.problem else self.run.outcome
+        if (found := plan_round_in(self.row)) and self.row.reason:
+            is_partly = not all(each.reason for each in found.analyses.values())
+            return "Partly refused" if is_partly else "Refused"
         # “Allowed” beside a proposal would read as an approval.
         if (self.row.action, self.row.decision) == ("propose", "allowed"):
             return "Received"
@@ -105,8 +124,24 @@ class Line:
         return f"{self.who} {''.join(each.text for each in self.words)}."
 
 
-def line_of(event: Event, names: Names) -> Line:
-    row, phrase = event.row, vocabulary.phrase_for(event.row.action)
+def lines_of(
+    events: Iterable[Event], runs: Mapping[tuple[str, str], Run], names: Names
+) -> list[Line]:
+    """A row of one of `runs`, which are by their study's id and their own, stands for that run."""
+    lines = []
+    for event in events:
+        row = event.row
+        run = runs.get((row.study, row.run)) if belongs_to_a_run(row) else None
+        if run and not run.is_one_refusal:
+            lines.append(_line_of_run(run, row, names))
+        else:
+            lines.append(_line_of(event, names))
+    return lines
+
+
+def _line_of(event: Event, names: Names) -> Line:
+    row = event.row
+    phrase = _CONCLUSION if is_plan_conclusion(row) else vocabulary.phrase_for(row.action)
     details = _details(event, names)
     counts = {"round": row.round, "requests": f"{row.requests:,}"}
     words = sentence(phrase, row.decision, {"study": "a study"} | details | counts)
@@ -124,7 +159,33 @@ def line_of(event: Event, names: Names) -> Line:
     )
 
 
+def _line_of_run(run: Run, row: Row, names: Names) -> Line:
+    """`row` is the run's row whose place in the log the line takes."""
+    what = "a follow-up of {study}" if run.is_follow_up else "{study}"
+    phrase = Phrase("Run", "", "screened" if run.is_check else "ran", what)
+    figures = {"rounds": run.rounds, "numbers_sent": run.numbers}
+    if run.refused_requests:
+        figures["requests_not_answered_in_full"] = run.refused_requests
+    details = facts({name: f"{count:,}" for name, count in figures.items()}, {})
+    return Line(
+        row=row,
+        requested=None,
+        who=who(row),
+        words=sentence(phrase, "allowed", {"study": _study(run.study, names)}),
+        why=vocabulary.reason_text(run.problem),
+        details=details,
+        brief=details,
+        result=[],
+        run=run,
+    )
+
+
+def analysis_name(analysis: AnalysisInRun, run: Run) -> str:
+    return "The study's analysis" if analysis.name == SINGLE and not run.is_plan else analysis.name
+
+
 def as_text(lines: Iterable[Line]) -> str:
+    """A run's analyses follow its line, each with the number of the row that concluded it."""
     table = [("row", "time (UTC)", "from", "outcome", "what happened")]
     for line in lines:
         row = line.row
@@ -132,6 +193,11 @@ def as_text(lines: Iterable[Line]) -> str:
         told = " · ".join([line.sentence, *(_cut(each) for each in more if each)])
         when = f"{row.time:%Y-%m-%d %H:%M:%S}"
         table.append((str(row.seq), when, row.address, line.outcome.lower(), told))
+        if run := line.run:
+            for each in run.analyses:
+                parts = [analysis_name(each, run), vocabulary.reason_text(each.reason)]
+                told = " · ".join(filter(None, parts))
+                table.append((str(each.seq), "", "", each.state_text.lower(), f"  {told}"))
     return aligned(table)
 
 
@@ -161,8 +227,12 @@ def _details(event: Event, names: Names) -> dict[str, Any]:
         found["name"] = names.consortium(str(found["roster"])) or "an unknown consortium"
     for name in found.keys() & {"master", "roster"}:
         found[name] = in_groups(str(found[name]))
-    if found.get("analysis") == SINGLE:
+    if found.get("analysis") == SINGLE and not is_plan_conclusion(row):
         del found["analysis"]
+    if opening_in(row) or plan_round_in(row):
+        refused = {e.analysis: vocabulary.reason_text(e.reason) for e in refusals_in(row)}
+        if any(refused):
+            found["declined" if row.action == "open" else "steps_refused"] = refused
     match row.action, found:
         case "flag.acknowledge", {"kind": str(kind)}:
             found["kind"] = f"“{KINDS[kind].title if kind in KINDS else readable(kind)}”"

@@ -8,11 +8,13 @@ from typing import Any
 
 from sitefit_console import revisions
 from sitefit_console.console import Console
-from sitefit_console.lines import Line, line_of
+from sitefit_console.lines import Line, lines_of
 from sitefit_console.names import names_at, titles_of
 from sitefit_console.rendering import render
+from sitefit_console.runs import belongs_to_a_run
 from sitefit_console.steward import Steward
 from sitefit_console.watch.search import events_of
+from sitefit_console.watch.totals import find_runs
 from sitefit_gateway.audit.rows import Row
 from sitefit_protocol.errors import SitefitError
 from sitefit_runtime.calls import StudyRecord
@@ -54,11 +56,12 @@ class PageRequest(Visit):
     def study_title(self, study: str) -> str:
         return self.titles.get(study, study[:12])
 
-    def lines(self, rows: Sequence[Row]) -> list[Line]:
-        """One for each request or act that these rows are of."""
-        names = names_at(self.steward, self.titles)
-        events = events_of(self.console.log, self.console.index, rows)
-        return [line_of(event, names) for event in events]
+    def lines(self, rows: Sequence[Row], each_run_once: bool = False) -> list[Line]:
+        """One for each request or act that these rows are of, or for each run if asked."""
+        names, index = names_at(self.steward, self.titles), self.console.index
+        of_runs = [row for row in rows if each_run_once and belongs_to_a_run(row)]
+        runs = find_runs(index, {(row.study, row.run) for row in of_runs})
+        return lines_of(events_of(self.console.log, index, rows), runs, names)
 
     def prepare(self) -> None:
         with suppress(SitefitError):  # pages that do not need the index still work

@@ -37,4 +37,9 @@ _environment.filters.update(
     reason=vocabulary.reason_text,
     who=lines.who,
 )
-_environment.globals.update(NEARLY_SPENT=NEARLY_SPENT, bar_chart=bar_chart, wording=wording)
+_environment.globals.update(
+    NEARLY_SPENT=NEARLY_SPENT,
+    analysis_name=lines.analysis_name,
+    bar_chart=bar_chart,
+    wording=wording,
+)

@@ -125,7 +125,11 @@ def test_an_index_of_the_last_release_is_made_again(site):
     with site.index.store.writing() as database:
         database.execute("ALTER TABLE rows DROP COLUMN requested_in")
         database.execute("ALTER TABLE rows DROP COLUMN ended_in")
+        database.execute("ALTER TABLE rows DROP COLUMN next_in_run")
+        database.execute("ALTER TABLE totals DROP COLUMN refusals")
+        database.execute("ALTER TABLE totals DROP COLUMN volume")
         database.execute("DROP TABLE unfinished")
+        database.execute("DROP TABLE further_reasons")
         database.execute("PRAGMA user_version = 1")
     again = Console(site.home, site.log)
     follow(again)

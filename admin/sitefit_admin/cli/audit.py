@@ -31,19 +31,18 @@ def tail(
         bool, typer.Option("--raw", help="Show every row as it is stored, with codes and ids.")
     ] = False,
 ) -> None:
-    """Show the latest requests and acts, one a line."""
-    from sitefit_console.lines import as_text, line_of
+    """Show the latest requests, acts and runs, one a line. A run's analyses follow its line."""
+    from sitefit_console.lines import as_text, lines_of
     from sitefit_console.names import names_at
-    from sitefit_console.pairing import events
+    from sitefit_console.tail import latest_entries
     from sitefit_gateway.audit.export import text_table
 
     with steward_of(context, needs_worker=False) as steward:
         if raw:
             print(text_table(steward.log.tail(rows)))
             return
-        names = names_at(steward)
-        latest = events(steward.log.tail(2 * rows))[-rows:]  # an act has two rows
-        print(as_text(line_of(event, names) for event in latest))
+        events, runs = latest_entries(steward.log, rows)
+        print(as_text(lines_of(events, runs, names_at(steward))))
 
 
 @app.command()

@@ -11,9 +11,10 @@ from aiohttp import web
 
 from sitefit_console import vocabulary
 from sitefit_console.page_request import PageRequest
+from sitefit_console.runs import plan_round_in
 from sitefit_console.watch import search
 from sitefit_console.watch.index import DAY
-from sitefit_console.watch.totals import Period, find_run
+from sitefit_console.watch.totals import Period, find_runs
 from sitefit_gateway.audit.export import csv_lines, json_lines
 from sitefit_gateway.audit.rows import Row
 from sitefit_protocol.errors import SetupError
@@ -21,16 +22,21 @@ from sitefit_web.log_words import SIGN_IN_REASONS, Fact, facts, read_details
 from sitefit_web.signed_in.visit import Download, not_found
 
 _PAGE_ROWS = 50
-_TIMELINE_ROWS = 600
+_TIMELINE_ROWS = 100  # on one page. Each may list the steps of 200 analyses
 _NUMBERS_SHOWN = 8
 _CHUNK_LINES = 1000
 _STRANGERS = "-"  # as `actor`: nobody proved who they were
 _FAMILIES = {"requests": True, "acts": False}  # as `action`
+# A run's rows differ in these. Whoever filters by one of them is looking for particular rows.
+_FILTERS_OF_ROWS = {"action", "decision", "reason", "run"}
 
 
 def show(request: PageRequest) -> web.Response:
     console, wanted = request.console, _filter(request)
     before, after = _seq(request, "before"), _seq(request, "after")
+    may_fold_runs = not _FILTERS_OF_ROWS & wanted.equal.keys()
+    view = {"view": "rows"} if may_fold_runs and request.query.get("view") == "rows" else {}
+    each_run_once = may_fold_runs and not view
     rows = search.search(
         console.log,
         console.index,
@@ -38,6 +44,7 @@ def show(request: PageRequest) -> web.Response:
         _PAGE_ROWS + 1,
         before=before or search.LAST_SEQ,
         after=after,
+        each_run_once=each_run_once,
     )
     has_more = len(rows) > _PAGE_ROWS
     rows = (rows[-_PAGE_ROWS:] if after is None else rows[:_PAGE_ROWS])[::-1]
@@ -47,6 +54,9 @@ def show(request: PageRequest) -> web.Response:
         "log",
         rows=rows,
         filters=_asked(request),
+        view=view,
+        may_fold_runs=may_fold_runs,
+        each_run_once=each_run_once,
         has_newer=bool(before) if after is None else has_more,
         has_older=has_more or after is not None,
         actors={_STRANGERS: "Strangers", **actors},
@@ -67,20 +77,32 @@ def row(request: PageRequest) -> web.Response:
             rows=rows,
             altered=[each.seq for each in rows if each.computed_hash() != each.row_hash],
             query=_whole_query(line.row),
+            plan_round=plan_round_in(line.row),
         )
     raise SetupError("The log has no such row.", "It may have been archived.", code="not-found")
 
 
 def run(request: PageRequest) -> web.Response:
+    """The run's analyses with their conclusions, and then one page of its rows."""
     console, which = request.console, {"study": request.parts["study"], "run": request.parts["run"]}
-    found = find_run(console.index, **which)
+    ids = which["study"], which["run"]
+    found = find_runs(console.index, [ids]).get(ids)
     if found is None:
         raise not_found("run")
-    rows = search.search(
-        console.log, console.index, search.Filter(which), _TIMELINE_ROWS, after=found.first_seq - 1
+    after = _seq(request, "after")
+    wanted, start = search.Filter(which), max(after or 0, found.first_seq - 1)
+    rows = search.search(console.log, console.index, wanted, _TIMELINE_ROWS + 1, after=start)
+    lines = request.lines(rows[:_TIMELINE_ROWS])
+    concluded = search.fetch(console.log, [each.seq for each in found.analyses if each.round])
+    return request.page(
+        "run",
+        run=found,
+        conclusions={line.row.seq: line for line in request.lines(concluded)},
+        steps=[(line, _query(line.row), plan_round_in(line.row)) for line in lines],
+        is_paging=after is not None,
+        has_earlier=start >= found.first_seq,
+        has_later=len(rows) > _TIMELINE_ROWS,
     )
-    steps = [(line, _query(line.row)) for line in request.lines(rows)]
-    return request.page("run", run=found, steps=steps, is_cut=len(rows) == _TIMELINE_ROWS)
 
 
 def export(request: PageRequest) -> Download:
@@ -153,7 +175,8 @@ def _query(row: Row) -> dict[str, str]:
 
 
 def _whole_query(row: Row) -> list[Fact]:
-    asked = read_details(row.query)
+    """A plan's round is left out, since the page has a table of its steps."""
+    asked = {} if plan_round_in(row) else read_details(row.query)
     if isinstance(asked.get("arrays"), dict):
         asked |= asked.pop("arrays")
     return facts(asked, {})

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 from statistics import median
 
 from sitefit_console import vocabulary
+from sitefit_console.runs import VOLUME_OF_A_PLAN, Refusal, refusals_in
 from sitefit_console.watch.flags import Signal
 from sitefit_console.watch.index import DAY, HOUR, MINUTE, Index
-from sitefit_console.watch.totals import requests_by_hour
+from sitefit_console.watch.totals import volume_by_hour
 from sitefit_gateway.audit.rows import Row
 from sitefit_runtime.calls import StudyRecord
 
@@ -18,6 +19,7 @@ _SMALLEST_VOLUME = 200  # requests in an hour
 _USUAL_DAYS = 30
 _FEWEST_USUAL_HOURS = 3
 _MOST_SUBJECTS = 10_000
+_RULES_ON_A_FITS_STEPS = ("likelihood", "weight", "finite", "overflow")
 
 
 @dataclass
@@ -33,10 +35,12 @@ class _Bursts:
     def __init__(self, count: int, seconds: float) -> None:
         self._count = count
         self._seconds = seconds
-        self._windows: dict[str, _Window] = {}
+        self._windows: dict[tuple[str, str], _Window] = {}
 
-    def add(self, signal: Signal) -> list[Signal]:
-        window = self._windows[signal.subject] = self._windows.pop(signal.subject, _Window())
+    def add(self, signal: Signal, part: str = "") -> list[Signal]:
+        """Signals about different parts of one subject are counted apart."""
+        about = signal.subject, part
+        window = self._windows[about] = self._windows.pop(about, _Window())
         if len(self._windows) > _MOST_SUBJECTS:
             del self._windows[next(iter(self._windows))]
         window.signals.append(signal)
@@ -57,6 +61,8 @@ class Detectors:
         self._all_denials = _Bursts(200, 5 * MINUTE)
         self._unknown_studies = _Bursts(10, 5 * MINUTE)
         self._rule_refusals = _Bursts(5, HOUR)
+        self._refused_steps_of_plans = _Bursts(10, HOUR)
+        self._runs_with_a_refusal: deque[tuple[str, str]] = deque(maxlen=_MOST_SUBJECTS)
         self._sign_ins = _Bursts(5, 15 * MINUTE)
 
     def signals(self, rows: Sequence[Row]) -> Iterator[Signal]:
@@ -70,8 +76,9 @@ class Detectors:
                 from_masters.append(row)
             if row.decision == "denied":
                 yield from self._of_denial(row)
-            elif row.decision != "allowed":
-                yield from self._of_refusal(row)
+            else:
+                for refusal in refusals_in(row):
+                    yield from self._of_refusal(row, refusal)
         yield from _new_addresses(from_masters)
         yield from self._volumes(from_masters)
 
@@ -95,15 +102,37 @@ class Detectors:
             summary = f"{who} asked again and again for studies that they never proposed."
             yield from self._unknown_studies.add(_signal("foreign-study", row.actor, summary, row))
 
-    def _of_refusal(self, row: Row) -> Iterator[Signal]:
-        why = vocabulary.reason_text(row.reason)
+    def _of_refusal(self, row: Row, refusal: Refusal) -> Iterator[Signal]:
+        reason, why = refusal.reason, vocabulary.reason_text(refusal.reason)
         summary = f"Rounds asked for by {row.actor_name} were not answered. The latest: {why}."
-        if row.reason in vocabulary.SHARE_CHECKS:
+        if reason in vocabulary.SHARE_CHECKS:
             yield _of_study("share-check", summary, row)
-        elif row.reason in vocabulary.RULES:
+        elif reason in vocabulary.RULES and refusal.analysis:
+            yield from self._of_rule_in_a_plan(row, refusal)
+        elif reason in vocabulary.RULES:
             yield from self._rule_refusals.add(_of_study("rule-refusals", summary, row))
-        if row.reason == "budget":
+        if reason == "budget":
             yield _of_study("budget", "What is left of it does not cover another round.", row)
+
+    def _of_rule_in_a_plan(self, row: Row, refusal: Refusal) -> Iterator[Signal]:
+        """An honest paper may have many analyses that are each refused once, in the same run.
+
+        So a run counts once towards its study's refusals. Steering within a run still shows, as
+        refusals of one analysis again and again, or as refused steps in the fits of several.
+        """
+        summary = (
+            f"Analyses asked for by {row.actor_name} were refused. The latest: "
+            f"{refusal.analysis}. {vocabulary.reason_text(refusal.reason)}."
+        )
+        # With an occasion, the flag counts a refusal once even if several bursts pass it on.
+        occasion = f"{row.row_hash}/{refusal.analysis}"
+        signal = replace(_of_study("rule-refusals", summary, row), occasion=occasion)
+        if (row.study, row.run) not in self._runs_with_a_refusal:
+            self._runs_with_a_refusal.append((row.study, row.run))
+            yield from self._rule_refusals.add(signal)
+        yield from self._rule_refusals.add(signal, refusal.analysis)
+        if refusal.reason in _RULES_ON_A_FITS_STEPS:
+            yield from self._refused_steps_of_plans.add(signal)
 
     def _of_act(self, row: Row) -> Iterator[Signal]:
         match row.action, row.decision:
@@ -127,15 +156,16 @@ class Detectors:
     def _volumes(self, rows: Sequence[Row]) -> Iterator[Signal]:
         latest = {(row.actor, row.at // 10**6 // HOUR * HOUR): row for row in rows}
         for (master, hour), row in latest.items():
-            count = sum(requests_by_hour(self._index, master, hour, hour))
+            count = sum(volume_by_hour(self._index, master, hour, hour))
             if count < _SMALLEST_VOLUME:
                 continue
-            earlier = requests_by_hour(self._index, master, hour - _USUAL_DAYS * DAY, hour - 1)
+            earlier = volume_by_hour(self._index, master, hour - _USUAL_DAYS * DAY, hour - 1)
             usual = median(earlier) if len(earlier) >= _FEWEST_USUAL_HOURS else None
             if usual and count >= _VOLUME_TIMES_USUAL * usual:
                 summary = (
                     f"{row.actor_name} made {count:,} requests within an hour. "
-                    f"In an hour when they are active, they usually make {usual:,.0f}."
+                    f"In an hour when they are active, they usually make {usual:,.0f}. "
+                    f"A whole run of a plan counts as {VOLUME_OF_A_PLAN}."
                 )
                 yield replace(_signal("volume", master, summary, row), count=1, occasion=str(hour))
 
@@ -176,7 +206,8 @@ def _new_addresses(rows: Sequence[Row]) -> Iterator[Signal]:
 
 
 def _signal(kind: str, subject: str, summary: str, row: Row) -> Signal:
-    return Signal(kind, subject, summary, row.at / 1e6, (row.seq,), row.requests)
+    """The row of a plan's conclusion stands for no request, and counts once."""
+    return Signal(kind, subject, summary, row.at / 1e6, (row.seq,), max(row.requests, 1))
 
 
 def _of_study(kind: str, summary: str, row: Row) -> Signal:

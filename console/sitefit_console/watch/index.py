@@ -7,11 +7,14 @@ import hashlib
 import json
 import sqlite3
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 
+import msgspec
+
 from sitefit_console import pairing
+from sitefit_console.runs import Run, belongs_to_a_run, refusals_in
 from sitefit_console.store import Store
 from sitefit_console.vocabulary import is_request
 from sitefit_gateway.audit.rows import Row
@@ -52,18 +55,33 @@ _MIGRATIONS = (
         shared TEXT, seq INTEGER, detail TEXT, PRIMARY KEY (shared, seq)
     ) WITHOUT ROWID;
     """,
+    # A run's rows each name the next, so that the log can show a run once. `further_reasons` has
+    # the refusals of a plan's analyses that are not their row's own reason.
+    """
+    DELETE FROM rows;
+    DELETE FROM totals;
+    DELETE FROM unfinished;
+    DROP TABLE runs;
+    ALTER TABLE rows ADD COLUMN next_in_run INTEGER;
+    ALTER TABLE totals ADD COLUMN refusals INTEGER;
+    ALTER TABLE totals ADD COLUMN volume INTEGER;
+    CREATE TABLE runs (
+        study TEXT, run TEXT, first_seq INTEGER, summary BLOB, PRIMARY KEY (study, run)
+    );
+    CREATE INDEX newest_runs ON runs (first_seq);
+    CREATE INDEX newest_runs_of_study ON runs (study, first_seq);
+    CREATE TABLE further_reasons (
+        reason INTEGER, seq INTEGER, PRIMARY KEY (reason, seq)
+    ) WITHOUT ROWID;
+    """,
 )
-_ADD_ROW = "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL)"
+_ADD_ROW = "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)"
 _ADD_TO_TOTAL = """
-    INSERT INTO totals VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-    SET requests = requests + excluded.requests, numbers = numbers + excluded.numbers
+    INSERT INTO totals VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+    SET requests = requests + excluded.requests, numbers = numbers + excluded.numbers,
+        refusals = refusals + excluded.refusals, volume = volume + excluded.volume
 """
-_ADD_TO_RUN = """
-    INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-    SET ended_at = excluded.ended_at, rounds = max(rounds, excluded.rounds),
-        numbers = numbers + excluded.numbers, is_closed = max(is_closed, excluded.is_closed),
-        problem = CASE WHEN excluded.is_closed THEN problem ELSE excluded.problem END
-"""
+_AMOUNTS = ("requests", "numbers", "refusals", "volume")  # the last columns of `totals`
 
 
 @lru_cache(maxsize=4096)
@@ -111,6 +129,7 @@ class Index:
             database.execute("DELETE FROM totals")
             database.execute("DELETE FROM runs")
             database.execute("DELETE FROM unfinished")
+            database.execute("DELETE FROM further_reasons")
 
     def add(self, rows: Sequence[Row]) -> None:
         oldest = {grain: time.time() - kept for grain, kept in _KEPT_SECONDS.items()}
@@ -118,9 +137,16 @@ class Index:
         with self.store.writing() as database:
             database.executemany(_ADD_ROW, map(_keys, rows))
             _pair(database, rows)
-            database.executemany(_ADD_TO_TOTAL, _totals(requests, oldest))
+            volumes = _add_to_runs(database, requests)
+            database.executemany(_ADD_TO_TOTAL, _totals(requests, volumes, oldest))
             database.executemany(
-                _ADD_TO_RUN, (_run(row) for row in requests if row.run and row.decision != "denied")
+                "INSERT OR IGNORE INTO further_reasons VALUES (?, ?)",
+                (
+                    (key(each.reason), row.seq)
+                    for row in requests
+                    for each in refusals_in(row)
+                    if each.reason != row.reason
+                ),
             )
             database.executemany("DELETE FROM totals WHERE grain = ? AND start < ?", oldest.items())
 
@@ -149,25 +175,46 @@ def _pair(database: sqlite3.Connection, rows: Sequence[Row]) -> None:
                 database.execute("UPDATE rows SET requested_in = ? WHERE seq = ?", (seq, row.seq))
 
 
-def _totals(rows: Sequence[Row], oldest: dict[int, float]) -> list[tuple[object, ...]]:
-    requests: Counter[tuple[object, ...]] = Counter()
-    numbers: Counter[tuple[object, ...]] = Counter()
+def read_run(database: sqlite3.Connection, study: str, run: str) -> Run | None:
+    query = "SELECT summary FROM runs WHERE study = ? AND run = ?"
+    found = database.execute(query, (study, run)).fetchone()
+    return msgspec.json.decode(found[0], type=Run) if found else None
+
+
+def _add_to_runs(database: sqlite3.Connection, rows: Sequence[Row]) -> dict[int, int]:
+    """Returns what each row of a run adds to its investigator's volume, by the row's number."""
+    runs: dict[tuple[str, str], Run] = {}
+    volumes, links = {}, []
+    for row in filter(belongs_to_a_run, rows):
+        which = row.study, row.run
+        run = runs[which] = runs.get(which) or read_run(database, *which) or Run.starting_with(row)
+        volumes[row.seq] = run.volume_of(row)
+        links.append((row.seq, run.last_seq))
+        run.add(row)
+    database.executemany("UPDATE rows SET next_in_run = ? WHERE seq = ?", links)
+    database.executemany(
+        "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?)",
+        ((*which, run.first_seq, msgspec.json.encode(run)) for which, run in runs.items()),
+    )
+    return volumes
+
+
+def _totals(
+    rows: Sequence[Row], volumes: dict[int, int], oldest: dict[int, float]
+) -> list[tuple[object, ...]]:
+    amounts: defaultdict[tuple[object, ...], Counter[str]] = defaultdict(Counter)
     for row in rows:
-        seconds = row.at // 10**6
+        seconds, refusals = row.at // 10**6, refusals_in(row)
         # Anyone can put any study in a path, and must not get a line of their own by it.
         study = "" if row.decision == "denied" else row.study
         for grain, since in oldest.items():
             if seconds >= since:
-                start = seconds - seconds % grain
-                group = (grain, start, row.actor, study, row.decision, row.reason)
-                requests[group] += row.requests
-                numbers[group] += row.numbers
-    return [(*group, count, numbers[group]) for group, count in requests.items()]
-
-
-def _run(row: Row) -> tuple[object, ...]:
-    at = row.at / 1e6
-    closes = row.action == "close"
-    problem = "" if row.decision == "allowed" else row.reason
-    run = (row.study, row.run, row.actor_name, row.seq, at, at)
-    return *run, row.round, row.numbers, closes, problem
+                group = (grain, seconds - seconds % grain, row.actor, study)
+                own = amounts[*group, row.decision, row.reason]
+                own["requests"] += row.requests
+                own["numbers"] += row.numbers
+                own["volume"] += volumes.get(row.seq, row.requests)
+                for each in refusals:
+                    decision = "refused" if each.analysis else row.decision
+                    amounts[*group, decision, each.reason]["refusals"] += each.times
+    return [(*group, *(own[name] for name in _AMOUNTS)) for group, own in amounts.items()]

@@ -5,6 +5,7 @@ from itertools import product
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, disable_created_metrics
 
+from sitefit_console.runs import is_plan_conclusion, refusals_in
 from sitefit_console.vocabulary import REASONS, REQUEST_DECISIONS, REQUESTS, is_request
 from sitefit_gateway.audit.rows import Row
 
@@ -22,7 +23,10 @@ class Counters:
             "sitefit_requests", "Requests.", ["action", "decision"], registry=self.registry
         )
         denials = Counter(
-            "sitefit_denials", "Requests not allowed.", ["reason"], registry=self.registry
+            "sitefit_denials",
+            "Requests, and steps of a plan's analyses, that were not allowed.",
+            ["reason"],
+            registry=self.registry,
         )
         latency = Histogram(
             "sitefit_request_seconds",
@@ -49,8 +53,8 @@ class Counters:
             action = row.action if row.action in REQUESTS else _OTHER
             decision = row.decision if row.decision in REQUEST_DECISIONS else _OTHER
             self._requests[action, decision].inc(row.requests)
-            if decision == "allowed":
+            self._numbers.inc(row.numbers)  # a plan's round may refuse one step and answer others
+            if decision == "allowed" and not is_plan_conclusion(row):
                 self._latency[action].observe(row.micros / 1e6)
-                self._numbers.inc(row.numbers)
-            else:
-                self._denials.get(row.reason, self._denials[_OTHER]).inc(row.requests)
+            for each in refusals_in(row):
+                self._denials.get(each.reason, self._denials[_OTHER]).inc(each.times)

@@ -8,6 +8,7 @@ import msgspec
 import sqlalchemy as sa
 
 from sitefit_console.pairing import Event
+from sitefit_console.runs import refusals_in
 from sitefit_console.watch.index import Index, key
 from sitefit_gateway.audit.log import AuditLog, read_rows
 from sitefit_gateway.audit.rows import Row
@@ -43,27 +44,48 @@ def search(
     *,
     before: int = LAST_SEQ,
     after: int | None = None,
+    each_run_once: bool = False,
 ) -> list[Row]:
     """The first `count` matches after `after`, or else the last before `before`. Oldest first.
 
-    An act is found once, by its last row.
+    An act is found once, by its last row. With `each_run_once` so is a run, by its last row that
+    matches. Whatever a run has just released is then among the newest, however long ago it began.
     """
-    terms = [(f"{name} = ?", key(wanted.equal[name])) for name in COLUMNS if name in wanted.equal]
-    terms += zip(("at >= ?", "at < ?"), wanted.micros, strict=True)
-    if wanted.requests is not None:
-        terms.append(("is_request = ?", wanted.requests))
-    terms += [("action != ?", key(action)) for action in wanted.without_actions]
-    terms += [("decision != ?", key(decision)) for decision in wanted.without_decisions]
-    terms.append(("seq < ?", before) if after is None else ("seq > ?", after))
-    conditions, values = zip(*terms, strict=True)
-    where = " AND ".join([*conditions, "ended_in IS NULL"])
+    matches, values = _conditions(wanted)
+    where = f"{matches} AND ended_in IS NULL AND seq {'<' if after is None else '>'} ?"
+    parameters = [*values, before if after is None else after]
+    if each_run_once:
+        following = "SELECT 1 FROM rows AS following WHERE seq = rows.next_in_run"
+        where += f" AND NOT EXISTS ({following} AND {matches})"
+        parameters += values
     order = "DESC" if after is None else "ASC"
     found = index.store.select(
         f"SELECT seq FROM rows WHERE {where} ORDER BY seq {order} LIMIT ?",  # noqa: S608 (no outside text)
-        *values,
+        *parameters,
         count,
     )
     return fetch(log, [seq for (seq,) in found])
+
+
+def _conditions(wanted: Filter) -> tuple[str, list[int]]:
+    """The filter as SQL on the index's rows, and the values for its question marks."""
+    conditions, values = ["at >= ?", "at < ?"], [*wanted.micros]
+    for name in COLUMNS:
+        if name == "reason" and name in wanted.equal:
+            conditions.append(
+                "(reason = ? OR seq IN (SELECT seq FROM further_reasons WHERE reason = ?))"
+            )
+            values += [key(wanted.equal[name])] * 2
+        elif name in wanted.equal:
+            conditions.append(f"{name} = ?")
+            values.append(key(wanted.equal[name]))
+    if wanted.requests is not None:
+        conditions.append("is_request = ?")
+        values.append(wanted.requests)
+    conditions += ["action != ?"] * len(wanted.without_actions)
+    conditions += ["decision != ?"] * len(wanted.without_decisions)
+    values += map(key, [*wanted.without_actions, *wanted.without_decisions])
+    return " AND ".join(conditions), values
 
 
 def events_of(log: AuditLog, index: Index, rows: Sequence[Row]) -> list[Event]:
@@ -98,7 +120,13 @@ def every_match(log: AuditLog, wanted: Filter) -> Iterator[list[Row]]:
     Each of an act's rows is judged by itself.
     """
     since, until = wanted.micros
-    conditions = [audit.c[name] == value for name, value in wanted.equal.items()]
+    reason = wanted.equal.get("reason")
+    conditions = [audit.c[name] == v for name, v in wanted.equal.items() if name != "reason"]
+    if reason is not None:  # which may also be one analysis's, within the row of a plan
+        within = (
+            each.contains(reason, autoescape=True) for each in (audit.c.query, audit.c.detail)
+        )
+        conditions.append(sa.or_(audit.c.reason == reason, *within))
     # Adding zero keeps the planner on the primary key, which is the order wanted.
     conditions += [audit.c.at + 0 >= since, audit.c.at + 0 < until, audit.c.seq <= log.head().seq]
     conditions += [audit.c.action != action for action in wanted.without_actions]
@@ -109,7 +137,11 @@ def every_match(log: AuditLog, wanted: Filter) -> Iterator[list[Row]]:
     last = 0
     while rows := select(log, _EXPORT_BATCH, audit.c.seq > last, *conditions):
         last = rows[-1].seq
-        yield rows
+        yield [row for row in rows if reason is None or _has_reason(row, reason)]
+
+
+def _has_reason(row: Row, reason: str) -> bool:
+    return row.reason == reason or any(each.reason == reason for each in refusals_in(row))
 
 
 def _usable(row: Row) -> Row:

@@ -2,10 +2,14 @@
 
 import time
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from sitefit_console.watch.index import DAY, HOUR, MINUTE, Index
+import msgspec
+
+from sitefit_console.runs import Run
+from sitefit_console.watch.index import DAY, HOUR, MINUTE, Index, read_run
 
 _MOST_BARS = 62
 
@@ -54,21 +58,8 @@ class Totals:
     over_time: dict[int, Counter[str]]  # decisions, by the start of each bar
     by_master: list[tuple[str, Tally]]  # largest first; "" for strangers
     by_study: list[tuple[str, Tally]]
-    by_reason: list[tuple[tuple[str, str], int]]  # reason and decision
-
-
-@dataclass(frozen=True)
-class Run:
-    study: str
-    run: str
-    actor_name: str
-    first_seq: int
-    started_at: float
-    ended_at: float
-    rounds: int
-    numbers: int
-    is_closed: bool
-    problem: str  # why its last request was not answered
+    # By reason and decision. A request of a plan counts once for each analysis that was refused.
+    by_reason: list[tuple[tuple[str, str], int]]
 
 
 def totals(index: Index, period: Period) -> Totals:
@@ -88,16 +79,16 @@ def totals(index: Index, period: Period) -> Totals:
     masters: defaultdict[str, Tally] = defaultdict(Tally)
     studies: defaultdict[str, Tally] = defaultdict(Tally)
     reasons: Counter[tuple[str, str]] = Counter()
-    for actor, study, decision, reason, requests, numbers in index.store.select(
-        "SELECT actor, study, decision, reason, sum(requests), sum(numbers) FROM totals "
-        "WHERE grain = ? AND start >= ? AND start < ? GROUP BY 1, 2, 3, 4",
+    for actor, study, decision, reason, requests, numbers, refusals in index.store.select(
+        "SELECT actor, study, decision, reason, sum(requests), sum(numbers), sum(refusals) "
+        "FROM totals WHERE grain = ? AND start >= ? AND start < ? GROUP BY 1, 2, 3, 4",
         *bounds,
     ):
         for tally in (overall, masters[actor], studies[study]):
             tally.decisions[decision] += requests
             tally.numbers += numbers
-        if decision != "allowed":
-            reasons[reason, decision] += requests
+        if refusals:
+            reasons[reason, decision] += refusals
     studies.pop("", None)
     return Totals(
         period, overall, over_time, _ranked(masters), _ranked(studies), reasons.most_common()
@@ -109,31 +100,32 @@ def first_request_at(index: Index) -> float | None:
     return rows[0]["at"] / 1e6 if rows else None
 
 
-def requests_by_hour(index: Index, master: str, first: int, last: int) -> list[int]:
-    """For each hour from `first` to `last` in which the master made any."""
+def volume_by_hour(index: Index, master: str, first: int, last: int) -> list[int]:
+    """For each hour from `first` to `last` in which the master made any request."""
     rows = index.store.select(
-        "SELECT sum(requests) FROM totals "
+        "SELECT sum(volume) FROM totals "
         "WHERE grain = ? AND start BETWEEN ? AND ? AND actor = ? GROUP BY start",
         HOUR,
         first,
         last,
         master,
     )
-    return [requests for (requests,) in rows]
+    return [volume for (volume,) in rows if volume]
 
 
 def latest_runs(index: Index, count: int, study: str | None = None) -> list[Run]:
     if study is None:
-        rows = index.store.select("SELECT * FROM runs ORDER BY first_seq DESC LIMIT ?", count)
+        rows = index.store.select("SELECT summary FROM runs ORDER BY first_seq DESC LIMIT ?", count)
     else:
-        query = "SELECT * FROM runs WHERE study = ? ORDER BY first_seq DESC LIMIT ?"
+        query = "SELECT summary FROM runs WHERE study = ? ORDER BY first_seq DESC LIMIT ?"
         rows = index.store.select(query, study, count)
-    return [Run(*row) for row in rows]
+    return [msgspec.json.decode(summary, type=Run) for (summary,) in rows]
 
 
-def find_run(index: Index, study: str, run: str) -> Run | None:
-    rows = index.store.select("SELECT * FROM runs WHERE study = ? AND run = ?", study, run)
-    return Run(*rows[0]) if rows else None
+def find_runs(index: Index, wanted: Iterable[tuple[str, str]]) -> dict[tuple[str, str], Run]:
+    """By the ids of the study and the run. One that the index lacks is left out."""
+    with index.store.reading() as database:
+        return {which: run for which in wanted if (run := read_run(database, *which))}
 
 
 def _ranked(tallies: dict[str, Tally]) -> list[tuple[str, Tally]]:
