@@ -32,6 +32,7 @@ from sitefit_web.log_words import (
     readable,
     sentence,
     unsaid,
+    value_text,
 )
 
 _LABELS = {
@@ -120,6 +121,11 @@ class Line:
         return vocabulary.decision_text(self.row.decision)
 
     @property
+    def analysis(self) -> str:
+        """The name of the analysis that the sentence is about, if any."""
+        return "".join(each.text for each in self.words if each.detail == "analysis")
+
+    @property
     def sentence(self) -> str:
         return f"{self.who} {''.join(each.text for each in self.words)}."
 
@@ -161,12 +167,13 @@ def _line_of(event: Event, names: Names) -> Line:
 
 def _line_of_run(run: Run, row: Row, names: Names) -> Line:
     """`row` is the run's row whose place in the log the line takes."""
-    what = "a follow-up of {study}" if run.is_follow_up else "{study}"
+    what = "a follow-up of {study}" if run.follow_ups else "{study}"
     phrase = Phrase("Run", "", "screened" if run.is_check else "ran", what)
     figures = {"rounds": run.rounds, "numbers_sent": run.numbers}
     if run.refused_requests:
         figures["requests_not_answered_in_full"] = run.refused_requests
     details = facts({name: f"{count:,}" for name, count in figures.items()}, {})
+    details += [Fact(_LABELS["follow_up"], text) for text in run.follow_ups]
     return Line(
         row=row,
         requested=None,
@@ -236,6 +243,8 @@ def _details(event: Event, names: Names) -> dict[str, Any]:
     match row.action, found:
         case "flag.acknowledge", {"kind": str(kind)}:
             found["kind"] = f"“{KINDS[kind].title if kind in KINDS else readable(kind)}”"
+        case "round", {"refused": list(objections)}:
+            found["refused"] = " ".join(map(_objection, objections))
         case "audit.export", {"filter": dict(wanted)}:
             found["filter"] = _filter(wanted, names)
     if row.action == "audit.export" and "format" in found:
@@ -243,6 +252,14 @@ def _details(event: Event, names: Names) -> dict[str, Any]:
             "JSON Lines" if found["format"] == "jsonl" else str(found["format"]).upper()
         )
     return found
+
+
+def _objection(objection: object) -> str:
+    match objection:
+        case {"rule": str(rule), **rest}:
+            term = f" ({rest['term']})" if rest.get("term") else ""
+            return f"{vocabulary.reason_text(rule)}{term}. {rest.get('remedy', '')}".strip()
+    return value_text(objection)
 
 
 def _study(study: str, names: Names) -> str:

@@ -13,7 +13,7 @@ import msgspec
 
 from sitefit_console.vocabulary import is_request
 from sitefit_gateway.audit.rows import Row
-from sitefit_web.log_words import read_details
+from sitefit_web.log_words import read_details, value_text
 
 T = TypeVar("T")
 
@@ -50,6 +50,23 @@ class PlanRound(msgspec.Struct):
     is_last: bool = False
 
 
+class _Objection(msgspec.Struct):
+    rule: str = ""
+
+
+class _Conclusion(msgspec.Struct):
+    analysis: str
+    result: Any = None
+    refused: list[_Objection] = []
+    screening: str = ""
+
+    @property
+    def state(self) -> str:
+        if self.result is not None:
+            return "result"
+        return "refused" if self.refused else "passed" if self.screening else "failed"
+
+
 class Refusal(NamedTuple):
     reason: str
     analysis: str = ""  # of a plan's run. Empty if the whole request was turned away
@@ -77,8 +94,10 @@ def is_plan_conclusion(row: Row) -> bool:
 def refusals_in(row: Row) -> list[Refusal]:
     """A row has one `reason`, but a plan's row may hold a refusal for each of its analyses."""
     if is_plan_conclusion(row):
-        name = str(read_details(row.detail).get("analysis", ""))
-        return [Refusal(row.reason, name)] if row.reason else []
+        if not row.reason:
+            return []
+        said = _read(row.detail, _Conclusion)
+        return [Refusal(row.reason, said.analysis if said else "")]
     if row.decision == "allowed":
         declined = opening.declined if (opening := opening_in(row)) else {}
         return [Refusal(reason, name) for name, reason in declined.items()]
@@ -89,8 +108,10 @@ def refusals_in(row: Row) -> list[Refusal]:
 
 def _read(text: str, kind: type[T]) -> T | None:
     """A planted or damaged row may hold anything, and must not stop the watch."""
-    with suppress(msgspec.ValidationError):
-        return msgspec.convert(read_details(text), kind)
+    with suppress(msgspec.ValidationError, UnicodeEncodeError):
+        found = msgspec.convert(read_details(text), kind)
+        msgspec.json.encode(found)  # JSON can spell half a character, which the index cannot store
+        return found
     return None
 
 
@@ -121,7 +142,7 @@ class Run(msgspec.Struct, omit_defaults=True):
     numbers: int = 0
     is_plan: bool = False  # its analyses share its rounds
     is_check: bool = False
-    is_follow_up: bool = False
+    follow_ups: list[str] = []  # the definition, in words, of any that it was opened for
     has_ended: bool = False  # by itself, which only a plan's run does
     is_closed: bool = False  # by the master
     problem: str = ""  # why its last request was not answered
@@ -184,7 +205,8 @@ class Run(msgspec.Struct, omit_defaults=True):
         self.is_plan = bool(opening.analyses)
         # A run that may release a result is never shown as a mere check.
         self.is_check = opening.screen_only and (self.is_check or not self.analyses)
-        self.is_follow_up |= opening.follow_up is not None
+        if opening.follow_up and (text := value_text(opening.follow_up)) not in self.follow_ups:
+            self.follow_ups.append(text)
         listed = {each.name for each in self.analyses if each.state in ("unconcluded", "declined")}
         for name in opening.analyses or filter(None, [opening.analysis]):
             if name not in listed:
@@ -193,10 +215,11 @@ class Run(msgspec.Struct, omit_defaults=True):
                 self.analyses.append(AnalysisInRun(name, row.seq, state, reason))
 
     def _conclude(self, row: Row) -> None:
-        said = read_details(row.detail)
-        if "analysis" not in said:
+        said = _read(row.detail, _Conclusion)
+        if said is None:
             return
-        found = AnalysisInRun(str(said["analysis"]), row.seq, *_ending(said), row.round)
+        rule = said.refused[0].rule if said.refused else ""
+        found = AnalysisInRun(said.analysis, row.seq, said.state, rule, row.round)
         for place, each in enumerate(self.analyses):
             if each.name != found.name:
                 continue
@@ -206,17 +229,3 @@ class Run(msgspec.Struct, omit_defaults=True):
             if each.seq > self.opened_in and (each.round, each.state) == (found.round, found.state):
                 return  # the master asked for that round again, and got the same reply
         self.analyses.append(found)
-
-
-def _ending(conclusion: dict[str, Any]) -> tuple[str, str]:
-    """An analysis's state, and the rule that refused it."""
-    match conclusion:
-        case {"result": _}:
-            return "result", ""
-        case {"refused": [{"rule": str(rule)}, *_]}:
-            return "refused", rule
-        case {"refused": _}:
-            return "refused", ""
-        case {"screening": _}:
-            return "passed", ""
-    return "failed", ""

@@ -82,10 +82,11 @@ def test_each_analysiss_refusal_is_found_exported_and_counted(site, auditor, stu
     assert (after[0] - before[0], after[1] - before[1]) == (1, 50)
 
 
-def test_runs_side_by_side_are_each_listed_once_over_the_pages(site, auditor, study):
+@pytest.mark.parametrize("openings", [{}, {"action": "open"}])
+def test_runs_side_by_side_are_each_listed_once_over_the_pages(site, auditor, study, openings):
     runs = [PlanRun([f"a{n}"], study=study).step({f"a{n}": 1}).step({}) for n in range(60)]
     site.steward.log.append([*filter(None, chain(*zip_longest(*(e.entries for e in runs))))])
-    pages = every_page(auditor, auditor.get("/log", study=study))
+    pages = every_page(auditor, auditor.get("/log", study=study, **openings))
     assert [listed(page).count("Unfinished") for page in pages] == [50, 10]
     assert len({seq for page in pages for seq in page.rows()}) == 60
 

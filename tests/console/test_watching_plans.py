@@ -94,7 +94,9 @@ def test_totals_count_requests_once_and_each_analysiss_refusal(watched):
     assert watched.counters.registry.get_sample_value(*timed) == 2
 
 
-@pytest.mark.parametrize("text", ['{"analyses": 7}', '{"analyses": {"a": []}', '{"analysis": []}'])
+@pytest.mark.parametrize(
+    "text", ['{"analyses": 7}', '{"analyses": {"a": []}', r'{"analysis": "\ud800"}']
+)
 def test_a_planted_row_of_a_run_does_not_stop_the_watch(watched, text):
     run = PlanRun(["a"]).add("open", detail=text).add("round", "cell", query=text, detail=text)
     write(watched, run.add("round", requests=0, detail=text).step({}, {"a": RESULT}, is_last=True))

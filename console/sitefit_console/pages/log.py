@@ -27,14 +27,12 @@ _NUMBERS_SHOWN = 8
 _CHUNK_LINES = 1000
 _STRANGERS = "-"  # as `actor`: nobody proved who they were
 _FAMILIES = {"requests": True, "acts": False}  # as `action`
-# A run's rows differ in these. Whoever filters by one of them is looking for particular rows.
-_FILTERS_OF_ROWS = {"action", "decision", "reason", "run"}
 
 
 def show(request: PageRequest) -> web.Response:
     console, wanted = request.console, _filter(request)
     before, after = _seq(request, "before"), _seq(request, "after")
-    may_fold_runs = not _FILTERS_OF_ROWS & wanted.equal.keys()
+    may_fold_runs = not _asks_for_particular_rows(wanted)
     view = {"view": "rows"} if may_fold_runs and request.query.get("view") == "rows" else {}
     each_run_once = may_fold_runs and not view
     rows = search.search(
@@ -157,6 +155,12 @@ def _filter(request: PageRequest) -> search.Filter:
         equal["actor"] = ""
     requests = _FAMILIES[equal.pop("action")] if equal.get("action") in _FAMILIES else None
     return search.Filter(equal, *period_asked(request), requests=requests)
+
+
+def _asks_for_particular_rows(wanted: search.Filter) -> bool:
+    """A run's entry would not show which of its rows matched. Its opening stands for all of it."""
+    is_narrow = bool(wanted.equal.keys() & {"decision", "reason", "run"})
+    return is_narrow or wanted.equal.get("action", "open") != "open"
 
 
 def _seq(request: PageRequest, name: str) -> int | None:
