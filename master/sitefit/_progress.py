@@ -73,6 +73,10 @@ class PlanProgress:
         elif event.kind == "round-done":
             self.rounds = event.round
 
+    def line_for(self, event: Event) -> str:
+        """A plan's rounds get no line, even where an older site makes it run analyses in turn."""
+        return "" if self.states and event.kind == "round-done" else line_for(event)
+
     @property
     def headline(self) -> str:
         return f"{len(self.notes)} of {len(self.states)} finished"
@@ -112,14 +116,14 @@ def listener(progress: bool | None, *, leaves_endings: bool = True) -> Listener:
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
     if not (is_notebook or is_terminal if progress is None else progress):
         return lambda _: None
-    return _Terminal(leaves_endings) if is_terminal and not is_notebook else _print
+    return _ShownProgress(is_terminal and not is_notebook, leaves_endings)
 
 
-class _Terminal:
-    """Shows a plan as one display that is updated in place, and anything else as plain lines."""
+class _ShownProgress:
+    """Prints plain lines. In a terminal, a plan has one display that is updated in place."""
 
-    def __init__(self, leaves_endings: bool) -> None:
-        self._leaves_endings = leaves_endings
+    def __init__(self, is_terminal: bool, leaves_endings: bool) -> None:
+        self._is_terminal, self._leaves_endings = is_terminal, leaves_endings
         self._plan = PlanProgress()
         self._display: LiveDisplay | None = None
         self._may_draw = False
@@ -133,21 +137,21 @@ class _Terminal:
             self._display = LiveDisplay.start(self._lines)
         if not self._display or event.kind in ("read", "reopening", "outdated"):
             if self._leaves_endings or event.kind != "finished":
-                _print(event)
+                _write(self._plan.line_for(event))
         elif event.kind in ("waiting", "round-done"):
             self._sign_of_life = event.note if event.kind == "waiting" else ""
 
     @contextmanager
     def drawing(self) -> Iterator[None]:
         """The display is up only in this block, so it goes however the run ends."""
-        self._may_draw = True
+        self._may_draw = self._is_terminal
         try:
             yield
         finally:
             self._may_draw, display, self._display = False, self._display, None
             if display:
                 display.stop()
-                if self._leaves_endings:
+                if self._leaves_endings and self._plan.notes:
                     endings = dict.fromkeys(self._plan.states, "not finished") | self._plan.notes
                     _write(aligned(endings.items()))
 
@@ -189,8 +193,11 @@ def with_signs_of_life(report: Listener, activity: Callable[[], str]) -> Iterato
     """
     started, is_over, has_spoken = time.monotonic(), threading.Event(), threading.Event()
 
+    plan = PlanProgress()
+
     def pass_on(event: Event) -> None:
-        if line_for(event):
+        plan.follow(event)
+        if plan.line_for(event):
             has_spoken.set()
         report(event)
 
@@ -204,7 +211,7 @@ def with_signs_of_life(report: Listener, activity: Callable[[], str]) -> Iterato
             has_spoken.clear()
 
     watcher = threading.Thread(target=watch, name="sitefit-progress", daemon=True)
-    with report.drawing() if isinstance(report, _Terminal) else nullcontext():
+    with report.drawing() if isinstance(report, _ShownProgress) else nullcontext():
         watcher.start()
         try:
             yield pass_on
@@ -213,13 +220,10 @@ def with_signs_of_life(report: Listener, activity: Callable[[], str]) -> Iterato
             watcher.join()
 
 
-def is_round_of_a_plan(event: Event) -> bool:
-    return event.kind == "round-done" and event.note == "plan"
-
-
 def line_for(event: Event) -> str:
     """Empty if it is not worth a line."""
-    if event.kind in ("answered", "stopped", "state") or is_round_of_a_plan(event):
+    is_round_of_a_plan = event.kind == "round-done" and event.note == "plan"
+    if event.kind in ("answered", "stopped", "state") or is_round_of_a_plan:
         return ""
     if event.kind == "waiting":
         return printable(event.note)
@@ -233,11 +237,7 @@ def line_for(event: Event) -> str:
     return printable(f"{label}: {event.note}{again}")
 
 
-def _print(event: Event) -> None:
-    if line := line_for(event):
-        _write(line)
-
-
 def _write(text: str) -> None:
     with suppress(OSError):  # a fit must outlive the terminal or pipe that was watching it
-        print(text, file=sys.stderr, flush=True)
+        if text:
+            print(text, file=sys.stderr, flush=True)

@@ -14,6 +14,9 @@ from sitefit_gateway.audit.rows import Entry
 from support.browser import chromium_page
 from support.looking import look
 from support.operating import site_command
+from support.plans import analysis, cox, plan
+from support.sites import add_patients, approved
+from support.sites import run as fit
 
 
 @pytest.fixture
@@ -133,3 +136,21 @@ def test_in_a_browser_a_run_opens_to_its_analyses_results_and_rounds(site, audit
         page.locator(".timeline li", has_text="Steps of 3").get_by_role("link").first.click()
         expect(page.get_by_role("heading", level=1)).to_contain_text("Partly refused")
         look(page, "console-round-of-a-plan")
+
+
+def test_a_real_plans_runs_agree_with_what_its_investigator_got(parties, site, auditor):
+    add_patients(parties, rows=900, source="paper")
+    analyses = {"all": analysis("count"), "model": cox("age"), "left_out": cox("age + sex")}
+    asked = plan(analyses | {"sites": cox("age + treated")}, disclosure="site")
+    study = approved(parties, asked, "paper", struck=("left_out",), follow_ups=True)
+    results = fit(parties, study.add("later", **cox("treated")))
+    assert list(results.errors) == ["left_out"]
+
+    text = listed(auditor.get("/log", study=study.id, action="open"))
+    follow_up, planned, declined = text.split("See its results and rounds")[1:]
+    assert "Follow-up: method: cox" in follow_up and "later Result Finished" in follow_up
+    assert "all Result model Result sites Result Finished" in planned
+    assert "left_out Not run here Analysis struck" in declined and "Abandoned" in declined
+    page = auditor.get(f"/studies/{study.id}/runs/{results['model']._saved.run}")
+    assert str(results["model"].to_dict()["coef"][0])[:7] in page.text
+    assert "3 with a result" in auditor.get(f"/studies/{study.id}").text

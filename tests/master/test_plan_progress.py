@@ -148,6 +148,7 @@ def test_elsewhere_each_ending_is_a_plain_line(window, monkeypatch, place):
     with running(["table", "cox"]) as report:
         report(state("cox", "fitting"))
         report(Event("round-done", 1, note="plan"))
+        report(Event("round-done", 1, note="sealed"))  # as beside a site of an earlier release
         report(finished("cox"))
         report(finished("table"))
     assert stream.getvalue() == "cox: done, on 9 rows\ntable: done, on 9 rows\n"

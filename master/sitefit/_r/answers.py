@@ -14,7 +14,7 @@ from sitefit import _files, _plans, _standing
 from sitefit._blocking import wait_for
 from sitefit._master import CARD_FILE, Master, default_home
 from sitefit._mistakes import mistakes_of
-from sitefit._progress import Event, PlanProgress, line_for
+from sitefit._progress import Event, PlanProgress
 from sitefit._r import requests as asks
 from sitefit._r import views
 from sitefit._r.variables import from_example
@@ -96,7 +96,7 @@ class Answers:
         plan.follow(event)
         if event.kind == "finished" and not event.note:  # it was only screened
             self._send("progress", f"{event.analysis}: {plan.states[event.analysis]}")
-        elif line := line_for(event):
+        elif line := plan.line_for(event):
             self._send("progress", in_r(line))
         if plan.states and event.kind not in ("answered", "stopped"):
             self._send("round", plan.in_one_line(_STATES_WIDTH))

@@ -92,6 +92,7 @@ class Running:
         self.plan.follow(event)
         if event.kind in ("answered", "stopped") and event.round == 0 and len(self.rounds) > 1:
             self.rounds = {0: Round()}  # a plan has opened a further run
+        self.rounds.setdefault(event.round, Round())  # the draw of an adder ends with no event
         if event.kind == "reopening":
             self.rounds = {0: Round()}
             self.reopened = f"Site {event.site}: {event.note} Starting again."

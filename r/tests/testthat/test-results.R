@@ -33,7 +33,8 @@ cox <- coxph(update(survival, ~ . + strata(site)), rows, control = tight_cox)
 test_that("a run tells of its progress, and warns of each doubt and refusal", {
   # On a busy machine, signs of life come between the analyses' lines.
   finished <- grep("^Still working after", said$messages, value = TRUE, invert = TRUE)
-  expect_identical(sub(":.*", "", finished), plan$analyses$name)
+  # Each analysis has one line, in the order in which they end.
+  expect_identical(sort(sub(":.*", "", finished)), sort(plan$analyses$name))
   expect_match(said$warnings, "^aliased: Not estimated: twice", all = FALSE)
   expect_match(said$warnings, "^No result for: narrow[.]", all = FALSE)
 })
