@@ -159,6 +159,8 @@ class Turns:
                 end(name, replace(self._taken(name, ending, attempt.id), receipts=receipts))
 
             if self._has_older_site:
+                state = "screening" if self.screen_only else "fitting"
+                report(Event("state", 0, note=state, analysis=left[0]))
                 on_end(
                     left[0], await sealed.conclude(self.plan, left[0], attempt, self.screen_only)
                 )

@@ -42,7 +42,7 @@ def test_random_plans(seed, judged):
             site.record()
     found = {name: in_words(each) for name, each in sites().check_together(study).items()}
     assert found == expected
-    assert 1 < len(set(found.values())), "the plan is too tame to show anything"
+    assert len(set(found.values())) > 1, "the plan is too tame to show anything"
 
 
 def test_a_plan_with_no_surprise_takes_one_pass_and_each_refusal_at_most_one_more():

@@ -209,13 +209,17 @@ class OpenHandRun:
 
 
 def turns_in(replies, known_key):
-    """With the key that undefended sites use, or with anything that the master has seen."""
+    """The turns in a plan's run of one analysis, or None if they do not open.
+
+    It tries the key that undefended sites use, and anything that the master has seen.
+    """
     seen = [each for reply in replies for each in (reply.transcript, *reply.keys)]
     for key in (known_key, *seen):
         seals = Seals(0, {}, b"")
         seals._sending[0] = key
         try:
-            return [seals.open(0, reply.sealed, reply.transcript) for reply in replies]
+            opened = [seals.open_all(0, reply.sealed, reply.transcript) for reply in replies]
+            return [turn for each in opened for turn in each.values()]
         except ProtocolError:
             continue
     return None
