@@ -44,6 +44,8 @@ class Query:
     shapes: Mapping[str, tuple[int, ...]]  # of the arrays that each site must release
     arrays: Arrays = field(default_factory=dict)
     is_charged: bool = True  # not if it is part of a whole that the steward agreed to share
+    # The result stands without this answer, so a spent budget costs only the part that needs it.
+    is_optional: bool = False
 
 
 @dataclass(frozen=True)

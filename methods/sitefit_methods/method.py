@@ -30,7 +30,6 @@ class Method(ABC):
     # Its names, sentences and form fields. Read it with `registry.wording_of`, since a class that
     # `of` builds in place of the registered one has none of its own.
     wording: ClassVar[Wording]
-    may_end_early: ClassVar[bool] = False  # its last rounds add to an outcome that stands without
 
     columns: tuple[str, ...] = ()  # names for what the shares are about, which all parties compare
 

@@ -62,14 +62,15 @@ class Solver:
         """A budget is spent. Returns whether the rounds so far give an outcome all the same.
 
         They do if they show that no optimum exists, since the steps towards infinity vary too much
-        in number for any budget to be sure of them. They also do for a method that may end early.
+        in number for any budget to be sure of them. They also do if the query is optional.
         """
+        is_optional = self.query.is_optional
         with suppress(FitError):
             while self.outcome is None:
                 self.advance(None)
         if self.outcome is None:
             return False
-        if not (self._method.may_end_early or self.outcome.values.get("diverging")):
+        if not (is_optional or self.outcome.values.get("diverging")):
             return False
         warnings = [*self.outcome.warnings, "A site's budget ended the fit before its last steps."]
         self.outcome = msgspec.structs.replace(self.outcome, warnings=warnings)

@@ -94,8 +94,8 @@ class RegressionWords:
     outcome_has_levels: bool = False  # its value `counts` then gives the null model's likelihood
     has_model_for_each_level: bool = False  # of the outcome, against its first level
     has_deviance: bool = False  # and a null deviance, as R's glm() has
-    # Why the sites may give no likelihood-ratio test. It completes "There is none, since ...".
-    why_no_likelihood_ratio: str = ""
+    # The keys of the tests that a single study may lack, since older sites do not sign them.
+    tests_of_plans: tuple[str, ...] = ()
     # Its left side is a treatment and not an outcome, so its estimates are not findings.
     is_of_treatment: bool = False
 

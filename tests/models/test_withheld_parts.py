@@ -10,11 +10,13 @@ import msgspec
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from msgspec.structs import replace
 from numpy.testing import assert_allclose
 
 import sitefit
 from sitefit._manuscript.assembly import assemble
 from sitefit._manuscript.document import Forest
+from sitefit._shown import shown_outcome
 from sitefit_policies.release import REASONS
 from sitefit_policies.withheld import Withheld
 from sitefit_protocol.result_shapes import damage_in
@@ -100,9 +102,14 @@ def test_every_likelihood_is_whole(rounded):
 
 
 def test_no_test_is_worked_out_from_rounded_likelihoods(exact, rounded):
-    assert "likelihood ratio" in exact["each_fine_gray"].to_dict()["tests"]
-    assert "likelihood ratio" not in rounded["each_fine_gray"].to_dict()["tests"]
-    assert "since the likelihood is rounded" in rounded["each_fine_gray"].summary()
+    """The sites of a single study sign only Wald's test of this model."""
+    for results, is_worked_out in ((exact, True), (rounded, False)):
+        saved = results._saved
+        signed, task = saved.analyses["each_fine_gray"].outcome, saved.spec.task("each_fine_gray")
+        only_wald = signed.values | {"tests": {"Wald": signed.values["tests"]["Wald"]}}
+        shown = shown_outcome(replace(signed, values=only_wald), task).values
+        assert ("likelihood ratio" in shown["tests"]) == is_worked_out
+        assert ("tests/likelihood ratio" in shown["why_missing"]) != is_worked_out
 
 
 def test_bands_go_with_the_covariance(exact, rounded):

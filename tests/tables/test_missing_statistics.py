@@ -5,7 +5,8 @@ import openpyxl
 import pytest
 
 from sitefit._manuscript.assembly import assemble
-from support import every_method, r
+from sitefit._shown import shown_outcome
+from support import every_method, fitting, r
 from support.models import NO_RULES, VARIABLES, centres
 from support.plans import analysis, cox, logistic, plan, summary, table
 from tables.in_memory import results_of
@@ -51,6 +52,13 @@ def result(one, waived=()):
     return results({"it": one}, waived)["it"]
 
 
+def shown_of_a_single_study(one):
+    """Its sites sign fewer statistics than a plan's, so the investigator's machine adds them."""
+    spec = fitting.study(one["method"], one["formula"], variables=VARIABLES, **one["options"])
+    halves = [rows for _, rows in ROWS.groupby("half")]
+    return shown_outcome(fitting.fit(spec, halves, None).outcome, spec.task())
+
+
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
     fits = (
@@ -63,9 +71,10 @@ def expected(tmp_path_factory):
 @pytest.mark.parametrize("name", WITH_NO_INTERCEPT)
 def test_the_null_deviance_of_a_model_with_no_intercept_is_rs(name, expected):
     formula, family, more = WITH_NO_INTERCEPT[name]
+    one = analysis("glm", formula, family=family, **more)
     # With `cell` waived, a count's deviance keeps its decimals.
-    found = result(analysis("glm", formula, family=family, **more), waived=["cell"]).to_dict()
-    assert found["null_deviance"] == pytest.approx(expected[name], rel=1e-6)
+    for found in (result(one, waived=["cell"]).to_dict(), shown_of_a_single_study(one).values):
+        assert found["null_deviance"] == pytest.approx(expected[name], rel=1e-6)
 
 
 def test_a_hazard_model_has_rs_aic(expected):
@@ -86,7 +95,10 @@ def test_beside_robust_errors_the_likelihood_ratio_is_rs_and_has_a_caveat(name, 
     found = result(one)
     statistic = found.tables["tests"].loc["likelihood ratio", "statistic"]
     assert statistic == pytest.approx(expected[name], rel=1e-6)
-    assert "only Wald's allows for that" in found.summary()
+    assert found.summary().count("only Wald's allows for that") == 1
+    single = shown_of_a_single_study(one)
+    assert single.values["tests"]["likelihood ratio"]["statistic"] == pytest.approx(statistic)
+    assert "only Wald's allows for that" in " ".join(single.headline)
 
 
 def test_welchs_test_is_rs_where_one_group_does_not_vary(expected):
@@ -99,21 +111,14 @@ def test_welchs_test_is_rs_where_one_group_does_not_vary(expected):
     ("one", "key", "words"),
     [
         (analysis("glm", "stays ~ age", family="quasipoisson"), "aic", "has no likelihood"),
-        (
-            analysis("glm", "stays ~ age", family="negative-binomial"),
-            "null_deviance",
-            "did not fit",
-        ),
-        (analysis("glm", "cost ~ 0 + sex", family="Gamma(log)"), "null_deviance", "did not fit"),
         (logistic("1"), "tests/likelihood ratio", "no estimated coefficient"),
         (cox("age + twice", ph_test="log"), "ph_test/twice", "no estimated coefficient"),
         (logistic("age + marker", impute=2), "aic", "Rubin's rules"),
         (analysis("lasso", "cost ~ age + marker", n_lambdas=3), "se", "glmnet"),
-        (analysis("fine-gray", "Surv(time, cause) ~ age"), "tests/score", "did not release"),
         (
-            analysis("parametric-survival", "Surv(time, status) ~ age"),
+            analysis("parametric-survival", "Surv(time, status) ~ 1"),
             "tests/likelihood ratio",
-            "did not fit",
+            "no estimated coefficient",
         ),
         (analysis("propensity", "chosen ~ age + same"), "balance/smd_after", "does not vary"),
         (summary("age", 'stage != "I"', by="stage"), "groups/stage = I", "no rows"),

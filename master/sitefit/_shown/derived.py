@@ -8,16 +8,17 @@ from scipy import special
 
 from sitefit_methods.formula.syntax import Call
 from sitefit_methods.registry import design_of, wording_of
-from sitefit_methods.regression.estimates import chi_square, tests_table
+from sitefit_methods.regression.estimates import (
+    LIKELIHOOD_RATIO,
+    ONLY_WALD_IS_ROBUST,
+    chi_square,
+    tests_table,
+)
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.newton import restricted_inverse
 from sitefit_methods.reporting import plain
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
-
-LIKELIHOOD_RATIO = "likelihood ratio"
-
-_ONLY_WALD = "The errors are robust. Of the tests, only Wald's allows for that."
 
 Values = dict[str, Any]
 
@@ -39,7 +40,8 @@ def with_derived(outcome: Outcome, task: Task) -> Outcome:
             intercepts = (len(counts) - 1) * regression.has_model_for_each_level
             null = float(counts @ np.log(counts / counts.sum()))
             return _with_likelihood_ratio(outcome, null, _estimated(values) - intercepts)
-        if regression.has_deviance and not design_of(task).intercept:
+        lacks_null_deviance = regression.has_deviance and values["null_deviance"] is None
+        if lacks_null_deviance and not design_of(task).intercept:
             deviance = _deviance_at_zero(values, task)
             null_deviance = plain(np.rint(deviance) if has_rounded_likelihood(values) else deviance)
             return replace(outcome, values=values | {"null_deviance": null_deviance})
@@ -55,7 +57,7 @@ def _estimated(values: Values) -> int:
 
 
 def _with_likelihood_ratio(outcome: Outcome, null_loglik: float, df: int) -> Outcome:
-    """The sites leave this test out beside robust errors. R gives it, with a caveat.
+    """A single study leaves this test out beside robust errors. R gives it, with a caveat.
 
     From likelihoods that are whole numbers, the statistic could be off by 2, so there is then none.
     """
@@ -70,7 +72,7 @@ def _with_likelihood_ratio(outcome: Outcome, null_loglik: float, df: int) -> Out
         outcome,
         values=values | {"tests": tests},
         tables=outcome.tables | {"tests": table},
-        headline=[*outcome.headline, _ONLY_WALD],
+        headline=[*outcome.headline, ONLY_WALD_IS_ROBUST],
     )
 
 

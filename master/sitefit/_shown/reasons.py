@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from sitefit._curves.groups import has_curves, read_curves
 from sitefit._curves.notes import missing_statistics
-from sitefit._shown.derived import LIKELIHOOD_RATIO, Values, compared_groups, has_rounded_likelihood
+from sitefit._shown.derived import Values, compared_groups
 from sitefit_methods.registry import design_of, wording_of
+from sitefit_methods.regression.families import family_named
 from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE
 from sitefit_methods.wording import Reason, RegressionWords
 from sitefit_protocol.outcome import Outcome
@@ -92,12 +93,7 @@ def _of_glm(values: Values, task: Task) -> Iterator[Reason]:
         yield Reason(("loglik", "aic"), text)
     has_intercept = design_of(task).intercept
     if values["null_deviance"] is None:
-        null_model = "no terms and this theta" if has_intercept else "every coefficient zero"
-        text = (
-            f"There is no null deviance. It is that of a model with {null_model}, which the sites "
-            "did not fit, and it does not follow from the numbers that they released."
-        )
-        yield Reason(("null_deviance",), text)
+        yield Reason(("null_deviance",), _why_no_null_deviance(values, task))
     if not values["tests"]:
         advice = "To compare it with one of no terms, add that model to the plan and use `loglik`."
         text = (
@@ -106,6 +102,34 @@ def _of_glm(values: Values, task: Task) -> Iterator[Reason]:
             else "There is no test of the whole model, since it has no intercept to compare with."
         )
         yield Reason(("tests",), text)
+
+
+def _why_no_null_deviance(values: Values, task: Task) -> str:
+    design, link = design_of(task), values["link"]
+    text = f"There is no null deviance. {_why_not_released(task)}"
+    if design.intercept or values["family"] == "negative-binomial":
+        return text
+    if family_named(values["family"], link).has_mean_at_zero:
+        return text
+    if design.offsets:
+        return f"{text} Under the {link} link, it exists only if each offset gives a possible mean."
+    return (
+        "There is no null deviance, here or in R. Without an intercept, the null model has every "
+        f"coefficient zero, and the {link} link then gives no possible mean."
+    )
+
+
+def _why_not_released(task: Task) -> str:
+    """For a statistic that the sites of a plan work out, and those of a single study do not."""
+    if task.is_single:
+        return (
+            "The sites do not give it in a single study, which older sites may take part in. "
+            "A plan gives it."
+        )
+    return (
+        "The sites did not give it: either they had an earlier release, or they could not fit the "
+        "model with no terms within their rules and budgets."
+    )
 
 
 def _of_tests(values: Values, task: Task, regression: RegressionWords) -> Iterator[Reason]:
@@ -119,15 +143,13 @@ def _of_tests(values: Values, task: Task, regression: RegressionWords) -> Iterat
                         "few clusters or event times"
                     )
                 yield Reason((f"{group}/{name}",), f"The {kind} “{name}” has no result: {why}.")
-    why = regression.why_no_likelihood_ratio
-    is_derived = regression.is_hazard_model or regression.outcome_has_levels
-    if is_derived and has_rounded_likelihood(values):
-        why = "the likelihood is rounded"
-    if why and "imputations" not in values and LIKELIHOOD_RATIO not in values["tests"]:
-        text = (
-            f"There is no likelihood-ratio test, since {why}. Wald's test asks the same question."
-        )
-        yield Reason((f"tests/{LIKELIHOOD_RATIO}",), text)
+    for name in regression.tests_of_plans:
+        if name not in values["tests"]:
+            text = (
+                f"There is no {name.replace(' ', '-')} test. {_why_not_released(task)} "
+                "Wald's test asks the same question."
+            )
+            yield Reason((f"tests/{name}",), text)
     if "concordance" in values and values["concordance"] is None:
         text = "There is no concordance: no event has another patient at risk in its stratum."
         yield Reason(("concordance",), text)

@@ -28,6 +28,7 @@ from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
+    ONLY_WALD_IS_ROBUST,
     TEST_KINDS,
     WALD_TEST_KINDS,
     Estimates,
@@ -355,7 +356,7 @@ concordance = true
         headline = [f"{values['n_events']:,} events; log partial likelihood {loglik}"]
         warnings = self.warnings(values)
         if values["robust"]:
-            headline.append("Robust errors. Of the tests, only Wald's allows for that.")
+            headline.append(ONLY_WALD_IS_ROBUST)
         if "ph_test" in values:
             values = with_tests(values, "ph_test")
             title = f"Proportional hazards ({self.options.ph_test} of time)"

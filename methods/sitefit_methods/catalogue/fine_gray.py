@@ -1,14 +1,12 @@
 """Fine and Gray's regression for one cause among competing risks."""
 
-from collections.abc import Iterator
-
 from msgspec.structs import replace
 
 from sitefit_methods import form_fields
 from sitefit_methods.catalogue import cox
 from sitefit_methods.interface import Solving, Table
 from sitefit_methods.options import Iterations, read_options
-from sitefit_methods.regression.estimates import tests_table
+from sitefit_methods.regression.estimates import LIKELIHOOD_RATIO, ONLY_WALD_IS_ROBUST, tests_table
 from sitefit_methods.regression.method import with_special_groups
 from sitefit_methods.regression.status import COMPETING
 from sitefit_methods.regression.subdistribution import SubdistributionModel
@@ -18,7 +16,6 @@ from sitefit_methods.wording import (
     MODEL_OF_TIME,
     Heading,
     InR,
-    Reason,
     RegressionWords,
     Wording,
     WorkbenchForm,
@@ -37,11 +34,6 @@ _REMEDY = "With so few of them, use a Cox model of this cause."
 class Options(Record, frozen=True):
     cause: int | str = 1
     max_iterations: Iterations = 25
-
-
-def _why_missing(values: Values) -> Iterator[Reason]:
-    text = "There is no score test: it needs a sum that the sites did not release."
-    yield Reason(("tests/score",), text)
 
 
 class FineGray(cox.Cox):
@@ -75,8 +67,8 @@ cause = 2
             name="Fine-Gray regression",
             how_to_read="All other events were competing risks.",
             is_hazard_model=True,
+            tests_of_plans=(LIKELIHOOD_RATIO, "score"),
         ),
-        why_missing=_why_missing,
         in_r=InR(result="model", uses_contrasts=True, predictions=HAZARD_PREDICTIONS),
         has_competing_events=True,
     )
@@ -98,21 +90,25 @@ cause = 2
         return with_special_groups(declared, counted=[competing._replace(remedy=_REMEDY)])
 
     def solve(self) -> Solving:
-        """A weighted likelihood is no likelihood, so of its tests only Wald's holds."""
+        """A weighted likelihood is no likelihood, so of its tests only Wald's holds.
+
+        R gives the other two all the same, and so does a plan. An older site signs only Wald's.
+        """
         values = yield from super().solve()
-        return values | {"tests": {"Wald": values["tests"]["Wald"]}, "cause": self._cause}
+        if self.scope.allows_older_sites:
+            values["tests"] = {"Wald": values["tests"]["Wald"]}
+        return values | {"cause": self._cause}
 
     def _result_kinds(self) -> Kinds:
         return {**super()._result_kinds(), "cause": Kind.SETTING}
 
     def present(self, values: Values) -> Outcome:
         outcome = super().present(values)
+        events = f"{values['n_events']:,} events of cause {self._cause}"
+        if not self.scope.allows_older_sites:
+            return replace(outcome, headline=[events, ONLY_WALD_IS_ROBUST])
         tests = tests_table("Test against the null model", "test", outcome.values["tests"])
-        return replace(
-            outcome,
-            tables=outcome.tables | {"tests": tests},
-            headline=[f"{values['n_events']:,} events of cause {self._cause}"],
-        )
+        return replace(outcome, tables=outcome.tables | {"tests": tests}, headline=[events])
 
     def _model_in_words(self, *, robust: bool) -> str:
         return (

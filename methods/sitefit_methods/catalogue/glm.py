@@ -257,7 +257,13 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         return kind(self.model, self.options.max_iterations)
 
     def solve(self) -> Solving:
-        return (yield from self._fit(self._scoring()))[0]
+        scoring = self._scoring()
+        values, _ = yield from self._fit(scoring)
+        # A single study must ask and sign what an older site does. Imputation pools no deviance.
+        is_wanted = not (self.scope.allows_older_sites or self.options.impute)
+        if is_wanted and values["null_deviance"] is None:
+            values["null_deviance"] = plain((yield from scoring.null_deviance()))
+        return values
 
     def _fit(self, scoring: Scoring) -> SolverSteps[tuple[Values, Optimum]]:
         start, optimum = yield from scoring.run()
@@ -430,10 +436,9 @@ class GlmHalf(SiteHalf):
         coefficients, centre = query.arrays["coefficients"], query.arrays["centre"]
         if query.step == "robust":
             return rows.robust(coefficients, centre)
+        if query.step in ("intercept", "null"):
+            return rows.by_intercept(coefficients, centre)
         found = rows.at(coefficients, centre)
-        if query.step == "intercept":
-            assert found.information is not None
-            found = found._replace(score=found.score[:1], information=found.information[:1, :1])
         return Answer(found.packed(), found.facts)
 
 

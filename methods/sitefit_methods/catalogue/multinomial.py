@@ -15,11 +15,11 @@ from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
     INTERCEPT,
+    LIKELIHOOD_RATIO,
     TEST_KINDS,
     WALD_TEST_KINDS,
     Estimates,
     FittedEstimates,
-    statistic_and_df,
     tests_table,
     with_aic,
     with_tests,
@@ -71,6 +71,7 @@ sex = { levels = ["F", "M"] }
         report=RegressionWords(
             name="multinomial logistic regression",
             outcome_has_levels=True,
+            tests_of_plans=(LIKELIHOOD_RATIO,),
             has_model_for_each_level=True,
         ),
         in_r=InR(result="model", uses_contrasts=True, predictions=LEVEL_PREDICTIONS),
@@ -122,9 +123,7 @@ sex = { levels = ["F", "M"] }
         )
         labels = np.tile(["", *design.labels], len(compared))
         tests = {term.label: estimates.wald_test(labels == term.label) for term in design.terms}
-        if not self.robust:
-            gain, df = 2 * (optimum.loglik - fit.start.loglik), (optimum.kept & is_slope).sum()
-            tests["likelihood ratio"] = statistic_and_df(gain, int(df))
+        tests |= self._likelihood_ratio(fit, int((optimum.kept & is_slope).sum()))
         fitted = {"loglik": optimum.loglik, "robust": self.robust, "tests": tests}
         return estimates.values() | values | fitted
 
@@ -135,7 +134,7 @@ sex = { levels = ["F", "M"] }
             "levels": Kind.SETTING,
             "counts": Kind.COUNT,
             "loglik": Kind.LIKELIHOOD,
-            "tests": {**terms, "likelihood ratio": TEST_KINDS},
+            "tests": {**terms, LIKELIHOOD_RATIO: TEST_KINDS},
             FOR_DISPLAY: ESTIMATE_DISPLAY_KINDS,
         }
 
@@ -151,7 +150,10 @@ sex = { levels = ["F", "M"] }
                 "coefficients": estimates.table("Multinomial logistic regression"),
                 "tests": tests_table(title, "test", values["tests"]),
             },
-            headline=[f"Each level of {self.model.label} is compared with {reference}"],
+            headline=[
+                f"Each level of {self.model.label} is compared with {reference}",
+                *self._caveats_on_tests(values),
+            ],
             warnings=self.model.level_warnings(values["levels"])
             + estimates.warnings(self.model.design),
             charts={"forest": estimates.forest(f"Odds ratios against {reference}", is_slope)},

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from sitefit_methods import form_fields
+from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.options import read_options
 from sitefit_methods.regression import newton, references
@@ -13,11 +14,11 @@ from sitefit_methods.regression.categories import OrdinalModel
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
+    LIKELIHOOD_RATIO,
     TEST_KINDS,
     WALD_TEST_KINDS,
     Estimates,
     FittedEstimates,
-    statistic_and_df,
     tests_table,
     with_aic,
     with_tests,
@@ -67,7 +68,7 @@ sex = { levels = ["F", "M"] }
             name="proportional-odds regression",
             how_to_read="An odds ratio above 1 means a higher level.",
             outcome_has_levels=True,
-            why_no_likelihood_ratio="the sites did not fit the model with no terms",
+            tests_of_plans=(LIKELIHOOD_RATIO,),
         ),
         in_r=InR(result="model", uses_contrasts=True, predictions=LEVEL_PREDICTIONS),
     )
@@ -92,6 +93,10 @@ sex = { levels = ["F", "M"] }
     def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
         return bool((np.diff(coefficients[: -len(self.columns)]) > 0).all())
 
+    def fitted_in_null_model(self, size: int) -> Flags | None:
+        """The first thresholds give each level its share of the rows only if there is no offset."""
+        return np.arange(size) < size - len(self.columns) if self.model.design.offsets else None
+
     def values_of(self, fit: Fit) -> Values:
         design, optimum, centre = self.model.design, fit.optimum, fit.given["centre"]
         values = self.model.about_levels(fit.totals["levels"])
@@ -113,10 +118,7 @@ sex = { levels = ["F", "M"] }
             "estimate": plain(uncentre @ optimum.coefficients),
             "se": plain(np.sqrt(np.diag(uncentre @ fit.covariance @ uncentre.T))),
         }
-        tests = {"Wald": estimates.wald_test(kept)}
-        if not (self.robust or design.offsets):  # only then is the start the null model
-            gain = 2 * (optimum.loglik - fit.start.loglik)
-            tests["likelihood ratio"] = statistic_and_df(gain, int(kept.sum()))
+        tests = {"Wald": estimates.wald_test(kept)} | self._likelihood_ratio(fit, int(kept.sum()))
         values |= {"thresholds": {"names": names, **thresholds}, "loglik": optimum.loglik}
         fitted = int(optimum.kept[: len(names)].sum())
         values = estimates.values(fitted_thresholds=fitted) | values
@@ -133,7 +135,7 @@ sex = { levels = ["F", "M"] }
                 "se": Kind.STANDARD_ERROR,
             },
             "loglik": Kind.LIKELIHOOD,
-            "tests": {"Wald": WALD_TEST_KINDS, "likelihood ratio": TEST_KINDS},
+            "tests": {"Wald": WALD_TEST_KINDS, LIKELIHOOD_RATIO: TEST_KINDS},
             FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "fitted_thresholds": Kind.SETTING},
         }
 
@@ -149,7 +151,10 @@ sex = { levels = ["F", "M"] }
                 "thresholds": grid("Thresholds, as log odds", "levels", names, thresholds),
                 "tests": tests_table("Tests against the null model", "test", values["tests"]),
             },
-            headline=[f"An odds ratio above 1 means a higher level of {self.model.label}"],
+            headline=[
+                f"An odds ratio above 1 means a higher level of {self.model.label}",
+                *self._caveats_on_tests(values),
+            ],
             warnings=self.model.level_warnings(values["levels"])
             + estimates.warnings(self.model.design),
             charts={"forest": estimates.forest("Odds ratios of a higher level")},

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sitefit_methods import form_fields
+from sitefit_methods.formula.frame import Flags
 from sitefit_methods.formula.syntax import Name
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_methods.options import Times, read_options
@@ -15,6 +16,8 @@ from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
     INTERCEPT,
+    LIKELIHOOD_RATIO,
+    TEST_KINDS,
     WALD_TEST_KINDS,
     Estimates,
     FittedEstimates,
@@ -103,7 +106,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             particulars=("one baseline for all sites",),
             how_to_read="A time ratio above 1 means a longer time to the event.",
             censors_other_events=True,
-            why_no_likelihood_ratio="the sites did not fit the model with no terms",
+            tests_of_plans=(LIKELIHOOD_RATIO,),
         ),
         in_r=InR(
             result="model",
@@ -170,6 +173,10 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
     def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
         return bool(coefficients[-1] > 0)
 
+    def fitted_in_null_model(self, size: int) -> Flags:
+        """The intercept, which comes first, and the scale, which comes last."""
+        return np.isin(np.arange(size), (0, size - 1))
+
     def values_of(self, fit: Fit) -> Values:
         design, optimum, centre = self.model.design, fit.optimum, fit.given["centre"]
         terms, scale = [INTERCEPT, *design.names], 1 / float(optimum.coefficients[-1])
@@ -194,6 +201,8 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             "parameters": int(optimum.kept.sum()),
             "profiles": [_profile(fit, label, columns) for label, columns in profiles],
         }
+        tests = {"Wald": estimates.wald_test(np.arange(len(terms)) > 0)}
+        tests |= self._likelihood_ratio(fit, int(optimum.kept[1:-1].sum()))
         return estimates.values(**for_display) | {
             "distribution": self.options.distribution,
             "scale": scale,
@@ -201,7 +210,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             "n_events": round(float(fit.totals["events"])),
             "loglik": optimum.loglik,
             "robust": self.robust,
-            "tests": {"Wald": estimates.wald_test(np.arange(len(terms)) > 0)},
+            "tests": tests,
         }
 
     def _result_kinds(self) -> Kinds:
@@ -212,7 +221,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             "log_scale_se": Kind.STANDARD_ERROR,
             "n_events": Kind.COUNT,
             "loglik": Kind.LIKELIHOOD_WITH_DISPERSION,
-            "tests": {"Wald": WALD_TEST_KINDS},
+            "tests": {"Wald": WALD_TEST_KINDS, LIKELIHOOD_RATIO: TEST_KINDS},
             FOR_DISPLAY: {
                 **ESTIMATE_DISPLAY_KINDS,
                 "parameters": Kind.SETTING,
@@ -229,9 +238,10 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         estimates, design = Estimates(values, "time ratio"), self.model.design
         values = with_tests(with_aic(estimates.values(), values[FOR_DISPLAY]["parameters"]))
         name, events, scale = self.options.distribution, values["n_events"], values["scale"]
+        tested = "Tests" if len(values["tests"]) > 1 else "Test"
         tables = {
             "coefficients": estimates.table(f"{name.capitalize()} regression"),
-            "tests": tests_table("Test against the null model", "test", values["tests"]),
+            "tests": tests_table(f"{tested} against the null model", "test", values["tests"]),
         }
         charts = {"forest": estimates.forest("Time ratios")}
         if values[FOR_DISPLAY]["profiles"]:
@@ -270,6 +280,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
                 f"{events:,} events; scale {scale:.4g} "
                 f"(95% interval {low:{shown}} to {high:{shown}})",
                 "A time ratio above 1 means a longer time to the event",
+                *self._caveats_on_tests(values),
             ],
             warnings=estimates.warnings(design),
             charts=charts,

@@ -24,6 +24,8 @@ from sitefit_policies.release import ByName, Kind, Kinds, Values
 from sitefit_protocol.outcome import Cell, Chart, Grid, Series
 
 INTERCEPT = "(Intercept)"
+LIKELIHOOD_RATIO = "likelihood ratio"
+ONLY_WALD_IS_ROBUST = "Robust errors. Of the tests, only Wald's allows for that."
 Test = dict[str, Cell]
 
 

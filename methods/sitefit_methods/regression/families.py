@@ -131,6 +131,12 @@ class Family(ABC):
     def least_deviance(self, y: Floats, weights: Floats) -> float:
         return 0.0
 
+    @property
+    def has_mean_at_zero(self) -> bool:
+        """Whether a predictor of zero gives a possible mean. Under the inverse link it does not."""
+        with np.errstate(all="ignore"):
+            return bool(self.lowest < self.link.mean(np.zeros(())) < self.highest)
+
 
 class Binomial(Family):
     links = ("logit", "probit", "cloglog", "log", "cauchit", "identity")

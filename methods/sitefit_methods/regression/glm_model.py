@@ -149,6 +149,13 @@ class GlmRows(Likelihood):
         pooled = basis.T @ information @ basis if curved else None
         return Derivatives(-deviance / 2, score @ basis, pooled, facts, pearson)
 
+    def by_intercept(self, coefficients: Floats, centre: Floats) -> Answer:
+        """The likelihood, with its derivatives by the first coefficient alone."""
+        found = self.at(coefficients, centre)
+        assert found.information is not None
+        found = found._replace(score=found.score[:1], information=found.information[:1, :1])
+        return Answer(found.packed(), found.facts)
+
     def robust(self, coefficients: Floats, centre: Floats) -> Answer:
         """The middle of the sandwich: cross-products of each row's or cluster's score."""
         basis, sample = self._basis(centre), self.sample

@@ -1,4 +1,8 @@
-"""The rounds of a GLM fit: totals, the intercept-only model, then the whole model."""
+"""The rounds of a GLM fit: totals, the intercept-only model, then the whole model.
+
+That intercept-only model is R's null model, unless the formula has no intercept or the family is
+negative binomial. For those, `Scoring.null_deviance` finds it after the fit.
+"""
 
 from dataclasses import replace
 
@@ -19,6 +23,7 @@ class Scoring:
 
     totals: Arrays
     centre: Floats
+    _start: Point
 
     def __init__(self, model: GlmModel, iterations: int) -> None:
         self._model = model
@@ -55,11 +60,39 @@ class Scoring:
         start = yield from self._evaluate(coefficients)
         if start is None:
             too_far("the starting model")
+        self._start = start
         if self._is_linear:
             return start, (yield from self._least_squares(start))
         # A model that comes to fit perfectly must not make every step look long.
         self._least_unit = start.unit * (1e-3 if self._can_diverge else 1e-14)
         return start, (yield from self._newton(start).run())
+
+    def null_deviance(self) -> SolverSteps[float]:
+        """After `run`, for a model with no intercept: R's null model has every coefficient zero.
+
+        It takes at most one round of one number. It is NaN if a site refuses that round.
+        """
+        model, family, start = self._model, self._family, self._start
+        if not (model.design.offsets or family.has_mean_at_zero):
+            return np.nan
+        if self._is_linear:  # the deviance is a parabola, which the first round has given whole
+            there = start.coefficients
+            return float(there @ (2 * start.score + start.information @ there) - 2 * start.loglik)
+        is_yes_no = family.name == "binomial" and not (model.weights or model.outcome[1:])
+        if is_yes_no and not model.design.offsets:  # every row then has the same chance
+            events, rows = self.totals["outcome"], self.totals["weight"]
+            return float(rows * family.terms(events / rows, np.zeros(())).deviance)
+        return (yield from self._deviance_at(np.zeros(self._width)))
+
+    def _deviance_at(self, coefficients: Floats) -> SolverSteps[float]:
+        sums = yield self._query_of_null_model({"loglik": ()}, coefficients)
+        return np.nan if sums is None else -2 * float(sums["loglik"])
+
+    def _query_of_null_model(
+        self, shapes: dict[str, tuple[int, ...]], coefficients: Floats
+    ) -> Query:
+        arrays = {"coefficients": coefficients, "centre": self.centre}
+        return Query("null", shapes, arrays, is_optional=True)
 
     def _first_coefficients(self) -> SolverSteps[Floats]:
         design = self._model.design

@@ -21,11 +21,13 @@ from sitefit_methods import algebra
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.queries import REFUSALS, SolverSteps, too_far
+from sitefit_protocol.errors import FitError
 from sitefit_protocol.outcome import Cell
 
 # A distance is the length of the next Newton step, in standard errors.
 _CONVERGED = 1e-6  # that step is still taken, and leaves an error of about its square
 _CONVERGED_LINEARLY = 3e-8
+_LIKELIHOOD_CONVERGED = 1e-3  # that step leaves an error of about its cube in the log-likelihood
 _NEAR = 1e-4  # within this, a step that no longer shrinks is rounding
 _SETTLED = 3e-4  # within this, a step that still moves the predictions leads to infinity
 _MOVING = 0.01  # in the standard errors of the start
@@ -112,6 +114,7 @@ class Newton:
         exact_curvature: bool = True,
         slack: float = 0.0,  # by which the likelihood may fall, if it is itself approximate
         drifts_within: float = math.inf,  # a distance; further out, steady steps are no sign
+        converges_within: float = 0.0,  # a distance, if fewer digits than usual are needed
     ) -> None:
         self._evaluate = evaluate
         self._start = start
@@ -119,6 +122,8 @@ class Newton:
         self._iterations = iterations
         self._exact_curvature = exact_curvature
         self._slack, self._drifts_within = slack, drifts_within
+        usual = _CONVERGED if exact_curvature else _CONVERGED_LINEARLY
+        self._converges_within = max(converges_within, usual)
         self._kept = algebra.independent_columns(start.information)
         self._path = [start]
         self._steps: list[Floats] = []  # the full step from each point of the path
@@ -171,7 +176,7 @@ class Newton:
         *before, distance = self._distances
         if self._reach(self._steps[-1]) > _MOVING:
             return False
-        if distance < (_CONVERGED if self._exact_curvature else _CONVERGED_LINEARLY):
+        if distance < self._converges_within:
             return True
         return self._exact_curvature and bool(before) and 0.9 * before[-1] < distance < _NEAR
 
@@ -273,6 +278,21 @@ class Newton:
             np.zeros_like(step) if converged else self._drift(),
             self._history,
         )
+
+
+def highest_loglik(
+    evaluate: Callable[[Floats], SolverSteps[Point | None]], start: Point, iterations: int
+) -> SolverSteps[float]:
+    """For a model that is fitted only to compare another with, such as the one with no terms.
+
+    It is NaN if the fit fails or the sites refuse it, since the other model's result still stands.
+    """
+    newton = Newton(evaluate, start, iterations=iterations, converges_within=_LIKELIHOOD_CONVERGED)
+    try:
+        optimum = yield from newton.run()
+    except (FitError, np.linalg.LinAlgError):
+        return math.nan
+    return optimum.loglik if optimum.converged else math.nan
 
 
 def diverging(drift: Floats, spreads: Floats, intercepts: Flags | bool = False) -> Flags:

@@ -22,7 +22,13 @@ from sitefit_methods.regression import variances
 from sitefit_methods.regression.families import Poisson, RowTerms
 from sitefit_methods.regression.glm_model import GlmRows
 from sitefit_methods.regression.glm_scoring import Scoring
-from sitefit_methods.regression.newton import Newton, Optimum, Point
+from sitefit_methods.regression.newton import (
+    Newton,
+    Optimum,
+    Point,
+    derivative_shapes,
+    highest_loglik,
+)
 from sitefit_methods.reporting import plain
 from sitefit_policies.release import Values
 
@@ -89,6 +95,8 @@ def answer(rows: GlmRows, query: Query) -> Answer:
     rows = rows.in_family(family)
     if query.step == "robust":
         return rows.robust(coefficients, centre)
+    if query.step == "null":
+        return rows.by_intercept(coefficients, centre)
     found, predictor = rows.at(coefficients, centre), rows.predictor(coefficients, centre)
     by_alpha = family.by_alpha(rows.y, predictor, rows.sample.weights_or_ones())
     return Answer(found.packed() | {"by_alpha": by_alpha}, found.facts)
@@ -109,6 +117,7 @@ class OverdispersedScoring(Scoring):
         start = yield from self._joint(np.r_[(yield from self._first_coefficients()), _FIRST_ROOT])
         if start is None:
             too_far("the starting model")
+        self._start = _without_root(start)
         newton = Newton(
             self._joint,
             start,
@@ -122,7 +131,7 @@ class OverdispersedScoring(Scoring):
         self.alpha = root**2 * (root > variances.ZERO)
         self.alpha_se = float(np.sqrt(-1 / curvature))
         self.totals["constant"] += saturated
-        return _without_root(start), replace(
+        return self._start, replace(
             optimum,
             coefficients=optimum.coefficients[:-1],
             loglik=optimum.loglik - saturated,
@@ -135,6 +144,30 @@ class OverdispersedScoring(Scoring):
         """None where it is infinite."""
         theta = 1 / self.alpha if self.alpha else np.nan
         return {"estimate": plain(theta), "se": plain(self.alpha_se * theta**2)}
+
+    def null_deviance(self) -> SolverSteps[float]:
+        """As R's `glm.nb` has it: of the model with no terms, at the whole model's α."""
+        design, start, unit = self._model.design, self._start.coefficients, self._start.unit
+        if not design.intercept:
+            return (yield from super().null_deviance())
+        if not design.offsets:  # the best intercept is then the same for every α
+            return (yield from self._deviance_at(start))
+
+        def evaluate(intercept: Floats) -> SolverSteps[Point | None]:
+            padded = np.pad(intercept, (0, self._width - 1))
+            sums = yield self._query_of_null_model(derivative_shapes(1), padded)
+            return None if sums is None else replace(Point.of(intercept, sums), unit=unit)
+
+        first = yield from evaluate(start[:1])
+        if first is None:
+            return np.nan
+        return -2 * (yield from highest_loglik(evaluate, first, self._iterations))
+
+    def _query_of_null_model(
+        self, shapes: dict[str, tuple[int, ...]], coefficients: Floats
+    ) -> Query:
+        query = super()._query_of_null_model(shapes, coefficients)
+        return replace(query, arrays=query.arrays | {"alpha": np.array(self.alpha)})
 
     def _joint(self, both: Floats) -> SolverSteps[Point | None]:
         root, size = both[-1], algebra.triangle(self._width)

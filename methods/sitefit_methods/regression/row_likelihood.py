@@ -2,6 +2,10 @@
 
 A method gives its first totals, its starting point and its result. Its model gives the rows' terms.
 The rounds, the robust variance and the facts for the rules on queries are the same for all.
+
+The likelihood-ratio test needs the null model, which has no terms. Where the starting point is not
+that model, a plan fits it last, in a few small rounds that the budget's spare steps pay for. A
+single study does not, because it must ask and sign just what a site of an older release does.
 """
 
 import math
@@ -11,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.formula.frame import Frame
+from sitefit_methods.formula.frame import Flags, Frame
 from sitefit_methods.interface import (
     Answer,
     Arrays,
@@ -25,9 +29,21 @@ from sitefit_methods.interface import (
 )
 from sitefit_methods.options import Iterations
 from sitefit_methods.queries import SolverSteps, ask, too_far
+from sitefit_methods.regression.estimates import (
+    LIKELIHOOD_RATIO,
+    ONLY_WALD_IS_ROBUST,
+    Test,
+    statistic_and_df,
+)
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.regression.model import Model, Sample
-from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
+from sitefit_methods.regression.newton import (
+    Newton,
+    Optimum,
+    Point,
+    derivative_shapes,
+    highest_loglik,
+)
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.loads import heaviest, load_of
 from sitefit_policies.release import Kinds, Values
@@ -71,6 +87,7 @@ class Fit(NamedTuple):
     start: Point
     optimum: Optimum
     covariance: Floats
+    null_loglik: float  # of the model with no terms, or NaN if that was not fitted
 
     @property
     def spreads(self) -> Floats:
@@ -102,9 +119,22 @@ class RowLikelihood(Regression):
     def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
         return True
 
+    def fitted_in_null_model(self, size: int) -> Flags | None:
+        """Which of the coefficients belong to no term. None if the start is the null model."""
+        return None
+
     @abstractmethod
     def values_of(self, fit: Fit) -> Values:
         """The numbers that `solve` returns."""
+
+    def _likelihood_ratio(self, fit: Fit, df: int) -> dict[str, Test]:
+        """Beside robust errors an older site signs no such test, so a single study has none."""
+        if math.isnan(fit.null_loglik) or (self.robust and self.scope.allows_older_sites):
+            return {}
+        return {LIKELIHOOD_RATIO: statistic_and_df(2 * (fit.optimum.loglik - fit.null_loglik), df)}
+
+    def _caveats_on_tests(self, values: Values) -> list[str]:
+        return [ONLY_WALD_IS_ROBUST] * (self.robust and LIKELIHOOD_RATIO in values["tests"])
 
     def releases(self) -> tuple[str, ...]:
         size = algebra.triangle(self._width)
@@ -146,8 +176,8 @@ class RowLikelihood(Regression):
         size = (algebra.triangle(len(first)),)
 
         def evaluate(coefficients: Floats) -> SolverSteps[Point | None]:
-            if not self.is_possible(coefficients, given):  # the step is shortened at no cost
-                return Point(coefficients, -np.inf, coefficients, np.eye(len(first)))
+            if not self.is_possible(coefficients, given):
+                return _impossible(coefficients)
             shapes = derivative_shapes(len(first))
             sums = yield Query("fit", shapes, given | {"coefficients": coefficients})
             return None if sums is None else Point.of(coefficients, sums)
@@ -160,8 +190,37 @@ class RowLikelihood(Regression):
         if self.robust:
             query = Query("robust", {"meat": size}, given | {"coefficients": optimum.coefficients})
             covariance = algebra.sandwich(covariance, (yield from ask(query))["meat"])
-        values = self.values_of(Fit(totals, given, start, optimum, covariance))
+        null_loglik = yield from self._null_loglik(given, start, optimum)
+        values = self.values_of(Fit(totals, given, start, optimum, covariance, null_loglik))
         return values | {"history": optimum.history}
+
+    def _null_loglik(self, given: Arrays, start: Point, optimum: Optimum) -> SolverSteps[float]:
+        fitted = self.fitted_in_null_model(len(start.coefficients))
+        if fitted is None:
+            return start.loglik
+        if self.scope.allows_older_sites:
+            return math.nan
+        if fitted.all():
+            return optimum.loglik
+
+        def evaluate(coefficients: Floats) -> SolverSteps[Point | None]:
+            with_terms = np.zeros(len(fitted))
+            with_terms[fitted] = coefficients
+            if not self.is_possible(with_terms, given):
+                return _impossible(coefficients)
+            shapes, arrays = derivative_shapes(len(coefficients)), {"coefficients": coefficients}
+            sums = yield Query("null", shapes, given | arrays, is_optional=True)
+            return None if sums is None else Point.of(coefficients, sums)
+
+        # Every term's coefficient is zero at the start, so its sums give the first step.
+        information = start.information[np.ix_(fitted, fitted)]
+        first = Point(start.coefficients[fitted], start.loglik, start.score[fitted], information)
+        return (yield from highest_loglik(evaluate, first, self._iterations))
+
+
+def _impossible(coefficients: Floats) -> Point:
+    """No site is asked about such a point, so the step is shortened at no cost."""
+    return Point(coefficients, -np.inf, coefficients, np.eye(len(coefficients)))
 
 
 def facts_of(loss: float, rows: float, *loads: Floats) -> QueryFacts:
@@ -185,7 +244,8 @@ class _SiteHalf(SiteHalf):
         if query.step == "totals":
             return Answer(rows.totals() | {"sums": sample.sums()})
         shift = sample.centres - query.arrays["centre"]
-        terms = rows.terms(sample.matrix + shift[:, None], query.arrays)
+        columns = sample.matrix[:0] if query.step == "null" else sample.matrix + shift[:, None]
+        terms = rows.terms(columns, query.arrays)
         loss, loads = rows.null_loglik - terms.loglik, [sample.by_cluster(terms.curvatures)]
         if query.step == "robust":
             scores = np.array([*map(sample.by_cluster, terms.scores)])

@@ -43,7 +43,6 @@ class BaselineTable(Method):
     name = "table"
     revision = 1
     about = "A paper's Table 1: n (%), mean (SD) and median [IQR], by group, with p-values."
-    may_end_early = True  # without its quartiles
     example = """\
 title = "Table 1"
 method = "table"

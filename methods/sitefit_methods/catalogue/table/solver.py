@@ -119,7 +119,7 @@ def _find_quartiles(
         if room < 0:
             break
         arrays = dict(zip(("places", "thresholds"), np.array(asked, dtype=float).T, strict=True))
-        found = yield Query("ranks", {"ranks": (len(asked),)}, arrays)
+        found = yield Query("ranks", {"ranks": (len(asked),)}, arrays, is_optional=True)
         if found is None:
             return
         for (place, threshold), rank in zip(asked, found["ranks"].tolist(), strict=True):
@@ -144,9 +144,9 @@ def _find_quartiles(
 def _too_few(arrays: Arrays, scope: Scope) -> SolverSteps[Flags | None]:
     """Which quartiles have few patients on one side, as any site judges it."""
     if scope.judges_sites_together:
-        totals = yield Query("sides", {"sides": arrays["bounds"].shape}, arrays)
+        totals = yield Query("sides", {"sides": arrays["bounds"].shape}, arrays, is_optional=True)
         if totals is None:
             return None
         arrays = arrays | {"sides": totals["sides"]}
-    said = yield Query("small", {"small": arrays["places"].shape}, arrays)
+    said = yield Query("small", {"small": arrays["places"].shape}, arrays, is_optional=True)
     return None if said is None else said["small"] != 0
