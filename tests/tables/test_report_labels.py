@@ -147,7 +147,8 @@ def test_a_table_of_repeated_rows_is_headed_with_patients_and_calls_its_rows_row
     }
     fitted = sitefit.dry_run(plan(analyses, variables={}, patient="pid"), {"only": rows})
     first = assemble(fitted._saved).tables[0]
-    sizes = [f"120 patients ({len(rows)} rows)", f"{(rows.treated == 0).sum()} rows"]
+    controls = rows[rows.treated == 0]
+    sizes = [f"{each.pid.nunique()} patients ({len(each)} rows)" for each in (rows, controls)]
     assert [text.split("\n")[1] for text in first.header[1:3]] == sizes
     assert "Each count is of rows" in first.notes[1]
     for each in fitted.values():

@@ -7,7 +7,11 @@ from typing import Any
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import WITHHELD, Paragraph, Part, Row, Span, Table
-from sitefit._shown.captions import COUNTS_ARE_OF_ROWS
+from sitefit._shown.captions import (
+    COUNTS_ARE_OF_ROWS,
+    PATIENTS_IN_SEVERAL_GROUPS,
+    has_patients_in_several_groups,
+)
 from sitefit._shown.reasons import HIDDEN_COMPARISON, comparisons, why_not_compared
 from sitefit_methods.formula.expressions import Expression
 
@@ -61,17 +65,21 @@ def _title(analysis: Analysis, usual: str) -> str:
 
 
 def _size(analysis: Analysis, group: _Group) -> str:
-    """The sites count patients only over the whole table, and rows in each group."""
     if not analysis.has_repeated_rows:
         return f"N = {numbers.count(group['n'])}"
-    is_overall = group is analysis.values["groups"][0]
-    return analysis.size if is_overall else f"{numbers.count(group['n'])} rows"
+    if group is analysis.values["groups"][0]:
+        return analysis.size
+    rows = f"{numbers.count(group['n'])} rows"
+    if "n_patients" not in group:  # the sites of an earlier release did not count them
+        return rows
+    return f"{numbers.count(group['n_patients'])} patients ({rows})"
 
 
 def _caveats(analysis: Analysis, has_tests: bool) -> Iterator[str]:
     """What its counts are of, and why a cell for p or SMD is empty."""
     values = analysis.values
     yield from [COUNTS_ARE_OF_ROWS.replace("`", "")] * analysis.has_repeated_rows
+    yield from [PATIENTS_IN_SEVERAL_GROUPS] * has_patients_in_several_groups(values)
     for variable in analysis.formula.covariates if has_tests else ():
         keys = tuple(key for key in ("p", "smd") if values[key][variable.label] is None)
         if keys and (why := why_not_compared(values, variable.label)) != HIDDEN_COMPARISON:

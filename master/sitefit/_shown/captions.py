@@ -3,13 +3,19 @@
 from msgspec.structs import replace
 
 from sitefit import _scores
+from sitefit._shown.derived import Values
 from sitefit_methods.registry import design_of, wording_of
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 COUNTS_ARE_OF_ROWS = (
-    "Patients have several rows. Each count is of rows, and a patient weighs in every statistic "
-    "as often as they have rows. To describe patients, choose one row of each with `where`."
+    "Patients have several rows. Each count is of rows unless it says patients, and a patient "
+    "weighs in every statistic as often as they have rows. To describe patients, choose one row of "
+    "each with `where`."
+)
+PATIENTS_IN_SEVERAL_GROUPS = (
+    "Some patients have rows in several groups, and are counted in each. So the groups' patients "
+    "add up to more than the total."
 )
 
 
@@ -19,10 +25,18 @@ def with_captions(outcome: Outcome, task: Task) -> Outcome:
         outcome = replace(outcome, values=values | {"n_treated": values["n_events"]})
     is_counting = wording.describes_rows or "balance" in values
     if is_counting and values.get("n_patients", values["n"]) < values["n"]:
-        return replace(outcome, headline=[*outcome.headline, COUNTS_ARE_OF_ROWS])
+        overlap = wording.report == "baseline table" and has_patients_in_several_groups(values)
+        captions = [COUNTS_ARE_OF_ROWS, *[PATIENTS_IN_SEVERAL_GROUPS] * overlap]
+        return replace(outcome, headline=[*outcome.headline, *captions])
     if wording.report == "risk score" and (doubt := _scores.warning_for(task, outcome)):
         return replace(outcome, warnings=[doubt, *outcome.warnings])
     return _with_profile_named(outcome, task) if "risks" in values else outcome
+
+
+def has_patients_in_several_groups(table: Values) -> bool:
+    """As far as the numbers of patients that this table shows can tell."""
+    overall, *groups = (group.get("n_patients") or 0 for group in table["groups"])
+    return sum(groups) > overall
 
 
 def terms_at_their_means(task: Task, outcome: Outcome) -> slice:

@@ -32,6 +32,7 @@ class Layout:
         self.grouping = Grouping([by] if by else [], "the option `by` of this formula")
         self.labels = ["all", *self.grouping.labels * bool(by)]
         self.columns = len(self.labels)
+        self.counts_patients_by_group = bool(task.patient and by)  # only a plan has `patient`
         self.design = design = Design(
             task, intercept="absent", most_columns=500, reserved=by.inputs if by else ()
         )

@@ -19,6 +19,7 @@ _STATISTICS = ("mean", "sd", "q1", "median", "q3")
 _FEWEST_EXPECTED = 5
 _ARRAY_KINDS = {
     "sizes": Kind.COUNT,
+    "patients_by_column": Kind.COUNT,
     "missing": Kind.COUNT,
     "counts": Kind.COUNT,
     "means": Kind.MEAN,
@@ -75,6 +76,8 @@ def outcome(layout: Layout, released: Values, task: Task) -> Outcome:
         {"label": name, "n": size, "variables": {v: each[c] for v, each in described.items()}}
         for c, (name, size) in enumerate(zip(layout.labels, whole(sums.sizes), strict=True))
     ]
+    for group, patients in zip(groups_found, whole(sums.patients_by_column), strict=False):
+        group["n_patients"] = patients
     values = {
         "groups": groups_found,
         "levels": {
@@ -132,6 +135,8 @@ def _grid(layout: Layout, values: dict[str, Any]) -> Grid:
         rows[name] = [*cells, *(values[test].get(label, "") for test in tests)]
 
     add("n", [HIDDEN if group["n"] is None else group["n"] for group in groups])
+    if groups[0].get("n_patients", groups[0]["n"]) < groups[0]["n"]:
+        add("patients", [HIDDEN if e["n_patients"] is None else e["n_patients"] for e in groups])
     for label in (each.label for each in layout.variables):
         entries: list[_Entries] = [group["variables"][label] for group in groups]
         blanks = [

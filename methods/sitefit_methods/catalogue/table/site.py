@@ -9,6 +9,7 @@ from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.declaring import patients_of
 from sitefit_methods.formula.frame import Flags, check_magnitude
 from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, Table
+from sitefit_policies.arrays import distinct
 from sitefit_policies.rules.hiding import tables
 from sitefit_policies.rules.hiding.small_counts import marked, shares_of
 from sitefit_policies.withheld import Hiding
@@ -20,6 +21,7 @@ class TableHalf(SiteHalf):
         self._layout, self._frame = layout, layout.selection.take(table)
         frame, self.used = self._frame, self._frame.used
         patients = None if patients is None else patients[self.used]
+        self._patients = patients
         self._shares = shares_of(patients, np.ones(frame.rows, dtype=bool))
         self._codes = layout.grouping.codes(frame)
         self._values = [frame[each] for each in layout.variables]
@@ -27,7 +29,7 @@ class TableHalf(SiteHalf):
         for i, values in zip(layout.measures, self._measured, strict=True):
             check_magnitude(layout.variables[i].label, algebra.without_gaps(values))
         self._sorted: dict[int, tuple[Floats, Floats]] = {}
-        self._is_by_row, self._counted = patients is None, np.arange(frame.rows + 1.0)
+        self._counted = np.arange(frame.rows + 1.0)
         self.dropped = frame.dropped
         self._hide(Hiding())
 
@@ -39,6 +41,8 @@ class TableHalf(SiteHalf):
     def answer(self, query: Query) -> Answer:
         if query.step == "totals":
             return Answer(self._totals())
+        if query.step == "patients":
+            return Answer({"patients": self._patients_by_group()})
         if query.step == "squares":
             return Answer({"squares": self._squares(query.arrays["means"])})
         places = query.arrays["places"].astype(int).tolist()
@@ -68,6 +72,7 @@ class TableHalf(SiteHalf):
         )
         self._hidden: dict[str, Flags] = {
             "sizes": np.zeros((1, layout.columns), dtype=bool),
+            "patients": np.zeros((1, layout.columns), dtype=bool),
             "absent": np.zeros_like(withheld),
             "counts": np.repeat(withheld, layout.widths, axis=0),
             "moments": withheld[layout.measures],
@@ -95,6 +100,14 @@ class TableHalf(SiteHalf):
             "kinds": np.array(kinds, dtype=float).reshape(-1, 2),
         }
 
+    def _patients_by_group(self) -> Floats:
+        """A patient counts once in each group in which they have a row."""
+        assert self._patients is not None
+        groups = self._layout.columns - 1
+        memberships = distinct(self._patients * groups + self._codes)
+        counts = np.bincount(memberships % groups, minlength=groups)
+        return marked(counts, self._hidden["patients"][:, 1:])
+
     def _squares(self, means: Floats) -> Floats:
         members = self._layout.members(self._codes)
         squares = [
@@ -111,7 +124,7 @@ class TableHalf(SiteHalf):
         if place not in self._sorted:
             values = self._measured[number]
             rows = np.flatnonzero(~np.isnan(values) & ((self._codes == column - 1) | (column == 0)))
-            if self._is_by_row:
+            if self._patients is None:
                 self._sorted[place] = np.sort(values.take(rows)), self._counted[: len(rows) + 1]
             else:
                 rows = rows[np.argsort(values[rows])]

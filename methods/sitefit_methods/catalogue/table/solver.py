@@ -24,7 +24,8 @@ class Sums:
 
     rows: int
     patients: int
-    sizes: Floats
+    sizes: Floats  # in rows
+    patients_by_column: Floats  # empty unless the layout counts patients by group
     missing: Floats  # for each variable
     counts: Floats  # for each level of each variable
     is_counted: Flags  # for each variable
@@ -76,10 +77,12 @@ def solve(layout: Layout, scope: Scope) -> SolverSteps[Sums]:
         sds = np.where(has_mean, np.sqrt(squares["squares"] / (recorded - 1)), np.nan)
 
     rows = round(float(totals["n"]))
+    patients = round(float(totals.get("n_patients", rows)))
     sums = Sums(
         rows=rows,
-        patients=round(float(totals.get("n_patients", rows))),
+        patients=patients,
         sizes=sizes,
+        patients_by_column=(yield from _patients_by_column(layout, sizes, patients)),
         missing=missing,
         counts=unmarked(totals["counts"]),
         is_counted=is_counted,
@@ -91,6 +94,19 @@ def solve(layout: Layout, scope: Scope) -> SolverSteps[Sums]:
     if recorded.any():
         yield from _find_quartiles(layout, sums, recorded, ~has_fractions, scope)
     return sums
+
+
+def _patients_by_column(layout: Layout, sizes: Floats, patients: int) -> SolverSteps[Floats]:
+    """The round is not charged, since a budget that an earlier release set has no room for it.
+
+    That is safe because the query has no values to steer, so a site has only one answer to give.
+    """
+    if not layout.counts_patients_by_group:
+        return np.zeros(0)
+    if patients == sizes[0]:  # each patient has just one of these rows
+        return sizes
+    found = yield from ask(Query("patients", {"patients": (layout.columns - 1,)}, is_charged=False))
+    return np.insert(unmarked(found["patients"]), 0, patients)
 
 
 def _positions(count: int) -> list[tuple[int, int, float]]:

@@ -9,6 +9,8 @@ Check. Each step builds on the one before:
     2. A variable that few patients of a group have loses its entries there, and all its counts.
     3. Small levels lose their counts.
     4. A number loses its means and deviations if they would tell of a few patients.
+    5. Where a patient may have several rows, `patients_in_groups` decides whether each group also
+       shows its number of patients.
     What is hidden of the groups is known together, from the first column. So the later steps judge
     that remainder as a group of its own. Two more things are hidden later: the rule `difference`
     may withhold a variable's totals, and a quartile needs enough patients on each side of it.
@@ -25,6 +27,7 @@ from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.adding import Adding, Rounds
 from sitefit_policies.facts.row_sets import ShownEntries
 from sitefit_policies.facts.rows import CountedRows, NumberShapes, crossed
+from sitefit_policies.rules.hiding import patients_in_groups
 from sitefit_policies.rules.hiding.small_counts import ChosenEntries, cover, is_small, shares_of
 from sitefit_policies.withheld import Withheld
 from sitefit_protocol.facts import Limits
@@ -86,6 +89,14 @@ def choose(
     hides = absent.any() or moments[~is_counted[numbers]].any()
     hides |= any(counts[i].any() for i in np.flatnonzero(is_counted))
     hidden = {"sizes": unsized, "absent": absent, "counts": np.vstack(counts), "moments": moments}
+
+    # 5. Each group's number of patients.
+    if rows.units is not None and columns > 1:
+        are_hidden = yield from patients_in_groups.are_hidden(
+            rounds, rows.units, groups.codes, small_groups, limits.cell
+        )
+        hidden["patients"] = unsized | are_hidden
+        hides |= are_hidden
     return ChosenEntries(hidden, shown, declared.size.numbers, bool(hides))
 
 
