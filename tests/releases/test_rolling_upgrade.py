@@ -28,6 +28,15 @@ from support.wire import eventually
 NAME = "Bladder group"
 # The plan holds every method, so a few single studies are enough beside it.
 SINGLES = {name: STUDIES[name] for name in ("cox", "shortened", "curve", "dot")}
+# In a plan these give more than the release did. As single studies they must give just the same.
+SINGLES |= {
+    "weibull": study("parametric-survival", "Surv(time, status) ~ age"),
+    "ordinal": study("ordinal", "stage ~ age + offset(w)"),
+    "multinomial": study("multinomial", "stage ~ age", robust=True),
+    "fine-gray": study("fine-gray", "Surv(time, status * (1 + response)) ~ age"),
+    "overdispersed": study("glm", "I(visits^2) ~ age", family="negative-binomial"),
+    "no-intercept": study("glm", "cost ~ 0 + sex", family="gamma", link="log"),
+}
 ONE_PATIENT_IN_A_PAIR = study("glm", "cost ~ I(age > 75) + I(marker > 2.9) + w")
 PLAN = {"version": 2, "disclosure": "pooled", "variables": every_method.VARIABLES}
 
@@ -138,6 +147,9 @@ def world(request, tmp_path_factory):
         world.expected = world.fit_everything(world.old)
         for name in ("each_curve", "each_incidence"):  # whose rounds are padded, and so differ
             del world.expected[name]["values"]["rounds"]
+        for name in ("each_counts", "each_parametric"):  # a plan goes on to fit their null models
+            del world.expected[name]["values"]["rounds"]
+        del world.expected["each_counts"]["values"]["null_deviance"]  # the release left it empty
         world.saved = (world.folder / "plan.toml.result.json").rename(world.folder / "saved.json")
         yield world
 
