@@ -57,6 +57,25 @@ class Rounds:
         return tuple(facts)
 
 
+def side_by_side(*tasks: Adding[Any]) -> Adding[list[Any]]:
+    """Lets tasks that do not depend on each other share their rounds. Returns what each returns."""
+    results: list[Any] = [None] * len(tasks)
+    totals: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+    while True:
+        shares: dict[int, Share] = {}
+        for number, total in totals.items():
+            try:
+                shares[number] = tasks[number].send(total)
+            except StopIteration as finished:
+                results[number] = finished.value
+        if not shares:
+            return results
+        steps, values, facts = zip(*shares.values(), strict=True)
+        added = yield Share(steps[0], np.concatenate(values), sum(facts, ()))
+        ends = np.cumsum([len(each) for each in values])
+        totals = dict(zip(shares, np.split(added, ends[:-1]), strict=True))
+
+
 def with_powers(counts: ArrayLike) -> Floats:
     """Counts, and a high power of them, whose total shows roughly the largest site's part."""
     return np.array([counts, np.asarray(counts, dtype=float) ** _POWER])

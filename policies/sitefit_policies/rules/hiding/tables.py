@@ -4,7 +4,7 @@ Threat. A table prints counts and means for each group, and its first column has
     A mean over one patient is that patient's value, and an entry that is hidden alone can be
     subtracted from the first column.
 Example. Only one treated patient has a BMI. The treated group's mean BMI is that patient's.
-Check. Each step builds on the one before:
+Check. Step 2 builds on step 1, and the others build on both:
     1. Small groups lose their size, and all their entries.
     2. A variable that few patients of a group have loses its entries there, and all its counts.
     3. Small levels lose their counts.
@@ -18,17 +18,24 @@ Remedy. Merge small groups or rare levels.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from sitefit_policies import arrays
 from sitefit_policies.arrays import Flags, Floats, Indices
 from sitefit_policies.declaration import Declaration
-from sitefit_policies.facts.adding import Adding, Rounds
+from sitefit_policies.facts.adding import Adding, Rounds, side_by_side
 from sitefit_policies.facts.row_sets import ShownEntries
 from sitefit_policies.facts.rows import CountedRows, NumberShapes, crossed
 from sitefit_policies.rules.hiding import patients_in_groups
-from sitefit_policies.rules.hiding.small_counts import ChosenEntries, cover, is_small, shares_of
+from sitefit_policies.rules.hiding.small_counts import (
+    ChosenEntries,
+    Cover,
+    cover,
+    is_small,
+    shares_of,
+)
 from sitefit_policies.withheld import Withheld
 from sitefit_protocol.facts import Limits
 
@@ -48,19 +55,23 @@ def choose(
     def by_group(counted: Flags | bool) -> Floats:
         return arrays.group_sums(groups.codes, shares * counted, groups.size)
 
-    # 1. Small groups.
-    sizes = {0: by_group(True)[:, None]}
-    small_groups = (yield from cover(rounds, "groups", sizes, limits.cell))[0].rows
+    def sizes_and_gaps() -> Adding[tuple[Flags, dict[int, Cover]]]:
+        # 1. Small groups.
+        sizes = {0: by_group(True)[:, None]}
+        small = (yield from cover(rounds, "groups", sizes, limits.cell))[0].rows
+        # 2. Groups in which few patients have a value.
+        recorded = {i: by_group(~np.isnan(each))[:, None] for i, each in enumerate(values)}
+        return small, (yield from cover(rounds, "recorded", recorded, limits.cell, at_least=small))
 
-    # 2. Groups in which few patients have a value.
-    recorded = {i: by_group(~np.isnan(each))[:, None] for i, each in enumerate(values)}
-    few = yield from cover(rounds, "recorded", recorded, limits.cell, at_least=small_groups)
-    absent = np.array([[not each.is_enough, *each.rows][:columns] for each in few.values()])
-
-    # 3. Small levels. A number whose values are all 0 or 1 is counted too, as two levels.
     numbers = [i for i, each in enumerate(variables) if each.kind != "categories"]
     measured = [values[i] for i in numbers]
-    scales = yield from _scales(rounds, measured)
+    (small_groups, few), scales = yield from side_by_side(
+        sizes_and_gaps(), _scales(rounds, measured)
+    )
+    absent = np.array([[not each.is_enough, *each.rows][:columns] for each in few.values()])
+    unsized = np.array([False, *small_groups][:columns])
+
+    # 3. Small levels. A number whose values are all 0 or 1 is counted too, as two levels.
     is_counted = np.ones(len(values), dtype=bool)
     is_counted[numbers] = scales[2] == 0
     counts = [np.ones((len(each.levels) or 2, columns), dtype=bool) for each in variables]
@@ -70,33 +81,38 @@ def choose(
         i: _merged(np.array([by_group(values[i] == k) for k in range(len(counts[i]))]), few[i].rows)
         for i in np.flatnonzero(is_counted & ~is_thin).tolist()
     }
-    for i, found in (yield from cover(rounds, "levels", tables, limits.cell)).items():
-        counts[i][:] = found.rows[:, None] | absent[i]
-        counts[i][:, 0] &= found.row_totals or columns == 1
+    steps: list[Adding[Any]] = [cover(rounds, "levels", tables, limits.cell)]
 
     # 4. Means and deviations that tell of a few patients.
     parts = [_part_codes(groups.codes, few[i].rows) for i in numbers]
-    telling = yield from _telling(rounds, measured, parts, shares, scales, limits, groups.size)
+    steps.append(_telling(rounds, measured, parts, shares, scales, limits, groups.size))
+
+    # 5. Each group's number of patients.
+    if rows.units is not None and columns > 1:
+        steps.append(
+            patients_in_groups.are_hidden(
+                rounds, rows.units, groups.codes, small_groups, limits.cell
+            )
+        )
+
+    # Those three steps share their rounds.
+    levels, telling, *hides_patients = yield from side_by_side(*steps)
+    for i, found in levels.items():
+        counts[i][:] = found.rows[:, None] | absent[i]
+        counts[i][:, 0] &= found.row_totals or columns == 1
     moments = absent[numbers]
     moments[:, 0] |= telling[:, 0]
     moments[:, 1:] |= np.any(telling, axis=1, keepdims=True)
 
-    unsized = np.array([False, *small_groups][:columns])
     shown = [ShownEntries(None, ~unsized)] + [
         ShownEntries(each, ~absent[i], counts[i] if is_counted[i] else None)
         for i, each in enumerate(variables)
     ]
-    hides = absent.any() or moments[~is_counted[numbers]].any()
+    hides = absent.any() or moments[~is_counted[numbers]].any() or any(hides_patients)
     hides |= any(counts[i].any() for i in np.flatnonzero(is_counted))
     hidden = {"sizes": unsized, "absent": absent, "counts": np.vstack(counts), "moments": moments}
-
-    # 5. Each group's number of patients.
-    if rows.units is not None and columns > 1:
-        are_hidden = yield from patients_in_groups.are_hidden(
-            rounds, rows.units, groups.codes, small_groups, limits.cell
-        )
-        hidden["patients"] = unsized | are_hidden
-        hides |= are_hidden
+    if hides_patients:
+        hidden["patients"] = unsized | any(hides_patients)
     return ChosenEntries(hidden, shown, declared.size.numbers, bool(hides))
 
 
