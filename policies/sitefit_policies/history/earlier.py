@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from msgspec.structs import replace
@@ -16,10 +16,14 @@ from numpy.typing import NDArray
 
 from sitefit_policies.facts.row_sets import RowSet, RowSets, TotalledSet
 from sitefit_policies.history.releases import Population, Release
+from sitefit_policies.history.sketches import buckets
 from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record, canonical, sha256
 from sitefit_protocol.study import StudySpec
+
+
+DATA_DIGITS = 12  # of a result's `data`, that the names of its sets keep
 
 
 class SetKind(IntEnum):
@@ -33,7 +37,7 @@ class SetKind(IntEnum):
 class SetName(Record, frozen=True, order=True, array_like=True):
     kind: SetKind
     is_whole: bool  # it is all the analysis's rows, and not a level or cell of them
-    gaps: str  # a digest of the expressions that a row must have a value for
+    gaps: tuple[str, ...]  # a digest of each expression that a row must have a value for
     definition: str  # a digest of its filters and its cell
     data: str  # a digest of the snapshots that it was taken from
     route: Route = Route.PRINTED
@@ -41,6 +45,7 @@ class SetName(Record, frozen=True, order=True, array_like=True):
 
 class NamedSet(NamedTuple):
     term: str
+    cell: str  # defines it within the analysis's rows
     members: bytes  # a flag for each class of rows
     incomplete: tuple[str, ...]
     about: frozenset[str] | None  # the variables that were summed over it, unless all were
@@ -54,6 +59,8 @@ class ScreenedAnalysis:
     row_sets: RowSets
     population: Population
     sketch: Sketch | None
+    # Its sets by the names that the sites have agreed on, if each site first named them by itself.
+    renamed_sets: dict[SetName, NamedSet] | None = None
 
     @property
     def classes(self) -> NDArray[np.int32]:
@@ -65,16 +72,25 @@ class ScreenedAnalysis:
 
     @cached_property
     def sets(self) -> dict[SetName, NamedSet]:
-        found, row_sets = dict[SetName, NamedSet](), self.row_sets
+        if self.renamed_sets is not None:
+            return self.renamed_sets
+        found = dict[SetName, NamedSet]()
+        for name, each in self.listed_sets():
+            before = found[name].about if name in found else frozenset()
+            about = None if each.about is None or before is None else before | each.about
+            found[name] = each._replace(about=about)
+        return found
+
+    def listed_sets(self) -> Iterator[tuple[SetName, NamedSet]]:
+        """The sets as they were recorded. A table lists one set again for each of its variables."""
+        row_sets, data = self.row_sets, self.release.data[:DATA_DIGITS]
         for each, kind, route, members in self._versions():
             incomplete = row_sets.incomplete if each.incomplete is None else each.incomplete
-            gaps = "" if kind is SetKind.PLANNED else _digest(incomplete, 6)
-            definition = _digest([row_sets.filters + each.cuts, each.cell], 16)
-            name = SetName(kind, not each.cell, gaps, definition, self.release.data[:12], route)
-            before = found[name].about if name in found else frozenset()
-            about = None if each.about is None or before is None else before | {*each.about}
-            found[name] = NamedSet(each.term, members, incomplete, about)
-        return found
+            gaps = () if kind is SetKind.PLANNED else sorted(digest(e, 6) for e in incomplete)
+            definition = digest([row_sets.filters + each.cuts, each.cell], 16)
+            name = SetName(kind, not each.cell, tuple(gaps), definition, data, route)
+            about = None if each.about is None else frozenset(each.about)
+            yield name, NamedSet(each.term, each.cell, members, incomplete, about)
 
     def sets_about(self, variable: str) -> list[SetName]:
         return [n for n, each in self.sets.items() if each.about is None or variable in each.about]
@@ -95,6 +111,19 @@ class ScreenedAnalysis:
             yield total.rows, kind, total.route, total.rows.used
 
 
+# A set, with those of the new analysis's variables that it is about. None stands for all of them.
+ToldSet: TypeAlias = tuple[SetName, tuple[str, ...] | None]
+
+
+class SitePart(Record, frozen=True, kw_only=True):
+    """What a worker adds about a result that each site judged alone. See `judged_alone`."""
+
+    places: tuple[str, ...]  # for each set, which of the result's sets it is this site's part of
+    levels: str  # a digest of the levels that the result's terms have at this site
+    is_on_same_rows: bool  # as the new analysis has at this site
+    stays_apart: bool  # this site's sets must also be compared by themselves
+
+
 class EarlierRelease(Record, frozen=True, kw_only=True):
     """What a worker tells the others of an earlier result. It says nothing about any row."""
 
@@ -105,8 +134,8 @@ class EarlierRelease(Record, frozen=True, kw_only=True):
     is_single_study: bool
     summed: tuple[str, ...]  # the new analysis's variables that it summed too
     read: tuple[str, ...]  # likewise, with those that either uses only to choose rows
-    # Each set, with those of the variables `read` that it is about. None stands for all of them.
-    sets: tuple[tuple[SetName, tuple[str, ...] | None], ...]
+    sets: tuple[ToldSet, ...]
+    part: SitePart | None = None
 
     @property
     def names(self) -> list[SetName]:
@@ -134,14 +163,7 @@ def could_be_subtracted(new: Release, earlier: Release) -> bool:
 
 def as_told_to_others(earlier: ScreenedAnalysis, new: Release) -> EarlierRelease:
     release = earlier.release
-    read = shared_variables(new.reads, release.origins | release.reads)
-    sets = []
-    for name, named in earlier.sets.items():
-        about = None
-        if named.about is not None:
-            about = tuple(ours for ours, theirs in read.items() if theirs in named.about)
-        if (name.kind is SetKind.PLANNED and name.is_whole) or (read and about != ()):
-            sets.append((name, about))
+    told = sets_to_tell(earlier.sets.items(), release, new)
     return EarlierRelease(
         id=release.id,
         data=release.data,
@@ -149,9 +171,32 @@ def as_told_to_others(earlier: ScreenedAnalysis, new: Release) -> EarlierRelease
         is_same_source=is_same_source(new, release),
         is_single_study=release.is_single_study,
         summed=tuple(shared_variables(new.origins, release.origins)),
-        read=tuple(read),
-        sets=tuple(sets),
+        read=tuple(shared_variables(new.reads, release.origins | release.reads)),
+        sets=tuple(told.values()),
     )
+
+
+def sets_to_tell(
+    sets: Iterable[tuple[SetName, NamedSet]], earlier: Release, new: Release
+) -> dict[int, ToldSet]:
+    """Those of an earlier result's sets that concern the new analysis, by their positions."""
+    read, found = shared_variables(new.reads, earlier.origins | earlier.reads), {}
+    for position, (name, named) in enumerate(sets):
+        about = None
+        if named.about is not None:
+            about = tuple(ours for ours, theirs in read.items() if theirs in named.about)
+        if (name.kind is SetKind.PLANNED and name.is_whole) or (read and about != ()):
+            found[position] = name, about
+    return found
+
+
+def changed_values(new: ScreenedAnalysis, old: ScreenedAnalysis, variable: str) -> int:
+    """In how many of this site's values of the variable the two results differ, at least."""
+    assert new.sketch is not None
+    origin = new.release.origins[variable]
+    if old.sketch is None or origin not in old.sketch.columns.keys() & new.sketch.columns.keys():
+        return abs(new.sketch.rows - old.rows_used)
+    return max(buckets.added_and_removed(new.sketch.columns[origin], old.sketch.columns[origin]))
 
 
 def of_single_study(study: StudySpec) -> EarlierRelease:
@@ -176,25 +221,30 @@ def merged(lists: Iterable[list[EarlierRelease]]) -> list[EarlierRelease]:
     )
     for *_, each in ranked:
         known = found.setdefault(each.id, each)
-        if known == each:
+        if known is each or known == each:
             continue
-        sets = dict(known.sets)
-        for name, about in each.sets:
-            before = sets.get(name, ())
-            sets[name] = None if about is None or before is None else _union(about, before)
         found[each.id] = replace(
             known,
             is_same_source=known.is_same_source or each.is_same_source,
-            summed=_union(known.summed, each.summed),
-            read=_union(known.read, each.read),
-            sets=tuple(sets.items()),
+            summed=union([known.summed, each.summed]),
+            read=union([known.read, each.read]),
+            sets=each_once([*known.sets, *each.sets]),
         )
     return list(found.values())
 
 
-def _union(one: Iterable[str], other: Iterable[str]) -> tuple[str, ...]:
-    return tuple(sorted({*one, *other}))
+def each_once(sets: Iterable[ToldSet]) -> tuple[ToldSet, ...]:
+    """A set that is listed several times is about all the variables of those entries."""
+    found: dict[SetName, tuple[str, ...] | None] = {}
+    for name, about in sets:
+        before = found.get(name, ())
+        found[name] = None if about is None or before is None else union([about, before])
+    return tuple(found.items())
 
 
-def _digest(content: object, length: int) -> str:
+def union(lists: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    return tuple(sorted({name for each in lists for name in each}))
+
+
+def digest(content: object, length: int) -> str:
     return sha256(canonical(content))[:length]

@@ -1,11 +1,11 @@
 """Which rows of two snapshots are the same patients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sitefit_policies.arrays import Indices
+from sitefit_policies.arrays import Flags, Indices
 from sitefit_policies.history.releases import Population
 from sitefit_policies.history.sketches import buckets
 from sitefit_policies.history.sketches.buckets import Hashes
@@ -41,6 +41,13 @@ class LinkedRows:
         """The part of an earlier snapshot's rows that can be found in the current one."""
         places = self._places[population.id]
         return float(np.mean(places < self._current_rows)) if len(places) else 1.0
+
+    def is_in_any(self, populations: Iterable[Population]) -> Flags:
+        """For all the rows, whether one of these snapshots has them."""
+        found = np.zeros(self.size, dtype=bool)
+        for key in {each.id for each in populations}:
+            found[self._places[key]] = True
+        return found
 
     def classes_in(self, population: Population, classes: NDArray[np.int32]) -> NDArray[np.int32]:
         """For all the rows, their class in one snapshot plus one; or 0 where it lacks them."""

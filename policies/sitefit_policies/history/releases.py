@@ -1,9 +1,11 @@
 """The records that a site stores of each result, and of the rows that it rested on."""
 
+from collections.abc import Sequence
+
 import msgspec
 
 from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
-from sitefit_protocol.encoding import Record, Versioned
+from sitefit_protocol.encoding import Record, Versioned, canonical, sha256
 
 
 class Population(Record, frozen=True, kw_only=True):
@@ -61,3 +63,8 @@ class Release(Versioned, frozen=True, kw_only=True):
     lineage: str = ""  # the id of the first version of its plan
     is_single_study: bool = False
     withheld: Withheld = NOTHING_WITHHELD
+
+
+def data_of_sites(populations_data: Sequence[str]) -> str:
+    """A result's `data`, from the `data` of the populations that were judged together."""
+    return sha256(canonical(populations_data))[:32]
