@@ -30,9 +30,9 @@ from sitefit_policies.facts.adding import Adding
 from sitefit_policies.facts.leverage_from_sums import STEERABLE_STEP
 from sitefit_policies.facts.records import RowFact
 from sitefit_policies.history import charges, earlier, overlaps
+from sitefit_policies.history.agreement import SiteHistory
 from sitefit_policies.history.earlier import EarlierRelease, ScreenedAnalysis
-from sitefit_policies.history.linking import LinkedRows
-from sitefit_policies.history.releases import Population, Release
+from sitefit_policies.history.releases import Population, Release, data_of_sites
 from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.profile import Profile
 from sitefit_policies.release import Values, was_rounded
@@ -163,11 +163,6 @@ class _Greeting(Record, frozen=True, kw_only=True):
     limits: dict[str, float]
 
 
-class _Past(Record, frozen=True):
-    is_repeat: bool  # this very result is out already
-    earlier: list[EarlierRelease]
-
-
 class Judge:
     def __init__(self, submission: Submission, profile: Profile, waived: Collection[str]) -> None:
         self._submitted, self.scope = submission, Scope.of_task(submission.task)
@@ -225,18 +220,20 @@ class Judge:
         past = [each for each in past if each.release.id != new.release.id]
         for each in same:  # later results were judged on the promise that these parts stay back
             withheld = withheld.together_with(each.withheld)
-        told = [earlier.as_told_to_others(each, new.release) for each in past]
-        own = _Past(any(each.is_out for each in same), [*told, *stored.unrecorded])
-        heard = yield from self._add_up("history", note=pack(own))
-        pasts = [unpack(note, _Past) for note in dict.fromkeys(heard.notes.values())]
+        minimum, is_out = self.profile.difference.minimum, any(each.is_out for each in same)
+        history = SiteHistory(new, past, stored.unrecorded, self.scope, minimum)
+        heard = yield from self._add_up("history", note=history.note(is_repeat=is_out))
+        if history.must_be_told_whole(heard.notes):
+            heard = yield from self._add_up("history", note=history.whole_note())
+        agreed = history.agreed(heard.notes, self._submitted.site)
 
-        is_repeat = all(each.is_repeat for each in pasts)
-        if not (is_repeat or self._has_failed_alone):
+        if not (agreed.is_repeat or self._has_failed_alone):
             subject = NewAndEarlier(
                 new=new,
                 past=past,
-                earlier=earlier.merged(each.earlier for each in pasts),
-                linked=LinkedRows(new.population, [each.population for each in past]),
+                earlier=agreed.earlier,
+                held=agreed.held,
+                linked=history.linked,
                 scope=self.scope,
                 can_be_rounded=passed.screened.can_be_rounded,
                 is_cell_waived="cell" in self.waived,
@@ -255,7 +252,7 @@ class Judge:
         row_sets = totals.without_withheld(new.row_sets, withheld)
         recorded = ScreenedAnalysis(release, row_sets, new.population, new.sketch)
         hiding = Hiding(self.profile.limits(self.waived), passed.screened.hidden, withheld)
-        return Admission(recorded, is_repeat, passed.screened, hiding)
+        return Admission(recorded, agreed.is_repeat, passed.screened, hiding)
 
     def _agree_on_verdict(
         self, withheld: Withheld, needs_others: bool
@@ -329,7 +326,7 @@ class Judge:
             return withheld, True
 
         adding = overlaps.add_up(
-            wanted, [new, *subject.past], subject.linked, filters.changed_values()
+            wanted, [new, *subject.held], subject.linked, filters.changed_values()
         )
         table = yield from self._with_others(adding)
         objections = [] if "difference" in self.waived else list(filters.objections(table))
@@ -425,7 +422,7 @@ class Judge:
             master=submitted.master,
             analysis=submitted.task.name,
             at=submitted.at,
-            data=sha256(canonical([each.data for each in greetings.values()]))[:32],
+            data=data_of_sites([each.data for each in greetings.values()]),
             population=population.id,
             source=population.source,
             edition=population.edition,

@@ -17,9 +17,8 @@ Remedy. Use the same filters and cut points as the earlier analysis, or ones tha
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from sitefit_policies.history.earlier import EarlierRelease, SetKind, SetName
+from sitefit_policies.history.earlier import EarlierRelease, SetKind, SetName, changed_values
 from sitefit_policies.history.overlaps import MOST_SETS, Comparison, OverlapTable, comparison_of
-from sitefit_policies.history.sketches import buckets
 from sitefit_policies.rules.difference import wording
 from sitefit_policies.rules.difference.subject import NewAndEarlier
 from sitefit_policies.scope import View
@@ -111,18 +110,10 @@ class FilterCheck:
     def _changed(self, entry: EarlierRelease, name: str) -> int:
         new = self._subject.new
         assert new.sketch is not None
-        old = next((each for each in self._subject.past if each.release.id == entry.id), None)
+        old = next((each for each in self._subject.held if each.release.id == entry.id), None)
         if old is None:  # this site has joined since
             return new.sketch.rows
-        origin = new.release.origins[name]
-        if (
-            old.sketch is None
-            or origin not in old.sketch.columns.keys() & new.sketch.columns.keys()
-        ):
-            return abs(new.sketch.rows - old.rows_used)
-        return max(
-            buckets.added_and_removed(new.sketch.columns[origin], old.sketch.columns[origin])
-        )
+        return changed_values(new, old, name)
 
 
 def _is_planned(name: SetName) -> bool:
@@ -133,5 +124,5 @@ def _is_used(name: SetName) -> bool:
     return name.kind is SetKind.USED
 
 
-def _used_with(gaps: str) -> Callable[[SetName], bool]:
+def _used_with(gaps: tuple[str, ...]) -> Callable[[SetName], bool]:
     return lambda name: _is_used(name) and name.gaps == gaps

@@ -52,7 +52,7 @@ class HiddenCountCheck:
         subject, objections = self._subject, []
         for variable, comparison in self._by_variable.items():
             readers = {each.id for each in subject.earlier if variable in each.read}
-            reading = [each for each in subject.past if each.release.id in readers]
+            reading = [each for each in subject.held if each.release.id in readers]
             # The refusal names the results that hide a count, or else those that give it away.
             hiding = [each for each in reading if any(n.kind is SetKind.HIDDEN for n in each.sets)]
             others = [each.release for each in hiding or reading]
@@ -108,7 +108,7 @@ class HiddenCountCheck:
             and each.population.source == subject.new.population.source
             and not (each.population.has_ids and subject.new.population.has_ids)
             and subject.linked.share_still_here(each.population) < 1
-            for each in subject.past
+            for each in subject.held
         )
         seen = {name.definition for name in comparison.old if name.kind is not SetKind.HIDDEN}
         shown = (name for name in comparison.new if name.kind is not SetKind.HIDDEN)

@@ -13,8 +13,9 @@ class NewAndEarlier:
     """An analysis that has passed the rules on its own rows, beside the results before it."""
 
     new: ScreenedAnalysis
-    past: Sequence[ScreenedAnalysis]  # the earlier results that this site holds
-    earlier: Sequence[EarlierRelease]  # those that any site holds, which all sites agree on
+    past: Sequence[ScreenedAnalysis]  # the earlier results as this site has recorded them
+    earlier: Sequence[EarlierRelease]  # the results to compare with, which all sites agree on
+    held: Sequence[ScreenedAnalysis]  # this site's part of those, under the agreed names
     linked: LinkedRows
     scope: Scope
     can_be_rounded: bool  # the new result is a model whose digits can be withheld

@@ -42,7 +42,7 @@ def few_patients_left(
     names: Collection[SetName], view: View, subject: NewAndEarlier, totalled: str = ""
 ) -> Objection:
     """The sets `names` together leave a few patients. `totalled` is what is summed over them."""
-    new, past, scope = subject.new, subject.past, subject.scope
+    new, held, scope = subject.new, subject.held, subject.scope
     own = new.sets
     terms = ", ".join(sorted({own[name].term for name in names if name in own} - {""})[:3])
     if own.keys() >= set(names):
@@ -50,7 +50,7 @@ def few_patients_left(
         return Objection("cell", terms, objection(terms, remedy, view, new.release).remedy)
 
     foreign = set(names) - own.keys()
-    others = [each for each in past if foreign & each.sets.keys()]
+    others = [each for each in held if foreign & each.sets.keys()]
     involved = (each.sets[name] for each in (new, *others) for name in names if name in each.sets)
     incomplete = sorted({each.incomplete for each in involved}, key=lambda each: (len(each), each))
     remedy = (
