@@ -12,7 +12,8 @@ import pandas as pd
 from msgspec.structs import asdict
 
 from leaks import slopes
-from support.plans import analysis, plan
+from support import plans
+from support.plans import analysis
 from support.sites_in_memory import Refusal
 
 PATIENTS = 120
@@ -29,7 +30,8 @@ PLANTS = (NOBODY, PAIR, GAP, EVENT, OUTLIER)
 VARIABLES = {"grade": {"levels": ["low", "middle", "high"]}}
 
 
-def patients(plant, size=PATIENTS):
+def patients(plant=NOBODY, size=PATIENTS):
+    """Even rows are treated."""
     random, row = np.random.default_rng(1), np.arange(size)
     rows = pd.DataFrame({"treated": 1 - row % 2, "dialysis": 1.0 * (row // 2 % 5 < 2)})
     rows["age"] = random.normal(60, 10, size)
@@ -61,6 +63,19 @@ def patients(plant, size=PATIENTS):
     return rows
 
 
+def at_three_sites(rows):
+    """Rows go to the sites in turn, so each site has both arms."""
+    return {name: rows[place::3] for place, name in enumerate("abc")}
+
+
+def model(formula, family="gaussian", where="", **options):
+    return analysis("glm", formula, where, family=family, **options)
+
+
+def plan(analyses, disclosure="pooled", **more):
+    return plans.plan(analyses, disclosure, **{"variables": VARIABLES} | more)
+
+
 class Scenario(NamedTuple):
     method: str
     formula: str  # `{arm}` stands for "treated + ", which the subgroup of the controls leaves out
@@ -77,7 +92,7 @@ class Scenario(NamedTuple):
             "everyone": analysis(self.method, whole, **options),
             "controls": analysis(self.method, controls, "treated == 0", **options),
         }
-        return plan(analyses, variables=VARIABLES)
+        return plan(analyses)
 
 
 _TERMS = "{arm}dialysis + age"

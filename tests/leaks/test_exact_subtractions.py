@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from leaks.scenarios import EVENT, GAP, NOBODY, VARIABLES, patients
-from support.plans import analysis, plan, table
+from leaks.scenarios import EVENT, GAP, NOBODY, patients, plan
+from support.plans import analysis, table
 from support.sites_in_memory import Refusal, SitesInMemory
 
 
 def _run(rows, **analyses):
-    return SitesInMemory([rows]).run(plan(analyses, variables=VARIABLES))
+    return SitesInMemory([rows]).run(plan(analyses))
 
 
 def _by_arm(terms):

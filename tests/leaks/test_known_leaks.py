@@ -3,16 +3,18 @@
 Each kind of leak is tried with several methods, and beside data on which nothing needs hiding.
 """
 
-import numpy as np
 import pandas as pd
 import pytest
 
+from leaks import scenarios
+from leaks.scenarios import EVENT, GAP, NOBODY, PAIR, PLANTED, at_three_sites, model, plan
 from sitefit import Study
 from support.plans import analysis, summary, table
-from support.planted import LONE, at_three_sites, model, patients, plan
 from support.sites_in_memory import Refusal, SitesInMemory
 
-ONE_ARM_AT_EVERY_SITE = 2 * np.arange(18)  # eighteen controls
+
+def patients(plant=NOBODY):
+    return scenarios.patients(plant, size=300)
 
 
 def sites_with(rows):
@@ -27,26 +29,20 @@ def withheld_in(fit):
     return set(fit.outcome.values.get("withheld", ()))
 
 
-def on_dialysis(*treated):
-    rows = patients()
-    rows.loc[ONE_ARM_AT_EVERY_SITE, "died"] = [0, 1] * 9
-    return rows.assign(dialysis=1 * rows.index.isin([*treated, *ONE_ARM_AT_EVERY_SITE]))
-
-
-WEIGHTED_CURVE = {"times": [2, 3], "propensity": "who"}
+WEIGHTED_CURVE = {"times": [20, 30], "propensity": "who"}
 PAIRS = {
     "logistic": model("died ~ treated + dialysis + age", "binomial"),
-    "linear": model("pressure ~ treated + dialysis + age"),
+    "linear": model("score ~ treated + dialysis + age"),
     "risk difference": model("died ~ treated + dialysis + age", robust=True),
-    "rate": model("died ~ treated + dialysis + age + offset(log(years))", "poisson"),
-    "cox": analysis("cox", "Surv(years, died) ~ treated + dialysis + age"),
-    "weibull": analysis("parametric-survival", "Surv(years, died) ~ treated + dialysis + age"),
+    "rate": model("died ~ treated + dialysis + age + offset(log(time))", "poisson"),
+    "cox": analysis("cox", "Surv(time, died) ~ treated + dialysis + age"),
+    "weibull": analysis("parametric-survival", "Surv(time, died) ~ treated + dialysis + age"),
 }
 
 
 @pytest.mark.parametrize("name", PAIRS)
 def test_two_terms_that_share_one_patient_cost_the_covariance_matrix(name):
-    fit = run(on_dialysis(LONE), {"model": PAIRS[name]})["model"]
+    fit = run(patients(PAIR), {"model": PAIRS[name]})["model"]
     assert not isinstance(fit, Refusal), str(fit)
     assert "cov" not in fit.outcome.values
     assert "cov" in withheld_in(fit)
@@ -55,38 +51,30 @@ def test_two_terms_that_share_one_patient_cost_the_covariance_matrix(name):
 
 @pytest.mark.parametrize("name", PAIRS)
 def test_two_terms_that_share_many_patients_keep_it(name):
-    fit = run(on_dialysis(*range(1, 90, 2)), {"model": PAIRS[name]})["model"]
+    fit = run(patients(), {"model": PAIRS[name]})["model"]
     assert withheld_in(fit) == set()
 
 
 def test_what_uses_a_rounded_model_is_rounded_too_or_else_refused():
     analyses = {
         "who": analysis("propensity", "died ~ treated + dialysis + age"),
-        "weighted": model("pressure ~ died", propensity="who"),
-        "curve": analysis(
-            "survival-curve", "Surv(years, treated) ~ I(died == 1)", **WEIGHTED_CURVE
-        ),
+        "weighted": model("score ~ died", propensity="who"),
+        "curve": analysis("survival-curve", "Surv(time, treated) ~ I(died == 1)", **WEIGHTED_CURVE),
     }
-    found = run(on_dialysis(LONE), analyses)
+    found = run(patients(PAIR), analyses)
     assert "digits" in withheld_in(found["who"]) & withheld_in(found["weighted"])
     assert "Drop a term of `who`" in str(found["curve"])
-    found = run(on_dialysis(*range(1, 90, 2)), analyses)
+    found = run(patients(), analyses)
     assert [withheld_in(each) for each in found.values()] == [set()] * 3
 
 
 def test_a_lasso_has_no_errors_to_round_by_and_is_refused():
     lasso = analysis("lasso", "died ~ treated + dialysis + age", family="binomial", n_lambdas=4)
-    assert "cell (treated:dialysis)" in str(run(on_dialysis(LONE), {"lasso": lasso})["lasso"])
+    assert "cell (treated:dialysis)" in str(run(patients(PAIR), {"lasso": lasso})["lasso"])
 
 
-def lacking_bmi(*treated):
-    rows = patients()
-    rows.loc[[*treated, *ONE_ARM_AT_EVERY_SITE[:6]], "bmi"] = np.nan
-    return rows
-
-
-BY_ARM = table("age + pressure", by="treated == 1")
-WITH_BMI = model("pressure ~ treated + age + bmi")
+BY_ARM = table("age + score", by="treated == 1")
+WITH_DIALYSIS = model("score ~ treated + age + dialysis")
 
 
 def means_by_arm(fit):
@@ -94,33 +82,35 @@ def means_by_arm(fit):
 
 
 def test_a_model_after_a_table_is_rounded_if_one_patient_of_an_arm_lacks_a_value():
-    found = run(lacking_bmi(LONE), {"table": BY_ARM, "model": WITH_BMI})
+    found = run(patients(GAP), {"table": BY_ARM, "model": WITH_DIALYSIS})
     assert None not in means_by_arm(found["table"])
     assert {"cov", "digits"} <= withheld_in(found["model"])
 
 
 def test_a_table_after_that_model_leaves_out_the_arms_means():
-    found = run(lacking_bmi(LONE), {"model": WITH_BMI, "table": BY_ARM})
+    found = run(patients(GAP), {"model": WITH_DIALYSIS, "table": BY_ARM})
     assert withheld_in(found["model"]) == set()
     assert means_by_arm(found["table"]) == [None, None]
     assert found["table"]["groups"][0]["variables"]["age"]["mean"] is not None
 
 
 def test_a_mean_that_can_hold_nothing_back_is_refused_and_names_the_earlier_result():
-    analyses = {"adjusted": WITH_BMI, "mean": summary("age", "treated == 1")}
-    refusal = run(lacking_bmi(LONE), analyses, title="Blood pressure")["mean"]
+    analyses = {"adjusted": WITH_DIALYSIS, "mean": summary("age", "treated == 1")}
+    refusal = run(patients(GAP), analyses, title="Blood pressure")["mean"]
     assert refusal.rule == "difference"
-    assert '`adjusted` (pressure ~ treated + age + bmi) in "Blood pressure"' in str(refusal)
+    assert '`adjusted` (score ~ treated + age + dialysis) in "Blood pressure"' in str(refusal)
 
 
 def test_nothing_is_withheld_where_many_in_each_arm_lack_the_value():
-    found = run(lacking_bmi(*range(1, 19, 2)), {"table": BY_ARM, "model": WITH_BMI})
+    rows = patients()
+    rows.loc[:17, "dialysis"] = None
+    found = run(rows, {"table": BY_ARM, "model": WITH_DIALYSIS})
     assert withheld_in(found["table"]) == withheld_in(found["model"]) == set()
 
 
 def visits(missed):
     rows = patients().assign(patient=lambda rows: rows.index)
-    second = rows.assign(visit="second", pressure=rows.pressure[::-1].to_numpy()).drop(index=missed)
+    second = rows.assign(visit="second", score=rows.score[::-1].to_numpy()).drop(index=missed)
     both = pd.concat([rows.assign(visit="first"), second])
     return SitesInMemory([both[both.patient % 3 == site] for site in range(3)])
 
@@ -130,23 +120,18 @@ def plan_of_visits(analyses):
     return plan(analyses, patient="patient", variables=variables)
 
 
-@pytest.mark.parametrize(("missed", "is_shown"), [([LONE], False), (range(12), True)])
+@pytest.mark.parametrize(("missed", "is_shown"), [([PLANTED], False), (range(12), True)])
 def test_a_table_by_visit_leaves_out_only_what_is_the_same_at_both(missed, is_shown):
-    fit = visits(missed).run(plan_of_visits({"t": table("age + pressure", by="visit")}))["t"]
+    fit = visits(missed).run(plan_of_visits({"t": table("age + score", by="visit")}))["t"]
     assert [each is not None for each in means_by_arm(fit)] == [is_shown] * 2
-    assert all(each["variables"]["pressure"]["mean"] for each in fit["groups"])
+    assert all(each["variables"]["score"]["mean"] for each in fit["groups"])
 
 
 def test_each_visits_own_mean_cannot_be_asked_for_in_turn():
     means = {each: summary("age", f'visit == "{each}"') for each in ("first", "second")}
-    found = visits([LONE]).run(plan_of_visits(means))
+    found = visits([PLANTED]).run(plan_of_visits(means))
     assert not isinstance(found["first"], Refusal)
     assert found["second"].rule == "difference"
-
-
-def one_treated_death():
-    rows = patients()
-    return rows.assign(died=rows.died.where(rows.treated == 0, 1 * (rows.index == LONE)))
 
 
 def of_the_controls_after_everyone(rows, formula, family):
@@ -155,33 +140,33 @@ def of_the_controls_after_everyone(rows, formula, family):
 
 
 def test_the_controls_events_cannot_be_subtracted_from_everyones():
-    rate = ("died ~ age + offset(log(years))", "poisson")
-    assert of_the_controls_after_everyone(one_treated_death(), *rate).rule == "difference"
+    rate = ("died ~ age + offset(log(time))", "poisson")
+    assert of_the_controls_after_everyone(patients(EVENT), *rate).rule == "difference"
     assert withheld_in(of_the_controls_after_everyone(patients(), *rate)) == set()
 
 
 def test_a_linear_model_of_events_shows_no_count_and_so_is_only_rounded():
     risk = ("died ~ age", "gaussian")
-    assert "digits" in withheld_in(of_the_controls_after_everyone(one_treated_death(), *risk))
+    assert "digits" in withheld_in(of_the_controls_after_everyone(patients(EVENT), *risk))
     assert withheld_in(of_the_controls_after_everyone(patients(), *risk)) == set()
 
 
 @pytest.mark.parametrize("disclosure", ["single study", "site", "pooled"])
 def test_every_kind_of_study_takes_the_same_path(disclosure):
     definition = PAIRS["logistic"]
-    rows = pd.concat([on_dialysis(LONE)] * 2, ignore_index=True)
+    rows = pd.concat([patients(PAIR)] * 2, ignore_index=True)
     if disclosure == "single study":
         study = Study(title="A study", **definition)
     else:
         study = plan({"model": definition}, disclosure)
-    second_site = on_dialysis(*range(1, 90, 2)) if disclosure != "pooled" else on_dialysis()
+    second_site = patients() if disclosure != "pooled" else patients(PAIR).drop(index=PLANTED)
     found = SitesInMemory([rows, second_site]).run(study)
     assert ["cov" in withheld_in(each) for each in found.values()] == [True]
 
 
 def test_a_refusal_says_when_it_is_only_without_one_site_that_a_level_is_small():
     rows = patients().assign(smoker=lambda rows: 1 * rows.index.isin([*range(0, 21, 3), 1]))
-    said = str(run(rows, {"model": model("pressure ~ smoker + age")})["model"])
+    said = str(run(rows, {"model": model("score ~ smoker + age")})["model"])
     assert "not once one site is left out" in said
     assert "empty" not in said
     assert "merge" not in said.lower(), "A variable with two levels has none to merge."
@@ -190,9 +175,9 @@ def test_a_refusal_says_when_it_is_only_without_one_site_that_a_level_is_small()
 def test_a_refusal_says_when_an_earlier_version_of_the_plan_is_the_cause():
     rows = patients()
     sites, second_oldest = sites_with(rows), rows.age.nlargest(2).iloc[1]
-    first = plan({"mean": summary("bmi")})
+    first = plan({"mean": summary("weight")})
     sites.run(first)
-    amended = plan({"mean": summary("bmi", f"age <= {second_oldest}")})._spec
+    amended = plan({"mean": summary("weight", f"age <= {second_oldest}")})._spec
     first_id = first._spec.replace(sites=[site.card for site in sites.sites]).id
     refusal = sites.run(amended.replace(amends=first_id))["mean"]
     assert "An earlier version of this plan" in str(refusal)
@@ -201,12 +186,12 @@ def test_a_refusal_says_when_an_earlier_version_of_the_plan_is_the_cause():
 @pytest.mark.parametrize("near", [40, 150, 260])
 def test_a_waiver_of_cell_covers_an_analysis_own_cut_points_and_no_difference(near):
     rows = patients().assign(age=lambda rows: rows.index)
-    cuts = model("bmi ~ I(age >= 100) + I(age >= 101) + I(age >= 200) + I(age >= 201)")
+    cuts = model("weight ~ I(age >= 100) + I(age >= 101) + I(age >= 200) + I(age >= 201)")
     cuts["formula"] += f" + I(age >= {near})"
 
     def after(earlier_cut):
         sites = SitesInMemory([rows], waived=["cell", "leverage"])
-        study = plan({"earlier": summary("bmi", f"age >= {earlier_cut}"), "cuts": cuts})
+        study = plan({"earlier": summary("weight", f"age >= {earlier_cut}"), "cuts": cuts})
         return sites.run(study)["cuts"]
 
     assert not isinstance(after(near + 20), Refusal)

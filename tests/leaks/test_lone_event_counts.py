@@ -5,8 +5,8 @@ Counts have no slopes, so `test_values_left` cannot see this.
 
 import pytest
 
-from leaks.scenarios import EVENT, NOBODY, VARIABLES, patients
-from support.plans import analysis, plan
+from leaks.scenarios import EVENT, NOBODY, patients, plan
+from support.plans import analysis
 from support.sites_in_memory import Refusal, SitesInMemory
 
 ANALYSES = {
@@ -24,7 +24,7 @@ def test_the_events_of_everyone_and_of_the_controls_may_not_differ_by_one(method
     formula, options = ANALYSES[method]
     wheres = {"everyone": "", "controls": "treated == 0"}
     analyses = {name: analysis(method, formula, each, **options) for name, each in wheres.items()}
-    study = plan(analyses, variables=VARIABLES)
+    study = plan(analyses)
 
     ordinary, lone = (SitesInMemory([patients(plant)]).run(study) for plant in (NOBODY, EVENT))
 

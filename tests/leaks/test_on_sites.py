@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from scipy.special import gammaln, xlogy
 
+from leaks.scenarios import at_three_sites, model, patients, plan
 from sitefit._blocking import wait_for
 from sitefit._lab.sites import Consortium
 from sitefit._plans import screen
 from sitefit_protocol.errors import SiteRefused
 from sitefit_runtime.profiles import built_in_text
 from support.plans import in_memory, members, rules_of, summary, table
-from support.planted import at_three_sites, model, patients, plan
 from support.sites import approved, run, upload
 
 pytestmark = pytest.mark.usefixtures("warm_host")
@@ -36,7 +36,7 @@ def without_the_last_site(parties):
 
 
 MAIN_AND_PER_PROTOCOL = plan(
-    {"main": summary("pressure"), "per_protocol": summary("pressure", "deviated == 0")}
+    {"main": summary("score"), "per_protocol": summary("score", "deviated == 0")}
 )
 
 
@@ -49,7 +49,7 @@ def test_a_large_site_with_one_deviation_cannot_be_subtracted_by_leaving():
         return main["n"] * main["mean"][0] - kept["n"] * kept["mean"][0]
 
     given_away = total_of_those_who_deviated("abc") - total_of_those_who_deviated("ab")
-    assert given_away == pytest.approx(frames["c"].pressure.iloc[0])
+    assert given_away == pytest.approx(frames["c"].score.iloc[0])
 
     with members(frames) as parties:
         assert rules_of(run(parties, approved(parties, MAIN_AND_PER_PROTOCOL))) == {}
@@ -84,7 +84,7 @@ def histograms_that_fit(result, *, within):
 def test_a_poisson_models_likelihood_does_not_spell_out_the_outcomes_histogram():
     histogram = [140, 100, 45, 14, 1]
     stays = np.random.default_rng(1).permutation(np.repeat(np.arange(5), histogram))
-    frames = at_three_sites(patients().assign(stays=stays))
+    frames = at_three_sites(patients(size=300).assign(stays=stays))
     study = plan({"stays": model("stays ~ 1", "poisson")})
     assert histograms_that_fit(in_memory(study, "stays", frames), within=1e-8) == [histogram]
 
@@ -98,21 +98,20 @@ def test_a_poisson_models_likelihood_does_not_spell_out_the_outcomes_histogram()
 
 @pytest.mark.parametrize("has_record_ids", [True, False])
 def test_a_hidden_count_stays_hidden_after_a_site_refreshes_another_column(has_record_ids):
-    rows = patients().assign(record=lambda rows: rows.index, grade="low")
+    rows = patients(size=300).assign(record=lambda rows: rows.index, grade="low")
     rows.loc[range(100, 118), "grade"], rows.loc[[200, 201], "grade"] = "middle", "high"
     frames, settings = at_three_sites(rows), {"id": "record"} if has_record_ids else {}
-    variables = {"grade": {"levels": ["low", "middle", "high"]}}
     count = {"middle": summary("age", 'grade == "middle"')}
 
     with members(frames) as parties:
         for name, site in parties.sites.items():
             upload(site, frames[name], **settings)
-        first = run(parties, approved(parties, plan({"t": table("grade")}, variables=variables)))
+        first = run(parties, approved(parties, plan({"t": table("grade")})))
         shown = first["t"].to_dict()["groups"][0]["variables"]["grade"]["counts"]
         assert shown == [280, None, None]
 
-        upload(parties.sites["a"], frames["a"].assign(bmi=frames["a"].bmi + 1), **settings)
-        later = plan(count | {"other": summary("bmi")}, variables=variables)
+        upload(parties.sites["a"], frames["a"].assign(weight=frames["a"].weight + 1), **settings)
+        later = plan(count | {"other": summary("weight")})
         results = run(parties, approved(parties, later))
     assert rules_of(results) == {"middle": "difference"}
     assert "hides a small count" in str(results.errors["middle"])
@@ -125,8 +124,8 @@ def suspending_after_two_refusals(folder):
 
 
 def test_a_refresh_of_one_patient_suspends_no_plan(tmp_path):
-    frames = at_three_sites(patients())
-    study = plan({name: summary(name) for name in ("age", "bmi", "years")})
+    frames = at_three_sites(patients(size=300))
+    study = plan({name: summary(name) for name in ("age", "weight", "time")})
     with members(frames, suspending_after_two_refusals(tmp_path)) as parties:
         study = approved(parties, study)
         assert rules_of(run(parties, study)) == {}
@@ -141,8 +140,8 @@ def test_refusals_by_check_count_towards_suspension(tmp_path):
     """That `age > 70` is refused beside `age >= 70` tells that a patient or two is exactly 70."""
     rows = patients(size=600).assign(age=lambda rows: rows.age.round() + 0.5)
     rows.loc[:2, "age"] = [60, 65, 70]
-    asked = {f"from_{age}": summary("bmi", f"age >= {age}") for age in (60, 65, 70)}
-    probes = {f"over_{age}": summary("bmi", f"age > {age}") for age in (60, 65, 70)}
+    asked = {f"from_{age}": summary("weight", f"age >= {age}") for age in (60, 65, 70)}
+    probes = {f"over_{age}": summary("weight", f"age > {age}") for age in (60, 65, 70)}
 
     with members(at_three_sites(rows), suspending_after_two_refusals(tmp_path)) as parties:
         study = approved(parties, plan(asked | probes))
