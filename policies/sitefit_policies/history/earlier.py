@@ -22,7 +22,6 @@ from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record, canonical, sha256
 from sitefit_protocol.study import StudySpec
 
-
 DATA_DIGITS = 12  # of a result's `data`, that the names of its sets keep
 
 

@@ -193,7 +193,9 @@ def _places(listed: Sequence[tuple[SetName, NamedSet]]) -> list[str]:
     A table of `age` and `log(age)` lists two sets that look alike, and those go by their order.
     """
     looks = [
-        digest([name.kind, name.route.name, e.cell, e.term, e.about is None, sorted(e.about or ())], 12)
+        digest(
+            [name.kind, name.route.name, e.cell, e.term, e.about is None, sorted(e.about or ())], 12
+        )
         for name, e in listed
     ]
     alike, seen, places = Counter(looks), Counter[str](), []

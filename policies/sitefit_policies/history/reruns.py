@@ -129,7 +129,7 @@ def _with_counterparts(later: ScreenedAnalysis, base: Sequence[ScreenedAnalysis]
 
 
 class _OldAndFreshRows:
-    """For test 2. Each matrix has a line for each later set, and a column for each class of rows."""
+    """For test 2. A matrix has a line for each later set, and a column for each class of rows."""
 
     def __init__(self, reruns: Sequence[_Rerun], is_old: Flags, linked: LinkedRows) -> None:
         results = [result for each in reruns for result in (each.later, each.base)]
@@ -200,7 +200,7 @@ def _is_no_nearer(
     then their difference from the older result is out already.
 
     Two yes/no columns of different patients often have nearly the same counts by chance. So where
-    all the older result's rows are still here, the `fresh` rows count as differing in such a column.
+    all the older result's rows are still here, the `fresh` rows count as differing values there.
     """
     if not (new.sketch and own_base.sketch):
         return False
