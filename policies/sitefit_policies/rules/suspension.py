@@ -13,7 +13,7 @@ Remedy. A steward reads the audit log, and approves the study again if the refus
 from collections.abc import Iterable
 
 from sitefit_policies.rules.base import AtLeastOne
-from sitefit_policies.rules.difference.wording import FEW_CHANGES
+from sitefit_policies.rules.difference.wording import is_small_refresh
 from sitefit_policies.scope import Scope
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.sealed.messages import Objection
@@ -28,5 +28,5 @@ class Suspension(Record, frozen=True):
     def counts(self, objections: Iterable[Objection], scope: Scope) -> bool:
         """A planned analysis that fails by itself tells only what its steward could foresee."""
         return scope.is_follow_up or any(
-            each.rule == "difference" and FEW_CHANGES not in each.remedy for each in objections
+            each.rule == "difference" and not is_small_refresh(each) for each in objections
         )

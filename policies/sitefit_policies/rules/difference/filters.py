@@ -67,8 +67,7 @@ class FilterCheck:
                     break
         for view in subject.views:
             if self._has_few_changes(table, view):
-                release = subject.new.release
-                yield wording.objection("an earlier snapshot", wording.FEW_CHANGES, view, release)
+                yield wording.small_refresh(view, subject.new.release)
                 break
 
     def would_fail_alone(self, table: OverlapTable) -> bool:

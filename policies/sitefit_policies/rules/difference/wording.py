@@ -15,7 +15,11 @@ TOO_MANY_SETS = Objection(
     "Its variables have been summed over too many groups of these patients to compare them all. "
     "Use subgroups and terms that earlier analyses have.",
 )
-FEW_CHANGES = (
+# The whole term of every refusal that a small refresh causes, and of no other. The sites that hear
+# such a refusal know it by this code. It cannot have a field of its own, because parties of earlier
+# releases read objections too, and they refuse any field that they do not know.
+_SMALL_REFRESH = "an earlier snapshot"
+_FEW_CHANGES = (
     "The data differ from those of an earlier result in only a few values. Wait until more have "
     "changed, or ask the stewards to approve it on the earlier data."
 )
@@ -35,7 +39,22 @@ def objection(
     if any(each.lineage == new.lineage and each.study != new.study for each in own):
         causes.append(_EARLIER_VERSION)
     term = f"{term}, beside {beside}" if beside else term
+    if term == _SMALL_REFRESH:  # a variable of that name must not pass for the code
+        term = f"`{term}`"
     return Objection("difference", term, " ".join([*causes, remedy]))
+
+
+def small_refresh(
+    view: View, new: Release, term: str = "", others: Sequence[Release] = ()
+) -> Objection:
+    """The data have changed too little since the `others`, or since a result that is not named."""
+    found = objection(term, _FEW_CHANGES, view, new, others)
+    where = f"This concerns {found.term}. " if found.term else ""
+    return Objection("difference", _SMALL_REFRESH, where + found.remedy)
+
+
+def is_small_refresh(found: Objection) -> bool:
+    return (found.rule, found.term) == ("difference", _SMALL_REFRESH)
 
 
 def few_patients_left(
@@ -51,18 +70,21 @@ def few_patients_left(
 
     foreign = set(names) - own.keys()
     others = [each for each in held if foreign & each.sets.keys()]
+    releases = [each.release for each in others]
+    term = terms or (f"the total of {totalled}" if totalled else "its rows")
+    if any(each.data != new.release.data for each in releases):
+        return small_refresh(view, new.release, term, releases)
+
     involved = (each.sets[name] for each in (new, *others) for name in names if name in each.sets)
     incomplete = sorted({each.incomplete for each in involved}, key=lambda each: (len(each), each))
     remedy = (
         "Adding and subtracting these results would leave a few patients. Use the same `where`, "
         "cut points and incomplete variables as there, or ones that differ by more."
     )
-    if any(each.release.data != new.release.data for each in others):
-        remedy = FEW_CHANGES
-    elif (
+    if (
         len(incomplete) > 1
         and not scope.is_follow_up
-        and all(each.release.master == new.release.master for each in others)
+        and all(each.master == new.release.master for each in releases)
         and all(name.kind is not SetKind.PLANNED for name in names)
     ):
         remedy = (
@@ -71,9 +93,8 @@ def few_patients_left(
             "analysis the same incomplete variables as that one."
         )
     # A site that joined later holds none of the earlier result, and so cannot name it.
-    term = terms or (f"the total of {totalled}" if totalled else "its rows")
     term = term if others else f"{term}, beside an earlier result"
-    return objection(term, remedy, view, new.release, [each.release for each in others])
+    return objection(term, remedy, view, new.release, releases)
 
 
 def _in_all_or_none(gaps: Sequence[Sequence[str]]) -> str:
