@@ -71,15 +71,22 @@ _LIKELIHOODS = (
     Kind.DEVIANCE_PER_ROW,
 )
 
-# What the investigator is told. No reason has a count or names a site.
+# What the investigator is told. No reason has a count or names a site, and none says which term is
+# the cause. So the advice must work for any term, and a term with two levels has none to merge.
+_DROP_A_TERM = (
+    "drop a term with a level that is rare among the patients with an event, or within a level of "
+    "another term"
+)
 REASONS = {
     "cov": (
         "The covariance matrix is withheld, with any band that would give it away, because sums "
-        "over very few patients could follow from it. To get it, merge rare levels or drop a term."
+        f"over very few patients could follow from it. To get it, {_DROP_A_TERM}."
     ),
     "digits": (
         "Estimates, standard errors and tests are rounded, because their last digits could give "
-        "away sums over very few patients. To get every digit, merge rare levels or drop a term."
+        f"away sums over very few patients. To get every digit, {_DROP_A_TERM}. If an earlier "
+        "analysis has nearly the same patients or events, use its subgroup and drop any term that "
+        "a few patients lack. If the weights or scores come from a rounded model, change that one."
     ),
     "likelihood_decimals": (
         "Likelihoods and deviances are rounded to whole numbers, because their decimals could tell "

@@ -85,7 +85,7 @@ REFUSALS = {
         "It must withhold a part of this result to protect a few patients, and a party of an "
         "earlier release cannot do that.",
         "Upgrade sitefit at every party, and propose the study anew if it came from version 0.1. "
-        "Or merge rare levels, or drop a term. After a small refresh, wait for more rows.",
+        "Or drop a term that has a rare level. After a small refresh, wait for more rows.",
     ),
     "roster": Meaning(
         403,

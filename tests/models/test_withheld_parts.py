@@ -78,7 +78,7 @@ def test_a_rounded_model_is_close_and_shows_no_exact_number(exact, rounded, name
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_gives_the_reason_for_its_covariance_and_all_else_works(rounded, name):
     found = rounded[name]
-    with pytest.raises(sitefit.SetupError, match=r"is withheld.*merge rare levels"):
+    with pytest.raises(sitefit.SetupError, match=r"is withheld.*drop a term"):
         found.cov_params()
     assert_allclose(found.conf_int().mean(axis=1), found.params, atol=1e-12)
     assert np.isfinite(found.predict(ROWS.dropna().head())).all(axis=None)

@@ -7,7 +7,7 @@ Check. If the table has a small cell, add up the equations of this model, of oth
     of every follow-up that crosses two of its variables. They must stay under 0.6 for each occupied
     cell. A profile that refuses on `exposure` refuses any such model, since its digits can make up
     for missing equations.
-Remedy. Merge levels, drop a term, or add a measured covariate.
+Remedy. Drop a term, add a measured covariate, or merge levels of a term that has more than two.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ from sitefit_protocol.sealed.messages import Objection
 _SOLVABLE = 0.6  # equations for each occupied cell of a table, from which its counts follow
 _SPARSE = (
     "With only categorical terms, the results would give the counts of all their combinations. "
-    "Merge levels, drop a term, or add a measured covariate."
+    "Drop a term, or add a measured covariate."
 )
 _COMPLETING = Objection(
     "cell",

@@ -8,8 +8,9 @@ Check. For each variable, take every set whose size some result shows or determi
     snapshot. No small hidden set may be a sum and difference of those. That needs the rows of two
     snapshots to be matched. If a source has no record ids and its rows have changed, they cannot
     be, and only sets that earlier results have shown already may be shown again.
-Remedy. Merge the variable's rare levels wherever it is used. If only a linear model's digits would
-    give the count away, those are withheld and the model is released.
+Remedy. Drop one of the results. A variable with more than two levels can also have its rare ones
+    merged wherever it is used. If only a linear model's digits would give the count away, those are
+    withheld and the model is released.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,8 +33,9 @@ _ROUNDING = 1e-6  # of a patient
 _KINDS = (SetKind.USED, SetKind.HIDDEN, SetKind.COUNTED)
 _GIVEN_AWAY = (
     "A table or curve hides a small count of that variable, and these results would give it away. "
-    "If none of them has run yet, merge its rare levels wherever it is used. If one has, use only "
-    "the levels that it shows, or all its hidden levels together."
+    "If none of them has run yet, drop one of them, or change the variable or the groups so that "
+    "nothing is hidden. If one has, use only the levels that it shows, or all its hidden levels "
+    "together."
 )
 _UNMATCHED = (
     "A table hides a small count of that variable. A site's rows have changed since, and it has no "
