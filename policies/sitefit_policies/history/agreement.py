@@ -6,7 +6,8 @@ knows less of the past.
 
 A note leaves out the older runs of a plan where `reruns` shows that they cannot matter. That proof
 holds only if it holds at every site. If it fails at one, all sites send a second note with their
-whole history.
+whole history. The master sees that extra round, and so learns that some site has removed or
+corrected patients.
 """
 
 from collections.abc import Mapping, Sequence

@@ -115,7 +115,10 @@ ToldSet: TypeAlias = tuple[SetName, tuple[str, ...] | None]
 
 
 class SitePart(Record, frozen=True, kw_only=True):
-    """What a worker adds about a result that each site judged alone. See `judged_alone`."""
+    """What a worker adds about a result that each site judged alone. See `judged_alone`.
+
+    It holds no value and no count, and only the other sites' workers can read it.
+    """
 
     places: tuple[str, ...]  # for each set, which of the result's sets it is this site's part of
     levels: str  # a digest of the levels that the result's terms have at this site

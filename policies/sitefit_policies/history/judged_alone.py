@@ -16,6 +16,8 @@ groups, which can only find more:
 - Sites at which the terms have different levels form separate groups, for the same reason.
 - Sites that have not always been in the same studies form separate groups. A site makes no second
   record when a study with other partners repeats its part.
+
+A limit. If more than about ten sites stay apart, a pooled model can be refused for too many sets.
 """
 
 import dataclasses
