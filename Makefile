@@ -115,7 +115,8 @@ soak-faults: $(VENV)/.dev
 soak: soak-faults
 	SITEFIT_SOAK=1 $(BIN)/pytest --capture=no --timeout 3000 \
 		tests/sources/test_plain_text.py tests/privacy/test_honest_work.py tests/privacy/test_real_centres.py \
-		tests/privacy/test_far_figures.py tests/privacy/test_insider.py tests/models/intervals_cover.py
+		tests/privacy/test_far_figures.py tests/privacy/test_insider.py tests/models/intervals_cover.py \
+		tests/leaks/test_reruns.py
 
 # Its own environment, as lifelines holds pandas back.
 $(VENV)-bench/.done: pyproject.toml

@@ -4,14 +4,14 @@ import json
 import subprocess
 from contextlib import contextmanager
 
-from measure import Figure, faster, require_same, timed
+from measure import Figure, at_most, faster, require_same, timed
 
 import sitefit
 from support.fitting import patients
 from support.needs import ROOT
-from support.plans import centres_of, cox, cut, members, plan
+from support.plans import centres_of, cox, cut, members, plan, table
 from support.relay import relayed
-from support.sites import BIN, approved, run
+from support.sites import BIN, approved, run, upload
 
 PAPERS = ROOT.parent / "shared" / "papers"
 RELEASE = ROOT / ".venv-release-9030c99" / "bin"
@@ -22,6 +22,7 @@ HANDSHAKES = 2  # round trips, of TCP and of TLS
 
 def figures(folder):
     yield _one_more_model()
+    yield _monthly_reruns()
     if PAPERS.exists():
         yield from map(_requests, sorted(PAPERS.glob("*/plan.toml")))
         yield from _distant("gusto")
@@ -75,6 +76,24 @@ def _one_more_model():
     return _count(
         "Requests for one more Cox model, 1,000 patients", requests, 15, f"its fit {rounds}"
     )
+
+
+def _monthly_reruns():
+    """Each of three sites gains 30 patients a month. The first month has no run to compare with."""
+    registries, sent = {name: patients(seed, 600) for seed, name in enumerate("abc")}, {}
+    analyses = {"table": table("age + sex", by="treated"), "model": cox("treated + age + sex")}
+    with members({name: rows[:400] for name, rows in registries.items()}) as parties:
+        study, log = approved(parties, plan(analyses)), parties.sites["a"].steward.log
+        for month in range(6):
+            for name, site in parties.sites.items() if month else ():
+                upload(site, registries[name][: 400 + 30 * month])
+                site.steward.refresh(study.id)
+                site.steward.top_up(study.id, 1000, "A month has passed")
+            before = log.head().seq
+            _longest_chain(study, run(parties, study))  # which requires every result
+            sent[month] = sum(row.numbers for row in log.rows(before))
+    work = "Numbers that a site sends for a plan, after five monthly refreshes"
+    return at_most(work, f"{sent[5]:,}", f"after one {sent[1]:,}", sent[5] / sent[1], 1.1)
 
 
 def _distant(paper):
