@@ -81,7 +81,7 @@ def _one_more_model():
 def _monthly_reruns():
     """Each of three sites gains 30 patients a month. The first month has no run to compare with."""
     registries, sent = {name: patients(seed, 600) for seed, name in enumerate("abc")}, {}
-    analyses = {"table": table("age + sex", by="treated"), "model": cox("treated + age + sex")}
+    analyses = {"table": table("age + stage", by="sex"), "model": cox("treated + age + sex")}
     with members({name: rows[:400] for name, rows in registries.items()}) as parties:
         study, log = approved(parties, plan(analyses)), parties.sites["a"].steward.log
         for month in range(6):
