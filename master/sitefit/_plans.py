@@ -8,13 +8,13 @@ from msgspec.structs import replace
 
 from sitefit._link import keep_receipts, links_to
 from sitefit._master import Master
+from sitefit._plan_runner import Ending, PlanRunner
 from sitefit._progress import Listener
 from sitefit._results import Results, as_stopped
 from sitefit._rounds.attempt import check_timeout
 from sitefit._saved import Finished, SavedResults, Stopped
 from sitefit._standing import require_own
 from sitefit._study import Study
-from sitefit._turns import Taken, Turns
 from sitefit._unfinished import Kept, Unfinished
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.limits import ROUND_SECONDS
@@ -56,23 +56,23 @@ async def fit_plan(
     ended: dict[str, tuple[Finished | Stopped, list[KeptReceipt]]]
     ended = {name: (each.finished, each.receipts) for name, each in kept.items()}
 
-    def keep(name: str, taken: Taken) -> None:
-        ended[name] = found, receipts = _as_saved(plan, name, taken), taken.receipts
-        keep_receipts(master, turns.links)
-        if isinstance(found, Finished) and taken.conclusion:
-            snapshots = taken.conclusion.snapshots
+    def keep(name: str, ending: Ending) -> None:
+        ended[name] = found, receipts = _as_saved(plan, name, ending), ending.receipts
+        keep_receipts(master, runner.links)
+        if isinstance(found, Finished) and ending.conclusion:
+            snapshots = ending.conclusion.snapshots
             unfinished.keep(name, Kept(finished=found, receipts=receipts, snapshots=snapshots))
 
-    async with _turns(plan, master, report, timeout) as turns:
-        turns.on_taken = keep
+    async with _runner(plan, master, report, timeout) as runner:
+        runner.on_ending = keep
         digests = {name: each.snapshots for name, each in kept.items()}
-        taken = await turns.take_on_the_same_rows(names, digests, struck)
-    if not any(each.is_interrupted for each in taken.values()):
+        endings = await runner.take_on_the_same_rows(names, digests, struck)
+    if not any(each.is_interrupted for each in endings.values()):
         unfinished.forget(names)
 
     # All of this run's receipts, and those that an interrupted run kept with its analyses.
     receipts = [each for _, own in ended.values() for each in own]
-    receipts += [each for link in turns.links for each in link.receipts]
+    receipts += [each for link in runner.links for each in link.receipts]
     places = {each: place for place, each in enumerate(dict.fromkeys(receipts))}
     analyses: dict[str, Finished | Stopped] = {}
     for name in names:
@@ -90,18 +90,18 @@ async def fit_plan(
     return Results._of(with_format_version(saved))
 
 
-def _as_saved(plan: Study, name: str, taken: Taken) -> Finished | Stopped:
-    if taken.error:
-        return as_stopped(taken.error)
-    assert taken.conclusion and taken.conclusion.outcome
+def _as_saved(plan: Study, name: str, ending: Ending) -> Finished | Stopped:
+    if ending.error:
+        return as_stopped(ending.error)
+    assert ending.conclusion and ending.conclusion.outcome
     return Finished(
-        run=taken.run,
+        run=ending.run,
         finished_at=time.time(),
-        rounds=taken.conclusion.rounds,
+        rounds=ending.conclusion.rounds,
         method_revision=plan._methods[name].revision,
-        outcome=taken.conclusion.outcome,
+        outcome=ending.conclusion.outcome,
         receipts=[],
-        signed_conclusion=taken.signed,
+        signed_conclusion=ending.signed,
     )
 
 
@@ -118,16 +118,17 @@ async def screen(
     names = [name for name in chosen(plan, only) if name in plan._spec.analyses]
     if not names:
         raise SetupError("A follow-up is screened only as it runs.", "Use `sitefit run`.")
-    async with _turns(plan, master, report, timeout) as turns:
-        turns.screen_only = True
-        return {name: each.error for name, each in (await turns.take(names)).items()}
+    async with _runner(plan, master, report, timeout) as runner:
+        runner.screen_only = True
+        endings = await runner.take(names)
+    return {name: endings[name].error for name in names}
 
 
 @asynccontextmanager
-async def _turns(
+async def _runner(
     plan: Study, master: Master, report: Listener, timeout: float
-) -> AsyncIterator[Turns]:
+) -> AsyncIterator[PlanRunner]:
     require_own(plan, master)
     check_timeout(timeout)
     async with links_to(master, plan._spec.sites, timeout) as links:
-        yield Turns(plan, links, report, timeout)
+        yield PlanRunner(plan, links, report, timeout)

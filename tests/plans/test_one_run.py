@@ -2,10 +2,11 @@
 
 import json
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import pytest
 
+import sitefit
 from sitefit._lab.in_process import InProcessHost
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import pack, unpack
@@ -126,32 +127,80 @@ def test_a_struck_analysis_stops_only_itself_and_those_that_need_it(parties):
     assert {by_hand.send(site).code for site in by_hand.sites} == {"bad-transcript"}
 
 
+def up_to_its_verdict(by_hand):
+    """Every site has sent its verdict, and none has heard the others' yet."""
+    while by_hand.step() and by_hand.latest_steps() != {"verdict"}:
+        pass
+    return by_hand
+
+
 def test_two_runs_cannot_be_judged_in_ignorance_of_each_other(parties):
     study = approved(parties, plan({name: CLASHING[name] for name in ("all", "fewer")}))
-    first, second = HandRun(parties, study, "all"), HandRun(parties, study, "fewer")
-    for by_hand in (first, second):
-        while by_hand.step() and by_hand.latest_steps() != {"verdict"}:
-            pass
+    first, second = (up_to_its_verdict(HandRun(parties, study, name)) for name in ("all", "fewer"))
     assert first.finish().outcome
     assert {second.send(site).code for site in second.sites} == {"busy"}
     assert rules_of(run(parties, study, only=["fewer"])) == {"fewer": "difference"}
 
 
-def test_a_refusal_is_counted_even_if_the_master_never_asks_for_the_conclusion(warm_host, tmp_path):
-    """From the analyses that get a second pass, the master could tell which one was refused."""
+def test_nor_by_letting_each_site_record_another_of_them(parties):
+    """Each run has a twin, whose half-recorded sets must not pass for ones that were judged."""
+    names = {"all": summary("age"), "all_twin": logistic("age")}
+    names |= {name: CLASHING[name] for name in ("fewer", "twin")}
+    study, (a, b, c) = approved(parties, plan(names)), parties.sites.values()
+    whole = up_to_its_verdict(HandRun(parties, study, "all", "all_twin"))
+    fewer = up_to_its_verdict(HandRun(parties, study, "fewer", "twin"))
+    assert [whole.send(a).code, fewer.send(b).code, whole.send(c).code] == ["ok"] * 3
+    whole.close()
+    fewer.close()
+    # The first may itself be refused, beside what one site holds of the other.
+    released = [*run(parties, study, only=["all", "all_twin"])]
+    assert not (released and [*run(parties, study, only=["fewer", "twin"])])
+
+
+def test_nor_by_checking_twins_before_another_plan_releases_a_result(parties):
+    study = approved(parties, plan({name: CLASHING[name] for name in ("fewer", "twin")}))
+    assert not HandRun(parties, study, "fewer", "twin", screen_only=True).finish().objections
+    assert "all" in run(parties, approved(parties, plan({"all": CLASHING["all"]}, title="Other")))
+    assert rules_of(run(parties, study)) == {"fewer": "difference", "twin": "difference"}
+
+
+def test_a_result_that_leaves_meanwhile_is_not_recorded_over(parties):
+    study = approved(parties, plan({"all": CLASHING["all"]}))
+    slow = up_to_its_verdict(HandRun(parties, study, "all"))
+    assert "all" in run(parties, study)
+    assert {slow.send(site).code for site in slow.sites} == {"busy"}
+
+
+@contextmanager
+def suspending_after(refusals, folder):
     text = built_in_text("standard")
     limit = next(line for line in text.splitlines() if line.startswith("after_refusals"))
-    (tmp_path / "own.toml").write_text(text.replace(limit, "after_refusals = 1"))
-    with members(cut(ROWS, 200, 200), {"policy": str(tmp_path / "own.toml")}) as parties:
+    (folder / "own.toml").write_text(text.replace(limit, f"after_refusals = {refusals}"))
+    with members(cut(ROWS, 200, 200), {"policy": str(folder / "own.toml")}) as parties:
+        yield parties
+
+
+def test_a_refusal_is_counted_even_if_the_master_never_asks_for_the_conclusion(warm_host, tmp_path):
+    """From the analyses that get a second pass, the master could tell which one was refused."""
+    with suspending_after(1, tmp_path) as parties:
         names = ("all", "fewer", "twin")
         study = approved(parties, plan({name: CLASHING[name] for name in names}))
-        by_hand = HandRun(parties, study, *names)
-        while by_hand.send(by_hand.sites[0]).code == "ok":
-            by_hand.step()
-        assert by_hand.send(by_hand.sites[0]).code == "suspended"
-        steps = [json.loads(row.query or "{}") for row in rows_of_runs(by_hand.sites[0], study)]
-        assert {e["step"] for e in steps[-3]["analyses"].values()} == {"verdict"}, "no second pass"
-        assert parties.sites["a"].steward.study(study.id).state == "suspended"
+        by_hand = up_to_its_verdict(HandRun(parties, study, *names))
+        by_hand.step()
+        by_hand.close()
+        with pytest.raises(sitefit.SiteRefused, match="suspended"):
+            run(parties, study, only=["all"])
+
+
+def test_refusals_that_a_second_pass_lifts_do_not_suspend_the_study(warm_host, tmp_path):
+    analyses = {"all": summary("age"), "fewer": summary("age + w", ALL_BUT_ONE)}
+    analyses |= {
+        "mean": summary("w"),
+        "spread": summary("w + cost"),
+    }  # which clash only with `fewer`
+    with suspending_after(2, tmp_path) as parties:
+        results = run(parties, approved(parties, plan(analyses)))
+    assert rules_of(results) == {"fewer": "difference"}
 
 
 def test_the_last_reply_can_be_had_again_although_the_run_has_closed_itself(parties):

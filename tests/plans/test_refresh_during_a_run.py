@@ -2,7 +2,7 @@
 
 import pytest
 
-from sitefit import _turns
+from sitefit import _plan_runner
 from sitefit._master import Master
 from sitefit._workbench.stored_studies import StoredStudies
 from support import workbench
@@ -78,7 +78,7 @@ def test_an_earlier_result_is_not_kept_where_it_cannot_run_again(parties):
 
 
 def test_a_site_that_keeps_refreshing_gets_an_error_and_no_mixed_result(parties, monkeypatch):
-    monkeypatch.setattr(_turns, "_MOST_PASSES", 2, raising=False)
+    monkeypatch.setattr(_plan_runner, "_MOST_PASSES", 2)
     study = approved(parties, plan({"first": logistic("age + sex")}), follow_ups=True)
     study.add("second", **logistic("age")).add("last", method="count")
     # One refresh comes before `last`. Another comes while the first two are running again.

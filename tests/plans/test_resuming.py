@@ -106,3 +106,10 @@ def test_a_follow_up_that_is_redefined_is_not_kept_and_a_damaged_record_is_named
             record.unlink()
     men = sum((rows.sex == "M").sum() for rows in FRAMES.values())
     assert run(parties, with_follow_ups("M"), only=["some", "more"])["some"].n == men
+
+
+def test_a_result_that_cannot_be_kept_stops_the_run_with_that_cause(parties):
+    study = approved(parties, plan(ANALYSES))
+    (parties.master.home / "unfinished").write_text("a file where the folder belongs")
+    with pytest.raises(sitefit.SetupError, match="unfinished"):
+        run(parties, study)

@@ -6,7 +6,7 @@ requests on to the sandbox and to the other sites. `sitefit_policies.judge` has 
 
 import asyncio
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -57,7 +57,7 @@ class EngineDriver:
         self.population = cache(worker.releases.population)
         self._in_process: dict[str, tuple[str, str]] = {}  # each analysis's run and key there
         self._loaded: dict[str, tuple[Release, ScreenedAnalysis]] = {}  # by the release's id
-        self._compared_with: dict[str, tuple[Release, set[str]]] = {}  # by the analysis's name
+        self._compared_with: dict[str, tuple[Release, list[Release]]] = {}  # by the analysis's name
         self._engine = judge_plan(self.judges)  # which reads them when it first advances
 
     async def submit(
@@ -124,9 +124,16 @@ class EngineDriver:
         return self.verdicts
 
     def has_missed_a_result(self, name: str) -> bool:
-        """Whether a result that this analysis must be compared with was recorded since it was."""
+        """Whether another run has recorded a related result since this analysis was compared.
+
+        That includes this very result, and one that was only checked then and is out now.
+        """
+
+        def states(releases: Iterable[Release]) -> set[object]:
+            return {(each.id, each.is_out, each.withheld) for each in releases}
+
         new, compared = self._compared_with[name]
-        return any(each.id not in (new.id, *compared) for each in self._related_releases(new))
+        return not states(self._related_releases(new)) <= states(compared)
 
     def _resume(self, answers: Any) -> dict[str, Request]:
         try:
@@ -148,7 +155,7 @@ class EngineDriver:
 
     def _stored_results(self, name: str, new: ScreenedAnalysis) -> StoredResults:
         related = self._related_releases(new.release)
-        self._compared_with[name] = new.release, {each.id for each in related}
+        self._compared_with[name] = new.release, related
         recorded = [*self._siblings, *map(self._with_its_rows, related)]
         return StoredResults(recorded, _single_studies(self._worker, new.release))
 

@@ -39,8 +39,8 @@ class _Open:
     rounds: Rounds
     request: PlanRequest | RunRequest | None  # None for open rounds
     opening: Forwarded
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    timed_from: float = field(default_factory=time.monotonic)  # its opening or latest conclusion
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+    last_progress_at: float = field(default_factory=time.monotonic)  # its opening or a conclusion
     last_request_at: float = field(default_factory=time.monotonic)
     requests: list[str] = field(default_factory=list)  # a hash for each round answered
     reply: Forwarded = field(default_factory=Forwarded)
@@ -140,7 +140,7 @@ class Runs:
         opened = self._runs.get(key)
         if opened is None or not opened.is_served_by(target):
             return self._last_reply_again(target, asked)
-        async with opened.turn:
+        async with opened.lock:
             if opened.reply.is_last:
                 return self._last_reply_again(target, asked)
             opened.last_request_at = time.monotonic()
@@ -164,7 +164,7 @@ class Runs:
             opened.requests.append(asked)
             opened.last_request_at = time.monotonic()
             if opened.reply.conclusions:
-                opened.timed_from = time.monotonic()
+                opened.last_progress_at = time.monotonic()
             if opened.reply.is_last:
                 self._last_replies.append(_LastReply(target, asked, opened.reply))
                 await self.close(*key)
@@ -183,7 +183,7 @@ class Runs:
         opened, asked = self._runs.get((target.study, target.run)), sha256(pack(request))
         if not (opened and opened.is_served_by(target) and isinstance(opened.rounds, SealedRounds)):
             raise Denied("run-lost")
-        async with opened.turn:
+        async with opened.lock:
             self._still_open(opened)
             if opened.added and opened.added[:2] == (target.round, asked):
                 return opened.added[2]
@@ -220,12 +220,14 @@ class Runs:
         idle_seconds = self._worker.settings.limits.idle_seconds
         for key, opened in list(self._runs.items()):
             silent = time.monotonic() - opened.last_request_at > idle_seconds
-            if (silent or self._is_too_old(opened)) and not opened.turn.locked():
+            if (silent or self._is_too_old(opened)) and not opened.lock.locked():
                 await self.close(*key)
 
     def _suspend(self, study_id: str) -> None:
         worker = self._worker
         held = worker.studies.find(study_id)
+        if held.state != "approved":  # as after an earlier refusal in the same round
+            return
         self.abort(study_id)
         worker.studies.save(
             held.decided("suspended", "sitefit", "repeated refusals", held.approval)
@@ -247,7 +249,7 @@ class Runs:
             raise Denied("run-lost", "run-too-old")
 
     def _is_too_old(self, opened: _Open) -> bool:
-        return time.monotonic() - opened.timed_from > self._worker.settings.limits.run_seconds
+        return time.monotonic() - opened.last_progress_at > self._worker.settings.limits.run_seconds
 
     async def _start(self, held: HeldStudy, approval: Approval) -> ComputeProcess:
         worker, study = self._worker, held.study

@@ -43,7 +43,7 @@ async def conclude_all(
     attempt.report(Event("round-done", 0, note="plan"))
 
     states = dict.fromkeys(names, "waiting")  # of those that have not ended
-    while True:  # a site refuses a round past its limit
+    while True:  # each fit has a limit on its rounds, so the run ends
         answers = await attempt.next_round(request_with(signed), PlanReply)
         signed = [each.reply for each in answers]
         if transcript.commitments and attempt.round == 1:

@@ -38,7 +38,7 @@ async def conclude(
     attempt.report(Event("round-done", 0, note=", ".join(study.sites)))
     if transcript.commitments:
         signed = await _draw_adder(spec, attempt, transcript, signed)
-    while True:  # a site refuses a round past its limit
+    while True:  # a fit has a limit on its rounds, so the run ends
         signed = await attempt.next_round(request_with(signed), Signed)
         replies = transcript.check_replies(signed)
         if conclusion := conclusion_of(replies):

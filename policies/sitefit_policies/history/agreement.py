@@ -14,6 +14,8 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from sitefit_policies.history import earlier, judged_alone, reruns
 from sitefit_policies.history.earlier import EarlierRelease, ScreenedAnalysis
 from sitefit_policies.history.linking import LinkedRows
@@ -82,7 +84,12 @@ class SiteHistory:
             return AgreedHistory(True, [], [])
         lists = {site: read[note].earlier for site, note in notes.items()}
         joined = judged_alone.JoinedResults(lists, self._new.release)
-        entries = earlier.merged(map(joined.list_of, lists))
+        lists = {site: joined.list_of(site) for site in lists}
+        out_at = {site: {each.id for each in own if each.is_out} for site, own in lists.items()}
+        entries = [
+            replace(each, is_out=all(each.id in out_at[s] for s in each.sites if s in out_at))
+            for each in earlier.merged(lists.values())
+        ]
 
         ids = {each.id for each in entries}
         held = [each for each in self._past if each.release.id in ids]

@@ -134,6 +134,9 @@ class EarlierRelease(Record, frozen=True, kw_only=True):
     sites: tuple[str, ...]
     is_same_source: bool
     is_single_study: bool
+    # In a site's own list, that site has recorded it as released. In the agreed list, all its sites
+    # have. A result that was only checked, or whose run broke off half way, is not out.
+    is_out: bool
     summed: tuple[str, ...]  # the new analysis's variables that it summed too
     read: tuple[str, ...]  # likewise, with those that either uses only to choose rows
     sets: tuple[ToldSet, ...]
@@ -172,6 +175,7 @@ def as_told_to_others(earlier: ScreenedAnalysis, new: Release) -> EarlierRelease
         sites=release.sites,
         is_same_source=is_same_source(new, release),
         is_single_study=release.is_single_study,
+        is_out=release.is_out,
         summed=tuple(shared_variables(new.origins, release.origins)),
         read=tuple(shared_variables(new.reads, release.origins | release.reads)),
         sets=tuple(told.values()),
@@ -209,6 +213,7 @@ def of_single_study(study: StudySpec) -> EarlierRelease:
         sites=tuple(site.id for site in study.sites),
         is_same_source=True,
         is_single_study=True,
+        is_out=True,
         summed=(),
         read=(),
         sets=(),

@@ -170,6 +170,7 @@ class JoinedResults:
             id=key,
             data=data,
             is_same_source=any(each.is_same_source for each in entries),
+            is_out=all(each.is_out for each in entries),
             summed=union(each.summed for each in entries),
             read=union(each.read for each in entries),
             sets=earlier.each_once(sets),

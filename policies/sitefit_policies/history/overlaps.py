@@ -42,15 +42,22 @@ def comparison_of(
     theirs: Iterable[tuple[EarlierRelease, Iterable[SetName]]],
     is_wanted: Callable[[SetName], bool],
 ) -> Comparison:
-    """Of the wanted sets among the new analysis's `own`, and among those of earlier results."""
-    added, old = [*filter(is_wanted, own)], dict[SetName, None]()
+    """Of the wanted sets among the new analysis's `own`, and among those of earlier results.
+
+    An own set counts as old, and so needs no search, only if a result that is out has it too. That
+    result was compared with every other. One that was merely checked was not: another plan may have
+    released something since.
+    """
+    wanted, old, out = [*filter(is_wanted, own)], set[SetName](), set[SetName]()
     for entry, sets in sorted(theirs, key=lambda each: each[0].data != new.release.data):
-        names = dict.fromkeys(filter(is_wanted, sets))
-        if entry.data == new.release.data or len(old | names) + len(added) <= MOST_SETS:
+        names = {*filter(is_wanted, sets)}
+        if entry.data == new.release.data or len(old | names) + len(wanted) <= MOST_SETS:
             old |= names
+            out |= names if entry.is_out else set()
+    added = tuple(name for name in wanted if name not in out)
     # The old ones are sorted, so that two variables with the same sets are compared only once.
-    ordered = sorted(old, key=lambda name: (name.data, name.definition, repr(name)))
-    return Comparison(tuple(ordered), tuple(name for name in added if name not in old))
+    ordered = sorted(old - {*added}, key=lambda name: (name.data, name.definition, repr(name)))
+    return Comparison(tuple(ordered), added)
 
 
 def fits_in_a_round(comparisons: Iterable[Comparison], sites: int) -> bool:

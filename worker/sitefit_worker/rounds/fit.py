@@ -33,8 +33,8 @@ async def fit_steps(run: Run, analysis: AnalysisInRun, permission: Permission) -
             turn = _turn_for(run, analysis, permission, evaluated)
 
             # A single study has had no round yet, so its sites now say what they withhold.
-            is_first_word = rounds == 1 and analysis.scope.allows_older_sites
-            if is_first_word:
+            tells_withheld_now = rounds == 1 and analysis.scope.allows_older_sites
+            if tells_withheld_now:
                 turn.note = older_sites.note_of(hiding.withheld, summed)
 
             heard = yield turn
@@ -45,7 +45,7 @@ async def fit_steps(run: Run, analysis: AnalysisInRun, permission: Permission) -
                 yield Conclusion(outcome=found.outcome, rounds=rounds) if found.outcome else heard
                 return
 
-            if is_first_word:
+            if tells_withheld_now:
                 withheld, older = older_sites.read_notes(heard.notes, summed)
                 if older and not older_sites.can_go_without(withheld):
                     objections = tuple(older_sites.objections(run.held.study, older))

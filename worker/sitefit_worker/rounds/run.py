@@ -66,9 +66,15 @@ class Run:
         return self.worker.vault.digest(pack(evaluated.query), evaluated.values)
 
     def count_refusal(self, digest: str) -> None:
-        refusals = self.worker.ledger.note_refusal(self.held.study.id, digest)
-        if self.worker.profile.suspension.is_due(refusals):
+        self.worker.ledger.note_refusal(self.held.study.id, digest)
+        self.suspend_if_due()
+
+    def suspend_if_due(self) -> bool:
+        """Returns whether the study has had so many refusals that it is suspended."""
+        refusals = self.worker.ledger.refusals(self.held.study.id)
+        if is_due := self.worker.profile.suspension.is_due(refusals):
             self.suspend()
+        return is_due
 
     def bad_transcript(self, error: ProtocolError) -> Denied:
         self.count_refusal(secrets.token_hex(16))

@@ -26,7 +26,7 @@ from sitefit_worker.rounds.wire import Wire
 class Schedule:
     def __init__(self, run: Run, wire: Wire) -> None:
         self._run, self._wire = run, wire
-        # An analysis passes through these in order.
+        # An analysis moves down this list: a later group, unscreened, screening, fitting, ended.
         self._later_groups = list(run.analyses.values())
         self._unscreened: list[AnalysisInRun] = []  # of the group that is at work
         self._screening: PlanScreening | None = None
@@ -47,6 +47,8 @@ class Schedule:
 
             # 3. The budgets are charged on disk.
             self._charge_budgets()
+            if any(each.has_share for each in self._turns.values()):
+                self._run.still_open()  # another analysis's refusal may have suspended the study
 
             # 4. The turns leave masked, sealed and signed, beside any new conclusions. The master
             #    brings back the other sites' turns.
@@ -69,9 +71,11 @@ class Schedule:
     async def _start_screening(self) -> None:
         while self._screening is None and (self._unscreened or self._start_next_group()):
             if any(each.uses_fit_of in self._fits for each in self._unscreened):
-                return  # all that wait for a fit are then screened together
+                return  # until those fits have ended, so that all who need them share one screening
             in_order = list(self._unscreened)
-            ready = [each for each in in_order if await self._prepare(each)]
+            for each in in_order:
+                await self._hand_over_earlier_fit(each)
+            ready = [*filter(self._is_ready, self._unscreened)]
             if not ready:
                 continue
             self._unscreened = [each for each in self._unscreened if each not in ready]
@@ -99,11 +103,9 @@ class Schedule:
             )
         return bool(self._unscreened)
 
-    async def _prepare(self, analysis: AnalysisInRun) -> bool:
-        """Whether it can be screened now. If the fit that it needs has failed, so does it."""
-        earlier = self._ended.get(analysis.uses_fit_of)
-        if earlier is None:
-            return self._run.screen_only or not analysis.uses_fit_of
+    async def _hand_over_earlier_fit(self, analysis: AnalysisInRun) -> None:
+        """If the analysis that it needs was refused or has failed, it ends in the same way."""
+        earlier = self._ended.get(analysis.uses_fit_of, Conclusion())
         if earlier.outcome:
             key, values = analysis.description.key, earlier.outcome.values
             try:
@@ -115,8 +117,11 @@ class Schedule:
         if earlier.problem or earlier.objections:
             self._unscreened.remove(analysis)
             await self._conclude(analysis, earlier)
-            return False
-        return True
+
+    def _is_ready(self, analysis: AnalysisInRun) -> bool:
+        """A run that only checks has no fits to wait for."""
+        needed = analysis.uses_fit_of
+        return self._run.screen_only or not needed or needed in self._ended
 
     def _fit_used_by(self, analysis: AnalysisInRun) -> Outcome | None:
         """Every site takes it from its own solver, in this run, and never from the master."""
@@ -169,6 +174,7 @@ class Schedule:
         with suppress(SitefitError):  # a study that has just been suspended has no process
             await run.process.call(calls.Forget(run=analysis.id))
         if conclusion.objections and not conclusion.problem:
+            # A refusal may leave even if it has just suspended the study.
             if scope.is_follow_up:  # `PlanScreening` counts the refusals of planned analyses
                 run.count_refusal(analysis.description.key)
         else:

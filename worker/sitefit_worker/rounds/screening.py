@@ -45,15 +45,14 @@ class PlanScreening:
         self.verdicts: dict[str, Permission | Refused] | None = None
 
     async def add(self, analysis: AnalysisInRun, earlier_fit: Outcome | None) -> None:
-        run, ledger = self._run, self._worker.ledger
+        run = self._run
+        if not self._names and run.suspend_if_due():  # a screening was dropped after its refusals
+            raise Denied("suspended")
         self._names.append(analysis.name)
         if analysis.scope.is_follow_up:
-            # Counted now and taken back if it passes. Or a master could see from one site's
-            # reply that it has failed, and never let the others count it.
-            earlier_refusals = ledger.note_refusal(run.held.study.id, analysis.description.key) - 1
-            if self._worker.profile.suspension.is_due(earlier_refusals):
-                run.suspend()
-                raise Denied("suspended")
+            # Noted now and taken back if it passes. Or a master could see from one site's reply
+            # that it has failed, and never let the others count it.
+            self._worker.ledger.note_refusal(run.held.study.id, analysis.description.key)
         if analysis.account is None:
             self._unusable = analysis
         else:
@@ -64,7 +63,10 @@ class PlanScreening:
         await self._submit(analysis, None, is_to_be_released=False)
 
     async def begin(self) -> dict[str, OwnTurn]:
-        """The turns for the first round. A single study has none, and its refusal is raised."""
+        """The turns for the first round.
+
+        A single study is judged with no round. If it is refused, this raises Denied.
+        """
         if self._unusable:  # a follow-up, which is always screened by itself
             return self._turns_for({self._unusable.name: _objecting_at_once(self._unusable)})
         first = self._run.analyses[self._names[0]]
@@ -72,7 +74,7 @@ class PlanScreening:
             return await self._advance_engine(None)
         # Sites of an earlier release have no round for the screening of a single study.
         if isinstance(verdict := (await self._engine.verdicts_alone())[first.name], Refused):
-            self._count(first, verdict)
+            self._run.count_refusal(first.description.key)
             raise Denied("policy", verdict.objections[0].rule)
         self._record()
         return {}
@@ -82,7 +84,7 @@ class PlanScreening:
         for name, result in heard.items():
             if isinstance(result, Refused):
                 self._heard[name] = result
-                self._count(self._run.analyses[name], result)
+                self._note_refusal(self._run.analyses[name], result)
             elif result.values is None:
                 missing = ProtocolError("A share is missing.", code="wrong-query")
                 raise self._run.bad_transcript(missing)
@@ -93,6 +95,7 @@ class PlanScreening:
         answers, self._heard = self._heard, {}
         if self._unusable:
             self.verdicts = {n: each for n, each in answers.items() if isinstance(each, Refused)}
+            self._run.suspend_if_due()
             return {}
         return await self._advance_engine(answers)
 
@@ -134,17 +137,25 @@ class PlanScreening:
                 turns[name].charge = self._run.analyses[name].charge(digest, len(values))
         return turns
 
-    def _count(self, analysis: AnalysisInRun, refused: Refused) -> None:
-        """As soon as a refusal is heard, since the shape of the next round may show it.
+    def _note_refusal(self, analysis: AnalysisInRun, refused: Refused) -> None:
+        """It goes on record now, as the master could infer it from the next round and then leave.
 
-        If a later pass of the screening lifts the refusal, it is taken back.
+        A later pass of the screening may lift it. So it can suspend the study only once the
+        screening has ended, or when the next one starts.
         """
         if self._worker.profile.suspension.counts(refused.objections, analysis.scope):
-            self._run.count_refusal(analysis.description.key)
+            self._worker.ledger.note_refusal(self._run.held.study.id, analysis.description.key)
 
     def _record(self) -> None:
-        verdicts = {name: self._engine.verdicts[name] for name in self._names}
+        run, verdicts = self._run, {name: self._engine.verdicts[name] for name in self._names}
         admitted = {name: each for name, each in verdicts.items() if isinstance(each, Admission)}
+        if run.held.study.is_plan:
+            for name in admitted:
+                key = run.analyses[name].description.key
+                self._worker.ledger.take_back_refusal(run.held.study.id, key)
+        # The refusal that suspends a study is reported only if it is the screening's one verdict.
+        if run.suspend_if_due() and len(verdicts) > 1:
+            raise Denied("suspended")
         if admitted:
             self._store(admitted)
         self.verdicts = {
@@ -161,8 +172,6 @@ class PlanScreening:
         worker.releases.add(new.values())
         for name, each in admitted.items():
             analysis = run.analyses[name]
-            if not analysis.task.is_single:
-                worker.ledger.take_back_refusal(study.id, analysis.description.key)
             if analysis.scope.is_follow_up:
                 self._keep_account_of(analysis)
             elif analysis.scope.judges_sites_together:

@@ -80,7 +80,7 @@ class Wire(ABC):
         self, turns: Mapping[str, OwnTurn], fitting: Collection[str] = ()
     ) -> dict[str, RoundResult]:
         """Returns the results of the turns that the round had room for, which is at least one."""
-        turns = self._first_that_fit(turns)
+        turns = self._turns_with_room(turns)
         own = self._masked(turns)
         reply = self._signed_reply(self._seal(own, self._transcript.digest))
         self._hand_over(reply, {n: self._as_audited(each) for n, each in turns.items()}, fitting)
@@ -167,7 +167,7 @@ class Wire(ABC):
         self._hand_over(self._signed_reply(b"", lot=lot or UNSET), {})
         self._transcript.add_lots(await self._requests.get())
 
-    def _first_that_fit(self, turns: Mapping[str, OwnTurn]) -> dict[str, OwnTurn]:
+    def _turns_with_room(self, turns: Mapping[str, OwnTurn]) -> dict[str, OwnTurn]:
         """All sites' turns have the same sizes, so all sites choose the same."""
         each_site = limits.ROUND_BYTES // (2 * len(self._study.sites))
         room = min(each_site, limits.SHARE_NUMBERS * BYTES_PER_NUMBER)
@@ -350,7 +350,7 @@ def audited_conclusion(analysis: str, conclusion: Conclusion) -> AuditedConclusi
 
 
 def _is_large(run: Run) -> bool:
-    """By the whole plan and a power of two, so that no way of asking gives the number of rows."""
+    """Counts the whole plan, and rounds the rows up to a power of two, to hide their number."""
     analyses, rows = run.held.description.analyses.values(), 1 << run.approval.rows.bit_length()
     cells = rows * sum(max(len(each.needs), len(each.columns)) for each in analyses)
     room = run.worker.settings.limits.compute_memory_mib * limits.MIB * _SHARE_OF_MEMORY

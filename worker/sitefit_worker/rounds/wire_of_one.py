@@ -28,7 +28,7 @@ class WireOfOne(Wire):
         transcript = SealedTranscript(run.held.study, run.id, request, description)
         super().__init__(run, transcript, [request.analysis])
         self._request = request
-        # A master that hears of a large site stops running its batch side by side.
+        # This is how a site declines a batch, whatever its size. The master then takes turns.
         self.opening = self._signed_opening(transcript.offer, is_large=bool(request.batch))
 
     async def round(

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from typing import TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
 from sitefit_policies.facts.row_sets import RowSets
 from sitefit_policies.history.earlier import ScreenedAnalysis
@@ -43,15 +44,27 @@ class Releases:
         )
 
     def add(self, admitted: Iterable[ScreenedAnalysis]) -> None:
-        """In one transaction. A result that is out keeps its record if it is later only checked."""
-        new = [each for each in admitted if each.release.is_out or not self.is_out(each.release.id)]
+        """In one transaction.
+
+        A result that is out keeps its sets and totals, even if a later run withholds more of it.
+        Only the sites that are found to need the others are added to its record.
+        """
+        changed = {}
         with self._database:
-            for each in new:
-                key = each.release.id
-                sealed = self._vault.seal_record(f"release/{key}", each.release)
-                row = (key, sealed, self._deflated(f"row-sets/{key}", each.row_sets))
-                self._database.execute("INSERT OR REPLACE INTO releases VALUES (?, ?, ?)", row)
-        self._held |= {each.release.id: each.release for each in new}
+            for each in admitted:
+                key, release = each.release.id, each.release
+                if self.is_out(key):
+                    fragile = tuple(sorted({*self._held[key].fragile, *release.fragile}))
+                    release = replace(self._held[key], fragile=fragile)
+                    sealed = self._vault.seal_record(f"release/{key}", release)
+                    query = "UPDATE releases SET sealed = ? WHERE id = ?"
+                    self._database.execute(query, (sealed, key))
+                else:
+                    sealed = self._vault.seal_record(f"release/{key}", release)
+                    row = (key, sealed, self._deflated(f"row-sets/{key}", each.row_sets))
+                    self._database.execute("INSERT OR REPLACE INTO releases VALUES (?, ?, ?)", row)
+                changed[key] = release
+        self._held |= changed
 
     def population(self, key: str) -> Population:
         query = "SELECT sealed FROM populations WHERE id = ?"

@@ -31,7 +31,9 @@ _KEPT = "kept from the run that was interrupted"
 
 
 @dataclass(frozen=True)
-class Taken:
+class Ending:
+    """How one analysis has ended."""
+
     error: SitefitError | None
     conclusion: Conclusion | None = None  # unless the sites never came to one
     run: str = ""
@@ -47,13 +49,13 @@ class Taken:
 
 
 @dataclass
-class Turns:
+class PlanRunner:
     plan: Study
     links: Sequence[SiteLink]
     report: Listener
     timeout: float
     screen_only: bool = False
-    on_taken: Callable[[str, Taken], None] = lambda name, taken: None
+    on_ending: Callable[[str, Ending], None] = lambda name, ending: None
     _ended_by: SitefitError | None = None
     _has_concluded: bool = False
     _has_older_site: bool = False  # of release 9030c99, which takes one analysis in each run
@@ -63,17 +65,17 @@ class Turns:
         names: Sequence[str],
         kept: Mapping[str, str],
         struck: Mapping[str, SitefitError] | None = None,
-    ) -> dict[str, Taken]:
+    ) -> dict[str, Ending]:
         """Like `take`, but all conclusions rest on the same snapshot at each site.
 
         A steward may refresh between two runs, as after an interruption or before a follow-up.
-        Each conclusion has a digest of all sites'
-        snapshots, so those with another digest than the latest one are run again.
+        Each conclusion has a digest of all sites' snapshots, so those with another digest than the
+        latest one are run again.
 
         `kept` has the digests of analyses that an interrupted run finished. Such an analysis is
         run, and returned, only if its digest is not the latest.
         """
-        taken: dict[str, Taken] = {}
+        endings: dict[str, Ending] = {}
         digests = dict(kept)
         latest: str | None = None  # until the sites have concluded something
         to_run = [name for name in names if name not in kept]
@@ -82,7 +84,7 @@ class Turns:
                 for name in to_run:
                     self.report(Event("outdated", 0, note=_OUTDATED, analysis=name))
             for name, each in (await self.take(to_run, struck)).items():
-                taken[name] = each
+                endings[name] = each
                 digests.pop(name, None)
                 if each.conclusion:
                     digests[name] = latest = each.conclusion.snapshots
@@ -90,32 +92,35 @@ class Turns:
             if not to_run:
                 break
         for name in to_run:
-            taken[name] = Taken(_rows_kept_changing())
-            self.on_taken(name, taken[name])
-            self.report(_finished(name, taken[name]))
+            endings[name] = Ending(_rows_kept_changing())
+            self.on_ending(name, endings[name])
+            self.report(_finished(name, endings[name]))
         for name in kept:
-            if name not in taken:
+            if name not in endings:
                 self.report(Event("finished", 0, note=_KEPT, analysis=name))
-        return taken
+        return endings
 
     async def take(
         self, names: Sequence[str], struck: Mapping[str, SitefitError] | None = None
-    ) -> dict[str, Taken]:
-        """An error of the whole is raised only if there is no result that it would lose."""
-        spec, found = self.plan._spec, dict[str, Taken]()
+    ) -> dict[str, Ending]:
+        """Returns the analyses in the order in which they ended.
+
+        An error of the whole plan is raised only if there is no result that it would lose.
+        """
+        spec, found = self.plan._spec, dict[str, Ending]()
         with with_signs_of_life(self.report, partial(activity_of, self.links)) as report:
 
-            def end(name: str, taken: Taken) -> None:
-                found[name] = taken
-                self._has_concluded |= taken.conclusion is not None
-                self.on_taken(name, taken)
-                report(_finished(name, taken))
+            def end(name: str, ending: Ending) -> None:
+                found[name] = ending
+                self._has_concluded |= ending.conclusion is not None
+                self.on_ending(name, ending)
+                report(_finished(name, ending))
 
             for name in names:
                 report(Event("state", 0, note="waiting", analysis=name))
             for name in names:
                 if error := (struck or {}).get(name) or _scores.refusal_before_run(spec.task(name)):
-                    end(name, Taken(error))
+                    end(name, Ending(error))
 
             # The planned analyses share one run. Each follow-up then has its own.
             runs = [[name for name in names if name in spec.analyses]]
@@ -130,7 +135,7 @@ class Turns:
                 elif stopped.code in _OF_THE_WHOLE:
                     self._ended_by = stopped
                 elif len(left) == 1 or self._has_older_site:
-                    end(left[0], Taken(stopped))
+                    end(left[0], Ending(stopped))
                     runs.insert(0, left)
                 else:  # one of them may be the cause, and must not stop the others
                     runs[:0] = [[name] for name in left]
@@ -139,24 +144,29 @@ class Turns:
                 raise self._ended_by
             for name in names:
                 if name not in found:
-                    end(name, Taken(self._ended_by))
-        return {name: found[name] for name in names}
+                    end(name, Ending(self._ended_by))
+        return found
 
     async def _run(
-        self, names: Sequence[str], report: Listener, end: Callable[[str, Taken], None]
+        self, names: Sequence[str], report: Listener, end: Callable[[str, Ending], None]
     ) -> SitefitError | None:
-        """Ends at least one of the analyses, or else returns the error that stopped the run."""
+        """Returns the error that stopped the run, if any. Some analyses may have ended by then."""
         left = list(names)
+        own_faults: list[SitefitError] = []  # such as a full disk, when a result is kept
 
         async def work(attempt: Attempt) -> None:
             since = [len(link.receipts) for link in self.links]
 
-            def on_end(name: str, ending: sealed.Concluded | SitefitError) -> None:
+            def on_end(name: str, ended: sealed.Concluded | SitefitError) -> None:
                 left.remove(name)
                 # Each site's receipts for the opening, and for the reply with the conclusion.
                 of_run = (link.receipts[n:] for link, n in zip(self.links, since, strict=True))
                 receipts = [each for own in of_run for each in dict.fromkeys([own[0], own[-1]])]
-                end(name, replace(self._taken(name, ending, attempt.id), receipts=receipts))
+                try:
+                    end(name, replace(self._ending(name, ended, attempt.id), receipts=receipts))
+                except SitefitError as error:
+                    own_faults.append(error)
+                    raise
 
             if self._has_older_site:
                 state = "screening" if self.screen_only else "fitting"
@@ -179,20 +189,22 @@ class Turns:
                 is_first_contact=not any(link.receipts for link in self.links),
             )
         except SitefitError as stopped:
+            if own_faults:
+                raise
             if stopped.code != "no-route" or self._has_older_site:
                 return stopped
             self._has_older_site = True
             return await self._run(left, report, end)
         return None
 
-    def _taken(self, name: str, ending: sealed.Concluded | SitefitError, run: str) -> Taken:
-        if isinstance(ending, SitefitError):
-            return Taken(ending)
-        conclusion, signed = ending
+    def _ending(self, name: str, ended: sealed.Concluded | SitefitError, run: str) -> Ending:
+        if isinstance(ended, SitefitError):
+            return Ending(ended)
+        conclusion, signed = ended
         error = sealed.error_in(conclusion, is_plan=True, screen_only=self.screen_only)
         if conclusion.outcome and not error:
             error = _scores.refusal_after_run(self.plan._spec.task(name), conclusion.outcome)
-        return Taken(error, conclusion, run, signed=signed)
+        return Ending(error, conclusion, run, signed=signed)
 
 
 def _rows_kept_changing() -> SitefitError:
@@ -204,7 +216,7 @@ def _rows_kept_changing() -> SitefitError:
     )
 
 
-def _finished(name: str, taken: Taken) -> Event:
-    outcome = taken.conclusion.outcome if taken.conclusion and not taken.error else None
-    note = f"done, on {outcome.values['n']:,} rows" if outcome else str(taken.error or "")
-    return Event("finished", 0, note=note, analysis=name, error=taken.error)
+def _finished(name: str, ending: Ending) -> Event:
+    outcome = ending.conclusion.outcome if ending.conclusion and not ending.error else None
+    note = f"done, on {outcome.values['n']:,} rows" if outcome else str(ending.error or "")
+    return Event("finished", 0, note=note, analysis=name, error=ending.error)
