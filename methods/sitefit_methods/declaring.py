@@ -7,7 +7,7 @@ A method builds one `Formula` from its task. Given a site's table, `Formula.read
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Frame, Indices, Selection, check_magnitude
 from sitefit_methods.formula.syntax import Call, Name, spell
-from sitefit_methods.interface import Table
-from sitefit_policies.declaration import Column, Rows, SubgroupCondition, Variable
+from sitefit_methods.interface import Arrays, Floats, Table
+from sitefit_policies.declaration import Column, Columns, Rows, SubgroupCondition, Variable
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.study import Task
 
@@ -47,7 +47,7 @@ class Formula:
                 inputs=expression.inputs,
                 kind=_kind_of(expression),
                 levels=expression.levels,
-                evaluate=lambda columns: expression.evaluate(dict(columns)),
+                evaluate=lambda columns: expression.evaluate(_for_looking_up(columns)),
                 cut_points=lambda: map(self.variable, conditions.cut_points(expression, self.task)),
                 form=_form_of(expression),
                 crossed=expression.crossed,
@@ -79,7 +79,7 @@ class Formula:
             filters=tuple(map(self.variable, selection.filters)),
             filter_texts=self.task.filters,
             subgroup=self._subgroup,
-            left_out=lambda columns: selection.left_out(dict(columns)),
+            left_out=lambda columns: selection.left_out(_for_looking_up(columns)),
             optional=frozenset(selection.optional),
         )
         return rows, frame
@@ -97,7 +97,7 @@ class Formula:
             inputs = tuple({name: None for part in term.parts for name in part.variable.inputs})
             made = term.columns(frame[part.variable] for part in term.parts)
             for name, column in zip(term.names, made, strict=True):
-                values = np.nan_to_num(np.asarray(column, dtype=float))
+                values = _as_finite_numbers(np.asarray(column, dtype=float))
                 yield Column(name, inputs, values)
                 if with_squares and not term.parts[0].variable.is_categorical:
                     yield Column(f"{name} squared", inputs, values * values)
@@ -143,6 +143,15 @@ def patients_of(table: Table, patient: str) -> Indices | None:
 def each_alone(variables: Iterable[Variable]) -> Sequence[tuple[Variable]]:
     """As terms of one factor each."""
     return [(each,) for each in variables]
+
+
+def _for_looking_up(columns: Columns) -> Arrays:
+    """An expression only looks columns up. Copying the mapping would work out every lazy one."""
+    return cast(Arrays, columns)
+
+
+def _as_finite_numbers(values: Floats) -> Floats:
+    return values if np.isfinite(values).all() else np.nan_to_num(values)
 
 
 def _kind_of(expression: Expression) -> Literal["categories", "number", "spline"]:

@@ -19,5 +19,6 @@ the parts fit together, read them in this order:
     verdicts       what a steward is shown of each rule, and `steward_notes` of results that pass
 
 Two allowlists are here as well: `routes` for what a gateway serves, and `outbound` for where a site
-may read data from. `arrays` has arithmetic that the methods share.
+may read data from. `arrays` has arithmetic that the methods share, and `matrices` lets that
+arithmetic run on a design without a copy of it.
 """

@@ -6,7 +6,7 @@ variable is contiguous. Products run over blocks of patients, to keep temporarie
 
 import math
 from collections.abc import Iterable, Iterator, Sized
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,15 @@ _N = TypeVar("_N", bound=np.generic)
 
 _BLOCK_NUMBERS = 65_536
 _STRETCH_NUMBERS = 16_384
+
+
+class ReadInParts(Protocol):
+    """A matrix, or anything else that gives some rows of all its columns as `matrix[:, rows]`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: tuple[slice, slice | Indices], /) -> Floats: ...
 
 
 def triangle(side: int) -> int:
@@ -36,7 +45,7 @@ def unpack(packed: Floats) -> Floats:
     return lower + np.tril(lower, -1).T
 
 
-def blocks(matrix: Floats) -> Iterator[slice]:
+def blocks(matrix: ReadInParts) -> Iterator[slice]:
     columns, rows = matrix.shape
     size = max(_BLOCK_NUMBERS // max(columns, 1), 256)
     return (slice(start, start + size) for start in range(0, rows, size))
@@ -56,9 +65,17 @@ def distinct(values: NDArray[_N]) -> NDArray[_N]:
     return ordered[is_first]
 
 
+def has_gaps(values: Floats) -> bool:
+    return bool(np.isnan(values.max(initial=0)))
+
+
+def only_zeros(rows: int) -> Indices:
+    """The code 0 for each row. It takes no memory, and cannot be written to."""
+    return np.broadcast_to(np.intp(0), rows)
+
+
 def without_gaps(values: Floats) -> Floats:
-    missing = np.isnan(values)
-    return values[~missing] if missing.any() else values
+    return values[~np.isnan(values)] if has_gaps(values) else values
 
 
 def ranked(codes: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -68,9 +85,9 @@ def ranked(codes: NDArray[np.intp]) -> NDArray[np.intp]:
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1).take(codes))
 
 
-def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
+def gram(matrix: ReadInParts, weights: Floats | None = None) -> Floats:
     """Σ w·x·xᵀ. Weights may be negative."""
-    total = np.zeros((len(matrix), len(matrix)))
+    total = np.zeros((matrix.shape[0],) * 2)
     is_signed = weights is not None and weights.min(initial=0) < 0
     for block in blocks(matrix):
         part = matrix[:, block]
@@ -107,27 +124,44 @@ def classes_of(columns: Iterable[NDArray[Any]], rows: int) -> tuple[Indices, Ind
     Returns each row's class, and one row of each class. A million rows often have only a few
     dozen classes, which makes it cheap to count them in many ways.
     """
-    codes, size = np.zeros(rows, dtype=np.intp), 1
+    codes: NDArray[Any] = np.zeros(rows, dtype=np.uint8)
+    size = 1
     for column in columns:
         if not rows or column.min() == column.max():
             continue
-        own = column if column.dtype.kind != "f" else np.searchsorted(distinct(column), column)
+        own = column if column.dtype.kind != "f" else _places_of_values(column)
         many = int(own.max(initial=0)) + 1
         if size * many > 2**62:
             codes, size = ranked(codes), rows
-        codes *= many
-        codes += own
         size *= many
-    codes = ranked(codes)
-    first = np.full(int(codes.max(initial=-1)) + 1, rows)
-    np.minimum.at(first, codes, np.arange(rows))
-    return codes, first
+        # The narrowest type that holds the codes is several times quicker than the widest.
+        codes = codes.astype(np.min_scalar_type(size) if size < 2**32 else np.intp, copy=False)
+        codes *= many
+        np.add(codes, own, out=codes, casting="unsafe")
+    classes = ranked(codes.astype(np.intp, copy=False))
+    first = np.full(int(classes.max(initial=-1)) + 1, rows)
+    for part in stretches(classes):
+        np.minimum.at(first, classes[part], np.arange(*part.indices(rows)))
+        if len(first) <= _STRETCH_NUMBERS and first.max() < rows:  # each class has been seen
+            break
+    return classes, first
+
+
+def _places_of_values(values: Floats) -> Flags | Indices:
+    """Each value's place among the distinct ones. A column with two needs no sorting."""
+    is_highest = values == values.max()
+    if (is_highest | (values == values.min())).all():
+        return np.asarray(is_highest)
+    return np.searchsorted(distinct(values), values)
+
+
+def middle_value(values: Floats) -> float:
+    """A middling value that occurs, or 0 if all are missing."""
+    present = without_gaps(values)
+    middle = len(present) // 2
+    return float(np.partition(present, middle)[middle]) if len(present) else 0.0
 
 
 def with_middle_value(values: Floats) -> Floats:
     """The values, with a middling one that occurs in place of each that is missing."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    present = np.sort(values[~missing])
-    return np.where(missing, present[len(present) // 2] if len(present) else 0.0, values)
+    return np.where(np.isnan(values), middle_value(values), values) if has_gaps(values) else values

@@ -17,6 +17,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sitefit_policies.arrays import Flags, Floats, Indices
+from sitefit_policies.matrices import Matrix
 from sitefit_policies.release import Kinds
 from sitefit_policies.sum_routes import Route
 
@@ -84,7 +85,7 @@ class Block(NamedTuple):
     """Columns whose products are summed. The rule `leverage` asks if they single out a patient."""
 
     labels: Sequence[str]  # of each column's term
-    matrix: Floats  # a row for each column; NaN stands for the column's mean
+    matrix: Matrix  # a row for each column; NaN stands for the column's mean
     weights: Floats | None = None
     groups: Indices | None = None  # within the site, each with an intercept of its own
     outcomes: int = 0  # how many of the last columns are not terms

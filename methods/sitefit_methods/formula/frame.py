@@ -1,6 +1,6 @@
 """Picks a site's rows for a study, checks their values, and builds the design matrix."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -13,6 +13,8 @@ from sitefit_methods.formula.expressions import SITE, Compiler, Expression
 from sitefit_methods.formula.levels import variables_of
 from sitefit_methods.formula.syntax import parse_expression, refuse
 from sitefit_methods.interface import Arrays, Floats, Table
+from sitefit_policies.arrays import has_gaps
+from sitefit_policies.matrices import ColumnStack
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
@@ -62,28 +64,31 @@ class Frame:
             codes = algebra.ranked(codes * len(distinct) + code)
         return codes
 
-    def matrix(
-        self, design: Design, order: Indices | None = None, further: Sequence[Floats] = ()
-    ) -> Floats:
+    def matrix(self, design: Design, order: Indices | None = None) -> Floats:
         """The design matrix, with a row for each column. It uses up the terms' values."""
+        matrix = np.empty((len(design.names), self.rows))
+        for column, target in zip(self._use_up_terms(design), matrix, strict=True):
+            if order is None:
+                target[:] = column
+            else:  # with any other mode, NumPy writes to a copy first
+                np.asarray(column, dtype=float).take(order, out=target, mode="clip")
+        return matrix
+
+    def stack(self, design: Design, further: Iterable[Floats] = ()) -> ColumnStack:
+        """The design's columns and then the `further` ones. A plain number is not copied."""
+        return ColumnStack([*self.copy()._use_up_terms(design), *further], self.rows)
+
+    def _use_up_terms(self, design: Design) -> Iterator[Floats]:
+        """Yields each column of the design, and drops a variable's values after its last term."""
         last_use = {p.variable.label: term for term in design.terms for p in term.parts}
-        width = len(design.names)
-        matrix = np.empty((width + len(further), self.rows))
-        for target, column in zip(matrix[width:], further, strict=True):
-            target[:] = column
-        targets = zip(design.names, matrix[:width], strict=True)
         for term in design.terms:
-            for column in term.columns(self[part.variable] for part in term.parts):
-                name, target = next(targets)
+            columns = term.columns(self[part.variable] for part in term.parts)
+            for name, column in zip(term.names, columns, strict=True):
                 self.require(np.isfinite(column), f"{name} {_UNDEFINED}", "Correct the value.")
-                if order is None:
-                    target[:] = column
-                else:  # with any other mode, NumPy writes to a copy first
-                    np.asarray(column, dtype=float).take(order, out=target, mode="clip")
+                yield column
             for label in (part.variable.label for part in term.parts):
                 if last_use[label] is term:
                     del self.values[label]
-        return matrix
 
     def checked_matrix(self, design: Design, order: Indices | None = None) -> Floats:
         """As `matrix`, for columns whose sums will be released."""
@@ -125,10 +130,9 @@ class Selection:
     def left_out(self, columns: Arrays) -> dict[str, Flags]:
         """For each expression, the rows that it has no value for, or gives no weight."""
         every = self._expressions | self.optional
-        values = {label: each.evaluate(columns) for label, each in every.items()}
-        found = {label: np.isnan(each) for label, each in values.items()}
-        if self.weights:
-            found[f"ifelse({self.weights.label} == 0, NA, 1)"] = values[self.weights.label] == 0
+        found = {label: _missing(each.evaluate(columns)) for label, each in every.items()}
+        if weights := self.weights:
+            found[f"ifelse({weights.label} == 0, NA, 1)"] = weights.evaluate(columns) == 0
         return found
 
     def columns_of(self, table: Table) -> Arrays:
@@ -145,7 +149,9 @@ class Selection:
         with np.errstate(all="ignore"):
             wanted, columns = self._wanted(table), self.columns_of(table)
             values = {key: each.evaluate(columns) for key, each in self._expressions.items()}
-        missing = {label: _count(np.isnan(value) & wanted) for label, value in values.items()}
+        # Most columns have no missing or infinite value, and need no further look.
+        doubtful = {label for label, value in values.items() if not np.isfinite(value).all()}
+        missing = {e: _count(np.isnan(values[e]) & wanted) for e in values if e in doubtful}
         complete = wanted.copy()
         for label in filter(missing.get, missing):
             complete &= ~np.isnan(values[label])
@@ -160,8 +166,9 @@ class Selection:
                 values[treatment.label] = treatment.evaluate(columns)
         for label in values:
             values[label] = values[label] if chosen is None else values[label].take(chosen)
-            fix = "Correct the value, or leave the row out with `where`."
-            frame.require(~np.isinf(values[label]), f"{label} {_UNDEFINED}", fix)
+            if label in doubtful or label not in self._expressions:
+                fix = "Correct the value, or leave the row out with `where`."
+                frame.require(~np.isinf(values[label]), f"{label} {_UNDEFINED}", fix)
         if self.weights:
             problem = f"The weight {self.weights.label} is negative"
             frame.require(frame[self.weights] > 0, problem, "Correct the value.")
@@ -212,6 +219,11 @@ def check_magnitude(label: str, values: Floats, factor: float = 1.0) -> None:
 def _condition(task: Task, text: str) -> Expression:
     place = "`where`"
     return Compiler(task, place).number(parse_expression(text, place))
+
+
+def _missing(values: Floats) -> Flags:
+    """Most columns lack no value, and their flags then take no memory."""
+    return np.isnan(values) if has_gaps(values) else np.broadcast_to(False, values.shape)
 
 
 def _count(flags: Flags) -> int:

@@ -24,8 +24,10 @@ from sitefit_methods.regression.concordance import concordant_pairs
 from sitefit_methods.regression.model import Derivatives, Likelihood, Model, Sample
 from sitefit_methods.regression.partial_likelihood import Evaluation, PartialLikelihood
 from sitefit_methods.regression.risk_sets import RiskSets, merge_near_ties
+from sitefit_policies.arrays import only_zeros
 from sitefit_policies.declaration import Block, Subset
 from sitefit_policies.facts.loads import heaviest, load_of
+from sitefit_policies.matrices import ColumnStack
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import Load, QueryFacts
 from sitefit_protocol.study import Task
@@ -72,7 +74,8 @@ class FollowUp:
 
     def subset(self, rows: Indices) -> "FollowUp":
         start = None if self.start is None else self.start[rows]
-        return FollowUp(start, self.stop[rows], self.event[rows], self.strata[rows], self.times)
+        strata = self.strata[rows] if self.strata.any() else only_zeros(len(rows))
+        return FollowUp(start, self.stop[rows], self.event[rows], strata, self.times)
 
     def risk_sets(self) -> RiskSets:
         return RiskSets(self.start, self.stop, self.event, self.strata, self.times)
@@ -121,7 +124,7 @@ class CoxRows(Likelihood):
         return self._at(np.zeros(len(self.sample.matrix)), curved=True)
 
     def _at(self, coefficients: Floats, *, curved: bool) -> Derivatives:
-        evaluation = Evaluation(self._partial, coefficients)
+        evaluation = self._partial.at(coefficients)
         information = evaluation.information() if curved else None
         facts = self._facts(evaluation)
         return Derivatives(evaluation.loglik, evaluation.score(), information, facts)
@@ -141,7 +144,7 @@ class CoxRows(Likelihood):
 
     def robust(self, coefficients: Floats) -> Answer:
         """The middle of the sandwich: cross-products of each row's or cluster's score."""
-        evaluation = Evaluation(self._partial, coefficients)
+        evaluation = self._partial.at(coefficients)
         sample = self.sample
         if sample.clusters is not None:
             sample = replace(sample, clusters=sample.clusters[: self._sets.rows])
@@ -153,7 +156,7 @@ class CoxRows(Likelihood):
         return Answer({"meat": algebra.pack(algebra.gram(scores))}, facts)
 
     def checks(self, coefficients: Floats, transform: str | None, *, concordance: bool) -> Answer:
-        evaluation = Evaluation(self._partial, coefficients)
+        evaluation = self._partial.at(coefficients)
         arrays, loads = {}, []
         if transform:
             by_time = self._transformed_times(transform)
@@ -178,7 +181,7 @@ class CoxRows(Likelihood):
 
     def null_residuals(self, transform: str | None) -> Arrays:
         """What the score multiplies each row by. These stand for the outcome in the leverage."""
-        null = Evaluation(self._partial, np.zeros(len(self.sample.matrix)))
+        null = self._partial.at(np.zeros(len(self.sample.matrix)))
         by_time = {"the outcome": np.ones(self._sets.slots)}
         if transform:
             by_time["the event times"] = self._transformed_times(transform)
@@ -216,30 +219,42 @@ class CoxModel(Model):
         follow_up = self.follow_up(frame)
         sets = self._risk_sets(frame, follow_up)
         weights = frame[self.weights] if self.weights else None
+        follow_up = follow_up.subset(sets.order)
         sample = self._sample(frame, weights, sets.order)
         if weights is not None:
             self._check_products(sample, float(weights.max()))
-        return CoxRows(sample, follow_up.subset(sets.order), sets, efron=self._efron)
+        return CoxRows(sample, follow_up, sets, efron=self._efron)
 
     def _blocks_of_null_fit(self, frame: Frame, block: Block) -> Iterator[Block]:
         """The score multiplies each row by its residual, so that stands for the outcome."""
-        follow_up = self.follow_up(frame)
-        sets = self._risk_sets(frame, follow_up)
-        weights = frame[self.weights] if self.weights else None
-        offset = frame.total(self.design.offsets)
-        no_terms = Sample(np.zeros((0, frame.rows)), np.zeros(0), weights, offset, None)
-        rows = CoxRows(
-            no_terms.subset(sets.order), follow_up.subset(sets.order), sets, efron=self._efron
-        )
-        back = np.argsort(sets.order)
-        residuals = {name: e[back] for name, e in rows.null_residuals(self._transform).items()}
+        residuals, influence = self._null_fit(frame)
         width = len(self.design.names)
         # The usual block has the terms, then the status, and then any offset and weights.
         labels = [*block.labels[:width], *residuals, *block.labels[width + 1 :]]
-        matrix = np.vstack([block.matrix[:width], *residuals.values(), block.matrix[width + 1 :]])
+        outcomes = ColumnStack(residuals.values(), frame.rows)
+        matrix = ColumnStack.joined(block.matrix[:width], outcomes, block.matrix[width + 1 :])
         yield Block(labels, matrix)
         width += len(residuals)
-        yield Block(labels[:width], matrix[:width], rows.influence()[back], follow_up.strata)
+        yield Block(labels[:width], matrix[:width], influence, block.groups)
+
+    def _null_fit(self, frame: Frame) -> tuple[Arrays, Floats]:
+        """Each row's residuals and its influence in a fit with no terms, in the frame's order."""
+        follow_up = self.follow_up(frame)
+        sets = self._risk_sets(frame, follow_up)
+        follow_up = follow_up.subset(sets.order)
+        weights = frame[self.weights] if self.weights else None
+        offset = frame.total(self.design.offsets)
+        no_terms = Sample(np.zeros((0, frame.rows)), np.zeros(0), weights, offset, None)
+        rows = CoxRows(no_terms.subset(sets.order), follow_up, sets, efron=self._efron)
+
+        def in_frame_order(values: Floats) -> Floats:
+            unsorted = np.empty_like(values)
+            unsorted[sets.order] = values
+            return unsorted
+
+        residuals = rows.null_residuals(self._transform)
+        residuals = {name: in_frame_order(each) for name, each in residuals.items()}
+        return residuals, in_frame_order(rows.influence())
 
     def events(self, frame: Frame) -> list[Subset]:
         return [self._events(self.outcome[-1].label, self.has_event(frame))]
@@ -256,13 +271,17 @@ class CoxModel(Model):
     def block(self, frame: Frame) -> Block:
         """A row counts only if it is ever compared with another, which is within its stratum."""
         event, stop = self.has_event(frame), self._at_risk_until(frame)
-        strata = frame.groups(self.design.strata)
-        first_event = np.full(frame.rows, np.inf)
+        strata = self._strata(frame)
+        first_event = np.full(int(strata.max(initial=0)) + 1, np.inf)
         np.minimum.at(first_event, strata[event], stop[event])
         at_risk = stop >= first_event[strata]
-        weights = (at_risk & (np.bincount(strata, at_risk)[strata] > 1)).astype(float)
+        is_compared = np.bincount(strata[at_risk], minlength=len(first_event)) > 1
+        weights = (at_risk & is_compared[strata]).astype(float)
         weights *= frame[self.weights] if self.weights else 1
         return self._block(frame, event.astype(float), weights)._replace(groups=strata)
+
+    def _strata(self, frame: Frame) -> Indices:
+        return frame.groups(self.design.strata) if self.design.strata else only_zeros(frame.rows)
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
         kind = prediction_kind(kind, "linear", "risk")
@@ -272,6 +291,7 @@ class CoxModel(Model):
     def follow_up(self, frame: Frame) -> FollowUp:
         spans, event = self.outcome[:-1], self.has_event(frame)
         ranks, times = merge_near_ties(np.concatenate([frame[each] for each in spans]))
+        ranks = ranks.astype(np.min_scalar_type(-len(times)))  # a site half keeps them
         start, stop = np.split(ranks, 2) if len(spans) == 2 else (None, ranks)
         if start is not None:
             problem = f"The stop time {spans[1].label} is not after the start time {spans[0].label}"
@@ -279,4 +299,4 @@ class CoxModel(Model):
         if self._transform == "log":
             problem = f"An event has {spans[-1].label} of zero or less, which has no logarithm,"
             frame.require(~event | (times[stop] > 0), problem, 'Use ph_test = "identity".')
-        return FollowUp(start, stop, event, frame.groups(self.design.strata), times)
+        return FollowUp(start, stop, event, self._strata(frame), times)

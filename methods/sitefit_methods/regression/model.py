@@ -186,7 +186,7 @@ class Model(ABC):
         given = {self.outcome[-1].label: outcome, "the offset": frame.total(design.offsets), **more}
         given["the weights"] = frame[self.weights] if self.weights else None
         extra = {label: values for label, values in given.items() if values is not None}
-        matrix = frame.copy().matrix(design, further=[*extra.values()])
+        matrix = frame.stack(design, extra.values())
         return Block([*design.labels, *extra], matrix, weights, outcomes=len(extra))
 
     def _sample(self, frame: Frame, weights: Floats | None, order: Indices | None = None) -> Sample:

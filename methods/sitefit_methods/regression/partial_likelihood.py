@@ -56,10 +56,20 @@ class PartialLikelihood:
         self.tie_starts = np.cumsum(self.ties) - self.ties
         place = np.arange(self.ties.sum()) - np.repeat(self.tie_starts, self.ties)
         self.fractions = place / np.repeat(self.ties, self.ties)
+        self._null_loglik: float | None = None
 
-    @cached_property
+    def at(self, coefficients: Floats) -> "Evaluation":
+        """Every fit starts at zero, so that evaluation also gives `null_loglik`."""
+        evaluation = Evaluation(self, coefficients)
+        if self._null_loglik is None and not coefficients.any():
+            self._null_loglik = evaluation.loglik
+        return evaluation
+
+    @property
     def null_loglik(self) -> float:
-        return Evaluation(self, np.zeros(len(self.matrix))).loglik
+        if self._null_loglik is None:
+            return self.at(np.zeros(len(self.matrix))).loglik
+        return self._null_loglik
 
     def tie_sums(self, values: Floats) -> Floats:
         """For each slot with a tie, the total over its events."""
@@ -94,10 +104,11 @@ class Evaluation:
 
         # Each of Efron's terms has the slot's risk set times `remaining` as its denominator.
         share = np.repeat(model.tie_sums(self._risk) / self._at_risk[model.tied], model.ties)
-        remaining = 1 - model.fractions * share
+        share *= model.fractions
+        remaining = np.subtract(1, share, out=share)
         logs = np.log(self._at_risk) + model.tie_means(np.log(remaining), 0.0)
         self.loglik -= float(model.slot_weights @ logs)
-        self._boost = 1 / remaining
+        self._boost = np.divide(1, remaining, out=remaining)
         self._rate = model.slot_weights / self._at_risk
         self._first = self._moments(self._boost, 2)
         self.expected = self.expected_events()

@@ -45,15 +45,19 @@ class RiskSets:
         self, start: Indices | None, stop: Indices, event: Flags, strata: Indices, times: Floats
     ) -> None:
         span = len(times)
-        ends = (strata + 1) * span
+        # Without strata one number serves for all rows, where an array would take 8 bytes for each.
+        ends = (strata + 1) * span if strata.any() else np.array([span])
         keys = ends - 1 - stop
         slots = algebra.distinct(keys[event])
         self.slots = len(slots)
         self.times = times[span - 1 - slots % span]
-        entry, last = _slots_before(slots, keys), _slots_before(slots, ends)
+        segment, last = _slots_before(slots, keys), _slots_before(slots, ends)
+        del keys  # at ten million rows, it is 80 MB
         leave = last if start is None else _slots_before(slots, ends - 1 - start)
-        segment = np.where(entry < leave, 2 * entry + event, 2 * self.slots)
-        del keys, ends, entry  # at ten million rows, each is 80 MB
+        is_never_at_risk = segment >= leave
+        segment *= 2
+        segment += event
+        segment[is_never_at_risk] = 2 * self.slots
         self.order = np.argsort(segment.astype(np.min_scalar_type(2 * self.slots)), kind="stable")
 
         # Each slot has two segments of rows: the censored who enter there, then its events.
@@ -63,8 +67,10 @@ class RiskSets:
         self.deaths = self._sizes[1::2]
         at_risk = self.order[: self.rows]
         self.events = np.flatnonzero(event[at_risk])
-        self.leavers = np.flatnonzero((leave < last)[at_risk])
-        self.leaves_at = leave[at_risk[self.leavers]]
+        self.leavers = self.leaves_at = np.zeros(0, dtype=np.intp)
+        if start is not None:
+            self.leavers = np.flatnonzero((leave < last)[at_risk])
+            self.leaves_at = leave[at_risk[self.leavers]]
 
         self.first_slots = np.flatnonzero(np.diff(slots // span, prepend=-1))
         self.slots_per_stratum = np.diff(self.first_slots, append=self.slots)

@@ -207,7 +207,8 @@ class Groups:
             return self._rows.by_levels([factor], self._shapes)[0]
         if (usual := self._shapes.usual_values.get(factor.label)) is None:
             return None
-        is_other = np.abs(self._declared.rows.values[factor.label] - usual) > 0
+        values = self._declared.rows.values[factor.label]
+        is_other = (values < usual) | (values > usual)  # and not missing
         return within(factor.label, is_other, f"{factor.label} other than {usual:g}")
 
     def _count_tables(self) -> Iterator[Floats]:

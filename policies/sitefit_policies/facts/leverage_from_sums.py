@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sitefit_policies import arrays
-from sitefit_policies.arrays import Floats
+from sitefit_policies.arrays import Floats, Indices
 from sitefit_policies.declaration import Block, Declaration
 from sitefit_policies.facts import leverage_on_rows, spread
 from sitefit_policies.facts.adding import Adding, Arrays, Rounds
@@ -21,6 +21,7 @@ from sitefit_policies.facts.records import (
     SmallestGroup,
 )
 from sitefit_policies.facts.rows import CountedRows, within
+from sitefit_policies.matrices import ColumnStack, copy_of_rows
 from sitefit_policies.scope import View
 
 STEERABLE_STEP = "spread"  # a partner can steer this one answer, so it is charged to the budget
@@ -33,12 +34,10 @@ def first_sums(blocks: Sequence[Block]) -> Arrays:
     """Each column's total and size, which an earlier round adds up."""
     found: Arrays = {}
     for number, block in enumerate(blocks):
-        matrix, weights = block.matrix, block.weights_or_ones
-        found["weight", number] = np.full(len(matrix), weights.sum())
-        if _has_gaps(matrix):
-            matrix, found["weight", number] = np.nan_to_num(matrix), ~np.isnan(matrix) @ weights
-        sizes = (np.abs(matrix[:, part]) @ weights[part] for part in arrays.blocks(matrix))
-        found["sums", number] = np.array([matrix @ weights, sum(sizes, np.zeros(len(matrix)))])
+        weights = block.weights_or_ones
+        sums = np.array([_weight_total_and_size(column, weights) for column in block.matrix])
+        sums = sums.reshape(-1, 3).T
+        found["weight", number], found["sums", number] = sums[0], sums[1:]
     return found
 
 
@@ -50,9 +49,11 @@ def steerable_numbers(blocks: Sequence[Block]) -> int:
 def without_gaps(blocks: Sequence[Block], totals: Arrays) -> Iterator[Block]:
     """With each column's mean in place of its missing values. `totals` are of `first_sums`."""
     for number, block in enumerate(blocks):
-        if _has_gaps(block.matrix):
-            mean = _means_and_sizes(totals, number)[0][:, None]
-            block = block._replace(matrix=np.where(np.isnan(block.matrix), mean, block.matrix))
+        if any(map(arrays.has_gaps, block.matrix)):
+            filled = ColumnStack.joined(block.matrix)
+            for column, mean in enumerate(_means_and_sizes(totals, number)[0]):
+                filled[column, np.isnan(filled[column])] = mean
+            block = block._replace(matrix=filled)
         yield block
 
 
@@ -67,8 +68,8 @@ def find(
             sizes = np.where(size > 0, size, 1)
             own[number] = spread.powers(block.matrix, mean, sizes, block.weights)
         else:
-            centred[number] = _centred(block, mean, size)
-            own[number] = arrays.pack(arrays.gram(centred[number][0]))
+            centred[number] = _CentredBlock(block, mean, size)
+            own[number] = arrays.pack(arrays.gram(centred[number]))
     products = yield from rounds.add_up("products", own)
 
     def found(seen: View, value: float, labels: Sequence[str], pull: Floats) -> None:
@@ -81,11 +82,11 @@ def find(
                 shares = _single_column_shares(products.seen_from(seen)[number])
                 found(seen, float(shares.max()), block.labels, 1.0 * (shares == shares.max()))
             continue
-        matrix, floor = centred[number]
+        matrix = centred[number]
         if block.own_option and rows.size:  # judged before any more is sent about so few
             rounds.facts.append(_own_size(rows, block.own_option, columns=0))
         bases[number] = basis = spread.Basis(arrays.unpack(products.total[number]))
-        moments, top, direction = spread.fourth_moments(basis, matrix, rows.units, floor)
+        moments, top, direction = spread.fourth_moments(basis, matrix, rows.units, matrix.floor())
         found(view, top, block.labels, basis.pull(direction))
         own[number] = arrays.pack(moments)
     added = yield from rounds.add_up(STEERABLE_STEP, own)
@@ -102,7 +103,7 @@ def find(
             mixes = only_here.T @ basis.into
             rounds.facts.append(_own_size(rows, term, min(len(mixes), declared.size.columns)))
             rounds.facts += _own_events(declared, rows, term)
-            own_block = _own_block(block, mixes, centred[number][0], term)
+            own_block = _own_block(block, mixes, centred[number], term)
             rounds.facts += leverage_on_rows.facts_of(own_block, below, own_part=term)
 
 
@@ -110,34 +111,53 @@ def _means_and_sizes(totals: Arrays, number: int) -> Floats:
     return totals["sums", number] / np.maximum(totals["weight", number], np.finfo(float).tiny)
 
 
-def _has_gaps(matrix: Floats) -> bool:
-    return bool(np.isnan(matrix.max(initial=0)))
+def _weight_total_and_size(column: Floats, weights: Floats) -> Floats:
+    """The weight of the rows that have a value, and their weighted values' total and size."""
+    sums = np.zeros(3)
+    for part in arrays.stretches(column):
+        values, own = column[part], weights[part]
+        if arrays.has_gaps(values):
+            values, own = np.nan_to_num(values), np.where(np.isnan(values), 0, own)
+        sums += own.sum(), values @ own, np.abs(values) @ own
+    return sums
 
 
-def _centred(block: Block, mean: Floats, size: Floats) -> tuple[Floats, Floats | None]:
-    """The columns about their means, times the roots of the weights; and the groups' leverages.
+class _CentredBlock:
+    """The columns about their means, times the roots of the weights, worked out a part at a time.
 
     The intercept comes last, unless each group has its own.
     """
-    weights, groups, floor = block.weights_or_ones, block.groups, None
-    roots = np.sqrt(weights)
-    matrix = np.empty((len(block.matrix) + (groups is None), len(weights)))
-    if groups is None:
-        matrix[-1] = roots
-    else:
-        totals = np.maximum(arrays.group_sums(groups, weights), np.finfo(float).tiny)
-        floor = weights / totals[groups]
+
+    def __init__(self, block: Block, mean: Floats, size: Floats) -> None:
+        self._block, self._mean = block, mean[:, None]
+        self._rounding = _CONSTANT * size[:, None]
+        self.shape = len(block.matrix) + (block.groups is None), block.matrix.shape[1]
+        if (groups := block.groups) is not None:
+            weights = block.weights_or_ones
+            self._totals = np.maximum(arrays.group_sums(groups, weights), np.finfo(float).tiny)
+            self._within = leverage_on_rows.sums_by_group(block, mean) / self._totals
+
+    def floor(self) -> Floats | None:
+        """Each row's leverage through its group's intercept, if the block has groups."""
+        if (groups := self._block.groups) is None:
+            return None
+        floor = self._block.weights_or_ones / self._totals[groups]
         floor[floor == 1] = 0  # a row that is alone in its group is compared with nobody
-    for column, given, centre, typical in zip(matrix, block.matrix, mean, size, strict=False):
-        np.subtract(given, centre, out=column)
-        if groups is not None and len(totals) == 1:
-            column -= weights @ column / totals[0]
-        elif groups is not None:
-            column -= (arrays.group_sums(groups, weights * column) / totals)[groups]
-        column[np.abs(column) <= _CONSTANT * typical] = 0
+        return floor
+
+    def __getitem__(self, key: tuple[slice, slice | Indices]) -> Floats:
+        block, (columns, rows) = self._block, key
+        part = copy_of_rows(block.matrix, rows)
+        part -= self._mean
+        if block.groups is not None:
+            within = self._within
+            part -= within if within.shape[1] == 1 else within[:, block.groups[rows]]
+        part[np.abs(part) <= self._rounding] = 0
+        if block.groups is None:
+            part = np.vstack([part, np.ones(part.shape[1])])
         if block.weights is not None:
-            column *= roots
-    return matrix, floor
+            part *= np.sqrt(block.weights[rows])
+        return part[columns]
 
 
 def _single_column_shares(sums: Floats) -> Floats:
@@ -159,19 +179,22 @@ def _own_events(declared: Declaration, rows: CountedRows, term: str) -> Iterator
         )
 
 
-def _own_block(block: Block, mixes: Floats, centred: Floats, term: str) -> Block:
+def _own_block(block: Block, mixes: Floats, centred: _CentredBlock, term: str) -> Block:
     """The mixes of columns whose totals are this site's own, beside the outcome."""
     weights = block.weights_or_ones
-    columns = mixes @ centred
+    columns = np.empty((len(mixes), len(weights)))
+    for part in arrays.blocks(centred):
+        columns[:, part] = mixes @ centred[:, part]
     if block.weights is not None:
         columns /= np.sqrt(np.where(weights > 0, weights, np.inf))
     # One of their mixes may be constant here but for rounding, which must not pass for a column.
     columns -= (columns @ weights / max(weights.sum(), np.finfo(float).tiny))[:, None]
     sizes, turns = np.linalg.eigh(arrays.gram(columns, block.weights))
     turns = turns[:, sizes > _ROUNDING].T
-    matrix = np.empty((len(turns) + block.outcomes, len(weights)))
-    np.matmul(turns, columns, out=matrix[: len(turns)])
-    matrix[len(turns) :] = block.matrix[len(block.matrix) - block.outcomes :]
+    for part in arrays.blocks(columns):
+        columns[: len(turns), part] = turns @ columns[:, part]
+    outcomes = block.matrix[len(block.matrix) - block.outcomes :]
+    matrix = ColumnStack.joined(columns[: len(turns)], outcomes)
     return block._replace(labels=[term] * len(matrix), matrix=matrix)
 
 

@@ -25,6 +25,7 @@ from sitefit_policies.arrays import Floats, Indices
 from sitefit_policies.declaration import Block
 from sitefit_policies.facts import isolation
 from sitefit_policies.facts.records import GroupKind, HighestLeverage, RowFact, SmallestGroup
+from sitefit_policies.matrices import copy_of_rows
 from sitefit_policies.scope import View
 
 _WELL_CONDITIONED = 1e-9  # an eigenvalue that cross-products can still resolve
@@ -37,7 +38,7 @@ def facts_of(block: Block, below: int, *, own_part: str = "") -> Iterator[RowFac
 
     Also any group of rows `below` that size which a mix of the columns sets apart.
     """
-    if not block.weights_or_ones.any():
+    if not (block.matrix.shape[1] if block.weights is None else block.weights.any()):
         return
     if block.is_separate:
         yield _of_single_columns(block)
@@ -48,7 +49,7 @@ def facts_of(block: Block, below: int, *, own_part: str = "") -> Iterator[RowFac
     if most > 1 and hats.max() >= isolation.least_suspect_leverage(most):
         suspects = np.argsort(-hats)[:_SEARCHED_ROWS]
         white, groups = columns.whitened(suspects), columns.groups[suspects]
-        shares = np.sqrt(columns.through_intercept[suspects])
+        shares = np.sqrt(columns.through_intercept(suspects))
         by_groups = np.outer(shares, shares) * (groups[:, None] == groups)
         if few := isolation.isolated_rows(white.T @ white, by_groups, most):
             direction = np.linalg.svd(white[:, few], full_matrices=False).U[:, 0]
@@ -61,11 +62,27 @@ def facts_of(block: Block, below: int, *, own_part: str = "") -> Iterator[RowFac
                 patients=len(few),
                 cell=f"Set apart from the rest by {terms}",
             )
-    hats += columns.through_intercept
+    for part in arrays.stretches(hats):
+        hats[part] += columns.through_intercept(part)
     top = int(np.argmax(hats))
     leaders = columns.leaders(columns.whitened(slice(top, top + 1))[:, 0])
     value = min(float(hats[top]), 1.0)
     yield HighestLeverage(view=View.OWN_ROWS, own_part=own_part, value=value, terms=leaders)
+
+
+def sums_by_group(block: Block, shifts: Floats) -> Floats:
+    """The weighted total of each column less its shift, within each of the block's groups."""
+    weights, groups = block.weights, block.groups
+    size = 1 if groups is None else int(groups.max(initial=-1)) + 1
+    sums = np.zeros((len(shifts), size))
+    for total, column, shift in zip(sums, block.matrix, shifts, strict=True):
+        if groups is not None and size > 1:
+            total += np.bincount(groups, (column - shift) * (1 if weights is None else weights))
+            continue
+        for part in arrays.stretches(column):
+            shifted = column[part] - shift
+            total += shifted.sum() if weights is None else weights[part] @ shifted
+    return sums
 
 
 def _of_single_columns(block: Block) -> HighestLeverage:
@@ -87,28 +104,32 @@ class _CentredColumns:
     """A block's columns less their groups' means, worked out a part at a time to save memory."""
 
     def __init__(self, block: Block) -> None:
-        self._block, matrix, weights = block, block.matrix, block.weights_or_ones
-        self._roots = None if block.weights is None else np.sqrt(weights)
+        self._block, (width, rows) = block, block.matrix.shape
+        self._weights = np.broadcast_to(1.0, rows) if block.weights is None else block.weights
+        self.groups = arrays.only_zeros(rows) if block.groups is None else block.groups
         # A column is first shifted by one of its values, so that a constant becomes exactly zero.
-        self._shift = matrix[:, [int(np.argmax(weights))]]
-        has_groups = block.groups is not None and block.groups.any()
-        self.groups = block.groups if block.groups is not None else np.zeros(len(weights), np.intp)
-        totals = np.maximum(np.bincount(self.groups, weights), np.finfo(float).tiny)
-        shifted = (column - shift for column, shift in zip(matrix, self._shift, strict=True))
-        sums = [
-            np.bincount(self.groups, weights * column) if has_groups else weights @ column
-            for column in shifted
-        ]
-        self._means = np.reshape(sums, (len(matrix), len(totals))) / totals
-        self.through_intercept = weights / totals[self.groups]
-        self._products = sum((part @ part.T for part in self._parts()), np.zeros((len(sums),) * 2))
+        heaviest = 0 if block.weights is None else int(np.argmax(block.weights))
+        self._shift = block.matrix[:, heaviest : heaviest + 1]
+        if block.groups is None or not block.groups.any():
+            totals = self._weights.sum(keepdims=True)
+        else:
+            totals = np.bincount(block.groups, block.weights)
+        self._totals = totals = np.maximum(totals, np.finfo(float).tiny)
+        self._means = sums_by_group(block, self._shift[:, 0]) / totals
+        self._products = sum((part @ part.T for part in self._parts()), np.zeros((width, width)))
         sizes = np.sqrt(np.diag(self._products) + (self._means + self._shift) ** 2 @ totals)
         self._whitening = _whitening(self._products, sizes, self._parts())
 
     def leverages(self) -> Floats:
         """Of every row, through the columns and not through its intercept."""
-        parts = map(self.whitened, arrays.blocks(self._block.matrix))
-        return np.concatenate([np.einsum("ij,ij->j", white, white) for white in parts])
+        hats = np.empty(len(self.groups))
+        for part in arrays.blocks(self._block.matrix):
+            white = self.whitened(part)
+            np.einsum("ij,ij->j", white, white, out=hats[part])
+        return hats
+
+    def through_intercept(self, rows: slice | Indices) -> Floats:
+        return np.asarray(self._weights[rows] / self._totals[self.groups[rows]])
 
     def whitened(self, rows: slice | Indices) -> Floats:
         return np.asarray(self._whitening @ self._centred(rows))
@@ -123,11 +144,12 @@ class _CentredColumns:
         return map(self._centred, arrays.blocks(self._block.matrix))
 
     def _centred(self, rows: slice | Indices) -> Floats:
-        part = self._block.matrix[:, rows] - self._shift
+        part = copy_of_rows(self._block.matrix, rows)
+        part -= self._shift
         part -= self._means if self._means.shape[1] == 1 else self._means[:, self.groups[rows]]
-        if self._roots is not None:
-            part *= self._roots[rows]
-        return np.asarray(part)
+        if self._block.weights is not None:
+            part *= np.sqrt(self._block.weights[rows])
+        return part
 
 
 def _whitening(products: Floats, sizes: Floats, parts: Iterator[Floats]) -> Floats:

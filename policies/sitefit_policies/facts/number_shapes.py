@@ -30,18 +30,13 @@ class FoundShapes(NamedTuple):
 def find(rounds: Rounds, declared: Declaration, view: View, carried: Arrays) -> Adding[FoundShapes]:
     """`carried` are further arrays to add up, which saves them a round of their own."""
     numbers = [each for each in declared.rows.summed if each.kind == "number"]
-    values = [arrays.without_gaps(declared.rows.values[each.label]) for each in numbers]
     logged = {each.label for each in declared.logarithms_summed}
-    own = [
-        [
-            len(x),
-            x.sum(),
-            np.abs(x).sum(),
-            np.count_nonzero(x),
-            each.label in logged and _fractions(x),
-        ]
-        for each, x in zip(numbers, values, strict=True)
-    ]
+
+    def values_of(number: Variable) -> Floats:
+        """It may be a copy, so only one number's are kept at a time."""
+        return arrays.without_gaps(declared.rows.values[number.label])
+
+    own = [_first_sums(values_of(each), is_logged=each.label in logged) for each in numbers]
     first = yield from rounds.add_up(
         "sums", {**carried, "numbers": np.array(own, dtype=float)} if own else carried
     )
@@ -51,7 +46,8 @@ def find(rounds: Rounds, declared: Declaration, view: View, carried: Arrays) -> 
 
     rows, sums, sizes, nonzero, fractional = first.total["numbers"].T
     centre, size = sums / np.maximum(rows, 1), np.where(sizes > 0, sizes / np.maximum(rows, 1), 1)
-    added = yield from rounds.add_up("moments", {"powers": spread.powers(values, centre, size)})
+    own_powers = spread.powers(map(values_of, numbers), centre, size)
+    added = yield from rounds.add_up("moments", {"powers": own_powers})
     moments = np.array(spread.central(added.total["powers"]))
     for j, each in enumerate(numbers):
         mean, second, third, fourth = moments[:, j]
@@ -59,10 +55,11 @@ def find(rounds: Rounds, declared: Declaration, view: View, carried: Arrays) -> 
             found.shapes.thresholds[each.label] = np.inf
         elif fourth * second * (1 - 1e-9) <= third**2 + second**3:
             found.shapes.thresholds[each.label] = float(centre[j] + mean * size[j])
-            if not _has_only_those_two((values[j] - centre[j]) / size[j], mean, second, third):
+            scaled = (arrays.distinct(values_of(each)) - centre[j]) / size[j]
+            if not _has_only_those_two(scaled, mean, second, third):
                 rounds.facts.append(HighestLeverage(view=view, value=1, terms=(each.label,)))
         else:
-            usual = _usual_value(values[j]) if view is View.OWN_ROWS else None
+            usual = _usual_value(values_of(each)) if view is View.OWN_ROWS else None
             if usual is not None or nonzero[j] < rows[j]:
                 found.shapes.usual_values[each.label] = usual or 0.0
             if each.label in logged and not fractional[j]:
@@ -71,6 +68,15 @@ def find(rounds: Rounds, declared: Declaration, view: View, carried: Arrays) -> 
             if _is_measure(each) and far_figures.is_mean_far(here, there, -centre[j] / size[j]):
                 found.far_from_others.extend(each.inputs)
     return found
+
+
+def _first_sums(values: Floats, *, is_logged: bool) -> Floats:
+    """The number of values, their total and size, and how many are not zero or not whole."""
+    sums = np.zeros(5)
+    for some in (values[part] for part in arrays.stretches(values)):
+        nonzero, fractions = int(np.count_nonzero(some != 0)), is_logged and _fractions(some)
+        sums += len(some), some.sum(), np.abs(some).sum(), nonzero, fractions
+    return sums
 
 
 def _fractions(values: Floats) -> int:
@@ -83,14 +89,14 @@ def _is_measure(variable: Variable) -> bool:
 
 
 def _has_only_those_two(scaled: Floats, mean: float, second: float, third: float) -> bool:
-    """Whether this site's values are the two that the total's moments imply.
+    """Whether this site's distinct values are the two that the total's moments imply.
 
     If they are not, a partner has made its sums up, to have this site count its values above a
     point of the partner's choosing.
     """
     gap = third / second
     both = mean + (gap + np.array([[-1], [1]]) * np.sqrt(gap**2 + 4 * second)) / 2
-    return not (np.abs(arrays.distinct(scaled) - both).min(axis=0) > 1e-6 * np.ptp(both)).any()
+    return not (np.abs(scaled - both).min(axis=0) > 1e-6 * np.ptp(both)).any()
 
 
 def _usual_value(values: Floats) -> float | None:

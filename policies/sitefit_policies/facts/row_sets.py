@@ -5,14 +5,14 @@ Rows that no set tells apart form a class, so a set is stored as one flag for ea
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import compress, islice, product
+from itertools import chain, compress, islice, product
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
 from sitefit_policies import arrays
-from sitefit_policies.arrays import Flags, Floats
+from sitefit_policies.arrays import Flags, Floats, Indices
 from sitefit_policies.declaration import (
     EVERYONE,
     SITE,
@@ -82,18 +82,57 @@ class _Draft(NamedTuple):
     used: Flags
 
 
+class _PackedDraft:
+    """A finished draft, with a bit for each row. An analysis may have hundreds of sets."""
+
+    def __init__(self, draft: _Draft) -> None:
+        self._named, self._size = draft.named, len(draft.used)
+        both = draft.planned, draft.used  # a count in a table has only the second
+        self.forms = [np.packbits(each).tobytes() for each in both if each is not None]
+
+    def stored(self, row_of_each_class: Indices) -> RowSet:
+        flags = (_unpacked(bits, self._size)[row_of_each_class] for bits in self.forms)
+        *planned, used = (each.tobytes() for each in flags)
+        return replace(self._named, planned=planned[0] if planned else None, used=used)
+
+
+def _unpacked(bits: bytes, size: int) -> Flags:
+    return np.unpackbits(np.frombuffer(bits, np.uint8), count=size).view(bool)
+
+
+class _FilledColumns(Columns):
+    """A site's columns as if no value were missing. Each copy lasts only while it is in use."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self._middles: dict[str, float | None] = {}  # None for a column that lacks no value
+
+    def __getitem__(self, name: str) -> Floats:
+        values = self._columns[name]
+        if name not in self._middles:
+            self._middles[name] = arrays.middle_value(values) if arrays.has_gaps(values) else None
+        middle = self._middles[name]
+        return values if middle is None else np.where(np.isnan(values), middle, values)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
 class RowSetBuilder:
     def __init__(self, declared: Declaration) -> None:
         self._declared, self._rows = declared, declared.rows
         self._size, self._columns = len(self._rows.used), self._rows.columns
-        self._filled = {name: arrays.with_middle_value(x) for name, x in self._columns.items()}
+        self._filled = _FilledColumns(self._columns)
         # A row is left out for a missing value, or by a term such as cut(), which is then a filter.
         self._missing, self._cut = map(self._rows.left_out, (self._columns, self._filled))
 
     def gap_counts(self) -> Floats:
         """This site's part in finding out which expressions leave rows out at any site."""
         both = (self._missing, self._cut)
-        return np.array([[flags.sum() for flags in each.values()] for each in both], dtype=float)
+        return np.array([[*map(np.count_nonzero, each.values())] for each in both], dtype=float)
 
     def build(
         self,
@@ -108,38 +147,40 @@ class RowSetBuilder:
         rows, self._shapes = self._rows, shapes
         self._incomplete, self._cuts = (sorted(compress(self._missing, n)) for n in gap_totals)
         whole = _Draft(RowSet("", "", b"", b""), self._chosen(self._filled, self._cut), rows.used)
-        drafts, totalled = list[_Draft](), list[tuple[_Draft, Route, bool]]()
+        drafts, totalled = list[_PackedDraft](), list[tuple[_PackedDraft, Route, bool]]()
         if entries is None:
             widened = self._with_idle_rows(whole) if with_idle_rows else whole
-            drafts = [whole, *islice(self._within(widened, self._cells_of_terms), _MOST_CELLS)]
-            totalled = list(islice(self._totalled(widened.used), _MOST_TOTALS))
+            cells = islice(self._within(widened, self._cells_of_terms), _MOST_CELLS)
+            drafts = [_PackedDraft(each) for each in chain([whole], cells)]
+            totals = islice(self._totalled(widened.used), _MOST_TOTALS)
+            totalled = [(_PackedDraft(draft), route, count) for draft, route, count in totals]
         for each in entries or ():
-            of_entries = list(islice(self._of_entries(whole, each), _MOST_OF_A_TERM))
+            some = islice(self._of_entries(whole, each), _MOST_OF_A_TERM)
+            of_entries = [(_PackedDraft(draft), draft.named.is_hidden) for draft in some]
             if isinstance(each.subject, Subset):
-                drafts += [draft for draft in of_entries if draft.named.is_hidden]
-                totalled += [(d, Route.PRINTED, True) for d in of_entries if not d.named.is_hidden]
+                drafts += [draft for draft, is_hidden in of_entries if is_hidden]
+                totalled += [(d, Route.PRINTED, True) for d, hidden in of_entries if not hidden]
                 continue
-            drafts += of_entries
+            drafts += [draft for draft, _ in of_entries]
             if each.subject:  # the groups that it is described in come first
-                totalled += [(d, Route.OPTIONAL, False) for d in of_entries[: each.shown.sum()]]
+                totalled += [(d, Route.OPTIONAL, False) for d, _ in of_entries[: each.shown.sum()]]
 
         every = (*drafts, *(draft for draft, _, _ in totalled))
-        flags = {id(f): f for each in every for f in each[1:] if f is not None}
+        distinct = dict.fromkeys(bits for draft in every for bits in draft.forms)
+        flags = (_unpacked(bits, self._size) for bits in distinct)
         rates = {id(each): each for each in charges.values()}
-        classes, first = arrays.classes_of([*flags.values(), *rates.values()], self._size)
-
-        def stored(draft: _Draft) -> RowSet:
-            planned = None if draft.planned is None else draft.planned[first].tobytes()
-            return replace(draft.named, planned=planned, used=draft.used[first].tobytes())
+        classes, first = arrays.classes_of(chain(flags, rates.values()), self._size)
 
         return RowSets(
             classes=classes.astype("<i4").tobytes(),
             filters=(*rows.filter_texts, *(e for e in self._cuts if e not in rows.optional)),
             incomplete=tuple(each for each in self._incomplete if each not in rows.optional),
-            sets=tuple(map(stored, drafts)),
+            sets=tuple(draft.stored(first) for draft in drafts),
             charges={name: each[first].tobytes() for name, each in charges.items()},
             totalled=tuple(
-                TotalledSet(rows=stored(draft._replace(planned=None)), route=route, is_count=count)
+                TotalledSet(
+                    rows=replace(draft.stored(first), planned=None), route=route, is_count=count
+                )
                 for draft, route, count in totalled
             ),
             steady=tuple(filter(self._is_steady, rows.summed_inputs)),
@@ -150,7 +191,7 @@ class RowSetBuilder:
         for condition in self._rows.filters:
             chosen &= np.nan_to_num(condition.evaluate(columns)) != 0
         for label in left_out.keys() - self._rows.optional:
-            chosen &= ~left_out[label]
+            chosen[left_out[label]] = False
         return chosen
 
     def _with_idle_rows(self, whole: _Draft) -> _Draft:
@@ -194,6 +235,8 @@ class RowSetBuilder:
             yield cell, term, inside & (table.codes == code)
 
     def _on_all_rows(self, subset: Subset) -> Flags:
+        if self._rows.count == self._size:
+            return subset.flags
         flags = np.zeros(self._size, dtype=bool)
         flags[self._rows.used] = subset.flags
         return flags

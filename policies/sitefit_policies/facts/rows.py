@@ -43,14 +43,17 @@ def by_levels(variable: Variable, values: Floats, thresholds: Mapping[str, float
     label, is_finite = variable.label, np.isfinite(values)
     known = None if is_finite.all() else is_finite
     if variable.kind == "categories":
-        codes, levels = np.where(is_finite, values, 0).astype(np.intp), variable.levels
+        levels = variable.levels
+        # A model may have hundreds of these divisions, so their codes take the narrowest type.
+        narrowest = np.min_scalar_type(-len(levels))
+        codes = (values if known is None else np.where(known, values, 0)).astype(narrowest)
         return Division(
             label, codes, len(levels), lambda row: f"{label} = {levels[codes[row]]}", known=known
         )
     threshold = thresholds[label]
     return Division(
         label,
-        (values > threshold) * 1,
+        (values > threshold).view(np.int8),
         1 + math.isfinite(threshold),
         lambda row: f"{label} = {values[row]:g}",
         known=known,
@@ -59,7 +62,7 @@ def by_levels(variable: Variable, values: Floats, thresholds: Mapping[str, float
 
 def within(label: str, flags: Flags, description: str = "") -> Division:
     """One cell, which holds the flagged rows."""
-    codes = np.zeros(len(flags), dtype=np.intp)
+    codes = arrays.only_zeros(len(flags))
     return Division(label, codes, 1, lambda row: description or label, known=flags)
 
 
@@ -67,8 +70,9 @@ def crossed(divisions: Iterable[Division], rows: int) -> Division:
     """Every combination of their cells. With no division, all rows are in one cell."""
     distinct = list({each.label: each for each in divisions}.values())
     codes = np.zeros(rows, dtype=np.intp)
-    for each in distinct:
-        codes = codes * each.size + each.codes
+    for each in (each for each in distinct if each.size > 1):
+        codes *= each.size
+        codes += each.codes
     known = [each.known for each in distinct if each.known is not None]
     return Division(
         ":".join(each.label for each in distinct),
@@ -87,7 +91,7 @@ def count_in(division: Division, units: Indices | None, copies: Floats | None = 
     A row may then stand for several `copies` of itself.
     """
     chosen = slice(None) if division.known is None else division.known
-    codes = division.codes[chosen]
+    codes = division.codes[chosen].astype(np.intp, copy=False)
     if units is not None and len(codes):
         many = int(units.max()) + 1
         codes, copies = arrays.distinct(codes * many + units[chosen]) // many, None

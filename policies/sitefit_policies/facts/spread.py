@@ -20,7 +20,7 @@ import numpy as np
 import scipy.linalg
 
 from sitefit_policies import arrays
-from sitefit_policies.arrays import Floats, Indices
+from sitefit_policies.arrays import Floats, Indices, ReadInParts
 
 _ALIASED = 1e-13
 _ABSENT = 1e-7  # of a mix's sum of squares; rounding in M swamps any less
@@ -48,7 +48,7 @@ class Basis:
 
 def fourth_moments(
     basis: Basis,
-    matrix: Floats,
+    matrix: ReadInParts,
     units: Indices | None,
     floor: Floats | None = None,
     copies: Floats | float = 1.0,
@@ -58,19 +58,25 @@ def fourth_moments(
     The columns of `matrix` are already scaled by the roots of their weights. `floor` is each row's
     leverage through its group's intercept. Without `units`, a row may stand for several `copies`.
     """
-    if not (len(basis.into) and matrix.size):
-        return np.zeros((len(matrix),) * 2), 0.0, np.zeros(len(basis.into))
-    hats = np.empty(matrix.shape[1])
+    width, rows = matrix.shape
+    moments, top, direction = np.zeros((width, width)), 0.0, np.zeros(len(basis.into))
+    if not (len(basis.into) and rows):
+        return moments, top, direction
     for block in arrays.blocks(matrix):
-        part = basis.into @ matrix[:, block]
-        hats[block] = np.einsum("ij,ij->j", part, part)
-    own = hats if floor is None else hats + floor
-    top, direction = float(own.max()), basis.into @ matrix[:, int(np.argmax(own))]
+        part = matrix[:, block]
+        white = basis.into @ part
+        hats = np.einsum("ij,ij->j", white, white)
+        own = hats if floor is None else hats + floor[block]
+        highest = int(np.argmax(own))
+        # A leverage that is not a number stays the highest, so that the rule refuses it.
+        if not block.start or own[highest] > top or np.isnan(own[highest]):
+            top, direction = float(own[highest]), white[:, highest].copy()
+        if units is None:
+            moments += arrays.gram(part, hats / np.broadcast_to(copies, rows)[block])
     if units is None:
-        return arrays.gram(matrix, hats / copies), top, direction
-    white = basis.into @ matrix
-    squares = np.zeros((len(white),) * 2)
-    for blocks in _products_by_unit(white, units):
+        return moments, top, direction
+    squares = np.zeros((len(basis.into),) * 2)
+    for blocks in _products_by_unit(basis, matrix, units):
         squares += (blocks @ blocks).sum(axis=0)
         for block in blocks[np.einsum("ijj->i", blocks) > top]:
             values, vectors = np.linalg.eigh(block)
@@ -139,13 +145,14 @@ def central(sums: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     )
 
 
-def _products_by_unit(white: Floats, units: Indices) -> Iterator[Floats]:
-    """Σ u·uᵀ over each unit's rows, for many units of one size at a time."""
-    order = np.argsort(units, kind="stable")
+def _products_by_unit(basis: Basis, matrix: ReadInParts, units: Indices) -> Iterator[Floats]:
+    """Σ u·uᵀ in the basis over each unit's rows, for many units of one size at a time."""
+    order, width = np.argsort(units, kind="stable"), len(basis.into)
     _, starts, sizes = np.unique(units[order], return_index=True, return_counts=True)
     for size in np.unique(sizes).tolist():
         rows = order[starts[sizes == size][:, None] + np.arange(size)]
-        chunk = max(_CHUNK_NUMBERS // (len(white) * max(len(white), size)), 1)
+        chunk = max(_CHUNK_NUMBERS // (width * max(width, size)), 1)
         for start in range(0, len(rows), chunk):
-            each = white.T[rows[start : start + chunk]]
+            white = basis.into @ matrix[:, rows[start : start + chunk].ravel()]
+            each = np.ascontiguousarray(white.T).reshape(-1, size, width)
             yield each.transpose(0, 2, 1) @ each

@@ -1,7 +1,7 @@
 """A sketch of the columns that a study really sums. It is made in the sandbox, beside them."""
 
 from collections.abc import Iterator, Mapping
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,8 +76,6 @@ def sketch_terms(
     if len(codes := arrays.distinct(groups.codes)) > 1:
         each = _COLUMNS_OF_ALL_GROUPS // len(codes)
         parts += [_Gathered(np.flatnonzero(groups.codes == code), keys, each) for code in codes]
-    subsets = {each.tobytes(): each for each in _own_rows(declared, groups) if each.any()}.values()
-    parts += [_Gathered(np.flatnonzero(each), keys, 0) for each in islice(subsets, _SUBSETS)]
 
     values, as_variables = [], []
     for number, column in enumerate(islice(rows.summed_columns(), _COUNTED_COLUMNS)):
@@ -94,10 +92,20 @@ def sketch_terms(
                 (origin, Values(column.label, _count(column.values, salt + origin)))
             )
     return TermsSketch(
-        parts=tuple(part.part() for part in parts),
+        parts=tuple(part.part() for part in chain(parts, _subsets(declared, groups, keys))),
         values=tuple(values),
         as_variables=tuple(as_variables),
     )
+
+
+def _subsets(declared: Declaration, groups: Division, keys: list[Hashes]) -> Iterator[_Gathered]:
+    """Each distinct one of `_own_rows`. They are made in turn, as each takes 32 bytes for a row."""
+    seen = set[bytes]()
+    for flags in _own_rows(declared, groups):
+        packed = np.packbits(flags).tobytes()
+        if flags.any() and packed not in seen and len(seen) < _SUBSETS:
+            seen.add(packed)
+            yield _Gathered(np.flatnonzero(flags), keys, 0)
 
 
 def _own_rows(declared: Declaration, groups: Division) -> Iterator[Flags]:
