@@ -27,6 +27,8 @@ from sitefit_policies.scope import Scope, View
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import DataFacts, Limits
 
+_NO_ROW_SETS = RowSets(classes=b"", filters=(), incomplete=(), sets=(), charges={})
+
 
 class ScreenedRows(Record, frozen=True, kw_only=True):
     """What a screening leaves for the checks against earlier results, and for the fit."""
@@ -34,7 +36,7 @@ class ScreenedRows(Record, frozen=True, kw_only=True):
     patients: int  # at all the sites that are judged together
     patients_elsewhere: int
     size: DataFacts  # of this site's rows
-    row_sets: RowSets
+    row_sets: RowSets  # empty if the screening was asked to leave them out
     table: SparseTable | None
     hidden: dict[str, bytes]  # the entries that the fit of a table or curve must not send
     hides_any: bool
@@ -58,13 +60,23 @@ class Thresholds(NamedTuple):
 
 class Screening:
     def __init__(
-        self, declared: Declaration, cohort: Declaration, scope: Scope, thresholds: Thresholds
+        self,
+        declared: Declaration,
+        cohort: Declaration,
+        scope: Scope,
+        thresholds: Thresholds,
+        *,
+        with_row_sets: bool = True,
     ) -> None:
-        """`cohort` is the same as `declared`, except that a follow-up's has no subgroup."""
-        self._declared, self._cohort, self._scope = declared, cohort, scope
-        self._limits, self._unwaived = thresholds
-        self._rows, self._rounds = CountedRows(declared.rows), Rounds()
-        self._steps = self._every_round()
+        """`cohort` is the same as `declared`, except that a follow-up's has no subgroup.
+
+        A pooled plan screens each site alone only to learn whether that site needs the others. No
+        result is recorded from that screening, so it needs no row sets, which take much memory.
+        """
+        self._rounds = Rounds()
+        # Only the generator holds the rows, so their memory is free as soon as the screening ends.
+        steps = _Steps(declared, cohort, scope, thresholds, self._rounds)
+        self._steps = steps.every_round(with_row_sets=with_row_sets)
 
     def advance(self, totals: Floats | None = None) -> ScreeningStep:
         """Begin, or go on with the totals of the last share."""
@@ -82,12 +94,26 @@ class Screening:
             found = self.advance(np.frombuffer(found.share))
         return ScreeningStep(facts=(*facts, *found.facts), end=found.end)
 
-    def _every_round(self) -> Adding[ScreenedRows]:
+
+class _Steps:
+    def __init__(
+        self,
+        declared: Declaration,
+        cohort: Declaration,
+        scope: Scope,
+        thresholds: Thresholds,
+        rounds: Rounds,
+    ) -> None:
+        self._declared, self._cohort, self._scope = declared, cohort, scope
+        self._limits, self._unwaived = thresholds
+        self._rows, self._rounds = CountedRows(declared.rows), rounds
+
+    def every_round(self, *, with_row_sets: bool) -> Adding[ScreenedRows]:
         declared, rows, rounds, scope = self._declared, self._rows, self._rounds, self._scope
 
         # 1. How many patients there are.
-        sets = RowSetBuilder(declared)
-        own = {"patients": with_powers(rows.patients), "gaps": sets.gap_counts()}
+        sets = RowSetBuilder(declared) if with_row_sets else None
+        own = {"patients": with_powers(rows.patients), "gaps": sets.gap_counts() if sets else ()}
         sizes = yield from rounds.add_up("sizes", own)
         patients, elsewhere = (round(float(each["patients"][0])) for each in sizes[1:])
         views = scope.views(others_have_rows=elsewhere > 0)
@@ -125,17 +151,19 @@ class Screening:
         entries = yield from self._choose_entries()
 
         # 6. What the site must remember.
-        charges = further.charges(counts.total) if further else {}
-        if scope.limits_what_results_add_up_to and not further:
-            numbers = entries.numbers if entries else declared.size.numbers
-            charges = self._planned_charges(numbers, sizes.total["patients"], shapes)
-        row_sets = sets.build(
-            sizes.total["gaps"],
-            shapes,
-            charges,
-            entries.shown if entries else None,
-            with_idle_rows=groups.each_level_has_no_event(counts.total, self._limits.cell),
-        )
+        row_sets = _NO_ROW_SETS
+        if sets:
+            charges = further.charges(counts.total) if further else {}
+            if scope.limits_what_results_add_up_to and not further:
+                numbers = entries.numbers if entries else declared.size.numbers
+                charges = self._planned_charges(numbers, sizes.total["patients"], shapes)
+            row_sets = sets.build(
+                sizes.total["gaps"],
+                shapes,
+                charges,
+                entries.shown if entries else None,
+                with_idle_rows=groups.each_level_has_no_event(counts.total, self._limits.cell),
+            )
         return ScreenedRows(
             patients=patients,
             patients_elsewhere=elsewhere,

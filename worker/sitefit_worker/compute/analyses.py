@@ -18,12 +18,36 @@ from sitefit_policies.history.sketches.sketches import Sketching, sketch
 from sitefit_policies.history.sketches.terms import sketch_terms
 from sitefit_policies.screening import Screening, ScreeningStep, Thresholds
 from sitefit_policies.withheld import Hiding
+from sitefit_protocol.encoding import pack
 from sitefit_protocol.facts import Cost, Description
+from sitefit_protocol.limits import MIB
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis, StudySpec, Task
 from sitefit_worker.compute import calls
 
 _SCREENINGS = 2  # of all the sites, and once more of those that have joined
+_KEPT_SCREENINGS_BYTES = 64 * MIB
+
+
+class _KeptScreenings:
+    """Screenings of the site's rows alone, so that a run does not repeat the approval's work.
+
+    The oldest are dropped once they take too much memory. The newest always stays, because a single
+    study cannot be screened again after its site half has taken the table.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[str, Thresholds], tuple[ScreeningStep, int]] = {}  # with its bytes
+
+    def get(self, key: str, thresholds: Thresholds) -> ScreeningStep | None:
+        return self._kept.get((key, thresholds), (None, 0))[0]
+
+    def keep(self, key: str, thresholds: Thresholds, screening: ScreeningStep) -> None:
+        self._kept.pop((key, thresholds), None)
+        room = _KEPT_SCREENINGS_BYTES - (size := len(pack(screening)))
+        while self._kept and sum(each for _, each in self._kept.values()) > room:
+            del self._kept[next(iter(self._kept))]
+        self._kept[key, thresholds] = screening, size
 
 
 class Analyses:
@@ -39,7 +63,7 @@ class Analyses:
             for name, method in plans.methods_of(study).items()
         }
         self._latest: tuple[str, SiteHalf] | None = None  # runs keep the ones that they use
-        self._alone: tuple[Method, Thresholds, ScreeningStep] | None = None
+        self._alone = _KeptScreenings()
         self._completed: dict[str, tuple[str, Method]] = {}  # with an earlier fit, by run
 
     def add_follow_up(
@@ -61,15 +85,15 @@ class Analyses:
         if method.scope.is_follow_up:
             # So that an error tells nothing about the subgroup, any row of the cohort causes it.
             self._half_of(_without_subgroup(method))
-        declared = method.declare(self._table)
+        declared = self._declared(method, self._table)
         terms = sketch_terms(declared, self._ids, asked.origins, asked.salt)
         used = declared.rows.used
         found = sketch(asked, self._table.columns, self._ids, used, terms)
-        self._alone = method, thresholds, self._screen_alone(method, declared, thresholds)
+        alone = self._screen_alone(method, declared, thresholds)
         del declared  # so that its columns and the site half's are not in memory at once
         if not np.array_equal(self.half(key).used, used):
             raise ValueError("the method sums other rows than it declares")
-        alone = self._alone[2]
+        self._alone.keep(key, thresholds, alone)
         assert alone.end is not None
         hides_a_group = any(alone.end.hidden.get("sizes", b""))
         return calls.Prepared(
@@ -81,12 +105,14 @@ class Analyses:
         )
 
     def screened_alone(self, run: str, key: str, thresholds: Thresholds) -> ScreeningStep:
-        """The latest is kept. A single study needs that, since its site half takes the table."""
         method = self._in_run(run, key)
-        if self._alone is None or self._alone[:2] != (method, thresholds):
-            declared = method.declare(self._table)
-            self._alone = method, thresholds, self._screen_alone(method, declared, thresholds)
-        return self._alone[2]
+        is_as_approved = method is self.methods[key]  # and not completed by an earlier fit
+        if is_as_approved and (kept := self._alone.get(key, thresholds)):
+            return kept
+        alone = self._screen_alone(method, self._declared(method, self._table), thresholds)
+        if is_as_approved:
+            self._alone.keep(key, thresholds, alone)
+        return alone
 
     def half(self, key: str) -> SiteHalf:
         if self._latest is None or self._latest[0] != key:
@@ -144,14 +170,23 @@ class Analyses:
         """For rounds with the other sites."""
         method = self._in_run(run, key)
         table = self._table if with_rows else self._emptied()
-        declared = method.declare(table)
+        declared = self._declared(method, table)
         return Screening(declared, _cohort_of(method, declared, table), method.scope, thresholds)
+
+    def _declared(self, method: Method, table: Table) -> Declaration:
+        if self._study.is_plan:  # which can make the half again, so both need not be in memory
+            self._latest = None
+        return method.declare(table)
 
     def _screen_alone(
         self, method: Method, declared: Declaration, thresholds: Thresholds
     ) -> ScreeningStep:
-        cohort = _cohort_of(method, declared, self._table)
-        return Screening(declared, cohort, method.scope.alone(), thresholds).run_alone()
+        cohort, scope = _cohort_of(method, declared, self._table), method.scope
+        is_recorded = not scope.judges_sites_together
+        screening = Screening(
+            declared, cohort, scope.alone(), thresholds, with_row_sets=is_recorded
+        )
+        return screening.run_alone()
 
     def _in_run(self, run: str, key: str) -> Method:
         completed, method = self._completed.get(run, ("", None))
