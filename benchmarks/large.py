@@ -1,9 +1,7 @@
 """A million rows over four sites, beside the same fit on the pooled rows."""
 
-import re
 import statistics
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +16,7 @@ from measure import (
     faster,
     in_r,
     names,
+    peak_bytes,
     require_same,
     seconds,
     site_files,
@@ -62,8 +61,8 @@ def fitted(study, files):
             with timed() as run:
                 values = lab.run(progress=False).to_dict()
             (pid,) = lab._parties.sites["site0"].steward.health().compute_pids
-            peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()).group(1)
-        tries.append((whole.seconds - run.seconds, run.seconds, int(peak) * 1024))
+            peak = peak_bytes(pid)
+        tries.append((whole.seconds - run.seconds, run.seconds, peak))
     return Fitted(*map(statistics.median, zip(*tries, strict=True)), values)
 
 

@@ -38,6 +38,12 @@ def timed():
     watch.seconds = time.perf_counter() - started
 
 
+def peak_bytes(pid):
+    """The most memory that a process has had resident."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(re.search(r"VmHWM:\s*(\d+)", status).group(1)) * 1024
+
+
 def seconds(value):
     return f"{value:.3g} s"
 

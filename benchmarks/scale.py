@@ -8,22 +8,41 @@ from unittest.mock import patch
 import psutil
 import pyarrow as pa
 import pyarrow.parquet
-from measure import COX, ROWS, TERMS, Figure, at_most, cohort, require_same, seconds, timed
+from measure import (
+    COX,
+    ROWS,
+    TERMS,
+    Figure,
+    at_most,
+    cohort,
+    names,
+    peak_bytes,
+    require_same,
+    seconds,
+    timed,
+)
 
 import sitefit
 from sitefit._lab.sites import consortium
 from sitefit._link import SiteLink
+from sitefit_protocol.limits import MIB
 from sitefit_protocol.sources import Source
-from support.plans import cox, members, plan
+from sitefit_runtime.settings import Limits
+from support.plans import analysis, cox, members, plan, table
 from support.sites import approved, run
 
 REPEATS = 3
 SITE_ROWS = 500
-MORE_MEMORY = {"compute_memory_mib": 12288, "site_memory_mib": 16384}  # for the most rows
+LARGE_PLAN = {
+    "table": table(" + ".join(names(9)[1:]), by="x1 > 0"),
+    "cox": cox(TERMS),
+    "logistic": analysis("glm", f"y ~ {TERMS}", family="binomial"),
+}
 
 
 def figures(folder):
     yield from _rows(folder)
+    yield from _pooled_plan(folder, 10 * ROWS)
     yield from _sites()
 
 
@@ -47,25 +66,63 @@ def _rows(folder):
 
 def _one_site(file, *, is_watched=False):
     """Watching the memory takes time, so it has a run of its own."""
-    with consortium(["only"], {"limits": MORE_MEMORY}) as parties:
-        (site,), peak, is_over = parties.sites.values(), [0], threading.Event()
-        worker = psutil.Process(site.pids["worker"])
+    with consortium(["only"]) as parties:
+        (site,) = parties.sites.values()
+        with _resident_bytes(site, is_watched=is_watched) as sizes, timed() as whole:
+            site.steward.add_source("data", Source(location=str(file)))
+            run(parties, approved(parties, COX), timeout=300)
+    return whole.seconds, max(sizes)
 
-        def watch():
-            while is_watched and not is_over.wait(0.01):
-                with suppress(psutil.NoSuchProcess):
-                    every = (worker, *worker.children(recursive=True))
-                    peak.append(sum(each.memory_info().rss for each in every))
 
-        (watcher := threading.Thread(target=watch)).start()
-        try:
-            with timed() as whole:
-                site.steward.add_source("data", Source(location=str(file)))
-                run(parties, approved(parties, COX), timeout=300)
-        finally:
-            is_over.set()
-            watcher.join()
-    return whole.seconds, max(peak)
+def _pooled_plan(folder, rows):
+    """One large site and two small ones, all with the default limits."""
+    frame = cohort(rows + 2 * SITE_ROWS, 20)
+    small = frame[rows:]
+    parts = {"large": frame[:rows], "small1": small[::2], "small2": small[1::2]}
+    files = {name: folder / f"{name}.parquet" for name in parts}
+    for name, file in files.items():
+        pyarrow.parquet.write_table(pa.Table.from_pandas(parts[name], preserve_index=False), file)
+    mean = frame.x2.mean()
+    del frame, small, parts
+    with consortium(files) as parties:
+        parties.confirm_roster()
+        large = parties.sites["large"]
+        with timed() as whole:
+            for name, site in parties.sites.items():
+                site.steward.add_source("data", Source(location=str(files[name])))
+            found = run(parties, approved(parties, plan(LARGE_PLAN, variables={})), timeout=600)
+        (pid,) = large.steward.health().compute_pids
+        peak = peak_bytes(pid)
+    for file in files.values():
+        file.unlink()
+    if found.errors:
+        raise SystemExit(f"The plan did not finish: {dict(found.errors)}")
+    overall = found["table"].to_dict()["groups"][0]
+    require_same(overall["variables"]["x2"]["mean"], mean, 1e-12, "the pooled mean")
+    work = f"A pooled plan of a table and two models of 20 terms, {rows:,} rows at one site"
+    yield Figure(work, seconds(whole.seconds), "", "", "within the default memory", True)
+    cap = Limits().compute_memory_mib * MIB
+    ours, limit = f"{peak / 1e9:.2f} GB", f"the default limit {cap / 1e9:.2f} GB"
+    yield Figure("the same: its compute process's peak", ours, limit, f"{peak / cap:.2f}×")
+
+
+@contextmanager
+def _resident_bytes(site, *, is_watched):
+    """Of all the worker's processes together, sampled while the block lasts."""
+    sizes, is_over, worker = [0], threading.Event(), psutil.Process(site.pids["worker"])
+
+    def watch():
+        while is_watched and not is_over.wait(0.01):
+            with suppress(psutil.NoSuchProcess):
+                every = (worker, *worker.children(recursive=True))
+                sizes.append(sum(each.memory_info().rss for each in every))
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        yield sizes
+    finally:
+        is_over.set()
+        watcher.join()
 
 
 @contextmanager
