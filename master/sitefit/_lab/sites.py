@@ -128,8 +128,9 @@ def consortium(
     master = master or Master.temporary("Study lead")
     with ExitStack() as stack:
         host = host or stack.enter_context(shared_host())
-        sites = [LabSite(host, stack, name, choices or {}) for name in names]
-        for site in sites:
+        sites = []
+        for name in names:  # each starts on another core while the next is being made
+            sites.append(site := LabSite(host, stack, name, choices or {}))
             for part in _PARTS:
                 site.launch(part)
         for site in sites:

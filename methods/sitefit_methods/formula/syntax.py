@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NoReturn, TypeAlias
 
 from sitefit_methods.formula.packages import PACKAGE_OF
@@ -11,6 +12,7 @@ from sitefit_protocol.errors import StudyError
 from sitefit_protocol.numerals import spell_number as spell_number
 
 _DEPTH = 40
+_KEPT_FORMULAS = 128
 _PLAIN_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<space>\s+|\#[^\n]*)
@@ -105,6 +107,7 @@ def parse_expression(text: str, place: str) -> Node:
     return node
 
 
+@lru_cache(maxsize=_KEPT_FORMULAS)  # checking and describing a plan reads each one many times
 def parse_formula(text: str) -> tuple[Node | None, Node]:
     """The two sides of `response ~ terms`."""
     if not text.strip():
