@@ -14,6 +14,7 @@ from sitefit_methods.method import Method
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.leverage_from_sums import steerable_numbers
 from sitefit_policies.history.sketches.buckets import Hashes
+from sitefit_policies.history.sketches.kept import KeptParts
 from sitefit_policies.history.sketches.sketches import Sketching, sketch
 from sitefit_policies.history.sketches.terms import sketch_terms
 from sitefit_policies.screening import Screening, ScreeningStep, Thresholds
@@ -54,6 +55,8 @@ class Analyses:
     place: Place
     _table: Table
     _ids: Hashes | None
+    _alone: _KeptScreenings
+    _sketched: KeptParts
 
     def __init__(self, study: StudySpec) -> None:
         self._study = study
@@ -63,7 +66,6 @@ class Analyses:
             for name, method in plans.methods_of(study).items()
         }
         self._latest: tuple[str, SiteHalf] | None = None  # runs keep the ones that they use
-        self._alone = _KeptScreenings()
         self._completed: dict[str, tuple[str, Method]] = {}  # with an earlier fit, by run
 
     def add_follow_up(
@@ -78,6 +80,7 @@ class Analyses:
 
     def load(self, table: Table, ids: Hashes | None, place: Place) -> None:
         self._table, self._ids, self.place = table, ids, place
+        self._alone, self._sketched = _KeptScreenings(), KeptParts()
 
     def prepare(self, key: str, thresholds: Thresholds, asked: Sketching) -> calls.Prepared:
         """Raises DataError if the rows cannot be used."""
@@ -86,9 +89,10 @@ class Analyses:
             # So that an error tells nothing about the subgroup, any row of the cohort causes it.
             self._half_of(_without_subgroup(method))
         declared = self._declared(method, self._table)
-        terms = sketch_terms(declared, self._ids, asked.origins, asked.salt)
         used = declared.rows.used
-        found = sketch(asked, self._table.columns, self._ids, used, terms)
+        kept = self._sketched.for_rows(used, asked.salt)
+        terms = sketch_terms(declared, self._ids, asked.origins, asked.salt, kept)
+        found = sketch(asked, self._table.columns, self._ids, used, terms, kept)
         alone = self._screen_alone(method, declared, thresholds)
         del declared  # so that its columns and the site half's are not in memory at once
         if not np.array_equal(self.half(key).used, used):

@@ -11,6 +11,7 @@ The earlier rows may have been deleted by then, so the site compares sketches. I
     spans         totals by bucket, which show a few rows that a mix of columns sets apart
     terms         those two, for the columns that a study sums
     sketches      all that is kept of one extract
+    kept          the parts that a plan's analyses have in common, which are worked out once
     differences   the comparisons that the rule acts on
     overlap       whether two extracts are of the same patients, which decides the budget
 """

@@ -4,6 +4,8 @@ A sketch holds bucket counts (see `buckets`) of the rows' ids, their positions, 
 and the whole rows. Its size does not grow with the number of rows.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +13,7 @@ from sitefit_policies import arrays
 from sitefit_policies.declaration import Columns
 from sitefit_policies.history.sketches import buckets
 from sitefit_policies.history.sketches.buckets import Hashes
+from sitefit_policies.history.sketches.kept import PartsForRows
 from sitefit_policies.history.sketches.terms import TermsSketch
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Need
@@ -54,6 +57,7 @@ def sketch(
     row_ids: Hashes | None,
     used: NDArray[np.bool_],
     terms: TermsSketch,
+    kept: PartsForRows,
 ) -> Sketch:
     positions, salt, origins = np.flatnonzero(used), asked.salt, asked.origins
     by_origin, by_name = np.zeros((2, len(positions)), dtype=np.uint64)
@@ -65,7 +69,7 @@ def sketch(
         )
         hashes = buckets.hashed(values, salt + origin)
         if origin not in columns:
-            columns[origin] = buckets.count(hashes)
+            columns[origin] = kept.get(("variable", need, origin), partial(buckets.count, hashes))
         by_origin += hashes
         by_name += hashes if origin == need.name else buckets.hashed(values, salt + need.name)
     key = buckets.text_hash(salt)
@@ -75,7 +79,9 @@ def sketch(
         edition=asked.edition,
         rows=len(positions),
         patients=None if ids is None else buckets.count(ids),
-        positions=buckets.count(buckets.mix(positions.astype(np.uint64) ^ key)),
+        positions=kept.get(
+            "positions", lambda: buckets.count(buckets.mix(positions.astype(np.uint64) ^ key))
+        ),
         whole_rows=buckets.count(buckets.mix(by_origin)),
         columns=columns,
         samples=Samples(None if ids is None else _sample(ids), _sample(buckets.mix(by_name))),
@@ -84,7 +90,12 @@ def sketch(
 
 
 def _sample(hashes: Hashes) -> bytes:
-    return arrays.distinct(hashes)[:SAMPLE_SIZE].astype("<u8").tobytes()
+    # Hashes are spread evenly, so the smallest are nearly always among those below this bound.
+    bound = 2**64 // max(len(hashes) // (4 * SAMPLE_SIZE), 1) - 1
+    smallest = arrays.distinct(hashes[hashes <= bound])
+    if len(smallest) < SAMPLE_SIZE:  # as when many rows are alike
+        smallest = arrays.distinct(hashes)
+    return smallest[:SAMPLE_SIZE].astype("<u8").tobytes()
 
 
 def comparable(need: Need, values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -32,11 +32,14 @@ class Totals:
         self._weights = 1 + digits[:, -1] / 256  # so that two rows in a bucket do not cancel
         self._columns = [self._totals(self._weights)]
 
-    def add(self, values: Floats) -> None:
+    def of_column(self, values: Floats) -> Floats:
         shifted = values - values[0]  # a constant becomes exactly zero
         shifted -= shifted.mean()
         shifted *= self._weights
-        totals = self._totals(shifted)
+        return self._totals(shifted)
+
+    def add(self, totals: Floats) -> None:
+        """`totals` are what `of_column` gives for these keys."""
         if np.isfinite(totals).all():
             self._columns.append(totals)
 

@@ -1,17 +1,19 @@
 """A sketch of the columns that a study really sums. It is made in the sandbox, beside them."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sitefit_policies import arrays
-from sitefit_policies.arrays import Flags, Floats
-from sitefit_policies.declaration import Declaration, Division, TableEntries
+from sitefit_policies.arrays import Flags, Floats, Indices
+from sitefit_policies.declaration import Column, Columns, Declaration, Division, TableEntries
 from sitefit_policies.facts.rows import by_levels, crossed
 from sitefit_policies.history.sketches import buckets, spans
 from sitefit_policies.history.sketches.buckets import Hashes
+from sitefit_policies.history.sketches.kept import PartsForRows
 from sitefit_protocol.encoding import Record
 
 _COUNTED_COLUMNS = 500
@@ -53,6 +55,11 @@ class _Gathered:
         self._keys = [each[inside] for each in keys]
         self.totals = [*map(spans.Totals, self._keys)]
 
+    def of_column(self, values: Floats, salt: str) -> tuple[bytes, list[Floats]]:
+        """Its counts on these rows, and its totals under each kind of key."""
+        inside = values[self.inside]
+        return _count_but_zero(inside, salt), [each.of_column(inside) for each in self.totals]
+
     def part(self) -> SummedRows:
         by_position, *by_id = (
             Keyed(buckets.count(arrays.distinct(keys)), totals.span())
@@ -62,13 +69,18 @@ class _Gathered:
 
 
 def sketch_terms(
-    declared: Declaration, ids: Hashes | None, origins: Mapping[str, str], salt: str
+    declared: Declaration,
+    ids: Hashes | None,
+    origins: Mapping[str, str],
+    salt: str,
+    kept: PartsForRows,
 ) -> TermsSketch:
     """`ids` has an entry for each of the table's rows; `origins` one for each variable."""
     rows = declared.rows
     if not rows.count:
         return TermsSketch(parts=(), values=())
-    names = [np.flatnonzero(rows.used).astype(np.uint64)]
+    positions = np.flatnonzero(rows.used)
+    names = [positions.view(np.uint64)]
     names += [] if ids is None else [ids[rows.used]]
     keys = [buckets.mix(each ^ buckets.text_hash(salt)) for each in names]
     parts = [_Gathered(slice(None), keys, _COUNTED_COLUMNS)]
@@ -80,12 +92,14 @@ def sketch_terms(
     values, as_variables = [], []
     for number, column in enumerate(islice(rows.summed_columns(), _COUNTED_COLUMNS)):
         for part in (each for each in parts if number < each.columns):
-            inside = column.values[part.inside]
-            counts = _count_but_zero(inside, salt)
+            work_out = partial(part.of_column, column.values, salt)
+            is_shared = part is parts[0] and _is_as_in_the_table(column, rows.columns, positions)
+            counts, sums = kept.get(("term", column.label), work_out) if is_shared else work_out()
             if buckets.is_no_coincidence((counts, 0)):
                 values.append(Values(column.label, counts))
-            for totals in part.totals if number < _SPANNED_COLUMNS else ():
-                totals.add(inside)
+            if number < _SPANNED_COLUMNS:
+                for totals, of_column in zip(part.totals, sums, strict=True):
+                    totals.add(of_column)
         origin = origins.get(column.inputs[0])  # site() has none
         if origin is not None and len(column.inputs) == 1 and column.label != column.inputs[0]:
             as_variables.append(
@@ -96,6 +110,14 @@ def sketch_terms(
         values=tuple(values),
         as_variables=tuple(as_variables),
     )
+
+
+def _is_as_in_the_table(column: Column, table: Columns, positions: Indices) -> bool:
+    """A label does not tell, since a column of that name may be weighted or filled in."""
+    if (whole := table.get(column.label)) is None:
+        return False
+    is_every_row = len(positions) == len(whole)
+    return np.array_equal(column.values, whole if is_every_row else whole.take(positions))
 
 
 def _subsets(declared: Declaration, groups: Division, keys: list[Hashes]) -> Iterator[_Gathered]:
