@@ -235,7 +235,8 @@ class CoxModel(Model):
         matrix = ColumnStack.joined(block.matrix[:width], outcomes, block.matrix[width + 1 :])
         yield Block(labels, matrix)
         width += len(residuals)
-        yield Block(labels[:width], matrix[:width], influence, block.groups)
+        if self.design.strata or width < len(labels) or (influence != 1).any():  # else it repeats
+            yield Block(labels[:width], matrix[:width], influence, block.groups)
 
     def _null_fit(self, frame: Frame) -> tuple[Arrays, Floats]:
         """Each row's residuals and its influence in a fit with no terms, in the frame's order."""

@@ -43,6 +43,8 @@ def facts_of(block: Block, below: int, *, own_part: str = "") -> Iterator[RowFac
     if block.is_separate:
         yield _of_single_columns(block)
         return
+    if block.weights is not None and (block.weights == 1).all():
+        block = block._replace(weights=None)  # which is the same, and quicker
     columns = _CentredColumns(block)
     hats = columns.leverages()
     most = min(below - 1, isolation.LARGEST_SET)
