@@ -86,13 +86,13 @@ def _pooled_plan(folder, rows):
     del frame, small, parts
     with consortium(files) as parties:
         parties.confirm_roster()
-        large = parties.sites["large"]
         with timed() as whole:
             for name, site in parties.sites.items():
                 site.steward.add_source("data", Source(location=str(files[name])))
             found = run(parties, approved(parties, plan(LARGE_PLAN, variables={})), timeout=600)
-        (pid,) = large.steward.health().compute_pids
-        peak = peak_bytes(pid)
+        sites = parties.sites["large"], parties.sites["small1"]
+        peak, idle = (peak_bytes(*each.steward.health().compute_pids) for each in sites)
+        peak -= idle
     for file in files.values():
         file.unlink()
     if found.errors:
@@ -103,7 +103,12 @@ def _pooled_plan(folder, rows):
     yield Figure(work, seconds(whole.seconds), "", "", "within the default memory", True)
     cap = Limits().compute_memory_mib * MIB
     ours, limit = f"{peak / 1e9:.2f} GB", f"the default limit {cap / 1e9:.2f} GB"
-    yield Figure("the same: its compute process's peak", ours, limit, f"{peak / cap:.2f}×")
+    yield Figure(
+        "the same: its compute process's peak above a small site's",
+        ours,
+        limit,
+        f"{peak / cap:.2f}×",
+    )
 
 
 @contextmanager

@@ -8,9 +8,12 @@ import sys
 from pathlib import Path
 
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.limits import MIB
 
 _PR_SET_PDEATHSIG = 1
 _PR_SET_DUMPABLE = 4
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_REUSED_BYTES = 32 * MIB
 _API_LEVEL = 3  # libseccomp's name for a kernel that can filter all threads and kill a process
 
 # Memory, threads that already exist, clocks, and leaving.
@@ -55,6 +58,17 @@ def keep_memory_private() -> None:
 
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, 0, 0, 0, 0)
+
+
+def reuse_freed_memory() -> None:
+    """Have the C library keep some freed memory, where it would give it back to the kernel.
+
+    Arithmetic on columns frees and allocates arrays of one size all the time. Each array that is
+    fetched from the kernel anew costs a fault for every page, which is a tenth of a screening.
+    """
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):  # only glibc has it
+        set_option(_M_MMAP_THRESHOLD, _REUSED_BYTES // 2)
+        set_option(_M_TRIM_THRESHOLD, _REUSED_BYTES)
 
 
 def cap_memory(more_bytes: int) -> None:

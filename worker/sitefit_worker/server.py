@@ -28,6 +28,7 @@ def main(home: SiteHome, parent: socket.socket | None) -> int:
         return 1
     os.umask(0o077)
     sandbox.keep_memory_private()
+    sandbox.reuse_freed_memory()  # which its children inherit
     forks = ForkServer.fork({"compute": inside.main, "extract": extraction.main})
     with closing(forks):
         return run_service(partial(_serving, home, forks), parent)
