@@ -1,5 +1,7 @@
 """An investigator's own DataFrame, with its values read exactly as a site would read them."""
 
+import csv
+import io
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -57,23 +59,44 @@ def as_csv(frame: "pd.DataFrame") -> bytes:
     for position in range(frame.shape[1] if hasattr(frame, "isetitem") else 0):
         if (values := _widened(frame.iloc[:, position])) is not None:
             wide.isetitem(position, values)
-        if len(frame) >= _MANY_ROWS and (texts := _spelled(wide.iloc[:, position])) is not None:
-            wide.isetitem(position, texts)
     # A file's blank line is no row, but a frame's row counts even if all its values are missing.
     if hasattr(frame, "columns") and _has_blank_row(frame):
         wide.insert(frame.shape[1], "(row)", 1, allow_duplicates=True)
+    if len(frame) >= _MANY_ROWS and hasattr(frame, "isetitem") and find_spec("pyarrow"):
+        return _written_with_arrow(wide)
     return wide.to_csv(index=False).encode()
 
 
-def _spelled(series: "pd.Series[Any]") -> Any:
-    """Each float's shortest digits, which pyarrow writes many times sooner than pandas."""
-    if series.dtype != np.float64 or not find_spec("pyarrow"):
-        return None
-    import pandas as pd
+def _written_with_arrow(frame: "pd.DataFrame") -> bytes:
+    """pyarrow writes numbers, each with its shortest digits, many times sooner than pandas."""
     import pyarrow
+    import pyarrow.csv
 
-    texts = pyarrow.array(series, from_pandas=True).cast(pyarrow.string())
-    return pd.Series(texts.to_numpy(zero_copy_only=False), series.index, dtype=object)
+    columns = [_for_arrow(frame.iloc[:, position]) for position in range(frame.shape[1])]
+    written = io.BytesIO()
+    written.write(frame.head(0).to_csv(index=False, lineterminator="\n").encode())
+    table = pyarrow.table(columns, names=[*map(str, range(len(columns)))])
+    pyarrow.csv.write_csv(table, written, pyarrow.csv.WriteOptions(include_header=False))
+    return written.getvalue()
+
+
+def _for_arrow(series: "pd.Series[Any]") -> Any:
+    """Plain numbers as they are. Any other value is given as the text that pandas makes of it."""
+    import pyarrow
+    import pyarrow.csv
+
+    if series.dtype in (np.dtype(np.float64), np.dtype(np.int64), np.dtype(np.int32)):
+        return pyarrow.array(series.to_numpy(), from_pandas=True)
+    # With every cell in quotes, a missing value is still a line of its own.
+    written = series.to_csv(index=False, header=False, quoting=csv.QUOTE_ALL)
+    content = b"cells\n" + written.encode()
+    cells = pyarrow.csv.read_csv(
+        io.BytesIO(content),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=min(len(content) + 1, 2**30)),
+        parse_options=pyarrow.csv.ParseOptions(newlines_in_values=True),
+        convert_options=pyarrow.csv.ConvertOptions(column_types={"cells": pyarrow.string()}),
+    )
+    return cells["cells"]
 
 
 def _has_blank_row(frame: "pd.DataFrame") -> bool:
