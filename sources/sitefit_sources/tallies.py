@@ -207,11 +207,14 @@ class _Stream(Tally):
             self.error = error
 
     def _add_numbers(self, places: Places, cells: Sequence[Cell]) -> None:
-        reader, counts = self.readers[0], Counter(cells)
+        reader, needs_every_count = self.readers[0], self.is_few or bool(self.rule.recode)
+        # Counting every value of a measurement would take longer than reading it.
+        counts = Counter(cells if needs_every_count else filter(_CODES.__contains__, cells))
         self.is_few = self.is_few and len(self.counts.keys() | counts.keys()) <= _FEW
         try:
             reader.add(places, cells)
         except DataError:
+            counts = Counter(cells)
             for cell in filter(self._is_unread, counts):
                 self.unread[cell] += counts[cell]
                 if len(self.unread) > _MOST_UNREAD:
