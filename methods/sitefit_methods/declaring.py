@@ -67,7 +67,7 @@ class Formula:
             columns=selection.columns_of(table),
             used=frame.used,
             dropped=frame.dropped,
-            values=frame.copy().values,
+            values=frame.by_label(),
             variable_count=frame.variables,
             patients=patients_of(table, self.task.patient),
             clusters=frame.groups([design.cluster]) if design and design.cluster else None,

@@ -18,6 +18,19 @@ from sitefit_policies.arrays import Flags, Floats, Indices
 ChosenRows = slice | Indices | Flags
 
 
+class ValuesOnRows:
+    """A column's values on some of its rows. They are copied only while they are being read."""
+
+    def __init__(self, whole: Floats, rows: Indices) -> None:
+        self._whole, self._rows = whole, rows
+
+    def __getitem__(self, rows: ChosenRows) -> Floats:
+        return self._whole.take(self._rows[rows])
+
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> Floats:
+        return self[:]
+
+
 class ColumnStack:
     """Separate columns of one length, which can be indexed like the matrix that they would make.
 
@@ -25,7 +38,7 @@ class ColumnStack:
     is read from the stack is floating point.
     """
 
-    def __init__(self, columns: Iterable[NDArray[Any]], rows: int) -> None:
+    def __init__(self, columns: Iterable[NDArray[Any] | ValuesOnRows], rows: int) -> None:
         self._columns = list(columns)
         self.shape = len(self._columns), rows
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from sitefit_methods import registry, rounds
+from sitefit_methods.formula import frame
 from sitefit_methods.interface import Place, Table
 from sitefit_policies.history.sketches.sketches import Sketching
 from sitefit_policies.matrices import ColumnStack
@@ -15,6 +16,7 @@ from sitefit_policies.screening import Thresholds
 from sitefit_policies.withheld import Hiding
 from sitefit_worker.compute.analyses import Analyses
 from support import fitting, plans
+from support.sites_in_memory import SitesInMemory
 
 ROWS = 80_000
 NAMES = [f"x{number}" for number in range(20)]
@@ -24,12 +26,14 @@ LIMITS = fitting.profile("standard").limits()
 THRESHOLDS = Thresholds(LIMITS, LIMITS)
 
 
-def loaded(spec, *, are_terms_yes_or_no=False):
+def loaded(spec, terms="numbers"):
     random = np.random.default_rng(0)
     # Rounding gives each term some zeros, whose other rows the screening then counts.
     columns = {name: random.normal(size=ROWS).round(2) for name in NAMES}
-    if are_terms_yes_or_no:
+    if terms == "yes or no":
         columns = {name: (values > 1.5) * 1.0 for name, values in columns.items()}
+    for first, values in enumerate(columns.values() if terms == "with gaps" else ()):
+        values[first::997] = np.nan
     columns["time"] = random.integers(1, 500, ROWS) * 1.0
     columns["status"] = random.integers(0, 2, ROWS) * 1.0
     analyses = Analyses(spec.replace(sites=[*map(fitting.card, range(3))]))
@@ -57,22 +61,44 @@ def peak_within(designs):
     assert peak / DESIGN_BYTES < designs
 
 
+@pytest.fixture
+def copying_nothing(monkeypatch):
+    """As for a large table, whose used rows are not copied."""
+    monkeypatch.setattr(frame, "_MOST_COPIED_BYTES", 0)
+
+
 @pytest.mark.parametrize(
-    ("method", "outcome", "options", "are_terms_yes_or_no"),
+    ("method", "outcome", "options", "terms"),
     [
-        ("cox", "Surv(time, status)", {}, False),
-        ("cox", "Surv(time, status)", {}, True),
-        ("glm", "status", {"family": "binomial"}, False),
-        ("glm", "time", {"family": "poisson"}, False),
+        ("cox", "Surv(time, status)", {}, "numbers"),
+        ("cox", "Surv(time, status)", {}, "yes or no"),
+        ("cox", "Surv(time, status)", {}, "with gaps"),
+        ("glm", "status", {"family": "binomial"}, "numbers"),
+        ("glm", "time", {"family": "poisson"}, "with gaps"),
     ],
 )
 def test_approving_a_single_study_holds_the_table_and_one_design(
-    method, outcome, options, are_terms_yes_or_no
+    method, outcome, options, terms, copying_nothing
 ):
     spec = fitting.study(method, f"{outcome} ~ {TERMS}", variables={}, **options)
     with peak_within(designs=2.5):
-        analyses = loaded(spec, are_terms_yes_or_no=are_terms_yes_or_no)
+        analyses = loaded(spec, terms)
         approve(analyses, *analyses.description.analyses.values())
+
+
+@pytest.mark.parametrize("options", [{}, {"impute": 2}])
+def test_rows_that_are_not_copied_give_the_same_result(options, monkeypatch):
+    rows = fitting.patients(2, 600)
+    rows.loc[::9, "marker"] = np.nan
+    model = plans.cox("age * sex + log(marker) + stage", "age > 45", **options)
+    plan = plans.plan({"model": model}, variables=fitting.LEVELS)
+
+    def result():
+        return SitesInMemory(fitting.split(rows, 3)).run(plan)["model"].outcome
+
+    copied = result()
+    monkeypatch.setattr(frame, "_MOST_COPIED_BYTES", 0)
+    assert result() == copied
 
 
 def test_a_pooled_plan_holds_the_table_and_one_analysis_at_a_time():

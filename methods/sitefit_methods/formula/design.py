@@ -66,6 +66,12 @@ class Term:
         return ":".join(part.variable.label for part in self.parts)
 
     @property
+    def is_plain_number(self) -> bool:
+        """Whether its one column is simply its variable's values."""
+        variable = self.parts[0].variable
+        return len(self.parts) == 1 and not (variable.expand or variable.is_categorical)
+
+    @property
     def width(self) -> int:
         return math.prod(len(part.names) for part in self.parts)
 

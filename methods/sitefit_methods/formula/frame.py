@@ -1,6 +1,6 @@
 """Picks a site's rows for a study, checks their values, and builds the design matrix."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -14,7 +14,7 @@ from sitefit_methods.formula.levels import variables_of
 from sitefit_methods.formula.syntax import parse_expression, refuse
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_policies.arrays import has_gaps
-from sitefit_policies.matrices import ColumnStack
+from sitefit_policies.matrices import ColumnStack, ValuesOnRows
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.facts import Need
@@ -26,7 +26,23 @@ Indices = NDArray[np.intp]
 
 # Beyond these, sums of squares leave the range or the resolution of a share.
 _SMALLEST, _LARGEST = 1e-22, 1e22
+# If some rows are left out, a frame copies the other rows' values, but only up to this size.
+_MOST_COPIED_BYTES = 64 * limits.MIB
 _UNDEFINED = "is infinite or undefined (such as log(0), or a value that is not a listed level)"
+
+
+class _ValuesByLabel(Mapping[str, Floats]):
+    def __init__(self, values: Mapping[str, Floats | ValuesOnRows]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, label: str) -> Floats:
+        return np.asarray(self._values[label])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
 
 
 @dataclass
@@ -35,7 +51,7 @@ class Frame:
 
     used: Flags
     dropped: int
-    values: Arrays
+    values: dict[str, Floats | ValuesOnRows]
     variables: int  # that the values are made from, less those that only group rows
 
     @property
@@ -43,7 +59,11 @@ class Frame:
         return int(np.count_nonzero(self.used))
 
     def __getitem__(self, expression: Expression) -> Floats:
-        return self.values[expression.label]
+        return np.asarray(self.values[expression.label])
+
+    def by_label(self) -> Mapping[str, Floats]:
+        """The values as they are now, whatever uses the frame up later."""
+        return _ValuesByLabel(self.values)
 
     def copy(self) -> "Frame":
         """With the same arrays, so that `matrix` can use them up."""
@@ -76,7 +96,10 @@ class Frame:
 
     def stack(self, design: Design, further: Iterable[Floats] = ()) -> ColumnStack:
         """The design's columns and then the `further` ones. A plain number is not copied."""
-        return ColumnStack([*self.copy()._use_up_terms(design), *further], self.rows)
+        plain = {t.label for t in design.terms if t.is_plain_number}
+        made = zip(design.labels, self.copy()._use_up_terms(design), strict=True)
+        columns = [self.values[label] if label in plain else column for label, column in made]
+        return ColumnStack([*columns, *further], self.rows)
 
     def _use_up_terms(self, design: Design) -> Iterator[Floats]:
         """Yields each column of the design, and drops a variable's values after its last term."""
@@ -158,17 +181,20 @@ class Selection:
         used = complete & (values[self.weights.label] != 0) if self.weights else complete
         if not (may_be_empty or used.any()):
             _no_rows(_count(wanted), missing)
-        frame = Frame(used, _count(wanted) - _count(complete), values, self._variables)
+        frame = Frame(used, _count(wanted) - _count(complete), {}, self._variables)
         chosen = None if used.all() else np.flatnonzero(used)
         with np.errstate(all="ignore"):
             values |= {key: each.evaluate(columns) for key, each in self.optional.items()}
             if self.weights and (treatment := self.weights.treatment):
                 values[treatment.label] = treatment.evaluate(columns)
-        for label in values:
-            values[label] = values[label] if chosen is None else values[label].take(chosen)
+        is_copied = frame.rows * len(values) * 8 <= _MOST_COPIED_BYTES
+        for label in list(values):
+            whole = values.pop(label)
+            on_rows = whole if chosen is None else ValuesOnRows(whole, chosen)
+            frame.values[label] = np.asarray(on_rows) if is_copied else on_rows
             if label in doubtful or label not in self._expressions:
                 fix = "Correct the value, or leave the row out with `where`."
-                frame.require(~np.isinf(values[label]), f"{label} {_UNDEFINED}", fix)
+                frame.require(~np.isinf(frame.values[label][:]), f"{label} {_UNDEFINED}", fix)
         if self.weights:
             problem = f"The weight {self.weights.label} is negative"
             frame.require(frame[self.weights] > 0, problem, "Correct the value.")
