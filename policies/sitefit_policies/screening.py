@@ -73,9 +73,9 @@ class Screening:
         A pooled plan screens each site alone only to learn whether that site needs the others. No
         result is recorded from that screening, so it needs no row sets, which take much memory.
         """
-        self._rounds = Rounds()
         # Only the generator holds the rows, so their memory is free as soon as the screening ends.
-        steps = _Steps(declared, cohort, scope, thresholds, self._rounds)
+        steps = _Steps(declared, cohort, scope, thresholds)
+        self._rounds = steps.rounds
         self._steps = steps.every_round(with_row_sets=with_row_sets)
 
     def advance(self, totals: Floats | None = None) -> ScreeningStep:
@@ -97,19 +97,14 @@ class Screening:
 
 class _Steps:
     def __init__(
-        self,
-        declared: Declaration,
-        cohort: Declaration,
-        scope: Scope,
-        thresholds: Thresholds,
-        rounds: Rounds,
+        self, declared: Declaration, cohort: Declaration, scope: Scope, thresholds: Thresholds
     ) -> None:
         self._declared, self._cohort, self._scope = declared, cohort, scope
         self._limits, self._unwaived = thresholds
-        self._rows, self._rounds = CountedRows(declared.rows), rounds
+        self._rows, self.rounds = CountedRows(declared.rows), Rounds()
 
     def every_round(self, *, with_row_sets: bool) -> Adding[ScreenedRows]:
-        declared, rows, rounds, scope = self._declared, self._rows, self._rounds, self._scope
+        declared, rows, rounds, scope = self._declared, self._rows, self.rounds, self._scope
 
         # 1. How many patients there are.
         sets = RowSetBuilder(declared) if with_row_sets else None
@@ -177,7 +172,7 @@ class _Steps:
         )
 
     def _choose_entries(self) -> Adding[ChosenEntries | None]:
-        declared, rows, rounds, limits = self._declared, self._rows, self._rounds, self._limits
+        declared, rows, rounds, limits = self._declared, self._rows, self.rounds, self._limits
         if isinstance(declared.hides, CurveEntries):
             return (yield from curves.choose(rounds, declared, declared.hides, rows, limits))
         if declared.hides is not None:

@@ -8,6 +8,7 @@ import os
 import shutil
 import socket
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -34,7 +35,8 @@ def _do_once_for_all_sites() -> None:
     records = Record.__subclasses__()
     for record in records:
         records += record.__subclasses__()
-        msgspec.msgpack.Decoder(record)
+        with suppress(TypeError, NameError):  # a record that is never decoded need not allow it
+            msgspec.msgpack.Decoder(record)
 
 
 def _worker(parent: socket.socket, folder: str) -> int:
