@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import SitefitError, SiteUnavailable, fault_location
+from sitefit_protocol.limits import KIB
 from sitefit_runtime import frames
 from sitefit_runtime.calls import Returned
 from sitefit_runtime.doors import streams_over
@@ -17,6 +18,7 @@ from sitefit_runtime.failures import Failure
 from sitefit_runtime.frames import Buffer
 
 T = TypeVar("T")
+_SHORT_FRAME_BYTES = 64 * KIB
 
 
 def raw(array: NDArray[Any]) -> memoryview:
@@ -54,8 +56,10 @@ class ChildEnd:
         self._channel = channel
 
     def send(self, frame: Buffer) -> None:
-        self._channel.sendall(frames.header(len(frame)))
-        self._channel.sendall(frame)
+        header = frames.header(len(frame))
+        # A header that is sent by itself wakes the worker once for nothing. A column is not copied.
+        for part in [header + frame] if len(frame) < _SHORT_FRAME_BYTES else [header, frame]:
+            self._channel.sendall(part)
 
     def receive(self) -> NDArray[np.uint8]:
         header = self._exactly(frames.HEADER_BYTES).tobytes()
