@@ -155,12 +155,16 @@ class Binomial(Family):
         return RowTerms(deviance, surprise + np.copysign(rarer, eta), rarer * likelier)
 
     def least_deviance(self, y: Floats, weights: Floats) -> float:
-        return float(-2 * weights @ (special.entr(y) + special.entr(1 - y)))
+        entropy = special.entr(1 - y)
+        entropy += special.entr(y)
+        return float(-2 * weights @ entropy)
 
     def constant(self, y: Floats, weights: Floats) -> float:
-        yes = weights * y
-        ways = special.gammaln([weights + 1, yes + 1, weights - yes + 1])
-        return float((ways[0] - ways[1] - ways[2]).sum() + self.least_deviance(y, weights) / 2)
+        least_deviance, yes = self.least_deviance(y, weights), weights * y
+        ways = special.gammaln(weights + 1)  # one term at a time, since each is as long as `y`
+        ways -= special.gammaln(yes + 1)
+        ways -= special.gammaln(weights - yes + 1)
+        return float(ways.sum() + least_deviance / 2)
 
 
 class Measured(Family):

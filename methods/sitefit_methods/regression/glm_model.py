@@ -225,8 +225,10 @@ class GlmRows(Likelihood):
             return 0.0, weights
         best = np.inf, weights
         intercept, step = starting_intercept(family, self.totals()), 0.0
+        # With no offset all rows have one predictor, which then needs no array as long as `y`.
+        offset = np.zeros(1) if self.sample.offset is None else self._offset
         for _ in range(1 if self.sample.offset is None else _NULL_ITERATIONS):
-            terms = family.terms(self.y, intercept + step + self._offset)
+            terms = family.terms(self.y, intercept + step + offset)
             deviance = float(weights @ terms.deviance) + self._least_deviance
             if abs(deviance - best[0]) < 1e-9 * deviance:
                 break
