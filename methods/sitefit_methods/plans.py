@@ -66,8 +66,9 @@ def check_follow_up(method: Method, approved: Iterable[Method]) -> None:
     follow_ups.check(declared(method), [*map(declared, approved)])
 
 
-def describe(study: StudySpec) -> Description:
-    methods = methods_of(study)
+def describe(study: StudySpec, methods: dict[str, Method] | None = None) -> Description:
+    """A caller that has `methods_of(study)` already gives them, as they are slow to build."""
+    methods = methods or methods_of(study)
     analyses = {name: registry.describe(methods[name]) for name in study.analyses}
     if not study.is_plan:
         return replace(analyses[SINGLE], analyses=analyses, outcomes=_outcomes(study))

@@ -60,11 +60,9 @@ class Analyses:
 
     def __init__(self, study: StudySpec) -> None:
         self._study = study
-        self.description = plans.describe(study)
-        self.methods = {  # by key
-            self.description.analyses[name].key: method
-            for name, method in plans.methods_of(study).items()
-        }
+        by_name = plans.methods_of(study)
+        self.description = plans.describe(study, by_name)
+        self.methods = {self.description.analyses[n].key: each for n, each in by_name.items()}
         self._latest: tuple[str, SiteHalf] | None = None  # runs keep the ones that they use
         self._completed: dict[str, tuple[str, Method]] = {}  # with an earlier fit, by run
 
