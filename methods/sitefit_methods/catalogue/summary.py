@@ -123,7 +123,7 @@ by = "treated"  # optional; it needs levels
         rows, frame = self.formula.read(table, partial(self.formula.columns, with_squares=True))
         codes = self._grouping.codes(frame)
         # No product of two columns leaves. But made-up columns could differ in one row of a group.
-        whole = Block(design.labels, frame.matrix(design), is_separate=design.is_plain)
+        whole = Block(design.labels, frame.stack(design), is_separate=design.is_plain)
         columns = sum(term.width - term.parts[0].variable.is_categorical for term in design.terms)
         return Declaration(
             rows=rows,

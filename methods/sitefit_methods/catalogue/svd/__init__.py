@@ -162,9 +162,7 @@ scale = true  # divide by the pooled standard deviations
     def declare(self, table: Table) -> Declaration:
         rows, frame = self.formula.read(table)
         options, width = self.options, self._width
-        block = Block(
-            self._design.labels, frame.matrix(self._design), is_separate=bool(self._block)
-        )
+        block = Block(self._design.labels, frame.stack(self._design), is_separate=bool(self._block))
         sums = [Sums([EVERYONE], rows.terms, Route.PRINTED)]
         if not self._block:  # all the components, or all but one, give back every summed product
             is_whole = self._rank >= width - 1
