@@ -212,8 +212,8 @@ def test_what_format_8_added_opens(warm_host, stored, monkeypatch):
     assert results["all"].receipts[-1]["seq"] < before < results["women"].receipts[0]["seq"]
 
 
-def test_what_format_10_added_opens(warm_host, tmp_path, monkeypatch):
-    stored = shutil.copytree(ROOT / "tests/fixtures/format-10", tmp_path / "stored")
+@pytest.mark.parametrize("stored", ["format-10", "format-12"], indirect=True)
+def test_results_with_signed_conclusions_open(warm_host, stored, tmp_path, monkeypatch):
     expected = json.loads((stored / "expected.json").read_text())["plan"]["results"]
     assert not load_profile("profile.toml", stored).warnings.require_acceptance
     assert sitefit.Results.load(stored / "results.json").to_dict() == expected
