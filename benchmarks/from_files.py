@@ -37,7 +37,7 @@ def figures(folder):
     work, peer = "Four CSV files to a Cox fit", "`fread` + `coxph.fit`"
     yield from _beside_r(COX, files, folder, REPEATS, work, peer, times=2)
     work, peer = "Those files to a plan of ten analyses", "the same in R"
-    yield from _beside_r(paper(), files, folder, 1, work, peer, times=10)
+    yield from _beside_r(paper(), files, folder, 1, work, peer, times=5)
 
 
 def _beside_r(study, files, folder, repeats, work, peer, times):

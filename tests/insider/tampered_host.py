@@ -6,6 +6,7 @@ totals see nothing. It never objects. SITEFIT_TEST_ANSWERS names the file.
 
 import json
 import os
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sitefit._lab import host
 from sitefit_methods import algebra
 from sitefit_protocol import arrays, masks
 from sitefit_protocol.sealed import sums
+from sitefit_worker.rounds.turns import OwnTurn
 from sitefit_worker.rounds.wire import Wire
 
 _HUGE = 1e9
@@ -28,9 +30,11 @@ def _noting_together(turns, query, **more):
     return _honest_together(turns, query, **more)
 
 
-async def _steering_round(wire, query, values, **more):
+async def _steering_round(wire, turns, fitting):
+    ((analysis, turn),) = turns.items()  # the test runs one analysis at a time
+    query, values = turn.query, turn.values
     if query.step != "fit":
-        return await _honest_round(wire, query, values, **more)
+        return await _honest_round(wire, {analysis: replace(turn, objections=())}, fitting)
     given = {name: arrays.from_wire(each) for name, each in query.arrays.items()}
     now, digest = given["coefficients"], wire._transcript.digest
     slopes = _random.normal(size=4)
@@ -41,11 +45,12 @@ async def _steering_round(wire, query, values, **more):
     own_mask = wire._masks.hide(np.zeros(len(values)), digest)
     wire._masks._used.clear()
 
-    found = await _honest_round(wire, query, np.array([*made_up, *loads]))
+    steering = OwnTurn(query=query, values=np.array([*made_up, *loads]))
+    found = await _honest_round(wire, {analysis: steering}, fitting)
     if share := _latest_turns[1 - wire._position].share:
         record = {name: each.tolist() for name, each in given.items()}
         record |= {
-            "analysis": wire._run.analysis.key,
+            "analysis": analysis,
             "sums": masks.total([share, own_mask]).tolist(),
         }
         with open(os.environ["SITEFIT_TEST_ANSWERS"], "a") as file:
@@ -56,5 +61,4 @@ async def _steering_round(wire, query, values, **more):
 if __name__ == "__main__":
     Wire.round = _steering_round
     sums.together = _noting_together
-    Wire.object = lambda wire, objections: None
     host.main()
