@@ -44,9 +44,9 @@ def _requests_to_a_site(parties):
     )
 
 
-def _longest_chain(study, results):
+def _longest_chain(study, results, refused=()):
     """The rounds of the longest fit, together with those of any fits that it needs first."""
-    if results.errors:
+    if results.errors.keys() - refused:
         raise SystemExit(f"The plan did not finish: {dict(results.errors)}")
     tasks = map(study._spec.task, results)
     return max(sum(results[each.name].rounds for each in (*t.chain, t)) for t in tasks)
@@ -57,9 +57,11 @@ def _count(work, count, most, beside=""):
 
 
 def _requests(file):
+    expected = json.loads(file.with_name("expected.json").read_text())
+    refused = [name for name, each in expected.items() if {"refused", "may_refuse"} & each.keys()]
     with _sites_of(file.parent.name) as parties:
         study = approved(parties, sitefit.Study.load(file))
-        chain = _longest_chain(study, run(parties, study, timeout=300))
+        chain = _longest_chain(study, run(parties, study, timeout=300), refused)
         requests = _requests_to_a_site(parties)
     work = f"Requests to each site: {file.parent.name}, {len(study.analyses)} analyses"
     return _count(work, requests, chain + BEYOND_THE_FITS, f"its longest chain of fits {chain}")
