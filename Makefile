@@ -7,7 +7,7 @@ PIP_OPTIONS := --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 # For checks that start many processes and reach no public server. Loading its authorities is slow.
 LOOPBACK_ONLY := SSL_CERT_FILE=/dev/null
 
-.PHONY: demo test test-pages test-hub test-plans papers test-admin test-rounding test-insider test-insider-every-method leaks install-releases test-releases test-together durations insider-table leaks-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
+.PHONY: demo test test-pages test-hub test-plans papers rounded-papers test-admin test-rounding test-insider test-insider-every-method leaks install-releases test-releases test-together durations insider-table leaks-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -106,8 +106,16 @@ papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers
 	$(LOOPBACK_ONLY) ../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
 
+# The options that the fuller paper needs, and that sitefit does not have.
+NOT_BUILT := restricted_mean,effects,compare,piecewise,firth,estimand,follow_ups
+
+rounded-papers: $(VENV)/.dev
+	$(LOOPBACK_ONLY) ../shared/check-papers --rounded
+	$(LOOPBACK_ONLY) ../shared/check-papers --without $(NOT_BUILT) ../shared/full-papers/pbc3
+
 leaks: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-leaks
+	$(LOOPBACK_ONLY) ../shared/check-leaks --rounded
 
 soak-faults: $(VENV)/.dev
 	SITEFIT_SOAK=1 $(BIN)/pytest --numprocesses 2 --dist load tests/faults

@@ -51,6 +51,10 @@ class Study:
         patient: For a plan, the variable that tells patients apart, if one may have several rows.
         amends: The id of the approved plan that this one revises.
         contact: For a plan, how a steward can reach you.
+        version: For a plan, 3 to have its results rounded to what a paper prints, so that far
+            fewer analyses are refused. Without it, a plan has version 2 and every digit.
+        digits: With version 3, "all" for every digit and the covariance matrices. Stewards are
+            warned of that, and some sites refuse it.
 
     Raises:
         StudyError: If the method, formula, variables or options are wrong. It lists every mistake.
@@ -79,6 +83,8 @@ class Study:
         patient: str | None = None,
         amends: str | None = None,
         contact: str | None = None,
+        version: int | None = None,
+        digits: str | None = None,
     ) -> None:
         if (method is None) == (analyses is None):
             raise StudyError("A study has a method, or analyses.", "Give one of the two.")
@@ -95,6 +101,8 @@ class Study:
             "patient": patient,
             "amends": amends,
             "contact": contact,
+            "version": version,
+            "digits": digits,
         }
         given = {key: each for key, each in definition.items() if each is not None}
         self._define(plain(given))

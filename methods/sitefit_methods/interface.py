@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from sitefit_policies.release import Values
+from sitefit_policies.result_kinds import Values
 from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import Hiding
 from sitefit_protocol.facts import QueryFacts

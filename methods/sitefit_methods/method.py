@@ -11,7 +11,7 @@ from sitefit_methods.declaring import Formula
 from sitefit_methods.interface import Arrays, Effort, Place, SiteHalf, Solving, Table
 from sitefit_methods.wording import Wording
 from sitefit_policies.declaration import Declaration
-from sitefit_policies.release import Values
+from sitefit_policies.result_kinds import Values
 from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import Hiding
 from sitefit_protocol.errors import StudyError

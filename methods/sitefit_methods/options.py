@@ -85,7 +85,7 @@ def require_plan(task: Task, what: str) -> None:
     if task.is_single:
         raise StudyError(
             f"{what} needs a plan, and this is a single study.",
-            "Make it one of the [analyses.NAME] of a file with version = 2.",
+            "Make it one of the [analyses.NAME] of a file with version = 3.",
         )
 
 

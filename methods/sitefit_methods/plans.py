@@ -18,6 +18,7 @@ from sitefit_methods.formula.syntax import (
 )
 from sitefit_methods.method import Method
 from sitefit_methods.r_options import in_own_words
+from sitefit_policies import steward_notes
 from sitefit_policies.rules import follow_ups
 from sitefit_protocol.errors import StudyError, advice_of
 from sitefit_protocol.facts import Description, Need
@@ -81,11 +82,13 @@ def describe(study: StudySpec, methods: dict[str, Method] | None = None) -> Desc
     for name, declared in study.variables.items():  # which only a follow-up could use
         factor = Need(name, "factor", declared.levels or (), bool(declared.event))
         needs.setdefault(name, factor if declared.levels else Need(name, "number"))
+    summed = (each for name in study.analyses for each in methods[name].declaration.rows.summed)
     return Description(
         about=f"A plan of {len(analyses)} analys{'is' if len(analyses) == 1 else 'es'}.",
         revision=0,
         needs=tuple(needs.values()),
         releases=(),
+        cautions=tuple(steward_notes.on_many_forms(summed)) if study.is_rounded else (),
         columns=tuple(f"{name}/{analyses[name].design}" for name in sorted(analyses)),
         analyses=analyses,
         outcomes=_outcomes(study),

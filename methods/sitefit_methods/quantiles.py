@@ -6,7 +6,7 @@ values that were recorded with few digits come out exactly.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from sitefit_methods.formula.syntax import Brackets, Call, Chain, Name, Node, Unary, names_in
@@ -16,6 +16,7 @@ _ZERO = 1e-30  # a smaller size is not told from zero
 _OF_SPREAD = 5e-4
 _OF_SIZE = 1e-4
 _OF_SIZE_ALONE = 1e-6  # if the spread is not known
+_FIXED_ROUNDS = 4  # each cuts a bracket in four, and the first is about 2.3 deviations wide
 
 
 def is_one_measure(node: Node | None) -> bool:
@@ -112,6 +113,28 @@ class Search:
             return [math.copysign(math.ldexp(1, power), low + high) for power in powers]
         thirds = [low + (high - low) * part / 3 for part in (1, 2)]
         return [max(math.floor(each), low + 1) for each in thirds] if self._is_whole else thirds
+
+
+class SearchOfFixedLength(Search):
+    """For a rounded result. It finds each quartile to a hundredth of the standard deviation.
+
+    It always takes the same number of rounds, with the same number of thresholds in each. The
+    master sees both, and they would otherwise tell how close together the values lie.
+    """
+
+    def __init__(self, ranks: Sequence[int], count: int, mean: float, sd: float) -> None:
+        super().__init__(ranks, count, mean, sd, is_whole=False)
+        self._ranks, self._rounds_left = ranks, _FIXED_ROUNDS
+
+    def thresholds(self) -> list[float]:
+        if not self._rounds_left:
+            return []
+        self._rounds_left -= 1
+        brackets = (self._brackets[rank] for rank in self._ranks)
+        return [e.low + (e.high - e.low) * part / 4 for e in brackets for part in (1, 2, 3)]
+
+    def _is_settled(self, bracket: _Bracket) -> bool:
+        return not self._rounds_left
 
 
 def roundest(low: float, high: float) -> float:

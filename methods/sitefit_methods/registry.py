@@ -87,6 +87,7 @@ def describe(method: Method) -> Description:
     needs = [{"name": n.name, "kind": n.kind, "levels": n.levels} for n in method.needs]
     substance += [needs, method.columns, task.patient, task.sites, task.is_pooled]
     substance += [task.is_follow_up]  # which is screened in its own way
+    substance += ["rounded"] * task.is_rounded  # the keys of every other analysis must not change
     if task.earlier:
         substance += [describe(method_for(task.earlier)).key]
     return Description(

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from sitefit_policies import rounding
 from sitefit_protocol.outcome import Cell, Grid
 from sitefit_protocol.study import Task
 
@@ -16,6 +17,11 @@ Z_95 = float(special.ndtri(0.975))
 FOR_DISPLAY = "for_display"
 HIDDEN = "hidden"
 HIDDEN_NOTE = "An entry is hidden if it rests on a few patients, or would give such a one away."
+HOW_ROUNDED = (
+    "The fit was exact. Before its results left the sites, they were rounded to about twice what "
+    "one patient could move them, and intervals and p-values were worked out from the rounded "
+    "numbers."
+)
 
 
 def plain(values: ArrayLike) -> Any:
@@ -30,6 +36,42 @@ def plain(values: ArrayLike) -> Any:
 def floats(values: Any) -> NDArray[np.float64]:
     """The reverse of `plain`, with NaN for None."""
     return np.array(values, dtype=float)
+
+
+def is_rounded(values: Mapping[str, Any]) -> bool:
+    """Whether `release` has rounded these values. Their key "rounding" then has the steps."""
+    return "rounding" in values
+
+
+def steps_at(values: Mapping[str, Any], *path: str | int) -> Any:
+    """The step or steps of the released value at that path, or None if it is not rounded."""
+    found = values.get("rounding")
+    for key in path:
+        found = found.get(key) if isinstance(found, dict) else found and found[key]
+    return found
+
+
+def to_precision(numbers: ArrayLike, precisions: Any) -> NDArray[np.float64]:
+    """Each number without the digits that lie beyond its precision. With none, it keeps them all.
+
+    This is for numbers that are worked out from rounded ones, such as the limits of an interval.
+    """
+    both = np.broadcast(floats(numbers), floats(precisions))
+    cut = [
+        rounding.to_step(number, rounding.last_digit(size))
+        if 1e-300 < size < np.inf and np.isfinite(number)
+        else number
+        for number, size in both
+    ]
+    return floats(cut).reshape(both.shape)
+
+
+def errors_between(
+    knots: NDArray[np.float64], errors: NDArray[np.float64], places: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Standard errors along a curve whose variance is a polynomial, from those at a few knots."""
+    variance = np.linalg.solve(np.vander(knots), errors**2)
+    return np.asarray(np.sqrt(np.maximum(np.polyval(variance, places), 0)))
 
 
 def inserted_after(

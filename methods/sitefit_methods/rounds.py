@@ -10,9 +10,12 @@ import numpy as np
 
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, SiteHalf
 from sitefit_methods.method import Method
-from sitefit_methods.reporting import FOR_DISPLAY
-from sitefit_policies.release import Kind, Values, release
+from sitefit_methods.regression import without_covariance
+from sitefit_methods.reporting import FOR_DISPLAY, HOW_ROUNDED
+from sitefit_policies.release import release
+from sitefit_policies.result_kinds import Kind, Values
 from sitefit_policies.rules.hiding.small_counts import is_dropped_count_hidden
+from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
 from sitefit_protocol import limits
 from sitefit_protocol.errors import FitError
@@ -45,6 +48,8 @@ class Solver:
         self._row_counts: dict[str, int] = {}
         self._rounds = 0
         self.outcome: Outcome | None = None
+        # Beside a rounded outcome: for the weights or scores of a later analysis in the same run.
+        self.exact_coefficients: list[float | None] | None = None
         self._resume(None)
 
     @property
@@ -102,23 +107,53 @@ class Solver:
         counts = {"n": n, "n_dropped": dropped, "n_dropped_is_exact": not withheld}
         if self._method.task.patient:
             counts[_PATIENTS] = self._row_counts[_PATIENTS]
+        method, scope, design = self._method, self._method.scope, self._method.formula.design
+        kinds, main_columns = {**_ROW_COUNT_KINDS, **method.declaration.result}, []
+        if scope.is_rounded:
+            self.exact_coefficients = found.get("coef")
+        if scope.is_rounded and "cov" in found and design and design.terms:
+            with np.errstate(all="ignore"):
+                found = found | without_covariance.values_of(found, design, method.task)
+            kinds |= without_covariance.KINDS
+            labels = without_covariance.term_labels(found["terms"], design)
+            main_columns = [label == design.terms[0].label for label in labels]
         released = release(
             counts | found,
-            {**_ROW_COUNT_KINDS, **self._method.declaration.result},
+            kinds,
             self.withheld,
+            scope,
+            main_columns=main_columns,
             keeps_likelihood_path=self.keeps_likelihood_path,
         )
-        history, reasons = released.pop("history"), released.get("withheld", {})
+
+        history = released.pop("history")
         with np.errstate(all="ignore"):
-            outcome = self._method.present(released)
+            outcome = method.present(released)
+            if design and "term_tests" in released:
+                outcome = without_covariance.added_to(outcome, released, design)
         values = {key: released[key] for key in counts} | outcome.values
-        values = {key: each for key, each in values.items() if key not in (FOR_DISPLAY, "withheld")}
-        return msgspec.structs.replace(
-            outcome,
-            values=values | ({"withheld": reasons} if reasons else {}),
-            headline=[*outcome.headline, *reasons.values()],
-            history=history,
-        )
+        outcome = msgspec.structs.replace(outcome, values=values, history=history)
+        return _with_what_was_held_back(outcome, released, scope)
+
+
+def _with_what_was_held_back(outcome: Outcome, released: Values, scope: Scope) -> Outcome:
+    """The keys "rounding" and "withheld" come last, and what was only for display is left out."""
+    added = (FOR_DISPLAY, "rounding", "withheld")
+    values = {key: each for key, each in outcome.values.items() if key not in added}
+    if "rounding" in released:  # a method that arranges its values anew does so for the steps too
+        steps = outcome.values.get("rounding") or released["rounding"]
+        values["rounding"] = {key: each for key, each in steps.items() if key in values}
+    reasons = released.get("withheld", {})
+    values |= {"withheld": reasons} if reasons else {}
+    # That a rounded result has no covariance matrix is no news. Asking for one gives the reason.
+    said = [text for part, text in reasons.items() if not (scope.is_rounded and part == "cov")]
+    is_told = scope.is_rounded and bool(values["rounding"])
+    return msgspec.structs.replace(
+        outcome,
+        values=values,
+        headline=[*outcome.headline, *said],
+        methods_text=outcome.methods_text + f" {HOW_ROUNDED}" * is_told,
+    )
 
 
 class NoRows(SiteHalf):

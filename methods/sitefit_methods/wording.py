@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, Literal, NamedTuple
 
-from sitefit_policies.release import Values
+from sitefit_policies.result_kinds import Values
 from sitefit_protocol.facts import Purpose
 
 # The kinds of variable that the workbench tells apart. A form offers only the kinds that suit it.

@@ -15,7 +15,9 @@ the parts fit together, read them in this order:
     profile        every rule with this site's limit
     fit_rounds     the rules on each round of a fit
     withheld       the parts of a result that the rules hold back
-    release        the one way out for a result, with `rounding`
+    result_kinds   how a method says what each number of its result is
+    steps          how finely each kind of number is rounded, on the ladder of `rounding`
+    release        the one way out for a result
     verdicts       what a steward is shown of each rule, and `steward_notes` of results that pass
 
 Two allowlists are here as well: `routes` for what a gateway serves, and `outbound` for where a site

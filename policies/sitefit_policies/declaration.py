@@ -5,8 +5,8 @@ had from the result. It must declare what the result *determines*, and not only 
 example, the model `died ~ treated + dialysis` prints no count of the treated patients on dialysis.
 But the inverse of its covariance matrix holds a sum over exactly those patients.
 
-No field has a default, so that nothing is left out by oversight. A declaration describes one
-site's rows. Its shape, meaning all but the values in its arrays, depends on the study alone.
+No field of a `Declaration` has a default, so that nothing is left out by oversight. It describes
+one site's rows. Its shape, meaning all but the values in its arrays, depends on the study alone.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,7 +18,7 @@ import numpy as np
 
 from sitefit_policies.arrays import Flags, Floats, Indices
 from sitefit_policies.matrices import Matrix
-from sitefit_policies.release import Kinds
+from sitefit_policies.result_kinds import Kinds
 from sitefit_policies.sum_routes import Route
 
 Columns = Mapping[str, Floats]  # of a site's table, by variable. NaN is a missing value
@@ -67,6 +67,9 @@ class Sums:
     left: Sequence[Term]
     right: Sequence[Term]
     route: Route
+    # A sum that is PRINTED is taken to be exact even in a rounded result, as a count is. Set this
+    # if it takes every digit to get the sum.
+    is_hidden_by_rounding: bool = False
 
 
 class Division(NamedTuple):
@@ -79,6 +82,7 @@ class Division(NamedTuple):
     remedy: str = ""  # if the rule's usual remedy would not help
     known: Flags | None = None  # the rows that are in any cell, unless all are
     advise_steward: Callable[[int], str] | None = None  # given the smallest cell that is allowed
+    is_hidden_by_rounding: bool = False  # under the lighter rules, the result shows no cell of it
 
 
 class Block(NamedTuple):
@@ -92,6 +96,7 @@ class Block(NamedTuple):
     own_option: str = ""  # the option that releases the site's own means, if one does
     is_separate: bool = False  # only each column's own squares are summed
     is_part: bool = False  # it covers one group or fold, which may have few rows
+    is_hidden_by_rounding: bool = False  # it takes every digit to get these sums, as for one fold
 
     def within(self, rows: Flags) -> "Block":
         return self._replace(weights=np.where(rows, self.weights_or_ones, 0.0))

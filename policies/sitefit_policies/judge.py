@@ -13,6 +13,8 @@ analyses along it side by side. `Judge.own_rows` does checks 1 to 3, and
 7. The results together stay within `allowance`, and the rounds within `exposure`.
 8. No site has an objection left, and all withhold whatever any one of them does.
 
+A rounded plan takes the same path. `rules/lighter` lists the parts of it that such a plan skips.
+
 Both are generators that do no I/O. They yield a `Request` whenever they need the other sites, this
 site's rows or its records, and the worker sends them the answer. A site that is judged alone needs
 the other sites only for check 8. Until then, a round is for it simply its own sums.
@@ -35,11 +37,13 @@ from sitefit_policies.history.earlier import EarlierRelease, ScreenedAnalysis
 from sitefit_policies.history.releases import Population, Release, data_of_sites
 from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.profile import Profile
-from sitefit_policies.release import Values, was_rounded
+from sitefit_policies.release import was_rounded
+from sitefit_policies.result_kinds import Values
 from sitefit_policies.rules import covariance, likelihood_digits, older_sites, sparse_tables
 from sitefit_policies.rules.difference import rosters, totals, wording
 from sitefit_policies.rules.difference.filters import FilterCheck
 from sitefit_policies.rules.difference.hidden_counts import HiddenCountCheck
+from sitefit_policies.rules.difference.main_estimates import MainEstimateCheck
 from sitefit_policies.rules.difference.subject import NewAndEarlier
 from sitefit_policies.rules.exposure import PlanExposure
 from sitefit_policies.scope import Scope
@@ -180,6 +184,7 @@ class Judge:
         limits = {site: each.limits for site, each in greetings.items()}
         self._objections += older_sites.objections(submitted.study, older_sites.among(limits))
         self.profile, self.waived = self.profile.among(limits.values(), self.waived)
+        self.scope = self.scope.under(self.profile.limits())
 
         # 2. The rules on rows pass, on the total and without any one site.
         if self.scope.judges_sites_together:
@@ -189,7 +194,8 @@ class Judge:
             self._object(self.profile.objections(facts, ()))
 
         # 3. Whatever would describe a small group, and can be held back, is withheld.
-        rounded_model = self.uses_fit_of if was_rounded(submitted.earlier_fit or {}) else ""
+        is_passed_on = was_rounded(submitted.earlier_fit or {}) and not self.scope.has_lighter_rules
+        rounded_model = self.uses_fit_of if is_passed_on else ""
         withheld = self._withheld_for(facts, rounded_model)
         if not (screened.can_be_rounded or self._has_failed_alone):
             smallest_cell = self.profile.limits(self.waived).cell
@@ -316,10 +322,11 @@ class Judge:
         profile, new = self.profile, subject.new
         minimum, smallest_cell = profile.difference.minimum, profile.limits(self.waived).cell
         filters = FilterCheck(subject, minimum=minimum, fewest_rows=profile.rows.minimum)
-        withholding: list[totals.TotalsCheck | HiddenCountCheck] = []
+        withholding: list[totals.TotalsCheck | HiddenCountCheck | MainEstimateCheck] = []
         if "difference" not in self.waived:
             withholding.append(totals.TotalsCheck(subject, minimum=minimum))
             withholding.append(HiddenCountCheck(subject, smallest_cell=smallest_cell))
+            withholding.append(MainEstimateCheck(subject, minimum=minimum))
         wanted = [*filters.comparisons, *(c for each in withholding for c in each.comparisons)]
         if not overlaps.fits_in_a_round(wanted, len(new.release.sites)):
             self._object([wording.TOO_MANY_SETS])
@@ -345,7 +352,8 @@ class Judge:
             return
         releases = [each.release for each in subject.past]
         is_strict = profile.exposure.refuse
-        self._object(sparse_tables.objections(new.release, releases, is_strict=is_strict))
+        if not self.scope.has_lighter_rules:
+            self._object(sparse_tables.objections(new.release, releases, is_strict=is_strict))
         highest = charges.highest_charges(new, subject.past, subject.linked)
         self._object(profile.allowance.objections(highest, self.scope))
         patients = passed.screened.patients_elsewhere or passed.screened.patients

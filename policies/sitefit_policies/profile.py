@@ -18,6 +18,7 @@ from sitefit_policies.rules.events import Events
 from sitefit_policies.rules.exposure import Exposure, Warnings
 from sitefit_policies.rules.identifiers import Identifiers
 from sitefit_policies.rules.leverage import Leverage
+from sitefit_policies.rules.lighter import Rounding
 from sitefit_policies.rules.likelihood import Likelihood
 from sitefit_policies.rules.pooled import OpenRounds, Pooled
 from sitefit_policies.rules.queries import Queries
@@ -49,10 +50,13 @@ _BEFORE_FORMAT_3 = {
 }
 # Scripts ran under such a profile with no flag, and must keep running.
 _BEFORE_FORMAT_4 = {"warnings": {"require_acceptance": False}}
+# Whoever wrote such a profile did not choose the lighter rules, and it served every plan.
+_BEFORE_FORMAT_5 = {"rounding": {"lighter_rules": False, "refuse_every_digit": False}}
+_LIGHTER_RULES = "lighter_rules"  # among the shared limits: 1 if the site allows them
 
 
 class Profile(Record, frozen=True, kw_only=True):
-    version: Literal[1, 2, 3, 4]
+    version: Literal[1, 2, 3, 4, 5]
     rows: Rows
     events: Events
     cell: Cell
@@ -71,6 +75,7 @@ class Profile(Record, frozen=True, kw_only=True):
     pooled: Pooled
     open_rounds: OpenRounds
     warnings: Warnings
+    rounding: Rounding
 
     def all_rules(self) -> list[Rule]:
         return [rule for rule in msgspec.structs.astuple(self) if isinstance(rule, Rule)]
@@ -122,7 +127,12 @@ class Profile(Record, frozen=True, kw_only=True):
     def shared_limits(self, waived: Collection[str]) -> dict[str, float]:
         """What the other sites of a pooled plan must hold this site's rows to."""
         applying = (name for name in _SHARED if name not in waived)
-        return {name: msgspec.structs.astuple(getattr(self, name))[0] for name in applying}
+        shared = {name: msgspec.structs.astuple(getattr(self, name))[0] for name in applying}
+        return shared | {_LIGHTER_RULES: float(self._allows_lighter_rules)}
+
+    @property
+    def _allows_lighter_rules(self) -> bool:
+        return self.rounding.lighter_rules and not self.exposure.refuse
 
     def among(
         self, limits: Collection[Mapping[str, float]], waived: Collection[str]
@@ -139,7 +149,10 @@ class Profile(Record, frozen=True, kw_only=True):
             if given := [each[name] for each in limits if math.isfinite(each.get(name, math.nan))]:
                 value = min(given) if field == "maximum" else max(given)
                 strictest[name] = type(own)(type(getattr(own, field))(value))
-        return msgspec.structs.replace(self, **strictest), set(waived) - strictest.keys()
+        is_lighter = all(each.get(_LIGHTER_RULES) == 1 for each in limits)
+        rounding = Rounding(is_lighter, self.rounding.refuse_every_digit)
+        profile = msgspec.structs.replace(self, **strictest, rounding=rounding)
+        return profile, set(waived) - strictest.keys()
 
     def limits(self, waived: Collection[str] = ()) -> Limits:
         """Of the rules that a result can meet by holding a part back."""
@@ -147,6 +160,7 @@ class Profile(Record, frozen=True, kw_only=True):
             "cell": self.cell.minimum,
             "events": self.events.minimum,
             "leverage": self.leverage.maximum,
+            "allows_lighter_rules": self._allows_lighter_rules,
         }
         return msgspec.convert({k: v for k, v in own.items() if k not in waived}, Limits)
 
@@ -181,6 +195,8 @@ def parse_profile(text: str) -> Profile:
         content = _BEFORE_FORMAT_3 | content
     if content.get("version") in (1, 2, 3):
         content = _BEFORE_FORMAT_4 | content
+    if content.get("version") in (1, 2, 3, 4):
+        content = _BEFORE_FORMAT_5 | content
     try:
         return msgspec.convert(content, Profile)
     except msgspec.ValidationError as error:

@@ -9,52 +9,33 @@ An example. A logistic model has the terms age, sex and smoker, and only one wom
 for the two columns sex and smoker is then over that woman alone. It is her weight in the fit, from
 which the coefficients give her exact age.
 
-The check. The rules decide what must be held back, and record that in a `Withheld`. A method
-declares the kind of each key of its result, such as a count or a standard error. `release` drops or
-rounds each number according to its kind, and refuses a key that has none. The method then builds
-its tables, charts and sentences from the released numbers alone, so they can show nothing more.
+The check. In a rounded plan, no covariance matrix leaves, and every other number is rounded as
+`steps` says. In a study with every digit, the rules decide what must be held back, and record that
+in a `Withheld`. A method declares the kind of each key of its result, such as a count or a standard
+error. `release` drops or rounds each number according to its kind, and refuses a key that has none.
+The method then builds its tables, charts and sentences from the released numbers alone, so they can
+show nothing more.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 from sitefit_policies import rounding
-from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
-
-Values = dict[str, Any]
-
-
-class Kind(Enum):
-    SETTING = auto()  # a name, a flag, or a number that comes from the study and not from the rows
-    COUNT = auto()
-    ESTIMATE = auto()  # its standard error, if it has one, is the key "se" of the same record
-    STANDARD_ERROR = auto()
-    SPREAD = auto()  # a dispersion or a standard deviation, or a ratio or limit of those
-    COVARIANCE = auto()  # a covariance matrix, or numbers from which one follows
-    TEST = auto()  # a chi-squared statistic
-    WALD_TEST = auto()  # one that is an equation for the covariances, given the estimates
-    LIKELIHOOD = auto()  # a log-likelihood, or a deviance or criterion that has no unit
-    LIKELIHOOD_WITH_DISPERSION = auto()  # about -n/2 times the log of a fitted dispersion
-    DEVIANCE_WITH_DISPERSION = auto()  # about n times a fitted dispersion, and in its unit
-    DEVIANCE_PER_ROW = auto()
-    MEAN = auto()  # also a share of the rows, or a standardised difference of means
-    QUANTILE = auto()
-    CURVE = auto()  # a chance, at each of several times or scores
-
-
-@dataclass(frozen=True)
-class ByName:
-    """A record whose keys are names from the study, such as its groups. All entries are alike."""
-
-    each: "Declared"
-
-
-# A list needs no declaration of its own: what is declared for it holds for each of its entries.
-Declared = Kind | ByName | Mapping[str, "Declared"]
-Kinds = Mapping[str, Declared]
+from sitefit_policies.result_kinds import (
+    LIKELIHOODS,
+    ByName,
+    Declared,
+    Kind,
+    Kinds,
+    Scaled,
+    Values,
+    is_model,
+)
+from sitefit_policies.scope import Scope
+from sitefit_policies.steps import NumberInResult, Steps
+from sitefit_policies.withheld import Withheld
 
 _HISTORY_KINDS: Kinds = {
     "iteration": Kind.SETTING,
@@ -64,12 +45,7 @@ _HISTORY_KINDS: Kinds = {
     "loglik": Kind.LIKELIHOOD,
     "distance": Kind.LIKELIHOOD,  # its square is twice the gain that the next step expects
 }
-_LIKELIHOODS = (
-    Kind.LIKELIHOOD,
-    Kind.LIKELIHOOD_WITH_DISPERSION,
-    Kind.DEVIANCE_WITH_DISPERSION,
-    Kind.DEVIANCE_PER_ROW,
-)
+_NEED_A_SPREAD = (Kind.MEAN, Kind.QUANTILE, Kind.LEVEL_OF_STEP_CURVE)
 
 # What the investigator is told. No reason has a count or names a site, and none says which term is
 # the cause. So the advice must work for any term, and a term with two levels has none to merge.
@@ -94,6 +70,22 @@ REASONS = {
         "result, or read a difference in AIC as good to about 2."
     ),
 }
+REASONS_IF_ROUNDED = {
+    "cov": (
+        "A rounded result has no covariance matrix, because sums over very few patients could "
+        "follow from it. It has a joint test of each term with several columns in `term_tests`, "
+        "and the first term's effect in each subgroup of an interaction in `subgroup_effects`. For "
+        "another contrast, fit the model again with another reference level. For the matrix "
+        'itself, ask the stewards to approve a plan with digits = "all".'
+    ),
+    "digits": (
+        "This result is rounded more coarsely than usual, and so is its main estimate, because "
+        "finer digits could give away the values of very few patients. That happens if an earlier "
+        "model of this outcome has nearly the same patients. To avoid it, narrow the plan's "
+        "`where` to the patients who have every variable. Under a profile that does not allow the "
+        "lighter rules, a rare pair of levels has the same effect."
+    ),
+}
 
 
 class UndeclaredKeyError(ValueError):
@@ -101,12 +93,21 @@ class UndeclaredKeyError(ValueError):
 
 
 def release(
-    values: Values, kinds: Kinds, withheld: Withheld, *, keeps_likelihood_path: bool = True
+    values: Values,
+    kinds: Kinds,
+    withheld: Withheld,
+    scope: Scope,
+    *,
+    main_columns: Sequence[bool] = (),
+    keeps_likelihood_path: bool = True,
 ) -> Values:
     """Return what may leave of `values`, which has the number of rows as "n".
 
-    "history", if it is there, has a record for each iteration and needs no declaration. If a part
-    is dropped or rounded, the key "withheld" is added, with the reason for each such part.
+    "history", if it is there, has a record for each iteration and needs no declaration.
+    `main_columns` says which entries of "coef" belong to the model's first term.
+
+    Two keys may be added. "withheld" has the reason for each part that is held back. "rounding" has
+    the shape of the result itself, with the step of each number that is rounded.
     """
     kinds = {**kinds, "history": _HISTORY_KINDS}
 
@@ -114,132 +115,173 @@ def release(
     present = _kinds_in(values, kinds, "")
 
     # 2. Of what the rules hold back, only the parts that this result has apply to it.
-    is_model = "coef" in values and "se" in values
-    applied = Withheld(
-        covariance=(withheld.covariance or withheld.digits) and Kind.COVARIANCE in present,
-        digits=withheld.digits and is_model,
-        likelihood_decimals=withheld.likelihood_decimals and not present.isdisjoint(_LIKELIHOODS),
+    is_coarse = withheld.digits and (
+        is_model(kinds) or (scope.is_rounded and Kind.MODEL_SUMMARY in present)
     )
+    rounds_all = scope.is_rounded or is_coarse
+    rounds_likelihoods = withheld.likelihood_decimals and not present.isdisjoint(LIKELIHOODS)
+    dropped = {Kind.SCALE}
+    if withheld.covariance or withheld.digits:
+        dropped |= {Kind.COVARIANCE, Kind.BAND}
+    elif scope.is_rounded:
+        dropped |= {Kind.COVARIANCE}
+    lacks_covariance = not present.isdisjoint(dropped - {Kind.SCALE})
 
     # 3. The likelihood at each iteration is a total like any other, and rounding would not hide it:
     #    many rounded values that close in on one limit give that limit away.
-    dropped = set[str]()
-    if not keeps_likelihood_path:
-        dropped = _HISTORY_KINDS.keys() - {"iteration", "step"}
-    elif applied.digits or applied.likelihood_decimals:
-        dropped = {key for key, kind in _HISTORY_KINDS.items() if kind in _LIKELIHOODS}
+    kept_in_history = set(_HISTORY_KINDS)
+    if scope.is_rounded or not keeps_likelihood_path:
+        kept_in_history = {"iteration", "step"}
+    elif rounds_all or rounds_likelihoods:
+        kept_in_history -= {"loglik", "distance"}
     history = [
-        {key: cell for key, cell in row.items() if key not in dropped}
+        {key: cell for key, cell in row.items() if key in kept_in_history}
         for row in values.get("history", ())
     ]
 
-    # 4. A withheld covariance is dropped, and each other number is rounded as its kind requires.
-    released = values | {"history": history}
-    if applied != NOTHING_WITHHELD:
-        steps = _Steps(applied, values["n"], rounding.patients_behind(values))
-        released = steps.apply(released, kinds)
+    # 4. Each number is dropped, or rounded as its kind requires. A coarse result counts its events
+    #    in place of its rows, since a patient with a rare event moves an estimate further.
+    rows = max(values["n"], 1)
+    steps = Steps(
+        rows=rows,
+        patients=min(rows, values.get("n_events") or rows) if is_coarse else rows,
+        coarseness=2 if scope.is_rounded and scope.is_follow_up else 1,
+        has_finer_steps=not (is_coarse or scope.is_follow_up),
+    )
+    walk = _Rounding(steps, dropped, rounds_all, lacks_covariance, rounds_likelihoods)
+    rounded = walk.record(values | {"history": history}, kinds, main_columns)
 
-    # 5. The result says what was held back, and why.
-    parts = {
-        "cov": applied.covariance,
-        "digits": applied.digits,
-        "likelihood_decimals": applied.likelihood_decimals,
-    }
-    reasons = {part: REASONS[part] for part, is_withheld in parts.items() if is_withheld}
+    # 5. The result says which steps were used, what was held back, and why.
+    parts = {"cov": lacks_covariance, "digits": is_coarse}
+    if scope.is_rounded:
+        reasons = {part: REASONS_IF_ROUNDED[part] for part in parts if parts[part]}
+    else:
+        parts["likelihood_decimals"] = rounds_likelihoods
+        reasons = {part: REASONS[part] for part in parts if parts[part]}
+    released: Values = rounded.value | ({"rounding": rounded.steps or {}} if rounds_all else {})
     return released | ({"withheld": reasons} if reasons else {})
+
+
+def was_rounded(released: Values) -> bool:
+    """Whether the rules withheld the digits that such a result would otherwise have."""
+    return "digits" in released.get("withheld", ())
 
 
 def _kinds_in(value: Any, declared: Declared, place: str) -> set[Kind]:
     """The kinds that occur in `value`. Raises UndeclaredKeyError if a part of it has none."""
+    kind = declared.kind if isinstance(declared, Scaled) else declared
+    if isinstance(declared, Scaled) and kind in _NEED_A_SPREAD and not declared.spread:
+        raise UndeclaredKeyError(
+            f"The result's {place} cannot be rounded without its spread. Declare it as Scaled."
+        )
     if isinstance(value, list | tuple):
-        if isinstance(declared, Kind) and not any(isinstance(e, list | dict) for e in value):
-            return {declared}
-        return {kind for each in value for kind in _kinds_in(each, declared, place)}
-    if isinstance(declared, Kind) and not isinstance(value, dict):
-        return {declared}
+        if isinstance(kind, Kind) and not any(isinstance(e, list | dict) for e in value):
+            return {kind}
+        return {found for each in value for found in _kinds_in(each, declared, place)}
+    if isinstance(kind, Kind) and not isinstance(value, dict):
+        return {kind}
     if value is None:
         return set()
-    if isinstance(declared, Kind) or not isinstance(value, dict):
+    if isinstance(kind, Kind) or not isinstance(value, dict):
         raise UndeclaredKeyError(f"The result's {place} does not have the declared shape.")
     found = set[Kind]()
     for key, each in value.items():
         inner = f"{place}.{key}".removeprefix(".")
-        if not isinstance(declared, ByName) and key not in declared:
+        if not isinstance(kind, ByName) and key not in kind:
             raise UndeclaredKeyError(
                 f"The result's {inner} has no declared kind, so the result cannot be released. "
-                "Add that key to the method's result_kinds()."
+                "Add that key to the `result` of the method's declaration."
             )
-        found |= _kinds_in(each, _declared_for(key, declared), inner)
+        found |= _kinds_in(each, _declared_for(key, kind), inner)
     return found
 
 
-def _declared_for(key: str, record: ByName | Kinds) -> Declared:
-    return record.each if isinstance(record, ByName) else record[key]
+def _declared_for(key: str, record: ByName | Kinds) -> Scaled | ByName | Kinds:
+    declared = record.each if isinstance(record, ByName) else record[key]
+    if declared is Kind.ESTIMATE or declared is Kind.MODEL_SUMMARY:
+        return Scaled(declared, spread="se")
+    return Scaled(declared) if isinstance(declared, Kind) else declared
+
+
+class _Rounded(NamedTuple):
+    value: Any
+    steps: Any  # of the same shape, or None if no part of the value is rounded
 
 
 @dataclass(frozen=True)
-class _Steps:
-    """The step to which each number of one result is rounded."""
+class _Rounding:
+    """Walks through a result whose keys are all declared."""
 
-    withheld: Withheld
-    rows: int
-    patients: int  # the rows, or the events if they are fewer
+    steps: Steps
+    dropped: set[Kind]
+    rounds_all: bool
+    # A result that otherwise has every digit may still need one of these.
+    rounds_wald_tests: bool
+    rounds_likelihoods: bool
 
-    def apply(self, value: Any, declared: Declared, se: Any = None) -> Any:
-        """`se` has the shape of `value`, if that is an estimate with a standard error."""
+    def record(
+        self, record: Any, kinds: ByName | Kinds, main_columns: Sequence[bool] = ()
+    ) -> _Rounded:
+        """`record` may also be None, or a list of records."""
+        if record is None:
+            return _Rounded(None, None)
+        if isinstance(record, list | tuple):
+            return _as_lists([self.record(each, kinds) for each in record])
+
+        def rounded(key: str) -> _Rounded:
+            declared = _declared_for(key, kinds)
+            if not isinstance(declared, Scaled):
+                return self.record(record[key], declared)
+            if not self._rounds(declared.kind):
+                return _Rounded(record[key], None)
+            # The step comes from the spread as it is released, so that the step tells nothing more.
+            spread, patients = (
+                rounded(other).value if other in record else None
+                for other in (declared.spread, declared.patients)
+            )
+            is_main = list(main_columns) if key == "coef" and main_columns else False
+            path_length = len(record[key]) if declared.is_path else 1
+            return self._numbers(record[key], declared.kind, path_length, spread, patients, is_main)
+
+        found = {key: rounded(key) for key in record if not self._drops(_declared_for(key, kinds))}
+        steps = {key: each.steps for key, each in found.items() if each.steps is not None}
+        return _Rounded({key: each.value for key, each in found.items()}, steps or None)
+
+    def _numbers(self, value: Any, kind: Kind, path_length: int, *beside: Any) -> _Rounded:
+        """`beside` has the spread, the patients and the flag of a main estimate."""
         if isinstance(value, list | tuple):
-            errors = se if declared is Kind.ESTIMATE and se else [None] * len(value)
-            return [self.apply(e, declared, s) for e, s in zip(value, errors, strict=True)]
-        if value is None:
-            return None
-        if isinstance(declared, Kind):
-            is_number = isinstance(value, float) and math.isfinite(value)
-            step = self._step(value, declared, se) if is_number else 0
-            return rounding.to_step(value, step) if step else value
-        # An estimate's step comes from its rounded error, so that the step tells nothing more.
-        se = self.apply(value.get("se"), Kind.STANDARD_ERROR) if "se" in _keys(declared) else None
-        return {
-            key: self.apply(each, _declared_for(key, declared), se)
-            for key, each in value.items()
-            if not (self.withheld.covariance and _declared_for(key, declared) is Kind.COVARIANCE)
-        }
+            lists = (each if isinstance(each, list) else [each] * len(value) for each in beside)
+            entries = zip(value, *lists, strict=True)
+            return _as_lists([self._numbers(v, kind, path_length, *rest) for v, *rest in entries])
+        if value is None or not math.isfinite(value):
+            return _Rounded(value, None)
+        spread, patients, is_main = beside
+        step = self._step(NumberInResult(value, kind, spread, patients, is_main, path_length))
+        if not step:
+            return _Rounded(value, None)
+        multiple = rounding.to_step(value, step)
+        return _Rounded(round(multiple) if kind is Kind.COUNT else multiple, step)
 
-    def _step(self, number: float, kind: Kind, se: float | None) -> float:
-        """Zero if the number leaves with every digit."""
-        step = self._step_of_rounded_model(number, kind, se) if self.withheld.digits else 0.0
-        if self.withheld.covariance and kind is Kind.WALD_TEST:
-            return rounding.step_of_test(number)
-        if self.withheld.likelihood_decimals and kind is Kind.DEVIANCE_PER_ROW:
-            return rounding.step_of_at_least(1 / self.rows)
-        if self.withheld.likelihood_decimals and kind in _LIKELIHOODS:
-            return max(step, 1.0)
-        return step
+    def _drops(self, declared: Declared) -> bool:
+        return isinstance(declared, Scaled) and declared.kind in self.dropped
 
-    def _step_of_rounded_model(self, number: float, kind: Kind, se: float | None) -> float:
-        share = rounding.relative_precision(self.patients)
-        match kind:
-            case Kind.ESTIMATE if se:
-                return rounding.estimate_step(se, self.patients)
-            case Kind.ESTIMATE | Kind.STANDARD_ERROR | Kind.SPREAD | Kind.DEVIANCE_WITH_DISPERSION:
-                return rounding.step_near(share * abs(number))
-            case Kind.TEST | Kind.WALD_TEST:
-                return rounding.step_of_test(number)
-            case Kind.LIKELIHOOD:
-                return 1.0
-            case Kind.LIKELIHOOD_WITH_DISPERSION:
-                return rounding.step_of_at_least(max(share * self.rows / 2, 1))
-            case _:
-                return 0.0
+    def _rounds(self, kind: Kind) -> bool:
+        if self.rounds_all:
+            return kind not in (Kind.SETTING, Kind.SCALE)
+        is_wald = self.rounds_wald_tests and kind is Kind.WALD_TEST
+        return is_wald or (self.rounds_likelihoods and kind in LIKELIHOODS)
+
+    def _step(self, number: NumberInResult) -> float:
+        if not (self.rounds_likelihoods and number.kind in LIKELIHOODS):
+            return self.steps.of(number)
+        if number.kind is Kind.DEVIANCE_PER_ROW:
+            least = rounding.step_of_at_least(1 / self.steps.rows)
+        else:
+            least = 1.0
+        return max(least, self.steps.of(number)) if self.rounds_all else least
 
 
-def _keys(record: ByName | Kinds) -> Kinds:
-    return {} if isinstance(record, ByName) else record
-
-
-def was_rounded(released: Values) -> bool:
-    return "digits" in released.get("withheld", ())
-
-
-def can_be_rounded(kinds: Kinds) -> bool:
-    """Whether such a result is a model with standard errors, so that `Withheld.digits` applies."""
-    return "coef" in kinds and "se" in kinds
+def _as_lists(entries: list[_Rounded]) -> _Rounded:
+    steps = [each.steps for each in entries]
+    is_any_rounded = any(each is not None for each in steps)
+    return _Rounded([each.value for each in entries], steps if is_any_rounded else None)

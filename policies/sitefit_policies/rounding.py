@@ -1,4 +1,4 @@
-"""The steps to which `release` rounds, and rounding that every site does alike.
+"""The ladder of steps, and rounding that every site does alike.
 
 Steps come from the ladder 1, 2, 5, 10, 20 and so on, so that a step tells little by itself.
 
@@ -8,30 +8,9 @@ boundary is therefore moved a little, to a place where no simple fraction or roo
 """
 
 import math
-from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
 
 _OFF_THE_TIE = 1.2345678e-4
-
-
-def patients_behind(values: Mapping[str, Any]) -> int:
-    """The rows of a result, or its events if it has them and they are fewer."""
-    return max(int(min(values["n"], values.get("n_events") or values["n"])), 1)
-
-
-def estimate_step(se: float, patients: int) -> float:
-    """About twice what one patient moves an estimate, which is se/√n; and at least se/100."""
-    return max(step_near(2 * se / math.sqrt(patients)), step_of_at_least(se / 100))
-
-
-def relative_precision(patients: int) -> float:
-    """Of a standard error or a dispersion. It stays at a half or less, so none is rounded to 0."""
-    return min(max(0.01, 4 / patients), 0.5)
-
-
-def step_of_test(statistic: float) -> float:
-    return max(0.1, step_near(abs(statistic) / 100))
 
 
 def step_near(size: float) -> float:
@@ -43,6 +22,11 @@ def step_near(size: float) -> float:
 
 def step_of_at_least(size: float) -> float:
     return min(step for step in _steps_around(size) if step >= size * (1 - _OFF_THE_TIE))
+
+
+def step_of_at_most(size: float) -> float:
+    fitting = (step for step in _steps_around(size) if step <= size * (1 + _OFF_THE_TIE))
+    return max(fitting, default=size)
 
 
 def last_digit(size: float) -> float:

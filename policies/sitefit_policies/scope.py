@@ -10,11 +10,17 @@ There are three kinds of study, and all of them take the same path through `judg
 
 A **follow-up** is an analysis that the investigator adds to an approved plan. No steward has read
 it, so it is held to more.
+
+A plan of version 3 is **rounded**: its results leave with only the digits that a paper prints. If
+the profiles allow it, such a plan is judged by the lighter rules of `rules/lighter`.
 """
 
 from enum import Enum
 
+from msgspec.structs import replace
+
 from sitefit_protocol.encoding import Record
+from sitefit_protocol.facts import Limits
 from sitefit_protocol.study import StudySpec, Task
 
 
@@ -36,15 +42,22 @@ class Scope(Record, frozen=True):
     kind: StudyKind
     is_follow_up: bool = False
     has_other_sites: bool = True
+    is_rounded: bool = False
+    has_lighter_rules: bool = False  # only `under` sets it
 
     @classmethod
     def of_study(cls, study: StudySpec, *, is_follow_up: bool = False) -> "Scope":
-        return cls(_kind(study.is_plan, study.is_pooled), is_follow_up, len(study.sites) > 1)
+        kind = _kind(study.is_plan, study.is_pooled)
+        return cls(kind, is_follow_up, len(study.sites) > 1, study.is_rounded)
 
     @classmethod
     def of_task(cls, task: Task) -> "Scope":
         kind = _kind(not task.is_single, task.is_pooled)
-        return cls(kind, task.is_follow_up, len(task.sites) > 1)
+        return cls(kind, task.is_follow_up, len(task.sites) > 1, task.is_rounded)
+
+    def under(self, limits: Limits) -> "Scope":
+        """With a profile's limits. In a pooled plan, those are the strictest site's."""
+        return replace(self, has_lighter_rules=self.is_rounded and limits.allows_lighter_rules)
 
     @property
     def judges_sites_together(self) -> bool:
@@ -91,7 +104,7 @@ class Scope(Record, frozen=True):
     def alone(self) -> "Scope":
         """For asking whether this site's rows would pass with no other site to hide among."""
         kind = StudyKind.SITE_PLAN if self.judges_sites_together else self.kind
-        return Scope(kind, self.is_follow_up, self.has_other_sites)
+        return replace(self, kind=kind)
 
 
 def _kind(is_plan: bool, is_pooled: bool) -> StudyKind:

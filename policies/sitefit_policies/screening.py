@@ -20,7 +20,8 @@ from sitefit_policies.facts.records import RowFact, SampleSize
 from sitefit_policies.facts.row_sets import RowSetBuilder, RowSets
 from sitefit_policies.facts.rows import CountedRows, NumberShapes
 from sitefit_policies.history.releases import SparseTable
-from sitefit_policies.release import can_be_rounded
+from sitefit_policies.result_kinds import is_model
+from sitefit_policies.rules import lighter
 from sitefit_policies.rules.hiding import curves, tables
 from sitefit_policies.rules.hiding.small_counts import ChosenEntries
 from sitefit_policies.scope import Scope, View
@@ -99,15 +100,17 @@ class _Steps:
     def __init__(
         self, declared: Declaration, cohort: Declaration, scope: Scope, thresholds: Thresholds
     ) -> None:
-        self._declared, self._cohort, self._scope = declared, cohort, scope
         self._limits, self._unwaived = thresholds
+        self._cohort, self._scope = cohort, scope.under(self._limits)
+        is_lighter = self._scope.has_lighter_rules
+        self._declared = lighter.what_shows_through(declared) if is_lighter else declared
         self._rows, self.rounds = CountedRows(declared.rows), Rounds()
 
     def every_round(self, *, with_row_sets: bool) -> Adding[ScreenedRows]:
         declared, rows, rounds, scope = self._declared, self._rows, self.rounds, self._scope
 
         # 1. How many patients there are.
-        sets = RowSetBuilder(declared) if with_row_sets else None
+        sets = RowSetBuilder(declared, scope) if with_row_sets else None
         own = {"patients": with_powers(rows.patients), "gaps": sets.gap_counts() if sets else ()}
         sizes = yield from rounds.add_up("sizes", own)
         patients, elsewhere = (round(float(each["patients"][0])) for each in sizes[1:])
@@ -122,7 +125,7 @@ class _Steps:
         shapes, totals, far = yield from number_shapes.find(rounds, self._cohort, views[0], carried)
 
         # 3. The smallest group behind each sum.
-        groups, further = Groups(declared, rows, shapes), None
+        groups, further = Groups(declared, rows, shapes, scope), None
         if scope.is_follow_up:
             further = FollowUpTables(self._cohort, declared.rows.subgroup, shapes)
         counts = yield from rounds.add_up(
@@ -131,7 +134,8 @@ class _Steps:
         if further:
             rounds.facts += [f for v in views for f in further.facts(counts.seen_from(v), v)]
         below = max(self._unwaived.cell, self._unwaived.events)
-        rounds.facts += groups.facts(counts, views, scope, below)
+        found = groups.facts(counts, views, below)
+        rounds.facts += filter(lighter.still_counts, found) if scope.has_lighter_rules else found
 
         # 4. Whether some mix of the columns singles a patient out.
         if scope.judges_sites_together or rows.units is not None:
@@ -149,7 +153,7 @@ class _Steps:
         row_sets = _NO_ROW_SETS
         if sets:
             charges = further.charges(counts.total) if further else {}
-            if scope.limits_what_results_add_up_to and not further:
+            if scope.limits_what_results_add_up_to and not (further or scope.has_lighter_rules):
                 numbers = entries.numbers if entries else declared.size.numbers
                 charges = self._planned_charges(numbers, sizes.total["patients"], shapes)
             row_sets = sets.build(
@@ -167,16 +171,17 @@ class _Steps:
             table=self._sparse_table(groups, counts),
             hidden={k: flags.tobytes() for k, flags in entries.hidden.items()} if entries else {},
             hides_any=bool(entries and entries.hides_any),
-            can_be_rounded=can_be_rounded(declared.result),
+            can_be_rounded=is_model(declared.result),
             far_from_others=(*far, *self._far_event_rate(groups, counts, elsewhere)),
         )
 
     def _choose_entries(self) -> Adding[ChosenEntries | None]:
         declared, rows, rounds, limits = self._declared, self._rows, self.rounds, self._limits
+        scope = self._scope
         if isinstance(declared.hides, CurveEntries):
-            return (yield from curves.choose(rounds, declared, declared.hides, rows, limits))
+            return (yield from curves.choose(rounds, declared, declared.hides, rows, limits, scope))
         if declared.hides is not None:
-            return (yield from tables.choose(rounds, declared, rows, limits))
+            return (yield from tables.choose(rounds, declared, rows, limits, scope))
         return None
 
     def _planned_charges(

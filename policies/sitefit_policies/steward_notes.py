@@ -1,8 +1,28 @@
 """What a steward is told at approval about results that pass the rules."""
 
+from collections.abc import Iterable
+
+from sitefit_policies.declaration import Variable
 from sitefit_policies.rules import older_sites
 from sitefit_policies.withheld import Withheld
+from sitefit_protocol.study import StudySpec
 
+_MOST_FORMS = 3  # of one variable, such as its square, its tenth and a spline of it
+
+ROUNDED_RESULTS = (
+    "What leaves: counts of patients that are not small, and estimates that are rounded so that "
+    "subtracting one result from another does not show a patient's measurements."
+)
+EVERY_DIGIT = (
+    "Warning: this plan's results have every digit, and most of its models come with their "
+    "covariance matrix. Such results can give a patient's values in ways that no rule sees. To "
+    'avoid that, ask the investigator for a plan of version 3 that does not say digits = "all".'
+)
+_MANY_FORMS = (
+    "This plan uses {} in {} different forms, such as {}. Each is rounded by itself, so together "
+    "they tell more digits than any one of them. If the paper does not need them all, strike some "
+    "of these analyses."
+)
 SPARSE_TABLE = (
     "Warning: every term of {} is categorical. Its exact result can be solved for how many "
     "patients have each combination of them over all sites, even where that is one patient."
@@ -14,6 +34,26 @@ CHOSEN_ADDER = (
     "results. To have it drawn by lot, ask the investigator to propose the study again once every "
     "party has upgraded, and approve it only then."
 )
+
+
+def on_digits(study: StudySpec) -> str:
+    """For a plan: what leaves if it is rounded, and else a warning. It is "" for a single study."""
+    if not study.is_plan:
+        return ""
+    return ROUNDED_RESULTS if study.is_rounded else EVERY_DIGIT
+
+
+def on_many_forms(summed: Iterable[Variable]) -> list[str]:
+    """For a rounded plan. The means of `age + 0.1`, `age + 0.2` and on give age's exactly."""
+    forms: dict[str, dict[str, None]] = {}
+    for each in summed:
+        for name in each.inputs if each.kind != "categories" and each.form == "other" else ():
+            forms.setdefault(name, {})[each.label] = None
+    return [
+        _MANY_FORMS.format(name, len(labels), " and ".join(list(labels)[-2:]))
+        for name, labels in forms.items()
+        if len(labels) > _MOST_FORMS
+    ]
 
 
 def withheld(analysis: str, parts: Withheld, is_sealed: bool) -> list[str]:

@@ -18,3 +18,5 @@ class Route(Enum):
     # That inverse holds it with each patient weighted by the fit, as in a logistic or Cox model.
     # It cannot be subtracted from another result, but a sum over one patient still describes them.
     WEIGHTED_IN_COVARIANCE = "weighted in covariance"
+    # No method declares this one. It marks the rows behind a rounded result's finer steps.
+    MAIN_ESTIMATE = "main estimate"

@@ -15,7 +15,8 @@ class Withheld(Record, frozen=True, kw_only=True):
     # A model's covariance matrix. Its inverse holds a sum over patients for every two columns.
     covariance: bool = False
     # The last digits of a model's estimates, standard errors and tests, and its covariance matrix
-    # with them. Those digits are equations from which the same sums could be worked out.
+    # with them. Those digits are equations from which the same sums could be worked out. In a
+    # rounded plan, it is the main estimate's finer step.
     digits: bool = False
     # The decimals of likelihoods and deviances, which spell out how often each count occurs.
     likelihood_decimals: bool = False

@@ -63,6 +63,7 @@ class Limits(Record, frozen=True, kw_only=True):
     cell: int = 1
     events: int = 1
     leverage: float = 1.0
+    allows_lighter_rules: bool = False  # for a plan whose results are rounded
 
 
 class Cost(Record, frozen=True, kw_only=True):

@@ -87,6 +87,7 @@ class Task(Record, frozen=True, kw_only=True):
     patient: str
     sites: tuple[str, ...]  # their names
     is_pooled: bool
+    is_rounded: bool = False
     is_follow_up: bool = False
     is_single: bool = False  # of a version 1 study, which is never screened
     earlier: "Task | None" = None  # the analysis whose fit it uses
@@ -117,14 +118,18 @@ class Task(Record, frozen=True, kw_only=True):
 
 
 class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True):
-    """A file of version 2 is a plan. One of version 1 is the same, with a single analysis."""
+    """A file of version 2 or 3 is a plan. One of version 1 is the same, with a single analysis.
 
-    version: Literal[1, 2]
+    The results of version 3 are rounded, unless it asks for all digits.
+    """
+
+    version: Literal[1, 2, 3]
     title: str
     description: str = ""
     contact: str = ""  # how a steward reaches the investigator
     amends: str = ""  # the id of the plan that this one revises
     disclosure: Literal["site", "pooled"] = "site"
+    digits: Literal["rounded", "all"] = "rounded"  # only version 3 may say it. See `is_rounded`
     patient: str = ""  # the variable that tells patients apart, if one may have several rows
     where: str = ""  # the cohort
     variables: dict[str, Variable] = msgspec.field(default_factory=dict)
@@ -139,7 +144,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
         if len(self.description) > 5_000 or max(len(self.patient), len(self.contact)) > 300:
             raise ValueError("the description, the contact or the patient's variable is too long")
         if not self.is_plan and any(v.meaning or v.event for v in self.variables.values()):
-            raise ValueError("a variable's `meaning` or `event` needs version = 2")
+            raise ValueError("a variable's `meaning` or `event` needs a plan, with version = 3")
         _check_lengths(self.where)
         if len(self.variables) > limits.VARIABLES or len(self.sites) > limits.SITES:
             raise ValueError(
@@ -162,6 +167,10 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
     @property
     def is_plan(self) -> bool:
         return self.version > 1
+
+    @property
+    def is_rounded(self) -> bool:
+        return self.version >= 3 and self.digits == "rounded"
 
     @property
     def is_pooled(self) -> bool:
@@ -207,6 +216,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
             patient=self.patient,
             sites=tuple(site.name for site in self.sites),
             is_pooled=self.is_pooled,
+            is_rounded=self.is_rounded,
             is_follow_up=is_follow_up,
             is_single=not self.is_plan,
             earlier=earlier,
@@ -265,8 +275,9 @@ def study_file_content(raw: bytes) -> dict[str, Any]:
 
 def study_from_dict(content: dict[str, Any]) -> StudySpec:
     content = dict(content)
+    # A plan that gives no version has always been of version 2, and must keep its id.
     version = content.get("version", 2 if "analyses" in content else 1)
-    if version not in (1, 2):
+    if version not in (1, 2, 3):
         raise StudyError(
             f"The study has format version {version!r}, which this sitefit cannot read.",
             "Write it without quotes." if isinstance(version, str) else "Upgrade sitefit.",
@@ -275,11 +286,13 @@ def study_from_dict(content: dict[str, Any]) -> StudySpec:
     if version == 1:
         if unknown := [key for key in content if key not in _KEYS_OF_VERSION_1]:
             is_of_plans = unknown[0] in StudySpec.__struct_fields__
-            raise _invalid(f"unknown field `{unknown[0]}`" + ": it needs version = 2" * is_of_plans)
+            raise _invalid(f"unknown field `{unknown[0]}`" + ": it needs version = 3" * is_of_plans)
         own = {key: content.pop(key) for key in ("method", "formula", "options") if key in content}
         content["analyses"] = {SINGLE: _converted(own, Analysis)}
     elif "method" in content:
-        raise _invalid("a plan, which has version = 2, lists its analyses as [analyses.NAME]")
+        raise _invalid("a plan, which has version = 2 or 3, lists its analyses as [analyses.NAME]")
+    elif version == 2 and "digits" in content:
+        raise _invalid("`digits` needs version = 3, since version 2 always gives every digit")
     if isinstance(variables := content.get("variables"), dict):
         content["variables"] = {name: _variable(name, each) for name, each in variables.items()}
     for key in ("analyses", "follow_ups"):

@@ -5,7 +5,8 @@ import math
 import pytest
 
 from sitefit_policies import rounding
-from sitefit_policies.release import ByName, Kind, UndeclaredKeyError, release
+from sitefit_policies.release import UndeclaredKeyError, release
+from sitefit_policies.result_kinds import ByName, Kind
 from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
 
 KINDS = {

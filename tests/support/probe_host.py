@@ -17,7 +17,7 @@ from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.frame import Selection, option_expression
 from sitefit_methods.interface import Answer, Effort, Query, SiteHalf
 from sitefit_methods.method import Method
-from sitefit_policies.release import Kind
+from sitefit_policies.result_kinds import Kind
 from sitefit_protocol.outcome import Outcome
 
 LIBC = ctypes.CDLL(None, use_errno=True)

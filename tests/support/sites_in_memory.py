@@ -173,14 +173,18 @@ class SitesInMemory:
 
     def run(self, study, only=None, withheld=NOTHING_WITHHELD):
         """Each analysis's `fitting.Fit` or `Refusal`, by name. `withheld` adds to what rules do."""
-        spec, found = self._load(study), {}
+        spec, found, self._fit_for_later = self._load(study), {}, {}
 
         def result_of(task, withheld=NOTHING_WITHHELD):
             earlier = task.earlier and (found.get(task.earlier.name) or result_of(task.earlier))
             if isinstance(earlier, Refusal):
                 return earlier
-            refusal = self._judge(task.name, earlier and earlier.outcome.values)
-            return refusal or self._fit(withheld)
+            refusal = self._judge(task.name, earlier and self._fit_for_later[task.earlier.name])
+            if refusal:
+                return refusal
+            fit = self._fit(withheld)
+            self._fit_for_later[task.name] = fit.outcome.values | self._exact
+            return fit
 
         for name in only or (*spec.analyses, *spec.follow_ups) or (spec.task().name,):
             found[name] = result_of(spec.task(name), withheld)
@@ -259,6 +263,7 @@ class SitesInMemory:
                 broken = {rule} - {""}
             refusals.update(broken)
             solver.advance(None if broken else total)
+        self._exact = {"coef": solver.exact_coefficients} if solver.exact_coefficients else {}
         budget = cost_of_pooled_fit(site.analyses.methods[site.key]).ample
         return fitting.Fit(solver.outcome, asked, refusals, spent / budget)
 

@@ -57,6 +57,8 @@ def obstacle(worker: Worker, held: HeldStudy) -> str:
     found = "" if held.is_sealed else profile.open_rounds.obstacle()
     if held.lets_master_choose_adder and held.approval is None:  # an approved study keeps running
         found = found or profile.open_rounds.obstacle_to_chosen_adder()
+    if held.approval is None:
+        found = found or profile.rounding.obstacle(study)
     if found or not study.is_pooled:
         return found
     is_confirmed = bool(worker.rosters.confirmed_for(study))
@@ -111,9 +113,9 @@ async def judged(
                 else:
                     admitted = verdict.analysis
                     siblings[:0] = [] if any(e.blocks for e in part.verdicts) else [admitted]
-                    notes += steward_notes.withheld(
-                        title, admitted.release.withheld, held.is_sealed
-                    )
+                    if not study.is_rounded:
+                        withheld = admitted.release.withheld
+                        notes += steward_notes.withheld(title, withheld, held.is_sealed)
             if analysis.gives_table and part.is_all_categorical:
                 notes.append(steward_notes.SPARSE_TABLE.format(title))
             judged_parts[name] = part

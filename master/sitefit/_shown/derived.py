@@ -49,7 +49,8 @@ def with_derived(outcome: Outcome, task: Task) -> Outcome:
 
 
 def has_rounded_likelihood(values: Values) -> bool:
-    return not {"digits", "likelihood_decimals"}.isdisjoint(values.get("withheld", ()))
+    is_withheld = not {"digits", "likelihood_decimals"}.isdisjoint(values.get("withheld", ()))
+    return is_withheld or "rounding" in values
 
 
 def _estimated(values: Values) -> int:

@@ -18,7 +18,7 @@ from sitefit_policies.declaration import (
     Size,
     Sums,
 )
-from sitefit_policies.release import Kinds, Values
+from sitefit_policies.result_kinds import Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError

@@ -41,7 +41,7 @@ from sitefit_methods.regression.estimates import (
 )
 from sitefit_methods.regression.method import for_review, with_special_groups
 from sitefit_methods.regression.newton import Newton, Optimum, Point
-from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, floats, is_rounded, plain, provenance
 from sitefit_methods.wording import (
     FACTORS,
     HAZARD_PREDICTIONS,
@@ -55,7 +55,7 @@ from sitefit_methods.wording import (
     WorkbenchForm,
 )
 from sitefit_policies.declaration import Declaration, SiteTotals
-from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
@@ -336,7 +336,7 @@ concordance = true
             "loglik_null": Kind.LIKELIHOOD,
             "tests": {"likelihood ratio": TEST_KINDS, "Wald": WALD_TEST_KINDS, "score": TEST_KINDS},
             "ph_test": ByName(TEST_KINDS),
-            "concordance": Kind.MEAN,
+            "concordance": Kind.CHANCE,
             FOR_DISPLAY: {
                 **ESTIMATE_DISPLAY_KINDS,
                 "checks_refused": Kind.SETTING,
@@ -351,7 +351,7 @@ concordance = true
             "coefficients": estimates.table(self.title()),
             "tests": tests_table("Tests against the null model", "test", values["tests"]),
         }
-        is_whole = not {"digits", "likelihood_decimals"}.isdisjoint(values.get("withheld", ()))
+        is_whole = is_rounded(values) or "likelihood_decimals" in values.get("withheld", ())
         loglik = f"{values['loglik']:.{0 if is_whole else 3}f}"
         headline = [f"{values['n_events']:,} events; log partial likelihood {loglik}"]
         warnings = self.warnings(values)
@@ -362,8 +362,8 @@ concordance = true
             title = f"Proportional hazards ({self.options.ph_test} of time)"
             tables["ph_test"] = tests_table(title, "term", values["ph_test"])
         if "concordance" in values:
-            concordance = floats(values["concordance"])
-            headline.append(f"Concordance within sites and strata {concordance:.3f}")
+            concordance, shown = floats(values["concordance"]), "g" if is_rounded(values) else ".3f"
+            headline.append(f"Concordance within sites and strata {concordance:{shown}}")
         if self._check_shapes() and not ("ph_test" in values or "concordance" in values):
             refused = "a site refused, as one row would dominate"
             cause = refused if for_display["checks_refused"] else "no optimum"

@@ -22,7 +22,7 @@ class CumulativeIncidence(ExactCurve):
     name = "cumulative-incidence"
     about = "Cumulative incidence of one cause among competing risks, by group, in a pooled plan."
     example = """\
-version = 2
+version = 3
 title = "Death after a response, by treatment"
 disclosure = "pooled"  # this method needs it
 

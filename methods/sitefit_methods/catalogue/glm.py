@@ -20,12 +20,14 @@ from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
+    EVENT_KINDS,
     INTERCEPT,
     TEST_KINDS,
     Estimates,
     FittedEstimates,
     statistic_and_df,
     tests_table,
+    total_of_counts,
     with_aic,
     with_tests,
 )
@@ -34,7 +36,7 @@ from sitefit_methods.regression.glm_model import GlmModel, GlmRows
 from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.newton import Optimum, Point
 from sitefit_methods.regression.overdispersion import NegativeBinomial, OverdispersedScoring
-from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance
+from sitefit_methods.reporting import FOR_DISPLAY, floats, plain, provenance, steps_at
 from sitefit_methods.wording import (
     FACTORS,
     MEAN_PREDICTIONS,
@@ -48,7 +50,7 @@ from sitefit_methods.wording import (
     WorkbenchForm,
 )
 from sitefit_policies.declaration import Declaration
-from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.outcome import Outcome
@@ -66,7 +68,7 @@ _RATIOS = {
 }
 DISPLAY_KINDS: Kinds = {
     **ESTIMATE_DISPLAY_KINDS,
-    "theta": {"estimate": Kind.ESTIMATE, "se": Kind.STANDARD_ERROR},
+    "theta": {"estimate": Kind.MODEL_SUMMARY, "se": Kind.STANDARD_ERROR},
 }
 
 
@@ -346,7 +348,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             "history": optimum.history,
         }
         if family.name in ("binomial", "poisson") and not self.model.weights:
-            values["n_events"] = round(float(totals["outcome"]))
+            values |= total_of_counts(totals, family.name)
         return values
 
     def _result_kinds(self) -> Kinds:
@@ -362,7 +364,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             "dispersion": Kind.SPREAD if self._family.has_dispersion else Kind.SETTING,
             "loglik": likelihood,
             "tests": ByName(TEST_KINDS),
-            "n_events": Kind.COUNT,
+            **EVENT_KINDS,
             FOR_DISPLAY: DISPLAY_KINDS,
         }
 
@@ -381,6 +383,9 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         if self._is_overdispersed:
             theta = values[FOR_DISPLAY]["theta"]
             values |= {"theta": theta["estimate"], "theta_se": theta["se"]}
+            if steps := steps_at(values, FOR_DISPLAY, "theta"):
+                of_theta = {"theta": steps.get("estimate"), "theta_se": steps.get("se")}
+                values["rounding"] = values["rounding"] | of_theta
             if theta["estimate"] is not None:
                 headline.append(
                     f"Theta {theta['estimate']:.4g} (standard error {floats(theta['se']):.3g}): "

@@ -36,7 +36,7 @@ from sitefit_methods.wording import (
     WorkbenchForm,
 )
 from sitefit_policies.declaration import Declaration
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 

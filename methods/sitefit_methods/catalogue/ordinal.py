@@ -34,7 +34,7 @@ from sitefit_methods.wording import (
     Wording,
     WorkbenchForm,
 )
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 

@@ -21,16 +21,24 @@ from sitefit_methods.regression.estimates import (
     WALD_TEST_KINDS,
     Estimates,
     FittedEstimates,
-    is_rounded,
     tests_table,
-    to_precision,
     with_aic,
     with_tests,
 )
 from sitefit_methods.regression.lifetimes import DistributionName, LifetimeModel
 from sitefit_methods.regression.method import with_special_groups
 from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
-from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_methods.reporting import (
+    FOR_DISPLAY,
+    Z_95,
+    errors_between,
+    floats,
+    grid,
+    is_rounded,
+    plain,
+    provenance,
+    to_precision,
+)
 from sitefit_methods.wording import (
     MODEL_OF_TIME,
     Heading,
@@ -41,7 +49,7 @@ from sitefit_methods.wording import (
 )
 from sitefit_policies.declaration import EVERYONE, Columns, Declaration, Sums
 from sitefit_policies.facts.rows import within
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.outcome import Chart, Outcome, Series
@@ -49,6 +57,7 @@ from sitefit_protocol.study import Task
 
 _AVERAGE = "average patient"
 _CHART_POINTS = 50
+_BAND_AT = np.array([-3.0, -1.0, 1.0])  # values of z that span the usual risks
 _SOON = 1e-300
 _FEW_CENSORED = "Only a patient or two are censored. Use a Cox model, or a `where` without them."
 
@@ -206,6 +215,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         return estimates.values(**for_display) | {
             "distribution": self.options.distribution,
             "scale": scale,
+            "scale_se": plain(float(np.sqrt(fit.covariance[-1, -1])) * scale**2),
             "log_scale_se": plain(float(np.sqrt(fit.covariance[-1, -1])) * scale),
             "n_events": round(float(fit.totals["events"])),
             "loglik": optimum.loglik,
@@ -217,7 +227,8 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         return {
             **ESTIMATE_KINDS,
             "distribution": Kind.SETTING,
-            "scale": Kind.SPREAD,
+            "scale": Scaled(Kind.MODEL_SUMMARY, spread="scale_se"),
+            "scale_se": Kind.SCALE,
             "log_scale_se": Kind.STANDARD_ERROR,
             "n_events": Kind.COUNT,
             "loglik": Kind.LIKELIHOOD_WITH_DISPERSION,
@@ -229,7 +240,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
                     "label": Kind.SETTING,
                     "log_time": Kind.ESTIMATE,
                     "se": Kind.STANDARD_ERROR,
-                    "band": Kind.COVARIANCE,
+                    "band": Kind.BAND,
                 },
             },
         }
@@ -296,14 +307,16 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         def risk(z: Floats) -> Any:
             # Time 0 has no logarithm. Under each distribution, the risk by then is exactly 0.
             risks = np.where(times > 0, self.model.distribution.risk(z), 0)
-            return plain(to_precision(risks, 0.001) if is_rounded(values) else risks)
+            return plain(
+                to_precision(risks, max(0.001, 3 / values["n"])) if is_rounded(values) else risks
+            )
 
         found = []
         for profile in values[FOR_DISPLAY]["profiles"]:
             z = (np.log(times) - floats(profile["log_time"])) / values["scale"]
             low = high = None
             if "band" in profile:
-                margin = Z_95 * np.sqrt(np.polyval(floats(profile["band"]), z))
+                margin = Z_95 * errors_between(_BAND_AT, floats(profile["band"]), z)
                 low, high = risk(z - margin), risk(z + margin)
             label = profile["label"]
             found.append(Series(label=label, x=plain(times), y=risk(z), low=low, high=high))
@@ -337,8 +350,8 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
 def _profile(fit: Fit, label: str, columns: Floats) -> Values:
     """The numbers that the risks of a patient with these centred columns follow from.
 
-    The risk by a time is a function of z = (log(time) - log_time) / scale. "band" has the
-    coefficients of the variance of z, which is a quadratic in z.
+    The risk by a time is a function of z = (log(time) - log_time) / scale. The variance of z
+    is a quadratic in z, so "band" has its standard error at three points.
     """
     coefficients, covariance = fit.optimum.coefficients, fit.covariance
     scale = 1 / coefficients[-1]
@@ -353,7 +366,7 @@ def _profile(fit: Fit, label: str, columns: Floats) -> Values:
         "label": label,
         "log_time": plain(centred + fit.given["log_centre"]),
         "se": plain(scale * np.sqrt(band[-1])),
-        "band": plain(band),
+        "band": plain(np.sqrt(np.polyval(band, _BAND_AT))),
     }
 
 

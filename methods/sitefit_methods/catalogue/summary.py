@@ -16,7 +16,7 @@ from sitefit_methods.method import Method
 from sitefit_methods.moments import Columns, require_terms_only
 from sitefit_methods.options import read_options
 from sitefit_methods.queries import ask
-from sitefit_methods.reporting import grid, plain, provenance
+from sitefit_methods.reporting import floats, grid, is_rounded, plain, provenance
 from sitefit_methods.wording import Heading, InR, Reason, Wording, WorkbenchForm
 from sitefit_policies.declaration import (
     EVERYONE,
@@ -27,14 +27,18 @@ from sitefit_policies.declaration import (
     Size,
     Sums,
 )
-from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.result_kinds import ByName, Kind, Kinds, Scaled, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Purpose
 from sitefit_protocol.outcome import Cell, Outcome
 from sitefit_protocol.study import Task
 
-_COLUMN_KINDS = {"count": Kind.COUNT, "mean": Kind.MEAN, "sd": Kind.SPREAD}
+_COLUMN_KINDS: Kinds = {
+    "count": Kind.COUNT,
+    "mean": Scaled(Kind.MEAN, spread="sd", patients="n"),
+    "sd": Scaled(Kind.DEVIATION, patients="n"),
+}
 
 
 class Options(Record, frozen=True):
@@ -182,6 +186,11 @@ by = "treated"  # optional; it needs levels
         return {"terms": Kind.SETTING, **_COLUMN_KINDS, "groups": ByName(group)}
 
     def present(self, values: Values) -> Outcome:
+        if is_rounded(values):
+            values = self._with_shares_from_counts(values)
+            values["groups"] = {
+                k: self._with_shares_from_counts(e) for k, e in values["groups"].items()
+            }
         names, groups = values["terms"], values["groups"]
         columns = {key: values[key] for key in _COLUMN_KINDS} | {
             f"{key} ({label})": described[key]
@@ -199,6 +208,12 @@ by = "treated"  # optional; it needs levels
                 + provenance(self.task, values["n"])
             ),
         )
+
+    def _with_shares_from_counts(self, described: Values) -> Values:
+        """A level's count is exact, so a rounded share would only disagree with it."""
+        shares = floats(described["count"]) / described["n"]
+        means = np.where(self._is_level, shares, floats(described["mean"]))
+        return described | {"mean": plain(means)}
 
 
 class _SiteHalf(SiteHalf):

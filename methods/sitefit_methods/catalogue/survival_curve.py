@@ -1,5 +1,6 @@
 """Survival curves by group, from counts on a grid of times. For exact ones, see `curves`."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from sitefit_methods import form_fields
 from sitefit_methods.curves.estimates import Scale, interval, weighted_on_grid
 from sitefit_methods.curves.exact import ExactCurve
+from sitefit_methods.curves.outcome import step_curve_in_words
 from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import PLACE, Design
 from sitefit_methods.formula.frame import Flags, Frame, Indices, Selection
@@ -39,7 +41,7 @@ from sitefit_methods.regression.earlier import (
     weights_in_words,
 )
 from sitefit_methods.regression.risk_sets import TIED
-from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_methods.reporting import floats, grid, plain, provenance, steps_at, to_precision, whole
 from sitefit_methods.wording import (
     CURVE_OF_EVENTS,
     Heading,
@@ -60,10 +62,13 @@ from sitefit_policies.declaration import (
     Subset,
     Sums,
 )
-from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.result_kinds import ByName, Kind, Kinds, Scaled, Values
+from sitefit_policies.rules.hiding import curve_steps
 from sitefit_policies.sum_routes import Route
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
+from sitefit_protocol.facts import Limits
 from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
@@ -153,15 +158,16 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.options = read_options(task, Options)
+        or_exact = "" if self.options.propensity else f" {_EXACT}"
         if not self.options.times:
-            raise StudyError("A curve on a grid needs the option `times`.", f"Give it. {_EXACT}")
+            raise StudyError("A curve on a grid needs the option `times`.", f"Give it.{or_exact}")
         design = Design(task, intercept="absent", most_columns=500)
         outcome = read_survival(design)
         if len(outcome) > 2:
             refuse(
                 PLACE,
                 "a curve on a grid takes no start time",
-                f"Write Surv(time, status). {_EXACT}",
+                f"Write Surv(time, status).{or_exact}",
             )
         self._time, self._status = outcome
         self._grouping = Grouping(design.variables, PLACE)
@@ -173,6 +179,23 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         # that ends at time 0 has no length, so they miss none of that one.
         is_actuarial = self.options.estimator == "actuarial"
         self._missed = np.where(np.array(self.options.times) > 0, is_actuarial / 2, 0.0)
+        # A weighted curve cannot be exact, so a rounded plan makes it a step curve on its grid. The
+        # solver sees only counts of rows over all sites, so those must be what the rules judge.
+        may_step = self.scope.is_rounded and self.scope.judges_sites_together and not task.patient
+        self._may_be_step_curve = may_step and bool(self._weights)
+        self._limits = Limits()
+
+    def under(self, hiding: Hiding) -> "SurvivalCurve":
+        method = copy.copy(self)
+        method._limits = hiding.limits
+        return method
+
+    def cautions(self) -> tuple[str, ...]:
+        caution = (
+            "The sites' workers see the total weight of the events in each interval, pooled over "
+            "all sites. An interval may have a single patient."
+        )
+        return (caution,) * self._may_be_step_curve
 
     def releases(self) -> tuple[str, ...]:
         groups, _, intervals = self._shape
@@ -234,7 +257,8 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
                 return f"This grid passes here: times = [{', '.join(ends[i] for i in kept)}]."
             return "No subset of these times passes here. Merge groups, or try other times."
 
-        exact = ', or estimator = "exact"' * self.scope.judges_sites_together
+        may_be_exact = self.scope.judges_sites_together and not self._weights
+        exact = ', or estimator = "exact"' * may_be_exact
         return Division(
             "an interval of `times`",
             codes,
@@ -242,6 +266,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             lambda row: cells[codes[row]],
             f"Use fewer times{exact}.",
             advise_steward=advise,
+            is_hidden_by_rounding=self._may_be_step_curve,
         )
 
     def _summed_columns(self, frame: Frame) -> Iterator[Column]:
@@ -287,20 +312,48 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         }
         for number, curve in enumerate(curves.values() if self._weights else ()):
             curve |= self._weighted(sums, number)
-        return {"n_events": round(float(sums["counts"][:, 1].sum())), "curves": curves}
+        found = {"n_events": round(float(sums["counts"][:, 1].sum())), "curves": curves}
+        if not (self._may_be_step_curve and self.scope.under(self._limits).has_lighter_rules):
+            return found
+        stepped = {label: self._as_step_curve(curve) for label, curve in curves.items()}
+        return found | {
+            "curves": stepped,
+            "events_per_step": curve_steps.events_per_step(self._limits),
+        }
+
+    def _as_step_curve(self, curve: Values) -> Values:
+        """Its intervals were not judged, so their counts stay back."""
+        moved = curve_steps.last_moves(floats(curve["events"]), self._limits)
+        at_risk, survival = floats(curve["at_risk"]), floats(curve["survival"])
+        levels = np.where(np.isnan(survival), np.nan, np.r_[survival, 1][moved])
+        errors = np.where(np.isnan(survival), np.nan, np.r_[floats(curve["se"]), np.nan][moved])
+        is_hidden = curve_steps.hidden_numbers_at_risk(at_risk, self._limits)
+        return curve | {
+            "at_risk": whole(np.where(is_hidden, np.nan, at_risk)),
+            **{key: [None] * len(moved) for key in ("events", "censored")},
+            "survival": plain(levels),
+            "se": plain(errors),
+        }
 
     def _result_kinds(self) -> Kinds:
-        curve = {
+        curve: Kinds = {
             "time": Kind.SETTING,
             **dict.fromkeys(("at_risk", "events", "censored"), Kind.COUNT),
-            "survival": Kind.CURVE,
+            # One patient's weight can be several times the usual one, so its steps are coarser.
+            "survival": Scaled(Kind.CHANCE, patients="effective_size" if self._weights else ""),
+            "effective_size": Kind.SCALE,
             "se": Kind.STANDARD_ERROR,
         }
-        return {"n_events": Kind.COUNT, "curves": ByName(curve)}
+        return {"n_events": Kind.COUNT, "curves": ByName(curve), "events_per_step": Kind.SETTING}
 
     def present(self, values: Values) -> Outcome:
         events = values["n_events"]
-        curves = {label: self._with_limits(curve) for label, curve in values["curves"].items()}
+        curves = {
+            label: self._with_limits(curve, steps_at(values, "curves", label, "survival"))
+            for label, curve in values["curves"].items()
+        }
+        stepping = {key: values[key] for key in values.keys() & {"events_per_step"}}
+        about_steps = [*map(step_curve_in_words, stepping.values())]
         index = [label for label in curves for _ in self.options.times]
         columns = {key: [v for curve in curves.values() for v in curve[key]] for key in _COLUMNS}
         how = {
@@ -311,9 +364,9 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         times = ", ".join(map(spell_number, self.options.times))
         variance = "a robust" if self._weights else "Greenwood's"
         return Outcome(
-            values={"n_events": events, "curves": curves},
+            values={"n_events": events, "curves": curves} | stepping,
             tables={"survival": grid("Survival, with 95% intervals", "group", index, columns)},
-            headline=[f"{events:,} events on the grid; survival by {how}"],
+            headline=[f"{events:,} events on the grid; survival by {how}", *about_steps],
             warnings=[
                 f"No site has a row with {label}."
                 for label, curve in curves.items()
@@ -323,6 +376,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             methods_text=(
                 f"We estimated survival ({self.task.formula}) at times {times} by {how}, with "
                 f"{variance} variance and intervals on the {self.options.conf_type} scale. "
+                + "".join(f"{each} " for each in about_steps)
                 + provenance(self.task, values["n"])
             ),
         )
@@ -343,11 +397,15 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             (sums[f"{p}counts"][group], sums[f"{p}later"][group]) for p in _POWERS[1:]
         )
         survival, spread = weighted_on_grid(*weights, *squares, self._missed)
-        return {"survival": plain(survival), "se": plain(survival * spread)}
+        total, of_squares = (counts.sum() + later for counts, later in (weights, squares))
+        estimates = {"survival": plain(survival), "se": plain(survival * spread)}
+        return estimates | {"effective_size": plain(total**2 / of_squares)}  # Kish's
 
-    def _with_limits(self, curve: Values) -> Values:
+    def _with_limits(self, curve: Values, steps: list[float | None] | None) -> Values:
         survival, se = floats(curve["survival"]), floats(curve["se"])
-        lower, upper = interval(survival, se / survival, self.options.conf_type)
+        lower, upper = to_precision(
+            interval(survival, se / survival, self.options.conf_type), steps
+        )
         return curve | {"lower": plain(lower), "upper": plain(upper)}
 
     def _chart(self, curves: dict[str, dict[str, Any]]) -> Chart:

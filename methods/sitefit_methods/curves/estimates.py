@@ -48,6 +48,16 @@ def aalen_johansen(at_risk: Floats, events: Floats, competing: Floats, scale: Sc
     return _with_interval(incidence, np.sqrt(np.maximum(variance, 0)), scale)
 
 
+def event_worths(at_risk: Floats, ended: Floats) -> Floats:
+    """How far one event moved the curve at its latest event. It starts with 0, like a `Curve`.
+
+    `ended` has a row for the events, and one for any competing events.
+    """
+    worths = np.r_[0.0, over(_survival(at_risk, ended.sum(axis=0))[:-1], at_risk)]
+    latest = np.maximum.accumulate(np.r_[False, ended[0] > 0] * np.arange(len(worths)))
+    return np.asarray(worths[latest])
+
+
 def with_limits_at_zero(incidence: Curve) -> Curve:
     """An incidence of 0 has no logarithm, and so no interval. R gives 0 to 0 at a curve's start."""
     lower, upper = np.where(incidence.estimate > 0, [incidence.lower, incidence.upper], 0.0)

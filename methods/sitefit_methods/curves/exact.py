@@ -26,7 +26,7 @@ from sitefit_policies.declaration import (
     Subset,
     Sums,
 )
-from sitefit_policies.release import Kinds, Values
+from sitefit_policies.result_kinds import Kinds, Values
 from sitefit_policies.rules.hiding.curves import MOST_POINTS
 from sitefit_policies.sum_routes import Route
 from sitefit_policies.withheld import Hiding
@@ -68,6 +68,7 @@ class ExactCurve(Method):
         method, points = copy.copy(self), self._settings.most_points
         if "points" in hiding.entries:
             points = int(np.frombuffer(hiding.entries["points"])[0])
+        method.scope = self.scope.under(hiding.limits)
         method._settings = replace(self._settings, limits=hiding.limits, most_points=points)
         return method
 
@@ -86,7 +87,7 @@ class ExactCurve(Method):
     def cautions(self) -> tuple[str, ...]:
         return (
             "The sites' workers see each event's time and group, pooled over all sites. The "
-            "investigator sees the curves only at times that lie several events apart.",
+            "investigator sees the curves move only at times that lie several events apart.",
         )
 
     def effort(self) -> Effort:
@@ -129,7 +130,7 @@ class ExactCurve(Method):
         return values_of(found, self.definition)
 
     def _result_kinds(self) -> Kinds:
-        return result_kinds(self.definition, self._settings)
+        return result_kinds(self.definition)
 
     def present(self, values: Values) -> Outcome:
         return outcome(values, self.definition, self._settings, self.task, self.cause)

@@ -15,11 +15,14 @@ from sitefit_methods.reporting import (
     floats,
     grid,
     inserted_after,
+    is_rounded,
     plain,
     provenance,
+    steps_at,
+    to_precision,
     whole,
 )
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_protocol.outcome import Cell, Chart, Grid, Outcome, Series
 from sitefit_protocol.study import Task
 
@@ -37,7 +40,9 @@ def values_of(found: ReleasedCurves, definition: CurveDefinition) -> Values:
     key = _estimate_key(definition)
     sizes, events = whole(found.sizes), whole(found.events)
     curves = [
-        {"label": label, "n": sizes[1 + g], "n_events": events[1 + g]} | _plain(shown, key)
+        {"label": label, "n": sizes[1 + g], "n_events": events[1 + g]}
+        | _plain(shown, key)
+        | {"spread_of_times": found.spread_of_times}
         for g, (label, shown) in enumerate(
             zip(definition.grouping.labels, found.curves, strict=True)
         )
@@ -49,23 +54,25 @@ def values_of(found: ReleasedCurves, definition: CurveDefinition) -> Values:
         name: test and {part: test[part] for part in TEST_KINDS}
         for name, test in found.tests.items()
     }
-    return {"n_events": events[0], "curves": curves, "risk_table": at_risk, **tests}
+    values = {"n_events": events[0], "curves": curves, "risk_table": at_risk, **tests}
+    return values | ({"events_per_step": found.events_per_step} if found.events_per_step else {})
 
 
-def result_kinds(definition: CurveDefinition, settings: CurveSettings) -> Kinds:
-    # The times that the study does not ask for are chosen by where the events lie.
-    times = Kind.SETTING if settings.times else Kind.QUANTILE
+def result_kinds(definition: CurveDefinition) -> Kinds:
     return {
         "n_events": Kind.COUNT,
         "curves": {
             **dict.fromkeys(("label", "hidden_medians"), Kind.SETTING),
             **dict.fromkeys(("n", "n_events", "at_risk"), Kind.COUNT),
-            "time": times,
-            _estimate_key(definition): Kind.CURVE,
+            "time": Kind.SETTING,
+            # With no event's worth beside it, an estimate is rounded as any chance is.
+            _estimate_key(definition): Scaled(Kind.LEVEL_OF_STEP_CURVE, spread="event_worths"),
             "se": Kind.STANDARD_ERROR,
-            **dict.fromkeys(MEDIANS, Kind.QUANTILE),
+            **dict.fromkeys(MEDIANS, Scaled(Kind.QUANTILE, spread="spread_of_times")),
+            **dict.fromkeys(("event_worths", "spread_of_times"), Kind.SCALE),
         },
-        "risk_table": {"time": times, "at_risk": Kind.COUNT, "at_start": Kind.COUNT},
+        "risk_table": {"time": Kind.SETTING, "at_risk": Kind.COUNT, "at_start": Kind.COUNT},
+        "events_per_step": Kind.SETTING,
         **dict.fromkeys(TESTS, TEST_KINDS),
     }
 
@@ -79,13 +86,23 @@ def outcome(
 ) -> Outcome:
     key = _estimate_key(definition)
     title = "Cumulative incidence" if definition.has_causes else "Survival"
-    curves = [_with_limits(each, definition, settings) for each in values["curves"]]
-    tested = {name: with_p(test) for name, test in values.items() if name in TESTS and test}
+    curves = [
+        _with_limits(each, definition, settings, steps_at(values, "curves", group, key))
+        for group, each in enumerate(values["curves"])
+    ]
+    tested = {
+        name: with_p(test, rounded=is_rounded(values))
+        for name, test in values.items()
+        if name in TESTS and test
+    }
+    # A step curve has too many times for a table, which keeps to those of the numbers at risk.
+    is_step_curve = "events_per_step" in values
+    tabled_times = values["risk_table"]["time"] if is_step_curve else None
     values = values | {"curves": curves} | tested
 
     present = [each for each in curves if each["n"] != 0]
     tables = {
-        key: _points(present, key, f"{title}, with 95% intervals"),
+        key: _points(present, key, f"{title}, with 95% intervals", tabled_times),
         "medians": _medians(present),
     }
     if tests := {TESTS[name]: test for name, test in tested.items()}:
@@ -103,10 +120,18 @@ def outcome(
         values=values | ({"cause": cause} if definition.has_causes else {}),
         tables=tables,
         headline=[f"{count:,} events" for count in [values["n_events"]] if count is not None]
+        + ([step_curve_in_words(values["events_per_step"])] if is_step_curve else [])
         + [HIDDEN_NOTE] * hides,
         warnings=warnings,
-        charts={key: _chart(present, key, title, definition.spans[-1].label)},
+        charts={key: _chart(present, key, title, definition.spans[-1].label, is_step_curve)},
         methods_text=_methods(values, definition, settings, task, cause),
+    )
+
+
+def step_curve_in_words(events_per_step: int) -> str:
+    return (
+        f"To protect patients, a curve moves only after {events_per_step} events or more. So at "
+        f"each of its times, it is within {events_per_step - 1} events' worth of the exact curve."
     )
 
 
@@ -114,12 +139,18 @@ def _estimate_key(definition: CurveDefinition) -> str:
     return "incidence" if definition.has_causes else "survival"
 
 
-def _with_limits(curve: _Curve, definition: CurveDefinition, settings: CurveSettings) -> _Curve:
+def _with_limits(
+    curve: _Curve,
+    definition: CurveDefinition,
+    settings: CurveSettings,
+    steps: list[float | None] | None,
+) -> _Curve:
     estimate, se = floats(curve[_estimate_key(definition)]), floats(curve["se"])
     whole_curve = Curve(estimate, se, *interval(estimate, se / estimate, settings.scale))
     if definition.has_causes:
         whole_curve = with_limits_at_zero(whole_curve)
     lower, upper = np.where(np.isnan(estimate), np.nan, [whole_curve.lower, whole_curve.upper])
+    lower, upper = to_precision([lower, upper], steps)
     return inserted_after("se", curve, {"lower": plain(lower), "upper": plain(upper)})
 
 
@@ -132,15 +163,20 @@ def _plain(shown: ReleasedCurve, key: str) -> _Curve:
         "se": plain(shown.values.se),
         **{name: None if name in hidden else time for name, time in shown.medians.items()},
         "hidden_medians": hidden,
-    }
+    } | ({} if shown.event_worths is None else {"event_worths": plain(shown.event_worths)})
 
 
-def _points(curves: list[_Curve], key: str, title: str) -> Grid:
+def _points(curves: list[_Curve], key: str, title: str, only_times: list[float] | None) -> Grid:
     def cell(curve: _Curve, column: str, at: int) -> Cell:
         is_hidden = curve["at_risk" if column == "at_risk" else key][at] is None
         return HIDDEN if is_hidden and column != "time" else curve[column][at]
 
-    places = [(curve, at) for curve in curves for at in range(len(curve["time"]))]
+    places = [
+        (curve, at)
+        for curve in curves
+        for at, time in enumerate(curve["time"])
+        if only_times is None or time in only_times
+    ]
     names = ("time", "at_risk", key, "se", "lower", "upper")
     columns = {name: [cell(curve, name, at) for curve, at in places] for name in names}
     return grid(title, "group", [curve["label"] for curve, _ in places], columns)
@@ -154,7 +190,7 @@ def _medians(curves: list[_Curve]) -> Grid:
     return grid("Median time, with its 95% interval; NA if not reached", "group", labels, columns)
 
 
-def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
+def _chart(curves: list[_Curve], key: str, title: str, time: str, is_step_curve: bool) -> Chart:
     start, series = float(key == "survival"), []
     for curve in curves:
         shown = np.flatnonzero([each is not None for each in curve[key]]).tolist()
@@ -170,7 +206,7 @@ def _chart(curves: list[_Curve], key: str, title: str, time: str) -> Chart:
         )
     # Only a master of an older release draws this chart. See `sitefit._curves.plot`.
     return Chart(
-        kind="lines",
+        kind="steps" if is_step_curve else "lines",
         title=title,
         x_label=time,
         y_label=title.lower(),
@@ -193,6 +229,8 @@ def _methods(
         )
     text = f"We estimated {what} and intervals on the {settings.scale} scale. "
     text += "Patients were at risk only after their start time. " * definition.has_late_entry
+    if "events_per_step" in values:
+        text += f"{step_curve_in_words(values['events_per_step'])} "
     if any(values.get(name) for name in TESTS):
         gray = "Gray's test, and their cause-specific hazards by " * ("gray" in values)
         compared = (

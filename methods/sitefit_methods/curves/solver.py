@@ -15,6 +15,7 @@ from sitefit_methods.interface import Arrays, Floats, Query
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression.estimates import Test
 from sitefit_methods.regression.risk_sets import TIED
+from sitefit_policies.rules.hiding import curve_steps
 from sitefit_policies.rules.hiding.curve_differences import (
     CountPlaces,
     DifferenceCheck,
@@ -57,6 +58,7 @@ class ReleasedCurve:
     at_ticks: Floats
     at_start: float | None  # at risk at time 0; None unless that was counted, for late entry
     medians: dict[str, float | None]  # None where the curve does not come so far
+    event_worths: Floats | None  # of a step curve, at each of its times
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,8 @@ class ReleasedCurves:
     ticks: Floats
     curves: list[ReleasedCurve]
     tests: dict[str, Test | None]  # None if hidden
+    spread_of_times: float  # of all the events, which sets the step of a rounded median
+    events_per_step: int | None  # if these are step curves
 
 
 def first_shapes(definition: CurveDefinition) -> dict[str, tuple[int, ...]]:
@@ -103,8 +107,15 @@ def solve(
         roles = yield from _confirmed(choose, totals)
 
     # 4. The rules choose the entries to show, from counts at each time that might be shown.
+    grid = None
+    if scope.has_lighter_rules and not settings.times:
+        ladder = curve_steps.LADDER_OF_TIMES
+        later, _ = yield from sites.row_counts(sites.around(ladder))
+        followed = np.hstack([at_risk, later])[roles.has_size]
+        grid = curve_steps.fine_grid(np.r_[times, ladder], followed, settings.limits)
     candidates = CandidateEntries.of(
         times_asked=settings.times,
+        grid_of_step_curve=grid,
         event_times=[times[each > 0] for each in ended[:, 0]],
         events=float(so_far[:, 0, -1:].sum()),
         most_points=settings.most_points,
@@ -124,12 +135,26 @@ def solve(
     ticks, chosen = yield from _confirmed(chooser.choose, running)
 
     # 5. Everything else is left out.
-    released = []
-    for curve, median, counts, shown in zip(curves, medians, numbers_at_risk, chosen, strict=True):
-        counts = np.where(np.isin(counted_at, shown.at_risk), counts[: len(counted_at)], np.nan)
-        own = candidates.grid if settings.times else np.array(shown.estimates)
-        after = np.searchsorted(times, own + tolerance, side="right")
-        is_shown = np.isin(own, shown.estimates)
+    released, end = [], max(each.end for each in chosen)
+    for group, (curve, median, shown) in enumerate(zip(curves, medians, chosen, strict=True)):
+        counts = numbers_at_risk[group, : len(counted_at)]
+        counts, worths = np.where(np.isin(counted_at, shown.at_risk), counts, np.nan), None
+        if grid is None:
+            own = candidates.grid if settings.times else np.array(shown.estimates)
+            after = np.searchsorted(times, own + tolerance, side="right")
+            is_shown = np.isin(own, shown.estimates)
+        else:  # each time has the level that the curve took when it last moved
+            own, moves = grid[grid <= end], np.array([-np.inf, *shown.estimates])
+            moved_at = moves[np.searchsorted(moves, own, side="right") - 1]
+            after, is_shown = (
+                np.searchsorted(times, moved_at + tolerance, "right"),
+                own <= shown.end,
+            )
+            worths = estimates.event_worths(at_risk[group], ended[group])
+            levels = curve_steps.levels_to_round(
+                curve.estimate, worths, rises=definition.has_causes
+            )
+            curve, worths = curve._replace(estimate=levels), worths[after]
         released.append(
             ReleasedCurve(
                 times=own,
@@ -138,13 +163,16 @@ def solve(
                 at_ticks=np.rint(counts[np.searchsorted(counted_at, ticks)]),
                 at_start=float(np.rint(counts[0])) if definition.has_late_entry else None,
                 medians={k: t if k in shown.medians else math.nan for k, t in median.items()},
+                event_worths=worths,
             )
         )
     tested = {
         name: tests.score_test(*sums) if roles.allows_tests else None
         for name, sums in _sums_for_tests(definition, first, at_risk, ended).items()
     }
-    return ReleasedCurves(sizes, events, ticks, released, tested)
+    spread = math.sqrt(max(squares - total**2 / count, 0) / count) if count else 0.0
+    per_step = None if grid is None else curve_steps.events_per_step(settings.limits)
+    return ReleasedCurves(sizes, events, ticks, released, tested, spread, per_step)
 
 
 class _RunningCounts(NamedTuple):
@@ -209,6 +237,8 @@ class _SiteQueries:
 def _confirmed(choose: Callable[[], _T], running: _RunningCounts) -> SolverSteps[_T]:
     """What `choose` returns once the sites have confirmed every difference that it rests on."""
     check, chosen, rounds = running.check, choose(), 0
+    if check.is_total_only:  # so no site has anything to confirm
+        return chosen
     while check.unconfirmed or needs_another_round(rounds, FEWEST_CONFIRMING_ROUNDS):
         unconfirmed = check.unconfirmed
         pairs = _padded(np.array(unconfirmed, dtype=float).reshape(-1, 3).T).T

@@ -6,7 +6,7 @@ import numpy as np
 
 from sitefit_methods.interface import Answer, Floats, Query, SiteHalf, Solving
 from sitefit_methods.queries import SolverSteps
-from sitefit_policies.release import Values
+from sitefit_policies.result_kinds import Values
 from sitefit_protocol.facts import Load, QueryFacts
 
 

@@ -24,12 +24,17 @@ from sitefit_methods.interface import Arrays, Effort, Floats, Place, Query, Site
 from sitefit_methods.method import Method
 from sitefit_methods.options import require_pooled
 from sitefit_methods.queries import ask
-from sitefit_methods.regression.estimates import ESTIMATE_DISPLAY_KINDS, ESTIMATE_KINDS, Estimates
+from sitefit_methods.regression.estimates import (
+    ESTIMATE_DISPLAY_KINDS,
+    ESTIMATE_KINDS,
+    EVENT_KINDS,
+    Estimates,
+)
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
 from sitefit_policies.arrays import with_middle_value
 from sitefit_policies.declaration import NO_SPECIAL_GROUPS, Declaration, Division
-from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
@@ -201,7 +206,7 @@ class Imputed(Method):
         values = estimates.values(warnings=list(warnings))
         values |= {key: first[key] for key in _SHARED_VALUES if key in first}
         if "n_events" in first and self._model.outcome[0].label not in counts:
-            values["n_events"] = first["n_events"]
+            values |= {key: first[key] for key in EVENT_KINDS if key in first}
         if "theta" in first[FOR_DISPLAY]:
             thetas = np.array([each[FOR_DISPLAY]["theta"]["estimate"] or np.inf for each in fits])
             values["theta"] = plain(1 / np.mean(1 / thetas))
@@ -212,7 +217,7 @@ class Imputed(Method):
         return {
             **ESTIMATE_KINDS,
             **dict.fromkeys(("family", "link", "imputations"), Kind.SETTING),
-            "n_events": Kind.COUNT,
+            **EVENT_KINDS,
             # The last two are made from the ratio of the variances between and within the sets.
             **dict.fromkeys(("theta", "df", "fmi"), Kind.SPREAD),
             "imputed": ByName(Kind.COUNT),

@@ -6,7 +6,7 @@ import numpy as np
 
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.estimates import FittedEstimates
-from sitefit_policies.release import Values
+from sitefit_policies.result_kinds import Values
 
 
 def pooled(values: Sequence[Values], complete_df: float) -> tuple[FittedEstimates, Floats, Floats]:

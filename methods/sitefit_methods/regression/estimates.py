@@ -4,6 +4,7 @@
 from the released numbers, and works out all that is shown.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -14,13 +15,22 @@ from scipy import special
 
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.frame import Flags
-from sitefit_methods.interface import Floats
+from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.regression import centring
 from sitefit_methods.regression.newton import restricted_inverse
 from sitefit_methods.regression.references import Replaced
-from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, inserted_after, plain
-from sitefit_policies import rounding
-from sitefit_policies.release import ByName, Kind, Kinds, Values
+from sitefit_methods.reporting import (
+    FOR_DISPLAY,
+    Z_95,
+    floats,
+    grid,
+    inserted_after,
+    is_rounded,
+    plain,
+    steps_at,
+    to_precision,
+)
+from sitefit_policies.result_kinds import ByName, Kind, Kinds, Scaled, Values
 from sitefit_protocol.outcome import Cell, Chart, Grid, Series
 
 INTERCEPT = "(Intercept)"
@@ -42,6 +52,10 @@ ESTIMATE_DISPLAY_KINDS: Kinds = {
     "replaced": Kind.SETTING,
     "unsettled": Kind.SETTING,
     "intercept_inflation": Kind.SPREAD,
+}
+EVENT_KINDS: Kinds = {
+    "n_events": Scaled(Kind.COUNT, spread="spread_of_counts"),
+    "spread_of_counts": Kind.SCALE,
 }
 TEST_KINDS: Kinds = {"statistic": Kind.TEST, "df": Kind.COUNT}
 WALD_TEST_KINDS: Kinds = {"statistic": Kind.WALD_TEST, "df": Kind.COUNT}
@@ -124,10 +138,12 @@ class Estimates:
 
     def _without_idle_digits(self, columns: dict[str, Floats]) -> dict[str, Floats]:
         """What is worked out from a rounded estimate is no more precise than that estimate."""
-        patients, se = rounding.patients_behind(self._values), columns["se"]
-        steps = floats([rounding.estimate_step(e, patients) if e > 0 else None for e in se])
-        precisions = {self._statistic: steps / se, "p": columns["p"] / 10}
+        of_coef, of_se = (floats(steps_at(self._values, key)) for key in ("coef", "se"))
+        of_limits = np.fmax(of_coef, Z_95 * of_se)
+        of_statistic = np.fmax(of_coef, np.abs(columns[self._statistic]) * of_se) / columns["se"]
+        precisions = {self._statistic: of_statistic, "p": columns["p"] / 10}
         for name in filter(None, (self.ratio, "lower 95%", "upper 95%")):
+            steps = of_coef if name == self.ratio else of_limits
             precisions[name] = np.minimum(steps, 0.1) * columns[name] if self.ratio else steps
         return columns | {
             name: to_precision(columns[name], each) for name, each in precisions.items()
@@ -190,32 +206,28 @@ class Estimates:
         return found + self.rounding_warnings()
 
     def rounding_warnings(self) -> list[str]:
-        """A rounded intercept is off by up to se/√n. Warns if a typical prediction is surer."""
-        if not is_rounded(self._values):
+        """Warns if the intercept's rounding can exceed the error of a typical prediction."""
+        inflation = self._values[FOR_DISPLAY]["intercept_inflation"]
+        if not (inflation and (step := steps_at(self._values, "coef", 0))):
             return []
-        inflation = self._values[FOR_DISPLAY]["intercept_inflation"] or 0
         warning = (
-            "The estimates are rounded, and some variable lies far from zero. Predictions, weights "
-            "and scores from this model may therefore be off by more than their standard error. "
+            "The estimates are rounded, and some variable lies far from zero. Predictions from "
+            "these coefficients may therefore be off by more than their standard error. "
             "Subtract a typical value from that variable, as in I(year - 2010)."
         )
-        return [warning] * (inflation > rounding.patients_behind(self._values))
+        return [warning] * bool(step / 2 > self._values["se"][0] / np.sqrt(inflation))
 
 
-def is_rounded(values: Values) -> bool:
-    return "digits" in values.get("withheld", ())
+def total_of_counts(totals: Arrays, family: str) -> Values:
+    """The number of events of a binomial or Poisson model, for the kinds in `EVENT_KINDS`.
 
-
-def to_precision(numbers: Floats, precisions: Floats | float) -> Floats:
-    """Each number, without the digits that lie beyond its precision."""
-    return floats(
-        [
-            rounding.to_step(number, rounding.last_digit(size))
-            if 1e-300 < size < np.inf and np.isfinite(number)
-            else number
-            for number, size in np.broadcast(numbers, precisions)
-        ]
-    )
+    Where a row may count several events, the total holds each patient's own count. So a rounded
+    result rounds it, as it would a mean. A Poisson likelihood's constant tells whether that is so.
+    """
+    events, rows = float(totals["outcome"]), float(totals["n"])
+    is_of_counts = family == "poisson" and float(totals["constant"]) > 1e-3 - events
+    spread = math.sqrt(events / rows) if is_of_counts else None
+    return {"n_events": round(events), "spread_of_counts": spread}
 
 
 def with_aic(values: Values, parameters: int) -> Values:

@@ -20,13 +20,11 @@ from sitefit_methods.interface import Arrays, Floats, Query
 from sitefit_methods.queries import SolverSteps
 from sitefit_methods.regression.estimates import (
     Test,
-    is_rounded,
     statistic_and_df,
-    to_precision,
     with_p,
 )
 from sitefit_methods.regression.newton import Optimum
-from sitefit_methods.reporting import floats, grid, plain
+from sitefit_methods.reporting import floats, grid, is_rounded, plain, to_precision
 from sitefit_protocol.outcome import Outcome
 
 ENOUGH_SITES = 4  # of three, whoever holds one's rows could solve for the smallest one's score

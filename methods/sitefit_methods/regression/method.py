@@ -11,7 +11,7 @@ from sitefit_methods.method import Method
 from sitefit_methods.regression.earlier import review_of_weights, trimmed_cells
 from sitefit_methods.regression.model import Model
 from sitefit_policies.declaration import NO_SPECIAL_GROUPS, AsFollowUp, Declaration
-from sitefit_policies.release import Kinds
+from sitefit_policies.result_kinds import Kinds
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.facts import Need
 

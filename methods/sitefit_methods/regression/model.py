@@ -145,7 +145,12 @@ class Model(ABC):
             Sums([EVERYONE], [(each,) for each in events], Route.PRINTED),
             Sums([EVERYONE], [*rows.terms, *beside], Route.ESTIMATED),
             Sums(outcomes, [EVERYONE, *rows.terms], Route.ESTIMATED),
-            Sums([EVERYONE, *rows.terms], [*rows.terms, *outcomes], covariance),
+            Sums(
+                [EVERYONE, *rows.terms],
+                [*rows.terms, *outcomes],
+                covariance,
+                is_hidden_by_rounding=True,
+            ),
         ]
 
     def logarithms_summed(self) -> list[Expression]:

@@ -30,7 +30,7 @@ from sitefit_methods.regression.newton import (
     highest_loglik,
 )
 from sitefit_methods.reporting import plain
-from sitefit_policies.release import Values
+from sitefit_policies.result_kinds import Values
 
 _SERIES = Polynomial([(-1) ** n / (n + 1) for n in range(12)])  # of h
 _SERIES_BELOW = 0.02

@@ -46,7 +46,7 @@ from sitefit_methods.regression.newton import (
 )
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.loads import heaviest, load_of
-from sitefit_policies.release import Kinds, Values
+from sitefit_policies.result_kinds import Kinds, Values
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.study import Task

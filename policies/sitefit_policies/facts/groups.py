@@ -47,8 +47,10 @@ class _Table(NamedTuple):
 
 
 class Groups:
-    def __init__(self, declared: Declaration, rows: CountedRows, shapes: NumberShapes) -> None:
-        self._declared, self._rows, self._shapes = declared, rows, shapes
+    def __init__(
+        self, declared: Declaration, rows: CountedRows, shapes: NumberShapes, scope: Scope
+    ) -> None:
+        self._declared, self._rows, self._shapes, self._scope = declared, rows, shapes, scope
         self._special = declared.special_groups
         self._around = (*rows.by_levels(declared.rows.groups, shapes), *self._special.folds)
         self._divisions: dict[Variable | Subset, Division | None] = {}
@@ -57,6 +59,8 @@ class Groups:
         self._uncounted: dict[Route, _Table] = {}
         room = _MOST_FURTHER_CELLS
         for table in self._tables_of_sums() if declared.hides is None else ():
+            if scope.has_lighter_rules and table.route is not Route.PRINTED:
+                continue  # a rounded result has no covariance matrix
             room -= table.cells * (table.route is not Route.PRINTED)
             if room < 0 and table.route is not Route.PRINTED:
                 self._uncounted[table.route] = table
@@ -83,7 +87,7 @@ class Groups:
             found["all covariates"] = rows.count(whole)
         return found
 
-    def facts(self, added: Added, views: Sequence[View], scope: Scope, below: int) -> list[RowFact]:
+    def facts(self, added: Added, views: Sequence[View], below: int) -> list[RowFact]:
         """Where a site sees every row, it describes each cell `below` that size for its steward."""
         found: list[RowFact] = [*self._special_facts(added, views)]
         for view, (number, table) in product(views, enumerate(self._tables)):
@@ -91,7 +95,7 @@ class Groups:
             if table.route is Route.WEIGHTED_IN_COVARIANCE and self._is_solvable(view):
                 table = table._replace(route=Route.PLAIN_IN_COVARIANCE)
             # An empty pair of levels is common, and withholding for it would protect nobody.
-            counts_empty = not scope.allows_empty_groups and table.route is Route.PRINTED
+            counts_empty = not self._scope.allows_empty_groups and table.route is Route.PRINTED
             cells = np.flatnonzero((counts > 0) | counts_empty)
             cells = cells[np.argsort(counts[cells], kind="stable")]
             is_small = (counts[cells] > 0) & (counts[cells] < below)
@@ -177,11 +181,18 @@ class Groups:
         categorical, since the fit then reproduces the counts. It also does if the arm is crossed
         with a number, since one death would set that arm's slope by that patient's value.
         Otherwise it takes the covariance matrix to get the sum back.
+
+        A rounded fit reproduces no count exactly. It still shows a measurement that only one
+        patient of the arm has, such as a cost that is zero for all the others.
         """
         if route is not Route.ESTIMATED:
             return route
         has_number = not all(map(self._shapes.is_discrete, right))
-        is_given_away = not (left and right) or self._is_all_categorical or has_number
+        is_count = all(map(self._shapes.is_discrete, left))
+        is_reproduced = self._is_all_categorical and not (
+            is_count and self._scope.has_lighter_rules
+        )
+        is_given_away = not (left and right) or is_reproduced or has_number
         return Route.PRINTED if is_given_away else Route.WEIGHTED_IN_COVARIANCE
 
     def _kind_of(self, left: Term, right: Term) -> GroupKind:

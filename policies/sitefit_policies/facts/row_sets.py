@@ -23,6 +23,8 @@ from sitefit_policies.declaration import (
     Variable,
 )
 from sitefit_policies.facts.rows import NumberShapes, by_levels, crossed
+from sitefit_policies.result_kinds import Kind, has_kind, is_model
+from sitefit_policies.scope import Scope
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 
@@ -122,8 +124,8 @@ class _FilledColumns(Columns):
 
 
 class RowSetBuilder:
-    def __init__(self, declared: Declaration) -> None:
-        self._declared, self._rows = declared, declared.rows
+    def __init__(self, declared: Declaration, scope: Scope) -> None:
+        self._declared, self._rows, self._scope = declared, declared.rows, scope
         self._size, self._columns = len(self._rows.used), self._rows.columns
         self._filled = _FilledColumns(self._columns)
         # A row is left out for a missing value, or by a term such as cut(), which is then a filter.
@@ -152,7 +154,8 @@ class RowSetBuilder:
             widened = self._with_idle_rows(whole) if with_idle_rows else whole
             cells = islice(self._within(widened, self._cells_of_terms), _MOST_CELLS)
             drafts = [_PackedDraft(each) for each in chain([whole], cells)]
-            totals = islice(self._totalled(widened.used), _MOST_TOTALS)
+            every_total = chain(self._behind_main_estimate(), self._totalled(widened.used))
+            totals = islice(every_total, _MOST_TOTALS)
             totalled = [(_PackedDraft(draft), route, count) for draft, route, count in totals]
         for each in entries or ():
             some = islice(self._of_entries(whole, each), _MOST_OF_A_TERM)
@@ -162,7 +165,9 @@ class RowSetBuilder:
                 totalled += [(d, Route.PRINTED, True) for d, hidden in of_entries if not hidden]
                 continue
             drafts += [draft for draft, _ in of_entries]
-            if each.subject:  # the groups that it is described in come first
+            # A mean that is rounded is no exact total, but a count of levels still is.
+            is_exact = each.hidden_cells is not None or not self._scope.has_lighter_rules
+            if each.subject and is_exact:  # the groups that it is described in come first
                 totalled += [(d, Route.OPTIONAL, False) for d, _ in of_entries[: each.shown.sum()]]
 
         every = (*drafts, *(draft for draft, _, _ in totalled))
@@ -241,6 +246,34 @@ class RowSetBuilder:
         flags[self._rows.used] = subset.flags
         return flags
 
+    def _behind_main_estimate(self) -> Iterator[tuple[_Draft, Route, bool]]:
+        """Its rows, if the result has finer steps. `rules/difference/main_estimates` compares them.
+
+        Two such sets are compared only if they have the same `incomplete` variables. So those are
+        only the ones that the rule lets rows differ by, and the others go with the filters.
+        """
+        declared, rows, scope = self._declared, self._rows, self._scope
+        has_any = is_model(declared.result) or has_kind(declared.result, Kind.MODEL_SUMMARY)
+        if not (has_any and scope.has_lighter_rules) or scope.is_follow_up:
+            return
+        is_measured = not (
+            declared.events and all(map(self._shapes.is_discrete, declared.logarithms_summed))
+        )
+        adjusted_for = {
+            each.label
+            for each in rows.covariates
+            if len(each.inputs) == 1 and self._shapes.thresholds.get(each.label) != np.inf
+        }
+        gaps = [each for each in self._incomplete if each not in rows.optional]
+        allowed = tuple(each for each in gaps if each in adjusted_for and not is_measured)
+        named = RowSet(
+            *("", "", b"", b""),
+            about=tuple(sorted({*_inputs(declared.events or rows.others[:1])})),
+            cuts=tuple(each for each in gaps if each not in allowed),
+            incomplete=allowed,
+        )
+        yield _Draft(named, None, rows.used), Route.MAIN_ESTIMATE, False
+
     def _totalled(self, used: Flags) -> Iterator[tuple[_Draft, Route, bool]]:
         """The sets that the declared sums run over. Those with a total come before bare counts."""
         found: dict[tuple[bool, Route, frozenset[Variable | Subset]], set[str]] = {}
@@ -275,6 +308,13 @@ class RowSetBuilder:
         if route is Route.WEIGHTED_IN_COVARIANCE or is_imputed:
             return
         numbers = [each for each in factors if not is_discrete(each)]
+        if self._scope.has_lighter_rules:  # only the counts that a result shows are exact
+            if numbers or route is not Route.PRINTED:
+                return
+            if any(isinstance(each, Subset) for each in factors):
+                # As a total, the number of events would be compared across missing values too.
+                yield True, factors, ()
+                return
         if route is Route.OPTIONAL:
             yield False, left, _inputs(right)
             if not numbers:  # a level's share within a group is a count

@@ -31,6 +31,7 @@ class SetKind(IntEnum):
     HIDDEN = 2  # a cell of a table or curve whose count is not shown
     TOTALLED = 3  # the result determines some variables' plain totals over these rows
     COUNTED = 4  # the result determines their number, as it does the number of events
+    MAIN_ESTIMATE = 5  # a rounded result of these rows has finer steps for some of its numbers
 
 
 class SetName(Record, frozen=True, order=True, array_like=True):
@@ -107,6 +108,7 @@ class ScreenedAnalysis:
             )
         for total in totalled:
             kind = SetKind.COUNTED if total.is_count else SetKind.TOTALLED
+            kind = SetKind.MAIN_ESTIMATE if total.route is Route.MAIN_ESTIMATE else kind
             yield total.rows, kind, total.route, total.rows.used
 
 

@@ -27,6 +27,10 @@ Rules on a study, which a steward sees at approval:
 
     sites, identifiers, pooled, budget, queries, exposure, follow_ups
 
+Which of these a rounded plan goes without:
+
+    lighter        and whether a site serves plans with every digit at all
+
 A rule on the other parties' software:
 
     older_sites    a site of an earlier release would sign what the others withhold

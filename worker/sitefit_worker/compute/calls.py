@@ -43,6 +43,8 @@ class Advanced(Record, frozen=True, kw_only=True):
 
     evaluated: Evaluated | None = None
     outcome: Outcome | None = None
+    # With the outcome of a rounded plan: for the analyses that use this fit. They never leave.
+    exact_coefficients: list[float | None] | None = None
 
 
 class IsConfined(Call[bool], frozen=True, kw_only=True):

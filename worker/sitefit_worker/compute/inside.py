@@ -122,7 +122,7 @@ class _Computation:
                 return self._evaluate(call.run)
             case calls.EndEarly():
                 solver = self._fits[call.run][0]
-                return calls.Advanced(outcome=solver.outcome if solver.end_early() else None)
+                return _ending_of(solver) if solver.end_early() else calls.Advanced()
             case calls.Forget():
                 self._fits.pop(call.run, None)
                 self._screenings.pop(call.run, None)
@@ -134,7 +134,7 @@ class _Computation:
     def _evaluate(self, run: str) -> calls.Advanced:
         solver, half = self._fits[run]
         if solver.outcome is not None:
-            return calls.Advanced(outcome=solver.outcome)
+            return _ending_of(solver)
         query = solver.query
         values, facts = rounds.share(half, self._analyses.place, query)
         evaluated = calls.Evaluated(
@@ -144,6 +144,10 @@ class _Computation:
             is_charged=query.is_charged,
         )
         return calls.Advanced(evaluated=evaluated)
+
+
+def _ending_of(solver: rounds.Solver) -> calls.Advanced:
+    return calls.Advanced(outcome=solver.outcome, exact_coefficients=solver.exact_coefficients)
 
 
 def _cannot_open_files() -> bool:

@@ -42,7 +42,7 @@ async def fit_steps(run: Run, analysis: AnalysisInRun, permission: Permission) -
             if isinstance(heard, Refused):
                 if heard.objections[0].rule == "budget":  # the rounds so far may be enough
                     found = await call(calls.EndEarly(run=analysis.id))
-                yield Conclusion(outcome=found.outcome, rounds=rounds) if found.outcome else heard
+                yield _conclusion(run, analysis, found, rounds) if found.outcome else heard
                 return
 
             if tells_withheld_now:
@@ -69,7 +69,15 @@ async def fit_steps(run: Run, analysis: AnalysisInRun, permission: Permission) -
         objections = (Objection(rule),) if rule else ()
         yield Conclusion(problem=problem, objections=objections, site=site, rounds=rounds)
     else:
-        yield Conclusion(outcome=found.outcome, rounds=rounds)
+        yield _conclusion(run, analysis, found, rounds)
+
+
+def _conclusion(
+    run: Run, analysis: AnalysisInRun, found: calls.Advanced, rounds: int
+) -> Conclusion:
+    if found.exact_coefficients:
+        run.exact_coefficients[analysis.name] = found.exact_coefficients
+    return Conclusion(outcome=found.outcome, rounds=rounds)
 
 
 def objecting_turn(objections: tuple[Objection, ...]) -> OwnTurn:

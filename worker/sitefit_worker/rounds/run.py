@@ -61,6 +61,8 @@ class Run:
     screen_only: bool
     still_open: Callable[[], None]  # raises Denied if a steward has acted meanwhile
     suspend: Callable[[], None]
+    # Of each rounded fit that has ended, by its analysis. Weights and scores use every digit.
+    exact_coefficients: dict[str, list[float | None]] = field(default_factory=dict)
 
     def digest(self, evaluated: Evaluated) -> str:
         return self.worker.vault.digest(pack(evaluated.query), evaluated.values)

@@ -108,6 +108,8 @@ class Schedule:
         earlier = self._ended.get(analysis.uses_fit_of, Conclusion())
         if earlier.outcome:
             key, values = analysis.description.key, earlier.outcome.values
+            if exact := self._run.exact_coefficients.get(analysis.uses_fit_of):
+                values = values | {"coef": exact}
             try:
                 await self._run.process.call(
                     calls.UseFit(run=analysis.id, analysis=key, values=values)

@@ -23,7 +23,16 @@ from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.method import Regression, with_special_groups
 from sitefit_methods.regression.method import for_review as for_review
-from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
+from sitefit_methods.reporting import (
+    FOR_DISPLAY,
+    floats,
+    grid,
+    inserted_after,
+    plain,
+    provenance,
+    steps_at,
+    to_precision,
+)
 from sitefit_methods.wording import (
     FACTORS,
     HAZARD_PREDICTIONS,
@@ -39,7 +48,7 @@ from sitefit_methods.wording import (
     WorkbenchForm,
 )
 from sitefit_policies.declaration import Block, Declaration, Division, Sums
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need as Need
@@ -153,6 +162,13 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
         }
         return tuple(line for line, applies in lines.items() if applies)
 
+    def cautions(self) -> tuple[str, ...]:
+        caution = (
+            "The sites' workers see sums over each fold, pooled over all sites. A rare level may "
+            "have a single patient in some fold."
+        )
+        return (caution,) if self.options.held_out_folds and self.scope.is_rounded else ()
+
     def effort(self) -> Effort:
         return PathSolver(self.model, self.options).effort()
 
@@ -173,7 +189,7 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
         if declared.events and not options.lambdas:
             # The first penalty of an automatic path is one column's total over the events.
             events = [(each,) for each in declared.events]
-            first = Sums(events, declared.rows.terms, Route.PRINTED)
+            first = Sums(events, declared.rows.terms, Route.PRINTED, is_hidden_by_rounding=True)
             declared = dataclasses.replace(declared, sums=[*declared.sums, first])
         if not folds:
             return declared
@@ -188,7 +204,9 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
             for block in blocks:
                 yield block
                 for fold in range(folds):
-                    yield block.within(codes == fold)._replace(is_part=True)
+                    yield block.within(codes == fold)._replace(
+                        is_part=True, is_hidden_by_rounding=True
+                    )
 
         own_fit = declared.blocks_of_own_fit
         return dataclasses.replace(
@@ -222,41 +240,45 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
 
     def _values(self, path: Path, scores: dict[str, Floats], chosen: int) -> Values:
         options = self.options
-        coefficients, penalty = path.coefficients[chosen], float(path.lambdas[chosen])
-        by_penalty = {"lambda": plain(path.lambdas)} | {key: plain(v) for key, v in scores.items()}
         return {
             "terms": self._terms,
-            "coef": plain(coefficients),
-            "lambda": penalty,
-            "lambdas": plain(path.lambdas),
+            "coef": plain(path.coefficients[chosen]),
             "path": plain(path.coefficients),
-            "criteria": by_penalty,
+            "errors": plain(path.errors),
+            "errors_along_path": plain(np.broadcast_to(path.errors, path.coefficients.shape)),
+            "criteria": {key: plain(each) for key, each in scores.items()},
             "family": options.family,
             "alpha": options.alpha,
             "converged": path.converged,
             "history": path.history,
-            FOR_DISPLAY: {"is_last": chosen == len(path.lambdas) - 1},
+            FOR_DISPLAY: {"chosen": chosen, "largest_penalty": float(path.lambdas[0])},
         } | ({"n_events": round(path.events)} if path.events else {})
 
     def _result_kinds(self) -> Kinds:
-        deviance = Kind.DEVIANCE_WITH_DISPERSION if self.options.is_linear else Kind.LIKELIHOOD
+        options = self.options
+        deviance = Kind.DEVIANCE_WITH_DISPERSION if options.is_linear else Kind.LIKELIHOOD
+        held_out = Kind.SPREAD if options.is_linear else Kind.DEVIANCE_PER_ROW
         return {
             **dict.fromkeys(("terms", "family", "alpha", "converged"), Kind.SETTING),
-            **dict.fromkeys(("coef", "path", "lambda", "lambdas"), Kind.ESTIMATE),
+            "coef": Scaled(Kind.ESTIMATE, spread="errors"),
+            "path": Scaled(Kind.ESTIMATE, spread="errors_along_path", is_path=True),
+            **dict.fromkeys(("errors", "errors_along_path"), Kind.SCALE),
             "criteria": {
-                "lambda": Kind.ESTIMATE,
-                "df": Kind.ESTIMATE,
-                "deviance": deviance,
-                "bic": Kind.LIKELIHOOD,
-                "cv": Kind.DEVIANCE_PER_ROW,
-                "cv_se": Kind.DEVIANCE_PER_ROW,
+                "df": Kind.EXPECTED_COUNT,
+                "deviance": Scaled(deviance, is_path=True),
+                "bic": Scaled(Kind.LIKELIHOOD, is_path=True),
+                **dict.fromkeys(("cv", "cv_se"), Scaled(held_out, is_path=True)),
             },
             "n_events": Kind.COUNT,
-            FOR_DISPLAY: {"is_last": Kind.SETTING},
+            FOR_DISPLAY: {
+                "chosen": Kind.SETTING,
+                "largest_penalty": Kind.SETTING if options.lambdas else Kind.SPREAD,
+            },
         }
 
     def present(self, values: Values) -> Outcome:
         options, lead = self.options, int(self.model.design.intercept)
+        values = self._with_penalties(values)
         coefficients, penalty = floats(values["coef"]), values["lambda"]
         kind = "lasso" if options.alpha == 1 else f"elastic net (alpha {options.alpha:g})"
         rule = {
@@ -266,7 +288,7 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
         }[options.select]
         kept = np.count_nonzero(coefficients[lead:])
         warnings = ["The path did not converge. Raise max_iterations."] * (not values["converged"])
-        if values[FOR_DISPLAY]["is_last"] and not options.lambdas:
+        if values[FOR_DISPLAY]["chosen"] == len(values["lambdas"]) - 1 and not options.lambdas:
             warnings.append("The smallest penalty was chosen; one smaller still may be better.")
         steps = [str(i + 1) for i in range(len(values["lambdas"]))]
         return Outcome(
@@ -293,6 +315,16 @@ select = "bic"  # or "cv" or "cv-1se", which need larger sites
                 + provenance(self.task, values["n"])
             ),
         )
+
+    def _with_penalties(self, values: Values) -> Values:
+        """All follow from the largest. Rounded one by one, they would together give its digits."""
+        found = values[FOR_DISPLAY]
+        lambdas = self.options.penalties_from(found["largest_penalty"])
+        if step := steps_at(values, FOR_DISPLAY, "largest_penalty"):
+            lambdas = to_precision(lambdas, lambdas * step / found["largest_penalty"])
+        penalties = {"lambda": float(lambdas[found["chosen"]]), "lambdas": plain(lambdas)}
+        criteria = {"lambda": plain(lambdas)} | values["criteria"]
+        return inserted_after("coef", values, penalties) | {"criteria": criteria}
 
     def _chart(self, values: Values) -> Chart:
         lines = zip(self._terms, floats(values["path"]).T, strict=True)

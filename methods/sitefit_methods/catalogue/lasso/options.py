@@ -2,8 +2,10 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta
 
+from sitefit_methods.interface import Floats
 from sitefit_methods.options import Iterations
 from sitefit_protocol.encoding import Record
 
@@ -40,3 +42,9 @@ class Options(Record, frozen=True):
     @property
     def smallest_ratio(self) -> float:
         return self.lambda_min_ratio or (0.001 if self.is_linear else 0.01)
+
+    def penalties_from(self, largest: float) -> Floats:
+        """The whole path, from its first penalty down."""
+        if self.lambdas:
+            return np.array(sorted(set(self.lambdas), reverse=True))
+        return np.asarray(largest * np.geomspace(1, self.smallest_ratio, self.path_length))

@@ -28,6 +28,7 @@ class Path:
 
     lambdas: Floats
     coefficients: Floats  # on the original scale
+    errors: Floats  # for each column: about what its standard error would be with no penalty
     df: Floats
     deviance: Floats  # for Cox, minus twice the log partial likelihood
     held_out: Floats  # a row for each fold: its deviance per unit of weight
@@ -85,6 +86,7 @@ class PathSolver:
         return Path(
             lambdas,
             coefficients,
+            self._rough_errors(nulls[0]),
             np.array([t.penalty.degrees_of_freedom(t.base, t.coefficients) for t in paths[0]]),
             np.array([-2 * track.loglik for track in paths[0]]),
             held_out.reshape(len(fold_weights), len(lambdas)) / fold_weights[:, None],
@@ -94,6 +96,15 @@ class PathSolver:
             self._fit.converged,
             self._fit.history,
         )
+
+    def _rough_errors(self, null: Point) -> Floats:
+        """As if no column were related to another. They set the steps of a rounded result."""
+        rows, weight = float(self._totals["n"]), float(self._totals["weight"][0])
+        dispersion = -2 * null.loglik / rows if self._options.is_linear else weight / rows
+        variances = dispersion / np.diag(null.information)
+        variances[~np.isfinite(variances)] = 0
+        variances[: self._lead] += variances[self._lead :] @ self._centre**2
+        return np.asarray(np.sqrt(variances))
 
     def _null_models(self) -> SolverSteps[tuple[list[Point], Floats]]:
         """For each subset, the model with no slopes, and the deviation of each column."""
@@ -131,12 +142,12 @@ class PathSolver:
     def _lambdas(self, null: Point, scale: Floats) -> Floats:
         options = self._options
         if options.lambdas:
-            return np.array(sorted(set(options.lambdas), reverse=True))
+            return options.penalties_from(max(options.lambdas))
         pulls = np.abs(null.score / np.where(scale > 0, scale, np.inf))[self._lead :]
         largest = pulls.max() / self._totals["weight"][0] / max(options.alpha, _LEAST_ALPHA)
         if not largest > 0:
             raise FitError("No column varies with the outcome.", "Check the formula and `where`.")
-        return np.asarray(largest * np.geomspace(1, options.smallest_ratio, options.path_length))
+        return options.penalties_from(largest)
 
     def _penalty(self, subset: int, null: Point, scale: Floats, strength: float) -> Penalty:
         weight, alpha = float(self._totals["weight"][subset]), self._options.alpha

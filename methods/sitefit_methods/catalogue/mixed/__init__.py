@@ -19,6 +19,7 @@ from sitefit_methods.catalogue.mixed.components import (
     Components,
     components_table,
     components_warnings,
+    with_intervals,
 )
 from sitefit_methods.catalogue.mixed.groups import Fitted, Groups
 from sitefit_methods.formula.design import PLACE
@@ -41,9 +42,11 @@ from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
+    EVENT_KINDS,
     INTERCEPT,
     Estimates,
     FittedEstimates,
+    total_of_counts,
     with_aic,
 )
 from sitefit_methods.regression.families import family_named
@@ -65,7 +68,7 @@ from sitefit_methods.wording import (
     WorkbenchForm,
 )
 from sitefit_policies.declaration import Declaration, Division, SiteTotals
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
@@ -97,7 +100,7 @@ class Mixed(Regression):
     revision = 1
     about = "Linear, logistic or Poisson regression with random effects for sites or patients."
     example = """\
-version = 2
+version = 3
 title = "Response by treatment, allowing for the centres"
 disclosure = "pooled"
 
@@ -319,7 +322,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         values |= {"family": family, "link": self.model.family.link.name, "n_groups": groups}
         values |= {"reml": self._is_restricted, "robust": False, "loglik": plain(fitted.loglik)}
         if not self._is_linear:
-            values["n_events"] = round(float(totals["outcome"]))
+            values |= total_of_counts(totals, family)
         return values | {"history": optimum.history}
 
     def _result_kinds(self) -> Kinds:
@@ -327,13 +330,15 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             **ESTIMATE_KINDS,
             **COMPONENT_KINDS,
             **dict.fromkeys(("family", "link", "reml"), Kind.SETTING),
-            **dict.fromkeys(("n_groups", "n_events"), Kind.COUNT),
+            **EVENT_KINDS,
+            "n_groups": Kind.COUNT,
             "loglik": Kind.LIKELIHOOD_WITH_DISPERSION if self._is_linear else Kind.LIKELIHOOD,
             FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "points": Kind.SETTING, "doubts": Kind.SETTING},
         }
 
     def present(self, values: Values) -> Outcome:
         family, groups = self.options.family, values["n_groups"]
+        values = with_intervals(values)
         estimates = Estimates(values, _RATIOS.get(family, ""))
         parameters = int(estimates.kept.sum()) + len(self._roots) + self._is_linear
         points = " by ".join([str(values[FOR_DISPLAY]["points"])] * self._effects)

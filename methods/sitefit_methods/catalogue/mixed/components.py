@@ -5,7 +5,7 @@ Each interval is Wald's, on a scale with no bounds, as in R's `nlme`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,22 +13,48 @@ from scipy import special
 from sitefit_methods.catalogue.mixed.groups import Fitted, lower_triangle
 from sitefit_methods.interface import Floats
 from sitefit_methods.regression.estimates import INTERCEPT
-from sitefit_methods.reporting import Z_95, grid, plain
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_methods.reporting import (
+    Z_95,
+    floats,
+    grid,
+    inserted_after,
+    plain,
+    steps_at,
+    to_precision,
+)
+from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_protocol.outcome import Grid
 
 _NUDGE = 1e-6
 
-_Interval = dict[str, float | None]
-_INTERVAL_KINDS: Kinds = dict.fromkeys(("estimate", "lower", "upper"), Kind.SPREAD)
+# "se" is on the estimate's own scale, and "unbounded_se" on the scale of its interval.
+_ESTIMATE_KINDS: Kinds = {
+    "estimate": Kind.ESTIMATE,
+    "se": Kind.SCALE,
+    "unbounded_se": Kind.STANDARD_ERROR,
+}
 COMPONENT_KINDS: Kinds = {
-    "random": {"group": Kind.SETTING, "term": Kind.SETTING}
-    | dict.fromkeys(("sd", "lower", "upper"), Kind.SPREAD),
-    "sigma": Kind.SPREAD,
-    "correlation": _INTERVAL_KINDS,
-    "icc": _INTERVAL_KINDS,
+    "random": {
+        **dict.fromkeys(("group", "term"), Kind.SETTING),
+        "sd": Kind.MODEL_SUMMARY,
+        "se": Kind.SCALE,
+        "unbounded_se": Kind.STANDARD_ERROR,
+    },
+    "correlation": _ESTIMATE_KINDS,
+    "icc": _ESTIMATE_KINDS,
     "singular": Kind.SETTING,
 }
+
+
+class _Scale(NamedTuple):
+    """One that has no bounds, so that an interval on it stays within the estimate's own."""
+
+    onto: Callable[[Any], Any]
+    back: Callable[[Any], Any]
+
+
+_LOG = _Scale(np.log, np.exp)
+_SCALES = {"correlation": _Scale(np.arctanh, np.tanh), "icc": _Scale(special.logit, special.expit)}
 
 
 @dataclass(frozen=True)
@@ -47,22 +73,23 @@ class Components:
         factor = self.unscale @ lower_triangle(both[:-1]) * np.exp(both[-1])
         return np.asarray(factor @ factor.T)
 
-    def _interval(
-        self, unbounded: Callable[[Floats], Any], back: Callable[[Floats], Floats], *, known: bool
-    ) -> _Interval:
+    def _estimate(
+        self, unbounded: Callable[[Floats], Any], scale: _Scale, *, known: bool
+    ) -> Values:
         both = np.r_[self.fitted.roots, self.fitted.log_sigma]
         nudges = np.diag(_NUDGE * np.maximum(np.abs(both), 1))
         slopes = np.array(
             [(unbounded(both + e) - unbounded(both - e)) / 2 / e.sum() for e in nudges]
         )
-        margin = Z_95 * np.sqrt(slopes @ self.fitted.root_covariance @ slopes) if known else np.nan
-        ends = back(unbounded(both) + np.array([0, -margin, margin]))
-        return dict(zip(("estimate", "lower", "upper"), plain(ends), strict=True))
+        se = np.sqrt(slopes @ self.fitted.root_covariance @ slopes) if known else np.nan
+        estimate, nudged = scale.back(unbounded(both) + np.array([0, _NUDGE]))
+        found = [estimate, se * (nudged - estimate) / _NUDGE, se]
+        return dict(zip(_ESTIMATE_KINDS, plain(found), strict=True))
 
     def _deviation(
         self, group: str, term: str, unbounded: Callable[[Floats], Any]
     ) -> dict[str, Any]:
-        found = self._interval(unbounded, np.exp, known=not (term and self.is_singular))
+        found = self._estimate(unbounded, _LOG, known=not (term and self.is_singular))
         return {"group": group, "term": term, "sd": found.pop("estimate"), **found}
 
     def values(self) -> dict[str, Any]:
@@ -82,14 +109,35 @@ class Components:
         values: dict[str, Any] = {"random": random}
         if self.noise is None:
             random.append(self._deviation("Residual", "", lambda both: both[-1]))
-            values["sigma"] = random[-1]["sd"]
         if self.slope:
-            values["correlation"] = self._interval(correlation, np.tanh, known=known)
+            values["correlation"] = self._estimate(correlation, _SCALES["correlation"], known=known)
         is_varied = bool(self.fitted.roots.any())
         return values | {
-            "icc": self._interval(share, special.expit, known=is_varied),
+            "icc": self._estimate(share, _SCALES["icc"], known=is_varied),
             "singular": self.is_singular,
         }
+
+
+def with_intervals(values: Values) -> Values:
+    """The released values, with each component's interval in place of its standard error."""
+
+    def completed(found: Values, key: str, scale: _Scale, steps: Values | None) -> Values:
+        centre, margin = scale.onto(floats(found[key])), Z_95 * floats(found["unbounded_se"])
+        ends = scale.back(centre + np.array([-margin, margin]))
+        ends = to_precision(np.where(np.isfinite(centre), ends, np.nan), (steps or {}).get(key))
+        kept = {name: each for name, each in found.items() if name != "unbounded_se"}
+        return kept | dict(zip(("lower", "upper"), plain(ends), strict=True))
+
+    random = [
+        completed(each, "sd", _LOG, steps_at(values, "random", place))
+        for place, each in enumerate(values["random"])
+    ]
+    values = values | {"random": random}
+    for name in _SCALES.keys() & values.keys():
+        values[name] = completed(values[name], "estimate", _SCALES[name], steps_at(values, name))
+    if random[-1]["term"]:
+        return values
+    return inserted_after("random", values, {"sigma": random[-1]["sd"]})  # it is the residual's
 
 
 def components_table(values: Values) -> Grid:

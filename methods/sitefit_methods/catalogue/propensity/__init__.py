@@ -20,6 +20,7 @@ from sitefit_methods.catalogue.propensity.balance import (
     balance_chart,
     balance_table,
     balance_warnings,
+    with_differences,
 )
 from sitefit_methods.catalogue.propensity.site import BalanceHalf, cell_count, numbers_of
 from sitefit_methods.declaring import each_alone, patients_of
@@ -45,7 +46,7 @@ from sitefit_methods.wording import (
     WorkbenchForm,
 )
 from sitefit_policies.declaration import Declaration, Sums
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
@@ -68,7 +69,7 @@ class Propensity(glm.Glm):
     revision = 1
     about = "Propensity scores, with the groups' balance. Their weights can serve later analyses."
     example = """\
-version = 2
+version = 3
 title = "Survival by treatment, weighted for who got it"
 disclosure = "pooled"
 
@@ -202,12 +203,13 @@ options = { propensity = "who" }
         return {
             **super()._result_kinds(),
             **BALANCE_KINDS,
-            "treated_share": Kind.MEAN,
+            "treated_share": Kind.COUNT,
             "trim": Kind.SETTING,
             FOR_DISPLAY: {**glm.DISPLAY_KINDS, "has_extreme_weights": Kind.SETTING},
         }
 
     def present(self, values: Values) -> Outcome:
+        values = with_differences(values) if "balance" in values else values
         outcome = super().present(values)
         leader = self._leader(outcome.values)
         if not values["converged"]:

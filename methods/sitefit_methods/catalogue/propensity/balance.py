@@ -5,7 +5,6 @@ variance before weighting. So its changes are changes in the means alone.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -13,8 +12,8 @@ import numpy as np
 from sitefit_methods.catalogue.propensity.site import EXTREME
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Floats
-from sitefit_methods.reporting import HIDDEN, floats, grid, plain
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_methods.reporting import HIDDEN, floats, grid, is_rounded, plain, to_precision
+from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_protocol.outcome import Chart, Grid, Series
 
 _BALANCED = 0.1
@@ -26,10 +25,18 @@ _HEADINGS = {
     "treated_after": "treated, weighted",
     "smd_after": "SMD, weighted",
 }
+# Each mean's key, and the key of the number of patients that it is worth.
+_MEANS = {
+    f"{group}_{when}": f"size_of_{group}_{when}"
+    for when in ("before", "after")
+    for group in ("control", "treated")
+}
 BALANCE_KINDS: Kinds = {
     "balance": {
         **dict.fromkeys(("terms", "hidden"), Kind.SETTING),
-        **dict.fromkeys(_HEADINGS, Kind.MEAN),
+        **{key: Scaled(Kind.MEAN, spread="sd", patients=size) for key, size in _MEANS.items()},
+        **dict.fromkeys(_MEANS.values(), Kind.SCALE),
+        "sd": Kind.DEVIATION,
     },
     "effective_n": {"control": Kind.SPREAD, "treated": Kind.SPREAD},
 }
@@ -43,29 +50,35 @@ class Balance:
     sizes: Floats  # of the control group and the treated one, as in all the sums
     sums: Arrays
 
-    @cached_property
-    def _columns(self) -> Arrays:
+    def values(self) -> Values:
         plain_sums, squares, weighted = self.sums["sums"]
-        sizes = self.sizes[:, None]
-        before, after = plain_sums / sizes, weighted / self.sums["weights"][0][:, None]
+        sizes, (weights, squared_weights) = self.sizes[:, None], self.sums["weights"]
+        before, after = plain_sums / sizes, weighted / weights[:, None]
         spread = np.sqrt(((squares - sizes * before**2) / (sizes - 1)).mean(axis=0))
         spread[spread <= 1e-12 * np.abs(self.centre)] = np.nan
-        columns = [
-            column
-            for means in (before, after)
-            for column in (*(means + self.centre), (means[1] - means[0]) / spread)
-        ]
-        return dict(zip(_HEADINGS, np.where(self.shown, columns, np.nan), strict=True))
-
-    def values(self) -> Values:
-        columns = {key: plain(each) for key, each in self._columns.items()}
-        hidden = list(compress(self.names, ~self.shown))
-        totals, squares = self.sums["weights"]
-        effective_sizes = plain(totals**2 / squares)  # Kish's
-        return {
-            "balance": {"terms": self.names, **columns, "hidden": hidden},
-            "effective_n": dict(zip(("control", "treated"), effective_sizes, strict=True)),
+        effective_sizes = weights**2 / squared_weights  # Kish's
+        means = np.where(self.shown, np.vstack([before, after]) + self.centre, np.nan)
+        balance = {
+            "terms": self.names,
+            **dict(zip(_MEANS, plain(means), strict=True)),
+            **dict(zip(_MEANS.values(), plain([*self.sizes, *effective_sizes]), strict=True)),
+            "sd": plain(np.where(self.shown, spread, np.nan)),
+            "hidden": list(compress(self.names, ~self.shown)),
         }
+        worth = dict(zip(("control", "treated"), plain(effective_sizes), strict=True))
+        return {"balance": balance, "effective_n": worth}
+
+
+def with_differences(values: Values) -> Values:
+    """The released values, with the standardised differences in place of the deviations."""
+    found, columns = values["balance"], dict[str, object]()
+    for when in ("before", "after"):
+        control, treated = (found[f"{group}_{when}"] for group in ("control", "treated"))
+        smd = (floats(treated) - floats(control)) / floats(found["sd"])
+        smd = to_precision(smd, 1 / values["n"]) if is_rounded(values) else smd
+        columns |= {f"control_{when}": control, f"treated_{when}": treated}
+        columns[f"smd_{when}"] = plain(smd)
+    return values | {"balance": {"terms": found["terms"], **columns, "hidden": found["hidden"]}}
 
 
 def balance_table(balance: Values) -> Grid:

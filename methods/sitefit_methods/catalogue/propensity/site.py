@@ -93,12 +93,13 @@ class BalanceHalf(SiteHalf):
     def _small(self, given: Arrays) -> Floats:
         """For each of those, 1 if the rules hide it."""
         hiding = self._hiding
-        found = balance.has_small_cell(self._counts(given), given.get("counts"), hiding.limits.cell)
+        scope, own = self._scope.under(hiding.limits), self._counts(given)
+        found = balance.has_small_cell(own, given.get("counts"), hiding.limits.cell, scope)
         variables = [
             {name for part in term.parts for name in part.variable.inputs}
             for term in self._design.terms
         ]
-        found[1:] |= balance.withheld_terms(variables, hiding.withheld)
+        found[1:] |= balance.withheld_terms(variables, hiding.withheld, scope)
         return found.astype(float)
 
     def _weights(self, given: Arrays) -> Floats:

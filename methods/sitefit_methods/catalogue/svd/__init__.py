@@ -20,7 +20,7 @@ from sitefit_methods.method import Method
 from sitefit_methods.moments import require_terms_only
 from sitefit_methods.options import Iterations, prediction_kind, read_options
 from sitefit_methods.queries import ask
-from sitefit_methods.reporting import floats, grid, plain, provenance
+from sitefit_methods.reporting import floats, grid, plain, provenance, steps_at, to_precision
 from sitefit_methods.wording import Heading, InR, OptionField, Wording, WorkbenchForm
 from sitefit_policies.declaration import (
     EVERYONE,
@@ -31,7 +31,7 @@ from sitefit_policies.declaration import (
     Size,
     Sums,
 )
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record
@@ -163,11 +163,11 @@ scale = true  # divide by the pooled standard deviations
         rows, frame = self.formula.read(table)
         options, width = self.options, self._width
         block = Block(self._design.labels, frame.stack(self._design), is_separate=bool(self._block))
-        sums = [Sums([EVERYONE], rows.terms, Route.PRINTED)]
+        sums = [Sums([EVERYONE], rows.terms, Route.PRINTED, is_hidden_by_rounding=True)]
         if not self._block:  # all the components, or all but one, give back every summed product
             is_whole = self._rank >= width - 1
             route = Route.PRINTED if is_whole else Route.WEIGHTED_IN_COVARIANCE
-            sums.append(Sums(rows.terms, rows.terms, route))
+            sums.append(Sums(rows.terms, rows.terms, route, is_hidden_by_rounding=True))
         # With fewer rows than this, every row has high leverage in the columns together.
         is_tall = self._block and rows.count >= _ROWS_PER_COLUMN * width
         numbers = width * (self._rank + options.center + options.scale)
@@ -207,7 +207,7 @@ scale = true  # divide by the pooled standard deviations
             )
         else:
             found = yield from from_products(algebra.unpack(sums[step]), centre, scale, self._rank)
-        return self._values(found, centre, scale, float((squares / scale**2).sum()))
+        return self._values(found, centre, scale, squares, rows)
 
     def _deviations(self, squares: Floats, centre: Floats, rows: float) -> Floats:
         deviations = np.sqrt(squares / (rows - 1))
@@ -216,18 +216,25 @@ scale = true  # divide by the pooled standard deviations
             raise FitError(f"{name} is constant, so it cannot be scaled.", "Drop it.")
         return deviations
 
-    def _values(self, found: Decomposition, centre: Floats, scale: Floats, total: float) -> Values:
+    def _values(
+        self, found: Decomposition, centre: Floats, scale: Floats, squares: Floats, rows: float
+    ) -> Values:
         # Each vector's largest entry is positive; of entries equal to rounding, the first.
         sizes = np.abs(found.vectors)
         leaders = np.argmax(sizes >= sizes.max(axis=1, keepdims=True) * (1 - 1e-7), axis=1)
         vectors = found.vectors * np.sign(found.vectors[np.arange(self._rank), leaders])[:, None]
+        scaled_squares = squares / scale**2
+        # A loading is a regression slope of its column on the component, so its error is about:
+        errors = np.sqrt(scaled_squares / rows)[:, None] / found.values
         return {
             "terms": self._design.names,
             "d": plain(found.values),
             "v": plain(vectors.T),
-            "variance_explained": plain(found.values**2 / total),
+            "variance_explained": plain(found.values**2 / float(scaled_squares.sum())),
             "center": plain(centre),
             "scale": plain(scale),
+            "errors_of_loadings": plain(errors),
+            "deviations": plain(np.sqrt(squares / rows)),
             "converged": found.converged,
             "history": found.history,
         }
@@ -235,18 +242,22 @@ scale = true  # divide by the pooled standard deviations
     def _result_kinds(self) -> Kinds:
         return {
             **dict.fromkeys(("terms", "converged"), Kind.SETTING),
-            **dict.fromkeys(("d", "variance_explained", "scale"), Kind.SPREAD),
-            "v": Kind.ESTIMATE,
-            "center": Kind.MEAN,
+            **dict.fromkeys(("d", "variance_explained"), Kind.SPREAD),
+            "scale": Kind.SPREAD if self.options.scale else Kind.SETTING,
+            "v": Scaled(Kind.ESTIMATE, spread="errors_of_loadings"),
+            "center": Scaled(Kind.MEAN, spread="deviations"),
+            **dict.fromkeys(("errors_of_loadings", "deviations"), Kind.SCALE),
         }
 
     def present(self, values: Values) -> Outcome:
         options, names, rows = self.options, values["terms"], values["n"]
         vectors, explained = floats(values["v"]).T, floats(values["variance_explained"])
-        components = _component_names(self._rank)
+        components, root = _component_names(self._rank), np.sqrt(rows - 1)
         summary = {
             "singular value": values["d"],
-            "standard deviation": plain(floats(values["d"]) / np.sqrt(rows - 1)),
+            "standard deviation": plain(
+                to_precision(floats(values["d"]) / root, floats(steps_at(values, "d")) / root)
+            ),
             "variance explained": plain(explained),
             "cumulative": plain(np.cumsum(explained)),
         }

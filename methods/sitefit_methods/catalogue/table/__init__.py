@@ -31,7 +31,7 @@ from sitefit_policies.declaration import (
     Sums,
     TableEntries,
 )
-from sitefit_policies.release import Kinds, Values
+from sitefit_policies.result_kinds import Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.facts import Limits as Limits
 from sitefit_protocol.facts import Purpose
@@ -134,11 +134,11 @@ by = "treated == 1"  # optional; a variable with levels, or a comparison
         )
 
     def site(self, table: Table, place: Place) -> SiteHalf:
-        return TableHalf(self.layout, table, self.task.patient)
+        return TableHalf(self.layout, table, self.task.patient, self.scope)
 
     def solve(self) -> Solving:
         sums = yield from solver.solve(self.layout, self.scope)
-        return values_of(sums)
+        return values_of(self.layout, sums)
 
     def _result_kinds(self) -> Kinds:
         return TABLE_KINDS

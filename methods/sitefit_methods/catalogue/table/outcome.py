@@ -10,30 +10,50 @@ from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.catalogue.table.solver import Sums
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Floats
-from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE, floats, plain, provenance, whole
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_methods.reporting import (
+    HIDDEN,
+    HIDDEN_NOTE,
+    floats,
+    is_rounded,
+    plain,
+    provenance,
+    steps_at,
+    to_precision,
+    whole,
+)
+from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_protocol.outcome import Cell, Grid, Outcome
 from sitefit_protocol.study import Task
 
 _STATISTICS = ("mean", "sd", "q1", "median", "q3")
 _FEWEST_EXPECTED = 5
-_ARRAY_KINDS = {
+_ARRAY_KINDS: Kinds = {
     "sizes": Kind.COUNT,
     "patients_by_column": Kind.COUNT,
     "missing": Kind.COUNT,
     "counts": Kind.COUNT,
-    "means": Kind.MEAN,
-    "sds": Kind.SPREAD,
-    "quartiles": Kind.QUANTILE,
+    "means": Scaled(Kind.MEAN, spread="sds", patients="recorded"),
+    "sds": Scaled(Kind.DEVIATION, patients="recorded"),
+    "quartiles": Scaled(Kind.QUANTILE, spread="spreads_for_quartiles"),
 }
-TABLE_KINDS: Kinds = {**_ARRAY_KINDS, "is_counted": Kind.SETTING, "is_cut_short": Kind.SETTING}
+TABLE_KINDS: Kinds = {
+    **_ARRAY_KINDS,
+    **dict.fromkeys(("is_counted", "is_cut_short"), Kind.SETTING),
+    **dict.fromkeys(("recorded", "spreads_for_quartiles"), Kind.SCALE),
+}
+_QUARTILES_APART = 1.35  # in standard deviations of a normal distribution
 
 _Entries = dict[str, Any]  # of one variable in one column
 
 
-def values_of(sums: Sums) -> Values:
+def values_of(layout: Layout, sums: Sums) -> Values:
     """What `solve` returns. The result's own values are arranged from these, once released."""
     arrays = {name: plain(getattr(sums, name)) for name in _ARRAY_KINDS}
+    # Where the standard deviation is hidden, the quartiles stand in for it.
+    from_quartiles = (sums.quartiles[:, 2] - sums.quartiles[:, 0]) / _QUARTILES_APART
+    spreads = np.where(np.isnan(sums.sds), from_quartiles, sums.sds)
+    arrays["spreads_for_quartiles"] = plain(np.broadcast_to(spreads[:, None], sums.quartiles.shape))
+    arrays["recorded"] = plain((sums.sizes - sums.missing)[layout.measures])
     return arrays | {"is_counted": sums.is_counted.tolist(), "is_cut_short": sums.is_cut_short}
 
 
@@ -69,6 +89,9 @@ def outcome(layout: Layout, released: Values, task: Task) -> Outcome:
             sizes, means, sds = np.vstack([recorded, numbers[:2]])[:, 1:][:, recorded[1:] != 0]
             p[label] = comparison.welch(sizes, means, sds)
             smd[label] = comparison.difference_of_means(means, sds)
+            if is_rounded(released):
+                p[label] = float(to_precision(p[label], p[label] / 10))
+                smd[label] = float(to_precision(smd[label], 1 / sums.rows))
         for entries, count in zip(described[label], whole(missing), strict=True):
             entries["missing"] = count
 
@@ -89,6 +112,8 @@ def outcome(layout: Layout, released: Values, task: Task) -> Outcome:
         "p": {label: plain(each) for label, each in p.items() if layout.columns > 1},
         "smd": {label: plain(each) for label, each in smd.items() if layout.columns > 1},
     }
+    if is_rounded(released):
+        values["rounding"] = {"groups": _steps_by_group(layout, sums, released)}
     grid = _grid(layout, values)
     methods = _methods(layout, sums, has_quartiles=bool(values["quartiles"]))
     return Outcome(
@@ -98,6 +123,21 @@ def outcome(layout: Layout, released: Values, task: Task) -> Outcome:
         warnings=_warnings(layout, sums, sparse),
         methods_text=methods + provenance(task, sums.rows, are_complete=False),
     )
+
+
+def _steps_by_group(layout: Layout, sums: Sums, released: Values) -> list[dict[str, Any]]:
+    """Arranged like the result's own groups."""
+
+    def steps_of(at: int, column: int) -> _Entries:
+        steps = [steps_at(released, key, at, column) for key in ("means", "sds")]
+        steps += [steps_at(released, "quartiles", at, which, column) for which in range(3)]
+        return dict(zip(_STATISTICS, steps, strict=True))
+
+    measured = [(at, i) for at, i in enumerate(layout.measures) if not sums.is_counted[i]]
+    return [
+        {"variables": {layout.variables[i].label: steps_of(at, column) for at, i in measured}}
+        for column in range(layout.columns)
+    ]
 
 
 def _measured(layout: Layout, sums: Sums, chosen: Flags) -> list[str]:

@@ -12,11 +12,13 @@ from sitefit_methods.interface import Answer, Arrays, Floats, Query, SiteHalf, T
 from sitefit_policies.arrays import distinct
 from sitefit_policies.rules.hiding import tables
 from sitefit_policies.rules.hiding.small_counts import marked, shares_of
+from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import Hiding
 
 
 class TableHalf(SiteHalf):
-    def __init__(self, layout: Layout, table: Table, patient: str) -> None:
+    def __init__(self, layout: Layout, table: Table, patient: str, scope: Scope) -> None:
+        self._scope = scope
         patients = patients_of(table, patient)
         self._layout, self._frame = layout, layout.selection.take(table)
         frame, self.used = self._frame, self._frame.used
@@ -56,6 +58,7 @@ class TableHalf(SiteHalf):
         views = [sides]
         if "sides" in query.arrays:
             views = [query.arrays["sides"], query.arrays["sides"] - sides]
+            views = views[: 1 if self._scope.has_lighter_rules else 2]
         ranks, smallest_cell = query.arrays["ranks"], self._smallest_cell
         return Answer(
             {"small": tables.is_quartile_hidden(ranks, views, smallest_cell).astype(float)}
@@ -64,6 +67,7 @@ class TableHalf(SiteHalf):
     def _hide(self, hiding: Hiding) -> None:
         """The entries that the screening chose, and the totals that the rules withhold."""
         layout, self._smallest_cell = self._layout, hiding.limits.cell
+        self._scope = self._scope.under(hiding.limits)
         withheld = np.array(
             [
                 tables.hidden_columns(e.inputs, layout.columns, hiding.withheld)

@@ -8,7 +8,7 @@ import numpy as np
 from sitefit_methods.catalogue.table.layout import Layout
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Effort, Floats, Query
-from sitefit_methods.quantiles import Search
+from sitefit_methods.quantiles import Search, SearchOfFixedLength
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_policies.rules.hiding.small_counts import unmarked
 from sitefit_policies.scope import Scope
@@ -119,16 +119,15 @@ def _find_quartiles(
     layout: Layout, sums: Sums, recorded: Floats, is_whole: Flags, scope: Scope
 ) -> SolverSteps[None]:
     counts = {place: round(recorded.flat[place]) for place in np.flatnonzero(recorded).tolist()}
-    searches = {
-        place: Search(
-            {rank for *ranks, _ in _positions(count) for rank in map(int, ranks)},
-            count,
-            float(sums.means.flat[place]),
-            float(sums.sds.flat[place]),
-            is_whole=bool(is_whole[place // layout.columns]),
-        )
-        for place, count in counts.items()
-    }
+
+    def search_at(place: int, count: int) -> Search:
+        ranks = [int(rank) for *both, _ in _positions(count) for rank in both]
+        mean, sd = float(sums.means.flat[place]), float(sums.sds.flat[place])
+        if scope.is_rounded and not math.isnan(sd):
+            return SearchOfFixedLength(ranks, count, mean, sd)
+        return Search(ranks, count, mean, sd, is_whole=bool(is_whole[place // layout.columns]))
+
+    searches = {place: search_at(place, count) for place, count in counts.items()}
     sums.is_cut_short, room = True, most_thresholds(layout)
     while asked := [(place, t) for place, each in searches.items() for t in each.thresholds()]:
         room -= len(asked)

@@ -27,10 +27,19 @@ from sitefit_methods.regression.earlier import linear_predictor
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
 from sitefit_methods.regression.newton import derivative_shapes
-from sitefit_methods.reporting import FOR_DISPLAY, Z_95, floats, grid, plain, provenance
+from sitefit_methods.reporting import (
+    FOR_DISPLAY,
+    Z_95,
+    floats,
+    grid,
+    plain,
+    provenance,
+    steps_at,
+    to_precision,
+)
 from sitefit_methods.wording import Heading, InR, OptionField, Wording, WorkbenchForm
 from sitefit_policies.declaration import EVERYONE, NO_SPECIAL_GROUPS, AsFollowUp, Declaration, Sums
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
@@ -57,7 +66,7 @@ class Validation(Method):
     revision = 1
     about = "Discrimination and calibration of a risk score, or of an earlier logistic model."
     example = """\
-version = 2
+version = 3
 title = "A published score for response"
 disclosure = "pooled"  # this method needs it
 
@@ -130,7 +139,8 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         rows, frame = model.formula.read(table)
         events, block = model.events(frame), model.block(frame)
         with_square = np.vstack([block.matrix[0] ** 2, block.matrix])  # for the calibration curve
-        mean_score = Sums([EVERYONE], rows.terms, Route.PRINTED)  # the middle of that curve
+        # The middle of that curve.
+        mean_score = Sums([EVERYONE], rows.terms, Route.PRINTED, is_hidden_by_rounding=True)
         return Declaration(
             rows=rows,
             events=events,
@@ -186,9 +196,9 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
     def _result_kinds(self) -> Kinds:
         return {
             "n_events": Kind.COUNT,
-            "expected_events": Kind.MEAN,
+            "expected_events": Kind.EXPECTED_COUNT,
             FOR_DISPLAY: {
-                "estimate": Kind.ESTIMATE,
+                "estimate": Kind.MODEL_SUMMARY,
                 "se": Kind.STANDARD_ERROR,
                 "doubt_of_area": Kind.SPREAD,
                 "curve": calibration.CURVE_KINDS,
@@ -201,6 +211,8 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         curve, doubt = measured["curve"], measured["doubt_of_area"]
         ends = estimates + np.array([[-Z_95], [Z_95]]) * errors
         ends[:, :2] = ends[:, :2].clip(0, 1)
+        steps = steps_at(values, FOR_DISPLAY, "estimate")
+        ends = to_precision(ends, steps)
         columns = {"estimate": estimates, "lower 95%": ends[0], "upper 95%": ends[1], "se": errors}
         events, expected = values["n_events"], values["expected_events"]
         reported = dict(zip(_MEASURES, plain(estimates), strict=True)) | {
@@ -208,6 +220,8 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             "n_events": events,
             "expected_events": expected,
         }
+        if steps:
+            reported["rounding"] = values["rounding"] | dict(zip(_MEASURES, steps, strict=True))
         score = self.model.design.labels[0]
         warnings = [
             f"There is no {_MEASURES[key].lower()}: {score} does not vary, parts the outcomes "
@@ -229,10 +243,12 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
                     {name: plain(each) for name, each in columns.items()},
                 )
             },
-            headline=[f"{events:,} events, where {expected:,.1f} were predicted."]
+            headline=[f"{events:,} events, where {expected:,.{0 if steps else 1}f} were predicted."]
             + [own] * bool(is_own),
             warnings=warnings,
-            charts={"calibration": calibration.calibration_chart(curve)} if curve else {},
+            charts={"calibration": calibration.calibration_chart(curve, 0.001 if steps else None)}
+            if curve
+            else {},
             methods_text=(
                 f"We validated {score if self._earlier else 'the score ' + score} as the "
                 "log odds of "

@@ -4,7 +4,7 @@ The intercept's has the score as an offset. The slope's has it as a term. The pl
 has its square. A smooth curve releases no count, where one of grouped patients would.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,18 +15,20 @@ from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmRows
 from sitefit_methods.regression.model import Sample
 from sitefit_methods.regression.newton import Newton, Optimum, Point, derivative_shapes
-from sitefit_methods.reporting import Z_95, plain
-from sitefit_policies.release import Kind, Kinds, Values
+from sitefit_methods.reporting import Z_95, errors_between, floats, plain, to_precision
+from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_protocol.outcome import Chart, Series
 
 ITERATIONS = 12
 _REACH = 2  # standard deviations of the score, over which the curve is drawn
 _POINTS = 41
+_BAND_AT = np.linspace(-_REACH, _REACH, 5)  # enough, since the variance is a quartic in the score
 CURVE_KINDS: Kinds = {
-    "predicted": Kind.CURVE,
-    "observed": Kind.CURVE,
-    "lower": Kind.COVARIANCE,
-    "upper": Kind.COVARIANCE,
+    "mean": Scaled(Kind.MEAN, spread="deviation"),
+    "deviation": Kind.DEVIATION,
+    "coefficients": Kind.ESTIMATE,
+    "se": Kind.SCALE,
+    "band": Kind.BAND,
 }
 
 
@@ -61,28 +63,46 @@ class Calibration(NamedTuple):
         return found
 
     def plotted_curve(self, deviation: float) -> Values | None:
+        """The few numbers that the curve follows from. Its points, each rounded, would tell more.
+
+        "coefficients" are for the powers of the score, in standard deviations from its mean.
+        """
         if not (fit := self.curve or self.line) or not deviation:
             return None
-        centred = np.linspace(-_REACH, _REACH, _POINTS) * deviation
-        powers = centred ** np.c_[0 : len(fit.coefficients)]
-        logits = fit.coefficients @ powers
-        margin = Z_95 * np.sqrt(np.einsum("it,ij,jt->t", powers, fit.covariance(), powers))
-        x, y, low, high = (
-            plain(special.expit(each))
-            for each in (centred + self.mean, logits, logits - margin, logits + margin)
+        units = deviation ** np.arange(len(fit.coefficients))
+        covariance, powers = (
+            fit.covariance() * np.outer(units, units),
+            _BAND_AT ** np.c_[0 : len(units)],
         )
-        return {"predicted": x, "observed": y, "lower": low, "upper": high}
+        return {
+            "mean": self.mean,
+            "deviation": deviation,
+            "coefficients": plain(fit.coefficients * units),
+            "se": plain(np.sqrt(np.diag(covariance))),
+            "band": plain(np.sqrt(np.einsum("it,ij,jt->t", powers, covariance, powers))),
+        }
 
 
-def calibration_chart(curve: Values) -> Chart:
-    x, low, high = curve["predicted"], curve.get("lower"), curve.get("upper")
+def calibration_chart(curve: Values, precision: float | None) -> Chart:
+    """`precision` is that of its risks, if the result is rounded."""
+
+    def risks(logits: Floats) -> list[Any]:
+        return list(plain(to_precision(special.expit(logits), precision)))
+
+    places = np.linspace(-_REACH, _REACH, _POINTS)
+    logits = floats(np.polyval(floats(curve["coefficients"])[::-1], places))
+    x = plain(special.expit(curve["mean"] + places * curve["deviation"]))
+    low = high = None
+    if "band" in curve:
+        margin = Z_95 * errors_between(_BAND_AT, floats(curve["band"]), places)
+        low, high = risks(logits - margin), risks(logits + margin)
     return Chart(
         kind="lines",
         title="Calibration",
         x_label="predicted risk",
         y_label="observed risk",
         series=[
-            Series(label="observed", x=x, y=curve["observed"], low=low, high=high),
+            Series(label="observed", x=x, y=risks(logits), low=low, high=high),
             Series(label="ideal", x=x, y=x),
         ],
     )

@@ -3,11 +3,12 @@
 Threat. Two results that each pass every other rule can be subtracted.
 Example. One study sums age over 200 patients, and another over the same patients but one. The
     difference of the totals is that patient's age.
-Check. There are five, and each has a file with an example of its own:
+Check. There are six, and each has a file with an example of its own:
 
     filters        sets of rows that filters, levels or a refresh choose. It refuses
     totals         plain totals and counts, across missing values and visits. It withholds first
     hidden_counts  a count that a table or curve hides, beside any other result
+    main_estimates the rows behind a rounded plan's finer steps. It only makes those steps coarser
     rosters        results over different sites
     extracts       one site's extracts at approval, by their sketches
 

@@ -11,6 +11,8 @@ Check. For each variable, take every set of rows that a plan has summed it over:
     Sets that differ only through missing values are compared as wholes, and on the total alone,
     since nobody chooses who lacks a value. `totals` compares their levels. A follow-up's variables
     could be chosen for their gaps, so for a follow-up that exception does not hold.
+
+    Under the lighter rules, sets that differ only through missing values are not compared at all.
 Remedy. Use the same filters and cut points as the earlier analysis, or ones that differ by more.
 """
 
@@ -91,6 +93,8 @@ class FilterCheck:
         for variable in new.release.origins:
             compared = self._comparing(variable)
             yield _Search(compared(_is_planned), False, most)
+            if self._subject.scope.has_lighter_rules:
+                continue
             wholes = compared(lambda name: _is_used(name) and name.is_whole)
             if self._subject.scope.is_follow_up:
                 yield _Search(compared(_is_used), False, most)

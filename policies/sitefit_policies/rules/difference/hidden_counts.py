@@ -8,6 +8,8 @@ Check. For each variable, take every set whose size some result shows or determi
     snapshot. No small hidden set may be a sum and difference of those. That needs the rows of two
     snapshots to be matched. If a source has no record ids and its rows have changed, they cannot
     be, and only sets that earlier results have shown already may be shown again.
+
+    Under the lighter rules, a count is secret only if it is small over all sites together.
 Remedy. Drop one of the results. A variable with more than two levels can also have its rare ones
     merged wherever it is used. If only a linear model's digits would give the count away, those are
     withheld and the model is released.
@@ -58,7 +60,7 @@ class HiddenCountCheck:
             # The refusal names the results that hide a count, or else those that give it away.
             hiding = [each for each in reading if any(n.kind is SetKind.HIDDEN for n in each.sets)]
             others = [each.release for each in hiding or reading]
-            for view in subject.views:
+            for view in subject.views[: 1 if subject.scope.has_lighter_rules else None]:
                 overlaps, remedy = table.shared_patients(comparison, view), ""
                 if self._gives_away(comparison, overlaps, is_rounded=withheld.digits):
                     can_help = subject.can_be_rounded

@@ -13,6 +13,8 @@ Check. For each variable, take every set over which some result determines its t
     patients with an event, and both together. Search their overlaps for a combination that leaves
     one or two patients. If the variable hardly changes between a patient's rows, compare patients
     and not rows. Do the same for counts, such as of events, among results on the same data.
+    Under the lighter rules, the only exact totals are the counts that a result shows.
+
 Not protected. These three exceptions keep ordinary papers from being refused:
     1. Counts of events, and sets that differ through missing values or visits, are judged only on
        all sites' rows together. So an investigator who holds one site's rows may isolate a patient
@@ -164,4 +166,4 @@ def _released(search: _Search, withheld: Withheld) -> Callable[[SetName], bool]:
 def _is_withheld(route: Route, is_whole: bool, variable: str, withheld: Withheld) -> bool:
     if route is Route.OPTIONAL:
         return variable in (withheld.overall if is_whole else withheld.by_group)
-    return withheld.digits and route in IN_A_MODELS_DIGITS
+    return withheld.digits and route in (*IN_A_MODELS_DIGITS, Route.MAIN_ESTIMATE)

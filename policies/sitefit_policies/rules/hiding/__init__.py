@@ -16,6 +16,7 @@ Remedy. Merge rare levels, or leave the entries hidden.
     curve_differences    whether two of those lie enough patients apart
     curve_hidden_events  what else must go when a group's number of events is hidden
     curve_times          the round times of a curve for which the study names none
+    curve_steps          the step curve that takes a whole curve's place under the lighter rules
     curve_padding        the sizes of a curve's messages, which the master can see
     balance              the rows of a propensity model's balance
 """

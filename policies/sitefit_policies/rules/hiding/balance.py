@@ -7,6 +7,7 @@ Check. A term is left out if it has a small cell in either group, or if another 
     variable's means by group. Every term is left out if the model is rounded, since the weighted
     means would give its lost digits back. There is no balance at all if one weight dominates its
     group. Counts are judged at this site, or in a pooled plan on the total and without this site.
+    Under the lighter rules, a term's cells are judged on the total alone.
 Remedy. Merge rare levels, or trim the weights.
 """
 
@@ -16,20 +17,32 @@ import numpy as np
 
 from sitefit_policies.arrays import Flags, Floats
 from sitefit_policies.rules.hiding.small_counts import is_small
+from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import Withheld
 
 
-def has_small_cell(own: Sequence[Floats], total: Floats | None, smallest_cell: int) -> Flags:
-    """For each table of counts. `total` has all the tables' counts in one line."""
-    is_tiny = is_small(_views(np.concatenate(own), total), smallest_cell).any(axis=0)
+def has_small_cell(
+    own: Sequence[Floats], total: Floats | None, smallest_cell: int, scope: Scope
+) -> Flags:
+    """For each table of counts: first the trimmed weights', and then each term's.
+
+    `total` has all the tables' counts in one line.
+    """
+    by_view = is_small(_views(np.concatenate(own), total), smallest_cell)
+    if scope.has_lighter_rules:
+        by_view[1:, len(own[0]) :] = False
+    is_tiny = by_view.any(axis=0)
     parts = np.split(is_tiny, np.cumsum([len(each) for each in own])[:-1])
     return np.array([each.any() for each in parts])
 
 
-def withheld_terms(variables_by_term: Sequence[Collection[str]], withheld: Withheld) -> Flags:
-    by_group = set(withheld.by_group)
+def withheld_terms(
+    variables_by_term: Sequence[Collection[str]], withheld: Withheld, scope: Scope
+) -> Flags:
+    """Under the lighter rules the means are rounded too, so they give no digits back."""
+    by_group, hides_all = set(withheld.by_group), withheld.digits and not scope.has_lighter_rules
     return np.array(
-        [withheld.digits or not by_group.isdisjoint(each) for each in variables_by_term], dtype=bool
+        [hides_all or not by_group.isdisjoint(each) for each in variables_by_term], dtype=bool
     )
 
 

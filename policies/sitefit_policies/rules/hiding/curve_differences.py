@@ -7,6 +7,7 @@ Example. In an arm of 100 patients, survival is 0.90 on day 30 and 0.89 on day 3
 Check. The sites add up their running counts at every time that might be shown. The difference of
     two counts must be no patient or enough of them, over all sites and without any one site. Only a
     site knows the difference without itself, so the sites are asked about each one in a round.
+    Under the lighter rules, only the difference over all sites is judged.
 Remedy. Ask for times that lie further apart.
 
 This file says whether a difference passes. `curve_points` says which differences have to.
@@ -68,6 +69,7 @@ class DifferenceCheck:
     def __init__(self, counts: Floats, scope: Scope) -> None:
         self.counts = counts
         self._allows_empty = scope.allows_empty_groups
+        self.is_total_only = scope.has_lighter_rules
         self._passes: dict[Difference, bool] = {}
         self._unconfirmed: dict[Difference, None] = {}  # a set that keeps its order
 
@@ -105,7 +107,11 @@ class DifferenceCheck:
             patients, minimums = np.array([[size], [difference.minimum]])
             if _are_too_few(patients, minimums, allows_empty=self._allows_empty)[0]:
                 self._passes[difference] = False
-            elif difference.minimum <= 1 or (size == 0 and difference.first == ZERO):
+            elif (
+                self.is_total_only
+                or difference.minimum <= 1
+                or (size == 0 and difference.first == ZERO)
+            ):
                 self._passes[difference] = True
         return self._passes.get(difference, True)
 

@@ -12,6 +12,8 @@ Check. Each group's times are taken in order, and "few" is as in `curve_differen
        shown. With late entry, the number at time 0 is also hidden if few patients start later.
     3. A median is hidden if few events come before it, or if few patients are at risk then.
     A group whose number of events is hidden must pass `curve_hidden_events` as well.
+    Under the lighter rules, competing events hide nothing, since the estimate is rounded. For a
+    whole curve, check 1 then chooses the times at which it moves. See `curve_steps`.
 Remedy. Ask for times that lie further apart, or merge small groups.
 """
 
@@ -49,6 +51,7 @@ class CandidateEntries:
 
     grid: Floats  # the times of the estimates
     is_whole_curve: bool  # or else the study asks for those times
+    is_step_curve: bool  # a whole curve that has a level at every time of the grid
     events_per_point: float  # of a whole curve, so that it stays within the rule `allowance`
     medians: Sequence[Medians]  # of each group
     may_show_medians: bool  # not if the time mixes variables, whose values it could spell out
@@ -59,6 +62,7 @@ class CandidateEntries:
         cls,
         *,
         times_asked: Sequence[float],
+        grid_of_step_curve: Floats | None,
         event_times: Sequence[Floats],
         events: float,
         most_points: int,
@@ -69,13 +73,16 @@ class CandidateEntries:
     ) -> "CandidateEntries":
         """`event_times` and `medians` are by group. Those of a blank group have no effect."""
         grid, events_per_point = np.array(times_asked, dtype=float), 0.0
-        if not times_asked:
+        if grid_of_step_curve is not None:
+            grid, events_per_point = grid_of_step_curve, 0.5
+        elif not times_asked:
             usable = compress(event_times, ~roles.is_blank)
             grid = curve_times.round_grid(np.concatenate([np.zeros(0), *usable]))
             events_per_point = max(events / max(most_points, 1), 0.5)
         return cls(
             grid=grid,
             is_whole_curve=not times_asked,
+            is_step_curve=grid_of_step_curve is not None,
             events_per_point=events_per_point,
             medians=[
                 dict.fromkeys(each) if is_blank else each
@@ -98,6 +105,7 @@ class ShownTimes(NamedTuple):
     estimates: list[float]
     at_risk: list[float]
     medians: list[str]  # their names
+    end: float = 0.0  # of a step curve
 
 
 class CurveChooser:
@@ -119,7 +127,7 @@ class CurveChooser:
             for group in np.flatnonzero(roles.has_size).tolist()
         }
         self._grid = self._indices(candidates.grid)
-        for group, chooser in self._groups.items():
+        for group, chooser in () if check.is_total_only else self._groups.items():
             usable = self._usable_times(group)
             chooser.foresee([at for at in self._grid if at in usable])
 
@@ -134,10 +142,9 @@ class CurveChooser:
                 points[group], usable = [], ()
             usable_times[group] = usable
 
-        ticks = candidates.grid
+        ticks, ends = candidates.grid, {g: self._end(g, each) for g, each in points.items()}
         if candidates.is_whole_curve:
-            last = max((at for each in points.values() for at in each), default=_START)
-            ticks = curve_times.ticks_up_to(float(self._times[last]))
+            ticks = curve_times.ticks_up_to(float(self._times[max(ends.values(), default=_START)]))
 
         shown = [ShownTimes([], [], []) for _ in candidates.medians]
         risk_times = self._indices(np.union1d([0.0], ticks) if candidates.has_late_entry else ticks)
@@ -146,14 +153,23 @@ class CurveChooser:
             # Who is at risk at time 0 does not depend on any event.
             at_risk = chooser.numbers_at_risk(
                 [at for at in risk_times if at == _START or at in usable],
-                also_if_possible=points[group] if candidates.is_whole_curve else [],
+                also_if_possible=points[group]
+                if candidates.is_whole_curve and not candidates.is_step_curve
+                else [],
             )
             shown[group] = ShownTimes(
                 self._times[points[group]].tolist(),
                 self._times[at_risk].tolist(),
                 self._medians(group, usable),
+                float(self._times[ends[group]]),
             )
         return ticks, shown
+
+    def _end(self, group: int, points: list[int]) -> int:
+        """The last time that the group shows. For a step curve, it is check 4 of `curve_steps`."""
+        goes_on = self._candidates.is_step_curve and not self._roles.hides_events[group]
+        followed = filter(self._groups[group].has_enough_at_risk, self._grid) if goes_on else ()
+        return max((*points, *followed), default=_START)
 
     def _usable_times(self, group: int) -> Container[int]:
         """Checks 1 and 2 of `curve_hidden_events`."""
@@ -189,7 +205,8 @@ class _GroupChooser:
         self._check, self._events_per_point = check, events_per_point
         self._cell, self._events = limits.cell, minimum_of_events(limits)
         self._at_risk = places.at_risk[group].tolist()
-        self._endings = [*map(check.earliest_alike, places.endings[group])]
+        endings = places.endings[group][: 1 if check.is_total_only else None]
+        self._endings = [*map(check.earliest_alike, endings)]
         self._late_starters = places.late_starters[group].tolist()
 
     def estimates(self, grid: list[int]) -> list[int]:
@@ -211,6 +228,10 @@ class _GroupChooser:
         """Check 3."""
         before = Difference(ZERO, self._endings[0][at], self._events)
         return self._check.allows([before, Difference(ZERO, self._at_risk[at], self._cell)])
+
+    def has_enough_at_risk(self, at: int) -> bool:
+        at_risk = Difference(ZERO, self._at_risk[at], self._cell)
+        return self._check.size(at_risk) > 0.5 and self._check.allows([at_risk])
 
     def has_events(self, at: int) -> bool:
         return bool(self._check.counts[self._endings[0][at]] > 0)

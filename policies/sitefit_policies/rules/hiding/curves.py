@@ -5,7 +5,8 @@ Threat. A group with one or two patients, or one or two events, tells about thos
 Example. Three stages have 60, 14 and 1 deaths, and 75 in all. The 14 is hidden with the 1.
 Check. The sizes are covered as in `small_counts`, and then the numbers of events are. A group whose
     size is hidden has its number of events hidden too. This is decided in the screening. The curves
-    themselves are judged in the fit, by `curve_points` and `curve_hidden_events`.
+    themselves are judged in the fit, by `curve_points` and `curve_hidden_events`. Under the
+    lighter rules, the numbers of events are judged only on all sites' rows together.
 Remedy. Merge small groups, or leave them out with `where`.
 """
 
@@ -18,6 +19,7 @@ from sitefit_policies.facts.adding import Adding, Rounds, beyond_largest, with_p
 from sitefit_policies.facts.row_sets import ShownEntries
 from sitefit_policies.facts.rows import CountedRows, NumberShapes, crossed
 from sitefit_policies.rules.hiding.small_counts import ChosenEntries, cover, fewest, shares_of
+from sitefit_policies.scope import Scope
 from sitefit_protocol.facts import Limits
 
 MOST_POINTS = 400  # of each group
@@ -31,7 +33,12 @@ def minimum_of_events(limits: Limits) -> int:
 
 
 def choose(
-    rounds: Rounds, declared: Declaration, curve: CurveEntries, rows: CountedRows, limits: Limits
+    rounds: Rounds,
+    declared: Declaration,
+    curve: CurveEntries,
+    rows: CountedRows,
+    limits: Limits,
+    scope: Scope,
 ) -> Adding[ChosenEntries]:
     """The times that are shown are chosen later, in the fit."""
     groups = crossed(rows.by_levels(declared.rows.groups, NumberShapes()), rows.size)
@@ -42,10 +49,12 @@ def choose(
     sizes = by_group(np.ones(rows.size, dtype=bool))
     small = (yield from cover(rounds, "groups", {0: sizes}, limits.cell))[0].rows
     least, events = minimum_of_events(limits), by_group(curve.events.flags)
-    few = (yield from cover(rounds, "events", {0: events}, least, at_least=small))[0]
+    is_lighter = scope.has_lighter_rules
+    covering = cover(rounds, "events", {0: events}, least, small, is_total_only=is_lighter)
+    few = (yield from covering)[0]
 
     points, numbers = groups.size * curve.times_asked, declared.size.numbers
-    if not points:
+    if not (points or is_lighter):  # a step curve has as many steps as its events allow
         own = with_powers([np.count_nonzero(curve.events.flags), sizes.sum()])
         ended, size = (yield from rounds.add_up("points", {0: own})).total[0].T
         afforded = float(beyond_largest(size)) / _PATIENTS_PER_POINT

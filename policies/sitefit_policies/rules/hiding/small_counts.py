@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sitefit_policies.arrays import Flags, Floats, Indices
-from sitefit_policies.facts.adding import Adding, Rounds
+from sitefit_policies.facts.adding import Adding, Arrays, Rounds
 from sitefit_policies.facts.row_sets import ShownEntries
 from sitefit_policies.scope import Scope
 
@@ -67,20 +67,23 @@ def cover(
     tables: Mapping[_Key, Floats],
     minimum: int,
     at_least: Flags | None = None,
+    *,
+    is_total_only: bool = False,
 ) -> Adding[dict[_Key, Cover]]:
     """For this site's part of tables whose columns' totals are known. It takes two rounds.
 
-    The rows `at_least` are hidden whatever their counts.
+    The rows `at_least` are hidden whatever their counts. If only the total is judged, and not the
+    total without each site, then all sites have the same doubts, and one round is enough.
     """
     counts = yield from rounds.add_up(step, tables)
     choices = {key: [*_choices(counts.total[key], at_least)] for key in tables}
-    doubts = {
-        key: _doubts(choices[key], counts.total[key], counts.rest[key], minimum) for key in tables
-    }
-    said = yield from rounds.add_up(f"{step}-hidden", doubts)
+    rest = counts.total if is_total_only else counts.rest
+    doubts: Arrays = {k: _doubts(choices[k], counts.total[k], rest[k], minimum) for k in tables}
+    if not is_total_only:
+        doubts = (yield from rounds.add_up(f"{step}-hidden", doubts)).total
     found = {}
     for key in tables:
-        is_unsafe, hides_totals = said.total[key] != 0
+        is_unsafe, hides_totals = doubts[key] != 0
         bounded = [_is_bounded(counts.total[key], rows) for rows in choices[key][1:]]
         is_unsafe |= hides_totals & np.array([False, *bounded])
         first = int(np.argmin(is_unsafe))

@@ -14,6 +14,7 @@ Check. Step 2 builds on step 1, and the others build on both:
     What is hidden of the groups is known together, from the first column. So the later steps judge
     that remainder as a group of its own. Two more things are hidden later: the rule `difference`
     may withhold a variable's totals, and a quartile needs enough patients on each side of it.
+    Under the lighter rules, steps 3 and 4 and the quartiles look only at all sites' rows together.
 Remedy. Merge small groups or rare levels.
 """
 
@@ -36,6 +37,7 @@ from sitefit_policies.rules.hiding.small_counts import (
     is_small,
     shares_of,
 )
+from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import Withheld
 from sitefit_protocol.facts import Limits
 
@@ -44,7 +46,7 @@ _EXACT = 1e-9
 
 
 def choose(
-    rounds: Rounds, declared: Declaration, rows: CountedRows, limits: Limits
+    rounds: Rounds, declared: Declaration, rows: CountedRows, limits: Limits, scope: Scope
 ) -> Adding[ChosenEntries]:
     variables = declared.rows.covariates
     values = [declared.rows.values[each.label] for each in variables]
@@ -81,11 +83,14 @@ def choose(
         i: _merged(np.array([by_group(values[i] == k) for k in range(len(counts[i]))]), few[i].rows)
         for i in np.flatnonzero(is_counted & ~is_thin).tolist()
     }
-    steps: list[Adding[Any]] = [cover(rounds, "levels", tables, limits.cell)]
+    is_lighter = scope.has_lighter_rules
+    steps: list[Adding[Any]] = [
+        cover(rounds, "levels", tables, limits.cell, is_total_only=is_lighter)
+    ]
 
     # 4. Means and deviations that tell of a few patients.
     parts = [_part_codes(groups.codes, few[i].rows) for i in numbers]
-    steps.append(_telling(rounds, measured, parts, shares, scales, limits, groups.size))
+    steps.append(_telling(rounds, measured, parts, shares, scales, limits, groups.size, scope))
 
     # 5. Each group's number of patients.
     if rows.units is not None and columns > 1:
@@ -160,6 +165,7 @@ def _telling(
     scales: Floats,
     limits: Limits,
     groups: int,
+    scope: Scope,
 ) -> Adding[Flags]:
     """For each number, whether its mean and deviation tell too much: of all rows, and by group."""
     if not measured:
@@ -176,9 +182,10 @@ def _telling(
                 term *= scaled
     summed = yield from rounds.add_up("shapes", {0: own})
     doubts = np.zeros((len(measured), 1 + groups))
-    for view in (summed.total[0], summed.rest[0]):
+    for view in (summed.total[0], summed.rest[0])[: 1 if scope.has_lighter_rules else 2]:
         columns = np.concatenate([view.sum(axis=1, keepdims=True), view], axis=1)
         doubts += [[_tells_of_few(each, limits) for each in number] for number in columns]
+    # This round is needed even with one view, as unlike processors could differ on a close call.
     said = yield from rounds.add_up("shapes-hidden", {0: doubts})
     return np.asarray(said.total[0] != 0)
 

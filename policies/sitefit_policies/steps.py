@@ -1,0 +1,115 @@
+"""How finely each kind of number is rounded.
+
+Threat. Two results with every digit can be subtracted, and leave whatever few patients they do not
+    share. No list of rules foresees every such subtraction.
+
+Example. A table gives the mean age of 150 treated patients. A linear model determines the same mean
+    without the one of them who lacks a BMI. Together they give that patient's age.
+
+Check. One patient moves an estimate by about its standard error over √n, which is called a
+    **patient's worth**. Each number is rounded to about two patients' worth, so a subtraction
+    shows the rounding and not the patient. That is still a small part of the standard error, so
+    the rounding changes no conclusion. `Steps.of` has the step for each kind of number.
+
+    Two kinds of number keep a finer step, because a paper prints them: a planned model's first
+    term, which is its **main estimate**, and a summary of a whole model, such as the area under a
+    ROC curve. `rules/difference/main_estimates` says when they lose it.
+
+    Nobody reviews a follow-up, and an investigator can ask many. So each of its patients counts
+    twice, and it has no finer steps.
+
+Remedy. None is needed for a paper. A plan with `digits = "all"` is not rounded, and is judged by
+    more rules instead.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sitefit_policies.result_kinds import Kind
+from sitefit_policies.rounding import step_near, step_of_at_least, step_of_at_most
+
+# The ladder's steps are up to 2.5 times apart. So the highest step within this many patients' worth
+# has at least 1.5, and about 2.4 on average.
+_MOST_PATIENTS_WORTH = 3.8
+_FINEST_OF_STANDARD_ERROR = 1 / 100
+_FINEST_CHANCE = 0.001
+_ENTRIES_PER_PATH = 4  # a path of so few penalties tells about as much as one model
+
+
+class NumberInResult(NamedTuple):
+    value: float
+    kind: Kind
+    spread: float | None = None  # see `Scaled` for this and the next
+    patients: float | None = None
+    is_main_estimate: bool = False
+    path_length: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steps:
+    """For one result."""
+
+    rows: int
+    patients: int  # whose worth sets the steps
+    coarseness: int  # 2 for a follow-up, and otherwise 1
+    has_finer_steps: bool
+
+    def of(self, number: NumberInResult) -> float:
+        """Zero if the number leaves as it is."""
+        step = self._of_one(number)
+        # The errors of many nearly equal numbers would average out.
+        repeats = number.path_length / _ENTRIES_PER_PATH
+        return step_near(step * math.sqrt(repeats)) if repeats > 1 else step
+
+    def _of_one(self, number: NumberInResult) -> float:
+        size, spread = abs(number.value), number.spread
+        patients = max(self.patients if number.patients is None else number.patients, 1)
+        match number.kind:
+            case Kind.SETTING | Kind.SCALE:
+                return 0.0
+            case Kind.COUNT:
+                # A total of counts, such as of admissions, holds each patient's own count.
+                return max(self._of_worth(spread), 2.0) if spread else 0.0
+            case Kind.EXPECTED_COUNT:
+                return 1.0
+            case Kind.ESTIMATE if spread and number.is_main_estimate and self.has_finer_steps:
+                return step_near(spread * _FINEST_OF_STANDARD_ERROR)
+            case Kind.MODEL_SUMMARY if spread and self.has_finer_steps:
+                two_digits = step_of_at_most(0.005 + size / 50)
+                finest = step_near(spread * _FINEST_OF_STANDARD_ERROR)
+                return min(max(two_digits, finest), self._of_estimate(spread, patients))
+            case Kind.ESTIMATE | Kind.MODEL_SUMMARY if spread:
+                return self._of_estimate(spread, patients)
+            case Kind.MEAN if spread:
+                return self._of_estimate(spread / math.sqrt(patients), patients)
+            case Kind.DEVIATION if size:  # as its mean, but never so far that it is rounded to 0
+                as_mean = self._of_estimate(size / math.sqrt(patients), patients)
+                return min(as_mean, step_of_at_most(size / 2))
+            case Kind.QUANTILE if spread:
+                return step_of_at_most(self.coarseness * spread / 20)
+            case Kind.LEVEL_OF_STEP_CURVE if spread:  # `rules/hiding/curve_steps` does the rest
+                return step_of_at_most(spread)
+            case Kind.CHANCE | Kind.LEVEL_OF_STEP_CURVE:
+                return max(step_near(self.coarseness / patients), _FINEST_CHANCE)
+            case Kind.TEST | Kind.WALD_TEST:
+                return step_near(self.coarseness * max(0.1, size / 100))
+            case Kind.LIKELIHOOD:
+                return float(self.coarseness)
+            case Kind.LIKELIHOOD_WITH_DISPERSION:  # or it would give the dispersion more finely
+                return step_of_at_least(max(self._share(patients) * self.rows / 2, 1))
+            case Kind.DEVIANCE_PER_ROW:
+                return step_of_at_least(self.coarseness / self.rows)
+        # A standard error or a dispersion, and any number that lacks the spread for its own step.
+        return step_near(self._share(patients) * size)
+
+    def _of_worth(self, patients_worth: float) -> float:
+        return step_of_at_most(_MOST_PATIENTS_WORTH * self.coarseness * patients_worth)
+
+    def _of_estimate(self, se: float, patients: float) -> float:
+        finest = step_near(se * _FINEST_OF_STANDARD_ERROR)
+        return max(self._of_worth(se / math.sqrt(patients)), finest)
+
+    def _share(self, patients: float) -> float:
+        """1 %, or 4/n if that is larger. It stays at a half or less, so nothing is rounded to 0."""
+        return min(max(0.01, 4 * self.coarseness / patients), 0.5)
