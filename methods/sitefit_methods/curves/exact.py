@@ -87,7 +87,7 @@ class ExactCurve(Method):
     def cautions(self) -> tuple[str, ...]:
         return (
             "The sites' workers see each event's time and group, pooled over all sites. The "
-            "investigator sees the curves move only at times that lie several events apart.",
+            "investigator sees the curves only at times that lie several events apart.",
         )
 
     def effort(self) -> Effort:
