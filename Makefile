@@ -7,7 +7,7 @@ PIP_OPTIONS := --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 # For checks that start many processes and reach no public server. Loading its authorities is slow.
 LOOPBACK_ONLY := SSL_CERT_FILE=/dev/null
 
-.PHONY: demo test test-pages test-hub test-plans papers rounded-papers test-admin test-rounding test-insider test-insider-every-method leaks install-releases test-releases test-together durations insider-table leaks-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
+.PHONY: demo test test-pages test-hub test-plans papers rounded-papers test-admin test-rounding test-insider test-insider-every-method leaks install-releases test-releases test-together durations insider-table leaks-table rounding-table lint cases soak-faults soak bench bench-console bench-year test-r check-install
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -76,6 +76,9 @@ insider-table: $(VENV)/.dev
 
 leaks-table: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m leaks.print_table
+
+rounding-table: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m leaks.print_rounded_table
 
 # Each release, by its commit, is installed from this repository's history.
 RELEASES := 637d0ab 9030c99

@@ -13,6 +13,11 @@ The measure flatters the reader, who is given every patient's categories, counts
 outcomes, the order of all times, and the random draws of an imputation. It says nothing about
 small counts, which have no slopes, nor about a table's quartiles, which move in steps that are
 larger than the nudge.
+
+Among many patients, a fit for each value takes too long. The slopes are then found only for some
+chosen rows. All other rows matter to those only through JᵀJ, which is estimated by nudging them all
+at once, in random directions. The estimate errs on the low side, since the random directions cannot
+show all the ways in which the other patients hide a value.
 """
 
 from contextlib import contextmanager
@@ -43,6 +48,7 @@ FLOOR = 1e-4
 # noise that is measured in its slopes.
 NOISE_MARGIN = 30
 _NOISE_CHECKS = 2
+_RANDOM_DIRECTIONS = 400  # that stand for the rows which are not nudged one by one
 _KNOWN_SLOPES = {}  # many plans share an analysis, such as their baseline table
 
 
@@ -54,15 +60,19 @@ class Numbers(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    matrix: np.ndarray  # a row for each value, variable by variable, and a column for each number
+    # A row for each value, variable by variable, and then any for the random directions. A column
+    # for each number.
+    matrix: np.ndarray
     errors: np.ndarray  # with which each number can be read
+    errors_without_rounding: np.ndarray
     noisy_share: float  # of the numbers that move, those whose noise is above the floor
 
 
 class ReleasedAnalysis:
     """An analysis that the engine has admitted, which can be fitted again without being judged.
 
-    An earlier fit that it uses is held fixed, since the reader has been given that fit.
+    An earlier fit that it uses is held fixed, since the reader has been given that fit. In a rounded
+    plan the reader has not, so that analysis is fitted again too.
     """
 
     def __init__(self, method, sites, hidings, outcome):
@@ -74,6 +84,9 @@ class ReleasedAnalysis:
             name: np.concatenate([each.columns[name] for each in tables])
             for name in (need.name for need in method.needs)
         }
+        task, self._earlier = method.task, None
+        if task.is_rounded and task.earlier:
+            self._earlier = registry.method_for(structs.replace(task.earlier, is_rounded=False))
 
     def stop_withholding(self):
         self._hidings = [structs.replace(e, withheld=NOTHING_WITHHELD) for e in self._hidings]
@@ -85,20 +98,24 @@ class ReleasedAnalysis:
         asked = (registry.describe(self.method).key, task.earlier_fit, self._hidings, self._spans)
         return repr(asked), *columns
 
-    def halves(self, columns):
+    def halves(self, columns, method=None):
         for (start, end), place, hiding in zip(
             self._spans, self._places, self._hidings, strict=True
         ):
             own = {name: each[start:end].copy() for name, each in columns.items()}
-            half = self.method.site(Table(end - start, own, place.position), place)
+            half = (method or self.method).site(Table(end - start, own, place.position), place)
             yield half.under(hiding), place
 
     def fit(self, columns):
         """As `rounds.fit_in_memory`, but with all that the engine holds back."""
-        solver = rounds.Solver(self.method.under(self._hidings[0]))
+        method = self.method
+        if self._earlier:
+            fit = rounds.fit_in_memory(self._earlier, [*self.halves(columns, self._earlier)]).values
+            method = registry.method_for(structs.replace(method.task, earlier_fit=fit))
+        solver = rounds.Solver(method.under(self._hidings[0]))
         solver.withheld = self._hidings[0].withheld
         solver.keeps_likelihood_path = self.method.scope.allows_older_sites
-        halves = list(self.halves(columns))
+        halves = list(self.halves(columns, method))
         while solver.outcome is None:
             rounds.answer_in_memory(solver, halves)
         return solver.outcome
@@ -156,22 +173,31 @@ def _reading(analysis):
         steps = [step for _, step in first_rounded] + [0.0] * len(shown)
         return Numbers(np.array(calls + shown), np.array(steps))
 
+    with mock.patch.object(rounding, "to_step", to_step), same_imputations():
+        yield read
+
+
+@contextmanager
+def same_imputations():
+    """An imputation's draws are seeded by the values, so each nudge would change them all."""
     with (
-        mock.patch.object(rounding, "to_step", to_step),
-        # An imputation's draws are seeded by the values, so each nudge would change them all.
         mock.patch.object(chains, "seed_from", lambda values: 1),
         mock.patch.object(imputing_site, "seed_from", lambda values: 2),
         np.errstate(all="ignore"),
     ):
-        yield read
+        yield
 
 
-def slopes_of(analysis, spreads):
-    """`spreads` has the standard deviation of each continuous variable, by name."""
+def slopes_of(analysis, spreads, chosen_rows=None):
+    """`spreads` has the standard deviation of each continuous variable, by name.
+
+    With `chosen_rows`, only those are nudged one by one.
+    """
     columns, random = analysis.columns, np.random.default_rng(0)
     used = np.concatenate([half.used for half, _ in analysis.halves(columns)])
     shape = (len(spreads), len(used))
 
+    is_chosen = np.isin(np.arange(len(used)), chosen_rows) | (chosen_rows is None)
     with _reading(analysis) as read:
         first = read(columns)
 
@@ -189,15 +215,20 @@ def slopes_of(analysis, spreads):
             everyone = np.zeros(shape)
             everyone[variable] = random.normal(size=len(used))
             if name in columns and along(everyone).any():
-                for row in np.flatnonzero(used):
+                for row in np.flatnonzero(used & is_chosen):
                     one_value = np.zeros(shape)
                     one_value[variable, row] = 1
                     matrix[variable, row] = along(one_value)
         matrix = matrix.reshape(np.prod(shape), len(first.values))
 
         # If the slopes were exact, they would foretell the effect of nudging all values at once.
-        directions = random.choice([-1.0, 1.0], (_NOISE_CHECKS, *shape))
+        directions = random.choice([-1.0, 1.0], (_NOISE_CHECKS, *shape)) * is_chosen
         noise = np.max([np.abs(along(e) - e.ravel() @ matrix) for e in directions], axis=0)
+
+        if not is_chosen.all():  # every analysis must have the same directions
+            signs = np.random.default_rng(1).choice([-1.0, 1.0], (_RANDOM_DIRECTIONS, *shape))
+            others = [along(each * ~is_chosen) / np.sqrt(len(signs)) for each in signs]
+            matrix = np.vstack([matrix, others])
 
     # The same number is often shown in several places, and reading it twice tells nothing more.
     _, distinct = np.unique(np.vstack([first.values, first.steps]), axis=1, return_index=True)
@@ -206,7 +237,8 @@ def slopes_of(analysis, spreads):
     real = np.maximum(first.steps / np.sqrt(12), FLOOR * lengths)[moving]
     errors = np.maximum(real, NOISE_MARGIN * noise[moving])
     noisy_share = np.count_nonzero(errors > 10 * real) / max(len(moving), 1)
-    return Slopes(matrix[:, moving], errors, noisy_share)
+    finest = np.maximum(FLOOR * lengths, NOISE_MARGIN * noise)[moving]
+    return Slopes(matrix[:, moving], errors, finest, noisy_share)
 
 
 @dataclass(frozen=True)
@@ -226,8 +258,15 @@ def spread_left(analyses, spreads):
         if (key := (each.identity, *spreads.items())) not in _KNOWN_SLOPES:
             _KNOWN_SLOPES[key] = slopes_of(each, spreads)
         slopes.append(_KNOWN_SLOPES[key])
-    scaled = np.hstack([each.matrix / each.errors for each in slopes])
+    return left_by(slopes, spreads, len(slopes[0].matrix) // len(spreads))
+
+
+def left_by(slopes, spreads, rows, *, with_rounding=True):
+    """A row that was not nudged by itself has 1 left of every value."""
+    scaled = np.hstack(
+        [e.matrix / (e.errors if with_rounding else e.errors_without_rounding) for e in slopes]
+    )
     directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
     told = directions**2 @ (strengths**2 / (strengths**2 + 1))
-    left = np.sqrt(np.clip(1 - told, 0, 1)).reshape(len(spreads), -1)
+    left = np.sqrt(np.clip(1 - told, 0, 1))[: len(spreads) * rows].reshape(len(spreads), -1)
     return SpreadLeft(dict(zip(spreads, left, strict=True)), max(e.noisy_share for e in slopes))

@@ -1,0 +1,101 @@
+"""One rounded plan that holds every method, on made-up patients of whom five are planted.
+
+All the analyses are of the same few variables, which is the hardest case for rounding. All patients
+are at one site, so nothing is held back for the sake of a total without one site.
+"""
+
+from unittest import mock
+
+import numpy as np
+
+from leaks import scenarios, slopes
+from sitefit_methods.curves import solver
+from support.plans import analysis, table
+
+# Each planted patient's row. Even rows are treated.
+PLANTED = {
+    "alone on dialysis": 0,  # among the treated
+    "alone in lacking a value": 2,  # among the treated, while five controls lack `smoker` too
+    "the only one with no BMI": 4,
+    "the only event": 6,  # of the treated, for the outcome `bled`
+    "aged 130": 8,
+}
+CONTINUOUS = ("age", "score", "time", "bmi")
+_MOST_NUDGED_ONE_BY_ONE = 300  # rows
+
+
+def patients(size):
+    rows, random = scenarios.patients(scenarios.PAIR, size), np.random.default_rng(2)
+    rows["bmi"] = random.normal(27, 4, size) + rows.score
+    rows["smoker"], rows["male"] = 1.0 * (random.random((2, size)) < 0.4)
+    rows["bled"] = 1 * (random.random(size) < 0.3) * (rows.treated == 0)
+    rows.loc[[PLANTED["alone in lacking a value"], 11, 23, 35, 47, 59], "smoker"] = np.nan
+    rows.loc[PLANTED["the only one with no BMI"], "bmi"] = np.nan
+    rows.loc[PLANTED["the only event"], "bled"] = 1
+    rows.loc[PLANTED["aged 130"], "age"] = 130.0
+    return rows
+
+
+_TERMS, _ARMS, _DEATH = "treated + dialysis + age", "I(treated == 1)", "Surv(time, died)"
+_LOGISTIC = {"family": "binomial"}
+ANALYSES = {
+    "baseline": table("age + score + bmi + smoker + dialysis", by="treated == 1"),
+    "count": analysis("count"),
+    "summary": analysis("summary", "~ age + bmi", by="treated == 1"),
+    "svd": analysis("svd", "~ age + score + bmi", center=True, scale=True, rank=1),
+    "linear_crude": analysis("glm", "score ~ treated"),
+    "linear": analysis("glm", f"score ~ {_TERMS} + smoker"),
+    "linear_with_bmi": analysis("glm", "score ~ treated + age + bmi", robust=True),
+    "logistic_crude": analysis("glm", "died ~ treated", **_LOGISTIC),
+    "logistic": analysis("glm", f"died ~ {_TERMS} + bmi", **_LOGISTIC),
+    "logistic_by_sex": analysis("glm", "died ~ treated * male + age", **_LOGISTIC),
+    "bleeding": analysis("glm", "bled ~ treated + age + offset(log(time))", family="poisson"),
+    "stays": analysis("glm", f"stays ~ {_TERMS}", family="negative-binomial"),
+    "cox_crude": analysis("cox", f"{_DEATH} ~ treated"),
+    "cox": analysis("cox", f"{_DEATH} ~ {_TERMS} + bmi", ph_test="log", concordance=True),
+    "imputed": analysis("glm", "died ~ treated + age + smoker", impute=2, **_LOGISTIC),
+    "fine_gray": analysis("fine-gray", f"Surv(time, cause) ~ {_TERMS}"),
+    "weibull": analysis("parametric-survival", f"{_DEATH} ~ {_TERMS}", times=[20]),
+    "ordinal": analysis("ordinal", f"grade ~ {_TERMS}"),
+    "multinomial": analysis("multinomial", "grade ~ treated + age"),
+    "lasso": analysis("lasso", f"score ~ {_TERMS} + smoker"),
+    "mixed": analysis("mixed", f"score ~ {_TERMS} + (1 | ward)"),
+    "who": analysis("propensity", "male ~ dialysis + age + bmi"),
+    "weighted": analysis("cox", f"{_DEATH} ~ male", propensity="who"),
+    "weighted_curve": analysis(
+        "survival-curve", f"{_DEATH} ~ I(male == 1)", times=[10, 20, 30], propensity="who"
+    ),
+    "validation": analysis("validation", "died ~ I(0.05 * age + 0.5 * dialysis - 3)"),
+    "curves": analysis("survival-curve", f"{_DEATH} ~ {_ARMS}", estimator="exact"),
+    "incidence": analysis("cumulative-incidence", f"Surv(time, cause) ~ {_ARMS}", times=[15, 30]),
+}
+
+
+def judged(size, names=ANALYSES):
+    """The rows, and each analysis's `slopes.ReleasedAnalysis` or refusal."""
+    rows, study = patients(size), scenarios.plan({n: ANALYSES[n] for n in names}, version=3)
+    return rows, slopes.judged(study, [rows])
+
+
+def spreads_of(rows):
+    """Of the ordinary patients."""
+    return rows.drop(index=PLANTED.values())[list(CONTINUOUS)].std().to_dict()
+
+
+def rows_to_nudge(rows):
+    """None for all. Otherwise the planted patients, and each arm's extremes of each variable."""
+    if len(rows) <= _MOST_NUDGED_ONE_BY_ONE:
+        return None
+    ranks = rows.groupby("treated")[list(CONTINUOUS)].rank()
+    from_the_top = rows.groupby("treated")[list(CONTINUOUS)].rank(ascending=False)
+    is_extreme = ((ranks <= 2) | (from_the_top <= 2)).any(axis=1)
+    return sorted({*PLANTED.values(), *rows.index[is_extreme]})
+
+
+def slopes_of(released, rows):
+    """A median is left out, like a table's quartiles.
+
+    It is some patient's value by definition. A nudge would name that patient, which no reader can.
+    """
+    with mock.patch.object(solver, "_medians", lambda *_, **__: dict.fromkeys(solver.MEDIANS)):
+        return slopes.slopes_of(released, spreads_of(rows), rows_to_nudge(rows))
