@@ -33,7 +33,7 @@ def mistakes_of(
     content: dict[str, Any], unknown_variables: Collection[str] = ()
 ) -> list[StudyError]:
     """The caller has already found fault with the `unknown_variables`, so no use is judged."""
-    if content.get("version", 1) not in (1, 2):  # another format may have other keys
+    if content.get("version", 1) not in (1, 2, 3):  # another format may have other keys
         return []
     salvaged = Salvaged(content)
     salvaged.unknown_variables.update(unknown_variables)

@@ -25,8 +25,9 @@ class Salvaged:
         self.mistakes: list[StudyError] = []
         self.unknown_variables = set[str]()  # it is not clear whether these have levels, or which
         self.lost_keys: dict[str, set[str]] = {}  # for each analysis, its mistaken or absent keys
-        self.is_plan = content.get("version", 1 + ("analyses" in content)) == 2
-        self._least: Table = {"version": 1 + self.is_plan, **ANY_TITLE}
+        version = content.get("version", 1 + ("analyses" in content))
+        self.is_plan = version != 1
+        self._least: Table = {"version": int(version), **ANY_TITLE}
         self._least |= {"analyses": {"any": ANY_ANALYSIS}} if self.is_plan else ANY_ANALYSIS
 
         groups = ("variables", "analyses", "follow_ups") if self.is_plan else ("variables",)
