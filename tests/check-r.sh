@@ -6,6 +6,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 export SITEFIT_COMMAND=$root/.venv/bin/sitefit
 export SITEFIT_OLD_COMMAND=$root/.venv-release-637d0ab/bin/sitefit
+export SITEFIT_COMMAND_WITHOUT_ROUNDING=$root/.venv-release-9030c99/bin/sitefit
 export SITEFIT_FIXTURES=$root/tests/fixtures
 export SITEFIT_HOME=$work/investigator
 export LC_ALL=C.UTF-8

@@ -1,8 +1,6 @@
 # All computing is done by the `sitefit` command. A request goes to it as one line of JSON on a
 # pipe, so that no shell sees it and no file holds its rows. It answers in lines of JSON.
 
-request_version <- 1L
-
 how_to_get <- paste(
   "Install it with Python 3.11 or later: in sitefit's checkout, run pip install \".[all]\".",
   "If it is not on R's PATH, give its place with options(sitefit.command = \"PATH\")."
@@ -23,10 +21,10 @@ no_command <- function(cause) {
   stop(new_error(cause, how_to_get, c("sitefit_command_missing", "sitefit_setup_error")))
 }
 
-too_old <- function() {
+too_old <- function(purpose = "this R package", otherwise = how_to_get) {
   new_error(
-    paste("The command", quoted(find_command()), "is too old for this R package."),
-    paste("Upgrade it from the checkout that this package came from.", how_to_get),
+    paste0("The command ", quoted(find_command()), " is too old for ", purpose, "."),
+    paste("Upgrade it from the checkout that this package came from.", otherwise),
     c("sitefit_command_too_old", "sitefit_setup_error")
   )
 }
@@ -99,8 +97,8 @@ sitefit_command <- function(...) {
   invisible(lines)
 }
 
-ask <- function(call, request, home = NULL, progress = FALSE) {
-  line <- request_line(call, request)
+ask <- function(call, request, home = NULL, progress = FALSE, request_version = 1L) {
+  line <- request_line(call, request, request_version)
   session <- open_session(home)
   on.exit(close_session(session))
   answer <- converse(session, line, progress)
@@ -108,7 +106,9 @@ ask <- function(call, request, home = NULL, progress = FALSE) {
   answer
 }
 
-request_line <- function(call, request) {
+# A command refuses a version of the requests that is newer than its own. So each request has the
+# oldest version that can say what it needs.
+request_line <- function(call, request, request_version = 1L) {
   request <- c(list(version = request_version, call = call), without_nulls(request))
   # 17 digits give every double back exactly.
   json <- jsonlite::toJSON(

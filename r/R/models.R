@@ -15,7 +15,10 @@ coef.sitefit_result <- function(object, complete = TRUE, ...) {
 vcov.sitefit_result <- function(object, complete = TRUE, ...) {
   reason <- value_of(object, "withheld")[["cov"]]
   if (!is.null(reason) && has_tests(object)) {
-    wrong_argument(reason, "confint(), tidy() and predict() work without it.")
+    tables <- intersect(c("term_tests", "subgroup_effects"), names(parts_of(object)$tables))
+    places <- paste0("summary(fit)$tables$", tables, collapse = " and ")
+    see_also <- if (length(tables) > 0) paste0(" See also ", places, ".")
+    wrong_argument(reason, paste0("confint(), tidy() and predict() work without it.", see_also))
   }
   covariance <- needed_value(object, "cov", "covariance matrix")
   estimates <- coef(object)
@@ -26,17 +29,25 @@ vcov.sitefit_result <- function(object, complete = TRUE, ...) {
 
 confint.sitefit_result <- function(object, parm, level = 0.95, ...) {
   refuse_others(...)
+  limits <- wald_limits(object, level, exponentiate = FALSE)
+  if (missing(parm)) limits else limits[parm, , drop = FALSE]
+}
+
+wald_limits <- function(x, level, exponentiate) {
   if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
     wrong_argument("The level is not between 0 and 1.", "Give 0.95 for 95% intervals.")
   }
-  if (!has_tests(object)) lacks(object, "standard errors")
+  if (!has_tests(x)) lacks(x, "standard errors")
   tail <- (1 - level) / 2
-  reach <- -stats::qt(tail, test_df(object) %||% Inf) * value_of(object, "se")
-  limits <- cbind(coef(object) - reach, coef(object) + reach)
+  reach <- -stats::qt(tail, test_df(x) %||% Inf) * value_of(x, "se")
+  steps <- pmax(steps_of(x, "coef"), -stats::qnorm(tail) * steps_of(x, "se"), na.rm = TRUE)
+  limits <- on_scale(cbind(coef(x) - reach, coef(x) + reach), steps, exponentiate)
   percent <- format(100 * c(tail, 1 - tail), trim = TRUE, scientific = FALSE, digits = 3)
   colnames(limits) <- paste(percent, "%")
-  if (missing(parm)) limits else limits[parm, , drop = FALSE]
+  limits
 }
+
+ratios <- function(x) on_scale(coef(x), steps_of(x, "coef"), exponentiate = TRUE)
 
 # As for coxph(), a hazard model's size is its events.
 nobs.sitefit_result <- function(object, ...) {

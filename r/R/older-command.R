@@ -1,6 +1,27 @@
-# An older `sitefit` command sends no `traits` with a result, so these stand in for them. They cover
-# every method that such a command has. A new method needs no entry, since its command sends them.
+# The package and the `sitefit` command are installed apart, so the command may be the older one.
 
+# Such a command makes only plans of version 2. That will do, unless the script asks for version 3.
+plan_from_older_command <- function(request) {
+  asked <- request$definition
+  if (identical(asked[["version"]], 3L) || identical(asked[["digits"]], "rounded")) {
+    stop(too_old(
+      "plans of version 3, which can have rounded results",
+      "Or give version = 2 and no `digits`, for a plan whose results have every digit."
+    ))
+  }
+  request$definition[c("version", "digits")] <- NULL
+  said <- ask("plan", request)
+  if (is.null(asked[["version"]]) && is.null(request$amends)) {
+    message(
+      "The `sitefit` command is too old for plans of version 3. So this plan has version 2, and ",
+      "its results have every digit. To keep its id once the command is upgraded, give version = 2."
+    )
+  }
+  said
+}
+
+# Such a command sends no `traits` with a result, so these stand in for them. They cover every
+# method that it has. A new method needs no entry, since its command sends them.
 traits_for_older_command <- function(said) {
   method <- said$method
   is_curve <- method %in% c("survival-curve", "cumulative-incidence")

@@ -27,7 +27,7 @@ new_analysis <- function(method, formula, written, environment, ...) {
 
 sitefit_plan <- function(title, analyses, data = NULL, variables = NULL, subset = NULL,
                          disclosure = "site", patient = NULL, description = NULL, contact = NULL,
-                         amends = NULL) {
+                         amends = NULL, digits = NULL, version = NULL) {
   if (!is.list(analyses) || !all(vapply(analyses, inherits, NA, "sitefit_analysis"))) {
     wrong_argument(
       "`analyses` is not a list of analyses.",
@@ -42,13 +42,19 @@ sitefit_plan <- function(title, analyses, data = NULL, variables = NULL, subset 
     disclosure = one_text(disclosure, "disclosure"),
     patient = optional_text(patient, "patient"),
     description = optional_text(description, "description"),
-    contact = optional_text(contact, "contact")
+    contact = optional_text(contact, "contact"),
+    digits = optional_choice(digits, "digits", c("rounded", "all")),
+    version = optional_choice(version, "version", 2:3)
   )
-  new_plan(ask("plan", list(
+  request <- list(
     definition = without_nulls(definition),
     example = if (!is.null(data)) describe_frame(data, "`data`"),
     amends = if (!is.null(amends)) real_plan_text(amends)
-  )))
+  )
+  new_plan(tryCatch(
+    ask("plan", request, request_version = 2L),
+    sitefit_command_too_old = function(error) plan_from_older_command(request)
+  ))
 }
 
 # A bare name stands for a variable of which nothing more is said.
@@ -71,6 +77,8 @@ new_plan <- function(said) {
   structure(class = "sitefit_plan", list(
     title = said$title,
     id = said$id,
+    version = said[["version"]] %||% NA_integer_, # an older command says neither of these
+    digits = said[["digits"]] %||% "all",
     disclosure = said$disclosure,
     subset = said$subset,
     variables = simplified(said$variables),
@@ -101,6 +109,7 @@ print.sitefit_plan <- function(x, ...) {
   writeLines(encodeString(c(
     x$title,
     paste0("Plan ", substr(x$id, 1, 12), ", with ", x$disclosure, " disclosure"),
+    if (identical(x$digits, "rounded")) "Results are rounded" else "Results have every digit",
     if (nzchar(x$subset)) paste("Cohort:", x$subset)
   )))
   analyses <- x$analyses

@@ -16,12 +16,13 @@ plot.sitefit_result <- function(x, which = NULL, col = NULL, legend = NULL, ...)
   if (!is_curve && !any(is.finite(gathered(series, "y")))) lacks(x, "estimate to plot")
   col <- rep_len(col %||% grDevices::palette.colors(8)[c(6, 7, 4, 8, 2, 3, 1)], length(series))
   draw <- switch(kind,
-    forest = draw_forest, bars = draw_bars, lines = draw_lines,
+    forest = draw_forest, bars = draw_bars, lines = draw_lines, steps = draw_steps,
     together = draw_points_together, apart = draw_points_apart, table = draw_points_as_table
   )
   draw(chart, series, col, list(...))
   labels <- vapply(series, `[[`, "", "label")
-  if (length(labels) %in% 2:12 && !isFALSE(legend) && !kind %in% c("apart", "table")) {
+  needs_legend <- length(labels) %in% 2:12 || (length(labels) == 1 && isTRUE(chart$lacks_groups))
+  if (needs_legend && !isFALSE(legend) && !kind %in% c("apart", "table")) {
     place <- legend %||% emptiest_corner(series, is_by_name)
     graphics::legend(place, legend = labels, fill = col, bty = "n")
   }
@@ -98,8 +99,55 @@ draw_lines <- function(chart, series, col, given) {
   }
 }
 
-# A survival curve or an incidence is known only at the times that were released. So its points are
-# never joined, and the command chooses a layout in which groups meet only at times that they share.
+# A rounded plan gives a whole curve as a step curve. Its chart starts each group at the origin.
+as_step_curves <- function(chart, events_per_step) {
+  has_estimate <- vapply(chart$series, function(each) length(unlist(each$y)) > 1, NA)
+  absent <- vapply(chart$series[!has_estimate], `[[`, "", "label")
+  chart$series <- chart$series[has_estimate]
+  chart$lacks_groups <- length(absent) > 0
+  chart$layout <- if (any(has_estimate)) "steps" else "table"
+  chart$note <- if (any(has_estimate)) {
+    paste0(
+      "A curve moves only after ", events_per_step, " events or more, and is drawn as far as it ",
+      "was released. The bands are 95% confidence intervals.",
+      if (chart$lacks_groups) paste0(" There is no estimate for ", toString(quoted(absent)), ".")
+    )
+  } else {
+    "There is no figure, because there were too few patients to give an estimate at any time."
+  }
+  chart
+}
+
+draw_steps <- function(chart, series, col, given) {
+  draw_time_axes(chart, series, given)
+  corners <- lapply(series, corners_of_steps)
+  can_tint <- !isFALSE(grDevices::dev.capabilities()$semiTransparency)
+  for (number in seq_along(series)) {
+    each <- corners[[number]]
+    graphics::polygon(
+      c(each$x, rev(each$x)), c(each$low, rev(each$high)),
+      col = if (can_tint) grDevices::adjustcolor(col[number], 0.18) else NA,
+      border = if (can_tint) NA else col[number], lty = "dotted"
+    )
+  }
+  for (number in seq_along(series)) {
+    graphics::lines(corners[[number]]$x, corners[[number]]$y, col = col[number], lwd = 2)
+  }
+  message(chart$note)
+}
+
+# Each level holds until the next time, and the last time ends the curve. Where there is no
+# interval, as before a curve's first move, the band has no width.
+corners_of_steps <- function(each) {
+  twice <- rep(which(!is.na(each$y)), each = 2)
+  heights <- lapply(each[c("y", "low", "high")], function(height) {
+    utils::head(ifelse(is.na(height), each$y, height)[twice], -1)
+  })
+  c(list(x = each$x[twice[-1]]), heights)
+}
+
+# Any other curve is known only at the times that were released. So its points are never joined,
+# and the command chooses a layout in which groups meet only at times that they share.
 
 # An older command, or a result that it saved, has no such layout, and adds a point at the origin.
 as_separate_points <- function(chart) {

@@ -7,7 +7,7 @@ new_result <- function(said, saved) {
     sites = as_texts(said$sites),
     values = simplified(said$values),
     tables = lapply(said$tables, new_table),
-    charts = said[["plots"]] %||% said$charts,
+    charts = charts_of(said),
     headline = as_texts(said$headline),
     legend = as_texts(said$legend),
     warnings = as_texts(said$warnings),
@@ -23,6 +23,14 @@ new_result <- function(said, saved) {
     parts$tables[[1]],
     class = c("sitefit_frame", "sitefit_result", "data.frame"), parts = parts, saved = saved
   )
+}
+
+# Such a curve has a level at each time of one grid for all groups, and none of them is hidden.
+is_step_curve <- function(values) !is.null(values[["events_per_step"]])
+
+charts_of <- function(said) {
+  if (!is_step_curve(said$values)) return(said[["plots"]] %||% said$charts)
+  lapply(said$charts, as_step_curves, said$values$events_per_step)
 }
 
 # Each method says how R's generics are to treat its results, and the command passes that on.

@@ -2,14 +2,13 @@
 
 tidy.sitefit_model <- function(x, conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE, ...) { # nolint
   if (is.null(value_of(x, "coef"))) return(as.data.frame(x))
-  scale <- if (exponentiate) exp else identity
-  estimates <- coef(x)
-  table <- data.frame(term = names(estimates), estimate = scale(unname(estimates)))
+  estimates <- if (exponentiate) ratios(x) else coef(x)
+  table <- data.frame(term = names(estimates), estimate = unname(estimates))
   if (has_tests(x)) {
     table[c("std.error", "statistic", "p.value")] <- parts_of(x)$values[c("se", "statistic", "p")]
   }
   if (conf.int) {
-    limits <- scale(unname(confint(x, level = conf.level)))
+    limits <- unname(wald_limits(x, conf.level, exponentiate))
     table[c("conf.low", "conf.high")] <- list(limits[, 1], limits[, 2])
   }
   table
@@ -22,13 +21,30 @@ curve_names <- c(
 )
 
 tidy.sitefit_frame <- function(x, conf.level = 0.95, ...) { # nolint
-  table <- as.data.frame(x)
+  table <- if (is_whole_step_curve(x)) every_point(x) else as.data.frame(x)
   if (parts_of(x)$traits$is_curve) {
     if (!identical(conf.level, 0.95)) lacks(x, "intervals but those of 95%")
     is_known <- names(table) %in% names(curve_names)
     names(table)[is_known] <- curve_names[names(table)[is_known]]
   }
   table
+}
+
+# An exact curve's groups have no names. Those of a curve on a grid do, and its table is complete.
+is_whole_step_curve <- function(x) {
+  is_step_curve(parts_of(x)$values) && is.null(names(value_of(x, "curves")))
+}
+
+# The table of a whole step curve has only a few round times. Steps drawn through those would
+# mislead, so this has every time until each group's curve ends.
+every_point <- function(x) {
+  columns <- intersect(names(x), c("time", names(curve_names)[-1]))
+  estimate <- intersect(columns, c("survival", "incidence"))
+  points <- do.call(rbind, lapply(value_of(x, "curves"), function(curve) {
+    group <- rep(curve$label, length(curve$time))
+    list2DF(c(list(group = group), lapply(curve[columns], as.numeric)))
+  }))
+  data.frame(points[!is.na(points[[estimate]]), ], row.names = NULL)
 }
 
 # By broom's name for each, where it lies among a result's values.
@@ -54,6 +70,7 @@ glance.sitefit_result <- function(x, ...) {
   found$df.residual <- df.residual(x)
   if ("loglik" %in% names(values)) {
     found[c("logLik", "AIC", "BIC")] <- list(c(logLik(x)), stats::AIC(x), stats::BIC(x))
+    if (is_rounded(values)) found$BIC <- round(found$BIC)
   }
   list2DF(c(without_nulls(found), nobs = values[["n"]]))
 }

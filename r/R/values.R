@@ -32,6 +32,15 @@ one_text <- function(value, name) {
 
 optional_text <- function(value, name) if (!is.null(value)) one_text(value, name)
 
+optional_choice <- function(value, name, choices) {
+  if (is.null(value)) return(NULL)
+  if (!is.atomic(value) || length(value) != 1 || !value %in% choices) {
+    listed <- paste(if (is.character(choices)) quoted(choices) else choices, collapse = " or ")
+    wrong_argument(paste0("`", name, "` is not ", listed, "."), "Give one, or leave it out.")
+  }
+  choices[match(value, choices)]
+}
+
 one_path <- function(value, name) sound_text(path.expand(one_text(value, name)))
 
 texts <- function(value) if (!is.null(value)) I(sound_text(value))

@@ -5,7 +5,8 @@
 \title{Fit one model across hospitals without sharing patient rows}
 \description{
 A plan holds the analyses of a paper. Each hospital approves it once, and you then get the answers
-that pooling their rows would give. \code{vignette("sitefit")} walks through one.
+that pooling their rows would give, rounded to what a paper prints.
+\code{vignette("sitefit")} walks through one.
 }
 \details{
 \tabular{ll}{

@@ -45,6 +45,8 @@ Each follow-up uses up some of the plan's allowance, and a site suspends a plan 
 So try yours on local sites first.
 
 \code{sitefit_coxph} gives what \code{coxph} gives on the pooled rows with \code{strata(site)}.
+If the plan's results are rounded, a follow-up's are rounded about twice as coarsely, since no steward
+has read it.
 }
 \value{
 A \link[=sitefit_result]{result}. A refusal is an \link[=sitefit_error]{error}.

@@ -36,6 +36,9 @@ sitefit_local_sites(plan, data, policy = "standard", waive = NULL,
 The rows go to the command through a pipe, and each site keeps its copy encrypted. The sites and their
 files are deleted at the end, also after an error or an interrupt, and if R is killed.
 
+The results are rounded as the hospitals' would be. For the exact numbers of your rows, make the plan
+again with \code{digits = "all"}, and give that one a dry run too.
+
 Numbers arrive to the last bit. A factor is matched to the plan's levels by name. Dates are for a
 \code{mapping} to count the days between. A site takes a blank for a missing value, and so too text
 such as \code{"NA"} that the plan does not have as a level. It is an error if a column is a factor and

@@ -12,7 +12,7 @@ names the site and \code{code} names the check or rule. Its first class says who
 \code{sitefit_data_error} \tab Your own rows cannot be used. The text may quote them. \cr
 \code{sitefit_setup_error} \tab An argument, a file or your key is missing or wrong. \cr
 \code{sitefit_command_missing} \tab The \command{sitefit} command was not found. \cr
-\code{sitefit_command_too_old} \tab It is older than this package. \cr
+\code{sitefit_command_too_old} \tab It is too old for this package, or for a plan of version 3. \cr
 \code{sitefit_refused} \tab A site has not approved the plan, or a disclosure rule says no. \cr
 \code{sitefit_unavailable} \tab A site cannot be reached or trusted, or failed while working. \cr
 \code{sitefit_protocol_error} \tab A message is malformed, forged or out of place. \cr

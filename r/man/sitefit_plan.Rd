@@ -9,7 +9,7 @@ once.
 \usage{
 sitefit_plan(title, analyses, data = NULL, variables = NULL, subset = NULL,
              disclosure = "site", patient = NULL, description = NULL,
-             contact = NULL, amends = NULL)
+             contact = NULL, amends = NULL, digits = NULL, version = NULL)
 
 sitefit_analysis(method, formula = NULL, ..., subset = NULL, weights = NULL,
                  by = NULL)
@@ -32,13 +32,26 @@ sitefit_analysis(method, formula = NULL, ..., subset = NULL, weights = NULL,
 \item{patient}{The name of the variable that tells patients apart, if one may have several rows.}
 \item{description, contact}{Your purpose, and how a steward can reach you.}
 \item{amends}{The approved plan that this one revises. It takes over that plan's sites, and their
-  stewards see only what has changed.}
+  stewards see only what has changed. It keeps that plan's \code{version} and \code{digits}, unless
+  you give them.}
+\item{digits}{\code{"rounded"}, the default, has the sites round the results to what a paper prints.
+  \code{"all"} asks for every digit and the covariance matrices. Stewards are warned of that, more
+  analyses are refused, and some sites refuse the whole plan.}
+\item{version}{The plan's format, which is 3 by default. A plan of version 2 always has every digit.}
 \item{method}{One of those that \code{sitefit_command("methods")} lists, such as \code{"cox"},
   \code{"glm"}, \code{"table"} or \code{"survival-curve"}.}
 \item{formula}{A formula, or its text.}
 \item{\dots}{The method's options, such as \code{family = binomial}, \code{ties = "breslow"} or
   \code{times = c(365, 1825)}.}
 \item{weights, by}{The weights of a model, and the groups of a table, in terms of the variables.}
+}
+\section{Keeping the plan of an existing script}{
+Release 9030c99 of this package made plans of version 2. Add \code{version = 2} to a script from that
+time, and it keeps its plan, every digit, and the id that the stewards have approved.
+\code{digits = "all"} also keeps every digit, but the plan then has a new id.
+
+The \command{sitefit} command of that release cannot make version 3. With it, a plan has version 2
+and a message says so, and asking for \code{version = 3} or \code{digits = "rounded"} is an error.
 }
 \section{Formulas}{
 The sites work a formula out, so it may use only the functions in the manual's \file{methods.md}. A term
@@ -69,8 +82,8 @@ every column but the \code{patient}.
 }
 \value{
 \code{sitefit_plan} returns a list of the class \code{sitefit_plan}. Its \code{id} is what the sites
-approve. It also has \code{title}, \code{variables}, and the data frames \code{analyses} and
-\code{sites}. These are for reading: to change a plan, make it again.
+approve. It also has \code{title}, \code{version}, \code{digits}, \code{variables}, and the data
+frames \code{analyses} and \code{sites}. These are for reading: to change a plan, make it again.
 }
 \seealso{\code{\link{sitefit_dry_run}}, \code{\link{sitefit_run}}}
 \examples{

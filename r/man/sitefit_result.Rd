@@ -56,7 +56,7 @@ residuals or fitted values, since the rows are at the sites. These differ from w
 \item A Cox model's predictions are not centred. They are those of \code{coxph} with
   \code{reference = "zero"}.
 \item \code{vcov} leaves out an ordinal model's thresholds and a parametric model's scale.
-  If the sites withheld the matrix, it is an error that says why.
+  If the result is rounded, or the sites withheld the matrix, it is an error that says why.
 \item In \code{tidy} of a curve, \code{std.error} is that of the estimate, as in
   \code{summary.survfit}.
 }
@@ -72,14 +72,30 @@ SVD \tab \code{"scores"}
 An entry of a table or a curve is withheld if it rests on a few patients. It is then \code{NA}, and the
 data frame has a column \code{hidden} that is true in that row.
 
-\code{plot} draws a survival curve or a cumulative incidence as its released points, and does not join
-them. Groups share a panel only at times that they all have, and otherwise get a panel each. If too few
+\code{plot} draws a rounded plan's whole survival curve or cumulative incidence, and its weighted curve
+if it is pooled, as steps with their bands. Each group's curve ends at the last time that was released.
+Any other curve is drawn as its released points, which are not joined.
+Groups share a panel only at times that they all have, and otherwise get a panel each. If too few
 points were released, it lists them in place of a figure. A message says which of these it did, and why.
+}
+\section{Rounded results}{
+Unless the \link[=sitefit_plan]{plan} has \code{digits = "all"} or \code{version = 2}, the sites round
+its results. \code{confint}, \code{tidy} and \code{glance} then leave out the digits that the rounding
+has made meaningless. \code{predict} applies the rounded coefficients, and does not round again.
+
+There is no covariance matrix. The list that \code{summary} returns has these instead:
+\describe{
+\item{\code{tables$term_tests}}{Wald's joint test of each term with several columns.}
+\item{\code{tables$subgroup_effects}}{If the first term interacts with a factor, its coefficient and
+  standard error within each further level of that factor.}
+\item{\code{values$rounding}}{The step of each rounded number, under that number's own key.}
+}
+A whole curve's data frame has only a few round times. \code{tidy} gives every point of it.
 }
 \value{
 \code{summary} returns a list. Its \code{coefficients} are a matrix as for \code{coxph} or \code{glm}.
 Its \code{tables} are data frames, such as a curve's medians or a test of proportional hazards. Its
-\code{values} are all the exact numbers, under the keys that the manual gives. It also has
+\code{values} are all the released numbers, under the keys that the manual gives. It also has
 \code{warnings}, and \code{methods_text} for a paper.
 
 \code{tidy} and \code{glance} return data frames with broom's columns. They are the generics that broom
@@ -89,8 +105,7 @@ uses, and work with it or without.
 rows <- survival::rotterdam
 plan <- sitefit_plan("Survival after breast cancer", data = rows, list(
   adjusted = sitefit_analysis("cox", Surv(dtime, death) ~ hormon + age + size),
-  curve = sitefit_analysis("survival-curve", Surv(dtime, death) ~ size,
-                           estimator = "exact", times = 1:4 * 730)
+  curve = sitefit_analysis("survival-curve", Surv(dtime, death) ~ size, estimator = "exact")
 ), disclosure = "pooled")
 results <- sitefit_dry_run(plan, split(rows, ifelse(rows$year < 1988, "early", "late")))
 
@@ -98,9 +113,11 @@ fit <- results$adjusted
 summary(fit)
 tidy(fit, conf.int = TRUE, exponentiate = TRUE)
 glance(fit)
+summary(fit)$tables$term_tests
+summary(fit)$values$rounding$coef
 predict(fit, head(rows), type = "risk")
 plot(fit)
 
-subset(results$curve, time == 1460)
+subset(results$curve, time == 2000)
 plot(results$curve, xlab = "Days since surgery")
 }

@@ -29,7 +29,7 @@ from sitefit_methods.r_options import in_own_words
 from sitefit_methods.registry import method_for
 from sitefit_protocol.encoding import decode_text, sha256
 from sitefit_protocol.errors import SetupError, StudyError, all_together
-from sitefit_protocol.study import parse_study
+from sitefit_protocol.study import StudySpec, parse_study
 
 if TYPE_CHECKING:
     from sitefit._lab.dry_run import Lab
@@ -102,7 +102,10 @@ class Answers:
             self._send("round", plan.in_one_line(_STATES_WIDTH))
 
     def _new_plan(self, request: asks.Plan) -> Study:
-        definition = dict(request.definition)
+        earlier = None if request.amends is None else _plan(request.amends)._spec
+        if earlier and not (earlier.is_plan and earlier.sites):
+            raise StudyError("Only a plan that has sites can be amended.", "Leave `amends` out.")
+        definition = _with_version(request, earlier)
         definition["analyses"] = {n: _in_own_words(a) for n, a in definition["analyses"].items()}
         if request.example is not None:
             definition["variables"], warnings, faulty = from_example(definition, request.example)
@@ -111,11 +114,8 @@ class Answers:
             for warning in warnings:
                 self._send("warning", warning)
         plan = Study(**definition)
-        if request.amends is None:
+        if earlier is None:
             return plan
-        earlier = _plan(request.amends)._spec
-        if not (earlier.is_plan and earlier.sites):
-            raise StudyError("Only a plan that has sites can be amended.", "Leave `amends` out.")
         parties = {"master": earlier.master, "sites": earlier.sites}
         return Study._of(plan._spec.replace(amends=earlier.id, **parties))
 
@@ -160,6 +160,20 @@ class Answers:
 
 def _plan(text: str) -> Study:
     return Study._of(parse_study(text.encode()))
+
+
+def _with_version(request: asks.Plan, earlier: StudySpec | None) -> dict[str, Any]:
+    """The plan's definition. An amendment keeps the version and the digits that it does not give.
+
+    The R package of release 9030c99 cannot ask for every digit, so its plans stay of version 2.
+    """
+    usual_version = earlier.version if earlier else (2 if request.version == 1 else 3)
+    definition = {"version": usual_version} | request.definition
+    if definition["version"] == 2 and definition.get("digits") == "all":
+        del definition["digits"]  # version 2 has every digit, and no key to say so
+    if definition["version"] == 3 and earlier:
+        definition.setdefault("digits", earlier.digits)
+    return definition
 
 
 def _results(request: asks.OfResults) -> Result | Results:

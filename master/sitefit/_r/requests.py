@@ -9,7 +9,9 @@ from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.limits import ROUND_SECONDS
 
-VERSION = 1
+# From version 2 of the requests, a new plan's results are rounded unless it says otherwise. The R
+# package asks in version 1 for all else, so that it also works with an older command.
+VERSION = 2
 
 
 class Column(Record, frozen=True, kw_only=True):

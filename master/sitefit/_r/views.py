@@ -29,6 +29,8 @@ def plan_view(plan: Study, earlier_text: str = "") -> dict[str, Any]:
         "text": plan._text_over(earlier_text),
         "id": plan.id,
         "title": spec.title,
+        "version": spec.version,
+        "digits": "rounded" if spec.is_rounded else "all",
         "disclosure": spec.disclosure,
         "subset": spec.where,
         "variables": msgspec.to_builtins(spec.variables),

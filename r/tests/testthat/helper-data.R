@@ -22,6 +22,33 @@ expect_same_fit <- function(ours, theirs, as_released = identity) {
   expect_equal(nobs(ours), theirs[["nevent"]] %||% nobs(theirs))
 }
 
+# Each estimate and standard error is the multiple of its step that lies nearest to R's own.
+expect_rounded_fit <- function(ours, theirs) {
+  steps <- ours$values$rounding
+  se <- sqrt(diag(vcov(theirs)))
+  expect_identical(names(coef(ours)), names(coef(theirs)))
+  expect_lt(max(steps$coef / se), 0.5)
+  expect_equal(coef(ours), steps$coef * round(coef(theirs) / steps$coef))
+  expect_equal(tidy(ours)$std.error, steps$se * round(unname(se) / steps$se))
+}
+
+expect_all_shown <- function(results) {
+  withr::local_pdf(NULL)
+  grDevices::dev.control("enable")
+  margins <- par("mai")
+  for (name in names(results)) {
+    result <- results[[name]]
+    expect_output(print(summary(result)), paste0("^", name, ": .*across 3 sites.*Rows: "))
+    expect_output(print(result), "[0-9]")
+    expect_s3_class(tidy(result), "data.frame")
+    for (which in names(sitefit:::parts_of(result)$charts)) {
+      suppressMessages(plot(result, which, main = "Our own title"))
+      expect_true("Our own title" %in% unlist(grDevices::recordPlot()[[1]]))
+    }
+  }
+  expect_identical(par("mai"), margins)
+}
+
 one_cox <- function(...) {
   analyses <- list(cox = sitefit_analysis("cox", Surv(rfstime, status) ~ age + grade))
   sitefit_plan("One model", analyses, data = trial, ...)

@@ -21,6 +21,16 @@ test_that("the first release's command is too old, however much it is sent", {
   expect_error(sitefit_dry_run(plan, many), "old.*pip inst", class = "sitefit_command_too_old")
 })
 
+test_that("version 2 keeps the id that a command without rounding gives the plan", {
+  old <- Sys.getenv("SITEFIT_COMMAND_WITHOUT_ROUNDING")
+  skip_if(old == "", "needs the command of release 9030c99 in SITEFIT_COMMAND_WITHOUT_ROUNDING")
+  kept <- one_cox(version = 2)
+  withr::local_options(sitefit.command = old)
+  expect_message(before <- one_cox(), "this plan has version 2")
+  expect_identical(kept$id, before$id)
+  expect_error(one_cox(version = 3), "for plans of version 3", class = "sitefit_command_too_old")
+})
+
 test_that("a command that does not know this version of the requests is too old", {
   session <- sitefit:::open_session()
   withr::defer(sitefit:::close_session(session))

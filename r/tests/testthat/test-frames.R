@@ -28,8 +28,9 @@ test_that("factors, dates, missing values and any name arrive intact", {
     glm = sitefit_analysis("glm", paste("y ~", paste(terms, collapse = "+"))),
     n = sitefit_analysis("count")
   )
-  plan <- sitefit_plan("\u00c5rhus; $(x)", analyses, rows, variables = c("days", "stay"))
-  expect_identical(plan$title, "\u00c5rhus; $(x)")
+  title <- "\u00c5rhus; $(x)"
+  plan <- sitefit_plan(title, analyses, rows, variables = c("days", "stay"), digits = "all")
+  expect_identical(plan$title, title)
   results <- sitefit_dry_run(plan, stats::setNames(halves(rows), sites), mapping = list(
     days = list(days_from = "entry", days_to = "exit"),
     stay = list(days_from = "admitted", days_to = "left")
@@ -74,7 +75,7 @@ test_that("long ids stay apart", {
   rows$id <- bit64::as.integer64("9007199254740992") + rows$id
   long <- sitefit_dry_run(plan, list(here = rows))$one
   expect_identical(glance(long)$n.patients, 40L)
-  expect_equal(vcov(long), vcov(short))
+  expect_identical(tidy(long), tidy(short))
 })
 
 test_that("a column that a site would read otherwise than R is refused", {

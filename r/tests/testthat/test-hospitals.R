@@ -37,23 +37,23 @@ test_that("a plan goes from its proposal to its follow-ups, across three real si
   expect_identical(sitefit_check(plan)$passes, c(TRUE, TRUE))
 
   results <- sitefit_run(plan)
-  expect_same_fit(results$cox, coxph(
+  expect_rounded_fit(results$cox, coxph(
     Surv(rfstime, status) ~ hormon + age + grade + log(size) + strata(site), trial,
     control = tight_cox
   ))
-  expect_same_fit(
+  expect_rounded_fit(
     results$logistic, glm(status ~ hormon + age + grade, binomial, trial, control = tight_glm)
   )
-  expect_same_fit(
+  expect_rounded_fit(
     sitefit_coxph(plan, Surv(rfstime, status) ~ age + hormon, subset = grade == "II"),
     coxph(
       Surv(rfstime, status) ~ age + hormon + strata(site), trial,
       subset = grade == "II", control = tight_cox
     )
   )
-  expect_same_fit(
-    sitefit_glm(plan, status ~ log(size), binomial("probit")),
-    glm(status ~ log(size), binomial("probit"), trial, control = tight_glm)
+  expect_rounded_fit(
+    sitefit_glm(plan, status ~ grade, binomial("probit")),
+    glm(status ~ grade, binomial("probit"), trial, control = tight_glm)
   )
 
   # A site checks its log against the receipts in the file that R wrote.
@@ -63,6 +63,7 @@ test_that("a plan goes from its proposal to its follow-ups, across three real si
 
   amended <- sitefit_plan("Hormones", analyses[1], trial, disclosure = "pooled", amends = plan)
   expect_match(amended$text, plan$id, fixed = TRUE)
+  expect_identical(amended[c("version", "digits")], list(version = 3L, digits = "rounded"))
   stop_hospital(sites$valley)
   expect_warning(standings <- sitefit_propose(amended), "valley", class = "sitefit_incomplete")
   expect_identical(standings$state, c("pending", "pending", "error"))
@@ -71,7 +72,7 @@ test_that("a plan goes from its proposal to its follow-ups, across three real si
 
 test_that("a trial's real centres, down to two patients, give what coxph and glm give", {
   rows <- transform(subset(lung, !is.na(inst)), sex = factor(sex, labels = c("M", "F")))
-  plan <- sitefit_plan("Lung cancer", data = rows, disclosure = "pooled", analyses = list(
+  plan <- sitefit_plan("Lung cancer", data = rows, disclosure = "pooled", version = 2, list(
     cox = sitefit_analysis("cox", Surv(time, status == 2) ~ age + sex + wt.loss),
     logistic = sitefit_analysis("glm", I(status == 2) ~ age + sex, family = binomial)
   ))

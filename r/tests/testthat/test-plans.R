@@ -18,7 +18,7 @@ import sys, sitefit
 cox = {'method': 'cox', 'formula': 'Surv(rfstime, status) ~ grade', 'where': 'age > 40'}
 options = {'family': 'binomial', 'link': 'probit', 'weights': 'nodes'}
 plan = sitefit.Study(
-    title='Survival', where='age >= 18', disclosure='pooled', contact='extension 12',
+    title='Survival', where='age >= 18', disclosure='pooled', contact='extension 12', version=3,
     analyses={'cox': cox, 'glm': {'method': 'glm', 'formula': 'status ~ age', 'options': options}},
     variables={'grade': {'levels': [1, 2, 3]}, 'age': {'range': [0, 120], 'unit': 'years'}},
 )
@@ -26,7 +26,7 @@ plan.save(sys.argv[2])
 print(plan.id, sitefit.Study.load(sys.argv[1]).id, end='')", files)
   expect_identical(ids, paste(plan$id, plan$id))
   expect_identical(sitefit_read(files[2])$analyses, plan$analyses)
-  expect_output(print(plan), "Cohort: age >= 18.*where age > 40.*grade +1, 2, 3")
+  expect_output(print(plan), "rounded.*Cohort: age >= 18.*where age > 40.*grade +1, 2, 3")
 })
 
 test_that("a file's comments are kept", {
@@ -116,6 +116,8 @@ test_that("a wrong plan is an error that names the cause and the next step", {
   dated <- transform(trial, seen = as.Date("2020-01-01") + rfstime)
   expect_error(plan_of(Surv(seen, status) ~ age, data = dated), "holds dates")
   expect_error(one_cox(variables = list(age = "years")), "not a name or a list")
+  expect_error(one_cox(digits = 3), "not \"rounded\" or \"all\"", class = "sitefit_setup_error")
+  expect_error(one_cox(version = 1), "not 2 or 3", class = "sitefit_setup_error")
   expect_error(sitefit_plan("t", list(sitefit_analysis("count"))), "name of its own")
   expect_error(sitefit_plan("t", sitefit_analysis("count")), "not a list of analyses")
   expect_error(sitefit_analysis("cox", Surv(t, d) ~ x, data = trial), "no `data`")

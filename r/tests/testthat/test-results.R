@@ -1,7 +1,9 @@
+# Results with every digit, which must be R's own. test-rounded.R has the rounded ones.
+
 rows <- transform(trial, twice = 2 * age, visits = 1 + pid %% 4, rare = rank(pid) == 7)
 survival <- Surv(rfstime, status) ~ hormon + age + grade + log(size)
 years <- c(365, 730, 1825)
-plan <- sitefit_plan("Every kind", data = rows, disclosure = "pooled", analyses = list(
+plan <- sitefit_plan("Every kind", data = rows, disclosure = "pooled", digits = "all", list(
   cox = sitefit_analysis("cox", survival, concordance = TRUE),
   weighted = sitefit_analysis("cox", Surv(rfstime, status) ~ age, weights = visits, robust = TRUE),
   logistic = sitefit_analysis("glm", status ~ hormon * age, family = binomial),
@@ -168,20 +170,7 @@ test_that("a table and a curve are data frames", {
 })
 
 test_that("every result prints, and draws each of its plots", {
-  withr::local_pdf(NULL)
-  grDevices::dev.control("enable")
-  margins <- par("mai")
-  for (name in names(results)) {
-    result <- results[[name]]
-    expect_output(print(summary(result)), paste0("^", name, ": .*across 3 sites.*Rows: "))
-    expect_output(print(result), "[0-9]")
-    expect_s3_class(tidy(result), "data.frame")
-    for (which in names(sitefit:::parts_of(result)$charts)) {
-      suppressMessages(plot(result, which, main = "Our own title"))
-      expect_true("Our own title" %in% unlist(grDevices::recordPlot()[[1]]))
-    }
-  }
-  expect_identical(par("mai"), margins)
+  expect_all_shown(results)
   expect_output(print(results), "narrow +Rule `rows`")
   expect_output(print(summary(results)), "hazard ratio.*No result")
 })
