@@ -1,4 +1,4 @@
-"""One rounded plan that holds every method, on made-up patients of whom five are planted.
+"""One rounded plan that holds every method, on made-up patients of whom six are planted.
 
 All the analyses are of the same few variables, which is the hardest case for rounding. All patients
 are at one site, so nothing is held back for the sake of a total without one site.
@@ -18,7 +18,8 @@ PLANTED = {
     "alone in lacking a value": 2,  # among the treated, while five controls lack `smoker` too
     "the only one with no BMI": 4,
     "the only event": 6,  # of the treated, for the outcome `bled`
-    "aged 130": 8,
+    "a BMI of 45": 10,  # which is four standard deviations above the mean
+    "aged 130": 8,  # which is seven
 }
 CONTINUOUS = ("age", "score", "time", "bmi")
 _MOST_NUDGED_ONE_BY_ONE = 300  # rows
@@ -33,6 +34,7 @@ def patients(size):
     rows.loc[PLANTED["the only one with no BMI"], "bmi"] = np.nan
     rows.loc[PLANTED["the only event"], "bled"] = 1
     rows.loc[PLANTED["aged 130"], "age"] = 130.0
+    rows.loc[PLANTED["a BMI of 45"], "bmi"] = 45.0
     return rows
 
 

@@ -71,8 +71,8 @@ class Slopes(NamedTuple):
 class ReleasedAnalysis:
     """An analysis that the engine has admitted, which can be fitted again without being judged.
 
-    An earlier fit that it uses is held fixed, since the reader has been given that fit. In a rounded
-    plan the reader has not, so that analysis is fitted again too.
+    An earlier fit that it uses is held fixed, since the reader has been given that fit. In a
+    rounded plan the reader has not, so that analysis is fitted again too.
     """
 
     def __init__(self, method, sites, hidings, outcome):

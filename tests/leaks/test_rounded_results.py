@@ -23,7 +23,9 @@ def test_the_plan_holds_every_method_and_none_is_refused(paper):
 
 
 @pytest.mark.parametrize("name", ANALYSES)
-def test_a_tiny_change_of_every_value_changes_nothing_that_the_master_sees(name, paper, monkeypatch):
+def test_a_tiny_change_of_every_value_changes_nothing_that_the_master_sees(
+    name, paper, monkeypatch
+):
     """That is the result with its tables, charts, warnings and history, and each round's size."""
     released, random, sizes = paper[1][name], np.random.default_rng(0), []
     answer = rounds.answer_in_memory

@@ -13,10 +13,16 @@ ROWS = patients(0, 450)
 ONE_TREATED = ROWS.index[ROWS.treated == 1][0]
 OTHER_TREATED = (ROWS.treated == 1) & (ROWS.index != ONE_TREATED)
 LONE_GAP = ROWS.assign(marker=ROWS.marker.where(ROWS.index != ONE_TREATED))
-LONE_EVENT = ROWS.assign(response=ROWS.response.where(~OTHER_TREATED, 0) | (ROWS.index == ONE_TREATED))
-LONE_PAIR = ROWS.assign(rare=1 * (((ROWS.index % 6 == 0) & ~OTHER_TREATED) | (ROWS.index == ONE_TREATED)))
+LONE_EVENT = ROWS.assign(
+    response=ROWS.response.where(~OTHER_TREATED, 0) | (ROWS.index == ONE_TREATED)
+)
+LONE_PAIR = ROWS.assign(
+    rare=1 * (((ROWS.index % 6 == 0) & ~OTHER_TREATED) | (ROWS.index == ONE_TREATED))
+)
 # Only two of these patients have the event outside the first site.
-EVENTS_AT_ONE_SITE = ROWS.assign(status=np.where(ROWS.index < 150, ROWS.status, ROWS.index % 150 == 0))
+EVENTS_AT_ONE_SITE = ROWS.assign(
+    status=np.where(ROWS.index < 150, ROWS.status, ROWS.index % 150 == 0)
+)
 
 
 def results_of(rows, analyses, *, change_sites=lambda sites: None, **more):

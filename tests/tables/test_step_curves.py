@@ -34,7 +34,12 @@ def true_curve(rows, times, weights=None):
 
 @pytest.mark.parametrize(
     ("size", "unit", "key"),
-    [(110, 1, "survival"), (400, 1 / 365, "survival"), (3000, 30, "survival"), (400, 1, "incidence")],
+    [
+        (110, 1, "survival"),
+        (400, 1 / 365, "survival"),
+        (3000, 30, "survival"),
+        (400, 1, "incidence"),
+    ],
 )
 def test_a_whole_curve_is_within_two_events_and_moves_only_after_three(size, unit, key):
     rows = centres(size, size).assign(start=-1.0)
@@ -57,13 +62,20 @@ def test_a_whole_curve_is_within_two_events_and_moves_only_after_three(size, uni
         risks = levels if key == "incidence" else 1 - levels
         true, worth, events = true_curve(own, times[: len(levels)])
         assert (np.abs(risks - true) <= 2 * worth + 1e-9).all() and (np.diff(risks) >= 0).all()
-        changes = [np.diff(each[: len(levels)], prepend=0) for each in (risks, np.array(shown["se"], float))]
+        changes = [
+            np.diff(each[: len(levels)], prepend=0)
+            for each in (risks, np.array(shown["se"], float))
+        ]
         has_moved = np.any(np.nan_to_num(changes) != 0, axis=0)
         assert np.diff(events[has_moved], prepend=0).min() >= 3
 
         limits = np.array([shown["lower"], shown["upper"]], dtype=float)[:, : len(levels)]
         assert not ((limits[0] > levels) | (limits[1] < levels)).any()
-        at_risk = dict(zip(found["risk_table"]["time"], found["risk_table"]["at_risk"][sex == "M"], strict=True))
+        at_risk = dict(
+            zip(
+                found["risk_table"]["time"], found["risk_table"]["at_risk"][sex == "M"], strict=True
+            )
+        )
         counts = {time: n for time, n in at_risk.items() if n is not None}
         assert len(counts) >= 2 and all(n == (own.time >= t).sum() for t, n in counts.items())
 

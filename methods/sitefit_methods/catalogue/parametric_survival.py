@@ -239,7 +239,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
                 "profiles": {
                     "label": Kind.SETTING,
                     "log_time": Kind.ESTIMATE,
-                    "se": Kind.STANDARD_ERROR,
+                    "se": Kind.SCALE,
                     "band": Kind.BAND,
                 },
             },
