@@ -7,7 +7,8 @@ from aiohttp import web
 
 from sitefit_console.address import console_url, link_url, provider_client
 from sitefit_console.steward import Steward
-from sitefit_console.store import open_accounts, open_state
+from sitefit_console.store import open_accounts, open_state, read_mark, write_mark
+from sitefit_console.watch import detectors
 from sitefit_console.watch.chain import Chain
 from sitefit_console.watch.flags import Flags
 from sitefit_console.watch.follower import Follower
@@ -29,6 +30,7 @@ from sitefit_web.signed_in.waiting import Waiting
 
 _LIST_SECONDS = 3.0  # a stuck worker must not take the audit pages down with it
 _FREE_FAILURES = ("throttled", "unknown-state")
+_DIGITS_MARK = "digits"  # set once the approvals of earlier releases have been looked through
 
 
 class Console:
@@ -58,6 +60,7 @@ class Console:
         self._schedule = Steward(home, log, "schedule")
         self.hubs = Hubs(self._schedule)
         self._free_rows = RateLimit(per_second=0.1, burst=50)
+        self._started_at = time.time()
 
     def link_url(self, token: str) -> str:
         return link_url(self.home.settings, token)
@@ -86,6 +89,15 @@ class Console:
             for study in self._schedule.due_refreshes():
                 with suppress(SitefitError):
                     self._schedule.refresh(study)
+
+    def flag_earlier_approvals(self) -> None:
+        """Once in a site's life, at the first start of a release that can round results."""
+        if read_mark(self.state, _DIGITS_MARK, False):
+            return
+        with suppress(SitefitError):  # if the worker is not up yet, the next call asks again
+            self.flags.record(detectors.plans_with_every_digit(self.studies(), self._started_at))
+            with self.state.writing() as database:
+                write_mark(database, _DIGITS_MARK, True)
 
     def audit_failure(
         self, action: str, name: str, address: str, reason: str, detail: str = ""

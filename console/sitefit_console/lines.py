@@ -75,6 +75,8 @@ _RESULT_LABELS = {
     "statistic": "Test statistics",
     "p": "P values",
     "cov": "Covariances",
+    "rounding": "Rounded to steps of",
+    "term_tests": "Joint tests of terms",
     "df_resid": "Residual degrees of freedom",
     "loglik": "Log-likelihood",
     "loglik_null": "Log-likelihood with no terms",

@@ -40,11 +40,13 @@ def what_is_seen(record: StudyRecord) -> str:
         )
     has_cautions = any(each.cautions for each in record.description.analyses.values())
     more = " Some of these results tell more still: read the cautions below." * has_cautions
+    only = f"Only results over {whose}{' together' * (sites > 1)}, and no patient's row."
+    if record.study.is_plan:  # `wording.about_results` says what its digits can give away
+        return only + more
     return (
-        f"Only results over {whose}{' together' * (sites > 1)}, and no patient's row. But a "
-        "result has every digit, and an investigator who tries can sometimes work one patient's "
-        "exact value out of it, in ways that no rule sees. That is easiest with few patients in "
-        f"all, and for one who stands out, such as the oldest.{more}"
+        f"{only} But a result has every digit, and an investigator who tries can sometimes work "
+        "one patient's exact value out of it, in ways that no rule sees. That is easiest with few "
+        f"patients in all, and for one who stands out, such as the oldest.{more}"
     )
 
 

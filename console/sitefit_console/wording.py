@@ -2,7 +2,9 @@
 
 import json
 from collections.abc import Iterable
+from typing import NamedTuple
 
+from sitefit_policies import steward_notes
 from sitefit_protocol.facts import Description, Need
 from sitefit_protocol.sources import ColumnRule, VariableSurvey
 from sitefit_protocol.study import Analysis, StudySpec, Variable
@@ -19,6 +21,24 @@ UNUSUAL = (
     "This site's mean or event rate is far from the other sites'. That is usually a wrong unit or "
     "code, here or at another site. Only this site is told."
 )
+
+
+class Notice(NamedTuple):
+    text: str
+    is_warning: bool
+
+
+def about_results(record: StudyRecord) -> list[Notice]:
+    """What a steward must read about a whole plan's results before deciding on it."""
+    study = record.study
+    if not study.is_plan:
+        return []
+    digits = Notice(steward_notes.on_digits(study), is_warning=not study.is_rounded)
+    return [digits, *(Notice(f"Caution: {each}", True) for each in record.description.cautions)]
+
+
+def digits(plan: StudySpec) -> str:
+    return f"{'rounded' if plan.is_rounded else 'every digit'} (a plan of version {plan.version})"
 
 
 def who_learns_what(study: StudySpec, *, is_sealed: bool) -> str:
@@ -55,9 +75,10 @@ def disclosure(study: StudySpec, roster: str) -> str:
     partners = (
         f"the members of {roster}" if roster else "its sites, which are on no confirmed roster,"
     )
+    again = "most of them judge again" if study.is_rounded else "again"
     return (
-        "The rules judge all sites' rows together, and again without any one site's. That trusts "
-        f"{partners} not to tamper with their appliances."
+        f"The rules judge all sites' rows together, and {again} without any one site's. That "
+        f"trusts {partners} not to tamper with their appliances."
     )
 
 
@@ -69,7 +90,9 @@ def analysis(each: Analysis) -> str:
     return ", ".join(filter(None, [f"{each.method} {each.formula}".strip(), rows, *options]))
 
 
-def result_size(analysis: Description) -> str:
+def result_size(study: StudySpec, analysis: Description) -> str:
+    if study.is_rounded:  # the count includes a covariance matrix, which such a result lacks
+        return ""
     numbers = "one number" if analysis.numbers == 1 else f"about {analysis.numbers:,} numbers"
     return f"The investigator gets a result of {numbers}."
 

@@ -95,6 +95,11 @@ def describe(study: StudySpec, methods: dict[str, Method] | None = None) -> Desc
     )
 
 
+def what_leaves(study: StudySpec) -> str:
+    """The sentence on a plan's digits that its stewards will read, for the investigator's pages."""
+    return steward_notes.on_digits(study)
+
+
 def _outcomes(study: StudySpec) -> tuple[str, ...]:
     """Variables without levels that can only be 0 or 1, as a bare status or a yes-or-no outcome.
 

@@ -18,7 +18,7 @@ from sitefit_policies.rules.events import Events
 from sitefit_policies.rules.exposure import Exposure, Warnings
 from sitefit_policies.rules.identifiers import Identifiers
 from sitefit_policies.rules.leverage import Leverage
-from sitefit_policies.rules.lighter import Rounding
+from sitefit_policies.rules.lighter import Rounding, exception_to
 from sitefit_policies.rules.likelihood import Likelihood
 from sitefit_policies.rules.pooled import OpenRounds, Pooled
 from sitefit_policies.rules.queries import Queries
@@ -85,10 +85,11 @@ class Profile(Record, frozen=True, kw_only=True):
     ) -> tuple[Verdict, ...]:
         """What a steward is shown of each rule at approval."""
         later = _JUDGED_IN_A_RUN + _JUDGED_ON_ALL_SITES * scope.judges_sites_together
+        scope = scope.under(self.limits())
         return tuple(
             Verdict(
                 rule=rule.name,
-                requirement=rule.requirement(),
+                requirement=rule.requirement() + exception_to(rule.name, scope),
                 findings=() if rule.name in later else _shortened([*rule.findings(evidence)]),
                 waiver=waivers.get(rule.name, ""),
                 # So far a pooled plan has been compared only with this site's single studies.

@@ -1,5 +1,6 @@
 """Reviewing, approving and managing studies; masters and sources."""
 
+import html
 import json
 import re
 
@@ -7,13 +8,16 @@ import pytest
 
 from console.client import rows_since
 from console.review import Review
+from sitefit._documents.reports import invitation_html
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit_console import wording
+from sitefit_policies import steward_notes
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SiteRefused
 from sitefit_protocol.sources import ColumnRule
 from sitefit_runtime.calls import Terms
+from support.operating import site_command
 from support.plans import cox, plan, table
 from support.sites import add_frames, approved, cox_study, proposed, run
 from support.wire import ask
@@ -36,6 +40,39 @@ def test_the_page_says_who_asks_and_what_leaves(parties, site, auditor):
     unsealed = proposed(parties, cox_study("From an old master"), sealed=False)
     text = auditor.get(f"/studies/{unsealed.id}").text
     assert "subtract its own share" in text and wording.OPEN_ROUNDS in text
+
+
+@pytest.mark.parametrize(
+    ("asking", "is_rounded"),
+    [({"version": 3}, True), ({"version": 3, "digits": "all"}, False), ({"version": 2}, False)],
+)
+def test_a_steward_reads_about_a_plans_digits_wherever_one_decides(
+    parties, site, steward, asking, is_rounded
+):
+    forms = {f"a{n}": cox(f"I(age + {n})") for n in range(4 if is_rounded else 1)}
+    study = proposed(parties, plan(forms, "site", title=f"Digits {asking}", **asking))
+    review = Review.of(steward, study).check().text
+    shown = site_command(site.home, "study", "show", study.id, "--source", "data")
+    approving = site_command(site.home, "study", "approve", study.id, "--source", "data")
+    invitation = html.unescape(invitation_html(study, parties.master.card))
+    page = steward.get(f"/studies/{study.id}").text
+    site.steward.withdraw(study.id)
+
+    for text in (page, review, shown, approving, invitation):
+        assert (steward_notes.ROUNDED_RESULTS in text) == is_rounded
+        assert (steward_notes.EVERY_DIGIT in text) == ("every digit" in text) == (not is_rounded)
+        assert text.count("uses age in 4 different forms") == is_rounded
+    for text in (review, shown):
+        assert ("this limits only follow-ups" in text) == is_rounded
+
+
+def test_a_revision_that_asks_for_every_digit_shows_that_as_its_change(parties, steward):
+    for asking in ({}, {"digits": "all"}):
+        study = proposed(
+            parties, plan({"a": cox("age")}, "site", title="More", version=3, **asking)
+        )
+    page = steward.get(f"/studies/{study.id}").html
+    assert re.findall("<(?:ins|del)>(.*?)<", page) == ["rounded", "every digit"]
 
 
 def test_outside_text_stays_text(parties, steward):
@@ -98,7 +135,7 @@ def test_the_review_opens_in_plain_words(parties, auditor):
     for said in ("extension 12", "Does age matter?", "age >= 18", "2 models of the time to an"):
         assert said in opening
     assert "no patient's row" in opening and "other hospitals are real" in opening
-    assert "work one patient's exact value out" in opening
+    assert steward_notes.EVERY_DIGIT in opening
     assert not re.search("derivative|leverage|likelihood", opening)
     assert "master" not in page.text.replace(parties.master.card.name, "").lower()
 

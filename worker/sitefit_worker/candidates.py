@@ -116,7 +116,7 @@ async def judged(
                     if not study.is_rounded:
                         withheld = admitted.release.withheld
                         notes += steward_notes.withheld(title, withheld, held.is_sealed)
-            if analysis.gives_table and part.is_all_categorical:
+            if analysis.gives_table and part.is_all_categorical and not study.is_rounded:
                 notes.append(steward_notes.SPARSE_TABLE.format(title))
             judged_parts[name] = part
             analyses[name] = AnalysisAssessment(

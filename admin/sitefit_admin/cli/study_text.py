@@ -30,6 +30,7 @@ def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
         ("Patient", study.patient),
         ("Options", json.dumps(study.options, ensure_ascii=False) if study.options else ""),
         ("Disclosure", wording.disclosure(study, record.roster) if study.is_plan else ""),
+        ("Results", wording.digits(study) if study.is_plan else ""),
     ]
     sections = [aligned(fact for fact in facts if fact[1])]
     if amended:
@@ -57,7 +58,8 @@ def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
         sections.append(_section("Messages", _lines(said)))
     who = wording.who_learns_what(study, is_sealed=record.is_sealed)
     seen = f"The investigator will see: {summary.what_is_seen(record)}"
-    points = (*description.releases, *description.cautions, who, seen)
+    cautions = () if study.is_plan else description.cautions
+    points = (*description.releases, *cautions, who, seen, *_about_results(record))
     leaves = _lines(f"- {line}" for line in points)
     return "\n\n".join([*sections, _section("What leaves this site", leaves), standing(record)])
 
@@ -75,17 +77,20 @@ def _change(change: revisions.Change) -> str:
 
 def _analysis(record: StudyRecord, name: str) -> list[str]:
     described = record.description.analyses[name]
-    first = (
-        f"{name}: {wording.analysis(record.study.analyses[name])}. {wording.result_size(described)}"
-    )
+    size = wording.result_size(record.study, described)
+    first = f"{name}: {wording.analysis(record.study.analyses[name])}. {size}".rstrip()
     return [first, *(f"  Caution: {line}" for line in described.cautions)]
+
+
+def _about_results(record: StudyRecord) -> list[str]:
+    return [notice.text for notice in wording.about_results(record)]
 
 
 def before_approval(record: StudyRecord, found: Assessment) -> list[str]:
     """The lines that a steward must have seen before a study is approved."""
     open_rounds = "" if record.is_sealed else wording.OPEN_ROUNDS
     warnings = _warnings(open_rounds, found.shortfall, found.exposure)
-    return [printable(str(line)) for line in (*found.notes, *warnings)]
+    return [printable(str(line)) for line in (*_about_results(record), *found.notes, *warnings)]
 
 
 def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:

@@ -19,6 +19,7 @@ _SMALLEST_VOLUME = 200  # requests in an hour
 _USUAL_DAYS = 30
 _FEWEST_USUAL_HOURS = 3
 _MOST_SUBJECTS = 10_000
+_MOST_TITLES = 10
 _RULES_ON_A_FITS_STEPS = ("likelihood", "weight", "finite", "overflow")
 
 
@@ -194,6 +195,21 @@ def far_figures(records: Iterable[StudyRecord], rounds: Sequence[Row]) -> Iterat
             )
             occasion = f"{record.approval.frozen_at}/{len(record.unusual)}"
             yield replace(_of_study("unusual-data", summary, latest[record.id]), occasion=occasion)
+
+
+def plans_with_every_digit(records: Iterable[StudyRecord], upgraded_at: float) -> Iterator[Signal]:
+    """One signal for all that were approved before the upgrade, when no steward was warned."""
+    titles = [
+        f"“{each.study.title}”"
+        for each in records
+        if each.approval and each.study.is_plan and not each.study.is_rounded
+        if (each.decided_at or 0) < upgraded_at
+    ]
+    if len(titles) > _MOST_TITLES:
+        titles[_MOST_TITLES:] = [f"and {len(titles) - _MOST_TITLES:,} more"]
+    if titles:
+        summary = f"These were approved before results could be rounded: {', '.join(titles)}."
+        yield Signal("every-digit", "plans", summary, upgraded_at, occasion="upgrade")
 
 
 def _new_addresses(rows: Sequence[Row]) -> Iterator[Signal]:

@@ -75,6 +75,14 @@ KINDS = {
         "A wrong unit or code makes the study's results wrong. Check how its variables are "
         "mapped, on the study's page. If your patients really do differ, note that here.",
     ),
+    "every-digit": Kind(
+        "Approved plans release every digit",
+        False,
+        "They keep running. Such results can give a patient's values in ways that no rule sees, "
+        "and plans can now have rounded results instead. Ask each investigator to amend the plan "
+        "to version 3, or withdraw it. If you accept the risk, note that here. This flag is "
+        "raised only once.",
+    ),
     "rejected-tries": Kind(
         "Repeated tries at a rejected study",
         False,

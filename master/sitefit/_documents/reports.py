@@ -3,7 +3,7 @@
 from sitefit._documents.rendering import document
 from sitefit._saved import Saved, SavedResults
 from sitefit._study import Study
-from sitefit_methods.plans import describe
+from sitefit_methods.plans import describe, what_leaves
 from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.encoding import to_json
 
@@ -22,6 +22,7 @@ def invitation_html(study: Study, master: MasterCard) -> str:
         "invitation.html",
         study=study._spec,
         description=describe(study._spec),
+        what_leaves=what_leaves(study._spec),
         master=master,
         card=to_json(master),
     )

@@ -37,13 +37,18 @@ from collections.abc import Iterable
 
 from sitefit_policies.declaration import EVERYONE, Block, Declaration, Sums
 from sitefit_policies.facts.records import GroupKind, RowFact, SmallestGroup
-from sitefit_policies.scope import View
+from sitefit_policies.scope import Scope, View
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.study import StudySpec
 
 _IN_THE_COVARIANCE = (Route.PLAIN_IN_COVARIANCE, Route.WEIGHTED_IN_COVARIANCE)
 _KINDS_OF_EVENTS = (GroupKind.EVENTS, GroupKind.SPECIAL)  # such as competing events
+# What a steward reads after a rule's usual requirement, where the lighter rules ask for less.
+_EXCEPTIONS = {
+    "allowance": "In a rounded plan, this limits only follow-ups",
+    "difference": "In a rounded plan, analyses may differ by fewer through missing values",
+}
 
 
 class Rounding(Record, frozen=True):
@@ -59,6 +64,14 @@ class Rounding(Record, frozen=True):
             "[rounding]. The investigator can write version = 3, leave out `digits`, and propose "
             "it again."
         )
+
+
+def exception_to(rule: str, scope: Scope) -> str:
+    """A sentence to add to the rule's requirement, with the space before it; or ""."""
+    if not (scope.has_lighter_rules and rule in _EXCEPTIONS):
+        return ""
+    unless = ", unless another site's profile keeps all the rules" * scope.judges_sites_together
+    return f" {_EXCEPTIONS[rule]}{unless}."
 
 
 def what_shows_through(declared: Declaration) -> Declaration:
