@@ -22,7 +22,7 @@ _NOT_SIGNED = (
     "those of sealed rounds against its log, with `sitefit-site audit verify --receipts FILE`."
 )
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print the exact numbers as one object.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print all the numbers as one object.")]
 SaveTo = Annotated[Path | None, typer.Option(help="Save the result, with its receipts, as JSON.")]
 ReportTo = Annotated[
     Path | None, typer.Option(help="Write a report: a .html or .docx file, or .xlsx for tables.")
@@ -51,6 +51,10 @@ def dry_run(
     save: SaveTo = None,
     report: ReportTo = None,
     only: Only = None,
+    exact: Annotated[
+        bool,
+        typer.Option("--exact", help="Also show a plan's numbers before rounding."),
+    ] = False,
 ) -> None:
     """Try a study on your own files, with a local site for each.
 
@@ -60,7 +64,8 @@ def dry_run(
 
     check_outputs([save, report], inputs=[study, *sources, *filter(None, [mapping])])
     with shared_host():  # it loads while this process does
-        from sitefit._lab.dry_run import lab_for
+        from sitefit._lab.dry_run import add_exact, lab_for
+        from sitefit._lab.exact import require_plan
         from sitefit._lab.owner_words import COMMAND
         from sitefit._plans import chosen
         from sitefit._progress import listener
@@ -68,9 +73,13 @@ def dry_run(
 
         loaded, files, settings = Study.load(study), _named(sources), settings_from(setting or ())
         chosen(loaded, _names(only))
+        if exact:
+            require_plan(loaded)
         choices = policy, waive or (), settings, mapping
         with lab_for(loaded, files, *choices, COMMAND, listener(True)) as lab:
             result = lab.run(progress=True, only=_names(only))
+    if exact:
+        result = add_exact(result, files, settings, mapping)
     _deliver(result, as_json, save, report)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sitefit._blocking import wait_for
+from sitefit._lab.exact import require_plan, with_exact
 from sitefit._lab.frame_words import AS_PANDAS_WRITES, FOR_FILES_ONLY, FrameWords, upload_name
 from sitefit._lab.mappings import GivenMapping, read_mapping
 from sitefit._lab.owner_words import LIBRARY, OwnerWords
@@ -135,9 +136,7 @@ def lab_for(
         raise SetupError(
             f"There must be 1 to {limits.SITES} sources, by name.", 'Pass {"north": frame, ...}.'
         )
-    settings = plain(read_settings or {})
-    # A name may be a number, as `dict(tuple(frame.groupby("hospital")))` gives.
-    checked = {str(name): as_source(str(name), sources[name], settings) for name in sources}
+    checked = _as_sources(sources, read_settings)
     if len(checked) < len(sources):
         raise SetupError("Two sources have the same name.", "Rename one.")
     frames = {
@@ -214,6 +213,7 @@ def dry_run(
     mapping: GivenMapping = None,
     progress: bool | None = None,
     only: Collection[str] | None = None,
+    exact: bool = False,
 ) -> Result | Results:
     """Try a study on your own rows, before any hospital is asked.
 
@@ -235,10 +235,12 @@ def dry_run(
         progress: Whether to print each round, and what the sites assumed about your rows. By
             default it does so only in a terminal or a notebook.
         only: The names of a plan's analyses to run. By default all of them run.
+        exact: For a plan, whether to work out the unrounded numbers too, from your own rows. They
+            are in the results' `summary()`, and under "exact" in their `to_dict()`.
 
     Returns:
-        The fit that pooling the sources' rows would give. For a plan it is `Results`, whose
-        `errors` hold the refusal or failure of any one analysis.
+        The fit that pooling the sources' rows would give, rounded as hospitals would round it. For
+        a plan it is `Results`, whose `errors` hold the refusal or failure of any one analysis.
 
     Raises:
         DataError: If a source's rows cannot be read or used, or break a disclosure rule.
@@ -248,9 +250,31 @@ def dry_run(
     """
     require_study(study)
     chosen(study, only)
+    if exact:
+        require_plan(study)
     report = listener(progress)
     with lab_for(study, sources, policy, waive, read_settings, mapping, LIBRARY, report) as lab:
-        return lab.run(progress=progress, only=only)
+        found = lab.run(progress=progress, only=only)
+    return add_exact(found, sources, read_settings, mapping) if exact else found
+
+
+def add_exact(
+    results: Result | Results,
+    sources: Mapping[str, Rows],
+    read_settings: Mapping[str, Any] | None,
+    mapping: GivenMapping,
+) -> Results:
+    """To the results of a plan's dry run, which had these same arguments."""
+    assert isinstance(results, Results)
+    return with_exact(results, _as_sources(sources, read_settings), read_mapping(mapping))
+
+
+def _as_sources(
+    sources: Mapping[str, Rows], read_settings: Mapping[str, Any] | None
+) -> dict[str, Source]:
+    settings = plain(read_settings or {})
+    # A name may be a number, as `dict(tuple(frame.groupby("hospital")))` gives.
+    return {str(name): as_source(str(name), sources[name], settings) for name in sources}
 
 
 def as_source(name: str, rows: Rows, settings: Mapping[str, Any]) -> Source:
