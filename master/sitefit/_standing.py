@@ -17,6 +17,10 @@ from sitefit_protocol.text import time_text
 
 _TIMEOUT_SECONDS = 30
 _RETRY_SECONDS = 0.5
+_TOO_OLD_TO_ROUND = (
+    "It runs an earlier release of sitefit, which cannot read a plan of version 3.",
+    "Ask its IT to upgrade sitefit, and then propose the plan again.",
+)
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,11 @@ async def _all_serve(prefix: str, sites: tuple[SiteCard, ...], master: Master) -
     return not any(each.error and each.error.code == "no-route" for each in standings)
 
 
+async def _is_too_old(site: SiteCard, spec: StudySpec, master: Master) -> bool:
+    """A site does not say why it cannot take a plan. Version 3 came with the route /v1/drawn."""
+    return spec.version >= 3 and not await _all_serve("/v1/drawn", (site,), master)
+
+
 async def _ask_all(
     study: Study, master: Master, action: str, method: str, body: bytes, *, prefix: str = "/v1"
 ) -> list[Standing]:
@@ -121,6 +130,8 @@ async def _ask_all(
                 return Standing(link.site.name, "not proposed")
             said = await link.ask(action, method, path, body, StudyStatus, _RETRY_SECONDS)
         except SitefitError as error:
+            if error.code == "bad-proposal" and await _is_too_old(link.site, study._spec, master):
+                error.cause, error.next_step = _TOO_OLD_TO_ROUND
             if action != "propose" and error.code == "no-study":
                 return Standing(link.site.name, "not proposed")
             return Standing(link.site.name, "error", error=error)

@@ -181,6 +181,16 @@ def test_a_plan_names_the_site_that_must_upgrade(world):
     assert re.search("older-sites.*The screening at north misses known leaks", said)
 
 
+def test_a_plan_of_version_3_names_the_site_that_cannot_read_it(world):
+    definition = PLAN | {"title": "Rounded", "version": 3, "analyses": {"ages": summary("age")}}
+    (path := world.file("rounded")).write_text(tomli_w.dumps(definition))
+    steps = ["sitefit", "add-site", path, "--consortium", NAME], ["sitefit", "propose", path]
+    said = world.new.do(world.master_home, *steps, ok=False)[-1]["error"]
+    assert re.search("north +error .*version 3.*upgrade", said) and re.search(
+        "river +pending", said
+    )
+
+
 def test_a_single_study_waits_too_if_its_covariance_matrix_must_be_withheld(world):
     world.approve(world.new, {"pair": ONE_PATIENT_IN_A_PAIR}, "registry")
     said = world.fit(world.new, ["pair"])["pair"]["error"]
