@@ -293,6 +293,8 @@ def study_from_dict(content: dict[str, Any]) -> StudySpec:
         raise _invalid("a plan, which has version = 2 or 3, lists its analyses as [analyses.NAME]")
     elif version == 2 and "digits" in content:
         raise _invalid("`digits` needs version = 3, since version 2 always gives every digit")
+    elif content.get("digits", "all") not in ("rounded", "all"):
+        raise _invalid('`digits` is "all" for every digit, or "rounded", which is the default')
     if isinstance(variables := content.get("variables"), dict):
         content["variables"] = {name: _variable(name, each) for name, each in variables.items()}
     for key in ("analyses", "follow_ups"):

@@ -16,7 +16,7 @@ from sitefit._master import Master
 from support import workbench as steps
 from support.browser import chromium_page
 from support.looking import look
-from support.plans import cox, plan, require_pooled_answers
+from support.plans import cox, plan, require_rounded_pooled_answers
 
 
 def as_river_keeps_them(rows):
@@ -148,7 +148,7 @@ def test_five_analyses_across_three_hospitals(warm_host, tmp_path, monkeypatch):
 
     by_hand = plan({"adjusted": cox("treated + age + sex + stage"), "unadjusted": cox("treated")})
     found = {name: results[name].to_dict() for name in by_hand.analyses}
-    require_pooled_answers(found, by_hand, frames)
+    require_rounded_pooled_answers(found, by_hand, frames)
 
 
 def review_at_river(steward, path, rows):

@@ -145,6 +145,20 @@ def test_each_follow_up_that_asks_too_much_is_listed(tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("head", "words"),
+    [
+        ('digits = "all"\nversion = 3', []),
+        ("version = 3\ndigits = 4", ['`digits` is "all"']),
+        ('version = 2\ndigits = "all"', ["`digits` needs version = 3"]),
+    ],
+)
+def test_digits_are_judged_by_the_plans_version(tmp_path, head, words):
+    wrong = '[analyses.a]\nmethod = "coxph"\n[analyses.b]\nmethod = "glm"\nformula = "y ~ lg(x)"'
+    (tmp_path / "plan.toml").write_text(f'{head}\ntitle = "T"\n{wrong}')
+    require_one_line_each(mistakes(Study.load, tmp_path / "plan.toml"), [*words, "coxph", "lg()"])
+
+
 def test_a_line_break_in_a_users_text_starts_no_line():
     found = mistakes(plan, {"a": cox("age", **{"x\n3. Forged": 1}), "b": cox("lg(age)")})
     require_one_line_each(found, ["x\\n3. Forged", "lg()"])

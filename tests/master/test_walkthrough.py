@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 import sitefit
+from sitefit._lab import demo
 from sitefit._lab.synthetic import hospitals
 from support.needs import ROOT
 from support.sites import BIN, command, free_port
@@ -53,13 +54,20 @@ def test_the_demo_tells_the_whole_story_and_tidies_up(tmp_path):
     said = command(
         "sitefit", "demo", cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}
     ).stdout
-    differences = re.findall(r"^\S+ +-?\d\.\d{10} +-?\d\.\d{10} +(\S+)$", said, re.M)
-    assert len(differences) == 5
+    apart = re.findall(r"^\S+ +-?\d\.\d{1,4} +-?\d\.\d{8} +(\S+)$", said, re.M)
+    assert len(apart) == 5 and float(apart[0]) < 0.01 and 0 < max(map(float, apart)) < 0.06
+    across_sites, pooled = re.findall(r"^  (?:across sites|pooled rows) +(.*)$", said, re.M)
+    assert across_sites == pooled and said.count(pooled) == 3, "the paper's table has it too"
     assert re.search(r"^hill .* 4 made-up patients", said, re.M)
     assert len(re.findall(r"^Table \d\. ", said, re.M)) == 3 and "‡ Withheld" in said
-    assert max(map(float, differences)) < 1e-9
     assert re.search(r"denied +unknown-master", said)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_demo_fails_if_its_main_estimate_is_not_the_pooled_one():
+    model = {"terms": ["treated"], "coef": [-0.4], "se": [0.09]}
+    with pytest.raises(sitefit.FitError, match="not the pooled one"):
+        demo._compare(model, model | {"coef": [-0.42]})
 
 
 @pytest.mark.parametrize("module", ["sitefit._cli", "sitefit_admin.cli"])

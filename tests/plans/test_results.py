@@ -3,8 +3,10 @@
 import json
 
 import pytest
+from typer.testing import CliRunner
 
 import sitefit
+from sitefit import _cli
 from sitefit._lab import synthetic
 from support.plans import cox, plan, summary
 from support.sites import command
@@ -56,15 +58,26 @@ def test_the_new_plan_runs_on_the_demos_files(tmp_path, monkeypatch):
     command("sitefit", "demo", "--files", ".")
     command("sitefit", "new", "plan.toml")
     words = ["sitefit", "dry-run", "plan.toml", "north.csv", "river.csv", "valley.csv", "--json"]
-    assert len(json.loads(command(*words).stdout)["analyses"]) == 6
+    found = json.loads(command(*words, "--exact").stdout)
+    assert len(found["analyses"]) == 6 and found["exact"].keys() == found["analyses"].keys()
+    assert "cov" in found["exact"]["adjusted"] and "cov" not in found["analyses"]["adjusted"]
 
     with open("plan.toml", "a") as file:
         file.write('[analyses.few]\nmethod = "count"\nwhere = "age > 99"\n')
     done = command(*words, "--only", "few", "--only", "enrolled", ok=False)
-    found = json.loads(done.stdout)["analyses"]
+    (found,) = json.loads(done.stdout).values()
     assert (found["enrolled"]["n"], found["few"]["refused"]["rule"]) == (1000, "rows")
     assert "Its analyses are: enrolled" in command(*words, "--only", "x", ok=False).stderr
 
     command("sitefit", "init")
     command("sitefit", "invite", "plan.toml")
     assert "response_in_women" in (tmp_path / "invitation.html").read_text()
+
+
+@pytest.mark.parametrize("asking", [{}, {"version": 3}, {"version": 3, "digits": "all"}])
+def test_amending_and_adding_keep_a_plans_version_and_digits(tmp_path, asking):
+    (before := plan({"a": cox("age")}, **asking)).save(path := tmp_path / "plan.toml")
+    assert CliRunner().invoke(_cli.app, ["amend", str(path)]).exit_code == 0
+    after = sitefit.Study.load(path).add("b", method="count")._spec
+    assert after.amends == before.id
+    assert (after.version, after.is_rounded) == (asking.get("version", 2), asking == {"version": 3})

@@ -90,9 +90,9 @@ def test_saving_cards_keeps_the_comments(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("version = 3\n" + TEXT, "format version 3"),
+        ("version = 4\n" + TEXT, "format version 4"),
         ("version = 2\n" + TEXT, "lists its analyses"),
-        ('disclosure = "pooled"\n' + TEXT, "needs version = 2"),
+        ('disclosure = "pooled"\n' + TEXT, "needs version = 3"),
         ("fromula = ''\n" + TEXT, "fromula"),
         (TEXT.replace('"II"', '"I"'), "'stage'.*listed twice"),
         (TEXT.replace("[0, 120]", "[120, 0]"), "'age'.*lower first"),

@@ -9,6 +9,7 @@ import pandas as pd
 from sitefit import Study
 from sitefit._lab.sites import Consortium, consortium
 from sitefit_protocol.errors import SitefitError
+from sitefit_runtime.profiles import built_in_text
 from support import fitting
 from support.sites import LEVELS, add_frames, run
 
@@ -40,6 +41,13 @@ def curve(groups="1", where="", outcome="Surv(time, status)", **options):
 def plan(analyses, disclosure="pooled", **more):
     more = {"title": "A paper", "variables": LEVELS} | more
     return Study(analyses=analyses, disclosure=disclosure, **more)
+
+
+def allowing_every_digit(policy, folder):
+    """The path of a copy of that built-in profile, under which any plan can be approved."""
+    text = built_in_text(policy).replace("refuse_every_digit = true", "refuse_every_digit = false")
+    (path := folder / f"{policy}.toml").write_text(text)
+    return str(path)
 
 
 def cut(rows, *sizes):
@@ -107,6 +115,17 @@ def require_pooled_answers(results, study, frames):
         for key in {"n", "coef", "se", "d"} & found.keys():
             values = np.array(found[key], dtype=float)
             np.testing.assert_allclose(values, expected.array(key), rtol=1e-8, err_msg=name)
+
+
+def require_rounded_pooled_answers(results, study, frames):
+    """Each number is the multiple of its step that is nearest to the pooled one."""
+    for name, found in results.items():
+        expected = in_memory(study, name, frames)
+        assert found["n"] == expected["n"]
+        for key in ("coef", "se"):
+            steps = np.array(found["rounding"][key])
+            nearest = np.rint(expected.array(key) / steps) * steps
+            np.testing.assert_allclose(found[key], nearest, rtol=1e-8, err_msg=name)
 
 
 def follow_up(parties, study, definition):

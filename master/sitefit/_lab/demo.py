@@ -14,7 +14,7 @@ from sitefit._lab import synthetic
 from sitefit._lab.dry_run import as_source
 from sitefit._lab.launcher import NO_SANDBOX, can_start_sites
 from sitefit._lab.sites import Consortium, consortium_without_time_limits
-from sitefit._manuscript import document
+from sitefit._manuscript import document, numbers
 from sitefit._manuscript.assembly import assemble
 from sitefit._master import Master
 from sitefit._plans import fit_plan
@@ -24,9 +24,10 @@ from sitefit._study import Study
 from sitefit_gateway.audit.export import text_table
 from sitefit_methods.interface import Place, Table
 from sitefit_methods.registry import method_for
+from sitefit_methods.reporting import Z_95
 from sitefit_methods.rounds import fit_in_memory
 from sitefit_policies.scope import Scope, StudyKind
-from sitefit_protocol.errors import SetupError
+from sitefit_protocol.errors import FitError, SetupError
 from sitefit_protocol.study import Task, parse_study
 from sitefit_protocol.text import aligned
 from sitefit_runtime.calls import Terms
@@ -62,7 +63,7 @@ def show() -> None:
             raise error
         print(*map(_table_text, assemble(results._saved).tables), sep="\n\n")
 
-        print("\n5. The model is the one that pooling would give, with the tiny site's patients.\n")
+        print("\n5. The results are those of pooling all four hospitals' patients, rounded.\n")
         _compare(results["adjusted"].to_dict(), _pooled(plan._spec.task("adjusted"), data))
         _refuse_a_stranger(parties)
     print("\nThe sites are stopped and their files deleted. Next: `sitefit new --help`.")
@@ -97,9 +98,10 @@ def _table_text(table: document.Table) -> str:
 
 
 def _pooled(task: Task, data: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    """All rows in one place, with a stratum for each hospital."""
+    """All rows in one place, with a stratum for each hospital, and with every digit."""
     rows = pd.concat(frame.assign(hospital=number) for number, frame in enumerate(data.values()))
-    method = method_for(replace(task, formula=f"{task.formula} + strata(hospital)", sites=()))
+    formula = f"{task.formula} + strata(hospital)"
+    method = method_for(replace(task, formula=formula, sites=(), is_rounded=False))
     columns = {
         need.name: np.array(
             pd.Index(need.levels).get_indexer(pd.Index(rows[need.name]))
@@ -114,10 +116,24 @@ def _pooled(task: Task, data: dict[str, pd.DataFrame]) -> dict[str, Any]:
 
 
 def _compare(found: dict[str, Any], pooled: dict[str, Any]) -> None:
-    lines = [["term", "across sites", "pooled rows", "difference"]]
-    for term, ours, theirs in zip(found["terms"], found["coef"], pooled["coef"], strict=True):
-        lines.append([term, f"{ours:.10f}", f"{theirs:.10f}", f"{abs(ours - theirs):.0e}"])
+    """Raises FitError unless a report would print the same main estimate for both."""
+    lines = [["coefficient", "across sites", "pooled rows", "apart, in standard errors"]]
+    columns = found["terms"], found["coef"], pooled["coef"], pooled["se"]
+    for term, ours, theirs, se in zip(*columns, strict=True):
+        lines.append([term, f"{ours:g}", f"{theirs:.8f}", f"{abs(ours - theirs) / se:.3f}"])
     print(aligned(lines, numbers=True))
+
+    across_sites, of_pooled_rows = map(_main_estimate, (found, pooled))
+    print(f"\nThe main estimate is the hazard ratio of {found['terms'][0]}. A paper prints it as:")
+    print(aligned([["  across sites", across_sites], ["  pooled rows", of_pooled_rows]]))
+    if across_sites != of_pooled_rows:
+        raise FitError("The main estimate is not the pooled one.", "Please report this.")
+    print("They are the same to every printed digit.")
+
+
+def _main_estimate(model: dict[str, Any]) -> str:
+    limits = model["coef"][0] + model["se"][0] * np.array([0, -Z_95, Z_95])
+    return numbers.estimate(np.exp(limits).tolist(), is_ratio=True)
 
 
 def _refuse_a_stranger(parties: Consortium) -> None:

@@ -19,7 +19,7 @@ stage = { levels = ["I", "II", "III"] }   # the first level is the reference
 TINY = {"hill": 4}  # it could take part in no study by itself
 
 PLAN = """\
-version = 2
+version = 3
 title = "Survival after surgery"
 disclosure = "pooled"
 

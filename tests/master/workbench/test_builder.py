@@ -285,6 +285,24 @@ def test_an_edit_keeps_the_files_comments_follow_ups_and_sites(workbench, master
     assert (copied.sites, [*copied.analyses][-1]) == (before._spec.sites, "later")
 
 
+def test_a_new_plan_is_rounded_unless_it_asks_for_every_digit(workbench):
+    for choice, expected in (({}, (3, "rounded")), ({"digits": "all"}, (3, "all"))):
+        at = described(workbench, **choice)
+        workbench.submit(f"{at}/analysis?method=count")
+        assert ("asks for every digit" in workbench.get(f"{at}/review").text) == bool(choice)
+        made = parse_study(saved(workbench, at).content)
+        assert (made.version, made.digits) == expected
+
+
+def test_a_plan_of_version_2_keeps_it_until_rounding_is_chosen(workbench):
+    written = plan({"all": analysis("count")}, **ABOUT)
+    for choice, version in (({"title": "Revised"}, 2), ({"digits": "rounded"}, 3)):
+        at = editing(workbench, written._spec.to_toml())
+        assert workbench.submit(f"{at}/about", choice).status == 303
+        made = parse_study(saved(workbench, at).content)
+        assert (made.version, made.is_rounded) == (version, version == 3)
+
+
 def test_a_draft_does_not_overwrite_a_file_that_was_changed_by_hand(workbench):
     at = editing(workbench, plan({"all": analysis("count")})._spec.to_toml())
     (path,) = workbench.home.glob("studies/*/study.toml")

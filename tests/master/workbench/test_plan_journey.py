@@ -20,7 +20,7 @@ from sitefit_runtime.calls import Terms
 from support import workbench as steps
 from support.browser import chromium_page
 from support.looking import look
-from support.plans import cox, require_pooled_answers
+from support.plans import cox, require_rounded_pooled_answers
 from support.plans import plan as pooled_plan
 from support.sites import add_frames
 from support.workbench import ANALYSES, download, follow, press
@@ -72,7 +72,7 @@ def test_a_plan_is_built_run_and_amended_with_no_formula_typed(workbench, warm_h
 
         assert results.study_id == plan.id
         by_hand = pooled_plan({"same": cox("treated + age + sex + stage")})
-        require_pooled_answers({"same": results["adjusted"].to_dict()}, by_hand, frames)
+        require_rounded_pooled_answers({"same": results["adjusted"].to_dict()}, by_hand, frames)
         in_word = [cell.text for table in word.tables for cell in table._cells]
         assert "Death from any cause" in in_word
         assert "Death from any cause" in [cell.value for cell in sheets["Variables"]["B"]]

@@ -1,4 +1,4 @@
-"""A plan's title, purpose, contact, cohort, disclosure and patient."""
+"""A plan's title, purpose, contact, cohort, disclosure, digits and patient."""
 
 from msgspec.structs import replace
 
@@ -19,6 +19,7 @@ _TEXTS = {  # the most characters, and what to say if there are none
 def fields(draft: Draft) -> dict[str, str]:
     form = {key: draft.text(key) for key in (*_TEXTS, "patient")}
     form["disclosure"] = draft.text("disclosure") or "site"
+    form["digits"] = draft.digits
     return form | conditions.fields(draft, draft.text("where"))
 
 
@@ -51,4 +52,6 @@ def read(draft: Draft, form: Form) -> tuple[Draft, Problems]:
         problems["disclosure"] = "Choose one."
     if about["patient"] not in ("", *patients(draft)):
         problems["patient"] = "Choose a variable whose kind is an id."
-    return draft.with_about(**about), problems
+    if (digits := form.get("digits", draft.digits)) not in ("rounded", "all"):
+        problems["digits"] = "Choose one."
+    return draft.with_about(**about).with_digits(digits), problems

@@ -56,6 +56,19 @@ class Draft(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="workben
     def is_pooled(self) -> bool:
         return self.text("disclosure") == "pooled"
 
+    @property
+    def plan_version(self) -> int:
+        """A draft that an earlier release began does not say, and was going to be of version 2."""
+        return int(self.about.get("version", 2))
+
+    @property
+    def digits(self) -> str:
+        return "all" if self.plan_version < 3 else self.text("digits") or "rounded"
+
+    def with_digits(self, digits: str) -> "Draft":
+        """A plan of version 2 keeps its version, and so its id, until rounding is chosen."""
+        return self if digits == self.digits else self.with_about(version=3, digits=digits)
+
     def declared(self, name: str) -> Variable:
         return self.variables.get(name, Variable())
 
@@ -113,7 +126,7 @@ class Draft(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="workben
     def _whole(self) -> StudySpec:
         listed = msgspec.to_builtins({"variables": self.variables, "analyses": self.analyses})
         title = self.text("title") or "Untitled"
-        return study_from_dict({**self.about, "version": 2, "title": title, **listed})
+        return study_from_dict(self.about | {"version": self.plan_version, "title": title} | listed)
 
 
 def definition(plan: StudySpec) -> str:

@@ -26,7 +26,7 @@ async def ask_for_file(request: web.Request) -> web.Response:
 
 
 async def begin(request: web.Request) -> web.Response:
-    return await _with_file(request, new_key(), Draft(about={"disclosure": "pooled"}))
+    return await _with_file(request, new_key(), Draft(about={"version": 3, "disclosure": "pooled"}))
 
 
 async def load_file(request: web.Request) -> web.Response:

@@ -116,6 +116,7 @@ def _review_page(request: web.Request, error: SitefitError | None = None) -> web
         error=error,
         study=study,
         needs=description.needs,
+        cautions=description.cautions,
         unused=[name for name in study.variables if name not in {*read, study.patient}],
         is_amendment=bool(stored and stored.to_amend),
         own_values=suggestions.own_values(study, own) if own else [],
