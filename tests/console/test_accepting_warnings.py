@@ -159,7 +159,7 @@ def test_a_profile_of_format_3_keeps_its_rules_and_needs_no_flag(name, tmp_path)
     (tmp_path / "own").write_text(text)
     with pytest.raises(SetupError, match="warnings"):
         load_profile("own", tmp_path)
-    (tmp_path / "own").write_text(text.replace("version = 4", "version = 3"))
+    (tmp_path / "own").write_text(text.replace("version = 5", "version = 3"))
     stored, built_in = load_profile("own", tmp_path), load_profile(name, tmp_path)
     assert stored.all_rules() == built_in.all_rules()
     assert not stored.warnings.require_acceptance and not built_in.warnings.require_acceptance

@@ -11,7 +11,7 @@ from sitefit_protocol import arrays, masks
 from sitefit_protocol.sealed.transcript import conclusion_of
 from sitefit_runtime.calls import Terms
 from support import undefended_host as defences
-from support.plans import analysis, cut, logistic, members, plan
+from support.plans import allowing_every_digit, analysis, cut, logistic, members, plan
 from support.sites import approved, proposed, run
 from support.undefended_host import host_for
 from support.wire import HandRun, OpenHandRun, ask, turns_in
@@ -67,13 +67,14 @@ def test_the_table_from_the_old_routes(is_defended, warm_host):
 
 @pytest.mark.parametrize("policy", ["standard", "strict"])
 def test_the_digits_of_one_result_give_the_table_so_standard_warns_and_strict_refuses(
-    policy, warm_host
+    policy, warm_host, tmp_path
 ):
     rows, table = (
         hospital(1500, seed=1)[lambda rows: (rows.z == "no") | (rows.index < 600)],
         Table(),
     )
-    with members(cut(rows, 250, 250, 250, 250), {"policy": policy}) as parties:
+    choices = {"policy": allowing_every_digit(policy, tmp_path)}
+    with members(cut(rows, 250, 250, 250, 250), choices) as parties:
         study = proposed(parties, plan({"a": MODEL}, variables=VARIABLES))
         for site in parties.sites.values():
             notes = site.steward.approve(study.id, Terms(source="data")).notes

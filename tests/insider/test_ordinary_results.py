@@ -7,7 +7,7 @@ from scipy.special import logit
 import sitefit
 from sitefit_protocol.study import SINGLE
 from support.fitting import patients
-from support.plans import cut, logistic
+from support.plans import allowing_every_digit, cut, logistic
 from support.sites_in_memory import SitesInMemory
 
 # A hundred patients are on dialysis, which is enough for every rule. Only one of them is treated.
@@ -75,8 +75,8 @@ def test_an_exact_age_from_one_model(is_defended, kind, policy):
 @pytest.mark.parametrize(
     ("kind", "policy"), [("single study", "standard"), ("pooled plan", "strict")]
 )
-def test_real_sites_withhold_the_matrix(warm_host, kind, policy):
+def test_real_sites_withhold_the_matrix(warm_host, tmp_path, kind, policy):
     """In a single study only one site has the patient, and the others must follow it."""
-    found = sitefit.dry_run(STUDIES[kind], FRAMES, policy=policy)
+    found = sitefit.dry_run(STUDIES[kind], FRAMES, policy=allowing_every_digit(policy, tmp_path))
     result = found if kind == "single study" else found["model"]
     require_the_matrix_and_the_digits_withheld(result.to_dict())

@@ -1,6 +1,7 @@
 """Each rule refuses on the pooled rows, names its term, and gives a remedy that works."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +12,17 @@ from sitefit._plans import screen
 from sitefit_runtime.calls import Terms
 from sitefit_runtime.profiles import built_in_text
 from support.fitting import LEVELS, patients
-from support.plans import analysis, cox, cut, logistic, members, plan, rules_of, summary
+from support.plans import (
+    allowing_every_digit,
+    analysis,
+    cox,
+    cut,
+    logistic,
+    members,
+    plan,
+    rules_of,
+    summary,
+)
 from support.sites import approved, cox_study, proposed, run
 
 
@@ -143,7 +154,7 @@ def test_planned_results_have_an_allowance_too(warm_host):
 @pytest.mark.usefixtures("quick_rounds")
 def test_strict_asks_for_five_sites_and_its_own_minimums(warm_host):
     rows = patients(0, 1000).assign(four=lambda rows: (rows.index % 250 == 0) * 1)
-    study = plan({"four": summary("four"), "fine": cox("age")})
+    study = plan({"four": summary("four"), "fine": cox("age")}, version=3)
     with pytest.raises(sitefit.SetupError, match="asks for 5 sites"):
         sitefit.dry_run(study, cut(rows, 500), policy="strict")
     frames = cut(rows, 200, 200, 200, 200)
@@ -153,14 +164,36 @@ def test_strict_asks_for_five_sites_and_its_own_minimums(warm_host):
 
 @pytest.mark.usefixtures("quick_rounds")
 def test_strict_refuses_what_a_tampering_partner_could_solve(warm_host):
-    study = plan({"a": logistic("age + marker + w")})
+    study = plan({"a": logistic("age + marker + w")}, version=3)
     for size, refused in ((100, {"a": "exposure"}), (1000, {})):
         frames = cut(patients(0, size), *[size // 5] * 4)
         assert rules_of(sitefit.dry_run(study, frames, policy="strict")) == refused
 
 
+@pytest.mark.usefixtures("quick_rounds")
+def test_strict_approves_no_new_plan_with_every_digit_and_keeps_an_approved_one(
+    warm_host, tmp_path
+):
+    profile, frames = allowing_every_digit("strict", tmp_path), cut(patients(0, 900), 300, 300)
+    with members(frames, {"policy": profile}) as parties:
+        earlier = approved(parties, plan({"a": summary("age")}, "site"))
+        Path(profile).write_text(built_in_text("strict"))
+        (site := parties.sites["a"]).stop("worker")
+        site.start("worker")
+        found = run(parties, earlier)["a"].to_dict()
+        assert found["n"] == 900 and "rounding" not in found
+
+        analyses = {"b": summary("marker")}
+        for asking in ({"version": 2}, {"version": 3, "digits": "all"}):
+            study = proposed(parties, plan(analyses, "site", **asking))
+            with pytest.raises(sitefit.SetupError, match="version = 3, leave out `digits`"):
+                site.steward.approve(study.id, Terms(source="data"))
+        as_advised = approved(parties, plan(analyses, "site", version=3))
+        assert "rounding" in run(parties, as_advised)["b"].to_dict()
+
+
 def test_a_profile_from_before_plans_does_not_allow_pooled_ones(warm_host, tmp_path, frames):
-    text = built_in_text("standard").replace("version = 4", "version = 2")
+    text = built_in_text("standard").replace("version = 5", "version = 2")
     (tmp_path / "old.toml").write_text(
         re.sub(r"\[(pooled|open_rounds|allowance)\]\n(.+\n)+", "", text)
     )

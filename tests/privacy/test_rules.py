@@ -106,7 +106,7 @@ def test_a_profile_of_format_1_keeps_its_values_and_gains_the_warning(tmp_path):
     (tmp_path / "own").write_text(text)
     with pytest.raises(sitefit.SetupError, match="exposure"):
         load_profile("own", tmp_path)
-    (tmp_path / "own").write_text(text.replace("version = 4", "version = 1"))
+    (tmp_path / "own").write_text(text.replace("version = 5", "version = 1"))
     profile = load_profile("own", tmp_path)
     assert profile.budget.per_number_held == 0.25
     assert warning(profile, 331)

@@ -74,7 +74,7 @@ def test_a_small_site_whose_budget_ends_the_search_still_gives_a_table(warm_host
 
 def test_a_strict_site_hides_by_its_own_limit_and_refuses_exact_curves(warm_host):
     rows = patients(1, 3000).assign(few=lambda rows: rows.index % 400 == 0)
-    study = plan({"a": table("few + treated + sex"), "b": curve(times=[10])})
+    study = plan({"a": table("few + treated + sex"), "b": curve(times=[10])}, version=3)
     results = sitefit.dry_run(study, cut(rows, *[600] * 4), policy="strict")
     assert rules_of(results) == {"b": "exposure"}
     assert results["a"].to_dict()["groups"][0]["variables"]["few"]["counts"] == [None, None]
