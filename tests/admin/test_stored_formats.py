@@ -14,14 +14,18 @@ from sitefit._lab.sites import Consortium
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
 from sitefit._rosters import find_roster
+from sitefit._workbench.stored_drafts import StoredDrafts
 from sitefit_admin.common import acting
+from sitefit_console.console import Console
 from sitefit_console.consortia import Consortia
 from sitefit_console.store import open_accounts, open_state
+from sitefit_console.watch.flags import Flags
 from sitefit_hub.backup import restore
 from sitefit_hub.home import HubHome
 from sitefit_hub.hub import Hub
 from sitefit_network.openid.client import Identity
 from sitefit_protocol.cards import SiteCard, parse_card
+from sitefit_protocol.study import Analysis
 from sitefit_runtime.calls import CollectActs
 from sitefit_runtime.card import site_card
 from sitefit_runtime.home import SiteHome
@@ -228,6 +232,69 @@ def test_results_with_signed_conclusions_open(warm_host, stored, tmp_path, monke
     assert resumed["all"].to_dict() == expected["analyses"]["all"]
     resumed.save(tmp_path / "resumed.json")
     assert json.loads((tmp_path / "resumed.json").read_text())["version"] == 2
+
+
+@pytest.mark.parametrize("stored", ["format-13"], indirect=True)
+def test_a_rounded_plan_opens_and_runs_again(warm_host, stored, tmp_path, monkeypatch):
+    expected = json.loads((stored / "expected.json").read_text())["rounded"]
+    assert load_profile("profile.toml", stored).limits().allows_lighter_rules
+    saved = sitefit.Results.load(stored / "rounded-results.json")
+    for name, values in expected["results"]["analyses"].items():
+        assert saved[name].to_dict().items() >= values.items()
+    assert "events_per_step" in saved["curve"].to_dict()
+    saved.report(tmp_path / "report.html")
+    drafts, _ = StoredDrafts(stored / "master").all()
+    assert [each.digits for each in drafts.values()] == ["rounded"]
+
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    home, _ = moved_to_a_free_port(stored)
+    study = sitefit.Study.load(stored / "rounded.toml")
+    study = study._with_site(Master.load().card, site_card(home))
+    with serving(home.root), acting(home, "steward") as steward:
+        files = (
+            "--archive",
+            stored / "audit.jsonl.gz",
+            "--receipts",
+            stored / "rounded-results.json",
+        )
+        assert "signed conclusions: 3" in site_command(home, "audit", "verify", *files)
+        assert steward.study(study.id).study.is_rounded and study.id == expected["id"]
+        again = sitefit.run(study)
+    for name, key in (("model", "coef"), ("curve", "curves"), ("table", "groups")):
+        assert again[name].to_dict()[key] == saved[name].to_dict()[key]
+
+
+@pytest.mark.parametrize("number", [2, 9, 12])  # with profiles of formats 2, 3 and 4
+def test_an_earlier_profile_gets_no_lighter_rules_and_refuses_nothing_new(number):
+    profile = load_profile("profile.toml", ROOT / f"tests/fixtures/format-{number}")
+    assert profile.version < 5 and not profile.limits().allows_lighter_rules
+    for asking in ({}, {"version": 3}, {"version": 3, "digits": "all"}):
+        assert profile.rounding.obstacle(plan({"a": summary("age")}, **asking)._spec) == ""
+
+
+def test_a_draft_of_an_earlier_release_stays_of_version_2():
+    drafts, _ = StoredDrafts(ROOT / "tests/fixtures/format-9/master").all()
+    (draft,) = drafts.values()
+    made = replace(draft, analyses={"all": Analysis(method="count")}).spec()
+    assert (made.version, draft.digits) == (2, "all")
+
+
+@pytest.mark.parametrize("stored", ["format-9"], indirect=True)
+def test_an_upgrade_raises_one_flag_for_plans_with_every_digit(warm_host, stored):
+    home, _ = moved_to_a_free_port(stored)
+    flags = Flags(open_state(home))
+
+    def raised():
+        return [each for each in flags.open() if each.kind == "every-digit"]
+
+    with serving(home.root, ["worker"]), acting(home, "steward") as steward:
+        with serving(home.root, ["console"]):
+            eventually(raised)
+        (flag,) = raised()
+        assert flag.summary.endswith(": “A paper”."), "not the single study, nor any ended plan"
+        flags.acknowledge(steward, flag.id, "We accept that")
+        Console(home, steward.log).flag_earlier_approvals()  # as the next start does
+    assert not raised()
 
 
 def test_a_restored_site_must_confirm_its_rosters_again(warm_host, tmp_path):

@@ -102,7 +102,7 @@ def test_the_warning_of_exposure_turns_at_its_stated_value(name, most, tmp_path)
 
 
 def test_a_profile_of_format_1_keeps_its_values_and_gains_the_warning(tmp_path):
-    text = re.sub(r"\[exposure\].*?\nrefuse = true", "", built_in_text("strict"), flags=re.S)
+    text = re.sub(r"\[exposure\]\n.*?\nrefuse = true", "", built_in_text("strict"), flags=re.S)
     (tmp_path / "own").write_text(text)
     with pytest.raises(sitefit.SetupError, match="exposure"):
         load_profile("own", tmp_path)

@@ -103,7 +103,7 @@ def _with_every_digit(results: Results) -> StudySpec:
 
 def _at_tabled_times(analysis: Analysis, released: Result) -> Analysis:
     """A whole curve is read at the times of the released table, so that the two can be compared."""
-    values = released._outcome.values
+    values = released._saved.outcome.values
     if "events_per_step" not in values or analysis.options.get("times"):
         return analysis
     return replace(analysis, options=analysis.options | {"times": values["risk_table"]["time"]})
