@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from sitefit_methods.interface import Table
 from sitefit_methods.method import Method
 from sitefit_methods.registry import wording_of
+from sitefit_methods.reporting import floats, to_precision
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.outcome import Cell, Grid
 from sitefit_protocol.study import Task
@@ -31,13 +32,18 @@ def wald_intervals(
     se: "pd.Series[float]",
     df: list[float | None] | float | None,
     alpha: float,
+    steps: Mapping[str, Any],
 ) -> pd.DataFrame:
+    """`steps` has those of "coef" and "se", if the limits are to lose their meaningless digits."""
     from scipy.special import ndtri, stdtrit
 
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise SetupError("alpha must lie between 0 and 1.", "Give 0.05 for 95% intervals.")
     quantile = -(ndtri(alpha / 2) if df is None else stdtrit(np.array(df, dtype=float), alpha / 2))
-    return pd.DataFrame({"lower": coef - quantile * se, "upper": coef + quantile * se})
+    precisions = np.fmax(floats(steps.get("coef")), quantile * floats(steps.get("se")))
+    limits = {"lower": coef - quantile * se, "upper": coef + quantile * se}
+    cut = {name: to_precision(each, precisions) for name, each in limits.items()}
+    return pd.DataFrame(cut, index=coef.index)
 
 
 def grid_frame(grid: Grid) -> pd.DataFrame:

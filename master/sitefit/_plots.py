@@ -58,7 +58,7 @@ def draw(chart: Chart | CurvePlot, ax: Axes | None = None) -> Axes:
     elif chart.layout == "table":
         _points_as_table(ax, chart)
     else:
-        _points_with_note(ax, chart)
+        _curves_with_note(ax, chart)
     return ax
 
 
@@ -86,14 +86,43 @@ def image(paint: Callable[[Figure], None], kind: Literal["svg", "png"], points: 
     return content.getvalue()
 
 
-def released_points(
+def released_curves(
     ax: Axes, plot: CurvePlot, colours: Sequence[str]
 ) -> tuple[list[Artist], list[Axes]]:
-    """Draws each estimate with its interval, and nothing between two of them.
+    """Returns each group's mark for a legend, and the panels that were drawn on.
 
-    Returns each group's mark for a legend, and the panels that were drawn on. The caller sets the
-    limits of those panels' axes.
+    The caller sets the limits of those panels' axes.
     """
+    if plot.is_step_curve:
+        return _steps(ax, plot, colours), [ax]
+    return _separate_points(ax, plot, colours)
+
+
+def _steps(ax: Axes, plot: CurvePlot, colours: Sequence[str]) -> list[Artist]:
+    marks: list[Artist] = []
+    for number, (series, rough_after) in enumerate(
+        zip(plot.series, plot.rough_after, strict=False)
+    ):
+        x, y = _numbers(series.x), _numbers(series.y)
+        colour, dashes = colours[number % len(colours)], _DASHES[number % len(_DASHES)]
+        # Each interval between two times has both its corners, so that a band reaches the time at
+        # which the curve falls to 0 and has no limits any more.
+        edges = (np.repeat(_numbers(each or []), 2)[:-1] for each in (series.low, series.high))
+        ax.fill_between(np.repeat(x, 2)[1:], *edges, color=colour, alpha=0.13, linewidth=0)
+        style: dict[str, Any] = {"color": colour, "linestyle": dashes, "drawstyle": "steps-post"}
+        if len(x) <= _MOST_LARGE_POINTS // 2:  # so that a coarse grid is seen to be one
+            style |= {"marker": _MARKERS[number % len(_MARKERS)], "markersize": 3.5}
+        is_firm = x <= (np.inf if rough_after is None else rough_after)
+        marks += ax.plot(x[is_firm], y[is_firm], linewidth=1.5, **style)
+        is_tail = x >= x[is_firm][-1]
+        ax.plot(x[is_tail], y[is_tail], linewidth=1, alpha=0.45, **style)
+    return marks
+
+
+def _separate_points(
+    ax: Axes, plot: CurvePlot, colours: Sequence[str]
+) -> tuple[list[Artist], list[Axes]]:
+    """Draws each estimate with its interval, and nothing between two of them."""
     is_apart, groups = plot.layout == "apart", len(plot.series)
     panels = _stacked_panels(ax, plot.series) if is_apart else [ax]
     is_dense = max(len(series.x) for series in plot.series) > _MOST_LARGE_POINTS
@@ -130,8 +159,8 @@ def _stacked_panels(ax: Axes, all_series: Sequence[Series]) -> list[Axes]:
     return panels
 
 
-def _points_with_note(ax: Axes, plot: CurvePlot) -> None:
-    marks, panels = released_points(ax, plot, _COLOURS)
+def _curves_with_note(ax: Axes, plot: CurvePlot) -> None:
+    marks, panels = released_curves(ax, plot, _COLOURS)
     last = max(_numbers(series.x).max() for series in plot.series) or 1.0
     top = np.nanmax(_numbers([v for each in plot.series for v in (*each.y, *(each.high or ()))]))
     ax.set_xlim(-0.03 * last, 1.03 * last)

@@ -90,11 +90,12 @@ class Result(Reported):
         return tuple(self._outcome.warnings)
 
     def to_dict(self) -> dict[str, Any]:
-        """A copy of the exact numbers as plain Python, as `--json` prints them.
+        """A copy of the released numbers as plain Python, as `--json` prints them.
 
         Every result has `n`, `rounds`, `study_id` and `warnings`. Other keys depend on the method.
         If some statistic has no value, `why_missing` gives the reason under that statistic's key.
-        If the sites withheld or rounded a part, `withheld` says which, and why.
+        If the sites withheld or rounded a part, `withheld` says which, and why. In a rounded
+        result, `rounding` has the same shape as the result, with the step of each rounded number.
         """
         return copy.deepcopy(self._outcome.values) | {
             "rounds": self.rounds,
@@ -138,7 +139,8 @@ class Result(Reported):
             alpha: One less the coverage: 0.05 gives 95% intervals.
 
         Returns:
-            A row for each term, with the columns `lower` and `upper`.
+            A row for each term, with the columns `lower` and `upper`. In a rounded plan, they are
+            worked out from the rounded estimates, and have no digit that is finer than those.
 
         Raises:
             SetupError: If `alpha` is not between 0 and 1, or there are no standard errors.
@@ -147,14 +149,17 @@ class Result(Reported):
 
         se = self._by_term("se", "confidence intervals for coefficients")
         values = self._saved.outcome.values
+        df = values.get("df", values.get("df_resid"))
         with explaining_damage(self._saved):
-            return wald_intervals(self.params, se, values.get("df", values.get("df_resid")), alpha)
+            steps = values["rounding"] if self._saved.task.is_rounded else {}
+            return wald_intervals(self.params, se, df, alpha, steps)
 
     def cov_params(self) -> "pd.DataFrame":
         """The covariance matrix of the coefficients.
 
         Raises:
-            SetupError: If the method has none, or if the sites withheld it. The error says why.
+            SetupError: If the method has none, if the plan is rounded, or if the sites withheld it.
+                The error says why, and what to ask for in its place.
         """
         from sitefit._frames import term_matrix
 
@@ -163,7 +168,7 @@ class Result(Reported):
 
     @property
     def tables(self) -> Mapping[str, "pd.DataFrame"]:
-        """Every table of the summary by name, unrounded. The first is the main one."""
+        """Every table of the summary by name, as it was released. The first is the main one."""
         from sitefit._frames import grid_frame
 
         grids = self._outcome.tables
@@ -212,9 +217,10 @@ class Result(Reported):
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a plot with matplotlib.
 
-        A survival curve or a cumulative incidence is drawn as its released points, which are not
-        joined. Groups that share too few times get a panel each, inside the Axes. If too few points
-        were released for a figure, the Axes hold a table of them and the reason.
+        A rounded plan's whole or weighted curve is drawn as steps, with its band. Any other
+        survival curve or cumulative incidence is drawn as its released points, which are not
+        joined. Groups that share too few times then get a panel each, inside the Axes. If too few
+        points were released for a figure, the Axes hold a table of them and the reason.
 
         Args:
             name: One of `plots`. By default it is the first.

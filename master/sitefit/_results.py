@@ -53,7 +53,7 @@ class Results(Reported, Mapping[str, Result]):
         return MappingProxyType({name: _as_error(each) for name, each in stopped.items()})
 
     def to_dict(self) -> dict[str, Any]:
-        """The exact numbers as plain Python, as `--json` prints them.
+        """The released numbers as plain Python, as `--json` prints them.
 
         Under `analyses`, each name has its result's `to_dict()`, or `refused` with the `rule` and
         `message`, or `error`.

@@ -8,6 +8,7 @@ This is the master's check, so that it holds whichever release the sites have, a
 plan with such a score still opens.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.syntax import Brackets, Call, Name, Node, bare, spell
 from sitefit_methods.interface import Floats
 from sitefit_methods.registry import design_of, wording_of
+from sitefit_methods.reporting import is_rounded
 from sitefit_protocol import units
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.outcome import Outcome
@@ -34,10 +36,21 @@ _OTHER_SCORES = (
 class _Moments(NamedTuple):
     mean: float
     variance: float
+    error: float  # how far rounding could have moved the mean, and the standard deviation
+
+    def surely_spread_within(self, top: float) -> bool:
+        """Narrowly enough to lie between 0 and `top`, and not only at those two ends."""
+        return self._room(top) > self._error_of_room(top)
 
     def could_lie_within(self, top: float) -> bool:
-        """Between 0 and `top`, and not only at those two ends (the Bhatia-Davis inequality)."""
-        return self.variance < self.mean * (top - self.mean) * (1 - 1e-6)
+        return self._room(top) > -self._error_of_room(top)
+
+    def _room(self, top: float) -> float:
+        """Values between 0 and `top` leave none or more, by the Bhatia-Davis inequality."""
+        return self.mean * (top - self.mean) * (1 - 1e-6) - self.variance
+
+    def _error_of_room(self, top: float) -> float:
+        return self.error * (abs(top - 2 * self.mean) + 2 * math.sqrt(self.variance))
 
 
 def refusal_before_run(task: Task) -> DataError | None:
@@ -114,7 +127,7 @@ def _evident_top(score: Expression, task: Task, outcome: Outcome) -> int:
         return 0
     observed, predicted = values["n_events"] / values["n"], values["expected_events"] / values["n"]
     for top in (1, 100):
-        if moments.could_lie_within(top):
+        if moments.surely_spread_within(top):
             as_risk = moments.mean / top
             fits_better = abs(observed - as_risk) < abs(observed - predicted) / 2
             is_near = observed / 2 < as_risk < observed * 2  # which points seldom are, as percent
@@ -133,7 +146,16 @@ def _moments(outcome: Outcome) -> _Moments | None:
         return None
     scores = np.log(risks[has_digits]) - np.log1p(-risks[has_digits])
     deviation, mean = np.polyfit(deviations[has_digits], scores, 1)
-    return _Moments(float(mean), float(deviation**2))
+    return _Moments(float(mean), float(deviation**2), deviation * _share_lost_to_rounding(outcome))
+
+
+def _share_lost_to_rounding(outcome: Outcome) -> float:
+    """In standard deviations, the most that rounding moves a mean, even in a follow-up."""
+    values = outcome.values
+    if not is_rounded(values):
+        return 0.0
+    patients = values["n_events" if "digits" in values.get("withheld", ()) else "n"]
+    return max(4 / float(patients), 0.01 / math.sqrt(patients))
 
 
 def _refusal(score: Expression, top: int, evidence: str) -> DataError:

@@ -12,6 +12,17 @@ _TESTS = {
     "stratified_logrank": "The log-rank test stratified by site",
     "gray": "Gray's test",
 }
+_EVENTS_WITHHELD = (
+    "The number of events is withheld for {}, because it is very small or would reveal a number "
+    "that is."
+)
+_NOT_FOLLOWED = (
+    "There is no estimate for {} at the last times, because nobody was followed that long."
+)
+_AT_RISK_WITHHELD = (
+    "A number at risk is withheld where it is very small, or where very few patients have left "
+    "since the last one shown."
+)
 
 # Which groups lack a statistic, and the sentence that says why. Their names go in the braces.
 _Reason = tuple[Callable[[GroupCurve], object], str]
@@ -31,7 +42,8 @@ def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurve
             "patients. The next smallest groups are withheld with it, so that subtraction does not "
             "give its size."
         )
-    reasons = [*_about_estimates(curves)]
+    reasons = [*(_about_step_curves if curves.events_per_step else _about_points)(curves)]
+    reasons += _about_intervals(curves)
     if curves.is_exact:
         reasons += _about_medians(task, values, curves)
     shown = [each for each in curves.groups if each.values["n"] is not None]
@@ -42,6 +54,8 @@ def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurve
     if curves.is_exact:
         notes += (Note(("risk_table",), each) for each in _about_numbers_at_risk(values, curves))
         notes += _about_tests(values)
+    elif curves.events_per_step:
+        notes += (Note(("curves",), each) for each in _about_counts_on_grid(curves))
     return notes
 
 
@@ -49,16 +63,41 @@ def _hides_events(group: GroupCurve) -> bool:
     return group.values["n_events"] is None
 
 
-def _about_estimates(curves: GroupCurves) -> Iterator[_Reason]:
+def _about_step_curves(curves: GroupCurves) -> Iterator[_Reason]:
+    """No point of such a curve is hidden, but it ends early or is absent altogether."""
+    if not curves.is_exact:
+        yield (
+            lambda group: len(group.estimates) < len(group.values["time"]),
+            _NOT_FOLLOWED,
+        )
+        return
+    yield _hides_events, _EVENTS_WITHHELD
+    yield (
+        lambda group: _hides_events(group) and group.estimates,
+        "The curve for {} ends where it last moved, because its later course would give a withheld "
+        "number of events away. To see all of it, merge the groups that have few events.",
+    )
+    yield (
+        lambda group: not group.estimates,
+        "There is no curve for {}, because of too few events or too few patients at risk.",
+    )
+
+
+def _about_counts_on_grid(curves: GroupCurves) -> Iterator[str]:
+    yield (
+        "The numbers of events and of censored patients in each group are not released, because "
+        "an interval of the grid may hold very few."
+    )
+    if any(None in each.values["at_risk"] for each in curves.groups):
+        yield _AT_RISK_WITHHELD
+
+
+def _about_points(curves: GroupCurves) -> Iterator[_Reason]:
     def lacks_estimate(group: GroupCurve) -> bool:
         is_empty = not (group.values["time"] or group.values["n_events"] == 0)
         return is_empty or len(group.estimates) + len(group.unfollowed) < len(group.values["time"])
 
-    yield (
-        _hides_events,
-        "The number of events is withheld for {}, because it is very small or would reveal a "
-        "number that is.",
-    )
+    yield _hides_events, _EVENTS_WITHHELD
     yield (
         lambda group: (
             _hides_events(group) and (lacks_estimate(group) or group.values["hidden_medians"])
@@ -77,10 +116,21 @@ def _about_estimates(curves: GroupCurves) -> Iterator[_Reason]:
         "There is no estimate for {}, because no event happened.",
     )
     if not curves.is_exact:  # an exact curve has a warning of its own for this
-        yield (
-            lambda group: group.unfollowed,
-            "There is no estimate for {} at the last times, because nobody was followed that long.",
+        yield lambda group: group.unfollowed, _NOT_FOLLOWED
+
+
+def _about_intervals(curves: GroupCurves) -> Iterator[_Reason]:
+    def lacks_interval(group: GroupCurve, *, at_one: bool) -> bool:
+        found = group.estimates.values()
+        is_weighted_steps = bool(curves.events_per_step and not curves.is_exact)
+        return any(
+            e.lower is None and (is_weighted_steps and e.value == 1) == at_one for e in found
         )
+
+    yield (
+        lambda group: lacks_interval(group, at_one=True),
+        "The curve for {} has no interval until it first moves.",
+    )
     at_zero = (
         "Where survival has fallen to 0 for {}, it has no standard error or interval, because "
         "their formula then divides by zero."
@@ -88,7 +138,7 @@ def _about_estimates(curves: GroupCurves) -> Iterator[_Reason]:
         else "Where the incidence is still 0 for {}, it has no interval, because that is worked "
         "out from its logarithm."
     )
-    yield lambda group: any(each.lower is None for each in group.estimates.values()), at_zero
+    yield lambda group: lacks_interval(group, at_one=False), at_zero
 
 
 def _about_medians(task: Task, values: Mapping[str, Any], curves: GroupCurves) -> Iterator[_Reason]:
@@ -96,15 +146,26 @@ def _about_medians(task: Task, values: Mapping[str, Any], curves: GroupCurves) -
         hidden = group.values["hidden_medians"]
         return any(group.values[key] is None and key not in hidden for key in keys)
 
+    def passes_half(group: GroupCurve) -> bool:
+        levels = (each.value for each in group.estimates.values())
+        return any(each <= 0.5 if curves.is_survival else each >= 0.5 for each in levels)
+
     reach = "fall to 50%" if curves.is_survival else "rise to 50%"
+    curve = "exact curve" if curves.events_per_step else "curve"
     yield (
         lambda group: is_not_reached(group, "median"),
-        f"The median is not reached for {{}}, because the curve does not {reach}.",
+        f"The median is not reached for {{}}, because the {curve} does not {reach}.",
+    )
+    yield (
+        lambda group: (
+            curves.events_per_step and is_not_reached(group, "median") and passes_half(group)
+        ),
+        "The step curve for {} gets there only through its rounding.",
     )
     yield (
         lambda group: is_not_reached(group, "median_lower", "median_upper"),
-        "A limit of the median's interval is not reached for {}, because that edge of the curve's "
-        f"95% interval does not {reach}.",
+        "A limit of the median's interval is not reached for {}, because that edge of the "
+        f"{curve}'s 95% interval does not {reach}.",
     )
     why = "very few events happened by then, or very few patients were still at risk"
     if not CurveDefinition(task, values.get("cause")).may_tell_times:
@@ -119,11 +180,11 @@ def _about_numbers_at_risk(values: Mapping[str, Any], curves: GroupCurves) -> It
     table = values["risk_table"]
     # A group that has no rows, or whose size is withheld, has no numbers at risk for that reason.
     shown = [at for at, each in enumerate(values["curves"]) if each["n"]]
-    if any(None in (*table["at_risk"][at], *values["curves"][at]["at_risk"]) for at in shown):
-        yield (
-            "A number at risk is withheld where it is very small, or where very few patients have "
-            "left since the last one shown."
-        )
+    counts = [table["at_risk"][at] for at in shown]
+    if not curves.events_per_step:  # a step curve has numbers at risk only at the table's times
+        counts += (values["curves"][at]["at_risk"] for at in shown)
+    if any(None in each for each in counts):
+        yield _AT_RISK_WITHHELD
     if "at_start" in table:
         if any(table["at_start"][at] is None for at in shown):
             yield (

@@ -1,14 +1,18 @@
 """What a figure may draw of survival curves or cumulative incidence.
 
-A result has each curve only at some times, and the rules may withhold other times in each group.
-A line, a step or a band from one such point to the next would be made up, and can show the wrong
-group ahead. So a figure has only the released points, each with its interval. It puts groups in
-one panel only at times that they all have.
+A rounded plan's whole or weighted curve is a step curve. It has a level at every time of one grid,
+which all groups share, and so it is drawn as steps with a band, up to the time at which it ends.
+
+Any other result has each curve only at some times, and the rules may withhold other times in each
+group. A line, a step or a band from one such point to the next would be made up, and can show the
+wrong group ahead. So its figure has only the released points, each with its interval. It puts
+groups in one panel only at times that they all have.
 """
 
 from typing import Literal
 
 from sitefit._curves.groups import GroupCurve, GroupCurves, has_curves, named, read_curves
+from sitefit_methods.curves.outcome import step_curve_in_words
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
@@ -29,6 +33,10 @@ class CurvePlot(Record, frozen=True, kw_only=True):
     layout: Layout
     series: list[Series]  # a group's points. For "table", they are to be listed and not drawn
     note: str  # what is drawn and what is left out, or why there is no figure
+    # Each point's level then holds until the next point. The first is the curve's start, at time 0.
+    is_step_curve: bool = False
+    # For each step curve, the time after which it is only rough and so is drawn faint, or None.
+    rough_after: tuple[float | None, ...] = ()
     title: str = ""
     x_label: str = ""
     y_label: str = ""
@@ -47,15 +55,58 @@ def plots_of(task: Task, outcome: Outcome) -> dict[str, Chart | CurvePlot]:
 
 def curve_plot(curves: GroupCurves, title: str, x_label: str, y_label: str) -> CurvePlot:
     drawn = [each for each in curves.groups if each.estimates]
-    layout, note = _layout(curves, drawn)
+    is_step_curve = bool(curves.events_per_step and drawn)
+    layout: Layout
+    if is_step_curve:
+        layout, note = "together", _about_steps(curves)
+        series = [_from_start(each, float(curves.is_survival)) for each in drawn]
+    else:
+        (layout, note), common = _layout(curves, drawn), curves.common_times
+        series = [_series(e, common if layout == "together" else [*e.estimates]) for e in drawn]
     if drawn and (absent := [each for each in curves.groups if not each.estimates]):
         note += f" There is no estimate at any time for {named(absent)}."
-    common = curves.common_times
-    series = [
-        _series(each, common if layout == "together" else [*each.estimates]) for each in drawn
-    ]
     return CurvePlot(
-        layout=layout, series=series, note=note, title=title, x_label=x_label, y_label=y_label
+        layout=layout,
+        series=series,
+        note=note,
+        is_step_curve=is_step_curve,
+        rough_after=tuple(each.rough_after for each in drawn if is_step_curve),
+        title=title,
+        x_label=x_label,
+        y_label=y_label,
+    )
+
+
+def _about_steps(curves: GroupCurves) -> str:
+    sentences = [
+        "Bands are pointwise 95% confidence intervals.",
+        step_curve_in_words(curves.events_per_step),
+        "One event's worth is how far one event moves the curve, and grows as patients leave.",
+        f"Its times are the multiples of {min(curves.all_times):g}, until few remain at risk."
+        if curves.is_exact
+        else "Its times are the planned ones, and it is drawn level between them.",
+    ]
+    groups_by_time: dict[float, list[GroupCurve]] = {}
+    for group in curves.groups:
+        if (time := group.rough_after) is not None:
+            groups_by_time.setdefault(time, []).append(group)
+    if groups_by_time:
+        tails = (f"{named(each)} after time {time:g}" for time, each in groups_by_time.items())
+        sentences.append(
+            f"Do not rely on {', or on '.join(tails)}: so few are then at risk that a curve can be "
+            "off by about ten percentage points or more, and its band can be too narrow."
+        )
+    return " ".join(sentences)
+
+
+def _from_start(group: GroupCurve, start: float) -> Series:
+    points = _series(group, [*group.estimates])
+    return Series(
+        label=group.label,
+        x=[0.0, *points.x],
+        y=[start, *points.y],
+        low=[start, *(points.low or ())],
+        high=[start, *(points.high or ())],
     )
 
 

@@ -31,7 +31,7 @@ print(fit.summary())
 
 
 def table_csv(grid: Grid) -> bytes:
-    """Numbers are unrounded. The byte-order mark tells Excel that this is UTF-8."""
+    """Numbers are as released. The byte-order mark tells Excel that this is UTF-8."""
     rows: list[list[Cell]] = [[grid.index_name, *grid.columns]]
     rows += [[name, *row] for name, row in zip(grid.index, grid.rows, strict=True)]
     text = io.StringIO()

@@ -7,6 +7,7 @@ estimates, model_words
                   a regression's result term by term, and the sentences about it
 flow, baseline, curves, models, subgroups, risks, others
                   each makes the tables or figures of one kind of analysis, and their methods
+rounding          the paragraph on how the sites rounded the results
 assembly          puts those in order as a `document`
 figures, page, word, excel, files
                   write that out

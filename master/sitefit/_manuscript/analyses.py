@@ -9,6 +9,7 @@ from typing import Any
 from sitefit._manuscript import numbers
 from sitefit._manuscript.labels import Labels
 from sitefit._manuscript.restrictions import Restriction, own_conditions, restriction_of
+from sitefit._shown.precision import bounds_of_test, step_at
 from sitefit_methods.declaring import Formula
 from sitefit_methods.method import Method
 from sitefit_methods.registry import method_for, wording_of
@@ -89,6 +90,20 @@ class Analysis:
     def events(self) -> int | None:
         """None if it has no such outcome. What a propensity model counts is the treated."""
         return None if "n_treated" in self.values else self.values.get("n_events")
+
+    @property
+    def events_text(self) -> str:
+        """A total of counts, such as of admissions, is rounded, and then reads "about 1,240"."""
+        return numbers.count(self.events, step_at(self.values, "n_events"))
+
+    def p_phrase(self, *path: str) -> str:
+        """For the test at that path of its values, as in "p = 0.03". Empty if it has no result."""
+        test = self.values
+        for key in path:
+            test = test.get(key) or {}
+        if test.get("p") is None:
+            return ""
+        return numbers.p_phrase(test["p"], bounds_of_test(self.values, *path))
 
     @property
     def groups(self) -> tuple[str, list[str]]:

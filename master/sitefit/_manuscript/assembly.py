@@ -10,6 +10,7 @@ from sitefit._manuscript import (
     numbers,
     others,
     risks,
+    rounding,
     subgroups,
     variables,
 )
@@ -55,7 +56,11 @@ def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
         notices=[_LOCAL] * is_local,
         flow=flow(study, {name: analyses.get(name) for name in each}, places, labels),
         variables=variables.table(study, analyses.values(), labels),
-        methods=[_general(study, saved.sitefit_version, parts), *_methods(parts)],
+        methods=[
+            _general(study, saved.sitefit_version, parts),
+            *rounding.paragraphs(analyses.values()),
+            *_methods(parts),
+        ],
         findings=[
             Paragraph(f"{lead} ({part.exhibits[0].name})", text)
             for part in parts
@@ -75,7 +80,8 @@ def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
         ],
         definitions=_definitions(study, each),
         record=_record(saved, each, labels),
-        unrounded=[(name, grid) for name, o in outcomes.items() for grid in o.tables.values()],
+        is_rounded=study.is_rounded,
+        released=[(name, grid) for name, o in outcomes.items() for grid in o.tables.values()],
         why_missing=[
             Paragraph(name, reason.replace("`", ""))
             for name, outcome in outcomes.items()

@@ -7,11 +7,13 @@ from typing import Any
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import WITHHELD, Paragraph, Part, Row, Span, Table
+from sitefit._shown import precision
 from sitefit._shown.captions import (
     COUNTS_ARE_OF_ROWS,
     PATIENTS_IN_SEVERAL_GROUPS,
     has_patients_in_several_groups,
 )
+from sitefit._shown.derived import compared_groups
 from sitefit._shown.reasons import HIDDEN_COMPARISON, comparisons, why_not_compared
 from sitefit_methods.formula.expressions import Expression
 
@@ -99,8 +101,7 @@ def _rows(
     if has_tests:
         p, smd = values["p"][label], values["smd"][label]
         is_withheld = None in (p, smd) and why_not_compared(values, label) == HIDDEN_COMPARISON
-        tests = [numbers.p_value(p), "" if smd is None else numbers.fixed(smd, 2)]
-        tests = [WITHHELD] * 2 if is_withheld else tests
+        tests = [WITHHELD] * 2 if is_withheld else _comparison(analysis, label)
 
     if is_counted and analysis.labels.levels(variable) == ["No", "Yes"]:
         yield Row(title, [*lines[1, "Yes"], *tests], "heading")
@@ -110,6 +111,21 @@ def _rows(
     if entries[0]["missing"]:
         missing = [numbers.count(each["missing"]) for each in entries]
         yield Row("Missing", [*missing, *blank], "indented")
+
+
+def _comparison(analysis: Analysis, label: str) -> list[str]:
+    """The cells for p and SMD. Those of counts are exact, and those of rounded means are not."""
+    p, smd = analysis.values["p"][label], analysis.values["smd"][label]
+    means = [
+        precision.GroupMean(e["n"], e["sd"], e["steps"]["mean"] or 0, e["steps"]["sd"] or 0)
+        for e in compared_groups(analysis.values, label)
+        if e["steps"] and None not in (e["n"], e["sd"])
+    ]
+    bounds = precision.bounds_of_equal_means(p, means) if means and p is not None else None
+    if smd is None:
+        return [numbers.p_value(p, bounds), ""]
+    of_smd = precision.of_standardised_difference(means) if means else 0
+    return [numbers.p_value(p, bounds), numbers.fixed(smd, 2, of_smd)]
 
 
 _Lines = Iterator[tuple[tuple[int, str], list[str]]]  # each one's place and name, and its cells
@@ -145,16 +161,20 @@ def _measured(analysis: Analysis, variable: Expression, groups: list[_Group]) ->
     spread = overall["sd"] or (overall["q3"] or 0) - (overall["q1"] or 0)
     decimals = numbers.decimals_for(spread or abs(overall["median"] or overall["mean"] or 1))
 
+    def text(group: _Group, key: str, decimals: int) -> str:
+        value, column = group["variables"][label][key], analysis.values["groups"].index(group)
+        step = precision.step_at(analysis.values, "groups", column, "variables", label, key)
+        return WITHHELD if value is None else numbers.fixed(value, decimals, step)
+
     def line(form: str, keys: tuple[str, ...], decimals: int) -> list[str]:
-        found = ([group["variables"][label][key] for key in keys] for group in groups)
         return [
             _cell(
                 group,
                 label,
-                form.format(*(WITHHELD if v is None else numbers.fixed(v, decimals) for v in each)),
-                each[0],
+                form.format(*(text(group, key, decimals) for key in keys)),
+                group["variables"][label][keys[0]],
             )
-            for group, each in zip(groups, found, strict=True)
+            for group in groups
         ]
 
     yield (0, "Mean (SD)"), line("{} ({})", ("mean", "sd"), decimals)

@@ -21,6 +21,7 @@ from sitefit._manuscript.document import (
     Table,
 )
 from sitefit._manuscript.model_words import weighting
+from sitefit_methods.curves.outcome import step_curve_in_words
 
 _MOST_GROUPS = 3  # beside each other on a page
 _MOST_TICKS = 9
@@ -30,6 +31,10 @@ _TESTS = {
     "logrank": "Log-rank test",
     "stratified_logrank": "Log-rank test stratified by site",
 }
+_ROUGH_ESTIMATES = (
+    "An estimate that is given as “about” rests on so few patients that it can be off by about ten "
+    "percentage points or more, and so has no interval."
+)
 _GRID_HAS_NO_MEDIAN = (
     "A curve on a grid has no median and no test, because they need the time of each event. "
     "An exact curve has them."
@@ -99,15 +104,25 @@ class _View:
     def tests(self, most: int = 3) -> str:
         found = []
         for key, name in _TESTS.items():
-            if (p := (self.values.get(key) or {}).get("p")) is not None:
+            if p := self.analysis.p_phrase(key):
                 of = " of cause-specific hazards" * (not self.falls and key != "gray")
-                found.append(f"{name.replace(' test', f' test{of}')}, {numbers.p_phrase(p)}")
+                found.append(f"{name.replace(' test', f' test{of}')}, {p}")
         return ". ".join(found[:most])
 
+    def _ticks(self) -> list[float]:
+        """The times at which the figure gives the numbers at risk."""
+        times = self.values["risk_table"]["time"] if self.is_exact else self.curves.planned_times
+        has_start = not (self.is_exact and self.curves.has_late_entry)
+        has_start = has_start or "at_start" in self.values["risk_table"]
+        ticks = sorted({*times, *[0] * has_start})
+        return ticks[:: max(math.ceil(len(ticks) / _MOST_TICKS), 1)]
+
     def figure(self) -> Figure:
-        counts = self._numbers_at_risk()
-        ticks = sorted(counts[0])[:: max(math.ceil(len(counts[0]) / _MOST_TICKS), 1)]
-        at_risk = [[numbers.count(each[time]) for time in ticks] for each in counts]
+        ticks = self._ticks()
+        at_risk = [
+            [numbers.count(each[time]) if time in each else "" for time in ticks]
+            for each in self._numbers_at_risk()
+        ]
         content = Curves(self.plot, ticks, at_risk, self.by, self.tests(1), self.falls)
         note = self.plot.note
         if not self.is_exact:
@@ -127,10 +142,9 @@ class _View:
         def counts(label: str, key: str) -> Row:
             return Row(label, [numbers.count(each.values[key]) for each in groups], "heading")
 
-        rows = [
-            counts("Rows" if self.analysis.has_repeated_rows else "Patients", "n"),
-            counts(f"Events{self.span_of_events}", "n_events"),
-        ]
+        rows = [counts("Rows" if self.analysis.has_repeated_rows else "Patients", "n")]
+        if self.is_exact or not self.curves.events_per_step:
+            rows.append(counts(f"Events{self.span_of_events}", "n_events"))
         if times := self._tabled_times():
             rows.append(Row(f"{self.quantity}, % (95% CI)", [""] * len(groups), "heading"))
             rows += [
@@ -148,6 +162,8 @@ class _View:
 
     def _tabled_times(self) -> list[float]:
         """A whole curve has too many times to list, unless only a few were released."""
+        if self.curves.events_per_step:
+            return [time for time in self._ticks() if time]
         if self.curves.planned_times:
             return self.curves.planned_times
         if len(self.curves.all_times) <= _MOST_TABLED_TIMES:
@@ -159,6 +175,11 @@ class _View:
     def _table_notes(self, groups: list[GroupCurve]) -> list[str]:
         notes = [f"{self.tests()}. " * bool(self.tests()) + "CI, confidence interval."]
         notes += [self.plot.note] * (self.plot.layout == "table")
+        if self.curves.events_per_step:
+            medians = " Medians and tests are from the exact curve." * self.is_exact
+            notes.append(step_curve_in_words(self.curves.events_per_step) + medians)
+        cells = (_estimate(each, time) for each in groups for time in self._tabled_times())
+        notes += [_ROUGH_ESTIMATES] * any(each.startswith("About") for each in cells)
         notes += ["The estimates are weighted, and the counts are not."] * self.is_weighted
         in_this_table = replace(self.curves, groups=groups)
         missing = missing_statistics(self.analysis.task, self.values, in_this_table)
@@ -211,10 +232,15 @@ class _View:
 
 
 def _at_risk_on_grid(group: GroupCurve) -> dict[float, int | None]:
-    """A grid counts those at risk as each interval starts, which is just after the time before."""
+    """A grid counts those at risk as each interval starts, which is just after the time before.
+
+    A step curve does not say who left in its last interval, and so has no number at its last time.
+    """
     curve = group.values
-    after_last = curve["at_risk"][-1] - curve["events"][-1] - curve["censored"][-1]
-    beyond = dict(zip(curve["time"], [*curve["at_risk"][1:], after_last], strict=True))
+    beyond = dict(zip(curve["time"], curve["at_risk"][1:], strict=False))
+    if curve["events"][-1] is not None:
+        left = curve["events"][-1] + curve["censored"][-1]
+        beyond[curve["time"][-1]] = curve["at_risk"][-1] - left
     return beyond | {0: curve["n"]}
 
 
@@ -224,10 +250,13 @@ def _estimate(group: GroupCurve, time: float) -> str:
     if time not in group.estimates:
         # Each group of a whole curve has times of its own.
         return WITHHELD if time in group.values["time"] else "Not released"
-    value, lower, upper = group.estimates[time]
+    value, lower, upper, precision = group.estimates[time]
+    if group.estimates[time].is_rough and value not in (0, 1):
+        return f"About {min(max(10 * math.floor(10 * value + 0.5), 5), 95)}"
     if lower is None or upper is None or lower == upper:
-        return numbers.percent(value)
-    return f"{numbers.percent(value)} ({numbers.percent(lower)} to {numbers.percent(upper)})"
+        return numbers.percent(value, precision=precision)
+    texts = (numbers.percent(each, precision=precision) for each in (value, lower, upper))
+    return "{} ({} to {})".format(*texts)
 
 
 def _median(group: GroupCurve) -> str:

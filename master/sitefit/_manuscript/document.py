@@ -120,7 +120,8 @@ class Document:
     stopped: list[Paragraph]
     definitions: Table
     record: list[Paragraph]
-    unrounded: list[tuple[str, Grid]]  # with the analysis's name
+    is_rounded: bool  # by the sites, before they released it
+    released: list[tuple[str, Grid]]  # each table as it was released, with the analysis's name
     why_missing: list[Paragraph]  # for each statistic with no value, led by the analysis's name
 
     @property

@@ -11,6 +11,7 @@ from scipy import special
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
+from sitefit._shown import precision
 from sitefit_methods.formula.design import Design, Part, Term
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.syntax import Call, spell
@@ -31,6 +32,15 @@ Interval = tuple[float, float, float]
 class Level(NamedTuple):
     words: str
     column: str | None  # None for the reference level, which has none
+
+
+class _Coefficient(NamedTuple):
+    """Or a sum of coefficients. A step is 0 unless the sites rounded that number."""
+
+    value: float
+    se: float
+    step: float = 0
+    step_of_se: float = 0
 
 
 @dataclass(frozen=True)
@@ -127,7 +137,9 @@ class Model:
         if treated is not None:
             rows = " rows" * analysis.has_repeated_rows
             return f"{analysis.size}, {treated:,}{rows} in the group “{self.outcome}”"
-        return analysis.size + ("" if analysis.events is None else f", {analysis.events:,} events")
+        return analysis.size + (
+            "" if analysis.events is None else f", {analysis.events_text} events"
+        )
 
     def title(self, term: Term) -> str:
         return " × ".join(self.analysis.labels.title(part.variable) for part in term.parts)
@@ -172,10 +184,9 @@ class Model:
             return "Reference", ""
         if level.column is None:
             return "No patients", ""
-        if (interval := self.interval([level.column])) is None:
+        if not (text := self.estimate_text([level.column])):
             return "Not estimable", ""
-        p = self.analysis.values["p"][self._places[level.column]]
-        return numbers.estimate(interval, is_ratio=self.is_ratio), numbers.p_value(p)
+        return text, self._p_text(level.column)
 
     def why_not_estimable(self, column: str) -> str:
         """For a column that has no `interval`."""
@@ -190,33 +201,62 @@ class Model:
         return "its interval is too wide to be computed"
 
     def lacks_covariance_for(self, columns: list[str]) -> bool:
-        """A sum or a joint test of several coefficients needs the matrix, which can be withheld."""
-        return len(columns) > 1 and "cov" not in self.analysis.values
+        """A sum of several coefficients needs the matrix, unless the sites worked that sum out."""
+        has_matrix = "cov" in self.analysis.values
+        return len(columns) > 1 and not has_matrix and self._subgroup_place(columns) is None
 
     def interval(self, columns: list[str]) -> Interval | None:
         """Of the sum of these columns' coefficients, unless the fit gives none."""
-        if (found := self._block(columns)) is None:
+        if (found := self._sum(columns)) is None:
             return None
-        total, se = found[0].sum(), np.sqrt(found[1].sum())
-        df = self._df(columns)
-        margin = se * (special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
+        margin = found.se * self._quantile(columns)
         with np.errstate(over="ignore"):
-            values = np.array([total, total - margin, total + margin])
+            values = found.value + np.array([0, -margin, margin])
             one, low, high = (np.exp(values) if self.is_ratio else values).tolist()
         return (one, low, high) if np.isfinite([one, low, high]).all() else None
 
-    def joint_p(self, columns: list[str]) -> float | None:
-        """Wald's test that all these coefficients are zero."""
-        if (found := self._block(columns)) is None:
-            return None
+    def estimate_text(self, columns: list[str]) -> str:
+        """That `interval` as a journal prints it. It is empty if there is none."""
+        if (found := self._sum(columns)) is None or (interval := self.interval(columns)) is None:
+            return ""
+        of_limits = max(found.step, self._quantile(columns) * found.step_of_se)
+        precisions = [found.step, of_limits, of_limits]
+        if self.is_ratio:  # which keeps two digits however coarse it is, as in the sites' table
+            precisions = [min(p, 0.1) * each for p, each in zip(precisions, interval, strict=True)]
+        return numbers.estimate(interval, is_ratio=self.is_ratio, precisions=precisions)
+
+    def joint_p_text(self, term: Term) -> str:
+        """Of Wald's test that all the term's coefficients are zero. Empty if there is none."""
+        columns, values = term.names, self.analysis.values
+        if not self._has_estimates(columns):
+            return ""
         size, df = len(columns), self._df(columns)
-        statistic = quadratic_form(*found, np.ones(size, dtype=bool))
-        p = (
-            special.chdtrc(size, statistic)
-            if df is None
-            else special.fdtrc(size, df, statistic / size)
-        )
-        return float(p) if np.isfinite(p) else None
+        if size == 1:
+            return self._p_text(columns[0])
+        if "cov" in values:
+            statistic = quadratic_form(*self._block(columns), np.ones(size, dtype=bool))
+            p = (
+                special.chdtrc(size, statistic)
+                if df is None
+                else special.fdtrc(size, df, statistic / size)
+            )
+            return numbers.p_value(float(p) if np.isfinite(p) else None)
+        if (p := values.get("term_tests", {}).get(term.label, {}).get("p")) is None:
+            return ""
+        bounds = precision.bounds_of_test(values, "term_tests", term.label, residual_df=df)
+        return numbers.p_value(p, bounds)
+
+    def _p_text(self, column: str) -> str:
+        found, bounds = self._sum([column]), None
+        if found and found.se:
+            distance = found.value / found.se
+            of_distance = (found.step + abs(distance) * found.step_of_se) / found.se
+            bounds = precision.bounds_of_wald_test(distance, of_distance, 1, self._df([column]))
+        return numbers.p_value(self.analysis.values["p"][self._places[column]], bounds)
+
+    def _quantile(self, columns: list[str]) -> float:
+        df = self._df(columns)
+        return float(special.ndtri(0.975) if df is None else special.stdtrit(df, 0.975))
 
     def _df(self, columns: list[str]) -> float | None:
         """After imputation each column has its own, and the least serves for several."""
@@ -225,21 +265,42 @@ class Model:
             return None if values["df_resid"] is None else float(values["df_resid"])
         return float(min(values["df"][self._places[name]] for name in columns))
 
-    def _block(self, columns: list[str]) -> tuple[Floats, Floats] | None:
+    def _has_estimates(self, columns: list[str]) -> bool:
         values, places = self.analysis.values, [self._places[name] for name in columns]
-        if {values["terms"][at] for at in places} & set(values["diverging"]) or not (
-            values["converged"] or values["diverging"]
-        ):
+        is_usable = (
+            values["terms"][at] not in values["diverging"] and values["se"][at] is not None
+            for at in places
+        )
+        return bool(values["converged"] or values["diverging"]) and all(is_usable)
+
+    def _sum(self, columns: list[str]) -> _Coefficient | None:
+        values = self.analysis.values
+        if not self._has_estimates(columns) or self.lacks_covariance_for(columns):
             return None
-        coefficients = np.array([values["coef"][at] for at in places], dtype=float)
-        if "cov" in values:
-            block = [[values["cov"][i][j] for j in places] for i in places]
-            covariance = np.array(block, dtype=float)
-        elif len(places) == 1:
-            covariance = np.array([[values["se"][places[0]]]], dtype=float) ** 2
+        if len(columns) == 1:
+            record, at, keys = values, self._places[columns[0]], ("coef", "se")
+            steps = [precision.step_at(values, key, at) for key in keys]
+        elif (place := self._subgroup_place(columns)) is not None:
+            record, at, keys = values["subgroup_effects"], place, ("estimate", "se")
+            steps = [precision.step_at(values, "subgroup_effects", key, at) for key in keys]
         else:
-            return None
-        return (coefficients, covariance) if np.isfinite(covariance).all() else None
+            coefficients, covariance = self._block(columns)
+            return _Coefficient(coefficients.sum(), np.sqrt(covariance.sum()))
+        value, se = (record[key][at] for key in keys)
+        return None if None in (value, se) else _Coefficient(value, se, *steps)
+
+    def _subgroup_place(self, columns: list[str]) -> int | None:
+        """Where "subgroup_effects" has the sum of a first term's column and its interaction."""
+        values = self.analysis.values
+        crossed = values["terms"][self._places[columns[-1]]]
+        terms = values.get("subgroup_effects", {}).get("terms", [])
+        return terms.index(crossed) if crossed in terms else None
+
+    def _block(self, columns: list[str]) -> tuple[Floats, Floats]:
+        values, places = self.analysis.values, [self._places[name] for name in columns]
+        coefficients = np.array([values["coef"][at] for at in places], dtype=float)
+        block = [[values["cov"][i][j] for j in places] for i in places]
+        return coefficients, np.array(block, dtype=float)
 
     @cached_property
     def _places(self) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""The report's tables as a workbook: a sheet for each, and one with every number unrounded."""
+"""The report's tables as a workbook: a sheet for each, and one with every number as released."""
 
 import io
 from collections.abc import Sequence
@@ -22,10 +22,10 @@ def render(document: Document) -> bytes:
         _table(book.create_sheet(table.name or "Patients"), table)
     if document.variables:
         _table(book.create_sheet("Variables"), document.variables)
-    sheet = book.create_sheet("Unrounded")
+    sheet = book.create_sheet("As released" if document.is_rounded else "Unrounded")
     sheet.column_dimensions["A"].width = 36
     line = 1
-    for name, grid in document.unrounded:
+    for name, grid in document.released:
         _put(sheet, line, [f"{name}: {grid.title}"], is_bold=True)
         _put(sheet, line + 1, [grid.index_name, *grid.columns], is_bold=True)
         for at, (label, row) in enumerate(zip(grid.index, grid.rows, strict=True), line + 2):

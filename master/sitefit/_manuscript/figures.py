@@ -50,7 +50,7 @@ def _curves(canvas: Canvas, curves: Curves) -> None:
     left = max(0.75, 0.45 + 0.068 * max(map(len, names))) / WIDTH
     ax = canvas.add_axes((left, below / height, 0.96 - left, tall / height))
 
-    marks, panels = _plots.released_points(ax, plot, _COLOURS)
+    marks, panels = _plots.released_curves(ax, plot, _COLOURS)
     last = max([*curves.ticks, *(float(series.x[-1] or 0) for series in plot.series)]) or 1.0
     ax.set_xlim(-0.03 * last, 1.03 * last)
     ax.set_xticks(sorted({0, *curves.ticks}), [f"{each:g}" for each in sorted({0, *curves.ticks})])

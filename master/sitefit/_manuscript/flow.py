@@ -55,7 +55,7 @@ def flow(
                 numbers.count(values.get("n_patients", values["n"])),
                 numbers.count(values["n"]),
                 dropped + numbers.count(values["n_dropped"]),
-                "" if each.events is None else numbers.count(each.events) + span_of_events(each),
+                "" if each.events is None else each.events_text + span_of_events(each),
                 places.get(name, ""),
             )
         )

@@ -7,6 +7,7 @@ from typing import Any
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.estimates import Model
+from sitefit._shown.precision import step_at
 from sitefit_methods.formula.design import Term
 from sitefit_methods.registry import method_for
 from sitefit_methods.wording import RegressionWords
@@ -166,24 +167,27 @@ def _slope(model: Model) -> str:
 def remarks(model: Model, which: str) -> Iterator[str]:
     """`which` names the model, if its table has several."""
     values = model.analysis.values
-    if (p := values.get("ph_test", {}).get("GLOBAL", {}).get("p")) is not None:
-        yield f"Global test of proportional hazards{which}, {numbers.p_phrase(p)}."
+    if p := model.analysis.p_phrase("ph_test", "GLOBAL"):
+        yield f"Global test of proportional hazards{which}, {p}."
     if values.get("concordance") is not None:
         yield f"Concordance within sites{which}, {values['concordance']:.2f}."
-    if (test := values.get("heterogeneity", {})).get("p") is not None:
+    if p := model.analysis.p_phrase("heterogeneity"):
+        test = values["heterogeneity"]
         term = next(each for each in model.design.terms if each.label == test["term"])
         yield (
             f"Heterogeneity of {model.title(term)} between sites{which}, "
-            f"I² = {test['i_squared']:.0%}, {numbers.p_phrase(test['p'])}."
+            f"I² = {test['i_squared']:.0%}, {p}."
         )
     if "random" in values:
         names = [f"SD of the intercept by {_group(model)}"]
         names += [f"SD of the slope of {_slope(model)}"] * bool(_slope(model)) + ["residual SD"]
         found = {
-            n: e | {"estimate": e["sd"]} for n, e in zip(names, values["random"], strict=False)
+            name: each | {"estimate": each["sd"], "step": step_at(values, "random", at, "sd")}
+            for at, (name, each) in enumerate(zip(names, values["random"], strict=False))
         }
-        found |= {"their correlation": values["correlation"]} if _slope(model) else {}
-        found["intraclass correlation"] = values["icc"]
+        for name, key in (("their correlation", "correlation"), ("intraclass correlation", "icc")):
+            if key in values:
+                found[name] = values[key] | {"step": step_at(values, key, "estimate")}
         found = dict(sorted(found.items(), key=lambda each: each[0].startswith(("res", "intra"))))
         listed = "; ".join(f"{name} {_with_interval(each)}" for name, each in found.items())
         yield f"Random effects{which}, with 95% CI: {listed}."
@@ -193,7 +197,10 @@ def remarks(model: Model, which: str) -> Iterator[str]:
     for key in ("theta", "scale"):
         if values.get(key) is not None:
             yield f"{key.capitalize()}{which}, {numbers.short(values[key])}."
-    yield from (f"{why.removesuffix('.')}{which}." for why in values.get("withheld", {}).values())
+    for part, why in values.get("withheld", {}).items():
+        # No table of a rounded plan needs the covariance matrix, so its absence is worth no remark.
+        if not (part == "cov" and model.analysis.task.is_rounded):
+            yield f"{why.removesuffix('.')}{which}.".replace("`", "")
     reasons = (values.get("why_missing", {}).get(key) for key in _REMARKED_ON)
     yield from (f"{why.removesuffix('.')}{which}." for why in dict.fromkeys(filter(None, reasons)))
 
@@ -201,5 +208,5 @@ def remarks(model: Model, which: str) -> Iterator[str]:
 def _with_interval(found: Mapping[str, Any]) -> str:
     three = [found[key] for key in ("estimate", "lower", "upper")]
     if None not in three and three[1] < three[2]:
-        return numbers.estimate(three, is_ratio=three[1] > 0)
+        return numbers.estimate(three, is_ratio=three[1] > 0, precisions=[found["step"]] * 3)
     return "not estimable" if three[0] is None else numbers.short(three[0])

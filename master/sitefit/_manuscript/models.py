@@ -77,8 +77,8 @@ def _part(columns: list[_Column]) -> Part:
             for c in columns
         ]
         rows += _rows(holders)
-    if not first.design.terms and (mean := first.interval([INTERCEPT])):
-        cells = [numbers.estimate(mean, is_ratio=first.is_ratio), ""]
+    if not first.design.terms and (mean := first.estimate_text([INTERCEPT])):
+        cells = [mean, ""]
         rows.append(Row("Intercept", cells + ["", ""] * (len(columns) - 1), "heading"))
 
     title = f"{first.outcome}: {first.measure}s from {model_words.regression(first)}"
@@ -193,8 +193,6 @@ def _finding(model: Model, term: Term, level: Level, reference: Level | None) ->
     if level.column is None or not model.interval([level.column]):
         return ""
     what = f"{level.words} against {reference.words}" if reference else level.words or "per unit"
-    p = model.joint_p([level.column])
+    estimate, p = model.cells(term, level)
     short = model.short if model.short.isupper() else model.measure
-    return f"{what}: {short} {model.cells(term, level)[0]}" + (
-        "" if p is None else f", {numbers.p_phrase(p)}"
-    )
+    return f"{what}: {short} {estimate}" + (p and f", {numbers.p_text_as_phrase(p)}")

@@ -6,6 +6,8 @@ from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
 from sitefit._manuscript.labels import capitalised
+from sitefit._shown.captions import IS_ROUNDED
+from sitefit_methods.reporting import HOW_ROUNDED
 from sitefit_protocol.outcome import Cell, Chart
 
 _MOST_ROWS = 500
@@ -14,9 +16,12 @@ _MOST_COLUMNS = 6  # beside each other on a page
 
 def part(analysis: Analysis) -> Part:
     outcome, words = analysis.outcome, column_words(analysis)
+    # The report has one paragraph on the rounding of all its analyses.
+    headline = [line for line in outcome.headline if line != IS_ROUNDED]
+    methods = outcome.methods_text.replace(f" {HOW_ROUNDED}", "")
     exhibits: list[Table | Figure] = []
     for number, grid in enumerate(outcome.tables.values()):
-        notes = [_sentences(outcome.headline)] * bool(outcome.headline and not number)
+        notes = [_sentences(headline)] * bool(headline and not number)
         if len(grid.index) > _MOST_ROWS:
             notes.append(f"These are the first {_MOST_ROWS} of {len(grid.index):,} rows.")
         for start in range(0, len(grid.columns), _MOST_COLUMNS):
@@ -35,7 +40,7 @@ def part(analysis: Analysis) -> Part:
     later = (
         " It was not in the approved plan, and was added afterwards." * analysis.task.is_follow_up
     )
-    return Part([analysis.name], exhibits, [Paragraph("", outcome.methods_text + later)])
+    return Part([analysis.name], exhibits, [Paragraph("", methods + later)])
 
 
 def column_words(analysis: Analysis) -> dict[str, str]:

@@ -8,6 +8,9 @@ from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, Part, Row,
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.others import column_words, relabelled
 from sitefit._shown.captions import terms_at_their_means
+from sitefit._shown.precision import step_at
+from sitefit._shown.reasons import why_no_band
+from sitefit_methods.reporting import is_rounded
 
 _CI = "CI, confidence interval."
 
@@ -20,15 +23,20 @@ def part(analysis: Analysis) -> Part | None:
 def _balance(analysis: Analysis) -> Part:
     model, values = Model(analysis), analysis.values
     balance, rows = values["balance"], list[Row]()
+    # Each of two means is rounded to about two patients' worth, which is 2/n standard deviations.
+    precision_of_smd = 4 / min(values["effective_n"].values()) if is_rounded(values) else 0
 
     def cells(column: str, *, is_share: bool) -> list[str]:
         if column in balance["hidden"]:
             return [WITHHELD] * 6
         at, found = balance["terms"].index(column), []
         for when in ("before", "after"):
-            *means, smd = (balance[f"{key}_{when}"][at] for key in ("control", "treated", "smd"))
-            found += [f"{numbers.percent(m)}%" if is_share else numbers.short(m) for m in means]
-            found.append("" if smd is None else numbers.fixed(smd, 2))
+            for key in (f"control_{when}", f"treated_{when}"):
+                mean, step = balance[key][at], step_at(values, "balance", key, at)
+                share = f"{numbers.percent(mean, precision=step)}%"
+                found.append(share if is_share else numbers.short(mean))
+            smd = balance[f"smd_{when}"][at]
+            found.append("" if smd is None else numbers.fixed(smd, 2, precision_of_smd))
         return found
 
     for term in model.design.terms:
@@ -36,7 +44,10 @@ def _balance(analysis: Analysis) -> Part:
         own = {e.words: cells(e.column, is_share=is_share) for e in model.levels(term) if e.column}
         rows.append(Row(model.title(term), own.pop("", [""] * 6), "heading"))
         rows += (Row(words, each, "indented") for words, each in own.items())
-    sizes = [numbers.count(round(each)) for each in values["effective_n"].values()]
+    sizes = [
+        numbers.count(round(size), step_at(values, "effective_n", group))
+        for group, size in values["effective_n"].items()
+    ]
     treated = values["n_treated"]
     counts = [*map(numbers.count, (values["n"] - treated, treated)), "", *sizes, ""]
     treatment = analysis.formula.others[0]
@@ -79,12 +90,18 @@ def _absolute(analysis: Analysis) -> Part:
         named = zip(codes, labels.levels(variable), strict=True)
         words = {f"{variable.label} = {code}": each for code, each in named}
     time = labels.title(analysis.formula.others[0])
-    why_no_intervals = analysis.values.get("withheld", {}).get("cov", "")
+    why_no_intervals = _why_no_band(analysis, "risks")
     keys = ("risk",) if why_no_intervals else ("risk", "lower", "upper")
     cell = "{}" if why_no_intervals else "{} ({} to {})"
+    # The sites cut rounded risks to the digits that mean something, which may be whole percents.
+    every = (100 * risk for each in risks for key in keys for risk in each[key])
+    is_whole = is_rounded(analysis.values) and all(abs(e - round(e)) < 1e-9 for e in every)
     rows = []
     for at, when in enumerate(risks[0]["time"]):
-        shown = ([numbers.percent(each[key][at]) for key in keys] for each in risks)
+        shown = (
+            [numbers.percent(each[key][at], precision=0.01 * is_whole) for key in keys]
+            for each in risks
+        )
         rows.append(Row(numbers.short(when), [cell.format(*each) for each in shown]))
     whose = f" for one patient at the means of the {'other ' * bool(by)}terms" * bool(fixed)
     title = analysis.named(f"{model.outcome}: predicted risk{whose}")
@@ -116,11 +133,12 @@ def _validation(analysis: Analysis) -> Part:
     found = {
         name: "Not estimable"
         if row[0] is None
-        else _measure([values[key], *values["intervals"][key]])
+        else _measure([values[key], *values["intervals"][key]], step_at(values, key))
         for name, row, key in zip(grid.index, grid.rows, values["intervals"], strict=True)
     }
     rows = [Row(name, [text]) for name, text in found.items()]
-    events = f"{values['n_events']:,} / {values['expected_events']:,.1f}"
+    expected = numbers.fixed(values["expected_events"], 1, step_at(values, "expected_events"))
+    events = f"{values['n_events']:,} / {expected}"
     rows.append(Row("Events, observed / predicted", [events]))
     outcome = Model(analysis).outcome
     if earlier:
@@ -137,7 +155,7 @@ def _validation(analysis: Analysis) -> Part:
     note = (
         "The curve is a logistic model of the log odds and their square, over two standard "
         "deviations on each side of their mean. "
-    ) + values.get("withheld", {}).get("cov", "The band is its 95% confidence interval.")
+    ) + (_why_no_band(analysis, "calibration") or "The band is its 95% confidence interval.")
     exhibits += (
         Figure(f"{title}: calibration", relabelled(each, {}), [note])
         for each in analysis.outcome.charts.values()
@@ -156,6 +174,15 @@ def _reasons(analysis: Analysis) -> list[str]:
     return [*dict.fromkeys(analysis.values.get("why_missing", {}).values())]
 
 
-def _measure(three: list[float]) -> str:
+def _why_no_band(analysis: Analysis, chart_name: str) -> str:
+    """Empty if that chart has its band, or if there is no such chart."""
+    chart = analysis.outcome.charts.get(chart_name)
+    is_lacking = chart is not None and chart.series[0].low is None
+    return why_no_band(analysis.values, analysis.task) if is_lacking else ""
+
+
+def _measure(three: list[float], step: float) -> str:
     has_interval = None not in three and three[1] < three[2]
-    return numbers.estimate(three, is_ratio=False) if has_interval else numbers.short(three[0])
+    if not has_interval:
+        return numbers.short(three[0])
+    return numbers.estimate(three, is_ratio=False, precisions=[step] * 3)

@@ -107,13 +107,22 @@ def _figure(models: list[Model], level: Level) -> Figure:
         notes.append("The table of each model says why an effect is not estimable.")
     notes += dict.fromkeys(
         "The effect at a factor's other levels, and a test over more than two levels, need the "
-        f"model's covariance matrix. {model.analysis.values['withheld']['cov']}"
+        f"model's covariance matrix. {model.analysis.values['withheld']['cov'].replace('`', '')}"
         for model in models
-        if _modifiers(model) and "cov" not in model.analysis.values
+        if any(e.text == _WITHHELD for e in _effects(model, level.column, is_named=False))
     )
+    if first.level and any(
+        "term_tests" in m.analysis.values and _has_many_groups(m) for m in models
+    ):
+        notes.append("A test over more than two groups is over all levels of the outcome together.")
     notes.append(abbreviations(first))
-    title = f"{first.outcome}: {first.measure}s in {subset}s ({first.title(term)})"
+    outcome = first.outcome + f", {first.name}" * bool(first.level)
+    title = f"{outcome}: {first.measure}s in {subset}s ({first.title(term)})"
     return Figure(title, Forest(effects, header, axis, first.is_ratio), [" ".join(notes)])
+
+
+def _has_many_groups(model: Model) -> bool:
+    return any(interaction.width > 1 for _, interaction in _modifiers(model) or ())
 
 
 def _rows_shown(model: Model) -> tuple[str, ...]:
@@ -123,16 +132,16 @@ def _rows_shown(model: Model) -> tuple[str, ...]:
 
 def _effects(model: Model, column: str, *, is_named: bool) -> Iterator[Effect]:
     values, subgroup = model.analysis.values, model.analysis.subgroup
-    size = "/".join(f"{values[key]:,}" for key in ("n_events", "n") if key in values)
+    size = f"{model.analysis.events_text}/" * ("n_events" in values) + f"{values['n']:,}"
 
     def shown(columns: list[str]) -> tuple[Interval | None, str]:
         if interval := model.interval(columns):
-            return interval, numbers.estimate(interval, is_ratio=model.is_ratio)
+            return interval, model.estimate_text(columns)
         return None, _WITHHELD if model.lacks_covariance_for(columns) else "Not estimable"
 
     named = f", {_in_lower_case(model.analysis.title)}" * is_named
     for factor, interaction in _modifiers(model) or ():
-        p = numbers.p_value(model.joint_p(interaction.names))
+        p = model.joint_p_text(interaction)
         yield Effect(
             model.title(factor) + f" ({subgroup})" * bool(subgroup) + named, "heading", size, p=p
         )

@@ -8,6 +8,7 @@ saved outcome stays as it was signed.
 derived   the statistics that R gives, and that follow from the released ones
 reasons   why each remaining statistic has no value
 captions  what a reader must be told, so as not to misread a number
+precision how far the sites' rounding could have moved a number
 """
 
 from msgspec.structs import replace
@@ -19,6 +20,7 @@ from sitefit_protocol.study import Task
 
 def shown_outcome(outcome: Outcome, task: Task) -> Outcome:
     outcome = captions.with_captions(derived.with_derived(outcome, task), task)
+    outcome = captions.with_rounding_told(outcome, task)
     found = reasons.reasons_for(outcome, task)
     if not found:
         return outcome

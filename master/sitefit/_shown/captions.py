@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from sitefit import _scores
 from sitefit._shown.derived import Values
+from sitefit._shown.precision import has_rounded_numbers
 from sitefit_methods.registry import design_of, wording_of
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
@@ -17,6 +18,18 @@ PATIENTS_IN_SEVERAL_GROUPS = (
     "Some patients have rows in several groups, and are counted in each. So the groups' patients "
     "add up to more than the total."
 )
+IS_ROUNDED = "Rounded by the sites to protect patients. The fit itself was exact."
+_INFINITE_MAY_READ_ZERO = (
+    "An estimate is rounded by its standard error, so one that may be infinite can be shown as 0, "
+    "or as a ratio of 1. That does not mean no effect. Do not predict from this model."
+)
+
+
+def with_rounding_told(outcome: Outcome, task: Task) -> Outcome:
+    if not (task.is_rounded and has_rounded_numbers(outcome.values)):
+        return outcome
+    warnings = outcome.warnings + [_INFINITE_MAY_READ_ZERO] * bool(outcome.values.get("diverging"))
+    return replace(outcome, headline=[*outcome.headline, IS_ROUNDED], warnings=warnings)
 
 
 def with_captions(outcome: Outcome, task: Task) -> Outcome:

@@ -16,7 +16,7 @@ from sitefit_methods.regression.estimates import (
 )
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.newton import restricted_inverse
-from sitefit_methods.reporting import plain
+from sitefit_methods.reporting import is_rounded, plain, steps_at, to_precision
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -131,7 +131,8 @@ def _with_t_tests(outcome: Outcome) -> Outcome:
         if (sds == 0).sum() == 1 and np.isfinite([sizes, means, sds]).all():
             at = int(np.argmax(sds))
             statistic = np.ptp(means) / sds[at] * np.sqrt(sizes[at])
-            p_values[label] = plain(2 * special.stdtr(sizes[at] - 1, -statistic))
+            p = 2 * special.stdtr(sizes[at] - 1, -statistic)
+            p_values[label] = plain(to_precision(p, p / 10) if is_rounded(values) else p)
             rows[grid.index.index(f"{label}: mean")][-2] = p_values[label]
     tables = outcome.tables | {"table": replace(grid, rows=rows)}
     return replace(outcome, values=values | {"p": p_values}, tables=tables)
@@ -140,11 +141,13 @@ def _with_t_tests(outcome: Outcome) -> Outcome:
 def compared_groups(values: Values, label: str) -> list[Values]:
     """A table's entries for one variable, in each group that is not known to lack it altogether.
 
-    Each also has `n`, the number of its rows that have a value, which is None if it is hidden.
+    Each also has `n`, the number of its rows that have a value, which is None if it is hidden. Its
+    `steps` are those to which its statistics were rounded.
     """
     found = []
-    for group in values["groups"][1:]:
-        entries = group["variables"][label]
+    for at, group in enumerate(values["groups"][1:], 1):
+        steps = steps_at(values, "groups", at, "variables", label) or {}
+        entries = group["variables"][label] | {"steps": steps}
         is_hidden = group["n"] is None or entries["missing"] is None
         found.append(entries | {"n": None if is_hidden else group["n"] - entries["missing"]})
     return [each for each in found if each["n"] != 0]

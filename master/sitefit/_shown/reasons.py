@@ -13,6 +13,10 @@ from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 _BY_TERM = ("coef", "se", "statistic", "p", "cov", "df", "fmi")
+_BY_TERM += ("term_tests", "subgroup_effects")
+_NO_BAND_IF_ROUNDED = (
+    "There is no confidence band, because sums over very few patients could follow from it."
+)
 
 
 def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
@@ -29,8 +33,8 @@ def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
         found += _of_regression(outcome, task, wording.regression)
     if wording.why_missing:
         found += wording.why_missing(values)
-    found += _of_withheld_parts(values)
-    explained = {"df_resid", *(key for reason in found for key in reason.keys)}
+    found += _of_withheld_parts(values, task)
+    explained = {"df_resid", "rounding", *(key for reason in found for key in reason.keys)}
     if others := tuple(key for key in _missing_keys(values) if _is_outside(key, explained)):
         text = (
             f"There is no value for some of: {', '.join(others)}. The pooled sums give no finite "
@@ -40,10 +44,17 @@ def reasons_for(outcome: Outcome, task: Task) -> list[Reason]:
     return found
 
 
-def _of_withheld_parts(values: Values) -> Iterator[Reason]:
-    """The sites' own headline gives these reasons too."""
-    if text := values.get("withheld", {}).get("cov"):
+def _of_withheld_parts(values: Values, task: Task) -> Iterator[Reason]:
+    if task.is_rounded:  # no such result has a covariance matrix, so that is not missing
+        if any(None in each["lower"] for each in values.get("risks", ())):
+            yield Reason(("risks",), why_no_band(values, task))
+    elif text := values.get("withheld", {}).get("cov"):  # the sites' own headline says so too
         yield Reason(("cov", *["risks"] * ("risks" in values)), text, is_told_already=True)
+
+
+def why_no_band(values: Values, task: Task) -> str:
+    """For predicted risks or a calibration curve that the sites released without intervals."""
+    return _NO_BAND_IF_ROUNDED if task.is_rounded else str(values["withheld"]["cov"])
 
 
 def _missing_keys(values: Values) -> Iterator[str]:
@@ -64,6 +75,9 @@ def _is_outside(key: str, explained: set[str]) -> bool:
 
 def _of_regression(outcome: Outcome, task: Task, regression: RegressionWords) -> Iterator[Reason]:
     values = outcome.values
+    if values["diverging"] and _has_gap(values.get("term_tests", {})):
+        text = "There is no joint test of a term whose estimate may be infinite."
+        yield Reason(("term_tests",), text)
     if aliased := ", ".join(values["aliased"]):
         text = (
             f"There is no estimate for {aliased}. Each is constant, has no rows, stands in for an "

@@ -24,7 +24,15 @@ from sitefit_methods.regression.estimates import (
     with_p,
 )
 from sitefit_methods.regression.newton import Optimum
-from sitefit_methods.reporting import floats, grid, is_rounded, plain, to_precision
+from sitefit_methods.reporting import (
+    FOR_DISPLAY,
+    floats,
+    grid,
+    is_rounded,
+    plain,
+    steps_at,
+    to_precision,
+)
 from sitefit_protocol.outcome import Outcome
 
 ENOUGH_SITES = 4  # of three, whoever holds one's rows could solve for the smallest one's score
@@ -108,9 +116,12 @@ def added_to(outcome: Outcome, term: str, found: Test | None) -> Outcome:
     found = with_p(found, rounded=rounded) | {"i_squared": plain(i_squared)[0]}
     columns = {key.replace("i_squared", "I²"): [each] for key, each in found.items()}
     ignored = f"The test of {term} by site does not allow for the weights or clusters."
+    values = outcome.values | {"heterogeneity": {"term": term, **found}}
+    if steps := steps_at(values, FOR_DISPLAY, "heterogeneity"):
+        values["rounding"] = values["rounding"] | {"heterogeneity": steps}
     return replace(
         outcome,
-        values=outcome.values | {"heterogeneity": {"term": term, **found}},
+        values=values,
         tables=outcome.tables
         | {"heterogeneity": grid("Heterogeneity between sites", "term", [term], columns)},
         warnings=outcome.warnings + [ignored] * outcome.values["robust"],

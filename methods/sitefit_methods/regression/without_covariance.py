@@ -62,10 +62,13 @@ def values_of(fit: Values, design: Design, task: Task) -> Values:
             tests[term.label] = statistic_and_df(statistic, int(tested.sum()))
 
     places = {name: place for place, name in enumerate(fit["terms"])}
+    # A multinomial model has each column once for each level, with that level before its name.
+    prefixes = [f"{level}:" for level in fit.get("levels", ())[1:]]
     pairs = {
-        crossed: [places[column], places[crossed]]
+        prefix + crossed: [places[prefix + column], places[prefix + crossed]]
+        for prefix in ("", *prefixes)
         for column, crossed in _columns_and_interactions(design, task)
-        if column in places and crossed in places
+        if prefix + column in places and prefix + crossed in places
     }
     effects = {
         "terms": list(pairs),
