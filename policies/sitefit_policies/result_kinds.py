@@ -19,6 +19,7 @@ class Kind(Enum):
     # the area under a ROC curve or the spread of a random effect. It has a standard error too.
     MODEL_SUMMARY = auto()
     STANDARD_ERROR = auto()
+    ERROR_OF_SPREAD = auto()  # the standard error of a scale, which a few extreme patients set
     BAND = auto()  # standard errors along a curve, from which covariances could be worked out
     SPREAD = auto()  # a dispersion, or another positive number that is known to some per cent
     COVARIANCE = auto()  # a covariance matrix, or numbers from which one follows

@@ -92,7 +92,7 @@ class Steps:
                 return step_of_at_most(spread)
             case Kind.CHANCE | Kind.LEVEL_OF_STEP_CURVE:
                 return max(step_near(self.coarseness / patients), _FINEST_CHANCE)
-            case Kind.BAND:  # it is only drawn, and its ends are set by the most extreme patients
+            case Kind.BAND | Kind.ERROR_OF_SPREAD:  # the most extreme patients set these
                 return step_near(min(max(3 * self._share(patients), 0.05), 0.5) * size)
             case Kind.TEST | Kind.WALD_TEST:
                 return step_near(self.coarseness * max(0.1, size / 100))

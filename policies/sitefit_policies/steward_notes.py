@@ -1,8 +1,10 @@
 """What a steward is told at approval about results that pass the rules."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from sitefit_policies.arrays import Floats
 from sitefit_policies.declaration import Variable
+from sitefit_policies.facts.far_figures import has_extreme_value
 from sitefit_policies.rules import older_sites
 from sitefit_policies.withheld import Withheld
 from sitefit_protocol.study import StudySpec
@@ -22,6 +24,12 @@ _MANY_FORMS = (
     "This plan uses {} in {} different forms, such as {}. Each is rounded by itself, so together "
     "they tell more digits than any one of them. If the paper does not need them all, strike some "
     "of these analyses."
+)
+_EXTREME_VALUES = (
+    "A patient here has a value of {} that is more than five standard deviations from the other "
+    "patients' mean. Such a patient moves an estimate by more than its rounding, so a model can "
+    "show roughly what that value is. If it is a mistake, correct it in the source. Otherwise ask "
+    "whether the plan could use a logarithm or a cap, such as pmin(age, 90), in its place."
 )
 SPARSE_TABLE = (
     "Warning: every term of {} is categorical. Its exact result can be solved for how many "
@@ -54,6 +62,12 @@ def on_many_forms(summed: Iterable[Variable]) -> list[str]:
         for name, labels in forms.items()
         if len(labels) > _MOST_FORMS
     ]
+
+
+def on_extreme_values(measurements: Mapping[str, Floats]) -> list[str]:
+    """For a rounded plan, whose steps are set by what an ordinary patient is worth."""
+    names = [name for name, column in measurements.items() if has_extreme_value(column)]
+    return [_EXTREME_VALUES.format(" or ".join(names))] if names else []
 
 
 def withheld(analysis: str, parts: Withheld, is_sealed: bool) -> list[str]:

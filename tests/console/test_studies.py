@@ -66,6 +66,19 @@ def test_a_steward_reads_about_a_plans_digits_wherever_one_decides(
         assert ("this limits only follow-ups" in text) == is_rounded
 
 
+def test_a_steward_is_told_of_a_value_that_rounding_does_not_protect(parties, site, tmp_path):
+    rows = patients(300, 7).assign(rare=lambda each: 1 * (each.index < 5))
+    study = plan({"a": cox("age + rare")}, "site", title="An extreme age", version=3)
+    study = proposed(parties, study)
+    for name, age in (("usual", rows.age[9]), ("extreme", rows.age.mean() + 6 * rows.age.std())):
+        rows.loc[9, "age"] = age
+        rows[["time", "status", "age", "rare"]].to_csv(tmp_path / f"{name}.csv", index=False)
+        site_command(site.home, "source", "add", name, tmp_path / f"{name}.csv")
+        shown = site_command(site.home, "study", "show", study.id, "--source", name)
+        assert ("has a value of age that is more than five" in shown) == (name == "extreme")
+        assert "or rare" not in shown
+
+
 def test_a_revision_that_asks_for_every_digit_shows_that_as_its_change(parties, steward):
     for asking in ({}, {"digits": "all"}):
         study = proposed(

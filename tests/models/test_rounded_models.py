@@ -121,7 +121,8 @@ def test_real_sites_sign_and_audit_only_the_rounded_numbers(rounded, exact, warm
         analyses = {name: ANALYSES[name] for name in names}
         study = approved(parties, plan(analyses, variables=VARIABLES, version=3))
         results = run(parties, study)
-        audited = [json.loads(e.result) for e in parties.sites["a"].steward.log.rows() if e.result]
+        rows = [*parties.sites["a"].steward.log.rows()]
+    audited = [json.loads(row.detail) for row in rows if row.run and not row.requests]
     for name in names:
         assert results[name].to_dict()["coef"] == rounded[name]["coef"] != exact[name]["coef"]
         (row,) = (each["result"] for each in audited if each["analysis"] == name)

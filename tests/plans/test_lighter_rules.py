@@ -55,7 +55,7 @@ HONEST = {
         "allowance",
     ),
     "cross-validation with a level of 50": (
-        ROWS.assign(rare=1 * (ROWS.index % 9 == 0)),
+        ROWS.assign(rare=1 * ROWS.index.isin(np.random.default_rng(0).choice(450, 50, False))),
         {"a": analysis("lasso", "cost ~ age + marker + rare", select="cv", n_lambdas=5)},
         "cell",
     ),
@@ -137,7 +137,7 @@ def test_two_tables_that_differ_by_one_patient_keep_their_means_but_not_both_set
     ("first", "second"),
     [
         (analysis("glm", "cost ~ treated"), analysis("glm", "cost ~ treated + marker")),
-        (cox("treated"), cox("treated", "!is.na(marker)")),
+        (analysis("glm", "cost ~ treated"), analysis("glm", "cost ~ treated", where="!is.na(marker)")),
         (cox("treated + age"), cox("treated + I(age + 0 * marker)")),
         (logistic("treated"), logistic("treated + offset(0 * marker)")),
     ],

@@ -1,5 +1,6 @@
 """Judges a whole study on what was read for it. Nothing here changes the site's state."""
 
+import asyncio
 import dataclasses
 from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager
@@ -76,10 +77,15 @@ async def judged(
     is_refresh: bool,
 ) -> AsyncIterator[Candidate]:
     study, extract = held.study, reading.extract
+    notes = [steward_notes.CHOSEN_ADDER] if held.lets_master_choose_adder else []
+    if study.is_rounded:
+        numbers = {need.name for need in held.description.needs if need.kind == "number"}
+        measurements = {n: column for n, column in reading.table.columns.items() if n in numbers}
+        notes += await asyncio.to_thread(steward_notes.on_extreme_values, measurements)
+        del measurements  # the compute process takes these columns, and none may be held twice
     async with worker.pool.fresh(study, extract.rows * len(extract.origins)) as process:
         await worker.load(process, study, reading.table, extract.row_ids)
         judged_parts, analyses, siblings = dict[str, JudgedExtract](), {}, list[ScreenedAnalysis]()
-        notes = [steward_notes.CHOSEN_ADDER] if held.lets_master_choose_adder else []
         for name, analysis in process.description.analyses.items():
             if name in terms.struck:
                 continue

@@ -229,7 +229,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             "distribution": Kind.SETTING,
             "scale": Scaled(Kind.MODEL_SUMMARY, spread="scale_se"),
             "scale_se": Kind.SCALE,
-            "log_scale_se": Kind.STANDARD_ERROR,
+            "log_scale_se": Kind.ERROR_OF_SPREAD,
             "n_events": Kind.COUNT,
             "loglik": Kind.LIKELIHOOD_WITH_DISPERSION,
             "tests": {"Wald": WALD_TEST_KINDS, LIKELIHOOD_RATIO: TEST_KINDS},

@@ -16,5 +16,5 @@ site that is judged alone takes the same steps, and its totals are simply its ow
     isolation           extends that from one row to a few
     row_sets            the sets of rows that later analyses are compared with
     lattice             finds a few patients that adding and subtracting such sets would leave
-    far_figures         whether this site's means and event rates are far from the other sites'
+    far_figures         whether a mean, an event rate or one value is far from the others
 """

@@ -1,10 +1,15 @@
-"""Finds the variables whose mean or event rate at this site is far from the other sites'.
+"""Finds figures that are far from the others, so that a steward can be told of them.
 
-That is usually a wrong unit or code. It needs no round of its own: the screening has these sums
-already. Real centres differ by much more than chance, so a difference must be both sure and large.
+A mean or an event rate at this site that is far from the other sites' is usually a wrong unit or
+code. It needs no round of its own: the screening has these sums already. Real centres differ by
+much more than chance, so a difference must be both sure and large.
+
+One patient's value that is far from the rest of this site's shows through a rounded result.
 """
 
 import math
+
+import numpy as np
 
 from sitefit_policies.arrays import Floats
 from sitefit_policies.facts import spread
@@ -14,6 +19,8 @@ _SURE = 4.0  # standard errors
 _DEVIATIONS = 2.0  # of the other sites' values
 _RATIO = 2.0  # of the means of a measure that is hardly ever negative; pounds are 2.2
 _ODDS_RATIO = 5.0  # an event of 30 % that is coded the wrong way round gives 5.4
+_EXTREME_DEVIATIONS = 5.0  # of the other patients' values. The threat model measures 4 and 7
+_FEWEST_VALUES = 20  # with fewer, their standard deviation is too unsure
 
 
 def is_mean_far(own: Floats, rest: Floats, zero: float) -> bool:
@@ -40,3 +47,19 @@ def is_rate_far(events: float, rows: float, other_events: float, other_rows: flo
     odds = (events + 0.5) / (rows - events + 0.5)
     other_odds = (other_events + 0.5) / (other_rows - other_events + 0.5)
     return max(odds / other_odds, other_odds / odds) > _ODDS_RATIO
+
+
+def has_extreme_value(column: Floats) -> bool:
+    """Whether a measurement's lowest or highest value is far from all its others, taken together.
+
+    A variable that is 0 or 1 has no extreme value, however rare either is.
+    """
+    values = column[np.isfinite(column)]
+    if len(values) < _FEWEST_VALUES:
+        return False
+    (low, high), mean, others = (values.min(), values.max()), values.mean(), len(values) - 1
+    if ((values == low) | (values == high)).all():
+        return False
+    distance = max(high - mean, mean - low) * len(values) / others  # from the others' mean
+    squares_of_others = values.var() * len(values) - distance**2 * others / len(values)
+    return bool(distance**2 * (others - 1) > _EXTREME_DEVIATIONS**2 * squares_of_others)
