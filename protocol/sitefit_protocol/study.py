@@ -130,6 +130,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
     amends: str = ""  # the id of the plan that this one revises
     disclosure: Literal["site", "pooled"] = "site"
     digits: Literal["rounded", "all"] = "rounded"  # only version 3 may say it. See `is_rounded`
+    reruns: int = 0  # how many interim runs on refreshed rows a rounded plan asks for
     patient: str = ""  # the variable that tells patients apart, if one may have several rows
     where: str = ""  # the cohort
     variables: dict[str, Variable] = msgspec.field(default_factory=dict)
@@ -152,6 +153,10 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
             )
         if not re.fullmatch("([0-9a-f]{64})?", self.amends):
             raise ValueError("`amends` is a plan's whole id, which `sitefit amend` fills in")
+        if not 0 <= self.reruns <= limits.RERUNS:
+            raise ValueError(f"`reruns` is a number of runs, from 0 to {limits.RERUNS}")
+        if self.reruns and not self.is_rounded:
+            raise ValueError("`reruns` needs rounded results: write version = 3, without `digits`")
         self._check_analyses()
         msgspec.structs.force_setattr(self, "sites", by_name(self.sites, "sites"))
 

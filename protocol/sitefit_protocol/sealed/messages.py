@@ -31,6 +31,7 @@ class RunRequest(Versioned, frozen=True, kw_only=True):
     follow_up: Analysis | None = None  # its definition, since the plan does not hold it
     screen_only: bool = False
     batch: Batch | None = None
+    is_final: bool | UnsetType = UNSET  # see `PlanRequest`
 
 
 class PlanRequest(Versioned, frozen=True, kw_only=True):
@@ -39,6 +40,9 @@ class PlanRequest(Versioned, frozen=True, kw_only=True):
     analyses: Annotated[tuple[Word, ...], msgspec.Meta(min_length=1, max_length=limits.ANALYSES)]
     follow_up: Analysis | None = None
     screen_only: bool = False
+    # True for the one run of a plan with `reruns` that has the first run's finer steps again. It is
+    # otherwise left unset, so that the requests behind stored results keep their hashes.
+    is_final: bool | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         if len(set(self.analyses)) != len(self.analyses) or (self.follow_up and self.analyses[1:]):
@@ -46,7 +50,12 @@ class PlanRequest(Versioned, frozen=True, kw_only=True):
 
     def for_one(self, analysis: str) -> RunRequest:
         """What the signed conclusion of that analysis answers."""
-        return RunRequest(analysis=analysis, follow_up=self.follow_up, screen_only=self.screen_only)
+        return RunRequest(
+            analysis=analysis,
+            follow_up=self.follow_up,
+            screen_only=self.screen_only,
+            is_final=self.is_final,
+        )
 
 
 class Offer(Record, frozen=True, kw_only=True):
