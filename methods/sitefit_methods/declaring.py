@@ -14,15 +14,23 @@ import numpy as np
 from sitefit_methods import algebra
 from sitefit_methods.formula import conditions
 from sitefit_methods.formula.design import Design
-from sitefit_methods.formula.expressions import Expression
+from sitefit_methods.formula.expressions import Compiler, Expression
 from sitefit_methods.formula.frame import Frame, Indices, Selection, check_magnitude
+from sitefit_methods.formula.levels import position_of
+from sitefit_methods.formula.plain_conditions import PlainCondition, plain_condition, plain_term
 from sitefit_methods.formula.syntax import Call, Name, spell
 from sitefit_methods.interface import Arrays, Floats, Table
-from sitefit_policies.declaration import Column, Columns, Rows, SubgroupCondition, Variable
+from sitefit_policies.boundaries import Boundary, Side
+from sitefit_policies.declaration import Column, Columns, Condition, Rows, SubgroupCondition, Variable
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.study import Task
 
 _LOGARITHMS = ("log", "log2", "log10", "log1p")
+_SIDES = {
+    **dict.fromkeys(("<", ">="), Side.JUST_BELOW),
+    **dict.fromkeys(("==", "!="), Side.AT),
+    **dict.fromkeys(("<=", ">"), Side.JUST_ABOVE),
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Formula:
     design: Design | None  # the terms on the right side, unless those only name groups
     others: tuple[Expression, ...] = ()  # that are summed too: the outcome, offsets and weights
     by: tuple[Expression, ...] = ()  # whose groups each have sums of their own
+    times: tuple[Expression, Sequence[float]] | None = None  # a curve's time, and where it is read
 
     @property
     def covariates(self) -> list[Expression]:
@@ -51,6 +60,7 @@ class Formula:
                 cut_points=lambda: map(self.variable, conditions.cut_points(expression, self.task)),
                 form=_form_of(expression),
                 crossed=expression.crossed,
+                condition=self._condition(expression.node and plain_term(expression.node)),
             )
         return self._variables[expression.label]
 
@@ -79,6 +89,7 @@ class Formula:
             filters=tuple(map(self.variable, selection.filters)),
             filter_texts=self.task.filters,
             subgroup=self._subgroup,
+            times=self._times(),
             left_out=lambda columns: selection.left_out(_for_looking_up(columns)),
             optional=frozenset(selection.optional),
         )
@@ -115,9 +126,30 @@ class Formula:
                 spell(part),
                 chooses_declared_levels=conditions.chosen_variable(part, self.task) is not None,
                 axis=partial(lambda node: self.variable(conditions.axis_of(node, self.task)), part),
+                plain=self._condition(plain_condition(part)),
             )
             for part in conditions.parts_of_subgroup(self.task)
         )
+
+    def _condition(self, plain: PlainCondition | None) -> Condition | None:
+        if plain is None:
+            return None
+        subject = Compiler(self.task, "a condition").compile(Name(plain.variable))
+        boundaries = set[Boundary]()
+        for operator, value in plain.comparisons:
+            if subject.is_categorical:  # only a declared event can be compared with a number
+                position = position_of(value, subject.levels)
+                boundaries.add(Boundary(float(position or 0), Side.AT))
+            else:
+                boundaries.add(Boundary(float(value), _SIDES[operator]))
+        is_round = subject.is_categorical or plain.has_round_numbers
+        return Condition(self.variable(subject), tuple(sorted(boundaries)), is_round)
+
+    def _times(self) -> Condition | None:
+        if not (self.times and self.times[1]):
+            return None
+        boundaries = tuple(Boundary(float(each), Side.JUST_ABOVE) for each in self.times[1])
+        return Condition(self.variable(self.times[0]), boundaries, has_round_numbers=False)
 
     def _adjustments(self) -> Iterator[str]:
         if design := self.design:
@@ -160,9 +192,11 @@ def _kind_of(expression: Expression) -> Literal["categories", "number", "spline"
     return "spline" if expression.kind == "basis" else "number"
 
 
-def _form_of(expression: Expression) -> Literal["as it is", "logarithm", "other"]:
+def _form_of(expression: Expression) -> Literal["as it is", "logarithm", "from a fit", "other"]:
     match expression.node:
-        case Name():
+        case None:
+            return "from a fit"
+        case Name() | Call("relevel", (Name(), *_)):
             return "as it is"
         case Call(function, (Name(),), ()) if function in _LOGARITHMS:
             return "logarithm"

@@ -57,14 +57,24 @@ def _method_in_plan(task: Task) -> Method:
     return method
 
 
-def check_follow_up(method: Method, approved: Iterable[Method]) -> None:
-    """Raise StudyError unless the rules let it follow those analyses."""
+def check_follow_up(
+    method: Method, approved: Iterable[Method], *, allows_lighter_rules: bool = True
+) -> None:
+    """Raise StudyError unless the rules let it follow those analyses.
+
+    Only a site knows whether its profile allows the lighter rules, so a master assumes that it does.
+    """
 
     def declared(each: Method) -> follow_ups.DeclaredAnalysis:
         by_patient = f"cluster({spell(Name(each.task.patient))})"
-        return follow_ups.DeclaredAnalysis(each.task, each.needs, each.declaration, by_patient)
+        left_side = parse_formula(each.task.formula)[0] if each.task.formula.strip() else None
+        outcome_inputs = [*names_in(left_side)] if left_side else []
+        return follow_ups.DeclaredAnalysis(
+            each.task, each.needs, each.declaration, by_patient, outcome_inputs
+        )
 
-    follow_ups.check(declared(method), [*map(declared, approved)])
+    is_lighter = method.task.is_rounded and allows_lighter_rules
+    follow_ups.check(declared(method), [*map(declared, approved)], has_lighter_rules=is_lighter)
 
 
 def describe(study: StudySpec, methods: dict[str, Method] | None = None) -> Description:

@@ -11,7 +11,7 @@ import numpy as np
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, SiteHalf
 from sitefit_methods.method import Method
 from sitefit_methods.regression import without_covariance
-from sitefit_methods.reporting import FOR_DISPLAY, HOW_ROUNDED
+from sitefit_methods.reporting import FOR_DISPLAY, HOW_ROUNDED, IS_INTERIM
 from sitefit_policies.release import release
 from sitefit_policies.result_kinds import Kind, Values
 from sitefit_policies.rules.hiding.small_counts import is_dropped_count_hidden
@@ -25,7 +25,7 @@ from sitefit_protocol.outcome import Outcome
 ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
 _PATIENTS = "n_patients"
 _ROW_COUNT_KINDS = {
-    **dict.fromkeys(("n", "n_dropped", _PATIENTS), Kind.COUNT),
+    **dict.fromkeys(("n", "n_dropped", _PATIENTS), Kind.SIZE),
     "n_dropped_is_exact": Kind.SETTING,
 }
 
@@ -137,9 +137,10 @@ class Solver:
 
 
 def _with_what_was_held_back(outcome: Outcome, released: Values, scope: Scope) -> Outcome:
-    """The keys "rounding" and "withheld" come last, and what was only for display is left out."""
-    added = (FOR_DISPLAY, "rounding", "withheld")
+    """The keys that `release` adds come last, and what was only for display is left out."""
+    added = (FOR_DISPLAY, "interim", "rounding", "withheld")
     values = {key: each for key, each in outcome.values.items() if key not in added}
+    values |= {"interim": True} if "interim" in released else {}
     if "rounding" in released:  # a method that arranges its values anew does so for the steps too
         steps = outcome.values.get("rounding") or released["rounding"]
         values["rounding"] = {key: each for key, each in steps.items() if key in values}
@@ -151,7 +152,7 @@ def _with_what_was_held_back(outcome: Outcome, released: Values, scope: Scope) -
     return msgspec.structs.replace(
         outcome,
         values=values,
-        headline=[*outcome.headline, *said],
+        headline=[*outcome.headline, *said, *[IS_INTERIM] * ("interim" in released)],
         methods_text=outcome.methods_text + f" {HOW_ROUNDED}" * is_told,
     )
 

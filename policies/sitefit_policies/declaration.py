@@ -17,6 +17,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sitefit_policies.arrays import Flags, Floats, Indices
+from sitefit_policies.boundaries import Boundary
 from sitefit_policies.matrices import Matrix
 from sitefit_policies.result_kinds import Kinds
 from sitefit_policies.sum_routes import Route
@@ -37,8 +38,19 @@ class Variable:
     evaluate: Callable[[Columns], Floats]  # a category is given as its place among the levels
     # The conditions inside it. `marker` less `pmin(marker, 9)` is a sum over the rows above 9.
     cut_points: "Callable[[], Iterable[Variable]]"
-    form: Literal["as it is", "logarithm", "other"]  # how it is made from its inputs
+    # How it is made from its inputs. relevel() leaves a factor as it is. The weights or scores of
+    # an earlier analysis are from a fit.
+    form: Literal["as it is", "logarithm", "from a fit", "other"]
     crossed: int  # how many factors it combines, as interaction(a, b) combines two
+    condition: "Condition | None"  # set if it is a plain condition, or a cut() of one variable
+
+
+class Condition(NamedTuple):
+    """Divides the patients by comparing one variable with constants, as `age >= 75` does."""
+
+    subject: Variable
+    boundaries: tuple[Boundary, ...]  # none if it only asks whether the value is missing
+    has_round_numbers: bool  # of at most two significant digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +132,7 @@ class SubgroupCondition(NamedTuple):
     text: str
     chooses_declared_levels: bool  # as `stage == "II"` does
     axis: Callable[[], Variable]  # what it cuts: that variable, or else the condition itself
+    plain: Condition | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,6 +156,7 @@ class Rows:
     filters: tuple[Variable, ...]
     filter_texts: tuple[str, ...]
     subgroup: tuple[SubgroupCondition, ...]
+    times: Condition | None  # of a curve, which counts the patients on each side of those times
     left_out: Callable[[Columns], Mapping[str, Flags]]  # by label: the rows that lack its value
     optional: frozenset[str]  # the labels that a used row may lack
 
@@ -157,6 +171,12 @@ class Rows:
     @cached_property
     def summed(self) -> list[Variable]:
         return list({e.label: e for e in (*self.covariates, *self.others, *self.groups)}.values())
+
+    @cached_property
+    def conditions(self) -> list[Condition]:
+        """The plain ones in its own `where`, its terms, its outcome and its times."""
+        found = [*(e.plain for e in self.subgroup), *(e.condition for e in self.summed), self.times]
+        return [each for each in found if each is not None]
 
     @cached_property
     def summed_inputs(self) -> tuple[str, ...]:
@@ -214,7 +234,7 @@ class Size(NamedTuple):
 class AsFollowUp(NamedTuple):
     """Each is a few words that name something about the analysis, or "" if there is none."""
 
-    needs_review: str  # no follow-up may have this
+    needs_review: str  # no follow-up may have this, except under the lighter rules
     needs_precedent: str  # a follow-up may have this only if an approved analysis has it
 
 

@@ -10,7 +10,7 @@ analyses along it side by side. `Judge.own_rows` does checks 1 to 3, and
 4. The sites agree on the earlier results. A result that is out already adds nothing to those.
 5. No site that needs the others has come or gone.
 6. Adding and subtracting results leaves no few patients, once more is withheld if that helps.
-7. The results together stay within `allowance`, and the rounds within `exposure`.
+7. The results together stay within `reruns` and `allowance`, and the rounds within `exposure`.
 8. No site has an objection left, and all withhold whatever any one of them does.
 
 A rounded plan takes the same path. `rules/lighter` lists the parts of it that such a plan skips.
@@ -39,7 +39,7 @@ from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.profile import Profile
 from sitefit_policies.release import was_rounded
 from sitefit_policies.result_kinds import Values
-from sitefit_policies.rules import covariance, likelihood_digits, older_sites, sparse_tables
+from sitefit_policies.rules import covariance, follow_ups, likelihood_digits, older_sites, reruns, sparse_tables
 from sitefit_policies.rules.difference import rosters, totals, wording
 from sitefit_policies.rules.difference.filters import FilterCheck
 from sitefit_policies.rules.difference.hidden_counts import HiddenCountCheck
@@ -48,7 +48,7 @@ from sitefit_policies.rules.difference.subject import NewAndEarlier
 from sitefit_policies.rules.exposure import PlanExposure
 from sitefit_policies.scope import Scope
 from sitefit_policies.screening import ScreenedRows, ScreeningStep, Thresholds
-from sitefit_policies.withheld import NOTHING_WITHHELD, ROUNDED, Hiding, Withheld
+from sitefit_policies.withheld import INTERIM, NOTHING_WITHHELD, ROUNDED, Hiding, Withheld
 from sitefit_protocol.encoding import Record, canonical, pack, sha256, unpack
 from sitefit_protocol.facts import Description
 from sitefit_protocol.sealed.messages import Objection
@@ -131,6 +131,7 @@ class Submission:
     lineage: str  # the id of the plan's first version
     at: float
     is_to_be_released: bool  # or it is only being checked
+    is_final: bool  # the master asks for the final run of a plan with `reruns`
     population: Population
     columns_digest: str  # keyed, of the columns that the analysis reads
     extract: str
@@ -173,6 +174,7 @@ class Judge:
         self.uses_fit_of = submission.task.earlier.name if submission.task.earlier else ""
         self.profile, self.waived = profile, waived  # the strictest site's, after check 1
         self._objections: list[Objection] = []
+        self._reruns = 0 if self.scope.is_follow_up else submission.study.reruns
 
     def own_rows(self) -> Judging[PassedOwnRows]:
         submitted = self._submitted
@@ -222,6 +224,8 @@ class Judge:
         # 4. The sites agree on the earlier results.
         stored: StoredResults = yield FetchEarlier(new)
         past = _with_those_ahead(new.release, stored.recorded, ahead)
+        own_runs = reruns.EarlierRuns.among(past, new, self._reruns)
+        new = reruns.as_interim(new) if own_runs.make_it_interim else new
         same = [each.release for each in past if each.release.id == new.release.id]
         past = [each for each in past if each.release.id != new.release.id]
         for each in same:  # later results were judged on the promise that these parts stay back
@@ -232,6 +236,8 @@ class Judge:
         if history.must_be_told_whole(heard.notes):
             heard = yield from self._add_up("history", note=history.whole_note())
         agreed = history.agreed(heard.notes, self._submitted.site)
+        if agreed.is_interim:
+            new, withheld = reruns.as_interim(new), withheld.together_with(INTERIM)
 
         if not (agreed.is_repeat or self._has_failed_alone):
             subject = NewAndEarlier(
@@ -244,6 +250,11 @@ class Judge:
                 can_be_rounded=passed.screened.can_be_rounded,
                 is_cell_waived="cell" in self.waived,
             )
+            # Check 7 for `reruns` comes first, since it gives the truest reason for a refusal.
+            self._object(own_runs.objections_to_final())
+            if agreed.is_interim:
+                heard = yield from self._add_up("changes", own_runs.changes(history.linked))
+                self._object(own_runs.objections_to_interim(heard.values))
             # 5. No site that needs the others has come or gone.
             withheld = withheld.together_with((yield from self._judge_roster(subject)))
             # 6. Adding and subtracting results leaves no few patients.
@@ -371,6 +382,7 @@ class Judge:
     def _withheld_for(self, facts: Sequence[RowFact], rounded_model: str = "") -> Withheld:
         smallest_cell = self.profile.limits(self.waived).cell
         withheld = covariance.withheld_for(facts, smallest_cell, rounded_model)
+        withheld = withheld.together_with(follow_ups.withheld_for(facts, smallest_cell))
         return withheld.together_with(likelihood_digits.withheld_for(facts, smallest_cell))
 
     def _object(self, objections: Iterable[Objection]) -> None:
@@ -447,6 +459,9 @@ class Judge:
             title=_title_of(submitted.study, submitted.task),
             lineage=submitted.lineage,
             is_single_study=not self.scope.limits_what_results_add_up_to,
+            key=description.key,
+            is_final=submitted.is_final and bool(self._reruns),
+            boundaries={reads.get(name, name): used for name, used in screened.boundaries.items()},
         )
 
 

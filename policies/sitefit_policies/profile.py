@@ -166,13 +166,13 @@ class Profile(Record, frozen=True, kw_only=True):
         return msgspec.convert({k: v for k, v in own.items() if k not in waived}, Limits)
 
     def budget_for(
-        self, size: DataFacts, cost: Cost, asked: int | None, waived: Collection[str], scope: Scope
+        self, size: DataFacts, cost: Cost, asked: int | None, waived: Collection[str], scope: Scope, runs: int = 1
     ) -> int:
         """The numbers that an approval may release. `asked` is a steward's own figure."""
         # What a pooled fit needs does not depend on how many of its rows are this site's.
         is_by_size = "budget" not in waived and not scope.judges_sites_together
         by_size = self.budget.allowance(size) if is_by_size else NO_LIMIT
-        by_need = NO_LIMIT if "queries" in waived else self.queries.allowance(cost, size)
+        by_need = NO_LIMIT if "queries" in waived else runs * self.queries.allowance(cost, size)
         return min(asked or by_size, by_need)
 
     def check_waivers(self, waivers: Mapping[str, str]) -> None:

@@ -106,8 +106,9 @@ def release(
     "history", if it is there, has a record for each iteration and needs no declaration.
     `main_columns` says which entries of "coef" belong to the model's first term.
 
-    Two keys may be added. "withheld" has the reason for each part that is held back. "rounding" has
-    the shape of the result itself, with the step of each number that is rounded.
+    Three keys may be added. "withheld" has the reason for each part that is held back. "rounding"
+    has the shape of the result itself, with the step of each number that is rounded. "interim" is
+    true in the result of an interim run.
     """
     kinds = {**kinds, "history": _HISTORY_KINDS}
 
@@ -141,12 +142,13 @@ def release(
 
     # 4. Each number is dropped, or rounded as its kind requires. A coarse result counts its events
     #    in place of its rows, since a patient with a rare event moves an estimate further.
-    rows = max(values["n"], 1)
+    rows, is_one_of_many = max(values["n"], 1), scope.is_follow_up or withheld.is_interim
     steps = Steps(
         rows=rows,
         patients=min(rows, values.get("n_events") or rows) if is_coarse else rows,
-        coarseness=2 if scope.is_rounded and scope.is_follow_up else 1,
-        has_finer_steps=not (is_coarse or scope.is_follow_up),
+        coarseness=2 if scope.is_rounded and is_one_of_many else 1,
+        has_finer_steps=not (is_coarse or is_one_of_many),
+        has_exact_counts=not withheld.is_interim,
     )
     walk = _Rounding(steps, dropped, rounds_all, lacks_covariance, rounds_likelihoods)
     rounded = walk.record(values | {"history": history}, kinds, main_columns)
@@ -159,6 +161,7 @@ def release(
         parts["likelihood_decimals"] = rounds_likelihoods
         reasons = {part: REASONS[part] for part in parts if parts[part]}
     released: Values = rounded.value | ({"rounding": rounded.steps or {}} if rounds_all else {})
+    released |= {"interim": True} if withheld.is_interim else {}
     return released | ({"withheld": reasons} if reasons else {})
 
 

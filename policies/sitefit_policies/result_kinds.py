@@ -12,7 +12,9 @@ class Kind(Enum):
     """The module `steps` says how finely each kind is rounded."""
 
     SETTING = auto()  # a name, a flag, a number from the study, or a round time that a rule chose
-    COUNT = auto()  # also a number that follows from counts which are shown
+    COUNT = auto()  # of the patients in some group. It is exact, except in an interim result
+    FROM_COUNTS = auto()  # a share or a p-value that follows from such counts, and is exact if they are
+    SIZE = auto()  # the rows used, the missing values, or degrees of freedom. It is always exact
     EXPECTED_COUNT = auto()  # a total of chances, or degrees of freedom that need not be whole
     ESTIMATE = auto()  # its standard error is the key "se" of the same record, unless it is Scaled
     # An estimate that describes the whole model, and that a paper prints to two digits, such as

@@ -11,11 +11,13 @@ import numpy as np
 
 from sitefit_policies import arrays
 from sitefit_policies.arrays import Floats
+from sitefit_policies.boundaries import UsedBoundaries, UsedBoundary
 from sitefit_policies.declaration import SITE, CurveEntries, Declaration
 from sitefit_policies.facts import far_figures, leverage_from_sums, leverage_on_rows, number_shapes
 from sitefit_policies.facts.adding import Added, Adding, Rounds, beyond_largest, with_powers
 from sitefit_policies.facts.follow_up_tables import FollowUpTables
 from sitefit_policies.facts.groups import Groups
+from sitefit_policies.facts.neighbouring_cells import NeighbouringCells, for_the_record
 from sitefit_policies.facts.records import RowFact, SampleSize
 from sitefit_policies.facts.row_sets import RowSetBuilder, RowSets
 from sitefit_policies.facts.rows import CountedRows, NumberShapes
@@ -43,6 +45,7 @@ class ScreenedRows(Record, frozen=True, kw_only=True):
     hides_any: bool
     can_be_rounded: bool
     far_from_others: tuple[str, ...]  # variables whose figures look wrong; for the steward alone
+    boundaries: dict[str, tuple[UsedBoundary, ...]]
 
 
 class ScreeningStep(Record, frozen=True, kw_only=True):
@@ -59,23 +62,27 @@ class Thresholds(NamedTuple):
     describe_below: Limits  # without them, since a steward sees what a waiver lets through
 
 
+class FollowUpContext(NamedTuple):
+    cohort: Declaration  # of the same analysis without its subgroup
+    earlier_boundaries: UsedBoundaries
+
+
 class Screening:
     def __init__(
         self,
         declared: Declaration,
-        cohort: Declaration,
+        follow_up: FollowUpContext | None,
         scope: Scope,
         thresholds: Thresholds,
         *,
         with_row_sets: bool = True,
     ) -> None:
-        """`cohort` is the same as `declared`, except that a follow-up's has no subgroup.
+        """A pooled plan screens each site alone only to learn whether that site needs the others.
 
-        A pooled plan screens each site alone only to learn whether that site needs the others. No
-        result is recorded from that screening, so it needs no row sets, which take much memory.
+        No result is recorded from that screening, so it needs no row sets, which take much memory.
         """
         # Only the generator holds the rows, so their memory is free as soon as the screening ends.
-        steps = _Steps(declared, cohort, scope, thresholds)
+        steps = _Steps(declared, follow_up, scope, thresholds)
         self._rounds = steps.rounds
         self._steps = steps.every_round(with_row_sets=with_row_sets)
 
@@ -98,10 +105,11 @@ class Screening:
 
 class _Steps:
     def __init__(
-        self, declared: Declaration, cohort: Declaration, scope: Scope, thresholds: Thresholds
+        self, declared: Declaration, follow_up: FollowUpContext | None, scope: Scope, thresholds: Thresholds
     ) -> None:
         self._limits, self._unwaived = thresholds
-        self._cohort, self._scope = cohort, scope.under(self._limits)
+        self._cohort, self._earlier_boundaries = follow_up or (declared, {})
+        self._scope = scope.under(self._limits)
         is_lighter = self._scope.has_lighter_rules
         self._declared = lighter.what_shows_through(declared) if is_lighter else declared
         self._rows, self.rounds = CountedRows(declared.rows), Rounds()
@@ -125,12 +133,16 @@ class _Steps:
         shapes, totals, far = yield from number_shapes.find(rounds, self._cohort, views[0], carried)
 
         # 3. The smallest group behind each sum.
-        groups, further = Groups(declared, rows, shapes, scope), None
-        if scope.is_follow_up:
+        groups, further, neighbouring = Groups(declared, rows, shapes, scope), None, None
+        if scope.is_follow_up and scope.has_lighter_rules:
+            earlier = self._earlier_boundaries
+            neighbouring = NeighbouringCells(declared.rows, self._cohort, shapes, earlier)
+        elif scope.is_follow_up:
             further = FollowUpTables(self._cohort, declared.rows.subgroup, shapes)
-        counts = yield from rounds.add_up(
-            "cells", groups.counts() | further.counts() if further else groups.counts()
-        )
+        of_follow_up = each.counts() if (each := further or neighbouring) else {}
+        counts = yield from rounds.add_up("cells", groups.counts() | of_follow_up)
+        if neighbouring:
+            rounds.facts += neighbouring.facts(counts, views, self._unwaived.cell)
         if further:
             rounds.facts += [f for v in views for f in further.facts(counts.seen_from(v), v)]
         below = max(self._unwaived.cell, self._unwaived.events)
@@ -173,6 +185,7 @@ class _Steps:
             hides_any=bool(entries and entries.hides_any),
             can_be_rounded=is_model(declared.result),
             far_from_others=(*far, *self._far_event_rate(groups, counts, elsewhere)),
+            boundaries=for_the_record(declared.rows, neighbouring),
         )
 
     def _choose_entries(self) -> Adding[ChosenEntries | None]:

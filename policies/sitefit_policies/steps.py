@@ -15,8 +15,9 @@ Check. One patient moves an estimate by about its standard error over √n, whic
     term, which is its **main estimate**, and a summary of a whole model, such as the area under a
     ROC curve. `rules/difference/main_estimates` says when they lose it.
 
-    Nobody reviews a follow-up, and an investigator can ask many. So each of its patients counts
-    twice, and it has no finer steps.
+    An investigator can ask many follow-ups, and have many interim runs. So in those, each patient
+    counts twice, and there are no finer steps. `rules/reruns` says why an interim result's counts
+    are rounded too.
 
 Remedy. None is needed for a paper. A plan with `digits = "all"` is not rounded, and is judged by
     more rules instead.
@@ -34,6 +35,7 @@ from sitefit_policies.rounding import step_near, step_of_at_least, step_of_at_mo
 _MOST_PATIENTS_WORTH = 3.8
 _FINEST_OF_STANDARD_ERROR = 1 / 100
 _FINEST_CHANCE = 0.001
+_STEP_OF_INTERIM_COUNTS = 5.0
 _ENTRIES_PER_PATH = 4  # a path of so few penalties tells about as much as one model
 
 
@@ -52,8 +54,9 @@ class Steps:
 
     rows: int
     patients: int  # whose worth sets the steps
-    coarseness: int  # 2 for a follow-up, and otherwise 1
+    coarseness: int  # 2 for a follow-up or an interim run, and otherwise 1
     has_finer_steps: bool
+    has_exact_counts: bool
 
     def of(self, number: NumberInResult) -> float:
         """Zero if the number leaves as it is."""
@@ -66,11 +69,14 @@ class Steps:
         size, spread = abs(number.value), number.spread
         patients = max(self.patients if number.patients is None else number.patients, 1)
         match number.kind:
-            case Kind.SETTING | Kind.SCALE:
+            case Kind.SETTING | Kind.SCALE | Kind.SIZE:
+                return 0.0
+            case Kind.FROM_COUNTS if self.has_exact_counts:
                 return 0.0
             case Kind.COUNT:
                 # A total of counts, such as of admissions, holds each patient's own count.
-                return max(self._of_worth(spread), 2.0) if spread else 0.0
+                step = max(self._of_worth(spread), 2.0) if spread else 0.0
+                return step if self.has_exact_counts else max(step, _STEP_OF_INTERIM_COUNTS)
             case Kind.EXPECTED_COUNT:
                 return 1.0
             case Kind.ESTIMATE if spread and number.is_main_estimate and self.has_finer_steps:
@@ -92,7 +98,7 @@ class Steps:
                 return step_of_at_most(spread)
             case Kind.CHANCE | Kind.LEVEL_OF_STEP_CURVE:
                 return max(step_near(self.coarseness / patients), _FINEST_CHANCE)
-            case Kind.BAND | Kind.ERROR_OF_SPREAD:  # the most extreme patients set these
+            case Kind.BAND | Kind.ERROR_OF_SPREAD | Kind.FROM_COUNTS:  # a few patients can set these
                 return step_near(min(max(3 * self._share(patients), 0.05), 0.5) * size)
             case Kind.TEST | Kind.WALD_TEST:
                 return step_near(self.coarseness * max(0.1, size / 100))

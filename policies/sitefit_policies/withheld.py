@@ -20,6 +20,8 @@ class Withheld(Record, frozen=True, kw_only=True):
     digits: bool = False
     # The decimals of likelihoods and deviances, which spell out how often each count occurs.
     likelihood_decimals: bool = False
+    # The exact counts and the finer steps of a run that is neither an analysis's first nor its last.
+    is_interim: bool = False
     # The variables whose means or counts are left out for each group, and those for which they
     # are left out for all rows together as well.
     by_group: tuple[str, ...] = ()
@@ -30,24 +32,26 @@ class Withheld(Record, frozen=True, kw_only=True):
             covariance=self.covariance or other.covariance,
             digits=self.digits or other.digits,
             likelihood_decimals=self.likelihood_decimals or other.likelihood_decimals,
+            is_interim=self.is_interim or other.is_interim,
             by_group=tuple(sorted({*self.by_group, *other.by_group})),
             overall=tuple(sorted({*self.overall, *other.overall})),
         )
 
     def as_flags(self, variables: Sequence[str]) -> list[bool]:
         """For telling the other sites. The length shows nothing of what is withheld."""
-        parts = [self.covariance, self.digits, self.likelihood_decimals]
+        parts = [self.covariance, self.digits, self.likelihood_decimals, self.is_interim]
         return parts + [
             name in each for each in (self.by_group, self.overall) for name in variables
         ]
 
     @classmethod
     def from_flags(cls, flags: Sequence[bool], variables: Sequence[str]) -> "Withheld":
-        covariance, digits, decimals, *by_variable = flags
+        covariance, digits, decimals, is_interim, *by_variable = flags
         return cls(
             covariance=covariance,
             digits=digits,
             likelihood_decimals=decimals,
+            is_interim=is_interim,
             by_group=tuple(sorted(compress(variables, by_variable))),
             overall=tuple(sorted(compress(variables, by_variable[len(variables) :]))),
         )
@@ -55,6 +59,7 @@ class Withheld(Record, frozen=True, kw_only=True):
 
 NOTHING_WITHHELD = Withheld()
 ROUNDED = Withheld(covariance=True, digits=True)
+INTERIM = Withheld(is_interim=True)
 
 
 class Hiding(Record, frozen=True):

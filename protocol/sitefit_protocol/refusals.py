@@ -101,7 +101,8 @@ REFUSALS = {
     "bad-follow-up": Meaning(
         422,
         "The follow-up goes beyond the analyses that its steward approved.",
-        "Add the analysis by an amendment.",
+        "Add the analysis by an amendment. A site without the lighter rules, as under `strict`, "
+        "allows only the plan's own cut points, times and options.",
     ),
     "bad-transcript": Meaning(
         409,

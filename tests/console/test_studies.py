@@ -63,7 +63,7 @@ def test_a_steward_reads_about_a_plans_digits_wherever_one_decides(
         assert (steward_notes.EVERY_DIGIT in text) == ("every digit" in text) == (not is_rounded)
         assert text.count("uses age in 4 different forms") == is_rounded
     for text in (review, shown):
-        assert ("this limits only follow-ups" in text) == is_rounded
+        assert ("goes without this rule" in text) == is_rounded
 
 
 def test_a_steward_is_told_of_a_value_that_rounding_does_not_protect(parties, site, tmp_path):

@@ -124,7 +124,7 @@ def site(method, frame, position=0, policy="standard"):
     place = Place(position, rules.cell.minimum, method.scope)
     with np.errstate(all="ignore"):
         declared, thresholds = method.declare(rows), Thresholds(rules.limits(), rules.limits())
-        screened = Screening(declared, declared, method.scope, thresholds).run_alone()
+        screened = Screening(declared, None, method.scope, thresholds).run_alone()
         return Site(method.site(rows, place), place, screened)
 
 

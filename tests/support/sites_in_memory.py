@@ -16,6 +16,7 @@ from sitefit_methods.costs import cost_of_pooled_fit
 from sitefit_methods.interface import Place, Table
 from sitefit_policies.fit_rounds import QueryRules
 from sitefit_policies.history.earlier import could_be_subtracted
+from sitefit_policies.history.releases import earlier_boundaries
 from sitefit_policies.history.sketches.sketches import Sketching
 from sitefit_policies.judge import (
     AddUp,
@@ -36,6 +37,7 @@ from sitefit_protocol import fixedpoint
 from sitefit_protocol.encoding import sha256
 from sitefit_sources.interface import Extract
 from sitefit_worker.compute.analyses import Analyses
+from sitefit_worker.compute.calls import AddFollowUp
 from sitefit_worker.populations import population_of
 from support import fitting
 
@@ -69,7 +71,8 @@ class Site:
         self.profile, self.waived, self.released = fitting.profile(policy), waived, {}
         self.judges, self._keys = {}, {}  # of the analyses that await a verdict
 
-    def load(self, spec):
+    def load(self, spec, is_final=False):
+        self.is_final = is_final
         # A worker holds the approved plan, and hears of a follow-up only when asked to run it.
         self.spec, self.analyses = spec, Analyses(replace(spec, follow_ups={}))
         position, needs = spec.position(self.card.id), self.analyses.description.needs
@@ -94,9 +97,7 @@ class Site:
     def submit(self, name, earlier_fit):
         spec, population, self.name = self.spec, self._population, name
         description = self.analyses.description.analyses.get(name)
-        description = description or self.analyses.add_follow_up(
-            name, spec.follow_ups[name], tuple(spec.analyses)
-        )
+        description = description or self._take_up_follow_up(name)
         self.key = self._keys[name] = description.key
         thresholds = Thresholds(self.profile.limits(self.waived), self.profile.limits())
         origins = {need.name: need.name for need in description.needs}
@@ -120,6 +121,7 @@ class Site:
             lineage=spec.amends or spec.id,
             at=next(_CLOCK),
             is_to_be_released=True,
+            is_final=self.is_final,
             population=population,
             columns_digest=_Digests().digest(*map(str.encode, read)),
             extract="",
@@ -130,6 +132,19 @@ class Site:
             further_objections=(),
         )
         self.judge = self.judges[name] = Judge(submission, self.profile, self.waived)
+
+    def _take_up_follow_up(self, name):
+        asked = AddFollowUp(
+            name=name,
+            definition=self.spec.follow_ups[name],
+            approved=tuple(self.spec.analyses),
+            allows_lighter_rules=self.profile.limits().allows_lighter_rules,
+        )
+        description = self.analyses.add_follow_up(asked)
+        releases = [each.release for each in reversed(self.released.values())]
+        earlier = earlier_boundaries(releases, description.key, self._population)
+        self.analyses.set_earlier_boundaries(description.key, earlier)
+        return description
 
     def judging(self):
         """Yields each round with the other sites, and answers the engine's other requests."""
@@ -171,9 +186,9 @@ class SitesInMemory:
     def __init__(self, frames, policy="standard", waived=()):
         self.sites = [Site(number, rows, policy, waived) for number, rows in enumerate(frames)]
 
-    def run(self, study, only=None, withheld=NOTHING_WITHHELD):
+    def run(self, study, only=None, withheld=NOTHING_WITHHELD, final=False):
         """Each analysis's `fitting.Fit` or `Refusal`, by name. `withheld` adds to what rules do."""
-        spec, found, self._fit_for_later = self._load(study), {}, {}
+        spec, found, self._fit_for_later = self._load(study, final), {}, {}
 
         def result_of(task, withheld=NOTHING_WITHHELD):
             earlier = task.earlier and (found.get(task.earlier.name) or result_of(task.earlier))
@@ -205,10 +220,10 @@ class SitesInMemory:
             for name, each in self._verdicts().items()
         }
 
-    def _load(self, study):
+    def _load(self, study, is_final=False):
         spec = getattr(study, "_spec", study).replace(sites=[site.card for site in self.sites])
         for site in self.sites:
-            site.load(spec)
+            site.load(spec, is_final)
         return spec
 
     @np.errstate(all="ignore")

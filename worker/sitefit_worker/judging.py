@@ -72,6 +72,7 @@ class EngineDriver:
         *,
         run: str = "",
         is_to_be_released: bool = False,
+        is_final: bool = False,
         further_objections: Sequence[Objection] = (),
         earlier_fit: Outcome | None = None,
     ) -> None:
@@ -92,6 +93,7 @@ class EngineDriver:
             lineage=held.lineage,
             at=time.time(),
             is_to_be_released=is_to_be_released,
+            is_final=is_final,
             population=population,
             columns_digest=worker.vault.digest(*map(str.encode, [description.key, *state])),
             extract=extract,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from sitefit_policies.facts.records import Evidence
 from sitefit_policies.history.sketches import sketches
+from sitefit_policies.rules import reruns
 from sitefit_policies.rules.difference import rosters
 from sitefit_policies.scope import Scope
 from sitefit_policies.verdicts import Verdict
@@ -81,7 +82,9 @@ async def judge(
     extract_id = worker.vault.digest(*map(str.encode, names), sketch.patients or b"")
     history = await history_of(worker, held, subject, extract_id, sketch, in_service)
 
-    budget = profile.budget_for(size, cost, terms.budget, terms.waivers, scope)
+    is_planned = any(each.key == analysis.key for each in held.description.analyses.values())
+    runs = reruns.runs_allowed(study.reruns) if is_planned else 1
+    budget = profile.budget_for(size, cost, terms.budget, terms.waivers, scope, runs)
     earlier_budget, topped_up, spent = worker.ledger.balance(history.same_patients)
     if spent and not may_refill:  # only a steward adds to a budget that is in use
         budget = min(budget, earlier_budget)

@@ -121,6 +121,7 @@ class Runs:
                 process=process,
                 analyses=analyses,
                 screen_only=asked.screen_only,
+                is_final=asked.is_final is True,
                 still_open=lambda: self._still_open(opened),
                 suspend=partial(self._suspend, study_id),
             )
@@ -282,6 +283,8 @@ def _as_plan_request(
     planned = None if request.follow_up else held.description.analyses.get(request.analysis)
     if design and planned and design != planned.design:
         raise Denied("design")
+    if request.is_final:  # only a master that runs a whole plan at once can ask for that
+        raise Denied("malformed")
     if request.batch and (request.follow_up or not held.study.is_plan):
         raise Denied("malformed")
     return PlanRequest(

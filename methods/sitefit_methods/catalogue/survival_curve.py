@@ -214,7 +214,8 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
     @cached_property
     def formula(self) -> Formula:
         others = (self._time, self._status, *filter(None, [self._weights]))
-        return Formula(self.task, self._selection, None, others, (*self._grouping.variables,))
+        by, times = tuple(self._grouping.variables), (self._time, self.options.times)
+        return Formula(self.task, self._selection, None, others, by, times)
 
     def declare(self, table: Table) -> Declaration:
         rows, frame = self.formula.read(table, self._summed_columns)

@@ -97,7 +97,8 @@ class ExactCurve(Method):
     def formula(self) -> Formula:
         definition = self.definition
         others, by = (*definition.spans, definition.status), tuple(definition.grouping.variables)
-        return Formula(self.task, definition.selection, None, others, by)
+        times = definition.spans[-1], self._settings.times
+        return Formula(self.task, definition.selection, None, others, by, times)
 
     def declare(self, table: Table) -> Declaration:
         definition, times = self.definition, len(self._settings.times)

@@ -32,7 +32,7 @@ AS_NUMBER = ("as.numeric", "as.double", "as.integer")
 OWN_ROWS = "{}() as written would depend on each site's own rows"
 STRATA_OPTIONS = ("na.group", "shortlabel", "sep")
 
-_CUT_PARAMETERS = ("x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
+CUT_PARAMETERS = ("x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
 _SEPARATOR = 10
 _Compile = Callable[[Node], Expression]
 
@@ -45,7 +45,7 @@ def counted_by(call: Call, place: str) -> Node | None:
             return arguments.bind(inner, place, "x")["x"]
         return inner
     if call.function == "cut":
-        bound = arguments.bind(call, place, *_CUT_PARAMETERS, required=2)
+        bound = arguments.bind(call, place, *CUT_PARAMETERS, required=2)
         labels = bound.pop("labels", None)
         if isinstance(labels, Constant) and labels.value is False:
             return Call("cut", (), tuple(bound.items()))
@@ -124,7 +124,7 @@ class Factors:
 
     def cut(self, call: Call) -> Expression:
         place = self._place
-        bound = arguments.bind(call, place, *_CUT_PARAMETERS, required=2)
+        bound = arguments.bind(call, place, *CUT_PARAMETERS, required=2)
         is_fixed = not any(names_in(bound["breaks"]))
         breaks = constants.increasing(bound["breaks"], place) if is_fixed else []
         if len(breaks) < 2:

@@ -220,7 +220,7 @@ class Imputed(Method):
             **EVENT_KINDS,
             # The last two are made from the ratio of the variances between and within the sets.
             **dict.fromkeys(("theta", "df", "fmi"), Kind.SPREAD),
-            "imputed": ByName(Kind.COUNT),
+            "imputed": ByName(Kind.SIZE),
             FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "warnings": Kind.SETTING},
         }
 

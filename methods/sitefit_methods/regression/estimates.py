@@ -44,7 +44,7 @@ ESTIMATE_KINDS: Kinds = {
     "coef": Kind.ESTIMATE,
     "se": Kind.STANDARD_ERROR,
     "cov": Kind.COVARIANCE,
-    "df_resid": Kind.COUNT,
+    "df_resid": Kind.SIZE,
     **dict.fromkeys(("aliased", "diverging", "converged", "robust"), Kind.SETTING),
     "reference": ByName(Kind.SETTING),
 }
@@ -57,8 +57,8 @@ EVENT_KINDS: Kinds = {
     "n_events": Scaled(Kind.COUNT, spread="spread_of_counts"),
     "spread_of_counts": Kind.SCALE,
 }
-TEST_KINDS: Kinds = {"statistic": Kind.TEST, "df": Kind.COUNT}
-WALD_TEST_KINDS: Kinds = {"statistic": Kind.WALD_TEST, "df": Kind.COUNT}
+TEST_KINDS: Kinds = {"statistic": Kind.TEST, "df": Kind.SIZE}
+WALD_TEST_KINDS: Kinds = {"statistic": Kind.WALD_TEST, "df": Kind.SIZE}
 
 
 @dataclass(frozen=True)

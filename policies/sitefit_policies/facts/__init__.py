@@ -10,6 +10,7 @@ site that is judged alone takes the same steps, and its totals are simply its ow
     number_shapes       which numbers have only two values, or are mostly one value
     groups              the smallest group behind each declared sum
     follow_up_tables    the further tables of an analysis that no steward has read
+    neighbouring_cells  the same under the lighter rules, where it may choose its own cut points
     leverage_from_sums  how nearly columns single out a patient, where the rows lie at many sites
     spread              the arithmetic of that
     leverage_on_rows    the same question for one site's rows, which it can answer exactly

@@ -22,6 +22,8 @@ class GroupKind(Enum):
     SPECIAL = "special"  # declared by the method, which also gives the remedy
     SITE_TOTALS = "site totals"  # this site's patients, where few sites' totals can be solved for
     FOLLOW_UP_TABLE = "follow-up table"  # see `follow_up_tables`
+    NEIGHBOURING_CELL = "neighbouring cell"  # see `neighbouring_cells`, for this and the next
+    GAPS_BESIDE_CUT_POINTS = "gaps beside cut points"
 
 
 class Fact(Record, frozen=True, kw_only=True, tag=True):
@@ -35,6 +37,7 @@ class SampleSize(Fact, frozen=True, kw_only=True):
     patients: int
     columns: int
     of_clusters: str = ""  # set if it counts the groups of a random effect, and not patients
+    of_level: str = ""  # set if it counts the smallest level of this term of a follow-up
 
 
 class SmallestGroup(Fact, frozen=True, kw_only=True):
@@ -50,6 +53,7 @@ class SmallestGroup(Fact, frozen=True, kw_only=True):
     remedy: str = ""  # the method's own, if it has one
     cell: str = ""  # for the steward alone, such as "celltype = adeno"
     steward_advice: str = ""  # likewise, such as a grid of times that would pass here
+    else_hidden: tuple[str, ...] = ()  # a table hides these variables, in place of being refused
 
 
 class HighestLeverage(Fact, frozen=True, kw_only=True):

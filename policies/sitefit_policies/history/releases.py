@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import msgspec
 
+from sitefit_policies.boundaries import UsedBoundary
 from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
 from sitefit_protocol.encoding import Record, Versioned, canonical, sha256
 
@@ -38,7 +39,7 @@ class SparseTable(Record, frozen=True):
 class Release(Versioned, frozen=True, kw_only=True):
     """An analysis that has passed its screening."""
 
-    version: int = 2  # format 1 lacks the last four fields, and its row sets have no totals
+    version: int = 2  # format 1 lacks the fields that have defaults, and its row sets have no totals
     id: str  # the same at every site that judged it together, and for every run on the same rows
     is_out: bool  # or it has only been checked, and binds nothing but its own plan
     study: str
@@ -63,6 +64,28 @@ class Release(Versioned, frozen=True, kw_only=True):
     lineage: str = ""  # the id of the first version of its plan
     is_single_study: bool = False
     withheld: Withheld = NOTHING_WITHHELD
+    key: str = ""  # of the analysis's definition
+    is_final: bool = False  # it was asked for as the final run of a plan with `reruns`
+    # Of its conditions and times, by the source's column. A time that is worked out from a column,
+    # such as `days / 365`, goes by its own words.
+    boundaries: dict[str, tuple[UsedBoundary, ...]] = msgspec.field(default_factory=dict)
+
+
+def earlier_boundaries(
+    releases: Sequence[Release], key: str, population: Population
+) -> dict[str, tuple[UsedBoundary, ...]]:
+    """For the follow-up with that key, by variable. `releases` are newest first.
+
+    If it has been answered on these rows already, it is judged as it was then.
+    """
+    is_same = [(each.key, each.population) == (key, population.id) for each in releases]
+    before = releases[is_same.index(True) + 1 :] if any(is_same) else releases
+    variables = {origin.casefold(): name for name, origin in population.origins.items()}
+    found: dict[str, dict[UsedBoundary, None]] = {}
+    for release in before:
+        for column, used in release.boundaries.items():
+            found.setdefault(variables.get(column, column), {}).update(dict.fromkeys(used))
+    return {name: tuple(used) for name, used in found.items()}
 
 
 def data_of_sites(populations_data: Sequence[str]) -> str:

@@ -22,6 +22,7 @@ Rules on an analysis beside earlier results:
     difference/    adding and subtracting results would leave a few patients
     sparse_tables  results would give the counts of all combinations of some categories (as `cell`)
     allowance      results together say too much about one patient's variable
+    reruns         a rounded plan is run again on refreshed rows too soon, or too often
 
 Rules on a study, which a steward sees at approval:
 

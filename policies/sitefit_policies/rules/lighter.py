@@ -20,7 +20,7 @@ Check. With the lighter rules:
     difference                compares the sets that filters, levels, a refresh or a roster choose,
                               and the counts that results show. It lets other sets differ through
                               missing values, except for `main_estimates`.
-    allowance                 applies only to follow-ups, whose number nothing else limits
+    allowance                 is not needed. A steward grants a fixed number of follow-ups instead
     hiding                    judges a table's levels and a curve's events on all sites' rows
                               together. Only the groups themselves are judged without each site.
 
@@ -46,7 +46,7 @@ _IN_THE_COVARIANCE = (Route.PLAIN_IN_COVARIANCE, Route.WEIGHTED_IN_COVARIANCE)
 _KINDS_OF_EVENTS = (GroupKind.EVENTS, GroupKind.SPECIAL)  # such as competing events
 # What a steward reads after a rule's usual requirement, where the lighter rules ask for less.
 _EXCEPTIONS = {
-    "allowance": "In a rounded plan, this limits only follow-ups",
+    "allowance": "A rounded plan goes without this rule",
     "difference": "In a rounded plan, analyses may differ by fewer through missing values",
 }
 

@@ -14,6 +14,10 @@ FEW_CLUSTERS = (
     "With so few groups, the result could be solved for one group's own totals. Use fewer terms, "
     "or make the group a fixed term."
 )
+_SMALL_LEVEL = (
+    "In a follow-up, each level of a term with cut points needs as many patients as a subgroup. "
+    "Move the cut point, or use the variable as it is."
+)
 
 
 class Rows(RowRule, frozen=True):
@@ -26,6 +30,9 @@ class Rows(RowRule, frozen=True):
     def breach(self, fact: RowFact) -> Breach | None:
         if not isinstance(fact, SampleSize) or fact.patients >= self.minimum:
             return None
+        if fact.of_level:
+            finding = f"A level of {fact.of_level}: {fact.patients} rows. {_SMALL_LEVEL}"
+            return Breach(self._objection(fact, fact.of_level, _SMALL_LEVEL), finding)
         remedy = FEW_CLUSTERS if fact.of_clusters else "Widen `where`, or drop a sparse variable."
         counted = f"Groups of {fact.of_clusters}" if fact.of_clusters else "Rows used"
         finding = f"{counted}: {fact.patients}. {remedy}"

@@ -11,13 +11,14 @@ from sitefit_methods import algebra, costs, plans, registry, rounds
 from sitefit_methods.declaring import patients_of
 from sitefit_methods.interface import Place, SiteHalf, Table
 from sitefit_methods.method import Method
+from sitefit_policies.boundaries import UsedBoundaries
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.leverage_from_sums import steerable_numbers
 from sitefit_policies.history.sketches.buckets import Hashes
 from sitefit_policies.history.sketches.kept import KeptParts
 from sitefit_policies.history.sketches.sketches import Sketching, sketch
 from sitefit_policies.history.sketches.terms import sketch_terms
-from sitefit_policies.screening import Screening, ScreeningStep, Thresholds
+from sitefit_policies.screening import FollowUpContext, Screening, ScreeningStep, Thresholds
 from sitefit_policies.withheld import Hiding
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.facts import Cost, Description
@@ -65,16 +66,18 @@ class Analyses:
         self.methods = {self.description.analyses[n].key: each for n, each in by_name.items()}
         self._latest: tuple[str, SiteHalf] | None = None  # runs keep the ones that they use
         self._completed: dict[str, tuple[str, Method]] = {}  # with an earlier fit, by run
+        self._earlier_boundaries: dict[str, UsedBoundaries] = {}  # by a follow-up's key
 
-    def add_follow_up(
-        self, name: str, definition: Analysis, approved: Sequence[str]
-    ) -> Description:
-        method = plans.method_in_plan(self._study.task(name, definition))
-        planned = self.description.analyses
-        plans.check_follow_up(method, (self.methods[planned[each].key] for each in approved))
+    def add_follow_up(self, asked: calls.AddFollowUp) -> Description:
+        method = plans.method_in_plan(self._study.task(asked.name, asked.definition))
+        approved = (self.methods[self.description.analyses[each].key] for each in asked.approved)
+        plans.check_follow_up(method, approved, allows_lighter_rules=asked.allows_lighter_rules)
         description = registry.describe(method)
         self.methods[description.key] = method
         return description
+
+    def set_earlier_boundaries(self, key: str, boundaries: UsedBoundaries) -> None:
+        self._earlier_boundaries[key] = boundaries
 
     def load(self, table: Table, ids: Hashes | None, place: Place) -> None:
         self._table, self._ids, self.place = table, ids, place
@@ -91,7 +94,7 @@ class Analyses:
         kept = self._sketched.for_rows(used, asked.salt)
         terms = sketch_terms(declared, self._ids, asked.origins, asked.salt, kept)
         found = sketch(asked, self._table.columns, self._ids, used, terms, kept)
-        alone = self._screen_alone(method, declared, thresholds)
+        alone = self._screen_alone(key, method, declared, thresholds)
         del declared  # so that its columns and the site half's are not in memory at once
         if not np.array_equal(self.half(key).used, used):
             raise ValueError("the method sums other rows than it declares")
@@ -111,7 +114,7 @@ class Analyses:
         is_as_approved = method is self.methods[key]  # and not completed by an earlier fit
         if is_as_approved and (kept := self._alone.get(key, thresholds)):
             return kept
-        alone = self._screen_alone(method, self._declared(method, self._table), thresholds)
+        alone = self._screen_alone(key, method, self._declared(method, self._table), thresholds)
         if is_as_approved:
             self._alone.keep(key, thresholds, alone)
         return alone
@@ -173,7 +176,7 @@ class Analyses:
         method = self._in_run(run, key)
         table = self._table if with_rows else self._emptied()
         declared = self._declared(method, table)
-        return Screening(declared, _cohort_of(method, declared, table), method.scope, thresholds)
+        return Screening(declared, self._context(key, method, table), method.scope, thresholds)
 
     def _declared(self, method: Method, table: Table) -> Declaration:
         if self._study.is_plan:  # which can make the half again, so both need not be in memory
@@ -181,14 +184,20 @@ class Analyses:
         return method.declare(table)
 
     def _screen_alone(
-        self, method: Method, declared: Declaration, thresholds: Thresholds
+        self, key: str, method: Method, declared: Declaration, thresholds: Thresholds
     ) -> ScreeningStep:
-        cohort, scope = _cohort_of(method, declared, self._table), method.scope
+        context, scope = self._context(key, method, self._table), method.scope
         is_recorded = not scope.judges_sites_together
         screening = Screening(
-            declared, cohort, scope.alone(), thresholds, with_row_sets=is_recorded
+            declared, context, scope.alone(), thresholds, with_row_sets=is_recorded
         )
         return screening.run_alone()
+
+    def _context(self, key: str, method: Method, table: Table) -> FollowUpContext | None:
+        if not method.scope.is_follow_up:
+            return None
+        cohort = _without_subgroup(method).declare(table)
+        return FollowUpContext(cohort, self._earlier_boundaries.get(key, {}))
 
     def _in_run(self, run: str, key: str) -> Method:
         completed, method = self._completed.get(run, ("", None))
@@ -216,7 +225,3 @@ class Analyses:
 
 def _without_subgroup(method: Method) -> Method:
     return type(method)(replace(method.task, subgroup=""))
-
-
-def _cohort_of(method: Method, declared: Declaration, table: Table) -> Declaration:
-    return _without_subgroup(method).declare(table) if method.scope.is_follow_up else declared

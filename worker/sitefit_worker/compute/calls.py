@@ -3,6 +3,7 @@
 from typing import Any
 
 from sitefit_methods.interface import Place
+from sitefit_policies.boundaries import UsedBoundary
 from sitefit_policies.facts.records import RowFact
 from sitefit_policies.history.sketches.sketches import Sketch, Sketching
 from sitefit_policies.screening import ScreeningStep, Thresholds
@@ -61,6 +62,14 @@ class AddFollowUp(Call[Description], frozen=True, kw_only=True):
     name: str
     definition: Analysis
     approved: tuple[str, ...]  # the analyses whose terms it may use
+    allows_lighter_rules: bool
+
+
+class SetEarlierBoundaries(Call[None], frozen=True, kw_only=True):
+    """Before a follow-up is screened: where earlier results have divided each variable."""
+
+    analysis: str
+    boundaries: dict[str, tuple[UsedBoundary, ...]]
 
 
 class Load(Call[None], frozen=True, kw_only=True):
@@ -145,6 +154,7 @@ ComputeCall = (
     IsConfined
     | Describe
     | AddFollowUp
+    | SetEarlierBoundaries
     | Load
     | Prepare
     | WorkOutCost

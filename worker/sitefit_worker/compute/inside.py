@@ -86,7 +86,10 @@ class _Computation:
                 self._analyses = Analyses(call.study)
                 return self._analyses.description
             case calls.AddFollowUp():
-                return self._analyses.add_follow_up(call.name, call.definition, call.approved)
+                return self._analyses.add_follow_up(call)
+            case calls.SetEarlierBoundaries():
+                self._analyses.set_earlier_boundaries(call.analysis, call.boundaries)
+                return None
             case calls.Load():
                 columns = {name: self._pipe.receive().view(np.float64) for name in call.columns}
                 ids = self._pipe.receive().view(np.uint64) if call.has_ids else None

@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import Collection
 
+from sitefit_policies.boundaries import UsedBoundary
+from sitefit_policies.history.releases import earlier_boundaries
 from sitefit_policies.rules import follow_ups as rules
 from sitefit_protocol import limits
 from sitefit_protocol.errors import DataError, StudyError
@@ -25,8 +27,10 @@ async def take_up(
     request: RunRequest,
     in_service: Collection[str],
 ) -> AnalysisInRun:
-    analysis = await _described(held, approval, process, request)
+    analysis = await _described(worker, held, approval, process, request)
     terms, task = approval.terms, held.study.task(request.analysis, request.follow_up)
+    earlier = boundaries_before(worker, held, approval, analysis)
+    await process.call(calls.SetEarlierBoundaries(analysis=analysis.key, boundaries=earlier))
     try:
         reading = readings.without_values(worker, approval)
         part = await parts.judge(
@@ -38,11 +42,18 @@ async def take_up(
     sealed = await asyncio.to_thread(worker.ledger.seal, part.id, part.sketch)
     part.enter(worker, terms.source, sealed)
     failed = [rules.objection_for(each.rule) for each in part.verdicts if each.blocks]
-    return AnalysisInRun(task=task, description=analysis, account=part.account, objections=failed)
+    return AnalysisInRun(task=task, description=analysis, account=part.account, objections=failed, earlier_boundaries=earlier)
+
+
+def boundaries_before(
+    worker: Worker, held: HeldStudy, approval: Approval, follow_up: Description
+) -> dict[str, tuple[UsedBoundary, ...]]:
+    population = worker.releases.population(approval.population)
+    return earlier_boundaries(worker.releases.binding(held.study.id), follow_up.key, population)
 
 
 async def _described(
-    held: HeldStudy, approval: Approval, process: ComputeProcess, request: RunRequest
+    worker: Worker, held: HeldStudy, approval: Approval, process: ComputeProcess, request: RunRequest
 ) -> Description:
     """Checks all that does not depend on the rows."""
     assert request.follow_up is not None
@@ -53,7 +64,12 @@ async def _described(
     if request.screen_only or not request.analysis:
         raise Denied("bad-follow-up")
     approved = tuple(name for name in planned if name not in terms.struck)
-    call = calls.AddFollowUp(name=request.analysis, definition=request.follow_up, approved=approved)
+    call = calls.AddFollowUp(
+        name=request.analysis,
+        definition=request.follow_up,
+        approved=approved,
+        allows_lighter_rules=worker.profile.limits().allows_lighter_rules,
+    )
     try:
         analysis = await process.call(call)
     except StudyError:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from sitefit_policies.boundaries import UsedBoundaries
 from sitefit_policies.scope import Scope
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import ProtocolError
@@ -28,6 +29,7 @@ class AnalysisInRun:
     description: Description
     account: Account | None  # None for a follow-up that these rows cannot be used for
     objections: Sequence[Objection] = ()  # that this site found when it took a follow-up up
+    earlier_boundaries: UsedBoundaries | None = None  # that a follow-up is screened beside
     # Under this id, the compute process keeps the analysis's screening and solver for this run.
     id: str = field(default_factory=lambda: secrets.token_hex(8))
 
@@ -59,6 +61,7 @@ class Run:
     # In the order in which they are judged. They include any whose fit a requested one needs.
     analyses: dict[str, AnalysisInRun]
     screen_only: bool
+    is_final: bool
     still_open: Callable[[], None]  # raises Denied if a steward has acted meanwhile
     suspend: Callable[[], None]
     # Of each rounded fit that has ended, by its analysis. Weights and scores use every digit.

@@ -20,6 +20,7 @@ from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.refusals import Denied
 from sitefit_worker import exposure, judging
+from sitefit_worker.rounds.follow_ups import boundaries_before
 from sitefit_worker.rounds.run import AnalysisInRun, Run
 from sitefit_worker.rounds.turns import OwnTurn, RoundResult
 from sitefit_worker.state.studies import FOLLOW_UP, Account
@@ -114,6 +115,7 @@ class PlanScreening:
             PlanExposure() if analysis.task.is_single else self._exposure(account),
             run=analysis.id,
             is_to_be_released=is_to_be_released,
+            is_final=self._run.is_final,
             further_objections=analysis.objections,
             earlier_fit=earlier_fit,
         )
@@ -167,7 +169,7 @@ class PlanScreening:
         run, worker, study = self._run, self._worker, self._run.held.study
         run.still_open()
         new = {name: each.analysis for name, each in admitted.items() if not each.is_repeat}
-        if any(map(self._engine.has_missed_a_result, new)):
+        if any(self._has_missed_a_result(run.analyses[name]) for name in new):
             raise Denied("busy")  # another run has recorded one meanwhile, so start again
         worker.releases.add(new.values())
         for name, each in admitted.items():
@@ -178,6 +180,14 @@ class PlanScreening:
                 # With no audit row: the row numbers in the master's receipts would show one.
                 far = each.screened.far_from_others
                 worker.notes.add_unusual(study.id, run.approval.snapshot, far)
+
+    def _has_missed_a_result(self, analysis: AnalysisInRun) -> bool:
+        """A follow-up was given the earlier boundaries when its run opened, before its screening."""
+        run, given = self._run, analysis.earlier_boundaries
+        return self._engine.has_missed_a_result(analysis.name) or (
+            given is not None
+            and given != boundaries_before(run.worker, run.held, run.approval, analysis.description)
+        )
 
     def _keep_account_of(self, follow_up: AnalysisInRun) -> None:
         held, key = self._worker.studies.find(self._run.held.study.id), follow_up.description.key

@@ -331,7 +331,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             **COMPONENT_KINDS,
             **dict.fromkeys(("family", "link", "reml"), Kind.SETTING),
             **EVENT_KINDS,
-            "n_groups": Kind.COUNT,
+            "n_groups": Kind.SIZE,
             "loglik": Kind.LIKELIHOOD_WITH_DISPERSION if self._is_linear else Kind.LIKELIHOOD,
             FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "points": Kind.SETTING, "doubts": Kind.SETTING},
         }

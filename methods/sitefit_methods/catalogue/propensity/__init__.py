@@ -203,7 +203,7 @@ options = { propensity = "who" }
         return {
             **super()._result_kinds(),
             **BALANCE_KINDS,
-            "treated_share": Kind.COUNT,
+            "treated_share": Kind.FROM_COUNTS,
             "trim": Kind.SETTING,
             FOR_DISPLAY: {**glm.DISPLAY_KINDS, "has_extreme_weights": Kind.SETTING},
         }

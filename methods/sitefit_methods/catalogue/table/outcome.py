@@ -30,7 +30,7 @@ _FEWEST_EXPECTED = 5
 _ARRAY_KINDS: Kinds = {
     "sizes": Kind.COUNT,
     "patients_by_column": Kind.COUNT,
-    "missing": Kind.COUNT,
+    "missing": Kind.SIZE,
     "counts": Kind.COUNT,
     "means": Scaled(Kind.MEAN, spread="sds", patients="recorded"),
     "sds": Scaled(Kind.DEVIATION, patients="recorded"),
@@ -38,7 +38,8 @@ _ARRAY_KINDS: Kinds = {
 }
 TABLE_KINDS: Kinds = {
     **_ARRAY_KINDS,
-    **dict.fromkeys(("is_counted", "is_cut_short"), Kind.SETTING),
+    **dict.fromkeys(("p_of_counts", "smd_of_counts"), Kind.FROM_COUNTS),
+    **dict.fromkeys(("is_counted", "is_sparse", "is_cut_short"), Kind.SETTING),
     **dict.fromkeys(("recorded", "spreads_for_quartiles"), Kind.SCALE),
 }
 _QUARTILES_APART = 1.35  # in standard deviations of a normal distribution
@@ -48,13 +49,31 @@ _Entries = dict[str, Any]  # of one variable in one column
 
 def values_of(layout: Layout, sums: Sums) -> Values:
     """What `solve` returns. The result's own values are arranged from these, once released."""
-    arrays = {name: plain(getattr(sums, name)) for name in _ARRAY_KINDS}
+    arrays = {name: plain(getattr(sums, name)) for name in _ARRAY_KINDS} | _of_counts(layout, sums)
     # Where the standard deviation is hidden, the quartiles stand in for it.
     from_quartiles = (sums.quartiles[:, 2] - sums.quartiles[:, 0]) / _QUARTILES_APART
     spreads = np.where(np.isnan(sums.sds), from_quartiles, sums.sds)
     arrays["spreads_for_quartiles"] = plain(np.broadcast_to(spreads[:, None], sums.quartiles.shape))
     arrays["recorded"] = plain((sums.sizes - sums.missing)[layout.measures])
     return arrays | {"is_counted": sums.is_counted.tolist(), "is_cut_short": sums.is_cut_short}
+
+
+def _of_counts(layout: Layout, sums: Sums) -> Values:
+    """All that follows from the counts that are shown. An interim result rounds those afterwards."""
+    missing, counts = np.array([*map(_with_zeros, sums.missing)]), sums.counts.copy()
+    p, smd = np.full((2, len(missing)), np.nan)
+    is_sparse = [False] * len(missing)
+    for index in np.flatnonzero(sums.is_counted):
+        span = layout.spans[index]
+        counts[span] = _filled(counts[span], sums.sizes - missing[index])
+        groups = counts[span][:, 1:]
+        if groups.any() and not np.isnan(groups).any():
+            p[index] = comparison.chi_squared(groups)
+            smd[index] = comparison.difference_of_shares(groups)
+            has_few = comparison.expected_counts(groups).min() < _FEWEST_EXPECTED
+            is_sparse[index] = bool(has_few and p[index] >= 0)
+    found = {"missing": missing, "counts": counts, "p_of_counts": p, "smd_of_counts": smd}
+    return {key: plain(each) for key, each in found.items()} | {"is_sparse": is_sparse}
 
 
 def _sums_of(released: Values) -> Sums:
@@ -69,19 +88,17 @@ def _sums_of(released: Values) -> Sums:
 
 def outcome(layout: Layout, released: Values, task: Task) -> Outcome:
     sums = _sums_of(released)
+    if "interim" in released:  # the first column's size is the number of rows, which is exact
+        sums.sizes[0] = sums.rows
     described, p, smd, sparse = {}, {}, {}, []
     for index, variable in enumerate(layout.variables):
-        label, missing = variable.label, _with_zeros(sums.missing[index])
+        label, missing = variable.label, sums.missing[index]
         recorded = sums.sizes - missing
         if sums.is_counted[index]:
-            counts = _filled(sums.counts[layout.spans[index]], recorded)
+            counts = sums.counts[layout.spans[index]]
             described[label] = [{"counts": whole(column)} for column in counts.T]
-            groups, p[label], smd[label] = counts[:, 1:], np.nan, np.nan
-            if groups.any() and not np.isnan(groups).any():
-                p[label] = comparison.chi_squared(groups)
-                smd[label] = comparison.difference_of_shares(groups)
-                is_sparse = comparison.expected_counts(groups).min() < _FEWEST_EXPECTED
-                sparse += [label] * bool(is_sparse and p[label] >= 0)
+            p[label], smd[label] = floats([released[f"{e}_of_counts"][index] for e in ("p", "smd")])
+            sparse += [label] * released["is_sparse"][index]
         else:
             at = layout.measures.index(index)
             numbers = np.vstack([sums.means[at], sums.sds[at], sums.quartiles[at]])
@@ -134,10 +151,17 @@ def _steps_by_group(layout: Layout, sums: Sums, released: Values) -> list[dict[s
         return dict(zip(_STATISTICS, steps, strict=True))
 
     measured = [(at, i) for at, i in enumerate(layout.measures) if not sums.is_counted[i]]
-    return [
+    found: list[dict[str, Any]] = [
         {"variables": {layout.variables[i].label: steps_of(at, column) for at, i in measured}}
         for column in range(layout.columns)
     ]
+    for column, group in enumerate(found if "interim" in released else ()):
+        group["n"] = steps_at(released, "sizes", column) if column else None
+        for i in np.flatnonzero(sums.is_counted):
+            levels = range(len(sums.counts))[layout.spans[i]]
+            steps = [steps_at(released, "counts", level, column) for level in levels]
+            group["variables"][layout.variables[i].label] = {"counts": steps}
+    return found
 
 
 def _measured(layout: Layout, sums: Sums, chosen: Flags) -> list[str]:

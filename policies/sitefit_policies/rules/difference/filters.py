@@ -50,6 +50,8 @@ class FilterCheck:
         This needs no record ids, and it sees a value that was corrected.
         """
         new = self._subject.new
+        if new.release.withheld.is_interim:  # `reruns` has counted its changes, and asks for more
+            return []
         on_other_data = [each for each in self._earlier if each.data != new.release.data]
         return [
             self._changed(entry, name)
