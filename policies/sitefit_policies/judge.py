@@ -6,11 +6,12 @@ analyses along it side by side. `Judge.own_rows` does checks 1 to 3, and
 
 1. The sites say which data they hold, and agree on the strictest one's limits.
 2. The rules on rows pass: `rows`, `columns`, `events`, `cell` and `leverage`.
-3. Whatever would describe a small group, and can be held back, is withheld.
+3. Whatever would describe a small group, and can be held back, is withheld. A plan with `reruns`
+   also settles here whether the run is interim, and so holds back its exact counts.
 4. The sites agree on the earlier results. A result that is out already adds nothing to those.
 5. No site that needs the others has come or gone.
 6. Adding and subtracting results leaves no few patients, once more is withheld if that helps.
-7. The results together stay within `reruns` and `allowance`, and the rounds within `exposure`.
+7. The results together stay within `allowance`, and the rounds within `exposure`.
 8. No site has an objection left, and all withhold whatever any one of them does.
 
 A rounded plan takes the same path. `rules/lighter` lists the parts of it that such a plan skips.
@@ -207,6 +208,9 @@ class Judge:
 
         release = self._release(greetings, screened)
         new = ScreenedAnalysis(release, screened.row_sets, submitted.population, submitted.sketch)
+        if self._reruns:
+            new = yield from self._judge_rerun(new)
+            withheld = withheld.together_with(new.release.withheld)
         return PassedOwnRows(
             new, screened, withheld, float(heard.values[0]), self._take_objections()
         )
@@ -224,8 +228,6 @@ class Judge:
         # 4. The sites agree on the earlier results.
         stored: StoredResults = yield FetchEarlier(new)
         past = _with_those_ahead(new.release, stored.recorded, ahead)
-        own_runs = reruns.EarlierRuns.among(past, new, self._reruns)
-        new = reruns.as_interim(new) if own_runs.make_it_interim else new
         same = [each.release for each in past if each.release.id == new.release.id]
         past = [each for each in past if each.release.id != new.release.id]
         for each in same:  # later results were judged on the promise that these parts stay back
@@ -236,8 +238,6 @@ class Judge:
         if history.must_be_told_whole(heard.notes):
             heard = yield from self._add_up("history", note=history.whole_note())
         agreed = history.agreed(heard.notes, self._submitted.site)
-        if agreed.is_interim:
-            new, withheld = reruns.as_interim(new), withheld.together_with(INTERIM)
 
         if not (agreed.is_repeat or self._has_failed_alone):
             subject = NewAndEarlier(
@@ -250,11 +250,6 @@ class Judge:
                 can_be_rounded=passed.screened.can_be_rounded,
                 is_cell_waived="cell" in self.waived,
             )
-            # Check 7 for `reruns` comes first, since it gives the truest reason for a refusal.
-            self._object(own_runs.objections_to_final())
-            if agreed.is_interim:
-                heard = yield from self._add_up("changes", own_runs.changes(history.linked))
-                self._object(own_runs.objections_to_interim(heard.values))
             # 5. No site that needs the others has come or gone.
             withheld = withheld.together_with((yield from self._judge_roster(subject)))
             # 6. Adding and subtracting results leaves no few patients.
@@ -270,6 +265,13 @@ class Judge:
         recorded = ScreenedAnalysis(release, row_sets, new.population, new.sketch)
         hiding = Hiding(self.profile.limits(self.waived), passed.screened.hidden, withheld)
         return Admission(recorded, agreed.is_repeat, passed.screened, hiding)
+
+    def _judge_rerun(self, new: ScreenedAnalysis) -> Judging[ScreenedAnalysis]:
+        stored: StoredResults = yield FetchEarlier(new)
+        own_runs = reruns.EarlierRuns(new, stored.recorded)
+        total = (yield from self._add_up(reruns.CODE, own_runs.share())).values
+        self._object(own_runs.objections(total, self._reruns))
+        return reruns.as_interim(new, self.scope) if reruns.is_interim(total) else new
 
     def _agree_on_verdict(
         self, withheld: Withheld, needs_others: bool

@@ -73,7 +73,7 @@ def _effect_on_later_ones(released: ScreenedAnalysis | None) -> object:
     if released is None:
         return None
     withheld = released.release.withheld
-    return withheld.digits, withheld.is_interim, withheld.by_group, withheld.overall
+    return withheld.digits, withheld.by_group, withheld.overall
 
 
 def _side_by_side(checks: Mapping[str, Judging[_T]]) -> JudgingPlan[dict[str, _T | Refused]]:

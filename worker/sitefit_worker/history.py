@@ -33,12 +33,13 @@ async def history_of(
 
     One earlier sketch is in memory at a time, and runs are answered meanwhile.
     """
-    minimum, scope = worker.profile.difference.minimum, Scope.of_study(held.study)
+    minimum = worker.profile.difference.minimum
+    scope = Scope.of_study(held.study).under(worker.profile.limits())
 
     def compare(known: KnownExtract, sealed: bytes) -> extracts.ComparedExtract:
         other, is_own = worker.ledger.unseal(known.id, sealed), known.study == study
         return extracts.compare(
-            sketch, other, scope, minimum, is_own=is_own, is_of_a_plan="/" in known.study
+            sketch, other, scope, minimum, is_own=is_own, is_of_a_plan="/" in known.study, has_reruns=bool(held.study.reruns)
         )
 
     history, elsewhere = History(), dict[str, float]()

@@ -27,7 +27,6 @@ class _Note(Record, frozen=True):
     is_repeat: bool  # this very result is out already
     premise: str  # on which older runs are left out, or "" if none is
     earlier: list[EarlierRelease]  # newest first
-    is_interim: bool
 
 
 class _NoteHeading(Record, frozen=True, forbid_unknown_fields=False):
@@ -39,7 +38,6 @@ class AgreedHistory(NamedTuple):
     is_repeat: bool  # this very result is out already at every site, so it is compared with none
     earlier: list[EarlierRelease]  # the same list at every site
     held: list[ScreenedAnalysis]  # this site's part of those, under the same ids and names
-    is_interim: bool  # some site has recorded an earlier run of it. See `rules/reruns`
 
 
 class SiteHistory:
@@ -66,7 +64,7 @@ class SiteHistory:
     def note(self, *, is_repeat: bool) -> bytes:
         """A repeat is compared with nothing, so its note lists nothing."""
         if is_repeat:
-            return pack(_Note(True, "", [], self._new.release.withheld.is_interim))
+            return pack(_Note(True, "", []))
         # Whether the proof holds shows in the rounds, and a follow-up could be aimed to ask that.
         if self._scope.limits_what_results_add_up_to and not self._scope.is_follow_up:
             found = reruns.shortened(self._new, self._past, self.linked, self._minimum)
@@ -82,9 +80,8 @@ class SiteHistory:
 
     def agreed(self, notes: Mapping[str, bytes], own_site: str) -> AgreedHistory:
         read = {note: unpack(note, _Note) for note in dict.fromkeys(notes.values())}
-        is_interim = any(each.is_interim for each in read.values())
         if all(each.is_repeat for each in read.values()):
-            return AgreedHistory(True, [], [], is_interim)
+            return AgreedHistory(True, [], [])
         lists = {site: read[note].earlier for site, note in notes.items()}
         joined = judged_alone.JoinedResults(lists, self._new.release)
         lists = {site: joined.list_of(site) for site in lists}
@@ -98,7 +95,7 @@ class SiteHistory:
         held = [each for each in self._past if each.release.id in ids]
         for position, result in enumerate(self._told):
             held += joined.renamed(result, own_site, position)
-        return AgreedHistory(False, entries, held, is_interim)
+        return AgreedHistory(False, entries, held)
 
     def _note_of(self, results: Sequence[ScreenedAnalysis], premise: str) -> bytes:
         new, self._told = self._new, results
@@ -108,4 +105,4 @@ class SiteHistory:
             else earlier.as_told_to_others(each, new.release)
             for each in results
         ]
-        return pack(_Note(False, premise, [*told, *self._unrecorded], new.release.withheld.is_interim))
+        return pack(_Note(False, premise, [*told, *self._unrecorded]))

@@ -11,7 +11,8 @@ Check. A plan says how many `reruns` it wants, and its steward approves that num
     - At least ten of its patients must have come, gone or changed since it last ran.
     - Its steps are twice as coarse, and it has no main estimate.
     - Its counts are rounded to fives, apart from the rows that it used and the missing values.
-      So only its rows as a whole are compared with other results, and not its levels or events.
+      So under the lighter rules, `difference` compares only its rows as a whole with other
+      results, and not its levels or events.
 
 Remedy. Wait for the next refresh. When the reruns are spent, ask for more by an amendment.
 No steward can waive this.
@@ -28,12 +29,15 @@ from sitefit_policies.arrays import Flags, Floats
 from sitefit_policies.history import earlier
 from sitefit_policies.history.earlier import ScreenedAnalysis
 from sitefit_policies.history.linking import LinkedRows
+from sitefit_policies.history.releases import Release
+from sitefit_policies.scope import Scope
 from sitefit_policies.withheld import INTERIM
 from sitefit_protocol.sealed.messages import Objection
 
 CODE = "reruns"
 FEWEST_CHANGED = 10  # patients
 
+_ROUNDING = 1e-6
 _TOO_FEW_CHANGES = Objection(
     CODE,
     "",
@@ -59,67 +63,69 @@ def runs_allowed(reruns: int) -> int:
     return reruns + 2 if reruns else 1
 
 
-class EarlierRuns(NamedTuple):
-    """Of one analysis, under this plan or one that it amends. They are newest first."""
+class EarlierRuns:
+    """This site's record of one analysis, under its plan or under one that the plan amends."""
 
-    new: ScreenedAnalysis
-    runs: Sequence[ScreenedAnalysis]
-    reruns: int
+    def __init__(self, new: ScreenedAnalysis, past: Sequence[ScreenedAnalysis]) -> None:
+        """`past` is newest first."""
+        release, self._new = new.release, new
+        asked, same = (release.lineage, release.key), (release.id, _interim_id(release))
+        runs = [e for e in past if e.release.is_out and (e.release.lineage, e.release.key) == asked]
+        # On the very rows of a run that had the usual steps, it is simply that result again.
+        self._is_out_already = any(each.release.id == release.id for each in runs)
+        self._has_run = bool(runs)
+        self._others = [each for each in runs if each.release.id not in same]
+        self._under_this_plan = [e.release for e in self._others if e.release.study == release.study]
 
-    @classmethod
-    def among(
-        cls, past: Sequence[ScreenedAnalysis], new: ScreenedAnalysis, reruns: int
-    ) -> "EarlierRuns":
-        asked = new.release.lineage, new.release.key
-        own = (e for e in past if e.release.is_out and (e.release.lineage, e.release.key) == asked)
-        return cls(new, [*own] if reruns else [], reruns)
+    def share(self) -> Floats:
+        """This site's vote that the run is interim, and then its part of some counts of changes.
 
-    @property
-    def make_it_interim(self) -> bool:
-        """On the very rows of a run with the usual steps, it is that result again."""
-        ids = {each.release.id for each in self.runs}
-        return bool(ids) and not (self.new.release.is_final or self.new.release.id in ids)
-
-    def changes(self, linked: LinkedRows) -> Floats:
-        """This site's part of several counts. None of them is above the patients who have changed.
-
-        The first is of those who have come or gone, and the others of each variable's values.
+        The first count is of the patients who have come or gone, and the others are of each
+        variable's values. None of them is above the number of patients who have changed.
         """
-        new = self.new
-        if not self.runs:  # this site has lost its record, which the others have
-            return np.zeros(1 + len(new.release.origins))
-        last = self.runs[0]
+        new = self._new
+        if not self._has_run or self._is_out_already or new.release.is_final:
+            return np.zeros(2 + len(new.release.origins))
+        if not self._others:  # the other sites recorded the run before this one, and count alone
+            return np.r_[1, np.zeros(1 + len(new.release.origins))]
+        last = self._others[0]
+        linked = LinkedRows(new.population, [last.population])
         now, then = (_rows_used(each, linked) for each in (new, last))
         moved = [_patients(now & ~then, linked), _patients(then & ~now, linked)]
         # Without record ids, a patient whose values have changed has both gone and come.
         come_or_gone = sum(moved) if new.population.has_ids else max(moved)
         patients_per_row = _patients(now, linked) / max(np.count_nonzero(now), 1)
         values = (earlier.changed_values(new, last, name) for name in new.release.origins)
-        return np.array([come_or_gone, *(each * patients_per_row for each in values)], dtype=float)
+        return np.array([1, come_or_gone, *(each * patients_per_row for each in values)], float)
 
-    def objections_to_interim(self, changes: Floats) -> Iterator[Objection]:
-        """`changes` are those of all the sites that are judged together."""
-        approved_now = (e.release for e in self.runs if e.release.study == self.new.release.study)
-        if sum(each.withheld.is_interim for each in approved_now) >= self.reruns:
-            yield _SPENT
-        elif changes.max() < FEWEST_CHANGED - 1e-6:
-            yield _TOO_FEW_CHANGES
-
-    def objections_to_final(self) -> Iterator[Objection]:
-        new = self.new.release
-        others = (each.release for each in self.runs if each.release.id != new.id)
-        if new.is_final and any(each.is_final and each.study == new.study for each in others):
+    def objections(self, total: Floats, reruns: int) -> Iterator[Objection]:
+        """`total` is of the shares of all the sites that are judged together."""
+        if is_interim(total):
+            if sum(each.withheld.is_interim for each in self._under_this_plan) >= reruns:
+                yield _SPENT
+            elif total[1:].max() < FEWEST_CHANGED - _ROUNDING:
+                yield _TOO_FEW_CHANGES
+        elif not self._is_out_already and any(each.is_final for each in self._under_this_plan):
             yield _FINAL_IS_SPENT
 
 
-def as_interim(new: ScreenedAnalysis) -> ScreenedAnalysis:
-    """It has an id of its own, since the final run may follow on the same rows."""
-    if new.release.withheld.is_interim:
-        return new
-    release = replace(new.release, id=earlier.digest([new.release.id, CODE], 32), withheld=INTERIM)
-    wholes = tuple(each for each in new.row_sets.sets if not each.cell)
-    row_sets = replace(new.row_sets, sets=wholes, totalled=())
+def is_interim(total: Floats) -> bool:
+    """One site's vote is enough, since another may have stopped before it recorded a run."""
+    return bool(total[0] > _ROUNDING)
+
+
+def as_interim(new: ScreenedAnalysis, scope: Scope) -> ScreenedAnalysis:
+    release = replace(new.release, id=_interim_id(new.release), withheld=INTERIM)
+    row_sets = new.row_sets
+    if scope.has_lighter_rules:
+        wholes = tuple(each for each in row_sets.sets if not each.cell)
+        row_sets = replace(row_sets, sets=wholes, totalled=())
     return ScreenedAnalysis(release, row_sets, new.population, new.sketch)
+
+
+def _interim_id(release: Release) -> str:
+    """An interim result has an id of its own, since the final run may follow on the same rows."""
+    return earlier.digest([release.id, CODE], 32)
 
 
 def _rows_used(result: ScreenedAnalysis, linked: LinkedRows) -> Flags:

@@ -28,11 +28,13 @@ class ComparedExtract(NamedTuple):
 
 
 def compare(
-    new: Sketch, old: Sketch, scope: Scope, minimum: int, *, is_own: bool, is_of_a_plan: bool
+    new: Sketch, old: Sketch, scope: Scope, minimum: int, *, is_own: bool, is_of_a_plan: bool, has_reruns: bool
 ) -> ComparedExtract:
     """`is_own` says that the old extract is of the same analysis, and so an earlier snapshot."""
     common = float((overlap.has_same_patients if is_own else overlap.common_part)(new, old))
     if scope.judges_sites_together and is_of_a_plan:  # `filters` compares those, on all sites' rows
+        return ComparedExtract(None, common)
+    if is_own and has_reruns and scope.has_lighter_rules:  # the rule `reruns` compares those
         return ComparedExtract(None, common)
     find = small_difference if scope.kind is StudyKind.SINGLE_STUDY else small_difference_in_sums
     return ComparedExtract(find(new, old, minimum), common)

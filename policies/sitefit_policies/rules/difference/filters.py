@@ -50,8 +50,8 @@ class FilterCheck:
         This needs no record ids, and it sees a value that was corrected.
         """
         new = self._subject.new
-        if new.release.withheld.is_interim:  # `reruns` has counted its changes, and asks for more
-            return []
+        if new.release.withheld.is_interim and self._subject.scope.has_lighter_rules:
+            return []  # the rule `reruns` has counted its changes, and asks for more of them
         on_other_data = [each for each in self._earlier if each.data != new.release.data]
         return [
             self._changed(entry, name)
