@@ -107,8 +107,8 @@ def _steps(ax: Axes, plot: CurvePlot, colours: Sequence[str]) -> list[Artist]:
         colour, dashes = colours[number % len(colours)], _DASHES[number % len(_DASHES)]
         # Each interval between two times has both its corners, so that a band reaches the time at
         # which the curve falls to 0 and has no limits any more.
-        edges = (np.repeat(_numbers(each or []), 2)[:-1] for each in (series.low, series.high))
-        ax.fill_between(np.repeat(x, 2)[1:], *edges, color=colour, alpha=0.13, linewidth=0)
+        low, high = (np.repeat(_numbers(e or []), 2)[:-1] for e in (series.low, series.high))
+        ax.fill_between(np.repeat(x, 2)[1:], low, high, color=colour, alpha=0.13, linewidth=0)
         style: dict[str, Any] = {"color": colour, "linestyle": dashes, "drawstyle": "steps-post"}
         if len(x) <= _MOST_LARGE_POINTS // 2:  # so that a coarse grid is seen to be one
             style |= {"marker": _MARKERS[number % len(_MARKERS)], "markersize": 3.5}

@@ -21,7 +21,14 @@ from sitefit_methods.formula.plain_conditions import PlainCondition, plain_condi
 from sitefit_methods.formula.syntax import Call, Name, spell
 from sitefit_methods.interface import Arrays, Floats, Table
 from sitefit_policies.boundaries import Boundary, Side
-from sitefit_policies.declaration import Column, Columns, Condition, Rows, SubgroupCondition, Variable
+from sitefit_policies.declaration import (
+    Column,
+    Columns,
+    Condition,
+    Rows,
+    SubgroupCondition,
+    Variable,
+)
 from sitefit_protocol.errors import DataError
 from sitefit_protocol.study import Task
 
@@ -60,7 +67,7 @@ class Formula:
                 cut_points=lambda: map(self.variable, conditions.cut_points(expression, self.task)),
                 form=_form_of(expression),
                 crossed=expression.crossed,
-                condition=self._condition(expression.node and plain_term(expression.node)),
+                condition=self._condition(plain_term(expression.node)),
             )
         return self._variables[expression.label]
 

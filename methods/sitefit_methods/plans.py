@@ -62,7 +62,7 @@ def check_follow_up(
 ) -> None:
     """Raise StudyError unless the rules let it follow those analyses.
 
-    Only a site knows whether its profile allows the lighter rules, so a master assumes that it does.
+    Only a site knows whether its profile allows the lighter rules, so a master assumes it does.
     """
 
     def declared(each: Method) -> follow_ups.DeclaredAnalysis:

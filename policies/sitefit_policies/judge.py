@@ -40,7 +40,14 @@ from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.profile import Profile
 from sitefit_policies.release import was_rounded
 from sitefit_policies.result_kinds import Values
-from sitefit_policies.rules import covariance, follow_ups, likelihood_digits, older_sites, reruns, sparse_tables
+from sitefit_policies.rules import (
+    covariance,
+    follow_ups,
+    likelihood_digits,
+    older_sites,
+    reruns,
+    sparse_tables,
+)
 from sitefit_policies.rules.difference import rosters, totals, wording
 from sitefit_policies.rules.difference.filters import FilterCheck
 from sitefit_policies.rules.difference.hidden_counts import HiddenCountCheck
@@ -49,7 +56,7 @@ from sitefit_policies.rules.difference.subject import NewAndEarlier
 from sitefit_policies.rules.exposure import PlanExposure
 from sitefit_policies.scope import Scope
 from sitefit_policies.screening import ScreenedRows, ScreeningStep, Thresholds
-from sitefit_policies.withheld import INTERIM, NOTHING_WITHHELD, ROUNDED, Hiding, Withheld
+from sitefit_policies.withheld import NOTHING_WITHHELD, ROUNDED, Hiding, Withheld
 from sitefit_protocol.encoding import Record, canonical, pack, sha256, unpack
 from sitefit_protocol.facts import Description
 from sitefit_protocol.sealed.messages import Objection

@@ -166,7 +166,13 @@ class Profile(Record, frozen=True, kw_only=True):
         return msgspec.convert({k: v for k, v in own.items() if k not in waived}, Limits)
 
     def budget_for(
-        self, size: DataFacts, cost: Cost, asked: int | None, waived: Collection[str], scope: Scope, runs: int = 1
+        self,
+        size: DataFacts,
+        cost: Cost,
+        asked: int | None,
+        waived: Collection[str],
+        scope: Scope,
+        runs: int = 1,
     ) -> int:
         """The numbers that an approval may release. `asked` is a steward's own figure."""
         # What a pooled fit needs does not depend on how many of its rows are this site's.

@@ -13,7 +13,9 @@ class Kind(Enum):
 
     SETTING = auto()  # a name, a flag, a number from the study, or a round time that a rule chose
     COUNT = auto()  # of the patients in some group. It is exact, except in an interim result
-    FROM_COUNTS = auto()  # a share or a p-value that follows from such counts, and is exact if they are
+    FROM_COUNTS = (
+        auto()
+    )  # a share or a p-value that follows from such counts, and is exact if they are
     SIZE = auto()  # the rows used, the missing values, or degrees of freedom. It is always exact
     EXPECTED_COUNT = auto()  # a total of chances, or degrees of freedom that need not be whole
     ESTIMATE = auto()  # its standard error is the key "se" of the same record, unless it is Scaled

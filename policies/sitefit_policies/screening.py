@@ -105,10 +105,14 @@ class Screening:
 
 class _Steps:
     def __init__(
-        self, declared: Declaration, follow_up: FollowUpContext | None, scope: Scope, thresholds: Thresholds
+        self,
+        declared: Declaration,
+        follow_up: FollowUpContext | None,
+        scope: Scope,
+        thresholds: Thresholds,
     ) -> None:
         self._limits, self._unwaived = thresholds
-        self._cohort, self._earlier_boundaries = follow_up or (declared, {})
+        self._cohort, self._earlier_boundaries = follow_up or FollowUpContext(declared, {})
         self._scope = scope.under(self._limits)
         is_lighter = self._scope.has_lighter_rules
         self._declared = lighter.what_shows_through(declared) if is_lighter else declared

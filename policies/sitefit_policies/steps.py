@@ -98,7 +98,9 @@ class Steps:
                 return step_of_at_most(spread)
             case Kind.CHANCE | Kind.LEVEL_OF_STEP_CURVE:
                 return max(step_near(self.coarseness / patients), _FINEST_CHANCE)
-            case Kind.BAND | Kind.ERROR_OF_SPREAD | Kind.FROM_COUNTS:  # a few patients can set these
+            case (
+                Kind.BAND | Kind.ERROR_OF_SPREAD | Kind.FROM_COUNTS
+            ):  # a few patients can set these
                 return step_near(min(max(3 * self._share(patients), 0.05), 0.5) * size)
             case Kind.TEST | Kind.WALD_TEST:
                 return step_near(self.coarseness * max(0.1, size / 100))

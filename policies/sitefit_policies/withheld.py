@@ -20,7 +20,7 @@ class Withheld(Record, frozen=True, kw_only=True):
     digits: bool = False
     # The decimals of likelihoods and deviances, which spell out how often each count occurs.
     likelihood_decimals: bool = False
-    # The exact counts and the finer steps of a run that is neither an analysis's first nor its last.
+    # The exact counts and the finer steps of a run between the first and the final one.
     is_interim: bool = False
     # The variables whose means or counts are left out for each group, and those for which they
     # are left out for all rows together as well.

@@ -121,7 +121,7 @@ class ReleasedAnalysis:
         return solver.outcome
 
 
-class _RecordingSites(SitesInMemory):
+class RecordingSites(SitesInMemory):
     """Its `run` gives a `ReleasedAnalysis` in place of each fit."""
 
     def _judge(self, name, earlier_fit):
@@ -136,7 +136,7 @@ class _RecordingSites(SitesInMemory):
 
 def judged(study, frames):
     """Each analysis's `ReleasedAnalysis` or `Refusal`, by name."""
-    return _RecordingSites(frames).run(study)
+    return RecordingSites(frames).run(study)
 
 
 def released(results):

@@ -137,7 +137,10 @@ def test_two_tables_that_differ_by_one_patient_keep_their_means_but_not_both_set
     ("first", "second"),
     [
         (analysis("glm", "cost ~ treated"), analysis("glm", "cost ~ treated + marker")),
-        (analysis("glm", "cost ~ treated"), analysis("glm", "cost ~ treated", where="!is.na(marker)")),
+        (
+            analysis("glm", "cost ~ treated"),
+            analysis("glm", "cost ~ treated", where="!is.na(marker)"),
+        ),
         (cox("treated + age"), cox("treated + I(age + 0 * marker)")),
         (logistic("treated"), logistic("treated + offset(0 * marker)")),
     ],

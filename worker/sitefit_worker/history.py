@@ -39,7 +39,13 @@ async def history_of(
     def compare(known: KnownExtract, sealed: bytes) -> extracts.ComparedExtract:
         other, is_own = worker.ledger.unseal(known.id, sealed), known.study == study
         return extracts.compare(
-            sketch, other, scope, minimum, is_own=is_own, is_of_a_plan="/" in known.study, has_reruns=bool(held.study.reruns)
+            sketch,
+            other,
+            scope,
+            minimum,
+            is_own=is_own,
+            is_of_a_plan="/" in known.study,
+            has_reruns=bool(held.study.reruns),
         )
 
     history, elsewhere = History(), dict[str, float]()

@@ -53,12 +53,12 @@ def plain_condition(node: Node) -> PlainCondition | None:
     return None
 
 
-def plain_term(node: Node) -> PlainCondition | None:
+def plain_term(node: Node | None) -> PlainCondition | None:
     """The same for a factor of a term, which may also be a cut() that leaves no patient out."""
     match node:
         case Call("cut"):
             return _intervals(node)
-        case Name() | Brackets(Name()) | Call("I", (Name(),), ()):  # a number, and not a condition
+        case None | Name() | Brackets(Name()) | Call("I", (Name(),), ()):  # these are no conditions
             return None
     return plain_condition(node)
 

@@ -3,7 +3,7 @@
 Threat. Counts are exact, and a refusal is an answer too. So an investigator who may choose cut
     points could play twenty questions about one patient.
 Examples.
-    Only one patient is aged 71. The counts of `age >= 71 & bmi >= 30` and of `age >= 72 & bmi >= 30`
+    Only one patient is aged 71. The counts of `age >= 71 & bmi >= 30` and of the same with 72
     differ by one or by none. Refusing only a difference of one would tell which it is.
     Only one patient lacks `marker`. A model with it, among those with `bmi >= 30`, drops one row or
     none. A few more cut points give that patient's BMI.
@@ -33,7 +33,14 @@ import numpy as np
 
 from sitefit_policies.arrays import Flags, Floats
 from sitefit_policies.boundaries import Boundary, Side, UsedBoundaries, UsedBoundary
-from sitefit_policies.declaration import Declaration, Division, Rows, SubgroupCondition, TableEntries, Variable
+from sitefit_policies.declaration import (
+    Declaration,
+    Division,
+    Rows,
+    SubgroupCondition,
+    TableEntries,
+    Variable,
+)
 from sitefit_policies.facts.adding import Added, Arrays
 from sitefit_policies.facts.records import GroupKind, RowFact, SampleSize, SmallestGroup
 from sitefit_policies.facts.rows import NumberShapes, by_levels, count_in, crossed, within
@@ -44,7 +51,7 @@ from sitefit_policies.sum_routes import Route
 CODES = range(10)  # the values that a follow-up may pick out of a number, as in `status == 2`
 
 _MOST_CELLS = 32_768  # of one table; a larger one is taken to have a small cell
-# In standard deviations. A value that is known to lie in so wide a band has 0.16 of its spread left.
+# In standard deviations. A value that lies somewhere in so wide a band has 0.16 of its spread left.
 _LEAST_DISTANCE = 0.55
 _PLENTY = 10**9  # patients, for a table that has no cell to judge
 _FARTHEST = 1e6  # keeps the squares for a standard deviation within what a round can carry
@@ -312,7 +319,9 @@ class NeighbouringCells:
         )
 
 
-def for_the_record(rows: Rows, cells: NeighbouringCells | None) -> dict[str, tuple[UsedBoundary, ...]]:
+def for_the_record(
+    rows: Rows, cells: NeighbouringCells | None
+) -> dict[str, tuple[UsedBoundary, ...]]:
     """`cells` are those of a follow-up under the lighter rules."""
     return {
         label: tuple(UsedBoundary(e, bool(cells and cells.is_beside_few_gaps(label))) for e in own)

@@ -39,7 +39,9 @@ class SparseTable(Record, frozen=True):
 class Release(Versioned, frozen=True, kw_only=True):
     """An analysis that has passed its screening."""
 
-    version: int = 2  # format 1 lacks the fields that have defaults, and its row sets have no totals
+    version: int = (
+        2  # format 1 lacks the fields that have defaults, and its row sets have no totals
+    )
     id: str  # the same at every site that judged it together, and for every run on the same rows
     is_out: bool  # or it has only been checked, and binds nothing but its own plan
     study: str

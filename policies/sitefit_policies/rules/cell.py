@@ -53,10 +53,10 @@ _REMEDIES = {
         "cohort. Drop one of them, or add the analysis by an amendment."
     ),
     GroupKind.NEIGHBOURING_CELL: (
-        "A follow-up needs several patients in every combination of these variables' levels, inside "
-        "its subgroup and outside. For a cut point or a time, it needs them on each side, before "
-        "the nearest one of an earlier analysis. Write a cut point exactly as it was before, move "
-        "it further away, drop one of these variables, or add the analysis by an amendment."
+        "A follow-up needs several patients in every combination of these variables' levels, "
+        "inside its subgroup and outside. For a cut point or a time, it needs them on each side, "
+        "before the nearest one of an earlier analysis. Write a cut point exactly as it was "
+        "before, move it further away, drop one of these variables, or ask by an amendment."
     ),
     GroupKind.GAPS_BESIDE_CUT_POINTS: (
         "This analysis leaves out very few patients for missing values, and close cut points or "

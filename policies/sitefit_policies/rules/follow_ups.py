@@ -15,7 +15,14 @@ Remedy. Keep to the plan's variables and terms, or add the analysis by an amendm
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from sitefit_policies.declaration import Condition, CurveEntries, Declaration, Rows, SubgroupCondition, Variable
+from sitefit_policies.declaration import (
+    Condition,
+    CurveEntries,
+    Declaration,
+    Rows,
+    SubgroupCondition,
+    Variable,
+)
 from sitefit_policies.facts.neighbouring_cells import CODES
 from sitefit_policies.facts.records import RowFact, SmallestGroup
 from sitefit_policies.rules.base import is_too_small
@@ -142,7 +149,7 @@ def _problems_under_lighter_rules(
     new_terms = [e for e in _new_among(rows.summed, planned) if e.form == "other"]
     for each in new_terms:
         if each.condition is None:
-            yield f"{each.label} is not a variable, its logarithm, {_A_CONDITION}, or a planned term"
+            yield f"{each.label} is not a variable, its logarithm, {_A_CONDITION}, or in the plan"
         else:
             yield from _unsuitable_numbers(each.label, each.condition)
     for part in _new_conditions(rows, planned):

@@ -19,7 +19,6 @@ No steward can waive this.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -41,8 +40,8 @@ _ROUNDING = 1e-6
 _TOO_FEW_CHANGES = Objection(
     CODE,
     "",
-    f"Fewer than {FEWEST_CHANGED} of its patients have come, gone or changed since it last ran. Its "
-    "last result still stands. Run it again after a later refresh.",
+    f"Fewer than {FEWEST_CHANGED} of its patients have come, gone or changed since it last ran. "
+    "Its last result still stands. Run it again after a later refresh.",
 )
 _SPENT = Objection(
     CODE,
@@ -75,7 +74,9 @@ class EarlierRuns:
         self._is_out_already = any(each.release.id == release.id for each in runs)
         self._has_run = bool(runs)
         self._others = [each for each in runs if each.release.id not in same]
-        self._under_this_plan = [e.release for e in self._others if e.release.study == release.study]
+        self._under_this_plan = [
+            e.release for e in self._others if e.release.study == release.study
+        ]
 
     def share(self) -> Floats:
         """This site's vote that the run is interim, and then its part of some counts of changes.
@@ -87,14 +88,14 @@ class EarlierRuns:
         if not self._has_run or self._is_out_already or new.release.is_final:
             return np.zeros(2 + len(new.release.origins))
         if not self._others:  # the other sites recorded the run before this one, and count alone
-            return np.r_[1, np.zeros(1 + len(new.release.origins))]
+            return np.eye(2 + len(new.release.origins))[0]
         last = self._others[0]
         linked = LinkedRows(new.population, [last.population])
         now, then = (_rows_used(each, linked) for each in (new, last))
         moved = [_patients(now & ~then, linked), _patients(then & ~now, linked)]
         # Without record ids, a patient whose values have changed has both gone and come.
         come_or_gone = sum(moved) if new.population.has_ids else max(moved)
-        patients_per_row = _patients(now, linked) / max(np.count_nonzero(now), 1)
+        patients_per_row = _patients(now, linked) / max(int(now.sum()), 1)
         values = (earlier.changed_values(new, last, name) for name in new.release.origins)
         return np.array([1, come_or_gone, *(each * patients_per_row for each in values)], float)
 

@@ -1,7 +1,6 @@
 """A study's analyses over one snapshot, inside the compute process."""
 
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from sitefit_protocol.encoding import pack
 from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.limits import MIB
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import Analysis, StudySpec, Task
+from sitefit_protocol.study import StudySpec, Task
 from sitefit_worker.compute import calls
 
 _SCREENINGS = 2  # of all the sites, and once more of those that have joined

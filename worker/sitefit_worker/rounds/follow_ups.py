@@ -42,7 +42,13 @@ async def take_up(
     sealed = await asyncio.to_thread(worker.ledger.seal, part.id, part.sketch)
     part.enter(worker, terms.source, sealed)
     failed = [rules.objection_for(each.rule) for each in part.verdicts if each.blocks]
-    return AnalysisInRun(task=task, description=analysis, account=part.account, objections=failed, earlier_boundaries=earlier)
+    return AnalysisInRun(
+        task=task,
+        description=analysis,
+        account=part.account,
+        objections=failed,
+        earlier_boundaries=earlier,
+    )
 
 
 def boundaries_before(
@@ -53,7 +59,11 @@ def boundaries_before(
 
 
 async def _described(
-    worker: Worker, held: HeldStudy, approval: Approval, process: ComputeProcess, request: RunRequest
+    worker: Worker,
+    held: HeldStudy,
+    approval: Approval,
+    process: ComputeProcess,
+    request: RunRequest,
 ) -> Description:
     """Checks all that does not depend on the rows."""
     assert request.follow_up is not None

@@ -182,7 +182,7 @@ class PlanScreening:
                 worker.notes.add_unusual(study.id, run.approval.snapshot, far)
 
     def _has_missed_a_result(self, analysis: AnalysisInRun) -> bool:
-        """A follow-up was given the earlier boundaries when its run opened, before its screening."""
+        """A follow-up got the earlier boundaries when its run opened, before its screening."""
         run, given = self._run, analysis.earlier_boundaries
         return self._engine.has_missed_a_result(analysis.name) or (
             given is not None

@@ -59,7 +59,7 @@ def values_of(layout: Layout, sums: Sums) -> Values:
 
 
 def _of_counts(layout: Layout, sums: Sums) -> Values:
-    """All that follows from the counts that are shown. An interim result rounds those afterwards."""
+    """All that follows from the shown counts, which an interim result then rounds."""
     missing, counts = np.array([*map(_with_zeros, sums.missing)]), sums.counts.copy()
     p, smd = np.full((2, len(missing)), np.nan)
     is_sparse = [False] * len(missing)

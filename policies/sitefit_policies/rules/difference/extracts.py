@@ -28,7 +28,14 @@ class ComparedExtract(NamedTuple):
 
 
 def compare(
-    new: Sketch, old: Sketch, scope: Scope, minimum: int, *, is_own: bool, is_of_a_plan: bool, has_reruns: bool
+    new: Sketch,
+    old: Sketch,
+    scope: Scope,
+    minimum: int,
+    *,
+    is_own: bool,
+    is_of_a_plan: bool,
+    has_reruns: bool,
 ) -> ComparedExtract:
     """`is_own` says that the old extract is of the same analysis, and so an earlier snapshot."""
     common = float((overlap.has_same_patients if is_own else overlap.common_part)(new, old))
