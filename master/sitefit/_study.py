@@ -1,7 +1,7 @@
 """The public face of a study."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -55,6 +55,8 @@ class Study:
             fewer analyses are refused. Without it, a plan has version 2 and every digit.
         digits: With version 3, "all" for every digit and the covariance matrices. Stewards are
             warned of that, and some sites refuse it.
+        reruns: For a rounded plan, how many interim runs on refreshed rows it asks for, such as 12
+            for a year of monthly ones. They need no further act by a steward.
 
     Raises:
         StudyError: If the method, formula, variables or options are wrong. It lists every mistake.
@@ -85,6 +87,7 @@ class Study:
         contact: str | None = None,
         version: int | None = None,
         digits: str | None = None,
+        reruns: int | None = None,
     ) -> None:
         if (method is None) == (analyses is None):
             raise StudyError("A study has a method, or analyses.", "Give one of the two.")
@@ -103,6 +106,7 @@ class Study:
             "contact": contact,
             "version": version,
             "digits": digits,
+            "reruns": reruns,
         }
         given = {key: each for key, each in definition.items() if each is not None}
         self._define(plain(given))
@@ -258,6 +262,20 @@ class Study:
             if kept == self._spec and list(kept.variables) == list(self._spec.variables):
                 return text
         return self._spec.replace(master=None, sites=()).to_toml() + card_text
+
+
+def names_among(known: Sequence[str], only: Collection[str] | None, owner_has: str) -> list[str]:
+    """The analyses that `only` chooses, in the order of `known`. `owner_has` begins an error."""
+    if only is None:
+        return list(known)
+    if not isinstance(only, Collection):
+        raise SetupError("`only` is not a list of names.", 'Pass one, such as ["adjusted"].')
+    names = [only] if isinstance(only, str) else list(only)
+    unknown = [name for name in names if name not in known]
+    if unknown or not names:
+        cause = f"{owner_has} no analysis {unknown[0]!r}." if unknown else "No analysis is chosen."
+        raise SetupError(cause, f"Its analyses are: {', '.join(known)}.")
+    return [name for name in known if name in names]
 
 
 def require_study(study: object) -> None:

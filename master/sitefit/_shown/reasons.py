@@ -12,8 +12,7 @@ from sitefit_methods.wording import Reason, RegressionWords
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
-_BY_TERM = ("coef", "se", "statistic", "p", "cov", "df", "fmi")
-_BY_TERM += ("term_tests", "subgroup_effects")
+_BY_TERM = ("coef", "se", "statistic", "p", "cov", "df", "fmi", "term_tests", "subgroup_effects")
 _NO_BAND_IF_ROUNDED = (
     "There is no confidence band, because sums over very few patients could follow from it."
 )
