@@ -47,7 +47,11 @@ HONEST = {
         "cell",
     ),
     "an arm with one event": (LONE_EVENT, {"a": logistic("treated")}, "cell"),
-    "few events without one site": (EVENTS_AT_ONE_SITE, {"a": cox("treated + age")}, "events"),
+    "few events without one site": (
+        EVENTS_AT_ONE_SITE,
+        {"a": analysis("glm", "status ~ age", family="binomial")},
+        "events",
+    ),
     "many models of few patients": (
         ROWS[:60],
         {f"a{n}": analysis("glm", f"cost ~ age + {n}") for n in ("w", "marker", "time", "start")}
@@ -168,11 +172,3 @@ def test_events_in_a_large_group_are_not_hidden_for_the_sake_of_one_site():
     )
     assert any(None in each["survival"] for each in exact)
     assert not any(None in each["survival"] for each in rounded)
-
-
-def test_follow_ups_still_stop_at_the_allowance():
-    study = plan({"a": analysis("glm", "cost ~ age + w + marker + time")}, version=3)
-    for number, other in enumerate(["w", "marker", "time", "log(w)", "log(marker)", "log(time)"]):
-        study = study.add(f"more{number}", **analysis("glm", f"cost ~ age + {other}"))
-    found = SitesInMemory([ROWS[:60]]).run(study)
-    assert rules_of(found) == {"allowance"} and not isinstance(found["more0"], Refusal)

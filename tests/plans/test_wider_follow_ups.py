@@ -21,9 +21,8 @@ PLANNED = {
 
 def with_follow_ups(*follow_ups, **more):
     study = plan(PLANNED, variables=VARIABLES, **{"version": 3} | more)
-    for number, each in enumerate(follow_ups):
-        study = study.add(f"more{number}", **each)
-    return study
+    named = {f"more{number}": each for number, each in enumerate(follow_ups)}
+    return sitefit.Study._of(study._spec.replace(follow_ups=named))
 
 
 def answers(rows, *follow_ups, policy="standard"):

@@ -111,7 +111,7 @@ class Site:
         prepared = self.analyses.prepare(self.key, thresholds, asked)
         if earlier_fit:
             self.analyses.use_fit(name, self.key, earlier_fit)
-        read = (population.digests[need.name] for need in description.needs)
+        read = [str(population.rows), *(population.digests[e.name] for e in description.needs)]
         submission = Submission(
             study=spec,
             task=spec.task(name),
