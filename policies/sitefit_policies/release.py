@@ -244,22 +244,28 @@ class _Rounding:
             )
             is_main = list(main_columns) if key == "coef" and main_columns else False
             path_length = len(record[key]) if declared.is_path else 1
-            return self._numbers(record[key], declared.kind, path_length, spread, patients, is_main)
+            return self._numbers(record[key], declared, path_length, spread, patients, is_main)
 
         found = {key: rounded(key) for key in record if not self._drops(_declared_for(key, kinds))}
         steps = {key: each.steps for key, each in found.items() if each.steps is not None}
         return _Rounded({key: each.value for key, each in found.items()}, steps or None)
 
-    def _numbers(self, value: Any, kind: Kind, path_length: int, *beside: Any) -> _Rounded:
+    def _numbers(self, value: Any, declared: Scaled, path_length: int, *beside: Any) -> _Rounded:
         """`beside` has the spread, the patients and the flag of a main estimate."""
         if isinstance(value, list | tuple):
             lists = (each if isinstance(each, list) else [each] * len(value) for each in beside)
             entries = zip(value, *lists, strict=True)
-            return _as_lists([self._numbers(v, kind, path_length, *rest) for v, *rest in entries])
+            return _as_lists(
+                [self._numbers(v, declared, path_length, *rest) for v, *rest in entries]
+            )
         if value is None or not math.isfinite(value):
             return _Rounded(value, None)
-        spread, patients, is_main = beside
-        step = self._step(NumberInResult(value, kind, spread, patients, is_main, path_length))
+        (spread, patients, is_main), kind = beside, declared.kind
+        step = self._step(
+            NumberInResult(
+                value, kind, spread, patients, is_main, path_length, declared.restates_estimates
+            )
+        )
         if not step:
             return _Rounded(value, None)
         multiple = rounding.to_step(value, step)

@@ -63,6 +63,8 @@ class Scaled:
     patients: str = ""  # the key of the number of rows behind it, unless those are all the rows
     # It is a list that changes little from one entry to the next, as along a lasso's penalties.
     is_path: bool = False
+    # It is a test of a model against the null model, which is nearly an estimate over its error.
+    restates_estimates: bool = False
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ class NumberInResult(NamedTuple):
     patients: float | None = None
     is_main_estimate: bool = False
     path_length: int = 1
+    restates_estimates: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +104,11 @@ class Steps:
             ):  # a few patients can set these
                 return step_near(min(max(3 * self._share(patients), 0.05), 0.5) * size)
             case Kind.TEST | Kind.WALD_TEST:
-                return step_near(self.coarseness * max(0.1, size / 100))
+                usual = step_near(self.coarseness * max(0.1, size / 100))
+                if self.has_finer_steps or not (number.restates_estimates and size):
+                    return usual
+                # Or it would be a main estimate in all but name. It is the square of a z-value.
+                return max(usual, self._of_worth(2 * math.sqrt(size / patients)))
             case Kind.LIKELIHOOD:
                 return float(self.coarseness)
             case Kind.LIKELIHOOD_WITH_DISPERSION:  # or it would give the dispersion more finely

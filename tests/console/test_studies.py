@@ -67,7 +67,7 @@ def test_a_steward_reads_about_a_plans_digits_wherever_one_decides(
 
 
 def test_a_steward_is_told_of_a_value_that_rounding_does_not_protect(parties, site, tmp_path):
-    rows = patients(300, 7).assign(rare=lambda each: 1 * (each.index < 5))
+    rows = patients(300, 7).astype({"age": float}).assign(rare=lambda each: 1 * (each.index < 5))
     study = plan({"a": cox("age + rare")}, "site", title="An extreme age", version=3)
     study = proposed(parties, study)
     for name, age in (("usual", rows.age[9]), ("extreme", rows.age.mean() + 6 * rows.age.std())):

@@ -94,11 +94,12 @@ class Reader:
 
     def after_random_follow_ups(self, random, **kinds):
         self.forget_follow_ups()
-        found = []
+        found = {}
         while len(found) < GRANT:
-            if answer := self.ask(random_follow_up(random, **kinds)):
-                found.append(self._slopes_of(answer))
-        return self.least_left(found)
+            asked = random_follow_up(random, **kinds)
+            if str(asked) not in found and (answer := self.ask(asked)):
+                found[str(asked)] = self._slopes_of(answer)
+        return self.least_left(found.values())
 
     def after_aimed_follow_ups(self, random, pool_size, **kinds):
         """Each is the one of the pool that tells most about one value, and is not refused.

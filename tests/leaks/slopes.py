@@ -66,6 +66,7 @@ class Slopes(NamedTuple):
     errors: np.ndarray  # with which each number can be read
     errors_without_rounding: np.ndarray
     noisy_share: float  # of the numbers that move, those whose noise is above the floor
+    numbers: np.ndarray  # a line of their values, and one of their steps
 
 
 class ReleasedAnalysis:
@@ -238,7 +239,7 @@ def slopes_of(analysis, spreads, chosen_rows=None):
     errors = np.maximum(real, NOISE_MARGIN * noise[moving])
     noisy_share = np.count_nonzero(errors > 10 * real) / max(len(moving), 1)
     finest = np.maximum(FLOOR * lengths, NOISE_MARGIN * noise)[moving]
-    return Slopes(matrix[:, moving], errors, finest, noisy_share)
+    return Slopes(matrix[:, moving], errors, finest, noisy_share, np.vstack(first)[:, moving])
 
 
 @dataclass(frozen=True)
@@ -261,11 +262,17 @@ def spread_left(analyses, spreads):
     return left_by(slopes, spreads, len(slopes[0].matrix) // len(spreads))
 
 
+def _first_of_each(slopes):
+    """A result that is asked for twice has the same numbers, and tells nothing more."""
+    return np.unique(np.hstack([each.numbers for each in slopes]), axis=1, return_index=True)[1]
+
+
 def left_by(slopes, spreads, rows, *, with_rounding=True):
     """A row that was not nudged by itself has 1 left of every value."""
     scaled = np.hstack(
         [e.matrix / (e.errors if with_rounding else e.errors_without_rounding) for e in slopes]
     )
+    scaled = scaled[:, _first_of_each(slopes)]
     directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
     told = directions**2 @ (strengths**2 / (strengths**2 + 1))
     left = np.sqrt(np.clip(1 - told, 0, 1))[: len(spreads) * rows].reshape(len(spreads), -1)

@@ -122,7 +122,7 @@ def test_a_weighted_curve_on_a_fine_grid_is_a_step_curve_too():
 
     intercept, per_year, if_male = exact["who"]["coef"]
     chance = 1 / (1 + np.exp(-(intercept + per_year * rows.age + if_male * (rows.sex == "M"))))
-    shown = results_of(rows, WEIGHTED)["curve"]["curves"]["I(chosen == 1)=TRUE"]
+    shown = results_of(rows, WEIGHTED)["curve"]["curves"]["I(chosen == 1) = TRUE"]
     own, weights = rows[rows.chosen == 1], (1 / chance)[rows.chosen == 1].to_numpy()
     true, worth, events = true_curve(own, shown["time"], weights)
     risks = 1 - np.array(shown["survival"])

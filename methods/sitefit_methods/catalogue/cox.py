@@ -28,9 +28,10 @@ from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
+    MODEL_TEST_KINDS,
+    MODEL_WALD_KINDS,
     ONLY_WALD_IS_ROBUST,
     TEST_KINDS,
-    WALD_TEST_KINDS,
     Estimates,
     FittedEstimates,
     Test,
@@ -334,7 +335,11 @@ concordance = true
             "n_events": Kind.COUNT,
             "loglik": Kind.LIKELIHOOD,
             "loglik_null": Kind.LIKELIHOOD,
-            "tests": {"likelihood ratio": TEST_KINDS, "Wald": WALD_TEST_KINDS, "score": TEST_KINDS},
+            "tests": {
+                "likelihood ratio": MODEL_TEST_KINDS,
+                "Wald": MODEL_WALD_KINDS,
+                "score": MODEL_TEST_KINDS,
+            },
             "ph_test": ByName(TEST_KINDS),
             "concordance": Kind.CHANCE,
             FOR_DISPLAY: {

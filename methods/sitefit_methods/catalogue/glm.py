@@ -22,7 +22,7 @@ from sitefit_methods.regression.estimates import (
     ESTIMATE_KINDS,
     EVENT_KINDS,
     INTERCEPT,
-    TEST_KINDS,
+    MODEL_TEST_KINDS,
     Estimates,
     FittedEstimates,
     statistic_and_df,
@@ -363,7 +363,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             "null_deviance": deviance,
             "dispersion": Kind.SPREAD if self._family.has_dispersion else Kind.SETTING,
             "loglik": likelihood,
-            "tests": ByName(TEST_KINDS),
+            "tests": ByName(MODEL_TEST_KINDS),
             **EVENT_KINDS,
             FOR_DISPLAY: DISPLAY_KINDS,
         }

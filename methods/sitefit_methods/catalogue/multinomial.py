@@ -16,7 +16,7 @@ from sitefit_methods.regression.estimates import (
     ESTIMATE_KINDS,
     INTERCEPT,
     LIKELIHOOD_RATIO,
-    TEST_KINDS,
+    MODEL_TEST_KINDS,
     WALD_TEST_KINDS,
     Estimates,
     FittedEstimates,
@@ -134,7 +134,7 @@ sex = { levels = ["F", "M"] }
             "levels": Kind.SETTING,
             "counts": Kind.COUNT,
             "loglik": Kind.LIKELIHOOD,
-            "tests": {**terms, LIKELIHOOD_RATIO: TEST_KINDS},
+            "tests": {**terms, LIKELIHOOD_RATIO: MODEL_TEST_KINDS},
             FOR_DISPLAY: ESTIMATE_DISPLAY_KINDS,
         }
 

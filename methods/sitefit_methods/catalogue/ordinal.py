@@ -15,8 +15,8 @@ from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
     LIKELIHOOD_RATIO,
-    TEST_KINDS,
-    WALD_TEST_KINDS,
+    MODEL_TEST_KINDS,
+    MODEL_WALD_KINDS,
     Estimates,
     FittedEstimates,
     tests_table,
@@ -135,7 +135,7 @@ sex = { levels = ["F", "M"] }
                 "se": Kind.STANDARD_ERROR,
             },
             "loglik": Kind.LIKELIHOOD,
-            "tests": {"Wald": WALD_TEST_KINDS, LIKELIHOOD_RATIO: TEST_KINDS},
+            "tests": {"Wald": MODEL_WALD_KINDS, LIKELIHOOD_RATIO: MODEL_TEST_KINDS},
             FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "fitted_thresholds": Kind.SETTING},
         }
 

@@ -59,6 +59,12 @@ EVENT_KINDS: Kinds = {
 }
 TEST_KINDS: Kinds = {"statistic": Kind.TEST, "df": Kind.SIZE}
 WALD_TEST_KINDS: Kinds = {"statistic": Kind.WALD_TEST, "df": Kind.SIZE}
+# Those of a whole model against the null model.
+MODEL_TEST_KINDS: Kinds = {**TEST_KINDS, "statistic": Scaled(Kind.TEST, restates_estimates=True)}
+MODEL_WALD_KINDS: Kinds = {
+    **TEST_KINDS,
+    "statistic": Scaled(Kind.WALD_TEST, restates_estimates=True),
+}
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ Check.
        those cells for all the conditions of its subgroup, and then with each of its terms. Every
        combination must have enough patients in the whole cohort, and an empty one fails as a small
        one does. So the verdict on the first example does not depend on that patient's BMI.
-    2. Each level of a term with cut points must have as many patients as a subgroup needs, since
-       its coefficient is rounded far more finely than the mean of so few patients would be.
+    2. Each level of a model's term with cut points must have as many patients as a subgroup needs,
+       and so must each such group of a table or curve. The estimate for a few patients in a narrow
+       band is rounded too finely to hide them.
     3. If the follow-up drops only a patient or two from some cell, its cut points must lie far
        from each other, and from those of earlier follow-ups that did the same.
 Remedy. Use a cut point that an earlier analysis has, or one that is further from it. A table is not
@@ -169,7 +170,7 @@ class NeighbouringCells:
                 yield dataclasses.replace(table, axes=axes)
 
     def _levels_of_terms_with_cut_points(self) -> Iterator[_Table]:
-        for term in self._rows.terms if is_model(self._cohort.result) else ():
+        for term in self._rows.terms if is_model(self._cohort.result) else [self._rows.groups]:
             if any(axis.cuts for axis in self._axes_of(term)):
                 levels = map(self._levels, filter(self._shapes.is_discrete, term))
                 yield _Table(tuple(levels), self._own.used)

@@ -15,7 +15,7 @@ FEW_CLUSTERS = (
     "or make the group a fixed term."
 )
 _SMALL_LEVEL = (
-    "In a follow-up, each level of a term with cut points needs as many patients as a subgroup. "
+    "In a follow-up, each level that cut points make needs as many patients as a subgroup. "
     "Move the cut point, or use the variable as it is."
 )
 
