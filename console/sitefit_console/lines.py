@@ -51,6 +51,9 @@ _LABELS = {
     "struck": "Analyses struck",
     "follow_ups": "Follow-ups allowed",
     "follow_up": "Follow-up",
+    "counts_per_month": "Counts allowed each month",
+    "shows_own_count": "This site's own count is shown",
+    "count": "Count asked for",
     "declined": "Not run here",
     "steps_refused": "Steps refused",
     "screen_only": "Screening only",
@@ -70,6 +73,8 @@ _RESULT_LABELS = {
     "n_dropped": "Rows left out",
     "n_dropped_is_exact": "That count is exact",
     "n_events": "Events",
+    "where": "Filter",
+    "margin": "Usual margin of error",
     "coef": "Coefficients",
     "se": "Standard errors",
     "statistic": "Test statistics",
@@ -171,11 +176,14 @@ def _line_of_run(run: Run, row: Row, names: Names) -> Line:
     """`row` is the run's row whose place in the log the line takes."""
     what = "a follow-up of {study}" if run.follow_ups else "{study}"
     phrase = Phrase("Run", "", "screened" if run.is_check else "ran", what)
+    if run.counts:
+        phrase = Phrase("Count", "", "counted", "patients in {study}")
     figures = {"rounds": run.rounds, "numbers_sent": run.numbers}
     if run.refused_requests:
         figures["requests_not_answered_in_full"] = run.refused_requests
     details = facts({name: f"{count:,}" for name, count in figures.items()}, {})
     details += [Fact(_LABELS["follow_up"], text) for text in run.follow_ups]
+    details += [Fact(_LABELS["count"], text) for text in run.counts]
     return Line(
         row=row,
         requested=None,

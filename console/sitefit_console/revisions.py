@@ -87,12 +87,13 @@ def unchanged(earlier: StudyRecord | None, record: StudyRecord) -> set[str]:
 
 
 def standing_terms(record: StudyRecord, records: Collection[StudyRecord]) -> Terms | None:
-    """Those in force; for an amendment, those of the plan that it amends, as far as they apply."""
+    """Those in force; or else of the plan that it amends, or the catalogue that it is from."""
     if record.approval:
         return record.approval.terms
     earlier = amended(record, records)
-    if earlier is None or earlier.approval is None:
-        return None
+    if earlier is None or earlier.approval is None or _changes_kind(earlier, record):
+        found = record.inherited
+        return Terms(source=found.source, mapping=found.mapping) if found else None
     terms, variables = earlier.approval.terms, {need.name for need in record.description.needs}
     # A waiver was given for the analyses that the steward had read.
     return replace(
@@ -130,6 +131,11 @@ def site_standings(record: StudyRecord, records: Collection[StudyRecord]) -> dic
 def plain_title(record: StudyRecord) -> list[str]:
     """What versions of one title share, whatever their case and spacing."""
     return record.study.title.casefold().split()
+
+
+def _changes_kind(earlier: StudyRecord, record: StudyRecord) -> bool:
+    """A catalogue's terms do not suit a plan with analyses, nor the other way round."""
+    return earlier.study.is_catalogue != record.study.is_catalogue
 
 
 def _follows(later: StudyRecord, earlier: StudyRecord) -> bool:

@@ -35,6 +35,7 @@ class Opening(msgspec.Struct):
     analyses: list[str] = []  # of a plan's run
     analysis: str = ""  # of a run of one analysis
     follow_up: Any = None
+    count: Any = None  # what a catalogue was asked
     screen_only: bool = False
     declined: dict[str, str] = {}  # the reason for each analysis that this site will not run
 
@@ -143,6 +144,7 @@ class Run(msgspec.Struct, omit_defaults=True):
     is_plan: bool = False  # its analyses share its rounds
     is_check: bool = False
     follow_ups: list[str] = []  # the definition, in words, of any that it was opened for
+    counts: list[str] = []  # the same of a catalogue's count
     has_ended: bool = False  # by itself, which only a plan's run does
     is_closed: bool = False  # by the master
     problem: str = ""  # why its last request was not answered
@@ -207,6 +209,8 @@ class Run(msgspec.Struct, omit_defaults=True):
         self.is_check = opening.screen_only and (self.is_check or not self.analyses)
         if opening.follow_up and (text := value_text(opening.follow_up)) not in self.follow_ups:
             self.follow_ups.append(text)
+        if opening.count and (text := value_text(opening.count)) not in self.counts:
+            self.counts.append(text)
         listed = {each.name for each in self.analyses if each.state in ("unconcluded", "declined")}
         for name in opening.analyses or filter(None, [opening.analysis]):
             if name not in listed:

@@ -236,6 +236,8 @@ class Steward:
             waivers=terms.waivers,
             struck=list(terms.struck),
             follow_ups=terms.follow_ups,
+            counts_per_month=terms.counts_per_month,
+            shows_own_count=terms.shows_own_count,
             mapped=sorted(terms.mapping),  # a recode may quote the source's values
         ) as done:
             record = self._call(

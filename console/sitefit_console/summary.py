@@ -9,6 +9,11 @@ from sitefit_runtime.calls import StudyRecord
 
 _MOST_NAMED = 12
 
+WHAT_A_CATALOGUE_IS_FOR = (
+    "This is a catalogue, which has no analyses. They want to know roughly how many patients of "
+    "some kind the hospitals have, and how many lack a value, before they plan a study."
+)
+
 
 def kind_of(analysis: Description) -> str:
     one = analysis.purpose.one
@@ -33,6 +38,9 @@ def what_is_seen(record: StudyRecord) -> str:
     sites = len(record.study.sites)
     few = {1: "this hospital's patients", 2: "the patients of both hospitals"}
     whose = few.get(sites, f"the patients of all {sites} hospitals")
+    if record.study.is_catalogue:
+        own = " They see your hospital's own count only if you allow that." * (sites > 1)
+        return f"Only rough counts of {whose}, up to a number each month that you set.{own}"
     if not record.is_sealed:
         return (
             f"Results over {whose}, and also the totals of every step on the way. Those tell much "
@@ -52,6 +60,8 @@ def what_is_seen(record: StudyRecord) -> str:
 
 def what_is_trusted(record: StudyRecord) -> str:
     study = record.study
+    if study.is_catalogue:
+        return "That the investigator does not spend the month's counts on one patient."
     if len(study.sites) == 1:
         return "No other hospital takes part. The rules on small numbers judge your patients alone."
     if study.is_pooled:

@@ -157,6 +157,8 @@ REASONS = {
     "no-follow-ups": "Follow-ups not allowed",
     "bad-follow-up": "Follow-up beyond the plan",
     "too-many-follow-ups": "Too many follow-ups",
+    "bad-count": "Not a count that the catalogue takes",
+    "quota": "The month's counts are used up",
     "amended": "Replaced by an amendment",
     "decided": "Study already decided",
     "upgrade": "An upgrade changed the method",

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sitefit_policies import steward_notes
+from sitefit_policies.rules import noisy_counts
 from sitefit_protocol.facts import Description, Need
 from sitefit_protocol.sources import ColumnRule, VariableSurvey
 from sitefit_protocol.study import Analysis, StudySpec, Variable
-from sitefit_runtime.calls import StudyRecord
+from sitefit_runtime.calls import StudyRecord, Terms
 
 _MOST_LEVELS = 12
 
@@ -37,12 +38,39 @@ def about_results(record: StudyRecord) -> list[Notice]:
     return [digits, *(Notice(f"Caution: {each}", True) for each in record.description.cautions)]
 
 
+def what_a_quota_allows(terms: Terms) -> str:
+    return noisy_counts.what_a_quota_allows(terms.quota)
+
+
+def own_count(terms: Terms) -> str:
+    return "shown to the investigator" if terms.shows_own_count else "only a part of the total"
+
+
+def inherited(record: StudyRecord, source: str) -> str:
+    """What a proposal that was started from a catalogue leaves its steward to map, or ""."""
+    found = record.inherited
+    if found is None or found.source != source or record.approval:
+        return ""
+    said = f"This plan was started from the catalogue “{found.title}”, and takes its mapping."
+    if new := [need.name for need in record.description.needs if need.name not in found.variables]:
+        return f"{said} Only these are new or changed: {labels(record.study, new)}."
+    return f"{said} You have no mapping to do."
+
+
 def digits(plan: StudySpec) -> str:
+    if plan.is_catalogue:
+        return "rough counts only (a catalogue)"
     return f"{'rounded' if plan.is_rounded else 'every digit'} (a plan of version {plan.version})"
 
 
 def who_learns_what(study: StudySpec, *, is_sealed: bool) -> str:
     sites = len(study.sites)
+    if study.is_catalogue and sites > 1:
+        return (
+            f"The investigator sees noisy totals over all {sites} sites, and this site's own count "
+            "only if you allow that. The other sites together could work that count out, but "
+            "never without its noise."
+        )
     if is_sealed:
         if sites == 1:
             return "The investigator sees only the result, which is this one site's own."
@@ -70,6 +98,8 @@ def who_learns_what(study: StudySpec, *, is_sealed: bool) -> str:
 
 def disclosure(study: StudySpec, roster: str) -> str:
     """Of a plan. `roster` names the confirmed one that has its sites, if any does."""
+    if study.is_catalogue:
+        return "This site adds its own noise to each count. No partner is trusted for that."
     if not study.is_pooled:
         return "The rules judge this site's own rows. No partner is trusted."
     partners = (

@@ -2,7 +2,7 @@
 
 Define a `Study`, and try it on your own files with `dry_run`. Once the hospitals have approved it,
 `run` fits it across them. Both return a `Result`, or for a plan `Results`. Every error is a
-`SitefitError`.
+`SitefitError`. Before a study, `count` tells roughly how many patients a catalogue has.
 
 The names in `__all__` are the whole public interface. All else, in every `sitefit*` package,
 may change.
@@ -24,6 +24,7 @@ from sitefit_protocol.errors import (
 from sitefit_protocol.version import VERSION as _VERSION
 
 if _TYPE_CHECKING:
+    from sitefit._counts import Count, count
     from sitefit._lab.dry_run import Lab, dry_run, local_sites
     from sitefit._result import Result
     from sitefit._results import Results
@@ -32,6 +33,7 @@ if _TYPE_CHECKING:
 
 __version__ = _VERSION
 __all__ = [
+    "Count",
     "DataError",
     "FitError",
     "Lab",
@@ -44,6 +46,7 @@ __all__ = [
     "SitefitError",
     "Study",
     "StudyError",
+    "count",
     "dry_run",
     "local_sites",
     "run",
@@ -52,10 +55,12 @@ __all__ = [
 
 # Loaded on first use, so that `sitefit --help` does not wait for NumPy.
 _HOMES = {
+    "Count": "_counts",
     "Lab": "_lab.dry_run",
     "Result": "_result",
     "Results": "_results",
     "Study": "_study",
+    "count": "_counts",
     "dry_run": "_lab.dry_run",
     "local_sites": "_lab.dry_run",
     "run": "_run",

@@ -16,7 +16,7 @@ from sitefit._saved import Finished, SavedResults, Stopped
 from sitefit._standing import require_own
 from sitefit._study import Study
 from sitefit._unfinished import Kept, Unfinished
-from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.errors import SetupError, SitefitError, StudyError
 from sitefit_protocol.limits import ROUND_SECONDS
 from sitefit_protocol.receipts import KeptReceipt
 from sitefit_protocol.saved_results import with_format_version
@@ -25,6 +25,7 @@ from sitefit_protocol.version import VERSION
 
 def chosen(study: Study, only: Collection[str] | None) -> list[str]:
     """In the plan's order."""
+    _refuse_a_catalogue(study)
     if only is None:
         return list(study.analyses)
     if not study.analyses:
@@ -37,6 +38,14 @@ def chosen(study: Study, only: Collection[str] | None) -> list[str]:
         cause = f"The plan has no analysis {unknown[0]!r}." if unknown else "No analysis is chosen."
         raise SetupError(cause, f"Its analyses are: {', '.join(study.analyses)}.")
     return [name for name in study.analyses if name in names]
+
+
+def _refuse_a_catalogue(study: Study) -> None:
+    if study._spec.is_catalogue:
+        raise StudyError(
+            "This plan has no analyses, so it is a catalogue, and has nothing to run.",
+            "Count its patients with `sitefit count`, or give it an analysis.",
+        )
 
 
 async def fit_plan(
@@ -113,6 +122,7 @@ async def screen(
     report: Listener = lambda _: None,
 ) -> dict[str, SitefitError | None]:
     """For each planned analysis, what would stop it. A follow-up is screened only as it runs."""
+    _refuse_a_catalogue(plan)
     if not plan.analyses:
         raise SetupError("Only a plan is screened.", "A single study is judged at its approval.")
     names = [name for name in chosen(plan, only) if name in plan._spec.analyses]

@@ -3,6 +3,8 @@
 import asyncio
 from dataclasses import dataclass
 
+from msgspec import UNSET
+
 from sitefit import _column_order
 from sitefit._link import SiteLink, links_to
 from sitefit._master import Master
@@ -30,14 +32,20 @@ class Standing:
     expires: float | None = None
     reason: str = ""
     error: SitefitError | None = None
+    counts_left: int | None = None  # this month, if it is an approved catalogue
 
     @property
     def note(self) -> str:
         if self.error:
             return f"{self.error.cause} {self.error.next_step}"
         if self.expires and self.state == "approved":
-            return f"until {time_text(self.expires)}"
+            return ", ".join(filter(None, [f"until {time_text(self.expires)}", self.quota_note]))
         return self.reason
+
+    @property
+    def quota_note(self) -> str:
+        left = self.counts_left
+        return "" if left is None else f"{left:,} count{'s' * (left != 1)} left this month"
 
 
 def require_own(study: Study, master: Master) -> None:
@@ -135,7 +143,8 @@ async def _ask_all(
             if action != "propose" and error.code == "no-study":
                 return Standing(link.site.name, "not proposed")
             return Standing(link.site.name, "error", error=error)
-        return Standing(link.site.name, said.state, said.expires, said.reason)
+        left = None if said.counts_left is UNSET else said.counts_left
+        return Standing(link.site.name, said.state, said.expires, said.reason, counts_left=left)
 
     async with links_to(master, study._spec.sites, _TIMEOUT_SECONDS) as links:
         return await asyncio.gather(*map(one, links))

@@ -11,6 +11,7 @@ import tomli_w
 from sitefit import _files
 from sitefit._mistakes import reporting_every_mistake
 from sitefit._plain import plain
+from sitefit_methods.formula.syntax import Brackets, parse_expression, spell
 from sitefit_methods.method import Method
 from sitefit_methods.plans import methods_of
 from sitefit_protocol import limits
@@ -33,6 +34,7 @@ class Study:
 
     With `analyses` it is a plan: a whole paper under one approval. With `method` it is a single
     analysis. The arguments are the keys of a study file. Sites are added with `sitefit add-site`.
+    With `version=3`, `variables` and neither of those two, it is a catalogue, for `count`.
 
     Args:
         title: What stewards will know the study by. Up to 300 characters.
@@ -89,7 +91,8 @@ class Study:
         digits: str | None = None,
         reruns: int | None = None,
     ) -> None:
-        if (method is None) == (analyses is None):
+        is_catalogue = version == 3 and bool(variables) and method is None
+        if (method is None) == (analyses is None) and not is_catalogue:
             raise StudyError("A study has a method, or analyses.", "Give one of the two.")
         definition = {
             "title": title,
@@ -169,6 +172,41 @@ class Study:
         self._define(content | {key: content.get(key, {}) | plain({name: added})})
         return self
 
+    def start_plan(
+        self,
+        *,
+        title: str,
+        analyses: Mapping[str, Mapping[str, Any]],
+        where: str = "",
+        description: str = "",
+    ) -> Self:
+        """Make a plan with this catalogue's variables and sites. The catalogue stays as it is.
+
+        Each steward must approve the plan, and finds it mapped as the catalogue is.
+
+        Args:
+            title: As for a study.
+            analyses: As for a study.
+            where: A condition that narrows the catalogue's cohort, such as a count's filter.
+            description: As for a study.
+
+        Raises:
+            StudyError: If this is no catalogue, or the plan is wrong. It lists every mistake.
+        """
+        require_catalogue(self)
+        own = plain({"title": title, "description": description, "analyses": analyses})
+        plan = type(self).__new__(type(self))
+        plan._define(self._spec.to_dict() | self._head_of_plan(where) | own)
+        return plan
+
+    def _head_of_plan(self, where: str) -> dict[str, str]:
+        """The keys in which a plan that is started from this catalogue differs from it."""
+        conditions = [text for text in (self._spec.where, where) if text.strip()]
+        if len(conditions) > 1:  # each is spelt anew, which drops any comment at its end
+            nodes = (parse_expression(text, "`where`") for text in conditions)
+            conditions = [spell(Brackets(node)) for node in nodes]
+        return {"catalogue": self.id, "amends": "", "where": " & ".join(conditions)}
+
     @property
     def analyses(self) -> tuple[str, ...]:
         """The names of a plan's analyses, and then of its follow-ups. A single study has none."""
@@ -201,6 +239,7 @@ class Study:
 
     def __repr__(self) -> str:
         what = self.method or f"{len(self.analyses)} analyses"
+        what = "a catalogue" if self._spec.is_catalogue else what
         return f"<Study {self.title!r}: {what}, {len(self.sites)} sites, id {self.id[:12]}>"
 
     @classmethod
@@ -276,6 +315,15 @@ def names_among(known: Sequence[str], only: Collection[str] | None, owner_has: s
         cause = f"{owner_has} no analysis {unknown[0]!r}." if unknown else "No analysis is chosen."
         raise SetupError(cause, f"Its analyses are: {', '.join(known)}.")
     return [name for name in known if name in names]
+
+
+def require_catalogue(study: Study) -> None:
+    require_study(study)
+    if not study._spec.is_catalogue:
+        raise StudyError(
+            "This study is not a catalogue.",
+            "A catalogue is a plan with version = 3 that has variables and no analyses.",
+        )
 
 
 def require_study(study: object) -> None:

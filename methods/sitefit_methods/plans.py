@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from msgspec.structs import replace
 
-from sitefit_methods import registry
+from sitefit_methods import feasibility, registry
 from sitefit_methods.formula.surv import plain_response
 from sitefit_methods.formula.syntax import (
     Call,
@@ -29,6 +29,8 @@ def methods_of(study: StudySpec) -> dict[str, Method]:
     """For each analysis and follow-up. Raises StudyError, which names the one at fault."""
     if not study.is_plan:
         return {SINGLE: registry.method_for(study.task())}
+    if study.is_catalogue:
+        feasibility.describe(study)  # which checks its cohort
     planned = {name: method_in_plan(study.task(name)) for name in study.analyses}
     later = {name: method_in_plan(study.task(name)) for name in study.follow_ups}
     for name, method in later.items():
@@ -79,6 +81,8 @@ def check_follow_up(
 
 def describe(study: StudySpec, methods: dict[str, Method] | None = None) -> Description:
     """A caller that has `methods_of(study)` already gives them, as they are slow to build."""
+    if study.is_catalogue:
+        return feasibility.describe(study)
     methods = methods or methods_of(study)
     analyses = {name: registry.describe(methods[name]) for name in study.analyses}
     if not study.is_plan:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from sitefit_policies.arrays import Floats
 from sitefit_policies.declaration import Variable
 from sitefit_policies.facts.far_figures import has_extreme_value
-from sitefit_policies.rules import older_sites
+from sitefit_policies.rules import noisy_counts, older_sites
 from sitefit_policies.withheld import Withheld
 from sitefit_protocol.study import StudySpec
 
@@ -48,6 +48,8 @@ def on_digits(study: StudySpec) -> str:
     """For a plan: what leaves if it is rounded, and else a warning. It is "" for a single study."""
     if not study.is_plan:
         return ""
+    if study.is_catalogue:
+        return noisy_counts.what_leaves()
     return ROUNDED_RESULTS if study.is_rounded else EVERY_DIGIT
 
 

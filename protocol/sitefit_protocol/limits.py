@@ -17,6 +17,8 @@ RERUNS = 60  # interim runs of one plan, which is five years of months
 VARIABLES = 5_000
 LEVELS = 500
 FORMULA_CHARACTERS = 50_000
+FILTER_CHARACTERS = 2_000  # of a catalogue's count
+MISSING_COUNTS = 200  # the variables whose missing values one count asks for
 ROUNDS = 500
 SHARE_NUMBERS = 500_000
 

@@ -4,6 +4,7 @@ import math
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
+from msgspec import UNSET, UnsetType
 
 from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record, Versioned, pack, unpack
@@ -67,6 +68,7 @@ class StudyStatus(Versioned, frozen=True, kw_only=True):
     state: StudyState
     expires: float | None = None
     reason: Annotated[str, msgspec.Meta(max_length=1_000)] = ""  # the steward's, for a rejection
+    counts_left: int | UnsetType = UNSET  # this month, if it is an approved catalogue
 
 
 class Opening(Versioned, frozen=True, kw_only=True):

@@ -104,6 +104,17 @@ REFUSALS = {
         "Add the analysis by an amendment. A site without the lighter rules, as under `strict`, "
         "allows only the plan's own cut points, times and options.",
     ),
+    "bad-count": Meaning(
+        422,
+        "A catalogue answers only counts, under filters on its own variables.",
+        "Correct the filter. For anything else, start a plan from the catalogue.",
+    ),
+    "quota": Meaning(
+        403,
+        "The catalogue has too few of this month's counts left there. The patients cost one count, "
+        "and so do each variable's missing values.",
+        "Ask for less, wait for the first of the month, or ask its steward to allow more.",
+    ),
     "bad-transcript": Meaning(
         409,
         "It refused the other sites' replies as forged, incomplete or out of place.",

@@ -18,6 +18,7 @@ SINGLE = "study"  # the name of a version 1 study's one analysis
 ANALYSIS_NAME = r"[A-Za-z0-9_-]{1,64}"
 
 _T = TypeVar("_T")
+_ID = "[0-9a-f]{64}"
 _OPTION_DEPTH = 3
 _NAMING_OPTIONS = ("propensity", "model")  # their value is the name of another analysis
 _LONGEST_CHAIN = 2  # of analyses behind one, as when a weighted model is validated
@@ -120,7 +121,8 @@ class Task(Record, frozen=True, kw_only=True):
 class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     """A file of version 2 or 3 is a plan. One of version 1 is the same, with a single analysis.
 
-    The results of version 3 are rounded, unless it asks for all digits.
+    The results of version 3 are rounded, unless it asks for all digits. A plan of version 3 that
+    has variables and no analyses is a catalogue, in which patients can only be counted roughly.
     """
 
     version: Literal[1, 2, 3]
@@ -128,13 +130,14 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
     description: str = ""
     contact: str = ""  # how a steward reaches the investigator
     amends: str = ""  # the id of the plan that this one revises
+    catalogue: str = ""  # the id of the one that this plan was started from
     disclosure: Literal["site", "pooled"] = "site"
     digits: Literal["rounded", "all"] = "rounded"  # only version 3 may say it. See `is_rounded`
     reruns: int = 0  # how many interim runs on refreshed rows a rounded plan asks for
     patient: str = ""  # the variable that tells patients apart, if one may have several rows
     where: str = ""  # the cohort
     variables: dict[str, Variable] = msgspec.field(default_factory=dict)
-    analyses: dict[str, Analysis]
+    analyses: dict[str, Analysis] = msgspec.field(default_factory=dict)
     follow_ups: dict[str, Analysis] = msgspec.field(default_factory=dict)  # not in the id
     master: MasterCard | None = None
     sites: tuple[SiteCard, ...] = ()  # in order of name, which is their order in every round
@@ -151,7 +154,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
             raise ValueError(
                 f"a study may have {limits.VARIABLES:,} variables and {limits.SITES} sites"
             )
-        if not re.fullmatch("([0-9a-f]{64})?", self.amends):
+        if not re.fullmatch(f"({_ID})?", self.amends):
             raise ValueError("`amends` is a plan's whole id, which `sitefit amend` fills in")
         if not 0 <= self.reruns <= limits.RERUNS:
             raise ValueError(f"`reruns` is a number of runs, from 0 to {limits.RERUNS}")
@@ -161,6 +164,11 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
         msgspec.structs.force_setattr(self, "sites", by_name(self.sites, "sites"))
 
     def _check_analyses(self) -> None:
+        if self.catalogue and not (self.version >= 3 and re.fullmatch(_ID, self.catalogue)):
+            raise ValueError("`catalogue` is a catalogue's whole id, in a plan with version = 3")
+        if self.is_catalogue:
+            self._check_catalogue()
+            return
         if not 0 < len(self.analyses) <= limits.ANALYSES or len(self.follow_ups) > limits.ANALYSES:
             raise ValueError(f"a plan has 1 to {limits.ANALYSES} analyses, and as many follow-ups")
         for name in (*self.analyses, *self.follow_ups):
@@ -168,6 +176,19 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
                 raise ValueError(f"the name {name[:70]!r} is not 1 to 64 letters, digits, _ and -")
         if both := sorted(self.analyses.keys() & self.follow_ups.keys()):
             raise ValueError(f"{both[0]} names both an analysis and a follow-up")
+
+    def _check_catalogue(self) -> None:
+        if self.catalogue:
+            raise ValueError("a plan that is started from a catalogue needs an analysis")
+        if self.follow_ups or self.reruns or not self.is_rounded:
+            raise ValueError(
+                "with no analyses it is a catalogue, which gives only rough counts, and so has no "
+                "follow-ups, `reruns` or `digits`"
+            )
+
+    @property
+    def is_catalogue(self) -> bool:
+        return self.version >= 3 and bool(self.variables) and not self.analyses
 
     @property
     def is_plan(self) -> bool:

@@ -28,15 +28,9 @@ new_analysis <- function(method, formula, written, environment, ...) {
 sitefit_plan <- function(title, analyses, data = NULL, variables = NULL, subset = NULL,
                          disclosure = "site", patient = NULL, description = NULL, contact = NULL,
                          amends = NULL, digits = NULL, version = NULL) {
-  if (!is.list(analyses) || !all(vapply(analyses, inherits, NA, "sitefit_analysis"))) {
-    wrong_argument(
-      "`analyses` is not a list of analyses.",
-      "Give list(name = sitefit_analysis(\"cox\", Surv(time, dead) ~ age), ...)."
-    )
-  }
   definition <- list(
     title = one_text(title, "title"),
-    analyses = lapply(as_object(analyses, "`analyses`"), unclass),
+    analyses = plain_analyses(analyses),
     variables = declarations(variables),
     where = expression_text(substitute(subset), parent.frame(), "subset"),
     disclosure = one_text(disclosure, "disclosure"),
@@ -55,6 +49,16 @@ sitefit_plan <- function(title, analyses, data = NULL, variables = NULL, subset 
     ask("plan", request, request_version = 2L),
     sitefit_command_too_old = function(error) plan_from_older_command(request)
   ))
+}
+
+plain_analyses <- function(analyses) {
+  if (!is.list(analyses) || !all(vapply(analyses, inherits, NA, "sitefit_analysis"))) {
+    wrong_argument(
+      "`analyses` is not a list of analyses.",
+      "Give list(name = sitefit_analysis(\"cox\", Surv(time, dead) ~ age), ...)."
+    )
+  }
+  lapply(as_object(analyses, "`analyses`"), unclass)
 }
 
 # A bare name stands for a variable of which nothing more is said.
@@ -106,9 +110,10 @@ real_plan_text <- function(plan) {
 }
 
 print.sitefit_plan <- function(x, ...) {
+  kind <- if (nrow(x$analyses) == 0) "Catalogue " else "Plan "
   writeLines(encodeString(c(
     x$title,
-    paste0("Plan ", substr(x$id, 1, 12), ", with ", x$disclosure, " disclosure"),
+    paste0(kind, substr(x$id, 1, 12), ", with ", x$disclosure, " disclosure"),
     if (identical(x$digits, "rounded")) "Results are rounded" else "Results have every digit",
     if (nzchar(x$subset)) paste("Cohort:", x$subset)
   )))

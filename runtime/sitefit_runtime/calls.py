@@ -8,6 +8,7 @@ from typing import Any, Generic, Literal, TypeVar, get_args
 
 import msgspec
 
+from sitefit_policies.rules.noisy_counts import USUAL_QUOTA
 from sitefit_policies.verdicts import Verdict
 from sitefit_protocol.advice import Text
 from sitefit_protocol.cards import MasterCard
@@ -115,6 +116,22 @@ class Terms(Record, frozen=True, kw_only=True):
     budget: int | None = None  # in numbers for each analysis; None for all that the profile allows
     struck: tuple[str, ...] = ()  # analyses of a plan that are left out
     follow_ups: bool = False
+    # Of a catalogue:
+    counts_per_month: int | None = None  # None for the usual number
+    shows_own_count: bool = False  # or this site's count is only a part of the total
+
+    @property
+    def quota(self) -> int:
+        return USUAL_QUOTA if self.counts_per_month is None else self.counts_per_month
+
+
+class InheritedMapping(Record, frozen=True, kw_only=True):
+    """What a plan takes from the catalogue that it was started from."""
+
+    title: str  # the catalogue's
+    source: str
+    variables: tuple[str, ...]  # those of the plan's that the catalogue has
+    mapping: Mapping  # of those. As ever, one with no rule is the column of its own name
 
 
 class Consent(Record, frozen=True):
@@ -158,6 +175,7 @@ class ApprovalRecord(Record, frozen=True, kw_only=True):
     is_for_one_fit: bool = False  # the budget is the rules' own, so honest work uses most of it
     follow_ups: int = 0  # that have run
     tampering: str = ""
+    counts_used: int | None = None  # this month, if it is a catalogue
 
 
 class StudyRecord(Record, frozen=True, kw_only=True):
@@ -177,6 +195,7 @@ class StudyRecord(Record, frozen=True, kw_only=True):
     draft: Draft | None = None
     unusual: tuple[str, ...] = ()  # variables whose mean or rate is far from the other sites'
     notes: tuple[Text, ...] = ()  # what reading the source assumed; only in the answer to Approve
+    inherited: InheritedMapping | None = None
 
 
 class AnalysisAssessment(Record, frozen=True, kw_only=True):

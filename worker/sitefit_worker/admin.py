@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from sitefit_policies.rules.budget import shortfall
 from sitefit_protocol.conversations import NewMessage
 from sitefit_runtime import calls
-from sitefit_worker import exposure
+from sitefit_worker import catalogues, exposure
 from sitefit_worker.approvals import Approvals
 from sitefit_worker.runs import Runs
 from sitefit_worker.source_changes import source_record
@@ -126,6 +126,9 @@ class Admin:
             ):
                 lack = shortfall(account.cost, own.budget + own.topped_up, own.spent)
         told = exposure.of_approval(self._worker, held.study, approval)
+        is_catalogue = held.study.is_catalogue
+        if is_catalogue:
+            told = told._replace(warning=catalogues.warning(self._worker, approval.terms))
         return calls.ApprovalRecord(
             terms=approval.terms,
             expires=approval.expires,
@@ -139,6 +142,7 @@ class Admin:
             tampering=told.tampering,
             follow_ups=sum(name.startswith(FOLLOW_UP) for name in approval.accounts),
             shortfall=lack,
+            counts_used=catalogues.counts_used(self._worker, held) if is_catalogue else None,
             is_for_one_fit=not (
                 topped_up or approval.terms.budget or "queries" in approval.terms.waivers
             ),
@@ -161,5 +165,6 @@ class Admin:
             roster=self._worker.rosters.confirmed_for(held.study),
             messages=notes.messages,
             draft=notes.draft,
+            inherited=catalogues.inherited_mapping(self._worker, held),
             unusual=notes.unusual_in(held.approval.snapshot) if held.approval else (),
         )

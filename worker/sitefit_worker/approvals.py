@@ -16,7 +16,7 @@ from sitefit_protocol.sources import SourceChange, Survey
 from sitefit_protocol.study import Variable
 from sitefit_runtime.calls import Assessment, Consent, Refreshed, ReplacedSource, Terms
 from sitefit_sources.interface import Wanted
-from sitefit_worker import candidates, exposure, readings, source_changes
+from sitefit_worker import candidates, catalogues, exposure, readings, source_changes
 from sitefit_worker.candidates import Candidate
 from sitefit_worker.compute import calls
 from sitefit_worker.readings import Reading
@@ -80,6 +80,8 @@ class Approvals:
             self._judged(held, terms, reading) as candidate,
         ):
             candidate.require_passing()
+            if held.study.is_catalogue:
+                catalogues.require_consent(candidate.assessment.exposure, consent)
             exposure.require_consent(worker.profile, candidate.assessment.exposure, consent)
             approval = await self._freeze(held, candidate, terms, time.time() + terms.days * _DAY)
             self._runs.abort(held.study.id)  # they were opened under other terms
@@ -139,6 +141,10 @@ class Approvals:
             raise SetupError(
                 f"The study is {held.state}, so it has no budget.", "Approve it first."
             )
+        if held.study.is_catalogue:
+            raise SetupError(
+                "A catalogue has no budget.", "Approve it again, with more counts a month."
+            )
         if not 0 < numbers <= NO_LIMIT:
             raise SetupError("The top-up is out of range.", "Give a positive whole number.")
         return exposure.of_approval(self._worker, held.study, held.approval, numbers).warning
@@ -191,6 +197,7 @@ class Approvals:
         if terms.budget is not None and not 0 < terms.budget <= NO_LIMIT:
             raise SetupError("The budget is out of range.", "Give a positive whole number.")
         _check_plan_terms(held, terms)
+        catalogues.check_terms(held, terms)
         variables = [need.name for need in held.description.needs]
         if unknown := sorted(terms.mapping.keys() - variables):
             raise SetupError(
@@ -198,6 +205,10 @@ class Approvals:
                 f"Its variables are: {', '.join(variables)}.",
             )
         mapping = self._worker.sources.get(terms.source).mapping
+        inherited = catalogues.inherited_mapping(self._worker, held)
+        if inherited and inherited.source == terms.source and held.approval is None:
+            remembered = {v: rule for v, rule in mapping.items() if v not in inherited.variables}
+            mapping = remembered | inherited.mapping
         earlier = readings.amended(self._worker, held)
         if earlier and earlier.approval and earlier.approval.terms.source == terms.source:
             kept = earlier.approval.terms.mapping
@@ -327,7 +338,7 @@ def _check_plan_terms(held: HeldStudy, terms: Terms) -> None:
         raise SetupError(
             f"The plan has no analysis {unknown[0]!r}.", f"Its analyses are: {', '.join(analyses)}."
         )
-    if analyses.keys() <= set(terms.struck):
+    if analyses and analyses.keys() <= set(terms.struck):
         raise SetupError("Every analysis is struck.", "Keep one, or reject the plan.")
 
 

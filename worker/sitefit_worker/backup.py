@@ -2,6 +2,7 @@
 
 import tarfile
 import tempfile
+import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import BinaryIO
@@ -14,6 +15,7 @@ from sitefit_runtime.files import copy_database, open_plain
 from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys
 from sitefit_worker.state.database import open_database
+from sitefit_worker.state.notes import Notes
 from sitefit_worker.state.rosters import Rosters
 from sitefit_worker.state.studies import Studies
 
@@ -43,7 +45,7 @@ def write_archive(home: SiteHome, output: BinaryIO) -> None:
 def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
     """Assume the worst of the time since the backup. Returns the studies that are now suspended.
 
-    Any study may have been withdrawn, master revoked, consortium left, or budget spent.
+    Any study may have been withdrawn, master revoked, consortium left, or budget or quota spent.
     """
     from sitefit_worker.state.ledger import Ledger  # needs NumPy, which a backup does not
 
@@ -56,7 +58,12 @@ def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
         for extract in (each for approval in studies.approvals() for each in approval.extracts):
             has_limit = ledger.balance([extract]).budget < NO_LIMIT
             ledger.assume_released(extract, whole_budget=has_limit)
+        notes = Notes(database, vault)
         for held in studies.all():
+            if held.study.is_catalogue and held.approval:
+                counts = notes.get(held.study.id).counts
+                used_up = counts.used_up(held.approval.terms.quota, time.time())
+                notes.change(held.study.id, counts=used_up)
             if held.state == "pending":
                 studies.save(replace(held, reason=f"{reason} It may have been decided since."))
         return suspend_all(studies, reason)

@@ -18,7 +18,7 @@ from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.sealed.messages import Objection
 from sitefit_runtime.calls import AnalysisAssessment, Assessment, Terms
-from sitefit_worker import exposure, judging, parts
+from sitefit_worker import catalogues, exposure, judging, parts
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.parts import JudgedExtract
 from sitefit_worker.readings import Reading
@@ -78,13 +78,19 @@ async def judged(
 ) -> AsyncIterator[Candidate]:
     study, extract = held.study, reading.extract
     notes = [steward_notes.CHOSEN_ADDER] if held.lets_master_choose_adder else []
-    if study.is_rounded:
+    if study.is_rounded and not study.is_catalogue:
         numbers = {need.name for need in held.description.needs if need.kind == "number"}
         measurements = {n: column for n, column in reading.table.columns.items() if n in numbers}
         notes += await asyncio.to_thread(steward_notes.on_extreme_values, measurements)
         del measurements  # the compute process takes these columns, and none may be held twice
     async with worker.pool.fresh(study, extract.rows * len(extract.origins)) as process:
         await worker.load(process, study, reading.table, extract.row_ids)
+        if study.is_catalogue:
+            stop = obstacle(worker, held)
+            found = await catalogues.assess(worker, held, terms, reading, process, stop)
+            found = replace(found, notes=(*found.notes, *notes))
+            yield Candidate(reading, process, {}, found, can_strike=False)
+            return
         judged_parts, analyses, siblings = dict[str, JudgedExtract](), {}, list[ScreenedAnalysis]()
         for name, analysis in process.description.analyses.items():
             if name in terms.struck:

@@ -17,6 +17,7 @@ from sitefit_protocol.sealed import draw
 from sitefit_protocol.sealed.messages import PlanRequest, RunRequest, SealedRequest
 from sitefit_protocol.study import StudySpec, study_from_dict
 from sitefit_runtime.calls import Act, Anchor, CollectActs, Forward, Forwarded, RunCall
+from sitefit_worker import catalogues
 from sitefit_worker.compute.calls import Describe
 from sitefit_worker.runs import Runs
 from sitefit_worker.state.studies import HeldStudy
@@ -85,6 +86,8 @@ class Requests:
                 expires = held.approval.expires if held.approval else None
                 reason = held.reason if held.state == "rejected" else ""
                 status = StudyStatus(state=held.state, expires=expires, reason=reason)
+                if held.study.is_catalogue and held.approval:
+                    status = replace(status, counts_left=catalogues.counts_left(self._worker, held))
                 return Forwarded(body=pack(status))
             case "retract":
                 if held.state != "pending":

@@ -13,6 +13,7 @@ from sitefit_admin.cli.groups import Group
 from sitefit_admin.cli.sources import Waive
 from sitefit_console import revisions
 from sitefit_console.waivers import ADVICE, is_reason
+from sitefit_policies.rules.noisy_counts import USUAL_QUOTA
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import ColumnRule, Mapping
 from sitefit_protocol.text import aligned, assignments
@@ -82,7 +83,7 @@ def show(
             terms = msgspec.structs.replace(terms, waivers=record.approval.terms.waivers)
         found = steward.assess(record.id, terms)
         print(
-            study_text.assessment(record, terms.source, found, revisions.unchanged(earlier, record))
+            study_text.assessment(record, terms, found, revisions.unchanged(earlier, record))
         )
 
 
@@ -98,6 +99,13 @@ def approve(
     mapping: MappingFile = None,
     strike: Strike = None,
     follow_ups: FollowUps = None,
+    counts_per_month: Annotated[
+        int | None, typer.Option(help=f"A catalogue's quota. Default: {USUAL_QUOTA}, or as it was.")
+    ] = None,
+    own_count: Annotated[
+        bool | None,
+        typer.Option("--own-count/--no-own-count", help="Let a catalogue show this site's count."),
+    ] = None,
     accept_exposure: AcceptExposure = False,
 ) -> None:
     """Freeze an encrypted snapshot of the columns that a study needs, and let it run.
@@ -111,12 +119,16 @@ def approve(
         record = steward.study(study)
         terms = _terms(steward, record, source, rename, mapping, strike, follow_ups)
         terms = msgspec.structs.replace(terms, days=days, budget=budget, waivers=waivers)
+        if counts_per_month is not None:
+            terms = msgspec.structs.replace(terms, counts_per_month=counts_per_month)
+        if own_count is not None:
+            terms = msgspec.structs.replace(terms, shows_own_count=own_count)
         found = steward.assess(record.id, terms, with_trials=False)
         # Scripts written for version 0.1 may give any text, so only the console insists.
         for rule in (rule for rule, why in waivers.items() if not is_reason(why)):
             say(f"Warning: the reason to waive `{rule}` says too little. {ADVICE}")
         # A study that cannot be approved has no risk to accept. Trying it gives the reasons.
-        shown = study_text.before_approval(record, found) if found.can_be_approved else []
+        shown = study_text.before_approval(record, terms, found) if found.can_be_approved else []
         for line in shown:
             print(line)
         warning = found.exposure if found.can_be_approved else ""
@@ -230,4 +242,6 @@ def _terms(
         mapping=mapping,
         struck=kept.struck if strike is None else tuple(dict.fromkeys(filter(None, strike))),
         follow_ups=kept.follow_ups if follow_ups is None else follow_ups,
+        counts_per_month=kept.counts_per_month,
+        shows_own_count=kept.shows_own_count,
     )

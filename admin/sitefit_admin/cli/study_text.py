@@ -11,7 +11,7 @@ from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import Mapping
 from sitefit_protocol.study import Variable
 from sitefit_protocol.text import aligned, outcome_text, time_text
-from sitefit_runtime.calls import AnalysisAssessment, Assessment, StudyRecord
+from sitefit_runtime.calls import AnalysisAssessment, Assessment, StudyRecord, Terms
 
 
 def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
@@ -36,7 +36,9 @@ def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
     if amended:
         changes = map(_change, revisions.changes(amended, record))
         sections.append(_section("What changed", _lines(changes) or "nothing"))
-    if study.is_plan:
+    if study.is_catalogue:
+        sections.append(_section("For what", summary.WHAT_A_CATALOGUE_IS_FOR))
+    elif study.is_plan:
         unchanged = revisions.unchanged(amended, record)
         lines = [
             line for n in study.analyses if n not in unchanged for line in _analysis(record, n)
@@ -86,11 +88,19 @@ def _about_results(record: StudyRecord) -> list[str]:
     return [notice.text for notice in wording.about_results(record)]
 
 
-def before_approval(record: StudyRecord, found: Assessment) -> list[str]:
+def _about_terms(record: StudyRecord, terms: Terms, found: Assessment) -> list[str]:
+    """What a catalogue's quota allows, unless a warning says so; or what a plan inherits."""
+    if record.study.is_catalogue:
+        return [] if found.exposure else [wording.what_a_quota_allows(terms)]
+    return [*filter(None, [wording.inherited(record, terms.source)])]
+
+
+def before_approval(record: StudyRecord, terms: Terms, found: Assessment) -> list[str]:
     """The lines that a steward must have seen before a study is approved."""
     open_rounds = "" if record.is_sealed else wording.OPEN_ROUNDS
     warnings = _warnings(open_rounds, found.shortfall, found.exposure)
-    return [printable(str(line)) for line in (*_about_results(record), *found.notes, *warnings)]
+    about = (*_about_results(record), *_about_terms(record, terms, found))
+    return [printable(str(line)) for line in (*about, *found.notes, *warnings)]
 
 
 def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
@@ -98,15 +108,20 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
     if not record.is_sealed and (record.approval or record.state == "pending"):
         lines += _warnings(wording.OPEN_ROUNDS)
     if approval := record.approval:
+        unit, used = "rows", f"Budget: {approval.spent:,} of {approval.budget:,} numbers released."
+        if approval.counts_used is not None:
+            unit = "patients"
+            used = f"Counts this month: {approval.counts_used:,} of {approval.terms.quota:,}."
         lines += [
-            f"Source {approval.terms.source}: {approval.rows:,} rows, "
+            f"Source {approval.terms.source}: {approval.rows:,} {unit}, "
             f"frozen {time_text(approval.frozen_at)}. Expires {time_text(approval.expires)}.",
-            f"Budget: {approval.spent:,} of {approval.budget:,} numbers released. "
-            f"Refusals since a steward last looked: {record.refusals}.",
+            f"{used} Refusals since a steward last looked: {record.refusals}.",
             *_mapped(approval.terms.mapping),
             *(f"Waived `{rule}`: {why}" for rule, why in approval.terms.waivers.items()),
         ]
-        if record.study.is_plan:
+        if record.study.is_catalogue:
+            lines.append(f"This site's own count is {wording.own_count(approval.terms)}.")
+        elif record.study.is_plan:
             allowed = f"allowed; {approval.follow_ups} so far" * approval.terms.follow_ups
             lines.append(f"Struck: {', '.join(approval.terms.struck) or 'none'}.")
             lines.append(f"Follow-ups: {allowed or 'not allowed'}.")
@@ -120,12 +135,18 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
 
 
 def assessment(
-    record: StudyRecord, source: str, found: Assessment, unchanged: Collection[str]
+    record: StudyRecord, terms: Terms, found: Assessment, unchanged: Collection[str]
 ) -> str:
-    data = [
+    size = [
         f"{found.facts.rows:,} rows used; {found.facts.dropped:,} dropped for missing values.",
         f"The budget would be {found.budget:,} numbers, of which {found.spent:,} are spent. "
         f"All studies together have released {found.source_released:,} from this source.",
+    ]
+    if record.study.is_catalogue:
+        size = [f"The catalogue has {found.facts.rows:,} patients here."]
+    data = [
+        *size,
+        *_about_terms(record, terms, found),
         *_mapped(found.mapping),
         *map(str, found.notes),
         *filter(None, [found.tampering * (not found.exposure)]),
@@ -142,7 +163,7 @@ def assessment(
     ]
     return "\n" + "\n\n".join(
         [
-            _section(f"On source {source} (for your eyes only)", _lines(data)),
+            _section(f"On source {terms.source} (for your eyes only)", _lines(data)),
             _section("Disclosure rules", aligned(verdicts)),
             *trials,
         ]

@@ -93,6 +93,8 @@ def _figures(request: PageRequest, period: Period) -> dict[str, Any]:
 
 
 def _part_spent(record: StudyRecord) -> float:
+    if record.approval and record.approval.counts_used is not None:
+        return record.approval.counts_used / record.approval.terms.quota
     return record.approval.spent / max(record.approval.budget, 1) if record.approval else 0
 
 

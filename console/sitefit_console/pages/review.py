@@ -112,6 +112,8 @@ def approve(request: PageRequest) -> web.Response:
     except SitefitError as error:
         request.problem = error
         return try_study(request)
+    if record.study.is_catalogue:
+        return studies.back_to_study(request, "The catalogue is approved, and can be counted in.")
     return studies.back_to_study(request, "The study is approved. The investigator can run it now.")
 
 
@@ -184,6 +186,8 @@ def _terms_from(request: PageRequest, record: StudyRecord) -> tuple[Terms, list[
         budget=form.whole_number("budget", "The budget"),
         struck=tuple(name for name in record.study.analyses if form[_STRIKE + name]),
         follow_ups=bool(form["follow_ups"]),
+        counts_per_month=form.whole_number("counts_per_month", "The number of counts a month"),
+        shows_own_count=bool(form["shows_own_count"]),
     )
     return terms if days is None else replace(terms, days=days), unconfirmed
 
@@ -202,4 +206,5 @@ def _digest(record: StudyRecord, terms: Terms) -> str:
     """Of all that changes what the trial shows, apart from the waivers that answer it."""
     rules = {name: msgspec.structs.astuple(rule) for name, rule in terms.mapping.items()}
     tried = [terms.source, rules, sorted(terms.struck), terms.follow_ups, record.is_sealed]
+    tried += [terms.quota, terms.shows_own_count]
     return sha256(msgspec.json.encode(tried, order="sorted"))

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from sitefit._cli import consortium, demo, fitting, studies, workbench
+from sitefit._cli import consortium, counting, demo, fitting, studies, workbench
 from sitefit_terminal.commands import STYLE, run_command, version_option
 
 app = typer.Typer(
@@ -28,6 +28,7 @@ for _command in (
     studies.retract,
     studies.status,
     studies.message,
+    counting.count,
     fitting.check,
     fitting.run,
     fitting.report,

@@ -70,6 +70,10 @@ def new(
     method: Annotated[
         str | None, typer.Option(help="Write a study of just this one from `sitefit methods`.")
     ] = None,
+    catalogue: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="CATALOGUE", help="Take this one's variables and sites."),
+    ] = None,
 ) -> None:
     """Write a commented plan to edit. It runs as it is on the demo's data.
 
@@ -81,8 +85,21 @@ def new(
     example = plan if method is None else method_named(method).example
     if study.exists():
         raise SetupError(f"{study} already exists.", "Give another name.")
+    if catalogue:
+        example = _started_from(catalogue, method)
     _files.write(study, example.encode())
     print(f"Wrote {study}. Edit it, then try it: sitefit dry-run {study} YOUR-DATA.csv")
+
+
+def _started_from(path: Path, method: str | None) -> str:
+    """The text of a plan whose one analysis counts the cohort."""
+    from sitefit._study import Study
+
+    if method:
+        raise SetupError("A plan from a catalogue takes no --method.", "Add its analyses by hand.")
+    catalogue = Study.load(path)
+    title, analyses = f"A plan from {catalogue.title}"[:300], {"patients": {"method": "count"}}
+    return catalogue.start_plan(title=title, analyses=analyses)._text_over("")
 
 
 def invite(
@@ -165,7 +182,7 @@ def amend(
     from sitefit._study import Study
 
     plan = Study.load(study)
-    if not plan.analyses:
+    if not plan._spec.is_plan:
         raise SetupError("Only a plan can be amended.", "Edit the study, and propose it again.")
     plan._amending(of or plan.id).save(study)
     print(f"{study} now amends {(of or plan.id)[:12]}. Edit it, then: sitefit propose {study}")

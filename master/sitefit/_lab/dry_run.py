@@ -7,7 +7,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from msgspec.structs import replace
+
 from sitefit._blocking import wait_for
+from sitefit._counts import Count, checked_request, count_at_sites
 from sitefit._lab.exact import require_plan, with_exact
 from sitefit._lab.frame_words import AS_PANDAS_WRITES, FOR_FILES_ONLY, FrameWords, upload_name
 from sitefit._lab.mappings import GivenMapping, read_mapping
@@ -59,6 +62,11 @@ class Lab:
     ) -> Result | Results:
         """`run` as a coroutine."""
         return await self._run(listener(progress), only)
+
+    def count(self, where: str = "", *, missing: bool | Collection[str] = False) -> Count:
+        """Count a catalogue's patients on these sites, as the function `count` does."""
+        request = checked_request(self.study, where, missing)
+        return wait_for(count_at_sites(self.study, self._parties.master, request))
 
     async def _run(self, report: Listener, only: Collection[str] | None) -> Result | Results:
         study, stewards = self.study, self._stewards
@@ -173,6 +181,8 @@ def approved_lab(
     waivers = dict.fromkeys(map(str, rules), "This is a dry run on the investigator's own rows.")
     follow_ups = visitor is not None and study._spec.is_plan
     terms = Terms(source="data", waivers=waivers, mapping=mapping, follow_ups=follow_ups)
+    if study._spec.is_catalogue:
+        terms = replace(terms, follow_ups=False, shows_own_count=True)
 
     with ExitStack() as stack:
         with with_signs_of_life(report, lambda: "The local sites are starting and reading rows."):

@@ -38,7 +38,11 @@ class Salvaged:
         }
         own_keys = () if self.is_plan else _KEYS_OF_A_SINGLE_ANALYSIS
         head = {key: each for key, each in content.items() if key not in (*listed, *own_keys)}
-        sound = self._least | self._sound_head(head, has_analyses="analyses" in content)
+        is_catalogue = version == 3 and "variables" in listed and head.get("analyses", {}) == {}
+        if is_catalogue:
+            head.pop("analyses", None)
+        has_analyses = is_catalogue or "analyses" in content
+        sound = self._least | self._sound_head(head, has_analyses=has_analyses)
         self.lost_head_keys = head.keys() - sound.keys()
 
         sound["variables"] = {

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from sitefit import _files, _plans, _standing
+from sitefit import _counts, _files, _plans, _standing
 from sitefit._blocking import wait_for
 from sitefit._master import CARD_FILE, Master, default_home
 from sitefit._mistakes import mistakes_of
@@ -77,6 +77,11 @@ class Answers:
                 found = wait_for(run_reporting(plan, self._report, request.timeout, [name]))
                 assert isinstance(found, Results)
                 return views.results_view(found[name])
+            case asks.Count(plan=text, where=where, missing=missing, timeout=timeout):
+                counted = _counts.count(_plan(text), where, missing=missing, timeout=timeout)
+                return views.count_view(counted)
+            case asks.StartPlan():
+                return views.plan_view(_started_plan(request))
             case asks.DryRun(plan=text, only=only):
                 plan = _plan(text)
                 _plans.chosen(plan, only)
@@ -198,6 +203,15 @@ def _with_sites(request: asks.AddSites) -> Study:
     return plan
 
 
+def _started_plan(request: asks.StartPlan) -> Study:
+    return _plan(request.plan).start_plan(
+        title=request.title,
+        analyses={name: _in_own_words(each) for name, each in request.analyses.items()},
+        where=request.where,
+        description=request.description,
+    )
+
+
 def _in_own_words(analysis: dict[str, Any]) -> dict[str, Any]:
     """So that `family = binomial` gives the plan, and the id, that Python would."""
     with suppress(StudyError):  # the plan's own checks report it, among any other mistakes
@@ -208,7 +222,7 @@ def _in_own_words(analysis: dict[str, Any]) -> dict[str, Any]:
 def _with_follow_up(request: asks.FollowUp) -> tuple[Study, str]:
     """An analysis that the plan already has is run as that one, and needs no leave to follow up."""
     plan, asked = _plan(request.plan), _in_own_words(request.analysis)
-    if not plan.analyses:
+    if not plan._spec.is_plan:
         raise StudyError("A single study has no follow-ups.", "Make a plan with sitefit_plan().")
     if not plan.sites:
         raise StudyError(

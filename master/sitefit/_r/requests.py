@@ -10,8 +10,9 @@ from sitefit_protocol.errors import SetupError
 from sitefit_protocol.limits import ROUND_SECONDS
 
 # From version 2 of the requests, a new plan's results are rounded unless it says otherwise. The R
-# package asks in version 1 for all else, so that it also works with an older command.
-VERSION = 2
+# package asks in version 1 for all else, so that it also works with an older command. Version
+# 3 added catalogues.
+VERSION = 3
 
 
 class Column(Record, frozen=True, kw_only=True):
@@ -93,6 +94,19 @@ class FollowUp(_OfPlan, frozen=True, kw_only=True):
     timeout: float = ROUND_SECONDS
 
 
+class Count(_OfPlan, frozen=True, kw_only=True):
+    where: str = ""
+    missing: bool | list[str] = False
+    timeout: float = ROUND_SECONDS
+
+
+class StartPlan(_OfPlan, frozen=True, kw_only=True):
+    title: str
+    analyses: dict[str, Any]
+    where: str = ""
+    description: str = ""
+
+
 class OnOwnRows(_OfPlan, frozen=True, kw_only=True):
     sources: list[tuple[str, Frame | str]]
     policy: str = "standard"
@@ -140,6 +154,8 @@ Request: TypeAlias = (
     | Check
     | Run
     | FollowUp
+    | Count
+    | StartPlan
     | DryRun
     | LocalSites
     | WriteResults

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from sitefit._counts import Count
 from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
 from sitefit._r.words import error_view, in_r
@@ -52,8 +53,20 @@ def standings_view(standings: Sequence[Standing]) -> dict[str, Any]:
         "site": [each.site for each in standings],
         "state": [each.state for each in standings],
         "expires": [each.expires for each in standings],
-        "note": [in_r(each.note if each.error else each.reason) for each in standings],
+        "note": [in_r(each.note if each.error else each.reason or each.quota_note) for each in standings],
     }
+
+
+def count_view(count: Count) -> dict[str, Any]:
+    total: dict[str, Any] = {"patients": count.patients, "missing": count.missing}
+    rows = [
+        (site, variable, patients)
+        for site, own in [(None, total), *count.sites.items()]
+        for variable, patients in [(None, own["patients"]), *own["missing"].items()]
+    ]
+    columns = dict(zip(("site", "variable", "patients"), zip(*rows, strict=True), strict=True))
+    text = count.summary().splitlines()
+    return {**columns, "margin": count.margin, "counts_left": count.counts_left, "text": text}
 
 
 def errors_view(errors: Mapping[str, SitefitError | None]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ _IN_R = {
     "on files with `sitefit dry-run`": "on data frames with sitefit_dry_run()",
     "`sitefit init --name NAME`": "sitefit_init()",
     "`sitefit propose`": "sitefit_propose()",
+    "`sitefit count`": "sitefit_count()",
     "`sitefit run`": "sitefit_run()",
     "`sitefit status`": "sitefit_status()",
     "`--fingerprint` or in the workbench": "`fingerprint`",

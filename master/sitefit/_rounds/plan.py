@@ -6,13 +6,16 @@ from sitefit._progress import Event
 from sitefit._rounds.attempt import Attempt
 from sitefit._rounds.sealed import Concluded, carried_on, request_with
 from sitefit._study import Study
+from sitefit_methods import feasibility
 from sitefit_methods.registry import describe
+from sitefit_protocol.counts import COUNT, CountRequest
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.sealed.evidence import SignedConclusion
-from sitefit_protocol.sealed.messages import PlanReply, PlanRequest
+from sitefit_protocol.sealed.messages import Conclusion, PlanReply, PlanRequest
 from sitefit_protocol.sealed.transcript import PlanTranscript, conclusion_of, disagreement, offer_of
+from sitefit_protocol.study import StudySpec
 
 
 async def conclude_all(
@@ -32,8 +35,26 @@ async def conclude_all(
     follow_up = spec.follow_ups.get(names[0])
     request = PlanRequest(analyses=tuple(names), follow_up=follow_up, screen_only=screen_only)
     offers = {name: offer_of(describe(plan._methods[name])) for name in names}
-    transcript = PlanTranscript(spec, attempt.id, request, offers)
+    await _carry(request, PlanTranscript(spec, attempt.id, request, offers), attempt, on_end)
 
+
+async def conclude_count(catalogue: StudySpec, count: CountRequest, attempt: Attempt) -> Conclusion:
+    request = PlanRequest(analyses=(COUNT,), count=count)
+    ended: dict[str, Concluded | SitefitError] = {}
+    offers = {COUNT: offer_of(feasibility.describe(catalogue))}
+    transcript = PlanTranscript(catalogue, attempt.id, request, offers)
+    await _carry(request, transcript, attempt, ended.__setitem__)
+    if isinstance(found := ended[COUNT], SitefitError):
+        raise found
+    return found.conclusion
+
+
+async def _carry(
+    request: PlanRequest,
+    transcript: PlanTranscript,
+    attempt: Attempt,
+    on_end: Callable[[str, Concluded | SitefitError], None],
+) -> None:
     signed = await attempt.open(pack(request), "/v1/plans/")
     if obstacles := transcript.obstacles(signed):
         for name, error in obstacles.items():
@@ -42,7 +63,7 @@ async def conclude_all(
     transcript.add_openings(signed)
     attempt.report(Event("round-done", 0, note="plan"))
 
-    states = dict.fromkeys(names, "waiting")  # of those that have not ended
+    states = dict.fromkeys(request.analyses, "waiting")  # of those that have not ended
     while True:  # each fit has a limit on its rounds, so the run ends
         answers = await attempt.next_round(request_with(signed), PlanReply)
         signed = [each.reply for each in answers]

@@ -16,7 +16,7 @@ from sitefit._blocking import new_loop
 from sitefit._documents.rendering import stylesheet
 from sitefit._master import default_home
 from sitefit._workbench.access import Access
-from sitefit._workbench.pages import build, define, home, messages, recruit, results, review, revise
+from sitefit._workbench.pages import build, counting, define, home, messages, recruit, results, review, revise
 from sitefit._workbench.state import WORKBENCH, Workbench
 from sitefit._workbench.stored_drafts import StoredDrafts
 from sitefit._workbench.stored_studies import StoredStudies
@@ -88,6 +88,9 @@ ROUTES = [
     web.get(f"{_STUDY}/follow-up", revise.follow_up),
     web.post(f"{_STUDY}/follow-up", revise.follow_up),
     web.post(f"{_STUDY}/remove-follow-up", revise.remove_follow_up),
+    web.get(f"{_STUDY}/count", counting.count),
+    web.post(f"{_STUDY}/count", counting.count),
+    web.post(f"{_STUDY}/start-plan", counting.start_plan),
     web.post(f"{_STUDY}/screen", results.screen),
     web.post(f"{_STUDY}/run", results.start),
     web.post(f"{_STUDY}/stop", results.stop),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from aiohttp import web
 
+from sitefit._counts import Count
 from sitefit._master import CARD_FILE, Master
 from sitefit._messages import Conversation
 from sitefit._workbench.builder.draft import Draft
@@ -28,6 +29,7 @@ class Workbench:
     runs: dict[str, Running] = field(default_factory=dict)  # each study's latest
     trials: dict[str, Trial] = field(default_factory=dict)  # each draft's latest
     conversations: dict[str, list[Conversation]] = field(default_factory=dict)  # by study id
+    counts: dict[str, list[Count]] = field(default_factory=dict)  # by study id, newest first
 
     def hold(self, key: str, own: OwnFile) -> None:
         self.files.pop(key, None)

@@ -32,6 +32,10 @@ Which of these a rounded plan goes without:
 
     lighter        and whether a site serves plans with every digit at all
 
+In place of all the rules on rows and on earlier results, a catalogue has:
+
+    noisy_counts   noise, rounding and a monthly quota
+
 A rule on the other parties' software:
 
     older_sites    a site of an earlier release would sign what the others withhold

@@ -6,6 +6,7 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from sitefit_protocol import limits
+from sitefit_protocol.counts import CountRequest
 from sitefit_protocol.encoding import Record, Versioned
 from sitefit_protocol.messages import BYTES_PER_NUMBER, Bytes32, Signed, WireQuery, Word
 from sitefit_protocol.outcome import Outcome
@@ -35,7 +36,7 @@ class RunRequest(Versioned, frozen=True, kw_only=True):
 
 
 class PlanRequest(Versioned, frozen=True, kw_only=True):
-    """Opens one run for many analyses of a plan, or for one follow-up."""
+    """Opens one run for many analyses of a plan, for one follow-up, or for a catalogue's count."""
 
     analyses: Annotated[tuple[Word, ...], msgspec.Meta(min_length=1, max_length=limits.ANALYSES)]
     follow_up: Analysis | None = None
@@ -43,6 +44,7 @@ class PlanRequest(Versioned, frozen=True, kw_only=True):
     # True for the one run of a plan with `reruns` that has the first run's finer steps again. It is
     # otherwise left unset, so that the requests behind stored results keep their hashes.
     is_final: bool | UnsetType = UNSET
+    count: CountRequest | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         if len(set(self.analyses)) != len(self.analyses) or (self.follow_up and self.analyses[1:]):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from sitefit_methods import algebra, costs, plans, registry, rounds
+from sitefit_methods import algebra, costs, feasibility, plans, registry, rounds
 from sitefit_methods.declaring import patients_of
 from sitefit_methods.interface import Place, SiteHalf, Table
 from sitefit_methods.method import Method
@@ -19,6 +19,7 @@ from sitefit_policies.history.sketches.sketches import Sketching, sketch
 from sitefit_policies.history.sketches.terms import sketch_terms
 from sitefit_policies.screening import FollowUpContext, Screening, ScreeningStep, Thresholds
 from sitefit_policies.withheld import Hiding
+from sitefit_protocol.counts import CountRequest
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.facts import Cost, Description
 from sitefit_protocol.limits import MIB
@@ -81,6 +82,11 @@ class Analyses:
     def load(self, table: Table, ids: Hashes | None, place: Place) -> None:
         self._table, self._ids, self.place = table, ids, place
         self._alone, self._sketched = _KeptScreenings(), KeptParts()
+
+    def count_patients(self, request: CountRequest) -> list[calls.ExactCount]:
+        meanings = feasibility.meanings_of(self._study, request)
+        counts = feasibility.count(self._study, self._table, meanings)
+        return [*map(calls.ExactCount, map(feasibility.spelling_of, meanings), counts)]
 
     def prepare(self, key: str, thresholds: Thresholds, asked: Sketching) -> calls.Prepared:
         """Raises DataError if the rows cannot be used."""

@@ -8,6 +8,7 @@ from sitefit_policies.facts.records import RowFact
 from sitefit_policies.history.sketches.sketches import Sketch, Sketching
 from sitefit_policies.screening import ScreeningStep, Thresholds
 from sitefit_policies.withheld import Hiding, Withheld
+from sitefit_protocol.counts import CountRequest
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Cost, DataFacts, Description, QueryFacts
 from sitefit_protocol.messages import WireQuery
@@ -48,6 +49,11 @@ class Advanced(Record, frozen=True, kw_only=True):
     exact_coefficients: list[float | None] | None = None
 
 
+class ExactCount(Record, frozen=True):
+    meaning: bytes  # of its filter, in one spelling
+    patients: int
+
+
 class IsConfined(Call[bool], frozen=True, kw_only=True):
     pass
 
@@ -79,6 +85,12 @@ class Load(Call[None], frozen=True, kw_only=True):
     columns: tuple[str, ...]
     has_ids: bool
     place: Place
+
+
+class CountPatients(Call[list[ExactCount]], frozen=True, kw_only=True):
+    """Of a catalogue: its patients under the filter, and then those who lack each variable."""
+
+    request: CountRequest
 
 
 class Prepare(Call[Prepared], frozen=True, kw_only=True):
@@ -156,6 +168,7 @@ ComputeCall = (
     | AddFollowUp
     | SetEarlierBoundaries
     | Load
+    | CountPatients
     | Prepare
     | WorkOutCost
     | Trial

@@ -95,6 +95,8 @@ class _Computation:
                 ids = self._pipe.receive().view(np.uint64) if call.has_ids else None
                 self._analyses.load(Table(call.rows, columns, call.place.position), ids, call.place)
                 return None
+            case calls.CountPatients():
+                return self._analyses.count_patients(call.request)
             case calls.Prepare():
                 return self._analyses.prepare(call.analysis, call.thresholds, call.sketching)
             case calls.WorkOutCost():

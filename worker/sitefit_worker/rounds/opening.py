@@ -3,13 +3,14 @@
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
+from sitefit_protocol.counts import COUNT
 from sitefit_protocol.refusals import Denied
 from sitefit_protocol.sealed.messages import PlanRequest
 from sitefit_protocol.study import Task
 from sitefit_worker import candidates
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.rounds import follow_ups
+from sitefit_worker.rounds import counting, follow_ups
 from sitefit_worker.rounds.run import AnalysisInRun
 from sitefit_worker.state.studies import Approval, HeldStudy
 from sitefit_worker.worker import Worker
@@ -27,7 +28,11 @@ def require_servable(worker: Worker, held: HeldStudy, request: PlanRequest) -> N
             raise Denied("roster")
         if candidates.obstacle(worker, held):
             raise Denied("policy", "pooled")
-    if request.follow_up is None and not held.study.analyses.keys() >= {*request.analyses}:
+    if held.study.is_catalogue or request.count:
+        only_a_count = PlanRequest(analyses=(COUNT,), count=request.count)
+        if not (held.study.is_catalogue and request.count and request == only_a_count):
+            raise Denied("bad-count")
+    elif request.follow_up is None and not held.study.analyses.keys() >= {*request.analyses}:
         raise Denied("malformed")
 
 
@@ -47,6 +52,10 @@ async def take_up(
         for task in tasks:
             if task.name not in found.analyses:
                 found.analyses[task.name] = await _planned(worker, held, approval, process, task)
+
+    if request.count:
+        found.analyses[COUNT] = await counting.take_up(worker, held, approval, process, request.count)
+        return found
 
     if request.follow_up:
         task = study.task(request.analyses[0], request.follow_up)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from sitefit_protocol.messages import Signed
 from sitefit_protocol.refusals import Denied
 from sitefit_runtime.calls import Forwarded
+from sitefit_worker.rounds import counting
 from sitefit_worker.rounds.run import Rounds, Run
 from sitefit_worker.rounds.schedule import Schedule
 from sitefit_worker.rounds.wire import Wire
@@ -47,6 +48,9 @@ class SealedRounds(Rounds):
 
     async def _conduct(self) -> None:
         try:
-            await Schedule(self.run, self._wire).conduct()
+            if self.run.held.study.is_catalogue:
+                await counting.conduct(self.run, self._wire)
+            else:
+                await Schedule(self.run, self._wire).conduct()
         except Exception as error:
             self._wire.replies.put_nowait(error)

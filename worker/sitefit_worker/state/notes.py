@@ -1,26 +1,61 @@
-"""What gathers around a study: its messages, a steward's draft, and figures that look wrong.
+"""What gathers around a study: its messages, a steward's draft, odd figures, and counts asked.
 
 These are kept apart from the study's own record, so that writing one never undoes a decision.
 """
 
 import sqlite3
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from msgspec.structs import replace
 
+from sitefit_policies.rules.noisy_counts import LARGEST_QUOTA
 from sitefit_protocol.conversations import MOST_FROM_EACH, Message, NewMessage, Sender
-from sitefit_protocol.encoding import Versioned
+from sitefit_protocol.encoding import Record, Versioned
 from sitefit_protocol.errors import SetupError
 from sitefit_runtime.calls import Draft
 from sitefit_worker.vault import Vault
 
 
+_VERSION = 2  # which added `counts`
+
+
+class CountsAnswered(Record, frozen=True, kw_only=True):
+    """What a catalogue has used of its quota. A month is a calendar month, in UTC."""
+
+    month: str = ""  # such as "2027-01"
+    used: int = 0  # in that month
+    digests: tuple[str, ...] = ()  # of the latest counts, oldest first. To repeat one is free
+
+    def used_in_month_of(self, now: float) -> int:
+        """A clock that is set back hands no counts back."""
+        return self.used if self.month >= _month_of(now) else 0
+
+    def with_answers(self, digests: Iterable[str], now: float) -> "CountsAnswered":
+        known = dict.fromkeys([*self.digests, *digests])
+        return CountsAnswered(
+            month=max(self.month, _month_of(now)),
+            used=self.used_in_month_of(now) + len(known) - len(self.digests),
+            digests=tuple(known)[-LARGEST_QUOTA:],
+        )
+
+    def used_up(self, quota: int, now: float) -> "CountsAnswered":
+        current = self.with_answers((), now)
+        return replace(current, used=max(current.used, quota))
+
+
+def _month_of(moment: float) -> str:
+    return time.strftime("%Y-%m", time.gmtime(moment))
+
+
 class StudyNotes(Versioned, frozen=True, kw_only=True):
+    version: int = _VERSION
     messages: tuple[Message, ...] = ()
     draft: Draft | None = None  # it may quote the source's values
     compared: str = ""  # the snapshot that `unusual` is about
     unusual: tuple[str, ...] = ()  # variables whose mean or rate is far from the other sites'
+    counts: CountsAnswered = CountsAnswered()
 
     def unusual_in(self, snapshot: str) -> tuple[str, ...]:
         return self.unusual if self.compared == snapshot else ()
@@ -38,7 +73,8 @@ class Notes:
         return self._vault.unseal_record(f"notes/{study}", row[0], StudyNotes)
 
     def change(self, study: str, **changes: Any) -> None:
-        sealed = self._vault.seal_record(f"notes/{study}", replace(self.get(study), **changes))
+        changed = replace(self.get(study), version=_VERSION, **changes)
+        sealed = self._vault.seal_record(f"notes/{study}", changed)
         with self._database:
             self._database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (study, sealed))
 

@@ -69,6 +69,13 @@ class Draft(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="workben
         """A plan of version 2 keeps its version, and so its id, until rounding is chosen."""
         return self if digits == self.digits else self.with_about(version=3, digits=digits)
 
+    @property
+    def may_be_catalogue(self) -> bool:
+        """Whether it could be saved as it is, with no analyses."""
+        is_own = not (self.analyses or self.text("catalogue"))
+        has_variables = any(self.kinds.get(name) != "identifier" for name in self.variables)
+        return is_own and has_variables and self.digits == "rounded"
+
     def declared(self, name: str) -> Variable:
         return self.variables.get(name, Variable())
 

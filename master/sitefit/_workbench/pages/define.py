@@ -122,7 +122,7 @@ async def save(request: web.Request) -> web.Response:
 
 def _copied(workbench: Workbench, key: str) -> StudySpec | None:
     stored = workbench.studies.find(key) if key.isalnum() and len(key) < 100 else None
-    return stored.study._spec if stored and not stored.study.analyses else None
+    return stored.study._spec if stored and not stored.study._spec.is_plan else None
 
 
 async def _upload(request: web.Request) -> bytes:

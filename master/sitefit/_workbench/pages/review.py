@@ -40,7 +40,7 @@ async def trial(request: web.Request) -> web.Response:
 
 async def save(request: web.Request) -> web.Response:
     workbench, key, draft = request.app[WORKBENCH], request.match_info["key"], draft_of(request)
-    if _lacking(draft):
+    if _lacking(request, draft):
         return go_to(f"/drafts/{key}/review")
     try:
         study = draft.study()
@@ -87,12 +87,12 @@ def _in_place_of(stored: StoredStudy, draft: Draft, study: Study) -> Study:
         raise
 
 
-def _lacking(draft: Draft) -> dict[str, str]:
+def _lacking(request: web.Request, draft: Draft) -> dict[str, str]:
     """What must be done before the plan can be saved, by the page on which to do it."""
     lacking = {}
     if not draft.text("title"):
         lacking["about"] = "Give the plan its title, purpose and contact."
-    if not draft.analyses:
+    if not (draft.analyses or (draft.may_be_catalogue and "catalogue" in request.query)):
         lacking["analyses"] = "Add at least one analysis."
     elif faults := draft.faults():
         lacking["analyses"] = f"Correct these analyses: {', '.join(faults)}."
@@ -101,10 +101,10 @@ def _lacking(draft: Draft) -> dict[str, str]:
 
 def _review_page(request: web.Request, error: SitefitError | None = None) -> web.Response:
     workbench, key, draft = request.app[WORKBENCH], request.match_info["key"], draft_of(request)
-    if lacking := _lacking(draft):
+    if lacking := _lacking(request, draft):
         return draft_page(request, "draft_review.html", lacking=lacking, error=error)
     study, own, stored = draft.spec(), workbench.files.get(key), workbench.studies.find(key)
-    tried = workbench.trials.get(key)
+    tried = workbench.trials.get(key) if draft.analyses else None
     tried = tried if tried and tried.draft == draft else None
     errors = [*tried.results.errors.values()] if tried and tried.results is not None else []
     description = describe(study)

@@ -78,6 +78,6 @@ def _with_follow_ups(stored: StoredStudy, follow_ups: dict[str, Analysis]) -> we
 
 def _plan_of(request: web.Request) -> StoredStudy:
     stored = study_of(request)
-    if not stored.study.analyses:
+    if not stored.study._spec.is_plan:
         raise web.HTTPNotFound
     return stored

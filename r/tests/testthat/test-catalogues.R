@@ -1,0 +1,25 @@
+test_that("patients are counted in a catalogue, and a plan is started from it", {
+  rows <- transform(trial, size = replace(size, seq(1, nrow(trial), by = 4), NA))
+  catalogue <- sitefit_catalogue("Registry", c("age", "grade", "size"), rows)
+  expect_output(print(catalogue), "Catalogue [0-9a-f]{12}")
+  sites <- sitefit_local_sites(catalogue, split(rows, rows$site))
+  on.exit(close(sites))
+
+  found <- sitefit_count(sites, age >= 50 & grade != "I", missing = "size")
+  chosen <- subset(rows, age >= 50 & grade != "I")
+  expect_lt(abs(found$patients - nrow(chosen)), 3 * found$margin)
+  expect_identical(found$counts$site, rep(c(NA, sort(unique(as.character(rows$site)))), each = 2))
+  expect_identical(found$counts$variable, rep(c(NA, "size"), 4))
+  expect_identical(found$counts_left, 98L)
+  expect_output(print(found), "missing size")
+  expect_match(sitefit_status(sites)$note, "98 counts left")
+  expect_error(sitefit_count(sites, age > 61.5), "two significant", class = "sitefit_study_error")
+  expect_error(sitefit_run(sites), "sitefit_count", class = "sitefit_study_error")
+
+  analyses <- list(baseline = sitefit_analysis("table", ~ age + grade))
+  class(sites) <- "sitefit_plan" # so that it stands for one with real sites
+  plan <- sitefit_start_plan(sites, "Older patients", analyses, age >= 50)
+  class(sites) <- c("sitefit_local_sites", "sitefit_plan")
+  expect_match(plan$text, sites$id, fixed = TRUE)
+  expect_identical(plan[c("subset", "sites")], list(subset = "age >= 50", sites = sites$sites))
+})
