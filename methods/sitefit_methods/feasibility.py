@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sitefit_methods.declaring import patients_of
-from sitefit_methods.formula import constants
-from sitefit_methods.formula.conditions import parts_of_subgroup, plain_condition
+from sitefit_methods.formula.conditions import parts_of_subgroup
 from sitefit_methods.formula.expressions import Compiler
 from sitefit_methods.formula.frame import Flags, Selection
-from sitefit_methods.formula.syntax import Call, Name, Node, names_in, parts_of, spell
+from sitefit_methods.formula.plain_conditions import plain_condition
+from sitefit_methods.formula.syntax import Call, Name, Node, names_in, spell
 from sitefit_methods.interface import Floats, Table
 from sitefit_protocol import limits
 from sitefit_protocol.counts import COUNT, CountRequest
@@ -26,7 +26,6 @@ from sitefit_protocol.facts import Description, Need
 from sitefit_protocol.study import Analysis, StudySpec, Task
 
 _REVISION = 1
-_PLACE = "the filter"
 _GRAMMAR = (
     "Join conditions with &. Each is about one variable, and compares it with a level or with a "
     'number of up to two significant digits, as in age >= 65 & stage %in% c("II", "III") & '
@@ -104,9 +103,9 @@ def meanings_of(catalogue: StudySpec, request: CountRequest) -> list[Meaning]:
             raise StudyError(cause, f"Use one of: {', '.join(known)}.")
     by_variable: dict[str, list[Node]] = {}
     for part in parts:
-        if plain_condition(part) is None:
-            raise StudyError(f"A count cannot use the condition {spell(part)}.", _GRAMMAR)
-        by_variable.setdefault(next(names_in(part)), []).append(part)
+        if (condition := plain_condition(part)) is None:
+            raise _beyond_the_grammar(part)
+        by_variable.setdefault(condition.variable, []).append(part)
     allowed = {name: _allowed_by(own, name, task) for name, own in by_variable.items()}
 
     def and_missing(name: str) -> dict[str, _AllowedValues]:
@@ -151,7 +150,7 @@ def _cohort(catalogue: StudySpec) -> Selection:
 
 def _allowed_by(conditions: Sequence[Node], variable: str, task: Task) -> _AllowedValues:
     """Tries the conditions on one value of each stretch within which their verdict is the same."""
-    compiled = [Compiler(task, _PLACE).number(each) for each in conditions]
+    compiled = [Compiler(task, "the filter").number(each) for each in conditions]
 
     def verdicts(values: Sequence[float]) -> list[bool]:
         tried = {variable: np.array([*values, np.nan], dtype=float)}
@@ -161,8 +160,7 @@ def _allowed_by(conditions: Sequence[Node], variable: str, task: Task) -> _Allow
 
     if variable in task.variables and (levels := task.variables[variable].levels):
         return _AllowedValues(variable, None, tuple(verdicts(range(len(levels)))))
-    # A bare yes/no variable is compared with 0.
-    cuts = sorted({0.0, *(number for each in conditions for number in _numbers_in(each))})
+    cuts = sorted({cut for each in conditions for cut in _cuts_in(each)}) or [0.0]
     at_and_above = (value for cut in cuts for value in (cut, math.nextafter(cut, math.inf)))
     below, *met, if_missing = verdicts([math.nextafter(cuts[0], -math.inf), *at_and_above])
     kept_cuts, is_allowed = [], [below]
@@ -173,10 +171,15 @@ def _allowed_by(conditions: Sequence[Node], variable: str, task: Task) -> _Allow
     return _AllowedValues(variable, tuple(kept_cuts), (*is_allowed, if_missing))
 
 
-def _numbers_in(node: Node) -> Iterator[float]:
-    """That a condition compares its variable with. As in R, TRUE is 1, and "5" is 5."""
-    if any(names_in(node)):
-        for part in parts_of(node):
-            yield from _numbers_in(part)
-    else:
-        yield from map(float, constants.values(node, _PLACE))
+def _cuts_in(condition: Node) -> Iterator[float]:
+    """Of a condition on a number, which the compiler has passed. As in R, "5" is 5."""
+    found = plain_condition(condition)
+    assert found is not None
+    numbers = tuple(each._replace(value=float(each.value)) for each in found.comparisons)
+    if not found._replace(comparisons=numbers).has_round_numbers:
+        raise _beyond_the_grammar(condition)
+    return (float(each.value) + 0.0 for each in numbers)  # with one zero
+
+
+def _beyond_the_grammar(condition: Node) -> StudyError:
+    return StudyError(f"A count cannot use the condition {spell(condition)}.", _GRAMMAR)

@@ -272,6 +272,20 @@ def test_an_earlier_profile_gets_no_lighter_rules_and_refuses_nothing_new(number
         assert profile.rounding.obstacle(plan({"a": summary("age")}, **asking)._spec) == ""
 
 
+@pytest.mark.parametrize("stored", ["format-13"], indirect=True)
+def test_a_catalogue_keeps_its_terms_and_repeats_its_count_for_free(warm_host, stored, monkeypatch):
+    expected = json.loads((stored / "expected.json").read_text())["catalogue"]
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    home, _ = moved_to_a_free_port(stored)
+    study = sitefit.Study.load(stored / "catalogue.toml")
+    study = study._with_site(Master.load().card, site_card(home))
+    with serving(home.root), acting(home, "steward") as steward:
+        used = steward.study(expected["id"]).approval.counts_used  # 0 in any later month
+        again = sitefit.count(study, expected["where"])
+    assert (again.patients, again.counts_left) == (expected["patients"], 7 - used)
+    assert list(again.sites) == list(study.sites)
+
+
 def test_a_draft_of_an_earlier_release_stays_of_version_2():
     drafts, _ = StoredDrafts(ROOT / "tests/fixtures/format-9/master").all()
     (draft,) = drafts.values()
