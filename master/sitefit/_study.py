@@ -11,7 +11,7 @@ import tomli_w
 from sitefit import _files
 from sitefit._mistakes import reporting_every_mistake
 from sitefit._plain import plain
-from sitefit_methods.formula.syntax import Brackets, parse_expression, spell
+from sitefit_methods.formula.syntax import Brackets, Chain, Node, parse_expression, spell
 from sitefit_methods.method import Method
 from sitefit_methods.plans import methods_of
 from sitefit_protocol import limits
@@ -204,7 +204,7 @@ class Study:
         conditions = [text for text in (self._spec.where, where) if text.strip()]
         if len(conditions) > 1:  # each is spelt anew, which drops any comment at its end
             nodes = (parse_expression(text, "`where`") for text in conditions)
-            conditions = [spell(Brackets(node)) for node in nodes]
+            conditions = [spell(Brackets(node) if _is_a_choice(node) else node) for node in nodes]
         return {"catalogue": self.id, "amends": "", "where": " & ".join(conditions)}
 
     @property
@@ -315,6 +315,11 @@ def names_among(known: Sequence[str], only: Collection[str] | None, owner_has: s
         cause = f"{owner_has} no analysis {unknown[0]!r}." if unknown else "No analysis is chosen."
         raise SetupError(cause, f"Its analyses are: {', '.join(known)}.")
     return [name for name in known if name in names]
+
+
+def _is_a_choice(condition: Node) -> bool:
+    """`|` binds more loosely than `&`."""
+    return isinstance(condition, Chain) and condition.rest[0][0] == "|"
 
 
 def require_catalogue(study: Study) -> None:

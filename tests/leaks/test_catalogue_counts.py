@@ -148,6 +148,7 @@ def test_noise_that_is_keyed_to_the_set_would_give_the_diagnosis_away():
 
 @pytest.mark.parametrize("sites", [1, 3, 20])
 def test_the_stated_margin_covers_95_in_100_totals_with_no_bias(sites):
-    errors = answers(WITH_HER[:20], True, sites) - exact(WITH_HER[:20], True)
+    filters = tuple(f"age > {age}" for age in range(40, 70))
+    errors = answers(filters, True, sites) - exact(filters, True)
     assert 0.93 < np.mean(abs(errors) <= noisy_counts.margin(sites)) < 0.97
     assert abs(errors.mean()) < 0.5 * sites**0.5

@@ -42,7 +42,7 @@ def test_a_filter_counts_the_rows_that_an_analysis_would_use():
         found = feasibility.count(spec, table, meanings(where, "marker"))
         selections = (
             Selection(feasibility.task_of(spec, text), ())
-            for text in (where, f"({where}) & is.na(marker)")
+            for text in (where, f"{where} & is.na(marker)")
         )
         assert found == [each.frame(table, may_be_empty=True).rows for each in selections], where
         counts.add(found[0])
@@ -121,7 +121,7 @@ def test_a_plan_from_a_catalogue_narrows_its_cohort_and_needs_an_analysis():
     source = catalogue(where="age < 30 | age > 50  # not the middle-aged")
     analyses = {"all": {"method": "count"}}
     plan = source.start_plan(title="Women", where='sex == "F"', analyses=analyses)._spec
-    assert plan.where == '(age < 30 | age > 50) & (sex == "F")'
+    assert plan.where == '(age < 30 | age > 50) & sex == "F"'
     assert (plan.catalogue, plan.variables) == (source.id, source._spec.variables)
     with pytest.raises(StudyError, match="needs an analysis"):
         source.start_plan(title="Women", analyses={})

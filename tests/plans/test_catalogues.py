@@ -105,7 +105,9 @@ def test_a_sites_own_count_is_shown_only_if_that_gives_no_other_away(parties, al
 def test_the_quota_stops_new_counts_and_outlasts_a_restart_and_a_new_approval(parties):
     study, b = proposed(parties, catalogue()), parties.sites["b"]
     for name, site in parties.sites.items():
-        site_command(site.home, "study", "approve", study.id, "--counts-per-month", 9 - 7 * (name == "b"))
+        site_command(
+            site.home, "study", "approve", study.id, "--counts-per-month", 9 - 7 * (name == "b")
+        )
     first = count(parties, study, "age > 60")
     with pytest.raises(SiteRefused) as refused:
         count(parties, study, "age > 61", ["marker"])

@@ -82,9 +82,7 @@ def show(
         if record.approval:
             terms = msgspec.structs.replace(terms, waivers=record.approval.terms.waivers)
         found = steward.assess(record.id, terms)
-        print(
-            study_text.assessment(record, terms, found, revisions.unchanged(earlier, record))
-        )
+        print(study_text.assessment(record, terms, found, revisions.unchanged(earlier, record)))
 
 
 @app.command()

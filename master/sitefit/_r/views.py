@@ -53,7 +53,9 @@ def standings_view(standings: Sequence[Standing]) -> dict[str, Any]:
         "site": [each.site for each in standings],
         "state": [each.state for each in standings],
         "expires": [each.expires for each in standings],
-        "note": [in_r(each.note if each.error else each.reason or each.quota_note) for each in standings],
+        "note": [
+            in_r(each.note if each.error else each.reason or each.quota_note) for each in standings
+        ],
     }
 
 

@@ -16,7 +16,17 @@ from sitefit._blocking import new_loop
 from sitefit._documents.rendering import stylesheet
 from sitefit._master import default_home
 from sitefit._workbench.access import Access
-from sitefit._workbench.pages import build, counting, define, home, messages, recruit, results, review, revise
+from sitefit._workbench.pages import (
+    build,
+    counting,
+    define,
+    home,
+    messages,
+    recruit,
+    results,
+    review,
+    revise,
+)
 from sitefit._workbench.state import WORKBENCH, Workbench
 from sitefit._workbench.stored_drafts import StoredDrafts
 from sitefit._workbench.stored_studies import StoredStudies

@@ -100,5 +100,5 @@ def warning_under_all_the_rules(quota: int) -> str:
     return (
         "This site's profile refuses any count of a small group, and any two results that differ "
         "by a few patients. A catalogue's counts are not held to those rules: every filter is "
-        f"answered, and only the noise and the quota protect a patient. {what_a_quota_allows(quota)}"
-    )
+        "answered, and only the noise and the quota protect a patient. "
+    ) + what_a_quota_allows(quota)

@@ -68,7 +68,9 @@ async def take_up(
         description=held.description,
         account=None,
         request=request,
-        noisy=[noisy_counts.with_noise(e.patients, keyed(b"count noise", e.meaning)) for e in exact],
+        noisy=[
+            noisy_counts.with_noise(e.patients, keyed(b"count noise", e.meaning)) for e in exact
+        ],
         digests=[keyed(b"count answered", each.meaning) for each in exact],
     )
     _charged(worker, held, approval, found)  # so that no other site is charged in vain

@@ -54,7 +54,9 @@ async def take_up(
                 found.analyses[task.name] = await _planned(worker, held, approval, process, task)
 
     if request.count:
-        found.analyses[COUNT] = await counting.take_up(worker, held, approval, process, request.count)
+        found.analyses[COUNT] = await counting.take_up(
+            worker, held, approval, process, request.count
+        )
         return found
 
     if request.follow_up:

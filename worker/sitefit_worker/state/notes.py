@@ -17,7 +17,6 @@ from sitefit_protocol.errors import SetupError
 from sitefit_runtime.calls import Draft
 from sitefit_worker.vault import Vault
 
-
 _VERSION = 2  # which added `counts`
 
 
