@@ -15,8 +15,7 @@ from sitefit._rounds.plan import conclude_count
 from sitefit._standing import require_own
 from sitefit._study import Study, require_catalogue
 from sitefit_methods import feasibility
-from sitefit_policies.rules.noisy_counts import SMALLEST_SHOWN
-from sitefit_protocol.counts import CountAnswer, CountRequest
+from sitefit_protocol.counts import SMALLEST_SHOWN, CountAnswer, CountRequest
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import ProtocolError, SetupError
 from sitefit_protocol.limits import ROUND_SECONDS

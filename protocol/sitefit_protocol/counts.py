@@ -8,6 +8,7 @@ from sitefit_protocol import limits
 from sitefit_protocol.encoding import Record
 
 COUNT = "count"  # a catalogue's run has one analysis, of this name
+SMALLEST_SHOWN = 20
 
 
 class CountRequest(Record, frozen=True, kw_only=True):

@@ -18,7 +18,8 @@ from sitefit_worker.worker import Worker
 
 _ONLY_SITE = (
     "No other site is in this catalogue, so its total is this site's own count. Allow this site's "
-    "own count to be shown, or ask the investigator to add more sites."
+    "own count to be shown, by the tick in the review or by --own-count. Or ask the investigator "
+    "to add more sites."
 )
 
 

@@ -117,6 +117,8 @@ def approve(
         record = steward.study(study)
         terms = _terms(steward, record, source, rename, mapping, strike, follow_ups)
         terms = msgspec.structs.replace(terms, days=days, budget=budget, waivers=waivers)
+        if counts_per_month is None and record.study.is_catalogue:
+            counts_per_month = terms.quota  # so that the audit row has the figure
         if counts_per_month is not None:
             terms = msgspec.structs.replace(terms, counts_per_month=counts_per_month)
         if own_count is not None:

@@ -29,11 +29,12 @@ from collections.abc import Mapping
 from statistics import NormalDist
 from typing import TypeVar
 
+from sitefit_protocol.counts import SMALLEST_SHOWN
+
 T = TypeVar("T")
 
 NOISE = 8  # its standard deviation at each site, in patients
 STEP = 10
-SMALLEST_SHOWN = 20
 USUAL_QUOTA = 100
 LARGEST_QUOTA = 5_000
 
