@@ -94,11 +94,13 @@ def new(
 def _started_from(path: Path, method: str | None) -> str:
     """The text of a plan whose one analysis counts the cohort."""
     from sitefit._study import Study
+    from sitefit_methods.catalogue.count import RowCount
 
     if method:
         raise SetupError("A plan from a catalogue takes no --method.", "Add its analyses by hand.")
     catalogue = Study.load(path)
-    title, analyses = f"A plan from {catalogue.title}"[:300], {"patients": {"method": "count"}}
+    title = f"A plan from {catalogue.title}"[:300]
+    analyses = {"patients": {"method": RowCount.name}}
     return catalogue.start_plan(title=title, analyses=analyses)._text_over("")
 
 
