@@ -109,12 +109,12 @@ papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers
 	$(LOOPBACK_ONLY) ../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
 
-# The options that the fuller paper needs, and that sitefit does not have.
-NOT_BUILT := restricted_mean,effects,compare,piecewise,firth,estimand,follow_ups
+# The options that the fuller papers need, and that sitefit does not have.
+NOT_BUILT := restricted_mean,effects,compare,piecewise,firth,estimand,flow,shape,correlation,leave_site_out,benchmark
 
 rounded-papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers --rounded
-	$(LOOPBACK_ONLY) ../shared/check-papers --without $(NOT_BUILT) ../shared/full-papers/pbc3
+	$(LOOPBACK_ONLY) ../shared/check-papers --without $(NOT_BUILT) $(dir $(wildcard ../shared/full-papers/*/plan.toml))
 
 leaks: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-leaks
