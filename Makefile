@@ -79,6 +79,7 @@ leaks-table: $(VENV)/.dev
 
 rounding-table: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m leaks.print_rounded_table
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m leaks.asking_more
 
 # Each release, by its commit, is installed from this repository's history.
 RELEASES := 637d0ab 9030c99
