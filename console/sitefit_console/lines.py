@@ -58,6 +58,7 @@ _LABELS = {
     "steps_refused": "Steps refused",
     "screen_only": "Screening only",
     "mapped": "Variables mapped",
+    "purged": "Studies whose snapshots were deleted",
     "text": "Message",
     "flag": "Flag number",
     "rows": "Evidence in rows",

@@ -74,6 +74,8 @@ ROUTES = (
         sources.ask_replacement,
         UPLOAD_BYTES,
     ),
+    Route("GET", _SOURCE + "/purge", STEWARD, sources.ask_purge),
+    Route("POST", _SOURCE + "/purge", STEWARD, sources.purge, sources.ask_purge),
     Route("POST", "/sources/test", STEWARD, sources.test, sources.show),
     Route("POST", "/sources/remove", STEWARD, sources.remove, sources.show),
     *account_routes(AUDITOR),

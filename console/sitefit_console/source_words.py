@@ -1,11 +1,11 @@
-"""A source's settings, and what replacing the source did, for the console and the command."""
+"""A source's settings, and what replacing or purging it did, for the console and the command."""
 
 import json
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from sitefit_runtime.calls import ReplacedSource
+from sitefit_runtime.calls import Refreshed, ReplacedSource
 
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 _SECRET_SENTENCES = {
@@ -15,6 +15,11 @@ _SECRET_SENTENCES = {
     "moved": "Its stored token or password will be sent to the new address.",
     "deleted": "Its stored token or password is deleted.",
 }
+STILL_HELD_AFTER_A_PURGE = (
+    "Backups that were made earlier still hold the deleted snapshots, so ask IT to make a new one "
+    "and delete those. Results that have left cannot be called back, and the site keeps its "
+    "encrypted records of which rows they summed."
+)
 
 
 def setting_lines(settings: Mapping[str, Any]) -> list[str]:
@@ -46,6 +51,18 @@ def replacement_sentences(replaced: ReplacedSource) -> list[str]:
     elif replaced.earlier.refresh_hours:
         sentences.append("Its studies are not refreshed on a schedule any more.")
     return [each for each in sentences if each]
+
+
+def after_purge(result: Refreshed) -> str:
+    """What has become of one study."""
+    if result.outcome == "refreshed":
+        return "Its old snapshot is deleted, and it runs on the source's present rows."
+    if result.outcome == "unchanged":
+        return (
+            "The source gave the same rows as before, so it runs on those again. If the patient "
+            "is among them, take the patient out of the source, and purge again."
+        )
+    return f"Its old snapshot is deleted, and it waits for a refresh that passes. {result.problem}"
 
 
 def _toml(value: Any) -> str:

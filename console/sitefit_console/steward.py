@@ -283,6 +283,24 @@ class Steward:
                 done.decision, done.reason = "failed", f"{result.outcome}: {result.reason}"
         return result
 
+    def purge(self, source: str, study: str = "") -> dict[str, calls.Refreshed]:
+        """For a patient who has withdrawn, and has been taken out of the source.
+
+        The snapshots of the source, or one study's, are deleted first, whatever happens next. Each
+        study is then refreshed. Returns how that went, by the study's id.
+        """
+        study = study and self.study(study).id
+        with self.act("source.purge", study, narrows=True, source=source) as done:
+            purged = self._call(calls.Purge(source=source, study=study))
+            done.detail = _detail(source=source, purged=[each[:12] for each in purged])
+        results = {}
+        for each in purged:
+            try:
+                results[each] = self.refresh(each)
+            except SitefitError as error:  # the other studies must still get their refresh
+                results[each] = calls.Refreshed(outcome="failed", problem=str(error))
+        return results
+
     def due_refreshes(self) -> list[str]:
         return self._call(calls.ListDueRefreshes())
 

@@ -36,6 +36,7 @@ ACTS = {
     "source.add": Phrase("Source added", "add", "added", "the source {source}"),
     "source.replace": Phrase("Source replaced", "replace", "replaced", "the source {source}"),
     "source.remove": Phrase("Source removed", "remove", "removed", "the source {source}"),
+    "source.purge": Phrase("Snapshots purged", "purge", "purged", "snapshots of {source}"),
     "source.test": Phrase("Source tested", "test", "tested", "the source {source}"),
     "source.values": Phrase(
         "Source's values seen", "look", "looked", "at values in the source {source}, to map {study}"
@@ -146,6 +147,7 @@ REASONS = {
     "withdrawn": "Study withdrawn",
     "expired": "Approval expired",
     "suspended": "Study suspended",
+    "purged": "Snapshot purged, and no refresh has passed yet",
     "revision": "Method revisions differ",
     "run-lost": "Run no longer held",
     "run-too-old": "Run open for too long",
@@ -181,6 +183,7 @@ ACT_REASONS = {
     "refreshed": "New data are in service",
     "unchanged": "The data had not changed",
     "held-back": "Held back",
+    "waiting": "The study has no snapshot, and waits",
     "failed": "The data could not be taken",
     "DataError": "A problem in the data",
     "SetupError": "Not possible as asked",

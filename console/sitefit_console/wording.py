@@ -18,6 +18,11 @@ OPEN_ROUNDS = (
     "and the investigator sees the totals of every round. Those tell much more than the result "
     "does."
 )
+WAITS_FOR_ROWS = (
+    "Its snapshot was purged, so it cannot run. It goes on by itself once a refresh passes, "
+    "whether a steward or the source's schedule starts that. Until then the investigator is told "
+    "only that it is suspended."
+)
 UNUSUAL = (
     "This site's mean or event rate is far from the other sites'. That is usually a wrong unit or "
     "code, here or at another site. Only this site is told."
@@ -55,6 +60,11 @@ def inherited(record: StudyRecord, source: str) -> str:
     if new := [need.name for need in record.description.needs if need.name not in found.variables]:
         return f"{said} Only these are new or changed: {labels(record.study, new)}."
     return f"{said} You have no mapping to do."
+
+
+def state_of(record: StudyRecord) -> str:
+    is_waiting = record.state == "approved" and record.approval and record.approval.is_purged
+    return "waiting" if is_waiting else record.state
 
 
 def digits(plan: StudySpec) -> str:

@@ -66,7 +66,11 @@ REFUSALS = {
     "rejected": Meaning(403, "The study was rejected.", "See `sitefit status` for the reason."),
     "withdrawn": Meaning(403, "The study was withdrawn.", _ASK_STEWARD),
     "expired": Meaning(403, "The study's approval has expired.", "Ask its steward to renew it."),
-    "suspended": Meaning(403, "The study is suspended until a steward looks.", _ASK_STEWARD),
+    "suspended": Meaning(
+        403,
+        "The study is suspended there for now, and keeps its approval.",
+        "Try again later, or ask the site's steward.",
+    ),
     "budget": Meaning(
         403,
         "The rule `budget` stops further answers: a study gets about as many as one fit needs.",

@@ -170,6 +170,7 @@ class ApprovalRecord(Record, frozen=True, kw_only=True):
     budget: int
     spent: int
     refresh_problem: str = ""  # why the last refresh was not taken; for the steward only
+    is_purged: bool = False  # its snapshot is deleted, and it waits for a refresh that passes
     exposure: str = ""  # these two are as in Assessment
     shortfall: str = ""
     is_for_one_fit: bool = False  # the budget is the rules' own, so honest work uses most of it
@@ -277,7 +278,8 @@ class ReplacedSource(Record, frozen=True, kw_only=True):
 
 
 class Refreshed(Record, frozen=True, kw_only=True):
-    outcome: str  # refreshed, unchanged, held-back or failed
+    # refreshed, unchanged, held-back or failed. After a purge, the last two are both "waiting".
+    outcome: str
     reason: str = ""  # rule names or an error's code: fit for the audit log
     problem: str = ""  # for the steward only
 
@@ -385,6 +387,13 @@ class Refresh(Call[Refreshed], frozen=True, kw_only=True):
     waivers: dict[str, str] = msgspec.field(default_factory=dict)  # for this refresh only
 
 
+class Purge(Call[list[str]], frozen=True, kw_only=True):
+    """Delete the snapshots that were taken from a source. The answer is their studies' ids."""
+
+    source: str
+    study: str = ""  # to delete only this one's
+
+
 class ListDueRefreshes(Call[list[str]], frozen=True, kw_only=True):
     pass
 
@@ -437,6 +446,7 @@ AdminCall = (
     | TopUp
     | AssessTopUp
     | Refresh
+    | Purge
     | ListDueRefreshes
     | AddRoster
     | ConfirmRoster

@@ -24,6 +24,7 @@ STEWARD = """POST /flags/{flag}, POST /studies/{study}/try, POST /studies/{study
     POST /studies/{study}/draft, POST /studies/{study}/draft/discard, POST /studies/{study}/message,
     POST /masters/check, POST /masters/add, POST /masters/revoke, POST /sources/add,
     GET /sources/{source}/replace, POST /sources/{source}/replace,
+    GET /sources/{source}/purge, POST /sources/{source}/purge,
     POST /sources/test, POST /sources/remove, POST /consortia/add, POST /consortia/confirm,
     POST /consortia/leave, POST /consortia/read, POST /consortia/join"""
 ADMIN = """GET /users, POST /users/add, POST /users/role, POST /users/reset, POST /users/remove,

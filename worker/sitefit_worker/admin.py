@@ -78,6 +78,8 @@ class Admin:
                 return await approvals.assess_top_up(find(call.study).study.id, call.numbers)
             case calls.Refresh():
                 return await approvals.refresh(call.study, call.waivers)
+            case calls.Purge():
+                return approvals.purge(call.source, call.study)
             case calls.ListDueRefreshes():
                 return approvals.due_for_refresh()
             case calls.AddRoster():
@@ -138,6 +140,7 @@ class Admin:
             budget=budget,
             spent=spent,
             refresh_problem=approval.refresh_problem,
+            is_purged=approval.is_purged,
             exposure=told.warning,
             tampering=told.tampering,
             follow_ups=sum(name.startswith(FOLLOW_UP) for name in approval.accounts),

@@ -44,6 +44,8 @@ class Approvals:
         self._upgrades = upgrades
         # Two extracts frozen at once would each miss the other under the difference rule.
         self._one_at_a_time = asyncio.Lock()
+        # Sources that were purged since the present approval or refresh began to read.
+        self._purged_meanwhile: set[str] = set()
 
     async def survey(self, held: HeldStudy, terms: Terms) -> Survey:
         terms, worker = self._completed(held, terms), self._worker
@@ -75,7 +77,7 @@ class Approvals:
         worker = self._worker
         terms = self._completed(held, terms)
         async with (
-            self._one_at_a_time,
+            self._turn_to_read(),
             self._on_disk(await readings.read(worker, held, terms)) as reading,
             self._judged(held, terms, reading) as candidate,
         ):
@@ -97,7 +99,7 @@ class Approvals:
 
     async def refresh(self, study_id: str, waivers: Mapping[str, str]) -> Refreshed:
         self._worker.profile.check_waivers(waivers)
-        async with self._one_at_a_time:
+        async with self._turn_to_read():
             held = self._worker.studies.find(study_id)
             if held.approval is None or held.state == "expired":
                 raise SetupError(f"The study is {held.state}.", "Approve it first.")
@@ -110,11 +112,42 @@ class Approvals:
                 )
             held = self._worker.studies.find(study_id)
             if held.approval:
+                if result.problem and held.approval.is_purged:
+                    result = replace(result, outcome="waiting")
+                elif result.outcome == "held-back":
+                    problem = f"The old snapshot stays in service. {result.problem}"
+                    result = replace(result, problem=problem)
                 approval = replace(
                     held.approval, checked_at=time.time(), refresh_problem=result.problem
                 )
                 self._worker.studies.save(replace(held, approval=approval))
             return result
+
+    def purge(self, source: str, study: str) -> list[str]:
+        """Deletes the snapshots of a source, or one study's, and ends all that holds their rows.
+
+        It waits for nothing, so neither a rule nor a slow source can keep a patient's row here.
+        Returns the studies, each of which now waits for a refresh that passes.
+        """
+        worker = self._worker
+        worker.sources.get(source)  # refuses a name that no source has
+        chosen = [
+            (held, held.approval)
+            for held in ([worker.studies.find(study)] if study else worker.studies.all())
+            if held.approval and held.approval.terms.source == source
+        ]
+        if study and not chosen:
+            raise SetupError(
+                f"That study has no snapshot of {source}, so nothing was deleted.",
+                "Name no study, to purge every one that has.",
+            )
+        self._purged_meanwhile.add(source)
+        for held, _ in chosen:  # all of them first, since saving can fail on a full disk
+            self._drop_rows(held)
+        for held, approval in chosen:
+            purged = replace(approval, is_purged=True, refresh_problem="")
+            worker.studies.save(replace(held, approval=purged))
+        return [held.study.id for held, _ in chosen]
 
     def set_state(self, held: HeldStudy, state: StudyState, by: str, reason: str) -> None:
         if state not in _CHANGES.get(held.state, ()):
@@ -218,6 +251,12 @@ class Approvals:
         return replace(terms, mapping={v: mapping[v] for v in variables if v in mapping})
 
     @asynccontextmanager
+    async def _turn_to_read(self) -> AsyncIterator[None]:
+        async with self._one_at_a_time:
+            self._purged_meanwhile.clear()
+            yield
+
+    @asynccontextmanager
     async def _judged(
         self, held: HeldStudy, terms: Terms, reading: Reading, *, is_refresh: bool = False
     ) -> AsyncIterator[Candidate]:
@@ -236,7 +275,7 @@ class Approvals:
             await asyncio.to_thread(worker.snapshots.write, reading.snapshot, reading.table)
             yield reading
         finally:
-            worker.snapshots.delete_all_but({each.snapshot for each in worker.studies.approvals()})
+            worker.snapshots.delete_all_but(worker.studies.snapshots())
 
     async def _refresh(
         self, held: HeldStudy, old: Approval, waivers: Mapping[str, str]
@@ -245,8 +284,11 @@ class Approvals:
         standing = {rule: why for rule, why in old.terms.waivers.items() if rule != "difference"}
         terms = replace(old.terms, waivers=standing | dict(waivers))
         reading = await readings.read(self._worker, held, terms)
-        if reading.snapshot == old.snapshot:
+        is_unchanged = reading.snapshot == old.snapshot
+        if is_unchanged and not old.is_purged:
             return Refreshed(outcome="unchanged")
+        if is_unchanged:  # these are the very rows for which any waiver of `difference` was given
+            terms = replace(terms, waivers=old.terms.waivers | terms.waivers)
         async with (
             self._on_disk(reading),
             self._judged(held, terms, reading, is_refresh=True) as candidate,
@@ -256,11 +298,33 @@ class Approvals:
                 if "exposure" not in terms.waivers:
                     self._require_no_new_exposure(held, candidate)
             except (DataError, SetupError) as error:
-                problem = f"The old snapshot stays in service. {error}"
-                return Refreshed(outcome="held-back", reason=error.code, problem=problem)
+                return Refreshed(outcome="held-back", reason=error.code, problem=str(error))
+            if is_unchanged:
+                self._undo_purge(held, terms)
+                return Refreshed(outcome="unchanged")
             approval = await self._freeze(held, candidate, terms, old.expires)
             self._put_in_service(replace(held, approval=approval), candidate)
             return Refreshed(outcome="refreshed")
+
+    def _undo_purge(self, held: HeldStudy, terms: Terms) -> None:
+        """The source has given the same rows again, so the ledger's records of them still hold."""
+        now = self._require_undisturbed(held, terms)
+        assert now.approval is not None
+        approval = replace(now.approval, terms=terms, is_purged=False)
+        self._worker.studies.save(replace(now, approval=approval))
+
+    def _require_undisturbed(self, held: HeldStudy, terms: Terms) -> HeldStudy:
+        """Raises if a steward has acted since the source was read. Returns the study as it is."""
+        now = self._worker.studies.get(held.study.id)
+        if now is None or (now.proposed_at, now.decided_at) != (held.proposed_at, held.decided_at):
+            raise SetupError("The study's state changed meanwhile.", "Look at it and try again.")
+        if terms.source in self._purged_meanwhile:
+            raise SetupError(
+                f"Snapshots of {terms.source} were purged while it was being read, so the rows "
+                "that were read may include a patient who has withdrawn.",
+                "Try again.",
+            )
+        return now
 
     def _require_no_new_exposure(self, held: HeldStudy, candidate: Candidate) -> None:
         """A schedule cannot accept a warning for the steward."""
@@ -285,9 +349,7 @@ class Approvals:
         sketches = await asyncio.to_thread(
             lambda: [worker.ledger.seal(part.id, part.sketch) for part in parts]
         )
-        now = worker.studies.get(held.study.id)
-        if now is None or (now.proposed_at, now.decided_at) != (held.proposed_at, held.decided_at):
-            raise SetupError("The study's state changed meanwhile.", "Look at it and try again.")
+        self._require_undisturbed(held, terms)
         for part, sealed in zip(parts, sketches, strict=True):
             part.enter(worker, terms.source, sealed)
             if len(part.history.released) >= MOST_SNAPSHOTS:  # the steward has waived `difference`
@@ -322,12 +384,15 @@ class Approvals:
 
     def _end(self, held: HeldStudy, state: StudyState, by: str, reason: str) -> None:
         # The rows go first: that needs no disk space, and without them nothing can run.
+        self._drop_rows(held)
+        self._worker.studies.save(held.decided(state, by, reason, None))
+        self._runs.forget_unused()
+
+    def _drop_rows(self, held: HeldStudy) -> None:
         self._runs.abort(held.study.id)
         if held.approval:
             self._worker.pool.retire(held.approval.snapshot)
             self._worker.snapshots.delete(held.approval.snapshot)
-        self._worker.studies.save(held.decided(state, by, reason, None))
-        self._runs.forget_unused()
 
 
 def _check_plan_terms(held: HeldStudy, terms: Terms) -> None:

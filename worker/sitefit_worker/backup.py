@@ -85,8 +85,6 @@ def _open_all(home: SiteHome, stack: ExitStack) -> dict[str, BinaryIO]:
         paths[STATE_FILE] = copy = Path(scratch, STATE_FILE)
         copy_database(home.worker / STATE_FILE, copy)
         with closing(open_database(copy)) as database:
-            for approval in Studies(database, keys.vault(home)).approvals():
-                paths[f"{SNAPSHOTS}/{approval.snapshot}"] = (
-                    home.worker / SNAPSHOTS / approval.snapshot
-                )
+            for name in sorted(Studies(database, keys.vault(home)).snapshots()):
+                paths[f"{SNAPSHOTS}/{name}"] = home.worker / SNAPSHOTS / name
     return {name: stack.enter_context(open_plain(path)) for name, path in paths.items()}

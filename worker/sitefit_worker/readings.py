@@ -103,7 +103,9 @@ def _covers(earlier: HeldStudy, needs: tuple[Need, ...], source: str, mapping: M
     if not (earlier.approval and earlier.study.is_plan and earlier.state != "expired"):
         return False
     old = earlier.approval.terms
-    if old.source != source or not set(needs) <= set(needs_of(earlier, old)):
+    if earlier.approval.is_purged or old.source != source:
+        return False
+    if not set(needs) <= set(needs_of(earlier, old)):
         return False
     before, plain = _mapping_of(earlier, old, needs), ColumnRule()
     return all(before.get(need.name, plain) == mapping.get(need.name, plain) for need in needs)

@@ -85,7 +85,7 @@ class Requests:
             case "propose" | "status":
                 expires = held.approval.expires if held.approval else None
                 reason = held.reason if held.state == "rejected" else ""
-                status = StudyStatus(state=held.state, expires=expires, reason=reason)
+                status = StudyStatus(state=held.state_for_master, expires=expires, reason=reason)
                 if held.study.is_catalogue and held.approval:
                     status = replace(status, counts_left=catalogues.counts_left(self._worker, held))
                 return Forwarded(body=pack(status))

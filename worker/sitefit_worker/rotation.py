@@ -58,7 +58,7 @@ def _seal_all_anew(home: SiteHome) -> None:
                 for name, sealed in database.execute(select).fetchall():
                     plain = vault.unseal(f"{place}/{name}", sealed)
                     database.execute(update, (vault.seal(f"{place}/{name}", plain), name))
-        in_service = {approval.snapshot for approval in Studies(database, vault).approvals()}
+        in_service = Studies(database, vault).snapshots()
     snapshots = Snapshots(home.worker / SNAPSHOTS, vault)
     snapshots.delete_all_but(in_service)
     for name in in_service:

@@ -72,14 +72,15 @@ class Runs:
         """Those that can still release: the approvals', and any that a run began on."""
         running = (each.rounds.run for each in self._runs.values())
         accounts = (each.account for run in running for each in run.analyses.values())
-        approved = (
-            each for approval in self._worker.studies.approvals() for each in approval.extracts
-        )
+        with_rows = (each for each in self._worker.studies.approvals() if not each.is_purged)
+        approved = (each for approval in with_rows for each in approval.extracts)
         return {*approved, *(account.extract for account in accounts if account)}
 
     def forget_unused(self) -> None:
         worker, running = self._worker, (each.rounds.run.approval for each in self._runs.values())
-        worker.ledger.forget_unused(self.extracts_in_service())
+        # A purged approval's extracts can release nothing, but they still carry its budgets.
+        approved = (each for approval in worker.studies.approvals() for each in approval.extracts)
+        worker.ledger.forget_unused({*self.extracts_in_service(), *approved})
         worker.releases.forget_unused(
             {a.population for a in (*worker.studies.approvals(), *running)}
         )
@@ -239,6 +240,8 @@ class Runs:
         held = self._worker.studies.find(study_id)
         if held.state != "approved" or held.approval is None:
             raise Denied(held.state)
+        if held.approval.is_purged:
+            raise Denied(held.state_for_master, "purged")
         return held, held.approval
 
     def _still_open(self, opened: _Open) -> None:

@@ -44,9 +44,7 @@ async def serving(
         await upgrades.review_descriptions()
         runs.forget_unused()
         compact(worker.database)
-        worker.snapshots.delete_all_but(
-            {approval.snapshot for approval in worker.studies.approvals()}
-        )
+        worker.snapshots.delete_all_but(worker.studies.snapshots())
 
         async def sweep() -> None:
             approvals.end_expired()

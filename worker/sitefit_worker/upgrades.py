@@ -70,8 +70,12 @@ class Upgrades:
                 await self._add_population(study)
 
     def _lacks_population(self, study: str) -> HeldStudy | None:
-        held = self._worker.studies.get(study)
+        held = self._with_snapshot(study)
         return held if held and held.approval and not held.approval.population else None
+
+    def _with_snapshot(self, study: str) -> HeldStudy | None:
+        held = self._worker.studies.get(study)
+        return held if held and held.approval and not held.approval.is_purged else None
 
     async def _add_population(self, study: str) -> None:
         """Earlier releases kept no record of a single study's rows, so its ids are lost."""
@@ -96,7 +100,7 @@ class Upgrades:
             )
 
     def _unmeasured(self, study: str) -> HeldStudy | None:
-        held = self._worker.studies.get(study)
+        held = self._with_snapshot(study)
         if held is None or held.approval is None or held.is_outdated or held.study.is_plan:
             return None
         return None if held.approval.accounts[SINGLE].cost else held

@@ -93,6 +93,8 @@ def restore(
         say("Withdraw each that had been withdrawn since; `study resume` and `top-up` the rest:")
     for study in done.suspended:
         say(f"  {study[:12]}")
+    if done.suspended:
+        say("If a patient has withdrawn consent since, run `source purge` before resuming any.")
     if done.password_links:
         say(
             "Every console password is ended. Give these links to those who still have their roles:"

@@ -10,7 +10,13 @@ import typer
 
 from sitefit_admin.cli.common import read_toml, say, steward_of
 from sitefit_admin.cli.groups import Group
-from sitefit_console.source_words import replacement_sentences, setting_lines
+from sitefit_admin.cli.study_text import how_to_purge
+from sitefit_console.source_words import (
+    STILL_HELD_AFTER_A_PURGE,
+    after_purge,
+    replacement_sentences,
+    setting_lines,
+)
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import Source, SourceChange
 from sitefit_protocol.text import aligned, assignments, settings_from
@@ -193,7 +199,33 @@ def refresh(
         say(f"{each[:12]}  {result.outcome}  {result.problem}".rstrip())
     if not results:
         say(f"No {'such ' * bool(study)}approved study uses {name}.")
+    if any(result.outcome in ("held-back", "failed") for result in results.values()):
+        say(how_to_purge(name))
     if any(result.problem for result in results.values()):
+        raise typer.Exit(1)
+
+
+@app.command()
+def purge(
+    context: typer.Context,
+    name: Name,
+    study: Annotated[str | None, typer.Option(help="Only this study's snapshot.")] = None,
+) -> None:
+    """Delete a source's snapshots at once, and refresh its studies. For a patient who withdraws.
+
+    First take the patient out of the source. A study whose new rows break a rule, or cannot be
+    read, waits until a later refresh passes. The exit status is 1 if no study's rows had changed.
+
+    Example: sitefit-site source purge registry
+    """
+    with steward_of(context) as steward:
+        results = steward.purge(name, study or "")
+    for each, result in results.items():
+        say(f"{each[:12]}  {result.outcome}  {after_purge(result)}")
+    if not results:
+        say(f"No study has a snapshot of {name}.")
+    say(STILL_HELD_AFTER_A_PURGE)
+    if {result.outcome for result in results.values()} == {"unchanged"}:
         raise typer.Exit(1)
 
 

@@ -13,6 +13,7 @@ from sitefit_admin.cli.groups import Group
 from sitefit_admin.cli.sources import Waive
 from sitefit_console import revisions
 from sitefit_console.waivers import ADVICE, is_reason
+from sitefit_console.wording import state_of
 from sitefit_policies.rules.noisy_counts import USUAL_QUOTA
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import ColumnRule, Mapping
@@ -46,10 +47,11 @@ Reason = Annotated[str, typer.Option(help="It goes in the audit log, so name no 
 def list_studies(context: typer.Context) -> None:
     """List the studies, newest first."""
     with steward_of(context) as steward:
-        rows = [
-            (r.id[:12], r.state, r.study.master.name if r.study.master else "", r.study.title)
-            for r in steward.studies()
-        ]
+        records = steward.studies()
+    rows = [
+        (r.id[:12], state_of(r), r.study.master.name if r.study.master else "", r.study.title)
+        for r in records
+    ]
     print(aligned([("id", "state", "master", "title"), *rows]) if rows else "No proposals yet.")
 
 

@@ -104,7 +104,7 @@ def before_approval(record: StudyRecord, terms: Terms, found: Assessment) -> lis
 
 
 def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
-    lines = [f"Study {record.id[:12]} is {record.state}. {record.reason}".rstrip()]
+    lines = [f"Study {record.id[:12]} is {wording.state_of(record)}. {record.reason}".rstrip()]
     if not record.is_sealed and (record.approval or record.state == "pending"):
         lines += _warnings(wording.OPEN_ROUNDS)
     if approval := record.approval:
@@ -112,9 +112,11 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
         if approval.counts_used is not None:
             unit = "patients"
             used = f"Counts this month: {approval.counts_used:,} of {approval.terms.quota:,}."
+        rows = f"{approval.rows:,} {unit}, frozen {time_text(approval.frozen_at)}"
+        lines += [wording.WAITS_FOR_ROWS] * approval.is_purged
         lines += [
-            f"Source {approval.terms.source}: {approval.rows:,} {unit}, "
-            f"frozen {time_text(approval.frozen_at)}. Expires {time_text(approval.expires)}.",
+            f"Source {approval.terms.source}: {'no snapshot' if approval.is_purged else rows}. "
+            f"Expires {time_text(approval.expires)}.",
             f"{used} Refusals since a steward last looked: {record.refusals}.",
             *_mapped(approval.terms.mapping),
             *(f"Waived `{rule}`: {why}" for rule, why in approval.terms.waivers.items()),
@@ -131,7 +133,15 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
             lines += _warnings(f"Check the mapping of {names}. {wording.UNUSUAL}")
         if approval.refresh_problem:
             lines.append(f"The last refresh was not taken. {approval.refresh_problem}")
+            lines += [how_to_purge(approval.terms.source)] * (not approval.is_purged)
     return _lines(line for line in lines if printable(line) not in already_shown)
+
+
+def how_to_purge(source: str) -> str:
+    return (
+        "If the refresh was to remove a patient who has withdrawn consent, delete the old snapshot "
+        f"with `sitefit-site source purge {source}`."
+    )
 
 
 def assessment(

@@ -66,7 +66,11 @@ class _Present:
         records = self.console.studies()
         waiting = len(revisions.waiting(records))
         yield _gauge("pending_studies", "Proposals that await a steward.", waiting)
-        ages = {r.id[:12]: time.time() - r.approval.frozen_at for r in records if r.approval}
+        ages = {
+            r.id[:12]: time.time() - r.approval.frozen_at
+            for r in records
+            if r.approval and not r.approval.is_purged
+        }
         yield _gauges("snapshot_age_seconds", "Since the snapshot was frozen.", "study", ages)
 
     def _audit(self) -> Iterator[Metric]:

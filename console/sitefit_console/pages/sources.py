@@ -7,6 +7,7 @@ from typing import Any
 
 from aiohttp import web
 
+from sitefit_console import source_words
 from sitefit_console.page_request import PageRequest
 from sitefit_console.source_words import replacement_sentences, setting_lines
 from sitefit_protocol.errors import SetupError
@@ -74,6 +75,23 @@ def replace(request: PageRequest) -> web.Response:
     replaced = request.steward.replace_source(request.parts["source"], change)
     request.form = Form()  # or the forms for a new source would open with these settings
     return request.show_once("/sources", show(request, replaced))
+
+
+def ask_purge(request: PageRequest) -> web.Response:
+    source = request.steward.source(request.parts["source"])
+    studies = {
+        record.id: request.study_title(record.id)
+        for record in request.studies.values()
+        if record.approval and record.approval.terms.source == source.name
+    }
+    return request.page("source_purge", source=source, studies=studies)
+
+
+def purge(request: PageRequest) -> web.Response:
+    name = request.parts["source"]
+    results = request.steward.purge(name, request.form["study"])
+    page = request.page("source_purged", name=name, results=results, words=source_words)
+    return request.show_once("/sources", page)
 
 
 def add(request: PageRequest) -> web.Response:

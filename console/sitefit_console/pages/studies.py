@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from sitefit_console import revisions, summary, waivers
+from sitefit_console import revisions, source_words, summary, waivers
 from sitefit_console.page_request import PageRequest
 from sitefit_console.watch.totals import latest_runs
 from sitefit_protocol.errors import SetupError
@@ -97,9 +97,12 @@ def top_up(request: PageRequest) -> web.Response:
 def refresh(request: PageRequest) -> web.Response:
     waived = {"difference": request.form["difference"]} if request.form["difference"] else {}
     waivers.require_reasons(waived)
-    result = request.steward.refresh(record_of(request).id, waived)
+    record = record_of(request)
+    result = request.steward.refresh(record.id, waived)
     if result.problem:
         raise SetupError("The refresh was not taken.", "The reason is given below.")
+    if result.outcome == "unchanged" and record.approval and record.approval.is_purged:
+        return back_to_study(request, source_words.after_purge(result))
     if result.outcome == "unchanged":
         return back_to_study(request, "The source has not changed, so the snapshot stays.")
     return back_to_study(request, "A new snapshot is in service.")

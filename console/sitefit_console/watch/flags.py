@@ -122,7 +122,9 @@ KINDS = {
     "refresh": Kind(
         "A refresh was not taken",
         False,
-        "The old snapshot stays in service. The study's page tells a steward why.",
+        "The study's page tells a steward why. The old snapshot stays in service, unless it was "
+        "purged. If the refresh was to remove a patient who has withdrawn consent, choose Purge "
+        "under Sources.",
     ),
 }
 

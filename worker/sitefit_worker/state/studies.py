@@ -43,6 +43,9 @@ class Approval(Record, frozen=True, kw_only=True):
     checked_at: float  # when a refresh was last tried
     refresh_problem: str = ""
     population: str = ""  # which patient each row is. An older single study gets it when measured
+    # A steward has had the snapshot deleted, as when a patient withdraws consent. The other fields
+    # still describe it, and nothing runs until a refresh has passed.
+    is_purged: bool = False
 
     @property
     def extracts(self) -> list[str]:
@@ -91,6 +94,12 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
             "expired" if self.approval and self.approval.expires <= time.time() else self.decision
         )
 
+    @property
+    def state_for_master(self) -> StudyState:
+        """A purge looks like any other suspension, so it does not show that a patient has left."""
+        is_waiting = self.state == "approved" and self.approval and self.approval.is_purged
+        return "suspended" if is_waiting else self.state
+
     def decided(
         self, state: StudyState, by: str, reason: str, approval: Approval | None
     ) -> "HeldStudy":
@@ -120,6 +129,10 @@ class Studies:
 
     def approvals(self) -> list[Approval]:
         return [held.approval for held in self._held.values() if held.approval]
+
+    def snapshots(self) -> set[str]:
+        """The names of those that should be on the disk."""
+        return {each.snapshot for each in self.approvals() if not each.is_purged}
 
     def get(self, study: str) -> HeldStudy | None:
         return self._held.get(study)
