@@ -47,6 +47,7 @@ _LABELS = {
     "days": "Days approved",
     "budget": "Budget, in numbers",
     "numbers": "Numbers added",
+    "one_more_run": "Enough for one more run",
     "waivers": "Rules waived",
     "struck": "Analyses struck",
     "follow_ups": "Follow-ups allowed",

@@ -259,17 +259,23 @@ class Steward:
     def resume(self, study: str, reason: str = "") -> calls.StudyRecord:
         return self._set_state("study.resume", study, "approved", reason)
 
-    def assess_top_up(self, study: str, numbers: int) -> str:
+    def assess_top_up(self, study: str, numbers: int | None) -> str:
         """The warning about exposure that the study would have afterwards, or ""."""
         return self._call(calls.AssessTopUp(study=study, numbers=numbers))
 
     def top_up(
-        self, study: str, numbers: int, reason: str, consent: calls.Consent = calls.NOT_ASKED
+        self, study: str, numbers: int | None, reason: str, consent: calls.Consent = calls.NOT_ASKED
     ) -> calls.StudyRecord:
+        """With no `numbers`, each analysis gets just what it lacks for one more run.
+
+        That amount follows from this site's rows, so the audit log, which auditors read, omits it.
+        """
         if not reason.strip():
             raise SetupError("A top-up needs a reason.", "It goes in the audit log.")
         study = self.study(study).id
-        with self.act("study.top-up", study, numbers=numbers, reason=reason) as done:
+        with self.act(
+            "study.top-up", study, numbers=numbers, one_more_run=numbers is None, reason=reason
+        ) as done:
             record = self._call(calls.TopUp(study=study, numbers=numbers, consent=consent))
             done.reason = _consent_reason(record, consent)
         return record

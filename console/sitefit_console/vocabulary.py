@@ -185,6 +185,7 @@ ACT_REASONS = {
     "held-back": "Held back",
     "waiting": "The study has no snapshot, and waits",
     "failed": "The data could not be taken",
+    "no-top-up-needed": "The budget already covered one more run",
     "DataError": "A problem in the data",
     "SetupError": "Not possible as asked",
     "StudyError": "A problem in the study",

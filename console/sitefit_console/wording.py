@@ -137,6 +137,18 @@ def result_size(study: StudySpec, analysis: Description) -> str:
     return f"The investigator gets a result of {numbers}."
 
 
+def lacking(record: StudyRecord) -> str:
+    """What a top-up for one more run would add, or "" if the budget covers such a run."""
+    lacks = record.approval.lacking if record.approval else {}
+    said = f"One more run on changed rows needs {sum(lacks.values()):,} more numbers"
+    if not (lacks and record.study.is_plan):
+        return f"{said}." * bool(lacks)
+    parts = [f"{n:,} for {name}" for name, n in lacks.items() if name in record.study.analyses]
+    if of_follow_ups := sum(n for name, n in lacks.items() if name not in record.study.analyses):
+        parts.append(f"{of_follow_ups:,} for follow-ups")
+    return f"{said}: {', '.join(parts)}."
+
+
 def labels(study: StudySpec, names: Iterable[str]) -> str:
     return ", ".join(study.variables.get(name, Variable()).label or name for name in names)
 

@@ -13,6 +13,7 @@ from sitefit._rounds import sealed
 from sitefit._rounds.attempt import Attempt, until_done
 from sitefit._rounds.plan import conclude_all
 from sitefit._study import Study
+from sitefit._top_ups import say_whom_to_ask
 from sitefit_protocol.errors import SitefitError, SiteRefused, SiteUnavailable
 from sitefit_protocol.receipts import KeptReceipt
 from sitefit_protocol.sealed.evidence import SignedConclusion
@@ -202,6 +203,8 @@ class PlanRunner:
             return Ending(ended)
         conclusion, signed = ended
         error = sealed.error_in(conclusion, is_plan=True, screen_only=self.screen_only)
+        if error and name in self.plan._spec.analyses:  # a follow-up's may have another remedy
+            say_whom_to_ask(error, self.plan._spec)
         if conclusion.outcome and not error:
             error = _scores.refusal_after_run(self.plan._spec.task(name), conclusion.outcome)
         return Ending(error, conclusion, run, signed=signed)

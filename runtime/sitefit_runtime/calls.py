@@ -174,6 +174,8 @@ class ApprovalRecord(Record, frozen=True, kw_only=True):
     exposure: str = ""  # these two are as in Assessment
     shortfall: str = ""
     is_for_one_fit: bool = False  # the budget is the rules' own, so honest work uses most of it
+    # For each analysis whose budget does not cover one more fit, the numbers that it lacks.
+    lacking: dict[str, int] = msgspec.field(default_factory=dict)
     follow_ups: int = 0  # that have run
     tampering: str = ""
     counts_used: int | None = None  # this month, if it is a catalogue
@@ -197,6 +199,7 @@ class StudyRecord(Record, frozen=True, kw_only=True):
     unusual: tuple[str, ...] = ()  # variables whose mean or rate is far from the other sites'
     notes: tuple[Text, ...] = ()  # what reading the source assumed; only in the answer to Approve
     inherited: InheritedMapping | None = None
+    added: int = 0  # numbers, over all its analyses; only in the answer to TopUp
 
 
 class AnalysisAssessment(Record, frozen=True, kw_only=True):
@@ -371,7 +374,7 @@ class SetState(Call[StudyRecord], frozen=True, kw_only=True):
 
 class TopUp(Call[StudyRecord], frozen=True, kw_only=True):
     study: str
-    numbers: int
+    numbers: int | None  # for each analysis; None for just what each lacks for one more run
     consent: Consent
 
 
@@ -379,7 +382,7 @@ class AssessTopUp(Call[str], frozen=True, kw_only=True):
     """The warning about exposure that the study would have after this top-up, or ""."""
 
     study: str
-    numbers: int
+    numbers: int | None
 
 
 class Refresh(Call[Refreshed], frozen=True, kw_only=True):

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from sitefit_policies.rules.budget import shortfall
 from sitefit_protocol.conversations import NewMessage
 from sitefit_runtime import calls
-from sitefit_worker import catalogues, exposure
+from sitefit_worker import catalogues, exposure, top_ups
 from sitefit_worker.approvals import Approvals
 from sitefit_worker.runs import Runs
 from sitefit_worker.source_changes import source_record
@@ -72,8 +72,9 @@ class Admin:
                 approvals.set_state(find(call.study), call.state, call.by, call.reason)
                 return self._study(find(call.study))
             case calls.TopUp():
-                await approvals.top_up(find(call.study).study.id, call.numbers, call.consent)
-                return self._study(find(call.study))
+                study = find(call.study).study.id
+                added = await approvals.top_up(study, call.numbers, call.consent)
+                return replace(self._study(find(study)), added=added)
             case calls.AssessTopUp():
                 return await approvals.assess_top_up(find(call.study).study.id, call.numbers)
             case calls.Refresh():
@@ -146,6 +147,7 @@ class Admin:
             follow_ups=sum(name.startswith(FOLLOW_UP) for name in approval.accounts),
             shortfall=lack,
             counts_used=catalogues.counts_used(self._worker, held) if is_catalogue else None,
+            lacking=top_ups.lacking(ledger, approval),
             is_for_one_fit=not (
                 topped_up or approval.terms.budget or "queries" in approval.terms.waivers
             ),

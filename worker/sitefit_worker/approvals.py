@@ -16,7 +16,7 @@ from sitefit_protocol.sources import SourceChange, Survey
 from sitefit_protocol.study import Variable
 from sitefit_runtime.calls import Assessment, Consent, Refreshed, ReplacedSource, Terms
 from sitefit_sources.interface import Wanted
-from sitefit_worker import candidates, catalogues, exposure, readings, source_changes
+from sitefit_worker import candidates, catalogues, exposure, readings, source_changes, top_ups
 from sitefit_worker.candidates import Candidate
 from sitefit_worker.compute import calls
 from sitefit_worker.readings import Reading
@@ -166,7 +166,7 @@ class Approvals:
             self._runs.abort(held.study.id)
             self._worker.studies.save(held.decided(state, by, reason, held.approval))
 
-    async def assess_top_up(self, study_id: str, numbers: int) -> str:
+    async def assess_top_up(self, study_id: str, numbers: int | None) -> str:
         """The warning about exposure that the study would have afterwards, or ""."""
         await self._upgrades.measure(study_id)  # or lowering the budget could swallow the top-up
         held = self._worker.studies.find(study_id)
@@ -178,17 +178,19 @@ class Approvals:
             raise SetupError(
                 "A catalogue has no budget.", "Approve it again, with more counts a month."
             )
-        if not 0 < numbers <= NO_LIMIT:
-            raise SetupError("The top-up is out of range.", "Give a positive whole number.")
-        return exposure.of_approval(self._worker, held.study, held.approval, numbers).warning
+        added = top_ups.by_extract(self._worker.ledger, held.approval, numbers)
+        return exposure.of_approval(self._worker, held.study, held.approval, added).warning
 
-    async def top_up(self, study_id: str, numbers: int, consent: Consent) -> None:
+    async def top_up(self, study_id: str, numbers: int | None, consent: Consent) -> int:
+        """Returns the numbers that it added over all the study's analyses."""
         warning = await self.assess_top_up(study_id, numbers)
         exposure.require_consent(self._worker.profile, warning, consent)
         approval = self._worker.studies.find(study_id).approval
         assert approval is not None
-        for extract in approval.extracts:
-            self._worker.ledger.top_up(extract, numbers)
+        added = top_ups.by_extract(self._worker.ledger, approval, numbers)
+        for extract, more in added.items():
+            self._worker.ledger.top_up(extract, more)
+        return sum(added.values())
 
     async def replace_source(self, name: str, change: SourceChange) -> ReplacedSource:
         # An approval that is still reading the earlier source must end first, or its study would

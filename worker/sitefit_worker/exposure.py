@@ -1,6 +1,6 @@
 """Gives the rule `exposure` a study's budgets, for what its steward is told and must accept."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sitefit_policies.profile import Profile
 from sitefit_policies.rules.exposure import AnalysisExposure, StewardNotice
@@ -27,11 +27,12 @@ def notice(
 
 
 def of_approval(
-    worker: Worker, study: StudySpec, approval: Approval, top_up: int = 0
+    worker: Worker, study: StudySpec, approval: Approval, top_up: Mapping[str, int] | None = None
 ) -> StewardNotice:
-    """With the budgets that the ledger has now, each raised by `top_up` numbers."""
+    """With the budgets that the ledger has now, raised by `top_up`, which is by extract."""
+    added = top_up or {}
     amounts = [
-        (account, worker.ledger.balance([account.extract]).most + top_up)
+        (account, worker.ledger.balance([account.extract]).most + added.get(account.extract, 0))
         for account in approval.accounts.values()
         if account.cost
     ]

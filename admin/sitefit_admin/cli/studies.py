@@ -13,7 +13,7 @@ from sitefit_admin.cli.groups import Group
 from sitefit_admin.cli.sources import Waive
 from sitefit_console import revisions
 from sitefit_console.waivers import ADVICE, is_reason
-from sitefit_console.wording import state_of
+from sitefit_console.wording import lacking, state_of
 from sitefit_policies.rules.noisy_counts import USUAL_QUOTA
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import ColumnRule, Mapping
@@ -189,16 +189,23 @@ def resume(context: typer.Context, study: Id, reason: Reason = "") -> None:
 def top_up(
     context: typer.Context,
     study: Id,
-    numbers: Annotated[int, typer.Argument(help="How many more may be released.")],
     reason: Reason,
+    numbers: Annotated[
+        int | None,
+        typer.Argument(help="How many more may be released. Default: enough for one more run."),
+    ] = None,
     accept_exposure: AcceptExposure = False,
 ) -> None:
     """Add to a study's budget, or to that of each analysis of a plan.
 
-    Example: sitefit-site study top-up 3fa9c1 500 --reason "Reviewer asked for a re-run"
+    With no number, each analysis gets just what it lacks for one more run.
+
+    Example: sitefit-site study top-up 3fa9c1 --reason "A run on this month's rows"
     """
     with steward_of(context) as steward:
         warning = steward.assess_top_up(study, numbers)
+        if numbers is None:
+            say(lacking(steward.study(study)))
         shown = f"Warning: {warning}"
         if warning:
             say(shown)

@@ -128,6 +128,9 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
             lines.append(f"Struck: {', '.join(approval.terms.struck) or 'none'}.")
             lines.append(f"Follow-ups: {allowed or 'not allowed'}.")
             lines += [approval.tampering] * (not approval.exposure)
+        if approval.lacking and approval.spent:
+            command = f"sitefit-site study top-up {record.id[:12]} --reason TEXT"
+            lines.append(f"{wording.lacking(record)} To add just that, run `{command}`.")
         lines += _warnings(approval.exposure, approval.shortfall)
         if names := ", ".join(record.unusual):
             lines += _warnings(f"Check the mapping of {names}. {wording.UNUSUAL}")

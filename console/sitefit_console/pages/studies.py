@@ -1,5 +1,7 @@
 """The inbox, one study's page, and what a steward does after approving."""
 
+from contextlib import suppress
+
 from aiohttp import web
 
 from sitefit_console import revisions, source_words, summary, waivers
@@ -50,6 +52,7 @@ def show(request: PageRequest, top_up_warning: str = "") -> web.Response:
         unchanged=revisions.unchanged(amended, record),
         standing_terms=revisions.standing_terms(record, records),
         top_up_warning=top_up_warning,
+        one_run_warning=_warning_after_one_more_run(request, record),
         runs=latest_runs(request.console.index, _RUNS_SHOWN, record.id),
         sources={source.name: source.name for source in request.steward.sources()},
     )
@@ -92,6 +95,19 @@ def top_up(request: PageRequest) -> web.Response:
     record = request.steward.top_up(study, numbers, request.form["reason"], consent)
     whose = "Each analysis's" if record.study.is_plan else "The"
     return back_to_study(request, f"{whose} budget is larger by {numbers:,} numbers.")
+
+
+def allow_one_more_run(request: PageRequest) -> web.Response:
+    study, reason = record_of(request).id, request.form["reason"]
+    added = request.steward.top_up(study, None, reason, consent_of(request)).added
+    return back_to_study(request, f"The budget is larger by {added:,} numbers, for one more run.")
+
+
+def _warning_after_one_more_run(request: PageRequest, record: StudyRecord) -> str:
+    if record.approval and record.approval.lacking and request.may("steward"):
+        with suppress(SetupError):  # as when another steward has just topped it up
+            return request.steward.assess_top_up(record.id, None)
+    return ""
 
 
 def refresh(request: PageRequest) -> web.Response:

@@ -117,7 +117,8 @@ KINDS = {
     "budget": Kind(
         "A budget is nearly spent",
         False,
-        "The study stops when it is spent. Top it up only if the further runs are justified.",
+        "The study stops when it is spent. Top it up only if the further runs are justified. "
+        "“Allow one more run”, on the study's page, has the amount filled in.",
     ),
     "refresh": Kind(
         "A refresh was not taken",

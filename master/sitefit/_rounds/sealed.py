@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sitefit._progress import Event
 from sitefit._rounds.attempt import Attempt, Solved, stopped_by_rule
 from sitefit._study import Study
+from sitefit._top_ups import say_whom_to_ask
 from sitefit_methods.registry import describe
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, ProtocolError, SitefitError, SiteRefused
@@ -72,6 +73,7 @@ async def solve(study: Study, name: str, attempt: Attempt) -> Solved:
     """For a single study, whose refusal or failure is raised."""
     conclusion, signed = await conclude(study, name, attempt)
     if error := error_in(conclusion, is_plan=False):
+        say_whom_to_ask(error, study._spec)
         raise error
     assert conclusion.outcome is not None
     return Solved(conclusion.outcome, conclusion.rounds, signed)

@@ -48,6 +48,11 @@ class Budget(Rule, frozen=True):
             )
 
 
+def lacking_for_one_fit(cost: Cost, budget: int, spent: int) -> int:
+    """The top-up after which one fit's worth is left. It is 0 if that much is left already."""
+    return max(cost.ample - max(budget - spent, 0), 0)
+
+
 def shortfall(cost: Cost, budget: int, spent: int) -> str:
     """For the steward, if a fit that has not begun may stop halfway; else ""."""
     left = max(budget - spent, 0)
