@@ -90,6 +90,11 @@ class Console:
                 with suppress(SitefitError):
                     self._schedule.refresh(study)
 
+    def flag_expiring_approvals(self) -> None:
+        with suppress(SitefitError):  # if the worker is not up yet, the next call asks again
+            if signals := list(detectors.expiring_approvals(self.studies(), time.time())):
+                self.flags.record(signals)
+
     def flag_earlier_approvals(self) -> None:
         """Once in a site's life, at the first start of a release that can round results."""
         if read_mark(self.state, _DIGITS_MARK, False):

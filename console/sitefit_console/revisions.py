@@ -87,9 +87,9 @@ def unchanged(earlier: StudyRecord | None, record: StudyRecord) -> set[str]:
 
 
 def standing_terms(record: StudyRecord, records: Collection[StudyRecord]) -> Terms | None:
-    """Those in force; or else of the plan that it amends, or the catalogue that it is from."""
-    if record.approval:
-        return record.approval.terms
+    """Those in force or expired; or else of the plan that it amends, or of its catalogue."""
+    if record.approval or record.expired_terms:
+        return record.approval.terms if record.approval else record.expired_terms
     earlier = amended(record, records)
     if earlier is None or earlier.approval is None or _changes_kind(earlier, record):
         found = record.inherited

@@ -50,6 +50,7 @@ ROUTES = (
     Route("POST", _STUDY + "/suspend", STEWARD, studies.suspend, studies.show),
     Route("POST", _STUDY + "/resume", STEWARD, studies.resume, studies.show),
     Route("POST", _STUDY + "/withdraw", STEWARD, studies.withdraw, studies.show),
+    Route("POST", _STUDY + "/renew", STEWARD, studies.renew, studies.show),
     Route("POST", _STUDY + "/top-up", STEWARD, studies.top_up, studies.show),
     Route("POST", _STUDY + "/one-more-run", STEWARD, studies.allow_one_more_run, studies.show),
     Route("POST", _STUDY + "/refresh", STEWARD, studies.refresh, studies.show),

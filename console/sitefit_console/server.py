@@ -65,6 +65,7 @@ async def serving(home: SiteHome) -> AsyncIterator[None]:
         _repeat(console.chain.start_if_due, _FOLLOW_SECONDS, stop)
         _repeat(console.refresh_due, _REFRESH_SECONDS, stop)
         _repeat(console.flag_earlier_approvals, _REFRESH_SECONDS, stop)
+        _repeat(console.flag_expiring_approvals, _REFRESH_SECONDS, stop)
         if settings.hubs:
             _repeat(console.hubs.refresh_if_due, _HUB_SECONDS, stop)
         if kind := settings.audit_stream:

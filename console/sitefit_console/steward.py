@@ -246,6 +246,14 @@ class Steward:
             done.reason = _consent_reason(record, consent)
         return record
 
+    def renew(self, study: str, days: float | None = None) -> calls.StudyRecord:
+        """Only the expiry moves: to `days` from now, or by default as many as were approved."""
+        record = self.study(study)
+        if days is None:
+            days = (record.approval.terms if record.approval else calls.Terms(source="")).days
+        with self.act("study.renew", record.id, days=days):
+            return self._call(calls.Renew(study=record.id, days=days))
+
     def reject(self, study: str, reason: str) -> calls.StudyRecord:
         """The master is shown this reason."""
         return self._set_state("study.reject", study, "rejected", reason)

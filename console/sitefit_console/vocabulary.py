@@ -43,6 +43,7 @@ ACTS = {
     ),
     "study.trial": Phrase("Study tried", "check", "checked", "{study} on the source {source}"),
     "study.approve": Phrase("Study approved", "approve", "approved", "{study}"),
+    "study.renew": Phrase("Approval renewed", "renew", "renewed", "the approval of {study}"),
     "study.reject": Phrase("Study rejected", "reject", "rejected", "{study}"),
     "study.suspend": Phrase("Study suspended", "suspend", "suspended", "{study}"),
     "study.resume": Phrase("Study resumed", "resume", "resumed", "{study}"),

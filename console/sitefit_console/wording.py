@@ -1,14 +1,17 @@
 """A study in a steward's words, for the command line and the console alike."""
 
 import json
+import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from sitefit_policies import steward_notes
 from sitefit_policies.rules import noisy_counts
 from sitefit_protocol.facts import Description, Need
+from sitefit_protocol.limits import EXPIRY_WARNING_SECONDS
 from sitefit_protocol.sources import ColumnRule, VariableSurvey
 from sitefit_protocol.study import Analysis, StudySpec, Variable
+from sitefit_protocol.text import time_text
 from sitefit_runtime.calls import StudyRecord, Terms
 
 _MOST_LEVELS = 12
@@ -65,6 +68,16 @@ def inherited(record: StudyRecord, source: str) -> str:
 def state_of(record: StudyRecord) -> str:
     is_waiting = record.state == "approved" and record.approval and record.approval.is_purged
     return "waiting" if is_waiting else record.state
+
+
+def expiry_warning(record: StudyRecord) -> str:
+    """Empty until the approval is about to expire. A short one warns in its second half only."""
+    if not (approval := record.approval):
+        return ""
+    left = approval.expires - time.time()
+    if not 0 < left <= min(EXPIRY_WARNING_SECONDS, approval.terms.days * 86_400 / 2):
+        return ""
+    return f"The approval expires on {time_text(approval.expires)}, and its rows are then deleted."
 
 
 def digits(plan: StudySpec) -> str:

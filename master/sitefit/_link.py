@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import re
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -10,14 +11,22 @@ from typing import TypeVar
 
 import aiohttp
 
+from sitefit._expiry import expiry_warning
 from sitefit._master import Master
+from sitefit._progress import Event, Listener
 from sitefit._routes import Route, routes_to
 from sitefit_network import outgoing
 from sitefit_protocol import limits, tokens
 from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.encoding import sha256, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError, SiteUnavailable
-from sitefit_protocol.messages import CONTENT_TYPE, DESIGN_HEADER, RECEIPT_HEADER, Refusal
+from sitefit_protocol.messages import (
+    CONTENT_TYPE,
+    DESIGN_HEADER,
+    EXPIRES_HEADER,
+    RECEIPT_HEADER,
+    Refusal,
+)
 from sitefit_protocol.receipts import KeptReceipt, open_receipt
 from sitefit_protocol.refusals import explain
 
@@ -44,6 +53,7 @@ class SiteLink:
     def __init__(self, route: Route, master: Master, site: SiteCard, timeout: float) -> None:
         self.site = site
         self.receipts: list[KeptReceipt] = []
+        self.expires: float | None = None  # the approval's, if the site said so when a run opened
         self._unkept: list[KeptReceipt] = []
         self._route = route
         self._where = "the site behind its hub" if site.is_relayed else site.url
@@ -141,6 +151,8 @@ class SiteLink:
             self._keep_receipt(action, signed, reply)
         if response.status != 200:
             raise explain(unpack(reply, Refusal).code, self.site.name)
+        if re.fullmatch("[0-9]{1,11}", expires := response.headers.get(EXPIRES_HEADER, "")):
+            self.expires = float(expires)
         return unpack(reply, kind)
 
     async def _read(self, response: aiohttp.ClientResponse) -> bytes:
@@ -237,6 +249,12 @@ def activity_of(links: Sequence[SiteLink]) -> str:
     answered = sum(link._requests.answered for link in links)
     awaited = ", ".join(link.site.name for link in links if link._requests.unanswered)
     return f"Replies so far: {answered:,}." + (f" Waiting for: {awaited}." if awaited else "")
+
+
+def warn_of_expiry(links: Sequence[SiteLink], report: Listener) -> None:
+    """For the end of a run."""
+    if warning := expiry_warning({link.site.name: link.expires for link in links}):
+        report(Event("expiring", 0, note=warning))
 
 
 @asynccontextmanager

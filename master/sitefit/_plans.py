@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
 
-from sitefit._link import keep_receipts, links_to
+from sitefit._link import keep_receipts, links_to, warn_of_expiry
 from sitefit._master import Master
 from sitefit._plan_runner import Ending, PlanRunner
 from sitefit._progress import Listener
@@ -142,3 +142,4 @@ async def _runner(
     check_timeout(timeout)
     async with links_to(master, plan._spec.sites, timeout) as links:
         yield PlanRunner(plan, links, report, timeout)
+        warn_of_expiry(links, report)

@@ -31,6 +31,8 @@ class Event:
     It comes again whenever an analysis turns to "screening" or "fitting". `finished` comes for each
     analysis as it ends. If a site's rows change after that, `outdated` follows, and the analysis
     finishes once more. The analyses share their rounds, whose `round-done` has the note "plan".
+
+    `expiring` comes after a run, with a warning, if an approval is about to expire at any site.
     """
 
     kind: Literal[
@@ -43,12 +45,14 @@ class Event:
         "finished",
         "outdated",
         "waiting",
+        "expiring",
     ]
     round: int
     site: str = ""
     note: str = ""
     analysis: str = ""  # of a plan
     error: SitefitError | None = None  # why a site stopped, or an analysis has no result
+    expires: float | None = None  # with `answered`, when that site's approval does, if it said so
 
 
 Listener = Callable[[Event], None]
@@ -114,7 +118,9 @@ def listener(progress: bool | None, *, leaves_endings: bool = True) -> Listener:
     """
     is_notebook = "ipykernel" in sys.modules
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if not (is_notebook or is_terminal if progress is None else progress):
+    if progress is None and not (is_notebook or is_terminal):  # as in a scheduled script
+        return lambda event: _write(line_for(event) if event.kind == "expiring" else "")
+    if progress is not None and not progress:
         return lambda _: None
     return _ShownProgress(is_terminal and not is_notebook, leaves_endings)
 
@@ -227,6 +233,8 @@ def line_for(event: Event) -> str:
         return ""
     if event.kind == "waiting":
         return printable(event.note)
+    if event.kind == "expiring":
+        return printable(f"Warning: {event.note}")
     if event.kind in ("finished", "outdated"):
         label = event.analysis
     elif event.kind == "round-done":

@@ -6,7 +6,7 @@ from functools import partial
 
 from sitefit import _column_order
 from sitefit._blocking import wait_for
-from sitefit._link import activity_of, links_to
+from sitefit._link import activity_of, links_to, warn_of_expiry
 from sitefit._master import Master
 from sitefit._plans import chosen, fit_plan
 from sitefit._progress import Listener, listener, with_signs_of_life
@@ -41,7 +41,8 @@ def run(
     Args:
         study: A study whose sites were added with `sitefit add-site`.
         progress: Whether to print each round, or each analysis of a plan, to standard error. By
-            default it does so only in a terminal or a notebook.
+            default it does so only in a terminal or a notebook. Unless it is False, a warning is
+            printed there too if an approval is about to expire.
         timeout: The seconds that a site may take over one round.
         only: The names of a plan's analyses to run. By default all run, follow-ups too.
 
@@ -103,6 +104,7 @@ async def fit(
                 if error.code != "no-route":
                     raise
                 solved, run_id = await attempts(partial(open_rounds.solve, study))
+    warn_of_expiry(links, report)
     saved = Saved(
         version=SIGNED_VERSION if solved.signed else 1,
         study_id=study.id,

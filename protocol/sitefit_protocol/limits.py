@@ -25,3 +25,4 @@ SHARE_NUMBERS = 500_000
 ROUND_SECONDS = 660.0  # that a master waits by default: a little longer than a site works
 TOKEN_LIFE_SECONDS = 60
 CLOCK_LEEWAY_SECONDS = 30
+EXPIRY_WARNING_SECONDS = 14 * 86_400  # before an approval expires, both sides are warned

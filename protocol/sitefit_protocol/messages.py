@@ -16,6 +16,7 @@ T = TypeVar("T")
 CONTENT_TYPE = "application/vnd.sitefit+msgpack"
 RECEIPT_HEADER = "Sitefit-Receipt"
 DESIGN_HEADER = "Sitefit-Design"
+EXPIRES_HEADER = "Sitefit-Expires"  # with a run's opening, since older masters refuse a new field
 BYTES_PER_NUMBER = 48  # of a share
 
 Word = Annotated[str, msgspec.Meta(pattern=r"^[A-Za-z0-9_-]{0,64}\Z")]

@@ -57,7 +57,8 @@ fingerprint with its site. Then keep it with \code{\link{sitefit_write}}.
 
 \code{sitefit_propose} and \code{sitefit_status} return a data frame with each \code{site}'s
 \code{state}, when its approval \code{expires}, and a \code{note}. If a site does not answer, its state
-is \code{"error"} and the note says why.
+is \code{"error"} and the note says why. In the last 14 days of an approval the note says so, and
+\code{sitefit_run} gives a warning.
 
 \code{sitefit_check} returns a data frame that says whether each \code{analysis} \code{passes}, and if
 not, the rule's \code{code}, the \code{cause} and the \code{next_step}.

@@ -63,6 +63,7 @@ class Forwarded(Record, frozen=True, kw_only=True):
     conclusions: dict[str, AuditedConclusion] = msgspec.field(default_factory=dict)
     declined: dict[str, Word] = msgspec.field(default_factory=dict)  # at an opening, and why
     is_last: bool = False  # of a plan's run, which then needs no closing
+    expires: int = 0  # at an opening, when the approval does, in seconds since 1970
     has_acts: bool = False  # that await their rows, such as a suspension by this very request
 
 
@@ -196,6 +197,7 @@ class StudyRecord(Record, frozen=True, kw_only=True):
     roster: str = ""  # the name of a confirmed one that has all its sites
     messages: tuple[Message, ...] = ()
     draft: Draft | None = None
+    expired_terms: Terms | None = None  # of an approval that has expired, to approve it again
     unusual: tuple[str, ...] = ()  # variables whose mean or rate is far from the other sites'
     notes: tuple[Text, ...] = ()  # what reading the source assumed; only in the answer to Approve
     inherited: InheritedMapping | None = None
@@ -372,6 +374,13 @@ class SetState(Call[StudyRecord], frozen=True, kw_only=True):
     reason: str = ""
 
 
+class Renew(Call[StudyRecord], frozen=True, kw_only=True):
+    """Move an approval's expiry to so many days from now, and change nothing else."""
+
+    study: str
+    days: float
+
+
 class TopUp(Call[StudyRecord], frozen=True, kw_only=True):
     study: str
     numbers: int | None  # for each analysis; None for just what each lacks for one more run
@@ -446,6 +455,7 @@ AdminCall = (
     | Assess
     | Approve
     | SetState
+    | Renew
     | TopUp
     | AssessTopUp
     | Refresh

@@ -22,7 +22,7 @@ STEWARD = """POST /flags/{flag}, POST /studies/{study}/try, POST /studies/{study
     POST /studies/{study}/reject, POST /studies/{study}/suspend, POST /studies/{study}/resume,
     POST /studies/{study}/top-up, POST /studies/{study}/refresh, POST /studies/{study}/withdraw,
     POST /studies/{study}/draft, POST /studies/{study}/draft/discard, POST /studies/{study}/message,
-    POST /studies/{study}/one-more-run,
+    POST /studies/{study}/one-more-run, POST /studies/{study}/renew,
     POST /masters/check, POST /masters/add, POST /masters/revoke, POST /sources/add,
     GET /sources/{source}/replace, POST /sources/{source}/replace,
     GET /sources/{source}/purge, POST /sources/{source}/purge,

@@ -71,6 +71,9 @@ class Admin:
             case calls.SetState():
                 approvals.set_state(find(call.study), call.state, call.by, call.reason)
                 return self._study(find(call.study))
+            case calls.Renew():
+                approvals.renew(find(call.study), call.days)
+                return self._study(find(call.study))
             case calls.TopUp():
                 study = find(call.study).study.id
                 added = await approvals.top_up(study, call.numbers, call.consent)
@@ -171,5 +174,6 @@ class Admin:
             messages=notes.messages,
             draft=notes.draft,
             inherited=catalogues.inherited_mapping(self._worker, held),
+            expired_terms=held.expired_terms,
             unusual=notes.unusual_in(held.approval.snapshot) if held.approval else (),
         )

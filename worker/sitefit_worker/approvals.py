@@ -14,6 +14,7 @@ from sitefit_protocol.errors import DataError, SetupError, SitefitError
 from sitefit_protocol.messages import StudyState
 from sitefit_protocol.sources import SourceChange, Survey
 from sitefit_protocol.study import Variable
+from sitefit_protocol.text import time_text
 from sitefit_runtime.calls import Assessment, Consent, Refreshed, ReplacedSource, Terms
 from sitefit_sources.interface import Wanted
 from sitefit_worker import candidates, catalogues, exposure, readings, source_changes, top_ups
@@ -166,6 +167,22 @@ class Approvals:
             self._runs.abort(held.study.id)
             self._worker.studies.save(held.decided(state, by, reason, held.approval))
 
+    def renew(self, held: HeldStudy, days: float) -> None:
+        """No row is read and no budget is added, so there is nothing new to judge or accept."""
+        _check_days(days)
+        if held.approval is None or held.state == "expired":
+            raise SetupError(
+                f"The study is {held.state}, so it has no approval to renew.", "Approve it instead."
+            )
+        _require_current(held)
+        expires = time.time() + days * _DAY
+        if expires <= held.approval.expires:
+            raise SetupError(
+                f"The approval already lasts until {time_text(held.approval.expires)}.",
+                "Give more days. They count from now.",
+            )
+        self._worker.studies.save(replace(held, approval=replace(held.approval, expires=expires)))
+
     async def assess_top_up(self, study_id: str, numbers: int | None) -> str:
         """The warning about exposure that the study would have afterwards, or ""."""
         await self._upgrades.measure(study_id)  # or lowering the budget could swallow the top-up
@@ -203,10 +220,12 @@ class Approvals:
             if any(approval.terms.source == name for approval in self._worker.studies.approvals()):
                 raise SetupError(f"An approved study uses {name}.", "Withdraw it first.")
             self._worker.sources.remove(name)
-            for study in (held.study.id for held in self._worker.studies.all()):
-                draft = self._worker.notes.get(study).draft
-                if draft and draft.terms.source == name:  # it quotes the source's values
-                    self._worker.notes.change(study, draft=None)
+            for held in self._worker.studies.all():  # their mappings quote the source's values
+                draft = self._worker.notes.get(held.study.id).draft
+                if draft and draft.terms.source == name:
+                    self._worker.notes.change(held.study.id, draft=None)
+                if held.expired_terms and held.expired_terms.source == name:
+                    self._worker.studies.save(replace(held, expired_terms=None))
 
     def end_expired(self) -> None:
         for held in self._worker.studies.all():
@@ -227,8 +246,7 @@ class Approvals:
     def _completed(self, held: HeldStudy, terms: Terms) -> Terms:
         """Check a steward's terms, and add the mappings that the source remembers."""
         self._worker.profile.check_waivers(terms.waivers)
-        if not 0 < terms.days <= _LONGEST_DAYS:
-            raise SetupError("The expiry is out of range.", f"Give up to {_LONGEST_DAYS} days.")
+        _check_days(terms.days)
         if terms.budget is not None and not 0 < terms.budget <= NO_LIMIT:
             raise SetupError("The budget is out of range.", "Give a positive whole number.")
         _check_plan_terms(held, terms)
@@ -305,6 +323,8 @@ class Approvals:
                 self._undo_purge(held, terms)
                 return Refreshed(outcome="unchanged")
             approval = await self._freeze(held, candidate, terms, old.expires)
+            now = self._worker.studies.find(held.study.id).approval or old  # it may be renewed
+            approval = replace(approval, expires=now.expires)
             self._put_in_service(replace(held, approval=approval), candidate)
             return Refreshed(outcome="refreshed")
 
@@ -395,6 +415,11 @@ class Approvals:
         if held.approval:
             self._worker.pool.retire(held.approval.snapshot)
             self._worker.snapshots.delete(held.approval.snapshot)
+
+
+def _check_days(days: float) -> None:
+    if not 0 < days <= _LONGEST_DAYS:
+        raise SetupError("The expiry is out of range.", f"Give up to {_LONGEST_DAYS} days.")
 
 
 def _check_plan_terms(held: HeldStudy, terms: Terms) -> None:

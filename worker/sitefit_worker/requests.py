@@ -109,7 +109,8 @@ class Requests:
                     request = unpack(call.body, RunRequest)
                 else:
                     self._allow_open_rounds(held.study.id)
-                return await runs.open(held.study.id, target.run, request, call.design)
+                opened = await runs.open(held.study.id, target.run, request, call.design)
+                return replace(opened, expires=int(held.approval.expires) if held.approval else 0)
             case "round":
                 if target.is_sealed:
                     return await runs.round(target, unpack(call.body, SealedRequest))

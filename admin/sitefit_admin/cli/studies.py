@@ -53,6 +53,8 @@ def list_studies(context: typer.Context) -> None:
         for r in records
     ]
     print(aligned([("id", "state", "master", "title"), *rows]) if rows else "No proposals yet.")
+    for line in (line for record in records for line in study_text.about_expiry(record)):
+        say(line)
 
 
 @app.command()
@@ -125,17 +127,36 @@ def approve(
             terms = msgspec.structs.replace(terms, counts_per_month=counts_per_month)
         if own_count is not None:
             terms = msgspec.structs.replace(terms, shows_own_count=own_count)
-        found = steward.assess(record.id, terms, with_trials=False)
-        # Scripts written for version 0.1 may give any text, so only the console insists.
-        for rule in (rule for rule, why in waivers.items() if not is_reason(why)):
-            say(f"Warning: the reason to waive `{rule}` says too little. {ADVICE}")
-        # A study that cannot be approved has no risk to accept. Trying it gives the reasons.
-        shown = study_text.before_approval(record, terms, found) if found.can_be_approved else []
-        for line in shown:
-            print(line)
-        warning = found.exposure if found.can_be_approved else ""
-        consent = consent_to(warning, is_accepted_in_advance=accept_exposure)
-        print(study_text.standing(steward.approve(record.id, terms, consent), shown))
+        _approve(steward, record, terms, accept_exposure)
+
+
+@app.command()
+def renew(
+    context: typer.Context,
+    study: Id,
+    days: Annotated[
+        float | None, typer.Option(help="From now. Default: as many as were approved.")
+    ] = None,
+    accept_exposure: AcceptExposure = False,
+) -> None:
+    """Move an approval's expiry, and keep its snapshot, terms and budget.
+
+    If it has expired, its rows are gone. It is then approved again on its earlier terms, which
+    reads the source and applies the rules.
+
+    Example: sitefit-site study renew 3fa9c1 --days 180
+    """
+    with steward_of(context) as steward:
+        record = steward.study(study)
+        if not (terms := record.expired_terms):
+            print(study_text.standing(steward.renew(record.id, days)))
+            return
+        say(f"It has expired, so it is approved again from {terms.source}, on its earlier terms.")
+        # A waiver for one small difference says nothing about the next one.
+        waivers = {rule: why for rule, why in terms.waivers.items() if rule != "difference"}
+        days = terms.days if days is None else days
+        terms = msgspec.structs.replace(terms, days=days, waivers=waivers)
+        _approve(steward, record, terms, accept_exposure)
 
 
 @app.command()
@@ -211,6 +232,20 @@ def top_up(
             say(shown)
         consent = consent_to(warning, is_accepted_in_advance=accept_exposure)
         print(study_text.standing(steward.top_up(study, numbers, reason, consent), [shown]))
+
+
+def _approve(steward: "Steward", record: StudyRecord, terms: Terms, accept_exposure: bool) -> None:
+    found = steward.assess(record.id, terms, with_trials=False)
+    # Scripts written for version 0.1 may give any text, so only the console insists.
+    for rule in (rule for rule, why in terms.waivers.items() if not is_reason(why)):
+        say(f"Warning: the reason to waive `{rule}` says too little. {ADVICE}")
+    # A study that cannot be approved has no risk to accept. Trying it gives the reasons.
+    shown = study_text.before_approval(record, terms, found) if found.can_be_approved else []
+    for line in shown:
+        print(line)
+    warning = found.exposure if found.can_be_approved else ""
+    consent = consent_to(warning, is_accepted_in_advance=accept_exposure)
+    print(study_text.standing(steward.approve(record.id, terms, consent), shown))
 
 
 def _terms(

@@ -107,6 +107,10 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
     lines = [f"Study {record.id[:12]} is {wording.state_of(record)}. {record.reason}".rstrip()]
     if not record.is_sealed and (record.approval or record.state == "pending"):
         lines += _warnings(wording.OPEN_ROUNDS)
+    if record.expired_terms:
+        command = f"sitefit-site study renew {record.id[:12]}"
+        lines.append(f"To approve it again on its earlier terms, run `{command}`.")
+    lines += about_expiry(record)
     if approval := record.approval:
         unit, used = "rows", f"Budget: {approval.spent:,} of {approval.budget:,} numbers released."
         if approval.counts_used is not None:
@@ -138,6 +142,11 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
             lines.append(f"The last refresh was not taken. {approval.refresh_problem}")
             lines += [how_to_purge(approval.terms.source)] * (not approval.is_purged)
     return _lines(line for line in lines if printable(line) not in already_shown)
+
+
+def about_expiry(record: StudyRecord) -> list[str]:
+    warning, command = wording.expiry_warning(record), f"sitefit-site study renew {record.id[:12]}"
+    return _warnings(warning and f"{warning} To move that date, run `{command}`.")
 
 
 def how_to_purge(source: str) -> str:

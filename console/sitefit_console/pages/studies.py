@@ -10,6 +10,7 @@ from sitefit_console.watch.totals import latest_runs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
 from sitefit_protocol.study import SINGLE
+from sitefit_protocol.text import time_text
 from sitefit_runtime.calls import Consent, StudyRecord
 from sitefit_web.signed_in.visit import not_found
 
@@ -81,6 +82,13 @@ def resume(request: PageRequest) -> web.Response:
 def withdraw(request: PageRequest) -> web.Response:
     request.steward.withdraw(record_of(request).id, request.form["reason"])
     return back_to_study(request, "The study is withdrawn, and its snapshot deleted.")
+
+
+def renew(request: PageRequest) -> web.Response:
+    days = request.form.number("days", "The number of days")
+    approval = request.steward.renew(record_of(request).id, days).approval
+    assert approval is not None
+    return back_to_study(request, f"The approval now lasts until {time_text(approval.expires)}.")
 
 
 def top_up(request: PageRequest) -> web.Response:

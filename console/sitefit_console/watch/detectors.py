@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import median
 
-from sitefit_console import vocabulary
+from sitefit_console import vocabulary, wording
 from sitefit_console.runs import VOLUME_OF_A_PLAN, Refusal, refusals_in
 from sitefit_console.watch.flags import Signal
 from sitefit_console.watch.index import DAY, HOUR, MINUTE, Index
@@ -195,6 +195,14 @@ def far_figures(records: Iterable[StudyRecord], rounds: Sequence[Row]) -> Iterat
             )
             occasion = f"{record.approval.frozen_at}/{len(record.unusual)}"
             yield replace(_of_study("unusual-data", summary, latest[record.id]), occasion=occasion)
+
+
+def expiring_approvals(records: Iterable[StudyRecord], now: float) -> Iterator[Signal]:
+    """Once for each date of expiry, so an approval that was renewed gets a new flag in its time."""
+    for each in records:
+        if each.approval and (summary := wording.expiry_warning(each)):
+            occasion = str(each.approval.expires)
+            yield Signal("expiring", each.id, summary, now, study=each.id, occasion=occasion)
 
 
 def plans_with_every_digit(records: Iterable[StudyRecord], upgraded_at: float) -> Iterator[Signal]:

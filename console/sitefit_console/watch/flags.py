@@ -120,6 +120,12 @@ KINDS = {
         "The study stops when it is spent. Top it up only if the further runs are justified. "
         "“Allow one more run”, on the study's page, has the amount filled in.",
     ),
+    "expiring": Kind(
+        "An approval is about to expire",
+        False,
+        "If the study should go on, choose Renew on its page. That moves the date, and keeps the "
+        "snapshot, terms and budget. Otherwise let it expire.",
+    ),
     "refresh": Kind(
         "A refresh was not taken",
         False,

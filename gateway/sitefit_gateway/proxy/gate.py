@@ -27,6 +27,7 @@ from sitefit_protocol.keys import key_id
 from sitefit_protocol.messages import (
     CONTENT_TYPE,
     DESIGN_HEADER,
+    EXPIRES_HEADER,
     RECEIPT_HEADER,
     Hello,
     Receipt,
@@ -78,6 +79,7 @@ class Gate:
         forwarded_for = ",".join(request.headers.getall("X-Forwarded-For", ()))
         entry.address = client_address(entry.address, forwarded_for, self._settings.trusted_proxies)
         entry.decision, status, conclusions = "denied", 200, list[Entry]()
+        headers: dict[str, str] = {}
         try:
             # 1. The URL is on the allowlist.
             target = _route(request, entry)
@@ -120,6 +122,8 @@ class Gate:
             # 7. The reply has the declared shape.
             conclusions = check_reply(target, body, answer, entry)
             reply = answer.body
+            if target.action == "open" and answer.expires:
+                headers[EXPIRES_HEADER] = str(answer.expires)
         except Exception as error:
             denied = _as_denial(error)
             status, reply = REFUSALS[denied.code].status, pack(Refusal(code=denied.code))
@@ -145,7 +149,7 @@ class Gate:
             return refusal("audit-down")
 
         # 9. Release, with a receipt for a master.
-        headers = {RECEIPT_HEADER: self._receipt(row)} if row and entry.actor else {}
+        headers |= {RECEIPT_HEADER: self._receipt(row)} if row and entry.actor else {}
         return _response(status, reply, headers)
 
     async def record_denial(self, entry: Entry) -> None:

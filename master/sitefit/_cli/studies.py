@@ -267,7 +267,11 @@ def _say_if_revised(path: Path, before: "Study", after: "Study") -> None:
 
 
 def _show(study: "Study", standings: "list[Standing]") -> None:
+    from sitefit._expiry import expiry_warning
+
     print(f"Study {study.id}")
     print(aligned([each.site, each.state, each.note] for each in standings))
+    if warning := expiry_warning({each.site: each.expires for each in standings}):
+        print(printable(f"Warning: {warning}"))
     if any(each.error for each in standings):
         raise typer.Exit(1)

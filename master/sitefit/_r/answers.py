@@ -99,7 +99,9 @@ class Answers:
         """A `progress` line stays. A `round` line, with the analyses' states, is written over."""
         plan = self._plan_progress
         plan.follow(event)
-        if event.kind == "finished" and not event.note:  # it was only screened
+        if event.kind == "expiring":
+            self._send("warning", in_r(event.note))
+        elif event.kind == "finished" and not event.note:  # it was only screened
             self._send("progress", f"{event.analysis}: {plan.states[event.analysis]}")
         elif line := plan.line_for(event):
             self._send("progress", in_r(line))

@@ -8,6 +8,7 @@ import msgspec
 from sitefit._counts import Count
 from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
+from sitefit._expiry import expiry_warning
 from sitefit._r.words import error_view, in_r
 from sitefit._result import Result
 from sitefit._results import Results
@@ -53,10 +54,15 @@ def standings_view(standings: Sequence[Standing]) -> dict[str, Any]:
         "site": [each.site for each in standings],
         "state": [each.state for each in standings],
         "expires": [each.expires for each in standings],
-        "note": [
-            in_r(each.note if each.error else each.reason or each.quota_note) for each in standings
-        ],
+        "note": [in_r(_note_on(each)) for each in standings],
     }
+
+
+def _note_on(standing: Standing) -> str:
+    if standing.error:
+        return standing.note
+    warning = expiry_warning({standing.site: standing.expires})
+    return standing.reason or ". ".join(filter(None, [standing.quota_note, warning]))
 
 
 def count_view(count: Count) -> dict[str, Any]:

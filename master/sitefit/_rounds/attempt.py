@@ -93,7 +93,7 @@ class Attempt:
                 self.report(Event("stopped", self.round, link.site.name, error=error))
                 return error
             self._opened.add(link)
-            self.report(Event("answered", self.round, link.site.name))
+            self.report(Event("answered", self.round, link.site.name, expires=link.expires))
             return reply
 
         answers = await asyncio.gather(*map(one, self._links))

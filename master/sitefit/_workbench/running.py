@@ -103,7 +103,7 @@ class Running:
         elif event.kind == "answered":
             self.rounds[event.round].answered.add(event.site)
             self.rounds[event.round].stopped.pop(event.site, None)
-            self._shown[event.site] = seen.APPROVED
+            self._shown[event.site] = seen.approved_until(event.expires)
         elif event.kind == "stopped" and event.error:
             self.rounds[event.round].stopped[event.site] = event.error
             if shown := seen.from_refusal(event.error):

@@ -36,6 +36,11 @@ class Seen(Record, frozen=True, kw_only=True):
 APPROVED = Seen(state="approved")
 
 
+def approved_until(expires: float | None) -> Seen:
+    """A site of an earlier release does not say in a run when its approval expires."""
+    return from_standing(Standing("", "approved", expires))
+
+
 def from_standing(standing: Standing) -> Seen:
     if error := standing.error:
         usual = "refused" if isinstance(error, SiteRefused) else "error"

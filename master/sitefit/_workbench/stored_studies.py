@@ -11,6 +11,7 @@ import msgspec
 from msgspec.structs import replace
 
 from sitefit import _files
+from sitefit._expiry import expiry_warning
 from sitefit._documents.rendering import study_text
 from sitefit._result import Result
 from sitefit._results import Results, as_stopped
@@ -123,7 +124,13 @@ class StoredStudy:
         return {self.seen(site).state for site in self.study.sites} == {"approved"}
 
     @property
+    def expiry_warning(self) -> str:
+        return expiry_warning({site: self.seen(site).expires for site in self.study.sites})
+
+    @property
     def overall(self) -> tuple[str, str]:
+        if self.is_approved and self.expiry_warning:
+            return "approved, expires soon", "warn"
         return seen.overall([*map(self.seen, self.study.sites)], is_revised=self.revision > 1)
 
     @property
@@ -148,7 +155,7 @@ class StoredStudy:
         self._note(study_id, {each.site: seen.from_standing(each) for each in standings})
 
     def learn(self, study_id: str, shown: Mapping[str, Seen]) -> None:
-        """From a run, which tells a state but no expiry or reason."""
+        """From a run, which tells a state and perhaps an expiry, but no reason."""
         self._record = record = self._read_record()
         before = (record.seen or {}) if record.checked_id == study_id else {}
         renewed = {site: _renewed(before.get(site), now) for site, now in shown.items()}
@@ -272,7 +279,7 @@ def new_key() -> str:
 
 def _renewed(before: Seen | None, now: Seen) -> Seen:
     """What was known stays, with its expiry or reason, unless the site has shown otherwise."""
-    if before is None or before.state != now.state:
+    if before is None or before.state != now.state or now.expires:
         return now
     return now if before.expires and before.expires <= time.time() else before
 

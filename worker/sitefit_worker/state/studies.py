@@ -63,6 +63,7 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
     decided_at: float | None = None
     decided_by: str = ""
     approval: Approval | None = None
+    expired_terms: Terms | None = None  # those of its approval, from expiry to the next decision
     is_outdated: bool = False  # it was approved for what an earlier release would release
     upgraded_at: float = 0.0  # from format 1, which kept every study for good
     is_sealed: bool = False  # then it is never served in open rounds
@@ -110,6 +111,7 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
             decided_at=time.time(),
             decided_by=by,
             approval=approval,
+            expired_terms=self.approval.terms if self.approval and state == "expired" else None,
         )
 
 
