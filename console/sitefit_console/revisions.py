@@ -168,7 +168,7 @@ def _substance(record: StudyRecord) -> dict[str, str]:
     found |= {f"Option {name}": json.dumps(value) for name, value in study.options.items()}
     if study.is_plan:
         found |= {"Disclosure": study.disclosure, "Results": wording.digits(study)}
-        found |= {"Patient": study.patient}
+        found |= {"Patient": study.patient, "Interim runs (reruns)": str(study.reruns)}
         found |= {
             f"Analysis {name}": wording.analysis(each) for name, each in study.analyses.items()
         }

@@ -12,7 +12,7 @@ from sitefit_protocol.limits import EXPIRY_WARNING_SECONDS
 from sitefit_protocol.sources import ColumnRule, VariableSurvey
 from sitefit_protocol.study import Analysis, StudySpec, Variable
 from sitefit_protocol.text import time_text
-from sitefit_runtime.calls import StudyRecord, Terms
+from sitefit_runtime.calls import SourceRecord, StudyRecord, Terms
 
 _MOST_LEVELS = 12
 
@@ -43,7 +43,20 @@ def about_results(record: StudyRecord) -> list[Notice]:
     if not study.is_plan:
         return []
     digits = Notice(steward_notes.on_digits(study), is_warning=not study.is_rounded)
-    return [digits, *(Notice(f"Caution: {each}", True) for each in record.description.cautions)]
+    reruns = [Notice(steward_notes.on_reruns(study), is_warning=False)] * bool(study.reruns)
+    cautions = (Notice(f"Caution: {each}", True) for each in record.description.cautions)
+    return [digits, *reruns, *cautions]
+
+
+def schedule_for_reruns(source: SourceRecord, days: float) -> str:
+    """For a steward who is about to approve a plan with `reruns` for so many days."""
+    if source.is_upload:
+        rows = "is an uploaded file, so reruns get new rows only when you replace and refresh it"
+    elif source.refresh_hours:
+        rows = f"is refreshed every {source.refresh_hours:g} hours, which brings reruns new rows"
+    else:
+        rows = "has no schedule, so reruns get new rows only when you refresh it"
+    return f"The source {source.name} {rows}. Reruns end with the approval, after {days:g} days."
 
 
 def what_a_quota_allows(terms: Terms) -> str:

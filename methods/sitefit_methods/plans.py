@@ -110,8 +110,8 @@ def describe(study: StudySpec, methods: dict[str, Method] | None = None) -> Desc
 
 
 def what_leaves(study: StudySpec) -> str:
-    """The sentence on a plan's digits that its stewards will read, for the investigator's pages."""
-    return steward_notes.on_digits(study)
+    """What a plan's stewards will read on its digits and reruns, for the investigator's pages."""
+    return f"{steward_notes.on_digits(study)} {steward_notes.on_reruns(study)}".strip()
 
 
 def _outcomes(study: StudySpec) -> tuple[str, ...]:

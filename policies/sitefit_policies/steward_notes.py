@@ -53,6 +53,19 @@ def on_digits(study: StudySpec) -> str:
     return ROUNDED_RESULTS if study.is_rounded else EVERY_DIGIT
 
 
+def on_reruns(study: StudySpec) -> str:
+    """For a plan that asks for `reruns`, and else ""."""
+    if not study.reruns:
+        return ""
+    interim = "one interim run" if study.reruns == 1 else f"{study.reruns} interim runs"
+    return (
+        f"After its first run, this plan asks for {interim} and one final run on refreshed rows, "
+        "with no further act by a steward. Each is allowed only once at least ten patients have "
+        "come, gone or changed. Interim results are rounded more coarsely than the first and the "
+        "final ones."
+    )
+
+
 def on_many_forms(summed: Iterable[Variable]) -> list[str]:
     """For a rounded plan. The means of `age + 0.1`, `age + 0.2` and on give age's exactly."""
     forms: dict[str, dict[str, None]] = {}

@@ -23,7 +23,8 @@ def notice(
         AnalysisExposure(most, a.rows, a.unknowns, a.elsewhere, a.has_small_group, a.shares_times)
         for a, most in amounts
     ]
-    return profile.exposure.notice(Scope.of_study(study), analyses, unknowns, terms.follow_ups)
+    scope = Scope.of_study(study)
+    return profile.exposure.notice(scope, analyses, unknowns, terms.follow_ups, study.reruns)
 
 
 def of_approval(

@@ -243,6 +243,8 @@ def _approve(steward: "Steward", record: StudyRecord, terms: Terms, accept_expos
     shown = study_text.before_approval(record, terms, found) if found.can_be_approved else []
     for line in shown:
         print(line)
+    if record.study.reruns:
+        say(study_text.about_schedule(steward.source(terms.source), terms.days))
     warning = found.exposure if found.can_be_approved else ""
     consent = consent_to(warning, is_accepted_in_advance=accept_exposure)
     print(study_text.standing(steward.approve(record.id, terms, consent), shown))

@@ -11,7 +11,7 @@ from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import Mapping
 from sitefit_protocol.study import Variable
 from sitefit_protocol.text import aligned, outcome_text, time_text
-from sitefit_runtime.calls import AnalysisAssessment, Assessment, StudyRecord, Terms
+from sitefit_runtime.calls import AnalysisAssessment, Assessment, SourceRecord, StudyRecord, Terms
 
 
 def request(record: StudyRecord, amended: StudyRecord | None = None) -> str:
@@ -142,6 +142,14 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
             lines.append(f"The last refresh was not taken. {approval.refresh_problem}")
             lines += [how_to_purge(approval.terms.source)] * (not approval.is_purged)
     return _lines(line for line in lines if printable(line) not in already_shown)
+
+
+def about_schedule(source: SourceRecord, days: float) -> str:
+    """For a plan with `reruns`."""
+    command = f"sitefit-site source replace {source.name} --refresh-hours 168"
+    offer = f" To have it refreshed every week, run `{command}`."
+    is_offered = not (source.is_upload or source.refresh_hours)
+    return wording.schedule_for_reruns(source, days) + offer * is_offered
 
 
 def about_expiry(record: StudyRecord) -> list[str]:

@@ -72,6 +72,7 @@ def try_study(request: PageRequest) -> web.Response:
         "review",
         record=record,
         review=review,
+        source=request.steward.source(source),
         unchanged=revisions.unchanged(revisions.amended(record, request.studies.values()), record),
         unit_names=units.NAMES,
         waiver_advice=waivers.ADVICE,

@@ -23,6 +23,10 @@ from sitefit_protocol.errors import DataError
 from sitefit_protocol.sealed.messages import Objection
 
 _TAMPERER = "A partner that tampered with its appliance"
+_RERUNS_COUNTED = (
+    "Those sums are for all {} runs that the plan asks for: the first, each interim run and the "
+    "final one."
+)
 _SMALL_GROUP = (
     "Some group here has only a few patients, and it could read their values unless the other "
     "sites have such patients too."
@@ -90,7 +94,12 @@ class Exposure(Rule, frozen=True):
             yield f"{caution} Use fewer terms or more rows."
 
     def notice(
-        self, scope: Scope, analyses: Sequence[AnalysisExposure], unknowns: int, follow_ups: bool
+        self,
+        scope: Scope,
+        analyses: Sequence[AnalysisExposure],
+        unknowns: int,
+        follow_ups: bool,
+        reruns: int = 0,
     ) -> StewardNotice:
         """What the steward is told at approval. `unknowns` are of the whole study."""
         if scope.kind is StudyKind.SINGLE_STUDY:
@@ -99,6 +108,9 @@ class Exposure(Rule, frozen=True):
                 self._caution(only.rows, only.unknowns, only.budget, only.elsewhere)
             )
         found = self._notice_for_plan(scope, analyses, unknowns, follow_ups)
+        if reruns:
+            counted = f"{found.tampering} {_RERUNS_COUNTED.format(reruns + 2)}"
+            found = found._replace(tampering=counted, warning=found.warning and counted)
         further = [_SMALL_GROUP] * any(each.has_small_group for each in analyses)
         further += [_TIMES] * any(each.shares_patient_values for each in analyses)
         if further:
