@@ -264,6 +264,14 @@ def test_a_rounded_plan_opens_and_runs_again(warm_host, stored, tmp_path, monkey
         assert again[name].to_dict()[key] == saved[name].to_dict()[key]
 
 
+@pytest.mark.parametrize("stored", ["format-13"], indirect=True)
+def test_a_purged_and_an_expired_approval_open(warm_host, stored):
+    expected, home = json.loads((stored / "expected.json").read_text()), SiteHome(stored / "site")
+    with serving(home.root, ["worker"]), acting(home, "steward") as steward:
+        assert steward.study(expected["purged"]).approval.is_purged
+        assert steward.study(expected["expired"]).expired_terms.source == "purged"
+
+
 @pytest.mark.parametrize("number", [2, 9, 12])  # with profiles of formats 2, 3 and 4
 def test_an_earlier_profile_gets_no_lighter_rules_and_refuses_nothing_new(number):
     profile = load_profile("profile.toml", ROOT / f"tests/fixtures/format-{number}")

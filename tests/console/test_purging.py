@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from console.client import rows_since, signed_in
+from console.client import rows_since
 from sitefit._blocking import wait_for
 from sitefit._lab.sites import consortium
 from sitefit._standing import status
@@ -20,7 +20,7 @@ from support.fitting import patients
 from support.operating import serving, site_command, stop
 from support.plans import cut, members, plan, rules_of, summary
 from support.redcap_server import redcap_server
-from support.sites import add_frames, approved, cox_study, proposed, run, upload
+from support.sites import approved, cox_study, proposed, run, upload
 from support.wire import HandRun, eventually
 
 

@@ -11,8 +11,8 @@ import msgspec
 from msgspec.structs import replace
 
 from sitefit import _files
-from sitefit._expiry import expiry_warning
 from sitefit._documents.rendering import study_text
+from sitefit._expiry import expiry_warning
 from sitefit._result import Result
 from sitefit._results import Results, as_stopped
 from sitefit._saved import Finished, Saved, SavedResults, Stopped
