@@ -166,7 +166,7 @@ def result_size(study: StudySpec, analysis: Description) -> str:
 def lacking(record: StudyRecord) -> str:
     """What a top-up for one more run would add, or "" if the budget covers such a run."""
     lacks = record.approval.lacking if record.approval else {}
-    said = f"One more run on changed rows needs {sum(lacks.values()):,} more numbers"
+    said = f"One more run on changed rows may need {sum(lacks.values()):,} more numbers"
     if not (lacks and record.study.is_plan):
         return f"{said}." * bool(lacks)
     parts = [f"{n:,} for {name}" for name, n in lacks.items() if name in record.study.analyses]

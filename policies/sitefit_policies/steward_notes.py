@@ -60,9 +60,9 @@ def on_reruns(study: StudySpec) -> str:
     interim = "one interim run" if study.reruns == 1 else f"{study.reruns} interim runs"
     return (
         f"After its first run, this plan asks for {interim} and one final run on refreshed rows, "
-        "with no further act by a steward. Each is allowed only once at least ten patients have "
-        "come, gone or changed. Interim results are rounded more coarsely than the first and the "
-        "final ones."
+        "with no further act by a steward. An interim run is allowed only once at least ten "
+        "patients have come, gone or changed, and its results are rounded more coarsely than "
+        "those of the first and the final run."
     )
 
 

@@ -1,4 +1,4 @@
-"""After a refresh: whom the investigator is told to ask, and the top-up with its amount filled in."""
+"""After a refresh: whom the investigator is told to ask, and the top-up for one more run."""
 
 import html
 
@@ -6,7 +6,6 @@ import pytest
 
 from console.client import rows_since, signed_in
 from console.review import Review
-from sitefit import Study
 from sitefit._documents.reports import invitation_html
 from sitefit_policies import steward_notes
 from sitefit_protocol.errors import SiteRefused
@@ -34,13 +33,11 @@ def test_a_pooled_plan_runs_once_more_after_one_site_has_refreshed(parties, site
     analyses = {"survival": cox("treated + age + sex"), "odds": logistic("treated + age")}
     study = approved(parties, plan(analyses | {"unused": summary("marker")}, version=3))
 
-    def run_after_refresh(size):
+    assert not run(parties, study, only=analyses).errors
+    for size in (330, 300, 270, 240):  # the first budget's spare steps cover a run or two
         upload(parties.sites["c"], FRAMES["c"][:size])
         assert parties.sites["c"].steward.refresh(study.id).outcome == "refreshed"
-        return run(parties, study, only=analyses)
-
-    assert not run(parties, study, only=analyses).errors
-    stopped = run_after_refresh(330)
+        stopped = run(parties, study, only=analyses)
     assert rules_of(stopped) == dict.fromkeys(analyses, "budget")
     for error in stopped.errors.values():
         assert "Ask at a, b and c" in error.next_step and "`reruns`" in error.next_step
@@ -51,7 +48,7 @@ def test_a_pooled_plan_runs_once_more_after_one_site_has_refreshed(parties, site
     page = steward.get(path)
     assert f"{before.lacking['odds']:,} for odds" in page.text
     assert "more numbers" not in signed_in(site, "auditor").get(path).text
-    form = {"reason": page.value("reason") or "New rows"}
+    form = {"reason": "New rows"}
     assert "is not accepted" in steward.post(f"{path}/one-more-run", form).text
     assert site.steward.study(study.id).approval.budget == before.budget
     form |= {"exposure": "yes", "exposure_shown": page.value("exposure_shown")}
@@ -65,31 +62,31 @@ def test_a_pooled_plan_runs_once_more_after_one_site_has_refreshed(parties, site
     assert "already covers" in site_command(site.home, *words, ok=False)
     for name in "bc":
         assert "for survival" in site_command(parties.sites[name].home, *words)
-    assert {each.n for each in run(parties, study, only=analyses).values()} == {670}
-    assert rules_of(run_after_refresh(300)) == dict.fromkeys(analyses, "budget")
+    assert [each.n for each in run(parties, study, only=analyses).values()] == [580, 580]
+    assert site.steward.study(study.id).approval.lacking.keys() == analyses.keys()
 
 
 def test_a_single_study_names_every_site_and_not_reruns(parties):
     for seed, each in enumerate(parties.sites.values(), 1):
         upload(each, patients(seed, 200), "single")
-    study = approved(parties, cox_study(), "single")
-    run(parties, study)
-    upload(parties.sites["b"], patients(2, 200)[20:], "single")
-    parties.sites["b"].steward.refresh(study.id)
+    study = approved(parties, cox_study(), "single", budget=1)
     with pytest.raises(SiteRefused, match="Ask at a, b and c") as refusal:
         run(parties, study)
     assert "reruns" not in str(refusal.value)
     parties.at_each_site(lambda each: each.steward.top_up(study.id, None, "New rows"))
-    assert run(parties, study).n == 580
+    assert run(parties, study).n == 600
 
 
 def test_a_steward_reads_about_reruns_wherever_one_decides(parties, site, steward, tmp_path):
     patients(9, 300).to_csv(tmp_path / "monthly.csv", index=False)
     site_command(site.home, "source", "add", "monthly", tmp_path / "monthly.csv")
-    first = proposed(parties, plan({"a": summary("age")}, title="Monthly", version=3))
+    analyses = {"a": summary("age")}
+    first = proposed(parties, plan(analyses, title="Monthly", version=3))
     assert "interim" not in site_command(site.home, "study", "show", first.id, "--source=monthly")
     site_command(site.home, "study", "approve", first.id, "--source=monthly")
-    study = proposed(parties, Study._of(first._spec.replace(reruns=12, amends=first.id)))
+    study = proposed(
+        parties, plan(analyses, title="Monthly", version=3, reruns=12, amends=first.id)
+    )
 
     page, review = steward.get(f"/studies/{study.id}"), Review.of(steward, study, "monthly").check()
     shown = site_command(site.home, "study", "show", study.id)

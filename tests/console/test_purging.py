@@ -79,7 +79,7 @@ def test_a_study_that_has_run_loses_its_rows_and_waits_for_a_scheduled_refresh(
     assert told() == while_waiting
 
     rows[20:].to_csv(path, index=False)
-    site.steward.top_up(study.id, None, "For the next run")
+    site.steward.top_up(study.id, 100, "For the next run")
     site_command(site.home, "source", "replace", "registry", "--refresh-hours", "0.0000001")
     Console(site.home, site.steward.log).refresh_due()
     site_command(site.home, "source", "replace", "registry", "--on-demand")

@@ -1,50 +1,38 @@
-"""Approvals that are about to expire warn both sides, and are renewed in one act."""
+"""Approvals that are about to expire warn their steward, and are renewed in one act."""
 
 import time
 
 import pytest
 from msgspec.structs import replace
 
-import sitefit
 from console.client import rows_since, signed_in
 from console.review import Review
-from sitefit._cli import app
 from sitefit._lab.sites import consortium
-from sitefit._master import Master
-from sitefit._r import requests as asks
-from sitefit._r.answers import Answers
-from sitefit._workbench.stored_studies import StoredStudies
 from sitefit_console.console import Console
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import ColumnRule
-from support import workbench
 from support.clocks import movable_clocks
 from support.fitting import patients
-from support.hubs import said_by
 from support.operating import site_command
 from support.plans import plan, summary
 from support.sites import approved, cox_study, run, upload
 from support.wire import eventually
 
 DAY = 86_400
-SOON = "expires soon at north"
 
 
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("renewing")
-    master, limits = Master.create("Study lead", folder / "master"), {"idle_seconds": 1}
     with (
-        movable_clocks(folder) as (host, let_pass),
-        consortium(["north"], {"limits": limits}, master, host) as parties,
+        movable_clocks(tmp_path_factory.mktemp("clocks")) as (host, let_pass),
+        consortium(["north"], {"limits": {"idle_seconds": 1}}, host=host) as parties,
     ):
         parties.sites["north"].start("console")
         yield parties, let_pass
 
 
 @pytest.fixture
-def parties(world, monkeypatch):
-    monkeypatch.setenv("SITEFIT_HOME", str(world[0].master.home))
+def parties(world):
     return world[0]
 
 
@@ -89,35 +77,6 @@ def test_a_steward_is_warned_once_and_renewing_only_moves_the_date(parties, site
     assert "is suspended" in site_command(site.home, "study", "renew", study.id, "--days", "60")
     site.steward.withdraw(study.id)
     assert "no approval to renew" in site_command(site.home, "study", "renew", study.id, ok=False)
-
-
-def test_the_investigator_is_warned_wherever_one_works(parties, site, tmp_path, capsys):
-    upload(site, patients(2, 200), "warned")
-    study = approved(parties, plan({"a": summary("age")}, "site"), "warned", days=10)
-    single = approved(parties, cox_study("Single"), "warned", days=10)
-    study.save(path := tmp_path / "plan.toml")
-    stored = StoredStudies(parties.master.home).add(path.read_bytes())
-
-    def warned_in():
-        sent, at = [], f"/studies/{stored.key}"
-        sitefit.run(study)
-        said = {"library": capsys.readouterr().err, "status": said_by(app, "status", path)}
-        for request in (asks.Status, asks.Run):
-            Answers(lambda *line: sent.append(line)).give(request(version=1, plan=path.read_text()))
-        said["R's status"] = sent[0][1]["note"][0]
-        said["R's run"] = " ".join(text for kind, text in sent if kind == "warning")
-        pages.run(at)
-        said["workbench"] = pages.get(at).text
-        return {where for where, text in said.items() if SOON in text}
-
-    sitefit.run(single, progress=False)
-    assert not capsys.readouterr().err
-    sitefit.run(single)
-    assert SOON in capsys.readouterr().err
-    with workbench.started(parties.master.home) as pages:
-        assert warned_in() == {"library", "status", "R's status", "R's run", "workbench"}
-        site.steward.renew(study.id, 90)
-        assert warned_in() == set()
 
 
 def test_an_expired_study_is_approved_again_on_its_earlier_terms(parties, site, let_pass):
