@@ -147,7 +147,7 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
 def about_schedule(source: SourceRecord, days: float) -> str:
     """For a plan with `reruns`."""
     command = f"sitefit-site source replace {source.name} --refresh-hours 168"
-    offer = f" To have it refreshed every week, run `{command}`."
+    offer = f" To refresh the source every week, run `{command}`."
     is_offered = not (source.is_upload or source.refresh_hours)
     return wording.schedule_for_reruns(source, days) + offer * is_offered
 
