@@ -83,7 +83,7 @@ def test_an_expired_study_is_approved_again_on_its_earlier_terms(parties, site, 
     upload(site, patients(3, 200).rename(columns={"age": "years"}), "expired")
     terms = {"days": 20, "mapping": {"age": ColumnRule(column="years")}, "struck": ("b",)}
     terms["waivers"] = {"rows": "The board has agreed", "difference": "For these rows alone"}
-    analyses = {"a": summary("age"), "b": summary("marker")}
+    analyses = {"a": summary("age + time"), "b": summary("marker")}
     study = approved(parties, plan(analyses, "site", title="Expired"), "expired", **terms)
     run(parties, study)
     before = site.steward.study(study.id).approval
@@ -95,10 +95,14 @@ def test_an_expired_study_is_approved_again_on_its_earlier_terms(parties, site, 
 
     def require_earlier_terms():
         after = site.steward.study(study.id).approval
-        assert after.terms == replace(before.terms, waivers={"rows": "The board has agreed"})
+        mapping = {name: rule for name, rule in after.terms.mapping.items() if rule != ColumnRule()}
+        expected = replace(before.terms, waivers={"rows": "The board has agreed"})
+        assert replace(after.terms, mapping=mapping) == expected
         assert (after.spent, after.budget) == (before.spent, before.budget)
 
     expire()
+    other = {"time": ColumnRule(column="w")}  # which the source remembers, and must not pass on
+    approved(parties, plan({"a": summary("time")}, "site"), "expired", mapping=other, days=1)
     assert "approved again" in site_command(site.home, "study", "renew", study.id)
     require_earlier_terms()
 

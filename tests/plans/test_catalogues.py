@@ -226,3 +226,15 @@ def test_a_catalogue_can_be_tried_on_ones_own_rows(warm_host):
         found = lab.count("age > 60", missing=["marker"])
     assert found.sites == {"north": {"patients": found.patients, "missing": found.missing}}
     assert abs(found.patients - (FRAMES["a"].age > 60).sum()) < 3 * found.margin
+
+
+def test_a_purge_stops_a_catalogues_counts_until_it_has_rows_again(parties):
+    add_frames(parties, FRAMES, "purged")
+    study, site = approved(parties, catalogue(), "purged"), parties.sites["a"]
+    upload(site, FRAMES["a"].drop(columns="age"), "purged")
+    assert site.steward.purge("purged")[study.id].outcome == "waiting"
+    with pytest.raises(SiteRefused, match="suspended"):
+        count(parties, study)
+    upload(site, FRAMES["a"][1:], "purged")
+    assert site.steward.refresh(study.id).outcome == "refreshed"
+    assert count(parties, study).patients > 1000

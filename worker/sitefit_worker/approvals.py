@@ -267,6 +267,8 @@ class Approvals:
             kept = earlier.approval.terms.mapping
             same_name = {need.name for need in earlier.description.needs} - kept.keys()
             mapping = {v: rule for v, rule in mapping.items() if v not in same_name} | kept
+        if held.expired_terms and held.expired_terms.source == terms.source:
+            mapping = held.expired_terms.mapping  # a later study may have mapped a name otherwise
         mapping = mapping | terms.mapping
         return replace(terms, mapping={v: mapping[v] for v in variables if v in mapping})
 
