@@ -88,7 +88,7 @@ class EarlierRuns:
         if not self._has_run or self._is_out_already or new.release.is_final:
             return np.zeros(2 + len(new.release.origins))
         if not self._others:  # the other sites recorded the run before this one, and count alone
-            return np.eye(2 + len(new.release.origins))[0]
+            return np.array([1.0] + [0.0] * (1 + len(new.release.origins)))
         last = self._others[0]
         linked = LinkedRows(new.population, [last.population])
         now, then = (_rows_used(each, linked) for each in (new, last))
