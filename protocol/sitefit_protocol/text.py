@@ -20,6 +20,10 @@ def time_text(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%d %H:%M UTC")
 
 
+def date_text(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%d")
+
+
 def aligned(rows: Iterable[Sequence[object]], *, numbers: bool = False) -> str:
     """Columns padded to line up: to the left, or to the right after the first if `numbers`."""
     cells = [[printable(str(cell)) for cell in row] for row in rows]

@@ -382,6 +382,7 @@ class Approvals:
                 for oldest in [each for each in older if each not in in_service][:1]:
                     worker.ledger.forget_into(oldest, newest)
         worker.releases.add_population(reading.population)
+        carried = reading.carried
         return Approval(
             terms=terms,
             expires=expires,
@@ -389,9 +390,10 @@ class Approvals:
             accounts={name: part.account for name, part in candidate.parts.items()},
             rows=candidate.assessment.facts.rows,
             unknowns=candidates.unknowns_of(held, reading, parts),
-            frozen_at=time.time(),
+            frozen_at=carried.frozen_at if carried else time.time(),
             checked_at=time.time(),
             population=reading.population.id,
+            carried_from=(carried.carried_from or carried.snapshot) if carried else "",
         )
 
     def _put_in_service(self, held: HeldStudy, candidate: Candidate) -> None:

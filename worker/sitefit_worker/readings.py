@@ -26,6 +26,7 @@ class Reading:
     table: Table  # until a compute process takes its columns
     snapshot: str  # the name that it would be frozen under
     population: Population
+    carried: Approval | None = None  # of the amended plan, if the rows are its snapshot's
 
 
 def needs_of(held: HeldStudy, terms: Terms) -> tuple[Need, ...]:
@@ -51,9 +52,10 @@ def amended(worker: Worker, held: HeldStudy) -> HeldStudy | None:
 
 async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
     needs, earlier = needs_of(held, terms), amended(worker, held)
-    mapping = _mapping_of(held, terms, needs)
+    mapping, carried = _mapping_of(held, terms, needs), None
     if held.approval is None and earlier and _covers(earlier, needs, terms.source, mapping):
         assert earlier.approval is not None
+        carried = earlier.approval
         whole = (await frozen(worker, earlier.approval)).table
         table = Table(whole.rows, {need.name: whole.columns[need.name] for need in needs})
         population = worker.releases.population(earlier.approval.population)
@@ -69,7 +71,7 @@ async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
         rows = populations.population_of(
             vault, snapshot, terms.source, extract, needs, study.patient
         )
-        return Reading(extract, table, snapshot, rows)
+        return Reading(extract, table, snapshot, rows, carried)
 
     return await asyncio.to_thread(named)
 

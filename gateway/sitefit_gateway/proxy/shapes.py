@@ -114,6 +114,8 @@ def _check_sealed(target: Target, answer: Forwarded, entry: Entry) -> None:
     message = _message_in(unpack(answer.body, Signed), _SEALED[target.action], target)
     if answer.declined:
         entry.detail = json.dumps(json.loads(entry.detail) | {"declined": answer.declined})
+    if isinstance(message, SealedOpening) and (date := message.snapshot_date):
+        entry.detail = json.dumps(json.loads(entry.detail) | {"snapshot_date": date})
     if not isinstance(message, SealedReply):
         return
     if bool(message.release) != bool(answer.conclusions):

@@ -12,6 +12,8 @@ from sitefit_protocol.messages import BYTES_PER_NUMBER, Bytes32, Signed, WireQue
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Analysis
 
+Date = Annotated[str, msgspec.Meta(pattern=r"^[0-9]{4}-[0-9]{2}-[0-9]{2}\Z")]  # in UTC
+
 # What the master sends and sees
 
 
@@ -82,6 +84,7 @@ class SealedOpening(Versioned, frozen=True, kw_only=True):
     commitment: Word | UnsetType = UNSET
     # In a plan's run, these take the place of `revision` and `design`. They are by analysis.
     offers: dict[Word, Offer] | UnsetType = UNSET
+    snapshot_date: Date | UnsetType = UNSET  # when its rows were read, for a plan of version 3
 
 
 class SealedRequest(Versioned, frozen=True, kw_only=True):
@@ -182,3 +185,4 @@ class Conclusion(Record, frozen=True, kw_only=True):
     site: str = ""  # that refused, where each site judges its own rows
     rounds: int = 0  # of the fit itself
     snapshots: Word = ""  # of a plan: it changes when any site's snapshot does
+    snapshot_dates: tuple[Date, ...] | UnsetType = UNSET  # from the openings, in the sites' order

@@ -33,6 +33,7 @@ from sitefit_protocol.sealed.messages import (
 )
 from sitefit_protocol.sealed.seals import Seals
 from sitefit_protocol.sealed.transcript import PlanTranscript, SealedChain, offer_of
+from sitefit_protocol.text import date_text
 from sitefit_runtime.calls import AuditedConclusion, AuditedTurn, Forwarded
 from sitefit_worker.rounds.run import AnalysisInRun, Run
 from sitefit_worker.rounds.turns import OwnTurn, RoundResult, Totals
@@ -59,6 +60,7 @@ class Wire(ABC):
         self._conclusions: dict[str, Conclusion] = {}  # that go with the next reply
         self._to_add: dict[str, Turn] | None = None  # this site's latest turns, if it is the adder
         self._snapshots = ""
+        self._snapshot_dates: tuple[str, ...] = ()
 
     def deliver(self, previous: Sequence[Signed]) -> None:
         self._requests.put_nowait(previous)
@@ -73,6 +75,8 @@ class Wire(ABC):
             raise self._run.bad_transcript(error) from None
         if any(each.is_large for each in openings):
             self.analyses_at_once = 1
+        if all(each.snapshot_date for each in openings):
+            self._snapshot_dates = tuple(str(each.snapshot_date) for each in openings)
         digest, adder = self._transcript.digest, self._transcript.adder
         self._seals = Seals(self._position, self._masks.secrets, digest, adder)
 
@@ -121,7 +125,9 @@ class Wire(ABC):
     def conclude(self, analysis: AnalysisInRun, conclusion: Conclusion) -> None:
         """It leaves with the next reply, unless the analysis only ran for another's sake."""
         if analysis.name in self._requested:
-            self._conclusions[analysis.name] = replace(conclusion, snapshots=self._snapshots)
+            self._conclusions[analysis.name] = replace(
+                conclusion, snapshots=self._snapshots, snapshot_dates=self._snapshot_dates or UNSET
+            )
 
     @abstractmethod
     def finish(self) -> None:
@@ -153,6 +159,7 @@ class Wire(ABC):
             design=offer.design,
             run_key=self._masks.mask_key,
             commitment=draw.commitment_to(lot, self._study.id, site) if lot else UNSET,
+            snapshot_date=date_text(run.approval.frozen_at) if self._study.version >= 3 else UNSET,
             **more,
         )
         return pack(Signed.of(opening, run.worker.key, "sealed opening"))
@@ -185,7 +192,8 @@ class Wire(ABC):
         values = [t.values if t.has_share else np.zeros(t.query.size) for t in turns.values()]
         masked, snapshot = self._masks.hide(np.concatenate(values), self._transcript.digest), ""
         if self._study.is_plan and self._transcript.is_first_sealed_round:
-            snapshot = self._run.worker.vault.digest(b"state", self._run.approval.snapshot.encode())
+            name = self._run.approval.carried_from or self._run.approval.snapshot
+            snapshot = self._run.worker.vault.digest(b"state", name.encode())
         found, end = {}, 0
         for name, turn in turns.items():
             start, end = end, end + turn.query.size * BYTES_PER_NUMBER

@@ -46,6 +46,9 @@ class Approval(Record, frozen=True, kw_only=True):
     # A steward has had the snapshot deleted, as when a patient withdraws consent. The other fields
     # still describe it, and nothing runs until a refresh has passed.
     is_purged: bool = False
+    # If an amendment kept the rows, the snapshot in which they were first frozen. The master can
+    # then tell that results from before and after the amendment rest on the same rows.
+    carried_from: str = ""
 
     @property
     def extracts(self) -> list[str]:
