@@ -16,7 +16,7 @@ from sitefit_admin.receipts import identities_of
 from sitefit_gateway.audit.archives import read_rows_from
 from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.audit.rows import Row
-from sitefit_protocol.saved_results import Finished, Saved, SavedResults, finished_in
+from sitefit_protocol.saved_results import Finished, Saved, SavedResults, finished_in, plan_behind
 from sitefit_protocol.sealed.agreement import values_agree
 from sitefit_protocol.sealed.evidence import as_audited
 from sitefit_protocol.study import Analysis, StudySpec
@@ -37,17 +37,18 @@ def check_result(
     has_unread_archives: bool,
 ) -> Findings:
     """The log and the archives must have passed `verify` already."""
-    found, study = Findings(), saved.spec
+    found = Findings()
     runs = {each.run for each in finished_in(saved).values()}
     archived = (row for path in archive_files for row in read_rows_from(path) if row.run in runs)
     rows = sorted([*archived, *log.rows_of_runs(runs)], key=lambda row: row.seq)
     # The master saves the first site's copy of a conclusion. Another site's copy may differ from
     # that by the rounding of its processor.
     ours = identities_of(log.database.home)
-    exact_at = next((site.name for site in study.sites[:1] if site.id not in ours), "")
     for name, result in finished_in(saved).items():
+        study = plan_behind(saved, name)
+        exact_at = next((site.name for site in study.sites[:1] if site.id not in ours), "")
         what = f"The analysis {name}" if study.is_plan else "The result"
-        own = [row for row in rows if (row.study, row.run) == (saved.study_id, result.run)]
+        own = [row for row in rows if (row.study, row.run) == (study.id, result.run)]
         opening, conclusion = _opening_and_conclusion(own, name)
         if opening and conclusion:
             if _is_what_was_asked(study, name, opening):
@@ -63,7 +64,7 @@ def check_result(
             found.unchecked.append(f"{what}, whose run may be in an archive that was not read.")
         else:
             found.problems.append(f"{what} is from no run that this site's log shows as concluded.")
-    if study.is_plan or found.matched:
+    if saved.spec.is_plan or found.matched:
         found.unchecked += _beyond_the_evidence(saved)
     return found
 
@@ -146,4 +147,9 @@ def _beyond_the_evidence(saved: Saved | SavedResults) -> list[str]:
         finished = finished_in(saved)
         if stopped := [name for name in saved.analyses if name not in finished]:
             unchecked.append(f"What it says of the analyses with no result: {', '.join(stopped)}.")
+        if earlier := [name for name in finished if saved.spec_of(name).id != saved.study_id]:
+            unchecked.append(
+                "Whether these analyses, which ran under an earlier version of the plan, are the "
+                f"same in the latest: {', '.join(earlier)}."
+            )
     return unchecked

@@ -56,6 +56,7 @@ class PlanRunner:
     report: Listener
     timeout: float
     screen_only: bool = False
+    is_final: bool = False
     on_ending: Callable[[str, Ending], None] = lambda name, ending: None
     _ended_by: SitefitError | None = None
     _has_concluded: bool = False
@@ -177,7 +178,7 @@ class PlanRunner:
                 )
             else:
                 await conclude_all(
-                    self.plan, list(left), attempt, on_end, screen_only=self.screen_only
+                    self.plan, list(left), attempt, on_end, screen_only=self.screen_only, is_final=self.is_final
                 )
 
         try:

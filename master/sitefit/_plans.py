@@ -1,12 +1,13 @@
 """Fits or screens a plan, and takes up one that was interrupted."""
 
 import time
-from collections.abc import AsyncIterator, Collection, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
 
 from sitefit._link import keep_receipts, links_to, warn_of_expiry
+from sitefit._kept_runs import KeptRuns
 from sitefit._master import Master
 from sitefit._plan_runner import Ending, PlanRunner
 from sitefit._progress import Listener
@@ -14,7 +15,7 @@ from sitefit._results import Results, as_stopped
 from sitefit._rounds.attempt import check_timeout
 from sitefit._saved import Finished, SavedResults, Stopped
 from sitefit._standing import require_own
-from sitefit._study import Study
+from sitefit._study import Study, names_among
 from sitefit._unfinished import Kept, Unfinished
 from sitefit_protocol.errors import SetupError, SitefitError, StudyError
 from sitefit_protocol.limits import ROUND_SECONDS
@@ -26,18 +27,19 @@ from sitefit_protocol.version import VERSION
 def chosen(study: Study, only: Collection[str] | None) -> list[str]:
     """In the plan's order."""
     _refuse_a_catalogue(study)
-    if only is None:
-        return list(study.analyses)
-    if not study.analyses:
+    if only is not None and not study.analyses:
         raise SetupError("Only a plan has analyses to choose from.", "Leave `only` out.")
-    if not isinstance(only, Collection):
-        raise SetupError("`only` is not a list of names.", 'Pass one, such as ["adjusted"].')
-    names = [only] if isinstance(only, str) else list(only)
-    unknown = [name for name in names if name not in study.analyses]
-    if unknown or not names:
-        cause = f"The plan has no analysis {unknown[0]!r}." if unknown else "No analysis is chosen."
-        raise SetupError(cause, f"Its analyses are: {', '.join(study.analyses)}.")
-    return [name for name in study.analyses if name in names]
+    return names_among(study.analyses, only, "The plan has")
+
+
+def check_final(study: Study, final: object) -> None:
+    if not isinstance(final, bool):
+        raise SetupError("`final` is not true or false.", "Give one of the two.")
+    if final and not study._spec.reruns:
+        raise SetupError(
+            "Only a plan with `reruns` has a final run, and this study asks for no reruns.",
+            "Run it as usual. Its results are then not interim ones.",
+        )
 
 
 def _refuse_a_catalogue(study: Study) -> None:
@@ -55,11 +57,15 @@ async def fit_plan(
     timeout: float = ROUND_SECONDS,
     only: Collection[str] | None = None,
     struck: Mapping[str, SitefitError] | None = None,
+    *,
+    final: bool = False,
 ) -> Results:
     """`struck` are those that a dry run's stewards have refused already."""
+    check_final(plan, final)
     plan = Study._of(plan._spec)  # its owner may add to it meanwhile
-    names, unfinished = chosen(plan, only), Unfinished(plan, master)
+    names, unfinished = chosen(plan, only), Unfinished(plan, master, is_final=final)
     kept = unfinished.among(names)
+    finished = dict(kept)  # each one's latest result, whichever rows it rests on
     if len(kept) == len(names):  # only a run can show that the sites' data are as they were
         del kept[names[-1]]
     ended: dict[str, tuple[Finished | Stopped, list[KeptReceipt]]]
@@ -70,22 +76,39 @@ async def fit_plan(
         keep_receipts(master, runner.links)
         if isinstance(found, Finished) and ending.conclusion:
             snapshots = ending.conclusion.snapshots
-            unfinished.keep(name, Kept(finished=found, receipts=receipts, snapshots=snapshots))
+            finished[name] = Kept(finished=found, receipts=receipts, snapshots=snapshots)
+            unfinished.keep(name, finished[name])
 
     async with _runner(plan, master, report, timeout) as runner:
-        runner.on_ending = keep
+        runner.on_ending, runner.is_final = keep, final
         digests = {name: each.snapshots for name, each in kept.items()}
         endings = await runner.take_on_the_same_rows(names, digests, struck)
+    receipts = (each for link in runner.links for each in link.receipts)
+    saved = _as_one_file(plan, {name: ended[name] for name in names}, receipts)
+
+    if master.home:
+        store = KeptRuns(master.home)
+        # A result whose rows have changed, and which the sites would not give again, is not lost.
+        lost = {n: each for n, each in finished.items() if isinstance(ended[n][0], Stopped)}
+        for digest in {each.snapshots for each in lost.values()}:
+            alike = {n: (e.finished, e.receipts) for n, e in lost.items() if e.snapshots == digest}
+            store.keep(_as_one_file(plan, alike))
+        store.keep(saved)
     if not any(each.is_interrupted for each in endings.values()):
         unfinished.forget(names)
+    return Results._of(saved)
 
-    # All of this run's receipts, and those that an interrupted run kept with its analyses.
-    receipts = [each for _, own in ended.values() for each in own]
-    receipts += [each for link in runner.links for each in link.receipts]
+
+def _as_one_file(
+    plan: Study,
+    ended: Mapping[str, tuple[Finished | Stopped, list[KeptReceipt]]],
+    of_this_run: Iterable[KeptReceipt] = (),
+) -> SavedResults:
+    """It has all of this run's receipts, and those that an interrupted run kept."""
+    receipts = [*(each for _, own in ended.values() for each in own), *of_this_run]
     places = {each: place for place, each in enumerate(dict.fromkeys(receipts))}
     analyses: dict[str, Finished | Stopped] = {}
-    for name in names:
-        found, own = ended[name]
+    for name, (found, own) in ended.items():
         if isinstance(found, Finished):
             found = replace(found, receipts=[places[each] for each in own])
         analyses[name] = found
@@ -96,7 +119,7 @@ async def fit_plan(
         analyses=analyses,
         receipts=list(places),
     )
-    return Results._of(with_format_version(saved))
+    return with_format_version(saved)
 
 
 def _as_saved(plan: Study, name: str, ending: Ending) -> Finished | Stopped:

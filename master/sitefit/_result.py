@@ -11,7 +11,7 @@ from sitefit._curves.plot import plots_of
 from sitefit._legend import legend_lines
 from sitefit._reported import Reported
 from sitefit._saved import Saved, SavedResults, explaining_damage
-from sitefit._shown import shown_outcome
+from sitefit._shown import shown_result
 from sitefit_methods.registry import method_for
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError
@@ -72,7 +72,7 @@ class Result(Reported):
 
     @cached_property
     def _outcome(self) -> Outcome:
-        return shown_outcome(self._saved.outcome, self._saved.task)
+        return shown_result(self._saved)
 
     @property
     def n(self) -> int:
@@ -96,6 +96,8 @@ class Result(Reported):
         If some statistic has no value, `why_missing` gives the reason under that statistic's key.
         If the sites withheld or rounded a part, `withheld` says which, and why. In a rounded
         result, `rounding` has the same shape as the result, with the step of each rounded number.
+        A plan of version 3 gives `snapshot_dates`, by site. A plan with `reruns` also gives
+        `interim` or `final`, each only where it is true.
         """
         return copy.deepcopy(self._outcome.values) | {
             "rounds": self.rounds,

@@ -5,9 +5,14 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from sitefit import _files
+from sitefit._kept_runs import KeptRuns
+from sitefit._master import default_home
+from sitefit._paper import Paper, require_unchanged
 from sitefit._reported import Reported
 from sitefit._result import Result, Summary
 from sitefit._saved import Finished, SavedResults, Stopped
+from sitefit._shown.snapshots import notes_on
+from sitefit._study import Study, require_study
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError, SitefitError, SiteRefused
 from sitefit_protocol.saved_results import parse_saved
@@ -41,10 +46,39 @@ class Results(Reported, Mapping[str, Result]):
             SetupError: If the file cannot be read, does not hold a plan's results, or is not as
                 the sites signed them.
         """
-        saved = parse_saved(_files.read(path), path)
+        saved = parse_either(_files.read(path), path)._saved
         if not isinstance(saved, SavedResults):
             raise SetupError(f"{path} holds a single result.", "Use `Result.load`.")
         return cls._of(saved)
+
+    @classmethod
+    def kept(cls, plan: Study, *, latest: bool = False) -> Self:
+        """The newest result of each of a plan's analyses and follow-ups. No site is asked.
+
+        `run` keeps every result in SITEFIT_HOME. Those from before an amendment count too, unless
+        it changed or dropped their analysis. One that has no result is in `errors`. The results may
+        rest on different snapshots, and their summary and reports then say so.
+
+        Args:
+            plan: The plan as it is now, with its sites.
+            latest: Whether a later interim result takes the place of a final one.
+
+        Raises:
+            SetupError: If this is no plan, it has never run, or a kept file cannot be read.
+        """
+        require_study(plan)
+        if not plan._spec.is_plan:
+            raise SetupError(
+                "Only a plan's results are kept, and this is a single study.",
+                "Save its result when you run it, and use that file.",
+            )
+        store = KeptRuns(default_home())
+        if not (runs := store.of(plan._spec)):
+            raise SetupError(
+                f"No run of this plan, or of one that it amends, is kept in {store.folder}.",
+                "Run it at its sites with `sitefit run`. A dry run's results are not kept.",
+            )
+        return cls._of(Paper(plan._spec, runs).gathered(latest=latest))
 
     @property
     def errors(self) -> Mapping[str, SitefitError]:
@@ -56,14 +90,15 @@ class Results(Reported, Mapping[str, Result]):
         """The released numbers as plain Python, as `--json` prints them.
 
         Under `analyses`, each name has its result's `to_dict()`, or `refused` with the `rule` and
-        `message`, or `error`.
+        `message`, or `error`. Results from `kept` may also have `notes`, as their summary does.
         """
         errors = self.errors
         analyses = {
             name: as_plain(errors[name]) if name in errors else self[name].to_dict()
             for name in self._saved.analyses
         }
-        return {"analyses": analyses}
+        notes = notes_on(self._saved)
+        return {"analyses": analyses} | ({"notes": notes} if notes else {})
 
     def summary(self) -> str:
         """Every analysis's tables and warnings, or its error, to print or show in a notebook."""
@@ -74,7 +109,8 @@ class Results(Reported, Mapping[str, Result]):
             else self[name].summary()
             for name in self._saved.analyses
         ]
-        summary = Summary("\n\n== ".join([printable(self._saved.study["title"]), *blocks]))
+        heading = [self._saved.study["title"], *(f"Note: {e}" for e in notes_on(self._saved))]
+        summary = Summary("\n\n== ".join(["\n".join(map(printable, heading)), *blocks]))
         summary._of = self._saved
         return summary
 
@@ -111,9 +147,18 @@ class NoSuchAnalysis(SetupError, KeyError):
     """Also a KeyError, as a mapping's is."""
 
 
+def are_results(raw: bytes, path: object) -> bool:
+    """Or else a study. Results are JSON, and no TOML starts with a brace."""
+    start = raw[:100].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
+    return start.startswith(b"{") or str(path).lower().endswith(".json")
+
+
 def parse_either(raw: bytes, path: object) -> Result | Results:
     saved = parse_saved(raw, path)
-    return Results._of(saved) if isinstance(saved, SavedResults) else Result._of(saved)
+    if not isinstance(saved, SavedResults):
+        return Result._of(saved)
+    require_unchanged(saved, path)
+    return Results._of(saved)
 
 
 def as_plain(error: SitefitError) -> dict[str, Any]:

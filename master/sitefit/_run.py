@@ -8,7 +8,7 @@ from sitefit import _column_order
 from sitefit._blocking import wait_for
 from sitefit._link import activity_of, links_to, warn_of_expiry
 from sitefit._master import Master
-from sitefit._plans import chosen, fit_plan
+from sitefit._plans import check_final, chosen, fit_plan
 from sitefit._progress import Listener, listener, with_signs_of_life
 from sitefit._result import Result
 from sitefit._results import Results
@@ -31,12 +31,14 @@ def run(
     progress: bool | None = None,
     timeout: float = ROUND_SECONDS,
     only: Collection[str] | None = None,
+    final: bool = False,
 ) -> Result | Results:
     """Fit a study across its sites, all of which must have approved it.
 
     It acts as the master whose key is in SITEFIT_HOME, and keeps the sites' receipts there. It also
     works where an event loop is running, as in Jupyter. Running a study again on the same data
-    costs no budget and no allowance. A plan that was interrupted goes on from where it was.
+    costs no budget and no allowance. A plan that was interrupted goes on from where it was. A
+    plan's results are kept in SITEFIT_HOME too, and `Results.kept` gathers them.
 
     Args:
         study: A study whose sites were added with `sitefit add-site`.
@@ -45,6 +47,8 @@ def run(
             printed there too if an approval is about to expire.
         timeout: The seconds that a site may take over one round.
         only: The names of a plan's analyses to run. By default all run, follow-ups too.
+        final: For a plan with `reruns`, whether this is its final run, whose results are rounded
+            as finely as the first run's. The sites grant that once.
 
     Returns:
         The fit that pooling the sites' rows would give. For a plan it is `Results`, whose `errors`
@@ -58,7 +62,7 @@ def run(
         SetupError: If there is no key in SITEFIT_HOME, or the study is another master's.
         ProtocolError: If a site's reply is forged or out of place.
     """
-    return wait_for(run_async(study, progress=progress, timeout=timeout, only=only))
+    return wait_for(run_async(study, progress=progress, timeout=timeout, only=only, final=final))
 
 
 async def run_async(
@@ -67,21 +71,23 @@ async def run_async(
     progress: bool | None = None,
     timeout: float = ROUND_SECONDS,
     only: Collection[str] | None = None,
+    final: bool = False,
 ) -> Result | Results:
     """`run` as a coroutine, with the same arguments, result and errors.
 
     Cancelling it closes the run at the sites, and keeps the receipts so far.
     """
     require_study(study)
-    return await run_reporting(study, listener(progress), timeout, only)
+    return await run_reporting(study, listener(progress), timeout, only, final=final)
 
 
 async def run_reporting(
-    study: Study, report: Listener, timeout: float, only: Collection[str] | None
+    study: Study, report: Listener, timeout: float, only: Collection[str] | None, *, final: bool = False
 ) -> Result | Results:
     names = chosen(study, only)
+    check_final(study, final)
     if study.analyses:
-        return await fit_plan(study, Master.load(), report, timeout, names)
+        return await fit_plan(study, Master.load(), report, timeout, names, final=final)
     return await fit(study, Master.load(), report, timeout)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from msgspec import UNSET
 
 from sitefit import _column_order
+from sitefit._kept_runs import KeptRuns
 from sitefit._link import SiteLink, links_to
 from sitefit._master import Master
 from sitefit._study import Study
@@ -83,6 +84,8 @@ async def propose(study: Study, master: Master) -> list[Standing]:
     _column_order.require_as_proposed(study, master)
     require_own(study, master)
     spec = study._spec
+    if master.home:
+        KeptRuns(master.home).note_amendment(spec)
     prefix = await _prefix_for_proposal(spec, master)
     content = {key: each for key, each in spec.to_dict().items() if key != "follow_ups"}
     body = pack(Proposal(study=content))

@@ -26,8 +26,8 @@ class Kept(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="finished
 class Unfinished:
     """A dry run's master has no folder, and keeps nothing."""
 
-    def __init__(self, plan: Study, master: Master) -> None:
-        self._plan = plan
+    def __init__(self, plan: Study, master: Master, *, is_final: bool = False) -> None:
+        self._plan, self._is_final = plan, is_final
         self._folder = master.home and master.home / "unfinished"
 
     def among(self, names: Iterable[str]) -> dict[str, Kept]:
@@ -47,12 +47,15 @@ class Unfinished:
                 path.unlink()
 
     def _path(self, name: str) -> Path | None:
-        """By the definition too, since a follow-up's is not in the plan's id."""
+        """By the definition too, since a follow-up's is not in the plan's id.
+
+        A final run has files of its own, so it never takes up an interim result, nor the reverse.
+        """
         if self._folder is None:
             return None
         follow_up = msgspec.to_builtins(self._plan._spec.follow_ups.get(name))
         key = sha256(canonical([name, follow_up, self._plan._methods[name].revision]))
-        return self._folder / f"{self._plan.id}-{key[:16]}.json"
+        return self._folder / f"{self._plan.id}-{key[:16]}{'-final' * self._is_final}.json"
 
     def _read(self, name: str, path: Path) -> Kept:
         try:

@@ -3,9 +3,13 @@
 In a file of version 2, every result comes with the conclusion that the sites signed, and reading
 the file checks the one against the other. A file of version 1 has no such evidence, so only its
 shape can be checked. Results of open rounds have no conclusion, and are saved as version 1.
+
+A file of version 3 holds a plan's results that were gathered from several runs. They are signed as
+in version 2, but may rest on different snapshots, and be from earlier versions of the plan.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import cached_property
 from typing import Annotated, Any
 
 import msgspec
@@ -21,6 +25,7 @@ from sitefit_protocol.sealed.evidence import SignedConclusion
 from sitefit_protocol.study import StudySpec, Task, study_from_dict
 
 SIGNED_VERSION = 2
+GATHERED_VERSION = 3
 
 _ROW_COUNTS = {"n": int, "n_dropped": int, "n_dropped_is_exact": bool}
 _USE_THE_ORIGINAL = "Use the file exactly as sitefit wrote it, or run the study again."
@@ -86,6 +91,7 @@ class Finished(Record, frozen=True, kw_only=True, tag=True):
     outcome: Outcome
     receipts: list[int]  # their places in the plan's list
     signed_conclusion: SignedConclusion | UnsetType = UNSET
+    plan_id: str | UnsetType = UNSET  # a key of `earlier_plans`, if it ran under one of those
 
 
 class Stopped(Record, frozen=True, kw_only=True, tag=True):
@@ -98,23 +104,44 @@ class Stopped(Record, frozen=True, kw_only=True, tag=True):
     code: str
 
 
-class SavedResults(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="results"):
+class SavedResults(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="results", dict=True):
     study_id: str
     sitefit_version: str
     study: dict[str, Any]
     analyses: dict[str, Finished | Stopped]
     receipts: list[KeptReceipt]
+    # Only in version 3: the versions of the plan that it amends, and how the results were chosen.
+    earlier_plans: dict[str, dict[str, Any]] | UnsetType = UNSET
+    notes: list[str] | UnsetType = UNSET
 
     def __post_init__(self) -> None:
+        if self.version < GATHERED_VERSION and (self.earlier_plans or self.notes):
+            raise ValueError("it has fields of a later version")
         for name, each in self.analyses.items():
             if isinstance(each, Finished):
+                if each.plan_id is not UNSET and each.plan_id not in (self.earlier_plans or {}):
+                    raise ValueError("it lacks the plan of one of its results")
                 if not all(0 <= place < len(self.receipts) for place in each.receipts):
                     raise ValueError("it lacks some of its receipts")
                 self.one(name)
 
-    @property
+    @cached_property
     def spec(self) -> StudySpec:
         return study_from_dict(self.study)
+
+    @cached_property
+    def earlier_specs(self) -> dict[str, StudySpec]:
+        return {key: study_from_dict(each) for key, each in (self.earlier_plans or {}).items()}
+
+    def spec_of(self, name: str) -> StudySpec:
+        """The version of the plan under which that analysis ran."""
+        each = self.analyses[name]
+        if isinstance(each, Finished) and each.plan_id is not UNSET:
+            return self.earlier_specs[each.plan_id]
+        return self.spec
+
+    def with_only(self, names: Collection[str]) -> "SavedResults":
+        return replace(self, analyses={n: each for n, each in self.analyses.items() if n in names})
 
     @property
     def is_signed(self) -> bool:
@@ -123,15 +150,16 @@ class SavedResults(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="
     def one(self, name: str) -> SavedAnalysis:
         each = self.analyses[name]
         assert isinstance(each, Finished)
+        plan_id = each.plan_id or self.study_id
         return SavedAnalysis(
-            version=self.version,
-            study_id=self.study_id,
+            version=min(self.version, SIGNED_VERSION),
+            study_id=plan_id,
             run=each.run,
             finished_at=each.finished_at,
             rounds=each.rounds,
             sitefit_version=self.sitefit_version,
             method_revision=each.method_revision,
-            study=self.study,
+            study=(self.earlier_plans or {})[plan_id] if each.plan_id else self.study,
             outcome=each.outcome,
             receipts=[self.receipts[place] for place in each.receipts],
             signed_conclusion=each.signed_conclusion,
@@ -155,6 +183,11 @@ def finished_in(saved: Saved | SavedResults) -> Mapping[str, Saved | Finished]:
     return {name: each for name, each in saved.analyses.items() if isinstance(each, Finished)}
 
 
+def plan_behind(saved: Saved | SavedResults, name: str) -> StudySpec:
+    """The study as it was when the sites ran that analysis."""
+    return saved.spec if isinstance(saved, Saved) else saved.spec_of(name)
+
+
 class _Kind(msgspec.Struct):
     kind: str = ""
 
@@ -164,8 +197,9 @@ def parse_saved(raw: bytes, path: object) -> Saved | SavedResults:
     what = "file of results"
     kinds: dict[str, type[Saved | SavedResults]]
     kinds = {"results": SavedResults, "analysis-result": SavedAnalysis}
-    kind = kinds.get(from_json(raw, _Kind, what, newest=SIGNED_VERSION).kind, Saved)
-    saved: Saved | SavedResults = from_json(raw, kind, what, newest=SIGNED_VERSION)
+    kind = kinds.get(from_json(raw, _Kind, what, newest=GATHERED_VERSION).kind, Saved)
+    newest = GATHERED_VERSION if kind is SavedResults else SIGNED_VERSION
+    saved: Saved | SavedResults = from_json(raw, kind, what, newest=newest)
 
     # 1. The study is the one that its id names, and it has these analyses.
     study = _study_in(saved, path)
@@ -175,13 +209,14 @@ def parse_saved(raw: bytes, path: object) -> Saved | SavedResults:
     for name, each in finished_in(saved).items():
         where = f"the analysis {name} in {path}" if study.is_plan else str(path)
         if saved.is_signed or each.signed_conclusion:
-            snapshots.add(require_as_signed(study, name, each, where))
+            snapshots.add(require_as_signed(plan_behind(saved, name), name, each, where))
         elif damage := damage_in(each.outcome):
             cause = f"The result of {where} is damaged: {damage}."
             raise SetupError(cause, _USE_THE_ORIGINAL, code="damaged-result")
 
     # 3. They all rest on the same rows, so none was pasted in from another run's file.
-    if len(snapshots) > 1:
+    #    Gathered results need not, and whatever shows them says which rows each rests on.
+    if len(snapshots) > 1 and saved.version < GATHERED_VERSION:
         cause = f"The results in {path} are from before and after a site's rows changed."
         raise SetupError(cause, _USE_THE_ORIGINAL, code="edited-result")
     return saved
@@ -217,14 +252,20 @@ def require_as_signed(study: StudySpec, name: str, result: Saved | Finished, whe
 def _study_in(saved: Saved | SavedResults, path: object) -> StudySpec:
     try:
         study = saved.spec
+        earlier = saved.earlier_specs if isinstance(saved, SavedResults) else {}
     except StudyError as error:
         cause = f"The study in {path} is damaged. {error.cause}"
         raise SetupError(cause, _USE_THE_ORIGINAL, code="damaged-result") from None
     names = {saved.analysis} if isinstance(saved, SavedAnalysis) else set()
     if isinstance(saved, SavedResults):
         names = set(saved.analyses)
-    known = {*study.analyses, *study.follow_ups}
-    if study.id != saved.study_id or study.is_plan != bool(names) or names - known:
+    is_known = all(
+        name in plan.analyses or name in plan.follow_ups
+        for name in names
+        for plan in (study, plan_behind(saved, name))
+    )
+    are_named_rightly = all(each.id == key for key, each in [(saved.study_id, study), *earlier.items()])
+    if not (are_named_rightly and is_known) or study.is_plan != bool(names):
         cause = f"The study in {path} is not the one that its id names."
         raise SetupError(cause, _USE_THE_ORIGINAL, code="edited-result")
     return study

@@ -152,6 +152,7 @@ converse <- function(session, line, progress) {
         round = show(said$round, is_passing = TRUE),
         progress = show(said$progress),
         warning = warn(said$warning),
+        note = message(said$note),
         answer = return(said$answer),
         error = stop(if (said$error$code == "too-old") too_old() else as_error(said$error))
       )

@@ -15,9 +15,11 @@ sitefit_write <- function(x, path) {
   invisible(x)
 }
 
-sitefit_report <- function(x, path, labels = NULL) {
+sitefit_report <- function(x, path, labels = NULL, only = NULL, with_refused = FALSE) {
   request <- list(path = one_path(path, "path"), labels = list_or_path(labels, "labels"))
-  invisible(as_texts(ask("report", c(request, saved_form(x)))))
+  choices <- list(only = texts(only), with_refused = true_or_null(with_refused, "with_refused"))
+  version <- if (length(without_nulls(choices)) > 0) 2L else 1L
+  invisible(as_texts(ask("report", c(request, choices, saved_form(x)), request_version = version)))
 }
 
 saved_form <- function(x) {

@@ -3,10 +3,11 @@
 # Such a command makes only plans of version 2. That will do, unless the script asks for version 3.
 plan_from_older_command <- function(request) {
   asked <- request$definition
-  if (identical(asked[["version"]], 3L) || identical(asked[["digits"]], "rounded")) {
+  needs_rounding <- identical(asked[["digits"]], "rounded") || !is.null(asked[["reruns"]])
+  if (identical(asked[["version"]], 3L) || needs_rounding) {
     stop(too_old(
       "plans of version 3, which can have rounded results",
-      "Or give version = 2 and no `digits`, for a plan whose results have every digit."
+      "Or give version = 2 and no `digits` or `reruns`, for a plan whose results have every digit."
     ))
   }
   request$definition[c("version", "digits")] <- NULL

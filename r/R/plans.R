@@ -27,7 +27,7 @@ new_analysis <- function(method, formula, written, environment, ...) {
 
 sitefit_plan <- function(title, analyses, data = NULL, variables = NULL, subset = NULL,
                          disclosure = "site", patient = NULL, description = NULL, contact = NULL,
-                         amends = NULL, digits = NULL, version = NULL) {
+                         amends = NULL, digits = NULL, version = NULL, reruns = NULL) {
   definition <- list(
     title = one_text(title, "title"),
     analyses = plain_analyses(analyses),
@@ -38,7 +38,8 @@ sitefit_plan <- function(title, analyses, data = NULL, variables = NULL, subset 
     description = optional_text(description, "description"),
     contact = optional_text(contact, "contact"),
     digits = optional_choice(digits, "digits", c("rounded", "all")),
-    version = optional_choice(version, "version", 2:3)
+    version = optional_choice(version, "version", 2:3),
+    reruns = reruns
   )
   request <- list(
     definition = without_nulls(definition),
@@ -83,6 +84,7 @@ new_plan <- function(said) {
     id = said$id,
     version = said[["version"]] %||% NA_integer_, # an older command says neither of these
     digits = said[["digits"]] %||% "all",
+    reruns = said[["reruns"]] %||% 0L,
     disclosure = said$disclosure,
     subset = said$subset,
     variables = simplified(said$variables),
@@ -115,6 +117,7 @@ print.sitefit_plan <- function(x, ...) {
     x$title,
     paste0(kind, substr(x$id, 1, 12), ", with ", x$disclosure, " disclosure"),
     if (identical(x$digits, "rounded")) "Results are rounded" else "Results have every digit",
+    if (isTRUE(x$reruns > 0)) paste("Interim runs: up to", x$reruns),
     if (nzchar(x$subset)) paste("Cohort:", x$subset)
   )))
   analyses <- x$analyses

@@ -9,7 +9,7 @@ new_results <- function(said) {
   structure(
     results,
     class = "sitefit_results", title = said$title, errors = lapply(said$errors, as_error),
-    saved = list(saved = said$saved)
+    notes = as_texts(said[["notes"]]), saved = list(saved = said$saved)
   )
 }
 
@@ -48,16 +48,27 @@ sitefit_errors <- function(results) {
 `$.sitefit_results` <- function(x, name) x[[name]]
 
 print.sitefit_results <- function(x, ...) {
-  writeLines(encodeString(attr(x, "title")))
+  writeLines(encodeString(c(attr(x, "title"), sprintf("Note: %s", attr(x, "notes")))))
   parts <- lapply(x, parts_of)
   methods <- vapply(parts, `[[`, "", "method")
   rows <- vapply(parts, function(each) each$values[["n"]], 0)
   warned <- ifelse(lengths(lapply(parts, `[[`, "warnings")) > 0, ", with warnings", "")
   print_list("Results", names(x), paste0(
-    format(methods), "  ", format(rows, big.mark = ",", scientific = FALSE), " rows", warned
+    format(methods), "  ", format(rows, big.mark = ",", scientific = FALSE), " rows",
+    vapply(parts, function(each) snapshots_text(each$values), ""), warned
   ))
   print_errors(sitefit_errors(x))
   invisible(x)
+}
+
+# As in ", interim, snapshots of 2027-01-31 to 2027-02-02".
+snapshots_text <- function(values) {
+  dates <- unlist(values[["snapshot_dates"]])
+  words <- c(
+    if (isTRUE(values[["interim"]])) "interim", if (isTRUE(values[["final"]])) "final",
+    if (length(dates) > 0) paste("snapshots of", paste(unique(range(dates)), collapse = " to "))
+  )
+  paste(c("", words), collapse = ", ")
 }
 
 print_errors <- function(errors) {
@@ -67,11 +78,13 @@ print_errors <- function(errors) {
 summary.sitefit_results <- function(object, ...) {
   structure(
     lapply(object, summary, ...),
-    class = "summary.sitefit_results", errors = sitefit_errors(object)
+    class = "summary.sitefit_results", errors = sitefit_errors(object),
+    notes = attr(object, "notes")
   )
 }
 
 print.summary.sitefit_results <- function(x, ...) {
+  writeLines(encodeString(sprintf("Note: %s", attr(x, "notes"))))
   for (each in x) {
     print(each, ...)
     cat("\n")

@@ -40,14 +40,30 @@ sitefit_check <- function(plan, only = NULL, timeout = NULL, progress = NULL) {
   )
 }
 
-sitefit_run <- function(plan, only = NULL, timeout = NULL, progress = NULL) {
-  said <- ask_sites("run", plan, list(only = texts(only), timeout = timeout), progress)
+sitefit_run <- function(plan, only = NULL, timeout = NULL, progress = NULL, final = FALSE) {
+  request <- list(only = texts(only), timeout = timeout, final = true_or_null(final, "final"))
+  said <- ask_sites("run", plan, request, progress, request_version = if (final) 2L else 1L)
   with_warnings(new_results(said))
 }
 
-ask_sites <- function(call, plan, request = list(), progress = FALSE) {
+sitefit_kept_results <- function(plan, latest = FALSE) {
+  request <- list(latest = true_or_null(latest, "latest"))
+  results <- new_results(ask_sites("keptresults", plan, request, request_version = 2L))
+  for (note in attr(results, "notes")) message(note)
+  with_warnings(results)
+}
+
+# A choice that is off is not sent, since an older command would not know it.
+true_or_null <- function(value, name) {
+  if (!isTRUE(value) && !isFALSE(value)) {
+    wrong_argument(paste0("`", name, "` is not TRUE or FALSE."), "Give one of the two.")
+  }
+  if (value) TRUE
+}
+
+ask_sites <- function(call, plan, request = list(), progress = FALSE, request_version = 1L) {
   request <- c(list(plan = plan_text(plan)), request)
-  ask(call, request, local_home(plan), shows_progress(progress))
+  ask(call, request, local_home(plan), shows_progress(progress), request_version)
 }
 
 new_standings <- function(said) {

@@ -59,7 +59,7 @@ glance_places <- list(
   statistic.sc = c("tests", "score", "statistic"), p.value.sc = c("tests", "score", "p"),
   statistic.wald = c("tests", "Wald", "statistic"), p.value.wald = c("tests", "Wald", "p"),
   statistic.logrank = c("logrank", "statistic"), p.value.logrank = c("logrank", "p"),
-  converged = "converged"
+  converged = "converged", interim = "interim", final = "final"
 )
 
 glance.sitefit_result <- function(x, ...) {

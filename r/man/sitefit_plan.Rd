@@ -9,7 +9,8 @@ once.
 \usage{
 sitefit_plan(title, analyses, data = NULL, variables = NULL, subset = NULL,
              disclosure = "site", patient = NULL, description = NULL,
-             contact = NULL, amends = NULL, digits = NULL, version = NULL)
+             contact = NULL, amends = NULL, digits = NULL, version = NULL,
+             reruns = NULL)
 
 sitefit_analysis(method, formula = NULL, ..., subset = NULL, weights = NULL,
                  by = NULL)
@@ -32,12 +33,14 @@ sitefit_analysis(method, formula = NULL, ..., subset = NULL, weights = NULL,
 \item{patient}{The name of the variable that tells patients apart, if one may have several rows.}
 \item{description, contact}{Your purpose, and how a steward can reach you.}
 \item{amends}{The approved plan that this one revises. It takes over that plan's sites, and their
-  stewards see only what has changed. It keeps that plan's \code{version} and \code{digits}, unless
-  you give them.}
+  stewards see only what has changed. It keeps that plan's \code{version}, \code{digits} and
+  \code{reruns}, unless you give them.}
 \item{digits}{\code{"rounded"}, the default, has the sites round the results to what a paper prints.
   \code{"all"} asks for every digit and the covariance matrices. Stewards are warned of that, more
   analyses are refused, and some sites refuse the whole plan.}
 \item{version}{The plan's format, which is 3 by default. A plan of version 2 always has every digit.}
+\item{reruns}{How many interim runs on refreshed rows a rounded plan asks for, such as 12 for a year
+  of monthly ones. They need no further act by a steward. See \code{final} in \code{\link{sitefit_run}}.}
 \item{method}{One of those that \code{sitefit_command("methods")} lists, such as \code{"cox"},
   \code{"glm"}, \code{"table"} or \code{"survival-curve"}.}
 \item{formula}{A formula, or its text.}

@@ -5,6 +5,7 @@
 \alias{sitefit_propose}
 \alias{sitefit_status}
 \alias{sitefit_check}
+\alias{sitefit_kept_results}
 \alias{sitefit_errors}
 \title{Run a plan at the hospitals}
 \description{
@@ -21,7 +22,9 @@ sitefit_status(plan)
 
 sitefit_check(plan, only = NULL, timeout = NULL, progress = NULL)
 
-sitefit_run(plan, only = NULL, timeout = NULL, progress = NULL)
+sitefit_run(plan, only = NULL, timeout = NULL, progress = NULL, final = FALSE)
+
+sitefit_kept_results(plan, latest = FALSE)
 
 sitefit_errors(results)
 }
@@ -37,6 +40,9 @@ are waited for however slow they are.}
 \item{progress}{Whether to show progress. Each analysis gets a line when it ends. In an interactive
 session or a terminal, a further line is updated in place. It says which analyses are fitting,
 screening or waiting.}
+\item{final}{For a plan with \code{reruns}, whether this is its final run, whose results are rounded as
+finely as the first run's. The sites grant that once. Any other run on refreshed rows is an interim one.}
+\item{latest}{Whether a later interim result takes the place of a final one.}
 \item{results}{What \code{sitefit_run} or \code{\link{sitefit_dry_run}} returned.}
 }
 \details{
@@ -50,6 +56,12 @@ fingerprint with its site. Then keep it with \code{\link{sitefit_write}}.
 
 \code{sitefit_check} applies the disclosure rules at the sites, and releases no result. Use it before
 \code{sitefit_run}, because a result that has left counts against all later ones for good.
+
+The results of every run and follow-up are kept in \env{SITEFIT_HOME}. \code{sitefit_kept_results} gives
+the newest of each analysis, and asks no site. Results from before an amendment count too, unless it
+changed or dropped their analysis. If they do not all rest on the same snapshots, a message says so, and
+so does each table of their \link[=sitefit_report]{report}. Local sites' results are kept apart, and only
+until those sites are closed.
 }
 \value{
 \code{sitefit_init} returns a list with the path of your \code{card} and its \code{fingerprint}.
@@ -63,7 +75,7 @@ is \code{"error"} and the note says why. In the last 14 days of an approval the 
 \code{sitefit_check} returns a data frame that says whether each \code{analysis} \code{passes}, and if
 not, the rule's \code{code}, the \code{cause} and the \code{next_step}.
 
-\code{sitefit_run} returns a list with a \link[=sitefit_result]{result} for each analysis that finished.
+\code{sitefit_run} and \code{sitefit_kept_results} return a list with a \link[=sitefit_result]{result} for each analysis that finished.
 One that is refused or fails stops no other. It gives a warning, and asking for it by name raises its
 \link[=sitefit_error]{error}. \code{sitefit_errors} lists those errors by name. \code{summary} and
 \code{glance} work on the whole list too, and \code{tidy} stacks its models' coefficients. A single study's file gives one result.

@@ -13,7 +13,7 @@ sitefit_write(x, path)
 
 sitefit_read(path)
 
-sitefit_report(x, path, labels = NULL)
+sitefit_report(x, path, labels = NULL, only = NULL, with_refused = FALSE)
 }
 \arguments{
 \item{x}{A plan's results or one result. \code{sitefit_write} also takes a plan.}
@@ -21,6 +21,9 @@ sitefit_report(x, path, labels = NULL)
   \file{.xlsx}; or it is a folder, for all three and the figures.}
 \item{labels}{Other words for the variables and analyses. It is the path of a TOML file, or a list
   such as \code{list(variables = list(age = "Age at surgery"))}.}
+\item{only}{The names of the analyses to report. By default all are.}
+\item{with_refused}{Whether the report lists the analyses that have no result, with the reasons. By
+  default they are left out, and a message names them.}
 }
 \value{
 \code{sitefit_read} returns the plan, the results or the result. \code{sitefit_write} returns

@@ -90,6 +90,9 @@ def run(
     report: ReportTo = None,
     timeout: Timeout = ROUND_SECONDS,
     only: Only = None,
+    final: Annotated[
+        bool, typer.Option("--final", help="Make this the final run of a plan with reruns.")
+    ] = False,
 ) -> None:
     """Fit an approved study across its sites.
 
@@ -99,13 +102,15 @@ def run(
 
     check_outputs([save, report], inputs=[study])
     result = sitefit.run(
-        sitefit.Study.load(study), progress=True, timeout=timeout, only=_names(only)
+        sitefit.Study.load(study), progress=True, timeout=timeout, only=_names(only), final=final
     )
     _deliver(result, as_json, save, report)
 
 
 def report(
-    results: Annotated[Path, typer.Argument(help="A file that --save wrote.")],
+    results: Annotated[
+        Path, typer.Argument(help="A plan, for all its kept results; or a file that --save wrote.")
+    ],
     out: Annotated[
         Path,
         typer.Option(help="A .html, .docx or .xlsx file; or a folder, for all and the figures."),
@@ -113,17 +118,41 @@ def report(
     labels: Annotated[
         Path | None, typer.Option(help="A TOML file with other words for variables and analyses.")
     ] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Report just this analysis.")
+    ] = None,
+    with_refused: Annotated[
+        bool, typer.Option("--with-refused", help="List the analyses that have no result too.")
+    ] = False,
+    latest: Annotated[
+        bool, typer.Option("--latest", help="Use a later interim result in place of a final one.")
+    ] = False,
+    save: Annotated[
+        Path | None, typer.Option(help="Also save the reported results as one JSON file.")
+    ] = None,
 ) -> None:
-    """Write saved results as a manuscript's methods, tables and figures. No site is asked.
+    """Write results as a manuscript's methods, tables and figures. No site is asked.
 
-    Example: sitefit report results.json --out paper --labels labels.toml
+    Example: sitefit report plan.toml --out paper --labels labels.toml
     """
-    from sitefit import _files, _reported, _results
+    from sitefit import _files, _reported, _results, _study
+    from sitefit_protocol.encoding import to_json
 
-    loaded = _results.parse_either(_files.read(results), results)
-    if _reported.is_one_file(out):
-        check_outputs([out], inputs=[results, *filter(None, [labels])])
-    print(*loaded._report_to(out, labels), sep="\n")
+    loaded: Result | Results
+    if not _results.are_results(raw := _files.read(results), results):
+        loaded = _results.Results.kept(_study.Study._parse(raw), latest=latest)
+    elif latest:
+        raise SetupError(
+            "--latest chooses among a plan's kept results, and this is a file of results.",
+            "Give the plan's file, or leave --latest out.",
+        )
+    else:
+        loaded = _results.parse_either(raw, results)
+    outputs = [out if _reported.is_one_file(out) else None, save]
+    check_outputs(outputs, inputs=[results, *filter(None, [labels])])
+    print(*loaded._report_to(out, labels, _names(only), with_refused), sep="\n")
+    if save:
+        _files.write(save, to_json(loaded._with_only(_names(only))))
     if not loaded._saved.is_signed:
         print(_NOT_SIGNED, file=sys.stderr)
 

@@ -10,7 +10,7 @@ import jinja2
 
 from sitefit._curves.plot import CurvePlot, plots_of
 from sitefit._legend import legend
-from sitefit._shown import shown_outcome
+from sitefit._shown import shown_outcome, shown_result
 from sitefit_protocol.advice import COMMAND_LINE, Wording
 from sitefit_protocol.outcome import Chart
 from sitefit_protocol.study import StudySpec
@@ -30,6 +30,7 @@ def environment(*packages: str, wording: Wording = COMMAND_LINE) -> jinja2.Envir
         "plots_of": plots_of,
         "rows_text": rows_text,
         "shown": shown_outcome,
+        "shown_result": shown_result,
         "study_text": study_text,
     }
     return made

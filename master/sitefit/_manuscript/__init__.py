@@ -8,6 +8,7 @@ estimates, model_words
 flow, baseline, curves, models, subgroups, risks, others
                   each makes the tables or figures of one kind of analysis, and their methods
 rounding          the paragraph on how the sites rounded the results
+data_cuts         which snapshots each result rests on, and which are interim
 assembly          puts those in order as a `document`
 figures, page, word, excel, files
                   write that out

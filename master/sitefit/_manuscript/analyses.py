@@ -1,7 +1,7 @@
 """A finished analysis, with what its study says of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -10,6 +10,7 @@ from sitefit._manuscript import numbers
 from sitefit._manuscript.labels import Labels
 from sitefit._manuscript.restrictions import Restriction, own_conditions, restriction_of
 from sitefit._shown.precision import bounds_of_test, step_at
+from sitefit._shown.snapshots import Snapshots
 from sitefit_methods.declaring import Formula
 from sitefit_methods.method import Method
 from sitefit_methods.registry import method_for, wording_of
@@ -26,6 +27,7 @@ class Analysis:
     outcome: Outcome
     labels: Labels
     follow_up_times: frozenset[str] = frozenset()  # the study's variables that end a follow-up
+    snapshots: Snapshots = field(default_factory=Snapshots)
 
     @property
     def name(self) -> str:
@@ -95,6 +97,10 @@ class Analysis:
     def events_text(self) -> str:
         """A total of counts, such as of admissions, is rounded, and then reads "about 1,240"."""
         return numbers.count(self.events, step_at(self.values, "n_events"))
+
+    def count(self, key: str) -> str:
+        """The count under that key of its values. An interim one reads "about 35"."""
+        return numbers.count(self.values[key], step_at(self.values, key))
 
     def p_phrase(self, *path: str) -> str:
         """For the test at that path of its values, as in "p = 0.03". Empty if it has no result."""

@@ -15,6 +15,7 @@ from sitefit._manuscript import (
     variables,
 )
 from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.data_cuts import DataCuts
 from sitefit._manuscript.document import Document, Paragraph, Part, Row, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.flow import flow
@@ -22,10 +23,12 @@ from sitefit._manuscript.labels import Given, Labels
 from sitefit._manuscript.restrictions import follow_up_times
 from sitefit._saved import Finished, Saved, SavedResults, Stopped
 from sitefit._shown import shown_outcome
+from sitefit._shown.snapshots import Snapshots
 from sitefit_methods.registry import wording_of
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Outcome
-from sitefit_protocol.study import StudySpec
+from sitefit_protocol.saved_results import plan_behind
+from sitefit_protocol.study import StudySpec, Task
 from sitefit_protocol.text import time_text
 from sitefit_web.rendering import json_text
 
@@ -35,34 +38,42 @@ _LOCAL = "Every site in this run had an address on the investigator's own machin
 _Each = dict[str, Saved | Finished | Stopped]
 
 
-def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
+def assemble(saved: Saved | SavedResults, given: Given = None, *, with_refused: bool = False) -> Document:
     study = saved.spec
     each: _Each = {saved.task.name: saved} if isinstance(saved, Saved) else {**saved.analyses}
-    outcomes = {
-        name: shown_outcome(found.outcome, study.task(name))
-        for name, found in each.items()
-        if not isinstance(found, Stopped)
-    }
-    labels = Labels(study, given, _yes_no(study, outcomes))
+    finished = {name: found for name, found in each.items() if not isinstance(found, Stopped)}
+    left_out = [] if with_refused else [name for name in each if name not in finished]
+    each = {name: found for name, found in each.items() if name not in left_out}
+    plans = {name: plan_behind(saved, name) for name in each}
+    tasks = {name: plan.task(name) for name, plan in plans.items()}
+    outcomes = {name: shown_outcome(found.outcome, tasks[name]) for name, found in finished.items()}
+    labels = Labels(study, given, _yes_no(tasks, outcomes))
     times = follow_up_times(study)
-    analyses = {name: Analysis(study.task(name), o, labels, times) for name, o in outcomes.items()}
+    analyses = {
+        name: Analysis(tasks[name], outcomes[name], labels, times, Snapshots.of(plans[name], found))
+        for name, found in finished.items()
+    }
+    cuts = DataCuts(analyses, {name: found.finished_at for name, found in finished.items()})
 
     parts = _parts(list(analyses.values()), is_lone=isinstance(saved, Saved))
     places = _number(parts)
+    for part in parts:
+        cuts.mark(part)
     is_local = all(urlsplit(site.url).hostname in _LOOPBACK for site in study.sites)
     return Document(
         title=study.title,
         description=study.description,
-        notices=[_LOCAL] * is_local,
-        flow=flow(study, {name: analyses.get(name) for name in each}, places, labels),
+        notices=[*cuts.notices(), *[_LOCAL] * is_local],
+        flow=flow(study, {name: analyses.get(name) for name in each}, places, labels, cuts),
         variables=variables.table(study, analyses.values(), labels),
         methods=[
             _general(study, saved.sitefit_version, parts),
+            *cuts.methods(),
             *rounding.paragraphs(analyses.values()),
             *_methods(parts),
         ],
         findings=[
-            Paragraph(f"{lead} ({part.exhibits[0].name})", text)
+            Paragraph(f"{lead} ({part.exhibits[0].name}{cuts.tag(part.analyses, '; {}')})", text)
             for part in parts
             for lead, text in part.findings
         ],
@@ -78,10 +89,11 @@ def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
             for name, e in each.items()
             if isinstance(e, Stopped)
         ],
-        definitions=_definitions(study, each),
-        record=_record(saved, each, labels),
+        left_out=left_out,
+        definitions=_definitions(tasks),
+        record=_record(saved, each, labels, len(left_out)),
         is_rounded=study.is_rounded,
-        released=[(name, grid) for name, o in outcomes.items() for grid in o.tables.values()],
+        released=[(name + cuts.tag([name], ' ({})'), grid) for name, o in outcomes.items() for grid in o.tables.values()],
         why_missing=[
             Paragraph(name, reason.replace("`", ""))
             for name, outcome in outcomes.items()
@@ -90,11 +102,11 @@ def assemble(saved: Saved | SavedResults, given: Given = None) -> Document:
     )
 
 
-def _yes_no(study: StudySpec, outcomes: dict[str, Outcome]) -> dict[str, bool]:
+def _yes_no(tasks: dict[str, Task], outcomes: dict[str, Outcome]) -> dict[str, bool]:
     """A table of the whole cohort tells which numbers are only 0 and 1, and any which are not."""
     found: dict[str, bool] = {}
     for name, outcome in outcomes.items():
-        task = study.task(name)
+        task = tasks[name]
         if wording_of(task.method).report != "baseline table":
             continue
         for label in outcome.values["groups"][0]["variables"]:
@@ -178,9 +190,9 @@ def _general(study: StudySpec, version: str, parts: list[Part]) -> Paragraph:
     return Paragraph("", text)
 
 
-def _definitions(study: StudySpec, each: _Each) -> Table:
+def _definitions(tasks: dict[str, Task]) -> Table:
     rows = []
-    for name, task in ((name, study.task(name)) for name in each):
+    for name, task in tasks.items():
         options = [f"{key} = {json_text(value)}" for key, value in task.options.items()]
         lines = [task.formula, *(f"where {text}" for text in task.filters), ", ".join(options)]
         follow_up = " (follow-up, not in the approved plan)" * task.is_follow_up
@@ -188,15 +200,20 @@ def _definitions(study: StudySpec, each: _Each) -> Table:
     return Table("What was run", ["Analysis", "Method", "Definition"], rows)
 
 
-def _record(saved: Saved | SavedResults, each: _Each, labels: Labels) -> list[Paragraph]:
+def _record(saved: Saved | SavedResults, each: _Each, labels: Labels, left_out: int) -> list[Paragraph]:
     study = saved.spec
     master = study.master
     finished = {name: e for name, e in each.items() if not isinstance(e, Stopped)}
-    revisions = {study.task(name).method: e.method_revision for name, e in finished.items()}
-    methods = "".join(f"; {name}, revision {revision}" for name, revision in revisions.items())
+    revisions = dict.fromkeys((study.task(n).method, e.method_revision) for n, e in finished.items())
+    methods = "".join(f"; {name}, revision {revision}" for name, revision in revisions)
+    plan_ids = {name: plan_behind(saved, name).id for name in finished}
     found = {
         "Plan id" if study.is_plan else "Study id": saved.study_id,
         "Amends": study.amends,
+        "Run before an amendment": "; ".join(
+            f"{name}, under {plan_id[:12]}" for name, plan_id in plan_ids.items() if plan_id != study.id
+        ),
+        "Analyses with no result": f"{left_out}, left out of this report" * bool(left_out),
         "Run": saved.run if isinstance(saved, Saved) else "",
         "Sites": ", ".join(site.name for site in study.sites),
         "Words for levels": "; ".join(labels.codings()),

@@ -117,7 +117,8 @@ class Document:
     findings: list[Paragraph]
     exhibits: list[Table | Figure]
     warnings: list[Paragraph]
-    stopped: list[Paragraph]
+    stopped: list[Paragraph]  # the analyses that have no result, if they were asked for
+    left_out: list[str]  # or else their names, which the report does not print
     definitions: Table
     record: list[Paragraph]
     is_rounded: bool  # by the sites, before they released it

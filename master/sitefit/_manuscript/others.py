@@ -6,7 +6,7 @@ from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
 from sitefit._manuscript.labels import capitalised
-from sitefit._shown.captions import IS_ROUNDED
+from sitefit._shown.captions import IS_INTERIM, IS_ROUNDED
 from sitefit_methods.reporting import HOW_ROUNDED
 from sitefit_protocol.outcome import Cell, Chart
 
@@ -17,7 +17,7 @@ _MOST_COLUMNS = 6  # beside each other on a page
 def part(analysis: Analysis) -> Part:
     outcome, words = analysis.outcome, column_words(analysis)
     # The report has one paragraph on the rounding of all its analyses.
-    headline = [line for line in outcome.headline if line != IS_ROUNDED]
+    headline = [line for line in outcome.headline if line not in (IS_ROUNDED, IS_INTERIM)]
     methods = outcome.methods_text.replace(f" {HOW_ROUNDED}", "")
     exhibits: list[Table | Figure] = []
     for number, grid in enumerate(outcome.tables.values()):

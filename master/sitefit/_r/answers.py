@@ -19,8 +19,9 @@ from sitefit._r import requests as asks
 from sitefit._r import views
 from sitefit._r.variables import from_example
 from sitefit._r.words import in_r
+from sitefit._reported import notes_for_author
 from sitefit._result import Result
-from sitefit._results import Results, parse_either
+from sitefit._results import Results, are_results, parse_either
 from sitefit._run import run_reporting
 from sitefit._study import Study
 from sitefit_methods.formula.syntax import parse_expression, parse_formula
@@ -69,9 +70,11 @@ class Answers:
             case asks.Check(plan=text, timeout=timeout, only=only):
                 screening = _plans.screen(_plan(text), Master.load(), timeout, only, self._report)
                 return views.errors_view(wait_for(screening))
-            case asks.Run(plan=text, timeout=timeout, only=only):
-                running = run_reporting(_plan(text), self._report, timeout, only)
+            case asks.Run(plan=text, timeout=timeout, only=only, final=final):
+                running = run_reporting(_plan(text), self._report, timeout, only, final=final)
                 return views.results_view(wait_for(running))
+            case asks.KeptResults(plan=text, latest=latest):
+                return views.results_view(Results.kept(_plan(text), latest=latest))
             case asks.FollowUp():
                 plan, name = _with_follow_up(request)
                 found = wait_for(run_reporting(plan, self._report, request.timeout, [name]))
@@ -89,8 +92,8 @@ class Answers:
                     return views.results_view(wait_for(lab._run(self._report, only)))
             case asks.WriteResults(path=path):
                 return _results(request).save(path)
-            case asks.Report(path=path, labels=labels):
-                return list(map(str, _results(request)._report_to(Path(path), labels)))
+            case asks.Report():
+                return self._write_report(request)
             case asks.Predict():
                 return _predictions(request)
         raise AssertionError(type(request))
@@ -107,6 +110,13 @@ class Answers:
             self._send("progress", in_r(line))
         if plan.states and event.kind not in ("answered", "stopped"):
             self._send("round", plan.in_one_line(_STATES_WIDTH))
+
+    def _write_report(self, request: asks.Report) -> list[str]:
+        results, only, with_refused = _results(request), request.only, request.with_refused
+        paths = results._report_to(Path(request.path), request.labels, only, with_refused)
+        for note in notes_for_author(results._with_only(only), with_refused):
+            self._send("note", in_r(note))
+        return list(map(str, paths))
 
     def _new_plan(self, request: asks.Plan) -> Study:
         earlier = None if request.amends is None else _plan(request.amends)._spec
@@ -170,7 +180,7 @@ def _plan(text: str) -> Study:
 
 
 def _with_version(request: asks.Plan, earlier: StudySpec | None) -> dict[str, Any]:
-    """The plan's definition. An amendment keeps the version and the digits that it does not give.
+    """The plan's definition. An amendment keeps the version, digits and reruns unless given.
 
     The R package of release 9030c99 cannot ask for every digit, so its plans stay of version 2.
     """
@@ -180,6 +190,8 @@ def _with_version(request: asks.Plan, earlier: StudySpec | None) -> dict[str, An
         del definition["digits"]  # version 2 has every digit, and no key to say so
     if definition["version"] == 3 and earlier:
         definition.setdefault("digits", earlier.digits)
+        if definition["digits"] == "rounded":
+            definition.setdefault("reruns", earlier.reruns)
     return definition
 
 
@@ -189,9 +201,7 @@ def _results(request: asks.OfResults) -> Result | Results:
 
 
 def _read(path: str) -> dict[str, Any]:
-    """Results are JSON, and no TOML starts with a brace."""
-    start = _files.read(path, 100).translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
-    if start.startswith(b"{") or path.lower().endswith(".json"):
+    if are_results(_files.read(path, 100), path):
         return views.results_view(parse_either(_files.read(path), path))
     return views.plan_view(Study.load(path), decode_text(_files.read(path)))
 

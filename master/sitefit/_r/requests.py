@@ -85,7 +85,11 @@ class Check(_AtSites, frozen=True, kw_only=True):
 
 
 class Run(_AtSites, frozen=True, kw_only=True):
-    pass
+    final: bool = False
+
+
+class KeptResults(_OfPlan, frozen=True, kw_only=True):
+    latest: bool = False
 
 
 class FollowUp(_OfPlan, frozen=True, kw_only=True):
@@ -135,6 +139,8 @@ class WriteResults(OfResults, frozen=True, kw_only=True):
 class Report(OfResults, frozen=True, kw_only=True):
     path: str
     labels: dict[str, Any] | str | None = None
+    only: list[str] | None = None
+    with_refused: bool = False
 
 
 class Predict(OfResults, frozen=True, kw_only=True):
@@ -153,6 +159,7 @@ Request: TypeAlias = (
     | Status
     | Check
     | Run
+    | KeptResults
     | FollowUp
     | Count
     | StartPlan

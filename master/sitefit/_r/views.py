@@ -12,6 +12,7 @@ from sitefit._legend import legend_lines
 from sitefit._r.words import error_view, in_r
 from sitefit._result import Result
 from sitefit._results import Results
+from sitefit._shown.snapshots import notes_on
 from sitefit._standing import Standing
 from sitefit._study import Study
 from sitefit_methods.registry import wording_of
@@ -33,6 +34,7 @@ def plan_view(plan: Study, earlier_text: str = "") -> dict[str, Any]:
         "title": spec.title,
         "version": spec.version,
         "digits": "rounded" if spec.is_rounded else "all",
+        "reruns": spec.reruns,
         "disclosure": spec.disclosure,
         "subset": spec.where,
         "variables": msgspec.to_builtins(spec.variables),
@@ -89,6 +91,7 @@ def results_view(found: Result | Results) -> dict[str, Any]:
         "title": found._saved.study["title"],
         "results": {name: _result_view(each) for name, each in found.items()},
         "errors": errors_view(found.errors),
+        "notes": list(map(in_r, notes_on(found._saved))),
     }
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+from msgspec import UNSET
+
 from sitefit._progress import Event
 from sitefit._rounds.attempt import Attempt
 from sitefit._rounds.sealed import Concluded, carried_on, request_with
@@ -25,6 +27,7 @@ async def conclude_all(
     on_end: Callable[[str, Concluded | SitefitError], None],
     *,
     screen_only: bool,
+    is_final: bool = False,
 ) -> None:
     """Calls `on_end` for each analysis as soon as it has ended. A follow-up must be the only one.
 
@@ -33,7 +36,7 @@ async def conclude_all(
     """
     spec = plan._spec
     follow_up = spec.follow_ups.get(names[0])
-    request = PlanRequest(analyses=tuple(names), follow_up=follow_up, screen_only=screen_only)
+    request = PlanRequest(analyses=tuple(names), follow_up=follow_up, screen_only=screen_only, is_final=is_final or UNSET)
     offers = {name: offer_of(describe(plan._methods[name])) for name in names}
     await _carry(request, PlanTranscript(spec, attempt.id, request, offers), attempt, on_end)
 

@@ -9,18 +9,28 @@ derived   the statistics that R gives, and that follow from the released ones
 reasons   why each remaining statistic has no value
 captions  what a reader must be told, so as not to misread a number
 precision how far the sites' rounding could have moved a number
+snapshots which rows it rests on, and whether it is interim or final
 """
 
 from msgspec.structs import replace
 
+from sitefit._saved import Saved
 from sitefit._shown import captions, derived, reasons
+from sitefit._shown.snapshots import Snapshots
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 
+def shown_result(saved: Saved) -> Outcome:
+    """Its `shown_outcome`, with the dates of the sites' snapshots."""
+    outcome, snapshots = shown_outcome(saved.outcome, saved.task), Snapshots.of(saved.spec, saved)
+    headline = [*outcome.headline, *snapshots.headline]
+    return replace(outcome, values=outcome.values | snapshots.values, headline=headline)
+
+
 def shown_outcome(outcome: Outcome, task: Task) -> Outcome:
     outcome = captions.with_captions(derived.with_derived(outcome, task), task)
-    outcome = captions.with_rounding_told(outcome, task)
+    outcome = captions.with_interim_told(captions.with_rounding_told(outcome, task))
     found = reasons.reasons_for(outcome, task)
     if not found:
         return outcome

@@ -19,6 +19,10 @@ PATIENTS_IN_SEVERAL_GROUPS = (
     "add up to more than the total."
 )
 IS_ROUNDED = "Rounded by the sites to protect patients. The fit itself was exact."
+IS_INTERIM = (
+    "Interim result. It is rounded twice as coarsely, and its counts, except for the rows used, "
+    "are rounded to multiples of 5."
+)
 _INFINITE_MAY_READ_ZERO = (
     "An estimate is rounded by its standard error, so one that may be infinite can be shown as 0, "
     "or as a ratio of 1. That does not mean no effect. Do not predict from this model."
@@ -30,6 +34,11 @@ def with_rounding_told(outcome: Outcome, task: Task) -> Outcome:
         return outcome
     warnings = outcome.warnings + [_INFINITE_MAY_READ_ZERO] * bool(outcome.values.get("diverging"))
     return replace(outcome, headline=[*outcome.headline, IS_ROUNDED], warnings=warnings)
+
+
+def with_interim_told(outcome: Outcome) -> Outcome:
+    is_interim = bool(outcome.values.get("interim"))
+    return replace(outcome, headline=[IS_INTERIM, *outcome.headline]) if is_interim else outcome
 
 
 def with_captions(outcome: Outcome, task: Task) -> Outcome:

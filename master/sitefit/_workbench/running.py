@@ -4,7 +4,7 @@ import asyncio
 from dataclasses import dataclass, field
 
 from sitefit._master import Master
-from sitefit._plans import chosen, fit_plan, screen
+from sitefit._plans import check_final, chosen, fit_plan, screen
 from sitefit._progress import Event, PlanProgress
 from sitefit._result import Result
 from sitefit._run import fit
@@ -35,8 +35,11 @@ class Running:
         only: list[str] | None = None,
         *,
         is_screening: bool = False,
+        is_final: bool = False,
     ) -> None:
         study = stored.study
+        check_final(study, is_final)
+        self._is_final = is_final
         self.sites, self.is_screening = study.sites, is_screening
         self.analyses = [
             name for name in chosen(study, only) if name in study._spec.analyses or not is_screening
@@ -69,7 +72,8 @@ class Running:
             if self.is_screening:
                 stored.keep_screening(await screen(study, master, report=note))
             elif study.analyses:
-                self.run = stored.keep(await fit_plan(study, master, note, only=self.analyses))
+                fitting = fit_plan(study, master, note, only=self.analyses, final=self._is_final)
+                self.run = stored.keep(await fitting)
             else:
                 self._keep_single(stored, await fit(study, master, note))
             self.is_done = True

@@ -1,4 +1,8 @@
-"""The workbench's studies, each in SITEFIT_HOME/studies/KEY: study.toml, record.json, results/."""
+"""The workbench's studies, each in SITEFIT_HOME/studies/KEY: study.toml and record.json.
+
+Their results are with those of the commands, in `_kept_runs`. Release 9030c99 wrote them to the
+study's own folder results/, which is still read.
+"""
 
 import secrets
 import time
@@ -13,9 +17,11 @@ from msgspec.structs import replace
 from sitefit import _files
 from sitefit._documents.rendering import study_text
 from sitefit._expiry import expiry_warning
+from sitefit._kept_runs import KeptRun, KeptRuns, read_runs, require_all_read
+from sitefit._paper import KeptEnding, Paper
 from sitefit._result import Result
 from sitefit._results import Results, as_stopped
-from sitefit._saved import Finished, Saved, SavedResults, Stopped
+from sitefit._saved import SavedResults, Stopped
 from sitefit._standing import Standing
 from sitefit._study import CARDS_MARK, Study
 from sitefit._workbench import comments, seen
@@ -23,7 +29,6 @@ from sitefit._workbench.builder.draft import Codes, definition
 from sitefit._workbench.seen import Seen
 from sitefit_protocol.encoding import Record, Versioned, decode_text, from_json, to_json
 from sitefit_protocol.errors import SitefitError
-from sitefit_protocol.saved_results import finished_in, parse_saved
 
 
 class Screening(Record, frozen=True, kw_only=True):
@@ -47,30 +52,11 @@ class _Record(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="workb
 
 
 @dataclass(frozen=True)
-class Run:
-    name: str  # in its address
-    at: float
-    saved: Saved | SavedResults
-
-    @property
-    def finished(self) -> list[Saved | Finished]:
-        return list(finished_in(self.saved).values())
-
-    @cached_property
-    def snapshots(self) -> str:
-        """The digest of the rows that its results rest on, or "" if the file does not say."""
-        for each in self.finished:
-            if each.signed_conclusion:
-                return each.signed_conclusion.open(self.saved.spec, each.run).conclusion.snapshots
-        return ""
-
-
-@dataclass(frozen=True)
 class Verdict:
     """The latest that is known of one analysis: from a run, or else from a screening."""
 
     stopped: Stopped | None
-    run: Run | None = None
+    result: KeptEnding | None = None  # which a later refusal does not take away
 
 
 class StoredStudy:
@@ -81,6 +67,7 @@ class StoredStudy:
         self.key = folder.name
         self.study = Study.load(folder / "study.toml")
         self._record = self._read_record()
+        self._kept = KeptRuns(folder.parent.parent)
 
     @property
     def created_at(self) -> float:
@@ -164,55 +151,55 @@ class StoredStudy:
 
     def keep(self, result: Result | Results) -> str:
         """Returns its name."""
-        name = result._saved.run if isinstance(result, Result) else secrets.token_hex(16)
-        _files.make_folder(self.folder / "results")
-        result.save(self.folder / "results" / f"{name}.json")
-        return name
+        return self._kept.keep(result._saved)
 
     def keep_screening(self, verdicts: Mapping[str, SitefitError | None]) -> None:
         said = {name: as_stopped(error) if error else None for name, error in verdicts.items()}
         self._change(screening=Screening(study_id=self.study.id, at=time.time(), verdicts=said))
 
-    def run(self, name: str) -> Run | None:
-        path = self.folder / "results" / f"{name}.json"
-        return _run(path) if path.is_file() else None
+    def run(self, name: str) -> KeptRun | None:
+        paths = (folder / f"{name}.json" for folder in self._folders_of_results)
+        return next((KeptRun.read(path) for path in paths if path.is_file()), None)
 
     @cached_property
-    def results(self) -> tuple[list[Run], list[str]]:
-        """Newest first; and what is wrong with each that cannot be read."""
-        found, problems = [], []
-        for path in self.folder.glob("results/*.json"):
-            try:
-                found.append(_run(path))
-            except SitefitError as error:
-                problems.append(f"{path}: {error}")
-        return sorted(found, key=lambda run: -run.at), problems
+    def results(self) -> tuple[list[KeptRun], list[str]]:
+        """Of all its revisions, newest first; and what is wrong with each that cannot be read."""
+        try:
+            return read_runs(self._folders_of_results)
+        except SitefitError as error:
+            return [], [str(error)]
+
+    @cached_property
+    def paper(self) -> Paper:
+        versions = self._kept.versions_of(self.study._spec) if self.results[0] else []
+        return Paper(self.study._spec, [e for e in self.results[0] if e.saved.study_id in versions])
+
+    def gathered(self, *, latest: bool) -> SavedResults:
+        require_all_read(self.results[1])
+        return self.paper.gathered(latest=latest)
 
     def verdict(self, name: str) -> Verdict | None:
         """Of an analysis as the plan now has it. A pass does not hide a result."""
-        spec, screening = self.study._spec, self._record.screening
-        if screening and (screening.study_id != spec.id or name not in screening.verdicts):
-            screening = None
-        for run in self._own_runs:
-            saved = run.saved
-            if isinstance(saved, Saved) or name not in saved.analyses:
-                continue
-            if name in spec.follow_ups and saved.spec.follow_ups[name] != spec.follow_ups[name]:
-                continue
-            found = saved.analyses[name]
-            stopped = found if isinstance(found, Stopped) else None
-            if screening and screening.at > run.at and (stopped or screening.verdicts[name]):
-                break
-            return Verdict(stopped, run)
-        return Verdict(screening.verdicts[name]) if screening else None
+        result, refusal = self.paper.result(name), self.paper.refusal(name)
+        screening, last = self._record.screening, refusal or result
+        is_screened = screening and screening.study_id == self.study.id and name in screening.verdicts
+        if screening and is_screened and (last is None or screening.at > last.at):
+            return Verdict(screening.verdicts[name], result)
+        if refusal and isinstance(refusal.found, Stopped):
+            return Verdict(refusal.found, result)
+        return Verdict(None, result) if result else None
 
-    def is_on_earlier_rows(self, run: Run) -> bool:
-        """Whether a later run has shown that a site's rows have changed since this one."""
-        latest = next((each.snapshots for each in self._own_runs if each.snapshots), "")
-        return run.snapshots not in ("", latest)
+    def is_on_earlier_rows(self, result: KeptEnding) -> bool:
+        """Whether a later run has shown that a site's snapshot has changed since this result."""
+        return result.snapshots.digest not in ("", self.paper.newest_snapshots)
 
     @property
-    def _own_runs(self) -> list[Run]:
+    def _folders_of_results(self) -> list[Path]:
+        ids = [*self._kept.versions_of(self.study._spec), *self._record.proposed]
+        return [*self._kept.folders_of(ids), self.folder / "results"]
+
+    @property
+    def _own_runs(self) -> list[KeptRun]:
         return [run for run in self.results[0] if run.saved.study_id == self.study.id]
 
     @property
@@ -282,12 +269,3 @@ def _renewed(before: Seen | None, now: Seen) -> Seen:
     if before is None or before.state != now.state or now.expires:
         return now
     return now if before.expires and before.expires <= time.time() else before
-
-
-def _run(path: Path) -> Run:
-    saved = parse_saved(_files.read(path), path)
-    if isinstance(saved, Saved):
-        return Run(path.stem, saved.finished_at, saved)
-    run = Run(path.stem, path.stat().st_mtime, saved)
-    at = max((each.finished_at for each in run.finished), default=run.at)
-    return Run(run.name, at, run.saved)

@@ -9,6 +9,7 @@ from aiohttp import BodyPartReader, web
 from markupsafe import Markup
 
 from sitefit._documents.rendering import environment
+from sitefit._shown.snapshots import Snapshots
 from sitefit._workbench import wording
 from sitefit_methods.registry import wording_of
 from sitefit_protocol import limits
@@ -25,6 +26,7 @@ _TEMPLATES.filters |= {
     "next_step": lambda error: _MESSAGE(wording.next_step(error)),
 }
 _TEMPLATES.globals["wording_of"] = wording_of
+_TEMPLATES.globals["snapshots_of"] = Snapshots.of
 
 
 async def form_of(request: web.Request) -> dict[str, str]:

@@ -1,11 +1,12 @@
-"""A plan's title, purpose, contact, cohort, disclosure, digits and patient."""
+"""A plan's title, purpose, contact, cohort, disclosure, digits, reruns and patient."""
 
 from msgspec.structs import replace
 
 from sitefit._workbench.builder import conditions, terms
 from sitefit._workbench.builder.draft import Draft
-from sitefit._workbench.builder.fields import Choices, Form, Problems, line, paragraph
+from sitefit._workbench.builder.fields import Choices, Form, Problems, line, number_in, paragraph
 from sitefit_methods.catalogue.count import RowCount
+from sitefit_protocol import limits
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.study import Analysis
 
@@ -17,7 +18,7 @@ _TEXTS = {  # the most characters, and what to say if there are none
 
 
 def fields(draft: Draft) -> dict[str, str]:
-    form = {key: draft.text(key) for key in (*_TEXTS, "patient")}
+    form = {key: draft.text(key) for key in (*_TEXTS, "patient", "reruns")}
     form["disclosure"] = draft.text("disclosure") or "site"
     form["digits"] = draft.digits
     return form | conditions.fields(draft, draft.text("where"))
@@ -54,4 +55,12 @@ def read(draft: Draft, form: Form) -> tuple[Draft, Problems]:
         problems["patient"] = "Choose a variable whose kind is an id."
     if (digits := form.get("digits", draft.digits)) not in ("rounded", "all"):
         problems["digits"] = "Choose one."
-    return draft.with_about(**about).with_digits(digits), problems
+    reruns = number_in(form.get("reruns", draft.text("reruns")).strip() or "0")
+    if not (isinstance(reruns, int) and 0 <= reruns <= limits.RERUNS):
+        problems["reruns"] = f"Give a whole number up to {limits.RERUNS}, or leave it empty."
+    elif reruns and digits == "all":
+        problems["reruns"] = "Reruns need rounded results. Choose those above, or leave this empty."
+    changed = draft.with_about(**about, reruns=reruns).with_digits(digits)
+    if not reruns:  # as in a plan's file, so that a plan that was left alone is not changed
+        del changed.about["reruns"]
+    return changed, problems

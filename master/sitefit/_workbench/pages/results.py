@@ -13,13 +13,13 @@ from sitefit._shown import shown_outcome
 from sitefit._workbench.builder.fields import ticked
 from sitefit._workbench.running import Running
 from sitefit._workbench.state import WORKBENCH, study_of
-from sitefit._workbench.stored_studies import Run
+from sitefit._kept_runs import KeptRun
 from sitefit._workbench.web_io import download, form_of, go_to, page
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
 
 _OFFICE = "application/vnd.openxmlformats-officedocument"
-_REPORTS = {
+REPORTS = {
     "html": ("report.html", "text/html"),
     "docx": ("report.docx", f"{_OFFICE}.wordprocessingml.document"),
     "xlsx": ("tables.xlsx", f"{_OFFICE}.spreadsheetml.sheet"),
@@ -32,7 +32,7 @@ async def start(request: web.Request) -> web.Response:
     only = ticked(form, "only") if form.get("choosing") else None
     if only == []:
         raise SetupError("No analysis is ticked.", "Go back, and tick those that should run.")
-    return _begin(request, only)
+    return _begin(request, only, is_final="final" in form)
 
 
 async def screen(request: web.Request) -> web.Response:
@@ -82,7 +82,7 @@ async def report(request: web.Request) -> web.Response:
     kind, found = request.match_info["format"], _run(request).saved
     with explaining_damage(found):
         content = await asyncio.to_thread(files.report, found, f".{kind}")
-    name, media_type = _REPORTS[kind]
+    name, media_type = REPORTS[kind]
     return download(name, content, media_type)
 
 
@@ -111,23 +111,23 @@ def _running(request: web.Request) -> Running | None:
 
 
 def _begin(
-    request: web.Request, only: list[str] | None, *, is_screening: bool = False
+    request: web.Request, only: list[str] | None, *, is_screening: bool = False, is_final: bool = False
 ) -> web.Response:
     workbench, stored, running = request.app[WORKBENCH], study_of(request), _running(request)
     if running is None or running.is_over:
-        running = Running(stored, workbench.master, only, is_screening=is_screening)
+        running = Running(stored, workbench.master, only, is_screening=is_screening, is_final=is_final)
         workbench.runs[stored.key] = running
     return go_to(f"/studies/{stored.key}/run")
 
 
-def _run(request: web.Request) -> Run:
+def _run(request: web.Request) -> KeptRun:
     run = study_of(request).run(request.match_info["run"])
     if run is None:
         raise web.HTTPNotFound
     return run
 
 
-def _one(request: web.Request, run: Run) -> Saved:
+def _one(request: web.Request, run: KeptRun) -> Saved:
     name = request.match_info.get("analysis", "")
     if isinstance(run.saved, Saved) and not name:
         return run.saved
