@@ -9,6 +9,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from msgspec import UNSET
 from msgspec.structs import replace
@@ -38,6 +39,10 @@ class KeptEnding:
     def at(self) -> float:
         return self.found.finished_at if isinstance(self.found, Finished) else self.run.at
 
+    @property
+    def values(self) -> dict[str, Any]:
+        return self.found.outcome.values if isinstance(self.found, Finished) else {}
+
     @cached_property
     def snapshots(self) -> Snapshots:
         found = self.found
@@ -63,12 +68,11 @@ class Paper:
         results = self._results(name, self.plan)
         final = next((each for each in results if each.snapshots.is_final), None)
         if final and not latest:
-            # What is left beside it are first runs of an amended plan, on other rows.
+            # A later run on the analysis's same rows gives the final numbers again, unmarked.
             results = [
                 each
                 for each in results
-                if each is final
-                or not (each.snapshots.is_interim or each.snapshots.digest == final.snapshots.digest)
+                if each is final or not (each.snapshots.is_interim or each.values == final.values)
             ]
         return results[0] if results else None
 
@@ -91,12 +95,14 @@ class Paper:
         analyses: dict[str, Finished | Stopped] = {}
         places: dict[KeptReceipt, int] = {}
         earlier_plans: dict[str, StudySpec] = {}
+        versions: set[str] = set()
         for name in self.names:
             chosen = self.result(name, latest=latest)
             if not (chosen and isinstance(chosen.found, Finished) and _is_signed_result(chosen)):
                 analyses[name] = self._why_no_result(name)
                 continue
             receipts = [chosen.run.saved.receipts[place] for place in chosen.found.receipts]
+            versions.add(chosen.run.saved.sitefit_version)
             is_earlier = chosen.plan.id != self.plan.id
             analyses[name] = replace(
                 chosen.found,
@@ -110,7 +116,7 @@ class Paper:
         return SavedResults(
             version=GATHERED_VERSION,
             study_id=self.plan.id,
-            sitefit_version=VERSION,
+            sitefit_version=" and ".join(sorted(versions)) or VERSION,
             study=self.plan.to_dict(),
             analyses=analyses,
             receipts=list(places),
@@ -172,7 +178,7 @@ class Paper:
                 note = "The latest run gave no result, so an earlier one is used."
                 names_by_note.setdefault(f"{note} {refusal.found.cause}", []).append(name)
             newest = self._results(name, self.plan)[0]
-            if newest is not chosen and newest.snapshots.digest != chosen.snapshots.digest:
+            if newest is not chosen and newest.snapshots.is_interim:
                 note = "The final result is used, although there is a later interim one."
                 names_by_note.setdefault(note, []).append(name)
         for name, endings in self._endings.items():

@@ -272,6 +272,15 @@ def test_a_purged_and_an_expired_approval_open(warm_host, stored):
         assert steward.study(expected["expired"]).expired_terms.source == "purged"
 
 
+@pytest.mark.parametrize("stored", ["format-13"], indirect=True)
+def test_kept_results_open(stored, monkeypatch):
+    monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))
+    kept = sitefit.Results.kept(sitefit.Study.load(stored / "kept.toml"))
+    assert kept.to_dict() == sitefit.Results.load(stored / "kept-results.json").to_dict()
+    assert kept["rows"].study_id != kept["model"].study_id and kept["model"].to_dict()["final"]
+    assert len(kept["rows"].to_dict()["snapshot_dates"]) == 1
+
+
 @pytest.mark.parametrize("number", [2, 9, 12])  # with profiles of formats 2, 3 and 4
 def test_an_earlier_profile_gets_no_lighter_rules_and_refuses_nothing_new(number):
     profile = load_profile("profile.toml", ROOT / f"tests/fixtures/format-{number}")

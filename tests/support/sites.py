@@ -67,9 +67,9 @@ def approved(parties, study, source="data", *, sealed=True, **terms):
     return study
 
 
-def run(parties, study, report=lambda event: None, timeout=30, only=None):
+def run(parties, study, report=lambda event: None, timeout=30, only=None, final=False):
     if study.analyses:
-        return wait_for(fit_plan(study, parties.master, report, timeout, only))
+        return wait_for(fit_plan(study, parties.master, report, timeout, only, final=final))
     return wait_for(fit(study, parties.master, report, timeout))
 
 

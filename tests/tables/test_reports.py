@@ -73,7 +73,7 @@ def titled(report, words):
 
 def test_it_opens_with_the_cohort_and_each_analysis(report):
     flow = {label: cells for label, *cells in rows_of(report.flow)}
-    assert flow["Cohort: Age > 20 years"][0] == "900" and flow["Few"][0] == "No result"
+    assert flow["Cohort: Age > 20 years"][0] == "900" and "Few" not in flow
     events = f"{ROWS.status[ROWS.marker.notna()].sum():,}"
     assert flow["Adjusted"][:3] == ["870", "30", events]
     assert flow["Older (Age > 60 years)"][0] == f"{(ROWS.age > 60).sum()}"

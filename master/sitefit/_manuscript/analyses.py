@@ -98,9 +98,13 @@ class Analysis:
         """A total of counts, such as of admissions, is rounded, and then reads "about 1,240"."""
         return numbers.count(self.events, step_at(self.values, "n_events"))
 
-    def count(self, key: str) -> str:
-        """The count under that key of its values. An interim one reads "about 35"."""
-        return numbers.count(self.values[key], step_at(self.values, key))
+    @property
+    def is_interim(self) -> bool:
+        return bool(self.values.get("interim"))
+
+    def group_count(self, count: int | None) -> str:
+        """Of some of its patients or events. An interim result's is rounded, as in "about 35"."""
+        return "about " * bool(self.is_interim and count) + numbers.count(count)
 
     def p_phrase(self, *path: str) -> str:
         """For the test at that path of its values, as in "p = 0.03". Empty if it has no result."""

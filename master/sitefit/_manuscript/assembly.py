@@ -73,9 +73,9 @@ def assemble(saved: Saved | SavedResults, given: Given = None, *, with_refused: 
             *_methods(parts),
         ],
         findings=[
-            Paragraph(f"{lead} ({part.exhibits[0].name}{cuts.tag(part.analyses, '; {}')})", text)
+            Paragraph(f"{lead} ({part.exhibits[0].name}{cuts.tag(name, '; {}')})", text)
             for part in parts
-            for lead, text in part.findings
+            for name, (lead, text) in part.findings
         ],
         exhibits=[each for part in parts for each in part.exhibits],
         warnings=[
@@ -93,7 +93,7 @@ def assemble(saved: Saved | SavedResults, given: Given = None, *, with_refused: 
         definitions=_definitions(tasks),
         record=_record(saved, each, labels, len(left_out)),
         is_rounded=study.is_rounded,
-        released=[(name + cuts.tag([name], ' ({})'), grid) for name, o in outcomes.items() for grid in o.tables.values()],
+        released=[(name + cuts.tag(name, ' ({})'), grid) for name, o in outcomes.items() for grid in o.tables.values()],
         why_missing=[
             Paragraph(name, reason.replace("`", ""))
             for name, outcome in outcomes.items()
@@ -129,8 +129,7 @@ def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
         elif section == "baseline table":
             parts.append(baseline.part(each))
         elif section == "curves":
-            parts.append(part := curves.part(each))
-            part.findings = [Paragraph(each.named(lead), text) for lead, text in part.findings]
+            parts.append(curves.part(each))
         elif further := risks.part(each):
             parts.append(further)
         elif not Model.each_of(each) and section != "patient flow":

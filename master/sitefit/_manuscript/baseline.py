@@ -68,13 +68,14 @@ def _title(analysis: Analysis, usual: str) -> str:
 
 def _size(analysis: Analysis, group: _Group) -> str:
     if not analysis.has_repeated_rows:
-        return f"N = {numbers.count(group['n'])}"
+        is_rounded = analysis.is_interim and group["n"] and group is not analysis.values["groups"][0]
+        return f"N {'≈' if is_rounded else '='} {numbers.count(group['n'])}"
     if group is analysis.values["groups"][0]:
         return analysis.size
-    rows = f"{numbers.count(group['n'])} rows"
+    rows = f"{analysis.group_count(group['n'])} rows"
     if "n_patients" not in group:  # the sites of an earlier release did not count them
         return rows
-    return f"{numbers.count(group['n_patients'])} patients ({rows})"
+    return f"{analysis.group_count(group['n_patients'])} patients ({rows})"
 
 
 def _caveats(analysis: Analysis, has_tests: bool) -> Iterator[str]:
@@ -114,12 +115,12 @@ def _rows(
 
 
 def _comparison(analysis: Analysis, label: str) -> list[str]:
-    """The cells for p and SMD. Those of counts are exact, and those of rounded means are not."""
+    """The cells for p and SMD. Those of rounded means lose the digits that are left in doubt."""
     p, smd = analysis.values["p"][label], analysis.values["smd"][label]
     means = [
         precision.GroupMean(e["n"], e["sd"], e["steps"]["mean"] or 0, e["steps"]["sd"] or 0)
         for e in compared_groups(analysis.values, label)
-        if e["steps"] and None not in (e["n"], e["sd"])
+        if "mean" in e["steps"] and None not in (e["n"], e["sd"])
     ]
     bounds = precision.bounds_of_equal_means(p, means) if means and p is not None else None
     if smd is None:
@@ -138,22 +139,32 @@ def _counted(analysis: Analysis, variable: Expression, groups: list[_Group]) -> 
         for group, each in zip(groups, every, strict=True)
     ]
 
+    if analysis.is_interim:  # its rounded counts need not add up to the group's size
+        recorded = [_total(each["counts"], n) for each, n in zip(every, recorded, strict=True)]
+
     def text(count: int | None, of: int | None) -> str:
         if not (count and of):
             return numbers.count(count)
-        return f"{count:,} ({numbers.percent(count / of, of=groups[0]['n'])}%)"
+        precision = 0.1 * analysis.is_interim  # which leaves whole percents
+        return f"{count:,} ({numbers.percent(count / of, of=groups[0]['n'], precision=precision)}%)"
 
     for level, name in enumerate(names := analysis.labels.levels(variable)):
         yield (level, name), [*map(text, (each["counts"][level] for each in every), recorded)]
     # Where even their totals are withheld, what is left over is worth a row.
     withheld = [at for at, count in enumerate(every[0]["counts"]) if count is None]
-    if 1 < len(withheld) < len(names):
+    if 1 < len(withheld) < len(names) and not analysis.is_interim:
         others = ([c for at, c in enumerate(e["counts"]) if at not in withheld] for e in every)
         left = (
             None if n is None or None in each else n - sum(each)
             for n, each in zip(recorded, others, strict=True)
         )
         yield (len(names), "Withheld levels together"), [*map(text, left, recorded)]
+
+
+def _total(counts: list[int | None], recorded: int | None) -> int | None:
+    """What to take rounded counts as shares of, so that no share is above the whole."""
+    shown = sum(filter(None, counts))
+    return recorded and max(recorded, shown + counts.count(None)) if None in counts else shown
 
 
 def _measured(analysis: Analysis, variable: Expression, groups: list[_Group]) -> _Lines:

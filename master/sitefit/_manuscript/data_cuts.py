@@ -13,8 +13,8 @@ from sitefit._manuscript.document import Paragraph, Part
 
 _MOST_NAMED_SITES = 6  # under a table. The methods give every site's date
 _INTERIM_COUNTS = (
-    "Counts are rounded to multiples of 5, except for each analysis's total, so they may not add "
-    "up, and a count of 0 may stand for a few."
+    "Counts are rounded to multiples of 5, except for each analysis's total and its missing "
+    "values, so they may not add up."
 )
 
 
@@ -29,13 +29,11 @@ class DataCuts:
     def number_of(self, analysis: Analysis) -> int:
         return list(self._cuts).index(analysis.snapshots.digest) + 1
 
-    def tag(self, names: Sequence[str], form: str = "{}") -> str:
+    def tag(self, name: str, form: str) -> str:
         """A few words such as "interim, data cut 2", set in `form`. Empty if none are needed."""
-        analyses = [self._analyses[name] for name in names]
-        stage = ["interim"] * any(each.snapshots.is_interim for each in analyses)
-        cuts = [str(number) for number in sorted(set(map(self.number_of, analyses)))]
-        which = f"data cut{'s' * (len(cuts) > 1)} {numbers.listed(cuts)}"
-        words = ", ".join(stage + [which] * self.are_mixed)
+        analysis = self._analyses[name]
+        which = f"data cut {self.number_of(analysis)}"
+        words = ", ".join(["interim"] * analysis.is_interim + [which] * self.are_mixed)
         return words and form.format(words)
 
     def notices(self) -> Iterator[str]:
@@ -45,7 +43,7 @@ class DataCuts:
                 "data cuts, and each table and figure says which. For one set of numbers, run all "
                 "the analyses together."
             )
-        interim = [each.snapshots.is_interim for each in self._analyses.values()]
+        interim = [each.is_interim for each in self._analyses.values()]
         if any(interim):
             which = "These are" if all(interim) else "Those that are so marked are"
             yield f"{which} interim results, which are rounded more coarsely than final ones."
@@ -79,7 +77,7 @@ class DataCuts:
 
     def note(self, names: Sequence[str]) -> str:
         analyses = [self._analyses[name] for name in dict.fromkeys(names)]
-        has_interim = any(each.snapshots.is_interim for each in analyses)
+        has_interim = any(each.is_interim for each in analyses)
         if not (has_interim or self.are_mixed):
             return ""
         titles_by_words: dict[str, list[str]] = {}
@@ -92,7 +90,7 @@ class DataCuts:
             sentences = ["These results do not rest on the same rows."] * is_mixed
             sentences += [f"{numbers.listed(t)}: {words}." for words, t in titles_by_words.items()]
         counts = _INTERIM_COUNTS
-        if not all(each.snapshots.is_interim for each in analyses):
+        if not all(each.is_interim for each in analyses):
             counts = counts.replace("Counts", "Interim counts")
         return " ".join(sentences + [counts] * has_interim)
 

@@ -103,7 +103,7 @@ class Part:
     analyses: list[str]
     exhibits: list[Table | Figure]
     methods: list[Paragraph]  # a lead names those of the analyses that the text is about
-    findings: list[Paragraph] = field(default_factory=list)
+    findings: list[tuple[str, Paragraph]] = field(default_factory=list)  # with the analysis's name
 
 
 @dataclass

@@ -8,7 +8,6 @@ from sitefit._manuscript.curves import span_of_events
 from sitefit._manuscript.data_cuts import DataCuts
 from sitefit._manuscript.document import Row, Table
 from sitefit._manuscript.labels import Labels
-from sitefit._shown.precision import step_at
 from sitefit_protocol.study import StudySpec
 
 _NOT_COUNTED = (
@@ -45,13 +44,12 @@ def flow(
                 labels.analysis(name), "No result", "No result" * (not has_patients), "", "", ""
             )
         values, subgroup = each.values, f" ({each.subgroup})" * bool(each.subgroup)
+        dropped = "" if values["n_dropped_is_exact"] else "More than "
         return row(
             (each.title or "Analysed") + subgroup,
-            each.count("n_patients" if "n_patients" in values else "n"),
-            each.count("n"),
-            each.count("n_dropped")
-            if values["n_dropped_is_exact"]
-            else f"More than {values['n_dropped']:,}",
+            numbers.count(values.get("n_patients", values["n"])),
+            numbers.count(values["n"]),
+            dropped + numbers.count(values["n_dropped"]),
             "" if each.events is None else each.events_text + span_of_events(each),
             places.get(name, ""),
         )
@@ -80,15 +78,15 @@ def flow(
 def _cohort(analyses: list[Analysis]) -> tuple[str, str]:
     """Its patients and rows, from the analyses that have no subgroup."""
     patients = rows = ""
-    for each in sorted(analyses, key=lambda each: not each.snapshots.is_interim):  # exact ones win
+    for each in analyses:
         values = each.values
         # A row with a weight of zero is neither used nor dropped.
         if each.subgroup or each.task.options.get("weights"):
             continue
         if values["n_dropped_is_exact"]:
-            rows = numbers.count(values["n"] + values["n_dropped"], step_at(values, "n_dropped"))
+            rows = numbers.count(values["n"] + values["n_dropped"])
         if "n_patients" not in values:
             patients = rows
         elif not values["n_dropped"] and values["n_dropped_is_exact"]:
-            patients = each.count("n_patients")
+            patients = numbers.count(values["n_patients"])
     return patients or "Not counted", rows

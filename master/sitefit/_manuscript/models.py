@@ -101,7 +101,7 @@ def _part(columns: list[_Column]) -> Part:
     methods = [
         Paragraph(numbers.listed(names) * (len(texts) > 1), text) for text, names in texts.items()
     ]
-    findings = [each for model in models for each in _findings(model)]
+    findings = [(model.analysis.name, each) for model in models for each in _findings(model)]
     return Part([each.name for each in analyses], [table], methods, findings)
 
 

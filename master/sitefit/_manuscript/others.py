@@ -6,8 +6,8 @@ from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
 from sitefit._manuscript.labels import capitalised
-from sitefit._shown.captions import IS_INTERIM, IS_ROUNDED
-from sitefit_methods.reporting import HOW_ROUNDED
+from sitefit._shown.captions import IS_ROUNDED
+from sitefit_methods.reporting import HOW_ROUNDED, IS_INTERIM
 from sitefit_protocol.outcome import Cell, Chart
 
 _MOST_ROWS = 500

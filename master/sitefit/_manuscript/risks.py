@@ -49,7 +49,7 @@ def _balance(analysis: Analysis) -> Part:
         for group, size in values["effective_n"].items()
     ]
     treated = values["n_treated"]
-    counts = [*map(numbers.count, (values["n"] - treated, treated)), "", *sizes, ""]
+    counts = [*map(analysis.group_count, (values["n"] - treated, treated)), "", *sizes, ""]
     treatment = analysis.formula.others[0]
     title = analysis.named(
         f"{analysis.labels.title(treatment)}: balance before and after weighting"
@@ -138,7 +138,7 @@ def _validation(analysis: Analysis) -> Part:
     }
     rows = [Row(name, [text]) for name, text in found.items()]
     expected = numbers.fixed(values["expected_events"], 1, step_at(values, "expected_events"))
-    events = f"{values['n_events']:,} / {expected}"
+    events = f"{analysis.events_text} / {expected}"
     rows.append(Row("Events, observed / predicted", [events]))
     outcome = Model(analysis).outcome
     if earlier:

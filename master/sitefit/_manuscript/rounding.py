@@ -13,9 +13,11 @@ def paragraphs(analyses: Collection[Analysis]) -> list[Paragraph]:
     rounded = [e for e in analyses if e.task.is_rounded and has_rounded_numbers(e.values)]
     if not rounded:
         return []
-    planned_models = [e for e in rounded if "term_tests" in e.values and not e.task.is_follow_up]
+    has_interim = any(each.is_interim for each in rounded)
+    with_finer_steps = (e for e in rounded if not (e.task.is_follow_up or e.is_interim))
+    planned_models = [each for each in with_finer_steps if "term_tests" in each.values]
     is_coarse = ["digits" in each.values.get("withheld", ()) for each in planned_models]
-    exception = ", unless a note under its table says otherwise" * any(is_coarse)
+    exception = ", unless a note under its table says otherwise" * (any(is_coarse) or has_interim)
     sentences = {
         HOW_ROUNDED: True,
         "The first term of each planned model is its main estimate, and was rounded more finely, "
@@ -25,8 +27,11 @@ def paragraphs(analyses: Collection[Analysis]) -> list[Paragraph]:
         ),
         "Analyses that were added afterwards were rounded twice as coarsely, with no finer main "
         "estimate.": any(each.task.is_follow_up for each in rounded),
-        "Counts of patients are exact. We print no digit that the rounding has made meaningless, "
-        "but a last digit can differ from the exact one, and a p-value very near 0.05 could lie on "
-        "either side of it.": True,
+        "Interim results were rounded twice as coarsely, with no finer main estimate. Their counts "
+        "were rounded to multiples of 5, except for each analysis's total and its missing values, "
+        "and their percentages are of the rounded counts.": has_interim,
+        "Counts of patients are exact.": not has_interim,
+        "We print no digit that the rounding has made meaningless, but a last digit can differ "
+        "from the exact one, and a p-value very near 0.05 could lie on either side of it.": True,
     }
     return [Paragraph("Rounding", " ".join(text for text, applies in sentences.items() if applies))]

@@ -30,7 +30,7 @@ def shown_result(saved: Saved) -> Outcome:
 
 def shown_outcome(outcome: Outcome, task: Task) -> Outcome:
     outcome = captions.with_captions(derived.with_derived(outcome, task), task)
-    outcome = captions.with_interim_told(captions.with_rounding_told(outcome, task))
+    outcome = captions.with_rounding_told(outcome, task)
     found = reasons.reasons_for(outcome, task)
     if not found:
         return outcome

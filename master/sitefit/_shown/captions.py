@@ -18,11 +18,8 @@ PATIENTS_IN_SEVERAL_GROUPS = (
     "Some patients have rows in several groups, and are counted in each. So the groups' patients "
     "add up to more than the total."
 )
+_INTERIM_COUNTS_OFF_BY = 2  # at most, since they are rounded to fives
 IS_ROUNDED = "Rounded by the sites to protect patients. The fit itself was exact."
-IS_INTERIM = (
-    "Interim result. It is rounded twice as coarsely, and its counts, except for the rows used, "
-    "are rounded to multiples of 5."
-)
 _INFINITE_MAY_READ_ZERO = (
     "An estimate is rounded by its standard error, so one that may be infinite can be shown as 0, "
     "or as a ratio of 1. That does not mean no effect. Do not predict from this model."
@@ -34,11 +31,6 @@ def with_rounding_told(outcome: Outcome, task: Task) -> Outcome:
         return outcome
     warnings = outcome.warnings + [_INFINITE_MAY_READ_ZERO] * bool(outcome.values.get("diverging"))
     return replace(outcome, headline=[*outcome.headline, IS_ROUNDED], warnings=warnings)
-
-
-def with_interim_told(outcome: Outcome) -> Outcome:
-    is_interim = bool(outcome.values.get("interim"))
-    return replace(outcome, headline=[IS_INTERIM, *outcome.headline]) if is_interim else outcome
 
 
 def with_captions(outcome: Outcome, task: Task) -> Outcome:
@@ -58,7 +50,8 @@ def with_captions(outcome: Outcome, task: Task) -> Outcome:
 def has_patients_in_several_groups(table: Values) -> bool:
     """As far as the numbers of patients that this table shows can tell."""
     overall, *groups = (group.get("n_patients") or 0 for group in table["groups"])
-    return sum(groups) > overall
+    doubt = _INTERIM_COUNTS_OFF_BY * len(table["groups"]) if table.get("interim") else 0
+    return sum(groups) > overall + doubt
 
 
 def terms_at_their_means(task: Task, outcome: Outcome) -> slice:

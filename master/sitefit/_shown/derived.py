@@ -85,7 +85,7 @@ def _deviance_at_zero(values: Values, task: Task) -> float:
     family, link, design = values["family"], values["link"], design_of(task)
     is_plain = not (design.offsets or task.options.get("weights") or task.options.get("propensity"))
     is_counted_pairs = isinstance(design.response, Call) and design.response.function == "cbind"
-    if family == "binomial" and is_plain and not is_counted_pairs:
+    if family == "binomial" and is_plain and not is_counted_pairs and not values.get("interim"):
         risk, events = family_named(family, link).link.mean(np.zeros(())), values["n_events"]
         return -2 * float(
             special.xlogy(events, risk) + special.xlogy(values["n"] - events, 1 - risk)

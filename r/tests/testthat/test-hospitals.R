@@ -68,6 +68,33 @@ test_that("a plan goes from its proposal to its follow-ups, across three real si
   expect_warning(standings <- sitefit_propose(amended), "valley", class = "sitefit_incomplete")
   expect_identical(standings$state, c("pending", "pending", "error"))
   expect_identical(expect_error(sitefit_run(plan), class = "sitefit_unavailable")$site, "valley")
+
+  # The run and both follow-ups make one report, although a site is down.
+  kept <- sitefit_kept_results(plan)
+  expect_length(kept, 4)
+  expect_identical(coef(kept$cox), coef(results$cox))
+  expect_output(print(kept), "rows, snapshots of 20")
+  sitefit_report(kept, page <- file.path(folder, "paper.html"), only = c("cox", names(kept)[3]))
+  expect_identical(
+    vapply(c(names(kept)[3:4]), function(name) any(grepl(paste0(name, ":"), readLines(page))), NA),
+    stats::setNames(c(TRUE, FALSE), names(kept)[3:4])
+  )
+  expect_error(sitefit_run(plan, final = TRUE), "Only a plan with `reruns`")
+})
+
+test_that("a plan with reruns has a final run, and a report leaves a refusal out", {
+  plan <- sitefit_plan("Hormones", data = trial, reruns = 12, list(
+    all = sitefit_analysis("count"), none = sitefit_analysis("count", subset = age > 200)
+  ), disclosure = "pooled")
+  expect_output(print(plan), "Interim runs: up to 12")
+  plan <- sitefit_local_sites(plan, list(here = trial))
+  withr::defer(close(plan))
+  expect_warning(results <- sitefit_run(plan, final = TRUE), class = "sitefit_incomplete")
+  expect_output(print(results), "rows, final, snapshots of 20")
+  expect_true(glance(results)$final)
+  page <- withr::local_tempfile(fileext = ".html")
+  expect_message(sitefit_report(results, page), "left out of the report: none")
+  expect_silent(sitefit_report(results, page, with_refused = TRUE))
 })
 
 test_that("a trial's real centres, down to two patients, give what coxph and glm give", {
