@@ -47,7 +47,7 @@ def test_it_is_saved_whole_and_so_is_one_of_it(results, tmp_path):
 
 
 def test_one_report_has_every_analysis_and_its_text_stays_text(results, tmp_path):
-    results.report(tmp_path / "report.html")
+    results.report(tmp_path / "report.html", with_refused=True)
     for page in ((tmp_path / "report.html").read_text(), results._repr_html_()):
         assert "<i>Title" not in page and "&lt;i&gt;Title" in page
         assert all(name in page for name in ANALYSES) and "too few patients" in page

@@ -162,7 +162,7 @@ def test_word_excel_and_the_page_hold_the_same_tables_and_text_stays_text(report
         assert all(cell in unescape(page) for row in rows_of(ours) for cell in row)
     assert len(word.tables) == len(report.tables) + 2 and len(word.inline_shapes) == 3
     assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n"}
-    assert "<b>" not in page and "too few patients" in page
+    assert "<b>" not in page and "too few patients" not in page
 
 
 def test_figures_are_svg_with_their_numbers_at_risk_and_png_of_300_dpi(folder):
