@@ -294,6 +294,14 @@ def test_a_new_plan_is_rounded_unless_it_asks_for_every_digit(workbench):
         assert (made.version, made.digits) == expected
 
 
+def test_a_rounded_plan_may_ask_for_reruns(workbench):
+    at = editing(workbench, plan({"all": analysis("count")}, version=3, **ABOUT)._spec.to_toml())
+    for wrong in ({"reruns": "1.5"}, {"reruns": "61"}, {"reruns": "12", "digits": "all"}):
+        assert list(workbench.submit(f"{at}/about", wrong).problems) == ["reruns"]
+    assert workbench.submit(f"{at}/about", {"reruns": "12"}).status == 303
+    assert parse_study(saved(workbench, at).content).reruns == 12
+
+
 def test_a_plan_of_version_2_keeps_it_until_rounding_is_chosen(workbench):
     written = plan({"all": analysis("count")}, **ABOUT)
     for choice, version in (({"title": "Revised"}, 2), ({"digits": "rounded"}, 3)):
