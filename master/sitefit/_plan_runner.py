@@ -178,7 +178,12 @@ class PlanRunner:
                 )
             else:
                 await conclude_all(
-                    self.plan, list(left), attempt, on_end, screen_only=self.screen_only, is_final=self.is_final
+                    self.plan,
+                    list(left),
+                    attempt,
+                    on_end,
+                    screen_only=self.screen_only,
+                    is_final=self.is_final,
                 )
 
         try:

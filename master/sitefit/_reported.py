@@ -42,7 +42,14 @@ class Reported:
         """
         _files.write(path, to_json(self._saved))
 
-    def report(self, path: _files.StrPath, *, labels: "Given" = None, only: Collection[str] | None = None, with_refused: bool = False) -> None:
+    def report(
+        self,
+        path: _files.StrPath,
+        *,
+        labels: "Given" = None,
+        only: Collection[str] | None = None,
+        with_refused: bool = False,
+    ) -> None:
         """Write one report, with methods, tables and figures as a journal prints them.
 
         Args:
@@ -62,7 +69,14 @@ class Reported:
         with self._reporting(only, with_refused) as saved:
             write_report(saved, path, labels, with_refused=with_refused)
 
-    def export(self, folder: _files.StrPath, *, labels: "Given" = None, only: Collection[str] | None = None, with_refused: bool = False) -> list[Path]:
+    def export(
+        self,
+        folder: _files.StrPath,
+        *,
+        labels: "Given" = None,
+        only: Collection[str] | None = None,
+        with_refused: bool = False,
+    ) -> list[Path]:
         """Write the report in every format, and each figure as SVG and as a PNG of 300 dpi.
 
         Args:
@@ -85,7 +99,9 @@ class Reported:
     def _with_only(self, only: Collection[str] | None) -> Saved | SavedResults:
         saved = self._saved
         if isinstance(saved, SavedResults):
-            return saved.with_only(names_among(list(saved.analyses), only, "This set of results has"))
+            return saved.with_only(
+                names_among(list(saved.analyses), only, "This set of results has")
+            )
         if only is not None:
             raise SetupError("This is one result, with no others to choose.", "Leave `only` out.")
         return saved

@@ -82,7 +82,12 @@ async def run_async(
 
 
 async def run_reporting(
-    study: Study, report: Listener, timeout: float, only: Collection[str] | None, *, final: bool = False
+    study: Study,
+    report: Listener,
+    timeout: float,
+    only: Collection[str] | None,
+    *,
+    final: bool = False,
 ) -> Result | Results:
     names = chosen(study, only)
     check_final(study, final)

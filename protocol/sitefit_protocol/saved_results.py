@@ -104,7 +104,9 @@ class Stopped(Record, frozen=True, kw_only=True, tag=True):
     code: str
 
 
-class SavedResults(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="results", dict=True):
+class SavedResults(
+    Versioned, frozen=True, kw_only=True, tag_field="kind", tag="results", dict=True
+):
     study_id: str
     sitefit_version: str
     study: dict[str, Any]
@@ -264,7 +266,9 @@ def _study_in(saved: Saved | SavedResults, path: object) -> StudySpec:
         for name in names
         for plan in (study, plan_behind(saved, name))
     )
-    are_named_rightly = all(each.id == key for key, each in [(saved.study_id, study), *earlier.items()])
+    are_named_rightly = all(
+        each.id == key for key, each in [(saved.study_id, study), *earlier.items()]
+    )
     if not (are_named_rightly and is_known) or study.is_plan != bool(names):
         cause = f"The study in {path} is not the one that its id names."
         raise SetupError(cause, _USE_THE_ORIGINAL, code="edited-result")

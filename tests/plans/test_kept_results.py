@@ -286,9 +286,13 @@ def test_the_workbench_reports_the_same_results(at, tmp_path):
         assert "do not all rest on the same rows" in page.text
         assert "left out of the report: oldest." in page.text
         sitefit.Results.kept(stage.plan).save(tmp_path / "kept.json")
-        assert pages.get(f"{here}/paper/result.json").content == (tmp_path / "kept.json").read_bytes()
+        assert (
+            pages.get(f"{here}/paper/result.json").content == (tmp_path / "kept.json").read_bytes()
+        )
         ticks = "?choosing=yes&only-2=crude&latest=yes"
-        assert f'report.docx{ticks.replace("&", "&amp;")}"' in pages.get(f"{here}/paper{ticks}").body
+        assert (
+            f'report.docx{ticks.replace("&", "&amp;")}"' in pages.get(f"{here}/paper{ticks}").body
+        )
         text = text_of(io.BytesIO(pages.get(f"{here}/paper/report.docx{ticks}").content))
         assert "800 patients" in text and "Adjusted" not in text
         assert "No analysis is ticked" in pages.get(f"{here}/paper?choosing=yes").text

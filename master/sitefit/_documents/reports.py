@@ -11,10 +11,15 @@ from sitefit_protocol.encoding import to_json
 
 def notebook_html(saved: Saved | SavedResults) -> str:
     if isinstance(saved, Saved):
-        return document("notebook.html", title=saved.title, analyses={"": (saved.task, saved)}, notes=[])
+        return document(
+            "notebook.html", title=saved.title, analyses={"": (saved.task, saved)}, notes=[]
+        )
     study = saved.spec
     analyses = {
-        name: (saved.spec_of(name).task(name), each if isinstance(each, Stopped) else saved.one(name))
+        name: (
+            saved.spec_of(name).task(name),
+            each if isinstance(each, Stopped) else saved.one(name),
+        )
         for name, each in saved.analyses.items()
     }
     return document("notebook.html", title=study.title, analyses=analyses, notes=notes_on(saved))

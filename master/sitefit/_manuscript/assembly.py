@@ -38,7 +38,9 @@ _LOCAL = "Every site in this run had an address on the investigator's own machin
 _Each = dict[str, Saved | Finished | Stopped]
 
 
-def assemble(saved: Saved | SavedResults, given: Given = None, *, with_refused: bool = False) -> Document:
+def assemble(
+    saved: Saved | SavedResults, given: Given = None, *, with_refused: bool = False
+) -> Document:
     study = saved.spec
     each: _Each = {saved.task.name: saved} if isinstance(saved, Saved) else {**saved.analyses}
     finished = {name: found for name, found in each.items() if not isinstance(found, Stopped)}
@@ -93,7 +95,11 @@ def assemble(saved: Saved | SavedResults, given: Given = None, *, with_refused: 
         definitions=_definitions(tasks),
         record=_record(saved, each, labels, len(left_out)),
         is_rounded=study.is_rounded,
-        released=[(name + cuts.tag(name, ' ({})'), grid) for name, o in outcomes.items() for grid in o.tables.values()],
+        released=[
+            (name + cuts.tag(name, " ({})"), grid)
+            for name, o in outcomes.items()
+            for grid in o.tables.values()
+        ],
         why_missing=[
             Paragraph(name, reason.replace("`", ""))
             for name, outcome in outcomes.items()
@@ -199,18 +205,24 @@ def _definitions(tasks: dict[str, Task]) -> Table:
     return Table("What was run", ["Analysis", "Method", "Definition"], rows)
 
 
-def _record(saved: Saved | SavedResults, each: _Each, labels: Labels, left_out: int) -> list[Paragraph]:
+def _record(
+    saved: Saved | SavedResults, each: _Each, labels: Labels, left_out: int
+) -> list[Paragraph]:
     study = saved.spec
     master = study.master
     finished = {name: e for name, e in each.items() if not isinstance(e, Stopped)}
-    revisions = dict.fromkeys((study.task(n).method, e.method_revision) for n, e in finished.items())
+    revisions = dict.fromkeys(
+        (study.task(n).method, e.method_revision) for n, e in finished.items()
+    )
     methods = "".join(f"; {name}, revision {revision}" for name, revision in revisions)
     plan_ids = {name: plan_behind(saved, name).id for name in finished}
     found = {
         "Plan id" if study.is_plan else "Study id": saved.study_id,
         "Amends": study.amends,
         "Run before an amendment": "; ".join(
-            f"{name}, under {plan_id[:12]}" for name, plan_id in plan_ids.items() if plan_id != study.id
+            f"{name}, under {plan_id[:12]}"
+            for name, plan_id in plan_ids.items()
+            if plan_id != study.id
         ),
         "Analyses with no result": f"{left_out}, left out of this report" * bool(left_out),
         "Run": saved.run if isinstance(saved, Saved) else "",

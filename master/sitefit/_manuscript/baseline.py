@@ -68,7 +68,9 @@ def _title(analysis: Analysis, usual: str) -> str:
 
 def _size(analysis: Analysis, group: _Group) -> str:
     if not analysis.has_repeated_rows:
-        is_rounded = analysis.is_interim and group["n"] and group is not analysis.values["groups"][0]
+        is_rounded = (
+            analysis.is_interim and group["n"] and group is not analysis.values["groups"][0]
+        )
         return f"N {'≈' if is_rounded else '='} {numbers.count(group['n'])}"
     if group is analysis.values["groups"][0]:
         return analysis.size

@@ -45,7 +45,9 @@ def part(analysis: Analysis) -> Part:
     view = _View(analysis)
     exhibits: list[Table | Figure] = [] if view.plot.layout == "table" else [view.figure()]
     exhibits += map(view.table, range(0, len(view.curves.groups), _MOST_GROUPS))
-    findings = [(analysis.name, Paragraph(analysis.named(view.outcome), f"{view.tests(1)}."))] * bool(view.tests(1))
+    findings = [
+        (analysis.name, Paragraph(analysis.named(view.outcome), f"{view.tests(1)}."))
+    ] * bool(view.tests(1))
     return Part([analysis.name], exhibits, [Paragraph("", view.methods())], findings)
 
 
@@ -240,7 +242,9 @@ def _at_risk_on_grid(group: GroupCurve) -> dict[float, int | None]:
     beyond = dict(zip(curve["time"], curve["at_risk"][1:], strict=False))
     if curve["events"][-1] is not None:
         left = curve["events"][-1] + curve["censored"][-1]
-        beyond[curve["time"][-1]] = max(curve["at_risk"][-1] - left, 0)  # interim counts are rounded
+        beyond[curve["time"][-1]] = max(
+            curve["at_risk"][-1] - left, 0
+        )  # interim counts are rounded
     return beyond | {0: curve["n"]}
 
 

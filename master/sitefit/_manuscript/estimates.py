@@ -136,7 +136,8 @@ class Model:
         analysis, treated = self.analysis, self.analysis.values.get("n_treated")
         if treated is not None:
             rows = " rows" * analysis.has_repeated_rows
-            return f"{analysis.size}, {analysis.group_count(treated)}{rows} in the group “{self.outcome}”"
+            count = analysis.group_count(treated)
+            return f"{analysis.size}, {count}{rows} in the group “{self.outcome}”"
         return analysis.size + (
             "" if analysis.events is None else f", {analysis.events_text} events"
         )

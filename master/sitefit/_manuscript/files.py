@@ -12,15 +12,21 @@ from sitefit._saved import Saved, SavedResults
 from sitefit_protocol.errors import SetupError
 
 
-def write_report(saved: Saved | SavedResults, path: _files.StrPath, labels: Given, *, with_refused: bool) -> None:
+def write_report(
+    saved: Saved | SavedResults, path: _files.StrPath, labels: Given, *, with_refused: bool
+) -> None:
     _files.write(path, report(saved, Path(path).suffix, labels, with_refused=with_refused))
 
 
-def report(saved: Saved | SavedResults, suffix: str, labels: Given = None, *, with_refused: bool = False) -> bytes:
+def report(
+    saved: Saved | SavedResults, suffix: str, labels: Given = None, *, with_refused: bool = False
+) -> bytes:
     return _content(saved, assemble(saved, labels, with_refused=with_refused), suffix)
 
 
-def export(saved: Saved | SavedResults, folder: _files.StrPath, labels: Given, *, with_refused: bool) -> list[Path]:
+def export(
+    saved: Saved | SavedResults, folder: _files.StrPath, labels: Given, *, with_refused: bool
+) -> list[Path]:
     document, folder = assemble(saved, labels, with_refused=with_refused), Path(folder)
     names = ("report.html", "report.docx", "tables.xlsx")
     files = {name: _content(saved, document, Path(name).suffix) for name in names}

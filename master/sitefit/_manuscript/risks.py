@@ -167,7 +167,9 @@ def _validation(analysis: Analysis) -> Part:
         f"fixed at 1.{analysis.about_rows()}"
     )
     area = f"Area under the ROC curve {found[grid.index[0]]} ({analysis.size})."
-    return Part([analysis.name], exhibits, [Paragraph("", text)], [(analysis.name, Paragraph(title, area))])
+    return Part(
+        [analysis.name], exhibits, [Paragraph("", text)], [(analysis.name, Paragraph(title, area))]
+    )
 
 
 def _reasons(analysis: Analysis) -> list[str]:

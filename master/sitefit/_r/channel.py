@@ -1,8 +1,8 @@
 """One request comes in, as a line of JSON on standard input. Rows travel in it, and in no file.
 
-Lines of JSON go out, each with one key: any number of `progress`, `round`, `warning` and `note`, and
-then an `answer` or an `error`. An older R package passes over a key that it does not know. The work
-stops when standard input closes, as it does if R is killed.
+Lines of JSON go out, each with one key: any number of `progress`, `round`, `warning` and `note`,
+and then an `answer` or an `error`. An older R package passes over a key that it does not know. The
+work stops when standard input closes, as it does if R is killed.
 """
 
 import _thread

@@ -36,7 +36,12 @@ async def conclude_all(
     """
     spec = plan._spec
     follow_up = spec.follow_ups.get(names[0])
-    request = PlanRequest(analyses=tuple(names), follow_up=follow_up, screen_only=screen_only, is_final=is_final or UNSET)
+    request = PlanRequest(
+        analyses=tuple(names),
+        follow_up=follow_up,
+        screen_only=screen_only,
+        is_final=is_final or UNSET,
+    )
     offers = {name: offer_of(describe(plan._methods[name])) for name in names}
     await _carry(request, PlanTranscript(spec, attempt.id, request, offers), attempt, on_end)
 

@@ -15,7 +15,9 @@ from sitefit_protocol.study import StudySpec
 class Snapshots:
     """A result with no signed conclusion has the defaults. Only plans of version 3 have dates."""
 
-    digest: str = ""  # of all sites' snapshots. Two results of a plan that share it share their rows
+    digest: str = (
+        ""  # of all sites' snapshots. Two results of a plan that share it share their rows
+    )
     dates: dict[str, str] = field(default_factory=dict)  # by the site's name
     is_interim: bool = False
     is_final: bool = False
@@ -28,7 +30,9 @@ class Snapshots:
         request, _, conclusion = result.signed_conclusion.open(study, result.run)
         names = (site.name for site in study.sites)
         dates = dict(zip(names, conclusion.snapshot_dates or (), strict=False))
-        return cls(conclusion.snapshots, dates, is_interim, bool(request.is_final) and not is_interim)
+        return cls(
+            conclusion.snapshots, dates, is_interim, bool(request.is_final) and not is_interim
+        )
 
     @property
     def stage(self) -> str:
@@ -60,7 +64,9 @@ class Snapshots:
 
     @property
     def headline(self) -> list[str]:
-        return [f"{'Final result. ' * self.is_final}Snapshots of {self.each_date}."] * bool(self.dates)
+        return [f"{'Final result. ' * self.is_final}Snapshots of {self.each_date}."] * bool(
+            self.dates
+        )
 
 
 def notes_on(saved: Saved | SavedResults) -> list[str]:

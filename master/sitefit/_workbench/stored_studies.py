@@ -182,7 +182,9 @@ class StoredStudy:
         """Of an analysis as the plan now has it. A pass does not hide a result."""
         result, refusal = self.paper.result(name), self.paper.refusal(name)
         screening, last = self._record.screening, refusal or result
-        is_screened = screening and screening.study_id == self.study.id and name in screening.verdicts
+        is_screened = (
+            screening and screening.study_id == self.study.id and name in screening.verdicts
+        )
         if screening and is_screened and (last is None or screening.at > last.at):
             return Verdict(screening.verdicts[name], result)
         if refusal and isinstance(refusal.found, Stopped):

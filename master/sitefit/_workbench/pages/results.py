@@ -6,6 +6,7 @@ from typing import Any
 from aiohttp import web
 
 from sitefit._documents import exports
+from sitefit._kept_runs import KeptRun
 from sitefit._manuscript import figures, files
 from sitefit._manuscript.assembly import assemble
 from sitefit._saved import Finished, Saved, SavedResults, explaining_damage
@@ -13,7 +14,6 @@ from sitefit._shown import shown_outcome
 from sitefit._workbench.builder.fields import ticked
 from sitefit._workbench.running import Running
 from sitefit._workbench.state import WORKBENCH, study_of
-from sitefit._kept_runs import KeptRun
 from sitefit._workbench.web_io import download, form_of, go_to, page
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
@@ -111,11 +111,17 @@ def _running(request: web.Request) -> Running | None:
 
 
 def _begin(
-    request: web.Request, only: list[str] | None, *, is_screening: bool = False, is_final: bool = False
+    request: web.Request,
+    only: list[str] | None,
+    *,
+    is_screening: bool = False,
+    is_final: bool = False,
 ) -> web.Response:
     workbench, stored, running = request.app[WORKBENCH], study_of(request), _running(request)
     if running is None or running.is_over:
-        running = Running(stored, workbench.master, only, is_screening=is_screening, is_final=is_final)
+        running = Running(
+            stored, workbench.master, only, is_screening=is_screening, is_final=is_final
+        )
         workbench.runs[stored.key] = running
     return go_to(f"/studies/{stored.key}/run")
 
