@@ -7,6 +7,7 @@ own, so its results never get here.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated
 
@@ -14,9 +15,10 @@ import msgspec
 
 from sitefit import _files
 from sitefit._saved import Finished, Saved, SavedResults
+from sitefit._shown.snapshots import Snapshots
 from sitefit_protocol.encoding import Versioned, from_json, sha256, to_json
 from sitefit_protocol.errors import SetupError, SitefitError
-from sitefit_protocol.saved_results import finished_in, parse_saved
+from sitefit_protocol.saved_results import GATHERED_VERSION, finished_in, parse_saved
 from sitefit_protocol.study import StudySpec
 
 _AMENDMENT_FILE = "amends.json"
@@ -35,12 +37,20 @@ class KeptRun:
     @classmethod
     def read(cls, path: Path) -> "KeptRun":
         saved = parse_saved(_files.read(path), path)
+        if saved.version >= GATHERED_VERSION:
+            raise SetupError("It holds results that were gathered from several runs.")
         times = [each.finished_at for each in finished_in(saved).values()]
         return cls(path.stem, max(times, default=path.stat().st_mtime), saved)
 
     @property
     def finished(self) -> list[Saved | Finished]:
         return list(finished_in(self.saved).values())
+
+    @cached_property
+    def snapshots(self) -> Snapshots:
+        """Its results share them. The run counts as interim if any of its results is."""
+        interim_first = sorted(self.finished, key=lambda e: "interim" not in e.outcome.values)
+        return Snapshots.of(self.saved.spec, interim_first[0]) if interim_first else Snapshots()
 
 
 class KeptRuns:

@@ -167,6 +167,8 @@ class Paper:
             cause = "Its result is from an earlier release, which kept no signed conclusion."
         elif any(isinstance(each.found, Finished) for each in self._endings.get(name, ())):
             cause = "It has changed since it was last run, so its earlier result is left out."
+        elif name in self._endings:
+            cause = "It was refused or failed before, and has not been run since the plan changed."
         return Stopped(kind="SetupError", cause=cause, next_step="Run it.", site="", code="not-run")
 
     def _notes(self, latest: bool) -> Iterator[str]:
@@ -223,7 +225,7 @@ def _endings_in(runs: Sequence[KeptRun]) -> Iterator[KeptEnding]:
     for run in runs:
         if isinstance(saved := run.saved, SavedResults):
             for name, found in saved.analyses.items():
-                yield KeptEnding(run, saved.spec_of(name), name, found)
+                yield KeptEnding(run, saved.spec, name, found)
 
 
 def _is_signed_result(ending: KeptEnding) -> bool:

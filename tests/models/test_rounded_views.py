@@ -18,6 +18,7 @@ from sitefit._manuscript.document import Curves, Forest
 from sitefit._shown.captions import IS_ROUNDED
 from sitefit._shown.precision import bounds_of_test
 from sitefit_methods.reporting import HOW_ROUNDED
+from sitefit_policies.withheld import INTERIM
 from support import every_method
 from support.models import centres
 from support.needs import shared
@@ -54,6 +55,19 @@ def rounded():
 @cache
 def report():
     return assemble(rounded()._saved)
+
+
+def test_an_interim_report_of_every_method_is_marked_throughout():
+    grid = analysis("survival-curve", "Surv(time, status) ~ sex", times=[10, 20, 30])
+    analyses = every_method.ANALYSES | STEP_CURVES | {"grid": grid}
+    study = plan(analyses, variables=every_method.VARIABLES, version=3, reruns=1)
+    found = results_of(study, ROWS, withheld=INTERIM)
+    document = assemble(found._saved)
+    assert all(each.notes[0].startswith("Interim result.") for each in document.exhibits)
+    assert found.summary().count("This is an interim result") == len(analyses)
+    assert all("; interim)" in lead for lead, _ in document.findings)
+    events = [row.cells[2] for row in document.flow.rows if row.cells[2]]
+    assert events and all(each.startswith("about ") for each in events)
 
 
 def figures_of(document, kind):

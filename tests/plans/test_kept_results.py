@@ -150,7 +150,7 @@ def test_an_amendment_keeps_only_the_results_that_it_leaves_alone(at):
     kept = sitefit.Results.kept(stage.plan)
     assert list(kept) == ["table1", "crude", "everyone", "women"]
     assert "has changed since" in str(kept.errors["adjusted"])
-    assert "has not been run" in str(kept.errors["oldest"]), "an amendment may cure a refusal"
+    assert "not been run since" in str(kept.errors["oldest"]), "an amendment may cure a refusal"
     assert kept["crude"].study_id == at("first").plan.id != kept["everyone"].study_id
     (note,) = kept.to_dict()["notes"]
     assert note.startswith("survival: The plan no longer has this")
@@ -337,8 +337,16 @@ def test_an_interrupted_run_is_not_taken_for_the_final_one_and_the_results_verif
         study = approved(parties, plan(analyses, version=3, reruns=3, amends=first.id))
         refresh(parties, study, 400)
         interrupted(["crude"])
-        final = sitefit.run(study, only=["crude", "response"], final=True)
-        assert [each.to_dict().get("final") for each in final.values()] == [True, True]
+        study.save(tmp_path / "plan.toml")
+        stored = StoredStudies(home := parties.master.home).add(
+            (tmp_path / "plan.toml").read_bytes()
+        )
+        with workbench.started(home) as pages:
+            ticks = {"choosing": "yes", "only-1": "crude", "only-2": "response", "final": "yes"}
+            ended = pages.run(f"/studies/{stored.key}", form=ticks)
+            assert pages.get(ended.headers["Location"]).text.count("final snapshots of") == 2
+        final = sitefit.Results.kept(study)
+        assert [each.to_dict().get("final") for each in final.values()] == [True, True, None]
 
         # The sites give one final result. It is kept although the run is resumed too late.
         interrupted(["all"], final=True)
