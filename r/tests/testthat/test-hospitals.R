@@ -75,8 +75,9 @@ test_that("a plan goes from its proposal to its follow-ups, across three real si
   expect_identical(coef(kept$cox), coef(results$cox))
   expect_output(print(kept), "rows, snapshots of 20")
   sitefit_report(kept, page <- file.path(folder, "paper.html"), only = c("cox", names(kept)[3]))
+  lines <- readLines(page, warn = FALSE)
   expect_identical(
-    vapply(c(names(kept)[3:4]), function(name) any(grepl(paste0(name, ":"), readLines(page))), NA),
+    vapply(names(kept)[3:4], function(name) any(grepl(paste0(name, ":"), lines)), NA),
     stats::setNames(c(TRUE, FALSE), names(kept)[3:4])
   )
   expect_error(sitefit_run(plan, final = TRUE), "Only a plan with `reruns`")

@@ -22,7 +22,7 @@ def test_each_analysis_has_its_state_and_a_stopped_run_says_which_were_cut_short
         Event("finished", 0, analysis="d", note="No.", error=SiteRefused("No.")),
     ]
 
-    async def never_ending_fit(study, master, report, only):
+    async def never_ending_fit(study, master, report, only, final):
         for event in events:
             report(event)
         await asyncio.Event().wait()
