@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
 
-from sitefit._link import keep_receipts, links_to, warn_of_expiry
 from sitefit._kept_runs import KeptRuns
+from sitefit._link import keep_receipts, links_to, warn_of_expiry
 from sitefit._master import Master
 from sitefit._plan_runner import Ending, PlanRunner
 from sitefit._progress import Listener
