@@ -1,13 +1,14 @@
 """What a steward is told at approval about results that pass the rules."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
-from sitefit_policies.arrays import Floats
-from sitefit_policies.declaration import Variable
-from sitefit_policies.facts.far_figures import has_extreme_value
 from sitefit_policies.rules import noisy_counts, older_sites
 from sitefit_policies.withheld import Withheld
 from sitefit_protocol.study import StudySpec
+
+if TYPE_CHECKING:  # the site's commands import this module, and must start without NumPy
+    from sitefit_policies.declaration import Variable
 
 _MOST_FORMS = 3  # of one variable, such as its square, its tenth and a spline of it
 
@@ -66,7 +67,7 @@ def on_reruns(study: StudySpec) -> str:
     )
 
 
-def on_many_forms(summed: Iterable[Variable]) -> list[str]:
+def on_many_forms(summed: "Iterable[Variable]") -> list[str]:
     """For a rounded plan. The means of `age + 0.1`, `age + 0.2` and on give age's exactly."""
     forms: dict[str, dict[str, None]] = {}
     for each in summed:
@@ -79,9 +80,8 @@ def on_many_forms(summed: Iterable[Variable]) -> list[str]:
     ]
 
 
-def on_extreme_values(measurements: Mapping[str, Floats]) -> list[str]:
+def on_extreme_values(names: Sequence[str]) -> list[str]:
     """For a rounded plan, whose steps are set by what an ordinary patient is worth."""
-    names = [name for name, column in measurements.items() if has_extreme_value(column)]
     return [_EXTREME_VALUES.format(" or ".join(names))] if names else []
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from sitefit_policies import steward_notes
+from sitefit_policies.facts.far_figures import has_extreme_value
 from sitefit_policies.history.earlier import ScreenedAnalysis
 from sitefit_policies.judge import Refused
 from sitefit_policies.rules.budget import shortfall
@@ -79,10 +80,8 @@ async def judged(
     study, extract = held.study, reading.extract
     notes = [steward_notes.CHOSEN_ADDER] if held.lets_master_choose_adder else []
     if study.is_rounded and not study.is_catalogue:
-        numbers = {need.name for need in held.description.needs if need.kind == "number"}
-        measurements = {n: column for n, column in reading.table.columns.items() if n in numbers}
-        notes += await asyncio.to_thread(steward_notes.on_extreme_values, measurements)
-        del measurements  # the compute process takes these columns, and none may be held twice
+        extreme = await asyncio.to_thread(_with_extreme_values, held, reading)
+        notes += steward_notes.on_extreme_values(extreme)
     async with worker.pool.fresh(study, extract.rows * len(extract.origins)) as process:
         await worker.load(process, study, reading.table, extract.row_ids)
         if study.is_catalogue:
@@ -139,6 +138,12 @@ async def judged(
         assessment = _assessment(worker, held, terms, reading, judged_parts, analyses)
         assessment = replace(assessment, notes=(*assessment.notes, *notes))
         yield Candidate(reading, process, judged_parts, assessment, can_strike=study.is_plan)
+
+
+def _with_extreme_values(held: HeldStudy, reading: Reading) -> list[str]:
+    numbers = {need.name for need in held.description.needs if need.kind == "number"}
+    columns = reading.table.columns
+    return [name for name in columns if name in numbers and has_extreme_value(columns[name])]
 
 
 def _with_objections(part: JudgedExtract, objections: Sequence[Objection]) -> JudgedExtract:
