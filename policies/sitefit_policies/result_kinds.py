@@ -63,7 +63,8 @@ class Scaled:
     patients: str = ""  # the key of the number of rows behind it, unless those are all the rows
     # It is a list that changes little from one entry to the next, as along a lasso's penalties.
     is_path: bool = False
-    # It is a test of a model against the null model, which is nearly an estimate over its error.
+    # It is a test of a model against the null model, and so nearly repeats the model's estimates.
+    # Its `spread` is then the key of its degrees of freedom.
     restates_estimates: bool = False
 
 

@@ -105,9 +105,10 @@ class Steps:
                 return step_near(min(max(3 * self._share(patients), 0.05), 0.5) * size)
             case Kind.TEST | Kind.WALD_TEST:
                 usual = step_near(self.coarseness * max(0.1, size / 100))
-                if self.has_finer_steps or not (number.restates_estimates and size):
+                is_of_main_estimate = self.has_finer_steps and spread == 1
+                if is_of_main_estimate or not (number.restates_estimates and size):
                     return usual
-                # Or it would be a main estimate in all but name. It is the square of a z-value.
+                # It is like the square of a z-value, and must be no finer than the estimates.
                 return max(usual, self._of_worth(2 * math.sqrt(size / patients)))
             case Kind.LIKELIHOOD:
                 return float(self.coarseness)

@@ -81,7 +81,8 @@ def judged(size, names=ANALYSES):
 
 def spreads_of(rows):
     """Of the ordinary patients."""
-    return rows.drop(index=PLANTED.values())[list(CONTINUOUS)].std().to_dict()
+    ordinary = rows.drop(index=PLANTED.values())[list(CONTINUOUS)]
+    return ordinary.std().to_dict() | {"time": slopes.LogSpread(np.log(ordinary.time).std())}
 
 
 def rows_to_nudge(rows):

@@ -189,8 +189,22 @@ def same_imputations():
         yield
 
 
+class LogSpread(float):
+    """For a follow-up time.
+
+    The reader is given the order of the times, and so knows already that the shortest is near 0.
+    On the plain scale, that knowledge would be counted as given away by the results.
+    """
+
+
+def _unit(spread, values):
+    return values if isinstance(spread, LogSpread) else 1.0
+
+
 def slopes_of(analysis, spreads, chosen_rows=None):
     """`spreads` has the standard deviation of each continuous variable, by name.
+
+    A `LogSpread` is that of the variable's logarithm, and each value is nudged in proportion.
 
     With `chosen_rows`, only those are nudged one by one.
     """
@@ -204,7 +218,7 @@ def slopes_of(analysis, spreads, chosen_rows=None):
 
         def along(direction):
             moved = {
-                name: columns[name] + NUDGE * spread * part
+                name: columns[name] + NUDGE * spread * part * _unit(spread, columns[name])
                 for (name, spread), part in zip(spreads.items(), direction, strict=True)
                 if name in columns
             }

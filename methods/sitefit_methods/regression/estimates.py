@@ -60,10 +60,13 @@ EVENT_KINDS: Kinds = {
 TEST_KINDS: Kinds = {"statistic": Kind.TEST, "df": Kind.SIZE}
 WALD_TEST_KINDS: Kinds = {"statistic": Kind.WALD_TEST, "df": Kind.SIZE}
 # Those of a whole model against the null model.
-MODEL_TEST_KINDS: Kinds = {**TEST_KINDS, "statistic": Scaled(Kind.TEST, restates_estimates=True)}
+MODEL_TEST_KINDS: Kinds = {
+    **TEST_KINDS,
+    "statistic": Scaled(Kind.TEST, spread="df", restates_estimates=True),
+}
 MODEL_WALD_KINDS: Kinds = {
     **TEST_KINDS,
-    "statistic": Scaled(Kind.WALD_TEST, restates_estimates=True),
+    "statistic": Scaled(Kind.WALD_TEST, spread="df", restates_estimates=True),
 }
 
 
