@@ -55,6 +55,7 @@ _LABELS = {
     "counts_per_month": "Counts allowed each month",
     "shows_own_count": "This site's own count is shown",
     "count": "Count asked for",
+    "used": "Used before",
     "declined": "Not run here",
     "steps_refused": "Steps refused",
     "screen_only": "Screening only",
@@ -176,7 +177,8 @@ def _line_of(event: Event, names: Names) -> Line:
 
 def _line_of_run(run: Run, row: Row, names: Names) -> Line:
     """`row` is the run's row whose place in the log the line takes."""
-    what = "a follow-up of {study}" if run.follow_ups else "{study}"
+    what = "the follow-up {analysis} of {study}" if run.follow_ups else "{study}"
+    asked = ", ".join(dict.fromkeys(each.name for each in run.analyses))
     phrase = Phrase("Run", "", "screened" if run.is_check else "ran", what)
     if run.counts:
         phrase = Phrase("Count", "", "counted", "patients in {study}")
@@ -190,7 +192,7 @@ def _line_of_run(run: Run, row: Row, names: Names) -> Line:
         row=row,
         requested=None,
         who=who(row),
-        words=sentence(phrase, "allowed", {"study": _study(run.study, names)}),
+        words=sentence(phrase, "allowed", {"study": _study(run.study, names), "analysis": asked}),
         why=vocabulary.reason_text(run.problem),
         details=details,
         brief=details,

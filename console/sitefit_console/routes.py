@@ -53,6 +53,7 @@ ROUTES = (
     Route("POST", _STUDY + "/renew", STEWARD, studies.renew, studies.show),
     Route("POST", _STUDY + "/top-up", STEWARD, studies.top_up, studies.show),
     Route("POST", _STUDY + "/one-more-run", STEWARD, studies.allow_one_more_run, studies.show),
+    Route("POST", _STUDY + "/renew-follow-ups", STEWARD, studies.renew_follow_ups, studies.show),
     Route("POST", _STUDY + "/refresh", STEWARD, studies.refresh, studies.show),
     Route("GET", "/masters", AUDITOR, masters.show),
     Route("GET", "/site-card.json", AUDITOR, masters.own_card),

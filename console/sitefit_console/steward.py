@@ -17,6 +17,7 @@ from sitefit_protocol.cards import MasterCard
 from sitefit_protocol.conversations import checked_text
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError, SitefitError
+from sitefit_protocol.limits import FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.messages import Receipt, StudyState
 from sitefit_protocol.rosters import Roster, id_in
 from sitefit_protocol.sources import Catalogue, Source, SourceChange, Survey
@@ -285,6 +286,20 @@ class Steward:
             "study.top-up", study, numbers=numbers, one_more_run=numbers is None, reason=reason
         ) as done:
             record = self._call(calls.TopUp(study=study, numbers=numbers, consent=consent))
+            done.reason = _consent_reason(record, consent)
+        return record
+
+    def renew_follow_ups(
+        self, study: str, reason: str = "", consent: calls.Consent = calls.NOT_ASKED
+    ) -> calls.StudyRecord:
+        """Makes a rounded plan's grant whole again. `consent` answers its approval's `exposure`."""
+        before = self.study(study)
+        left = before.approval.follow_ups_left if before.approval else None
+        used = (
+            None if left is None else f"{FOLLOW_UPS_IN_A_GRANT - left} of {FOLLOW_UPS_IN_A_GRANT}"
+        )
+        with self.act("study.renew-follow-ups", before.id, used=used, reason=reason) as done:
+            record = self._call(calls.RenewFollowUps(study=before.id, consent=consent))
             done.reason = _consent_reason(record, consent)
         return record
 

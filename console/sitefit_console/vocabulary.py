@@ -52,6 +52,9 @@ ACTS = {
     "study.lapse": Phrase("Proposal lapsed", "", "dropped", "{study}, which nobody had decided"),
     "study.forget": Phrase("Ended study forgotten", "", "took", "{study} off its list"),
     "study.top-up": Phrase("Budget topped up", "top up", "topped up", "the budget of {study}"),
+    "study.renew-follow-ups": Phrase(
+        "Follow-ups renewed", "renew", "renewed", "the grant of follow-ups to {study}"
+    ),
     "study.refresh": Phrase("Snapshot refresh", "refresh", "refreshed", "the data of {study}"),
     "study.message": Phrase(
         "Steward's message", "write", "wrote", "to the investigator about {study}"
@@ -158,6 +161,8 @@ REASONS = {
     "pooled": "Pooled plan no longer allowed",
     "struck": "Analysis struck",
     "no-follow-ups": "Follow-ups not allowed",
+    "follow-ups-spent": "Grant of follow-ups used up",
+    "follow-ups-spent-elsewhere": "Another site's grant of follow-ups used up",
     "bad-follow-up": "Follow-up beyond the plan",
     "too-many-follow-ups": "Too many follow-ups",
     "bad-count": "Not a count that the catalogue takes",

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from sitefit_policies import steward_notes
 from sitefit_policies.rules import noisy_counts
+from sitefit_policies.rules.follow_up_grant import WHAT_A_RENEWAL_TELLS
 from sitefit_protocol.facts import Description, Need
-from sitefit_protocol.limits import EXPIRY_WARNING_SECONDS
+from sitefit_protocol.limits import EXPIRY_WARNING_SECONDS, FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.sources import ColumnRule, VariableSurvey
 from sitefit_protocol.study import Analysis, StudySpec, Variable
 from sitefit_protocol.text import time_text
-from sitefit_runtime.calls import SourceRecord, StudyRecord, Terms
+from sitefit_runtime.calls import ApprovalRecord, SourceRecord, StudyRecord, Terms
 
 _MOST_LEVELS = 12
 
@@ -29,6 +30,10 @@ WAITS_FOR_ROWS = (
 UNUSUAL = (
     "This site's mean or event rate is far from the other sites'. That is usually a wrong unit or "
     "code, here or at another site. Only this site is told."
+)
+FOLLOW_UP_RENEWAL = (
+    f"A renewal lets the investigator run {FOLLOW_UPS_IN_A_GRANT} new follow-ups, however many are "
+    f"left now. {WHAT_A_RENEWAL_TELLS}"
 )
 
 
@@ -93,6 +98,33 @@ def expiry_warning(record: StudyRecord) -> str:
     return f"The approval expires on {time_text(approval.expires)}, and its rows are then deleted."
 
 
+def follow_ups_used(approval: ApprovalRecord) -> str:
+    if not approval.terms.follow_ups:
+        return "not allowed"
+    if approval.follow_ups_left is None:
+        return f"allowed; {approval.follow_ups} so far"
+    return f"{FOLLOW_UPS_IN_A_GRANT - approval.follow_ups_left} of {FOLLOW_UPS_IN_A_GRANT} used"
+
+
+def what_follow_ups_allow(record: StudyRecord) -> str:
+    """For a steward who is deciding whether a plan may have follow-ups."""
+    plain = (
+        "further analyses of these variables and patients, which run under the same rules and "
+        "audit with no new review"
+    )
+    if not record.study.is_rounded:
+        return f"Follow-ups are {plain}."
+    said = (
+        f"A grant is for {FOLLOW_UPS_IN_A_GRANT} {plain}. They are rounded twice as coarsely. If "
+        "every site's profile has the lighter rules, they may use any method, and subgroups by "
+        "levels or by round cut points such as age >= 75, but only the plan's outcomes."
+    )
+    if record.decided_at and record.state != "rejected":
+        return f"{said} Approving this plan again does not renew its grant."
+    again = " An amendment gets a new grant, which tells more about the same patients."
+    return said + again * bool(record.study.amends)
+
+
 def digits(plan: StudySpec) -> str:
     if plan.is_catalogue:
         return "rough counts only (a catalogue)"
@@ -153,7 +185,8 @@ def analysis(each: Analysis) -> str:
         f"{name} = {json.dumps(value, ensure_ascii=False)}" for name, value in each.options.items()
     )
     rows = each.where and f"where {each.where}"
-    return ", ".join(filter(None, [f"{each.method} {each.formula}".strip(), rows, *options]))
+    said = ", ".join(filter(None, [f"{each.method} {each.formula}".strip(), rows, *options]))
+    return said + " (was a follow-up)" * each.was_follow_up
 
 
 def result_size(study: StudySpec, analysis: Description) -> str:

@@ -13,6 +13,7 @@ SITES = 200
 SITES_WITHOUT_ADDER = 20  # among more, one site adds up each round's shares for all
 ROSTER_MASTERS = 50
 ANALYSES = 200
+FOLLOW_UPS_IN_A_GRANT = 30  # of a rounded plan, until a steward renews the grant
 RERUNS = 60  # interim runs of one plan, which is five years of months
 VARIABLES = 5_000
 LEVELS = 500

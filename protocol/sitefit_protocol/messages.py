@@ -70,6 +70,8 @@ class StudyStatus(Versioned, frozen=True, kw_only=True):
     expires: float | None = None
     reason: Annotated[str, msgspec.Meta(max_length=1_000)] = ""  # the steward's, for a rejection
     counts_left: int | UnsetType = UNSET  # this month, if it is an approved catalogue
+    # Only of a rounded plan whose approval allows follow-ups, so no older master is ever sent it.
+    follow_ups_left: Annotated[int, msgspec.Meta(ge=0)] | UnsetType = UNSET
 
 
 class Opening(Versioned, frozen=True, kw_only=True):

@@ -102,6 +102,11 @@ REFUSALS = {
         "Its steward has not allowed follow-ups to this plan.",
         "Ask its steward to allow them, or add the analysis by an amendment.",
     ),
+    "follow-ups-spent": Meaning(
+        403,
+        "The plan's grant of follow-ups is used up, here or at another site.",
+        "Ask that site's steward to renew the grant, or add the analysis by an amendment.",
+    ),
     "bad-follow-up": Meaning(
         422,
         "The follow-up goes beyond the analyses that its steward approved.",

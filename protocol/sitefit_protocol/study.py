@@ -67,6 +67,7 @@ class Analysis(Record, frozen=True, kw_only=True, omit_defaults=True):
     formula: str = ""
     where: str = ""  # narrows the study's cohort
     options: dict[str, Any] = msgspec.field(default_factory=dict)
+    was_follow_up: bool = False  # until an amendment promoted it. Only version 3 may say it
 
     def __post_init__(self) -> None:
         if len(self.method) > 50:
@@ -90,6 +91,7 @@ class Task(Record, frozen=True, kw_only=True):
     is_pooled: bool
     is_rounded: bool = False
     is_follow_up: bool = False
+    was_follow_up: bool = False  # only stewards and reports are told. It runs as any planned one
     is_single: bool = False  # of a version 1 study, which is never screened
     earlier: "Task | None" = None  # the analysis whose fit it uses
     earlier_fit: dict[str, Any] | None = None  # that one's values, once a worker has them
@@ -176,6 +178,9 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
                 raise ValueError(f"the name {name[:70]!r} is not 1 to 64 letters, digits, _ and -")
         if both := sorted(self.analyses.keys() & self.follow_ups.keys()):
             raise ValueError(f"{both[0]} names both an analysis and a follow-up")
+        cannot_say = self.follow_ups | (self.analyses if self.version < 3 else {})
+        if any(each.was_follow_up for each in cannot_say.values()):
+            raise ValueError("`was_follow_up` is only for the [analyses] of a plan of version 3")
 
     def _check_catalogue(self) -> None:
         if self.catalogue:
@@ -244,6 +249,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
             is_pooled=self.is_pooled,
             is_rounded=self.is_rounded,
             is_follow_up=is_follow_up,
+            was_follow_up=analysis.was_follow_up,
             is_single=not self.is_plan,
             earlier=earlier,
         )

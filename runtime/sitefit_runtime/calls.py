@@ -177,7 +177,8 @@ class ApprovalRecord(Record, frozen=True, kw_only=True):
     is_for_one_fit: bool = False  # the budget is the rules' own, so honest work uses most of it
     # For each analysis whose budget does not cover one more fit, the numbers that it lacks.
     lacking: dict[str, int] = msgspec.field(default_factory=dict)
-    follow_ups: int = 0  # that have run
+    follow_ups: int = 0  # that have run on this snapshot
+    follow_ups_left: int | None = None  # of the grant, if it is a rounded plan that allows them
     tampering: str = ""
     counts_used: int | None = None  # this month, if it is a catalogue
 
@@ -394,6 +395,11 @@ class AssessTopUp(Call[str], frozen=True, kw_only=True):
     numbers: int | None
 
 
+class RenewFollowUps(Call[StudyRecord], frozen=True, kw_only=True):
+    study: str
+    consent: Consent
+
+
 class Refresh(Call[Refreshed], frozen=True, kw_only=True):
     study: str
     waivers: dict[str, str] = msgspec.field(default_factory=dict)  # for this refresh only
@@ -458,6 +464,7 @@ AdminCall = (
     | Renew
     | TopUp
     | AssessTopUp
+    | RenewFollowUps
     | Refresh
     | Purge
     | ListDueRefreshes

@@ -21,6 +21,7 @@ AUDITOR = """GET /, GET /report, POST /verify, GET /log, GET /log/{seq}, POST /l
 STEWARD = """POST /flags/{flag}, POST /studies/{study}/try, POST /studies/{study}/approve,
     POST /studies/{study}/reject, POST /studies/{study}/suspend, POST /studies/{study}/resume,
     POST /studies/{study}/top-up, POST /studies/{study}/refresh, POST /studies/{study}/withdraw,
+    POST /studies/{study}/renew-follow-ups,
     POST /studies/{study}/draft, POST /studies/{study}/draft/discard, POST /studies/{study}/message,
     POST /studies/{study}/one-more-run, POST /studies/{study}/renew,
     POST /masters/check, POST /masters/add, POST /masters/revoke, POST /sources/add,

@@ -80,6 +80,9 @@ class Admin:
                 return replace(self._study(find(study)), added=added)
             case calls.AssessTopUp():
                 return await approvals.assess_top_up(find(call.study).study.id, call.numbers)
+            case calls.RenewFollowUps():
+                approvals.renew_follow_ups(find(call.study), call.consent)
+                return self._study(find(call.study))
             case calls.Refresh():
                 return await approvals.refresh(call.study, call.waivers)
             case calls.Purge():
@@ -148,6 +151,7 @@ class Admin:
             exposure=told.warning,
             tampering=told.tampering,
             follow_ups=sum(name.startswith(FOLLOW_UP) for name in approval.accounts),
+            follow_ups_left=self._worker.follow_ups_left(held),
             shortfall=lack,
             counts_used=catalogues.counts_used(self._worker, held) if is_catalogue else None,
             lacking=top_ups.lacking(ledger, approval),

@@ -209,6 +209,24 @@ class Approvals:
             self._worker.ledger.top_up(extract, more)
         return sum(added.values())
 
+    def renew_follow_ups(self, held: HeldStudy, consent: Consent) -> None:
+        worker, approval = self._worker, held.approval
+        if approval is None or held.state == "expired":
+            raise SetupError(f"The study is {held.state}, so it has no grant.", "Approve it first.")
+        if not held.study.is_rounded:
+            raise SetupError(
+                "Only a plan with rounded results has a grant of follow-ups.",
+                "This study has every digit, so there is nothing to renew.",
+            )
+        if not approval.terms.follow_ups:
+            raise SetupError(
+                "The plan's approval does not allow follow-ups, so there is no grant to renew.",
+                "Approve it again, and allow follow-ups.",
+            )
+        warning = exposure.of_approval(worker, held.study, approval).warning
+        exposure.require_consent(worker.profile, warning, consent)
+        worker.follow_up_grants.renew(held.study.id)
+
     async def replace_source(self, name: str, change: SourceChange) -> ReplacedSource:
         # An approval that is still reading the earlier source must end first, or its study would
         # be missing from those that need a refresh.
@@ -360,7 +378,8 @@ class Approvals:
             alone = [(replace(account, elsewhere=0), most) for account, most in amounts]
             return exposure.notice(worker.profile, held.study, old.terms, alone, unknowns).warning
 
-        budgets = [(a, worker.ledger.balance([a.extract]).budget) for a in old.accounts.values()]
+        accounts = exposure.accounts_to_weigh(worker.profile, held.study, old)
+        budgets = [(each, worker.ledger.balance([each.extract]).budget) for each in accounts]
         unknowns = candidates.unknowns_of(held, candidate.reading, parts)
         new = warning([(part.account, part.budget) for part in parts], unknowns)
         if new and not warning(budgets, old.unknowns):

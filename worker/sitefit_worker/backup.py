@@ -15,6 +15,7 @@ from sitefit_runtime.files import copy_database, open_plain
 from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys
 from sitefit_worker.state.database import open_database
+from sitefit_worker.state.follow_up_grants import FollowUpGrants
 from sitefit_worker.state.notes import Notes
 from sitefit_worker.state.rosters import Rosters
 from sitefit_worker.state.studies import Studies
@@ -45,7 +46,8 @@ def write_archive(home: SiteHome, output: BinaryIO) -> None:
 def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
     """Assume the worst of the time since the backup. Returns the studies that are now suspended.
 
-    Any study may have been withdrawn, master revoked, consortium left, or budget or quota spent.
+    Any study may have been withdrawn, master revoked, or consortium left. Any budget, quota or
+    grant may have been spent.
     """
     from sitefit_worker.state.ledger import Ledger  # needs NumPy, which a backup does not
 
@@ -64,6 +66,8 @@ def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
                 counts = notes.get(held.study.id).counts
                 used_up = counts.used_up(held.approval.terms.quota, time.time())
                 notes.change(held.study.id, counts=used_up)
+            if held.study.is_rounded and held.approval:
+                FollowUpGrants(database).assume_spent(held.study.id)
             if held.state == "pending":
                 studies.save(replace(held, reason=f"{reason} It may have been decided since."))
         return suspend_all(studies, reason)

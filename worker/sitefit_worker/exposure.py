@@ -23,8 +23,14 @@ def notice(
         AnalysisExposure(most, a.rows, a.unknowns, a.elsewhere, a.has_small_group, a.shares_times)
         for a, most in amounts
     ]
-    scope = Scope.of_study(study)
+    scope = Scope.of_study(study).under(profile.limits())
     return profile.exposure.notice(scope, analyses, unknowns, terms.follow_ups, study.reruns)
+
+
+def accounts_to_weigh(profile: Profile, study: StudySpec, approval: Approval) -> list[Account]:
+    """Where the notice counts a whole grant in, the follow-ups that have run are part of that."""
+    counts_grant = Scope.of_study(study).under(profile.limits()).has_lighter_rules
+    return [a for n, a in approval.accounts.items() if n in study.analyses or not counts_grant]
 
 
 def of_approval(
@@ -34,7 +40,7 @@ def of_approval(
     added = top_up or {}
     amounts = [
         (account, worker.ledger.balance([account.extract]).most + added.get(account.extract, 0))
-        for account in approval.accounts.values()
+        for account in accounts_to_weigh(worker.profile, study, approval)
         if account.cost
     ]
     if not amounts:

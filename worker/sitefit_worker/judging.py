@@ -31,7 +31,7 @@ from sitefit_policies.whole_plan import Verdicts, judge_plan
 from sitefit_protocol.facts import Description
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.messages import Objection
-from sitefit_protocol.study import Task
+from sitefit_protocol.study import StudySpec, Task
 from sitefit_runtime.calls import Terms
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
@@ -82,8 +82,6 @@ class EngineDriver:
         alone = calls.ScreenAlone(
             run=run, analysis=description.key, thresholds=worker.thresholds(terms.waivers)
         )
-        read = [need.name for need in description.needs] + [held.study.patient]
-        state = [str(population.rows), *(population.digests[name] for name in read if name)]
         submission = Submission(
             study=held.study,
             task=task,
@@ -95,7 +93,7 @@ class EngineDriver:
             is_to_be_released=is_to_be_released,
             is_final=is_final,
             population=population,
-            columns_digest=worker.vault.digest(*map(str.encode, [description.key, *state])),
+            columns_digest=columns_digest(worker, held.study, description, population),
             extract=extract,
             sketch=sketch,
             alone=await self._process.call(alone),
@@ -194,6 +192,15 @@ def _single_studies(worker: Worker, new: Release) -> list[EarlierRelease]:
         if earlier.shared_variables(new.origins, theirs) or not new.origins:
             found.append(earlier.of_single_study(held.study))
     return found
+
+
+def columns_digest(
+    worker: Worker, study: StudySpec, analysis: Description, population: Population
+) -> str:
+    """A keyed digest of the analysis and of the columns that it reads at this site."""
+    read = [need.name for need in analysis.needs] + [study.patient]
+    state = [str(population.rows), *(population.digests[name] for name in read if name)]
+    return worker.vault.digest(*map(str.encode, [analysis.key, *state]))
 
 
 def sketch_of(worker: Worker, extract: str) -> Sketch | None:

@@ -88,6 +88,8 @@ class Requests:
                 status = StudyStatus(state=held.state_for_master, expires=expires, reason=reason)
                 if held.study.is_catalogue and held.approval:
                     status = replace(status, counts_left=catalogues.counts_left(self._worker, held))
+                if (left := self._worker.follow_ups_left(held)) is not None:
+                    status = replace(status, follow_ups_left=left)
                 return Forwarded(body=pack(status))
             case "retract":
                 if held.state != "pending":

@@ -6,6 +6,7 @@ from itertools import chain
 from sitefit_methods.interface import Place, Table
 from sitefit_policies.history.sketches.buckets import Hashes
 from sitefit_policies.history.sketches.sketches import Sketching
+from sitefit_policies.rules import follow_up_grant
 from sitefit_policies.scope import Scope
 from sitefit_policies.screening import Thresholds
 from sitefit_protocol.facts import Cost, Description
@@ -22,12 +23,13 @@ from sitefit_worker.extraction import Extractor
 from sitefit_worker.pipe import raw
 from sitefit_worker.snapshots import Snapshots
 from sitefit_worker.state.database import open_database
+from sitefit_worker.state.follow_up_grants import FollowUpGrants
 from sitefit_worker.state.ledger import Ledger
 from sitefit_worker.state.notes import Notes
 from sitefit_worker.state.releases import Releases
 from sitefit_worker.state.rosters import Rosters
 from sitefit_worker.state.sources import Sources
-from sitefit_worker.state.studies import Studies
+from sitefit_worker.state.studies import HeldStudy, Studies
 from sitefit_worker.state.trust import Anchors, Masters
 from sitefit_worker.state.unrecorded import Unrecorded
 
@@ -48,6 +50,7 @@ class Worker:
         self.studies = Studies(self.database, self.vault)
         self.notes = Notes(self.database, self.vault)
         self.ledger = Ledger(self.database, self.vault)
+        self.follow_up_grants = FollowUpGrants(self.database)
         self.releases = Releases(self.database, self.vault)
         self.rosters = Rosters(self.database, self.vault)
         self.snapshots = Snapshots(home.worker / "snapshots", self.vault)
@@ -90,6 +93,13 @@ class Worker:
         thresholds = self.thresholds(waivers)
         prepare = calls.Prepare(analysis=analysis.key, thresholds=thresholds, sketching=asked)
         return await process.call(prepare)
+
+    def follow_ups_left(self, held: HeldStudy) -> int | None:
+        """None if the study has no grant of follow-ups."""
+        is_allowed = bool(held.approval and held.approval.terms.follow_ups)
+        if not follow_up_grant.has_grant(held.study, allows_follow_ups=is_allowed):
+            return None
+        return follow_up_grant.left_after(self.follow_up_grants.used(held.study.id))
 
     def thresholds(self, waivers: Collection[str]) -> Thresholds:
         return Thresholds(self.profile.limits(waivers), self.profile.limits())

@@ -90,6 +90,7 @@ def restore(
         say(f"  {command}  # {master.name}")
     if done.suspended:
         say("These studies are suspended, and what was left of their budgets counts as spent.")
+        say("So does any grant of follow-ups, which `study renew-follow-ups` makes whole again.")
         say("Withdraw each that had been withdrawn since; `study resume` and `top-up` the rest:")
     for study in done.suspended:
         say(f"  {study[:12]}")

@@ -13,7 +13,7 @@ from sitefit_admin.cli.groups import Group
 from sitefit_admin.cli.sources import Waive
 from sitefit_console import revisions
 from sitefit_console.waivers import ADVICE, is_reason
-from sitefit_console.wording import lacking, state_of
+from sitefit_console.wording import FOLLOW_UP_RENEWAL, lacking, state_of, what_follow_ups_allow
 from sitefit_policies.rules.noisy_counts import USUAL_QUOTA
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import ColumnRule, Mapping
@@ -38,7 +38,7 @@ Strike = Annotated[
 ]
 FollowUps = Annotated[
     bool | None,
-    typer.Option("--follow-ups/--no-follow-ups", help="Let a plan run further plain analyses."),
+    typer.Option("--follow-ups/--no-follow-ups", help="Let a plan run analyses with no review."),
 ]
 Reason = Annotated[str, typer.Option(help="It goes in the audit log, so name no patient.")]
 
@@ -234,6 +234,25 @@ def top_up(
         print(study_text.standing(steward.top_up(study, numbers, reason, consent), [shown]))
 
 
+@app.command()
+def renew_follow_ups(
+    context: typer.Context, study: Id, reason: Reason = "", accept_exposure: AcceptExposure = False
+) -> None:
+    """Give a plan with rounded results its whole grant of follow-ups again.
+
+    Example: sitefit-site study renew-follow-ups 3fa9c1 --reason "The reviewers' questions"
+    """
+    with steward_of(context) as steward:
+        approval, warning = steward.study(study).approval, ""
+        if approval and approval.follow_ups_left is not None:  # otherwise the act says why it fails
+            say(FOLLOW_UP_RENEWAL)
+            if warning := approval.exposure:
+                say(f"Warning: {warning}")
+        consent = consent_to(warning, is_accepted_in_advance=accept_exposure)
+        renewed = steward.renew_follow_ups(study, reason, consent)
+        print(study_text.standing(renewed, [f"Warning: {warning}"]))
+
+
 def _approve(steward: "Steward", record: StudyRecord, terms: Terms, accept_exposure: bool) -> None:
     found = steward.assess(record.id, terms, with_trials=False)
     # Scripts written for version 0.1 may give any text, so only the console insists.
@@ -241,6 +260,8 @@ def _approve(steward: "Steward", record: StudyRecord, terms: Terms, accept_expos
         say(f"Warning: the reason to waive `{rule}` says too little. {ADVICE}")
     # A study that cannot be approved has no risk to accept. Trying it gives the reasons.
     shown = study_text.before_approval(record, terms, found) if found.can_be_approved else []
+    if shown and terms.follow_ups:
+        print(what_follow_ups_allow(record))
     for line in shown:
         print(line)
     if record.study.reruns:

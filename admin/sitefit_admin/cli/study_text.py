@@ -128,9 +128,10 @@ def standing(record: StudyRecord, already_shown: Collection[str] = ()) -> str:
         if record.study.is_catalogue:
             lines.append(f"This site's own count is {wording.own_count(approval.terms)}.")
         elif record.study.is_plan:
-            allowed = f"allowed; {approval.follow_ups} so far" * approval.terms.follow_ups
             lines.append(f"Struck: {', '.join(approval.terms.struck) or 'none'}.")
-            lines.append(f"Follow-ups: {allowed or 'not allowed'}.")
+            lines.append(f"Follow-ups: {wording.follow_ups_used(approval)}.")
+            if approval.follow_ups_left == 0:
+                lines.append(f"To grant more: sitefit-site study renew-follow-ups {record.id[:12]}")
             lines += [approval.tampering] * (not approval.exposure)
         if approval.lacking and approval.spent:
             command = f"sitefit-site study top-up {record.id[:12]} --reason TEXT"

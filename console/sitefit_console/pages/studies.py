@@ -9,6 +9,7 @@ from sitefit_console.page_request import PageRequest
 from sitefit_console.watch.totals import latest_runs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
+from sitefit_protocol.limits import FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.study import SINGLE
 from sitefit_protocol.text import time_text
 from sitefit_runtime.calls import Consent, StudyRecord
@@ -116,6 +117,12 @@ def _warning_after_one_more_run(request: PageRequest, record: StudyRecord) -> st
         with suppress(SetupError):  # as when another steward has just topped it up
             return request.steward.assess_top_up(record.id, None)
     return ""
+
+
+def renew_follow_ups(request: PageRequest) -> web.Response:
+    study, reason = record_of(request).id, request.form["reason"]
+    request.steward.renew_follow_ups(study, reason, consent_of(request))
+    return back_to_study(request, f"The plan has {FOLLOW_UPS_IN_A_GRANT} follow-ups again.")
 
 
 def refresh(request: PageRequest) -> web.Response:

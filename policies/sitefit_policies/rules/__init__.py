@@ -23,6 +23,7 @@ Rules on an analysis beside earlier results:
     sparse_tables  results would give the counts of all combinations of some categories (as `cell`)
     allowance      results together say too much about one patient's variable
     reruns         a rounded plan is run again on refreshed rows too soon, or too often
+    follow_up_grant  a rounded plan has had all the follow-ups that its steward granted
 
 Rules on a study, which a steward sees at approval:
 

@@ -7,6 +7,8 @@ Example. A site with 20 patients takes part in one logistic model. The partner s
 Check. Compare all that the study's budgets allow with the numbers that the rows hold. Above the
     limit, the steward must accept a warning. A profile can refuse instead. Where no steward could
     be warned, as for a follow-up, the analysis is refused at its screening.
+    Under the lighter rules the warning counts a whole grant of follow-ups in, each as large as the
+    plan's average analysis. So a steward who accepts it has been told of all that the grant allows.
 Remedy. Use fewer analyses or terms, more rows or more sites. Or do not allow follow-ups.
 """
 
@@ -17,9 +19,11 @@ from typing import NamedTuple
 from sitefit_policies.facts.records import Evidence
 from sitefit_policies.rules.base import Positive, Rule
 from sitefit_policies.rules.budget import NO_LIMIT
+from sitefit_policies.rules.reruns import runs_allowed
 from sitefit_policies.scope import Scope, StudyKind
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import DataError
+from sitefit_protocol.limits import FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.sealed.messages import Objection
 
 _TAMPERER = "A partner that tampered with its appliance"
@@ -101,18 +105,26 @@ class Exposure(Rule, frozen=True):
         follow_ups: bool,
         reruns: int = 0,
     ) -> StewardNotice:
-        """What the steward is told at approval. `unknowns` are of the whole study."""
+        """What the steward is told at approval. `unknowns` are of the whole study.
+
+        Each budget is for all the runs that `reruns` allows, whereas a follow-up's is for one.
+        """
         if scope.kind is StudyKind.SINGLE_STUDY:
             (only,) = analyses
             return StewardNotice(
                 self._caution(only.rows, only.unknowns, only.budget, only.elsewhere)
             )
-        found = self._notice_for_plan(scope, analyses, unknowns, follow_ups)
+        has_grant, in_grant = follow_ups and scope.has_lighter_rules, 0
+        if has_grant and analyses:
+            one_fit = sum(each.budget for each in analyses) / len(analyses) / runs_allowed(reruns)
+            in_grant = round(FOLLOW_UPS_IN_A_GRANT * one_fit)
+        found = self._notice_for_plan(scope, analyses, unknowns, follow_ups, in_grant)
         if reruns:
             counted = f"{found.tampering} {_RERUNS_COUNTED.format(reruns + 2)}"
             found = found._replace(tampering=counted, warning=found.warning and counted)
         further = [_SMALL_GROUP] * any(each.has_small_group for each in analyses)
-        further += [_TIMES] * any(each.shares_patient_values for each in analyses)
+        may_ask_for_times = has_grant and scope.judges_sites_together  # with any method
+        further += [_TIMES] * (may_ask_for_times or any(e.shares_patient_values for e in analyses))
         if further:
             sentence = " ".join([found.tampering, *further])
             return found._replace(warning=sentence, tampering=sentence)
@@ -155,10 +167,20 @@ class Exposure(Rule, frozen=True):
         )
 
     def _notice_for_plan(
-        self, scope: Scope, analyses: Sequence[AnalysisExposure], unknowns: int, follow_ups: bool
+        self,
+        scope: Scope,
+        analyses: Sequence[AnalysisExposure],
+        unknowns: int,
+        follow_ups: bool,
+        in_grant: int,
     ) -> StewardNotice:
+        """`in_grant` are the sums that a grant of follow-ups would add, if the plan has one."""
         whole, is_pooled = sum(each.budget for each in analyses), scope.judges_sites_together
         sums = "any number of sums" if whole >= NO_LIMIT else f"up to {whole:,} sums"
+        if in_grant and whole < NO_LIMIT:
+            sums += (
+                f", and about {in_grant:,} more in each grant of {FOLLOW_UPS_IN_A_GRANT} follow-ups"
+            )
         could = f"{_TAMPERER} would see {'the pooled counts and ' * is_pooled}{sums}"
         if is_pooled and follow_ups:
             said = (
@@ -171,14 +193,14 @@ class Exposure(Rule, frozen=True):
             for each in analyses
             if each.unknowns != each.rows or not each.rows  # a count has no values to work out
         )
-        if not is_small and whole <= self.per_number_held * unknowns:
+        if not is_small and whole + in_grant <= self.per_number_held * unknowns:
             said = f"{could}. They could give a small count, but are too few to solve for rows."
             return StewardNotice(
                 tampering=said + " Follow-ups stop before it is enough." * follow_ups
             )
         if not is_pooled:
             said = f"{could}, and could work some of this site's rows out from that much."
-            said += " Each follow-up adds to it." * follow_ups
+            said += " Each follow-up adds to it." * (follow_ups and not in_grant)
             return StewardNotice(said, said, self.refuse * f"{said} Strike some analyses.")
         enough = math.ceil(min(whole, NO_LIMIT) / self.per_number_held)
         said = (

@@ -16,6 +16,7 @@ from sitefit_protocol.errors import FitError, SitefitError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.sealed.messages import Conclusion, Problem
 from sitefit_worker.compute import calls
+from sitefit_worker.rounds import follow_up_grant
 from sitefit_worker.rounds.fit import FitSteps, fit_steps
 from sitefit_worker.rounds.run import AnalysisInRun, Run
 from sitefit_worker.rounds.screening import PlanScreening
@@ -34,10 +35,13 @@ class Schedule:
         self._ended: dict[str, Conclusion] = {}
 
         self._turns: dict[str, OwnTurn] = {}  # that wait for a round
+        self._claim: follow_up_grant.ClaimOnGrant | None = None
 
     async def conduct(self) -> None:
-        # 1. The sites check each other's openings, and agree on the run's keys.
+        # 1. The sites check each other's openings, and agree on the run's keys. A follow-up of a
+        #    rounded plan goes on only if every steward's grant covers it.
         await self._wire.agree_keys()
+        self._claim = await follow_up_grant.claim(self._run, self._wire)
 
         while True:
             # 2. If no screening is under way, one starts for the analyses that are ready.
@@ -84,7 +88,7 @@ class Schedule:
             holding_a_place = [
                 e for e in in_order[: in_order.index(ready[-1])] if e in self._unscreened
             ]
-            self._screening = PlanScreening(self._run)
+            self._screening = PlanScreening(self._run, self._claim)
             for each in in_order:
                 if each in ready:
                     await self._screening.add(each, self._fit_used_by(each))

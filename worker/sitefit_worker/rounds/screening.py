@@ -20,6 +20,7 @@ from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.refusals import Denied
 from sitefit_worker import exposure, judging
+from sitefit_worker.rounds.follow_up_grant import ClaimOnGrant
 from sitefit_worker.rounds.follow_ups import boundaries_before
 from sitefit_worker.rounds.run import AnalysisInRun, Run
 from sitefit_worker.rounds.turns import OwnTurn, RoundResult
@@ -36,8 +37,8 @@ class Permission(NamedTuple):
 class PlanScreening:
     """Add the analyses in the plan's order, `begin`, and `advance` until there are `verdicts`."""
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._worker = run, run.worker
+    def __init__(self, run: Run, claim: ClaimOnGrant | None = None) -> None:
+        self._run, self._worker, self._claim = run, run.worker, claim
         self._engine = judging.EngineDriver(run.worker, run.held, run.process)
         self._names: list[str] = []  # without those that only hold a place
         self._unusable: AnalysisInRun | None = None
@@ -171,6 +172,8 @@ class PlanScreening:
         new = {name: each.analysis for name, each in admitted.items() if not each.is_repeat}
         if any(self._has_missed_a_result(run.analyses[name]) for name in new):
             raise Denied("busy")  # another run has recorded one meanwhile, so start again
+        if self._claim and (follow_up := self._claim.follow_up.name) in admitted:
+            self._claim.count(refills_budget=self._engine.judges[follow_up].scope.has_lighter_rules)
         worker.releases.add(new.values())
         for name, each in admitted.items():
             analysis = run.analyses[name]

@@ -35,7 +35,8 @@ class WireOfOne(Wire):
         self, turns: Mapping[str, OwnTurn], fitting: Collection[str] = ()
     ) -> dict[str, RoundResult]:
         is_site_plan = Scope.of_study(self._study).kind is StudyKind.SITE_PLAN
-        if is_site_plan and self._transcript.is_first_sealed_round:
+        may_have_older_sites = is_site_plan and not self._study.is_rounded
+        if may_have_older_sites and self._transcript.is_first_sealed_round:
             return await self._first_round_of_site_plan(turns)
         return await super().round(turns)
 

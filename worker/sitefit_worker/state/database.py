@@ -56,6 +56,10 @@ _MIGRATIONS = (
     CREATE TABLE retracted (id TEXT PRIMARY KEY, at REAL NOT NULL);
     """,
     "CREATE TABLE notes (id TEXT PRIMARY KEY, sealed BLOB NOT NULL)",
+    """
+    CREATE TABLE follow_up_grants (study TEXT PRIMARY KEY, used INTEGER NOT NULL);
+    CREATE TABLE counted_follow_ups (result TEXT PRIMARY KEY) WITHOUT ROWID;
+    """,
 )
 
 
