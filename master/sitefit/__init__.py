@@ -25,6 +25,7 @@ from sitefit_protocol.version import VERSION as _VERSION
 
 if _TYPE_CHECKING:
     from sitefit._counts import Count, count
+    from sitefit._follow_ups_left import follow_ups_left
     from sitefit._lab.dry_run import Lab, dry_run, local_sites
     from sitefit._result import Result
     from sitefit._results import Results
@@ -48,6 +49,7 @@ __all__ = [
     "StudyError",
     "count",
     "dry_run",
+    "follow_ups_left",
     "local_sites",
     "run",
     "run_async",
@@ -62,6 +64,7 @@ _HOMES = {
     "Study": "_study",
     "count": "_counts",
     "dry_run": "_lab.dry_run",
+    "follow_ups_left": "_follow_ups_left",
     "local_sites": "_lab.dry_run",
     "run": "_run",
     "run_async": "_run",

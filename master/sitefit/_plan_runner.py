@@ -6,12 +6,13 @@ from functools import partial
 
 from msgspec import UNSET, UnsetType
 
-from sitefit import _scores
+from sitefit import _follow_ups_left, _scores
 from sitefit._link import SiteLink, activity_of
 from sitefit._progress import Event, Listener, with_signs_of_life
 from sitefit._rounds import sealed
 from sitefit._rounds.attempt import Attempt, until_done
 from sitefit._rounds.plan import conclude_all
+from sitefit._standing import status_over
 from sitefit._study import Study
 from sitefit._top_ups import say_whom_to_ask
 from sitefit_protocol.errors import SitefitError, SiteRefused, SiteUnavailable
@@ -198,6 +199,9 @@ class PlanRunner:
         except SitefitError as stopped:
             if own_faults:
                 raise
+            if stopped.code == _follow_ups_left.SPENT:
+                standings = await status_over(self.links, self.plan)
+                return _follow_ups_left.none_left(standings, are_local=self.links[0].is_local)
             if stopped.code != "no-route" or self._has_older_site:
                 return stopped
             self._has_older_site = True

@@ -6,15 +6,16 @@ from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
 
+from sitefit import _follow_ups_left
 from sitefit._kept_runs import KeptRuns
 from sitefit._link import keep_receipts, links_to, warn_of_expiry
 from sitefit._master import Master
 from sitefit._plan_runner import Ending, PlanRunner
-from sitefit._progress import Listener
+from sitefit._progress import Event, Listener
 from sitefit._results import Results, as_stopped
 from sitefit._rounds.attempt import check_timeout
 from sitefit._saved import Finished, SavedResults, Stopped
-from sitefit._standing import require_own
+from sitefit._standing import Standing, require_own, status_over
 from sitefit._study import Study, names_among
 from sitefit._unfinished import Kept, Unfinished
 from sitefit_protocol.errors import SetupError, SitefitError, StudyError
@@ -83,6 +84,7 @@ async def fit_plan(
         runner.on_ending, runner.is_final = keep, final
         digests = {name: each.snapshots for name, each in kept.items()}
         endings = await runner.take_on_the_same_rows(names, digests, struck)
+        standings = await _report_follow_ups_left(runner, names)
     receipts = (each for link in runner.links for each in link.receipts)
     saved = _as_one_file(plan, {name: ended[name] for name in names}, receipts)
 
@@ -96,7 +98,9 @@ async def fit_plan(
         store.keep(saved)
     if not any(each.is_interrupted for each in endings.values()):
         unfinished.forget(names)
-    return Results._of(saved)
+    results = Results._of(saved)
+    results._standings = standings
+    return results
 
 
 def _as_one_file(
@@ -120,6 +124,17 @@ def _as_one_file(
         receipts=list(places),
     )
     return with_format_version(saved)
+
+
+async def _report_follow_ups_left(runner: PlanRunner, names: Collection[str]) -> list[Standing]:
+    """After a run of a rounded plan that had a follow-up. Returns what each site said."""
+    plan, links = runner.plan, runner.links
+    if not (plan._spec.is_rounded and plan._spec.follow_ups.keys() & names):
+        return []
+    standings = await status_over(links, plan)
+    if said := _follow_ups_left.in_words(plan, standings, are_local=links[0].is_local):
+        runner.report(Event("follow-ups-left", 0, note=said))
+    return standings
 
 
 def _as_saved(plan: Study, name: str, ending: Ending) -> Finished | Stopped:

@@ -31,6 +31,7 @@ class Event:
     It comes again whenever an analysis turns to "screening" or "fitting". `finished` comes for each
     analysis as it ends. If a site's rows change after that, `outdated` follows, and the analysis
     finishes once more. The analyses share their rounds, whose `round-done` has the note "plan".
+    If a rounded plan's run had a follow-up, `follow-ups-left` follows its analyses.
 
     `expiring` comes after a run, with a warning, if an approval is about to expire at any site.
     """
@@ -46,6 +47,7 @@ class Event:
         "outdated",
         "waiting",
         "expiring",
+        "follow-ups-left",
     ]
     round: int
     site: str = ""
@@ -231,7 +233,7 @@ def line_for(event: Event) -> str:
     is_round_of_a_plan = event.kind == "round-done" and event.note == "plan"
     if event.kind in ("answered", "stopped", "state") or is_round_of_a_plan:
         return ""
-    if event.kind == "waiting":
+    if event.kind in ("waiting", "follow-ups-left"):
         return printable(event.note)
     if event.kind == "expiring":
         return printable(f"Warning: {event.note}")

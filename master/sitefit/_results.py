@@ -1,8 +1,8 @@
 """The results of a plan."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from sitefit import _files
 from sitefit._kept_runs import KeptRuns
@@ -17,6 +17,9 @@ from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError, SitefitError, SiteRefused
 from sitefit_protocol.saved_results import parse_saved
 
+if TYPE_CHECKING:  # reading saved results must not load the code that talks to sites
+    from sitefit._standing import Standing
+
 _ERRORS = {kind.__name__: kind for kind in SitefitError.__subclasses__()}
 
 
@@ -28,6 +31,7 @@ class Results(Reported, Mapping[str, Result]):
     """
 
     _saved: SavedResults
+    _standings: "Sequence[Standing]" = ()  # that the sites gave after a run with a follow-up
 
     def __init__(self) -> None:
         raise SetupError("Results come from a plan.", "Use `run`, `dry_run` or `Results.load`.")
@@ -85,6 +89,17 @@ class Results(Reported, Mapping[str, Result]):
         """For each analysis that has no result, why. A refusal's `code` names the rule."""
         stopped = {n: each for n, each in self._saved.analyses.items() if isinstance(each, Stopped)}
         return MappingProxyType({name: _as_error(each) for name, each in stopped.items()})
+
+    @property
+    def follow_ups_left(self) -> int | None:
+        """How many new follow-ups were left after this run: the least over the sites.
+
+        It is None unless a rounded plan's run had a follow-up and every site then answered, and it
+        is not saved. `sitefit.follow_ups_left` asks the sites at any time.
+        """
+        from sitefit._follow_ups_left import least
+
+        return least(self._standings) if self._standings else None
 
     def to_dict(self) -> dict[str, Any]:
         """The released numbers as plain Python, as `--json` prints them.

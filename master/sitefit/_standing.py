@@ -1,6 +1,7 @@
 """Proposing a study, and asking where it stands at each site."""
 
 import asyncio
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from msgspec import UNSET
@@ -12,7 +13,7 @@ from sitefit._master import Master
 from sitefit._study import Study
 from sitefit_protocol.cards import SiteCard
 from sitefit_protocol.encoding import pack
-from sitefit_protocol.errors import SetupError, SitefitError, StudyError
+from sitefit_protocol.errors import SetupError, SitefitError, SiteUnavailable, StudyError
 from sitefit_protocol.messages import Closed, Hello, Proposal, StudyStatus
 from sitefit_protocol.sealed.draw import has_adder
 from sitefit_protocol.study import StudySpec
@@ -34,13 +35,18 @@ class Standing:
     reason: str = ""
     error: SitefitError | None = None
     counts_left: int | None = None  # this month, if it is an approved catalogue
+    follow_ups_left: int | None = None  # if it has approved a rounded plan with follow-ups
 
     @property
     def note(self) -> str:
         if self.error:
             return f"{self.error.cause} {self.error.next_step}"
         if self.expires and self.state == "approved":
-            return ", ".join(filter(None, [f"until {time_text(self.expires)}", self.quota_note]))
+            left = self.follow_ups_left
+            follow_ups = f"with {left} follow-up{'s' * (left != 1)} left" * (left is not None)
+            return ", ".join(
+                filter(None, [f"until {time_text(self.expires)}", self.quota_note, follow_ups])
+            )
         return self.reason
 
     @property
@@ -108,6 +114,34 @@ async def status(study: Study, master: Master) -> list[Standing]:
     return await _ask_all(study, master, "status", "GET", b"")
 
 
+async def status_over(links: Sequence[SiteLink], study: Study) -> list[Standing]:
+    """Like `status`, on the links of a run that is under way."""
+
+    async def one(link: SiteLink) -> Standing:
+        path = f"/v1/studies/{study.id}"
+        try:
+            async with asyncio.timeout(None if link.is_local else _TIMEOUT_SECONDS):
+                said = await link.ask("status", "GET", path, b"", StudyStatus, _RETRY_SECONDS)
+        except TimeoutError:
+            return Standing(link.site.name, "error", error=SiteUnavailable("It did not answer."))
+        except SitefitError as error:
+            return Standing(link.site.name, "error", error=error)
+        return _as_standing(link.site.name, said)
+
+    return await asyncio.gather(*map(one, links))
+
+
+def _as_standing(site: str, said: StudyStatus) -> Standing:
+    return Standing(
+        site,
+        said.state,
+        said.expires,
+        said.reason,
+        counts_left=None if said.counts_left is UNSET else said.counts_left,
+        follow_ups_left=None if said.follow_ups_left is UNSET else said.follow_ups_left,
+    )
+
+
 async def _prefix_for_proposal(spec: StudySpec, master: Master) -> str:
     """The route of a proposal tells the sites how the study will run. This picks the safest."""
     if has_adder(spec) and await _all_serve("/v1/drawn", spec.sites, master):
@@ -146,8 +180,7 @@ async def _ask_all(
             if action != "propose" and error.code == "no-study":
                 return Standing(link.site.name, "not proposed")
             return Standing(link.site.name, "error", error=error)
-        left = None if said.counts_left is UNSET else said.counts_left
-        return Standing(link.site.name, said.state, said.expires, said.reason, counts_left=left)
+        return _as_standing(link.site.name, said)
 
     async with links_to(master, study._spec.sites, _TIMEOUT_SECONDS) as links:
         return await asyncio.gather(*map(one, links))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import tomli_w
+from msgspec.structs import replace
 
 from sitefit import _files
 from sitefit._mistakes import reporting_every_mistake
@@ -148,7 +149,9 @@ class Study:
 
         Once the plan has sites, it is a follow-up: the plan's id stays, and it runs with no new
         review wherever the stewards allow follow-ups. It may then use the plan's variables, their
-        logarithms, the plan's terms, two-way interactions, and subgroups by declared levels.
+        logarithms, the plan's terms, two-way interactions, and subgroups by declared levels. In a
+        rounded plan it may also use any method and options, and cut points such as `age >= 75`,
+        but only the plan's outcomes. Sites with a stricter profile refuse those.
 
         Args:
             name: What the results will call it.
@@ -170,6 +173,42 @@ class Study:
         key, content = "follow_ups" if self.sites else "analyses", self._spec.to_dict()
         added = {"method": method, "formula": formula, "where": where, "options": options or {}}
         self._define(content | {key: content.get(key, {}) | plain({name: added})})
+        return self
+
+    def promote(self, *names: str, amends: str | None = None) -> Self:
+        """Amend this plan so that these follow-ups become analyses of it. Then save and propose it.
+
+        Once the stewards have approved the amendment, they are rounded as finely as any planned
+        analysis. Stewards and reports are told that they were follow-ups. Version 2 cannot say so,
+        and such a plan becomes one of version 3 that still has every digit.
+
+        Args:
+            names: Of follow-ups that were added with `add`, or under [follow_ups] in the file.
+            amends: The id of the approved plan. Give it if this plan has changed since, as by an
+                earlier promotion that you have not proposed.
+
+        Returns:
+            This plan, which has a new id.
+
+        Raises:
+            StudyError: If no name is given, or the plan has no such follow-up.
+        """
+        spec = self._spec
+        unknown = [name for name in names if name not in list(spec.follow_ups)]
+        if unknown or not names:
+            raise StudyError(
+                f"The plan has no follow-up {unknown[0]!r}." if names else "No follow-up is named.",
+                f"Its follow-ups are: {', '.join(spec.follow_ups) or 'none'}.",
+            )
+        promoted = {name: replace(spec.follow_ups[name], was_follow_up=True) for name in names}
+        amended = spec.replace(
+            version=3,
+            digits="rounded" if spec.is_rounded else "all",
+            amends=amends or spec.id,
+            analyses=spec.analyses | promoted,
+            follow_ups={n: each for n, each in spec.follow_ups.items() if n not in promoted},
+        )
+        self._adopt(amended)
         return self
 
     def start_plan(

@@ -37,6 +37,21 @@ sitefit_table <- function(plan, formula, by = NULL, ..., subset = NULL, name = N
   follow_up(plan, analysis, name, timeout, progress)
 }
 
+sitefit_promote <- function(plan, follow_up, name = NULL) {
+  request <- list(plan = real_plan_text(plan), name = optional_text(name, "name"))
+  if (inherits(follow_up, "sitefit_result")) {
+    request <- c(request, attr(follow_up, "saved"))
+  } else if (is.character(follow_up) && is.null(name)) {
+    request$name <- one_text(follow_up, "follow_up")
+  } else {
+    wrong_argument(
+      "`follow_up` is not a follow-up's result.",
+      "Give what sitefit_coxph() returned. For one in the plan's file, give only its name."
+    )
+  }
+  new_plan(ask("promote", request, request_version = 3L))
+}
+
 follow_up <- function(plan, analysis, name, timeout, progress) {
   name <- optional_text(name, "name")
   request <- list(analysis = unclass(analysis), name = name, timeout = timeout)

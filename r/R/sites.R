@@ -69,6 +69,7 @@ ask_sites <- function(call, plan, request = list(), progress = FALSE, request_ve
 new_standings <- function(said) {
   data.frame(
     site = as_texts(said$site), state = as_texts(said$state),
-    expires = .POSIXct(as_vector(said$expires)), note = as_texts(said$note)
+    expires = .POSIXct(as_vector(said$expires)), note = as_texts(said$note),
+    follow_ups_left = as.integer(as_vector(said[["follow_ups_left"]] %||% list(NULL)))
   )
 }

@@ -14,6 +14,7 @@ that pooling their rows would give, rounded to what a paper prints.
 \code{\link{sitefit_dry_run}} \tab tries it on your own data frames. \cr
 \code{\link{sitefit_run}} \tab runs it at the hospitals, once they have approved it. \cr
 \code{\link{sitefit_coxph}} \tab runs one more analysis. \cr
+\code{\link{sitefit_promote}} \tab takes such an analysis into the plan. \cr
 \link{sitefit_result} \tab says what a result can do. \cr
 \code{\link{sitefit_write}} \tab saves plans and results, and writes reports. \cr
 \link{sitefit_error} \tab lists the errors.

@@ -71,6 +71,8 @@ until those sites are closed.
 \code{state}, when its approval \code{expires}, and a \code{note}. If a site does not answer, its state
 is \code{"error"} and the note says why. In the last 14 days of an approval the note says so, and
 \code{sitefit_run} gives a warning.
+\code{follow_ups_left} is \code{NA} unless the site has approved a
+rounded plan with follow-ups. The plan can run as many as the least of them.
 
 \code{sitefit_check} returns a data frame that says whether each \code{analysis} \code{passes}, and if
 not, the rule's \code{code}, the \code{cause} and the \code{next_step}.

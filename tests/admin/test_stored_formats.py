@@ -260,6 +260,7 @@ def test_a_rounded_plan_opens_and_runs_again(warm_host, stored, tmp_path, monkey
         assert "signed conclusions: 3" in site_command(home, "audit", "verify", *files)
         assert steward.study(study.id).study.is_rounded and study.id == expected["id"]
         again = sitefit.run(study)
+        assert sitefit.follow_ups_left(study) == 29
     for name, key in (("model", "coef"), ("curve", "curves"), ("table", "groups")):
         assert again[name].to_dict()[key] == saved[name].to_dict()[key]
 

@@ -24,6 +24,15 @@ def asked_for(request_version, given, amends=None):
     return said["answer"]["version"], said["answer"]["digits"]
 
 
+def test_an_amendment_from_r_keeps_saying_that_an_analysis_was_a_follow_up():
+    said, earlier = {}, Study._parse(approved(version=3).encode()).add("late", method="count")
+    analyses = {"analyses": {"late": {"method": "count"}}}
+    amends = earlier.promote("late")._spec.to_toml()
+    request = requests.Plan(version=2, definition=DEFINITION | analyses, amends=amends)
+    Answers(said.__setitem__).give(request)
+    assert "was_follow_up = true" in said["answer"]["text"]
+
+
 @pytest.mark.parametrize(
     ("request_version", "given", "earlier", "expected"),
     [

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sitefit import _files
-from sitefit_protocol.encoding import printable, to_json
+from sitefit_protocol.encoding import decode_text, printable, to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.text import aligned, time_text
 
@@ -176,6 +176,10 @@ def amend(
         str | None,
         typer.Option(metavar="ID", help="The approved plan, if you have edited it since."),
     ] = None,
+    promote: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Make this follow-up one of the plan's analyses."),
+    ] = None,
 ) -> None:
     """Start a revision of an approved plan. Then edit the file, and propose it.
 
@@ -186,8 +190,20 @@ def amend(
     plan = Study.load(study)
     if not plan._spec.is_plan:
         raise SetupError("Only a plan can be amended.", "Edit the study, and propose it again.")
+    if promote:
+        _promote(study, plan, [name.strip() for each in promote for name in each.split(",")], of)
+        return
     plan._amending(of or plan.id).save(study)
     print(f"{study} now amends {(of or plan.id)[:12]}. Edit it, then: sitefit propose {study}")
+
+
+def _promote(path: Path, plan: "Study", names: list[str], of: str | None) -> None:
+    from sitefit import _blocking, _promotion
+
+    plan.promote(*names, amends=of or _blocking.wait_for(_promotion.approved_version(plan)))
+    plan._write(path, over=_promotion.text_after(decode_text(_files.read(path)), plan))
+    print(f"{path} now amends {plan._spec.amends[:12]}, and has {', '.join(names)} in the plan.")
+    print(f"It runs once every steward has approved it. Next: sitefit propose {path}")
 
 
 def propose(study: StudyFile = Path("study.toml")) -> None:
@@ -268,9 +284,12 @@ def _say_if_revised(path: Path, before: "Study", after: "Study") -> None:
 
 def _show(study: "Study", standings: "list[Standing]") -> None:
     from sitefit._expiry import expiry_warning
+    from sitefit._follow_ups_left import in_words
 
     print(f"Study {study.id}")
     print(aligned([each.site, each.state, each.note] for each in standings))
+    if follow_ups_left := in_words(study, standings):
+        print(printable(follow_ups_left))
     if warning := expiry_warning({each.site: each.expires for each in standings}):
         print(printable(f"Warning: {warning}"))
     if any(each.error for each in standings):

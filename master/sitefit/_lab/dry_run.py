@@ -80,7 +80,7 @@ class Lab:
             report(note)
         if study.analyses:
             return await fit_plan(
-                study, self._parties.master, report, only=names, struck=stewards.struck
+                study, self._parties.master, report, only=names, struck=stewards.refusals(study)
             )
         return await self._fit_single(report)
 

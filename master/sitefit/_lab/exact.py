@@ -83,7 +83,7 @@ def with_exact(
 ) -> Results:
     """`sources` and `mapping` are those that the dry run's sites were given."""
     found = ResultsWithExact._of(results._saved)
-    found._exact = {}
+    found._exact, found._standings = {}, results._standings
     if results:
         plan = _with_every_digit(results)
         fitted = _fit_all(plan, [*_own_rows(plan, sources, mapping)])

@@ -10,6 +10,8 @@ from sitefit._lab.owner_words import LIBRARY, OwnerWords
 from sitefit._lab.sites import Consortium, LabSite
 from sitefit._progress import Event
 from sitefit._study import Study
+from sitefit_methods.registry import describe
+from sitefit_policies.rules.follow_ups import undoes_a_strike
 from sitefit_protocol.advice import Text
 from sitefit_protocol.errors import DataError, advice_of
 from sitefit_runtime.calls import ACCEPTED_IN_ADVANCE, AnalysisAssessment, Terms
@@ -33,6 +35,7 @@ class Stewards:
         self.terms = terms
         self.notes: list[Event] = []
         self.struck: dict[str, DataError] = {}
+        self._sites_with_nothing_approved: set[str] = set()
 
     def for_owner(self, error: DataError) -> DataError:
         """For the rows' owner, who has no use for the calls that led to it."""
@@ -66,6 +69,7 @@ class Stewards:
                 for name in struck:
                     faults[name][site.name] = found[name]
                 if len(struck) == len(found):
+                    self._sites_with_nothing_approved.add(site.name)
                     return
                 terms = replace(self.terms, struck=struck)
                 record = site.steward.approve(study.id, terms, ACCEPTED_IN_ADVANCE)
@@ -82,6 +86,32 @@ class Stewards:
         self.struck = {
             name: _error(dict(sorted(by_site.items()))) for name, by_site in faults.items()
         }
+
+    def refusals(self, study: Study) -> dict[str, DataError]:
+        """What is struck, and the follow-ups that a site would turn away because of that.
+
+        A site would only say that its steward has struck something. Here the true cause is known.
+        """
+        found, plan = dict(self.struck), study._spec
+        if not (self.struck and plan.follow_ups):
+            return found
+        struck = {name: describe(study._methods[name]) for name in self.struck}
+        for name in plan.follow_ups:
+            follow_up = describe(study._methods[name])
+            undone = [n for n, each in struck.items() if undoes_a_strike(follow_up, [each])]
+            if self._sites_with_nothing_approved:
+                cause, why = next(iter(struck)), "follows a plan of which nothing passes"
+            elif undone:
+                cause, why = undone[0], "has all the variables of an analysis that does not pass"
+            else:
+                continue
+            error = self.struck[cause]
+            found[name] = DataError(
+                f"It cannot be tried, since it {why} on these rows: {cause}. {error.cause}",
+                "Try it on more rows, or waive that rule in the trial.",
+                code=error.code,
+            )
+        return found
 
 
 def _reasons(found: AnalysisAssessment) -> list[str]:

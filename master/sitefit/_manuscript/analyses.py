@@ -148,8 +148,17 @@ class Analysis:
             rows = "row" if "n_patients" in self.values or "rows" in self.size else "patient"
             were = "s with a missing value were" if dropped > 1 else " with a missing value was"
             left_out = f" Of those eligible, {numbers.count(dropped)} {rows}{were} left out."
-        later = " It was not in the approved plan, and was added afterwards."
-        return chosen + left_out + later * self.task.is_follow_up
+        return chosen + left_out + if_added_afterwards(self.task)
+
+
+def if_added_afterwards(task: Task) -> str:
+    """The sentence that ends the methods of an analysis which was not planned from the start."""
+    if task.was_follow_up:
+        return (
+            " It was not in the original plan. It was added afterwards as a follow-up, and then "
+            "taken into the plan by an amendment."
+        )
+    return " It was not in the approved plan, and was added afterwards." * task.is_follow_up
 
 
 def with_names(analyses: Sequence[Analysis], words: str) -> str:

@@ -201,6 +201,7 @@ def _definitions(tasks: dict[str, Task]) -> Table:
         options = [f"{key} = {json_text(value)}" for key, value in task.options.items()]
         lines = [task.formula, *(f"where {text}" for text in task.filters), ", ".join(options)]
         follow_up = " (follow-up, not in the approved plan)" * task.is_follow_up
+        follow_up += " (promoted follow-up, not in the original plan)" * task.was_follow_up
         rows.append(Row(name + follow_up, [task.method, "\n".join(filter(None, lines))]))
     return Table("What was run", ["Analysis", "Method", "Definition"], rows)
 

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from sitefit._manuscript import numbers
-from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.analyses import Analysis, if_added_afterwards
 from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
 from sitefit._manuscript.labels import capitalised
 from sitefit._shown.captions import IS_ROUNDED
@@ -37,9 +37,7 @@ def part(analysis: Analysis) -> Part:
         Figure(analysis.named(chart.title), relabelled(chart, words))
         for chart in outcome.charts.values()
     ]
-    later = (
-        " It was not in the approved plan, and was added afterwards." * analysis.task.is_follow_up
-    )
+    later = if_added_afterwards(analysis.task)
     return Part([analysis.name], exhibits, [Paragraph("", methods + later)])
 
 

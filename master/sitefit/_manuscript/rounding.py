@@ -25,8 +25,8 @@ def paragraphs(analyses: Collection[Analysis]) -> list[Paragraph]:
         "Medians and quartiles were rounded to about a twentieth of a standard deviation.": any(
             each.values.get("quartiles") or "risk_table" in each.values for each in rounded
         ),
-        "Analyses that were added afterwards were rounded twice as coarsely, with no finer main "
-        "estimate.": any(each.task.is_follow_up for each in rounded),
+        "Analyses that were added afterwards with no amendment were rounded twice as coarsely, "
+        "with no finer main estimate.": any(each.task.is_follow_up for each in rounded),
         "Interim results were rounded twice as coarsely, with no finer main estimate. Their counts "
         "were rounded to multiples of 5, except for each analysis's total and its missing values, "
         "and their percentages are of the rounded counts.": has_interim,

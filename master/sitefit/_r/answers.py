@@ -1,7 +1,6 @@
 """Does what the R package asks. What only some requests need is imported by them, for speed."""
 
 import base64
-import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from sitefit import _counts, _files, _plans, _standing
+from sitefit import _counts, _files, _plans, _promotion, _standing
 from sitefit._blocking import wait_for
+from sitefit._follow_up_names import readable_name
+from sitefit._follow_ups_left import in_words
 from sitefit._master import CARD_FILE, Master, default_home
 from sitefit._mistakes import mistakes_of
 from sitefit._progress import Event, PlanProgress
@@ -28,9 +29,9 @@ from sitefit_methods.formula.syntax import parse_expression, parse_formula
 from sitefit_methods.plans import describe
 from sitefit_methods.r_options import in_own_words
 from sitefit_methods.registry import method_for
-from sitefit_protocol.encoding import decode_text, sha256
+from sitefit_protocol.encoding import decode_text
 from sitefit_protocol.errors import SetupError, StudyError, all_together
-from sitefit_protocol.study import StudySpec, parse_study
+from sitefit_protocol.study import Analysis, StudySpec, parse_study
 
 if TYPE_CHECKING:
     from sitefit._lab.dry_run import Lab
@@ -66,7 +67,11 @@ class Answers:
                 return views.plan_view(_with_sites(request), request.plan)
             case asks.Propose() | asks.Status():
                 ask = _standing.propose if isinstance(request, asks.Propose) else _standing.status
-                return views.standings_view(wait_for(ask(_plan(request.plan), Master.load())))
+                plan, master = _plan(request.plan), Master.load()
+                standings = wait_for(ask(plan, master))
+                if left := in_words(plan, standings, are_local=master.has_local_sites):
+                    self._send("note", in_r(left))
+                return views.standings_view(standings)
             case asks.Check(plan=text, timeout=timeout, only=only):
                 screening = _plans.screen(_plan(text), Master.load(), timeout, only, self._report)
                 return views.errors_view(wait_for(screening))
@@ -85,6 +90,8 @@ class Answers:
                 return views.count_view(counted)
             case asks.StartPlan():
                 return views.plan_view(_started_plan(request))
+            case asks.Promote():
+                return _promoted(request)
             case asks.DryRun(plan=text, only=only):
                 plan = _plan(text)
                 _plans.chosen(plan, only)
@@ -102,6 +109,9 @@ class Answers:
         """A `progress` line stays. A `round` line, with the analyses' states, is written over."""
         plan = self._plan_progress
         plan.follow(event)
+        if event.kind == "follow-ups-left":  # shown even without progress, and after a refusal
+            self._send("note", in_r(event.note))
+            return
         if event.kind == "expiring":
             self._send("warning", in_r(event.note))
         elif event.kind == "finished" and not event.note:  # it was only screened
@@ -124,6 +134,9 @@ class Answers:
             raise StudyError("Only a plan that has sites can be amended.", "Leave `amends` out.")
         definition = _with_version(request, earlier)
         definition["analyses"] = {n: _in_own_words(a) for n, a in definition["analyses"].items()}
+        for name, each in earlier.analyses.items() if earlier else ():
+            if each.was_follow_up and name in definition["analyses"]:  # R has no word for that
+                definition["analyses"][name]["was_follow_up"] = True
         if request.example is not None:
             definition["variables"], warnings, faulty = from_example(definition, request.example)
             if faulty:
@@ -242,11 +255,40 @@ def _with_follow_up(request: asks.FollowUp) -> tuple[Study, str]:
             "Add them with sitefit_add_sites(), or try it on sitefit_local_sites().",
         )
     meaning = _meaning(**asked)
-    for name, planned in plan._spec.analyses.items():
-        if request.name in ("", name) and _meaning(**msgspec.to_builtins(planned)) == meaning:
+    for name, known in (plan._spec.analyses | plan._spec.follow_ups).items():
+        is_same = _meaning(known.method, known.formula, known.where, known.options) == meaning
+        if is_same and request.name in ("", name):
             return plan, name
-    name = request.name or f"follow_up_{sha256(json.dumps(asked, sort_keys=True).encode())[:6]}"
+    name = request.name or readable_name(_as_analysis(asked), plan.analyses)
     return plan.add(name, **asked), name
+
+
+def _as_analysis(asked: dict[str, Any]) -> Analysis:
+    try:
+        return msgspec.convert(asked, Analysis)
+    except msgspec.ValidationError:  # adding it to the plan then says what is wrong
+        return Analysis(method="")
+
+
+def _promoted(request: asks.Promote) -> dict[str, Any]:
+    """R keeps a follow-up only in its result, so that is where its definition comes from."""
+    plan, name = _plan(request.plan), request.name
+    if request.saved:
+        result = _results(request)
+        if not (isinstance(result, Result) and result._saved.task.is_follow_up):
+            raise SetupError(
+                "That is not the result of one follow-up.",
+                "Give what sitefit_coxph() or a like function returned.",
+            )
+        ran = result._saved.task
+        name = name or ran.name
+        plan.add(
+            name, method=ran.method, formula=ran.formula, where=ran.subgroup, options=ran.options
+        )
+    if not plan.sites:
+        raise StudyError("Only a plan that has sites can be amended.", "Give the approved plan.")
+    plan.promote(name, amends=wait_for(_promotion.approved_version(plan)))
+    return views.plan_view(plan, _promotion.text_after(request.plan, plan))
 
 
 def _meaning(

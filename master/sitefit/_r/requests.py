@@ -11,7 +11,7 @@ from sitefit_protocol.limits import ROUND_SECONDS
 
 # From version 2 of the requests, a new plan's results are rounded unless it says otherwise. The R
 # package asks in version 1 for all else, so that it also works with an older command. Version
-# 3 added catalogues.
+# 3 added catalogues and `Promote`.
 VERSION = 3
 
 
@@ -136,6 +136,14 @@ class WriteResults(OfResults, frozen=True, kw_only=True):
     path: str
 
 
+class Promote(OfResults, frozen=True, kw_only=True):
+    """Of the follow-up whose result is `saved`, or else of the plan's follow-up `name`."""
+
+    plan: str
+    saved: str = ""
+    name: str = ""
+
+
 class Report(OfResults, frozen=True, kw_only=True):
     path: str
     labels: dict[str, Any] | str | None = None
@@ -163,6 +171,7 @@ Request: TypeAlias = (
     | FollowUp
     | Count
     | StartPlan
+    | Promote
     | DryRun
     | LocalSites
     | WriteResults

@@ -56,6 +56,7 @@ def standings_view(standings: Sequence[Standing]) -> dict[str, Any]:
         "site": [each.site for each in standings],
         "state": [each.state for each in standings],
         "expires": [each.expires for each in standings],
+        "follow_ups_left": [each.follow_ups_left for each in standings],
         "note": [in_r(_note_on(each)) for each in standings],
     }
 

@@ -1,6 +1,7 @@
 """A run or a screening in the background, and what its page shows of it."""
 
 import asyncio
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from sitefit._master import Master
@@ -8,6 +9,7 @@ from sitefit._plans import check_final, chosen, fit_plan, screen
 from sitefit._progress import Event, PlanProgress
 from sitefit._result import Result
 from sitefit._run import fit
+from sitefit._standing import Standing
 from sitefit._workbench import seen
 from sitefit._workbench.stored_studies import StoredStudy
 from sitefit_protocol.errors import SitefitError, SiteRefused
@@ -51,6 +53,7 @@ class Running:
         self.is_done = False
         self.error: SitefitError | None = None
         self._shown: dict[str, seen.Seen] = {}  # by site
+        self._standings: Sequence[Standing] = ()  # that the sites gave after a follow-up
         self._task = asyncio.create_task(self._work(stored, master))
 
     @property
@@ -73,7 +76,8 @@ class Running:
                 stored.keep_screening(await screen(study, master, report=note))
             elif study.analyses:
                 fitting = fit_plan(study, master, note, only=self.analyses, final=self._is_final)
-                self.run = stored.keep(await fitting)
+                results = await fitting
+                self.run, self._standings = stored.keep(results), results._standings
             else:
                 self._keep_single(stored, await fit(study, master, note))
             self.is_done = True
@@ -85,6 +89,8 @@ class Running:
                 last.stopped[error.site] = error
         finally:
             stored.learn(study.id, self._shown)
+            if self._standings:
+                stored.remember(study.id, self._standings)
 
     def _keep_single(self, stored: StoredStudy, result: Result) -> None:
         self.run = stored.keep(result)

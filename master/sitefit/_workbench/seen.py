@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import get_args
 
+from msgspec import UNSET, UnsetType
+
 from sitefit._standing import Standing
 from sitefit._workbench.wording import in_pages
 from sitefit_protocol.encoding import Record
@@ -17,7 +19,7 @@ _FAULTS = {
     "roster": "roster not confirmed",
 }
 # A site gives these only about a study that it has approved.
-_AFTER_APPROVAL = ("struck", "no-follow-ups", "bad-follow-up", "budget")
+_AFTER_APPROVAL = ("struck", "no-follow-ups", "follow-ups-spent", "bad-follow-up", "budget")
 HELD = frozenset(get_args(StudyState))  # the states of a study that the site has
 ONCE_APPROVED = HELD - {"pending", "rejected"}
 _TONES = {"approved": "ok", "pending": "warn", "not proposed": "", "not checked": ""}
@@ -27,6 +29,12 @@ class Seen(Record, frozen=True, kw_only=True):
     state: str
     note: str = ""
     expires: float | None = None
+    # Set once the site was asked about a rounded plan. None means that it allows no follow-ups.
+    follow_ups_left: int | UnsetType | None = UNSET
+
+    def as_standing(self, site: str) -> Standing:
+        left = None if self.follow_ups_left is UNSET else self.follow_ups_left
+        return Standing(site, self.state, self.expires, follow_ups_left=left)
 
     @property
     def tone(self) -> str:
@@ -41,12 +49,13 @@ def approved_until(expires: float | None) -> Seen:
     return from_standing(Standing("", "approved", expires))
 
 
-def from_standing(standing: Standing) -> Seen:
+def from_standing(standing: Standing, *, may_have_grant: bool = False) -> Seen:
     if error := standing.error:
         usual = "refused" if isinstance(error, SiteRefused) else "error"
         return Seen(state=_FAULTS.get(error.code, usual), note=in_pages(error))
     note = "It answers, and knows you." if standing.state == "not proposed" else standing.note
-    return Seen(state=standing.state, note=note, expires=standing.expires)
+    left = standing.follow_ups_left if may_have_grant else UNSET
+    return Seen(state=standing.state, note=note, expires=standing.expires, follow_ups_left=left)
 
 
 def from_refusal(error: SitefitError) -> Seen | None:

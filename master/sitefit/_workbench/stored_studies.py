@@ -12,9 +12,10 @@ from functools import cached_property
 from pathlib import Path
 
 import msgspec
+from msgspec import UNSET
 from msgspec.structs import replace
 
-from sitefit import _files
+from sitefit import _files, _follow_ups_left
 from sitefit._documents.rendering import study_text
 from sitefit._expiry import expiry_warning
 from sitefit._kept_runs import KeptRun, KeptRuns, read_runs, require_all_read
@@ -115,6 +116,17 @@ class StoredStudy:
         return expiry_warning({site: self.seen(site).expires for site in self.study.sites})
 
     @property
+    def follow_ups_left(self) -> str:
+        """In words, as the sites last said it. It is "" if there is nothing to say."""
+        said = {site: self.seen(site) for site in self.study.sites}
+        if not (_follow_ups_left.may_have_grant(self.study) and self.is_approved):
+            return ""
+        if any(each.follow_ups_left is UNSET for each in said.values()):  # only a run was seen
+            return "Check the sites to see how many follow-ups are left."
+        standings = [each.as_standing(site) for site, each in said.items()]
+        return _follow_ups_left.in_words(self.study, standings)
+
+    @property
     def overall(self) -> tuple[str, str]:
         if self.is_approved and self.expiry_warning:
             return "approved, expires soon", "warn"
@@ -139,7 +151,9 @@ class StoredStudy:
         self._change(made_id=made_id, codes=self.codes if codes is None else codes)
 
     def remember(self, study_id: str, standings: Sequence[Standing]) -> None:
-        self._note(study_id, {each.site: seen.from_standing(each) for each in standings})
+        has_grant = _follow_ups_left.may_have_grant(self.study)
+        said = {e.site: seen.from_standing(e, may_have_grant=has_grant) for e in standings}
+        self._note(study_id, said)
 
     def learn(self, study_id: str, shown: Mapping[str, Seen]) -> None:
         """From a run, which tells a state and perhaps an expiry, but no reason."""
@@ -268,6 +282,8 @@ def new_key() -> str:
 
 def _renewed(before: Seen | None, now: Seen) -> Seen:
     """What was known stays, with its expiry or reason, unless the site has shown otherwise."""
-    if before is None or before.state != now.state or now.expires:
+    if before is None or before.state != now.state:
         return now
+    if now.expires:  # a run says nothing of follow-ups
+        return replace(now, follow_ups_left=before.follow_ups_left)
     return now if before.expires and before.expires <= time.time() else before

@@ -44,8 +44,13 @@ test_that("a plan goes from its proposal to its follow-ups, across three real si
   expect_rounded_fit(
     results$logistic, glm(status ~ hormon + age + grade, binomial, trial, control = tight_glm)
   )
+  expect_message(
+    middle <- sitefit_coxph(plan, Surv(rfstime, status) ~ age + hormon, subset = grade == "II"),
+    "Follow-ups left: 29 of 30"
+  )
+  expect_identical(middle$name, "cox_rfstime_status_on_age_hormon_where_grade_II")
   expect_rounded_fit(
-    sitefit_coxph(plan, Surv(rfstime, status) ~ age + hormon, subset = grade == "II"),
+    middle,
     coxph(
       Surv(rfstime, status) ~ age + hormon + strata(site), trial,
       subset = grade == "II", control = tight_cox
@@ -55,6 +60,13 @@ test_that("a plan goes from its proposal to its follow-ups, across three real si
     sitefit_glm(plan, status ~ grade, binomial("probit")),
     glm(status ~ grade, binomial("probit"), trial, control = tight_glm)
   )
+
+  expect_message(standings <- sitefit_status(plan), "Follow-ups left: 28 of 30")
+  expect_identical(standings$follow_ups_left, rep(28L, 3))
+  promoted <- sitefit_promote(plan, middle, name = "middle")
+  expect_identical(promoted$analyses$name, c("cox", "logistic", "middle"))
+  expect_match(promoted$text, paste0("amends = \"", plan$id, ".*was_follow_up = true"))
+  expect_error(sitefit_promote(plan, results$cox), "not the result of one follow-up")
 
   # A site checks its log against the receipts in the file that R wrote.
   saved <- file.path(folder, "results.json")

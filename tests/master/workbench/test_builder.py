@@ -324,9 +324,24 @@ def test_a_follow_up_beyond_the_plan_is_refused_with_its_reason(workbench):
     reply = workbench.submit(f"{at}/follow-up?method=count", {"test-0": "age >", "limit-0": "61"})
     assert "cannot be a follow-up" in reply.text and reply.fields["limit-0"] == "61"
     workbench.submit(f"{at}/follow-up?method=count", {"test-0": 'sex == "F"'})
-    assert "count" in parse_study(workbench.get(f"{at}/study.toml").content).follow_ups
-    workbench.post(f"{at}/remove-follow-up", {"name": "count"})
+    assert "count_where_sex_F" in parse_study(workbench.get(f"{at}/study.toml").content).follow_ups
+    workbench.post(f"{at}/remove-follow-up", {"name": "count_where_sex_F"})
     assert parse_study(workbench.get(f"{at}/study.toml").content) == parse_study(text)
+
+
+def test_a_rounded_plans_follow_up_has_every_method_and_cut_points_but_no_new_outcome(workbench):
+    variables = {"sex": {"levels": ["F", "M"]}, "cost": {}}
+    study = plan({"all": analysis("glm", "cost ~ age")}, version=3, variables=variables)
+    reply = workbench.upload("/studies", {"plan.toml": study._spec.to_toml().encode()})
+    at = reply.headers["Location"]
+    assert all(each.title in workbench.get(f"{at}/follow-up").text for each in offers().values())
+    path, chosen = f"{at}/follow-up?method=glm", {"main": "sex", "test-0": "age >="}
+    assert workbench.get(path).fields["outcome"] == "cost", "it is the only one on offer"
+    assert "more than two significant" in workbench.submit(path, chosen | {"limit-0": "7.55"}).text
+    workbench.submit(path, chosen | {"limit-0": "75"})
+    saved = parse_study(workbench.get(f"{at}/study.toml").content)
+    assert list(saved.follow_ups) == ["glm_cost_on_sex_where_age_from_75"]
+    assert "No file was chosen" in workbench.upload(path, {}).text
 
 
 def test_only_real_comments_are_carried():

@@ -54,8 +54,10 @@ def test_a_plan_is_built_run_and_amended_with_no_formula_typed(workbench, warm_h
             page.get_by_label("Name").fill("in women")
             page.get_by_label("Main comparison").select_option(label="Treatment")
             page.get_by_label("Only patients for whom").select_option(label="Sex is F")
+            try_follow_up(page, tmp_path)
             press(page, "Save the follow-up")
             assert steps.run(page) == [*ANALYSES, "in_women"]
+            expect(page.locator("#follow-ups-left")).to_have_text("Follow-ups left: 29 of 30.")
             look(page, "workbench-results")
             results = sitefit.Results.load(download(page, "Results as JSON", tmp_path))
             word = docx.Document(download(page, "For Word", tmp_path))
@@ -168,6 +170,19 @@ def converse(page, parties, plan):
     look(page, "workbench-messages")
 
 
+def try_follow_up(page, folder):
+    """The file that the plan was built from is still held, and another can take its place."""
+    expect(page.locator("#follow-ups-left")).to_have_text("Follow-ups left: 30 of 30.")
+    press(page, "Run the trial")
+    expect(page.locator("#trial")).to_contain_text("It ran", timeout=steps.PATIENCE_MS)
+    look(page, "workbench-follow-up-tried")
+    patients(12, 0).to_csv(few := folder / "few.csv", index=False)
+    page.get_by_label("Another data file").set_input_files(few)
+    press(page, "Try again")
+    expect(page.locator("#trial")).to_contain_text("refused", timeout=steps.PATIENCE_MS)
+    look(page, "workbench-follow-up-refused")
+
+
 def amend(page, plan, folder):
     press(page, "Amend the plan")
     page.once("dialog", lambda question: question.accept())
@@ -178,4 +193,9 @@ def amend(page, plan, folder):
     amended = sitefit.Study.load(download(page, "Download study.toml", folder))
     assert (amended._spec.amends, amended.sites) == (plan.id, plan.sites)
     assert amended.analyses == (*ANALYSES[:4], "in_women")
+    page.once("dialog", lambda question: question.accept())
+    press(page, "Promote in_women")
+    expect(page.locator("#analyses")).to_contain_text("promoted from a follow-up")
+    promoted = sitefit.Study.load(download(page, "Download study.toml", folder))._spec
+    assert (promoted.amends, promoted.follow_ups) == (plan.id, {})
     assert steps.propose(page) == ["pending"] * 2

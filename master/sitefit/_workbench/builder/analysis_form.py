@@ -8,6 +8,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from sitefit._follow_up_names import free_name, readable_name
 from sitefit._workbench.builder import conditions, formulas, options, terms
 from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices, Form, Problems, line, paragraph, ticked
@@ -30,6 +31,7 @@ class AnalysisForm:
     before: Analysis  # for a new one, only its method
     name: str = ""  # that it has now
     taken: Collection[str] = ()  # names, beside those of the draft's analyses
+    is_follow_up: bool = False  # if it is given no name, it is then named for what it computes
 
     @property
     def title(self) -> str:
@@ -42,7 +44,8 @@ class AnalysisForm:
     def fields(self) -> dict[str, str]:
         draft, before = self.draft, self.before
         parts = formulas.parts_of(draft, self.offer, before.formula)
-        form = {"name": self.name or free_name(before.method, self._taken)}
+        suggested = "" if self.is_follow_up else free_name(before.method, self._taken)
+        form = {"name": self.name or suggested}
         form["formula"] = "" if parts else before.formula
         parts = parts or (Parts() if self.name else self._likely_parts())
         form |= {each: getattr(parts, each) for each in formulas.SINGLE_CHOICES}
@@ -62,6 +65,11 @@ class AnalysisForm:
             "cluster": terms.variables(draft, "identifier"),
             "random": {terms.SITE: "Site", **terms.variables(draft, "identifier")},
         }[field]
+        if self.is_follow_up and draft.digits == "rounded" and field in ("time", "outcome"):
+            outcomes = draft.outcome_variables()
+            suited = {
+                t: words for t, words in suited.items() if terms.name_of(draft, t) in outcomes
+            }
         return suited | self._held([form.get(field, "")])
 
     def ticks(self, form: Form) -> tuple[Choices, Choices]:
@@ -89,7 +97,7 @@ class AnalysisForm:
     def read(self, form: Form) -> tuple[str, Analysis, Problems]:
         problems: Problems = {}
         name = re.sub(r"\s+", "_", line(form, "name"))
-        if not re.fullmatch(ANALYSIS_NAME, name):
+        if not (re.fullmatch(ANALYSIS_NAME, name) or (self.is_follow_up and not name)):
             problems["name"] = "Use 1 to 64 letters from A to Z, digits and spaces."
         elif name in self._taken:
             problems["name"] = "The plan already has an analysis of this name."
@@ -100,7 +108,11 @@ class AnalysisForm:
         where = conditions.read(self.draft, form, problems, self.before.where)
         try:
             analysis = Analysis(
-                method=self.before.method, formula=formula, where=where, options=chosen
+                method=self.before.method,
+                formula=formula,
+                where=where,
+                options=chosen,
+                was_follow_up=self.before.was_follow_up,
             )
         except ValueError as error:
             return name, self.before, problems | {WHOLE: f"This will not do: {error}."}
@@ -110,7 +122,7 @@ class AnalysisForm:
             )
         if not problems.keys() & {*formulas.SINGLE_CHOICES, "terms"}:
             self._try(replace(analysis, where=""), form, problems)
-        return name, analysis, problems
+        return name or readable_name(analysis, self._taken), analysis, problems
 
     @property
     def _taken(self) -> set[str]:
@@ -189,11 +201,6 @@ def family_for(draft: Draft, parts: Parts) -> dict[str, str]:
     if parts.time:
         return {"family": "cox"}
     return {"family": "binomial"} if terms.level_count(draft, parts.outcome) else {}
-
-
-def free_name(wanted: str, taken: Collection[str]) -> str:
-    numbered = (f"{wanted}_{number}" for number in range(2, len(taken) + 3))
-    return next(name for name in (wanted, *numbered) if name not in taken)
 
 
 def with_analysis(draft: Draft, old_name: str, name: str, analysis: Analysis) -> Draft:

@@ -118,6 +118,12 @@ class Draft(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="workben
                 found.setdefault(name, []).append(user)
         return found
 
+    def outcome_variables(self) -> set[str]:
+        """Those on the left side of any analysis's formula, from which a follow-up's are made."""
+        formulas = (each.formula for each in self.analyses.values() if each.formula.strip())
+        left_sides = filter(None, (parse_formula(each)[0] for each in formulas))
+        return {name for each in left_sides for name in names_in(each)}
+
     def mapping(self) -> dict[str, ColumnRule]:
         """How the investigator's own file is read in a trial."""
         rules = {}

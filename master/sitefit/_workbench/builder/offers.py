@@ -14,6 +14,8 @@ def offers() -> dict[str, Wording]:
     return {method: wording_of(method) for method in sorted(methods(), key=place)}
 
 
-def offers_for_follow_ups() -> dict[str, Wording]:
-    """It leaves out the methods whose every analysis must be read by a steward."""
+def offers_for_follow_ups(*, is_rounded: bool = False) -> dict[str, Wording]:
+    """With every digit, it leaves out the methods whose every analysis a steward must read."""
+    if is_rounded:
+        return offers()
     return {method: each for method, each in offers().items() if each.form.is_offered_as_follow_up}

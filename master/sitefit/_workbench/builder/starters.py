@@ -5,8 +5,9 @@ from typing import Any
 
 from msgspec.structs import replace as changed
 
+from sitefit._follow_up_names import free_name
 from sitefit._workbench.builder import options, terms
-from sitefit._workbench.builder.analysis_form import WHOLE, family_for, free_name
+from sitefit._workbench.builder.analysis_form import WHOLE, family_for
 from sitefit._workbench.builder.draft import Draft
 from sitefit._workbench.builder.fields import Choices, Form, Problems, ticked
 from sitefit._workbench.builder.formulas import Parts

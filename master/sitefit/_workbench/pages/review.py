@@ -3,6 +3,7 @@
 import asyncio
 
 from aiohttp import web
+from msgspec.structs import replace
 
 from sitefit._documents.rendering import study_text
 from sitefit._lab import trial as lab
@@ -78,10 +79,15 @@ def _in_place_of(stored: StoredStudy, draft: Draft, study: Study) -> Study:
         return stored.study
     follow_ups = {n: each for n, each in old.follow_ups.items() if n not in draft.analyses}
     parties = {"master": old.master, "sites": old.sites}
+    analyses = {  # to give an analysis a follow-up's name is to promote that follow-up
+        name: replace(each, was_follow_up=True)
+        if name in old.follow_ups and draft.plan_version >= 3
+        else each
+        for name, each in study._spec.analyses.items()
+    }
+    changes = {"analyses": analyses, "follow_ups": follow_ups, "amends": stored.to_amend}
     try:
-        return Study._of(
-            study._spec.replace(**parties, follow_ups=follow_ups, amends=stored.to_amend)
-        )
+        return Study._of(study._spec.replace(**parties, **changes))
     except StudyError as error:
         error.next_step = "Remove that follow-up on the plan's page, or add it here by that name."
         raise
