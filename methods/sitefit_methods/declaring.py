@@ -25,6 +25,7 @@ from sitefit_policies.declaration import (
     Column,
     Columns,
     Condition,
+    Form,
     Rows,
     SubgroupCondition,
     Variable,
@@ -199,12 +200,14 @@ def _kind_of(expression: Expression) -> Literal["categories", "number", "spline"
     return "spline" if expression.kind == "basis" else "number"
 
 
-def _form_of(expression: Expression) -> Literal["as it is", "logarithm", "from a fit", "other"]:
+def _form_of(expression: Expression) -> Form:
     match expression.node:
         case None:
             return "from a fit"
-        case Name() | Call("relevel", (Name(), *_)):
+        case Name():
             return "as it is"
+        case Call("relevel", (Name(), *_)):
+            return "with another reference"
         case Call(function, (Name(),), ()) if function in _LOGARITHMS:
             return "logarithm"
     return "other"

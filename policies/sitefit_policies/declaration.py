@@ -23,6 +23,9 @@ from sitefit_policies.result_kinds import Kinds
 from sitefit_policies.sum_routes import Route
 
 Columns = Mapping[str, Floats]  # of a site's table, by variable. NaN is a missing value
+# How a term is made from its inputs. relevel() gives a factor another reference level. The weights
+# or scores of an earlier analysis are from a fit.
+Form = Literal["as it is", "with another reference", "logarithm", "from a fit", "other"]
 
 SITE = "\0site"  # the input of site(), which no variable can be called
 
@@ -38,9 +41,7 @@ class Variable:
     evaluate: Callable[[Columns], Floats]  # a category is given as its place among the levels
     # The conditions inside it. `marker` less `pmin(marker, 9)` is a sum over the rows above 9.
     cut_points: "Callable[[], Iterable[Variable]]"
-    # How it is made from its inputs. relevel() leaves a factor as it is. The weights or scores of
-    # an earlier analysis are from a fit.
-    form: Literal["as it is", "logarithm", "from a fit", "other"]
+    form: Form
     crossed: int  # how many factors it combines, as interaction(a, b) combines two
     condition: "Condition | None"  # set if it is a plain condition, or a cut() of one variable
 
