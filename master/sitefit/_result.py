@@ -141,8 +141,8 @@ class Result(Reported):
             alpha: One less the coverage: 0.05 gives 95% intervals.
 
         Returns:
-            A row for each term, with the columns `lower` and `upper`. In a rounded plan, they are
-            worked out from the rounded estimates, and have no digit that is finer than those.
+            A row for each term, with the columns `lower` and `upper`. If the estimates are rounded,
+            the limits are worked out from them, and have no digit that is finer than theirs.
 
         Raises:
             SetupError: If `alpha` is not between 0 and 1, or there are no standard errors.
@@ -153,7 +153,7 @@ class Result(Reported):
         values = self._saved.outcome.values
         df = values.get("df", values.get("df_resid"))
         with explaining_damage(self._saved):
-            steps = values["rounding"] if self._saved.task.is_rounded else {}
+            steps = values.get("rounding", {})
             return wald_intervals(self.params, se, df, alpha, steps)
 
     def cov_params(self) -> "pd.DataFrame":
