@@ -125,7 +125,9 @@ def test_dashboard_report_and_metrics_agree_with_the_log(parties, site, auditor)
     assert text.count("approved “Counted” . Source: counted") == 1
     assert "Requests 0 " in auditor.get("/report?from=2020-01-01&to=2020-01-31").text
 
-    rounds = sum((row.action, row.decision) == ("round", "allowed") for row in rows)
+    # Other tests share this log. A plan's conclusion has a row, but is no request of its own.
+    allowed = [row for row in rows if (row.action, row.decision) == ("round", "allowed")]
+    rounds = sum(row.requests for row in allowed)
     assert metric(auditor, 'sitefit_requests_total{action="round",decision="allowed"}') == rounds
     assert metric(auditor, 'sitefit_request_seconds_count{action="round"}') == rounds
     assert metric(auditor, "sitefit_released_numbers_total") == numbers
