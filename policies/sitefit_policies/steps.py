@@ -117,7 +117,15 @@ class Steps:
             case Kind.DEVIANCE_PER_ROW:
                 return step_of_at_least(self.coarseness / self.rows)
         # A standard error or a dispersion, and any number that lacks the spread for its own step.
-        return step_near(self._share(patients) * size)
+        return self._of_spread(size, patients) if size else 0.0
+
+    def _of_spread(self, size: float, patients: float) -> float:
+        """A patient who is one standard deviation from the mean moves a variance by 2/n of itself.
+
+        The step is no finer than 1 %, and never so coarse that the number is rounded to 0.
+        """
+        step = max(self._of_worth(2 * size / patients), step_near(size / 100))
+        return min(step, step_near(size / 2))
 
     def _of_worth(self, patients_worth: float) -> float:
         return step_of_at_most(_MOST_PATIENTS_WORTH * self.coarseness * patients_worth)

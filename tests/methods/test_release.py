@@ -92,7 +92,7 @@ def test_each_kind_has_its_step_when_digits_are_withheld():
 
 def test_few_events_make_the_steps_coarser_and_many_rows_stop_at_a_hundredth():
     few, many = (changes(DIGITS, MODEL | e)[0] for e in ({"n_events": 16}, {"n": 10**8}))
-    assert (few["coef"], few["se"]) == ([0.1, None, -32], [0.1, None, 5])
+    assert (few["coef"], few["se"]) == ([0.1, None, -32], [0.1, None, 4])
     assert many["coef"] == [0.123, None, -31.4]
 
 

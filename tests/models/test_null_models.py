@@ -6,6 +6,7 @@ import sitefit
 from sitefit._shown import shown_outcome
 from sitefit_methods import registry, rounds
 from sitefit_methods.interface import Place
+from sitefit_policies.rounding import to_step
 from sitefit_policies.withheld import ROUNDED
 from support import fitting, r, screening
 from support.models import VARIABLES, centres
@@ -158,8 +159,9 @@ def test_a_spent_budget_still_ends_a_model_that_has_not_been_fitted():
 @pytest.mark.parametrize("name", ["counts", "linear", "gamma", "weibull", "ordinal", "fine_gray"])
 def test_it_is_rounded_with_the_rest_of_a_model(name, expected):
     one, key, *_ = CASES[name]
-    found = statistic(in_a_plan(one, withheld=ROUNDED).outcome.values, key)
-    assert found == pytest.approx(expected[name], rel=0.02) and float(f"{found:.4g}") == found
+    values = in_a_plan(one, withheld=ROUNDED).outcome.values
+    found, step = statistic(values, key), statistic(values["rounding"], key)
+    assert found == to_step(expected[name], step) != expected[name]
 
 
 @pytest.mark.parametrize("name", ["log_logistic", "fine_gray"])
