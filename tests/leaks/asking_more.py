@@ -2,8 +2,8 @@
 
     PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 python -m leaks.asking_more [PATIENTS ...]
 
-That prints the threat model's table, and takes a few minutes for each size. The patients are those
-of `rounded_paper` without the gross outlier, of whom a steward is warned.
+That prints the threat model's figures, and takes a few minutes for each size. The patients
+are those of `rounded_paper` without the gross outlier, of whom a steward is warned.
 """
 
 import sys
@@ -11,16 +11,16 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 
 from leaks import rounded_paper, scenarios, slopes
 from leaks.rounded_paper import ANALYSES, PLANTED
 from sitefit_policies.rules.reruns import FEWEST_CHANGED
 from sitefit_protocol.errors import FitError, StudyError
-from support.plans import analysis
+from support.plans import analysis, table
 from support.sites_in_memory import Refusal
 
 GRANT, RERUNS = 30, 12
-AIMED_BAR = 0.15
 PAPER = ("baseline", "linear_crude", "linear", "linear_with_bmi", "logistic", "cox", "stays")
 _VARIABLES = scenarios.VARIABLES | {"male": {}}
 _CUT_POINTS = {"age": range(44, 78, 2), "bmi": range(21, 35)}
@@ -30,17 +30,23 @@ _LEFT_SIDES = {
     "Surv(time, died)": ("cox", {}),
 }
 _TARGETS_TRIED = 12
+_DRAWS = 10
+# A quartile and a concordance move in jumps, which would look like steep slopes.
+_ANALYSES = ANALYSES | {
+    "baseline": table("age + score + bmi + smoker + dialysis", by="treated == 1", quartiles=False),
+    "cox": analysis("cox", ANALYSES["cox"]["formula"], ph_test="log"),
+}
 
 
 @cache
-def patients(size):
-    rows = rounded_paper.patients(size).assign(record=range(size))
+def patients(size, draw=0):
+    rows = rounded_paper.patients(size, draw).assign(record=range(size))
     rows.loc[PLANTED["aged 130"], "age"] = 70.0
     return rows
 
 
 def paper(names, **more):
-    study = scenarios.plan({name: ANALYSES[name] for name in names}, version=3, **more)
+    study = scenarios.plan({name: _ANALYSES[name] for name in names}, version=3, **more)
     return study._spec.replace(variables=_VARIABLES)
 
 
@@ -69,8 +75,8 @@ def random_follow_up(random, left_sides=tuple(_LEFT_SIDES), with_cut_terms=0.3):
 class Reader:
     """An investigator who has the paper's results, and asks follow-ups of one site in memory."""
 
-    def __init__(self, size, names=PAPER):
-        self.rows, self._paper = patients(size), paper(names)
+    def __init__(self, size, names=PAPER, draw=0):
+        self.rows, self._paper = patients(size, draw), paper(names)
         self._spreads = rounded_paper.spreads_of(self.rows)
         self._sites, self.refused = slopes.RecordingSites([self.rows]), 0
         self._planned = [*map(self._slopes_of, self._sites.run(self._paper).values())]
@@ -89,8 +95,11 @@ class Reader:
         self.refused += isinstance(found, Refusal)
         return None if isinstance(found, Refusal) else found
 
+    def left_of_each_patient(self, found=()):
+        return slopes.left_by([*self._planned, *found], self._spreads, len(self.rows)).by_row
+
     def least_left(self, found=()):
-        return slopes.left_by([*self._planned, *found], self._spreads, len(self.rows)).by_row.min()
+        return self.left_of_each_patient(found).min()
 
     def after_random_follow_ups(self, random, **kinds):
         self.forget_follow_ups()
@@ -145,7 +154,8 @@ class Reader:
 
 def after_interim_runs(size, names=PAPER, months=RERUNS):
     """With the fewest new patients that the rule allows, and a final run at the end."""
-    everyone = patients(size + months * FEWEST_CHANGED)
+    newcomers = patients(2 * months * FEWEST_CHANGED + size, draw=1)[-months * FEWEST_CHANGED :]
+    everyone = pd.concat([patients(size), newcomers], ignore_index=True)
     spreads, study = rounded_paper.spreads_of(everyone), paper(names, reruns=months)
     sites, found = slopes.RecordingSites([None]), []
     for month in (*range(months + 1), "final"):
@@ -157,7 +167,7 @@ def after_interim_runs(size, names=PAPER, months=RERUNS):
             by_row = each.matrix.reshape(len(spreads), count, -1)
             padded = np.pad(by_row, ((0, 0), (0, len(everyone) - count), (0, 0)))
             found.append(each._replace(matrix=padded.reshape(-1, by_row.shape[2])))
-    return slopes.left_by(found, spreads, len(everyone)).by_row.min()
+    return slopes.left_by(found, spreads, len(everyone)).by_row
 
 
 def _with_follow_ups(size):
@@ -165,6 +175,14 @@ def _with_follow_ups(size):
     at_random = reader.after_random_follow_ups(random)
     aimed, answered = reader.after_aimed_follow_ups(random, pool_size=150)
     return f"{reader.least_left():.2f} | {at_random:.2f} | {aimed:.2f}, after {answered}"
+
+
+def _of_a_draw(size, draw):
+    return Reader(size, draw=draw).left_of_each_patient()
+
+
+def _summary(left):
+    return f"{left.min():.2f}, with {np.count_nonzero(left < slopes.BAR)} of {left.size:,} under"
 
 
 def main(sizes):
@@ -175,7 +193,13 @@ def main(sizes):
             (pool.submit(_with_follow_ups, n), pool.submit(after_interim_runs, n)) for n in sizes
         ]
         for size, (follow_ups, interim) in zip(sizes, jobs, strict=True):
-            print(f"| {size:,} | {follow_ups.result()} | {interim.result():.2f} |", flush=True)
+            print(
+                f"| {size:,} | {follow_ups.result()} | {_summary(interim.result())} |", flush=True
+            )
+        for size in sizes:
+            left = np.array([*pool.map(partial(_of_a_draw, size), range(1, _DRAWS + 1))])
+            print(f"The paper, on {_DRAWS} other draws of {size:,} patients: {_summary(left)}")
+            print("The least in each draw:", *(f"{e.min():.2f} (row {e.argmin()})" for e in left))
 
 
 if __name__ == "__main__":

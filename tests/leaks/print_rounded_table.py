@@ -2,7 +2,8 @@
 
     PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 python -m leaks.print_rounded_table [PATIENTS ...]
 
-Each size takes a few minutes, so the tests hold only a part of the plan, among 120 patients.
+The three sizes take about a quarter of an hour, so the tests hold only a part of the plan,
+among 120 patients.
 """
 
 import sys

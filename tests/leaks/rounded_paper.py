@@ -22,11 +22,14 @@ PLANTED = {
     "aged 130": 8,  # which is seven
 }
 CONTINUOUS = ("age", "score", "time", "bmi")
-_MOST_NUDGED_ONE_BY_ONE = 300  # rows
 
 
-def patients(size):
-    rows, random = scenarios.patients(scenarios.PAIR, size), np.random.default_rng(2)
+def patients(size, draw=0):
+    """Each `draw` has other patients, of whom the same rows are planted."""
+    rows = scenarios.patients(scenarios.PAIR, size, seed=2 * draw + 1)
+    random = np.random.default_rng(2 * draw + 2)
+    # A nudge must not swap two times, which would look like a steep slope.
+    rows["time"] *= 1 + 10 * slopes.NUDGE * rows.time.rank()
     rows["bmi"] = random.normal(27, 4, size) + rows.score
     rows["smoker"], rows["male"] = 1.0 * (random.random((2, size)) < 0.4)
     rows["bled"] = 1 * (random.random(size) < 0.3) * (rows.treated == 0)
@@ -85,20 +88,10 @@ def spreads_of(rows):
     return ordinary.std().to_dict() | {"time": slopes.LogSpread(np.log(ordinary.time).std())}
 
 
-def rows_to_nudge(rows):
-    """None for all. Otherwise the planted patients, and each arm's extremes of each variable."""
-    if len(rows) <= _MOST_NUDGED_ONE_BY_ONE:
-        return None
-    ranks = rows.groupby("treated")[list(CONTINUOUS)].rank()
-    from_the_top = rows.groupby("treated")[list(CONTINUOUS)].rank(ascending=False)
-    is_extreme = ((ranks <= 2) | (from_the_top <= 2)).any(axis=1)
-    return sorted({*PLANTED.values(), *rows.index[is_extreme]})
-
-
 def slopes_of(released, rows):
     """A median is left out, like a table's quartiles.
 
     It is some patient's value by definition. A nudge would name that patient, which no reader can.
     """
     with mock.patch.object(solver, "_medians", lambda *_, **__: dict.fromkeys(solver.MEDIANS)):
-        return slopes.slopes_of(released, spreads_of(rows), rows_to_nudge(rows))
+        return slopes.slopes_of(released, spreads_of(rows))

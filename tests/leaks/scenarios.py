@@ -30,9 +30,9 @@ PLANTS = (NOBODY, PAIR, GAP, EVENT, OUTLIER)
 VARIABLES = {"grade": {"levels": ["low", "middle", "high"]}}
 
 
-def patients(plant=NOBODY, size=PATIENTS):
+def patients(plant=NOBODY, size=PATIENTS, seed=1):
     """Even rows are treated."""
-    random, row = np.random.default_rng(1), np.arange(size)
+    random, row = np.random.default_rng(seed), np.arange(size)
     rows = pd.DataFrame({"treated": 1 - row % 2, "dialysis": 1.0 * (row // 2 % 5 < 2)})
     rows["age"] = random.normal(60, 10, size)
     rows.loc[PLANTED, "age"] = 130.0 if plant == OUTLIER else 66.0

@@ -13,11 +13,6 @@ The measure flatters the reader, who is given every patient's categories, counts
 outcomes, the order of all times, and the random draws of an imputation. It says nothing about
 small counts, which have no slopes, nor about a table's quartiles, which move in steps that are
 larger than the nudge.
-
-Among many patients, a fit for each value takes too long. The slopes are then found only for some
-chosen rows. All other rows matter to those only through JᵀJ, which is estimated by nudging them all
-at once, in random directions. The estimate errs on the low side, since the random directions cannot
-show all the ways in which the other patients hide a value.
 """
 
 from contextlib import contextmanager
@@ -48,7 +43,6 @@ FLOOR = 1e-4
 # noise that is measured in its slopes.
 NOISE_MARGIN = 30
 _NOISE_CHECKS = 2
-_RANDOM_DIRECTIONS = 400  # that stand for the rows which are not nudged one by one
 _KNOWN_SLOPES = {}  # many plans share an analysis, such as their baseline table
 
 
@@ -60,9 +54,7 @@ class Numbers(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    # A row for each value, variable by variable, and then any for the random directions. A column
-    # for each number.
-    matrix: np.ndarray
+    matrix: np.ndarray  # a row for each value, variable by variable, and a column for each number
     errors: np.ndarray  # with which each number can be read
     errors_without_rounding: np.ndarray
     noisy_share: float  # of the numbers that move, those whose noise is above the floor
@@ -201,18 +193,15 @@ def _unit(spread, values):
     return values if isinstance(spread, LogSpread) else 1.0
 
 
-def slopes_of(analysis, spreads, chosen_rows=None):
+def slopes_of(analysis, spreads):
     """`spreads` has the standard deviation of each continuous variable, by name.
 
     A `LogSpread` is that of the variable's logarithm, and each value is nudged in proportion.
-
-    With `chosen_rows`, only those are nudged one by one.
     """
     columns, random = analysis.columns, np.random.default_rng(0)
     used = np.concatenate([half.used for half, _ in analysis.halves(columns)])
     shape = (len(spreads), len(used))
 
-    is_chosen = np.isin(np.arange(len(used)), chosen_rows) | (chosen_rows is None)
     with _reading(analysis) as read:
         first = read(columns)
 
@@ -230,20 +219,15 @@ def slopes_of(analysis, spreads, chosen_rows=None):
             everyone = np.zeros(shape)
             everyone[variable] = random.normal(size=len(used))
             if name in columns and along(everyone).any():
-                for row in np.flatnonzero(used & is_chosen):
+                for row in np.flatnonzero(used):
                     one_value = np.zeros(shape)
                     one_value[variable, row] = 1
                     matrix[variable, row] = along(one_value)
         matrix = matrix.reshape(np.prod(shape), len(first.values))
 
         # If the slopes were exact, they would foretell the effect of nudging all values at once.
-        directions = random.choice([-1.0, 1.0], (_NOISE_CHECKS, *shape)) * is_chosen
+        directions = random.choice([-1.0, 1.0], (_NOISE_CHECKS, *shape))
         noise = np.max([np.abs(along(e) - e.ravel() @ matrix) for e in directions], axis=0)
-
-        if not is_chosen.all():  # every analysis must have the same directions
-            signs = np.random.default_rng(1).choice([-1.0, 1.0], (_RANDOM_DIRECTIONS, *shape))
-            others = [along(each * ~is_chosen) / np.sqrt(len(signs)) for each in signs]
-            matrix = np.vstack([matrix, others])
 
     # The same number is often shown in several places, and reading it twice tells nothing more.
     _, distinct = np.unique(np.vstack([first.values, first.steps]), axis=1, return_index=True)
@@ -282,12 +266,11 @@ def _first_of_each(slopes):
 
 
 def left_by(slopes, spreads, rows, *, with_rounding=True):
-    """A row that was not nudged by itself has 1 left of every value."""
     scaled = np.hstack(
         [e.matrix / (e.errors if with_rounding else e.errors_without_rounding) for e in slopes]
     )
     scaled = scaled[:, _first_of_each(slopes)]
     directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
     told = directions**2 @ (strengths**2 / (strengths**2 + 1))
-    left = np.sqrt(np.clip(1 - told, 0, 1))[: len(spreads) * rows].reshape(len(spreads), -1)
+    left = np.sqrt(np.clip(1 - told, 0, 1)).reshape(len(spreads), rows)
     return SpreadLeft(dict(zip(spreads, left, strict=True)), max(e.noisy_share for e in slopes))
