@@ -2,8 +2,8 @@
 
 Threat. Each run is rounded anew, so many runs on nearly the same rows average the rounding away.
     And a month adds only a patient or two to many of a table's counts.
-Example. Twelve runs that are four patients apart leave 0.12 of a patient's spread. If stage IV has
-    18 patients in March and 19 in April, subtraction gives a count of one.
+Example. If two runs are one patient apart, their difference is about that patient alone. If stage
+    IV has 18 patients in March and 19 in April, subtraction gives a count of one.
 Check. A plan says how many `reruns` it wants, and its steward approves that number. An analysis's
     first run has the usual steps, and so has one final run. Any other run on changed rows is
     **interim**:
