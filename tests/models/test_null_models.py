@@ -162,6 +162,9 @@ def test_it_is_rounded_with_the_rest_of_a_model(name, expected):
     values = in_a_plan(one, withheld=ROUNDED).outcome.values
     found, step = statistic(values, key), statistic(values["rounding"], key)
     assert found == to_step(expected[name], step) != expected[name]
+    # Fine-Gray's statistic is 0.92. A whole model's test is rounded as coarsely as its estimates.
+    assert found == (1.0 if name == "fine_gray" else pytest.approx(expected[name], rel=0.02))
+    assert float(f"{found:.4g}") == found
 
 
 @pytest.mark.parametrize("name", ["log_logistic", "fine_gray"])
