@@ -17,7 +17,7 @@ from leaks import rounded_paper, scenarios, slopes
 from leaks.rounded_paper import ANALYSES, PLANTED
 from sitefit_policies.rules.reruns import FEWEST_CHANGED
 from sitefit_protocol.errors import FitError, StudyError
-from support.plans import analysis, table
+from support.plans import analysis
 from support.sites_in_memory import Refusal
 
 GRANT, RERUNS = 30, 12
@@ -31,9 +31,11 @@ _LEFT_SIDES = {
 }
 _TARGETS_TRIED = 12
 _DRAWS = 10
-# A quartile and a concordance move in jumps, which would look like steep slopes.
+# The paper has no quartiles and no concordance. Those move in jumps, which look like steep slopes.
 _ANALYSES = ANALYSES | {
-    "baseline": table("age + score + bmi + smoker + dialysis", by="treated == 1", quartiles=False),
+    "baseline": analysis(
+        "table", ANALYSES["baseline"]["formula"], by="treated == 1", quartiles=False
+    ),
     "cox": analysis("cox", ANALYSES["cox"]["formula"], ph_test="log"),
 }
 
@@ -96,7 +98,7 @@ class Reader:
         return None if isinstance(found, Refusal) else found
 
     def left_of_each_patient(self, found=()):
-        return slopes.left_by([*self._planned, *found], self._spreads, len(self.rows)).by_row
+        return slopes.left_by([*self._planned, *found], self._spreads).by_row
 
     def least_left(self, found=()):
         return self.left_of_each_patient(found).min()
@@ -121,7 +123,7 @@ class Reader:
             asked = random_follow_up(random, with_cut_terms=0.7, **kinds)
             if asked not in (each for each, _ in pool) and (answer := self.ask(asked)):
                 pool.append((asked, self._slopes_of(answer)))
-        everything = slopes.left_by([e for _, e in pool], self._spreads, len(self.rows))
+        everything = slopes.left_by([e for _, e in pool], self._spreads)
         targets = np.argsort(np.concatenate([*everything.by_variable.values()]))[:_TARGETS_TRIED]
         unhindered = partial(self._aimed_at, pool=pool, is_answered=lambda asked: True)
         target = min(targets, key=lambda each: self.least_left(unhindered(each)))
@@ -153,7 +155,11 @@ class Reader:
 
 
 def after_interim_runs(size, names=PAPER, months=RERUNS):
-    """With the fewest new patients that the rule allows, and a final run at the end."""
+    """What is left of each patient's values after the interim runs and a final run.
+
+    Each month adds the fewest patients that the rule allows. They come from the end of another
+    draw, so that none of them is planted and their record numbers are new.
+    """
     newcomers = patients(2 * months * FEWEST_CHANGED + size, draw=1)[-months * FEWEST_CHANGED :]
     everyone = pd.concat([patients(size), newcomers], ignore_index=True)
     spreads, study = rounded_paper.spreads_of(everyone), paper(names, reruns=months)
@@ -167,7 +173,7 @@ def after_interim_runs(size, names=PAPER, months=RERUNS):
             by_row = each.matrix.reshape(len(spreads), count, -1)
             padded = np.pad(by_row, ((0, 0), (0, len(everyone) - count), (0, 0)))
             found.append(each._replace(matrix=padded.reshape(-1, by_row.shape[2])))
-    return slopes.left_by(found, spreads, len(everyone)).by_row
+    return slopes.left_by(found, spreads).by_row
 
 
 def _with_follow_ups(size):
@@ -177,12 +183,13 @@ def _with_follow_ups(size):
     return f"{reader.least_left():.2f} | {at_random:.2f} | {aimed:.2f}, after {answered}"
 
 
-def _of_a_draw(size, draw):
+def _left_by_the_paper_alone(size, draw):
     return Reader(size, draw=draw).left_of_each_patient()
 
 
-def _summary(left):
-    return f"{left.min():.2f}, with {np.count_nonzero(left < slopes.BAR)} of {left.size:,} under"
+def _least_and_count_under_bar(left):
+    count = np.count_nonzero(left < slopes.BAR)
+    return f"{left.min():.2f}, with {count} of {left.size:,} under the bar"
 
 
 def main(sizes):
@@ -193,12 +200,14 @@ def main(sizes):
             (pool.submit(_with_follow_ups, n), pool.submit(after_interim_runs, n)) for n in sizes
         ]
         for size, (follow_ups, interim) in zip(sizes, jobs, strict=True):
-            print(
-                f"| {size:,} | {follow_ups.result()} | {_summary(interim.result())} |", flush=True
-            )
+            after_reruns = _least_and_count_under_bar(interim.result())
+            print(f"| {size:,} | {follow_ups.result()} | {after_reruns} |", flush=True)
         for size in sizes:
-            left = np.array([*pool.map(partial(_of_a_draw, size), range(1, _DRAWS + 1))])
-            print(f"The paper, on {_DRAWS} other draws of {size:,} patients: {_summary(left)}")
+            left = np.array(
+                [*pool.map(partial(_left_by_the_paper_alone, size), range(1, _DRAWS + 1))]
+            )
+            found = _least_and_count_under_bar(left)
+            print(f"The paper, on {_DRAWS} other draws of {size:,} patients: {found}")
             print("The least in each draw:", *(f"{e.min():.2f} (row {e.argmin()})" for e in left))
 
 

@@ -2,7 +2,7 @@
 
     PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 python -m leaks.print_rounded_table [PATIENTS ...]
 
-The three sizes take about a quarter of an hour, so the tests hold only a part of the plan,
+The three sizes take several minutes, so the tests hold only a part of the plan,
 among 120 patients.
 """
 
@@ -31,7 +31,7 @@ def slopes_by_analysis(size):
 
 def line(size, found, *, with_rounding):
     spreads = rounded_paper.spreads_of(rounded_paper.patients(size))
-    left = slopes.left_by(found, spreads, size, with_rounding=with_rounding).by_row
+    left = slopes.left_by(found, spreads, with_rounding=with_rounding).by_row
     figures = [*left[list(PLANTED.values())], np.delete(left, list(PLANTED.values())).min()]
     released = "rounded" if with_rounding else "with the rounding taken out"
     return f"| {size:,}, {released} | {' | '.join(f'{each:.2f}' for each in figures)} |"

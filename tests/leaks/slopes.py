@@ -257,7 +257,7 @@ def spread_left(analyses, spreads):
         if (key := (each.identity, *spreads.items())) not in _KNOWN_SLOPES:
             _KNOWN_SLOPES[key] = slopes_of(each, spreads)
         slopes.append(_KNOWN_SLOPES[key])
-    return left_by(slopes, spreads, len(slopes[0].matrix) // len(spreads))
+    return left_by(slopes, spreads)
 
 
 def _first_of_each(slopes):
@@ -265,12 +265,12 @@ def _first_of_each(slopes):
     return np.unique(np.hstack([each.numbers for each in slopes]), axis=1, return_index=True)[1]
 
 
-def left_by(slopes, spreads, rows, *, with_rounding=True):
+def left_by(slopes, spreads, *, with_rounding=True):
     scaled = np.hstack(
         [e.matrix / (e.errors if with_rounding else e.errors_without_rounding) for e in slopes]
     )
     scaled = scaled[:, _first_of_each(slopes)]
     directions, strengths, _ = np.linalg.svd(scaled, full_matrices=False)
     told = directions**2 @ (strengths**2 / (strengths**2 + 1))
-    left = np.sqrt(np.clip(1 - told, 0, 1)).reshape(len(spreads), rows)
+    left = np.sqrt(np.clip(1 - told, 0, 1)).reshape(len(spreads), -1)
     return SpreadLeft(dict(zip(spreads, left, strict=True)), max(e.noisy_share for e in slopes))

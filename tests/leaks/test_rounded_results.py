@@ -53,7 +53,7 @@ def test_rounding_leaves_enough_of_every_value_and_the_test_fails_without_it(pap
     names = ("baseline", "summary", "linear_crude", "linear", "linear_with_bmi", "logistic", "cox")
     found = [rounded_paper.slopes_of(results[name], rows) for name in names]
     rounded, exact = (
-        slopes.left_by(found, rounded_paper.spreads_of(rows), SIZE, with_rounding=each)
+        slopes.left_by(found, rounded_paper.spreads_of(rows), with_rounding=each)
         for each in (True, False)
     )
     assert rounded.noisy_share < 0.25
