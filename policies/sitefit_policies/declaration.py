@@ -23,8 +23,8 @@ from sitefit_policies.result_kinds import Kinds
 from sitefit_policies.sum_routes import Route
 
 Columns = Mapping[str, Floats]  # of a site's table, by variable. NaN is a missing value
-# How a term is made from its inputs. relevel() gives a factor another reference level. The weights
-# or scores of an earlier analysis are from a fit.
+# How a term is made from its inputs. For example, relevel(stage, 2) is "with another reference",
+# and the weights or scores that an earlier analysis gives are "from a fit".
 Form = Literal["as it is", "with another reference", "logarithm", "from a fit", "other"]
 
 SITE = "\0site"  # the input of site(), which no variable can be called

@@ -102,7 +102,7 @@ class Steps:
             case (
                 Kind.BAND | Kind.ERROR_OF_SPREAD | Kind.FROM_COUNTS
             ):  # a few patients can set these
-                return step_near(min(max(3 * self._share(patients), 0.05), 0.5) * size)
+                return step_near(min(max(3 * self._relative_step(patients), 0.05), 0.5) * size)
             case Kind.TEST | Kind.WALD_TEST:
                 usual = step_near(self.coarseness * max(0.1, size / 100))
                 is_of_main_estimate = self.has_finer_steps and spread == 1
@@ -113,16 +113,18 @@ class Steps:
             case Kind.LIKELIHOOD:
                 return float(self.coarseness)
             case Kind.LIKELIHOOD_WITH_DISPERSION:  # or it would give the dispersion more finely
-                return step_of_at_least(max(self._share(patients) * self.rows / 2, 1))
+                return step_of_at_least(max(self._relative_step(patients) * self.rows / 2, 1))
             case Kind.DEVIANCE_PER_ROW:
                 return step_of_at_least(self.coarseness / self.rows)
         # A standard error or a dispersion, and any number that lacks the spread for its own step.
         return self._of_spread(size, patients) if size else 0.0
 
     def _of_spread(self, size: float, patients: float) -> float:
-        """A patient who is one standard deviation from the mean moves a variance by 2/n of itself.
+        """The step of a standard error or a dispersion of that size.
 
-        The step is no finer than 1 %, and never so coarse that the number is rounded to 0.
+        A patient who is one standard deviation from the mean can move a variance by 2/n of itself,
+        so that is a patient's worth here. The step is no finer than about 1 % of the number, and
+        never so coarse that the number is rounded to 0.
         """
         step = max(self._of_worth(2 * size / patients), step_near(size / 100))
         return min(step, step_near(size / 2))
@@ -134,6 +136,9 @@ class Steps:
         finest = step_near(se * _FINEST_OF_STANDARD_ERROR)
         return max(self._of_worth(se / math.sqrt(patients)), finest)
 
-    def _share(self, patients: float) -> float:
-        """1 %, or 4/n if that is larger. It stays at a half or less, so nothing is rounded to 0."""
+    def _relative_step(self, patients: float) -> float:
+        """The relative step from which those of bands and some likelihoods are worked out.
+
+        It is 1 %, or 4/n if that is larger, and at most a half.
+        """
         return min(max(0.01, 4 * self.coarseness / patients), 0.5)

@@ -58,12 +58,13 @@ class Withheld(Record, frozen=True, kw_only=True):
 
 
 NOTHING_WITHHELD = Withheld()
+# A model loses its covariance matrix and last digits. In a rounded plan, it loses its finer steps.
 ROUNDED = Withheld(covariance=True, digits=True)
 INTERIM = Withheld(is_interim=True)
 
 
 class Hiding(Record, frozen=True):
-    """What a site half must leave out of its answers in one run. The default is nothing."""
+    """What a method must leave out of one site's answers in one run. The default is nothing."""
 
     limits: Limits = Limits()
     entries: dict[str, bytes] = msgspec.field(default_factory=dict)  # that the screening chose

@@ -130,7 +130,8 @@ class Groups:
     def _is_solvable(self, view: View) -> bool:
         """Whether a small model's standard errors could be solved for its weighted sums.
 
-        That takes a table of the same patients, and there is none that leaves out one site.
+        Solving them needs a released table of the same patients. No table is released for all sites
+        but one, so the answer is no for the view without one site.
         """
         return (
             self._shapes.has_nearly_plain_sums(self._declared) and view is not View.WITHOUT_ONE_SITE

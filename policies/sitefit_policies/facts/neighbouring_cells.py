@@ -198,10 +198,10 @@ class NeighbouringCells:
     def _axes_of(self, factors: Iterable[Variable]) -> list[_Axis]:
         found = []
         for each in factors:
-            is_variable = each.form in ("as it is", "with another reference")
+            is_untransformed = each.form in ("as it is", "with another reference")
             if each.condition and each.condition.boundaries:
                 found += self._axes_of_boundaries(each.condition.subject, each.condition.boundaries)
-            elif is_variable and each.inputs[0] in self._boundaries:
+            elif is_untransformed and each.inputs[0] in self._boundaries:
                 # The variable has an axis already, and a second one would make empty cells.
                 subject = self._subjects[each.inputs[0]]
                 if self._shapes.is_discrete(each):

@@ -249,8 +249,9 @@ class RowSetBuilder:
     def _behind_main_estimate(self) -> Iterator[tuple[_Draft, Route, bool]]:
         """Its rows, if the result has finer steps. `rules/difference/main_estimates` compares them.
 
-        Two such sets are compared only if they have the same `incomplete` variables. So those are
-        only the ones that the rule lets rows differ by, and the others go with the filters.
+        Two such sets are compared only if they have the same `incomplete` variables. So
+        `incomplete` lists only the variables whose missing values that rule lets pass. A missing
+        value of any other variable is treated as if a filter had left the row out.
         """
         declared, rows, scope = self._declared, self._rows, self._scope
         has_any = is_model(declared.result) or has_kind(declared.result, Kind.MODEL_SUMMARY)
