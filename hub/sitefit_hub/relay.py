@@ -51,6 +51,7 @@ class Relay:
         self._reaching: Counter[str] = Counter()  # requests for or from each site or master
         self._pace = RateLimit(limits.mib_per_second * MIB, limits.mib_per_second * MIB)
         self._daily = RateLimit(limits.mib_per_day * MIB / _DAY, limits.mib_per_day * MIB)
+        self._is_stopping = False
 
     def is_linked(self, site: str) -> bool:
         return self._held[site] > 0
@@ -61,6 +62,8 @@ class Relay:
         waiting.append(link)
         if len(waiting) > self._limits.waiting_links:  # the oldest is the likeliest to be dead
             waiting.pop(0).ended.set()
+        if self._is_stopping:
+            link.ended.set()
         self.links.add(link)
         self._held[site] += 1
         try:
@@ -109,13 +112,22 @@ class Relay:
     def end_all(self) -> None:
         for link in self.links:
             link.ended.set()
-        for patience in self._patience:  # no site can dial now, and they would hold up a restart
+
+    def stop(self) -> None:
+        """End every link, and every master's wait for one, so that none holds up a restart.
+
+        A request whose key is still being checked reaches the relay after this, and ends at once.
+        """
+        self._is_stopping = True
+        self.end_all()
+        for patience in self._patience:
             if not patience.expired():
                 patience.reschedule(0)
 
     async def _take(self, site: str) -> Link:
+        seconds = 0 if self._is_stopping else _WAIT_SECONDS
         try:
-            async with asyncio.timeout(_WAIT_SECONDS) as patience, self._arrived:
+            async with asyncio.timeout(seconds) as patience, self._arrived:
                 self._patience.add(patience)
                 try:
                     await self._arrived.wait_for(lambda: self._waiting[site])

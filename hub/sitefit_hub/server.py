@@ -79,7 +79,7 @@ async def serving(home: HubHome) -> AsyncIterator[Hub]:
 
     async with AsyncExitStack() as stack:
         stack.push_async_callback(runner.cleanup)
-        stack.callback(hub.relay.end_all)
+        stack.callback(hub.relay.stop)
         for address, context in ((settings.listen, tls), (settings.listen_plain, None)):
             if address:
                 seconds = settings.limits.header_seconds

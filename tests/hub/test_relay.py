@@ -3,11 +3,14 @@
 import asyncio
 import threading
 import time
+from functools import partial
 from types import SimpleNamespace
 
 import aiohttp
 import psutil
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestClient, TestServer
 
 from hub.visitors import visitor
 from sitefit._blocking import wait_for
@@ -17,6 +20,8 @@ from sitefit._link import links_to
 from sitefit._master import Master
 from sitefit_console.consortia import Consortia
 from sitefit_gateway.proxy import hub_links
+from sitefit_hub.home import Limits
+from sitefit_hub.relay import Relay
 from sitefit_network.access import host_and_port
 from sitefit_network.hub_client import HubClient
 from sitefit_network.outgoing import new_session
@@ -164,6 +169,20 @@ def test_a_fit_survives_the_hubs_restart(world, gently):
     found = run(parties, approved(parties, cox_study()), stop_in_round_two)
     back.join()
     assert found.to_dict()["coef"] == right
+
+
+def test_a_link_that_arrives_while_the_hub_is_stopping_is_ended_at_once():
+    """Its key was being checked when the stop began. Left open, it would hold up the restart."""
+
+    async def arrive_late():
+        relay, app = Relay(Limits()), web.Application()
+        app.router.add_get("/", partial(relay.wait, site="north"))
+        async with TestClient(TestServer(app)) as client:
+            relay.stop()
+            async with client.ws_connect("/") as link:
+                return (await link.receive(timeout=10)).type
+
+    assert asyncio.run(arrive_late()) is aiohttp.WSMsgType.CLOSE
 
 
 def test_a_site_backs_off_from_a_hub_that_is_failing(monkeypatch):
