@@ -18,8 +18,8 @@ FOR_DISPLAY = "for_display"
 HIDDEN = "hidden"
 HIDDEN_NOTE = "An entry is hidden if it rests on a few patients, or would give such a one away."
 IS_INTERIM = (
-    "This is an interim result. It is rounded twice as coarsely, and its counts are rounded to "
-    "fives, apart from the rows used and the missing values."
+    "This is an interim result. It is rounded four times as coarsely, and its counts are rounded "
+    "to fives, apart from the rows used and the missing values."
 )
 HOW_ROUNDED = (
     "The fit was exact. Before its results left the sites, they were rounded to about twice what "

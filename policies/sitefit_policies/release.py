@@ -34,7 +34,12 @@ from sitefit_policies.result_kinds import (
     is_model,
 )
 from sitefit_policies.scope import Scope
-from sitefit_policies.steps import NumberInResult, Steps
+from sitefit_policies.steps import (
+    COARSENESS_OF_FOLLOW_UPS,
+    COARSENESS_OF_INTERIM_RUNS,
+    NumberInResult,
+    Steps,
+)
 from sitefit_policies.withheld import Withheld
 
 _HISTORY_KINDS: Kinds = {
@@ -143,12 +148,13 @@ def release(
     # 4. Each number is dropped, or rounded as its kind requires. A coarse result counts its events
     #    in place of its rows, since a patient with a rare event moves an estimate further.
     rows, is_one_of_many = max(values["n"], 1), scope.is_follow_up or withheld.is_interim
+    coarseness = COARSENESS_OF_INTERIM_RUNS if withheld.is_interim else COARSENESS_OF_FOLLOW_UPS
     steps = Steps(
         rows=rows,
         patients=min(rows, values.get("n_events") or rows) if is_coarse else rows,
-        coarseness=2 if scope.is_rounded and is_one_of_many else 1,
+        coarseness=coarseness if scope.is_rounded and is_one_of_many else 1,
         has_finer_steps=not (is_coarse or is_one_of_many),
-        has_exact_counts=not withheld.is_interim,
+        is_interim=withheld.is_interim,
     )
     walk = _Rounding(steps, dropped, rounds_all, lacks_covariance, rounds_likelihoods)
     rounded = walk.record(values | {"history": history}, kinds, main_columns)

@@ -15,9 +15,10 @@ Check. One patient moves an estimate by about its standard error over √n, whic
     term, which is its **main estimate**, and a summary of a whole model, such as the area under a
     ROC curve. `rules/difference/main_estimates` says when they lose it.
 
-    An investigator can ask many follow-ups, and have many interim runs. So in those, each patient
-    counts twice, and there are no finer steps. `rules/reruns` says why an interim result's counts
-    are rounded too.
+    An investigator can ask many follow-ups, and have many interim runs. So those have no finer
+    steps, and each patient counts twice in a follow-up and four times in an interim run. Two
+    interim runs may be only ten patients apart, which leaves each of those few others to hide
+    among. `rules/reruns` says why an interim result's counts are rounded too.
 
 Remedy. None is needed for a paper. A plan with `digits = "all"` is not rounded, and is judged by
     more rules instead.
@@ -28,10 +29,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from sitefit_policies.result_kinds import Kind
-from sitefit_policies.rounding import step_near, step_of_at_least, step_of_at_most
+from sitefit_policies.rounding import (
+    CLOSE_RUNGS,
+    RUNGS,
+    step_near,
+    step_of_at_least,
+    step_of_at_most,
+)
+
+COARSENESS_OF_FOLLOW_UPS, COARSENESS_OF_INTERIM_RUNS = 2, 4
 
 # The ladder's steps are up to 2.5 times apart. So the highest step within this many patients' worth
-# has at least 1.5, and about 2.4 on average.
+# has at least 1.5, and about 2.4 on average. Of many follow-ups or interim runs, those whose steps
+# happened to fall low would tell the most. So they use the close rungs, which give at least 2.5.
 _MOST_PATIENTS_WORTH = 3.8
 _FINEST_OF_STANDARD_ERROR = 1 / 100
 _FINEST_CHANCE = 0.001
@@ -55,16 +65,16 @@ class Steps:
 
     rows: int
     patients: int  # whose worth sets the steps
-    coarseness: int  # 2 for a follow-up or an interim run, and otherwise 1
+    coarseness: int  # how many times each patient counts. It is 1 in a planned result
     has_finer_steps: bool
-    has_exact_counts: bool
+    is_interim: bool
 
     def of(self, number: NumberInResult) -> float:
         """Zero if the number leaves as it is."""
         step = self._of_one(number)
         # The errors of many nearly equal numbers would average out.
         repeats = number.path_length / _ENTRIES_PER_PATH
-        return step_near(step * math.sqrt(repeats)) if repeats > 1 else step
+        return max(step_near(step * math.sqrt(repeats)), step) if repeats > 1 else step
 
     def _of_one(self, number: NumberInResult) -> float:
         size, spread = abs(number.value), number.spread
@@ -72,12 +82,12 @@ class Steps:
         match number.kind:
             case Kind.SETTING | Kind.SCALE | Kind.SIZE:
                 return 0.0
-            case Kind.FROM_COUNTS if self.has_exact_counts:
+            case Kind.FROM_COUNTS if not self.is_interim:
                 return 0.0
             case Kind.COUNT:
                 # A total of counts, such as of admissions, holds each patient's own count.
                 step = max(self._of_worth(spread), 2.0) if spread else 0.0
-                return step if self.has_exact_counts else max(step, _STEP_OF_INTERIM_COUNTS)
+                return max(step, _STEP_OF_INTERIM_COUNTS) if self.is_interim else step
             case Kind.EXPECTED_COUNT:
                 return 1.0
             case Kind.ESTIMATE if spread and number.is_main_estimate and self.has_finer_steps:
@@ -104,12 +114,7 @@ class Steps:
             ):  # a few patients can set these
                 return step_near(min(max(3 * self._relative_step(patients), 0.05), 0.5) * size)
             case Kind.TEST | Kind.WALD_TEST:
-                usual = step_near(self.coarseness * max(0.1, size / 100))
-                is_of_main_estimate = self.has_finer_steps and spread == 1
-                if is_of_main_estimate or not (number.restates_estimates and size):
-                    return usual
-                # It is like the square of a z-value, and must be no finer than the estimates.
-                return max(usual, self._of_worth(2 * math.sqrt(size / patients)))
+                return self._of_test(number, patients)
             case Kind.LIKELIHOOD:
                 return float(self.coarseness)
             case Kind.LIKELIHOOD_WITH_DISPERSION:  # or it would give the dispersion more finely
@@ -119,18 +124,35 @@ class Steps:
         # A standard error or a dispersion, and any number that lacks the spread for its own step.
         return self._of_spread(size, patients) if size else 0.0
 
+    def _of_test(self, test: NumberInResult, patients: float) -> float:
+        """A statistic is like the square of a z-value, which gives it a patient's worth too.
+
+        That applies if it nearly repeats the estimates, and to every test of an interim run.
+        """
+        size = abs(test.value)
+        usual = step_near(self.coarseness * max(0.1, size / 100))
+        if self.is_interim:
+            return max(usual, self._of_worth(2 * math.sqrt(max(size, 1) / patients)))
+        is_of_main_estimate = self.has_finer_steps and test.spread == 1
+        if is_of_main_estimate or not (test.restates_estimates and size):
+            return usual
+        return max(usual, self._of_worth(2 * math.sqrt(size / patients)))
+
     def _of_spread(self, size: float, patients: float) -> float:
         """The step of a standard error or a dispersion of that size.
 
         A patient who is one standard deviation from the mean can move a variance by 2/n of itself,
-        so that is a patient's worth here. The step is no finer than about 1 % of the number, and
-        never so coarse that the number is rounded to 0.
+        so that is a patient's worth here. The step is no finer than about 1 % of the number. It is
+        at most a quarter of it, or an interval could come out much too narrow.
         """
         step = max(self._of_worth(2 * size / patients), step_near(size / 100))
-        return min(step, step_near(size / 2))
+        return min(step, self._at_most(size / 4))
 
     def _of_worth(self, patients_worth: float) -> float:
-        return step_of_at_most(_MOST_PATIENTS_WORTH * self.coarseness * patients_worth)
+        return self._at_most(_MOST_PATIENTS_WORTH * self.coarseness * patients_worth)
+
+    def _at_most(self, size: float) -> float:
+        return step_of_at_most(size, CLOSE_RUNGS if self.coarseness > 1 else RUNGS)
 
     def _of_estimate(self, se: float, patients: float) -> float:
         finest = step_near(se * _FINEST_OF_STANDARD_ERROR)

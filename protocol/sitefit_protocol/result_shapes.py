@@ -125,12 +125,12 @@ def _rounding_in(values: Mapping[str, Any]) -> float:
     """In standard errors, how far a row's ratio and limits may together lie from the exact ones.
 
     If the sites rounded the estimates, they also cut those three numbers to the digits that mean
-    something. An estimate's step is at most 8·se/√n, or se/40 if that is larger.
+    something. An estimate's step is at most 16·se/√n, or se/40 if that is larger.
     """
     if "rounding" not in values and "digits" not in values.get("withheld", ()):
         return 0.0
     patients = min(values["n"], values.get("n_events") or values["n"])
-    return 2 * max(8 / math.sqrt(patients), 1 / 40)
+    return 2 * max(16 / math.sqrt(patients), 1 / 40)
 
 
 def _follows_from_its_estimate(row: Mapping[str, Any], ratio: str, rounding: float) -> bool:

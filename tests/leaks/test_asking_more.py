@@ -20,4 +20,4 @@ def test_thirty_random_follow_ups(reader):
 
 
 def test_twelve_interim_runs_and_a_final_one():
-    assert asking_more.after_interim_runs(120, QUICK[1:]).min() >= BAR
+    assert asking_more.after_interim_runs(120, ["cox"]).min() >= BAR

@@ -9,7 +9,7 @@ from sitefit_policies.release import UndeclaredKeyError
 from sitefit_policies.release import release as release_in
 from sitefit_policies.result_kinds import ByName, Kind, Scaled
 from sitefit_policies.scope import Scope, StudyKind
-from sitefit_policies.withheld import NOTHING_WITHHELD, Withheld
+from sitefit_policies.withheld import INTERIM, NOTHING_WITHHELD, Withheld
 
 KINDS = {
     "n": Kind.COUNT,
@@ -92,7 +92,7 @@ def test_each_kind_has_its_step_when_digits_are_withheld():
 
 def test_few_events_make_the_steps_coarser_and_many_rows_stop_at_a_hundredth():
     few, many = (changes(DIGITS, MODEL | e)[0] for e in ({"n_events": 16}, {"n": 10**8}))
-    assert (few["coef"], few["se"]) == ([0.1, None, -32], [0.1, None, 4])
+    assert (few["coef"], few["se"]) == ([0.1, None, -32], [0.1, None, 5])
     assert many["coef"] == [0.123, None, -31.4]
 
 
@@ -147,10 +147,20 @@ def test_a_rounded_plan_gives_the_first_term_a_finer_step_and_says_which_steps_i
 
 def test_a_follow_up_has_twice_the_steps_and_no_main_estimate():
     assert rounded(is_follow_up=True)["rounding"] == {
-        "coef": [0.02, None, 1],
-        "se": [0.002, None, 0.1],
+        "coef": [0.03, None, 1.5],
+        "se": [0.003, None, 0.15],
         "loglik": 2,
         "tests": {"Wald": 0.2, "score": 10},
+    }
+
+
+def test_an_interim_run_has_four_times_the_steps_and_no_test_that_is_finer():
+    assert rounded(withheld=INTERIM)["rounding"] == {
+        "n": 5,
+        "coef": [0.06, None, 3],
+        "se": [0.006, None, 0.3],
+        "loglik": 4,
+        "tests": {"Wald": 2, "score": 30},
     }
 
 

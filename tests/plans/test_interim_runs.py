@@ -136,7 +136,8 @@ def test_every_method_gives_an_interim_result_near_the_final_one():
             assert values["n_events"] % 5 == 0, name
         if "se" in values:
             gaps = np.subtract(values["coef"], finer["coef"]) / finer["se"]
-            assert np.abs(gaps).max() < 6 / np.sqrt(values["n"]), name
+            # Half of each step, which are at most 3.8 and four times 3.8 patients' worth.
+            assert np.abs(gaps).max() < 9.5 / np.sqrt(values["n"]), name
 
 
 def test_reruns_need_rounded_results():

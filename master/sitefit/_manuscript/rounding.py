@@ -27,9 +27,9 @@ def paragraphs(analyses: Collection[Analysis]) -> list[Paragraph]:
         ),
         "Analyses that were added afterwards with no amendment were rounded twice as coarsely, "
         "with no finer main estimate.": any(each.task.is_follow_up for each in rounded),
-        "Interim results were rounded twice as coarsely, with no finer main estimate. Their counts "
-        "were rounded to multiples of 5, except for each analysis's total and its missing values, "
-        "and their percentages are of the rounded counts.": has_interim,
+        "Interim results were rounded four times as coarsely, with no finer main estimate. Their "
+        "counts were rounded to multiples of 5, except for each analysis's total and its missing "
+        "values, and their percentages are of the rounded counts.": has_interim,
         "Counts of patients are exact.": not has_interim,
         "We print no digit that the rounding has made meaningless, but a last digit can differ "
         "from the exact one, and a p-value very near 0.05 could lie on either side of it.": True,

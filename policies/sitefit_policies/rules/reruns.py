@@ -9,8 +9,8 @@ Check. A plan says how many `reruns` it wants, and its steward approves that num
     **interim**:
 
     - At least ten of its patients must have come, gone or changed since it last ran.
-    - Its numbers are rounded twice as coarsely as `steps` otherwise does, and a model's first term
-      gets no finer digits than the others.
+    - Its numbers are rounded four times as coarsely as `steps` otherwise does, and a model's first
+      term gets no finer digits than the others.
     - Its counts are rounded to fives, apart from the rows that it used and the missing values.
       So under the lighter rules, `difference` compares only its rows as a whole with other
       results, and not its levels or events.
