@@ -205,6 +205,7 @@ def meaning_of(plan: StudySpec, name: str) -> object:
             variables={each: task.variables.get(each, Variable()) for each in read},
             is_follow_up=False,  # one that an amendment has taken into the plan keeps its result
             earlier=task.earlier and essence(task.earlier),
+            compared=task.compared and Analysis(method="", formula=task.compared.formula),
         )
 
     return essence(plan.task(name)), [site.id for site in plan.sites]

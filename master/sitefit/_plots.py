@@ -17,7 +17,9 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, ScaledTranslation
 
+from sitefit import _flow_diagram
 from sitefit._curves.plot import CurvePlot
+from sitefit._flow_diagram import FlowDiagram
 from sitefit_methods.interface import Floats
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.outcome import Cell, Chart, Series
@@ -53,7 +55,9 @@ def draw(chart: Chart | CurvePlot, ax: Axes | None = None) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(_LINE)
     ax.set_axisbelow(True)
-    if isinstance(chart, Chart):
+    if isinstance(chart, FlowDiagram):
+        _flow_diagram.draw(ax, chart, AS_TEXT)
+    elif isinstance(chart, Chart):
         _chart(ax, chart)
     elif chart.layout == "table":
         _points_as_table(ax, chart)
@@ -268,6 +272,8 @@ _KINDS: dict[str, Callable[[Axes, Chart], list[Artist]]] = {
 def _size(chart: Chart | CurvePlot) -> tuple[float, float]:
     if isinstance(chart, CurvePlot):
         return 7.5, (2 + 1.6 * len(chart.series) if chart.layout == "apart" else 4.8)
+    if isinstance(chart, FlowDiagram):
+        return 7.5, chart.height + 0.3
     if chart.kind != "forest":
         return 7.5, 4.2
     rows = min(sum(len(series.x) for series in chart.series), _MOST_LABELS)
@@ -291,19 +297,20 @@ def _name_ticks(axis: Axis, names: list[str], most: int = _MOST_LABELS, **style:
     axis.set_ticks(shown, [shortened(names[at]) for at in shown], **style, **AS_TEXT)
 
 
-def logarithmic(ax: Axes) -> None:
-    ax.set_xscale("log")
-    ax.autoscale(axis="x")
-    low, high = ax.get_xlim()
+def logarithmic(ax: Axes, which: Literal["x", "y"] = "x") -> None:
+    ax.set(**{f"{which}scale": "log"})
+    ax.autoscale(axis=which)
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
     decades = abs(math.log10(high) - math.log10(low))
     if decades < 0.6:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
     elif decades < 1.5:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     elif decades < 3:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def _legend(ax: Axes, marks: list[Artist], all_series: Sequence[Series]) -> None:

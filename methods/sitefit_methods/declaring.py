@@ -51,6 +51,7 @@ class Formula:
     others: tuple[Expression, ...] = ()  # that are summed too: the outcome, offsets and weights
     by: tuple[Expression, ...] = ()  # whose groups each have sums of their own
     times: tuple[Expression, Sequence[float]] | None = None  # a curve's time, and where it is read
+    strata: tuple[Expression, ...] = ()  # within which a curve's groups are compared
 
     @property
     def covariates(self) -> list[Expression]:
@@ -147,7 +148,9 @@ class Formula:
         for operator, value in plain.comparisons:
             if subject.is_categorical:  # only a declared event can be compared with a number
                 position = position_of(value, subject.levels)
-                boundaries.add(Boundary(float(position or 0), Side.AT))
+                boundaries.add(
+                    Boundary(float(value == 1 if position is None else position), Side.AT)
+                )
             else:
                 boundaries.add(Boundary(float(value), _SIDES[operator]))
         is_round = subject.is_categorical or plain.has_round_numbers
@@ -160,12 +163,13 @@ class Formula:
         return Condition(self.variable(self.times[0]), boundaries, has_round_numbers=False)
 
     def _adjustments(self) -> Iterator[str]:
-        if design := self.design:
-            yield from (f"offset({each.label})" for each in design.offsets)
-            if design.strata:  # together, since several would cut the rows finer than any one
-                yield f"strata({', '.join(sorted(each.label for each in design.strata))})"
-            if design.cluster:
-                yield f"cluster({design.cluster.label})"
+        design = self.design
+        yield from (f"offset({each.label})" for each in (design.offsets if design else ()))
+        # All strata are named together, since several would cut the rows finer than any one.
+        if strata := design.strata if design else self.strata:
+            yield f"strata({', '.join(sorted(each.label for each in strata))})"
+        if design and design.cluster:
+            yield f"cluster({design.cluster.label})"
 
 
 def patients_of(table: Table, patient: str) -> Indices | None:

@@ -41,3 +41,32 @@ CAUSE = OptionField("cause", "The event of interest", "cause", blank="The code 1
 PROPENSITY = OptionField(
     "propensity", "Weight by a propensity model", "analysis", uses="weights", is_usual=True
 )
+EFFECTS = OptionField(
+    "effects",
+    "Absolute effects of",
+    "variable",
+    "Standardised risks or means, with their difference and ratio.",
+    kinds=(*FACTORS, "number"),
+    is_bare_name=True,
+    is_usual=True,
+)
+ADDITIONS = (
+    OptionField("compare", "Test against a smaller model", "analysis", uses="comparison"),
+    OptionField(
+        "contrasts",
+        "Contrasts",
+        "contrasts",
+        "One on each line, such as `dose = heparinmedium - heparinlow`.",
+    ),
+    OptionField(
+        "shape.variable", "Show the shape of", "variable", kinds=NUMBERS, is_bare_name=True
+    ),
+    OptionField("shape.at", "The shape at these values", "numbers", "With none, on a round grid."),
+    OptionField("shape.reference", "Against this value", "number"),
+)
+OF_EXACT_CURVES = (
+    OptionField("rates", "Give the events per person-year", "tick", is_usual=True),
+    OptionField(
+        "hazard_ratios", "Crude hazard ratios", "choice", blank="If rounded", choices=YES_NO
+    ),
+)

@@ -1,12 +1,13 @@
 """What every method provides. docs/adding-a-method.md works through an example."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from sitefit_methods.addition import Addition
 from sitefit_methods.declaring import Formula
 from sitefit_methods.interface import Arrays, Effort, Place, SiteHalf, Solving, Table
 from sitefit_methods.wording import Wording
@@ -32,6 +33,7 @@ class Method(ABC):
     wording: ClassVar[Wording]
 
     columns: tuple[str, ...] = ()  # names for what the shares are about, which all parties compare
+    additions: Sequence[Addition] = ()  # to a model's result, such as its contrasts
 
     def __init__(self, task: Task) -> None:
         self.task, self.scope = task, Scope.of_task(task)

@@ -1,6 +1,7 @@
 """How a solver half asks for sums, and what it says when a site will not answer."""
 
 from collections.abc import Generator
+from dataclasses import replace
 from typing import NoReturn, TypeAlias, TypeVar
 
 from sitefit_methods.interface import Arrays, Query
@@ -16,6 +17,17 @@ def ask(query: Query) -> SolverSteps[Arrays]:
     """For a query that has no shorter form."""
     sums = yield query
     return too_far(f"the step '{query.step}'") if sums is None else sums
+
+
+def as_optional(steps: SolverSteps[_T]) -> SolverSteps[_T]:
+    """The same rounds, for a part that the result can go without."""
+    try:
+        query = next(steps)
+        while True:
+            query = steps.send((yield replace(query, is_optional=True)))
+    except StopIteration as finished:
+        found: _T = finished.value
+        return found
 
 
 def too_far(what: str, next_step: str = "") -> NoReturn:

@@ -90,6 +90,8 @@ def describe(method: Method) -> Description:
     substance += ["rounded"] * task.is_rounded  # the keys of every other analysis must not change
     if task.earlier:
         substance += [describe(method_for(task.earlier)).key]
+    if task.compared:
+        substance += [task.compared.formula]
     return Description(
         about=method.about,
         purpose=wording_of(task.method).purpose,

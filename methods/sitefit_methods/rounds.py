@@ -109,6 +109,9 @@ class Solver:
             counts[_PATIENTS] = self._row_counts[_PATIENTS]
         method, scope, design = self._method, self._method.scope, self._method.formula.design
         kinds, main_columns = {**_ROW_COUNT_KINDS, **method.declaration.result}, []
+        for addition in method.additions:
+            with np.errstate(all="ignore"):
+                found = addition.completed(found)
         if scope.is_rounded:
             self.exact_coefficients = found.get("coef")
         if scope.is_rounded and "cov" in found and design and design.terms:
@@ -131,6 +134,8 @@ class Solver:
             outcome = method.present(released)
             if design and "term_tests" in released:
                 outcome = without_covariance.added_to(outcome, released, design)
+            for addition in method.additions:
+                outcome = addition.added_to(outcome)
         values = {key: released[key] for key in counts} | outcome.values
         outcome = msgspec.structs.replace(outcome, values=values, history=history)
         return _with_what_was_held_back(outcome, released, scope)

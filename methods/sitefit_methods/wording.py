@@ -21,7 +21,7 @@ NUMBERS: tuple[VariableKind, ...] = ("number", "time")
 FACTORS: tuple[VariableKind, ...] = ("categories", "event")
 
 # What a later analysis of the same plan can take from a finished fit.
-FitUse = Literal["weights", "risk score"]
+FitUse = Literal["weights", "risk score", "comparison"]
 
 # The purposes that several methods share. The console counts analyses of one purpose together.
 CURVE_OF_EVENTS = Purpose("a curve of events over time", "curves of events over time")
@@ -42,16 +42,20 @@ class Heading(Enum):
 class OptionField:
     """The field of a workbench form that sets one of the method's options."""
 
-    name: str  # of the option, as a study file spells it
+    name: str  # of the option, as a study file spells it. "shape.at" is `at` within `shape`
     label: str
     # "variable" chooses one of the plan's variables, "analysis" another analysis of the plan, and
-    # "cause" a level of a variable. "numbers" takes a list.
-    control: Literal["choice", "tick", "number", "numbers", "variable", "analysis", "cause"]
+    # "cause" a level of a variable. "numbers" takes a list. "contrasts" and "steps" take a line of
+    # text for each entry of those options.
+    control: Literal[
+        "choice", "tick", "number", "numbers", "variable", "analysis", "cause", "contrasts", "steps"
+    ]
     hint: str = ""
     blank: str = "None"  # the entry of a drop-down that leaves the option out
     choices: Mapping[Any, str] = field(default_factory=dict)  # the words for each value
     kinds: tuple[VariableKind, ...] = ()  # of the variables that a "variable" control offers
     uses: FitUse | None = None  # an "analysis" control offers the analyses whose fit gives this
+    is_bare_name: bool = False  # its "variable" is a name, where others are written as in a formula
     is_on: bool = False  # whether the method takes a "tick" that is left out as ticked
     is_usual: bool = False  # if not, the field is folded away under "More options"
     preset: bool | str | None = None  # the value that the form of a new analysis starts with
@@ -73,7 +77,8 @@ class WorkbenchForm:
     outcome: tuple[VariableKind, ...] = ()  # the kinds that suit the left side, if there is one
     outcome_label: str = "Outcome"
     time: Literal["needed", "optional", ""] = ""  # whether the outcome is Surv(time, status)
-    specials: tuple[Literal["strata", "cluster", "random"], ...] = ()  # further terms to ask for
+    # Further terms to ask for. A "random" intercept is needed, and a "frailty" by site is optional.
+    specials: tuple[Literal["strata", "cluster", "random", "frailty"], ...] = ()
     takes_formula: bool = True  # if so, the investigator may also write the formula by hand
     # Whether the list of follow-ups offers it. Turn it off if the method's declaration always needs
     # a steward's review, since the rules would then refuse whatever the form made.
@@ -87,7 +92,7 @@ class RegressionWords:
     # It completes "We estimated hazard ratios by ...". A function can read the fitted family.
     name: str | Callable[[Values], str]
     particulars: tuple[str, ...] = ()  # each follows that name, after the word "with"
-    how_to_read: str = ""  # a further sentence for the report's methods
+    how_to_read: str | Callable[[Values], str] = ""  # a further sentence for the report's methods
     # It is fitted by partial likelihood, with a baseline hazard for each site and a rule for ties.
     is_hazard_model: bool = False
     censors_other_events: bool = False  # a patient who has another event leaves the risk set
@@ -103,7 +108,9 @@ class RegressionWords:
 # The section that a report gives a method that is no regression. "own tables" suits any result:
 # it prints the outcome's tables, charts and `methods_text`. Each other section reads values that
 # the result must then have. "patient flow" is only a row of the table that counts the patients.
-Section = Literal["own tables", "baseline table", "curves", "risk score", "patient flow"]
+Section = Literal[
+    "own tables", "baseline table", "curves", "risk score", "patient flow", "flow diagram"
+]
 
 # For each `type` that R's predict() takes, the `kind` that `Method.predict` takes, or "" for its
 # default. The first is R's default.

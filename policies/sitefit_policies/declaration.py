@@ -83,6 +83,9 @@ class Sums:
     # A sum that is PRINTED is taken to be exact even in a rounded result, as a count is. Set this
     # if it takes every digit to get the sum.
     is_hidden_by_rounding: bool = False
+    # It is OPTIONAL, and is a count that a model shows exactly under the lighter rules. Under any
+    # other rules it is not shown. It is withheld if it is small, or would give a small one away.
+    is_optional_count: bool = False
 
 
 class Division(NamedTuple):
@@ -224,6 +227,9 @@ class CurveEntries(NamedTuple):
     events: Subset
     times_asked: int  # or 0, for as many times as the rules allow
     numbers_per_point: int
+    totalled: Variable | None = (
+        None  # the time, if a restricted mean gives each group's total of it
+    )
 
 
 class Size(NamedTuple):

@@ -50,7 +50,8 @@ _HISTORY_KINDS: Kinds = {
     "loglik": Kind.LIKELIHOOD,
     "distance": Kind.LIKELIHOOD,  # its square is twice the gain that the next step expects
 }
-_NEED_A_SPREAD = (Kind.MEAN, Kind.QUANTILE, Kind.LEVEL_OF_STEP_CURVE)
+_NEED_A_SPREAD = (Kind.MEAN, Kind.MEAN_FOLLOW_UP, Kind.QUANTILE, Kind.LEVEL_OF_STEP_CURVE)
+_EQUATIONS_FOR_COVARIANCES = (Kind.WALD_TEST, Kind.ERROR_OF_COMBINATION)
 
 # What the investigator is told. No reason has a count or names a site, and none says which term is
 # the cause. So the advice must work for any term, and a term with two levels has none to merge.
@@ -80,7 +81,7 @@ REASONS_IF_ROUNDED = {
         "A rounded result has no covariance matrix, because sums over very few patients could "
         "follow from it. It has a joint test of each term with several columns in `term_tests`, "
         "and the first term's effect in each subgroup of an interaction in `subgroup_effects`. For "
-        "another contrast, fit the model again with another reference level. For the matrix "
+        "another contrast, add the option `contrasts` to the analysis. For the matrix "
         'itself, ask the stewards to approve a plan with digits = "all".'
     ),
     "digits": (
@@ -225,7 +226,7 @@ class _Rounding:
     dropped: set[Kind]
     rounds_all: bool
     # A result that otherwise has every digit may still need one of these.
-    rounds_wald_tests: bool
+    lacks_covariance: bool
     rounds_likelihoods: bool
 
     def record(
@@ -249,7 +250,7 @@ class _Rounding:
                 for other in (declared.spread, declared.patients)
             )
             is_main = list(main_columns) if key == "coef" and main_columns else False
-            path_length = len(record[key]) if declared.is_path else 1
+            path_length = len(record[key]) if declared.is_path else declared.path_length
             return self._numbers(record[key], declared, path_length, spread, patients, is_main)
 
         found = {key: rounded(key) for key in record if not self._drops(_declared_for(key, kinds))}
@@ -283,8 +284,9 @@ class _Rounding:
     def _rounds(self, kind: Kind) -> bool:
         if self.rounds_all:
             return kind not in (Kind.SETTING, Kind.SCALE)
-        is_wald = self.rounds_wald_tests and kind is Kind.WALD_TEST
-        return is_wald or (self.rounds_likelihoods and kind in LIKELIHOODS)
+        if kind in _EQUATIONS_FOR_COVARIANCES:
+            return self.lacks_covariance
+        return kind is Kind.MEAN_FOLLOW_UP or (self.rounds_likelihoods and kind in LIKELIHOODS)
 
     def _step(self, number: NumberInResult) -> float:
         if not (self.rounds_likelihoods and number.kind in LIKELIHOODS):

@@ -22,7 +22,11 @@ class Kind(Enum):
     # An estimate that describes the whole model, and that a paper prints to two digits, such as
     # the area under a ROC curve or the spread of a random effect. It has a standard error too.
     MODEL_SUMMARY = auto()
+    RATIO = auto()  # of two risks or means, which a paper prints to two significant digits
     STANDARD_ERROR = auto()
+    # The standard error of something that several coefficients make together, such as a contrast.
+    # It is an equation for their covariances.
+    ERROR_OF_COMBINATION = auto()
     ERROR_OF_SPREAD = auto()  # the standard error of a scale, which a few extreme patients set
     BAND = auto()  # standard errors along a curve, from which covariances could be worked out
     SPREAD = auto()  # a dispersion, or another positive number that is known to some per cent
@@ -38,6 +42,9 @@ class Kind(Enum):
     MEAN = auto()
     QUANTILE = auto()
     LEVEL_OF_STEP_CURVE = auto()
+    # It is Scaled like a mean, and is rounded in every study. If all patients but one are followed
+    # to the same time, its digits would give that one's time.
+    MEAN_FOLLOW_UP = auto()
     CHANCE = auto()  # such as survival at a time that was asked for, or a concordance
     SCALE = auto()  # it only sets the steps of other keys, and never leaves
 
@@ -63,6 +70,7 @@ class Scaled:
     patients: str = ""  # the key of the number of rows behind it, unless those are all the rows
     # It is a list that changes little from one entry to the next, as along a lasso's penalties.
     is_path: bool = False
+    path_length: int = 1  # likewise, where each entry of the path is a record of its own
     # It is a test of a model against the null model, and so nearly repeats the model's estimates.
     # Its `spread` is then the key of its degrees of freedom.
     restates_estimates: bool = False

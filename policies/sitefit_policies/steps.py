@@ -13,7 +13,8 @@ Check. One patient moves an estimate by about its standard error over √n, whic
 
     Two kinds of number keep a finer step, because a paper prints them: a planned model's first
     term, which is its **main estimate**, and a summary of a whole model, such as the area under a
-    ROC curve. `rules/difference/main_estimates` says when they lose it.
+    ROC curve or a standardised risk ratio. `rules/difference/main_estimates` says when they lose
+    it.
 
     An investigator can ask many follow-ups, and have many interim runs. So those have no finer
     steps, and each patient counts twice in a follow-up and four times in an interim run. Two
@@ -92,13 +93,13 @@ class Steps:
                 return 1.0
             case Kind.ESTIMATE if spread and number.is_main_estimate and self.has_finer_steps:
                 return step_near(spread * _FINEST_OF_STANDARD_ERROR)
-            case Kind.MODEL_SUMMARY if spread and self.has_finer_steps:
-                two_digits = step_of_at_most(0.005 + size / 50)
+            case Kind.MODEL_SUMMARY | Kind.RATIO if spread and size and self.has_finer_steps:
+                two_digits = step_of_at_most(0.005 * (number.kind is not Kind.RATIO) + size / 50)
                 finest = step_near(spread * _FINEST_OF_STANDARD_ERROR)
                 return min(max(two_digits, finest), self._of_estimate(spread, patients))
-            case Kind.ESTIMATE | Kind.MODEL_SUMMARY if spread:
+            case Kind.ESTIMATE | Kind.MODEL_SUMMARY | Kind.RATIO if spread:
                 return self._of_estimate(spread, patients)
-            case Kind.MEAN if spread:
+            case Kind.MEAN | Kind.MEAN_FOLLOW_UP if spread:
                 return self._of_estimate(spread / math.sqrt(patients), patients)
             case Kind.DEVIATION if size:  # as its mean, but never so far that it is rounded to 0
                 as_mean = self._of_estimate(size / math.sqrt(patients), patients)

@@ -95,6 +95,7 @@ class Task(Record, frozen=True, kw_only=True):
     is_single: bool = False  # of a version 1 study, which is never screened
     earlier: "Task | None" = None  # the analysis whose fit it uses
     earlier_fit: dict[str, Any] | None = None  # that one's values, once a worker has them
+    compared: Analysis | None = None  # the one that its option `compare` names
 
     @property
     def chain(self) -> "tuple[Task, ...]":
@@ -236,6 +237,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
         earlier = None
         if depth and used != name and used in self.analyses:
             earlier = self._task(used, self.analyses[used], depth - 1, is_follow_up=False)
+        smaller = analysis.options.get("compare")
         return Task(
             name=name,
             method=analysis.method,
@@ -252,6 +254,7 @@ class StudySpec(Record, frozen=True, kw_only=True, omit_defaults=True, dict=True
             was_follow_up=analysis.was_follow_up,
             is_single=not self.is_plan,
             earlier=earlier,
+            compared=self.analyses.get(smaller) if isinstance(smaller, str) else None,
         )
 
     @property

@@ -88,8 +88,18 @@ formula.sitefit_result <- function(x, ...) {
   structure(parsed, class = "formula", .Environment = globalenv())
 }
 
-predict.sitefit_result <- function(object, newdata, type = NULL, times = NULL, ...) {
+predict.sitefit_result <- function(object, newdata, type = NULL, times = NULL, se.fit = FALSE, # nolint
+                                   ...) {
   refuse_others(...)
+  if (!isFALSE(se.fit)) {
+    wrong_argument(
+      "A prediction on your own rows has no standard error.",
+      paste(
+        "Ask the sites for what needs one: `effects` gives standardised risks, `shape` the curve",
+        "of one variable, and `contrasts` the predictor of any one patient, each with its interval."
+      )
+    )
+  }
   kinds <- prediction_kinds(object)
   if (missing(newdata)) has_no_rows()
   type <- one_text(type %||% names(kinds)[1], "type")

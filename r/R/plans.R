@@ -15,6 +15,8 @@ new_analysis <- function(method, formula, written, environment, ...) {
   options <- without_nulls(as_object(list(...), "an analysis's options"))
   if ("family" %in% names(options)) options[["family"]] <- family_text(options[["family"]])
   said <- without_nulls(Map(expression_text, written, list(environment), names(written)))
+  # A contrast's weights may be a named vector, whose names are those of the coefficients.
+  if (is.list(options[["contrasts"]])) options$contrasts <- lapply(options$contrasts, as.list)
   options <- c(as_plain(options, "options"), said[names(said) != "subset"])
   analysis <- list(
     method = one_text(method, "method"),

@@ -1,3 +1,9 @@
+# A result has these tables only if an option asked for them, so even print() shows them.
+asked_for <- c(
+  "effects", "comparison", "contrasts", "shape", "ph_test", "heterogeneity", "restricted_mean",
+  "rates"
+)
+
 print.sitefit_model <- function(x, digits = NULL, ...) {
   print_result(summary(x), digits, is_brief = TRUE, ...)
   invisible(x)
@@ -6,6 +12,11 @@ print.sitefit_model <- function(x, digits = NULL, ...) {
 print.sitefit_frame <- function(x, ...) {
   print_table(as.data.frame(x), is_rounded(parts_of(x)$values), ...)
   if (any(x[["hidden"]])) writeLines("Where `hidden` is TRUE, an NA stands for a withheld entry.")
+  tables <- parts_of(x)$tables
+  for (table in tables[names(tables) %in% asked_for]) {
+    writeLines(c("", attr(table, "title")))
+    print_table(table, is_rounded(parts_of(x)$values), row.names = FALSE)
+  }
   writeLines(c(parts_of(x)$headline, sprintf("Warning: %s", parts_of(x)$warnings)))
   invisible(x)
 }
@@ -45,7 +56,7 @@ print_result <- function(x, digits, is_brief, ...) {
     if (nzchar(x$formula)) x$formula,
     if (nzchar(x$subset)) paste("Where", x$subset)
   )))
-  tables <- if (is_brief) x$tables[1] else x$tables
+  tables <- if (is_brief) x$tables[c(1, which(names(x$tables) %in% asked_for))] else x$tables
   if (is.matrix(x[["coefficients"]])) {
     cat("\n")
     (if (rounded) print_rounded_coefficients else print_coefficients)(x$coefficients, digits, ...)

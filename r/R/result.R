@@ -37,7 +37,8 @@ charts_of <- function(said) {
 new_traits <- function(said) {
   list(
     is_frame = said$is_frame, is_curve = said$is_curve, is_hazard_model = said$is_hazard_model,
-    predictions = unlist(said$predictions), not_in_glance = as_texts(said$not_in_glance)
+    predictions = unlist(said$predictions), not_in_glance = as_texts(said$not_in_glance),
+    columns_of_terms = said[["columns_of_terms"]]
   )
 }
 

@@ -59,7 +59,7 @@ as_object <- function(values, what) {
 }
 
 # These keys hold several values, even if R was given just one.
-plural_keys <- c("times", "lambdas", "range")
+plural_keys <- c("times", "lambdas", "range", "breaks", "at")
 
 # With `keeps_names`, a named vector is a table, as in c("1" = "male").
 as_plain <- function(value, key, keeps_names = FALSE) {

@@ -7,6 +7,9 @@
 \alias{nobs.sitefit_result}
 \alias{logLik.sitefit_result}
 \alias{predict.sitefit_result}
+\alias{anova.sitefit_result}
+\alias{update.sitefit_result}
+\alias{cox.zph}
 \alias{plot.sitefit_result}
 \alias{tidy.sitefit_model}
 \alias{glance.sitefit_result}
@@ -24,13 +27,20 @@ frame. Asking for what a result lacks is an error, as with the covariance of a l
 \method{confint}{sitefit_result}(object, parm, level = 0.95, ...)
 \method{nobs}{sitefit_result}(object, ...)
 \method{logLik}{sitefit_result}(object, ...)
-\method{predict}{sitefit_result}(object, newdata, type = NULL, times = NULL, ...)
+\method{predict}{sitefit_result}(object, newdata, type = NULL, times = NULL, se.fit = FALSE, ...)
+\method{anova}{sitefit_result}(object, ..., test = NULL)
+\method{update}{sitefit_result}(object, formula. = NULL, ...)
+cox.zph(fit, ...)
 \method{plot}{sitefit_result}(x, which = NULL, col = NULL, legend = NULL, ...)
 \method{tidy}{sitefit_model}(x, conf.int = FALSE, conf.level = 0.95, exponentiate = FALSE, ...)
 \method{glance}{sitefit_result}(x, ...)
 }
 \arguments{
-\item{object, x}{A result.}
+\item{object, x, fit}{A result.}
+\item{se.fit}{It must be \code{FALSE}. The options \code{effects}, \code{shape} and
+  \code{contrasts} give predictions with their intervals.}
+\item{test}{It is not used, since the sites chose the test.}
+\item{formula.}{Changes to the formula.}
 \item{complete}{Whether to keep aliased terms, as \code{NA}.}
 \item{parm}{Some terms, by name or number.}
 \item{level, conf.level}{The coverage of the intervals.}
@@ -42,7 +52,8 @@ frame. Asking for what a result lacks is an error, as with the covariance of a l
 \item{legend}{Its place, such as \code{"bottomleft"}, or \code{FALSE} for none.}
 \item{conf.int}{Whether to add intervals.}
 \item{exponentiate}{Whether to give the estimates and intervals as ratios.}
-\item{\dots}{For \code{plot}, arguments of \code{\link{plot.default}}, such as \code{main}.}
+\item{\dots}{For \code{plot}, arguments of \code{\link{plot.default}}, such as \code{main}.
+  For \code{anova}, a second result.}
 }
 \details{
 \code{AIC}, \code{BIC}, \code{deviance}, \code{df.residual} and \code{formula} work too. There are no
@@ -55,6 +66,12 @@ residuals or fitted values, since the rows are at the sites. These differ from w
   \code{n.treated} in place of \code{nevent}.
 \item A Cox model's predictions are not centred. They are those of \code{coxph} with
   \code{reference = "zero"}.
+\item \code{anova} of one model gives Wald's test of each term beside all the others. Of two models, it
+  gives the test that the larger one asked for with \code{compare}, which names the smaller one.
+\item \code{update} fits nothing. It stops with the call that asks the sites for the changed model.
+\item \code{cox.zph} gives the test that the analysis asked for with \code{ph_test}. It passes any
+  other model on to the package survival. If that package is attached later, write
+  \code{sitefit::cox.zph}.
 \item \code{vcov} leaves out an ordinal model's thresholds and a parametric model's scale.
   If the result is rounded, or the sites withheld the matrix, it is an error that says why.
 \item In \code{tidy} of a curve, \code{std.error} is that of the estimate, as in

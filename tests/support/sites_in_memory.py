@@ -8,6 +8,7 @@ import dataclasses
 import itertools
 from collections import Counter
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
@@ -35,6 +36,7 @@ from sitefit_policies.whole_plan import judge_plan
 from sitefit_policies.withheld import NOTHING_WITHHELD
 from sitefit_protocol import fixedpoint
 from sitefit_protocol.encoding import sha256
+from sitefit_protocol.messages import Word
 from sitefit_sources.interface import Extract
 from sitefit_worker.compute.analyses import Analyses
 from sitefit_worker.compute.calls import AddFollowUp
@@ -265,7 +267,9 @@ class SitesInMemory:
         asked, spent, refusals = 0, 0, Counter()
         while solver.outcome is None:
             asked, spent = asked + 1, spent + solver.size * solver.query.is_charged
-            answers = (rounds.share(*each, solver.query) for each in halves)
+            answers = [rounds.share(*each, solver.query) for each in halves]
+            # A worker sends both to its compute process, or gets them from it.
+            msgspec.json.encode([msgspec.convert(solver.query.step, Word), answers[0][1]])
             shares, broken = zip(
                 *(each.share_of(*answer) for each, answer in zip(rules, answers, strict=True)),
                 strict=True,

@@ -46,6 +46,7 @@ def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurve
     reasons += _about_intervals(curves)
     if curves.is_exact:
         reasons += _about_medians(task, values, curves)
+        reasons += _about_summaries()
     shown = [each for each in curves.groups if each.values["n"] is not None]
     for is_lacking, sentence in reasons:
         if lacking := [*filter(is_lacking, shown)]:
@@ -54,6 +55,14 @@ def missing_statistics(task: Task, values: Mapping[str, Any], curves: GroupCurve
     if curves.is_exact:
         notes += (Note(("risk_table",), each) for each in _about_numbers_at_risk(values, curves))
         notes += _about_tests(values)
+        if lacking_ratio := [
+            e["label"] for e in values.get("hazard_ratios", ()) if e["log"] is None
+        ]:
+            text = (
+                f"There is no hazard ratio for {', '.join(lacking_ratio)}: that group or the first "
+                "has no event while the other is at risk."
+            )
+            notes.append(Note(("hazard_ratios",), text))
     elif curves.events_per_step:
         notes += (Note(("curves",), each) for each in _about_counts_on_grid(curves))
     return notes
@@ -173,6 +182,18 @@ def _about_medians(task: Task, values: Mapping[str, Any], curves: GroupCurves) -
     yield (
         lambda group: group.values["hidden_medians"] and not _hides_events(group),
         f"The median or a limit of its interval is withheld for {{}}, because {why}.",
+    )
+
+
+def _about_summaries() -> Iterator[_Reason]:
+    yield (
+        lambda group: group.values.get("restricted_mean", 0) is None,
+        "There is no restricted mean for {}, because very few events happened by that time, very "
+        "few patients were followed so long, or it would give a withheld figure away.",
+    )
+    yield (
+        lambda group: group.values.get("rate", 0) is None,
+        "There is no rate for {}, because its number of events is withheld.",
     )
 
 

@@ -12,7 +12,9 @@ groups in one panel only at times that they all have.
 from typing import Literal
 
 from sitefit._curves.groups import GroupCurve, GroupCurves, has_curves, named, read_curves
+from sitefit._flow_diagram import FlowDiagram
 from sitefit_methods.curves.outcome import step_curve_in_words
+from sitefit_methods.registry import wording_of
 from sitefit_protocol.encoding import Record
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
@@ -44,6 +46,8 @@ class CurvePlot(Record, frozen=True, kw_only=True):
 
 def plots_of(task: Task, outcome: Outcome) -> dict[str, Chart | CurvePlot]:
     """Any result's plots by name. Of a curve's own chart, only the name and the words are used."""
+    if wording_of(task.method).report == "flow diagram":
+        return {name: FlowDiagram.of(outcome.values) for name in outcome.charts}
     if not has_curves(outcome.values):
         return {**outcome.charts}
     curves = read_curves(task, outcome.values)

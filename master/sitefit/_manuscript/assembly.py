@@ -5,7 +5,10 @@ from urllib.parse import urlsplit
 
 from sitefit._manuscript import (
     baseline,
+    combinations,
     curves,
+    effects,
+    flow_diagram,
     models,
     numbers,
     others,
@@ -136,11 +139,20 @@ def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
             parts.append(baseline.part(each))
         elif section == "curves":
             parts.append(curves.part(each))
+        elif section == "flow diagram":
+            parts.append(flow_diagram.part(each))
         elif further := risks.part(each):
             parts.append(further)
         elif not Model.each_of(each) and section != "patient flow":
             parts.append(others.part(each))
-    ordered = sorted(analyses, key=lambda each: not baseline.is_first_table(each))
+    for model in fitted:
+        parts += (
+            part for part in (*effects.parts(model), *combinations.parts(model)) if part.exhibits
+        )
+    ordered = sorted(
+        analyses,
+        key=lambda each: (each.wording.report != "flow diagram", not baseline.is_first_table(each)),
+    )
     order = [each.name for each in ordered]
     parts.sort(key=lambda part: min(map(order.index, part.analyses)))
     return parts + list(subgroups.parts(fitted))

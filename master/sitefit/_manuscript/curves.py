@@ -9,6 +9,7 @@ from sitefit._curves.notes import missing_statistics
 from sitefit._curves.plot import curve_plot
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
+from sitefit._manuscript.curve_summaries import CurveSummaries
 from sitefit._manuscript.document import (
     WITHHELD,
     WITHHELD_NOTE,
@@ -73,6 +74,8 @@ class _View:
             else labels.code(self.status, self.values["cause"])
         )
         self.time = labels.title(time)
+        self._strata = numbers.listed([*map(labels.title, analysis.formula.strata)])
+        self._summaries = CurveSummaries(analysis, self.time, is_survival=self.falls)
         self.plot = curve_plot(self.curves, "", self.time, f"{self.quantity}, %")
 
     @property
@@ -108,7 +111,10 @@ class _View:
         for key, name in _TESTS.items():
             if p := self.analysis.p_phrase(key):
                 of = " of cause-specific hazards" * (not self.falls and key != "gray")
-                found.append(f"{name.replace(' test', f' test{of}')}, {p}")
+                by = f" {'and' if 'site' in name else 'stratified by'} {self._strata}" * bool(
+                    self._strata
+                )
+                found.append(f"{name.replace(' test', f' test{of}')}{by}, {p}")
         return ". ".join(found[:most])
 
     def _ticks(self) -> list[float]:
@@ -153,9 +159,12 @@ class _View:
                 Row(f"At {self._time_text(t)}", [_estimate(each, t) for each in groups], "indented")
                 for t in times
             ]
+        rows += self._summaries.differences(groups)
         if self.is_exact:
+            unit = numbers.unit_of_time(self.time) or self.time
             median = "Median" if self.falls else "Time to 50% incidence"
-            rows.append(Row(f"{median} (95% CI), {self._unit}", [*map(_median, groups)], "heading"))
+            rows.append(Row(f"{median} (95% CI), {unit}", [*map(_median, groups)], "heading"))
+            rows += self._summaries.rows(groups)
         quantity = f"{'weighted ' * self.is_weighted}{self.quantity.lower()}"
         title = f"{self.outcome}: {quantity}" + ", continued" * bool(start)
         spans = [Span(self.by, len(groups))] * bool(self.by)
@@ -189,17 +198,8 @@ class _View:
         reasons += [_GRID_HAS_NO_MEDIAN] * (not self.is_exact)
         return notes + [" ".join(reasons)] * bool(reasons)
 
-    @property
-    def _unit(self) -> str:
-        unit = re.search(r"\b(hours|days|weeks|months|years)\b", self.time, re.I)
-        return unit[1].lower() if unit else self.time
-
     def _time_text(self, time: float) -> str:
-        number = numbers.short(time)
-        is_unit = self._unit in ("hours", "days", "weeks", "months", "years")
-        return (
-            f"{number} {self._unit[: -1 if time == 1 else None]}" if is_unit else f"time {number}"
-        )
+        return numbers.time_text(time, self.time)
 
     def methods(self) -> str:
         options, scale = (
@@ -230,7 +230,9 @@ class _View:
             )
             what = "the groups" if self.falls else f"{gray} cause-specific hazards"
             text += f" We compared {what} by the log-rank test, plain and stratified by site."
-        return text + self.analysis.about_rows()
+        if self._strata:
+            text += f" Each test was stratified by {self._strata}."
+        return text + self._summaries.methods() + self.analysis.about_rows()
 
 
 def _at_risk_on_grid(group: GroupCurve) -> dict[float, int | None]:

@@ -73,6 +73,7 @@ class Effect(NamedTuple):
     interval: tuple[float, float, float] | None = None  # the estimate and its limits
     text: str = ""
     p: str = ""
+    by_arm: tuple[str, ...] = ()  # its size in each of the two arms, in place of `size`
 
 
 @dataclass
@@ -81,12 +82,18 @@ class Forest:
     header: tuple[str, str, str, str]  # of the label, the size, the estimate and p
     x_label: str
     is_ratio: bool
+    arms: tuple[str, ...] = ()  # their names, if any effect has its size by arm
+
+
+class ShapeCurve(NamedTuple):
+    chart: Chart
+    is_ratio: bool
 
 
 @dataclass
 class Figure:
     title: str
-    content: Curves | Forest | Chart
+    content: Curves | Forest | ShapeCurve | Chart
     notes: list[str] = field(default_factory=list)
     name: str = ""
 

@@ -126,7 +126,7 @@ class Model:
         return (
             self.analysis.task.method,
             spell(self.design.response),
-            *map(values.get, ("family", "distribution", "cause")),
+            *map(values.get, ("family", "distribution", "cause", "firth")),
             self.analysis.name * bool(self.level),
             self.measure,
         )
@@ -145,8 +145,14 @@ class Model:
     def title(self, term: Term) -> str:
         return " × ".join(self.analysis.labels.title(part.variable) for part in term.parts)
 
+    def is_curve(self, term: Term) -> bool:
+        """Whether it has a spline or a polynomial, whose coefficients mean nothing one by one."""
+        return any(part.variable.kind == "basis" and part.names[1:] for part in term.parts)
+
     def levels(self, term: Term) -> list[Level]:
         """A row for each column; and for a term of one factor, for its reference level."""
+        if self.is_curve(term):
+            return [Level("", term.names[0])]
         own = [list(self._levels(part)) for part in term.parts]
         if len(own) == 1:
             return own[0]
@@ -165,10 +171,8 @@ class Model:
         if labels.is_discrete(variable):
             columns = [None] * (part.first_level or not variable.is_categorical) + [*part.names]
             yield from map(Level, labels.levels(variable), columns)
-        elif len(part.names) == 1:
-            yield Level("", part.names[0])
         else:
-            yield from (Level(f"Basis term {n}", name) for n, name in enumerate(part.names, 1))
+            yield Level("", part.names[0])
 
     def reference(self, term: Term) -> Level | None:
         """Of a term of one factor. It is the first level, unless that has no rows."""
@@ -181,6 +185,8 @@ class Model:
 
     def cells(self, term: Term, level: Level) -> tuple[str, str]:
         """The estimate with its interval, and p."""
+        if self.is_curve(term):
+            return "As a curve", self.joint_p_text(term)
         if level == self.reference(term):
             return "Reference", ""
         if level.column is None:

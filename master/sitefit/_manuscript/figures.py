@@ -1,6 +1,7 @@
 """Draws a report's figures, at the width of a journal's page."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.lines import Line2D
 from msgspec.structs import replace
 
 from sitefit import _plots
-from sitefit._manuscript.document import Curves, Document, Figure, Forest
+from sitefit._manuscript.document import Curves, Document, Figure, Forest, ShapeCurve
 from sitefit._plots import AS_TEXT, shortened
 from sitefit_protocol.outcome import Series
 
@@ -38,7 +39,17 @@ def image(figure: Figure, kind: Literal["svg", "png"]) -> bytes:
         return _plots.image(lambda canvas: _curves(canvas, content), kind, _FONT)
     if isinstance(content, Forest):
         return _plots.image(lambda canvas: _forest(canvas, content), kind, _FONT)
+    if isinstance(content, ShapeCurve):
+        return _plots.image(lambda canvas: _shape(canvas, content), kind)
     return _plots.image(lambda canvas: _plots.fill(canvas, content), kind)
+
+
+def _shape(canvas: Canvas, shape: ShapeCurve) -> None:
+    _plots.fill(canvas, shape.chart)
+    (ax,) = canvas.axes
+    ax.axhline(float(shape.is_ratio), color="#84929e", linewidth=0.8, zorder=0)
+    if shape.is_ratio:
+        _plots.logarithmic(ax, "y")
 
 
 def _curves(canvas: Canvas, curves: Curves) -> None:
@@ -109,17 +120,22 @@ def _range(all_series: list[Series], *, falls: bool) -> tuple[float, float]:
 
 def _forest(canvas: Canvas, forest: Forest) -> None:
     effects, (_, size_heading, _, p_heading) = forest.effects[:_MOST_EFFECTS], forest.header
-    labels = [textwrap.wrap(shortened(each.label, 90), 29) or [""] for each in effects]
+    labels = [
+        textwrap.wrap(shortened(each.label, 90), 23 if forest.arms else 29) or [""]
+        for each in effects
+    ]
     tops = np.cumsum([0, *(0.26 + 0.15 * (len(each) - 1) for each in labels)])
     canvas.set_size_inches(WIDTH, height := float(tops[-1]) + 1.05)
     middles = (tops[:-1] + tops[1:]) / 2
     start, end = 0.44 if size_heading else 0.34, 0.68 if p_heading else 0.78
+    start += 0.05 * bool(forest.arms)
+    arm_places = (start - 0.175, start - 0.06)
     ax = canvas.add_axes((start, 0.55 / height, end - start, tops[-1] / height))
 
     def write(y: float, cells: tuple[str, str, str, str], indent: float, **style: Any) -> None:
         places = (
             (0.005 + indent, "left"),
-            (start - 0.015, "right"),
+            (sum(arm_places) / 2, "center") if forest.arms else (start - 0.015, "right"),
             (end + 0.015, "left"),
             (0.995, "right"),
         )
@@ -127,11 +143,19 @@ def _forest(canvas: Canvas, forest: Forest) -> None:
             own = style if number == 0 or y < 0 else {"va": "center"}
             canvas.text(x, (height - 0.5 - y) / height, text, ha=side, **own, **AS_TEXT)
 
-    write(-0.09, forest.header, 0, weight="bold", va="bottom")
+    def write_by_arm(y: float, cells: Sequence[str], **style: Any) -> None:
+        for x, text in zip(arm_places, cells, strict=False):
+            canvas.text(x, (height - 0.5 - y) / height, text, ha="center", **style, **AS_TEXT)
+
+    # The arms' names stand below the heading of the sizes.
+    header = (forest.header[0], size_heading + "\n" * bool(forest.arms), *forest.header[2:])
+    write(-0.09, header, 0, weight="bold", va="bottom")
+    write_by_arm(-0.09, [shortened(each, 12) for each in forest.arms], va="bottom")
     canvas.add_artist(Line2D([0.005, 0.995], [1 - 0.47 / height] * 2, color=_INK, linewidth=0.7))
     for effect, label, middle in zip(effects, labels, middles.tolist(), strict=True):
         cells = ("\n".join(label), effect.size, effect.text, effect.p)
         write(middle, cells, 0.025 * (effect.kind == "indented"), va="center")
+        write_by_arm(middle, effect.by_arm, va="center")
         if effect.interval:
             estimate, low, high = np.clip(effect.interval, 1e-30 if forest.is_ratio else None, 1e30)
             ax.plot([low, high], [middle] * 2, color=_INK, linewidth=1.1)

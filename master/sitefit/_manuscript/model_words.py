@@ -14,7 +14,7 @@ from sitefit_methods.wording import RegressionWords
 
 _REMARKED_ON = (  # the statistics that the remarks under a table give, if they have a value
     *("ph_test", "ph_test/GLOBAL", "concordance", "heterogeneity"),
-    *("random", "correlation", "icc", "theta"),
+    *("random", "correlation", "icc", "theta", "comparison"),
 )
 
 
@@ -104,11 +104,13 @@ def methods(model: Model) -> str:
     is_timed = own_words(model).censors_other_events
     is_student = values["df_resid"] is not None or "df" in values
     time = "log time" if options.get("ph_test") == "log" else "time"
+    how_to_read = own_words(model).how_to_read
+    how_to_read = how_to_read if isinstance(how_to_read, str) else how_to_read(values)
     sentences = {
         "Any other event was treated as censoring, so the hazards are cause-specific.": (
             is_timed and labels.censors_other_events(model.status)
         ),
-        own_words(model).how_to_read: bool(own_words(model).how_to_read),
+        how_to_read: bool(how_to_read),
         "Each term is adjusted for the others that are shown with it.": len(design.terms) > 1,
         f"We imputed missing values {values.get('imputations')} times, by chained equations over "
         f"all sites with the outcome{' and its cumulative hazard' * is_timed} among the "
@@ -116,11 +118,18 @@ def methods(model: Model) -> str:
         f"Intervals and p-values are Wald's{', from the t distribution' * is_student}.": True,
         f"We tested proportional hazards by a score test against {time}.": "ph_test" in values,
         "We tested for heterogeneity between sites by a score test.": "heterogeneity" in values,
+        "We compared it with the smaller model on the same rows, by "
+        f"{_test_of_comparison(values)}.": "comparison" in values,
     }
     return (
         " ".join([text, *(s for s, applies in sentences.items() if applies)])
         + analysis.about_rows()
     )
+
+
+def _test_of_comparison(values: Mapping[str, Any]) -> str:
+    is_wald = values.get("comparison", {}).get("test") == "Wald"
+    return "Wald's test" if is_wald else "the likelihood-ratio test"
 
 
 def _particulars(model: Model) -> Iterator[str]:
@@ -130,8 +139,14 @@ def _particulars(model: Model) -> Iterator[str]:
         yield f"{str(options.get('ties', 'efron')).title()}'s method for ties"
         yield from ["patients at risk only after their start time"] * (model.spans > 1)
     yield from own_words(model).particulars
+    if breaks := options.get("breaks"):
+        time = labels.title(analysis.formula.others[model.spans - 1])
+        times = numbers.listed([numbers.time_text(each, time) for each in breaks])
+        yield f"a constant hazard between breaks at {times}"
     yield from ["an intercept for each site"] * bool(options.get("site_intercepts"))
-    if design.random:
+    if design.random and "reml" not in values:
+        yield "a log-normal frailty for each site (by maximum likelihood with adaptive quadrature)"
+    elif design.random:
         slope = f" and a random slope of {_slope(model)}" if _slope(model) else ""
         way = "restricted " * values["reml"] + "maximum likelihood"
         way += " with adaptive quadrature" * (values["family"] != "gaussian")
@@ -169,6 +184,11 @@ def remarks(model: Model, which: str) -> Iterator[str]:
     values = model.analysis.values
     if p := model.analysis.p_phrase("ph_test", "GLOBAL"):
         yield f"Global test of proportional hazards{which}, {p}."
+    if p := model.analysis.p_phrase("comparison"):
+        test = values["comparison"]
+        smaller = model.analysis.labels.analysis(test["against"])
+        how = f"by {_test_of_comparison(values)} on {test['df']} df"
+        yield f"Against the smaller model “{smaller}”{which}, {how}, {p}."
     if values.get("concordance") is not None:
         yield f"Concordance within sites{which}, {values['concordance']:.2f}."
     if p := model.analysis.p_phrase("heterogeneity"):
@@ -195,7 +215,7 @@ def remarks(model: Model, which: str) -> Iterator[str]:
         most = max(each or 0 for each in values["fmi"])
         yield f"The fraction of missing information{which} is at most {most:.0%}."
     for key in ("theta", "scale"):
-        if values.get(key) is not None:
+        if values.get(key) is not None and values.get("distribution") != "exponential":
             yield f"{key.capitalize()}{which}, {numbers.short(values[key])}."
     for part, why in values.get("withheld", {}).items():
         # No table of a rounded plan needs the covariance matrix, so its absence is worth no remark.

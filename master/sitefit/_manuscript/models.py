@@ -10,13 +10,14 @@ from sitefit_methods.formula.design import Term
 from sitefit_methods.regression.estimates import INTERCEPT
 
 _MOST_COLUMNS = 2  # of models, beside each other on a page
+_NOT_IN_TABLES = {"effects", "times", "contrasts", "shape"}  # options with exhibits of their own
 
 _Column = list[Model]  # one model, or several of one term each
 
 
 def parts(models: Sequence[Model]) -> Iterator[Part]:
     alike: dict[object, list[Model]] = {}
-    for model in models:
+    for model in _without_repeats(models):
         # Beside an interaction, a term's estimate means something else.
         apart = model.analysis.name * _has_interaction(model)
         alike.setdefault((model.kind, model.analysis.subgroup, apart), []).append(model)
@@ -27,6 +28,20 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
             yield _part(columns[start : start + most])
 
 
+def _without_repeats(models: Sequence[Model]) -> list[Model]:
+    """An analysis may repeat an earlier model only to ask for its `effects`, say."""
+    distinct: dict[object, Model] = {}
+    for model in models:
+        task, values = model.analysis.task, model.analysis.values
+        options = sorted((k, repr(v)) for k, v in task.options.items() if k not in _NOT_IN_TABLES)
+        key = (model.kind, model.level, task.formula, task.filters, *options, repr(values["coef"]))
+        has_more = not _NOT_IN_TABLES.isdisjoint(task.options)
+        distinct.setdefault(
+            (key, model.analysis.name) if key in distinct and not has_more else key, model
+        )
+    return list(distinct.values())
+
+
 def forest(model: Model) -> Figure:
     effects = []
     for term in model.design.terms:
@@ -34,7 +49,11 @@ def forest(model: Model) -> Figure:
         effects += [Effect(model.title(term), "heading")] * bool(levels[0].words)
         for level in levels:
             text, p = model.cells(term, level)
-            interval = model.interval([level.column]) if level.column else None
+            interval = (
+                model.interval([level.column])
+                if level.column and not model.is_curve(term)
+                else None
+            )
             label = level.words or model.title(term)
             effects.append(
                 Effect(label, "indented" if level.words else "heading", "", interval, text, p)
@@ -136,6 +155,8 @@ def _notes(columns: list[_Column]) -> Iterator[str]:
         for each in variables
     ):
         sentences.append("For a continuous variable, the estimate is per unit.")
+    if any(model.is_curve(term) for model in models for term in model.design.terms):
+        sentences.append("A curve has no single estimate, and its p is from Wald's joint test.")
     if any(map(_has_interaction, models)):
         sentences.append(
             "A variable that is in an interaction has its estimate at the other's "

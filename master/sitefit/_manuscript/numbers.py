@@ -4,6 +4,7 @@
 """
 
 import math
+import re
 from collections.abc import Sequence
 
 from sitefit._manuscript.document import WITHHELD
@@ -77,6 +78,25 @@ def estimate(
     else:
         texts = [fixed(value, max(1 - _exponent(width), 0), max(precisions)) for value in values]
     return "{} ({} to {})".format(*texts)
+
+
+def in_points(shares: Sequence[float], precision: float) -> str:
+    """A risk or a difference of risks with its limits, in per cent, as "−1.3 (−2.6 to −0.1)"."""
+    decimals = 1 if shares[2] - shares[1] > 0.004 else 2
+    return "{} ({} to {})".format(
+        *(fixed(100 * each, decimals, 100 * precision) for each in shares)
+    )
+
+
+def unit_of_time(title: str) -> str:
+    """From a time's title, such as "Follow-up, days". It is empty if that names no unit."""
+    unit = re.search(r"\b(hours|days|weeks|months|years)\b", title, re.I)
+    return unit[1].lower() if unit else ""
+
+
+def time_text(time: float, title: str) -> str:
+    unit = unit_of_time(title)
+    return f"{short(time)} {unit[: -1 if time == 1 else None]}" if unit else f"time {short(time)}"
 
 
 def listed(words: Sequence[str]) -> str:

@@ -8,7 +8,15 @@ whose rows are chosen by their follow-up, as in a landmark analysis, is of no su
 from collections.abc import Iterator, Sequence
 
 from sitefit._manuscript import numbers
-from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part
+from sitefit._manuscript.document import (
+    WITHHELD,
+    WITHHELD_NOTE,
+    Effect,
+    Figure,
+    Forest,
+    Paragraph,
+    Part,
+)
 from sitefit._manuscript.estimates import Interval, Level, Model
 from sitefit._manuscript.labels import capitalised
 from sitefit._manuscript.model_words import adjustment, qualifiers, regression
@@ -78,7 +86,8 @@ def _figure(models: list[Model], level: Level) -> Figure:
     for model in (*whole, *(each for each in models if each not in whole)):
         is_named = sum(_rows_shown(each) == _rows_shown(model) for each in models) > 1
         effects += _effects(model, level.column, is_named=is_named)
-    has_sizes, has_tests = (any(getattr(e, key) for e in effects) for key in ("size", "p"))
+    has_arms, has_tests = (any(getattr(e, key) for e in effects) for key in ("by_arm", "p"))
+    has_sizes = has_arms or any(each.size for each in effects)
     counted = "rows" if any(each.analysis.has_repeated_rows for each in models) else "N"
     size = (
         f"Events/{counted}" if first.analysis.events is not None else capitalised(counted)
@@ -115,10 +124,13 @@ def _figure(models: list[Model], level: Level) -> Figure:
         "term_tests" in m.analysis.values and _has_many_groups(m) for m in models
     ):
         notes.append("A test over more than two groups is over all levels of the outcome together.")
+    if any(WITHHELD in text for each in effects for text in each.by_arm):
+        notes.append(WITHHELD_NOTE)
     notes.append(abbreviations(first))
+    arms = (level.words, reference.words) if has_arms and reference else ()
     outcome = first.outcome + f", {first.name}" * bool(first.level)
     title = f"{outcome}: {first.measure}s in {subset}s ({first.title(term)})"
-    return Figure(title, Forest(effects, header, axis, first.is_ratio), [" ".join(notes)])
+    return Figure(title, Forest(effects, header, axis, first.is_ratio, arms), [" ".join(notes)])
 
 
 def _has_many_groups(model: Model) -> bool:
@@ -142,14 +154,31 @@ def _effects(model: Model, column: str, *, is_named: bool) -> Iterator[Effect]:
     named = f", {_in_lower_case(model.analysis.title)}" * is_named
     for factor, interaction in _modifiers(model) or ():
         p = model.joint_p_text(interaction)
-        yield Effect(
-            model.title(factor) + f" ({subgroup})" * bool(subgroup) + named, "heading", size, p=p
-        )
-        for each in model.levels(factor):
+        title = model.title(factor) + f" ({subgroup})" * bool(subgroup) + named
+        yield Effect(title, "heading", size * (not _by_arm(model, column, 0)), p=p)
+        for place, each in enumerate(model.levels(factor)):
             columns = [column] + [f"{column}:{each.column}"] * bool(each.column)
-            yield Effect(each.words, "indented", "", *shown(columns))
+            yield Effect(
+                each.words, "indented", "", *shown(columns), by_arm=_by_arm(model, column, place)
+            )
     if not _modifiers(model):
-        yield Effect((subgroup or "All patients") + named, "heading", size, *shown([column]))
+        label, by_arm = (subgroup or "All patients") + named, _by_arm(model, column, 0)
+        yield Effect(label, "heading", size * (not by_arm), *shown([column]), by_arm=by_arm)
+
+
+def _by_arm(model: Model, column: str, subgroup: int) -> tuple[str, ...]:
+    """The events and patients of that column's arm and then of the reference, where given."""
+    counts, term = model.analysis.values.get("subgroup_counts"), model.design.terms[0]
+    if not (counts and model.reference(term)):
+        return ()
+    texts = []
+    for arm in ([each.column for each in model.levels(term)].index(column), 0):
+        events = counts["n_events"][subgroup][arm] if "n_events" in counts else None
+        has_events = model.analysis.values.get("family", "binomial") == "binomial"
+        texts.append(
+            f"{numbers.count(events)}/" * has_events + numbers.count(counts["n"][subgroup][arm])
+        )
+    return tuple(texts)
 
 
 def _in_lower_case(title: str) -> str:

@@ -35,7 +35,15 @@ _HOLDERS_OF_VARIABLES = ("Surv", "cbind", "strata", "cluster", "offset")
 _EXPRESSION_OPTIONS = ("by", "weights")
 # Without one of these, the rest of an analysis means something else. For example, a factor can be
 # the outcome of the binomial family, but not of the default one.
-_DECIDING_OPTIONS = ("family", "model", "cause", "estimator", "times", "propensity")
+_DECIDING_OPTIONS = (
+    "family",
+    "model",
+    "cause",
+    "estimator",
+    "times",
+    "propensity",
+    *("distribution", "breaks", "effects", "steps"),
+)
 _MOST_OPTIONS = 30  # no method has as many, and each one costs a check for every other
 
 

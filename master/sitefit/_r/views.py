@@ -15,12 +15,13 @@ from sitefit._results import Results
 from sitefit._shown.snapshots import notes_on
 from sitefit._standing import Standing
 from sitefit._study import Study
-from sitefit_methods.registry import wording_of
+from sitefit_methods.registry import design_of, wording_of
 from sitefit_methods.reporting import HIDDEN
 from sitefit_methods.wording import Wording
 from sitefit_protocol.encoding import printable, to_json
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.outcome import Grid
+from sitefit_protocol.study import Task
 from sitefit_protocol.text import rows_text
 
 
@@ -101,7 +102,7 @@ def _result_view(result: Result) -> dict[str, Any]:
     return {
         "name": result._saved.title,
         "method": task.method,
-        "traits": _traits_view(wording_of(task.method), outcome.values),
+        "traits": _traits_view(wording_of(task.method), outcome.values) | _terms_view(task),
         "formula": task.formula,
         "subset": task.where,
         "sites": task.sites,
@@ -126,6 +127,14 @@ def _traits_view(wording: Wording, values: dict[str, Any]) -> dict[str, Any]:
         "predictions": dict(types(values) if callable(types) else types),
         "not_in_glance": wording.in_r.not_in_glance,
     }
+
+
+def _terms_view(task: Task) -> dict[str, Any]:
+    """For R's anova(), the names of each term's coefficients."""
+    regression = wording_of(task.method).regression
+    if regression is None or regression.has_model_for_each_level:
+        return {}
+    return {"columns_of_terms": {term.label: term.names for term in design_of(task).terms}}
 
 
 def _table_view(grid: Grid) -> dict[str, Any]:

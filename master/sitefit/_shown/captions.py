@@ -24,6 +24,7 @@ _INFINITE_MAY_READ_ZERO = (
     "An estimate is rounded by its standard error, so one that may be infinite can be shown as 0, "
     "or as a ratio of 1. That does not mean no effect. Do not predict from this model."
 )
+_USE_FIRTH = "For a finite estimate of a level that has no events, give the option firth = true."
 
 
 def with_rounding_told(outcome: Outcome, task: Task) -> Outcome:
@@ -35,6 +36,10 @@ def with_rounding_told(outcome: Outcome, task: Task) -> Outcome:
 
 def with_captions(outcome: Outcome, task: Task) -> Outcome:
     values, wording = outcome.values, wording_of(task.method)
+    if values.get("diverging") and wording.regression and wording.regression.has_deviance:
+        is_logistic = (values["family"], values["link"]) == ("binomial", "logit")
+        advice = [_USE_FIRTH] * (is_logistic and not wording.is_of_treatment)
+        outcome = replace(outcome, warnings=[*outcome.warnings, *advice])
     if wording.is_of_treatment:  # its `n_events` is a logistic model's word for the treated
         outcome = replace(outcome, values=values | {"n_treated": values["n_events"]})
     is_counting = wording.describes_rows or "balance" in values

@@ -6,6 +6,8 @@ import numpy as np
 from msgspec.structs import replace
 from scipy import special
 
+from sitefit._curves.differences import with_differences
+from sitefit._curves.groups import has_curves
 from sitefit_methods.formula.syntax import Call
 from sitefit_methods.registry import design_of, wording_of
 from sitefit_methods.regression.estimates import (
@@ -27,6 +29,8 @@ def with_derived(outcome: Outcome, task: Task) -> Outcome:
     values, wording = outcome.values, wording_of(task.method)
     if wording.report == "baseline table":
         return _with_t_tests(outcome)
+    if has_curves(values):
+        return with_differences(outcome, task)
     if (regression := wording.regression) is None or "loglik" not in values:
         return outcome
     with np.errstate(all="ignore"):

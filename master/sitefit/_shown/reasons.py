@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from sitefit._curves.groups import has_curves, read_curves
 from sitefit._curves.notes import missing_statistics
 from sitefit._shown.derived import Values, compared_groups
-from sitefit_methods.registry import design_of, wording_of
+from sitefit_methods.addition import reasons_in
+from sitefit_methods.registry import design_of, method_for, wording_of
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.reporting import HIDDEN, HIDDEN_NOTE
 from sitefit_methods.wording import Reason, RegressionWords
@@ -94,6 +95,9 @@ def _of_regression(outcome: Outcome, task: Task, regression: RegressionWords) ->
             yield Reason(("n_events",), text)
     elif regression.has_deviance:
         yield from _of_glm(values, task)
+    for addition in method_for(task).additions:
+        if reasons := reasons_in(values.get(addition.key, {})):
+            yield Reason((addition.key,), " ".join(reasons), is_told_already=True)
     yield from _of_tests(values, task, regression)
     yield from _of_parts_with_warnings(outcome, task)
     if balance := values.get("balance"):
@@ -166,7 +170,7 @@ def _of_tests(values: Values, task: Task, regression: RegressionWords) -> Iterat
     if "concordance" in values and values["concordance"] is None:
         text = "There is no concordance: no event has another patient at risk in its stratum."
         yield Reason(("concordance",), text)
-    if task.options.get("times") and "risks" not in values:
+    if task.options.get("times") and values.keys().isdisjoint(("risks", "effects")):
         yield Reason(("risks",), "There are no predicted risks, since the fit did not converge.")
 
 

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from sitefit_methods import algebra, form_fields
+from sitefit_methods.addition import AdditionOptions
 from sitefit_methods.formula.frame import Frame
 from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import (
@@ -20,9 +21,14 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.method import Method
-from sitefit_methods.options import Iterations, read_options
+from sitefit_methods.options import Iterations, Times, read_options, require_pooled
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression import heterogeneity, newton, references
+from sitefit_methods.regression.additions import cox_risks, subgroup_counts
+from sitefit_methods.regression.additions.comparison import FinishedFit
+from sitefit_methods.regression.additions.cox_risks import CoxEffects
+from sitefit_methods.regression.additions.levels import Levels, RowsAtLevels
+from sitefit_methods.regression.additions.subgroup_counts import SubgroupCounts
 from sitefit_methods.regression.cox_model import CoxModel, CoxRows, require_events
 from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import (
@@ -55,15 +61,14 @@ from sitefit_methods.wording import (
     Wording,
     WorkbenchForm,
 )
-from sitefit_policies.declaration import Declaration, SiteTotals
+from sitefit_policies.declaration import Declaration, Division, SiteTotals
 from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
-from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 
-class Options(Record, frozen=True):
+class Options(AdditionOptions, frozen=True):
     ties: Literal["efron", "breslow"] = "efron"
     weights: str = ""
     propensity: str = ""
@@ -73,6 +78,8 @@ class Options(Record, frozen=True):
     heterogeneity: str = ""  # a term
     impute: Imputations | None = None
     max_iterations: Iterations = 25
+    effects: str = ""  # a variable
+    times: Times = ()  # of its standardised risks; or none, for adjusted survival curves
 
 
 class Cox(Imputable):
@@ -98,7 +105,8 @@ concordance = true
 # weights = "w"
 # robust = true
 # heterogeneity = "treated"  # test whether this term's effect differs between the sites
-# In a plan, also: propensity = "NAME" for that analysis's weights, and impute = 20.
+# In a plan, also: propensity = "NAME" for that analysis's weights, impute = 20, compare = "NAME".
+# In a pooled plan, effects = "treated" with times = [365, 730] gives standardised risks.
 """
     wording = Wording(
         title="Cox regression",
@@ -121,6 +129,8 @@ concordance = true
                     choices={"log": "Against log time", "identity": "Against time"},
                     is_usual=True,
                 ),
+                form_fields.EFFECTS,
+                form_fields.times("For standardised risks. With none, it gives adjusted curves."),
                 form_fields.IMPUTE,
                 form_fields.PROPENSITY,
                 OptionField(
@@ -131,16 +141,19 @@ concordance = true
                 form_fields.ROBUST,
                 form_fields.ITERATIONS,
                 OptionField("concordance", "Give Harrell's concordance", "tick"),
+                *form_fields.ADDITIONS,
             ),
         ),
         report=RegressionWords(
             name="Cox regression", is_hazard_model=True, censors_other_events=True
         ),
         in_r=InR(result="model", uses_contrasts=True, predictions=HAZARD_PREDICTIONS),
+        fit_gives=("comparison",),
     )
     ratio = "hazard ratio"
 
     model: CoxModel
+    effects: CoxEffects | None = None
     _title = "Cox regression"
 
     @classmethod
@@ -177,6 +190,30 @@ concordance = true
             others = self._width - len(self.model.design.spans()[self._varying])
             self._varying_numbers = sum(map(math.prod, heterogeneity.shapes(others).values()))
         self._weights_decide = self._robust is None and bool(options.weights)
+        if options.effects or options.times:
+            self.effects = self._checked_effects()
+        if not options.impute and len(self.model.outcome) == 2:
+            self.subgroup_counts = SubgroupCounts.for_model(self.model, task, counts_events=True)
+        self._take_additions(options, self.columns)
+
+    def _checked_effects(self) -> CoxEffects:
+        options, task = self.options, self.task
+        if not options.effects:
+            advice = 'Name the variable to compare, as in effects = "treated", or drop `times`.'
+            raise StudyError("The option `times` is for the option `effects`.", advice)
+        require_pooled(task, "A Cox model's `effects`", "a site's own risks would show its events")
+        if len(self.model.outcome) > 2:
+            raise StudyError(
+                "The option `effects` averages over patients, so it takes no start time.",
+                "Write Surv(time, status), with one row for each patient.",
+            )
+        if not (options.times or (task.is_rounded and not task.patient)):
+            raise StudyError(
+                "Adjusted curves need rounded results, and one row for each patient.",
+                "Give the option `times` beside `effects`, as in times = [365, 730].",
+            )
+        self.model.read_at(options.times)
+        return CoxEffects(Levels(options.effects, self.model, task), self.model, options.times)
 
     def releases(self) -> tuple[str, ...]:
         size = self._triangle[0]
@@ -194,7 +231,8 @@ concordance = true
             f"Once, for the test of {self._varying} by site: {self._varying_numbers} numbers made "
             "from this site's own derivatives.": self._varying,
         }
-        return tuple(line for line, applies in lines.items() if applies)
+        own = (line for line, applies in lines.items() if applies)
+        return (*own, *self._releases_of_additions())
 
     def cautions(self) -> tuple[str, ...]:
         caution = (
@@ -202,22 +240,29 @@ concordance = true
             "roughly how far apart their own estimates are."
         )
         is_few = 1 < len(self.task.sites) < heterogeneity.ENOUGH_SITES
-        return (caution,) if self._varying and is_few else ()
+        of_risks = (
+            "The sites' workers see the number of events between each two times of the "
+            "standardised risks, pooled over all sites. An interval may have a single patient."
+        )
+        return (caution,) * bool(self._varying and is_few) + (of_risks,) * bool(self.effects)
 
     def effort(self) -> Effort:
         size = self._triangle[0]
         step = 1 + self._width + size
         checks = sum(map(math.prod, self._check_shapes().values()))
-        return Effort(
+        effort = Effort(
             once=step + 2 + self._weights_decide + size * bool(self._robust),
             optional=size * self._weights_decide + checks + self._varying_numbers,
             step=step,
             step_names=("fit",),
             usual_steps=4,
         )
+        return self._with_additions(effort, step)
 
     def declare(self, table: Table) -> Declaration:
-        declared, _ = self._declared_with_frame(table, needs_precedent="")
+        declared, frame = self._declared_with_frame(table, needs_precedent="")
+        counted = [*declared.special_groups.counted, *self.counted(frame)]
+        declared = with_special_groups(declared, counted=counted)
         if not self._varying:
             return declared
         (block,), span = declared.blocks, self.model.design.spans()[self._varying]
@@ -227,6 +272,12 @@ concordance = true
         return for_review(
             with_special_groups(declared, site_totals=own), "the option `heterogeneity`"
         )
+
+    def counted(self, frame: Frame) -> list[Division]:
+        """The solver hides a time of `effects` that is too close, but it counts only rows."""
+        if not (self.effects and self.options.times):
+            return []
+        return [self.effects.events_by_interval(frame, is_hidden_by_rounding=not self.task.patient)]
 
     def _declared_with_frame(self, table: Table, needs_precedent: str) -> tuple[Declaration, Frame]:
         tests = (self._width + 1) * bool(self.options.ph_test) + self.options.concordance
@@ -239,7 +290,9 @@ concordance = true
         )
 
     def half_of(self, frame: Frame, place: Place) -> SiteHalf:
-        return _SiteHalf(self.options, self.model.rows_of(frame, place), frame)
+        at_levels = RowsAtLevels(self.effects.levels, frame) if self.effects else None
+        counts = self.subgroup_counts.site_answer(frame) if self.subgroup_counts else None
+        return _SiteHalf(self.options, self.model.rows_of(frame, place), frame, at_levels, counts)
 
     def for_the_outcome(self, frame: Frame) -> list[Floats]:
         """As White and Royston advise (Statistics in Medicine, 2009)."""
@@ -279,7 +332,15 @@ concordance = true
         if self._varying and optimum.converged:
             span = self.model.design.spans()[self._varying]
             values[FOR_DISPLAY]["heterogeneity"] = yield from heterogeneity.test(optimum, span)
-        return values
+        if self.effects:
+            rows, limits = float(first["n"]), self._hiding.limits
+            values |= yield from self.effects.standardise_risks(
+                optimum, covariance, rows, limits, robust=robust
+            )
+        if self.comparison and not (robust or self.options.impute):
+            finished = FinishedFit(evaluate, optimum, first_slope=0)
+            values |= yield from self.comparison.by_likelihood(finished, 1.0, first)
+        return values | (yield from self._count_subgroups())
 
     def _check_shapes(self) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = {"pairs": (2,)} if self.options.concordance else {}
@@ -422,11 +483,22 @@ class ImputedCox(Imputed):
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(self, options: Options, rows: CoxRows, frame: Frame) -> None:
-        self._options, self._rows = options, rows
+    def __init__(
+        self,
+        options: Options,
+        rows: CoxRows,
+        frame: Frame,
+        at_levels: RowsAtLevels | None,
+        counts: Answer | None,
+    ) -> None:
+        self._options, self._rows, self._at_levels, self._counts = options, rows, at_levels, counts
         self.used, self.dropped = frame.used, frame.dropped
 
     def answer(self, query: Query) -> Answer:
+        if query.step == subgroup_counts.STEP and self._counts:
+            return subgroup_counts.only_as_asked(self._counts, query)
+        if query.step in cox_risks.STEPS and self._at_levels:
+            return cox_risks.answer(self._rows, self._at_levels, query)
         rows, options, coefficients = self._rows, self._options, query.arrays["coefficients"]
         if query.step == "robust":
             return rows.robust(coefficients)

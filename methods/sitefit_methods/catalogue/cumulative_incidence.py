@@ -3,19 +3,15 @@
 from typing import Literal
 
 from sitefit_methods import form_fields
-from sitefit_methods.curves.estimates import Scale
-from sitefit_methods.curves.exact import ExactCurve
-from sitefit_methods.options import Times, read_options
+from sitefit_methods.curves.exact import CurveOptions, ExactCurve
+from sitefit_methods.options import read_options
 from sitefit_methods.wording import CURVE_OF_EVENTS, FACTORS, Heading, InR, Wording, WorkbenchForm
-from sitefit_protocol.encoding import Record
 from sitefit_protocol.study import Task
 
 
-class Options(Record, frozen=True):
-    times: Times = ()
+class Options(CurveOptions, frozen=True):
     cause: int | str = 1
     estimator: Literal["exact"] = "exact"
-    conf_type: Scale = "log"
 
 
 class CumulativeIncidence(ExactCurve):
@@ -45,12 +41,14 @@ options = { cause = 2, times = [365, 730] }  # with no times, as many as the rul
             time="needed",
             outcome=FACTORS,
             outcome_label="How follow-up ended",
+            specials=("strata",),
             terms="groups",
             options=(
                 form_fields.CAUSE,
                 form_fields.times("For a whole curve, give none."),
                 form_fields.choice("estimator", "Curve", "The usual one", "exact"),
                 form_fields.INTERVALS,
+                *form_fields.OF_EXACT_CURVES,
             ),
         ),
         report="curves",
@@ -60,7 +58,7 @@ options = { cause = 2, times = [365, 730] }  # with no times, as many as the rul
 
     def __init__(self, task: Task) -> None:
         options = read_options(task, Options)
-        super().__init__(task, options.times, options.conf_type, options.cause)
+        super().__init__(task, options, options.cause)
 
 
 METHOD = CumulativeIncidence

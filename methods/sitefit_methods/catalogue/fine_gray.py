@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from sitefit_methods import form_fields
+from sitefit_methods.addition import AdditionOptions
 from sitefit_methods.catalogue import cox
 from sitefit_methods.interface import Solving, Table
 from sitefit_methods.options import Iterations, read_options
@@ -23,7 +24,6 @@ from sitefit_methods.wording import (
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.rows import within
 from sitefit_policies.result_kinds import Kind, Kinds, Values
-from sitefit_protocol.encoding import Record
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -31,7 +31,7 @@ _COMPETING = "Competing events"
 _REMEDY = "With so few of them, use a Cox model of this cause."
 
 
-class Options(Record, frozen=True):
+class Options(AdditionOptions, frozen=True):
     cause: int | str = 1
     max_iterations: Iterations = 25
 
@@ -61,7 +61,7 @@ cause = 2
             outcome_label="How follow-up ended",
             specials=("strata", "cluster"),
             terms="model",
-            options=(form_fields.CAUSE, form_fields.ITERATIONS),
+            options=(form_fields.CAUSE, form_fields.ITERATIONS, *form_fields.ADDITIONS),
         ),
         report=RegressionWords(
             name="Fine-Gray regression",
@@ -70,6 +70,7 @@ cause = 2
             tests_of_plans=(LIKELIHOOD_RATIO, "score"),
         ),
         in_r=InR(result="model", uses_contrasts=True, predictions=HAZARD_PREDICTIONS),
+        fit_gives=("comparison",),
         has_competing_events=True,
     )
     ratio = "subdistribution hazard ratio"
@@ -80,7 +81,8 @@ cause = 2
     def __init__(self, task: Task) -> None:
         options = read_options(task, Options)
         self._cause = options.cause
-        robust = cox.Options(robust=True, max_iterations=options.max_iterations)
+        shared = {name: getattr(options, name) for name in AdditionOptions.__struct_fields__}
+        robust = cox.Options(robust=True, max_iterations=options.max_iterations, **shared)
         super().__init__(task, robust, SubdistributionModel(task, options.cause))
 
     def declare(self, table: Table) -> Declaration:

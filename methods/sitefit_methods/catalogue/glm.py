@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from sitefit_methods import algebra, form_fields
+from sitefit_methods.addition import AdditionOptions
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Frame
@@ -15,7 +16,12 @@ from sitefit_methods.interface import Answer, Effort, Floats, Place, Query, Site
 from sitefit_methods.method import Method
 from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.queries import SolverSteps, ask
-from sitefit_methods.regression import newton, overdispersion, references
+from sitefit_methods.regression import firth, newton, overdispersion, references
+from sitefit_methods.regression.additions import effects, subgroup_counts
+from sitefit_methods.regression.additions.comparison import FinishedFit
+from sitefit_methods.regression.additions.effects import Effects
+from sitefit_methods.regression.additions.levels import Levels, RowsAtLevels
+from sitefit_methods.regression.additions.subgroup_counts import SubgroupCounts
 from sitefit_methods.regression.earlier import row_weights, weights_in_words
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
@@ -23,6 +29,7 @@ from sitefit_methods.regression.estimates import (
     EVENT_KINDS,
     INTERCEPT,
     MODEL_TEST_KINDS,
+    MODEL_WALD_KINDS,
     Estimates,
     FittedEstimates,
     statistic_and_df,
@@ -50,9 +57,9 @@ from sitefit_methods.wording import (
     WorkbenchForm,
 )
 from sitefit_policies.declaration import Declaration
-from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
+from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
-from sitefit_protocol.encoding import Record
+from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
@@ -66,13 +73,14 @@ _RATIOS = {
     ("inverse-gaussian", "log"): "mean ratio",
     ("gaussian", "log"): "mean ratio",
 }
+_BY_FIRTH = ", by Firth's penalised likelihood"
 DISPLAY_KINDS: Kinds = {
     **ESTIMATE_DISPLAY_KINDS,
     "theta": {"estimate": Kind.MODEL_SUMMARY, "se": Kind.STANDARD_ERROR},
 }
 
 
-class Options(Record, frozen=True):
+class Options(AdditionOptions, frozen=True):
     family: Literal[FamilyName, "negative-binomial"] = "gaussian"
     link: LinkName | None = None
     weights: str = ""
@@ -81,6 +89,8 @@ class Options(Record, frozen=True):
     site_intercepts: bool = False
     impute: Imputations | None = None
     max_iterations: Iterations = 25
+    effects: str = ""  # a variable
+    firth: bool = False
 
 
 _USUAL_NAMES = {  # by family and link
@@ -97,7 +107,7 @@ def name_by_family(values: Values) -> str:
     """What a paper calls the generalised linear model that was fitted."""
     family, link = values["family"], values["link"]
     general = f"a generalised linear model ({family} family, {link} link)"
-    return _USUAL_NAMES.get((family, link), general)
+    return "Firth's penalised " * ("firth" in values) + _USUAL_NAMES.get((family, link), general)
 
 
 class Glm(Imputable):
@@ -120,8 +130,10 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 # link = "probit"
 # weights = "w"
 # robust = true
+# effects = "treated"  # standardised risks, their difference and ratio, and the number needed
+# firth = true  # for a logistic model with a level that has no events
 # site_intercepts = true  # reveals each site's own rate
-# In a plan, also: propensity = "NAME" for that analysis's weights, and impute = 20.
+# In a plan, also: propensity = "NAME" for that analysis's weights, impute = 20, compare = "NAME".
 """
     wording = Wording(
         title="Linear, logistic or Poisson regression",
@@ -141,6 +153,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
                     "gamma",
                     "inverse-gaussian",
                 ),
+                form_fields.EFFECTS,
                 form_fields.IMPUTE,
                 form_fields.PROPENSITY,
                 form_fields.choice(
@@ -151,11 +164,13 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
                 form_fields.ROBUST,
                 form_fields.ITERATIONS,
                 OptionField("site_intercepts", "An intercept for each site", "tick"),
+                OptionField("firth", "Firth's penalty, for a level with no events", "tick"),
+                *form_fields.ADDITIONS,
             ),
         ),
         report=RegressionWords(name=name_by_family, has_deviance=True),
         in_r=InR(result="model", uses_contrasts=True, predictions=MEAN_PREDICTIONS),
-        fit_gives=("risk score",),
+        fit_gives=("risk score", "comparison"),
     )
 
     model: GlmModel
@@ -197,6 +212,19 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         self.columns = tuple(self._terms)
         is_called_for = bool(design.cluster or options.propensity)
         self._robust = is_called_for if options.robust is None else options.robust
+        if options.firth and (self._family.name, self._family.link.name) != ("binomial", "logit"):
+            advice = 'Use family = "binomial" with its usual link, or drop the option.'
+            raise StudyError("The option `firth` is only for logistic regression.", advice)
+        is_binomial = isinstance(self._family, Binomial)
+        if options.effects:
+            levels = Levels(options.effects, self.model, task)
+            self.effects = Effects(levels, len(self._terms), times=None, are_risks=is_binomial)
+        if not (options.impute or self.model.outcome[1:] or self.wording.is_of_treatment):
+            is_yes_no = self._family.name == "binomial"
+            self.subgroup_counts = SubgroupCounts.for_model(
+                self.model, task, counts_events=is_yes_no
+            )
+        self._take_additions(options, self._terms)
 
     def releases(self) -> tuple[str, ...]:
         width = len(self._terms)
@@ -211,9 +239,11 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             "In each round: the log-likelihood's two derivatives by the overdispersion.": (
                 self._is_overdispersed
             ),
+            f"In each round: {width} sums over all rows for Firth's penalty.": self.options.firth,
             f"Once, for the robust variance: {size} summed products of scores.": self._robust,
         }
-        return tuple(line for line, applies in lines.items() if applies)
+        own = (line for line, applies in lines.items() if applies)
+        return (*own, *self._releases_of_additions())
 
     def cautions(self) -> tuple[str, ...]:
         caution = (
@@ -225,7 +255,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
     def effort(self) -> Effort:
         effort = self._scoring().effort()
         meat = algebra.triangle(len(self._terms)) * self._robust
-        return replace(effort, once=effort.once + meat)
+        step = 1 + len(self._terms) + algebra.triangle(len(self._terms)) + 1
+        return self._with_additions(replace(effort, once=effort.once + meat), effort.step or step)
 
     def declare(self, table: Table) -> Declaration:
         width = len(self._terms)
@@ -241,7 +272,9 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         )[0]
 
     def half_of(self, frame: Frame, place: Place) -> "GlmHalf":
-        return GlmHalf(self.model.rows_of(frame, place), frame)
+        at_levels = RowsAtLevels(self.effects.levels, frame) if self.effects else None
+        counts = self.subgroup_counts.site_answer(frame) if self.subgroup_counts else None
+        return GlmHalf(self.model.rows_of(frame, place), frame, at_levels, counts)
 
     def imputable_outcome(self) -> list[Expression]:
         outcome = self.model.outcome
@@ -256,6 +289,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 
     def _scoring(self) -> Scoring:
         kind = OverdispersedScoring if self._is_overdispersed else Scoring
+        kind = firth.FirthScoring if self.options.firth else kind
         return kind(self.model, self.options.max_iterations)
 
     def solve(self) -> Solving:
@@ -265,7 +299,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         is_wanted = not (self.scope.allows_older_sites or self.options.impute)
         if is_wanted and values["null_deviance"] is None:
             values["null_deviance"] = plain((yield from scoring.null_deviance()))
-        return values
+        return values | (yield from self._count_subgroups())
 
     def _fit(self, scoring: Scoring) -> SolverSteps[tuple[Values, Optimum]]:
         start, optimum = yield from scoring.run()
@@ -286,7 +320,15 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         estimates = self._estimates(scoring, start, optimum, covariance)
         if self._family.has_dispersion and not self._robust:
             estimates = replace(estimates, df_resid=df_resid)
-        return self._values(scoring, start, optimum, estimates, dispersion), optimum
+        values = self._values(scoring, start, optimum, estimates, dispersion)
+        if self.effects:
+            given = {"centre": scoring.centre}
+            values |= yield from self.effects.standardise(given, optimum, covariance)
+        if self.comparison and not (self._robust or self.options.impute):
+            is_exact = self._family.is_canonical and type(scoring) is Scoring
+            finished = FinishedFit(*scoring.surface, self.model.intercepts, is_exact)
+            values |= yield from self.comparison.by_likelihood(finished, dispersion, scoring.totals)
+        return values, optimum
 
     def _estimates(
         self, scoring: Scoring, start: Point, optimum: Optimum, covariance: Floats
@@ -316,7 +358,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 
     def title(self) -> str:
         family = self._family
-        return f"{family.name.capitalize().replace('-', ' ')} regression, {family.link.name} link"
+        title = f"{family.name.capitalize().replace('-', ' ')} regression, {family.link.name} link"
+        return title + ", with Firth's penalty" * self.options.firth
 
     def _values(
         self,
@@ -335,6 +378,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         loglik = np.nan if family.is_quasi else family.loglik(deviance, constant, rows, weight)
         gain = float(np.divide(null_deviance - deviance, dispersion))
         tests = {"likelihood ratio": statistic_and_df(gain, rank - 1)} if has_null else {}
+        if self.options.firth and has_null:  # its estimates do not maximise the likelihood
+            tests = {"Wald": estimates.wald_test(np.arange(len(self._terms)) > 0)}
         theta = {"theta": scoring.theta()} if isinstance(scoring, OverdispersedScoring) else {}
         values = estimates.values(**theta) | {
             "family": family.name,
@@ -347,6 +392,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             "tests": tests,
             "history": optimum.history,
         }
+        values |= {"firth": True} if self.options.firth else {}
         if family.name in ("binomial", "poisson") and not self.model.weights:
             values |= total_of_counts(totals, family.name)
         return values
@@ -363,7 +409,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             "null_deviance": deviance,
             "dispersion": Kind.SPREAD if self._family.has_dispersion else Kind.SETTING,
             "loglik": likelihood,
-            "tests": ByName(MODEL_TEST_KINDS),
+            "firth": Kind.SETTING,
+            "tests": {"likelihood ratio": MODEL_TEST_KINDS, "Wald": MODEL_WALD_KINDS},
             **EVENT_KINDS,
             FOR_DISPLAY: DISPLAY_KINDS,
         }
@@ -379,7 +426,9 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         deviance, dispersion = floats([values["deviance"], values["dispersion"]])
         headline = [f"Deviance {deviance:.6g} on {values['n'] - rank:,} degrees of freedom"]
         headline += [f"Dispersion {dispersion:.6g}"] * family.has_dispersion
-        headline += ["Robust errors. The likelihood-ratio test ignores that."] * self._robust
+        headline += ["Robust errors. The likelihood-ratio test ignores that."] * (
+            self._robust and not self.options.firth
+        )
         if self._is_overdispersed:
             theta = values[FOR_DISPLAY]["theta"]
             values |= {"theta": theta["estimate"], "theta_se": theta["se"]}
@@ -414,6 +463,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             f"We fitted the generalised linear model {self.task.formula} ({self._family.name} "
             f"family, {self._family.link.name} link)"
             f"{weights_in_words(self.options.weights, self.options.propensity)}"
+            f"{_BY_FIRTH * self.options.firth}"
             f"{', with an intercept for each site' * self.options.site_intercepts}"
             f"{', with robust (sandwich) standard errors' * self._robust}. "
         )
@@ -425,7 +475,10 @@ class ImputedGlm(Imputed):
 
 
 class GlmHalf(SiteHalf):
-    def __init__(self, rows: GlmRows, frame: Frame) -> None:
+    def __init__(
+        self, rows: GlmRows, frame: Frame, at_levels: RowsAtLevels | None, counts: Answer | None
+    ) -> None:
+        self._at_levels, self._counts = at_levels, counts
         self.rows, self.used, self.dropped = rows, frame.used, frame.dropped
         sums = {"sums": rows.sample.sums(), "constant": np.array(rows.constant())}
         self._totals = rows.totals() | sums
@@ -436,11 +489,17 @@ class GlmHalf(SiteHalf):
             if "products" in query.shapes:
                 return Answer(self._totals | {"products": algebra.pack(rows.products())})
             return Answer(self._totals)
+        if query.step == subgroup_counts.STEP and self._counts:
+            return subgroup_counts.only_as_asked(self._counts, query)
+        if query.step == firth.STEP:
+            return firth.answer(rows, query)
         if "alpha" in query.arrays:
             return overdispersion.answer(rows, query)
         coefficients, centre = query.arrays["coefficients"], query.arrays["centre"]
         if query.step == "robust":
             return rows.robust(coefficients, centre)
+        if query.step == effects.STEP and self._at_levels:
+            return rows.standardised(coefficients, centre, self._at_levels)
         if query.step in ("intercept", "null"):
             return rows.by_intercept(coefficients, centre)
         found = rows.at(coefficients, centre)

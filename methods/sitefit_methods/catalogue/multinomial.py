@@ -8,7 +8,7 @@ from sitefit_methods import form_fields
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.interface import Arrays, Floats, Table
-from sitefit_methods.options import read_options
+from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.categories import MultinomialModel
 from sitefit_methods.regression.estimates import (
@@ -24,7 +24,7 @@ from sitefit_methods.regression.estimates import (
     with_aic,
     with_tests,
 )
-from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
+from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood
 from sitefit_methods.reporting import FOR_DISPLAY, provenance
 from sitefit_methods.wording import (
     LEVEL_PREDICTIONS,
@@ -37,10 +37,16 @@ from sitefit_methods.wording import (
 )
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.result_kinds import Kind, Kinds, Values
+from sitefit_protocol.encoding import Record
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
 
 _MOST_COEFFICIENTS = 500
+
+
+class Options(Record, frozen=True):
+    robust: bool | None = None  # by default, on for cluster()
+    max_iterations: Iterations = 25
 
 
 class Multinomial(RowLikelihood):
@@ -80,7 +86,7 @@ sex = { levels = ["F", "M"] }
     model: MultinomialModel
 
     def __init__(self, task: Task) -> None:
-        options, model = read_options(task, RowOptions), MultinomialModel(task)
+        options, model = read_options(task, Options), MultinomialModel(task)
         self._names, levels = [INTERCEPT, *model.design.names], len(model.levels)
         if (width := (levels - 1) * len(self._names)) > _MOST_COEFFICIENTS:
             problem = f"there are more than {_MOST_COEFFICIENTS} coefficients over all levels"

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 
 from sitefit_methods import form_fields
+from sitefit_methods.addition import AdditionOptions
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Floats
-from sitefit_methods.options import read_options
+from sitefit_methods.options import Iterations, read_options
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.categories import OrdinalModel
 from sitefit_methods.regression.estimates import (
@@ -23,7 +24,7 @@ from sitefit_methods.regression.estimates import (
     with_aic,
     with_tests,
 )
-from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
+from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood
 from sitefit_methods.reporting import FOR_DISPLAY, grid, plain, provenance
 from sitefit_methods.wording import (
     LEVEL_PREDICTIONS,
@@ -37,6 +38,11 @@ from sitefit_methods.wording import (
 from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
+
+
+class Options(AdditionOptions, frozen=True):
+    robust: bool | None = None  # by default, on for cluster()
+    max_iterations: Iterations = 25
 
 
 class Ordinal(RowLikelihood):
@@ -62,7 +68,7 @@ sex = { levels = ["F", "M"] }
             outcome=("categories",),
             specials=("cluster",),
             terms="model",
-            options=(form_fields.ROBUST, form_fields.ITERATIONS),
+            options=(form_fields.ROBUST, form_fields.ITERATIONS, *form_fields.ADDITIONS),
         ),
         report=RegressionWords(
             name="proportional-odds regression",
@@ -71,15 +77,17 @@ sex = { levels = ["F", "M"] }
             tests_of_plans=(LIKELIHOOD_RATIO,),
         ),
         in_r=InR(result="model", uses_contrasts=True, predictions=LEVEL_PREDICTIONS),
+        fit_gives=("comparison",),
     )
 
     model: OrdinalModel
 
     def __init__(self, task: Task) -> None:
-        options, model = read_options(task, RowOptions), OrdinalModel(task)
+        options, model = read_options(task, Options), OrdinalModel(task)
         levels = len(model.levels)
         width = levels - 1 + len(model.design.names)
         super().__init__(task, model, options, width, {"levels": (levels,)})
+        self._take_additions(options, self.columns)
 
     def releases(self) -> tuple[str, ...]:
         first = "Once: the number of rows in each level of the outcome, and each column's total."

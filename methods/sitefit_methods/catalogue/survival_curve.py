@@ -5,14 +5,15 @@ import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from msgspec import Meta
 from numpy.typing import NDArray
 
 from sitefit_methods import form_fields
-from sitefit_methods.curves.estimates import Scale, interval, weighted_on_grid
-from sitefit_methods.curves.exact import ExactCurve
+from sitefit_methods.curves.estimates import interval, weighted_on_grid
+from sitefit_methods.curves.exact import CurveOptions, ExactCurve
 from sitefit_methods.curves.outcome import step_curve_in_words
 from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import PLACE, Design
@@ -31,7 +32,7 @@ from sitefit_methods.interface import (
     Table,
 )
 from sitefit_methods.method import Method
-from sitefit_methods.options import Times, read_options
+from sitefit_methods.options import read_options
 from sitefit_methods.queries import ask
 from sitefit_methods.regression.cox_model import read_status, read_survival
 from sitefit_methods.regression.earlier import (
@@ -66,7 +67,6 @@ from sitefit_policies.result_kinds import ByName, Kind, Kinds, Scaled, Values
 from sitefit_policies.rules.hiding import curve_steps
 from sitefit_policies.sum_routes import Route
 from sitefit_policies.withheld import Hiding
-from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Limits
 from sitefit_protocol.numerals import spell_number
@@ -79,11 +79,10 @@ _POWERS = ("", "weighted_", "squared_")  # of the weights, as the sums' names st
 _COLUMNS = ("time", "at_risk", "events", "censored", "survival", "se", "lower", "upper")
 
 
-class Options(Record, frozen=True):
-    times: Times = ()
+class Options(CurveOptions, frozen=True):
     estimator: Literal["kaplan-meier", "actuarial", "exact"] = "kaplan-meier"
-    conf_type: Scale = "log"
     propensity: str = ""
+    restricted_mean: Annotated[float, Meta(gt=0)] | None = None  # the time up to which to give it
 
 
 class ExactSurvivalCurve(ExactCurve):
@@ -98,7 +97,7 @@ class ExactSurvivalCurve(ExactCurve):
                 "tell the other sites that patient's values.",
                 'Give `times`, and use estimator = "actuarial" or "kaplan-meier" on that grid.',
             )
-        super().__init__(task, options.times, options.conf_type, cause=None)
+        super().__init__(task, options, None, options.restricted_mean or 0)
 
 
 class SurvivalCurve(Method):
@@ -119,6 +118,7 @@ treated = { levels = ["0", "1"] }  # a group needs levels
 times = [365, 730]
 estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse grid
 # In a pooled plan, estimator = "exact" gives the true curve, medians and log-rank tests.
+# It also takes restricted_mean = 730, rates = true, and strata() in the formula.
 """
     wording = Wording(
         title="Survival curves",
@@ -130,6 +130,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             time="needed",
             outcome=("event",),
             outcome_label="Event",
+            specials=("strata",),
             terms="groups",
             options=(
                 OptionField(
@@ -144,6 +145,14 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
                 form_fields.times("An exact curve needs none."),
                 form_fields.PROPENSITY,
                 form_fields.INTERVALS,
+                OptionField(
+                    "restricted_mean",
+                    "Restricted mean up to",
+                    "number",
+                    "A time, for the mean time free of the event until then.",
+                    is_usual=True,
+                ),
+                *form_fields.OF_EXACT_CURVES,
             ),
         ),
         report="curves",
@@ -161,7 +170,15 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
         or_exact = "" if self.options.propensity else f" {_EXACT}"
         if not self.options.times:
             raise StudyError("A curve on a grid needs the option `times`.", f"Give it.{or_exact}")
-        design = Design(task, intercept="absent", most_columns=500)
+        design = Design(task, intercept="absent", most_columns=500, specials=("strata",))
+        asked = {
+            "strata()": design.strata,
+            "The option `restricted_mean`": self.options.restricted_mean,
+            "The option `rates`": self.options.rates,
+            "The option `hazard_ratios`": self.options.hazard_ratios,
+        }
+        for what in filter(asked.get, asked):
+            raise StudyError(f"{what} needs an exact curve.", f"Drop it.{or_exact}")
         outcome = read_survival(design)
         if len(outcome) > 2:
             refuse(

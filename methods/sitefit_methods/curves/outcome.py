@@ -32,6 +32,8 @@ TESTS = {
     "gray": "Gray's",
 }
 
+_SCALES = ("event_worths", "spread_of_times", "patients_behind_mean", "usual_follow_up")
+
 _Curve = dict[str, Any]
 
 
@@ -42,6 +44,7 @@ def values_of(found: ReleasedCurves, definition: CurveDefinition) -> Values:
     curves = [
         {"label": label, "n": sizes[1 + g], "n_events": events[1 + g]}
         | _plain(shown, key)
+        | shown.summary
         | {"spread_of_times": found.spread_of_times}
         for g, (label, shown) in enumerate(
             zip(definition.grouping.labels, found.curves, strict=True)
@@ -55,6 +58,15 @@ def values_of(found: ReleasedCurves, definition: CurveDefinition) -> Values:
         for name, test in found.tests.items()
     }
     values = {"n_events": events[0], "curves": curves, "risk_table": at_risk, **tests}
+    if found.log_hazard_ratios is not None:
+        first, *others = definition.grouping.labels
+        values["hazard_ratios"] = [
+            {"label": label, "against": first, "log": log, "log_se": se}
+            for label, size, log, se in zip(
+                others, sizes[2:], *map(plain, found.log_hazard_ratios), strict=True
+            )
+            if size
+        ]
     return values | ({"events_per_step": found.events_per_step} if found.events_per_step else {})
 
 
@@ -69,7 +81,15 @@ def result_kinds(definition: CurveDefinition) -> Kinds:
             _estimate_key(definition): Scaled(Kind.LEVEL_OF_STEP_CURVE, spread="event_worths"),
             "se": Kind.STANDARD_ERROR,
             **dict.fromkeys(MEDIANS, Scaled(Kind.QUANTILE, spread="spread_of_times")),
-            **dict.fromkeys(("event_worths", "spread_of_times"), Kind.SCALE),
+            "restricted_mean": Scaled(Kind.ESTIMATE, "restricted_mean_se", "patients_behind_mean"),
+            "restricted_mean_se": Scaled(Kind.STANDARD_ERROR, patients="patients_behind_mean"),
+            "mean_follow_up": Scaled(Kind.MEAN_FOLLOW_UP, "usual_follow_up", patients="n"),
+            **dict.fromkeys(_SCALES, Kind.SCALE),
+        },
+        "hazard_ratios": {
+            **dict.fromkeys(("label", "against"), Kind.SETTING),
+            "log": Scaled(Kind.ESTIMATE, spread="log_se"),
+            "log_se": Kind.STANDARD_ERROR,
         },
         "risk_table": {"time": Kind.SETTING, "at_risk": Kind.COUNT, "at_start": Kind.COUNT},
         "events_per_step": Kind.SETTING,
@@ -106,7 +126,9 @@ def outcome(
         "medians": _medians(present),
     }
     if tests := {TESTS[name]: test for name, test in tested.items()}:
-        tables["tests"] = tests_table("Tests of equal curves", "test", tests)
+        tables["tests"] = tests_table(
+            f"Tests of equal curves{_within_strata(definition)}", "test", tests
+        )
     hides = any(HIDDEN in row for table in tables.values() for row in table.rows)
     warnings = [f"No site has a row with {each['label']}." for each in curves if each["n"] == 0]
     warnings += [
@@ -133,6 +155,11 @@ def step_curve_in_words(events_per_step: int) -> str:
         f"To protect patients, a curve moves only after {events_per_step} events or more. So at "
         f"each of its times, it is within {events_per_step - 1} events' worth of the exact curve."
     )
+
+
+def _within_strata(definition: CurveDefinition) -> str:
+    strata = " and ".join(each.label for each in definition.strata.variables)
+    return f", within each level of {strata}" * bool(strata)
 
 
 def _estimate_key(definition: CurveDefinition) -> str:
@@ -238,5 +265,6 @@ def _methods(
             if definition.has_causes and not gray
             else "the groups"
         )
-        text += f"We compared {compared} by {gray}the log-rank test, plain and stratified by site. "
+        text += f"We compared {compared} by {gray}the log-rank test, plain and stratified by site"
+        text += f"{_within_strata(definition)}. "
     return text + provenance(task, values["n"])

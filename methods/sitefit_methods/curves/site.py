@@ -43,11 +43,14 @@ class CurveHalf(SiteHalf):
         arrays, rows = query.arrays, self._rows
         if query.step == "totals":
             return Answer(self._totals())
+        if query.step == "follow-up":
+            return Answer({"follow_up": self._follow_up_by_group(arrays["shown"])})
         if query.step == "times":
             times = rows.stop[rows.ending != CENSORED]
             return Answer({"sums": event_times.sums_within(times, arrays["bounds"])})
-        if query.step == "counts":
-            counts = self._counts(arrays["times"], np.ones((2, len(rows.stop))))
+        if query.step in ("counts", "counts-by-stratum"):
+            ones, by_stratum = np.ones((2, len(rows.stop))), query.step != "counts"
+            counts = self._counts(arrays["times"], ones, by_stratum=by_stratum)
             return Answer({"at_risk": counts[:, 0], "so_far": counts[:, 1:]})
         counts = self._running_counts(arrays["times"], GroupRoles(*arrays["roles"].astype(bool)))
         if query.step == "marks":
@@ -84,13 +87,17 @@ class CurveHalf(SiteHalf):
             counts = np.bincount(rows.group[flags], minlength=groups)
             return marked([counts.sum(), *counts], np.frombuffer(self._hidden[what], dtype=bool))
 
-        # This site is one stratum of the stratified test.
+        # The test that is stratified by site compares the groups within each site's own strata.
         times = merge_near_ties(ended)[1] if len(ended) else ended
         margin = TIED * max(1, times.sum() / max(len(times), 1))
-        counts = self._counts(
-            np.array([times - margin, times + margin]), np.ones((2, len(rows.stop)))
+        around = np.array([times - margin, times + margin])
+        counts = self._counts(around, np.ones((2, len(rows.stop))), by_stratum=True)
+        score, variance = tests.logrank_sums(
+            *(
+                tests.side_by_side(each, groups)
+                for each in (counts[:, 0], np.diff(counts[:, 1], prepend=0))
+            )
         )
-        score, variance = tests.logrank_sums(counts[:, 0], np.diff(counts[:, 1], prepend=0))
         return {
             "sizes": by_group(rows.group >= 0, "sizes"),
             "events": by_group(rows.ending == EVENT, "events"),
@@ -98,6 +105,11 @@ class CurveHalf(SiteHalf):
             "score": score,
             "variance": variance,
         }
+
+    def _follow_up_by_group(self, is_shown: Floats) -> Floats:
+        rows = self._rows
+        lengths = rows.stop if rows.start is None else rows.stop - rows.start
+        return np.asarray(np.bincount(rows.group, lengths, self._definition.groups) * is_shown)
 
     def _late_starters(self, limit: float) -> Floats:
         """For each group, two counts of patients who are not at risk from the start.
@@ -115,15 +127,23 @@ class CurveHalf(SiteHalf):
             [np.bincount(rows.group, s, self._definition.groups) for s in shares]
         )
 
-    def _counts(self, times: Floats, weights: Floats) -> Floats:
+    def _counts(self, times: Floats, weights: Floats, *, by_stratum: bool = False) -> Floats:
         """For each group and time: those at risk, and then each kind of ending so far.
+
+        With `by_stratum`, it has all the groups of the first stratum, and then those of the next.
 
         `times` has two rows, a little before and a little after each. To be at risk, a row must
         have started before the first of those, or before a third row of `times` if there is one.
         `weights` are for the first count, and for the others.
         """
         rows, (before, after, *started_before) = self._rows, times
-        found = np.zeros((self._definition.groups, 1 + self._definition.endings, len(before)))
+        groups, codes = self._definition.groups, rows.group
+        if by_stratum:
+            groups, codes = (
+                groups * len(self._definition.strata.labels),
+                codes + groups * rows.stratum,
+            )
+        found = np.zeros((groups, 1 + self._definition.endings, len(before)))
 
         def up_to(values: Floats, chosen: Flags, each: Floats, limits: Floats) -> Floats:
             places = np.searchsorted(limits, values[chosen], side="left")
@@ -132,7 +152,7 @@ class CurveHalf(SiteHalf):
         earlier = np.nextafter(before, -np.inf)
         latest_start = np.nextafter(started_before[0], -np.inf) if started_before else earlier
         for group, counts in enumerate(found):
-            inside = rows.group == group
+            inside = codes == group
             entered: Floats | float = float(weights[0][inside].sum())
             if rows.start is not None:
                 entered = up_to(rows.start, inside, weights[0], latest_start)

@@ -8,13 +8,16 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from sitefit_methods.curves import estimates, event_times, tests
+from sitefit_methods.curves import estimates, event_times, summaries, tests
 from sitefit_methods.curves.estimates import Curve, Scale
 from sitefit_methods.curves.follow_up import CurveDefinition
+from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Floats, Query
 from sitefit_methods.queries import SolverSteps, ask
 from sitefit_methods.regression.estimates import Test
 from sitefit_methods.regression.risk_sets import TIED
+from sitefit_methods.reporting import plain
+from sitefit_policies.result_kinds import Values
 from sitefit_policies.rules.hiding import curve_steps
 from sitefit_policies.rules.hiding.curve_differences import (
     CountPlaces,
@@ -38,6 +41,7 @@ from sitefit_protocol.study import Task
 _T = TypeVar("_T")
 
 MEDIANS = ("median", "median_lower", "median_upper")
+_RESTRICTED_MEAN = "restricted_mean"
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class CurveSettings:
     scale: Scale
     limits: Limits
     most_points: int  # over all groups, if no times are asked
+    restricted_mean: float = 0.0  # the time up to which to give it, if any
+    has_rates: bool = False
+    has_hazard_ratios: bool = False
+    withholds_totals: bool = False  # of the times, as the rule `difference` may decide
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,7 @@ class ReleasedCurve:
     at_start: float | None  # at risk at time 0; None unless that was counted, for late entry
     medians: dict[str, float | None]  # None where the curve does not come so far
     event_worths: Floats | None  # of a step curve, at each of its times
+    summary: Values  # its restricted mean and its mean follow-up, if those were asked for
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,7 @@ class ReleasedCurves:
     tests: dict[str, Test | None]  # None if hidden
     spread_of_times: float  # of all the events, which sets the step of a rounded median
     events_per_step: int | None  # if these are step curves
+    log_hazard_ratios: tuple[Floats, Floats] | None  # with their errors, unless they are hidden
 
 
 def first_shapes(definition: CurveDefinition) -> dict[str, tuple[int, ...]]:
@@ -98,6 +108,8 @@ def solve(
         _curve(definition, settings.scale, *each) for each in zip(at_risk, ended, strict=True)
     ]
     medians = [_medians(each, times, rises=definition.has_causes) for each in curves]
+    # Like a median, a restricted mean is shown only if it has enough events and patients.
+    limit = {_RESTRICTED_MEAN: settings.restricted_mean} if settings.restricted_mean else {}
 
     # 3. If some numbers of events are hidden, the rules find which of them only cover others.
     roles = GroupRoles.of(sizes[1:], events[1:])
@@ -119,7 +131,7 @@ def solve(
         event_times=[times[each > 0] for each in ended[:, 0]],
         events=float(so_far[:, 0, -1:].sum()),
         most_points=settings.most_points,
-        medians=medians,
+        medians=[each | limit for each in medians],
         may_show_medians=definition.may_tell_times,
         has_late_entry=definition.has_late_entry,
         roles=roles,
@@ -135,9 +147,23 @@ def solve(
     ticks, chosen = yield from _confirmed(chooser.choose, running)
 
     # 5. Everything else is left out.
+    has_events = roles.has_size & ~roles.hides_events
+    follow_up = (yield from sites.follow_up(has_events)) if settings.has_rates else None
     released, end = [], max(each.end for each in chosen)
     for group, (curve, median, shown) in enumerate(zip(curves, medians, chosen, strict=True)):
         counts = numbers_at_risk[group, : len(counted_at)]
+        summary: Values = {}
+        if limit and _RESTRICTED_MEAN in shown.medians and not settings.withholds_totals:
+            is_followed = bool(counts[np.searchsorted(counted_at, settings.restricted_mean)])
+            by_time = summaries.CountsOfGroup(times, at_risk[group], ended[group, 0])
+            summary = _restricted_mean(
+                by_time, curve, sizes[1 + group], settings.restricted_mean, is_followed=is_followed
+            )
+        elif limit:
+            summary = {_RESTRICTED_MEAN: None, "restricted_mean_se": None}
+        if follow_up is not None:
+            mean = follow_up[group] / sizes[1 + group] if has_events[group] else np.nan
+            summary |= {"mean_follow_up": plain(mean), "usual_follow_up": plain(mean / 2)}
         counts, worths = np.where(np.isin(counted_at, shown.at_risk), counts, np.nan), None
         if grid is None:
             own = candidates.grid if settings.times else np.array(shown.estimates)
@@ -164,15 +190,23 @@ def solve(
                 at_start=float(np.rint(counts[0])) if definition.has_late_entry else None,
                 medians={k: t if k in shown.medians else math.nan for k, t in median.items()},
                 event_worths=worths,
+                summary=summary,
             )
         )
+    if definition.strata.variables:  # the groups are compared within each stratum
+        at_risk, so_far = yield from sites.row_counts(sites.around(times), by_stratum=True)
+        ended = np.diff(so_far, prepend=0)
+    ratios = None
+    if settings.has_hazard_ratios and definition.groups > 1 and roles.allows_tests:
+        both = (tests.side_by_side(each, definition.groups) for each in (at_risk, ended[:, 0]))
+        ratios = summaries.log_hazard_ratios(*both)
     tested = {
         name: tests.score_test(*sums) if roles.allows_tests else None
         for name, sums in _sums_for_tests(definition, first, at_risk, ended).items()
     }
     spread = math.sqrt(max(squares - total**2 / count, 0) / count) if count else 0.0
     per_step = None if grid is None else curve_steps.events_per_step(settings.limits)
-    return ReleasedCurves(sizes, events, ticks, released, tested, spread, per_step)
+    return ReleasedCurves(sizes, events, ticks, released, tested, spread, per_step, ratios)
 
 
 class _RunningCounts(NamedTuple):
@@ -206,16 +240,25 @@ class _SiteQueries:
             return bounds
         return np.vstack([bounds, np.where(times > 0, bounds[0], self.tolerance)])
 
-    def row_counts(self, bounds: Floats) -> SolverSteps[tuple[Floats, Floats]]:
+    def follow_up(self, is_shown: Flags) -> SolverSteps[Floats]:
+        """Each group's total time."""
+        shapes, arrays = {"follow_up": (len(is_shown),)}, {"shown": is_shown.astype(float)}
+        return (yield from ask(Query("follow-up", shapes, arrays)))["follow_up"]
+
+    def row_counts(
+        self, bounds: Floats, *, by_stratum: bool = False
+    ) -> SolverSteps[tuple[Floats, Floats]]:
         """The rows at risk at each time, and the events of each kind up to it."""
         groups, endings = self.definition.groups, self.definition.endings
+        groups *= len(self.definition.strata.labels) if by_stratum else 1
+        name = "counts-by-stratum" if by_stratum else "counts"
         padded, at_risk, so_far = _padded(bounds), [], []
         step = self.room // (groups * (1 + endings))
         for start in range(0, padded.shape[1], step):
             part = padded[:, start : start + step]
             length = part.shape[1]
             shapes = {"at_risk": (groups, length), "so_far": (groups, endings, length)}
-            sums = yield from ask(Query("counts", shapes, {"times": part}, is_charged=False))
+            sums = yield from ask(Query(name, shapes, {"times": part}, is_charged=False))
             at_risk.append(sums["at_risk"])
             so_far.append(sums["so_far"])
         wanted = np.s_[..., : bounds.shape[1]]
@@ -269,14 +312,35 @@ def _curve(definition: CurveDefinition, scale: Scale, at_risk: Floats, ended: Fl
 def _sums_for_tests(
     definition: CurveDefinition, first: Arrays, at_risk: Floats, ended: Floats
 ) -> dict[str, tuple[Floats, Floats]]:
-    """The score and its variance, for each test that applies."""
-    if definition.groups == 1:
+    """The score and its variance, for each test that applies. The counts are by stratum."""
+    if (groups := definition.groups) == 1:
         return {}
-    sums = {"logrank": tests.logrank_sums(at_risk, ended[:, 0])}
+    both = (tests.side_by_side(each, groups) for each in (at_risk, ended[:, 0]))
+    sums = {"logrank": tests.logrank_sums(*both)}
     sums["stratified_logrank"] = first["score"], first["variance"]
     if definition.has_causes and not definition.has_late_entry:
-        sums["gray"] = tests.gray_sums(at_risk, ended[:, 0], ended[:, 1])
+        by_stratum = (
+            np.split(e, len(at_risk) // groups) for e in (at_risk, ended[:, 0], ended[:, 1])
+        )
+        scores, variances = zip(*map(tests.gray_sums, *by_stratum), strict=True)
+        sums["gray"] = np.sum(scores, axis=0), np.sum(variances, axis=0)
     return sums
+
+
+def _restricted_mean(
+    counts: summaries.CountsOfGroup, curve: Curve, rows: float, limit: float, *, is_followed: bool
+) -> Values:
+    """One group's. It is unknown if nobody is followed up to the limit and the curve is not 0."""
+    has_ended = not curve.estimate[np.searchsorted(counts.times, limit, side="right")]
+    found = summaries.restricted_mean(counts, curve.estimate, limit)
+    mean, se = plain(found) if is_followed or has_ended else (None, None)
+    # It is nearly a total of the events' times. With few events, each moves it by about its error.
+    patients = min(rows, 2 * counts.events[counts.times <= limit].sum() ** 2 or rows)
+    return {
+        _RESTRICTED_MEAN: mean,
+        "restricted_mean_se": se,
+        "patients_behind_mean": plain(patients),
+    }
 
 
 def _medians(curve: Curve, times: Floats, *, rises: bool) -> dict[str, float | None]:

@@ -9,6 +9,11 @@ from sitefit_methods.regression.estimates import Test, chi_square
 _NOTHING = 1e-10  # of the largest variance
 
 
+def side_by_side(counts: Floats, groups: int) -> Floats:
+    """From a row for each group of each stratum, to a column for each time of each stratum."""
+    return np.hstack(np.split(counts, len(counts) // groups))
+
+
 def logrank_sums(at_risk: Floats, events: Floats) -> tuple[Floats, Floats]:
     """Observed less expected events, and their hypergeometric variance. Strata's add up."""
     everyone, ended = np.maximum(at_risk.sum(axis=0), 1), events.sum(axis=0)

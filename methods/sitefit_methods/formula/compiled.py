@@ -23,6 +23,7 @@ class Expression:
     node: Node | None = None
     treatment: "Expression | None" = None  # of propensity weights; their frame holds it too
     crossed: int = 1  # the factors that it combines, as strata(a, b) combines two
+    boundary: tuple[float, float] | None = None  # a spline's outer knots
     is_ordered: bool = False  # as R's ordered(), whose contrasts are polynomials
     is_text: bool = False  # its levels are in no order that the study chose
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sitefit_methods.formula import arguments, constants, factors, operations, splines
 from sitefit_methods.formula.compiled import TRUTHS, Expression, Kind, computed
-from sitefit_methods.formula.levels import DECLARE, number_named, variables_of
+from sitefit_methods.formula.levels import DECLARE, are_words, number_named, variables_of
 from sitefit_methods.formula.syntax import (
     Brackets,
     Call,
@@ -149,19 +149,25 @@ class Compiler:
             self._refuse(f"{spell(node)} is used as a number but is not one", hint)
         return expression
 
+    def _code(self, subject: Expression, node: Node, value: constants.Value) -> float:
+        """A variable that declares its event is also 0 or 1, unless its levels are numbers."""
+        if self._is_event(node) and value in (0, 1) and are_words(subject.levels):
+            return float(value)
+        return self._factors.code(subject, node, value)
+
     def _chain(self, node: Chain) -> Expression:
         (operator, right), *more = node.rest
         if operator == "%in%" and not more:
             subject = self._any(node.first)
             listed = constants.values(right, self._place)
-            codes = [self._factors.code(subject, node.first, each) for each in listed]
+            codes = [self._code(subject, node.first, each) for each in listed]
             return computed(partial(operations.is_among, choices=codes), subject, logical=True)
         if operator in ("==", "!="):
             for side, other in ((node.first, right), (right, node.first)):
                 if _is_literal(other) and not _is_literal(side):
                     subject = self._any(side)
                     value = constants.values(other, self._place)[0]
-                    code = np.array(self._factors.code(subject, side, value))
+                    code = np.array(self._code(subject, side, value))
                     compare = partial(operations.LOGIC[operator], code)
                     return computed(compare, subject, logical=True)
         known = operations.ARITHMETIC | operations.LOGIC
@@ -303,10 +309,12 @@ class Compiler:
             self._refuse(f"a spline needs two Boundary.knots around at most {_KNOTS} knots")
         if call.function == "ns":
             natural = partial(splines.natural_spline, inner=inner, boundary=ends)
-            return self._basis(bound["x"], len(inner) + 1, natural)
-        degree = self._degree(bound.get("degree", Constant(3.0)))
-        expand = partial(splines.b_spline, inner=inner, boundary=ends, degree=degree)
-        return self._basis(bound["x"], len(inner) + degree, expand)
+            basis = self._basis(bound["x"], len(inner) + 1, natural)
+        else:
+            degree = self._degree(bound.get("degree", Constant(3.0)))
+            expand = partial(splines.b_spline, inner=inner, boundary=ends, degree=degree)
+            basis = self._basis(bound["x"], len(inner) + degree, expand)
+        return replace(basis, boundary=(ends[0], ends[1]))
 
     def _basis(self, node: Node, width: int, expand: Callable[[Floats], Floats]) -> Expression:
         names = tuple(str(i + 1) for i in range(width)) if width > 1 else ("",)

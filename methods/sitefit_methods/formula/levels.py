@@ -23,6 +23,10 @@ def number_named(level: str) -> float | None:
     return None
 
 
+def are_words(levels: Sequence[str]) -> bool:
+    return all(number_named(level) is None for level in levels)
+
+
 def position_of(value: constants.Value, levels: tuple[str, ...]) -> int | None:
     """A number also finds the one level that spells it another way, such as 0.50."""
     name = level_name(value)

@@ -21,7 +21,7 @@ def solve(
         shapes = {key: (len(alike), *shape) for key, shape in first.shapes.items()}
         arrays = {key: np.array([queries[n].arrays[key] for n in alike]) for key in first.arrays}
         arrays["fits"] = np.array(alike, dtype=float)
-        sums = yield complete(Query(first.step, shapes, arrays))
+        sums = yield complete(Query(first.step, shapes, arrays, is_optional=first.is_optional))
         for at, number in enumerate(alike):
             try:
                 own = None if sums is None else {key: sums[key][at, ...] for key in shapes}

@@ -4,6 +4,7 @@ What is imputed is each variable as the model has it, such as log(marker), so no
 one that a term cannot use.
 """
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -36,13 +37,14 @@ from sitefit_policies.arrays import with_middle_value
 from sitefit_policies.declaration import NO_SPECIAL_GROUPS, Declaration, Division
 from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Outcome
 
 Imputations = Annotated[int, Meta(ge=2, le=200)]
 
-_SHARED_VALUES = ("family", "link", "robust", "reference")
+_SHARED_VALUES = ("family", "link", "robust", "reference", "firth")
 _FEW = "Only a patient or two lack a value, so imputing would single them out. Drop `impute`."
 
 
@@ -70,6 +72,10 @@ class Imputable(Regression):
     def warnings(self, values: Values) -> list[str]:
         """They quote no number, so those of each imputed set's fit may be released as they are."""
         return Estimates(values).warnings(self.model.design)
+
+    def counted(self, frame: Frame) -> list[Division]:
+        """The groups that its options set apart, whether or not values are imputed."""
+        return []
 
     def imputable_outcome(self) -> list[Expression]:
         """A row that lacks any other part of the outcome is left out."""
@@ -99,10 +105,15 @@ class Imputed(Method):
         self._selection = Selection(
             task, [*required, _defined(self._variables)], model.weights, optional=self._variables
         )
-        self.columns = analysis.columns
+        self.columns, self.additions = analysis.columns, analysis.additions
         nobody = Table(0, {need.name: np.zeros(0) for need in self.needs})
         others = len(self._others(self._selection.frame(nobody, may_be_empty=True)))
         self._first = chains.first_shapes(self._variables, others)
+
+    def under(self, hiding: Hiding) -> "Imputed":
+        method = copy.copy(self)
+        method._analysis = self._analysis.under(hiding)
+        return method
 
     def releases(self) -> tuple[str, ...]:
         return (
@@ -166,7 +177,9 @@ class Imputed(Method):
             sums=[each for each in sums if each.route is not Route.PLAIN_IN_COVARIANCE],
             blocks=[block],
             blocks_of_own_fit=lambda: (),  # it is never fitted to one site alone
-            special_groups=replace(NO_SPECIAL_GROUPS, exceptions=[incomplete]),
+            special_groups=replace(
+                NO_SPECIAL_GROUPS, counted=self._analysis.counted(filled), exceptions=[incomplete]
+            ),
             logarithms_summed=(),  # it gives no likelihood
             as_follow_up=usual.as_follow_up._replace(needs_review="the option `impute`"),
             size=usual.size._replace(numbers=usual.size.numbers + len(self.columns)),
@@ -210,13 +223,16 @@ class Imputed(Method):
         if "theta" in first[FOR_DISPLAY]:
             thetas = np.array([each[FOR_DISPLAY]["theta"]["estimate"] or np.inf for each in fits])
             values["theta"] = plain(1 / np.mean(1 / thetas))
+        for addition in self.additions:
+            values |= addition.pooled(fits)
         values |= {"df": plain(df), "fmi": plain(fractions)}
         return values | {"imputations": self._sets, "imputed": counts}
 
     def _result_kinds(self) -> Kinds:
         return {
             **ESTIMATE_KINDS,
-            **dict.fromkeys(("family", "link", "imputations"), Kind.SETTING),
+            **dict.fromkeys(("family", "link", "firth", "imputations"), Kind.SETTING),
+            **{each.key: each.kinds for each in self.additions},
             **EVENT_KINDS,
             # The last two are made from the ratio of the variances between and within the sets.
             **dict.fromkeys(("theta", "df", "fmi"), Kind.SPREAD),

@@ -7,7 +7,7 @@ events that one row holds. Both grow at the extreme coefficients that would expo
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from sitefit_methods.formula.frame import Flags, Frame, Indices
 from sitefit_methods.formula.syntax import Call, Node, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
 from sitefit_methods.options import prediction_kind
+from sitefit_methods.regression.baselines import Baselines
 from sitefit_methods.regression.concordance import concordant_pairs
 from sitefit_methods.regression.model import Derivatives, Likelihood, Model, Sample
 from sitefit_methods.regression.partial_likelihood import Evaluation, PartialLikelihood
@@ -94,7 +95,7 @@ class CoxRows(Likelihood):
 
     def __init__(self, sample: Sample, follow_up: FollowUp, sets: RiskSets, *, efron: bool) -> None:
         self.sample = sample
-        self._follow_up = follow_up
+        self.follow_up = follow_up
         self._efron = efron
         self._sets, self.order = sets, sets.order
         self._partial = PartialLikelihood(
@@ -102,9 +103,9 @@ class CoxRows(Likelihood):
         )
 
     def subset(self, rows: Indices) -> "CoxRows":
-        sets = self._follow_up.subset(rows).risk_sets()
+        sets = self.follow_up.subset(rows).risk_sets()
         rows = rows[sets.order]
-        follow_up = self._follow_up.subset(rows)
+        follow_up = self.follow_up.subset(rows)
         return CoxRows(self.sample.subset(rows), follow_up, sets, efron=self._efron)
 
     def totals(self) -> Arrays:
@@ -126,10 +127,10 @@ class CoxRows(Likelihood):
     def _at(self, coefficients: Floats, *, curved: bool) -> Derivatives:
         evaluation = self._partial.at(coefficients)
         information = evaluation.information() if curved else None
-        facts = self._facts(evaluation)
+        facts = self.facts(evaluation)
         return Derivatives(evaluation.loglik, evaluation.score(), information, facts)
 
-    def _facts(self, evaluation: Evaluation, *others: Load) -> QueryFacts:
+    def facts(self, evaluation: Evaluation, *others: Load) -> QueryFacts:
         if not self._sets.slots:
             return QueryFacts()
         loss, events = self._partial.null_loglik - evaluation.loglik, self._partial.event_weight
@@ -145,15 +146,27 @@ class CoxRows(Likelihood):
     def robust(self, coefficients: Floats) -> Answer:
         """The middle of the sandwich: cross-products of each row's or cluster's score."""
         evaluation = self._partial.at(coefficients)
-        sample = self.sample
-        if sample.clusters is not None:
-            sample = replace(sample, clusters=sample.clusters[: self._sets.rows])
-        martingale = sample.by_cluster(self._partial.observed - evaluation.expected)
-        scores = np.empty((len(coefficients), len(martingale)))
+        martingale = self.by_cluster(self._partial.observed - evaluation.expected)
+        facts = self.facts(evaluation, load_of(martingale**2))
+        meat = algebra.gram(self.scores_by_cluster(evaluation))
+        return Answer({"meat": algebra.pack(meat)}, facts)
+
+    def by_cluster(self, values: Floats) -> Floats:
+        """`values` are of the rows that are ever at risk."""
+        clusters = self.sample.clusters
+        return values if clusters is None else algebra.group_sums(clusters[: len(values)], values)
+
+    def scores_by_cluster(self, evaluation: Evaluation) -> Floats:
+        scores = np.empty((len(self.sample.matrix), len(self.by_cluster(evaluation.expected))))
         for target, residuals in zip(scores, evaluation.score_residuals(), strict=True):
-            target[:] = sample.by_cluster(residuals)
-        facts = self._facts(evaluation, load_of(martingale**2))
-        return Answer({"meat": algebra.pack(algebra.gram(scores))}, facts)
+            target[:] = self.by_cluster(residuals)
+        return scores
+
+    def baselines(self, coefficients: Floats) -> Baselines:
+        predictor = coefficients @ self.sample.matrix
+        predictor += 0 if self.sample.offset is None else self.sample.offset
+        evaluation = self._partial.at(coefficients)
+        return Baselines(evaluation, self._sets, predictor, self.follow_up.strata)
 
     def checks(self, coefficients: Floats, transform: str | None, *, concordance: bool) -> Answer:
         evaluation = self._partial.at(coefficients)
@@ -174,7 +187,7 @@ class CoxRows(Likelihood):
                 predictor = predictor + coefficient * column
             weights = self.sample.weights_or_ones()[: self._sets.rows]
             arrays["pairs"] = concordant_pairs(self._sets, predictor, weights)
-        return Answer(arrays, self._facts(evaluation, *loads))
+        return Answer(arrays, self.facts(evaluation, *loads))
 
     def _transformed_times(self, transform: str) -> Floats:
         return np.asarray(np.log(self._sets.times) if transform == "log" else self._sets.times)
@@ -185,13 +198,13 @@ class CoxRows(Likelihood):
         by_time = {"the outcome": np.ones(self._sets.slots)}
         if transform:
             by_time["the event times"] = self._transformed_times(transform)
-        never_at_risk = (0, len(self._follow_up.stop) - self._sets.rows)
+        never_at_risk = (0, len(self.follow_up.stop) - self._sets.rows)
         return {key: np.pad(null.residuals(each), never_at_risk) for key, each in by_time.items()}
 
     def influence(self) -> Floats:
         """A row counts only if it is ever compared with another."""
         sets, sample = self._sets, self.sample
-        influence = np.zeros(len(self._follow_up.stop))
+        influence = np.zeros(len(self.follow_up.stop))
         influence[: sets.rows] = np.repeat(sets.rows_per_stratum > 1, sets.rows_per_stratum)
         if self._partial.offset is not None:
             influence[: sets.rows] *= np.exp(sets.less_stratum_maximum(self._partial.offset))

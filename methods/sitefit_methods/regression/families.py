@@ -39,6 +39,12 @@ class Link:
     # For probabilities: the logs of μ, of 1 − μ and of the slope, exact in the tails.
     logs: Callable[[Floats], tuple[Floats, Floats, Floats]] | None = None
 
+    def derivative(self, eta: Floats) -> Floats:
+        """Of the mean, by the predictor."""
+        if self.slope:
+            return self.slope(eta)
+        return np.exp(self.logs(eta)[2]) if self.logs else self.mean(eta) * self.mean(-eta)
+
 
 def _cauchy(eta: Floats) -> Floats:
     return np.arctan2(1, -eta) / np.pi

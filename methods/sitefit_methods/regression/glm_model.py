@@ -29,6 +29,7 @@ from sitefit_methods.formula.frame import Frame, Indices, check_magnitude
 from sitefit_methods.formula.syntax import Call, refuse
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Table
 from sitefit_methods.options import prediction_kind
+from sitefit_methods.regression.additions.levels import RowsAtLevels
 from sitefit_methods.regression.families import (
     Binomial,
     Family,
@@ -111,7 +112,7 @@ class GlmRows(Likelihood):
         parts = (_bordered_products(matrix[:, b], self._weights[b]) for b in algebra.blocks(matrix))
         return sum(parts, np.zeros((len(matrix) + 1,) * 2))
 
-    def _basis(self, centre: Floats) -> Floats:
+    def basis(self, centre: Floats) -> Floats:
         """Gives the study's columns from a column of ones and the site's own centred columns."""
         slopes = np.vstack([self.sample.centres - centre, np.eye(len(centre))])
         intercepts = np.zeros((len(slopes), len(self._intercepts)))
@@ -119,11 +120,14 @@ class GlmRows(Likelihood):
         return np.hstack([intercepts, slopes])
 
     def predictor(self, coefficients: Floats, centre: Floats) -> Floats:
-        local = self._basis(centre) @ coefficients
+        local = self.basis(centre) @ coefficients
         return np.asarray(local[1:] @ self.sample.matrix + local[0] + self._offset)
 
+    def means(self, coefficients: Floats, centre: Floats) -> Floats:
+        return self._family.link.mean(self.predictor(coefficients, centre))
+
     def at(self, coefficients: Floats, centre: Floats, *, curved: bool = True) -> Derivatives:
-        basis, matrix = self._basis(centre), self.sample.matrix
+        basis, matrix = self.basis(centre), self.sample.matrix
         local = basis @ coefficients
         score, information = np.zeros(len(local)), np.zeros((len(local), len(local)))
         predictor, working = np.empty_like(self.y), np.empty_like(self.y)
@@ -158,7 +162,7 @@ class GlmRows(Likelihood):
 
     def robust(self, coefficients: Floats, centre: Floats) -> Answer:
         """The middle of the sandwich: cross-products of each row's or cluster's score."""
-        basis, sample = self._basis(centre), self.sample
+        basis, sample = self.basis(centre), self.sample
         predictor = self.predictor(coefficients, centre)
         residuals = self._weights * self._family.terms(self.y, predictor).residual
         totals = sample.by_cluster(residuals)
@@ -170,6 +174,26 @@ class GlmRows(Likelihood):
         loads = (*facts.loads, load_of(totals**2))
         return Answer(
             {"meat": algebra.pack(basis.T @ algebra.gram(scores) @ basis)},
+            replace(facts, top_weight=heaviest(loads), loads=loads),
+        )
+
+    def standardised(self, coefficients: Floats, centre: Floats, at_levels: RowsAtLevels) -> Answer:
+        """For each level, the total of the rows' means and its derivatives by the coefficients."""
+        link, weights, places = self._family.link, self._weights, at_levels.levels.places
+        predictor, basis = self.predictor(coefficients, centre), self.basis(centre)
+        means, slopes, pulls = [], [], np.zeros(len(weights))
+        for shift in at_levels.shifts(self.sample):
+            shifted = predictor + coefficients[len(self._intercepts) + places] @ shift
+            pull = weights * link.derivative(shifted)
+            local = np.r_[pull.sum(), self.sample.matrix @ pull]
+            local[1 + places] += shift @ pull
+            means.append(weights @ link.mean(shifted))
+            slopes.append(local @ basis)
+            pulls += np.abs(pull)
+        facts = self.at(coefficients, centre, curved=False).facts
+        loads = (*facts.loads, self.sample.load(pulls))
+        return Answer(
+            at_levels.totals(weights.sum(), [means], [slopes]),
             replace(facts, top_weight=heaviest(loads), loads=loads),
         )
 

@@ -4,6 +4,7 @@ That intercept-only model is R's null model, unless the formula has no intercept
 negative binomial. For those, `Scoring.null_deviance` finds it after the fit.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,8 @@ class Scoring:
 
     totals: Arrays
     centre: Floats
+    # After `run`: what Newton's method climbed and where it ended, with any further coefficients.
+    surface: tuple[Callable[[Floats], SolverSteps[Point | None]], Optimum]
     _start: Point
 
     def __init__(self, model: GlmModel, iterations: int) -> None:
@@ -62,10 +65,13 @@ class Scoring:
             too_far("the starting model")
         self._start = start
         if self._is_linear:
-            return start, (yield from self._least_squares(start))
-        # A model that comes to fit perfectly must not make every step look long.
-        self._least_unit = start.unit * (1e-3 if self._can_diverge else 1e-14)
-        return start, (yield from self._newton(start).run())
+            optimum = yield from self._least_squares(start)
+        else:
+            # A model that comes to fit perfectly must not make every step look long.
+            self._least_unit = start.unit * (1e-3 if self._can_diverge else 1e-14)
+            optimum = yield from self._newton(start).run()
+        self.surface = self._evaluate, optimum
+        return start, optimum
 
     def null_deviance(self) -> SolverSteps[float]:
         """After `run`, for a model with no intercept: R's null model has every coefficient zero.

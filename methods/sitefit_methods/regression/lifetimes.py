@@ -28,7 +28,7 @@ from sitefit_protocol.errors import StudyError
 from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.study import Task
 
-DistributionName = Literal["weibull", "log-normal", "log-logistic"]
+DistributionName = Literal["weibull", "exponential", "log-normal", "log-logistic"]
 
 _ByRow = tuple[Floats, Floats, Floats]  # the log of f or S, its slope by z, and minus its curvature
 
@@ -39,6 +39,7 @@ class Distribution(NamedTuple):
     terms: Callable[[Floats, Flags], _ByRow]
     risk: Callable[[Floats], Floats]
     quantile: Callable[[float], float]
+    has_scale: bool = True  # or else σ is 1
 
 
 def _extreme_value(z: Floats, event: Flags) -> _ByRow:
@@ -63,10 +64,12 @@ def _normal(z: Floats, event: Flags) -> _ByRow:
     return logs, slopes, curvatures
 
 
+_WEIBULL = Distribution(
+    _extreme_value, lambda z: -np.expm1(-np.exp(z)), lambda p: math.log(-math.log1p(-p))
+)
 DISTRIBUTIONS: dict[DistributionName, Distribution] = {
-    "weibull": Distribution(
-        _extreme_value, lambda z: -np.expm1(-np.exp(z)), lambda p: math.log(-math.log1p(-p))
-    ),
+    "weibull": _WEIBULL,
+    "exponential": _WEIBULL._replace(has_scale=False),
     "log-normal": Distribution(_normal, special.ndtr, special.ndtri),
     "log-logistic": Distribution(_logistic, special.expit, special.logit),
 }
@@ -102,7 +105,19 @@ class _Rows(ModelRows):
         scores[-1] += self._event / precision
         information[-1, -1] += events / precision**2
         loglik = float(logs.sum() + events * np.log(precision)) + self._jacobian
+        if not self._distribution.has_scale:  # so Newton's method leaves τ alone, as if aliased
+            scores[-1] = information[-1] = information[:, -1] = 0
         return Terms(loglik, scores, information, curvatures)
+
+    def risks(self, columns: Floats, given: Arrays, time: float) -> tuple[Floats, Floats]:
+        rows, offset = len(self._logs), self.sample.offset
+        if not time:
+            return np.zeros(rows), np.zeros((len(given["coefficients"]), rows))
+        logs = np.full(rows, math.log(time)) - (0 if offset is None else offset)
+        by_z = np.vstack([-np.ones(rows), -columns, logs - given["log_centre"]])
+        z = given["coefficients"] @ by_z
+        densities = np.exp(self._distribution.terms(z, np.ones(rows, dtype=bool))[0])
+        return self._distribution.risk(z), by_z * densities
 
 
 class LifetimeModel(RowModel):

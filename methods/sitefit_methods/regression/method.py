@@ -1,23 +1,71 @@
 """What every regression does by asking its model."""
 
+import copy
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
+from sitefit_methods.addition import AdditionOptions
 from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.frame import Frame
-from sitefit_methods.interface import Arrays, Table
+from sitefit_methods.interface import Arrays, Effort, Table
 from sitefit_methods.method import Method
+from sitefit_methods.queries import SolverSteps
+from sitefit_methods.regression.additions import comparison
+from sitefit_methods.regression.additions.comparison import Comparison
+from sitefit_methods.regression.additions.contrasts import Contrasts
+from sitefit_methods.regression.additions.effects import Effects
+from sitefit_methods.regression.additions.shape import Shape
+from sitefit_methods.regression.additions.subgroup_counts import SubgroupCounts
 from sitefit_methods.regression.earlier import review_of_weights, trimmed_cells
 from sitefit_methods.regression.model import Model
 from sitefit_policies.declaration import NO_SPECIAL_GROUPS, AsFollowUp, Declaration
-from sitefit_policies.result_kinds import Kinds
+from sitefit_policies.result_kinds import Kinds, Values
 from sitefit_policies.sum_routes import Route
+from sitefit_policies.withheld import Hiding
 from sitefit_protocol.facts import Need
 
 
 class Regression(Method):
     model: Model
+    comparison: Comparison | None = None
+    effects: Effects | None = None
+    subgroup_counts: SubgroupCounts | None = None
+    _hiding = Hiding()
+
+    def _take_additions(self, options: AdditionOptions, terms: Sequence[str]) -> None:
+        """Call it once `model` and any `effects` or `subgroup_counts` are set.
+
+        `terms` are the names of all the coefficients that the result will have.
+        """
+        task, model = self.task, self.model
+        self.comparison = Comparison(options.compare, model, task) if options.compare else None
+        found = (
+            self.effects,
+            self.comparison,
+            Contrasts(options.contrasts, terms) if options.contrasts else None,
+            Shape(options.shape, model.design, task) if options.shape else None,
+            self.subgroup_counts,
+        )
+        self.additions = [each for each in found if each]
+
+    def _releases_of_additions(self) -> tuple[str, ...]:
+        return tuple(line for each in self.additions for line in each.releases())
+
+    def _with_additions(self, effort: Effort, step: int) -> Effort:
+        """`step` is the numbers in one step of the smaller model that `compare` fits."""
+        numbers = sum(each.numbers_asked for each in self.additions)
+        numbers += comparison.STEPS * step * bool(self.comparison)
+        return dataclasses.replace(effort, optional=effort.optional + numbers)
+
+    def under(self, hiding: Hiding) -> Self:
+        method = copy.copy(self)
+        method._hiding = hiding
+        return method
+
+    def _count_subgroups(self) -> SolverSteps[Values]:
+        counts = self.subgroup_counts
+        return (yield from counts.count(self.scope, self._hiding)) if counts else {}
 
     @property
     def formula(self) -> Formula:
@@ -53,6 +101,8 @@ class Regression(Method):
             size=model.size(numbers),
             result=result,
         )
+        for addition in self.additions:
+            declared = addition.added_to_declaration(declared)
         return declared, frame
 
     def predictors(self) -> tuple[Need, ...]:

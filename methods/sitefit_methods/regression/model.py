@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,14 +106,17 @@ class Model(ABC):
         self.weights = weights
         if weights and weights.kind not in ("number", "logical"):
             refuse("the option `weights` of this formula", f"{weights.label} is not a number")
-        self.design = design = Design(
-            task,
+        self.intercept = intercept
+        # It also reads another analysis's formula, for the option `compare`.
+        self.design_for = partial(
+            Design,
             intercept=intercept,
             most_columns=_MOST_COLUMNS,
             specials=specials,
             reserved=weights.inputs if weights else (),
             unwritten=unwritten,
         )
+        self.design = design = self.design_for(task)
         if not (design.names or design.intercept):
             refuse(PLACE, "there is nothing to estimate", "Add a term after the ~.")
         self.outcome = self._read_outcome()
@@ -125,6 +129,10 @@ class Model(ABC):
 
     @abstractmethod
     def _read_outcome(self) -> list[Expression]: ...
+
+    def read_at(self, times: Sequence[float]) -> None:
+        """For a survival model whose result tells of the patients on each side of those times."""
+        self.formula = replace(self.formula, times=(self.outcome[-2], times))
 
     def require_intercept(self) -> None:
         if not self.design.intercept:

@@ -126,6 +126,7 @@ class OverdispersedScoring(Scoring):
             drifts_within=variances.DRIFTS_WITHIN,
         )
         optimum = yield from newton.run()
+        self.surface = self._joint, optimum
         root = abs(float(optimum.coefficients[-1]))
         saturated, _, curvature = self._by_alpha[optimum.last.coefficients.tobytes()]
         self.alpha = root**2 * (root > variances.ZERO)

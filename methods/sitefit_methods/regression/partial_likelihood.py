@@ -182,6 +182,17 @@ class Evaluation:
             means[index], tied_parts[index] = at_risk, dying
         return means, tied_parts
 
+    def baseline_jumps(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """For each slot: the baseline hazard's jump, the variance of that, minus its derivative by
+        each coefficient, and the jump for each unit of weight that has an event there."""
+        model, (plain, linear, _) = self._model, self._second
+        falls, dying = np.empty((len(model.matrix), model.sets.slots)), np.zeros(model.sets.slots)
+        for fall, (at_risk, at_ties) in zip(falls, self._column_sums(), strict=True):
+            dying[model.tied] = at_ties
+            fall[:] = self._rate * (at_risk * plain - dying * linear)
+        per_event = self._first[0] / self._at_risk
+        return self._rate * self._first[0], self._rate * plain / self._at_risk, falls, per_event
+
     def score_residuals(self) -> Iterator[Floats]:
         """For each column, every row's weighted part of the score."""
         model, sets = self._model, self._model.sets

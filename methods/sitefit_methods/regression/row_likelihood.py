@@ -10,7 +10,8 @@ single study does not, because it must ask and sign just what a site of an older
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -27,8 +28,10 @@ from sitefit_methods.interface import (
     Solving,
     Table,
 )
-from sitefit_methods.options import Iterations
 from sitefit_methods.queries import SolverSteps, ask, too_far
+from sitefit_methods.regression.additions import effects
+from sitefit_methods.regression.additions.comparison import FinishedFit
+from sitefit_methods.regression.additions.levels import RowsAtLevels
 from sitefit_methods.regression.estimates import (
     LIKELIHOOD_RATIO,
     ONLY_WALD_IS_ROBUST,
@@ -47,14 +50,17 @@ from sitefit_methods.regression.newton import (
 from sitefit_policies.declaration import Declaration
 from sitefit_policies.facts.loads import heaviest, load_of
 from sitefit_policies.result_kinds import Kinds, Values
-from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.study import Task
 
 
-class RowOptions(Record, frozen=True):
-    robust: bool | None = None  # by default, on for cluster()
-    max_iterations: Iterations = 25
+class RowOptions(Protocol):
+    @property
+    def robust(self) -> bool | None:
+        """By default, it is on for cluster()."""
+
+    @property
+    def max_iterations(self) -> int: ...
 
 
 class Terms(NamedTuple):
@@ -74,6 +80,10 @@ class ModelRows(ABC):
     @abstractmethod
     def terms(self, columns: Floats, given: Arrays) -> Terms:
         """`columns` are the design's, less their pooled means. `given` is the query's."""
+
+    def risks(self, columns: Floats, given: Arrays, time: float) -> tuple[Floats, Floats]:
+        """Each row's risk by that time, and its derivatives, if the model has `effects`."""
+        raise NotImplementedError
 
 
 class RowModel(Model):
@@ -96,6 +106,7 @@ class Fit(NamedTuple):
 
 class RowLikelihood(Regression):
     model: RowModel
+    _coefficients_after_slopes = 0  # such as a scale
 
     def __init__(
         self,
@@ -142,13 +153,15 @@ class RowLikelihood(Regression):
             f"In each round: the log-likelihood, its {self._width} first derivatives and {size} "
             "second derivatives, each summed over all rows.",
             *[f"Once, for the robust variance: {size} summed products of scores."] * self.robust,
+            *self._releases_of_additions(),
         )
 
     def effort(self) -> Effort:
         size = algebra.triangle(self._width)
         once = sum(map(math.prod, self._totals.values())) + size * self.robust
         step = 1 + self._width + size
-        return Effort(once=once, step=step, step_names=("fit",), usual_steps=6, spare_steps=5)
+        effort = Effort(once=once, step=step, step_names=("fit",), usual_steps=6, spare_steps=5)
+        return self._with_additions(effort, step)
 
     def declare(self, table: Table) -> Declaration:
         return self._declared_with_frame(table)[0]
@@ -167,7 +180,9 @@ class RowLikelihood(Regression):
 
     def site(self, table: Table, place: Place) -> SiteHalf:
         frame = self.model.selection.take(table)
-        return _SiteHalf(self.model.rows_of(frame), frame)
+        at_levels = RowsAtLevels(self.effects.levels, frame) if self.effects else None
+        times = (self.effects and self.effects.times) or ()
+        return _SiteHalf(self.model.rows_of(frame), frame, at_levels, times)
 
     def solve(self) -> Solving:
         totals = yield from ask(Query("totals", self._totals))
@@ -180,19 +195,33 @@ class RowLikelihood(Regression):
                 return _impossible(coefficients)
             shapes = derivative_shapes(len(first))
             sums = yield Query("fit", shapes, given | {"coefficients": coefficients})
-            return None if sums is None else Point.of(coefficients, sums)
+            return None if sums is None else self._point(coefficients, sums)
 
         start = yield from evaluate(first)
         if start is None:
             too_far("the starting model")
-        optimum = yield from Newton(evaluate, start, iterations=self._iterations).run()
+        optimum = yield from self._newton(evaluate, start).run()
         covariance = optimum.covariance()
         if self.robust:
             query = Query("robust", {"meat": size}, given | {"coefficients": optimum.coefficients})
             covariance = algebra.sandwich(covariance, (yield from ask(query))["meat"])
         null_loglik = yield from self._null_loglik(given, start, optimum)
         values = self.values_of(Fit(totals, given, start, optimum, covariance, null_loglik))
+        if self.effects:
+            values |= yield from self.effects.standardise(given, optimum, covariance)
+        if self.comparison and not self.robust:
+            first_slope = len(first) - len(self.columns) - self._coefficients_after_slopes
+            finished = FinishedFit(evaluate, optimum, first_slope)
+            values |= yield from self.comparison.by_likelihood(finished, 1.0, totals)
         return values | {"history": optimum.history}
+
+    def _point(self, coefficients: Floats, sums: Arrays) -> Point:
+        return Point.of(coefficients, sums)
+
+    def _newton(
+        self, evaluate: Callable[[Floats], SolverSteps[Point | None]], start: Point
+    ) -> Newton:
+        return Newton(evaluate, start, iterations=self._iterations)
 
     def _null_loglik(self, given: Arrays, start: Point, optimum: Optimum) -> SolverSteps[float]:
         fitted = self.fitted_in_null_model(len(start.coefficients))
@@ -210,7 +239,7 @@ class RowLikelihood(Regression):
                 return _impossible(coefficients)
             shapes, arrays = derivative_shapes(len(coefficients)), {"coefficients": coefficients}
             sums = yield Query("null", shapes, given | arrays, is_optional=True)
-            return None if sums is None else Point.of(coefficients, sums)
+            return None if sums is None else self._point(coefficients, sums)
 
         # Every term's coefficient is zero at the start, so its sums give the first step.
         information = start.information[np.ix_(fitted, fitted)]
@@ -236,7 +265,10 @@ def facts_of(loss: float, rows: float, *loads: Floats) -> QueryFacts:
 
 
 class _SiteHalf(SiteHalf):
-    def __init__(self, rows: ModelRows, frame: Frame) -> None:
+    def __init__(
+        self, rows: ModelRows, frame: Frame, at_levels: RowsAtLevels | None, times: Sequence[float]
+    ) -> None:
+        self._at_levels, self._times = at_levels, times
         self._rows, self.used, self.dropped = rows, frame.used, frame.dropped
 
     def answer(self, query: Query) -> Answer:
@@ -247,7 +279,10 @@ class _SiteHalf(SiteHalf):
         columns = sample.matrix[:0] if query.step == "null" else sample.matrix + shift[:, None]
         terms = rows.terms(columns, query.arrays)
         loss, loads = rows.null_loglik - terms.loglik, [sample.by_cluster(terms.curvatures)]
-        if query.step == "robust":
+        if query.step == effects.STEP and self._at_levels:
+            arrays, pulls = self._standardised(self._at_levels, columns, query.arrays)
+            loads.append(sample.by_cluster(pulls))
+        elif query.step == "robust":
             scores = np.array([*map(sample.by_cluster, terms.scores)])
             loads.append(scores[0] ** 2)
             arrays = {"meat": algebra.pack(algebra.gram(scores))}
@@ -258,3 +293,19 @@ class _SiteHalf(SiteHalf):
                 "information": algebra.pack(terms.information),
             }
         return Answer(arrays, facts_of(loss, self.rows_used, *loads))
+
+    def _standardised(
+        self, at_levels: RowsAtLevels, columns: Floats, given: Arrays
+    ) -> tuple[Arrays, Floats]:
+        """The totals for `effects`, and how much each row weighs in them."""
+        entries = (len(self._times), len(at_levels.levels.names))
+        means, slopes = np.zeros(entries), np.zeros((*entries, len(given["coefficients"])))
+        pulls = np.zeros(self.rows_used)
+        for level, shift in enumerate(at_levels.shifts(self._rows.sample)):
+            shifted = columns.copy()
+            shifted[at_levels.levels.places] += shift
+            for at, time in enumerate(self._times):
+                risks, derivatives = self._rows.risks(shifted, given, time)
+                means[at, level], slopes[at, level] = risks.sum(), derivatives.sum(axis=1)
+                pulls += risks
+        return at_levels.totals(self.rows_used, means, slopes), pulls

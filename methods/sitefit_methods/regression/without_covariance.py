@@ -13,7 +13,8 @@ import numpy as np
 from msgspec.structs import replace
 from scipy import special
 
-from sitefit_methods.formula.design import Design, Term
+from sitefit_methods.formula.design import Design
+from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.syntax import Name
 from sitefit_methods.regression.estimates import (
     WALD_TEST_KINDS,
@@ -98,14 +99,14 @@ def _columns_and_interactions(design: Design, task: Task) -> Iterator[tuple[str,
     """Each column of the first term, with each column that crosses it with a subgroup."""
     first, *others = design.terms
     for term in others if len(first.parts) == 1 else ():
-        if len(term.parts) == 2 and term.parts[0].names == first.names and _has_groups(term, task):
+        is_crossed = len(term.parts) == 2 and term.parts[0].names == first.names
+        if is_crossed and may_have_groups(term.parts[1].variable, task):
             for level in term.parts[1].names:
                 yield from ((column, f"{column}:{level}") for column in first.names)
 
 
-def _has_groups(interaction: Term, task: Task) -> bool:
+def may_have_groups(modifier: Expression, task: Task) -> bool:
     """A number may have only the values 0 and 1, unless the study says that it is a measurement."""
-    modifier = interaction.parts[1].variable
     if modifier.is_categorical:
         return True
     if not isinstance(modifier.node, Name):

@@ -40,6 +40,7 @@ class _Table(NamedTuple):
     label: str
     divisions: tuple[Division, ...]  # which are crossed
     is_by_site: bool = False
+    else_hidden: tuple[str, ...] = ()  # whose counts are withheld if a cell is small
 
     @property
     def cells(self) -> int:
@@ -66,6 +67,7 @@ class Groups:
                 self._uncounted[table.route] = table
             else:
                 self._tables.append(table)
+        self._tables += self._tables_of_optional_counts() if scope.has_lighter_rules else ()
 
     def counts(self) -> Arrays:
         """This site's part of the round."""
@@ -158,6 +160,18 @@ class Groups:
                 is_by_site = any(SITE in each.inputs for each in factors)
                 kind = self._kind_of(left, right)
                 yield _Table(kind, route, _label(divisions), divisions, is_by_site)
+
+    def _tables_of_optional_counts(self) -> Iterator[_Table]:
+        """Beside a group's size, its number of events also tells how many have none."""
+        for sums in (each for each in self._declared.sums if each.is_optional_count):
+            for factors in ((*left, *right) for left, right in product(sums.left, sums.right)):
+                variables = [each for each in factors if isinstance(each, Variable)]
+                divisions = self._rows.by_levels(variables, self._shapes)
+                for subset in (each for each in factors if isinstance(each, Subset)):
+                    divisions.append(Division(subset.label, subset.flags * 1, 2, lambda row: ""))
+                hidden = tuple(factors[0].inputs)
+                label = _label(divisions)
+                yield _Table(GroupKind.SPECIAL, Route.OPTIONAL, label, (*divisions,), False, hidden)
 
     def _products(self) -> Iterator[tuple[Route, Term, Term]]:
         for sums in self._declared.sums:
@@ -299,4 +313,5 @@ def _smallest(
         remedy=next((each.remedy for each in table.divisions if each.remedy), ""),
         cell=cell,
         steward_advice=advice,
+        else_hidden=table.else_hidden,
     )

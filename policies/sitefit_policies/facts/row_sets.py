@@ -286,6 +286,10 @@ class RowSetBuilder:
             is_weighted = sums.route is Route.WEIGHTED_IN_COVARIANCE
             for left, right in product(sums.left, sums.right):
                 has_number = not all(map(self._shapes.is_discrete, (*left, *right)))
+                if sums.is_optional_count:
+                    if self._scope.has_lighter_rules and not has_number:
+                        found[True, sums.route, frozenset((*left, *right))] = set()
+                    continue
                 is_plain = is_exact or (is_weighted and is_nearly_plain and has_number)
                 route = Route.PLAIN_IN_COVARIANCE if is_plain else sums.route
                 for is_count, by, about in self._sets_of_product(route, left, right):

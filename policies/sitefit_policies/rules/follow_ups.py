@@ -9,6 +9,8 @@ Check. A follow-up may use the plan's variables, their logarithms, terms that th
     Under the lighter rules it may also use any method and its options, a few times of its own, and
     conditions that compare one variable with a code or a round cut point. Its outcome must be made
     from the plan's outcomes. `facts/neighbouring_cells` then screens its rows.
+    It may not choose a contrast's weights, or the values at which a shape is read. Each choice
+    would move the rounding's boundaries a little, and a series of them would find every digit.
 Remedy. Keep to the plan's variables and terms, or add the analysis by an amendment.
 """
 
@@ -42,6 +44,7 @@ UNUSABLE_VALUE = Objection(
 
 MOST_CUT_POINTS_IN_TERMS = 4
 MOST_TIMES = 24
+MOST_NEW_CONTRASTS = 3  # each the sum or the difference of two coefficients
 
 _A_CONDITION = "a comparison of one variable with constants"
 _PLAIN_FORMS = ("as it is", "logarithm")
@@ -88,7 +91,10 @@ def objection_for(rule: str) -> Objection:
 
 
 def withheld_for(facts: Iterable[RowFact], smallest_cell: int) -> Withheld:
-    """A table hides a whole variable that has a small or empty cell in the follow-up's subgroup."""
+    """A table hides a whole variable that has a small or empty cell in the follow-up's subgroup.
+
+    A model's counts by subgroup are hidden in the same way if one of them is small.
+    """
     groups = (each for each in facts if isinstance(each, SmallestGroup))
     small = (each for each in groups if is_too_small(each, smallest_cell) and smallest_cell > 1)
     hidden = tuple(sorted({name for each in small for name in each.else_hidden}))
@@ -174,6 +180,17 @@ def _problems_under_lighter_rules(
     usual = [f"strata({name})" for name in factors] + [f"offset(log({n}))" for n in outcomes]
     yield from _new_adjustments(follow_up, planned, usual)
     yield from _new_options(task, approved, task.options.keys() & {"weights", "site_intercepts"})
+    yield from _new_options(task, approved, _with_numbers_of_its_own(task))
+
+
+def _with_numbers_of_its_own(task: Task) -> Iterator[str]:
+    """The options that multiply the coefficients by numbers which the investigator chose."""
+    contrasts = task.options.get("contrasts", {})
+    is_plain = (len(e) <= 2 and {*map(abs, e.values())} == {1} for e in contrasts.values())
+    if len(contrasts) > MOST_NEW_CONTRASTS or not all(is_plain):
+        yield "contrasts"
+    if task.options.get("shape", {}).keys() - {"variable"}:
+        yield "shape"
 
 
 def _unsuitable_numbers(text: str, condition: Condition) -> Iterator[str]:

@@ -81,7 +81,8 @@ def test_every_option_of_every_method_has_a_field():
             with pytest.raises(StudyError) as raised:
                 plan({"a": each | {"options": {"absent": 1}}}, variables=every_method.VARIABLES)
             known = re.sub(r" \(.*?\)", "", raised.value.next_step.partition(": ")[2][:-1])
-            assert {*known.split(", ")} == {o.name for o in offers()[each["method"]].form.options}
+            fields = offers()[each["method"]].form.options
+            assert {*known.split(", ")} == {field.name.partition(".")[0] for field in fields}
 
 
 def test_every_method_can_be_added_with_no_formula(workbench):

@@ -65,6 +65,8 @@ class AnalysisForm:
             "cluster": terms.variables(draft, "identifier"),
             "random": {terms.SITE: "Site", **terms.variables(draft, "identifier")},
         }[field]
+        if field == "random" and "frailty" in self.offer.specials:
+            suited = {terms.SITE: "Site"}
         if self.is_follow_up and draft.digits == "rounded" and field in ("time", "outcome"):
             outcomes = draft.outcome_variables()
             suited = {
@@ -189,7 +191,7 @@ class AnalysisForm:
                 named = (
                     f"option-{option.name}"
                     for option in self.offer.options
-                    if re.search(rf"`{option.name}[`[]", mistake.cause)
+                    if re.search(rf"`{option.name.partition('.')[0]}[`[.]", mistake.cause)
                 )
                 by_field.setdefault(field or next(named, usual), []).append(in_pages(mistake))
             for at_fault, texts in by_field.items():

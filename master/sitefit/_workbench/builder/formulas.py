@@ -60,7 +60,9 @@ def parts_of(draft: Draft, offer: WorkbenchForm, formula: str) -> Parts | None:
         match term:
             case Call("strata" | "cluster" as special, (inner,), ()) if special in offer.specials:
                 setattr(parts, special, spell(inner))
-            case Brackets(Chain(Constant(), (("|", group),))) if "random" in offer.specials:
+            case Brackets(Chain(Constant(), (("|", group),))) if {"random", "frailty"} & {
+                *offer.specials
+            }:
                 parts.random = spell(group)
             case Chain(_, ((":", modifier),)) if offer.terms == "model":
                 parts.modifier = spell(modifier)

@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from sitefit_methods import algebra, form_fields
+from sitefit_methods.addition import AdditionOptions
 from sitefit_methods.catalogue.glm import name_by_family
 from sitefit_methods.catalogue.mixed import linear, quadrature
 from sitefit_methods.catalogue.mixed.components import (
@@ -21,7 +22,12 @@ from sitefit_methods.catalogue.mixed.components import (
     components_warnings,
     with_intervals,
 )
-from sitefit_methods.catalogue.mixed.groups import Fitted, Groups
+from sitefit_methods.catalogue.mixed.groups import (
+    Fitted,
+    Groups,
+    enough_sites,
+    sites_may_be_solved_for,
+)
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.frame import Frame as Frame
 from sitefit_methods.formula.syntax import refuse
@@ -70,7 +76,6 @@ from sitefit_methods.wording import (
 from sitefit_policies.declaration import Declaration, Division, SiteTotals
 from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
-from sitefit_protocol.encoding import Record
 from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.study import Task
@@ -79,17 +84,13 @@ _KINDS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
 _RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
 _FIRST_ROOT = 0.5
 _LONGEST_GROUP = 255  # rows; longer groups count as one size
-# Beside a plain model, the result gives a weighted sum of each site's totals times themselves. That
-# pins one site's down unless there are as many sites as columns, and these more: one for the
-# outcome, two for what the sizes and the total tell, the investigator's own, and one to spare.
-_SPARE_SITES = 5
 _UNEVEN = (
     "The result weighs patients by their number of rows, and only one or two have another number "
     "than the rest. Use a glm with cluster(), or a `where` that leaves all with the same visits."
 )
 
 
-class Options(Record, frozen=True):
+class Options(AdditionOptions, frozen=True):
     family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
     reml: bool | None = None  # by default, on for the linear model
     max_iterations: Iterations = 40
@@ -130,11 +131,12 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
                     "reml", "REML", "choice", blank="If linear", choices=form_fields.YES_NO
                 ),
                 form_fields.ITERATIONS,
+                *form_fields.ADDITIONS,
             ),
         ),
         report=RegressionWords(name=lambda values: f"mixed {name_by_family(values)}"),
         in_r=InR(result="model", uses_contrasts=True, predictions=MEAN_PREDICTIONS),
-        fit_gives=("risk score",),
+        fit_gives=("risk score", "comparison"),
     )
 
     model: GlmModel
@@ -165,6 +167,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             ("weight", "outcome", "offset", "constant", "groups", "squares", "between", "within"),
             (),
         )
+        self._take_additions(options, self._terms)
 
     def releases(self) -> tuple[str, ...]:
         what = "products of the columns and the outcome" if self._is_linear else "the likelihood"
@@ -183,16 +186,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
                 "of rows, and "
                 "so read those of a patient whose number nobody else has.",
             )
-        return (
-            "With a random effect for sites, a partner that tampered could work out this "
-            "site's own "
-            f"totals. With fewer than {self._enough_sites} sites the investigator may too, so each "
-            "site then needs a cell's worth of patients, or none.",
-        )
-
-    @property
-    def _enough_sites(self) -> int:
-        return len(self.model.design.names) + _SPARE_SITES
+        return (sites_may_be_solved_for(self.model.design),)
 
     def effort(self) -> Effort:
         width = len(self._terms) + len(self._roots)
@@ -224,7 +218,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             slope = self.random.slope
             sloping = None if slope is None else self.model.design.labels[slope]
             by = tuple(each for each in declared.rows.covariates if each.label == sloping)
-            own = SiteTotals(self._group, self._enough_sites, frame.rows > 0, by)
+            own = SiteTotals(self._group, enough_sites(self.model.design), frame.rows > 0, by)
             return with_special_groups(declared, site_totals=own)
         groups = frame.groups([self.random.group])
         sizes = np.minimum(np.bincount(groups)[groups], _LONGEST_GROUP)

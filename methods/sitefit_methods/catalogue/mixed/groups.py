@@ -10,10 +10,29 @@ from typing import NamedTuple
 import numpy as np
 
 from sitefit_methods import algebra
-from sitefit_methods.formula.design import RandomTerm
+from sitefit_methods.formula.design import Design, RandomTerm
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.interface import Arrays, Floats
 from sitefit_methods.regression.glm_model import GlmRows
+
+# Beside a plain model, the result gives a weighted sum of each site's totals times themselves. That
+# pins one site's down unless there are as many sites as columns, and these more: one for the
+# outcome, two for what the sizes and the total tell, the investigator's own, and one to spare.
+_SPARE_SITES = 5
+
+
+def enough_sites(design: Design) -> int:
+    """For a random effect of sites. With fewer, each site's rows must be a cell of their own."""
+    return len(design.names) + _SPARE_SITES
+
+
+def sites_may_be_solved_for(design: Design) -> str:
+    """The steward's caution about a random effect of sites."""
+    return (
+        "With a random effect for sites, a partner that tampered could work out this site's own "
+        f"totals. With fewer than {enough_sites(design)} sites the investigator may too, so each "
+        "site then needs a cell's worth of patients, or none."
+    )
 
 
 def lower_triangle(roots: Floats) -> Floats:

@@ -79,8 +79,11 @@ by = "treated == 1"  # optional; a variable with levels, or a comparison
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.layout = layout = Layout(task)
+        self.layout = layout = self._layout()
         self.columns = (*layout.design.names, *layout.labels)
+
+    def _layout(self) -> Layout:
+        return Layout(self.task)
 
     def releases(self) -> tuple[str, ...]:
         layout = self.layout

@@ -28,6 +28,7 @@ from sitefit_policies.rules.difference.subject import NewAndEarlier
 from sitefit_policies.rules.difference.totals import IN_A_MODELS_DIGITS
 from sitefit_policies.rules.hiding.small_counts import is_small
 from sitefit_policies.scope import View
+from sitefit_policies.sum_routes import Route
 from sitefit_policies.withheld import ROUNDED, Withheld
 from sitefit_protocol.sealed.messages import Objection
 
@@ -62,12 +63,13 @@ class HiddenCountCheck:
             others = [each.release for each in hiding or reading]
             for view in subject.views[: 1 if subject.scope.has_lighter_rules else None]:
                 overlaps, remedy = table.shared_patients(comparison, view), ""
-                if self._gives_away(comparison, overlaps, is_rounded=withheld.digits):
-                    can_help = subject.can_be_rounded
-                    if can_help and not self._gives_away(comparison, overlaps, is_rounded=True):
-                        withheld = withheld.together_with(ROUNDED)
-                    else:
-                        remedy = _GIVEN_AWAY
+                choices = [withheld, withheld.together_with(Withheld(by_group=(variable,)))]
+                choices += [withheld.together_with(ROUNDED)] * subject.can_be_rounded
+                safe = [e for e in choices if not self._gives_away(variable, overlaps, e)]
+                if safe:
+                    withheld = safe[0]
+                else:
+                    remedy = _GIVEN_AWAY
                 if remedy := remedy or _UNMATCHED * self._cannot_tell(comparison, overlaps):
                     new = subject.new.release
                     objections.append(wording.objection(variable, remedy, view, new, others))
@@ -76,8 +78,8 @@ class HiddenCountCheck:
 
     def would_fail_alone(self, table: OverlapTable, withheld: Withheld) -> bool:
         return any(
-            self._gives_away(e, table.shared_patients(e, View.OWN_ROWS), is_rounded=withheld.digits)
-            for e in self.comparisons
+            self._gives_away(variable, table.shared_patients(comparison, View.OWN_ROWS), withheld)
+            for variable, comparison in self._by_variable.items()
         )
 
     def _every_comparison(self) -> Iterator[tuple[str, Comparison]]:
@@ -88,12 +90,19 @@ class HiddenCountCheck:
             if found.new and any(name.kind is SetKind.HIDDEN for name in found.names):
                 yield variable, found._replace(is_searched=False)
 
-    def _gives_away(self, comparison: Comparison, overlaps: Floats, *, is_rounded: bool) -> bool:
+    def _gives_away(self, variable: str, overlaps: Floats, withheld: Withheld) -> bool:
         """Whether a small hidden count follows now that the earlier results did not give."""
+        comparison = self._by_variable[variable]
+        hides_counts = self._subject.scope.has_lighter_rules and variable in withheld.by_group
+
+        def is_withheld(name: SetName) -> bool:
+            if name.kind is SetKind.COUNTED and name.route is Route.OPTIONAL:
+                return hides_counts
+            return withheld.digits and name.route in IN_A_MODELS_DIGITS
+
         is_old = np.arange(len(overlaps)) < len(comparison.old)
         is_hidden = _flags(comparison, lambda name: name.kind is SetKind.HIDDEN)
-        is_in_digits = _flags(comparison, lambda name: name.route in IN_A_MODELS_DIGITS)
-        is_shown = ~is_hidden & (is_old | ~(is_in_digits & is_rounded))
+        is_shown = ~is_hidden & (is_old | ~_flags(comparison, is_withheld))
         is_secret = is_hidden & is_small(np.diag(overlaps), self._smallest_cell)
         was_known = is_old & _follows_from(is_shown & is_old, overlaps)
         return bool((is_secret & _follows_from(is_shown, overlaps) & ~was_known).any())

@@ -69,6 +69,20 @@ def last_moves(events: Floats, limits: Limits) -> Indices:
     return np.array(found)
 
 
+def times_far_enough_apart(events_so_far: Floats, at_risk: Floats, limits: Limits) -> Flags:
+    """For a Cox model's standardised risks, which step at each event of any group.
+
+    A time is shown unless few events lie between it and the last time that is shown, or few
+    patients are still at risk, or none is.
+    """
+    shown, at_last_shown = [], 0.0
+    for events, followed in zip(events_so_far.tolist(), at_risk.tolist(), strict=True):
+        is_close = is_small(events - at_last_shown, minimum_of_events(limits))
+        shown.append(followed > fewest(limits.cell) - 0.5 and not is_close)
+        at_last_shown = events if shown[-1] else at_last_shown
+    return np.array(shown, dtype=bool)
+
+
 def hidden_numbers_at_risk(at_risk: Floats, limits: Limits) -> Flags:
     """For a weighted curve: those that are small, or differ by few from the last that is shown."""
     hidden, last_shown = [], at_risk[0]

@@ -70,4 +70,5 @@ def choose(
         ShownEntries(None, ~hidden["sizes"][:columns]),
         ShownEntries(curve.events, ~hidden["events"][:columns]),
     ]
+    shown += [ShownEntries(curve.totalled, ~hidden["sizes"][:columns])] * bool(curve.totalled)
     return ChosenEntries(hidden, shown, numbers, bool(hidden["events"].any()))

@@ -1,4 +1,9 @@
-"""Weibull, log-normal and log-logistic regression, with one baseline for all sites."""
+"""Weibull, exponential, log-normal and log-logistic regression, with one baseline for all sites.
+
+options         the options of these and of the piecewise model
+piecewise       the piecewise exponential model, which gives hazard ratios and may have a frailty
+piecewise_rows  its likelihood on one site's rows
+"""
 
 import dataclasses
 from typing import Any
@@ -6,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from sitefit_methods import form_fields
+from sitefit_methods.catalogue.parametric_survival.options import Options, effects_of
+from sitefit_methods.catalogue.parametric_survival.piecewise import Piecewise
 from sitefit_methods.formula.frame import Flags
 from sitefit_methods.formula.syntax import Name
 from sitefit_methods.interface import Arrays, Floats, Table
-from sitefit_methods.options import Times, read_options
+from sitefit_methods.method import Method
+from sitefit_methods.options import read_options
 from sitefit_methods.regression import newton, references
 from sitefit_methods.regression.cox_model import require_events
 from sitefit_methods.regression.estimates import (
@@ -25,9 +33,9 @@ from sitefit_methods.regression.estimates import (
     with_aic,
     with_tests,
 )
-from sitefit_methods.regression.lifetimes import DistributionName, LifetimeModel
+from sitefit_methods.regression.lifetimes import LifetimeModel
 from sitefit_methods.regression.method import with_special_groups
-from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood, RowOptions
+from sitefit_methods.regression.row_likelihood import Fit, RowLikelihood
 from sitefit_methods.reporting import (
     FOR_DISPLAY,
     Z_95,
@@ -43,6 +51,7 @@ from sitefit_methods.wording import (
     MODEL_OF_TIME,
     Heading,
     InR,
+    OptionField,
     RegressionWords,
     Wording,
     WorkbenchForm,
@@ -51,7 +60,7 @@ from sitefit_policies.declaration import EVERYONE, Columns, Declaration, Sums
 from sitefit_policies.facts.rows import within
 from sitefit_policies.result_kinds import Kind, Kinds, Scaled, Values
 from sitefit_policies.sum_routes import Route
-from sitefit_protocol.errors import FitError
+from sitefit_protocol.errors import FitError, StudyError
 from sitefit_protocol.outcome import Chart, Outcome, Series
 from sitefit_protocol.study import Task
 
@@ -62,13 +71,14 @@ _SOON = 1e-300
 _FEW_CENSORED = "Only a patient or two are censored. Use a Cox model, or a `where` without them."
 
 
-class Options(RowOptions, frozen=True):
-    distribution: DistributionName = "weibull"
-    times: Times = ()  # at which to give the absolute risk
-
-
 def _name_by_distribution(values: Values) -> str:
-    return f"{values['distribution'].replace('weibull', 'Weibull')} regression"
+    spelt = {"weibull": "Weibull", "piecewise": "piecewise exponential"}
+    return f"{spelt.get(values['distribution'], values['distribution'])} regression"
+
+
+def _how_to_read(values: Values) -> str:
+    is_of_hazards = values["distribution"] == "piecewise"
+    return "" if is_of_hazards else "A time ratio above 1 means a longer time to the event."
 
 
 class ParametricSurvival(RowLikelihood):
@@ -81,39 +91,53 @@ method = "parametric-survival"
 formula = "Surv(time, status) ~ treated + age"  # also: cluster(id), offset(x)
 
 [options]
-distribution = "weibull"  # or "log-normal", "log-logistic"
+distribution = "weibull"  # or "exponential", "log-normal", "log-logistic"
 times = [365, 730]  # optional: the absolute risk by then, for each level of the first term
+# effects = "treated"  # standardised risks by those times, in place of that
+# For hazard ratios: distribution = "piecewise" and breaks = [365, 730]. A plan's formula may then
+# have a frailty, as (1 | site()).
 """
     wording = Wording(
         title="Parametric survival",
         purpose=MODEL_OF_TIME,
         form=WorkbenchForm(
-            about="Time ratios, and absolute risks by chosen times.",
+            about="One baseline for all sites: time or hazard ratios, and absolute risks.",
             heading=Heading.TIME_TO_EVENT,
             position=5,
             time="needed",
             outcome=("event",),
             outcome_label="Event",
-            specials=("cluster",),
+            specials=("cluster", "frailty"),
             terms="model",
             options=(
                 form_fields.choice(
                     "distribution",
                     "Distribution",
                     "weibull",
+                    "exponential",
                     "log-normal",
                     "log-logistic",
+                    "piecewise",
+                    is_usual=True,
+                ),
+                OptionField(
+                    "breaks",
+                    "Breaks of a piecewise hazard",
+                    "numbers",
+                    "The times at which it may change, such as 365, 730.",
                     is_usual=True,
                 ),
                 form_fields.times("It gives the risk by each."),
+                form_fields.EFFECTS,
                 form_fields.ROBUST,
                 form_fields.ITERATIONS,
+                *form_fields.ADDITIONS,
             ),
         ),
         report=RegressionWords(
             name=_name_by_distribution,
             particulars=("one baseline for all sites",),
-            how_to_read="A time ratio above 1 means a longer time to the event.",
+            how_to_read=_how_to_read,
             censors_other_events=True,
             tests_of_plans=(LIKELIHOOD_RATIO,),
         ),
@@ -122,16 +146,31 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             uses_contrasts=True,
             predictions={"risk": "risk", "median": "median", "lp": "linear"},
         ),
+        fit_gives=("comparison",),
         predicts_by_time=True,
     )
 
     model: LifetimeModel
+    _coefficients_after_slopes = 1
+
+    @classmethod
+    def of(cls, task: Task) -> Method:
+        options = read_options(task, Options)
+        return Piecewise(task, options) if options.distribution == "piecewise" else cls(task)
 
     def __init__(self, task: Task) -> None:
         self.options = options = read_options(task, Options)
+        assert options.distribution != "piecewise"
+        if options.breaks:
+            advice = 'Give distribution = "piecewise", or drop it.'
+            raise StudyError("The option `breaks` is only for a piecewise model.", advice)
         model = LifetimeModel(task, options.distribution, options.times)
         totals = {"events": (), "logs": (2,), "not_yes_no": ()}
         super().__init__(task, model, options, len(model.design.names) + 2, totals)
+        self.effects = effects_of(options, model, task, self._width)
+        # Without `effects`, the `times` give the risks of one patient with each column at its mean.
+        self._has_profiles = bool(options.times and not options.effects)
+        self._take_additions(options, [INTERCEPT, *model.design.names])
 
     def releases(self) -> tuple[str, ...]:
         first = (
@@ -144,11 +183,11 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         declared, _ = self._declared_with_frame(table)
         # With hardly any censored rows, the result is a plain model's of log time, less those rows.
         censored = within("the censored rows", ~declared.events[0].flags, "Censored")
-        numbers = declared.size.numbers + bool(self.options.times)  # one mix of the columns' means
+        numbers = declared.size.numbers + self._has_profiles  # one mix of the columns' means
         declared = dataclasses.replace(
             declared, is_sums_over_cells=False, size=declared.size._replace(numbers=numbers)
         )
-        if self.options.times:  # the risks are those of a patient with each column at its mean
+        if self._has_profiles:  # the risks are those of a patient with each column at its mean
             means = Sums([EVERYONE], declared.rows.terms, Route.PLAIN_IN_COVARIANCE)
             declared = dataclasses.replace(declared, sums=[*declared.sums, means])
         return with_special_groups(
@@ -168,16 +207,20 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
     def starting(self, totals: Arrays) -> tuple[Floats, Arrays]:
         require_events(totals)
         mean, squares = totals["logs"] / totals["n"]
-        if squares - mean**2 <= 1e-12 * squares:
+        if squares - mean**2 <= 1e-12 * squares and self._has_scale:
             cause = f"The time {self.model.outcome[0].label} is the same at every site and row."
             raise FitError(cause, "Check it, and `where`.")
         share = min(float(totals["events"] / totals["n"]), 0.5)
         # A narrower start than the times' own spread can put all the weight on the latest row.
-        precision = min(1.0, (squares - mean**2) ** -0.5)
+        precision = min(1.0, (squares - mean**2) ** -0.5) if self._has_scale else 1.0
         start = np.r_[
             -self.model.distribution.quantile(share), [0.0] * len(self.columns), precision
         ]
         return start, {"log_centre": np.array(mean)}
+
+    @property
+    def _has_scale(self) -> bool:
+        return self.model.distribution.has_scale
 
     def is_possible(self, coefficients: Floats, given: Arrays) -> bool:
         return bool(coefficients[-1] > 0)
@@ -204,7 +247,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             replaced=references.by_shares(design, optimum.kept[1:-1], centre),
             unsettled=optimum.unsettled([*terms, "the scale"]),
         )
-        has_risks = self.options.times and optimum.converged
+        has_risks = self._has_profiles and optimum.converged
         profiles = self._profiles(fit).items() if has_risks else ()
         for_display = {
             "parameters": int(optimum.kept.sum()),
@@ -227,11 +270,11 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
         return {
             **ESTIMATE_KINDS,
             "distribution": Kind.SETTING,
-            "scale": Scaled(Kind.MODEL_SUMMARY, spread="scale_se"),
+            "scale": Scaled(Kind.MODEL_SUMMARY, "scale_se") if self._has_scale else Kind.SETTING,
             "scale_se": Kind.SCALE,
             "log_scale_se": Kind.ERROR_OF_SPREAD,
             "n_events": Kind.COUNT,
-            "loglik": Kind.LIKELIHOOD_WITH_DISPERSION,
+            "loglik": Kind.LIKELIHOOD_WITH_DISPERSION if self._has_scale else Kind.LIKELIHOOD,
             "tests": {"Wald": MODEL_WALD_KINDS, LIKELIHOOD_RATIO: MODEL_TEST_KINDS},
             FOR_DISPLAY: {
                 **ESTIMATE_DISPLAY_KINDS,
@@ -284,20 +327,21 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             )
         low, high = scale * np.exp(np.array([-Z_95, Z_95]) * floats(values["log_scale_se"]))
         shown = ".3g" if is_rounded(values) else ".4g"
+        of_scale = f"; scale {scale:.4g} (95% interval {low:{shown}} to {high:{shown}})"
         return Outcome(
             values=values,
             tables=tables,
             headline=[
-                f"{events:,} events; scale {scale:.4g} "
-                f"(95% interval {low:{shown}} to {high:{shown}})",
+                f"{events:,} events" + of_scale * self._has_scale,
                 "A time ratio above 1 means a longer time to the event",
                 *self._caveats_on_tests(values),
             ],
             warnings=estimates.warnings(design),
             charts=charts,
             methods_text=(
-                f"We fitted the accelerated failure time model {self.task.formula}, with a "
-                f"{name.replace('weibull', 'Weibull')} distribution and one baseline for all sites"
+                f"We fitted the accelerated failure time model {self.task.formula}, with "
+                f"{'an' if name == 'exponential' else 'a'} {name.replace('weibull', 'Weibull')} "
+                "distribution and one baseline for all sites"
                 f"{', and robust (sandwich) standard errors' * self.robust}. There were "
                 f"{events:,} events. " + provenance(self.task, values["n"])
             ),
