@@ -111,7 +111,7 @@ papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
 
 # The options that the fuller papers need, and that sitefit does not have.
-NOT_BUILT := restricted_mean,effects,compare,piecewise,firth,estimand,flow,shape,correlation,leave_site_out,benchmark
+NOT_BUILT := estimand,correlation,leave_site_out,benchmark
 
 rounded-papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers --rounded

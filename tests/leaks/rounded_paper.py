@@ -73,6 +73,28 @@ ANALYSES = {
     "validation": analysis("validation", "died ~ I(0.05 * age + 0.5 * dialysis - 3)"),
     "curves": analysis("survival-curve", f"{_DEATH} ~ {_ARMS}", estimator="exact"),
     "incidence": analysis("cumulative-incidence", f"Surv(time, cause) ~ {_ARMS}", times=[15, 30]),
+    "flow": analysis("flow", by="treated == 1", steps=[{"label": "BMI", "keep": "bmi < 30"}]),
+    "risks": analysis("glm", f"died ~ {_TERMS} + bmi", effects="treated", **_LOGISTIC),
+    "risks_by_time": analysis("cox", f"{_DEATH} ~ {_TERMS} + bmi", effects="treated", times=[20]),
+    "adjusted_curves": analysis("cox", f"{_DEATH} ~ {_TERMS} + bmi", effects="treated"),
+    "spline": analysis(
+        "cox",
+        f"{_DEATH} ~ treated + ns(bmi, knots = 27, Boundary.knots = c(20, 35))",
+        compare="cox_crude",
+        shape={"variable": "bmi"},
+    ),
+    "firth": analysis("glm", "bled ~ treated + age", firth=True, **_LOGISTIC),
+    "piecewise": analysis(
+        "parametric-survival", f"{_DEATH} ~ {_TERMS}", distribution="piecewise", breaks=[15, 30]
+    ),
+    "summed_up": analysis(
+        "survival-curve",
+        f"{_DEATH} ~ {_ARMS}",
+        estimator="exact",
+        times=[20],
+        restricted_mean=30,
+        rates=True,
+    ),
 }
 
 

@@ -100,6 +100,8 @@ _DEATH, _CAUSE = "Surv(time, died)", "Surv(time, cause)"
 _LOGISTIC = {"family": "binomial"}
 _WHO = {"who": analysis("propensity", "treated ~ dialysis + age")}
 _BY_WHO = {"propensity": "who"}
+_PIECEWISE, _EFFECTS = {"distribution": "piecewise", "breaks": [20]}, {"effects": "dialysis"}
+_STEPS = [{"label": "Not on dialysis", "keep": "dialysis == 0"}]
 _MODEL = {"model": analysis("glm", "died ~ treated + dialysis + age", **_LOGISTIC)}
 
 SCENARIOS = {
@@ -122,6 +124,11 @@ SCENARIOS = {
     "cox, imputed": Scenario("cox", f"{_DEATH} ~ {_TERMS} + gappy", {"impute": 2}),
     "fine-gray": Scenario("fine-gray", f"{_CAUSE} ~ {_TERMS}"),
     "weibull": Scenario("parametric-survival", f"{_DEATH} ~ {_TERMS}", {"times": [20]}),
+    "piecewise": Scenario("parametric-survival", f"{_DEATH} ~ {_TERMS}", _PIECEWISE),
+    "logistic, Firth's": Scenario("glm", f"died ~ {_TERMS}", _LOGISTIC | {"firth": True}),
+    "logistic, effects": Scenario("glm", f"died ~ {_TERMS}", _LOGISTIC | _EFFECTS),
+    "cox, effects": Scenario("cox", f"{_DEATH} ~ {_TERMS}", _EFFECTS | {"times": [25]}),
+    "flow": Scenario("flow", "", {"by": "died == 1", "steps": _STEPS}),
     "ordinal": Scenario("ordinal", f"grade ~ {_TERMS}"),
     "multinomial": Scenario("multinomial", f"grade ~ {_TERMS}"),
     "lasso, linear": Scenario("lasso", f"score ~ {_TERMS}", {"n_lambdas": 4}),

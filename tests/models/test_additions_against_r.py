@@ -13,7 +13,6 @@ from support.plans import analysis, plan
 ROWS = centres(seed=3, rows=700, sites=9)
 ROWS["id"] = ROWS.site * 1000 + ROWS.id % 25
 ROWS["rare"] = np.where((ROWS.index % 23 == 0) & (ROWS.response == 0), "yes", "no")
-ROWS["centred"] = (ROWS.w - ROWS.w.mean()) / 4  # R's predict() is wrong for any other offset
 SPLINE = "ns(log(marker), knots = c(-0.3, 0.4), Boundary.knots = c(-1.5, 1.5))"
 DEATH, BREAKS, TIMES = "Surv(time, status)", [10, 25], [12, 30]
 
@@ -37,7 +36,7 @@ GLM_EFFECTS = [
 COX_EFFECTS = [
     ("treated * age + stage", {}, "treated", ""),
     (
-        "stage + age + offset(centred) + strata(sex)",
+        "stage + age + offset(w) + strata(sex)",
         {"ties": "breslow"},
         "stage",
         ", ties = 'breslow'",
@@ -105,6 +104,11 @@ of_glm <- function(fit, v) standardised(function(b) {
   fit$coefficients <- b
   at_levels(v, function(set) weighted.mean(predict(fit, set, "response"), fit$prior.weights))
 }, coef(fit), vcov(fit))
+# predict() mishandles an offset, so that becomes a term whose coefficient is held at 1.
+without_offset <- function(fit) if (is.null(fit$offset)) fit else {
+  update(fit, Surv(time, status) ~ stage + age + w + strata(sex) + strata(site),
+         init = c(coef(fit), 1), control = coxph.control(iter.max = 0))
+}
 of_cox <- function(fit, v, time, weights) unname(at_levels(v, function(set) {
   weighted.mean(-expm1(-predict(fit, replace(set, "time", time), "expected")), weights)
 }))
@@ -122,7 +126,7 @@ SCRIPT += "".join(
     for n, (f, _, v, more) in enumerate(GLM_EFFECTS)
 )
 SCRIPT += "".join(
-    f"fit <- coxph({DEATH} ~ {terms} + strata(site), d, control = exact{more})\n"
+    f"fit <- without_offset(coxph({DEATH} ~ {terms} + strata(site), d, control = exact{more}))\n"
     f"out$cox{n} <- c(sapply(c(12, 30), of_cox, fit = fit, v = '{v}', weights = "
     f"{'d$w' if 'weights' in more else 'd$w * 0 + 1'}))\n"
     for n, (terms, _, v, more) in enumerate(COX_EFFECTS)

@@ -42,6 +42,12 @@ ANALYSES = {
     "each_validation": analysis("validation", model="each_glm"),
     "each_ordinal": analysis("ordinal", f"grade ~ {_TERMS}"),
     "each_multinomial": analysis("multinomial", "grade ~ marker"),
+    "each_flow": analysis("flow", by="sex", steps=[{"label": "Older", "keep": "age >= 50"}]),
+    "each_firth": logistic(f"sex + {_TERMS}", firth=True, effects="sex", compare="each_glm"),
+    "each_risks": cox(f"sex + {_TERMS}", effects="sex", times=[20], compare="each_cox"),
+    "each_piecewise": analysis(
+        "parametric-survival", "Surv(time, status) ~ age", distribution="piecewise", breaks=[20]
+    ),
     "each_counts": analysis("glm", f"stays ~ {_TERMS}", family="negative-binomial"),
 }
 

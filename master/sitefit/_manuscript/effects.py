@@ -17,9 +17,9 @@ from sitefit_protocol.outcome import Series
 
 _NUMBER_NEEDED = (
     "The number needed to treat (NNT) is how many patients must have that level for one event "
-    "fewer, or for one more if the difference is positive. An interval that ends in ∞ also "
-    "includes effects in the other direction."
+    "fewer, or for one more if the difference is positive."
 )
+_ENDLESS = "An interval that ends in ∞ also includes effects in the other direction."
 
 
 def parts(model: Model) -> list[Part]:
@@ -85,6 +85,7 @@ class _View:
                 Row(self.words[record["level"]], cells, "indented" if self.time else "plain")
             )
         notes = [self._how(), *reasons_in(self.records), *[_NUMBER_NEEDED] * ("nnt" in keys)]
+        notes += [_ENDLESS] * any("∞" in cell for row in rows for cell in row.cells)
         title = self.analysis.named(f"{self.model.outcome}: standardised {self.what}s")
         header = [self.title, *(columns[key] for key in keys)]
         return Table(title, header, rows, notes=[" ".join(notes), "CI, confidence interval."])

@@ -17,7 +17,7 @@ _Column = list[Model]  # one model, or several of one term each
 
 def parts(models: Sequence[Model]) -> Iterator[Part]:
     alike: dict[object, list[Model]] = {}
-    for model in _without_repeats(models):
+    for model in without_repeats(models):
         # Beside an interaction, a term's estimate means something else.
         apart = model.analysis.name * _has_interaction(model)
         alike.setdefault((model.kind, model.analysis.subgroup, apart), []).append(model)
@@ -28,7 +28,7 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
             yield _part(columns[start : start + most])
 
 
-def _without_repeats(models: Sequence[Model]) -> list[Model]:
+def without_repeats(models: Sequence[Model]) -> list[Model]:
     """An analysis may repeat an earlier model only to ask for its `effects`, say."""
     distinct: dict[object, Model] = {}
     for model in models:
@@ -137,7 +137,8 @@ def _rows(holders: list[tuple[Model, Term] | None]) -> Iterator[Row]:
         return [cell for pair in found for cell in pair]
 
     names = dict.fromkeys(words for own in levels for words in own)
-    yield Row(held[0][0].title(held[0][1]), cells(""), "heading")
+    model, term = held[0]
+    yield Row(model.title(term) + " (non-linear)" * model.is_curve(term), cells(""), "heading")
     yield from (Row(words, cells(words), "indented") for words in names if words)
 
 

@@ -20,7 +20,7 @@ from sitefit._manuscript.document import (
 from sitefit._manuscript.estimates import Interval, Level, Model
 from sitefit._manuscript.labels import capitalised
 from sitefit._manuscript.model_words import adjustment, qualifiers, regression
-from sitefit._manuscript.models import abbreviations
+from sitefit._manuscript.models import abbreviations, without_repeats
 from sitefit_methods.formula.design import Term
 
 _WITHHELD = "Withheld"
@@ -28,7 +28,7 @@ _WITHHELD = "Withheld"
 
 def parts(models: Sequence[Model]) -> Iterator[Part]:
     alike: dict[object, list[Model]] = {}
-    for model in filter(_may_be_compared, models):
+    for model in filter(_may_be_compared, without_repeats(models)):
         terms = model.design.terms
         # Where a reference level was replaced, the columns are not those of the other models.
         if terms and len(terms[0].parts) == 1 and "reference" not in model.analysis.values:

@@ -92,7 +92,10 @@ def test_every_method_can_be_added_with_no_formula(workbench):
         "count": {"test-0": "age >=", "limit-0": "65", "test-1": 'stage != "I"'},
         "summary": terms,
         "survival-curve": OUTCOME | {"term-0": "sex", "option-times": "0.5, 365"},
-        "cox": OUTCOME | {"main": "sex", "term-9": "log(age)", "modifier": "stage"},
+        "cox": OUTCOME
+        | {"main": "sex", "term-9": "log(age)", "modifier": "stage"}
+        | {"option-contrasts": "late = stageIII - 0.5 * stageII", "option-shape.variable": '"age"'}
+        | {"option-shape.at": "50, 70", "option-effects": '"sex"', "option-times": "30"},
         "cumulative-incidence": {"outcome": "stage", "option-cause": '"II"'},
         "fine-gray": terms | {"outcome": "stage", "option-cause": '"II"', "strata": "status"},
         "parametric-survival": OUTCOME | terms,
@@ -103,6 +106,7 @@ def test_every_method_can_be_added_with_no_formula(workbench):
         "propensity": {"outcome": "sex", "term-0": "age", "option-trim": "0.05"},
         "validation": {"option-model": '"glm"'},
         "lasso": OUTCOME | terms,
+        "flow": {"option-steps": 'Older: age >= 50\r\nLate: stage != "I"'},
         "svd": terms | {"option-rank": "1"},
     }
     assert forms.keys() == offers().keys()
@@ -115,6 +119,13 @@ def test_every_method_can_be_added_with_no_formula(workbench):
     made = parse_study(saved(workbench, at).content).analyses
     assert [*made][8:] == ["who_responds", *list(forms)[9:-1]]
     assert made["cox"].formula == "Surv(time, status) ~ sex + log(age) + stage + sex:stage"
+    assert made["cox"].options == {
+        "contrasts": {"late": {"stageIII": 1, "stageII": -0.5}},
+        "shape": {"variable": "age", "at": [50, 70]},
+        "effects": "sex",
+        "times": [30],
+    }
+    assert made["flow"].options["steps"][1] == {"label": "Late", "keep": 'stage != "I"'}
     assert made["count"].where == 'age >= 65 & stage != "I"'
     assert made["table"].options == {"by": "sex", "quartiles": False}
     assert made["survival-curve"].options == {"estimator": "exact", "times": [0.5, 365]}
