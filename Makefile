@@ -110,12 +110,9 @@ papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers
 	$(LOOPBACK_ONLY) ../shared/check-papers $(dir $(wildcard ../shared/reported/*/expected.json))
 
-# The options that the fuller papers need, and that sitefit does not have.
-NOT_BUILT := estimand,correlation,leave_site_out,benchmark
-
 rounded-papers: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-papers --rounded
-	$(LOOPBACK_ONLY) ../shared/check-papers --without $(NOT_BUILT) $(dir $(wildcard ../shared/full-papers/*/plan.toml))
+	$(LOOPBACK_ONLY) ../shared/check-papers $(dir $(wildcard ../shared/full-papers/*/plan.toml))
 
 leaks: $(VENV)/.dev
 	$(LOOPBACK_ONLY) ../shared/check-leaks

@@ -33,7 +33,7 @@ class BarChart(NamedTuple):
 
 def bar_chart(totals: Totals) -> BarChart:
     tallest = max(counts.total() for counts in totals.over_time.values())
-    step = _round_step(tallest / 4)
+    step = round_step(tallest / 4)
     ceiling = step * max(1, math.ceil(tallest / step))
     room = 100 / len(totals.over_time)
     label_every = math.ceil(len(totals.over_time) / _MOST_LABELS)
@@ -51,6 +51,6 @@ def bar_chart(totals: Totals) -> BarChart:
     return BarChart(bars, room * _BAR_PART, gridlines)
 
 
-def _round_step(least: float) -> int:
+def round_step(least: float) -> int:
     power = 10 ** math.floor(math.log10(max(least, 1)))
     return int(next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least))

@@ -5,6 +5,7 @@ from typing import Any
 
 from sitefit_console import lines, vocabulary, wording
 from sitefit_console.chart import bar_chart
+from sitefit_console.funnel import figure_text, funnel_plot
 from sitefit_console.watch.detectors import NEARLY_SPENT
 from sitefit_protocol.advice import Wording
 from sitefit_web.rendering import environment
@@ -33,6 +34,7 @@ _environment.filters.update(
     action=vocabulary.action_text,
     day=lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d}",
     duration=_duration,
+    figure=figure_text,
     number="{:,}".format,
     reason=vocabulary.reason_text,
     who=lines.who,
@@ -41,5 +43,6 @@ _environment.globals.update(
     NEARLY_SPENT=NEARLY_SPENT,
     analysis_name=lines.analysis_name,
     bar_chart=bar_chart,
+    funnel_plot=funnel_plot,
     wording=wording,
 )

@@ -19,6 +19,7 @@ from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_protocol.limits import FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.messages import Receipt, StudyState
+from sitefit_protocol.own_results import OwnResult
 from sitefit_protocol.rosters import Roster, id_in
 from sitefit_protocol.sources import Catalogue, Source, SourceChange, Survey
 from sitefit_runtime import calls
@@ -193,6 +194,9 @@ class Steward:
 
     def study(self, id_or_prefix: str) -> calls.StudyRecord:
         return self._call(calls.FindStudy(prefix=id_or_prefix))
+
+    def own_results(self, study: str) -> dict[str, OwnResult]:
+        return self._call(calls.ListOwnResults(study=study))
 
     def survey(self, study: str, terms: calls.Terms) -> Survey:
         """What a mapping makes of each variable. The answer quotes the source's values."""

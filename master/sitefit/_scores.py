@@ -1,8 +1,8 @@
 """Notices when a validation's score is a probability or a percentage, and not the log odds.
 
-Sites read every score as log odds. Given a probability, they work out a Brier score and a
-calibration that look plausible and are wrong. The study may show this before any site is asked.
-Otherwise the score's mean and spread, which the result holds, show it afterwards.
+Without the option `scale`, sites read a score as log odds. Given a probability, they work out a
+Brier score and a calibration that look plausible and are wrong. The study may show this before any
+site is asked. Otherwise the score's mean and spread, which the result holds, show it afterwards.
 
 This is the master's check, so that it holds whichever release the sites have, and so that a stored
 plan with such a score still opens.
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sitefit_methods.formula.expressions import Expression
-from sitefit_methods.formula.syntax import Brackets, Call, Name, Node, bare, spell
+from sitefit_methods.formula.syntax import Call, Name, Node, bare
 from sitefit_methods.interface import Floats
 from sitefit_methods.registry import design_of, wording_of
 from sitefit_methods.reporting import is_rounded
@@ -27,6 +27,7 @@ NOT_LOG_ODDS = "not-log-odds"  # the refusal's code
 
 _TOP_BY_UNIT = {"proportion": 1, "probability": 1, "percent": 100}
 _TOO_MANY_PREDICTED = 0.25  # of all rows, beyond the events that were observed
+_AS_PROBABILITY = 'the option scale = "probability"'
 _OTHER_SCORES = (
     "If it is a score in points or a yes/no test, fit a logistic glm of it, and validate that with "
     "the option `model`."
@@ -74,7 +75,7 @@ def warning_for(task: Task, outcome: Outcome) -> str:
     if refusal := refusal_before_run(task) or refusal_after_run(task, outcome):
         return f"Do not use the Brier score, the calibration or the predicted events. {refusal}"
     score, values = _written_score(task), outcome.values
-    if score is None:
+    if score is None or "expected_events" not in values:
         return ""
     moments = _moments(outcome)
     is_narrow = moments is not None and moments.could_lie_within(1.001)  # so, only 0 and 1 too
@@ -84,13 +85,14 @@ def warning_for(task: Task, outcome: Outcome) -> str:
     sign = "it may lie between 0 and 1" if is_narrow else "it predicts far too many events"
     return (
         f"Check that {score.label} is the log odds, since {sign}. Otherwise only the area under "
-        f"the ROC curve holds. For a probability, write {_as_log_odds(score, 1)}. {_OTHER_SCORES}"
+        f"the ROC curve holds. For a probability, give {_AS_PROBABILITY}. {_OTHER_SCORES}"
     )
 
 
 def _written_score(task: Task) -> Expression | None:
-    """None unless this validates a formula's score that is not plainly log odds."""
-    if wording_of(task.method).report != "risk score" or not task.formula.strip():
+    """None unless this validates a formula's score whose scale is not plain."""
+    is_of_score = wording_of(task.method).report in ("risk score", "benchmark")
+    if not (is_of_score and task.formula.strip()) or "scale" in task.options:
         return None
     (score,) = design_of(task).variables
     return None if _function_of(score.node) == "qlogis" else score
@@ -123,7 +125,11 @@ def _evident_top(score: Expression, task: Task, outcome: Outcome) -> int:
     moments, values = _moments(outcome), outcome.values
     is_variable = isinstance(bare(score.node), Name)
     declared = task.variables.get(score.inputs[0], Variable()).range
-    if moments is None or (is_variable and declared and declared[0] < 0):
+    if (
+        moments is None
+        or "expected_events" not in values
+        or (is_variable and declared and declared[0] < 0)
+    ):
         return 0
     observed, predicted = values["n_events"] / values["n"], values["expected_events"] / values["n"]
     for top in (1, 100):
@@ -159,26 +165,14 @@ def _share_lost_to_rounding(outcome: Outcome) -> float:
 
 
 def _refusal(score: Expression, top: int, evidence: str) -> DataError:
-    kind, risk = "probability" if top == 1 else "percentage", _as_probability(score, top)
+    kind, scale = ("probability", "probability") if top == 1 else ("percentage", "percent")
     return DataError(
         f"A validation takes its score as log odds, and {score.label} seems to be a {kind}. "
         f"{evidence}.",
-        f"Write {_as_log_odds(score, top)} in its place. If a risk can be exactly 0 or {top}, "
-        f"write qlogis(pmin(pmax({risk}, 0.001), 0.999)). {_OTHER_SCORES} If it really is the log "
-        f"odds, write qlogis(plogis({spell(bare(score.node))})).",
+        f'Give the option scale = "{scale}". {_OTHER_SCORES} If it really is the log odds, give '
+        'scale = "log-odds".',
         code=NOT_LOG_ODDS,
     )
-
-
-def _as_log_odds(score: Expression, top: int) -> str:
-    return f"qlogis({_as_probability(score, top)})"
-
-
-def _as_probability(score: Expression, top: int) -> str:
-    node = bare(score.node)
-    if top == 1:
-        return spell(node)
-    return f"{spell(node if isinstance(node, Name | Call) else Brackets(node))} / {top}"
 
 
 def _function_of(node: Node | None) -> str:

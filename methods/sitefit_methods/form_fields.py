@@ -50,6 +50,13 @@ EFFECTS = OptionField(
     is_bare_name=True,
     is_usual=True,
 )
+EFFECT_BY_SITE = OptionField(
+    "effect_by_site",
+    "Sum up an effect across the sites",
+    "variable",
+    "Its mean, and the range to expect at a new site.",
+    kinds=NUMBERS + FACTORS,
+)
 ADDITIONS = (
     OptionField("compare", "Test against a smaller model", "analysis", uses="comparison"),
     OptionField(

@@ -79,6 +79,7 @@ class SiteHalf(ABC):
     used: NDArray[np.bool_]  # which of the table's rows are behind the answers
     dropped: int  # rows that meet `where`, but lack a value
     patients: int = 0  # that those rows belong to, if a patient may have several
+    clusters: int = 0  # that those rows are in, if the formula has any
 
     @property
     def rows_used(self) -> int:

@@ -18,6 +18,7 @@ from sitefit_policies.withheld import Hiding
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.own_results import OwnResult
 from sitefit_protocol.study import Task
 
 
@@ -96,6 +97,10 @@ class Method(ABC):
         `values` is what `release` let through of what `solve` returned, with the counts of rows.
         Numbers that follow from those, such as a p-value or an interval, are worked out here.
         """
+
+    def for_steward(self, half: SiteHalf, released: Values) -> OwnResult | None:
+        """What this site's steward alone is shown, once the result's values are `released`."""
+        return None
 
     def predict(self, values: Mapping[str, Any], table: Table, kind: str | None) -> Arrays:
         """Apply a finished fit to the investigator's own rows; NaN where a value is missing."""

@@ -1,6 +1,6 @@
 """How a solver half asks for sums, and what it says when a site will not answer."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import NoReturn, TypeAlias, TypeVar
 
@@ -21,10 +21,20 @@ def ask(query: Query) -> SolverSteps[Arrays]:
 
 def as_optional(steps: SolverSteps[_T]) -> SolverSteps[_T]:
     """The same rounds, for a part that the result can go without."""
+    return changed(steps, lambda query: replace(query, is_optional=True))
+
+
+def carrying(steps: SolverSteps[_T], given: Arrays) -> SolverSteps[_T]:
+    """The same rounds, with those arrays in every query."""
+    return changed(steps, lambda query: replace(query, arrays=query.arrays | given))
+
+
+def changed(steps: SolverSteps[_T], change: Callable[[Query], Query]) -> SolverSteps[_T]:
+    """The same rounds, with each query changed before it is asked."""
     try:
         query = next(steps)
         while True:
-            query = steps.send((yield replace(query, is_optional=True)))
+            query = steps.send((yield change(query)))
     except StopIteration as finished:
         found: _T = finished.value
         return found

@@ -23,6 +23,10 @@ _OWN_TOTALS = (
     "With site() in the formula, that part of the result is this site's own total. So it is "
     "judged on this site's rows alone."
 )
+_CHOSEN = (
+    "With site() in `where`, the result may be this site's own, or give that when it is subtracted "
+    "from another. Those rows are judged by themselves, and the investigator knows whose they are."
+)
 
 
 @cache
@@ -82,6 +86,7 @@ def describe(method: Method) -> Description:
     task = method.task
     declared = method.declaration
     names_sites = any(SITE in each.inputs for each in declared.rows.summed)
+    chooses_sites = any(SITE in each.inputs for each in declared.rows.filters)
     # Its name is left out, so that renaming an analysis gains nothing and loses nothing.
     substance = [task.method, method.revision, task.formula, task.filters, task.exact_options]
     needs = [{"name": n.name, "kind": n.kind, "levels": n.levels} for n in method.needs]
@@ -102,7 +107,7 @@ def describe(method: Method) -> Description:
             _POOLED_COUNTS if task.is_pooled else _COUNTS,
             *["The number of patients that the rows used belong to."] * bool(task.patient),
         ),
-        cautions=(*method.cautions(), *[_OWN_TOTALS] * names_sites),
+        cautions=(*method.cautions(), *[_OWN_TOTALS] * names_sites, *[_CHOSEN] * chooses_sites),
         columns=method.columns,
         key=sha256(canonical(msgspec.to_builtins(substance)))[:32],
         numbers=declared.size.numbers,

@@ -12,6 +12,7 @@ from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, Site
 from sitefit_methods.method import Method
 from sitefit_methods.regression import without_covariance
 from sitefit_methods.reporting import FOR_DISPLAY, HOW_ROUNDED, IS_INTERIM
+from sitefit_policies.facts.loads import among_clusters
 from sitefit_policies.release import release
 from sitefit_policies.result_kinds import Kind, Values
 from sitefit_policies.rules.hiding.small_counts import is_dropped_count_hidden
@@ -21,6 +22,7 @@ from sitefit_protocol import limits
 from sitefit_protocol.errors import FitError
 from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.own_results import OwnResult
 
 ROW_COUNTS = ("n", "n_dropped", "n_dropped_withheld")
 _PATIENTS = "n_patients"
@@ -80,6 +82,11 @@ class Solver:
         warnings = [*self.outcome.warnings, "A site's budget ended the fit before its last steps."]
         self.outcome = msgspec.structs.replace(self.outcome, warnings=warnings)
         return True
+
+    def for_steward(self, half: SiteHalf) -> OwnResult | None:
+        """Once there is an outcome. It must never leave the site."""
+        assert self.outcome is not None
+        return self._method.for_steward(half, self.outcome.values)
 
     def _resume(self, sums: Arrays | None) -> None:
         try:
@@ -184,7 +191,8 @@ def share(half: SiteHalf, place: Place, query: Query) -> tuple[Floats, QueryFact
     for name, shape in query.shapes.items():
         if np.shape(arrays[name]) != shape:
             raise ValueError(f"the site half gave {name} an undeclared shape")
-    return np.concatenate([np.ravel(arrays[name]) for name in query.shapes]), answer.facts
+    facts = among_clusters(answer.facts, half.clusters, place.scope)
+    return np.concatenate([np.ravel(arrays[name]) for name in query.shapes]), facts
 
 
 def fit_in_memory(method: Method, sites: Sequence[tuple[SiteHalf, Place]]) -> Outcome:

@@ -109,7 +109,13 @@ class RegressionWords:
 # it prints the outcome's tables, charts and `methods_text`. Each other section reads values that
 # the result must then have. "patient flow" is only a row of the table that counts the patients.
 Section = Literal[
-    "own tables", "baseline table", "curves", "risk score", "patient flow", "flow diagram"
+    "own tables",
+    "baseline table",
+    "curves",
+    "risk score",
+    "patient flow",
+    "flow diagram",
+    "benchmark",
 ]
 
 # For each `type` that R's predict() takes, the `kind` that `Method.predict` takes, or "" for its

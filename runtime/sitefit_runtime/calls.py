@@ -17,6 +17,7 @@ from sitefit_protocol.encoding import Record, Versioned
 from sitefit_protocol.facts import DataFacts, Description
 from sitefit_protocol.messages import StudyState, Word
 from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.own_results import OwnResult
 from sitefit_protocol.rosters import Roster
 from sitefit_protocol.sources import Catalogue, Mapping, Source, SourceChange, Survey
 from sitefit_protocol.study import StudySpec
@@ -338,6 +339,12 @@ class FindStudy(Call[StudyRecord], frozen=True, kw_only=True):
     prefix: str
 
 
+class ListOwnResults(Call[dict[str, OwnResult]], frozen=True, kw_only=True):
+    """By analysis. They are about this site's own patients, and are for a steward alone."""
+
+    study: str
+
+
 class SurveySource(Call[Survey], frozen=True, kw_only=True):
     study: str
     terms: Terms
@@ -455,6 +462,7 @@ AdminCall = (
     | InspectSource
     | ListStudies
     | FindStudy
+    | ListOwnResults
     | SurveySource
     | KeepDraft
     | SendMessage

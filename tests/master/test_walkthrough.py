@@ -57,7 +57,7 @@ def test_the_demo_tells_the_whole_story_and_tidies_up(tmp_path):
     apart = re.findall(r"^\S+ +-?\d\.\d{1,4} +-?\d\.\d{8} +(\S+)$", said, re.M)
     assert len(apart) == 5 and float(apart[0]) < 0.01 and 0 < max(map(float, apart)) < 0.06
     across_sites, pooled = re.findall(r"^  (?:across sites|pooled rows) +(.*)$", said, re.M)
-    assert across_sites == pooled and said.count(pooled) == 3, "the paper's table has it too"
+    assert across_sites == pooled and said.count(pooled) >= 3, "the paper's table has it too"
     assert re.search(r"^hill .* 4 made-up patients", said, re.M)
     assert len(re.findall(r"^Table \d\. ", said, re.M)) == 3 and "‡ Withheld" in said
     assert re.search(r"denied +unknown-master", said)

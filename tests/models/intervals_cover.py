@@ -1,6 +1,6 @@
 """Where R has no error to compare, 95% intervals must hold the truth 93 to 97% of the time.
 
-`make soak` runs this. It covers coefficients after imputation, and a Cox model's standardised risks.
+`make soak` runs this. It covers coefficients after imputation, and standardised Cox risks.
 
 Three sites have 150 patients each. One never recorded x. Elsewhere x and the yes/no z are missing
 more often where the outcome is high, so the complete rows alone would mislead.

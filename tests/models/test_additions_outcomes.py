@@ -1,5 +1,7 @@
 """Each way in which effects, tests, shapes and flows can go wrong, and what the rules hold back."""
 
+from contextlib import nullcontext
+
 import msgspec
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from sitefit_protocol.study import Analysis
 from support import screening
 from support.models import VARIABLES, by_site, centres, fitted
 from support.plans import analysis, cox, curve, logistic, plan
-from support.sites_in_memory import Refusal, SitesInMemory
+from support.sites_in_memory import SitesInMemory
 from tables.in_memory import results_of
 
 ROWS = centres(seed=5, rows=600, sites=4)
@@ -166,8 +168,10 @@ def test_a_follow_up_cannot_scale_a_coefficient_to_move_its_rounding(options, is
     terms = f"stage + {SPLINE}"
     further = msgspec.convert(cox(terms, **options), Analysis)
     study = rounded({"it": cox(terms)})._spec.replace(follow_ups={"further": further})
-    found = SitesInMemory(by_site(ROWS)).run(study)["further"]
-    assert isinstance(found, Refusal) != is_answered
+    refusal = pytest.raises(StudyError, match=r"cannot be a follow-up.*that value of the option")
+    with nullcontext() if is_answered else refusal:
+        found = SitesInMemory(by_site(ROWS)).run(study)["further"]
+        assert found.outcome.values.keys() >= options.keys()
 
 
 def test_a_variable_that_declares_its_event_may_be_compared_with_zero():

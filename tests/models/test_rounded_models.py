@@ -49,8 +49,10 @@ def stepped(steps, *results):
         yield steps, *results
 
 
-# A weighted step curve is tested with the other curves, and a count has nothing to round.
-@pytest.mark.parametrize("name", sorted(ANALYSES.keys() - {"each_weighted_curve", "each_count"}))
+# A weighted step curve is tested with the other curves, and counts have nothing to round.
+@pytest.mark.parametrize(
+    "name", sorted(ANALYSES.keys() - {"each_weighted_curve", "each_count", "each_flow"})
+)
 def test_each_number_is_within_half_its_stated_step_of_the_exact_one(name, rounded, exact):
     numbers = [*stepped(rounded[name]["rounding"], rounded[name], exact[name])]
     assert numbers

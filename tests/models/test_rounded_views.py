@@ -80,7 +80,7 @@ def test_every_result_prints_plots_and_opens_again(tmp_path):
     assert loaded.to_dict() == rounded().to_dict()
     for name, result in loaded.items():
         for text in (result.summary(), result._repr_html_()):
-            assert text.count(IS_ROUNDED) == (name != "each_count"), name
+            assert text.count(IS_ROUNDED) == (name not in ("each_count", "each_flow")), name
             assert "no finite number" not in text and "covariance" not in text, name
         for plot in result.plots:
             assert result.plot(plot, ax=Figure().subplots()).has_data(), name
@@ -155,7 +155,7 @@ def test_a_tail_with_few_at_risk_is_marked_and_does_not_contradict_the_median():
     figure, estimates = assemble(found._saved).exhibits
     assert figure.content.plot.rough_after == (1500, 1500)
     assert "after time 1500" in figure.notes[0]
-    assert estimates.rows[-2].cells == ["About 50", "About 60"]
+    assert estimates.rows[-3].cells == ["About 50", "About 60"]
     assert "“placebo” gets there only through its rounding" in estimates.notes[-1]
 
 

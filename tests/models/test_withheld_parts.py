@@ -33,7 +33,7 @@ ANALYSES = every_method.ANALYSES | {
     "far_from_zero": analysis("glm", "score ~ I(age + 2000)"),
 }
 STUDY = plan(ANALYSES, variables=every_method.VARIABLES)
-_WITHOUT_ERRORS = ("count", "summary", "table", "lasso", "svd", "validation")
+_WITHOUT_ERRORS = ("count", "summary", "table", "lasso", "svd", "validation", "flow", "benchmark")
 _CURVES = ("survival-curve", "cumulative-incidence")
 MODELS = [n for n, e in STUDY._spec.analyses.items() if e.method not in _WITHOUT_ERRORS + _CURVES]
 

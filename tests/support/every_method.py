@@ -46,8 +46,15 @@ ANALYSES = {
     "each_firth": logistic(f"sex + {_TERMS}", firth=True, effects="sex", compare="each_glm"),
     "each_risks": cox(f"sex + {_TERMS}", effects="sex", times=[20], compare="each_cox"),
     "each_piecewise": analysis(
-        "parametric-survival", "Surv(time, status) ~ age", distribution="piecewise", breaks=[20]
+        "parametric-survival",
+        "Surv(time, status) ~ age",
+        distribution="piecewise",
+        breaks=[20],
+        times=[30],
     ),
+    "each_benchmark": analysis("benchmark", model="each_glm"),
+    "each_left_out": analysis("validation", model="each_glm", leave_site_out=True),
+    "each_by_site": logistic("marker", effect_by_site="marker"),
     "each_counts": analysis("glm", f"stays ~ {_TERMS}", family="negative-binomial"),
 }
 

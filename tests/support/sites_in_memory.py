@@ -282,6 +282,8 @@ class SitesInMemory:
                 broken = {rule} - {""}
             refusals.update(broken)
             solver.advance(None if broken else total)
+        self.own_results = [solver.for_steward(half) for half, _ in halves]  # of the latest fit
+        msgspec.json.encode(self.own_results)
         self._exact = {"coef": solver.exact_coefficients} if solver.exact_coefficients else {}
         budget = cost_of_pooled_fit(site.analyses.methods[site.key]).ample
         return fitting.Fit(solver.outcome, asked, refusals, spent / budget)

@@ -52,6 +52,8 @@ class Admin:
                 return [self._study(held) for held in worker.studies.all()]
             case calls.FindStudy():
                 return self._study(find(call.prefix))
+            case calls.ListOwnResults():
+                return worker.notes.get(find(call.study).study.id).own_results
             case calls.SurveySource():
                 return await approvals.survey(find(call.study), call.terms)
             case calls.KeepDraft():

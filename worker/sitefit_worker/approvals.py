@@ -148,6 +148,7 @@ class Approvals:
         for held, approval in chosen:
             purged = replace(approval, is_purged=True, refresh_problem="")
             worker.studies.save(replace(held, approval=purged))
+            worker.notes.forget_own_results(held.study.id)
         return [held.study.id for held, _ in chosen]
 
     def set_state(self, held: HeldStudy, state: StudyState, by: str, reason: str) -> None:
@@ -431,6 +432,7 @@ class Approvals:
         # The rows go first: that needs no disk space, and without them nothing can run.
         self._drop_rows(held)
         self._worker.studies.save(held.decided(state, by, reason, None))
+        self._worker.notes.forget_own_results(held.study.id)
         self._runs.forget_unused()
 
     def _drop_rows(self, held: HeldStudy) -> None:

@@ -53,6 +53,7 @@ def show(request: PageRequest, top_up_warning: str = "") -> web.Response:
         changes=revisions.changes(earlier, record) if earlier else [],
         unchanged=revisions.unchanged(amended, record),
         standing_terms=revisions.standing_terms(record, records),
+        own_results=request.steward.own_results(record.id) if request.may("steward") else {},
         top_up_warning=top_up_warning,
         one_run_warning=_warning_after_one_more_run(request, record),
         runs=latest_runs(request.console.index, _RUNS_SHOWN, record.id),

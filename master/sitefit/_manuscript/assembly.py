@@ -4,6 +4,7 @@ from collections import Counter
 from urllib.parse import urlsplit
 
 from sitefit._manuscript import (
+    across_sites,
     baseline,
     combinations,
     curves,
@@ -15,6 +16,7 @@ from sitefit._manuscript import (
     risks,
     rounding,
     subgroups,
+    validation,
     variables,
 )
 from sitefit._manuscript.analyses import Analysis
@@ -141,14 +143,17 @@ def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
             parts.append(curves.part(each))
         elif section == "flow diagram":
             parts.append(flow_diagram.part(each))
+        elif section == "benchmark":
+            parts.append(across_sites.benchmark_part(each))
+        elif section == "risk score":
+            parts.append(validation.part(each))
         elif further := risks.part(each):
             parts.append(further)
         elif not Model.each_of(each) and section != "patient flow":
             parts.append(others.part(each))
     for model in fitted:
-        parts += (
-            part for part in (*effects.parts(model), *combinations.parts(model)) if part.exhibits
-        )
+        for make in (effects.parts, combinations.parts, across_sites.effect_parts):
+            parts += (part for part in make(model) if part.exhibits)
     ordered = sorted(
         analyses,
         key=lambda each: (each.wording.report != "flow diagram", not baseline.is_first_table(each)),

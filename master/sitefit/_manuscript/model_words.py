@@ -10,7 +10,10 @@ from sitefit._manuscript.estimates import Model
 from sitefit._shown.precision import step_at
 from sitefit_methods.formula.design import Term
 from sitefit_methods.registry import method_for
+from sitefit_methods.regression import estimands
+from sitefit_methods.regression.earlier import estimand_of
 from sitefit_methods.wording import RegressionWords
+from sitefit_protocol.study import Task
 
 _REMARKED_ON = (  # the statistics that the remarks under a table give, if they have a value
     *("ph_test", "ph_test/GLOBAL", "concordance", "heterogeneity"),
@@ -64,13 +67,15 @@ def adjustment(model: Model, others: Sequence[Term]) -> str:
     options, labels = model.analysis.task.options, model.analysis.labels
     weights = options.get("weights") and labels.condition(options["weights"])
     group = _group(model) if model.design.random else ""
+    earlier = model.analysis.task.earlier
+    effect = estimand_words(earlier).effect if earlier and options.get("propensity") else ""
     found = {
         f"adjusted for {_listed_titles([*map(model.title, others)])}": others,
         stratification(model): stratification(model),
         "with an intercept for each site": options.get("site_intercepts"),
         f"with a random effect for each {group}": group,
         f"weighted by {weights}": weights,
-        "weighted by the propensity score": options.get("propensity"),
+        f"weighted by the propensity score, for {effect}": effect,
         "with imputation": options.get("impute"),
     }
     return "; ".join(words for words, applies in found.items() if applies) or "unadjusted"
@@ -88,10 +93,15 @@ def weighting(analysis: Analysis) -> str:
     formula, title = earlier.formula, analysis.labels.title
     terms = "; ".join(map(title, formula.covariates))
     trim = earlier.task.options.get("trim")
+    words, trimmed = estimand_words(earlier.task), f"; trimmed at {trim:g}" if trim else ""
     return (
-        f"stabilised inverse-probability weights for {title(formula.others[0])} (from: {terms}"
-        + (f"; trimmed at {trim:g})" if trim else ")")
+        f"{words.weights} for {title(formula.others[0])} (from: {terms}{trimmed}), which give "
+        f"{words.effect}"
     )
+
+
+def estimand_words(propensity_model: Task) -> estimands.Words:
+    return estimands.WORDS[estimand_of(propensity_model)]
 
 
 def methods(model: Model) -> str:
@@ -115,6 +125,9 @@ def methods(model: Model) -> str:
         f"We imputed missing values {values.get('imputations')} times, by chained equations over "
         f"all sites with the outcome{' and its cumulative hazard' * is_timed} among the "
         "predictors, and pooled the fits by Rubin's rules.": "imputations" in values,
+        "We fitted the propensity model again in each imputed set.": (
+            "imputations" in values and "propensity" in options
+        ),
         f"Intervals and p-values are Wald's{', from the t distribution' * is_student}.": True,
         f"We tested proportional hazards by a score test against {time}.": "ph_test" in values,
         "We tested for heterogeneity between sites by a score test.": "heterogeneity" in values,
@@ -143,6 +156,7 @@ def _particulars(model: Model) -> Iterator[str]:
         time = labels.title(analysis.formula.others[model.spans - 1])
         times = numbers.listed([numbers.time_text(each, time) for each in breaks])
         yield f"a constant hazard between breaks at {times}"
+    yield from ["an exchangeable working correlation"] * ("working_correlation" in values)
     yield from ["an intercept for each site"] * bool(options.get("site_intercepts"))
     if design.random and "reml" not in values:
         yield "a log-normal frailty for each site (by maximum likelihood with adaptive quadrature)"
@@ -211,6 +225,8 @@ def remarks(model: Model, which: str) -> Iterator[str]:
         found = dict(sorted(found.items(), key=lambda each: each[0].startswith(("res", "intra"))))
         listed = "; ".join(f"{name} {_with_interval(each)}" for name, each in found.items())
         yield f"Random effects{which}, with 95% CI: {listed}."
+    if values.get("working_correlation") is not None:
+        yield f"Working correlation{which}, {numbers.short(values['working_correlation'])}."
     if values.get("imputed"):
         most = max(each or 0 for each in values["fmi"])
         yield f"The fraction of missing information{which} is at most {most:.0%}."

@@ -1,4 +1,8 @@
-"""What is made of predicted risks: the groups' balance, absolute risks, and a validation."""
+"""What is made of predicted risks: the groups' balance, and a parametric model's risks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -6,6 +10,7 @@ from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, Part, Row, Span, Table
 from sitefit._manuscript.estimates import Model
+from sitefit._manuscript.model_words import estimand_words
 from sitefit._manuscript.others import column_words, relabelled
 from sitefit._shown.captions import terms_at_their_means
 from sitefit._shown.precision import step_at
@@ -13,10 +18,14 @@ from sitefit._shown.reasons import why_no_band
 from sitefit_methods.reporting import is_rounded
 
 _CI = "CI, confidence interval."
+_ABOUT_SCORES = (
+    "The preference score is the propensity score as it would be if half of all patients were "
+    "treated. A band that has very few patients of a group is joined to its neighbour."
+)
 
 
 def part(analysis: Analysis) -> Part | None:
-    makers = {"balance": _balance, "risks": _absolute, "auc": _validation}
+    makers = {"balance": _balance, "risks": _absolute}
     return next((make(analysis) for key, make in makers.items() if key in analysis.values), None)
 
 
@@ -42,6 +51,9 @@ def _balance(analysis: Analysis) -> Part:
     for term in model.design.terms:
         is_share = all(analysis.labels.is_discrete(each.variable) for each in term.parts)
         own = {e.words: cells(e.column, is_share=is_share) for e in model.levels(term) if e.column}
+        reference = model.reference(term)
+        if reference and reference.column is None:
+            own = {reference.words: _of_reference(values, term.names, precision_of_smd)} | own
         rows.append(Row(model.title(term), own.pop("", [""] * 6), "heading"))
         rows += (Row(words, each, "indented") for words, each in own.items())
     sizes = [
@@ -68,14 +80,45 @@ def _balance(analysis: Analysis) -> Part:
             f"effective one.{constant} SMD, standardised mean difference."
         ],
     )
-    figure = Figure(title, relabelled(analysis.outcome.charts["balance"], column_words(analysis)))
+    charts, words = analysis.outcome.charts, estimand_words(analysis.task)
+    figures = [Figure(title, relabelled(charts["balance"], column_words(analysis)))]
+    if "scores" in charts:
+        groups = dict(zip(("control", "treated"), analysis.labels.levels(treatment), strict=True))
+        overlap = analysis.named(
+            f"{analysis.labels.title(treatment)}: overlap of the groups' scores"
+        )
+        figures.append(Figure(overlap, relabelled(charts["scores"], groups), [_ABOUT_SCORES]))
     trim = f" A chance of a patient's own treatment below {values['trim']:g} counted as that."
     text = (
-        "From the propensity scores we made stabilised inverse-probability weights for the average "
-        f"effect.{trim * bool(values['trim'])} We judged balance by standardised mean differences, "
+        f"From the propensity scores we made {words.weights} for {words.effect}."
+        f"{trim * bool(values['trim'])} We judged balance by standardised mean differences, "
         "each over the groups' pooled standard deviation before weighting."
     )
-    return Part([analysis.name], [table, figure], [Paragraph("", text)])
+    return Part([analysis.name], [table, *figures], [Paragraph("", text)])
+
+
+def _of_reference(values: Mapping[str, Any], others: Sequence[str], precision: float) -> list[str]:
+    """The cells of a factor's first level, whose share is what its other levels leave."""
+    balance = values["balance"]
+    if set(others) & set(balance["hidden"]):
+        return [WITHHELD] * 6
+    places, treated = [*map(balance["terms"].index, others)], values["n_treated"]
+
+    def shares(when: str) -> list[float]:
+        keys = (f"control_{when}", f"treated_{when}")
+        return [max(1 - sum(balance[key][at] for at in places), 0) for key in keys]
+
+    sizes = zip(shares("before"), (values["n"] - treated, treated), strict=True)
+    deviation = math.sqrt(sum(share * (1 - share) * n / max(n - 1, 1) for share, n in sizes) / 2)
+    found = []
+    for when in ("before", "after"):
+        step, (control, own) = (
+            step_at(values, "balance", f"control_{when}", places[0]),
+            shares(when),
+        )
+        found += [f"{numbers.percent(each, precision=step)}%" for each in (control, own)]
+        found.append(numbers.fixed((own - control) / deviation, 2, precision) if deviation else "")
+    return found
 
 
 def _absolute(analysis: Analysis) -> Part:
@@ -90,7 +133,7 @@ def _absolute(analysis: Analysis) -> Part:
         named = zip(codes, labels.levels(variable), strict=True)
         words = {f"{variable.label} = {code}": each for code, each in named}
     time = labels.title(analysis.formula.others[0])
-    why_no_intervals = _why_no_band(analysis, "risks")
+    why_no_intervals = why_no_band_in(analysis, "risks")
     keys = ("risk",) if why_no_intervals else ("risk", "lower", "upper")
     cell = "{}" if why_no_intervals else "{} ({} to {})"
     # The sites cut rounded risks to the digits that mean something, which may be whole percents.
@@ -124,67 +167,8 @@ def _absolute(analysis: Analysis) -> Part:
     return Part([analysis.name], [table, figure], [Paragraph("", f"{text} {note}".strip())])
 
 
-def _validation(analysis: Analysis) -> Part:
-    values, grid, earlier = (
-        analysis.values,
-        analysis.outcome.tables["measures"],
-        analysis.task.earlier,
-    )
-    found = {
-        name: "Not estimable"
-        if row[0] is None
-        else _measure([values[key], *values["intervals"][key]], step_at(values, key))
-        for name, row, key in zip(grid.index, grid.rows, values["intervals"], strict=True)
-    }
-    rows = [Row(name, [text]) for name, text in found.items()]
-    expected = numbers.fixed(values["expected_events"], 1, step_at(values, "expected_events"))
-    events = f"{analysis.events_text} / {expected}"
-    rows.append(Row("Events, observed / predicted", [events]))
-    outcome = Model(analysis).outcome
-    if earlier:
-        score = f"the model “{analysis.labels.analysis(earlier.name)}”"
-    else:
-        score = f"the score {analysis.labels.title(analysis.formula.covariates[0])}"
-    is_own = earlier is not None and earlier.filters == analysis.task.filters
-    own = "The model was fitted to these same patients, so the figures are optimistic. " * is_own
-    title = analysis.heading(f"{outcome}: performance of {score if earlier else 'a risk score'}")
-    header = ["Measure", f"Estimate (95% CI)\n{analysis.size}"]
-    exhibits: list[Table | Figure] = [
-        Table(title, header, rows, notes=[*_reasons(analysis), own + _CI])
-    ]
-    note = (
-        "The curve is a logistic model of the log odds and their square, over two standard "
-        "deviations on each side of their mean. "
-    ) + (_why_no_band(analysis, "calibration") or "The band is its 95% confidence interval.")
-    exhibits += (
-        Figure(f"{title}: calibration", relabelled(each, {}), [note])
-        for each in analysis.outcome.charts.values()
-    )
-    text = (
-        f"We validated {score}, as log odds, by the area under the ROC curve with "
-        "DeLong's interval, "
-        "the Brier score, the calibration slope, and the calibration intercept with the slope "
-        f"fixed at 1.{analysis.about_rows()}"
-    )
-    area = f"Area under the ROC curve {found[grid.index[0]]} ({analysis.size})."
-    return Part(
-        [analysis.name], exhibits, [Paragraph("", text)], [(analysis.name, Paragraph(title, area))]
-    )
-
-
-def _reasons(analysis: Analysis) -> list[str]:
-    return [*dict.fromkeys(analysis.values.get("why_missing", {}).values())]
-
-
-def _why_no_band(analysis: Analysis, chart_name: str) -> str:
+def why_no_band_in(analysis: Analysis, chart_name: str) -> str:
     """Empty if that chart has its band, or if there is no such chart."""
     chart = analysis.outcome.charts.get(chart_name)
     is_lacking = chart is not None and chart.series[0].low is None
     return why_no_band(analysis.values, analysis.task) if is_lacking else ""
-
-
-def _measure(three: list[float], step: float) -> str:
-    has_interval = None not in three and three[1] < three[2]
-    if not has_interval:
-        return numbers.short(three[0])
-    return numbers.estimate(three, is_ratio=False, precisions=[step] * 3)

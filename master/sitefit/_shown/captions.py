@@ -47,7 +47,9 @@ def with_captions(outcome: Outcome, task: Task) -> Outcome:
         overlap = wording.report == "baseline table" and has_patients_in_several_groups(values)
         captions = [COUNTS_ARE_OF_ROWS, *[PATIENTS_IN_SEVERAL_GROUPS] * overlap]
         return replace(outcome, headline=[*outcome.headline, *captions])
-    if wording.report == "risk score" and (doubt := _scores.warning_for(task, outcome)):
+    if wording.report in ("risk score", "benchmark") and (
+        doubt := _scores.warning_for(task, outcome)
+    ):
         return replace(outcome, warnings=[doubt, *outcome.warnings])
     return _with_profile_named(outcome, task) if "risks" in values else outcome
 

@@ -108,6 +108,9 @@ def _of_glm(values: Values, task: Task) -> Iterator[Reason]:
     if values["family"].startswith("quasi"):
         text = "There is no log-likelihood or AIC, here or in R: a quasi family has no likelihood."
         yield Reason(("loglik", "aic"), text)
+    if "working_correlation" in values:
+        text = "There is no log-likelihood or AIC: estimating equations have no likelihood."
+        yield Reason(("loglik", "aic"), text)
     has_intercept = design_of(task).intercept
     if values["null_deviance"] is None:
         yield Reason(("null_deviance",), _why_no_null_deviance(values, task))
@@ -271,6 +274,9 @@ def why_not_compared(values: Values, label: str) -> str:
 
 
 def _of_validation(values: Values) -> Iterator[Reason]:
+    if None in values.get("net_benefit", ()):
+        text = "A net benefit is hidden where very few patients lie beside its threshold."
+        yield Reason(("net_benefit",), text, is_told_already=True)
     for key, interval in values["intervals"].items():
         name = "area under the ROC curve" if key == "auc" else key.replace("_", " ")
         if values[key] is None:

@@ -1,6 +1,7 @@
 """Cox regression with a baseline hazard for each site."""
 
 import math
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -23,10 +24,11 @@ from sitefit_methods.interface import (
 from sitefit_methods.method import Method
 from sitefit_methods.options import Iterations, Times, read_options, require_pooled
 from sitefit_methods.queries import SolverSteps, ask
-from sitefit_methods.regression import heterogeneity, newton, references
+from sitefit_methods.regression import heterogeneity, newton, references, site_spread
 from sitefit_methods.regression.additions import cox_risks, subgroup_counts
 from sitefit_methods.regression.additions.comparison import FinishedFit
 from sitefit_methods.regression.additions.cox_risks import CoxEffects
+from sitefit_methods.regression.additions.effect_by_site import EffectBySite
 from sitefit_methods.regression.additions.levels import Levels, RowsAtLevels
 from sitefit_methods.regression.additions.subgroup_counts import SubgroupCounts
 from sitefit_methods.regression.cox_model import CoxModel, CoxRows, require_events
@@ -61,7 +63,13 @@ from sitefit_methods.wording import (
     Wording,
     WorkbenchForm,
 )
-from sitefit_policies.declaration import Declaration, Division, SiteTotals
+from sitefit_policies.declaration import (
+    NO_SPECIAL_GROUPS,
+    Declaration,
+    Rows,
+    SiteTotals,
+    SpecialGroups,
+)
 from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
 from sitefit_protocol.errors import StudyError
 from sitefit_protocol.outcome import Outcome
@@ -80,6 +88,7 @@ class Options(AdditionOptions, frozen=True):
     max_iterations: Iterations = 25
     effects: str = ""  # a variable
     times: Times = ()  # of its standardised risks; or none, for adjusted survival curves
+    effect_by_site: str = ""  # a term
 
 
 class Cox(Imputable):
@@ -106,7 +115,8 @@ concordance = true
 # robust = true
 # heterogeneity = "treated"  # test whether this term's effect differs between the sites
 # In a plan, also: propensity = "NAME" for that analysis's weights, impute = 20, compare = "NAME".
-# In a pooled plan, effects = "treated" with times = [365, 730] gives standardised risks.
+# In a pooled plan, effects = "treated" with times = [365, 730] gives standardised risks, and
+# effect_by_site = "treated" gives the range of its effect to expect at a new site.
 """
     wording = Wording(
         title="Cox regression",
@@ -136,6 +146,7 @@ concordance = true
                 OptionField(
                     "heterogeneity", "Test an effect by site", "variable", kinds=NUMBERS + FACTORS
                 ),
+                form_fields.EFFECT_BY_SITE,
                 form_fields.TIES,
                 form_fields.WEIGHTS,
                 form_fields.ROBUST,
@@ -148,7 +159,7 @@ concordance = true
             name="Cox regression", is_hazard_model=True, censors_other_events=True
         ),
         in_r=InR(result="model", uses_contrasts=True, predictions=HAZARD_PREDICTIONS),
-        fit_gives=("comparison",),
+        fit_gives=("risk score", "comparison"),
     )
     ratio = "hazard ratio"
 
@@ -186,7 +197,9 @@ concordance = true
         self._robust = True if is_called_for and options.robust is None else options.robust
         self._varying, self._varying_numbers = "", 0
         if options.heterogeneity:
-            self._varying = heterogeneity.term_named(options.heterogeneity, self.model.design)
+            self._varying = heterogeneity.term_named(
+                options.heterogeneity, self.model.design, "heterogeneity"
+            )
             others = self._width - len(self.model.design.spans()[self._varying])
             self._varying_numbers = sum(map(math.prod, heterogeneity.shapes(others).values()))
         self._weights_decide = self._robust is None and bool(options.weights)
@@ -194,6 +207,8 @@ concordance = true
             self.effects = self._checked_effects()
         if not options.impute and len(self.model.outcome) == 2:
             self.subgroup_counts = SubgroupCounts.for_model(self.model, task, counts_events=True)
+        if options.effect_by_site:
+            self.effect_by_site = EffectBySite(options.effect_by_site, self.model, task)
         self._take_additions(options, self.columns)
 
     def _checked_effects(self) -> CoxEffects:
@@ -260,9 +275,7 @@ concordance = true
         return self._with_additions(effort, step)
 
     def declare(self, table: Table) -> Declaration:
-        declared, frame = self._declared_with_frame(table, needs_precedent="")
-        counted = [*declared.special_groups.counted, *self.counted(frame)]
-        declared = with_special_groups(declared, counted=counted)
+        declared = self._declared_with_frame(table, needs_precedent="")[0]
         if not self._varying:
             return declared
         (block,), span = declared.blocks, self.model.design.spans()[self._varying]
@@ -273,11 +286,12 @@ concordance = true
             with_special_groups(declared, site_totals=own), "the option `heterogeneity`"
         )
 
-    def counted(self, frame: Frame) -> list[Division]:
+    def special_groups(self, rows: Rows, frame: Frame) -> SpecialGroups:
         """The solver hides a time of `effects` that is too close, but it counts only rows."""
         if not (self.effects and self.options.times):
-            return []
-        return [self.effects.events_by_interval(frame, is_hidden_by_rounding=not self.task.patient)]
+            return NO_SPECIAL_GROUPS
+        events = self.effects.events_by_interval(frame, is_hidden_by_rounding=not self.task.patient)
+        return replace(NO_SPECIAL_GROUPS, counted=[events])
 
     def _declared_with_frame(self, table: Table, needs_precedent: str) -> tuple[Declaration, Frame]:
         tests = (self._width + 1) * bool(self.options.ph_test) + self.options.concordance
@@ -337,6 +351,8 @@ concordance = true
             values |= yield from self.effects.standardise_risks(
                 optimum, covariance, rows, limits, robust=robust
             )
+        if self.effect_by_site:
+            values |= yield from self.effect_by_site.summarise(optimum, zero, float(first["n"]))
         if self.comparison and not (robust or self.options.impute):
             finished = FinishedFit(evaluate, optimum, first_slope=0)
             values |= yield from self.comparison.by_likelihood(finished, 1.0, first)
@@ -461,7 +477,7 @@ concordance = true
         return (
             f"We fitted the Cox proportional-hazards model {self.task.formula}, stratified by "
             f"site, with {options.ties.title()}'s method for tied times"
-            f"{weights_in_words(options.weights, options.propensity)}"
+            f"{weights_in_words(self.task)}"
             f"{' and robust (sandwich) standard errors' * robust}."
         )
 
@@ -497,6 +513,8 @@ class _SiteHalf(SiteHalf):
     def answer(self, query: Query) -> Answer:
         if query.step == subgroup_counts.STEP and self._counts:
             return subgroup_counts.only_as_asked(self._counts, query)
+        if query.step in site_spread.STEPS:
+            return site_spread.answer(self._rows, query)
         if query.step in cox_risks.STEPS and self._at_levels:
             return cox_risks.answer(self._rows, self._at_levels, query)
         rows, options, coefficients = self._rows, self._options, query.arrays["coefficients"]

@@ -1,5 +1,7 @@
 """Generalised linear models, by Fisher scoring from the pooled intercept-only fit."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -14,11 +16,20 @@ from sitefit_methods.formula.syntax import refuse
 from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import Answer, Effort, Floats, Place, Query, SiteHalf, Solving, Table
 from sitefit_methods.method import Method
-from sitefit_methods.options import Iterations, read_options
+from sitefit_methods.options import Iterations, read_options, require_plan
 from sitefit_methods.queries import SolverSteps, ask
-from sitefit_methods.regression import firth, newton, overdispersion, references
+from sitefit_methods.regression import (
+    cluster_sizes,
+    firth,
+    gee,
+    newton,
+    overdispersion,
+    references,
+    site_spread,
+)
 from sitefit_methods.regression.additions import effects, subgroup_counts
 from sitefit_methods.regression.additions.comparison import FinishedFit
+from sitefit_methods.regression.additions.effect_by_site import EffectBySite
 from sitefit_methods.regression.additions.effects import Effects
 from sitefit_methods.regression.additions.levels import Levels, RowsAtLevels
 from sitefit_methods.regression.additions.subgroup_counts import SubgroupCounts
@@ -56,7 +67,7 @@ from sitefit_methods.wording import (
     Wording,
     WorkbenchForm,
 )
-from sitefit_policies.declaration import Declaration
+from sitefit_policies.declaration import NO_SPECIAL_GROUPS, Declaration, Rows, SpecialGroups
 from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import StudyError
@@ -74,6 +85,7 @@ _RATIOS = {
     ("gaussian", "log"): "mean ratio",
 }
 _BY_FIRTH = ", by Firth's penalised likelihood"
+_BY_GEE = ", by generalised estimating equations with an exchangeable working correlation"
 DISPLAY_KINDS: Kinds = {
     **ESTIMATE_DISPLAY_KINDS,
     "theta": {"estimate": Kind.MODEL_SUMMARY, "se": Kind.STANDARD_ERROR},
@@ -91,6 +103,8 @@ class Options(AdditionOptions, frozen=True):
     max_iterations: Iterations = 25
     effects: str = ""  # a variable
     firth: bool = False
+    correlation: Literal["independence", "exchangeable"] = "independence"  # within a cluster()
+    effect_by_site: str = ""  # a term
 
 
 _USUAL_NAMES = {  # by family and link
@@ -107,7 +121,8 @@ def name_by_family(values: Values) -> str:
     """What a paper calls the generalised linear model that was fitted."""
     family, link = values["family"], values["link"]
     general = f"a generalised linear model ({family} family, {link} link)"
-    return "Firth's penalised " * ("firth" in values) + _USUAL_NAMES.get((family, link), general)
+    name = "Firth's penalised " * ("firth" in values) + _USUAL_NAMES.get((family, link), general)
+    return name + " by generalised estimating equations" * ("working_correlation" in values)
 
 
 class Glm(Imputable):
@@ -133,7 +148,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 # effects = "treated"  # standardised risks, their difference and ratio, and the number needed
 # firth = true  # for a logistic model with a level that has no events
 # site_intercepts = true  # reveals each site's own rate
-# In a plan, also: propensity = "NAME" for that analysis's weights, impute = 20, compare = "NAME".
+# In a plan, also: propensity = "NAME" for that analysis's weights, impute = 20, compare = "NAME",
+# correlation = "exchangeable" for GEE with cluster(id), and effect_by_site = "treated".
 """
     wording = Wording(
         title="Linear, logistic or Poisson regression",
@@ -165,6 +181,13 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
                 form_fields.ITERATIONS,
                 OptionField("site_intercepts", "An intercept for each site", "tick"),
                 OptionField("firth", "Firth's penalty, for a level with no events", "tick"),
+                OptionField(
+                    "correlation",
+                    "Working correlation in a cluster",
+                    "choice",
+                    choices={"exchangeable": "Exchangeable (GEE)"},
+                ),
+                form_fields.EFFECT_BY_SITE,
                 *form_fields.ADDITIONS,
             ),
         ),
@@ -224,7 +247,27 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             self.subgroup_counts = SubgroupCounts.for_model(
                 self.model, task, counts_events=is_yes_no
             )
+        self._is_gee = options.correlation == "exchangeable"
+        if self._is_gee:
+            self._check_gee()
+        if options.effect_by_site:
+            self.effect_by_site = EffectBySite(options.effect_by_site, self.model, task)
         self._take_additions(options, self._terms)
+
+    def _check_gee(self) -> None:
+        require_plan(self.task, "A working correlation")
+        if not self.model.design.cluster:
+            cause = "The option `correlation` is for the rows of one cluster, and there is none."
+            raise StudyError(cause, "Add a term such as cluster(id) to the formula.")
+        unsuited = {
+            f"the {self._family.name} family": self._family.name not in gee.FAMILIES,
+            "weights": self.model.weights or self.model.outcome[1:],
+            "the option `firth`": self.options.firth,
+            "robust = false": not self._robust,
+        }
+        for what in filter(unsuited.get, unsuited):
+            cause = f"An exchangeable correlation does not go with {what}."
+            raise StudyError(cause, "Drop that, or the option `correlation`.")
 
     def releases(self) -> tuple[str, ...]:
         width = len(self._terms)
@@ -240,6 +283,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
                 self._is_overdispersed
             ),
             f"In each round: {width} sums over all rows for Firth's penalty.": self.options.firth,
+            "In each later round: the same sums with a working correlation, and the totals of the "
+            "squared residuals and of their products within clusters.": self._is_gee,
             f"Once, for the robust variance: {size} summed products of scores.": self._robust,
         }
         own = (line for line, applies in lines.items() if applies)
@@ -256,7 +301,10 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         effort = self._scoring().effort()
         meat = algebra.triangle(len(self._terms)) * self._robust
         step = 1 + len(self._terms) + algebra.triangle(len(self._terms)) + 1
-        return self._with_additions(replace(effort, once=effort.once + meat), effort.step or step)
+        of_gee = sum(map(math.prod, gee.shapes(len(self._terms)).values())) * self._is_gee
+        optional = effort.optional + of_gee * self.options.max_iterations
+        effort = replace(effort, once=effort.once + meat, optional=optional)
+        return self._with_additions(effort, effort.step or step)
 
     def declare(self, table: Table) -> Declaration:
         width = len(self._terms)
@@ -264,12 +312,17 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         is_plain = self.model.has_equal_weights()
         return self._declared(
             table,
-            numbers=width + algebra.triangle(width) + 3 + 2 * self._is_overdispersed,
+            numbers=width + algebra.triangle(width) + 3 + 2 * self._is_overdispersed + self._is_gee,
             result=self._result_kinds(),
-            is_sums_over_cells=True,
-            needs_precedent=self._needs_precedent,
+            is_sums_over_cells=not self._is_gee,
+            needs_precedent=self._needs_precedent or "a working correlation" * self._is_gee,
             covariance=Route.PLAIN_IN_COVARIANCE if is_plain else Route.WEIGHTED_IN_COVARIANCE,
         )[0]
+
+    def special_groups(self, rows: Rows, frame: Frame) -> SpecialGroups:
+        cluster = self.model.design.cluster
+        uneven = [cluster_sizes.by_size(frame, cluster)] if cluster and self._is_gee else []
+        return replace(NO_SPECIAL_GROUPS, exceptions=uneven)
 
     def half_of(self, frame: Frame, place: Place) -> "GlmHalf":
         at_levels = RowsAtLevels(self.effects.levels, frame) if self.effects else None
@@ -287,6 +340,18 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         outcome = [] if self.imputable_outcome() else self.model.outcome
         return [frame[each] for each in outcome]
 
+    def pooled_beside_coefficients(self, fits: Sequence[Values]) -> Values:
+        if self._is_overdispersed:
+            thetas = np.array([each[FOR_DISPLAY]["theta"]["estimate"] or np.inf for each in fits])
+            return {"theta": plain(1 / np.mean(1 / thetas))}
+        if self._is_gee:
+            mean = np.mean([each["working_correlation"] for each in fits])
+            return {"working_correlation": plain(mean)}
+        return {}
+
+    def kinds_beside_coefficients(self) -> Kinds:
+        return {"theta": Kind.SPREAD, "working_correlation": Kind.CHANCE}
+
     def _scoring(self) -> Scoring:
         kind = OverdispersedScoring if self._is_overdispersed else Scoring
         kind = firth.FirthScoring if self.options.firth else kind
@@ -303,13 +368,18 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
 
     def _fit(self, scoring: Scoring) -> SolverSteps[tuple[Values, Optimum]]:
         start, optimum = yield from scoring.run()
+        rows, working = float(scoring.totals["n"]), {}
+        if self._is_gee:
+            iterations = self.options.max_iterations
+            optimum, correlation = yield from gee.solve(optimum, scoring.centre, rows, iterations)
+            working = {"correlation": np.array(correlation)}
         covariance = optimum.covariance(portable=not self.scope.allows_older_sites)
-        df_resid = round(float(scoring.totals["n"])) - int(optimum.kept.sum())
+        df_resid = round(rows) - int(optimum.kept.sum())
         dispersion = 1.0
         if self._family.has_dispersion:
             dispersion = optimum.last.pearson / df_resid if df_resid > 0 else np.nan
         if self._robust:
-            arrays = {"coefficients": optimum.coefficients, "centre": scoring.centre}
+            arrays = {"coefficients": optimum.coefficients, "centre": scoring.centre} | working
             if isinstance(scoring, OverdispersedScoring):
                 arrays["alpha"] = np.array(scoring.alpha)
             shapes = {"meat": (algebra.triangle(len(self._terms)),)}
@@ -321,6 +391,14 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         if self._family.has_dispersion and not self._robust:
             estimates = replace(estimates, df_resid=df_resid)
         values = self._values(scoring, start, optimum, estimates, dispersion)
+        if self._is_gee:  # whose estimates maximise no likelihood
+            wald = estimates.wald_test(np.arange(len(self._terms)) >= self.model.intercepts)
+            values |= {"loglik": None, "tests": {"Wald": wald}}
+            values["working_correlation"] = plain(working["correlation"])
+        if self.effect_by_site:
+            values |= yield from self.effect_by_site.summarise(
+                optimum, scoring.centre, rows, dispersion
+            )
         if self.effects:
             given = {"centre": scoring.centre}
             values |= yield from self.effects.standardise(given, optimum, covariance)
@@ -410,6 +488,7 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
             "dispersion": Kind.SPREAD if self._family.has_dispersion else Kind.SETTING,
             "loglik": likelihood,
             "firth": Kind.SETTING,
+            "working_correlation": Kind.CHANCE,
             "tests": {"likelihood ratio": MODEL_TEST_KINDS, "Wald": MODEL_WALD_KINDS},
             **EVENT_KINDS,
             FOR_DISPLAY: DISPLAY_KINDS,
@@ -427,8 +506,10 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         headline = [f"Deviance {deviance:.6g} on {values['n'] - rank:,} degrees of freedom"]
         headline += [f"Dispersion {dispersion:.6g}"] * family.has_dispersion
         headline += ["Robust errors. The likelihood-ratio test ignores that."] * (
-            self._robust and not self.options.firth
+            self._robust and not (self.options.firth or self._is_gee)
         )
+        if self._is_gee:
+            headline.append(f"Exchangeable working correlation {values['working_correlation']:.3g}")
         if self._is_overdispersed:
             theta = values[FOR_DISPLAY]["theta"]
             values |= {"theta": theta["estimate"], "theta_se": theta["se"]}
@@ -462,8 +543,8 @@ family = "binomial"  # or gaussian, poisson, negative-binomial, gamma, quasibino
         return (
             f"We fitted the generalised linear model {self.task.formula} ({self._family.name} "
             f"family, {self._family.link.name} link)"
-            f"{weights_in_words(self.options.weights, self.options.propensity)}"
-            f"{_BY_FIRTH * self.options.firth}"
+            f"{weights_in_words(self.task)}"
+            f"{_BY_FIRTH * self.options.firth}{_BY_GEE * self._is_gee}"
             f"{', with an intercept for each site' * self.options.site_intercepts}"
             f"{', with robust (sandwich) standard errors' * self._robust}. "
         )
@@ -491,6 +572,10 @@ class GlmHalf(SiteHalf):
             return Answer(self._totals)
         if query.step == subgroup_counts.STEP and self._counts:
             return subgroup_counts.only_as_asked(self._counts, query)
+        if query.step in site_spread.STEPS:
+            return site_spread.answer(rows, query)
+        if "correlation" in query.arrays:
+            return gee.answer(rows, query)
         if query.step == firth.STEP:
             return firth.answer(rows, query)
         if "alpha" in query.arrays:

@@ -378,7 +378,7 @@ estimator = "kaplan-meier"  # or "actuarial", which is less biased on a coarse g
             "kaplan-meier": "the Kaplan-Meier method on times rounded up to the grid",
             "actuarial": "the actuarial method",
         }[self.options.estimator]
-        how += weights_in_words("", self.options.propensity)
+        how += weights_in_words(self.task)
         times = ", ".join(map(spell_number, self.options.times))
         variance = "a robust" if self._weights else "Greenwood's"
         return Outcome(

@@ -22,7 +22,7 @@ _WHERE = "`where`"
 
 def cut_points(expression: Expression, task: Task) -> Iterator[Expression]:
     """The conditions at which a term bends or jumps, such as `marker > 9` in `pmin(marker, 9)`."""
-    compiler = Compiler(task, "the formula")
+    compiler = Compiler(task, "the formula", may_choose_sites=True)
     for node in _cut_points(expression.node, compiler):
         try:
             yield compiler.number(node)
@@ -74,4 +74,5 @@ def chosen_variable(condition: Node, task: Task) -> Name | None:
 def axis_of(condition: Node, task: Task) -> Expression:
     """What a condition cuts the rows by: the variable whose levels it picks, or else itself."""
     as_truth = Chain(Brackets(condition), (("!=", Constant(0.0)),))
-    return Compiler(task, _WHERE).compile(chosen_variable(condition, task) or as_truth)
+    compiler = Compiler(task, _WHERE, may_choose_sites=True)
+    return compiler.compile(chosen_variable(condition, task) or as_truth)

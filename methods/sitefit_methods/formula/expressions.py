@@ -1,7 +1,7 @@
 """Checks a syntax tree against the study, and makes it a function of a site's columns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -21,6 +21,7 @@ from sitefit_methods.formula.syntax import (
     Node,
     Unary,
     names_in,
+    parts_of,
     refuse,
     spell,
 )
@@ -58,10 +59,23 @@ _FUNCTIONS = (
     *("I", "is.na", "ifelse", "pmin", "pmax", "factor", "relevel", "interaction", "cut"),
     *("ns", "bs", "poly"),
 )
+_SITE_CALL = Call("site", ())
+_HOW_TO_WRITE_SITE = (
+    'Write it as in y ~ arm * site(), or in the `where` of a pooled plan as in site() != "north".'
+)
+
+
+def _inputs_of(node: Node) -> Iterator[str]:
+    if isinstance(node, Name):
+        yield node.name
+    yield from [SITE] * (node == _SITE_CALL)
+    for part in parts_of(node):
+        yield from _inputs_of(part)
 
 
 class Compiler:
-    def __init__(self, task: Task, place: str) -> None:
+    def __init__(self, task: Task, place: str, *, may_choose_sites: bool = False) -> None:
+        self._may_choose_sites, self._has_all_sites = may_choose_sites, len(task.sites) > 1
         self._declared = variables_of(task)
         # A factor needs two levels. Before there are two sites, the second has no rows.
         self._sites = (*task.sites, *("(first)", "(second)")[len(task.sites) :])
@@ -69,7 +83,7 @@ class Compiler:
         self._factors = factors.Factors(place, self._any, self._number)
 
     def compile(self, node: Node) -> Expression:
-        if node == Call("site", ()):
+        if node == _SITE_CALL:
             site = itemgetter(SITE)
             return Expression("factor", site, self._sites, None, "site()", (SITE,), node)
         expression = self._factors.in_order(self._any(node), node)
@@ -106,7 +120,7 @@ class Compiler:
         return arguments.bind(call, self._place, *parameters, required=required)
 
     def _labelled(self, expression: Expression, node: Node) -> Expression:
-        if not (inputs := tuple(dict.fromkeys(names_in(node)))):
+        if not (inputs := tuple(dict.fromkeys(_inputs_of(node)))):
             self._refuse(f"{spell(node)} uses no variable", "Put `back-quotes` around odd names.")
         return replace(expression, label=spell(node), inputs=inputs, node=node)
 
@@ -157,6 +171,9 @@ class Compiler:
 
     def _chain(self, node: Chain) -> Expression:
         (operator, right), *more = node.rest
+        is_choice = operator in ("==", "!=", "%in%") and not more
+        if self._may_choose_sites and node.first == _SITE_CALL and is_choice:
+            return self._chosen_sites(right, is_left_out=operator == "!=")
         if operator == "%in%" and not more:
             subject = self._any(node.first)
             listed = constants.values(right, self._place)
@@ -186,6 +203,17 @@ class Compiler:
             return Expression("logical", evaluate, TRUTHS)
         return Expression("number", evaluate)
 
+    def _chosen_sites(self, names: Node, *, is_left_out: bool) -> Expression:
+        """A draft, or a trial on one site's rows, does not have the sites that it names yet."""
+        sites, named = self.compile(_SITE_CALL), constants.values(names, self._place)
+        known = (each for each in named if self._has_all_sites or each in sites.levels)
+        codes = [self._factors.code(sites, _SITE_CALL, each) for each in known]
+
+        def is_chosen(positions: Floats) -> Floats:
+            return np.isin(positions, codes, invert=is_left_out).astype(float)
+
+        return computed(is_chosen, sites, logical=True)
+
     def _call(self, call: Call) -> Expression:
         function, has_several = call.function, len(call.arguments + call.named) > 1
         if counted := factors.counted_by(call, self._place):
@@ -203,7 +231,7 @@ class Compiler:
             case "pmin" | "pmax":
                 return self._extreme(call)
             case "site":
-                self._refuse("site() stands only by itself", "Write it as in y ~ arm * site().")
+                self._refuse("site() stands only by itself", _HOW_TO_WRITE_SITE)
             case "I":
                 return self._any(self.bind(call, "x")["x"])
             case "is.na":

@@ -209,7 +209,7 @@ class Selection:
     def _wanted(self, table: Table) -> Flags:
         wanted = np.ones(table.rows, dtype=bool)
         for condition in self.filters:
-            verdict = condition.evaluate(table.columns)
+            verdict = condition.evaluate(self.columns_of(table))
             if (undefined := np.flatnonzero(np.isinf(verdict) & wanted)).size:
                 _bad_row(f"A value in `where` {_UNDEFINED}", undefined, "Correct the value.")
             wanted &= np.nan_to_num(verdict) != 0
@@ -244,7 +244,8 @@ def check_magnitude(label: str, values: Floats, factor: float = 1.0) -> None:
 
 def _condition(task: Task, text: str) -> Expression:
     place = "`where`"
-    return Compiler(task, place).number(parse_expression(text, place))
+    compiler = Compiler(task, place, may_choose_sites=task.is_pooled)
+    return compiler.number(parse_expression(text, place))
 
 
 def _missing(values: Floats) -> Flags:

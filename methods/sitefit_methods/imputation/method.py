@@ -7,7 +7,7 @@ one that a term cannot use.
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Annotated, Any
@@ -21,6 +21,7 @@ from sitefit_methods.formula.frame import Frame, Selection
 from sitefit_methods.imputation import batch, chains, rubin
 from sitefit_methods.imputation.chains import Chains
 from sitefit_methods.imputation.site import ImputingHalf
+from sitefit_methods.imputation.weighting import WeightedHalf, Weighting
 from sitefit_methods.interface import Arrays, Effort, Floats, Place, Query, SiteHalf, Solving, Table
 from sitefit_methods.method import Method
 from sitefit_methods.options import require_pooled
@@ -34,7 +35,7 @@ from sitefit_methods.regression.estimates import (
 from sitefit_methods.regression.method import Regression
 from sitefit_methods.reporting import FOR_DISPLAY, floats, grid, plain, provenance
 from sitefit_policies.arrays import with_middle_value
-from sitefit_policies.declaration import NO_SPECIAL_GROUPS, Declaration, Division
+from sitefit_policies.declaration import Declaration, Division
 from sitefit_policies.result_kinds import ByName, Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_policies.withheld import Hiding
@@ -73,9 +74,16 @@ class Imputable(Regression):
         """They quote no number, so those of each imputed set's fit may be released as they are."""
         return Estimates(values).warnings(self.model.design)
 
-    def counted(self, frame: Frame) -> list[Division]:
-        """The groups that its options set apart, whether or not values are imputed."""
-        return []
+    def pooled_beside_coefficients(self, fits: Sequence[Values]) -> Values:
+        """Whatever else of the imputed sets' fits the result has, such as a variance."""
+        return {}
+
+    def kinds_beside_coefficients(self) -> Kinds:
+        return {}
+
+    def with_more_shown(self, outcome: Outcome) -> Outcome:
+        """An imputed result, with any tables of what it has beside the coefficients."""
+        return outcome
 
     def imputable_outcome(self) -> list[Expression]:
         """A row that lacks any other part of the outcome is left out."""
@@ -92,18 +100,26 @@ class Imputed(Method):
     def __init__(self, analysis: Imputable, sets: int) -> None:
         super().__init__(task := analysis.task)
         require_pooled(task, "Imputation", "it takes more sums than one site's rows can afford")
-        if task.earlier:
-            raise StudyError("The options `impute` and `propensity` are both given.", "Keep one.")
         self._analysis, self._sets, self._model = analysis, sets, analysis.model
         model, design = self._model, self._model.design
         if not design.terms:
             raise StudyError("With no term, there is nothing to impute from.", "Drop `impute`.")
         self._variables = [*design.variables, *analysis.imputable_outcome()]
-        self._beside = [*design.offsets, *filter(None, [model.weights])]
         outcome = [] if analysis.imputable_outcome() else model.outcome
         required = [*outcome, *design.offsets, *design.strata, design.cluster]
+        weights, self._beside = model.weights, [*design.offsets]
+        self._weighting = Weighting(task, weights) if weights and task.earlier else None
+        if self._weighting:  # the treatment is never imputed, and the weights only follow
+            treatment, weights = self._weighting.treatment, None
+            is_term = any(each.inputs == treatment.inputs for each in self._variables)
+            self._beside += [treatment] * (not is_term)
+            required.append(treatment)
+            every = (*self._variables, *self._weighting.confounders)
+            self._variables = [*{each.label: each for each in every}.values()]
+        self._beside += filter(None, [weights])
+        self._may_lack = [*self._variables, *([self._weighting.weights] if self._weighting else [])]
         self._selection = Selection(
-            task, [*required, _defined(self._variables)], model.weights, optional=self._variables
+            task, [*required, _defined(self._variables)], weights, optional=self._may_lack
         )
         self.columns, self.additions = analysis.columns, analysis.additions
         nobody = Table(0, {need.name: np.zeros(0) for need in self.needs})
@@ -122,6 +138,8 @@ class Imputed(Method):
             f"For each of {self._sets} imputations, {chains.CYCLES} times for each variable that "
             "has gaps: the sums for its regression on the others. No imputed value "
             "leaves the site.",
+            *["For each imputation: the sums of the propensity model, which is fitted again."]
+            * bool(self._weighting),
             *(f"For each imputation. {line}" for line in self._analysis.releases()),
         )
 
@@ -142,6 +160,7 @@ class Imputed(Method):
         for count in classes:
             shapes = chains.regression_shapes(sets, width - count + 1, count)
             chained += (chains.CYCLES + chains.MOST_STEPS) * sum(map(math.prod, shapes.values()))
+        chained += sets * self._weighting.numbers_asked() if self._weighting else 0
         return replace(
             own,
             once=sets * own.once + sum(map(math.prod, self._first.values())),
@@ -170,6 +189,7 @@ class Imputed(Method):
         )
         # Rubin's rules add the spread between the imputations, so no total is a plain one.
         sums = model.sums(rows, events, Route.WEIGHTED_IN_COVARIANCE)
+        special = self._analysis.special_groups(rows, filled)
         return replace(
             usual,
             rows=rows,
@@ -177,9 +197,7 @@ class Imputed(Method):
             sums=[each for each in sums if each.route is not Route.PLAIN_IN_COVARIANCE],
             blocks=[block],
             blocks_of_own_fit=lambda: (),  # it is never fitted to one site alone
-            special_groups=replace(
-                NO_SPECIAL_GROUPS, counted=self._analysis.counted(filled), exceptions=[incomplete]
-            ),
+            special_groups=replace(special, exceptions=[*special.exceptions, incomplete]),
             logarithms_summed=(),  # it gives no likelihood
             as_follow_up=usual.as_follow_up._replace(needs_review="the option `impute`"),
             size=usual.size._replace(numbers=usual.size.numbers + len(self.columns)),
@@ -189,8 +207,11 @@ class Imputed(Method):
     def site(self, table: Table, place: Place) -> SiteHalf:
         frame, complete = self._selection.take(table), partial(self._analysis.half_of, place=place)
         complete(self._filled(frame))  # raises DataError now if a value cannot be used
+        half_of: Callable[[Frame], SiteHalf] = complete
+        if self._weighting:
+            half_of = partial(WeightedHalf, self._weighting, place=place, half_of=complete)
         others = self._others(frame)
-        return ImputingHalf(frame, self._variables, others, self._sets, self.scope, complete)
+        return ImputingHalf(frame, self._variables, others, self._sets, self.scope, half_of)
 
     def _others(self, frame: Frame) -> list[Floats]:
         return [*self._analysis.for_the_outcome(frame), *(frame[each] for each in self._beside)]
@@ -198,7 +219,7 @@ class Imputed(Method):
     def _filled(self, frame: Frame) -> Frame:
         """For what is worked out before any value is imputed."""
         filled = frame.copy()
-        filled.values |= {each.label: with_middle_value(frame[each]) for each in self._variables}
+        filled.values |= {each.label: with_middle_value(frame[each]) for each in self._may_lack}
         return filled
 
     def solve(self) -> Solving:
@@ -206,6 +227,7 @@ class Imputed(Method):
         equations = Chains(self._variables, self._sets, first)
         yield from equations.run()
         fits = [self._analysis.solve() for _ in range(self._sets)]
+        fits = [*map(self._weighting.solve, fits)] if self._weighting else fits
         found = yield from batch.solve(fits, first["n"], equations.with_draws)
         return self._pooled(found, equations.missing.tolist(), float(first["n"]))
 
@@ -220,9 +242,7 @@ class Imputed(Method):
         values |= {key: first[key] for key in _SHARED_VALUES if key in first}
         if "n_events" in first and self._model.outcome[0].label not in counts:
             values |= {key: first[key] for key in EVENT_KINDS if key in first}
-        if "theta" in first[FOR_DISPLAY]:
-            thetas = np.array([each[FOR_DISPLAY]["theta"]["estimate"] or np.inf for each in fits])
-            values["theta"] = plain(1 / np.mean(1 / thetas))
+        values |= self._analysis.pooled_beside_coefficients(fits)
         for addition in self.additions:
             values |= addition.pooled(fits)
         values |= {"df": plain(df), "fmi": plain(fractions)}
@@ -234,8 +254,9 @@ class Imputed(Method):
             **dict.fromkeys(("family", "link", "firth", "imputations"), Kind.SETTING),
             **{each.key: each.kinds for each in self.additions},
             **EVENT_KINDS,
-            # The last two are made from the ratio of the variances between and within the sets.
-            **dict.fromkeys(("theta", "df", "fmi"), Kind.SPREAD),
+            **self._analysis.kinds_beside_coefficients(),
+            # These are made from the ratio of the variances between and within the sets.
+            **dict.fromkeys(("df", "fmi"), Kind.SPREAD),
             "imputed": ByName(Kind.SIZE),
             FOR_DISPLAY: {**ESTIMATE_DISPLAY_KINDS, "warnings": Kind.SETTING},
         }
@@ -253,7 +274,8 @@ class Imputed(Method):
         fraction = float(np.nanmax([0, *floats(values["fmi"])]))
         how = self._analysis.in_words(values)
         outcome = " The event and the cumulative hazard stood for the outcome." * is_timed
-        return Outcome(
+        refitted = " We fitted the propensity model again in each set." * bool(self._weighting)
+        shown = Outcome(
             values=estimates.values(),
             tables=tables,
             headline=[f"Imputed: {listed} rows" if counts else "No value is missing"],
@@ -264,10 +286,11 @@ class Imputed(Method):
             methods_text=(
                 f"{how}We imputed missing values {self._sets} times by chained equations over all "
                 "sites, with linear models for numbers and logistic ones for categories."
-                f"{outcome} We pooled the fits by Rubin's rules. "
+                f"{outcome}{refitted} We pooled the fits by Rubin's rules. "
                 + provenance(self.task, values["n"], are_complete=False)
             ),
         )
+        return self._analysis.with_more_shown(shown)
 
     def _doubts(self, imputed: Sequence[Expression], fraction: float) -> list[str]:
         design, labels = self._model.design, {each.label for each in imputed}

@@ -18,16 +18,20 @@ def concordant_pairs(sets: RiskSets, predictor: Floats, weights: Floats) -> Floa
     first_slot = np.repeat(sets.first_slots, sets.slots_per_stratum)[slot]
     asked = ranks[sets.events]
     # An event is compared with the rows of its stratum that are sorted before its tied events,
-    pairs = _below(ranks, weights, sets.bounds[2 * first_slot], sets.bounds[2 * slot + 1], asked)
+    pairs = weight_below(
+        ranks, weights, sets.bounds[2 * first_slot], sets.bounds[2 * slot + 1], asked
+    )
     # except for those that had not yet entered the study.
     by_leaving = np.argsort(sets.leaves_at, kind="stable")
     gone, gone_at = sets.leavers[by_leaving], sets.leaves_at[by_leaving]
     low, high = np.searchsorted(gone_at, first_slot), np.searchsorted(gone_at, slot, side="right")
-    pairs -= _below(ranks[gone], weights[gone], low, high, asked)
+    pairs -= weight_below(ranks[gone], weights[gone], low, high, asked)
     return np.asarray(pairs @ weights[sets.events])
 
 
-def _below(ranks: Indices, weights: Floats, low: Indices, high: Indices, asked: Indices) -> Floats:
+def weight_below(
+    ranks: Indices, weights: Floats, low: Indices, high: Indices, asked: Indices
+) -> Floats:
     """For each range of items, the weight ranked below `asked` (ties half), and all the weight.
 
     Items are partitioned by one bit of their rank at a time, as in a wavelet matrix.

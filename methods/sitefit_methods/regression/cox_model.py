@@ -220,8 +220,11 @@ class CoxModel(Model):
         efron: bool,
         specials: Sequence[str],
         transform: str | None = None,  # of time, for the proportional-hazards test
+        unwritten: Sequence[Expression] = (),
     ) -> None:
-        super().__init__(task, weights, intercept="absorbed", specials=specials)
+        super().__init__(
+            task, weights, intercept="absorbed", specials=specials, unwritten=unwritten
+        )
         self._efron = efron
         self._transform = transform
 

@@ -9,13 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from sitefit_methods import registry
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Frame, option_expression
 from sitefit_methods.interface import Arrays, Floats
+from sitefit_methods.regression import estimands
 from sitefit_methods.regression.estimates import INTERCEPT
 from sitefit_policies.declaration import Division
 from sitefit_protocol.errors import FitError, StudyError
@@ -44,16 +44,6 @@ def linear_predictor(design: Design, fit: Mapping[str, Any] | None, label: str) 
     return Expression("number", evaluate, label=label, inputs=inputs)
 
 
-def own_chance(treated: Floats, logit: Floats) -> Floats:
-    """Of the treatment that each row had."""
-    return np.asarray(special.expit((2 * treated - 1) * logit))
-
-
-def stabilised(treated: Floats, logit: Floats, share: float, trim: float) -> Floats:
-    """Weights for the average effect. `share` of all rows were treated."""
-    return np.where(treated == 1, share, 1 - share) / np.maximum(own_chance(treated, logit), trim)
-
-
 def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
     """From whichever of those two options is given."""
     if not propensity:
@@ -71,13 +61,14 @@ def row_weights(task: Task, weights: str, propensity: str) -> Expression | None:
     if fit and fit["no_weights"]:
         cause = f"The analysis {propensity} gives no weights. {fit['no_weights']}"
         raise FitError(cause, "Change that analysis as its warnings say.", code="no-overlap")
-    formula = method.formula
+    formula, estimand = method.formula, estimand_of(method.task)
     assert formula.design is not None
     treatment, logit = formula.others[0], linear_predictor(formula.design, fit, "")
     share, trim = (fit["treated_share"], fit["trim"]) if fit else (0.5, 0.0)
 
     def evaluate(columns: Arrays) -> Floats:
-        return stabilised(treatment.evaluate(columns), logit.evaluate(columns), share, trim)
+        had, logits = treatment.evaluate(columns), logit.evaluate(columns)
+        return estimands.weights_for(estimand, had, logits, share, trim)
 
     inputs = tuple(dict.fromkeys([*treatment.inputs, *logit.inputs]))
     label = f"the weights from {method.task.formula}"
@@ -105,8 +96,14 @@ def review_of_weights(task: Task) -> str:
     return "trimmed weights" * bool(task.earlier and task.earlier.options.get("trim"))
 
 
-def weights_in_words(weights: str, propensity: str) -> str:
+def estimand_of(propensity_model: Task) -> str:
+    return str(propensity_model.options.get("estimand", "all"))
+
+
+def weights_in_words(task: Task) -> str:
     """For a paragraph of methods."""
-    if propensity:
-        return f", with the stabilised inverse-probability weights of the analysis {propensity}"
+    if task.options.get("propensity") and task.earlier:
+        words = estimands.WORDS[estimand_of(task.earlier)]
+        return f", with the {words.weights} of the analysis {task.earlier.name}, for {words.effect}"
+    weights = task.options.get("weights")
     return f", with weights {weights}" * bool(weights)

@@ -153,6 +153,12 @@ class GlmRows(Likelihood):
         pooled = basis.T @ information @ basis if curved else None
         return Derivatives(-deviance / 2, score @ basis, pooled, facts, pearson)
 
+    def pearson_terms(self, coefficients: Floats, centre: Floats) -> tuple[Floats, Floats]:
+        """The root of each row's information, and its Pearson residual. They ignore any weights."""
+        terms = self._family.terms(self.y, self.predictor(coefficients, centre))
+        roots = np.sqrt(np.broadcast_to(terms.information, len(self.y)) + 1e-300)
+        return roots, terms.residual / roots
+
     def by_intercept(self, coefficients: Floats, centre: Floats) -> Answer:
         """The likelihood, with its derivatives by the first coefficient alone."""
         found = self.at(coefficients, centre)

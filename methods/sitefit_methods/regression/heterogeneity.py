@@ -37,13 +37,13 @@ from sitefit_protocol.outcome import Outcome
 
 ENOUGH_SITES = 4  # of three, whoever holds one's rows could solve for the smallest one's score
 
-_PLACE = "the option `heterogeneity` (written as in a formula)"
 _NOTHING = 1e-9  # of the pooled information
 
 
-def term_named(text: str, design: Design) -> str:
+def term_named(text: str, design: Design, option: str) -> str:
     """As the design spells it."""
-    node = parse_expression(text, _PLACE)
+    place = f"the option `{option}` (written as in a formula)"
+    node = parse_expression(text, place)
     parts: list[Node] = [node]
     if isinstance(node, Chain) and node.rest[0][0] == ":":
         parts = [node.first, *(each for _, each in node.rest)]
@@ -51,10 +51,10 @@ def term_named(text: str, design: Design) -> str:
         labels = {part.variable.label for part in term.parts}
         if labels == set(map(spell, parts)):
             if any(SITE in part.variable.inputs for part in term.parts):
-                refuse(_PLACE, "the term has site() already", "Name a term without it.")
+                refuse(place, "the term has site() already", "Name a term without it.")
             return term.label
     known = ", ".join(term.label for term in design.terms)
-    return refuse(_PLACE, f"{spell(node)} is not a term of the model", f"Use one of: {known}.")
+    return refuse(place, f"{spell(node)} is not a term of the model", f"Use one of: {known}.")
 
 
 def shapes(others: int) -> dict[str, tuple[int, ...]]:

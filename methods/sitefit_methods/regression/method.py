@@ -14,12 +14,19 @@ from sitefit_methods.queries import SolverSteps
 from sitefit_methods.regression.additions import comparison
 from sitefit_methods.regression.additions.comparison import Comparison
 from sitefit_methods.regression.additions.contrasts import Contrasts
+from sitefit_methods.regression.additions.effect_by_site import EffectBySite
 from sitefit_methods.regression.additions.effects import Effects
 from sitefit_methods.regression.additions.shape import Shape
 from sitefit_methods.regression.additions.subgroup_counts import SubgroupCounts
 from sitefit_methods.regression.earlier import review_of_weights, trimmed_cells
 from sitefit_methods.regression.model import Model
-from sitefit_policies.declaration import NO_SPECIAL_GROUPS, AsFollowUp, Declaration
+from sitefit_policies.declaration import (
+    NO_SPECIAL_GROUPS,
+    AsFollowUp,
+    Declaration,
+    Rows,
+    SpecialGroups,
+)
 from sitefit_policies.result_kinds import Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_policies.withheld import Hiding
@@ -31,10 +38,11 @@ class Regression(Method):
     comparison: Comparison | None = None
     effects: Effects | None = None
     subgroup_counts: SubgroupCounts | None = None
+    effect_by_site: EffectBySite | None = None
     _hiding = Hiding()
 
     def _take_additions(self, options: AdditionOptions, terms: Sequence[str]) -> None:
-        """Call it once `model` and any `effects` or `subgroup_counts` are set.
+        """Call it once `model` and the method's own additions are set.
 
         `terms` are the names of all the coefficients that the result will have.
         """
@@ -46,6 +54,7 @@ class Regression(Method):
             Contrasts(options.contrasts, terms) if options.contrasts else None,
             Shape(options.shape, model.design, task) if options.shape else None,
             self.subgroup_counts,
+            self.effect_by_site,
         )
         self.additions = [each for each in found if each]
 
@@ -71,6 +80,10 @@ class Regression(Method):
     def formula(self) -> Formula:
         return self.model.formula
 
+    def special_groups(self, rows: Rows, frame: Frame) -> SpecialGroups:
+        """Those that the model and its options set apart, whether or not values are imputed."""
+        return NO_SPECIAL_GROUPS
+
     def _declared(
         self,
         table: Table,
@@ -86,13 +99,14 @@ class Regression(Method):
         rows, frame = model.formula.read(table)
         events, block = model.events(frame), model.block(frame)
         trimmed = trimmed_cells(self.task, model.weights, frame)
+        special = self.special_groups(rows, frame)
         declared = Declaration(
             rows=rows,
             events=events,
             sums=model.sums(rows, events, covariance),
             blocks=[block],
             blocks_of_own_fit=lambda: model.blocks_of_own_fit(frame, block),
-            special_groups=dataclasses.replace(NO_SPECIAL_GROUPS, counted=trimmed),
+            special_groups=dataclasses.replace(special, counted=[*special.counted, *trimmed]),
             hides=None,
             is_sums_over_cells=is_sums_over_cells,
             logarithms_summed=[*map(model.formula.variable, model.logarithms_summed())],

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from sitefit_policies.arrays import Floats
 from sitefit_policies.scope import Scope
@@ -16,6 +17,16 @@ OWN_RULES_FROM = 100
 
 def is_judged_alone(rows: float, scope: Scope) -> bool:
     return rows >= OWN_RULES_FROM or not scope.judges_sites_together
+
+
+def among_clusters(facts: QueryFacts, clusters: int, scope: Scope) -> QueryFacts:
+    """For a site whose rows are summed by cluster, and are in that many. It is 0 if they are not.
+
+    A country with one hospital rests wholly on that cluster, whatever the coefficients are. So in a
+    rounded plan the weight of a few clusters is judged only as part of the total, like few rows'.
+    """
+    is_few = scope.is_rounded and clusters > 0 and not is_judged_alone(clusters, scope)
+    return replace(facts, top_weight=0.0) if is_few else facts
 
 
 def load_of(weights: Floats) -> Load:

@@ -214,6 +214,9 @@ class Analyses:
         half = self._no_rows(method) or method.site(table, self.place)
         if (patients := patients_of(self._table, method.task.patient)) is not None:
             half.patients = len(algebra.distinct(patients[half.used]))
+        if method.scope.is_rounded and (design := method.formula.design) and design.cluster:
+            clusters = design.cluster.evaluate(method.formula.selection.columns_of(self._table))
+            half.clusters = len(np.unique(clusters[half.used]))
         return half
 
     def _no_rows(self, method: Method) -> SiteHalf | None:

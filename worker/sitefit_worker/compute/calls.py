@@ -13,6 +13,7 @@ from sitefit_protocol.encoding import Record
 from sitefit_protocol.facts import Cost, DataFacts, Description, QueryFacts
 from sitefit_protocol.messages import WireQuery
 from sitefit_protocol.outcome import Outcome
+from sitefit_protocol.own_results import OwnResult
 from sitefit_protocol.study import Analysis, StudySpec
 from sitefit_runtime.calls import Call
 
@@ -47,6 +48,7 @@ class Advanced(Record, frozen=True, kw_only=True):
     outcome: Outcome | None = None
     # With the outcome of a rounded plan: for the analyses that use this fit. They never leave.
     exact_coefficients: list[float | None] | None = None
+    own_result: OwnResult | None = None  # for this site's steward. It never leaves either
 
 
 class ExactCount(Record, frozen=True):

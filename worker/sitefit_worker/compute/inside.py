@@ -126,8 +126,8 @@ class _Computation:
                 self._fits[call.run][0].advance(totals)
                 return self._evaluate(call.run)
             case calls.EndEarly():
-                solver = self._fits[call.run][0]
-                return _ending_of(solver) if solver.end_early() else calls.Advanced()
+                solver, half = self._fits[call.run]
+                return _ending_of(solver, half) if solver.end_early() else calls.Advanced()
             case calls.Forget():
                 self._fits.pop(call.run, None)
                 self._screenings.pop(call.run, None)
@@ -139,7 +139,7 @@ class _Computation:
     def _evaluate(self, run: str) -> calls.Advanced:
         solver, half = self._fits[run]
         if solver.outcome is not None:
-            return _ending_of(solver)
+            return _ending_of(solver, half)
         query = solver.query
         values, facts = rounds.share(half, self._analyses.place, query)
         evaluated = calls.Evaluated(
@@ -151,8 +151,12 @@ class _Computation:
         return calls.Advanced(evaluated=evaluated)
 
 
-def _ending_of(solver: rounds.Solver) -> calls.Advanced:
-    return calls.Advanced(outcome=solver.outcome, exact_coefficients=solver.exact_coefficients)
+def _ending_of(solver: rounds.Solver, half: SiteHalf) -> calls.Advanced:
+    return calls.Advanced(
+        outcome=solver.outcome,
+        exact_coefficients=solver.exact_coefficients,
+        own_result=solver.for_steward(half),
+    )
 
 
 def _cannot_open_files() -> bool:

@@ -77,6 +77,9 @@ def _conclusion(
 ) -> Conclusion:
     if found.exact_coefficients:
         run.exact_coefficients[analysis.name] = found.exact_coefficients
+    if found.own_result:
+        run.still_open()  # or it could outlast a purge of the rows that it is about
+        run.worker.notes.keep_own_result(run.held.study.id, analysis.name, found.own_result)
     return Conclusion(outcome=found.outcome, rounds=rounds)
 
 

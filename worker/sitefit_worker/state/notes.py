@@ -1,4 +1,4 @@
-"""What gathers around a study: its messages, a steward's draft, odd figures, and counts asked.
+"""What gathers around a study: messages, a draft, odd figures, counts and the site's own results.
 
 These are kept apart from the study's own record, so that writing one never undoes a decision.
 """
@@ -8,16 +8,19 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
+from msgspec import field
 from msgspec.structs import replace
 
 from sitefit_policies.rules.noisy_counts import LARGEST_QUOTA
 from sitefit_protocol.conversations import MOST_FROM_EACH, Message, NewMessage, Sender
 from sitefit_protocol.encoding import Record, Versioned
 from sitefit_protocol.errors import SetupError
+from sitefit_protocol.own_results import OwnResult
 from sitefit_runtime.calls import Draft
 from sitefit_worker.vault import Vault
 
-_VERSION = 2  # which added `counts`
+_VERSION = 3  # which added `own_results`
+_MOST_OWN_RESULTS = 100  # the oldest is then dropped
 
 
 class CountsAnswered(Record, frozen=True, kw_only=True):
@@ -55,6 +58,7 @@ class StudyNotes(Versioned, frozen=True, kw_only=True):
     compared: str = ""  # the snapshot that `unusual` is about
     unusual: tuple[str, ...] = ()  # variables whose mean or rate is far from the other sites'
     counts: CountsAnswered = CountsAnswered()
+    own_results: dict[str, OwnResult] = field(default_factory=dict)  # by analysis, oldest first
 
     def unusual_in(self, snapshot: str) -> tuple[str, ...]:
         return self.unusual if self.compared == snapshot else ()
@@ -90,6 +94,17 @@ class Notes:
             )
         message = Message(id=new.id, sender=sender, text=new.text, at=time.time())
         self.change(study, messages=(*messages, message))
+
+    def keep_own_result(self, study: str, analysis: str, result: OwnResult) -> None:
+        """It takes the place of that analysis's earlier one."""
+        others = [each for each in self.get(study).own_results.items() if each[0] != analysis]
+        kept = [*others, (analysis, replace(result, at=time.time()))]
+        self.change(study, own_results=dict(kept[-_MOST_OWN_RESULTS:]))
+
+    def forget_own_results(self, study: str) -> None:
+        """At a small site they are nearly one patient's values, so they go with the rows."""
+        if self.get(study).own_results:
+            self.change(study, own_results={})
 
     def add_unusual(self, study: str, snapshot: str, variables: tuple[str, ...]) -> None:
         """It writes even if there are none, or the time that it took would tell the master."""

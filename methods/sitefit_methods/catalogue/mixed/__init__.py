@@ -7,9 +7,12 @@ components  the variances in the result
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from msgspec import structs
 
 from sitefit_methods import algebra, form_fields
 from sitefit_methods.addition import AdditionOptions
@@ -20,6 +23,7 @@ from sitefit_methods.catalogue.mixed.components import (
     Components,
     components_table,
     components_warnings,
+    pooled_components,
     with_intervals,
 )
 from sitefit_methods.catalogue.mixed.groups import (
@@ -31,6 +35,7 @@ from sitefit_methods.catalogue.mixed.groups import (
 from sitefit_methods.formula.design import PLACE
 from sitefit_methods.formula.frame import Frame as Frame
 from sitefit_methods.formula.syntax import refuse
+from sitefit_methods.imputation.method import Imputable, Imputations, Imputed
 from sitefit_methods.interface import (
     Answer,
     Arrays,
@@ -42,9 +47,10 @@ from sitefit_methods.interface import (
     Solving,
     Table,
 )
+from sitefit_methods.method import Method
 from sitefit_methods.options import Iterations, read_options, require_plan
 from sitefit_methods.queries import ask
-from sitefit_methods.regression import newton, references
+from sitefit_methods.regression import cluster_sizes, newton, references
 from sitefit_methods.regression.estimates import (
     ESTIMATE_DISPLAY_KINDS,
     ESTIMATE_KINDS,
@@ -57,7 +63,7 @@ from sitefit_methods.regression.estimates import (
 )
 from sitefit_methods.regression.families import family_named
 from sitefit_methods.regression.glm_model import GlmModel
-from sitefit_methods.regression.method import Regression, for_review, with_special_groups
+from sitefit_methods.regression.method import for_review
 from sitefit_methods.regression.newton import Optimum
 from sitefit_methods.regression.variances import ZERO
 from sitefit_methods.reporting import FOR_DISPLAY, plain, provenance
@@ -73,7 +79,13 @@ from sitefit_methods.wording import (
     Wording,
     WorkbenchForm,
 )
-from sitefit_policies.declaration import Declaration, Division, SiteTotals
+from sitefit_policies.declaration import (
+    NO_SPECIAL_GROUPS,
+    Declaration,
+    Rows,
+    SiteTotals,
+    SpecialGroups,
+)
 from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.sum_routes import Route
 from sitefit_protocol.errors import FitError, StudyError
@@ -83,20 +95,16 @@ from sitefit_protocol.study import Task
 _KINDS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
 _RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
 _FIRST_ROOT = 0.5
-_LONGEST_GROUP = 255  # rows; longer groups count as one size
-_UNEVEN = (
-    "The result weighs patients by their number of rows, and only one or two have another number "
-    "than the rest. Use a glm with cluster(), or a `where` that leaves all with the same visits."
-)
 
 
 class Options(AdditionOptions, frozen=True):
     family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
     reml: bool | None = None  # by default, on for the linear model
     max_iterations: Iterations = 40
+    impute: Imputations | None = None
 
 
-class Mixed(Regression):
+class Mixed(Imputable):
     name = "mixed"
     revision = 1
     about = "Linear, logistic or Poisson regression with random effects for sites or patients."
@@ -113,6 +121,7 @@ method = "mixed"
 # Also: (1 | id) for a patient with several rows, (1 + week | id) for a slope too, and offset(x).
 formula = "response ~ treated + age + (1 | site())"
 options = { family = "binomial" }  # or poisson; or gaussian, where reml = false gives ML
+# Also: impute = 20, for missing values in the terms.
 """
     wording = Wording(
         title="Mixed model",
@@ -127,6 +136,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             terms="model",
             options=(
                 form_fields.family(),
+                form_fields.IMPUTE,
                 OptionField(
                     "reml", "REML", "choice", blank="If linear", choices=form_fields.YES_NO
                 ),
@@ -141,11 +151,16 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
 
     model: GlmModel
 
+    @classmethod
+    def of(cls, task: Task) -> Method:
+        method = cls(task)
+        return ImputedMixed(method, method.options.impute) if method.options.impute else method
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         require_plan(task, "A mixed model")
         self.options = options = read_options(task, Options)
-        self._is_linear = options.family == "gaussian"
+        self._is_linear, self.ratio = options.family == "gaussian", _RATIOS.get(options.family, "")
         if options.reml and not self._is_linear:
             raise StudyError("Only a linear mixed model has REML.", "Drop the option `reml`.")
         self._is_restricted = self._is_linear and options.reml is not False
@@ -202,7 +217,7 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
 
     def declare(self, table: Table) -> Declaration:
         width, roots = len(self._terms), len(self._roots) + self._is_linear
-        declared, frame = self._declared(
+        declared, _ = self._declared(
             table,
             numbers=width + algebra.triangle(width) + 2 * roots + 4,
             result=self._result_kinds(),
@@ -213,26 +228,50 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
             if self._is_linear
             else Route.WEIGHTED_IN_COVARIANCE,
         )
-        declared = for_review(declared, "random effects")
-        if self.random.is_by_site:
-            slope = self.random.slope
-            sloping = None if slope is None else self.model.design.labels[slope]
-            by = tuple(each for each in declared.rows.covariates if each.label == sloping)
-            own = SiteTotals(self._group, enough_sites(self.model.design), frame.rows > 0, by)
-            return with_special_groups(declared, site_totals=own)
-        groups = frame.groups([self.random.group])
-        sizes = np.minimum(np.bincount(groups)[groups], _LONGEST_GROUP)
-        by_size = Division(
-            f"the number of rows by {self._group}",
-            sizes,
-            _LONGEST_GROUP + 1,
-            lambda row: f"Groups of {sizes[row]} rows",
-            _UNEVEN,
-        )
-        return with_special_groups(declared, exceptions=[by_size], random_effect_for=self._group)
+        return for_review(declared, "random effects")
 
-    def site(self, table: Table, place: Place) -> SiteHalf:
-        return _SiteHalf(self, table, place)
+    def special_groups(self, rows: Rows, frame: Frame) -> SpecialGroups:
+        if not self.random.is_by_site:
+            uneven = [cluster_sizes.by_size(frame, self.random.group)]
+            return replace(NO_SPECIAL_GROUPS, exceptions=uneven, random_effect_for=self._group)
+        slope = self.random.slope
+        sloping = None if slope is None else self.model.design.labels[slope]
+        by = tuple(each for each in rows.covariates if each.label == sloping)
+        own = SiteTotals(self._group, enough_sites(self.model.design), frame.rows > 0, by)
+        return replace(NO_SPECIAL_GROUPS, site_totals=own)
+
+    def half_of(self, frame: Frame, place: Place) -> SiteHalf:
+        return _SiteHalf(self, frame, place)
+
+    def for_the_outcome(self, frame: Frame) -> list[Floats]:
+        """With its group's mean, which stands for the random effect."""
+        outcome, cluster = frame[self.model.outcome[0]], self.model.design.cluster
+        groups = frame.groups([cluster] if cluster else [])
+        means = np.bincount(groups, outcome) / np.bincount(groups)
+        return [*(frame[each] for each in self.model.outcome), means[groups]]
+
+    def pooled_beside_coefficients(self, fits: Sequence[Values]) -> Values:
+        return pooled_components(fits) | {key: fits[0][key] for key in ("n_groups", "reml")}
+
+    def kinds_beside_coefficients(self) -> Kinds:
+        return {**COMPONENT_KINDS, "n_groups": Kind.SIZE, "reml": Kind.SETTING}
+
+    def with_more_shown(self, outcome: Outcome) -> Outcome:
+        values = with_intervals(outcome.values)
+        return structs.replace(
+            outcome,
+            values=values,
+            tables=outcome.tables | {"random": components_table(values)},
+            warnings=outcome.warnings + components_warnings(values, self._group, self._slope),
+        )
+
+    def title(self) -> str:
+        return f"Mixed {_KINDS[self.options.family]} regression"
+
+    def in_words(self, values: Values) -> str:
+        kind = _KINDS[self.options.family]
+        how = "restricted " * self._is_restricted + "maximum likelihood"
+        return f"We fitted the {kind} mixed model {self.task.formula} by {how}. "
 
     def solve(self) -> Solving:
         totals = yield from ask(Query("totals", self._totals))
@@ -333,14 +372,14 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
     def present(self, values: Values) -> Outcome:
         family, groups = self.options.family, values["n_groups"]
         values = with_intervals(values)
-        estimates = Estimates(values, _RATIOS.get(family, ""))
+        estimates = Estimates(values, self.ratio)
         parameters = int(estimates.kept.sum()) + len(self._roots) + self._is_linear
         points = " by ".join([str(values[FOR_DISPLAY]["points"])] * self._effects)
         how = "restricted " * self._is_restricted + "maximum likelihood"
         how += f", with adaptive Gauss-Hermite quadrature on {points} points" * (
             not self._is_linear
         )
-        title = f"Mixed {_KINDS[family]} regression"
+        title = self.title()
         return Outcome(
             values=with_aic(estimates.values(), parameters),
             tables={"coefficients": estimates.table(title), "random": components_table(values)},
@@ -357,9 +396,13 @@ options = { family = "binomial" }  # or poisson; or gaussian, where reml = false
         )
 
 
+class ImputedMixed(Imputed):
+    name = "mixed"
+    about = "A mixed model, with multiple imputation of missing values."
+
+
 class _SiteHalf(SiteHalf):
-    def __init__(self, method: Mixed, table: Table, place: Place) -> None:
-        frame = method.model.selection.take(table)
+    def __init__(self, method: Mixed, frame: Frame, place: Place) -> None:
         rows, self.used, self.dropped = (
             method.model.rows_of(frame, place),
             frame.used,

@@ -3,7 +3,7 @@
 Each interval is Wald's, on a scale with no bounds, as in R's `nlme`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -116,6 +116,30 @@ class Components:
             "icc": self._estimate(share, _SCALES["icc"], known=is_varied),
             "singular": self.is_singular,
         }
+
+
+def pooled_components(fits: Sequence[Values]) -> Values:
+    """Over imputed sets, by Rubin's rules on each interval's scale.
+
+    A component that lies on its boundary in some set gets the plain mean, and no interval.
+    """
+
+    def pooled(records: list[Values], key: str, scale: _Scale) -> Values:
+        estimates, errors = (floats([each[k] for each in records]) for k in (key, "unbounded_se"))
+        unbounded = scale.onto(estimates)
+        between = (1 + 1 / len(records)) * np.var(unbounded, ddof=1)
+        se = np.sqrt(np.mean(errors**2) + between)
+        estimate = scale.back(unbounded.mean()) if np.isfinite(se) else estimates.mean()
+        own_se = np.mean(floats([each["se"] for each in records]))
+        return records[0] | dict(
+            zip((key, "se", "unbounded_se"), plain([estimate, own_se, se]), strict=True)
+        )
+
+    by_component = zip(*(each["random"] for each in fits), strict=True)
+    values: Values = {"random": [pooled([*each], "sd", _LOG) for each in by_component]}
+    for name in (each for each in _SCALES if each in fits[0]):
+        values[name] = pooled([each[name] for each in fits], "estimate", _SCALES[name])
+    return values | {"singular": any(each["singular"] for each in fits)}
 
 
 def with_intervals(values: Values) -> Values:

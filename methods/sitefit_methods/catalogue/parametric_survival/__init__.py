@@ -146,7 +146,7 @@ times = [365, 730]  # optional: the absolute risk by then, for each level of the
             uses_contrasts=True,
             predictions={"risk": "risk", "median": "median", "lp": "linear"},
         ),
-        fit_gives=("comparison",),
+        fit_gives=("risk score", "comparison"),
         predicts_by_time=True,
     )
 

@@ -249,6 +249,3 @@ def _check(options: Options) -> None:
             f"The option `breaks` is not a rising list of 1 to {MOST_BREAKS} times above 0.",
             'Write it as in breaks = [365, 730]. For no break, use distribution = "exponential".',
         )
-    if options.times and not options.effects:
-        advice = 'Name the variable to compare, as in effects = "treated", or drop `times`.'
-        raise StudyError("In a piecewise model, the option `times` is for `effects`.", advice)

@@ -2,6 +2,7 @@
 
 site     the sums for the balance of the two groups
 balance  that part of the result
+overlap  the plot of the two groups' scores
 """
 
 import math
@@ -14,6 +15,7 @@ from msgspec import structs
 
 from sitefit_methods import form_fields
 from sitefit_methods.catalogue import glm
+from sitefit_methods.catalogue.propensity import overlap
 from sitefit_methods.catalogue.propensity.balance import (
     BALANCE_KINDS,
     Balance,
@@ -30,6 +32,7 @@ from sitefit_methods.interface import Arrays, Effort, Floats, Place, Query, Site
 from sitefit_methods.method import Method
 from sitefit_methods.options import Iterations, read_options, require_plan
 from sitefit_methods.queries import SolverSteps, ask
+from sitefit_methods.regression.estimands import WORDS, Estimand
 from sitefit_methods.regression.glm_scoring import Scoring
 from sitefit_methods.regression.method import for_review
 from sitefit_methods.regression.method import with_special_groups as with_special_groups
@@ -62,6 +65,7 @@ _NUMBERS_PER_COLUMN = 5  # four means and a deviation
 class Options(Record, frozen=True):
     trim: float = 0.0  # a smaller chance of a patient's own treatment counts as this
     max_iterations: Iterations = 25
+    estimand: Estimand = "all"  # the patients whom a weighted analysis is about
 
 
 class Propensity(glm.Glm):
@@ -81,6 +85,7 @@ stage = { levels = ["I", "II", "III"] }
 method = "propensity"
 formula = "treated ~ age + sex + stage"
 # options = { trim = 0.05 }  # caps extreme weights; or 0.01, 0.025, 0.1
+# options = { estimand = "treated" }  # the effect in the treated; or "overlap"
 
 [analyses.weighted]
 method = "cox"  # or glm, or a survival-curve on a grid
@@ -99,6 +104,17 @@ options = { propensity = "who" }
             outcome_label="Treatment",
             terms="listed",
             options=(
+                OptionField(
+                    "estimand",
+                    "The effect is for",
+                    "choice",
+                    blank="All patients",
+                    choices={
+                        "treated": "The treated",
+                        "overlap": "Those who could have had either",
+                    },
+                    is_usual=True,
+                ),
                 OptionField(
                     "trim",
                     "Trim chances below",
@@ -129,6 +145,13 @@ options = { propensity = "who" }
         if options.trim not in _TRIMS:
             allowed = ", ".join(map(str, _TRIMS[1:]))
             raise StudyError(f"The option `trim` is {options.trim:g}.", f"Use one of: {allowed}.")
+        if options.trim and options.estimand != "all":
+            advice = 'Drop it. If some weights are extreme, use estimand = "overlap".'
+            raise StudyError('The option `trim` is only for estimand = "all".', advice)
+        self._words = WORDS[options.estimand]
+        self._remedy = "Give trim = {}" if options.estimand == "all" else 'Use estimand = "overlap"'
+        # The plot counts rows, so it would not protect a patient who has several.
+        self._may_plot_scores = task.is_rounded and task.is_pooled and not task.patient
         super().__init__(
             task, glm.Options(family="binomial", max_iterations=options.max_iterations)
         )
@@ -158,12 +181,15 @@ options = { propensity = "who" }
             "each column, "
             "its squares and its weighted values, unless its term has a small cell. Also whether "
             "any weight is extreme. No patient's weight leaves the site.",
+            *["Once, for each group: the patients in each of ten bands of the score."]
+            * self._may_plot_scores,
         )
 
     def effort(self) -> Effort:
         effort = super().effort()
         more = sum(math.prod(shape) for each in self._shapes.values() for shape in each.values())
-        return replace(effort, once=effort.once + more)
+        bands = 2 * overlap.BINS * self._may_plot_scores
+        return replace(effort, once=effort.once + more, optional=effort.optional + bands)
 
     def declare(self, table: Table) -> Declaration:
         declared = for_review(super().declare(table), "propensity scores")
@@ -197,12 +223,18 @@ options = { propensity = "who" }
         if balance is None:
             return values
         values[FOR_DISPLAY]["has_extreme_weights"] = bool(balance.sums["extreme"])
+        limits = self._hiding.limits
+        if self._may_plot_scores and self.scope.under(limits).has_lighter_rules:
+            given = {"coefficients": optimum.coefficients, "centre": scoring.centre}
+            given["share"] = np.array(treated / rows)
+            values |= yield from overlap.shares(given, limits.cell)
         return values | balance.values()
 
     def _result_kinds(self) -> Kinds:
         return {
             **super()._result_kinds(),
             **BALANCE_KINDS,
+            "scores": overlap.KINDS,
             "treated_share": Kind.FROM_COUNTS,
             "trim": Kind.SETTING,
             FOR_DISPLAY: {**glm.DISPLAY_KINDS, "has_extreme_weights": Kind.SETTING},
@@ -218,7 +250,9 @@ options = { propensity = "who" }
             return _without_weights(outcome, cause, "Drop or coarsen a term, or narrow `where`.")
         if "balance" not in values:
             cause = f"One patient's weight would dominate a group, through {leader}."
-            return _without_weights(outcome, cause, "Give trim = 0.1, or narrow `where`.")
+            return _without_weights(
+                outcome, cause, f"{self._remedy.format(0.1)}, or narrow `where`."
+            )
         balance, treated, worth = values["balance"], values["n_events"], values["effective_n"]
         sizes = (
             f"{treated:,} treated and {values['n'] - treated:,} controls; after weighting they are "
@@ -234,8 +268,9 @@ options = { propensity = "who" }
             },
             headline=[sizes] + [HIDDEN_NOTE] * bool(balance["hidden"]),
             warnings=outcome.warnings
-            + balance_warnings(balance, leader, has_extreme_weights=is_extreme),
-            charts={"balance": balance_chart(balance), **outcome.charts},
+            + balance_warnings(balance, leader, self._remedy.format(0.05) * is_extreme),
+            charts={"balance": balance_chart(balance), **outcome.charts}
+            | ({"scores": overlap.chart(values["scores"])} if "scores" in values else {}),
         )
 
     def _balance(
@@ -277,7 +312,7 @@ options = { propensity = "who" }
         trimmed = f" A chance of a patient's own treatment below {self._trim:g} counted as that."
         return (
             f"We estimated propensity scores by the logistic model {self.task.formula}, and from "
-            "them stabilised inverse-probability weights for the average effect."
+            f"them {self._words.weights} for {self._words.effect}."
             f"{trimmed * bool(self._trim)} We judged balance by standardised mean differences. "
         )
 

@@ -111,13 +111,13 @@ def balance_chart(balance: Values) -> Chart:
     )
 
 
-def balance_warnings(balance: Values, leader: str, *, has_extreme_weights: bool) -> list[str]:
-    """`leader` is the term that does most to set the groups apart."""
+def balance_warnings(balance: Values, leader: str, remedy_for_extreme: str) -> list[str]:
+    """`leader` is the term that most sets the groups apart. The remedy is "" if none is needed."""
     found = []
-    if has_extreme_weights:
+    if remedy_for_extreme:
         found.append(
             f"Some weights are above {EXTREME}: the groups overlap poorly, most of all in "
-            f"{leader}. Give trim = 0.05 to cap them, or narrow `where` to patients who could "
+            f"{leader}. {remedy_for_extreme} to cap them, or narrow `where` to patients who could "
             "have had either treatment."
         )
     is_apart = np.abs(floats(balance["smd_after"])) > _BALANCED

@@ -11,12 +11,14 @@ import numpy as np
 
 from sitefit_methods import algebra
 from sitefit_methods.catalogue.glm import GlmHalf
+from sitefit_methods.catalogue.propensity import overlap
 from sitefit_methods.declaring import Formula
 from sitefit_methods.formula.design import Design
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.frame import Frame, Indices
 from sitefit_methods.interface import Answer, Arrays, Floats, Place, Query, SiteHalf
-from sitefit_methods.regression.earlier import own_chance, stabilised
+from sitefit_methods.regression.earlier import estimand_of
+from sitefit_methods.regression.estimands import own_chance, weights_for
 from sitefit_policies.facts.loads import heaviest_here, load_of
 from sitefit_policies.facts.rows import by_levels, count_in, crossed, within
 from sitefit_policies.rules.hiding import balance
@@ -60,6 +62,8 @@ class BalanceHalf(SiteHalf):
             return Answer(
                 {"counts": np.concatenate(self._counts(given)), "powers": self._powers(given)}
             )
+        if query.step == overlap.STEP:
+            return overlap.answer(self._logits(given), self._groups, given)
         if query.step == "small":
             return Answer({"small": self._small(given), "dominated": self._dominated(given)})
         return self._balance(given) if query.step == "balance" else self._fit.answer(query)
@@ -104,7 +108,14 @@ class BalanceHalf(SiteHalf):
 
     def _weights(self, given: Arrays) -> Floats:
         share, trim = float(given["share"]), float(given["trim"])
-        return stabilised(self._fit.rows.y, self._logits(given), share, trim)
+        estimand = estimand_of(self._formula.task)
+        return weights_for(estimand, self._fit.rows.y, self._logits(given), share, trim)
+
+    def _stabilised(self, weights: Floats, given: Arrays) -> Floats:
+        """The controls' odds weights add up to the number of the treated, whatever that is."""
+        if estimand_of(self._formula.task) != "treated":
+            return weights
+        return np.asarray(weights * self._groups[0] * (1 / given["share"] - 1))
 
     def _powers(self, given: Arrays) -> Floats:
         """The totals of each group's squared weights, and of their squares, by patient."""
@@ -128,6 +139,6 @@ class BalanceHalf(SiteHalf):
         arrays = {
             "weights": np.array([weighted.sum(axis=1), weighted @ weights]),
             "sums": np.array([plain @ columns.T, plain @ columns.T**2, weighted @ columns.T]),
-            "extreme": np.array(float(weights.max() > EXTREME)),
+            "extreme": np.array(float(self._stabilised(weights, given).max() > EXTREME)),
         }
         return Answer(arrays, QueryFacts(top_weight=top, loads=loads))

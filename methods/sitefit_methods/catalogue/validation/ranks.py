@@ -79,6 +79,13 @@ def area(mean: float, deviation: float, totals: Floats, *, is_exact: bool) -> So
     return Area(*_of_bins(*np.diff(below)), doubt)
 
 
+def own_area(scores: Floats, has_event: Flags) -> float:
+    """Of one site's rows, for its steward. It is NaN unless they have both outcomes."""
+    without, events = np.sort(scores[~has_event]), scores[has_event]
+    beaten = np.searchsorted(without, events, "left") + np.searchsorted(without, events, "right")
+    return float(np.divide(beaten.sum() / 2, len(without) * len(events)))
+
+
 def _of_bins(without: Floats, events: Floats) -> tuple[float, float]:
     """With the standard error of DeLong, DeLong and Clarke-Pearson (Biometrics, 1988)."""
     beaten = (np.cumsum(without) - without / 2) / without.sum()

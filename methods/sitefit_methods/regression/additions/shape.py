@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.interpolate import PchipInterpolator
 
 from sitefit_methods import intervals
 from sitefit_methods.addition import NO_ESTIMATE, Addition, ShapeOptions, reasons_in
@@ -182,7 +181,7 @@ class Shape(Addition):
             # With a sign, the errors pass smoothly through zero at the reference.
             signed = [math.copysign(known[each], each - self.reference) for each in knots]
             spacing = np.log if is_wide else np.positive
-            errors = np.abs(PchipInterpolator(spacing(knots), signed)(spacing(x)))
+            errors = np.abs(np.interp(spacing(x), spacing(knots), signed))
 
         def drawn(predictor: Floats) -> list[float | None]:
             shown = np.exp(predictor) if ratio else predictor
