@@ -273,6 +273,18 @@ def test_a_purged_and_an_expired_approval_open(warm_host, stored):
         assert steward.study(expected["expired"]).expired_terms.source == "purged"
 
 
+@pytest.mark.parametrize("stored", ["format-14"], indirect=True)
+def test_a_sites_own_benchmark_opens(warm_host, stored):
+    expected = json.loads((stored / "expected.json").read_text())["rounded"]
+    home, released = SiteHome(stored / "site"), expected["results"]["analyses"]["hospitals"]
+    with serving(home.root, ["worker"]), acting(home, "steward") as steward:
+        point = steward.own_results(expected["id"])["hospitals"].point
+    assert (point.observed, round(point.expected)) == (
+        released["n_events"],
+        released["expected_events"],
+    )
+
+
 @pytest.mark.parametrize("stored", ["format-13"], indirect=True)
 def test_kept_results_open(stored, monkeypatch):
     monkeypatch.setenv("SITEFIT_HOME", str(stored / "master"))

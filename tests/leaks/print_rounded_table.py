@@ -14,19 +14,20 @@ from itertools import repeat
 import numpy as np
 
 from leaks import rounded_paper, slopes
-from leaks.rounded_paper import ANALYSES, PLANTED
+from leaks.rounded_paper import ACROSS_SITES, ANALYSES, PLANTED
 
 _judged = cache(rounded_paper.judged)
 
 
 def _slopes_of(size, name):
-    rows, results = _judged(size)
+    rows, results = _judged(size) if name in ANALYSES else _judged(size, (*ACROSS_SITES,), 6)
     return rounded_paper.slopes_of(results[name], rows)
 
 
 def slopes_by_analysis(size):
+    names = [*ANALYSES, *ACROSS_SITES]
     with ProcessPoolExecutor() as pool:
-        return dict(zip(ANALYSES, pool.map(_slopes_of, repeat(size), ANALYSES), strict=True))
+        return dict(zip(names, pool.map(_slopes_of, repeat(size), names), strict=True))
 
 
 def line(size, found, *, with_rounding):

@@ -95,13 +95,29 @@ ANALYSES = {
         restricted_mean=30,
         rates=True,
     ),
+    "gee": analysis("glm", f"score ~ {_TERMS} + cluster(ward)", correlation="exchangeable"),
+    "overlap": analysis("propensity", "male ~ dialysis + age + bmi", estimand="overlap"),
+    "weighted_imputed": analysis(
+        "glm", "died ~ male + smoker", propensity="overlap", impute=2, **_LOGISTIC
+    ),
+    "survival_validated": analysis("validation", model="weibull", time=20, thresholds=[0.3, 0.5]),
 }
 
 
-def judged(size, names=ANALYSES):
+# These compare sites, so for them the same patients are dealt to six, in the order of their rows.
+ACROSS_SITES = {
+    "risk_model": ANALYSES["logistic"],
+    "benchmark": analysis("benchmark", model="risk_model"),
+    "left_out": analysis("validation", model="risk_model", leave_site_out=True),
+    "by_site": analysis("glm", f"score ~ {_TERMS} + smoker", effect_by_site="treated"),
+}
+
+
+def judged(size, names=ANALYSES, sites=1):
     """The rows, and each analysis's `slopes.ReleasedAnalysis` or refusal."""
-    rows, study = patients(size), scenarios.plan({n: ANALYSES[n] for n in names}, version=3)
-    return rows, slopes.judged(study, [rows])
+    analyses = {name: (ANALYSES | ACROSS_SITES)[name] for name in names}
+    rows, study = patients(size), scenarios.plan(analyses, version=3)
+    return rows, slopes.judged(study, [rows[e[0] : e[-1] + 1] for e in np.split(rows.index, sites)])
 
 
 def spreads_of(rows):

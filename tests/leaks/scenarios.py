@@ -138,6 +138,7 @@ SCENARIOS = {
     "propensity": Scenario("propensity", f"died ~ {_TERMS}"),
     "validation, of a score": Scenario("validation", "died ~ I(0.05 * age + 0.5 * dialysis - 3)"),
     "validation, of a model": Scenario("validation", "", {"model": "model"}, _MODEL),
+    "benchmark": Scenario("benchmark", "died ~ I(0.05 * age + 0.5 * dialysis - 3)"),
     "curve, on a grid": Scenario("survival-curve", f"{_DEATH} ~ I(treated == 1)", {"times": [25]}),
     "curve, by propensity": Scenario(
         "survival-curve", f"{_DEATH} ~ I(treated == 1)", {"times": [25]} | _BY_WHO, _WHO

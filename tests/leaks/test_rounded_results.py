@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from leaks import rounded_paper, slopes
-from leaks.rounded_paper import ANALYSES, CONTINUOUS, PLANTED
+from leaks.rounded_paper import ACROSS_SITES, ANALYSES, CONTINUOUS, PLANTED
 from leaks.slopes import BAR
 from sitefit_methods import registry, rounds
 from sitefit_policies.facts import far_figures
@@ -19,7 +19,9 @@ def paper():
 
 
 def test_the_plan_holds_every_method_and_none_is_refused(paper):
-    assert {each["method"] for each in ANALYSES.values()} == registry.methods().keys()
+    assert {
+        each["method"] for each in (ANALYSES | ACROSS_SITES).values()
+    } == registry.methods().keys()
     assert {name: str(e) for name, e in paper[1].items() if isinstance(e, Refusal)} == {}
 
 

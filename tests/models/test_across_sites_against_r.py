@@ -63,8 +63,8 @@ d$s <- without(1); out$one_step <- measures(d$s); out$refitted <- measures(witho
 large <- split(d, d$site)[1:8]
 summed_up <- function(own) {
   each <- sapply(large, own); fit <- metafor::rma(each[1, ], each[2, ], method = "DL")
-  new_site <- predict(fit, pi.type = "Riley")
-  c(fit$beta, fit$se, sqrt(fit$tau2), fit$QE, new_site$pi.lb, new_site$pi.ub)
+  margin <- qt(0.975, fit$k - 2) * sqrt(fit$tau2 + fit$se^2)
+  c(fit$beta, fit$se, sqrt(fit$tau2), fit$QE, c(fit$beta) + c(-margin, margin))
 }
 last <- function(fit, dispersion = NULL) {
   c(tail(coef(fit), 1), tail(diag(vcov(fit, dispersion = dispersion)), 1))

@@ -10,9 +10,9 @@ from support import fitting, screening
 SITES = 2
 
 
-def results_of(study, rows, waived=(), withheld=NOTHING_WITHHELD):
-    frames = [rows.iloc[part] for part in np.array_split(range(len(rows)), SITES)]
-    spec = study._spec.replace(sites=fitting.study("count", sites=SITES).sites)
+def results_of(study, rows, waived=(), withheld=NOTHING_WITHHELD, sites=SITES):
+    frames = [rows.iloc[part] for part in np.array_split(range(len(rows)), sites)]
+    spec = study._spec.replace(sites=fitting.study("count", sites=sites).sites)
     analyses = {
         name: Finished(
             run="",

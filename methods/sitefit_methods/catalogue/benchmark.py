@@ -185,7 +185,14 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         rows, events = self.score.to_declare(table)
         numbers, result = 6 + 4 * len(self.named), self._result_kinds()
         declared = scores.declaration_of(
-            self.score.model, table, events, rows.logits, bands=(), numbers=numbers, result=result
+            self.score.model,
+            table,
+            events,
+            rows.logits,
+            is_log_odds=self.score.scale == "log-odds",
+            bands=(),
+            numbers=numbers,
+            result=result,
         )
         review = declared.as_follow_up._replace(needs_review="a benchmark")
         return replace(declared, shares_patient_values=False, as_follow_up=review)
@@ -279,8 +286,8 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         }
         names = ["Patients", "Observed events", "Expected events"]
         spread = (
-            f"Of {released['sites']} sites, {released['sites_above']} lie above the outer limits "
-            f"and {released['sites_below']} below."
+            f"Of the {released['sites']} sites, the number above the outer limits is "
+            f"{released['sites_above']}, and the number below them is {released['sites_below']}."
         )
         is_outside = point is not None and abs(point.z) > OUTER_LIMIT
         return OwnResult(

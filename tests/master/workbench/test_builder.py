@@ -104,8 +104,9 @@ def test_every_method_can_be_added_with_no_formula(workbench):
         "ordinal": terms | {"outcome": "stage"},
         "multinomial": terms | {"outcome": "stage"},
         "propensity": {"outcome": "sex", "term-0": "age", "option-trim": "0.05"},
-        "validation": {"option-model": '"glm"'},
+        "validation": {"option-model": '"glm"', "option-thresholds": "0.1, 0.2"},
         "lasso": OUTCOME | terms,
+        "benchmark": {"option-model": '"glm"', "option-named_sites": "true"},
         "flow": {"option-steps": 'Older: age >= 50\r\nLate: stage != "I"'},
         "svd": terms | {"option-rank": "1"},
     }
@@ -129,7 +130,7 @@ def test_every_method_can_be_added_with_no_formula(workbench):
     assert made["count"].where == 'age >= 65 & stage != "I"'
     assert made["table"].options == {"by": "sex", "quartiles": False}
     assert made["survival-curve"].options == {"estimator": "exact", "times": [0.5, 365]}
-    assert made["validation"].options == {"model": "who_responds"}
+    assert made["validation"].options == {"model": "who_responds", "thresholds": [0.1, 0.2]}
     families = [made[name].options["family"] for name in ("who_responds", "mixed", "lasso")]
     assert families == ["binomial", "binomial", "cox"]
 

@@ -16,7 +16,7 @@ class Options(AdditionOptions, frozen=True):
     robust: bool | None = None  # by default, on for cluster()
     max_iterations: Iterations = 25
     distribution: Literal[DistributionName, "piecewise"] = "weibull"
-    times: Times = ()  # at which to give risks. A piecewise model has them in `effects` and `predict`
+    times: Times = ()  # of the risks. A piecewise model has those only in `effects` and `predict`
     breaks: Times = ()  # at which a piecewise hazard may change
     effects: str = ""  # a variable
 

@@ -172,6 +172,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             table,
             events,
             rows.logits,
+            is_log_odds=self.score.scale == "log-odds",
             bands=self.decisions.divisions(rows),
             numbers=_NUMBERS + self.decisions.count + across,
             result=self._result_kinds(),

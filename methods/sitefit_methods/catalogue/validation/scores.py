@@ -111,6 +111,7 @@ def declaration_of(
     events: Sequence[Subset],
     logits: Floats,
     *,
+    is_log_odds: bool,
     bands: Sequence[Division],
     numbers: int,
     result: Kinds,
@@ -118,16 +119,16 @@ def declaration_of(
     """For any result that sums a model's one term, its `logits` and their squares, by outcome."""
     rows, frame = model.formula.read(table)
     block = model.block(frame)
-    is_own_logit = np.array_equal(logits, block.matrix[0])
-    further = [logits**2] if is_own_logit else [logits**2, logits]  # for the calibration curve
-    labels = [*[block.labels[0]] * len(further), *block.labels]
+    for_curve = np.vstack([logits**2, logits, block.matrix[1:]])
+    blocks = [block._replace(labels=[block.labels[0], *block.labels], matrix=for_curve)]
+    blocks += [block] * (not is_log_odds)
     # The middle of that curve.
     mean_score = Sums([EVERYONE], rows.terms, Route.PRINTED, is_hidden_by_rounding=True)
     return Declaration(
         rows=rows,
         events=events,
         sums=[*model.sums(rows, events, Route.WEIGHTED_IN_COVARIANCE), mean_score],
-        blocks=[block._replace(labels=labels, matrix=np.vstack([*further, block.matrix]))],
+        blocks=blocks,
         blocks_of_own_fit=lambda: (),
         special_groups=replace(NO_SPECIAL_GROUPS, counted=bands),
         hides=None,

@@ -60,16 +60,18 @@ _MEASURES = {
     "brier": "Brier score",
 }
 _TOTALS: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys(("events", "followed", "observed", "variance"), ()),
+    **dict.fromkeys(("events", "followed", "plotted", "observed", "variance"), ()),
     **dict.fromkeys(("scores", "risks", "errors", "pairs"), (2,)),
     "pair_products": (3,),
 }
 _NUMBERS = 25
 _MOST_UNFOLLOWED = 0.05  # of all patients, before the result warns of it
+_FEWEST_EVENTS = 5  # of a site, for its own baseline hazard to give risks that are worth plotting
 _OWN_BASELINES = (
     "A Cox model has no baseline hazard of its own, so each site's was estimated from these same "
     "patients. The observed and predicted risks therefore agree overall, however good the model "
-    "is. To test the level of risk, validate a parametric model."
+    "is. To test the level of risk, validate a parametric model. The calibration plot leaves out "
+    f"the sites with fewer than {_FEWEST_EVENTS} events."
 )
 _UNFOLLOWED = (
     "Many patients are at sites whose follow-up ends before that time. They count for the "
@@ -159,14 +161,16 @@ class SurvivalValidation(Method):
 
     def declare(self, table: Table) -> Declaration:
         frame = self.model.selection.frame(table, may_be_empty=True)
-        rows, (time, status) = _Rows(self, frame).scored, self.model.outcome
+        own, (time, status) = _Rows(self, frame), self.model.outcome
+        rows = own.scored
         label = f"{status.label} by {time.label} = {spell_number(self.time)}"
         events = Subset(label, label, (*status.inputs, *time.inputs), rows.y == 1)
         declared = scores.declaration_of(
             self.model,
             table,
             [events],
-            rows.logits,
+            np.where(own.is_plotted, rows.logits, np.nan),
+            is_log_odds=self.scale == "log-odds",
             bands=self.decisions.divisions(rows),
             numbers=_NUMBERS + self.decisions.count,
             result=self._result_kinds(),
@@ -186,7 +190,7 @@ class SurvivalValidation(Method):
             )
             raise FitError(cause, "Give an earlier `time`.", code="no-events")
         found = _from_totals(totals) | {"calibration_slope": (yield from _slope())}
-        mean, deviation = calibration.mean_and_deviation(totals["scores"] / followed)
+        mean, deviation = calibration.mean_and_deviation(totals["scores"] / totals["plotted"])
         curve = yield from calibration.weighted_curve(mean, float(found["observed_risk"][0]))
         shown = measures.to_release(_MEASURES, found) | {"curve": curve.plotted_curve(deviation)}
         shown["is_unfollowed"] = bool(followed < (1 - _MOST_UNFOLLOWED) * totals["n"])
@@ -311,6 +315,7 @@ class _Rows:
         if method.scale != "log-hazard":
             self.scored = scores.scored(ranked, method.scale, y)
             log_hazards = _log_hazards(self.scored.risks, scores.LEAST_RISK)
+        self.is_plotted = not method.has_own_baselines or y.sum() >= _FEWEST_EVENTS
         self.for_slope: CoxRows | None = None
         if frame.rows:
             cut, labels = frame.copy(), [each.label for each in (*model.outcome, method.score)]
@@ -336,10 +341,15 @@ class _SiteHalf(SiteHalf):
             censoring.pairs_of_each(rows.times, rows.has_event, ranked),
             self._weights.any(),
         )
-        means = {"scores": logits, "risks": risks, "errors": self._weights * (y - risks) ** 2}
+        means = {
+            "scores": logits * rows.is_plotted,
+            "risks": risks,
+            "errors": self._weights * (y - risks) ** 2,
+        }
         totals = {
             "events": y.sum(),
             "followed": self._weights.sum(),
+            "plotted": self._weights.sum() * rows.is_plotted,
             "observed": self._weights @ y,
             "variance": variance,
             "pairs": pairs.sum(axis=1),
@@ -358,7 +368,7 @@ class _SiteHalf(SiteHalf):
         if query.step == "slope" and rows.for_slope:
             found = rows.for_slope.at(query.arrays["coefficients"], np.zeros(1))
             return Answer(found.packed(), found.facts)
-        if not (known := weights > 0).any():
+        if not (known := (weights > 0) & rows.is_plotted).any():
             return Answer({name: np.zeros(shape) for name, shape in query.shapes.items()})
         return calibration.answer(
             rows.scored.logits[known], rows.scored.y[known], query, weights[known]
