@@ -38,7 +38,8 @@ def effect_parts(model: Model) -> list[Part]:
 
 def spread(analysis: Analysis, key: str, title: str, *, is_ratio: bool) -> list[Table | Figure]:
     """Of the summaries under that key of the result."""
-    records, words = analysis.values[key], column_words(analysis)
+    records = analysis.values[key]
+    words = column_words(analysis) if analysis.wording.regression else {}
     names = {
         e["of"]: words.get(e["of"], capitalised(e["of"].removeprefix("the "))) for e in records
     }
