@@ -100,8 +100,10 @@ def test_a_site_that_is_wrongly_named(asked, cause):
         run(asked)
 
 
-@pytest.mark.parametrize("asked", [benchmark(), logistic("age", f'site() != "{NAMES[0]}"')])
-def test_no_follow_up_is_a_benchmark_or_chooses_sites(asked):
+@pytest.mark.parametrize(
+    "asked", [benchmark(), logistic("age", f'site() != "{NAMES[0]}"'), validation(thresholds=[0.3])]
+)
+def test_no_follow_up_is_a_benchmark_or_chooses_sites_or_thresholds(asked):
     spec = study_of(logistic("age"))._spec
     with pytest.raises(StudyError, match="cannot be a follow-up"):
         study = spec.replace(follow_ups={"further": msgspec.convert(asked, Analysis)})

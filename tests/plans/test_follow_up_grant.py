@@ -84,7 +84,7 @@ def test_thirty_run_and_then_only_repeats_until_every_steward_has_renewed(partie
     river.start("console")
     steward, here = signed_in(river, "steward"), f"/studies/{study.id}"
     page = steward.get(here)
-    assert "30 of 30 used None left" in page.text and "aimed at one patient only 11 %" in page.text
+    assert "30 of 30 used None left" in page.text and "aimed at one patient only 12 %" in page.text
     assert steward.post(f"{here}/renew-follow-ups", {}).status == 422, "its warning is not accepted"
     consent = {"exposure": "yes", "exposure_shown": page.value("exposure_shown")}
     assert steward.post(f"{here}/renew-follow-ups", consent).status == 303

@@ -83,7 +83,7 @@ def _cells(record: Mapping[str, Any], step: float, is_ratio: bool) -> list[str]:
         str(record["sites"]),
         text("estimate"),
         text("new_site").partition("(")[2].removesuffix(")"),
-        numbers.fixed(record["sd"], numbers.decimals_for(record["estimate_se"]), step),
+        numbers.fixed(record["sd"], numbers.decimals_for(10 * record["estimate_se"]), step),
         f"{record['i_squared']:.0%}",
         numbers.p_value(record["p"]),
     ]

@@ -173,7 +173,16 @@ def _number(parts: list[Part]) -> dict[str, str]:
             exhibit.name = f"{kind} {counts[kind]}"
             for name in part.analyses:
                 places.setdefault(name, []).append(exhibit.name)
-    return {name: ", ".join(each) for name, each in places.items()}
+    return {name: ", ".join(_shortened(each)) for name, each in places.items()}
+
+
+def _shortened(names: list[str]) -> list[str]:
+    """More than two exhibits are listed by their kind, as in "Tables 9, 10" and "Figures 3, 4"."""
+    by_kind: dict[str, list[str]] = {}
+    for kind, number in map(str.split, names):
+        by_kind.setdefault(kind, []).append(number)
+    listed = [f"{kind}{'s' * bool(own[1:])} {', '.join(own)}" for kind, own in by_kind.items()]
+    return listed if len(names) > 2 else names
 
 
 def _methods(parts: list[Part]) -> list[Paragraph]:

@@ -128,8 +128,10 @@ def _forest(canvas: Canvas, forest: Forest) -> None:
     canvas.set_size_inches(WIDTH, height := float(tops[-1]) + 1.05)
     middles = (tops[:-1] + tops[1:]) / 2
     start, end = 0.44 if size_heading else 0.34, 0.68 if p_heading else 0.78
-    start += 0.05 * bool(forest.arms)
-    arm_places = (start - 0.175, start - 0.06)
+    longest = max((len(text) for each in effects for text in each.by_arm), default=0)
+    of_arm = max(0.115, 0.0125 * longest)  # the width of one arm's column
+    start += (2 * of_arm - 0.18) * bool(forest.arms)
+    arm_places = (start - 1.5 * of_arm, start - 0.5 * of_arm)
     ax = canvas.add_axes((start, 0.55 / height, end - start, tops[-1] / height))
 
     def write(y: float, cells: tuple[str, str, str, str], indent: float, **style: Any) -> None:

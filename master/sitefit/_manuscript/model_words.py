@@ -226,7 +226,8 @@ def remarks(model: Model, which: str) -> Iterator[str]:
         listed = "; ".join(f"{name} {_with_interval(each)}" for name, each in found.items())
         yield f"Random effects{which}, with 95% CI: {listed}."
     if values.get("working_correlation") is not None:
-        yield f"Working correlation{which}, {numbers.short(values['working_correlation'])}."
+        correlation = numbers.short(values["working_correlation"])
+        yield f"By generalised estimating equations{which}, with a correlation of {correlation}."
     if values.get("imputed"):
         most = max(each or 0 for each in values["fmi"])
         yield f"The fraction of missing information{which} is at most {most:.0%}."

@@ -122,7 +122,7 @@ def name_by_family(values: Values) -> str:
     family, link = values["family"], values["link"]
     general = f"a generalised linear model ({family} family, {link} link)"
     name = "Firth's penalised " * ("firth" in values) + _USUAL_NAMES.get((family, link), general)
-    return name + " by generalised estimating equations" * ("working_correlation" in values)
+    return name + " with generalised estimating equations" * ("working_correlation" in values)
 
 
 class Glm(Imputable):

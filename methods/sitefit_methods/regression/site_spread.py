@@ -184,7 +184,9 @@ def table(title: str, records: Sequence[Values]) -> Grid:
     return grid(title, "of", [each["of"] for each in records], columns)
 
 
-def charts(key: str, records: Sequence[Values], ratio: str) -> dict[str, Chart]:
+def charts(
+    key: str, records: Sequence[Values], ratio: str, reference: float | None
+) -> dict[str, Chart]:
     """One forest under that key, unless no record has an estimate."""
     rows = [
         (f"{each['of']}, {words}", each["estimate"], each[f"{end}_lower"], each[f"{end}_upper"])
@@ -202,7 +204,7 @@ def charts(key: str, records: Sequence[Values], ratio: str) -> dict[str, Chart]:
         title="Across the sites",
         x_label=ratio or "estimate",
         log_axis=bool(ratio),
-        reference=1.0 * bool(ratio),
+        reference=reference,
         series=[series],
     )
     return {key: chart}

@@ -17,8 +17,8 @@ from sitefit_protocol.study import StudySpec
 WHAT_A_RENEWAL_TELLS = (
     "Each renewal tells the investigator more about the same patients. In one simulation with 120 "
     "or 300 patients, a paper's results left at least 45 % of the uncertainty about any one "
-    "patient's value. After 30 random follow-ups 31 % was left, and after 30 that were aimed at "
-    "one patient only 11 %. sitefit aims to leave 25 %, so a single renewal can go below that."
+    "patient's value. After 30 random follow-ups 34 % was left, and after 30 that were aimed at "
+    "one patient only 12 %. sitefit aims to leave 25 %, so a single renewal can go below that."
 )
 
 

@@ -287,7 +287,7 @@ def _with_sites(outcome: Outcome, released: Values) -> Outcome:
         values=outcome.values | {_ACROSS: records},
         tables=outcome.tables
         | {_ACROSS: site_spread.table("Calibration across the sites", records)},
-        charts=outcome.charts | site_spread.charts(_ACROSS, records, ""),
+        charts=outcome.charts | site_spread.charts(_ACROSS, records, "", reference=None),
         warnings=outcome.warnings + reasons_in(records) + [left_out.IS_ROUGH] * is_rough,
         methods_text=f"{outcome.methods_text} {left_out.IN_WORDS}",
     )

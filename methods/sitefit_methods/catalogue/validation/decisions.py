@@ -38,11 +38,10 @@ class Decisions:
                 f"The option `thresholds` is not a rising list of up to {MOST_THRESHOLDS} risks.",
                 "Give each between 0 and 1, as in thresholds = [0.05, 0.1, 0.2].",
             )
-        # Each is in whole percent, so that a series of follow-ups cannot close in on one patient.
-        if task.is_follow_up and not np.allclose(
-            self._thresholds, self._thresholds.round(2), atol=0, rtol=1e-12
-        ):
-            raise StudyError("A follow-up's `thresholds` must be whole percents.", "Round them.")
+        if task.is_follow_up and thresholds:
+            # Each is a cut point, and a series of follow-ups could close in on one patient's score.
+            advice = "Drop that option, or add the analysis by an amendment."
+            raise StudyError("It cannot be a follow-up, because it has `thresholds`.", advice)
         self.count, self._bands = len(thresholds), len(thresholds) + 1
         self.numbers_asked = 4 * self._bands * bool(self.count)
 

@@ -91,7 +91,7 @@ class EffectBySite(Addition):
             outcome,
             values=values | {self.key: records},
             tables=outcome.tables | {self.key: site_spread.table(title, records)},
-            charts=outcome.charts | site_spread.charts(self.key, records, ratio),
+            charts=outcome.charts | site_spread.charts(self.key, records, ratio, 1.0 * bool(ratio)),
             warnings=outcome.warnings + reasons_in(records),
             methods_text=f"{outcome.methods_text} We summed up the sites' own effects of "
             f"{self.term} {site_spread.IN_WORDS}.",
