@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from msgspec.structs import replace
 
 from sitefit_methods import feasibility, registry
+from sitefit_methods.formula.expressions import SITE
 from sitefit_methods.formula.surv import plain_response
 from sitefit_methods.formula.syntax import (
     Call,
@@ -75,6 +76,9 @@ def check_follow_up(
             each.task, each.needs, each.declaration, by_patient, outcome_inputs
         )
 
+    if any(SITE in each.axis().inputs for each in method.declaration.rows.subgroup):
+        cause = "It cannot be a follow-up, because its `where` chooses sites."
+        raise StudyError(cause, "Add it by an amendment, which the stewards read.")
     is_lighter = method.task.is_rounded and allows_lighter_rules
     follow_ups.check(declared(method), [*map(declared, approved)], has_lighter_rules=is_lighter)
 

@@ -25,7 +25,8 @@ _OWN_TOTALS = (
 )
 _CHOSEN = (
     "With site() in `where`, the result may be this site's own, or give that when it is subtracted "
-    "from another. Those rows are judged by themselves, and the investigator knows whose they are."
+    "from another. Those rows are judged by themselves, and the investigator knows whose they are. "
+    "If it chooses two sites, each can also work out the other's sums."
 )
 
 

@@ -25,7 +25,7 @@ def _slopes_of(size, name):
 
 
 def slopes_by_analysis(size):
-    names = [*ANALYSES, *ACROSS_SITES]
+    names = [*ANALYSES, *(e for e in ACROSS_SITES if ACROSS_SITES[e] not in ANALYSES.values())]
     with ProcessPoolExecutor() as pool:
         return dict(zip(names, pool.map(_slopes_of, repeat(size), names), strict=True))
 

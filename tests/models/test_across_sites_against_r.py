@@ -43,8 +43,10 @@ for (estimand in names(by_estimand)) out[[estimand]] <- fitted_by(coxph(
 
 model <- glm(response ~ age + marker + sex, binomial, d, control = tight); p <- fitted(model)
 z <- tapply(d$response - p, d$site, sum) / sqrt(tapply(p * (1 - p), d$site, sum))
+z <- z[1:8]  # a site with two patients is not compared
 out$benchmark <- c(mean(z^2), sum(z > 3.09), sum(z < -3.09))
-out$expected <- unname(c(tapply(p, d$site, sum)))
+refit <- update(model, data = d[d$site < 8, ])
+out$expected <- unname(c(tapply(fitted(refit), refit$data$site, sum)))
 
 area <- function(score) concordance(d$response ~ score)$concordance
 benefit <- function(p) sapply(c(0.4, 0.5, 0.6), function(t) {
@@ -136,21 +138,21 @@ def test_a_benchmark(in_r):
     found = fitted(analysis("benchmark", model="earlier"), MODEL)
     spread = [found[key] for key in ("dispersion", "sites_above", "sites_below")]
     assert_allclose(spread, in_r["benchmark"], rtol=1e-7)
-    assert found["sites"] == 9 and found["sites_above"] > 0 and "named_sites" not in found
+    assert found["sites"] == 8 and found["sites_above"] > 0 and "named_sites" not in found
 
 
 def test_a_benchmark_of_named_sites(in_r):
-    names = [fitting.card(number).name for number in (1, 4)]
-    found = fitted(analysis("benchmark", model="earlier", named_sites=names), MODEL)["named_sites"]
-    assert [each["site"] for each in found] == names
-    assert [each["observed"] for each in found] == [*ROWS.groupby("site").response.sum()[[1, 4]]]
-    assert_allclose([e["expected"] for e in found], np.array(in_r["expected"])[[1, 4]], rtol=1e-7)
+    asked = analysis("benchmark", model="earlier", named_sites=True)
+    found = fitted(asked, MODEL, LARGE)["named_sites"]
+    assert [each["site"] for each in found] == [fitting.card(number).name for number in range(8)]
+    assert [each["observed"] for each in found] == [*LARGE.groupby("site").response.sum()]
+    assert_allclose([each["expected"] for each in found], in_r["expected"], rtol=1e-7)
 
 
 def test_a_probability_of_exactly_zero_keeps_the_area(in_r):
     assert (ROWS.risk == 0).sum() > 5
     asked = analysis("validation", "response ~ risk", scale="probability", thresholds=THRESHOLDS)
-    found = fitted(asked)
+    found = before_rounding({"it": asked}, ROWS)
     measures = [found["auc"], found["brier"], *found["net_benefit"]]
     assert_allclose(measures, in_r["probability"], rtol=1e-9)
 
@@ -166,7 +168,7 @@ def require_summary(found, expected, errors):
 
 def test_each_site_is_scored_by_a_fit_without_it(in_r):
     options = {"model": "earlier", "leave_site_out": True, "thresholds": THRESHOLDS}
-    found = fitted(analysis("validation", **options), MODEL)
+    found = before_rounding({"earlier": MODEL, "it": analysis("validation", **options)}, ROWS)
     keys = ("auc", "brier", "calibration_slope", "calibration_intercept")
     measures = [*(found[key] for key in keys), *found["net_benefit"]]
     assert_allclose(measures[0], in_r["one_step"][0], atol=2e-5)

@@ -76,6 +76,11 @@ def test_a_site_with_two_patients_takes_part(kind):
         (benchmark('site() != "north"'), "A benchmark cannot use site"),
         (logistic("treated", correlation="exchangeable"), "and there is none"),
         (logistic("age + cluster(ward)", correlation="exchangeable", weights="w"), "with weights"),
+        (
+            logistic("treated * age", effect_by_site="treated"),
+            "no single effect beside treated:age",
+        ),
+        (logistic("0 + stage + treated", effect_by_site="treated"), "there is no intercept"),
         (logistic("treated", effect_by_site="age"), "age is not a term"),
         (cox("chosen", effect_by_site="chosen", propensity="who"), "the option `propensity`"),
         (analysis("propensity", "chosen ~ age", estimand="overlap", trim=0.05), "`trim` is only"),
@@ -87,17 +92,9 @@ def test_a_mistake_in_the_plan_is_named(asked, cause):
         study_of(asked)
 
 
-@pytest.mark.parametrize(
-    ("asked", "cause"),
-    [
-        (logistic("age", 'site() != "nowhere"'), "'nowhere' is not a level of site"),
-        (benchmark(named_sites=["nowhere"]), "nowhere, which is no site"),
-        (benchmark(named_sites=NAMES[1:]), "fewer than 4 sites unnamed"),
-    ],
-)
-def test_a_site_that_is_wrongly_named(asked, cause):
-    with pytest.raises(StudyError, match=cause):
-        run(asked)
+def test_a_site_that_is_wrongly_named():
+    with pytest.raises(StudyError, match="'nowhere' is not a level of site"):
+        run(logistic("age", 'site() != "nowhere"'))
 
 
 @pytest.mark.parametrize(
@@ -115,7 +112,7 @@ def test_a_named_or_chosen_site_is_judged_on_its_own_rows_and_its_steward_is_tol
         assert isinstance(run(asked), Refusal)
         spec = study_of(asked)._spec.replace(sites=[*map(fitting.card, range(7))])
         assert "own" in registry.describe(registry.method_for(spec.task("it"))).cautions[0]
-    assert not isinstance(run(benchmark(named_sites=NAMES[:3])), Refusal)
+    assert not isinstance(run(benchmark(named_sites=True), ROWS[ROWS.site < 6]), Refusal)
 
 
 def test_leaving_out_a_small_site_cannot_give_its_totals_by_subtraction():
@@ -138,17 +135,60 @@ def test_with_few_sites_there_is_no_spread_and_each_steward_still_has_their_poin
     assert "treated across the sites: fewer than 5" in fit.warnings[0]
 
 
-def test_the_count_of_outlying_sites_tells_nothing_of_a_site_with_two_patients():
-    def sites_above(outcome):
+def test_a_benchmark_tells_nothing_of_a_site_with_two_patients():
+    def spread(outcome):
         rows = ROWS.copy()
         rows.loc[rows.site == 6, ["response", "age"]] = outcome, 5
         asked = analysis("benchmark", "response ~ I(-3 + 0.05 * age)")
         sites = SitesInMemory(by_site(rows))
-        found = sites.run(study_of(asked), ["it"])["it"].outcome.values["sites_above"]
-        return found, sites.own_results[6].point.z > 3.09
+        found = sites.run(study_of(asked), ["it"])["it"].outcome.values
+        return [found[key] for key in ("dispersion", "sites_above")], sites.own_results[6].point.z
 
-    (without, _), (with_events, is_outside) = sites_above(0), sites_above(1)
-    assert is_outside and without == with_events
+    (without, _), (with_events, z) = spread(0), spread(1)
+    assert z > 3.09 and without == with_events
+
+
+def test_a_survival_validation_never_rests_on_the_few_who_reach_its_time():
+    def ending_early(last_site):
+        is_cut = (ROWS.site != last_site) & (ROWS.time > 30)
+        rows = ROWS.assign(time=ROWS.time.mask(is_cut, 30), status=ROWS.status.mask(is_cut, 0))
+        rows.loc[rows.site == 6, ["time", "status"]] = [[10, 1], [50 if last_site == 6 else 20, 0]]
+        return rows
+
+    asked = analysis(
+        "validation", "Surv(time, status) ~ I(age / 150)", scale="probability", time=40
+    )
+    assert run(asked, ending_early(last_site=6)).rule == "cell"
+    with pytest.raises(FitError, match="Too many patients are at sites whose follow-up ends"):
+        run(asked, ending_early(last_site=0))
+
+
+def test_a_net_benefit_is_rounded_more_coarsely_than_one_patient_moves_it():
+    thresholds = np.array([0.3, 0.6])
+    steps = run(validation(thresholds=[*thresholds.tolist()])).outcome.values["rounding"]
+    worth = np.maximum(thresholds / (1 - thresholds), 1) / len(ROWS)
+    assert (np.array(steps["net_benefit"]) > 1.8 * worth).all()
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        analysis("validation", where='sex == "M"', model="hazards", time=20),
+        cox("age + gappy", 'sex == "M"', impute=2),
+        analysis(
+            "parametric-survival",
+            "Surv(time, status) ~ age",
+            'sex == "M"',
+            distribution="piecewise",
+            breaks=[20],
+        ),
+    ],
+)
+def test_a_follow_up_whose_options_choose_its_computation(asked):
+    spec = study_of(cox("gappy + sex"))._spec
+    study = spec.replace(follow_ups={"further": msgspec.convert(asked, Analysis)})
+    found = SitesInMemory(by_site(ROWS)).run(study, ["further"])["further"]
+    assert found.outcome.values["n"] == (ROWS.sex == "M").sum()
 
 
 def test_a_threshold_with_one_patient_above_it_is_hidden():
@@ -158,8 +198,8 @@ def test_a_threshold_with_one_patient_above_it_is_hidden():
     fit = run(asked, rows).outcome
     assert fit.values["net_benefit"][0] > 0 and fit.values["net_benefit"][1] is None
     assert "no net benefit at 0.58" in fit.warnings[-1]
-    with_every_digit = plan({"it": asked}, variables={})
-    assert screening.objections(with_every_digit, "it", by_site(rows))[0].rule == "cell"
+    with pytest.raises(StudyError, match="needs rounded results"):
+        study_of(asked, digits="all")
 
 
 def test_a_level_that_only_one_site_has_cannot_be_left_out():

@@ -2,7 +2,7 @@
 
 A site's z is its observed less its expected events, over the root of Σ p·(1 − p). It stays at the
 site, whose steward sees it on a funnel plot. The investigator gets the mean of z² over the sites,
-and how many lie outside the limits. A plan may also name sites, whose own counts then leave.
+and how many lie outside the limits. A plan may also name the sites, whose own counts then leave.
 """
 
 import copy
@@ -17,7 +17,7 @@ from sitefit_methods import registry
 from sitefit_methods.catalogue.validation import scores
 from sitefit_methods.catalogue.validation.scores import ScoreOptions, YesNoScore
 from sitefit_methods.declaring import Formula
-from sitefit_methods.formula.expressions import SITE, Expression
+from sitefit_methods.formula.expressions import SITE, Compiler
 from sitefit_methods.formula.frame import Frame
 from sitefit_methods.formula.syntax import Call
 from sitefit_methods.interface import Answer, Effort, Place, Query, SiteHalf, Solving, Table
@@ -45,10 +45,9 @@ from sitefit_protocol.own_results import OUTER_LIMIT, FunnelPoint, OwnResult
 from sitefit_protocol.study import Task
 
 _SPREAD = ("dispersion", "sites_above", "sites_below")
-_OTHER_SITES = "the other sites"
 _TOO_FEW = (
-    f"There is no spread between the sites: fewer than {ENOUGH_SITES} have patients, so each could "
-    "work out the others' own figures."
+    f"There is no spread between the sites: fewer than {ENOUGH_SITES} have enough patients, so "
+    "each could work out the others' own figures."
 )
 WHAT_IT_MEANS = (
     "A site outside the limits may have patients who differ in ways that the model does not know, "
@@ -62,7 +61,7 @@ IN_WORDS = (
 
 
 class Options(ScoreOptions, frozen=True, kw_only=True):
-    named_sites: bool | tuple[str, ...] = False  # all of them, or those with these names
+    named_sites: bool = False
 
 
 def _why_missing(values: Values) -> list[Reason]:
@@ -102,14 +101,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
             terms="",
             options=(
                 *scores.FIELDS,
-                OptionField(
-                    "named_sites",
-                    "Ask for each site's own counts",
-                    "choice",
-                    "Every steward must accept that.",
-                    blank="No",
-                    choices={True: "Yes, by name"},
-                ),
+                OptionField("named_sites", "Ask for each site's own counts, by name", "tick"),
             ),
         ),
         report="benchmark",
@@ -126,8 +118,10 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         if task.is_follow_up:
             # Each one is a further equation in the sites' own figures.
             raise StudyError("A benchmark cannot be a follow-up.", "Add it by an amendment.")
-        self.named = _named_sites(task, options.named_sites)
-        self.score = YesNoScore(task, options, self._by_named_site() if self.named else None)
+        # It names all sites or none, or an unnamed one's figures would follow by subtraction.
+        self.named = task.sites * options.named_sites
+        by_site = Compiler(task, "").compile(Call("site", ())) if options.named_sites else None
+        self.score = YesNoScore(task, options, by_site)
         self.columns = tuple(self.score.model.design.names)
         fitted_to = (registry.method_for(each).formula.selection.filters for each in task.chain)
         used = [self.score.score, *self.formula.selection.filters, *chain(*fitted_to)]
@@ -138,19 +132,6 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
                 "Drop site() from its `where` and from its model.",
             )
 
-    def _by_named_site(self) -> Expression:
-        """So that the rules judge each named site on its own rows, and the others together."""
-        named, sites = self.named, self.task.sites or self.named
-        codes = np.array([named.index(e) if e in named else len(named) for e in sites], dtype=float)
-        return Expression(
-            "factor",
-            lambda columns: codes[columns[SITE].astype(np.intp)],
-            (*named, _OTHER_SITES),
-            label="site()",
-            inputs=(SITE,),
-            node=Call("site", ()),
-        )
-
     def under(self, hiding: Hiding) -> "Benchmark":
         method = copy.copy(self)
         method._hiding = hiding
@@ -158,19 +139,20 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
 
     def releases(self) -> tuple[str, ...]:
         return (
-            "Once: the numbers of observed and of expected events, and whether this site has any "
-            "patient.",
+            "Once: the numbers of observed and of expected events, and whether this site has "
+            "enough patients to be compared.",
             f"Once, if at least {ENOUGH_SITES} sites have: the square of this site's distance from "
             "what is expected, and whether it lies outside the limits. Only their sums over the "
             "sites are seen. This site's own figure is shown in this console.",
+            *["Once, by name: this site's own patients, and its observed and expected events."]
+            * bool(self.named),
         )
 
     def cautions(self) -> tuple[str, ...]:
         caution = (
-            f"The investigator and all sites get the own observed and expected events of: "
-            f"{', '.join(self.named)}. So they can rank those sites by name, and see the other "
-            "sites' total. Approve the plan only if this site accepts that, or strike this "
-            "analysis."
+            "The investigator and all partners get this site's own observed and expected events, "
+            "by name, and can rank the sites. If this site does not accept that, strike this "
+            "analysis or reject the plan."
         )
         return (caution,) * bool(self.named)
 
@@ -202,12 +184,12 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
 
     def solve(self) -> Solving:
         shapes = {"events": (), "expected": (), "sites": (), "named": (len(self.named), 4)}
-        totals = yield from ask(Query("totals", shapes))
+        given = {"smallest_cell": np.array(float(self._hiding.limits.cell))}
+        totals = yield from ask(Query("totals", shapes, given))
         sites = round(float(totals["sites"]))
         values: Values = {"n_events": round(float(totals["events"])), "sites": sites}
         values |= {"expected_events": float(totals["expected"]), **dict.fromkeys(_SPREAD)}
         if sites >= ENOUGH_SITES:
-            given = {"smallest_cell": np.array(float(self._hiding.limits.cell))}
             squares, above, below = (yield from ask(Query("spread", {"sums": (3,)}, given)))["sums"]
             values |= {"dispersion": float(squares) / sites}
             values |= {"sites_above": round(above), "sites_below": round(below)}
@@ -245,7 +227,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         p = special.chdtrc(max(sites - bool(self.task.earlier), 1), sites * dispersion)
         values = values | {"p": plain(to_precision([p], p / 10 if is_rounded(values) else None))[0]}
         figures = {
-            "Sites with patients": sites,
+            "Sites compared": sites,
             "Observed events": values["n_events"],
             "Expected events": values["expected_events"],
             "Dispersion (1 by chance alone)": values["dispersion"],
@@ -305,23 +287,6 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
         )
 
 
-def _named_sites(task: Task, asked: bool | tuple[str, ...]) -> tuple[str, ...]:
-    """A draft, or a trial on one site's rows, does not have the sites that it names yet."""
-    named = tuple(dict.fromkeys(task.sites * asked if isinstance(asked, bool) else asked))
-    if len(task.sites) < 2 or not named:
-        return named
-    if unknown := [each for each in named if each not in task.sites]:
-        cause = f"The option `named_sites` has {unknown[0]}, which is no site of the plan."
-        raise StudyError(cause, f"Use some of: {', '.join(task.sites)}.")
-    if 0 < len(task.sites) - len(named) < ENOUGH_SITES:
-        raise StudyError(
-            f"The option `named_sites` leaves fewer than {ENOUGH_SITES} sites unnamed, whose own "
-            "figures could then be worked out.",
-            "Name fewer sites, or name them all with named_sites = true.",
-        )
-    return named
-
-
 def _with_ratio(site: Values) -> Values:
     observed, expected, sd = floats([site[key] for key in ("observed", "expected", "sd")])
     ratio, margin = observed / expected, Z_95 * sd / expected
@@ -373,18 +338,16 @@ class _SiteHalf(SiteHalf):
         self._totals = {
             "events": np.array(float(observed)),
             "expected": np.array(expected),
-            "sites": np.array(float(bool(variance))),
             "named": np.outer(is_own, [len(rows.y), observed, expected, variance]),
         }
 
     def answer(self, query: Query) -> Answer:
+        # A site's z would tell the outcomes of its only patient or two.
+        is_compared = bool(self.point and self.rows_used >= query.arrays["smallest_cell"])
         if query.step == "totals":
-            return Answer(self._totals)
-        z = self.point.z if self.point else 0.0
-        # If no site lay outside, that would tell the outcomes of a site's only patient or two.
-        is_counted = self.rows_used >= query.arrays["smallest_cell"]
-        outside = [is_counted and z > OUTER_LIMIT, is_counted and z < -OUTER_LIMIT]
-        return Answer({"sums": np.array([z**2, *outside], dtype=float)})
+            return Answer(self._totals | {"sites": np.array(float(is_compared))})
+        z = self.point.z if self.point and is_compared else 0.0
+        return Answer({"sums": np.array([z**2, z > OUTER_LIMIT, z < -OUTER_LIMIT], dtype=float)})
 
 
 METHOD = Benchmark

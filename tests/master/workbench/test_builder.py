@@ -106,7 +106,7 @@ def test_every_method_can_be_added_with_no_formula(workbench):
         "propensity": {"outcome": "sex", "term-0": "age", "option-trim": "0.05"},
         "validation": {"option-model": '"glm"', "option-thresholds": "0.1, 0.2"},
         "lasso": OUTCOME | terms,
-        "benchmark": {"option-model": '"glm"', "option-named_sites": "true"},
+        "benchmark": {"option-model": '"glm"', "option-named_sites": "on"},
         "flow": {"option-steps": 'Older: age >= 50\r\nLate: stage != "I"'},
         "svd": terms | {"option-rank": "1"},
     }

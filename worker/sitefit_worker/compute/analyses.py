@@ -232,4 +232,4 @@ class Analyses:
 
 
 def _without_subgroup(method: Method) -> Method:
-    return type(method)(replace(method.task, subgroup=""))
+    return registry.method_for(replace(method.task, subgroup=""))

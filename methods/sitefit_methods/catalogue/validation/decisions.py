@@ -25,7 +25,14 @@ from sitefit_protocol.study import Task
 
 STEP = "decisions"
 MOST_THRESHOLDS = 24
-KINDS: Kinds = {"thresholds": Kind.SETTING, "net_benefit": Scaled(Kind.CHANCE, is_path=True)}
+KINDS: Kinds = {
+    "thresholds": Kind.SETTING,
+    "net_benefit": Scaled(Kind.CHANCE, patients="steps_in_whole"),
+    "steps_in_whole": Kind.SCALE,
+}
+# A net benefit is rounded to this many times the most that one patient adds to it. Otherwise two
+# curves with close thresholds could be subtracted, and give the outcome of a patient between them.
+_PATIENTS_IN_A_STEP = 3
 
 
 class Decisions:
@@ -42,6 +49,9 @@ class Decisions:
             # Each is a cut point, and a series of follow-ups could close in on one patient's score.
             advice = "Drop that option, or add the analysis by an amendment."
             raise StudyError("It cannot be a follow-up, because it has `thresholds`.", advice)
+        if thresholds and not task.is_rounded:
+            advice = 'Use a plan with version = 3, and without digits = "all".'
+            raise StudyError("The option `thresholds` needs rounded results.", advice)
         self.count, self._bands = len(thresholds), len(thresholds) + 1
         self.numbers_asked = 4 * self._bands * bool(self.count)
 
@@ -81,14 +91,20 @@ class Decisions:
         """For a solver to add to its values."""
         if not self.count:
             return {}
-        benefit, at = np.full(self.count, np.nan), self._thresholds
+        benefit, at, rows = np.full(self.count, np.nan), self._thresholds, 1.0
+        odds = at / (1 - at)
         sums = yield Query(STEP, {"bands": (2, 2, self._bands)}, is_optional=True)
         if sums is not None:
             counts, weighted = sums["bands"]
             false, true = np.cumsum(weighted[:, :0:-1], axis=1)[:, ::-1] / weighted.sum()
-            is_kept = cuts_to_keep(counts, smallest_cell)
-            benefit[is_kept] = (true - false * at / (1 - at))[is_kept]
-        return {"thresholds": plain(at), "net_benefit": plain(benefit)}
+            is_kept, rows = cuts_to_keep(counts, smallest_cell), float(counts.sum())
+            benefit[is_kept] = (true - false * odds)[is_kept]
+        steps = rows / (_PATIENTS_IN_A_STEP * np.maximum(odds, 1))
+        return {
+            "thresholds": plain(at),
+            "net_benefit": plain(benefit),
+            "steps_in_whole": plain(steps),
+        }
 
     def added_to(self, outcome: Outcome, released: Values, risk: float) -> Outcome:
         """`risk` is that of all the patients, as it was released."""
@@ -97,7 +113,7 @@ class Decisions:
         at, benefit = self._thresholds, released["net_benefit"]
         steps = steps_at(released, "net_benefit")
         treat_all = plain(to_precision(risk - (1 - risk) * at / (1 - at), steps and 0.001))
-        values = outcome.values | {key: released[key] for key in KINDS}
+        values = outcome.values | {key: released[key] for key in ("thresholds", "net_benefit")}
         values["net_benefit_of_all"] = treat_all
         if steps:
             values["rounding"] = values["rounding"] | {"net_benefit": steps}

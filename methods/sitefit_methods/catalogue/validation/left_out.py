@@ -33,16 +33,20 @@ IN_WORDS = (
 )
 _ROUGH_FROM = 0.5  # the root mean square of the changes in a site's log odds
 _LEAST_LEFT = 1e-8  # of the pooled information, in any direction
-_EXCLUDED_OPTIONS = ("weights", "propensity", "firth", "correlation")
+_EXCLUDED_OPTIONS = ("weights", "propensity", "firth")
 
 
 class LeftOut:
     def __init__(self, task: Task) -> None:
         earlier = registry.earlier_method(task, "model") if task.earlier else None
-        if not isinstance(earlier, Glm) or any(map(earlier.task.options.get, _EXCLUDED_OPTIONS)):
+        if (
+            not isinstance(earlier, Glm)
+            or earlier.model.design.cluster
+            or any(map(earlier.task.options.get, _EXCLUDED_OPTIONS))
+        ):
             raise StudyError(
                 "The option `leave_site_out` needs the option `model`, with a plain logistic glm.",
-                "Name one that has no weights, imputation, penalty or working correlation.",
+                "Name one that has no weights, imputation, penalty or cluster().",
             )
         if earlier.task.filters != task.filters:
             raise StudyError(

@@ -42,10 +42,12 @@ from sitefit_methods.regression.earlier import linear_predictor
 from sitefit_methods.regression.newton import Newton, Point, derivative_shapes
 from sitefit_methods.regression.risk_sets import TIED
 from sitefit_methods.reporting import FOR_DISPLAY, provenance
-from sitefit_policies.declaration import Declaration, Subset
+from sitefit_policies.declaration import Declaration, Division, Subset
+from sitefit_policies.facts.loads import load_of
 from sitefit_policies.result_kinds import Kind, Kinds, Values
 from sitefit_policies.withheld import Hiding
 from sitefit_protocol.errors import FitError, StudyError
+from sitefit_protocol.facts import QueryFacts
 from sitefit_protocol.numerals import spell_number
 from sitefit_protocol.outcome import Outcome
 from sitefit_protocol.own_results import OwnResult
@@ -59,12 +61,16 @@ _MEASURES = {
     "calibration_slope": "Calibration slope",
     "brier": "Brier score",
 }
+_COUNTS: dict[str, tuple[int, ...]] = dict.fromkeys(("events", "followed", "plotted"), ())
 _TOTALS: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys(("events", "followed", "plotted", "observed", "variance"), ()),
-    **dict.fromkeys(("scores", "risks", "errors", "pairs"), (2,)),
+    **dict.fromkeys(("observed", "variance"), ()),
+    **dict.fromkeys(("risks", "errors", "pairs"), (2,)),
     "pair_products": (3,),
 }
 _NUMBERS = 25
+# The risks and the plot leave some sites out, yet are rounded as if they had all the patients. So
+# each is given only if it has this share of them.
+_LEAST_SHARE = 0.75
 _MOST_UNFOLLOWED = 0.05  # of all patients, before the result warns of it
 _FEWEST_EVENTS = 5  # of a site, for its own baseline hazard to give risks that are worth plotting
 _OWN_BASELINES = (
@@ -77,7 +83,8 @@ _UNFOLLOWED = (
     "Many patients are at sites whose follow-up ends before that time. They count for the "
     "concordance and the slope, but not for the risks. Use an earlier `time`."
 )
-DOUBTS = (_OWN_BASELINES, _UNFOLLOWED)  # the warnings that belong under its table in a paper
+_NO_PLOT = "There is no calibration plot: too few patients are at sites with enough events for one."
+DOUBTS = (_OWN_BASELINES, _UNFOLLOWED, _NO_PLOT)  # which a report puts under its table
 IN_WORDS = (
     "by Harrell's concordance within sites, the observed against the mean predicted risk, the "
     "calibration slope from Cox regression stratified by site, and the Brier score. Follow-up was "
@@ -152,7 +159,7 @@ class SurvivalValidation(Method):
 
     def effort(self) -> Effort:
         steps = sum(math.prod(s) for width in (1, 3) for s in derivative_shapes(width).values())
-        once = sum(map(math.prod, _TOTALS.values())) + algebra.triangle(3)
+        once = sum(map(math.prod, (_COUNTS | _TOTALS).values())) + 2 + algebra.triangle(3)
         return Effort(once=once + self.decisions.numbers_asked, step=steps, usual_steps=6)
 
     @cached_property
@@ -165,13 +172,22 @@ class SurvivalValidation(Method):
         rows = own.scored
         label = f"{status.label} by {time.label} = {spell_number(self.time)}"
         events = Subset(label, label, (*status.inputs, *time.inputs), rows.y == 1)
+        is_followed = censoring.kaplan_meier(own.times, own.has_event, self.time).weights.any()
+        followed = Division(
+            "the outcomes at the sites that reach the `time`",
+            own.has_event * 1,
+            2,
+            lambda row: "Patients with the event" if own.has_event[row] else "Patients without it",
+            "Give an earlier `time`.",
+            known=np.full(frame.rows, is_followed),
+        )
         declared = scores.declaration_of(
             self.model,
             table,
             [events],
             np.where(own.is_plotted, rows.logits, np.nan),
             is_log_odds=self.scale == "log-odds",
-            bands=self.decisions.divisions(rows),
+            bands=[followed, *self.decisions.divisions(rows)],
             numbers=_NUMBERS + self.decisions.count,
             result=self._result_kinds(),
         )
@@ -181,18 +197,25 @@ class SurvivalValidation(Method):
         return _SiteHalf(self, self.model.selection.take(table))
 
     def solve(self) -> Solving:
-        totals = yield from ask(Query("totals", _TOTALS))
+        totals = yield from ask(Query("counts", _COUNTS))
         require_events(totals)
-        followed = float(totals["followed"])
+        followed, enough = float(totals["followed"]), _LEAST_SHARE * float(totals["n"])
+        if followed < enough:
+            cause = "Too many patients are at sites whose follow-up ends before the option `time`."
+            raise FitError(cause, "Give an earlier `time`.")
+        totals |= yield from ask(Query("totals", _TOTALS))
         if not 1e-9 < totals["observed"] < followed - 1e-9:
             cause = (
                 "No site has both patients with the event and patients followed up to that time."
             )
             raise FitError(cause, "Give an earlier `time`.", code="no-events")
         found = _from_totals(totals) | {"calibration_slope": (yield from _slope())}
-        mean, deviation = calibration.mean_and_deviation(totals["scores"] / totals["plotted"])
-        curve = yield from calibration.weighted_curve(mean, float(found["observed_risk"][0]))
-        shown = measures.to_release(_MEASURES, found) | {"curve": curve.plotted_curve(deviation)}
+        shown = measures.to_release(_MEASURES, found) | {"curve": None}
+        if totals["plotted"] >= enough:
+            powers = (yield from ask(Query("scores", {"scores": (2,)})))["scores"]
+            mean, deviation = calibration.mean_and_deviation(powers / totals["plotted"])
+            curve = yield from calibration.weighted_curve(mean, float(found["observed_risk"][0]))
+            shown["curve"] = curve.plotted_curve(deviation)
         shown["is_unfollowed"] = bool(followed < (1 - _MOST_UNFOLLOWED) * totals["n"])
         values = {"n_events": round(float(totals["events"])), "time": self.time, FOR_DISPLAY: shown}
         return values | (yield from self.decisions.solve(self._hiding.limits.cell))
@@ -222,6 +245,7 @@ class SurvivalValidation(Method):
             ],
             warnings=warnings
             + [_OWN_BASELINES] * self.has_own_baselines
+            + [_NO_PLOT] * (not outcome.charts)
             + [_UNFOLLOWED] * values[FOR_DISPLAY]["is_unfollowed"],
             methods_text=f"We validated {self.score.label} for the risk by time {time}, "
             f"{IN_WORDS} " + provenance(self.task, values["n"]),
@@ -360,8 +384,10 @@ class _SiteHalf(SiteHalf):
 
     def answer(self, query: Query) -> Answer:
         rows, weights = self._rows, self._weights
-        if query.step == "totals":
+        if query.step in ("counts", "scores"):
             return Answer(self.totals)
+        if query.step == "totals":  # a site's last patient can hold the weight of many
+            return Answer(self.totals, QueryFacts(loads=(load_of(weights),)))
         if query.step == decisions.STEP:
             counted = Scored(*(each[weights > 0] for each in rows.scored))
             return self._decisions.answer(counted, weights[weights > 0])

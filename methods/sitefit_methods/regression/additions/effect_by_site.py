@@ -39,6 +39,7 @@ class EffectBySite(Addition):
                 "Ask for it in another analysis, without that.",
             )
         self.term = heterogeneity.term_named(term, model.design, self.key)
+        _require_one_effect(self.term, model)
         self._span = model.design.spans()[self.term]
         self._names, self._columns = model.design.names, len(self._span)
         self.numbers_asked = site_spread.NUMBERS_ASKED * self._columns
@@ -95,4 +96,18 @@ class EffectBySite(Addition):
             warnings=outcome.warnings + reasons_in(records),
             methods_text=f"{outcome.methods_text} We summed up the sites' own effects of "
             f"{self.term} {site_spread.IN_WORDS}.",
+        )
+
+
+def _require_one_effect(label: str, model: Model) -> None:
+    """Otherwise a site's estimate would lean on coefficients that it may not fit for itself."""
+    if model.intercept == "fitted":
+        model.require_intercept()
+    terms = model.design.terms
+    inputs = {t.label: {name for p in t.parts for name in p.variable.inputs} for t in terms}
+    for other in (each for each in inputs if each != label and inputs[each] & inputs[label]):
+        raise StudyError(
+            f"The option `effect_by_site` names {label}, which has no single effect beside "
+            f"{other}.",
+            "Ask for it in a model without that term.",
         )
