@@ -56,7 +56,7 @@ anova_table <- function(tests, names, heading) {
 }
 
 update.sitefit_result <- function(object, formula. = NULL, ...) { # nolint
-  changed <- stats::update.formula(formula(object), formula. %||% . ~ .)
+  changed <- stats::update.formula(formula(object), formula. %||% (. ~ .))
   text <- paste(trimws(deparse(changed, width.cutoff = 500)), collapse = " ")
   wrong_argument(
     "A result cannot be fitted again here, since its rows are at the sites.",

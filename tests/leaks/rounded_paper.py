@@ -1,7 +1,8 @@
 """One rounded plan that holds every method, on made-up patients of whom six are planted.
 
-All the analyses are of the same few variables, which is the hardest case for rounding. All patients
-are at one site, so nothing is held back for the sake of a total without one site.
+All the analyses are of the same few variables, which is the hardest case for rounding. Except for
+`ACROSS_SITES`, all patients are at one site, so nothing is held back for the sake of a total
+without one site.
 """
 
 from unittest import mock

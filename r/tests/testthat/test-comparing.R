@@ -39,6 +39,6 @@ test_that("update() and a prediction's errors name what to ask the sites for", {
 test_that("print() shows whatever an option asked for", {
   expect_output(print(results$small), "Standardised risks")
   expect_output(print(results$large), "Proportional hazards.*against the model.*Contrasts.*shape")
-  expect_identical(results$who$all, c(nrow(trial), sum(trial$age >= 50)))
+  expect_equal(results$who$all, c(nrow(trial), sum(trial$age >= 50)))
   expect_all_shown(results)
 })

@@ -203,7 +203,7 @@ test_that("what a result lacks, or cannot honour, is an error", {
   for (of_rows in c(predict, residuals, fitted, model.frame)) {
     expect_error(of_rows(results$logistic), "at the sites")
   }
-  expect_error(predict(results$cox, rows, se.fit = TRUE), "no `se.fit`")
+  expect_error(predict(results$cox, rows, se.fit = TRUE), "no standard error")
   expect_error(predict(results$cox, rows, "survival"), "Use one of")
   wrong <- transform(rows[c(3, 9), ], grade = c("I", "IV"))
   expect_error(predict(results$cox, wrong), "row 9.*IV", class = "sitefit_data_error")
