@@ -91,7 +91,7 @@ def warning_for(task: Task, outcome: Outcome) -> str:
 
 def _written_score(task: Task) -> Expression | None:
     """None unless this validates a formula's score whose scale is not plain."""
-    is_of_score = wording_of(task.method).report in ("risk score", "benchmark")
+    is_of_score = wording_of(task.method).report in ("risk score", "spread of sites")
     if not (is_of_score and task.formula.strip()) or "scale" in task.options:
         return None
     (score,) = design_of(task).variables

@@ -115,7 +115,7 @@ Section = Literal[
     "risk score",
     "patient flow",
     "flow diagram",
-    "benchmark",
+    "spread of sites",
 ]
 
 # For each `type` that R's predict() takes, the `kind` that `Method.predict` takes, or "" for its

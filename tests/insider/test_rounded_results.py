@@ -29,11 +29,13 @@ def test_filters_that_leave_one_patient_are_refused_and_would_show_little_if_the
 
 def test_no_method_is_answered_again_without_one_patient():
     rows = every_method.with_columns(centres(0, 600).drop(columns="site"))
+    analyses = every_method.WITH_ADDITIONS
     fewer = {
         f"{name}_fewer": each | {"where": f"cost != {rows.cost[599]}"}
-        for name, each in every_method.ANALYSES.items()
+        for name, each in analyses.items()
+        if name != "each_left_out"  # which can only have the rows of its model
     }
-    found = answers(cut(rows, 300), every_method.ANALYSES | fewer, variables=every_method.VARIABLES)
+    found = answers(cut(rows, 300), analyses | fewer, variables=every_method.VARIABLES)
     assert found.refused == dict.fromkeys(fewer, "difference")
 
 

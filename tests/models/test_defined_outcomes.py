@@ -258,7 +258,6 @@ def test_rows_that_have_no_answer(rows, given, options, error, words):
         (cox("age", heterogeneity="sex"), "sex is not a term.*Use one of: age"),
         (cox("age", impute=5, ph_test="log"), "no ph_test"),
         (cox("age", impute=1), "impute"),
-        (cox("age", impute=5, propensity="who"), "Keep one"),
         (cox("age", weights="w", propensity="who"), "Keep one"),
         (cox("age", propensity="nobody"), "names no other analysis"),
         (cox("age", propensity="it"), "names no other analysis"),

@@ -75,8 +75,7 @@ def test_sites_whose_processors_round_differently_agree_and_a_rerun_is_free(warm
 
 @pytest.mark.usefixtures("quick_rounds")
 def test_each_site_may_judge_alone(warm_host):
-    pooled_only = ("imputed", "validation", "score", "incidence", "each_curve", "risks")
-    pooled_only += ("benchmark", "by_site", "left_out")
+    pooled_only = ("imputed", "validation", "score", "incidence", "each_curve", "benchmark")
     analyses = {
         n: a for n, a in every_method.ANALYSES.items() if not any(w in n for w in pooled_only)
     }

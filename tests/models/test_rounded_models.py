@@ -15,7 +15,7 @@ from support.sites_in_memory import SitesInMemory
 
 ROWS = every_method.with_columns(centres(0, 900).drop(columns="site"))
 VARIABLES = every_method.VARIABLES | {"stage": {"levels": ["I", "II", "III"]}}
-ANALYSES = every_method.ANALYSES | {
+ANALYSES = every_method.WITH_ADDITIONS | {
     "by_stage": cox("treated * stage + age"),
     "linear_by_stage": analysis("glm", "score ~ treated * stage + age"),
     "poisson": analysis("glm", "visits ~ treated + age", family="poisson"),

@@ -49,7 +49,7 @@ def results(analyses, rows=ROWS, **more):
 
 @cache
 def rounded():
-    return results(every_method.ANALYSES | INTERACTIONS | STEP_CURVES | STAYS)
+    return results(every_method.WITH_ADDITIONS | INTERACTIONS | STEP_CURVES | STAYS)
 
 
 @cache

@@ -145,4 +145,4 @@ def test_a_budget_that_ends_a_diverging_fit_still_names_the_term(parties, site):
     upload(site, rows.assign(response=(rows.age > 60) * 1))
     fit = run(parties, approved(parties, logistic("response ~ age + treated"), budget=140))
     assert "age" in fit.to_dict()["diverging"] and not fit.to_dict()["converged"]
-    assert any("budget ended the fit" in each for each in fit.warnings)
+    assert "budget ended the fit" in fit.warnings[-1]

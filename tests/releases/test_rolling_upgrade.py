@@ -143,7 +143,7 @@ def world(request, tmp_path_factory):
         world = UpgradingConsortium(request.param, tmp_path_factory.mktemp("rolling"), stack)
         world.wait_for_the_sites()
         world.approve(world.old, SINGLES, "registry")
-        world.approve(world.old, {"plan": PLAN | {"analyses": every_method.ANALYSES}}, "trial")
+        world.approve(world.old, {"plan": PLAN | {"analyses": every_method.RELEASED}}, "trial")
         world.expected = world.fit_everything(world.old)
         for name in ("each_curve", "each_incidence"):  # whose rounds are padded, and so differ
             del world.expected[name]["values"]["rounds"]
@@ -166,7 +166,7 @@ def ages_from_a_new_plan(world, master, name):
 
 
 def test_the_release_finishes_every_study_and_analysis(world):
-    assert world.expected.keys() == SINGLES.keys() | every_method.ANALYSES.keys()
+    assert world.expected.keys() == SINGLES.keys() | every_method.RELEASED.keys()
     assert {name: end["error"] for name, end in world.expected.items() if end["error"]} == {}
 
 

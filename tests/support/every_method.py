@@ -1,4 +1,4 @@
-"""Analyses with every method, and with every option that has rounds of its own."""
+"""Analyses with every method, and with the options that have rounds of their own."""
 
 import zlib
 
@@ -11,7 +11,8 @@ from support.plans import analysis, cox, curve, logistic, summary, table
 VARIABLES = {name: _VARIABLES[name] for name in ("sex", "grade")}
 _TERMS = "age + marker"
 
-ANALYSES = {
+# Those that the release 9030c99 has too.
+RELEASED = {
     "each_count": analysis("count"),
     "each_summary": summary("marker"),
     "each_table": table(_TERMS, by="sex"),
@@ -42,7 +43,14 @@ ANALYSES = {
     "each_validation": analysis("validation", model="each_glm"),
     "each_ordinal": analysis("ordinal", f"grade ~ {_TERMS}"),
     "each_multinomial": analysis("multinomial", "grade ~ marker"),
+    "each_counts": analysis("glm", f"stays ~ {_TERMS}", family="negative-binomial"),
+}
+ANALYSES = RELEASED | {
     "each_flow": analysis("flow", by="sex", steps=[{"label": "Older", "keep": "age >= 50"}]),
+    "each_benchmark": analysis("benchmark", model="each_glm"),
+}
+# With the options that add to a result. They are too many for one plan's allowance.
+WITH_ADDITIONS = ANALYSES | {
     "each_firth": logistic(f"sex + {_TERMS}", firth=True, effects="sex", compare="each_glm"),
     "each_risks": cox(f"sex + {_TERMS}", effects="sex", times=[20], compare="each_cox"),
     "each_piecewise": analysis(
@@ -52,10 +60,8 @@ ANALYSES = {
         breaks=[20],
         times=[30],
     ),
-    "each_benchmark": analysis("benchmark", model="each_glm"),
     "each_left_out": analysis("validation", model="each_glm", leave_site_out=True),
     "each_by_site": logistic("marker", effect_by_site="marker"),
-    "each_counts": analysis("glm", f"stays ~ {_TERMS}", family="negative-binomial"),
 }
 
 

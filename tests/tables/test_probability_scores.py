@@ -34,8 +34,10 @@ DECLARED = ["risk", "share", "percent", "per_cent", "I(percent / 100)", "plogis(
 EVIDENT = ["undeclared", "hundredths", "I(1 - alive)", "I(1 / (1 + exp(-logit)))"]
 
 
-def validations(scores):
-    analyses = {f"s{at}": analysis("validation", f"died ~ {s}") for at, s in enumerate(scores)}
+def validations(scores, **options):
+    analyses = {
+        f"s{at}": analysis("validation", f"died ~ {s}", **options) for at, s in enumerate(scores)
+    }
     return plan(analyses, variables=VARIABLES)
 
 
@@ -50,20 +52,20 @@ def test_it_is_refused_with_advice_that_gives_the_brier_score(on_sites, at, scor
     refusal = on_sites[f"s{at}"].get("refused", {})
     assert refusal.get("rule") == "not-log-odds"
     assert ("The study says" in refusal["message"]) == (score in DECLARED)
-    advised = re.search(r"Write (.*?) in its place.*?write (.*?)\. If", refusal["message"]).groups()
-    for found in results_of(validations(advised), ROWS).values():
-        assert found.to_dict()["brier"] == pytest.approx(np.mean((ROWS.died - RISK) ** 2))
-        assert found.warnings == ()
+    scale = re.search(r'Give the option scale = "(.*?)"', refusal["message"])[1]
+    found = results_of(validations([score], scale=scale), ROWS)["s0"]
+    assert found.to_dict()["brier"] == pytest.approx(np.mean((ROWS.died - RISK) ** 2))
+    assert found.warnings == ()
 
 
-def test_the_advised_analysis_runs_beside_the_refused_ones(on_sites):
+def test_a_sound_analysis_runs_beside_the_refused_ones(on_sites):
     assert [*on_sites.values()][-1]["expected_events"] == pytest.approx(RISK.sum())
 
 
 def test_a_saved_result_of_a_probability_still_opens_and_warns(tmp_path):
     results_of(validations(["risk"]), ROWS).save(tmp_path / "saved.json")
     (warning,) = sitefit.Results.load(tmp_path / "saved.json")["s0"].warnings
-    assert "Do not use the Brier score" in warning and "qlogis(risk)" in warning
+    assert "Do not use the Brier score" in warning and 'scale = "probability"' in warning
 
 
 @pytest.mark.parametrize("score", ["points", "positive"])

@@ -143,7 +143,7 @@ def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
             parts.append(curves.part(each))
         elif section == "flow diagram":
             parts.append(flow_diagram.part(each))
-        elif section == "benchmark":
+        elif section == "spread of sites":
             parts.append(across_sites.benchmark_part(each))
         elif section == "risk score":
             parts.append(validation.part(each))

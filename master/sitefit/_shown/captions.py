@@ -39,7 +39,7 @@ def with_captions(outcome: Outcome, task: Task) -> Outcome:
     if values.get("diverging") and wording.regression and wording.regression.has_deviance:
         is_logistic = (values["family"], values["link"]) == ("binomial", "logit")
         advice = [_USE_FIRTH] * (is_logistic and not wording.is_of_treatment)
-        outcome = replace(outcome, warnings=[*outcome.warnings, *advice])
+        outcome = replace(outcome, headline=[*outcome.headline, *advice])
     if wording.is_of_treatment:  # its `n_events` is a logistic model's word for the treated
         outcome = replace(outcome, values=values | {"n_treated": values["n_events"]})
     is_counting = wording.describes_rows or "balance" in values
@@ -47,7 +47,7 @@ def with_captions(outcome: Outcome, task: Task) -> Outcome:
         overlap = wording.report == "baseline table" and has_patients_in_several_groups(values)
         captions = [COUNTS_ARE_OF_ROWS, *[PATIENTS_IN_SEVERAL_GROUPS] * overlap]
         return replace(outcome, headline=[*outcome.headline, *captions])
-    if wording.report in ("risk score", "benchmark") and (
+    if wording.report in ("risk score", "spread of sites") and (
         doubt := _scores.warning_for(task, outcome)
     ):
         return replace(outcome, warnings=[doubt, *outcome.warnings])

@@ -104,7 +104,7 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
                 OptionField("named_sites", "Ask for each site's own counts, by name", "tick"),
             ),
         ),
-        report="benchmark",
+        report="spread of sites",
         in_r=InR(result="model", uses_contrasts=True),
         why_missing=_why_missing,
     )

@@ -44,4 +44,4 @@ def test_the_builder_shows_each_mistake_of_an_analysis_and_refuses_a_probability
 
     said = problem("glm", "y ~ lg(x) + sqr(z)")
     assert "lg()" in said and "sqr()" in said
-    assert "Write qlogis(risk)" in problem("validation", "y ~ risk")
+    assert 'scale = "probability"' in problem("validation", "y ~ risk")

@@ -15,6 +15,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from sitefit_methods import algebra, registry
+from sitefit_methods.catalogue.cox import Cox, ImputedCox
 from sitefit_methods.catalogue.validation import calibration, censoring, decisions, measures, scores
 from sitefit_methods.catalogue.validation.decisions import Decisions
 from sitefit_methods.catalogue.validation.options import Options
@@ -125,9 +126,9 @@ class SurvivalValidation(Method):
     def _of_earlier(self, earlier: Method) -> CoxModel:
         """Its score is the log cumulative hazard, which a Cox model gives up to each baseline."""
         task, design, wording = self.task, earlier.formula.design, registry.wording_of(earlier.name)
-        self.has_own_baselines = (
-            earlier.name == "cox" or earlier.task.options.get("family") == "cox"
-        )
+        is_penalised_cox = earlier.task.options.get("family") == "cox"
+        self.has_own_baselines = isinstance(earlier, Cox | ImputedCox) or is_penalised_cox
+        self.has_own_baselines &= "risk score" in wording.fit_gives  # as Fine and Gray's does not
         is_suited = self.has_own_baselines or wording.predicts_by_time
         if not (is_suited and design and design.terms and design.response) or design.strata:
             raise StudyError(
