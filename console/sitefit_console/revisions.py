@@ -9,6 +9,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from sitefit_console import wording
+from sitefit_protocol.conversations import Message
 from sitefit_runtime.calls import StudyRecord, Terms
 
 _LEAST_LIKENESS = 0.5
@@ -77,13 +78,26 @@ def amended(record: StudyRecord, records: Collection[StudyRecord]) -> StudyRecor
     return amended(named, records) if named.state in ("pending", "rejected") else named
 
 
-def unchanged(earlier: StudyRecord | None, record: StudyRecord) -> set[str]:
-    """The analyses of a proposal that are just as approved in `earlier`, which it amends."""
+def unchanged(
+    earlier: StudyRecord | None, record: StudyRecord, *, struck: bool = False
+) -> set[str]:
+    """The analyses of a proposal that are just as approved in `earlier`, which it amends.
+
+    With `struck`, they are those that were struck from that approval, and are proposed again.
+    """
     if earlier is None or earlier.approval is None or record.state != "pending":
         return set()
-    struck = earlier.approval.terms.struck
-    approved = {n: each.key for n, each in earlier.description.analyses.items() if n not in struck}
-    return {n for n, each in record.description.analyses.items() if approved.get(n) == each.key}
+    names, before = earlier.approval.terms.struck, earlier.description.analyses
+    keys = {name: each.key for name, each in before.items() if (name in names) == struck}
+    return {n for n, each in record.description.analyses.items() if keys.get(n) == each.key}
+
+
+def earlier_messages(record: StudyRecord, records: Collection[StudyRecord]) -> list[Message]:
+    """Of the versions that it amends, oldest first, so that a conversation can be read whole."""
+    named = next((each for each in records if each.id == record.study.amends), None)
+    if named is None or named.study.master != record.study.master:
+        return []
+    return [*earlier_messages(named, records), *named.messages]
 
 
 def standing_terms(record: StudyRecord, records: Collection[StudyRecord]) -> Terms | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sitefit_policies import steward_notes
 from sitefit_policies.rules import noisy_counts
 from sitefit_policies.rules.follow_up_grant import WHAT_A_RENEWAL_TELLS
-from sitefit_protocol.facts import Description, Need
+from sitefit_protocol.facts import Need
 from sitefit_protocol.limits import EXPIRY_WARNING_SECONDS, FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.sources import ColumnRule, VariableSurvey
 from sitefit_protocol.study import Analysis, StudySpec, Variable
@@ -109,15 +109,15 @@ def follow_ups_used(approval: ApprovalRecord) -> str:
 def what_follow_ups_allow(record: StudyRecord) -> str:
     """For a steward who is deciding whether a plan may have follow-ups."""
     plain = (
-        "further analyses of these variables and patients, which run under the same rules and "
-        "audit with no new review"
+        "further analyses of these variables and patients, which you will not be asked about. The "
+        "same rules and audit apply to them"
     )
     if not record.study.is_rounded:
-        return f"Follow-ups are {plain}."
+        return f"The investigator could then run {plain}."
     said = (
-        f"A grant is for {FOLLOW_UPS_IN_A_GRANT} {plain}. They are rounded twice as coarsely. If "
-        "every site's profile has the lighter rules, they may use any method, and subgroups by "
-        "levels or by round cut points such as age >= 75, but only the plan's outcomes."
+        f"A grant is for {FOLLOW_UPS_IN_A_GRANT} {plain}, and they are rounded twice as coarsely. "
+        "They may look at subgroups, such as the patients aged 75 or more, but only at the plan's "
+        "own outcomes. Each one tells a little more about the same patients."
     )
     if record.decided_at and record.state != "rejected":
         return f"{said} Approving this plan again does not renew its grant."
@@ -149,7 +149,7 @@ def who_learns_what(study: StudySpec, *, is_sealed: bool) -> str:
         )
         return (
             f"The investigator sees only results over all {sites} sites. The totals of each round "
-            f"are opened inside the sites' workers, and nowhere else. {others}"
+            f"are opened inside the sites' software, where no person sees them. {others}"
         )
     if sites == 1:
         return "This is the only site, so the investigator sees this site's own totals."
@@ -187,13 +187,6 @@ def analysis(each: Analysis) -> str:
     rows = each.where and f"where {each.where}"
     said = ", ".join(filter(None, [f"{each.method} {each.formula}".strip(), rows, *options]))
     return said + " (was a follow-up)" * each.was_follow_up
-
-
-def result_size(study: StudySpec, analysis: Description) -> str:
-    if study.is_rounded:  # the count includes a covariance matrix, which such a result lacks
-        return ""
-    numbers = "one number" if analysis.numbers == 1 else f"about {analysis.numbers:,} numbers"
-    return f"The investigator gets a result of {numbers}."
 
 
 def lacking(record: StudyRecord) -> str:
@@ -243,7 +236,7 @@ def afterwards(need: Need, declared: Variable, found: VariableSurvey, *, is_outc
         return "Missing for every patient"
     parts = []
     if found.counts:
-        names = ("without", "with the event") if is_outcome else need.levels
+        names = ("without", "with the event") if is_outcome else need.levels or ("no", "yes")
         is_code = any(not name[0].isalpha() for name in names)  # "207 1" would be one number
         pairs = zip(found.counts, names, strict=True)
         parts = [f"{rows:,} {'× ' * is_code}{name}" for rows, name in pairs]

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ from sitefit_sources.text import PLAIN_NUMBER, Cell, clean, exact_number, listin
 
 _FEW = 8  # different numbers, which are then likely to be codes
 _MOST_UNREAD = 30  # values that a steward is asked about, beyond a variable's own levels
+_FAR, _FEWEST_TO_COMPARE = 10, 20  # times the range of the other values, and values in all
 _CODES = {cell for code in COMMON_CODES for cell in (str(code), f"{code}.0", float(code))}
 
 Places = Sequence[int | str]
@@ -138,7 +139,7 @@ class _Categories(Tally):
             values,
             counts=tuple(rows[level] for level in self._levels),
             missing=rows[""],
-            doubts=tuple(filter(None, map(self._doubt, values))),
+            doubts=tuple(filter(None, [*map(self._doubt, values), _all_as_one_level(values)])),
         )
 
     def _readings(self, texts: Sequence[str]) -> dict[str, str]:
@@ -245,6 +246,7 @@ class _Stream(Tally):
             spread = [float(f(known)) for f in (np.min, np.median, np.max) if len(known)]
         return self._survey(
             values,
+            counts=_noes_and_yeses(known) if self._is_number else (),
             spread=tuple(spread) or None,
             missing=len(found) - len(known),
             doubts=self._doubts(known, values),
@@ -272,6 +274,7 @@ class _Stream(Tally):
             for each in values
             if each.text in _CODES and each.read_as == each.text
         ]
+        doubts += _far_from_the_others(known) if not doubts else ()
         low, high = self.wanted.declared.range or (-math.inf, math.inf)
         if outside := np.count_nonzero((known < low) | (known > high)):
             doubts.append(
@@ -281,6 +284,34 @@ class _Stream(Tally):
         if self.rule.days_from and (known < 0).any():
             doubts.append("Some of the times are negative. Check the order of the two dates.")
         return tuple(doubts)
+
+
+def _all_as_one_level(values: Sequence[SourceValue]) -> str:
+    read = [each for each in values if each.read_as]
+    if len(read) < 2 or len({each.read_as for each in read}) > 1:
+        return ""
+    texts, level = listing([each.text for each in read], 5), show(read[0].read_as or "")
+    return f"{texts} are all read as {level}, so every patient has that level. Is that meant?"
+
+
+def _noes_and_yeses(known: Values) -> tuple[int, ...]:
+    """Empty unless every value is 0 or 1."""
+    counts = tuple(int(np.count_nonzero(known == each)) for each in (0, 1))
+    return counts if 0 < sum(counts) == len(known) else ()
+
+
+def _far_from_the_others(known: Values) -> Iterator[str]:
+    """A lowest or highest value that is probably a code, as 999 is among values near 2."""
+    distinct = np.unique(known)
+    if len(distinct) < 3 or len(known) < _FEWEST_TO_COMPARE:
+        return
+    for value, others in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
+        low, high = others[0], others[-1]
+        if max(low - value, value - high) > _FAR * (high - low):
+            yield (
+                f"{value:.12g} is far from all the other values, which lie between {low:.4g} and "
+                f"{high:.4g}. If it is a code for a missing value, say so under “More”."
+            )
 
 
 def tally_for(

@@ -96,7 +96,7 @@ def test_a_steward_reads_about_reruns_wherever_one_decides(parties, site, stewar
     for text in (page.text, review.text, shown, approving, invitation):
         assert said in text
     for text in (review.text, shown, approving):
-        assert "for all 14 runs" in text
+        assert "covers all 14 runs" in text
     assert "<ins>12</ins>" in page.html and "(reruns): 12  (was: 0)" in shown
     assert "give it a schedule" in review.text and "monthly --refresh-hours" in approving
 

@@ -4,6 +4,8 @@ River's columns, codes and units are its own. Its steward's clicks and typed fie
 from the sign-in page to the approval.
 """
 
+import re
+
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
@@ -92,7 +94,9 @@ class Steward:
         self.click("button", "Upload and try it")
 
     def approve(self):
-        expect(self.page.locator("#rules")).to_contain_text("None failing")
+        expect(self.page.locator("#rules")).to_contain_text(
+            re.compile("None failing|Checked when it runs")
+        )
         if self.page.get_by_label("I accept this risk").count():
             self.click("checkbox", "I accept this risk")
         self.click("checkbox", "I have confirmed the fingerprints")

@@ -257,5 +257,5 @@ def test_standard_warns_of_a_validation_and_strict_refuses_it(policy, warm_host)
     analyses = {"model": logistic("age + marker"), "a": analysis("validation", model="model")}
     with members(cut(centres(9, 5000), 1000, 1000, 1000, 1000), {"policy": policy}) as parties:
         study = approved(parties, plan(analyses, version=3))
-        assert "risk score" in parties.sites["a"].steward.study(study.id).approval.exposure
+        assert "a time or a score" in parties.sites["a"].steward.study(study.id).approval.exposure
         assert rules_of(run(parties, study)) == ({"a": "exposure"} if policy == "strict" else {})

@@ -122,7 +122,7 @@ def test_a_roster_is_added_confirmed_listed_and_left(warm_host, frames, tmp_path
         )
         do("consortium", "confirm", roster.fingerprint[:-1], ok=False)
         do("consortium", "confirm", *roster.fingerprint.upper().split())
-        assert "A partner that tampered" in do("study", "approve", study.id)
+        assert "If a partner hospital altered its software" in do("study", "approve", study.id)
 
         parties.confirm_roster("Group")
         study = approved(parties, plan(TWO))
@@ -158,10 +158,10 @@ def test_the_steward_is_told_beforehand_what_a_tampering_partner_could_do(warm_h
             return before.tampering, bool(before.exposure)
 
         for definition, terms, words, must_accept in (
-            (plan(TWO), {}, "too few to solve for rows", False),
-            (plan(TWO, "site"), {"follow_ups": True}, "Follow-ups stop before", False),
-            (plan(TWO), {"follow_ups": True}, "could aim a follow-up at one patient", True),
-            (plan(TWO, where="age > 75"), {}, "could work some rows out", True),
+            (plan(TWO), {}, "too few to work anyone's values out", False),
+            (plan(TWO, "site"), {"follow_ups": True}, "Extra analyses stop before", False),
+            (plan(TWO), {"follow_ups": True}, "To rule that out, do not allow extra", True),
+            (plan(TWO, where="age > 75"), {}, "strike some analyses", True),
             (plan({"a": cox("age + rare")}), {}, "could read their values", True),
         ):
             sentence, is_warning = told(definition, **terms)

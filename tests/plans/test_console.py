@@ -38,7 +38,7 @@ def test_from_a_roster_to_an_amended_plan(warm_host):
             press("Try it on this source")
 
         def approve():
-            expect(page.locator("#approve")).to_contain_text("A partner that tampered")
+            expect(page.locator("#approve")).to_contain_text("If a partner hospital altered")
             page.get_by_label("I accept this risk").check()
             press("Approve the plan")
             expect(page.get_by_text("is approved. The investigator can run it")).to_be_visible()
@@ -62,7 +62,7 @@ def test_from_a_roster_to_an_amended_plan(warm_host):
         review(first)
         expect(page.get_by_label("Your column for age")).to_have_value("years")  # the draft
         with page.expect_navigation():
-            page.get_by_label("Allow follow-ups").check()
+            page.get_by_label("Allow extra analyses").check()
         page.get_by_text("Strike analyses").click()
         page.get_by_label("Strike odds").check()
         press("Check again")
@@ -74,7 +74,8 @@ def test_from_a_roster_to_an_amended_plan(warm_host):
         )
         page.goto(f"{url}/studies/{second.id}")
         expect(page.locator(".changes tbody th")).to_have_text(["Analysis men"])
-        expect(page.locator("#analyses tbody th")).to_have_text(["odds", "men"])
+        expect(page.locator("#analyses tbody th")).to_have_text(["men"])
+            expect(page.locator("#analyses")).to_contain_text("they have not changed: odds")
         look(page, "study-amendment")
         review(second)
         expect(page.get_by_text("snapshot of the plan that this one amends")).to_be_visible()

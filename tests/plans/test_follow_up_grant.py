@@ -144,9 +144,9 @@ def test_the_warning_of_tampering_counts_a_whole_grant(parties):
     study = approved(parties, plan(ANALYSES, "site", version=3), follow_ups=True)
     assert not steward.assess(study.id, Terms(source="data")).exposure
     approval = steward.study(study.id).approval
-    sums = f"up to {approval.budget:,} sums, and about {30 * approval.budget:,} more in each grant"
+    sums = f"up to {approval.budget:,} totals, and about {30 * approval.budget:,} more for 30 extra"
     assert sums in approval.exposure
     for where in ('sex == "F"', 'sex == "M"', "age >= 60", "age < 60"):  # so none is held back
         assert follow_up(parties, study, cox("treated + log(age)", where)).to_dict()["coef"]
     assert steward.study(study.id).approval.exposure == approval.exposure
-    assert "every patient's time" in steward.study(granted(parties).id).approval.exposure
+    assert "do not allow extra analyses" in steward.study(granted(parties).id).approval.exposure

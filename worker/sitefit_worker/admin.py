@@ -136,7 +136,7 @@ class Admin:
                 lack or ledger.released_by(account.extract) or held.first_version
             ):
                 lack = shortfall(account.cost, own.budget + own.topped_up, own.spent)
-        told = exposure.of_approval(self._worker, held.study, approval)
+        told = exposure.of_approval(self._worker, held, approval)
         is_catalogue = held.study.is_catalogue
         if is_catalogue:
             told = told._replace(warning=catalogues.warning(self._worker, approval.terms))

@@ -197,7 +197,7 @@ class Approvals:
                 "A catalogue has no budget.", "Approve it again, with more counts a month."
             )
         added = top_ups.by_extract(self._worker.ledger, held.approval, numbers)
-        return exposure.of_approval(self._worker, held.study, held.approval, added).warning
+        return exposure.of_approval(self._worker, held, held.approval, added).warning
 
     async def top_up(self, study_id: str, numbers: int | None, consent: Consent) -> int:
         """Returns the numbers that it added over all the study's analyses."""
@@ -224,7 +224,7 @@ class Approvals:
                 "The plan's approval does not allow follow-ups, so there is no grant to renew.",
                 "Approve it again, and allow follow-ups.",
             )
-        warning = exposure.of_approval(worker, held.study, approval).warning
+        warning = exposure.of_approval(worker, held, approval).warning
         exposure.require_consent(worker.profile, warning, consent)
         worker.follow_up_grants.renew(held.study.id)
 
@@ -377,7 +377,7 @@ class Approvals:
 
         def warning(amounts: list[tuple[Account, int]], unknowns: int) -> str:
             alone = [(replace(account, elsewhere=0), most) for account, most in amounts]
-            return exposure.notice(worker.profile, held.study, old.terms, alone, unknowns).warning
+            return exposure.notice(worker.profile, held, old.terms, alone, unknowns).warning
 
         accounts = exposure.accounts_to_weigh(worker.profile, held.study, old)
         budgets = [(each, worker.ledger.balance([each.extract]).budget) for each in accounts]

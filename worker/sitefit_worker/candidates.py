@@ -167,9 +167,7 @@ def _assessment(
     every, ledger = list(judged_parts.values()), worker.ledger
     facts = max((part.size for part in every), key=lambda f: f.rows, default=DataFacts(rows=0))
     amounts = [(part.account, max(part.budget + part.topped_up, part.spent)) for part in every]
-    told = exposure.notice(
-        worker.profile, held.study, terms, amounts, unknowns_of(held, reading, every)
-    )
+    told = exposure.notice(worker.profile, held, terms, amounts, unknowns_of(held, reading, every))
     verdicts: dict[str, Verdict] = {}
     for name, part in judged_parts.items():
         for each in part.verdicts:

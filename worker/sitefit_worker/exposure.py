@@ -7,24 +7,27 @@ from sitefit_policies.rules.exposure import AnalysisExposure, StewardNotice
 from sitefit_policies.scope import Scope
 from sitefit_protocol.study import StudySpec
 from sitefit_runtime.calls import Consent, Terms
-from sitefit_worker.state.studies import Account, Approval
+from sitefit_worker.state.studies import Account, Approval, HeldStudy
 from sitefit_worker.worker import Worker
 
 
 def notice(
     profile: Profile,
-    study: StudySpec,
+    held: HeldStudy,
     terms: Terms,
     amounts: Sequence[tuple[Account, int]],
     unknowns: int,
 ) -> StewardNotice:
     """`amounts` are what each analysis may release. `unknowns` are of the whole study."""
     analyses = [
-        AnalysisExposure(most, a.rows, a.unknowns, a.elsewhere, a.has_small_group, a.shares_times)
+        AnalysisExposure(most, a.rows, a.unknowns, a.elsewhere, a.has_small_group)
         for a, most in amounts
     ]
-    scope = Scope.of_study(study).under(profile.limits())
-    return profile.exposure.notice(scope, analyses, unknowns, terms.follow_ups, study.reruns)
+    scope, described = Scope.of_study(held.study).under(profile.limits()), held.description.analyses
+    sharing = [n for n, each in described.items() if each.shares_times and n not in terms.struck]
+    return profile.exposure.notice(
+        scope, analyses, unknowns, terms.follow_ups, held.study.reruns, sharing
+    )
 
 
 def accounts_to_weigh(profile: Profile, study: StudySpec, approval: Approval) -> list[Account]:
@@ -34,18 +37,18 @@ def accounts_to_weigh(profile: Profile, study: StudySpec, approval: Approval) ->
 
 
 def of_approval(
-    worker: Worker, study: StudySpec, approval: Approval, top_up: Mapping[str, int] | None = None
+    worker: Worker, held: HeldStudy, approval: Approval, top_up: Mapping[str, int] | None = None
 ) -> StewardNotice:
     """With the budgets that the ledger has now, raised by `top_up`, which is by extract."""
     added = top_up or {}
     amounts = [
         (account, worker.ledger.balance([account.extract]).most + added.get(account.extract, 0))
-        for account in accounts_to_weigh(worker.profile, study, approval)
+        for account in accounts_to_weigh(worker.profile, held.study, approval)
         if account.cost
     ]
     if not amounts:
         return StewardNotice()
-    return notice(worker.profile, study, approval.terms, amounts, approval.unknowns)
+    return notice(worker.profile, held, approval.terms, amounts, approval.unknowns)
 
 
 def require_consent(profile: Profile, warning: str, consent: Consent) -> None:

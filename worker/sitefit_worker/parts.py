@@ -35,7 +35,6 @@ class JudgedExtract:
     spent: int
     verdicts: tuple[Verdict, ...]
     has_small_group: bool
-    shares_times: bool
 
     @property
     def account(self) -> Account:
@@ -46,7 +45,6 @@ class JudgedExtract:
             unknowns=self.size.unknowns,
             elsewhere=self.history.elsewhere,
             has_small_group=self.has_small_group,
-            shares_times=self.shares_times,
         )
 
     def enter(self, worker: Worker, source: str, sealed_sketch: bytes) -> None:
@@ -122,5 +120,4 @@ async def judge(
         spent=spent,
         verdicts=profile.verdicts(evidence, terms.waivers, scope),
         has_small_group=scope.judges_sites_together and bool(size.rows and would_fail_alone),
-        shares_times=analysis.shares_times,
     )

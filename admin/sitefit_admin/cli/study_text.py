@@ -79,8 +79,7 @@ def _change(change: revisions.Change) -> str:
 
 def _analysis(record: StudyRecord, name: str) -> list[str]:
     described = record.description.analyses[name]
-    size = wording.result_size(record.study, described)
-    first = f"{name}: {wording.analysis(record.study.analyses[name])}. {size}".rstrip()
+    first = f"{name}: {wording.analysis(record.study.analyses[name])}."
     return [first, *(f"  Caution: {line}" for line in described.cautions)]
 
 

@@ -1,7 +1,7 @@
 """Mapping a study onto a source, trying it, and approving what was tried. For stewards' eyes only.
 
-Each visit surveys the source and keeps a draft. The trial follows only once every variable can be
-read and no suggestion is left unconfirmed.
+Each visit surveys the source, and each change keeps a draft. The trial follows only once every
+variable can be read and no suggestion is left unconfirmed.
 """
 
 from collections.abc import Collection
@@ -65,7 +65,8 @@ def try_study(request: PageRequest) -> web.Response:
         except SitefitError as error:
             request.problem = error
     review = _surveyed(request, record, terms, unconfirmed)
-    request.steward.keep_draft(record.id, review.terms, review.suggested)
+    if form["mapped_for"] or "file" in form.files:  # only to look at a mapping leaves no draft
+        request.steward.keep_draft(record.id, review.terms, review.suggested)
     if not (review.troubled or review.suggested):
         _try(request, record, review)
     page = request.page(

@@ -1,11 +1,13 @@
 """The inbox, one study's page, and what a steward does after approving."""
 
 from contextlib import suppress
+from typing import Any
 
 from aiohttp import web
 
 from sitefit_console import revisions, source_words, summary, waivers
 from sitefit_console.page_request import PageRequest
+from sitefit_console.watch.search import Filter, events_of, search
 from sitefit_console.watch.totals import latest_runs
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import key_id
@@ -13,6 +15,7 @@ from sitefit_protocol.limits import FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.study import SINGLE
 from sitefit_protocol.text import time_text
 from sitefit_runtime.calls import Consent, StudyRecord
+from sitefit_web.log_words import read_details
 from sitefit_web.signed_in.visit import not_found
 
 _RUNS_SHOWN = 10
@@ -52,6 +55,9 @@ def show(request: PageRequest, top_up_warning: str = "") -> web.Response:
         is_amendment=amended is not None,
         changes=revisions.changes(earlier, record) if earlier else [],
         unchanged=revisions.unchanged(amended, record),
+        still_struck=revisions.unchanged(amended, record, struck=True),
+        earlier_messages=revisions.earlier_messages(record, records),
+        last_approval=None if record.approval else _last_approval(request, record),
         standing_terms=revisions.standing_terms(record, records),
         own_results=request.steward.own_results(record.id) if request.may("steward") else {},
         top_up_warning=top_up_warning,
@@ -59,6 +65,15 @@ def show(request: PageRequest, top_up_warning: str = "") -> web.Response:
         runs=latest_runs(request.console.index, _RUNS_SHOWN, record.id),
         sources={source.name: source.name for source in request.steward.sources()},
     )
+
+
+def _last_approval(request: PageRequest, record: StudyRecord) -> dict[str, Any] | None:
+    """Who gave it, when, and on what terms. Once an approval has ended, only the log has those."""
+    log, index = request.console.log, request.console.index
+    wanted = Filter({"study": record.id, "action": "study.approve", "decision": "done"})
+    for row, requested in events_of(log, index, search(log, index, wanted, 1)):
+        return read_details((requested or row).detail) | {"by": row.actor, "at": row.at / 1e6}
+    return None
 
 
 def reject(request: PageRequest) -> web.Response:

@@ -28,7 +28,8 @@ _IN_R = {
     "DataFrame, index": "data frame, row",
     "DataFrame": "data frame",
 }
-_ANY = re.compile("|".join(map(re.escape, _IN_R)))
+# Only whole words are replaced, so that a variable named DataFrameID keeps its name.
+_ANY = re.compile(rf"(?<![\w.])(?:{'|'.join(map(re.escape, _IN_R))})(?!\w|\.\w)")
 
 
 def in_r(text: str) -> str:

@@ -26,19 +26,22 @@ from sitefit_protocol.errors import DataError
 from sitefit_protocol.limits import FOLLOW_UPS_IN_A_GRANT
 from sitefit_protocol.sealed.messages import Objection
 
-_TAMPERER = "A partner that tampered with its appliance"
-_RERUNS_COUNTED = (
-    "Those sums are for all {} runs that the plan asks for: the first, each interim run and the "
-    "final one."
+# A steward reads these, and may know no statistics. Each risk is followed by what reduces it.
+_IF_ALTERED = "If a partner hospital altered its software, it could"
+_BY_FOLLOW_UPS = (
+    f"{_IF_ALTERED} use the extra analyses to learn one patient's values, however many patients "
+    "there are. To rule that out, do not allow extra analyses."
 )
+_RERUNS_COUNTED = "That covers all {} runs: the first, each interim run and the final one."
 _SMALL_GROUP = (
-    "Some group here has only a few patients, and it could read their values unless the other "
-    "sites have such patients too."
+    "Some group in the plan has only a few of your patients. Such a partner could read their "
+    "values, unless other hospitals have such patients too. To avoid that, ask the investigator to "
+    "join rare categories."
 )
-_TIMES = (
-    "For an exact curve it would also see every patient's time, outcome and group, pooled over "
-    "the other sites, and could match those between curves. For a validation it could find every "
-    "patient's outcome and risk score, whose digits may spell out the values behind it."
+_PATIENT_VALUES = (
+    "In {}, such a partner could also read each patient's outcome, with a time or a score that "
+    "might tell who it is. It would not get names, or be told the hospital. To rule that out, "
+    "strike {}."
 )
 _EXPOSED = Objection(
     "exposure",
@@ -63,7 +66,6 @@ class AnalysisExposure(NamedTuple):
     unknowns: int  # the numbers that those rows hold
     elsewhere: int  # what other studies of the same values add
     has_small_group: bool  # one that only the other sites' rows hide
-    shares_patient_values: bool
 
 
 class StewardNotice(NamedTuple):
@@ -104,10 +106,12 @@ class Exposure(Rule, frozen=True):
         unknowns: int,
         follow_ups: bool,
         reruns: int = 0,
+        sharing_patient_values: Sequence[str] = (),
     ) -> StewardNotice:
         """What the steward is told at approval. `unknowns` are of the whole study.
 
         Each budget is for all the runs that `reruns` allows, whereas a follow-up's is for one.
+        `sharing_patient_values` names the analyses whose rounds have an entry for each patient.
         """
         if scope.kind is StudyKind.SINGLE_STUDY:
             (only,) = analyses
@@ -123,8 +127,9 @@ class Exposure(Rule, frozen=True):
             counted = f"{found.tampering} {_RERUNS_COUNTED.format(reruns + 2)}"
             found = found._replace(tampering=counted, warning=found.warning and counted)
         further = [_SMALL_GROUP] * any(each.has_small_group for each in analyses)
-        may_ask_for_times = has_grant and scope.judges_sites_together  # with any method
-        further += [_TIMES] * (may_ask_for_times or any(e.shares_patient_values for e in analyses))
+        if names := [f"“{each}”" for each in sharing_patient_values]:
+            which = f"the {'analyses' if names[1:] else 'analysis'} {', '.join(names)}"
+            further.append(_PATIENT_VALUES.format(which, "those" if names[1:] else "it"))
         if further:
             sentence = " ".join([found.tampering, *further])
             return found._replace(warning=sentence, tampering=sentence)
@@ -176,40 +181,40 @@ class Exposure(Rule, frozen=True):
     ) -> StewardNotice:
         """`in_grant` are the sums that a grant of follow-ups would add, if the plan has one."""
         whole, is_pooled = sum(each.budget for each in analyses), scope.judges_sites_together
-        sums = "any number of sums" if whole >= NO_LIMIT else f"up to {whole:,} sums"
+        sums = "any number of totals" if whole >= NO_LIMIT else f"up to {whole:,} totals"
         if in_grant and whole < NO_LIMIT:
-            sums += (
-                f", and about {in_grant:,} more in each grant of {FOLLOW_UPS_IN_A_GRANT} follow-ups"
-            )
-        could = f"{_TAMPERER} would see {'the pooled counts and ' * is_pooled}{sums}"
+            sums += f", and about {in_grant:,} more for {FOLLOW_UPS_IN_A_GRANT} extra analyses"
+        seen = f"It would see {sums}."
         if is_pooled and follow_ups:
-            said = (
-                f"{could}, and could aim a follow-up at one patient by making up its own counts. "
-                "So it could work rows out, however large the sites are."
-            )
-            return StewardNotice(said, said, self.refuse * f"{said} Do not allow follow-ups.")
+            said = f"{_BY_FOLLOW_UPS} {seen}"
+            return StewardNotice(said, said, self.refuse * _BY_FOLLOW_UPS)
         is_small = any(
             self._caution(each.rows, each.unknowns, each.budget, each.elsewhere)
             for each in analyses
             if each.unknowns != each.rows or not each.rows  # a count has no values to work out
         )
         if not is_small and whole + in_grant <= self.per_number_held * unknowns:
-            said = f"{could}. They could give a small count, but are too few to solve for rows."
-            return StewardNotice(
-                tampering=said + " Follow-ups stop before it is enough." * follow_ups
+            said = (
+                f"{_IF_ALTERED} see {sums} over the patients. Those could show how many patients a "
+                "small group has, but are too few to work anyone's values out."
             )
+            stop = " Extra analyses stop before they would be enough." * follow_ups
+            return StewardNotice(tampering=said + stop)
+        remedy = "To lower the risk, strike some analyses"
         if not is_pooled:
-            said = f"{could}, and could work some of this site's rows out from that much."
-            said += " Each follow-up adds to it." * (follow_ups and not in_grant)
-            return StewardNotice(said, said, self.refuse * f"{said} Strike some analyses.")
+            said = f"{_IF_ALTERED} work out the values of some of your patients. {seen}"
+            said += f" {remedy}{', or do not allow extra ones' * follow_ups}."
+            return StewardNotice(said, said, self.refuse * said)
         enough = math.ceil(min(whole, NO_LIMIT) / self.per_number_held)
         said = (
-            f"{could}, and could work some rows out from that much, unless the sites other than "
-            f"itself hold at least {enough:,} values between them. This site holds {unknowns:,}."
+            f"{_IF_ALTERED} work out the values of some patients, unless the other hospitals have "
+            f"many. They need about {enough:,} recorded values between them, and yours has "
+            f"{unknowns:,}. {seen}"
         )
         if self.refuse:
-            later = "Each analysis is refused at its screening if they do not."
+            later = "An analysis is refused when it runs if they have too few."
             return StewardNotice(tampering=f"{said} {later}")
+        said += f" {remedy}, or ask for more hospitals to take part."
         return StewardNotice(said, said)
 
 

@@ -227,7 +227,9 @@ class PlanScreening:
             for name, account in approval.accounts.items()
             if name in study.analyses
         ]
-        told = exposure.notice(worker.profile, study, approval.terms, planned, approval.unknowns)
+        told = exposure.notice(
+            worker.profile, self._run.held, approval.terms, planned, approval.unknowns
+        )
         return approval.extracts, approval.unknowns, bool(told.warning)
 
 

@@ -29,7 +29,7 @@ class Account(Record, frozen=True, kw_only=True):
     unknowns: int = 0
     elsewhere: int = 0  # what other studies add, as the steward was told
     has_small_group: bool = False  # in a pooled plan, one that only the other sites' rows hide
-    shares_times: bool = False
+    shares_times: bool = False  # stored records have it, but the description is what counts
 
 
 class Approval(Record, frozen=True, kw_only=True):
