@@ -227,9 +227,8 @@ class CurveEntries(NamedTuple):
     events: Subset
     times_asked: int  # or 0, for as many times as the rules allow
     numbers_per_point: int
-    totalled: Variable | None = (
-        None  # the time, if a restricted mean gives each group's total of it
-    )
+    # The time, if a restricted mean gives each group's total of it.
+    totalled: Variable | None = None
 
 
 class Size(NamedTuple):

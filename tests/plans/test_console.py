@@ -75,7 +75,7 @@ def test_from_a_roster_to_an_amended_plan(warm_host):
         page.goto(f"{url}/studies/{second.id}")
         expect(page.locator(".changes tbody th")).to_have_text(["Analysis men"])
         expect(page.locator("#analyses tbody th")).to_have_text(["men"])
-            expect(page.locator("#analyses")).to_contain_text("they have not changed: odds")
+        expect(page.locator("#analyses")).to_contain_text("they have not changed: odds")
         look(page, "study-amendment")
         review(second)
         expect(page.get_by_text("snapshot of the plan that this one amends")).to_be_visible()

@@ -40,8 +40,7 @@ _SMALL_GROUP = (
 )
 _PATIENT_VALUES = (
     "In {}, such a partner could also read each patient's outcome, with a time or a score that "
-    "might tell who it is. It would not get names, or be told the hospital. To rule that out, "
-    "strike {}."
+    "might tell who it is, or give their other values away. To rule that out, strike {}."
 )
 _EXPOSED = Objection(
     "exposure",
