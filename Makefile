@@ -37,9 +37,11 @@ PATIENT_PYTEST := $(PYTEST) --timeout 900 -k 'not beside-every-method'
 test: $(VENV)/.dev
 	$(PYTEST) $(SLOW_TESTS:%=--ignore %)
 
-# All that `test` leaves out, in one run. The six targets after it each run one part of that.
+# What `test` leaves out, in one run. The six targets after it each run one part of that. For time,
+# it makes the insider's attacks only with the defences in, and measures no year of interim runs.
 test-together: $(VENV)/.dev install-releases
-	$(PATIENT_PYTEST) $(SLOW_TESTS)
+	$(PYTEST) --timeout 900 $(SLOW_TESTS) \
+		-k 'not (beside-every-method or succeeds-without-the-defence or twelve_interim_runs)'
 
 test-pages: $(VENV)/.dev
 	$(PYTEST) $(PAGE_TESTS)

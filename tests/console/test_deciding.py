@@ -7,15 +7,18 @@ from sitefit._lab.synthetic import patients
 from sitefit._r.words import in_r
 from sitefit_protocol.sources import ColumnRule
 from sitefit_runtime.calls import Terms
-from support.plans import cox, curve, plan, summary
+from support.plans import cox, curve, members, plan, summary
 from support.sites import approved, proposed, upload
 
 ANALYSES = {"model": cox("age"), "deaths": curve(times=[20])}
 
 
-@pytest.fixture(autouse=True, scope="module")
-def roster(parties):
-    parties.confirm_roster()
+@pytest.fixture(scope="module")
+def parties(warm_host):
+    """Unlike the sites that the other tests of the console share, these have confirmed a roster."""
+    with members({"north": patients(237, 0), "river": patients(237, 1)}) as started:
+        started.sites["north"].start("console")
+        yield started
 
 
 def test_a_warning_names_only_what_the_plan_has_and_what_would_remove_it(parties, site):

@@ -33,7 +33,7 @@ def sample(patients=300, columns=0):
 
 
 def warning(profile, budget, elsewhere=0):
-    analysis = AnalysisExposure(budget, 300, 1000, elsewhere, False, False)
+    analysis = AnalysisExposure(budget, 300, 1000, elsewhere, False)
     return profile.exposure.notice(SINGLE, [analysis], 1000, follow_ups=False).warning
 
 

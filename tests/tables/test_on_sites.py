@@ -38,9 +38,7 @@ def test_a_pooled_plan_gives_what_is_tested_in_memory_and_again_for_free(warm_ho
         spent = steward.study(study.id).approval.spent
         assert run(parties, study).to_dict() == results.to_dict()
         assert steward.study(study.id).approval.spent == spent
-        assert (
-            "every patient's time, outcome and group" in steward.study(study.id).approval.exposure
-        )
+        assert "each patient's outcome, with a time" in steward.study(study.id).approval.exposure
 
 
 def test_follow_ups_are_refused_where_a_planned_table_would_hide(warm_host):
