@@ -129,7 +129,7 @@ def benchmark_part(analysis: Analysis) -> Part:
 def _named_sites(analysis: Analysis, outcome: str) -> Table:
     def cells(site: Mapping[str, Any]) -> list[str]:
         three = [site[key] for key in ("ratio", "ratio_lower", "ratio_upper")]
-        ratio = "" if None in three else "{:.2f} ({:.2f} to {:.2f})".format(*three)
+        ratio = "" if None in three else "{:g} ({:g} to {:g})".format(*three)
         return [*(numbers.count(round(site[k])) for k in ("n", "observed", "expected")), ratio]
 
     rows = [Row(each["site"], cells(each)) for each in analysis.values["named_sites"]]

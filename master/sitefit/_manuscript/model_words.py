@@ -195,7 +195,9 @@ def _slope(model: Model) -> str:
 
 def remarks(model: Model, which: str) -> Iterator[str]:
     """`which` names the model, if its table has several."""
-    values = model.analysis.values
+    values, task = model.analysis.values, model.analysis.task
+    if task.earlier and task.options.get("propensity"):
+        yield f"Weighted{which} for {estimand_words(task.earlier).effect}."
     if p := model.analysis.p_phrase("ph_test", "GLOBAL"):
         yield f"Global test of proportional hazards{which}, {p}."
     if p := model.analysis.p_phrase("comparison"):

@@ -10,7 +10,8 @@ from sitefit_methods.formula.design import Term
 from sitefit_methods.regression.estimates import INTERCEPT
 
 _MOST_COLUMNS = 2  # of models, beside each other on a page
-_NOT_IN_TABLES = {"effects", "times", "contrasts", "shape"}  # options with exhibits of their own
+# These options have exhibits of their own.
+_NOT_IN_TABLES = {"effects", "times", "contrasts", "shape", "effect_by_site"}
 
 _Column = list[Model]  # one model, or several of one term each
 

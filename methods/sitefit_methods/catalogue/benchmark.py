@@ -290,9 +290,12 @@ formula = "response ~ I(-2.5 + 0.03 * age + 0.5 * treated)"  # the right side is
 def _with_ratio(site: Values) -> Values:
     observed, expected, sd = floats([site[key] for key in ("observed", "expected", "sd")])
     ratio, margin = observed / expected, Z_95 * sd / expected
-    found = to_precision(
-        [ratio, max(ratio - margin, 0), ratio + margin, (observed - expected) / sd], 0.01
-    )
+    ratios = np.array([ratio, max(ratio - margin, 0), ratio + margin])
+    # Expected events may have been rounded to a whole number, which a small site's ratio feels.
+    found = [
+        *to_precision(ratios, max(ratio / expected, 0.01)),
+        round((observed - expected) / sd, 1),
+    ]
     return site | dict(zip(("ratio", "ratio_lower", "ratio_upper", "z"), plain(found), strict=True))
 
 
