@@ -180,8 +180,8 @@ check-appliance:
 
 # Needs root, those, and dnsmasq-base, e2fsprogs, fdisk, libvirt-clients, libvirt-daemon,
 # libvirt-daemon-driver-qemu, mmdebstrap, openssh-client, postgresql, qemu-system-x86, qemu-utils
-# and tinyproxy-bin.
+# and tinyproxy-bin. It builds a release of the last commit, so commit your changes first.
 test-appliance: $(VENV)/.dev
-	CI=true $(BIN)/pytest --exitfirst --verbose --capture=no \
-		tests/appliance/journey.py tests/appliance/hub_journey.py tests/appliance/upgrade_journey.py \
+	CI=true $(BIN)/pytest --exitfirst --verbose --numprocesses 2 --dist loadscope --durations 20 \
+		tests/appliance/upgrade_journey.py tests/appliance/journey.py tests/appliance/hub_journey.py \
 		tests/appliance/power_cut.py

@@ -134,6 +134,16 @@ back_up_before_upgrade() {
     printf '%s\0' "$backups"/before-upgrade-*.backup | head -z -n -2 | xargs -0 rm -f
 }
 
+# After Debian itself was upgraded in place, the environment belongs to a Python that is gone.
+forget_environment_of_another_python() {
+    local version
+    version=$(python3 -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+    [[ -d $venv/lib && ! -d $venv/lib/python$version ]] || return 0
+    step "Python is now $version, so sitefit is installed anew. The old one cannot make a backup first"
+    systemctl stop "${services[@]}"
+    rm -rf "$venv" /opt/sitefit/release /opt/sitefit/requirements.txt
+}
+
 install_sitefit() {
     local release needs_wheels=true
     local pip=("$venv/bin/pip" install --quiet --disable-pip-version-check --no-index --no-compile)
@@ -199,6 +209,7 @@ configure firewall
 # A refused setting or a failed backup must not leave a working site stopped.
 trap '[[ ! -f /opt/sitefit/release || ! -f /var/lib/sitefit/site.toml ]] ||
     systemctl start --no-block "${services[@]}"' EXIT
+forget_environment_of_another_python
 install_sitefit
 step "Configuring the site"
 systemctl stop "${services[@]}"

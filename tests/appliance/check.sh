@@ -5,7 +5,7 @@ cd "$(dirname "$0")/../../vagrant"
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-shellcheck --external-sources build-box build-release verify-release packages.sh provision.sh bin/* ../tests/appliance/check.sh
+shellcheck --external-sources build-box build-release fetch-wheels verify-release packages.sh provision.sh bin/* ../tests/appliance/check.sh
 
 # With a provider, because --ignore-provider passes a mistyped setting of one.
 VAGRANT_HOME=$scratch/home VAGRANT_DOTFILE_PATH=$scratch/state VAGRANT_CHECKPOINT_DISABLE=1 \

@@ -130,7 +130,7 @@ def test_the_box_has_no_password_and_takes_debians_updates(world):
     assert "BOOT_IMAGE=/vmlinuz root=LABEL=sitefit" in vm.shell("cat /proc/cmdline")
     vm.shell('test "$(readlink -f /vmlinuz)" = "/boot/vmlinuz-$(uname -r)"')
     listed = vm.shell("apt-get indextargets --no-release-info --format '$(RELEASE)'")
-    assert set(listed.split()) == {"bookworm", "bookworm-updates", "bookworm-security"}
+    assert set(listed.split()) == {"trixie", "trixie-updates", "trixie-security"}
     assert 'Unattended-Upgrade "1"' in vm.shell("apt-config dump APT::Periodic")
     assert "Installing lib" not in world.said
 

@@ -1,5 +1,6 @@
 """The project's own Vagrantfile, booted under software emulation with no network but loopback."""
 
+import base64
 import os
 import pwd
 import shlex
@@ -57,12 +58,13 @@ class Machine:
             },
         }
 
-    def use(self, project):
+    def use(self, project, python="3.13"):
         """Provision from this source tree from now on, with the wheels that it needs."""
         self.as_owner["env"]["VAGRANT_CWD"] = str(project / "vagrant")
         shutil.rmtree(self.local / "wheels", ignore_errors=True)
-        wheels = box.wheels(project / "vagrant/requirements.txt")
-        shutil.copytree(wheels, self.local / "wheels")
+        if not (project / "wheels").exists():  # a release brings its own
+            wheels = box.wheels(project / "vagrant/requirements.txt", python)
+            shutil.copytree(wheels, self.local / "wheels")
 
     def configure(self, settings):
         (self.folder / "settings.toml").write_text(tomli_w.dumps(settings))
@@ -92,6 +94,9 @@ class Machine:
 
     def put(self, path, content):
         self.shell(f"cat > {shlex.quote(path)}", stdin=content)
+
+    def get(self, path):
+        return base64.b64decode(self.shell(f"base64 {shlex.quote(path)}"))
 
     def keep_logs(self):
         """Copy the guest's journal, its console and Vagrant's last words to a folder that stays."""
