@@ -10,7 +10,7 @@ from measure import Figure, cohort, names, require_same, seconds, timed
 
 from sitefit import Study
 from sitefit._blocking import wait_for
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.hub import COORDINATOR, running_hub
 from sitefit._lab.sites import consortium
 from sitefit._master import Master
@@ -71,7 +71,7 @@ def _idle(hub, folder, relayed, direct):
     """Each holds a link and reports once a minute, as a gateway and a console do."""
     founding = hub.parts.joining.founders_link(hub.person, COORDINATOR)
     lead = Master.create("Another lead", folder / "idle-lead")
-    at_hub = wait_for(AtHub.found(lead, founding, "Idle", "", ""))
+    at_hub = wait_for(ConsortiumAtHub.found(lead, founding, "Idle", "", ""))
     sites = [bare_site(at_hub, f"site {n}") for n in range(limits.SITES)]
     process = psutil.Process(hub.pids["hub"])
 

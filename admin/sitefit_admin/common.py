@@ -19,7 +19,7 @@ from sitefit_gateway.storage.database import Database
 from sitefit_network.access import host_and_port
 from sitefit_protocol.encoding import decode_text
 from sitefit_protocol.errors import SetupError
-from sitefit_runtime.files import is_held, open_plain, read_file, write_file
+from sitefit_runtime.files import is_marked_as_running, open_plain, read_file, write_file
 from sitefit_runtime.home import SiteHome
 
 
@@ -48,7 +48,7 @@ def stopped(home: SiteHome) -> Iterator[None]:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise running from None
-        if is_held(home.gateway):
+        if is_marked_as_running(home.gateway):
             raise running
         if home.settings_file.exists() and any(
             map(is_listened_on, filter(None, (home.settings.listen, home.settings.console)))

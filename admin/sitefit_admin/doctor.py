@@ -37,8 +37,8 @@ from sitefit_protocol import limits
 from sitefit_protocol.errors import SetupError, SitefitError, SiteUnavailable
 from sitefit_runtime import certificates
 from sitefit_runtime.calls import CheckHealth
-from sitefit_runtime.card import site_card
-from sitefit_runtime.files import is_held
+from sitefit_runtime.certificates import site_card
+from sitefit_runtime.files import is_marked_as_running
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.profiles import load_profile
 from sitefit_runtime.worker_link import call_worker
@@ -178,7 +178,7 @@ class _Examined:
 
     def gateway(self) -> str:
         if self._settings.is_relayed:
-            self._require(is_held(self._home.gateway), "It is not running.")
+            self._require(is_marked_as_running(self._home.gateway), "It is not running.")
             return "It opens no port, and dials its hubs."
         address = self._settings.listen
         self._require_listener(address)

@@ -10,7 +10,7 @@ from sitefit_protocol.errors import SetupError
 from sitefit_protocol.messages import Receipt
 from sitefit_protocol.receipts import is_saved_result, open_receipt, read_receipts
 from sitefit_protocol.saved_results import Saved, SavedResults, parse_saved
-from sitefit_runtime.card import site_card
+from sitefit_runtime.certificates import site_card
 from sitefit_runtime.files import read_file
 from sitefit_runtime.home import SiteHome
 

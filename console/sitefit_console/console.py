@@ -24,8 +24,8 @@ from sitefit_runtime import calls
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import call_worker
 from sitefit_web.signed_in.entrance import Entrance
+from sitefit_web.signed_in.page_request import OUTCOME_PAGE_MINUTES
 from sitefit_web.signed_in.sessions import Sessions
-from sitefit_web.signed_in.visit import OUTCOME_PAGE_MINUTES
 from sitefit_web.signed_in.waiting import Waiting
 
 _LIST_SECONDS = 3.0  # a stuck worker must not take the audit pages down with it

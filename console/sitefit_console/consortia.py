@@ -21,7 +21,7 @@ from sitefit_protocol.hub.consortia import (
 )
 from sitefit_protocol.rosters import Roster, id_in
 from sitefit_runtime.calls import RosterRecord
-from sitefit_runtime.card import site_card
+from sitefit_runtime.certificates import site_card
 
 T = TypeVar("T")
 

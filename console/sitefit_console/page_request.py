@@ -18,11 +18,11 @@ from sitefit_console.watch.totals import find_runs
 from sitefit_gateway.audit.rows import Row
 from sitefit_protocol.errors import SitefitError
 from sitefit_runtime.calls import StudyRecord
-from sitefit_web.signed_in.visit import Visit
+from sitefit_web.signed_in.page_request import BasePageRequest
 
 
 @dataclass(kw_only=True)
-class PageRequest(Visit):
+class PageRequest(BasePageRequest):
     console: Console
     # Why a part of the page is missing. A copy of the request finds that out afresh.
     outage: SitefitError | None = field(default=None, init=False)

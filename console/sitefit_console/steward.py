@@ -24,7 +24,7 @@ from sitefit_protocol.own_results import OwnResult
 from sitefit_protocol.rosters import Roster, id_in
 from sitefit_protocol.sources import Catalogue, Source, SourceChange, Survey
 from sitefit_runtime import calls
-from sitefit_runtime.card import site_card
+from sitefit_runtime.certificates import site_card
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.worker_link import call_worker
 

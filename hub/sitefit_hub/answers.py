@@ -13,6 +13,10 @@ from sitefit_protocol.hub.consortia import Consortium
 
 
 def answer(hub: Hub, call: calls.Call, caller: str, address: str) -> calls.Answer:
+    """Carries out a call from the holder of the key `caller`, and returns the answer.
+
+    Raises SetupError if that key may not make the call.
+    """
     found = _carry_out(hub, call, caller, address)
     is_in_full = isinstance(call, calls.LookInFull | calls.ReportInFull)
     return (

@@ -34,7 +34,11 @@ class _Backup(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="hub-b
 
 
 def back_up(hub: Hub, path: Path, passphrase: str, actor: str) -> list[str]:
-    """The hub may be serving. Returns the provider's files that lie elsewhere, and are left out."""
+    """Writes a backup to `path`, even while the hub serves.
+
+    Returns the sign-in provider's files that lie outside the hub's folder, and are left out. Raises
+    SetupError if the passphrase is too short, or the file exists.
+    """
     if len(passphrase) < SHORTEST_PASSWORD:
         raise SetupError(
             "The passphrase is too short.", f"Use {SHORTEST_PASSWORD} characters or more."
@@ -62,7 +66,11 @@ def back_up(hub: Hub, path: Path, passphrase: str, actor: str) -> list[str]:
 def restore(
     root: Path, path: Path, passphrase: str, database_url: str | None, actor: str
 ) -> dict[str, str]:
-    """Returns each local user's link for a new password, as any may have left since the backup."""
+    """Makes a hub in `root` from the backup at `path`.
+
+    Returns a link for a new password for each local user, since any of them may have left since the
+    backup. Raises SetupError if the backup cannot be opened, or a hub is there already.
+    """
     backup = _read(path, passphrase)
     settings = dict(backup.settings)
     if settings.pop("database", "") and database_url is None:

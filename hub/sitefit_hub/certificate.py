@@ -17,13 +17,17 @@ _RENEW_WITHIN = timedelta(days=90)
 
 
 def create(home: HubHome) -> None:
+    """Writes a new TLS key into the hub's folder, and a self-signed certificate for it."""
     key = certificates.new_key()
     home.write(home.settings.key, certificates.key_pem(key))
     _sign(home, key)
 
 
 def current(home: HubHome) -> x509.Certificate | None:
-    """None behind a proxy, which has its own."""
+    """Returns the hub's certificate, or None behind a proxy.
+
+    Raises SetupError if it is unreadable.
+    """
     if not home.settings.listen:
         return None
     path = home.root / home.settings.certificate
@@ -36,12 +40,13 @@ def current(home: HubHome) -> x509.Certificate | None:
 
 
 def address_of(home: HubHome) -> HubAddress:
+    """Returns the hub's URL for a link, with a pin of its key if its certificate is its own."""
     own = _own(home)
     return HubAddress(url=home.settings.url, pin=tls_pin(own) if own else "")
 
 
 def renew_if_due(home: HubHome) -> None:
-    """The key stays, and so do the pins that members hold."""
+    """Renews the hub's own certificate in its last 90 days. The key stays, and so do the pins."""
     own = _own(home)
     if own and own.not_valid_after_utc - datetime.now(UTC) < _RENEW_WITHIN:
         key = load_pem_private_key((home.root / home.settings.key).read_bytes(), password=None)

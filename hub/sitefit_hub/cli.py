@@ -224,6 +224,7 @@ def link(context: typer.Context, home: Home = None) -> None:
 
 
 def main() -> None:
+    """Runs the command, and turns an error into its message and an exit status."""
     run_command(app)
 
 

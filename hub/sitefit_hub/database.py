@@ -101,7 +101,11 @@ LASTING_TABLES = (
 
 
 def open_store(home: HubHome, *, create: bool = False) -> Store:
-    """Only `init` and `restore` may create: a lost registry must not quietly start afresh."""
+    """Opens the hub's database, and migrates it if an earlier release wrote it.
+
+    Only `init` and `restore` may `create` one, since a lost registry must not quietly start afresh.
+    Raises SetupError if it is missing, or with `create` if it holds a hub already.
+    """
     url = home.settings.database
     if not (url or create or home.database_file.exists()):
         raise _missing()

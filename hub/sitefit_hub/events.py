@@ -19,7 +19,9 @@ _DAYS_TO_SHOW_A_RESTORE = 30
 
 @dataclass
 class Person:
-    """A user, a member's key, or whoever runs `sitefit-hub`."""
+    """Writes the log's rows in one name: a user's, a member's, or that of whoever runs
+    a command.
+    """
 
     store: Store
     actor: str
@@ -27,6 +29,7 @@ class Person:
 
     @contextmanager
     def act(self, action: str, *, narrows: bool = False, **detail: Any) -> Iterator[None]:
+        """Logs the block as done, or as failed if it raises. `narrows` matters only at a site."""
         try:
             yield
         except SitefitError:
@@ -36,12 +39,15 @@ class Person:
         self.record(action, "done", **detail)
 
     def note(self, action: str, **detail: Any) -> None:
+        """Logs an act as done. The pages that the console shares call this before a small act."""
         self.record(action, "done", **detail)
 
     def note_done(self, action: str, **detail: Any) -> None:
+        """Logs an act as done. The pages that the console shares call this after the act."""
         self.record(action, "done", **detail)
 
     def record(self, action: str, decision: str, **detail: Any) -> None:
+        """Writes one row, with those of the details that are not empty."""
         given = {name: value for name, value in detail.items() if value}
         text = printable(json_text(given))[:2000] if given else ""
         row = (time.time(), printable(self.actor), self.address, action, decision, text)
@@ -49,13 +55,14 @@ class Person:
 
 
 def latest_restore(store: Store) -> str:
-    """When the backup was made, if the hub has lately been restored from one. Otherwise ""."""
+    """Returns when the backup was made, if the hub was lately restored from one, or ""."""
     query = "SELECT detail FROM events WHERE at > ? AND action = ? ORDER BY at DESC LIMIT 1"
     found = store.select(query, time.time() - _DAYS_TO_SHOW_A_RESTORE * 86_400, RESTORE)
     return str(json.loads(found[0]["detail"] or "{}").get("backup_made", "")) if found else ""
 
 
 def forget_old(store: Store) -> None:
+    """Deletes the log's oldest rows, and the links that have expired."""
     now = time.time()
     store.change("DELETE FROM events WHERE at < ?", now - KEPT_DAYS * 86_400)
     store.change("DELETE FROM invitations WHERE expires < ?", now)

@@ -6,6 +6,7 @@ from sitefit_protocol.hub.consortia import LINE_CHARACTERS, TEXT_CHARACTERS
 
 
 def name(typed: str) -> str:
+    """Returns the name of a member or consortium. Raises SetupError if it is not a valid one."""
     try:
         check_name(typed)
     except ValueError as error:
@@ -14,10 +15,14 @@ def name(typed: str) -> str:
 
 
 def line(typed: str, called: str) -> str:
+    """Returns one line, trimmed. Raises SetupError, which uses `called`, if it is long or not
+    plain.
+    """
     return _checked(typed.strip(), called, LINE_CHARACTERS, "")
 
 
 def text(typed: str, called: str) -> str:
+    """Like `line`, for a longer text that may have line breaks and tabs."""
     return _checked(typed.strip().replace("\r\n", "\n"), called, TEXT_CHARACTERS, "\n\t")
 
 

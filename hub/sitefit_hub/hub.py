@@ -16,8 +16,8 @@ from sitefit_network.access import RateLimit
 from sitefit_network.openid.client import Client
 from sitefit_web.signed_in.accounts import Accounts
 from sitefit_web.signed_in.entrance import CALLBACK_PATH, Entrance
+from sitefit_web.signed_in.page_request import OUTCOME_PAGE_MINUTES
 from sitefit_web.signed_in.sessions import Sessions
-from sitefit_web.signed_in.visit import OUTCOME_PAGE_MINUTES
 from sitefit_web.signed_in.waiting import Waiting
 
 ROLES = {
@@ -27,6 +27,8 @@ ROLES = {
 
 
 class Hub:
+    """Holds the hub's database, accounts, registry and relay. Its other modules are handed this."""
+
     name = "hub"
 
     def __init__(self, home: HubHome) -> None:
@@ -54,11 +56,13 @@ class Hub:
         self._failures = RateLimit(per_second=0.1, burst=200)
 
     def link_url(self, token: str) -> str:
+        """Returns the address at which the holder of `token` chooses a password."""
         return f"{self.settings.url}/welcome/{token}"
 
     def audit_failure(
         self, action: str, name: str, address: str, reason: str, detail: str = ""
     ) -> None:
+        """Logs a failed sign-in or a refused request, unless too many of its kind have come."""
         # Strangers must not fill the disk, nor hide one kind of failure behind another.
         if self._failures.allows(reason, time.monotonic()):
             more = {"cause" if action == "hub.sign-in" else "asked": detail}

@@ -25,12 +25,18 @@ _DELETE_UNUSED_LINK = "DELETE FROM invitations WHERE consortium = ? AND name = ?
 
 
 class Joining:
+    """Makes and redeems links, and keeps requests to join.
+
+    `about` is a consortium's row, and `by` is the person whom the log names. A method raises
+    SetupError if a link cannot be used, or some text will not do.
+    """
+
     def __init__(self, store: Store, hub: HubAddress) -> None:
         self._store = store
         self._hub = hub
 
     def founders_link(self, by: Person, user: str) -> JoinLink:
-        """For `sitefit consortium new`. It takes the place of that user's last one."""
+        """Returns a link for `sitefit consortium new`, in place of that user's last one."""
         link = JoinLink.new(self._hub)
         with by.act("link.new", role="founder", user=user), self._store.writing() as database:
             database.execute("DELETE FROM invitations WHERE owner = ?", (user,))
@@ -41,6 +47,7 @@ class Joining:
         return link
 
     def new_link(self, by: Person, about: Any, name: str, role: Role, days: float) -> JoinLink:
+        """Returns a new link that lets one member in, in that `role`, within so many `days`."""
         link = JoinLink.new(self._hub)
         self.invite(by, about, ticket_digest(link.ticket), name, role, days)
         return link
@@ -48,7 +55,7 @@ class Joining:
     def invite(
         self, by: Person, about: Any, digest: str, name: str, role: Role, days: float
     ) -> None:
-        """It takes the place of any unused link for that name."""
+        """Stores a link by its digest, in place of any unused link for that name."""
         if role not in ("site", "investigator", "coordinator"):
             raise SetupError("A link is for a site or an investigator.", "Choose one of them.")
         with (
@@ -75,11 +82,15 @@ class Joining:
                 )
 
     def invitation(self, ticket: str, caller: str) -> Any:
+        """Returns the row of the link with this ticket, if `caller` may still use it."""
         with self._store.reading() as database:
             return _invitation(database, ticket, caller)
 
     def join(self, by: Person, call: calls.Join) -> str:
-        """Returns the consortium. Its sender may repeat it, in case the answer was lost."""
+        """Lets a link's holder in, and returns the consortium's id.
+
+        The same member may repeat the call, in case the answer was lost.
+        """
         with self._store.writing() as database:
             link = _invitation(database, call.ticket, member_id(call.card))
             if link["role"] == "founder" or (link["role"] == "site") != isinstance(
@@ -96,6 +107,10 @@ class Joining:
         return str(link["consortium"])
 
     def found(self, by: Person, call: calls.Found) -> str:
+        """Makes a consortium with a founder's link, and returns its id.
+
+        The call may be repeated.
+        """
         with self._store.writing() as database:
             link = _invitation(database, call.ticket, call.card.id)
             if link["role"] != "founder":
@@ -109,6 +124,7 @@ class Joining:
         return new
 
     def requests(self, consortium: str) -> list[Any]:
+        """Returns the requests to join that are waiting, oldest first."""
         query = "SELECT * FROM requests WHERE consortium = ? ORDER BY at"
         return self._store.select(query, consortium)
 
@@ -136,6 +152,7 @@ class Joining:
             )
 
     def close_request(self, consortium: str, request: str) -> None:
+        """Deletes a request to join, if it is still there."""
         statement = "DELETE FROM requests WHERE consortium = ? AND id = ?"
         self._store.change(statement, consortium, fields.line(request, "request"))
 

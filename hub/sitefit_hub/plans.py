@@ -22,7 +22,7 @@ _NOTE_PARTY = """INSERT INTO plan_parties VALUES (?, ?, ?, ?, ?)
 def keep_states(
     database: Connection, consortium: str, site_id: str, plans: Sequence[PlanState]
 ) -> None:
-    """They take the place of all that this site has reported before."""
+    """Stores the states of a site's plans, in place of all that it has reported before."""
     key = (consortium, site_id)
     database.execute("DELETE FROM plan_states WHERE consortium = ? AND site = ?", key)
     for place, plan in enumerate(plans):
@@ -45,7 +45,10 @@ def keep_parties(
     plans: Sequence[PlanState],
     parties: Mapping[str, str],
 ) -> None:
-    """`parties` are as in `ReportInFull`, and `roster` is the one that they refer to."""
+    """Stores which sites take part in each plan, as one of them has reported.
+
+    `parties` has a hexadecimal number for each plan, with one bit for each member of `roster`.
+    """
     query = "SELECT plan, site FROM plan_parties WHERE consortium = ? AND left_at = 0"
     known = {(row["plan"], row["site"]) for row in database.execute(query, (consortium,))}
     for plan in plans:
@@ -56,7 +59,7 @@ def keep_parties(
 
 
 def note_departure(database: Connection, consortium: str, name: str) -> None:
-    """Call it while the site is still a member. Only a plan that was under way stalls."""
+    """Marks the plans that are under way at this site as stalled. Call it before removing it."""
     query = """SELECT s.plan, s.master, s.state, m.name FROM plan_states AS s JOIN members AS m
         ON m.consortium = s.consortium AND m.id = s.site WHERE s.consortium = ?"""
     states = database.execute(query, (consortium,)).fetchall()
@@ -73,7 +76,7 @@ def note_departure(database: Connection, consortium: str, name: str) -> None:
 def described(
     states: list[Any], parties: list[Any], labels: list[Any], members: list[Any]
 ) -> tuple[Plan, ...]:
-    """From a consortium's rows of those four tables. Stalled plans come first."""
+    """Returns a consortium's plans, from its rows of four tables. Stalled plans come first."""
     names = {row["id"]: row["name"] for row in members}
     label_of = {row["plan"]: row["label"] for row in labels}
     departures = [row for row in parties if row["left_at"]]

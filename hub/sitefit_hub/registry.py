@@ -1,4 +1,4 @@
-"""Consortia and their members. Callers check who may ask."""
+"""The hub's record of consortia and their members. Its callers check who may ask."""
 
 import secrets
 import time
@@ -18,31 +18,43 @@ from sitefit_protocol.hub.consortia import (
     Invited,
     Member,
 )
+from sitefit_web.signed_in.page_request import not_found
 from sitefit_web.signed_in.store import Connection, Store
-from sitefit_web.signed_in.visit import not_found
 
 _ONLINE_SECONDS = 180  # since a direct site's last report, which comes every minute
 
 
 def member_id(card: SiteCard | MasterCard) -> str:
-    """Of the key that signs its requests to the hub."""
+    """Returns the id of the key with which this card's holder signs its requests to the hub."""
     return card.relay_id if isinstance(card, SiteCard) else card.id
 
 
 class Registry:
+    """Reads and changes consortia.
+
+    `consortium` is an id, `about` is a row from `row`, and `by` is the person whom the log names. A
+    method raises SetupError if the consortium is unknown, or some text will not do.
+    """
+
     def __init__(self, store: Store, is_linked: Callable[[str], bool]) -> None:
         self._store = store
         self._is_linked = is_linked
 
     def all(self) -> list[Any]:
+        """Returns every consortium's row, by name."""
         return self._store.select("SELECT * FROM consortia ORDER BY name")
 
     def row(self, consortium: str) -> Any:
+        """Returns one consortium's row."""
         for found in self._store.select("SELECT * FROM consortia WHERE id = ?", consortium):
             return found
         raise not_found("consortium")
 
     def member(self, consortium: str, caller: str) -> Any:
+        """Returns the row of the member whose key is `caller`.
+
+        Raises SetupError if there is none.
+        """
         query = "SELECT * FROM members WHERE consortium = ? AND id = ?"
         for found in self._store.select(query, consortium, caller):
             return found
@@ -54,21 +66,25 @@ class Registry:
         )
 
     def is_site(self, caller: str) -> bool:
+        """Returns whether this key is a site's, in any consortium."""
         query = "SELECT 1 FROM members WHERE id = ? AND role = 'site'"
         return bool(self._store.select(query, caller))
 
     def may_reach(self, master: str, site: str) -> bool:
+        """Returns whether this master and this site are in a consortium together."""
         query = """SELECT 1 FROM members AS m JOIN members AS s ON m.consortium = s.consortium
             WHERE m.id = ? AND m.role <> 'site' AND s.id = ? AND s.role = 'site'"""
         return bool(self._store.select(query, master, site))
 
     def consortia_by_member(self) -> defaultdict[str, set[str]]:
+        """Returns the ids of each member's consortia, by the member's id."""
         found = defaultdict(set)
         for row in self._store.select("SELECT id, consortium FROM members"):
             found[row["id"]].add(row["consortium"])
         return found
 
     def describe(self, consortium: str) -> Consortium:
+        """Returns a consortium as its members see it, with its members, open links and plans."""
         about = self.row(consortium)
 
         def its(table: str, rest: str = "") -> list[Any]:
@@ -94,12 +110,14 @@ class Registry:
         )
 
     def create(self, by: Person, name: str, question: str, contact: str) -> str:
+        """Makes a consortium that `by` manages, and returns its id."""
         with by.act("consortium.new", name=name), self._store.writing() as database:
             return insert_consortium(database, name, by.actor, question, contact)
 
     def edit(
         self, by: Person, about: Any, question: str, variables: str, contact: str, is_listed: bool
     ) -> None:
+        """Changes what a consortium says of itself, and whether it is on the public list."""
         if is_listed and not question.strip():
             raise SetupError("A listed consortium needs a question.", "Say what it studies.")
         with by.act("consortium.edit", name=about["name"], listed=is_listed):
@@ -114,11 +132,15 @@ class Registry:
             )
 
     def delete(self, by: Person, about: Any) -> None:
+        """Deletes a consortium, with its members, links and requests."""
         with by.act("consortium.delete", name=about["name"]):
             self._store.change("DELETE FROM consortia WHERE id = ?", about["id"])
 
     def remove_member(self, by: Person, consortium: str, name: str) -> None:
-        """An unused link for the same name stays, since it may be how the member is to return."""
+        """Removes the member of that name.
+
+        An unused link for the same name stays, since it may be how the member is to return.
+        """
         statement = "DELETE FROM members WHERE consortium = ? AND name = ?"
         with (
             by.act("member.remove", consortium=self.row(consortium)["name"], name=name),
@@ -130,7 +152,10 @@ class Registry:
                 raise SetupError(f"No member is called {name}.", "Check the name.")
 
     def take_report(self, report: calls.Report) -> None:
-        """The card may have changed, as when its TLS key is rotated."""
+        """Stores a site's report: its card, the roster that it has confirmed, and its plans.
+
+        The card may have changed, as when the site's TLS key is replaced.
+        """
         consortium, card = report.consortium, report.card
         roster = self.describe(consortium).roster
         with self._store.writing() as database:
@@ -152,10 +177,12 @@ class Registry:
                 plans.keep_parties(database, consortium, roster, report.plans, report.parties)
 
     def forget_stalled_plan(self, consortium: str, plan: str) -> None:
+        """Stops showing a plan as stalled by a site that has left."""
         statement = "DELETE FROM plan_parties WHERE consortium = ? AND plan = ? AND left_at > 0"
         self._store.change(statement, consortium, fields.line(plan, "plan"))
 
     def label_plan(self, consortium: str, plan: str, label: str) -> None:
+        """Gives a plan a name on the consortium's page, since the hub knows only its id."""
         if plan not in {each.id for each in self.describe(consortium).plans}:
             raise not_found("plan")
         self._store.change(
@@ -183,6 +210,7 @@ class Registry:
 def insert_consortium(
     database: Connection, name: str, owner: str, question: str, contact: str
 ) -> str:
+    """Adds a consortium and returns its id. Raises SetupError if the name is taken."""
     taken = database.execute("SELECT name FROM consortia").fetchall()
     if fields.name(name).casefold() in {row["name"].casefold() for row in taken}:
         raise SetupError(f"There is already a consortium {name} here.", "Choose another name.")
@@ -195,7 +223,10 @@ def insert_consortium(
 
 
 def require_room(database: Connection, consortium: str, member: Member) -> None:
-    """The roster must stay valid with this member in it, in place of any with its key."""
+    """Raises SetupError unless the roster stays valid with this member in it.
+
+    Any member with the same key is taken to make way for it.
+    """
     query = "SELECT * FROM members WHERE consortium = ? AND id <> ?"
     rows = database.execute(query, (consortium, member_id(member.card))).fetchall()
     others = [Member(card=_card(row), role=row["role"]) for row in rows]
@@ -211,6 +242,7 @@ def require_room(database: Connection, consortium: str, member: Member) -> None:
 
 
 def card_text(card: SiteCard | MasterCard) -> str:
+    """Returns a card as the JSON that the database keeps."""
     return msgspec.json.encode(card).decode()
 
 

@@ -32,6 +32,8 @@ _DAY = 86_400
 
 @dataclass(eq=False)
 class Link:
+    """One WebSocket from a site, and the master that has taken it, if any has."""
+
     site: str
     to_site: web.WebSocketResponse
     connections: list[web.RequestHandler]
@@ -42,6 +44,8 @@ class Link:
 
 
 class Relay:
+    """Holds the sites' waiting links, and passes masters' traffic over them within the limits."""
+
     def __init__(self, limits: Limits) -> None:
         self.links: set[Link] = set()
         self.carried = 0  # bytes
@@ -56,9 +60,13 @@ class Relay:
         self._is_stopping = False
 
     def is_linked(self, site: str) -> bool:
+        """Returns whether the site with this id has a link to the hub now."""
         return self._held[site] > 0
 
     async def wait(self, request: web.Request, site: str) -> web.StreamResponse:
+        """Keeps a site's WebSocket for a master to take, and returns its response when the link
+        ends.
+        """
         link = Link(site, await _upgraded(request), [request.protocol])
         waiting = self._waiting[site]
         waiting.append(link)
@@ -82,6 +90,10 @@ class Relay:
         return link.to_site
 
     async def reach(self, request: web.Request, master: str, site: str) -> web.StreamResponse:
+        """Joins a master's WebSocket to one of the site's, and returns its response when that ends.
+
+        Raises SetupError if the site is not online, or one of the hub's limits is reached.
+        """
         if (
             self._reaching[master] >= self._limits.links_per_master
             or self._reaching[site] >= self._limits.links_per_site
@@ -106,12 +118,14 @@ class Relay:
         return link.to_master
 
     def end_idle(self) -> None:
+        """Ends the links that a master holds and has not used for the hub's `idle_seconds`."""
         long_ago = time.monotonic() - self._limits.idle_seconds
         for link in self.links:
             if link.master and link.used_at < long_ago:
                 link.ended.set()
 
     def end_all(self) -> None:
+        """Ends every link. The sites then dial again."""
         for link in self.links:
             link.ended.set()
 

@@ -13,12 +13,12 @@ from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from sitefit_hub import certificate, events
-from sitefit_hub.crowd import Crowd
-from sitefit_hub.doors import Doors, sender_of
+from sitefit_hub.connection_limits import ConnectionLimits
 from sitefit_hub.home import HubHome
 from sitefit_hub.hub import Hub
+from sitefit_hub.member_routes import MemberRoutes, sender_of
+from sitefit_hub.pages.page_request import HubPageRequest
 from sitefit_hub.pages.routes import ROUTES
-from sitefit_hub.pages.visit import HubVisit
 from sitefit_network.certificates import serving_context
 from sitefit_network.serving import every, listen
 from sitefit_network.system import allow_many_connections
@@ -34,7 +34,7 @@ _DRAIN_SECONDS = 2.0
 
 
 def start_logging() -> None:
-    """Anyone can send a broken request or hang up, so neither may fill the log."""
+    """Starts the process's log, without broken requests and hang-ups, which anyone can cause."""
 
     def is_ours(record: logging.LogRecord) -> bool:
         error = record.exc_info[1] if record.exc_info else None
@@ -46,13 +46,17 @@ def start_logging() -> None:
 
 @asynccontextmanager
 async def serving(home: HubHome) -> AsyncIterator[Hub]:
+    """Keeps the hub listening for as long as the block lasts, and yields it.
+
+    Raises SetupError if its settings, certificate, database or ports cannot be used.
+    """
     allow_many_connections()
     certificate.renew_if_due(home)
     hub, settings = Hub(home), home.settings
     hub.sessions.end_vouched_for()
-    crowd, doors = Crowd(hub), Doors(hub)
+    connection_limits, member_routes = ConnectionLimits(hub), MemberRoutes(hub)
     runner = web.AppRunner(
-        _application(hub, crowd, doors),
+        _application(hub, connection_limits, member_routes),
         access_log=None,
         auto_decompress=False,
         keepalive_timeout=_KEEPALIVE_SECONDS,
@@ -65,7 +69,7 @@ async def serving(home: HubHome) -> AsyncIterator[Hub]:
     tls = serving_context(home.root, *tls_files) if settings.listen else None
 
     async def sweep() -> None:
-        crowd.thin(server.connections)
+        connection_limits.drop_silent_and_excess(server.connections)
         hub.relay.end_idle()
 
     async def tidy() -> None:
@@ -88,13 +92,15 @@ async def serving(home: HubHome) -> AsyncIterator[Hub]:
                 )
         async with (
             every(_SWEEP_SECONDS, sweep),
-            every(_SWEEP_SECONDS, doors.end_unallowed),
+            every(_SWEEP_SECONDS, member_routes.end_links_of_removed_members),
             every(_TIDY_SECONDS, tidy),
         ):
             yield hub
 
 
-def _application(hub: Hub, crowd: Crowd, doors: Doors) -> web.Application:
+def _application(
+    hub: Hub, connection_limits: ConnectionLimits, member_routes: MemberRoutes
+) -> web.Application:
     url = hub.settings.url
     app = web.Application(client_max_size=_LARGEST_CALL)
     Guard(
@@ -104,13 +110,13 @@ def _application(hub: Hub, crowd: Crowd, doors: Doors) -> web.Application:
         public_host=urlsplit(url).netloc,
         checks_form_tokens=True,
     ).protect(app)
-    app.middlewares.insert(0, crowd.admit)
-    doors.serve(app)
+    app.middlewares.insert(0, connection_limits.admit)
+    member_routes.serve(app)
 
-    def visit(incoming: web.Request, **given: Any) -> HubVisit:
+    def page_request(incoming: web.Request, **given: Any) -> HubPageRequest:
         sender = sender_of(hub, incoming)
         is_passed_on = "X-Forwarded-For" in incoming.headers and sender == incoming.remote
-        return HubVisit(hub=hub, address=sender, is_by_unknown_proxy=is_passed_on, **given)
+        return HubPageRequest(hub=hub, address=sender, is_by_unknown_proxy=is_passed_on, **given)
 
-    Dispatcher(visit, "sitefit-hub", url).serve(app, ROUTES)
+    Dispatcher(page_request, "sitefit-hub", url).serve(app, ROUTES)
     return app

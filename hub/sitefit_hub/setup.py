@@ -18,7 +18,11 @@ _PREAMBLE = "# This hub's settings. Restart the hub after a change.\n"
 
 
 def create_hub(root: Path, choices: Mapping[str, Any], actor: str) -> HubHome:
-    """`choices` are entries of hub.toml."""
+    """Makes a hub's folder, database and certificate, and returns the folder.
+
+    `choices` are entries of hub.toml. Raises SetupError if they are invalid, or a hub is there
+    already.
+    """
     with new_home(root, {"version": 1, **choices}) as home:
         settings = home.settings
         if settings.listen:
@@ -31,7 +35,10 @@ def create_hub(root: Path, choices: Mapping[str, Any], actor: str) -> HubHome:
 
 @contextmanager
 def new_home(root: Path, content: dict[str, Any]) -> Iterator[HubHome]:
-    """If the block fails, nothing of it is left."""
+    """Yields a new hub's folder for the block to fill, and then writes `content` as hub.toml.
+
+    If the block fails, the files that it made are removed.
+    """
     home = HubHome(root)
     home.settings = settings_from(content)
     home.root.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ _WAKE_SECONDS = 0.2
 
 
 def wait_for(work: Coroutine[Any, Any, T]) -> T:
+    """Runs `work` in a thread with its own loop, and returns its result. Ctrl-C cancels it."""
     loop = new_loop()
     task = loop.create_task(work)
 
@@ -29,13 +30,14 @@ def wait_for(work: Coroutine[Any, Any, T]) -> T:
 
 
 def result_of(future: Future[T]) -> T:
-    """Waits in short spells, as on Windows Ctrl-C interrupts no wait for a thread."""
+    """Returns a future's result. It waits in short spells, so that Ctrl-C works on Windows too."""
     while not future.done():
         wait([future], _WAKE_SECONDS)
     return future.result()
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
+    """Returns an event loop that stays quiet about a connection which its peer has reset."""
     loop = asyncio.new_event_loop()
     loop.set_exception_handler(_unless_hung_up)
     return loop

@@ -23,6 +23,7 @@ class _Proposed(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="pro
 
 
 def matters(study: Study) -> bool:
+    """Returns whether the order of a single study's variables decides the order of its columns."""
     if study._spec.is_plan:  # every site of a plan states its columns
         return False
     variables = study._spec.to_dict().get("variables", {})
@@ -31,6 +32,7 @@ def matters(study: Study) -> bool:
 
 
 def remember(study: Study, master: Master) -> None:
+    """Stores the order in which a study was first proposed, if that order matters."""
     if (path := _path(study, master)) and not path.exists() and matters(study):
         _files.make_folder(path.parent)
         proposed = _Proposed(columns=study._method.columns, variables=tuple(study._spec.variables))
@@ -38,11 +40,13 @@ def remember(study: Study, master: Master) -> None:
 
 
 def forget(study: Study, master: Master) -> None:
+    """Deletes the stored order, as when the proposal is retracted."""
     if path := _path(study, master):
         path.unlink(missing_ok=True)
 
 
 def require_as_proposed(study: Study, master: Master) -> None:
+    """Raises StudyError if the study's columns are not in the order that was proposed."""
     if not ((path := _path(study, master)) and path.exists()):
         return
     proposed = from_json(_files.read(path), _Proposed, "record of a proposal")
@@ -58,7 +62,7 @@ def require_as_proposed(study: Study, master: Master) -> None:
 
 
 def warnings(study: Study, silent_sites: Sequence[str]) -> list[str]:
-    """For the result, if some sites did not state their columns."""
+    """Returns a warning for the result, if the order matters and some sites did not confirm it."""
     if not (silent_sites and matters(study)):
         return []
     return [

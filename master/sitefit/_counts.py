@@ -10,7 +10,7 @@ import msgspec
 from sitefit._blocking import wait_for
 from sitefit._link import links_to
 from sitefit._master import Master
-from sitefit._rounds.attempt import check_timeout, until_done
+from sitefit._rounds.attempt import check_timeout, run_until_done
 from sitefit._rounds.plan import conclude_count
 from sitefit._standing import require_own
 from sitefit._study import Study, require_catalogue
@@ -117,7 +117,10 @@ def count(
 
 
 def checked_request(catalogue: Study, where: str, missing: bool | Collection[str]) -> CountRequest:
-    """A site answers a wrong filter only with a code, so the mistake is put in words here."""
+    """Returns the request for a count. Raises StudyError or SetupError for a mistake in it.
+
+    A site answers a wrong filter only with a code, so the mistake is put in words here.
+    """
     require_catalogue(catalogue)
     names: Sequence[str]
     if isinstance(missing, bool):
@@ -136,11 +139,12 @@ def checked_request(catalogue: Study, where: str, missing: bool | Collection[str
 async def count_at_sites(
     catalogue: Study, master: Master, request: CountRequest, timeout: float = ROUND_SECONDS
 ) -> Count:
+    """Runs one count as `master`, and returns it. It raises as `count` does."""
     require_own(catalogue, master)
     check_timeout(timeout)
     async with links_to(master, catalogue._spec.sites, timeout) as links:
         work = partial(conclude_count, catalogue._spec, request)
-        conclusion, _ = await until_done(work, catalogue.id, links, lambda _: None, timeout)
+        conclusion, _ = await run_until_done(work, catalogue.id, links, lambda _: None, timeout)
     try:
         values = conclusion.outcome.values if conclusion.outcome else None
         return Count._of(msgspec.convert(values, CountAnswer))

@@ -25,7 +25,9 @@ _NOT_WORTH_SAYING = re.compile(r"\w+::|\b(Surv|I)(?=\()|~\s*1\s*$")
 
 
 def readable_name(analysis: Analysis, taken: Collection[str]) -> str:
-    """Such as `cox_time_status_on_treated_log_age_where_age_from_75`.
+    """Returns a name that is made of the analysis's method, formula and subgroup.
+
+    Such as `cox_time_status_on_treated_log_age_where_age_from_75`.
 
     If that is too long, the last terms are left out before any of the subgroup is.
     """
@@ -40,6 +42,7 @@ def readable_name(analysis: Analysis, taken: Collection[str]) -> str:
 
 
 def free_name(wanted: str, taken: Collection[str]) -> str:
+    """Returns `wanted`, with a number after it if that name is taken."""
     numbered = (f"{wanted}_{number}" for number in range(2, len(taken) + 3))
     return next(name for name in (wanted, *numbered) if name not in taken)
 

@@ -41,18 +41,19 @@ def follow_ups_left(study: Study) -> int | None:
 
 
 def may_have_grant(study: Study) -> bool:
+    """Returns whether this is the kind of study that has a grant: a rounded plan."""
     return study._spec.is_rounded and not study._spec.is_catalogue
 
 
 def least(standings: Sequence[Standing]) -> int | None:
-    """None if a site did not answer."""
+    """Returns the fewest follow-ups that any site has left, or None if a site did not answer."""
     if any(each.error for each in standings):
         return None
     return min(each.follow_ups_left or 0 for each in standings)
 
 
 def in_words(plan: Study, standings: Sequence[Standing], *, are_local: bool = False) -> str:
-    """It is "" for a study with every digit, and for one that a site has yet to approve."""
+    """Returns a sentence on the follow-ups left. It is "" unless a rounded plan is approved."""
     answered = [each for each in standings if not each.error]
     in_force = all(each.state in ("approved", "suspended") for each in answered)
     if not (may_have_grant(plan) and answered and in_force):
@@ -70,7 +71,10 @@ def in_words(plan: Study, standings: Sequence[Standing], *, are_local: bool = Fa
 
 
 def none_left(standings: Sequence[Standing], *, are_local: bool) -> SiteRefused:
-    """Every site stops a run that one site's grant does not cover. This names the ones to ask."""
+    """Returns the error for a grant that is used up, which names the sites to ask.
+
+    Every site stops a run that one site's grant does not cover, so the refusal alone does not say.
+    """
     spent = _with_none_left(standings)
     next_step: Text = f"{_ask_for_renewal(spent)}, or add the analysis by an amendment."
     if are_local:

@@ -25,26 +25,31 @@ from sitefit_protocol.rosters import Roster, id_in
 DEPARTED = "departed"  # the code of an error about a site that is no longer a member
 
 
-class _Sent(Record, frozen=True):
+class _SentLink(Record, frozen=True):
     name: str
     role: Role
 
 
-class Joined(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="hub-consortium"):
+class JoinedConsortium(
+    Versioned, frozen=True, kw_only=True, tag_field="kind", tag="hub-consortium"
+):
+    """What this master keeps of one consortium at a hub."""
+
     version: int = 2
     name: str
     hub: HubAddress
     id: str
     roster: Roster | None = None  # the latest that was confirmed
     removed: tuple[str, ...] = ()  # from here, since then
-    secrets: dict[str, _Sent]  # of links made here, until their holders are in that roster
+    secrets: dict[str, _SentLink]  # of links made here, until their holders are in that roster
     departed: tuple[str, ...] = ()  # since version 2: the ids of sites that earlier rosters had
 
 
-def all_joined(master: Master) -> dict[str, Joined]:
+def all_joined(master: Master) -> dict[str, JoinedConsortium]:
+    """Returns the consortia that the master has joined, by name."""
     paths = sorted((master.home / "consortia").glob("*.json")) if master.home else []
     found = [
-        from_json(_files.read(path), Joined, f"consortium file ({path})", newest=2)
+        from_json(_files.read(path), JoinedConsortium, f"consortium file ({path})", newest=2)
         for path in paths
     ]
     return {
@@ -53,6 +58,7 @@ def all_joined(master: Master) -> dict[str, Joined]:
 
 
 def hubs_by_site(master: Master) -> dict[str, list[HubAddress]]:
+    """Returns the hubs through which each site of a confirmed roster can be reached, by its id."""
     found: dict[str, list[HubAddress]] = {}
     for joined in all_joined(master).values():
         for site in joined.roster.members if joined.roster else ():
@@ -61,7 +67,7 @@ def hubs_by_site(master: Master) -> dict[str, list[HubAddress]]:
 
 
 async def departures(master: Master, sites: Iterable[SiteCard]) -> dict[str, SitefitError]:
-    """By name, an error for each of these sites that was in a consortium and is now in none.
+    """Returns an error, by name, for each of these sites that has left all its consortia.
 
     A hub that does not answer is taken to have all the members that it last had.
     """
@@ -71,7 +77,9 @@ async def departures(master: Master, sites: Iterable[SiteCard]) -> dict[str, Sit
         members, ever = known, known | {*joined.departed}
         if any(site.id in ever for site in sites):
             with suppress(SitefitError):
-                members = {each.card.id for each in (await AtHub(master, name).describe()).sites}
+                members = {
+                    each.card.id for each in (await ConsortiumAtHub(master, name).describe()).sites
+                }
         present |= members
         left |= dict.fromkeys(ever - members, name)
     return {
@@ -89,8 +97,11 @@ async def departures(master: Master, sites: Iterable[SiteCard]) -> dict[str, Sit
     }
 
 
-class AtHub:
-    """One consortium, for one of its investigators."""
+class ConsortiumAtHub:
+    """An investigator's calls to the hub about one consortium, which is given by name.
+
+    Each method raises the hub's refusal, or an error that says why the hub cannot be reached.
+    """
 
     def __init__(self, master: Master, name: str) -> None:
         every = all_joined(master)
@@ -105,18 +116,22 @@ class AtHub:
     @classmethod
     async def found(
         cls, master: Master, link: JoinLink, name: str, question: str, contact: str
-    ) -> "AtHub":
+    ) -> "ConsortiumAtHub":
+        """Makes a consortium with a founder's link, and returns it with this master as its
+        coordinator.
+        """
         _check_texts(name, contact, question)
         _require_new(master, name, None)
         call = calls.Found(
             ticket=link.ticket, name=name, question=question, card=master.card, contact=contact
         )
         made = await call_once(link.hub, master.key, call, Consortium)
-        _save(master, Joined(name=name, hub=link.hub, id=made.id, secrets={}))
+        _save(master, JoinedConsortium(name=name, hub=link.hub, id=made.id, secrets={}))
         return cls(master, name)
 
     @classmethod
-    async def join(cls, master: Master, link: JoinLink, contact: str) -> "AtHub":
+    async def join(cls, master: Master, link: JoinLink, contact: str) -> "ConsortiumAtHub":
+        """Joins the consortium that `link` is for, and returns it."""
         read = calls.ReadLink(ticket=link.ticket)
         name = (await call_once(link.hub, master.key, read, calls.Invitation)).name
         _check_texts(name, contact)
@@ -126,18 +141,21 @@ class AtHub:
             ticket=link.ticket, card=card, contact=contact, proof=link.proof_for(card)
         )
         its_id = (await call_once(link.hub, master.key, call, Consortium)).id
-        earlier = all_joined(master).get(name) or Joined(name=name, hub=link.hub, id="", secrets={})
+        earlier = all_joined(master).get(name) or JoinedConsortium(
+            name=name, hub=link.hub, id="", secrets={}
+        )
         _save(master, replace(earlier, hub=link.hub, id=its_id))
         return cls(master, name)
 
     async def invite(self, name: str, role: Role, days: float) -> JoinLink:
+        """Returns a new link for one member. Its secret is kept here, to check who joins by it."""
         _check_texts(name)
         link = JoinLink.new(self.joined.hub)
         digest = ticket_digest(link.ticket)
         await self._call(
             calls.Invite(consortium=self.joined.id, digest=digest, name=name, role=role, days=days)
         )
-        self._keep(secrets=self._secrets_but(name) | {link.secret: _Sent(name, role)})
+        self._keep(secrets=self._secrets_but(name) | {link.secret: _SentLink(name, role)})
         return link
 
     async def remove(self, name: str, *, only_a_member: bool = False) -> None:
@@ -156,29 +174,30 @@ class AtHub:
         self._keep(secrets=self._secrets_but(name), removed=(*self.joined.removed, name))
 
     async def withdraw_link(self, name: str) -> None:
+        """Cancels the unused link for that name."""
         _check_texts(name)
         await self._call(calls.WithdrawLink(consortium=self.joined.id, name=name))
         self._keep(secrets=self._secrets_but(name))
 
     async def leave(self) -> None:
-        """It is forgotten here even if the hub cannot be told."""
+        """Leaves the consortium. It is forgotten here even if the hub cannot be told."""
         _path(self._master, self.joined.name).unlink()
         call = calls.Leave(consortium=self.joined.id)
         await call_once(self.joined.hub, self._master.key, call, calls.Done)
 
     @property
     def awaited(self) -> list[str]:
-        """Hospitals that were invited from here, and are not in the confirmed roster."""
+        """The hospitals that were invited from here, and are not yet in the confirmed roster."""
         return [sent.name for sent in self.joined.secrets.values() if sent.role == "site"]
 
     async def describe(self) -> Consortium:
-        """As the hub has it, which confirms nothing."""
+        """Returns the consortium as the hub has it. That confirms nothing."""
         return await self._call(calls.LookInFull(consortium=self.joined.id))
 
     async def look(self) -> tuple[Consortium, list[str]]:
-        """As the hub has it, with the names of members whose coming or going is unconfirmed.
+        """Returns the consortium, and the names of members whose coming or going is unconfirmed.
 
-        If there are none, its roster is now the confirmed one.
+        If there are none, the hub's roster becomes the confirmed one.
         """
         found, doubted, unspent = await self._check()
         if found.roster and not doubted:
@@ -186,7 +205,11 @@ class AtHub:
         return found, doubted
 
     async def roster(self, fingerprint: str = "") -> Roster:
-        """Today's. `fingerprint` confirms it, if the links' proofs do not."""
+        """Returns the present roster, and keeps it as confirmed.
+
+        Raises SetupError if it has changes that neither the links' proofs nor `fingerprint`
+        confirm.
+        """
         found, doubted, unspent = await self._check()
         name, roster = self.joined.name, found.roster
         if roster is None:
@@ -212,7 +235,7 @@ class AtHub:
         self._confirm(roster, unspent)
         return roster
 
-    async def _check(self) -> tuple[Consortium, list[str], dict[str, _Sent]]:
+    async def _check(self) -> tuple[Consortium, list[str], dict[str, _SentLink]]:
         found = await self.describe()
         known = (self._master.card, *(self.joined.roster.cards if self.joined.roster else ()))
         unspent, doubted = dict(self.joined.secrets), []
@@ -238,16 +261,16 @@ class AtHub:
         if found.name != self.joined.name:
             raise SetupError("The hub described another consortium.", "Tell whoever runs it.")
         # Another command may have made a link while the hub was answering.
-        self.joined = AtHub(self._master, self.joined.name).joined
+        self.joined = ConsortiumAtHub(self._master, self.joined.name).joined
         return found
 
-    def _confirm(self, roster: Roster, unspent: dict[str, _Sent]) -> None:
+    def _confirm(self, roster: Roster, unspent: dict[str, _SentLink]) -> None:
         before = self.joined.roster.members if self.joined.roster else ()
         departed = {*self.joined.departed, *(site.id for site in before)}
         departed -= {site.id for site in roster.members}
         self._keep(roster=roster, secrets=unspent, removed=(), departed=tuple(sorted(departed)))
 
-    def _secrets_but(self, name: str) -> dict[str, _Sent]:
+    def _secrets_but(self, name: str) -> dict[str, _SentLink]:
         return {secret: sent for secret, sent in self.joined.secrets.items() if sent.name != name}
 
     def _keep(self, **changes: object) -> None:
@@ -276,7 +299,7 @@ def _check_texts(name: str, contact: str = "", question: str = "") -> None:
         raise SetupError(f"That will not do: {error}.", "Correct it.") from None
 
 
-def _save(master: Master, joined: Joined) -> None:
+def _save(master: Master, joined: JoinedConsortium) -> None:
     path = _path(master, joined.name)
     _files.make_folder(path.parent)
     _files.write(path, to_json(joined), mode=0o600)

@@ -30,12 +30,18 @@ class _Amendment(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="am
 
 @dataclass(frozen=True)
 class KeptRun:
+    """The results of one run, as they lie in the master's folder."""
+
     name: str  # of its file, and in the workbench's addresses
     at: float
     saved: Saved | SavedResults
 
     @classmethod
     def read(cls, path: Path) -> "KeptRun":
+        """Returns the run in this file.
+
+        Raises SetupError if it is damaged, or holds several runs.
+        """
         saved = parse_saved(_files.read(path), path)
         if saved.version >= GATHERED_VERSION:
             raise SetupError("It holds results that were gathered from several runs.")
@@ -44,21 +50,26 @@ class KeptRun:
 
     @property
     def finished(self) -> list[Saved | Finished]:
+        """The analyses of the run that have a result."""
         return list(finished_in(self.saved).values())
 
     @cached_property
     def snapshots(self) -> Snapshots:
-        """Its results share them. The run counts as interim if any of its results is."""
+        """The snapshots that its results rest on. The run is interim if any of its results is."""
         interim_first = sorted(self.finished, key=lambda e: "interim" not in e.outcome.values)
         return Snapshots.of(self.saved.spec, interim_first[0]) if interim_first else Snapshots()
 
 
 class KeptRuns:
+    """The folder with the results of a master's runs."""
+
     def __init__(self, home: Path) -> None:
         self.folder = home / "results"
 
     def keep(self, saved: Saved | SavedResults) -> str:
-        """Returns the run's name. Keeping the same run again changes nothing."""
+        """Stores a run's results, and returns the run's name. Keeping the same run again changes
+        nothing.
+        """
         content = to_json(saved)
         path = self.folder / saved.study_id / f"{sha256(content)[:32]}.json"
         self.note_amendment(saved.spec)
@@ -68,14 +79,16 @@ class KeptRuns:
         return path.stem
 
     def note_amendment(self, study: StudySpec) -> None:
-        """So that earlier results are found even by way of a version that never ran."""
+        """Records which plan this one amends, so that earlier results can be found from it."""
         path = self.folder / study.id / _AMENDMENT_FILE
         if study.amends and not path.exists():
             _files.make_folder(path.parent)
             _files.write(path, to_json(_Amendment(amends=study.amends)))
 
     def versions_of(self, study: StudySpec) -> list[str]:
-        """Its id, and then those of the plans that it descends from by amendments."""
+        """Returns the plan's id, and then the ids of the plans that it descends from by
+        amendments.
+        """
         ids, earlier = [study.id], study.amends
         while earlier and earlier not in ids:
             ids.append(earlier)
@@ -83,12 +96,14 @@ class KeptRuns:
         return ids
 
     def folders_of(self, ids: Iterable[str]) -> list[Path]:
+        """Returns the folder of each of these studies, whether or not it exists."""
         return [self.folder / each for each in dict.fromkeys(ids)]
 
     def of(self, study: StudySpec) -> list[KeptRun]:
-        """Of all its versions, newest first.
+        """Returns the runs of all the plan's versions, newest first.
 
-        A file that cannot be read is an error, since an older result would pass for the newest.
+        Raises SetupError if one cannot be read, since an older result would then pass for the
+        newest.
         """
         runs, problems = read_runs(self.folders_of(self.versions_of(study)))
         require_all_read(problems)
@@ -108,7 +123,7 @@ class KeptRuns:
 
 
 def read_runs(folders: Iterable[Path]) -> tuple[list[KeptRun], list[str]]:
-    """Newest first; and what is wrong with each that cannot be read."""
+    """Returns the runs in these folders, newest first, and the fault of each that is unreadable."""
     found, problems = [], []
     for path in (each for folder in folders for each in folder.glob("*.json")):
         try:
@@ -120,6 +135,7 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[KeptRun], list[str]]:
 
 
 def require_all_read(problems: list[str]) -> None:
+    """Raises SetupError if `read_runs` found any problem."""
     if problems:
         raise SetupError(
             f"A kept run cannot be read. {problems[0]}",

@@ -11,10 +11,10 @@ from typing import TypeVar
 
 import aiohttp
 
-from sitefit._expiry import expiry_warning
+from sitefit._asking_stewards import expiry_warning
 from sitefit._master import Master
 from sitefit._progress import Event, Listener
-from sitefit._routes import Route, routes_to
+from sitefit._routes import RouteToSite, routes_to
 from sitefit_network import outgoing
 from sitefit_protocol import limits, tokens
 from sitefit_protocol.cards import SiteCard
@@ -50,7 +50,9 @@ class _Requests:
 
 
 class SiteLink:
-    def __init__(self, route: Route, master: Master, site: SiteCard, timeout: float) -> None:
+    """Sends a master's requests to one site, and collects the site's receipts."""
+
+    def __init__(self, route: RouteToSite, master: Master, site: SiteCard, timeout: float) -> None:
         self.site = site
         self.receipts: list[KeptReceipt] = []
         self.expires: float | None = None  # the approval's, if the site said so when a run opened
@@ -75,10 +77,14 @@ class SiteLink:
         design: str = "",
         recovery_seconds: float = 0,
     ) -> T:
-        """After a temporary fault, try again for `retry_seconds`. Every route is idempotent.
+        """Sends a request, checks the receipt, and returns the reply as a `kind`.
 
-        A gateway that says that its worker or log is down gets `recovery_seconds`, if that is more.
-        A local site that is only slow is asked until it answers.
+        After a temporary fault it tries again for `retry_seconds`, which is safe on every route. A
+        gateway that says that its worker or log is down gets `recovery_seconds`, if that is more. A
+        local site that is only slow is asked until it answers.
+
+        Raises the site's refusal, SiteUnavailable if it cannot be reached or trusted, and
+        ProtocolError if its reply or receipt is wrong.
         """
         failed_at, pause, timed_out = None, 0.05, None
         while True:
@@ -245,14 +251,14 @@ class SiteLink:
 
 
 def activity_of(links: Sequence[SiteLink]) -> str:
-    """For a line of progress, while no result has come for some time."""
+    """Returns a line of progress that says how many replies have come, and who is awaited."""
     answered = sum(link._requests.answered for link in links)
     awaited = ", ".join(link.site.name for link in links if link._requests.unanswered)
     return f"Replies so far: {answered:,}." + (f" Waiting for: {awaited}." if awaited else "")
 
 
 def warn_of_expiry(links: Sequence[SiteLink], report: Listener) -> None:
-    """For the end of a run."""
+    """Reports a warning at the end of a run, if a site said that its approval expires soon."""
     if warning := expiry_warning({link.site.name: link.expires for link in links}):
         report(Event("expiring", 0, note=warning))
 
@@ -261,7 +267,7 @@ def warn_of_expiry(links: Sequence[SiteLink], report: Listener) -> None:
 async def links_to(
     master: Master, sites: tuple[SiteCard, ...], timeout: float
 ) -> AsyncIterator[list[SiteLink]]:
-    """Connections stay open for the block. However it ends, the receipts are kept."""
+    """Yields a link to each site. However the block ends, the receipts are then kept."""
     async with routes_to(master, sites) as routes:
         links = [SiteLink(r, master, site, timeout) for r, site in zip(routes, sites, strict=True)]
         try:
@@ -271,7 +277,7 @@ async def links_to(
 
 
 def keep_receipts(master: Master, links: Sequence[SiteLink]) -> None:
-    """Those that have come since the last time."""
+    """Writes the receipts that have come since the last call into the master's folder."""
     master.keep([receipt for link in links for receipt in link._unkept])
     for link in links:
         link._unkept.clear()

@@ -19,6 +19,8 @@ _terminal_in_use = threading.Lock()  # two displays would draw over each other
 
 
 class LiveDisplay:
+    """A display that is being drawn. Get one from `start`."""
+
     def __init__(self, live: "Live") -> None:
         self._live = live
 

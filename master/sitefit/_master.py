@@ -22,11 +22,14 @@ _LAB_FILE = "only-local-sites"  # marks the temporary folder of a dry run's mast
 
 
 def default_home() -> Path:
+    """Returns the master's folder: SITEFIT_HOME, or else .sitefit in the user's home."""
     return Path(os.environ.get("SITEFIT_HOME") or Path.home() / ".sitefit").absolute()
 
 
 @dataclass(frozen=True)
 class Master:
+    """An investigator's signing key and card, and the folder in which they are kept."""
+
     key: SigningKey
     card: MasterCard
     home: Path | None = None  # None for one that lives only as long as a dry run
@@ -35,6 +38,7 @@ class Master:
 
     @classmethod
     def temporary(cls, name: str) -> "Master":
+        """Returns a new master that is not stored. Raises SetupError if the name will not do."""
         key = SigningKey()
         try:
             return cls(key, MasterCard(name=name, signing_key=key.public))
@@ -43,6 +47,7 @@ class Master:
 
     @classmethod
     def create(cls, name: str, home: Path | None = None) -> "Master":
+        """Makes and stores a new master. Raises SetupError if the folder holds one already."""
         home = home or default_home()
         if (home / _KEY_FILE).exists():
             raise SetupError(
@@ -57,6 +62,9 @@ class Master:
 
     @classmethod
     def load(cls, home: Path | None = None) -> "Master":
+        """Returns the master in `home`. Raises SetupError if there is none, or its files do not
+        match.
+        """
         home = home or default_home()
         if not (home / _KEY_FILE).exists():
             raise SetupError(
@@ -76,7 +84,11 @@ class Master:
         return replace(self, has_local_sites=True)
 
     def keep(self, receipts: Iterable[KeptReceipt]) -> None:
-        """Add to receipts/SITE-ID.jsonl, which a site's auditor can check the log against."""
+        """Adds receipts to receipts/SITE-ID.jsonl, against which an auditor can check the site's
+        log.
+
+        Raises SetupError if they cannot be written.
+        """
         if self.home is None:
             return
         folder = self.home / "receipts"

@@ -18,6 +18,8 @@ _RETRY_SECONDS = 0.5
 
 @dataclass(frozen=True)
 class Conversation:
+    """The messages about a study at one site, or the error that kept them from being read."""
+
     site: str
     contact: str = ""
     messages: tuple[Message, ...] = ()
@@ -25,13 +27,17 @@ class Conversation:
 
 
 async def read(study: Study, master: Master, site: str | None = None) -> list[Conversation]:
+    """Returns the conversation with the steward of `site`, or with each site's."""
     return await _ask(study, master, site, "messages", "GET", b"")
 
 
 async def send(
     study: Study, master: Master, text: str, site: str | None = None
 ) -> list[Conversation]:
-    """To that site's steward, or to each one. Returns the conversations as they then stand."""
+    """Sends `text` to the steward of `site`, or to each one.
+
+    Returns the conversations after that.
+    """
     message = NewMessage(id=secrets.token_hex(8), text=checked_text(text))
     return await _ask(study, master, site, "message", "PUT", pack(message))
 

@@ -7,14 +7,14 @@ from functools import partial
 from msgspec import UNSET, UnsetType
 
 from sitefit import _follow_ups_left, _scores
+from sitefit._asking_stewards import say_whom_to_ask
 from sitefit._link import SiteLink, activity_of
 from sitefit._progress import Event, Listener, with_signs_of_life
 from sitefit._rounds import sealed
-from sitefit._rounds.attempt import Attempt, until_done
+from sitefit._rounds.attempt import Attempt, run_until_done
 from sitefit._rounds.plan import conclude_all
 from sitefit._standing import status_over
 from sitefit._study import Study
-from sitefit._top_ups import say_whom_to_ask
 from sitefit_protocol.errors import SitefitError, SiteRefused, SiteUnavailable
 from sitefit_protocol.receipts import KeptReceipt
 from sitefit_protocol.sealed.evidence import SignedConclusion
@@ -44,7 +44,7 @@ class Ending:
 
     @property
     def is_interrupted(self) -> bool:
-        """It has neither a result nor a verdict, and may have one next time."""
+        """Whether it has neither a result nor a verdict, and may have one next time."""
         if self.error is None or self.conclusion or self.error.code == _scores.NOT_LOG_ODDS:
             return False
         return self.error.code in _OF_THE_WHOLE or not isinstance(self.error, SiteRefused)
@@ -52,6 +52,11 @@ class Ending:
 
 @dataclass
 class PlanRunner:
+    """Runs a plan's analyses over open links, in as few runs as the sites allow.
+
+    `on_ending` is called for each analysis as soon as it has ended, so that its result can be kept.
+    """
+
     plan: Study
     links: Sequence[SiteLink]
     report: Listener
@@ -106,9 +111,10 @@ class PlanRunner:
     async def take(
         self, names: Sequence[str], struck: Mapping[str, SitefitError] | None = None
     ) -> dict[str, Ending]:
-        """Returns the analyses in the order in which they ended.
+        """Runs the named analyses, and returns how each ended, in the order in which they did.
 
-        An error of the whole plan is raised only if there is no result that it would lose.
+        Those in `struck` end with their error and are not sent. An error of the whole plan is
+        raised only if there is no result that it would lose.
         """
         spec, found = self.plan._spec, dict[str, Ending]()
         with with_signs_of_life(self.report, partial(activity_of, self.links)) as report:
@@ -188,7 +194,7 @@ class PlanRunner:
                 )
 
         try:
-            await until_done(
+            await run_until_done(
                 work,
                 self.plan.id,
                 self.links,

@@ -17,7 +17,7 @@ from sitefit._rounds.attempt import check_timeout
 from sitefit._saved import Finished, SavedResults, Stopped
 from sitefit._standing import Standing, require_own, status_over
 from sitefit._study import Study, names_among
-from sitefit._unfinished import Kept, Unfinished
+from sitefit._unfinished import FinishedAnalysis, InterruptedRun
 from sitefit_protocol.advice import advice, command
 from sitefit_protocol.errors import SetupError, SitefitError, StudyError
 from sitefit_protocol.limits import ROUND_SECONDS
@@ -65,7 +65,7 @@ async def fit_plan(
     """`struck` are those that a dry run's stewards have refused already."""
     check_final(plan, final)
     plan = Study._of(plan._spec)  # its owner may add to it meanwhile
-    names, unfinished = chosen(plan, only), Unfinished(plan, master, is_final=final)
+    names, unfinished = chosen(plan, only), InterruptedRun(plan, master, is_final=final)
     kept = unfinished.among(names)
     finished = dict(kept)  # each one's latest result, whichever rows it rests on
     if len(kept) == len(names):  # only a run can show that the sites' data are as they were
@@ -78,7 +78,9 @@ async def fit_plan(
         keep_receipts(master, runner.links)
         if isinstance(found, Finished) and ending.conclusion:
             snapshots = ending.conclusion.snapshots
-            finished[name] = Kept(finished=found, receipts=receipts, snapshots=snapshots)
+            finished[name] = FinishedAnalysis(
+                finished=found, receipts=receipts, snapshots=snapshots
+            )
             unfinished.keep(name, finished[name])
 
     async with _runner(plan, master, report, timeout) as runner:

@@ -22,16 +22,18 @@ _STATE_WIDTH = len("    screening")  # what a row of the display needs beside th
 
 @dataclass(frozen=True)
 class Event:
-    """`answered` or `stopped` comes once for each site in a round; the openings are round 0.
+    """One thing that has happened in a run.
 
-    `read` is what a local site assumed about the investigator's own file, or warns of. `waiting`
-    is a sign of life when nothing else has been shown for some time, and comes from another thread.
+    `answered` or `stopped` comes once for each site in a round; the openings are round 0.
+
+    `read` is what a local site assumed about the investigator's own file, or warns of. `waiting` is
+    a sign of life when nothing else has been shown for some time, and comes from another thread.
 
     In a plan, `state` comes first for every analysis, in the plan's order, with the note "waiting".
     It comes again whenever an analysis turns to "screening" or "fitting". `finished` comes for each
     analysis as it ends. If a site's rows change after that, `outdated` follows, and the analysis
-    finishes once more. The analyses share their rounds, whose `round-done` has the note "plan".
-    If a rounded plan's run had a follow-up, `follow-ups-left` follows its analyses.
+    finishes once more. The analyses share their rounds, whose `round-done` has the note "plan". If
+    a rounded plan's run had a follow-up, `follow-ups-left` follows its analyses.
 
     `expiring` comes after a run, with a warning, if an approval is about to expire at any site.
     """
@@ -70,6 +72,7 @@ class PlanProgress:
         self.rounds = 0  # that the present run has completed
 
     def follow(self, event: Event) -> None:
+        """Updates the states from one event."""
         if event.kind in ("state", "outdated"):
             self.states[event.analysis] = event.note if event.kind == "state" else "waiting"
             self.notes.pop(event.analysis, None)
@@ -80,15 +83,18 @@ class PlanProgress:
             self.rounds = event.round
 
     def line_for(self, event: Event) -> str:
-        """A plan's rounds get no line, even where an older site makes it run analyses in turn."""
+        """Returns the line to print for an event, or "". A plan's rounds get no line."""
         return "" if self.states and event.kind == "round-done" else line_for(event)
 
     @property
     def headline(self) -> str:
+        """How many analyses have finished, such as "3 of 8 finished"."""
         return f"{len(self.notes)} of {len(self.states)} finished"
 
     def in_one_line(self, width: int) -> str:
-        """Names as many of the unfinished analyses as fit in `width`, and counts the others."""
+        """Returns a line that names as many unfinished analyses as fit in `width`, and counts the
+        rest.
+        """
         for most in range(_MOST_NAMES_IN_A_LINE, -1, -1):
             parts = [self.headline + f", round {self.rounds}" * bool(self.rounds)]
             for state in ("fitting", "screening", "waiting"):
@@ -113,7 +119,9 @@ def _some_of(names: list[str], most: int) -> str:
 
 
 def listener(progress: bool | None, *, leaves_endings: bool = True) -> Listener:
-    """None shows progress only where a person is watching: a terminal or a notebook.
+    """Returns the function that shows a run's events to the investigator, as `progress` asks.
+
+    None shows progress only where a person is watching: a terminal or a notebook.
 
     `leaves_endings` says whether a terminal keeps the list of how each analysis ended. A caller
     that prints such a list itself turns that off.
@@ -229,7 +237,7 @@ def with_signs_of_life(report: Listener, activity: Callable[[], str]) -> Iterato
 
 
 def line_for(event: Event) -> str:
-    """Empty if it is not worth a line."""
+    """Returns the line to print for an event, or "" if it is not worth one."""
     is_round_of_a_plan = event.kind == "round-done" and event.note == "plan"
     if event.kind in ("answered", "stopped", "state") or is_round_of_a_plan:
         return ""

@@ -19,7 +19,9 @@ from sitefit_protocol.hub.addresses import REACH_PATH
 
 
 @dataclass
-class Route:
+class RouteToSite:
+    """The HTTP session for one site, and the options that each request on it needs."""
+
     connect: Callable[[], aiohttp.ClientSession]
     options: dict[str, Any]  # for each request
 
@@ -27,13 +29,16 @@ class Route:
         self.session = self.connect()
 
     def give_up_on(self, session: aiohttp.ClientSession) -> None:
-        """Where one connection has gone silent, those that lie idle beside it may have too."""
+        """Replaces a session after a timeout, since its idle connections may be dead too."""
         if session is self.session:
             self.session = self.connect()
 
 
 @asynccontextmanager
-async def routes_to(master: Master, sites: tuple[SiteCard, ...]) -> AsyncIterator[list[Route]]:
+async def routes_to(
+    master: Master, sites: tuple[SiteCard, ...]
+) -> AsyncIterator[list[RouteToSite]]:
+    """Yields a route to each site, and closes their connections when the block ends."""
     async with AsyncExitStack() as stack:
         outer, tunnels = await stack.enter_async_context(outgoing.new_session()), Tunnels()
         stack.push_async_callback(tunnels.close)
@@ -45,15 +50,17 @@ async def routes_to(master: Master, sites: tuple[SiteCard, ...]) -> AsyncIterato
             stack.push_async_callback(new.close)
             return new
 
-        def route(site: SiteCard) -> Route:
+        def route(site: SiteCard) -> RouteToSite:
             if site.is_relayed:
                 way = _ThroughHubs(
                     master, site, [clients[hub] for hub in hubs.get(site.relay_id, ())]
                 )
-                return Route(lambda: session(TunnelConnector(way.reach, tunnels, site.tls_pin)), {})
+                return RouteToSite(
+                    lambda: session(TunnelConnector(way.reach, tunnels, site.tls_pin)), {}
+                )
             # Without a pin, certificate authorities and the host name decide.
             trust = outgoing.PinnedKey(site.tls_pin) if site.tls_pin else outgoing.authorities()
-            return Route(session, {"ssl": trust, "proxy": outgoing.proxy_for(site.url)})
+            return RouteToSite(session, {"ssl": trust, "proxy": outgoing.proxy_for(site.url)})
 
         yield [*map(route, sites)]
 

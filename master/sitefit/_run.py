@@ -14,7 +14,7 @@ from sitefit._result import Result
 from sitefit._results import Results
 from sitefit._rounds import open as open_rounds
 from sitefit._rounds import sealed
-from sitefit._rounds.attempt import check_timeout, until_done
+from sitefit._rounds.attempt import check_timeout, run_until_done
 from sitefit._saved import Saved
 from sitefit._standing import require_own
 from sitefit._study import Study, require_study
@@ -89,6 +89,7 @@ async def run_reporting(
     *,
     final: bool = False,
 ) -> Result | Results:
+    """Like `run_async`, but it hands each event of progress to `report`."""
     names = chosen(study, only)
     check_final(study, final)
     if study.analyses:
@@ -99,14 +100,14 @@ async def run_reporting(
 async def fit(
     study: Study, master: Master, report: Listener, timeout: float = ROUND_SECONDS
 ) -> Result:
-    """A single study."""
+    """Runs a single study as `master`, and returns its result. It raises as `run` does."""
     require_own(study, master)
     _column_order.require_as_proposed(study, master)
     check_timeout(timeout)
     async with links_to(master, study._spec.sites, timeout) as links:
         with with_signs_of_life(report, partial(activity_of, links)) as report:
             attempts = partial(
-                until_done, study_id=study.id, links=links, report=report, timeout=timeout
+                run_until_done, study_id=study.id, links=links, report=report, timeout=timeout
             )
             try:
                 solved, run_id = await attempts(partial(sealed.solve, study, SINGLE))

@@ -31,6 +31,8 @@ _TOO_OLD_TO_ROUND = (
 
 @dataclass(frozen=True)
 class Standing:
+    """Where a study stands at one site, or the error that kept the site from saying so."""
+
     site: str
     state: str  # a study's state, or "not proposed", "reachable" or "error"
     expires: float | None = None
@@ -41,6 +43,7 @@ class Standing:
 
     @property
     def note(self) -> str:
+        """The words that are shown beside the state, such as an expiry date or the error."""
         if self.error:
             return f"{self.error.cause} {self.error.next_step}"
         if self.expires and self.state == "approved":
@@ -53,11 +56,13 @@ class Standing:
 
     @property
     def quota_note(self) -> str:
+        """How many counts a catalogue has left this month, in words, or ""."""
         left = self.counts_left
         return "" if left is None else f"{left:,} count{'s' * (left != 1)} left this month"
 
 
 def require_own(study: Study, master: Master) -> None:
+    """Raises StudyError if the study has no sites, and SetupError if it is another master's."""
     spec = study._spec
     if not spec.sites or spec.master is None:
         raise StudyError(
@@ -78,7 +83,7 @@ def require_own(study: Study, master: Master) -> None:
 async def check_sites(
     sites: tuple[SiteCard, ...], master: Master, path: str = "/v1/hello"
 ) -> list[Standing]:
-    """Whether each site answers this master at all."""
+    """Returns, for each site, whether it answers this master at all."""
 
     async def one(link: SiteLink) -> Standing:
         try:
@@ -92,7 +97,10 @@ async def check_sites(
 
 
 async def propose(study: Study, master: Master) -> list[Standing]:
-    """Safe to repeat: a site that has the study just says where it stands."""
+    """Proposes a study at its sites, and returns where it stands at each.
+
+    It is safe to repeat, since a site that has the study just says where it stands.
+    """
     _column_order.require_as_proposed(study, master)
     require_own(study, master)
     spec = study._spec
@@ -109,7 +117,7 @@ async def propose(study: Study, master: Master) -> list[Standing]:
 
 
 async def retract(study: Study, master: Master) -> list[Standing]:
-    """Take a proposal back wherever it is still pending. Safe to repeat."""
+    """Takes a proposal back wherever it is still pending, and returns where it then stands."""
     standings = await _ask_all(study, master, "retract", "DELETE", b"")
     if not any(each.error for each in standings):
         _column_order.forget(study, master)
@@ -117,6 +125,7 @@ async def retract(study: Study, master: Master) -> list[Standing]:
 
 
 async def status(study: Study, master: Master) -> list[Standing]:
+    """Returns where a study stands at each of its sites."""
     return await _ask_all(study, master, "status", "GET", b"")
 
 

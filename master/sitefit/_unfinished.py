@@ -16,32 +16,42 @@ from sitefit_protocol.receipts import KeptReceipt
 from sitefit_protocol.saved_results import SIGNED_VERSION, require_as_signed
 
 
-class Kept(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="finished-analysis"):
+class FinishedAnalysis(
+    Versioned, frozen=True, kw_only=True, tag_field="kind", tag="finished-analysis"
+):
+    """One analysis's result, with its receipts, as it is kept until its plan has run whole."""
+
     version: int = SIGNED_VERSION  # in version 1, `finished` has no signed conclusion
     finished: Finished
     receipts: list[KeptReceipt]
     snapshots: str  # as the sites concluded
 
 
-class Unfinished:
-    """A dry run's master has no folder, and keeps nothing."""
+class InterruptedRun:
+    """The analyses of one plan that an earlier run finished. A dry run keeps none."""
 
     def __init__(self, plan: Study, master: Master, *, is_final: bool = False) -> None:
         self._plan, self._is_final = plan, is_final
         self._folder = master.home and master.home / "unfinished"
 
-    def among(self, names: Iterable[str]) -> dict[str, Kept]:
+    def among(self, names: Iterable[str]) -> dict[str, FinishedAnalysis]:
+        """Returns those of the named analyses that are kept.
+
+        Raises SetupError if one is damaged.
+        """
         paths = {name: self._path(name) for name in names}
         return {
             name: self._read(name, path) for name, path in paths.items() if path and path.exists()
         }
 
-    def keep(self, name: str, kept: Kept) -> None:
+    def keep(self, name: str, kept: FinishedAnalysis) -> None:
+        """Stores a finished analysis, in case the run is interrupted."""
         if path := self._path(name):
             _files.make_folder(path.parent)
             _files.write(path, to_json(kept), mode=0o600)
 
     def forget(self, names: Iterable[str]) -> None:
+        """Deletes what is kept of these analyses."""
         for path in filter(None, map(self._path, names)):
             with suppress(FileNotFoundError):
                 path.unlink()
@@ -57,9 +67,9 @@ class Unfinished:
         key = sha256(canonical([name, follow_up, self._plan._methods[name].revision]))
         return self._folder / f"{self._plan.id}-{key[:16]}{'-final' * self._is_final}.json"
 
-    def _read(self, name: str, path: Path) -> Kept:
+    def _read(self, name: str, path: Path) -> FinishedAnalysis:
         try:
-            kept = from_json(_files.read(path), Kept, "record", newest=SIGNED_VERSION)
+            kept = from_json(_files.read(path), FinishedAnalysis, "record", newest=SIGNED_VERSION)
             if kept.version == SIGNED_VERSION:
                 require_as_signed(self._plan._spec, name, kept.finished, f"the analysis {name}")
         except SetupError as error:

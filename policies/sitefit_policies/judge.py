@@ -25,6 +25,7 @@ from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
@@ -172,7 +173,8 @@ class _Greeting(Record, frozen=True, kw_only=True):
 
     data: str  # keyed, like the next, so that it tells only of a change
     rows: str
-    is_fragile: bool  # this site has rows, and they would not pass as a study of their own
+    # This site has rows, and they would not pass as a study of their own.
+    needs_other_sites: bool = msgspec.field(name="is_fragile")
     limits: dict[str, float]
 
 
@@ -266,8 +268,8 @@ class Judge:
 
         # 8. No site has an objection left, and all withhold whatever any one of them does.
         withheld, needing = yield from self._agree_on_verdict(withheld, needs_others)
-        fragile = tuple(sorted({*new.release.fragile, *needing}))
-        release = replace(new.release, withheld=withheld, fragile=fragile)
+        sites_needing_others = tuple(sorted({*new.release.sites_needing_others, *needing}))
+        release = replace(new.release, withheld=withheld, sites_needing_others=sites_needing_others)
         row_sets = totals.without_withheld(new.row_sets, withheld)
         recorded = ScreenedAnalysis(release, row_sets, new.population, new.sketch)
         hiding = Hiding(self.profile.limits(self.waived), passed.screened.hidden, withheld)
@@ -361,7 +363,10 @@ class Judge:
             withheld, more = check.judge(table, withheld)
             objections += more
         self._object(objections)
-        if not self.scope.judges_sites_together or self._submitted.site in new.release.fragile:
+        if (
+            not self.scope.judges_sites_together
+            or self._submitted.site in new.release.sites_needing_others
+        ):
             return withheld, False
         is_exposed = any(each.would_fail_alone(table, withheld) for each in withholding)
         return withheld, is_exposed or filters.would_fail_alone(table)
@@ -432,7 +437,7 @@ class Judge:
         return _Greeting(
             data=submitted.population.data,
             rows=submitted.columns_digest,
-            is_fragile=alone.patients > 0 and would_fail,
+            needs_other_sites=alone.patients > 0 and would_fail,
             limits=self.profile.shared_limits(self.waived) | older_sites.MARK_AMONG_LIMITS,
         )
 
@@ -458,7 +463,9 @@ class Judge:
             extract=submitted.extract,
             origins=origins(description.summed),
             sites=tuple(site.id for site in submitted.study.sites),
-            fragile=tuple(site for site, each in greetings.items() if each.is_fragile),
+            sites_needing_others=tuple(
+                site for site, each in greetings.items() if each.needs_other_sites
+            ),
             table=table,
             equations=table.equations if table else description.numbers,
             crosses=reads

@@ -38,12 +38,19 @@ _OPTIONS_BY_KIND = {
 
 
 class Outbound(Record, frozen=True, kw_only=True):
-    """The `[outbound]` table of site.toml. Each check passes silently or raises SetupError."""
+    """The `[outbound]` table of site.toml. Each check passes silently or raises SetupError.
 
-    urls: tuple[str, ...] = ()  # REDCap API addresses, matched whole
-    databases: tuple[str, ...] = ()  # HOST:PORT
-    folders: tuple[str, ...] = ()  # if any are listed, files must lie inside one
-    excluded_folders: tuple[str, ...] = ()  # the worker adds the site's own
+    Attributes:
+        urls: The REDCap API addresses that may be read. Each is matched whole.
+        databases: The databases that may be read, each as `HOST:PORT`.
+        folders: If any are listed, a file must lie in one of them.
+        excluded_folders: No file in these is read. The worker adds the site's own folders.
+    """
+
+    urls: tuple[str, ...] = ()
+    databases: tuple[str, ...] = ()
+    folders: tuple[str, ...] = ()
+    excluded_folders: tuple[str, ...] = ()
 
     def check_url(self, url: str) -> None:
         if not _is_plain_https(url):

@@ -31,10 +31,13 @@ class Call(Versioned, Generic[R], frozen=True, kw_only=True, tag_field="call", t
 
     @classmethod
     def answer_type(cls) -> Any:
+        """Returns `R`, the type as which the answer is to be decoded."""
         return get_args(cls.__orig_bases__[0])[0]  # type: ignore[attr-defined]
 
 
 class Returned(Versioned, frozen=True, kw_only=True):
+    """The worker's reply to any call: the encoded answer, or else the error that it raised."""
+
     value: bytes = b""
     failure: Failure | None = None
 
@@ -43,7 +46,7 @@ class Returned(Versioned, frozen=True, kw_only=True):
 
 
 class AuditedTurn(Record, frozen=True, kw_only=True, omit_defaults=True):
-    """What one analysis has in a sealed reply."""
+    """What the audit log records of one analysis's part in a sealed reply."""
 
     step: Word
     numbers: int
@@ -51,11 +54,15 @@ class AuditedTurn(Record, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class AuditedConclusion(Record, frozen=True, kw_only=True):
+    """What the audit log records of how one analysis has ended."""
+
     result: str  # what the master gets, as JSON
     reason: Word = ""  # the rule by which all sites together refused the analysis
 
 
 class Forwarded(Record, frozen=True, kw_only=True):
+    """The worker's answer to a master's request: a reply's body, or the code of a refusal."""
+
     body: bytes = b""
     refusal: Word = ""  # a key of REFUSALS
     reason: Word = ""  # for the audit log
@@ -69,7 +76,7 @@ class Forwarded(Record, frozen=True, kw_only=True):
 
 
 class Forward(Call[Forwarded], frozen=True, kw_only=True):
-    """A master's request, whole, so that the worker can check it again."""
+    """Hands over a master's request, whole, so that the worker can check it again."""
 
     method: str
     path: str
@@ -79,7 +86,9 @@ class Forward(Call[Forwarded], frozen=True, kw_only=True):
 
 
 class Anchor(Call[None], frozen=True, kw_only=True):
-    """The audit log's head, to be kept where the log's writers cannot change it."""
+    """Hands over the audit log's newest row, to be kept where the log's writers cannot
+    change it.
+    """
 
     seq: int
     row_hash: Word
@@ -99,6 +108,8 @@ class Act(Versioned, frozen=True, kw_only=True):
 
 
 class CollectActs(Call[dict[str, Act]], frozen=True, kw_only=True):
+    """Asks for the acts that still need an audit row, by key. The gateway then writes them."""
+
     recorded: tuple[str, ...] = ()  # keys from an earlier answer, whose rows are now on disk
 
 
@@ -124,6 +135,7 @@ class Terms(Record, frozen=True, kw_only=True):
 
     @property
     def quota(self) -> int:
+        """How many counts a month a catalogue may answer."""
         return USUAL_QUOTA if self.counts_per_month is None else self.counts_per_month
 
 
@@ -185,6 +197,8 @@ class ApprovalRecord(Record, frozen=True, kw_only=True):
 
 
 class StudyRecord(Record, frozen=True, kw_only=True):
+    """A study as a steward is shown it, with its state and all that the site keeps about it."""
+
     id: str
     study: StudySpec
     description: Description
@@ -207,6 +221,8 @@ class StudyRecord(Record, frozen=True, kw_only=True):
 
 
 class AnalysisAssessment(Record, frozen=True, kw_only=True):
+    """How one analysis would fare on a source. For the steward only."""
+
     rows: int = 0
     dropped: int = 0
     verdicts: tuple[Verdict, ...] = ()  # those with findings
@@ -216,6 +232,7 @@ class AnalysisAssessment(Record, frozen=True, kw_only=True):
 
     @property
     def is_stopped(self) -> bool:
+        """Whether the rows or a rule keep this analysis from being approved."""
         return bool(self.problem) or any(verdict.blocks for verdict in self.verdicts)
 
 
@@ -237,11 +254,14 @@ class Assessment(Record, frozen=True, kw_only=True):
 
     @property
     def can_be_approved(self) -> bool:
+        """Whether nothing stands in the way of approving on these terms."""
         has_problem = any(each.problem for each in self.analyses.values())
         return not (self.obstacle or has_problem or any(each.blocks for each in self.verdicts))
 
 
 class RosterRecord(Versioned, frozen=True, kw_only=True):
+    """A roster that the site holds, and who confirmed it, if anyone has."""
+
     roster: Roster
     added_at: float
     confirmed_by: str = ""
@@ -249,6 +269,8 @@ class RosterRecord(Versioned, frozen=True, kw_only=True):
 
 
 class SourceRecord(Record, frozen=True, kw_only=True):
+    """A source as a steward is shown it. It never holds the source's secret."""
+
     name: str
     kind: str
     location: str
@@ -272,19 +294,24 @@ class ReplacedSource(Record, frozen=True, kw_only=True):
 
     @property
     def kept_settings(self) -> list[str]:
+        """The names of the settings that have the same value as before."""
         earlier = self.earlier.settings
         return [name for name, value in self.source.settings.items() if earlier.get(name) == value]
 
     @property
     def changed_settings(self) -> list[str]:
+        """The names of the settings that are new, or have another value."""
         return [name for name in self.source.settings if name not in self.kept_settings]
 
     @property
     def dropped_settings(self) -> list[str]:
+        """The names of the settings that only the earlier source had."""
         return [name for name in self.earlier.settings if name not in self.source.settings]
 
 
 class Refreshed(Record, frozen=True, kw_only=True):
+    """How an attempt to refresh a study's snapshot has ended."""
+
     # refreshed, unchanged, held-back or failed. After a purge, the last two are both "waiting".
     outcome: str
     reason: str = ""  # rule names or an error's code: fit for the audit log
@@ -292,6 +319,8 @@ class Refreshed(Record, frozen=True, kw_only=True):
 
 
 class Health(Record, frozen=True, kw_only=True):
+    """The state of the worker, for `sitefit-site doctor` and the metrics."""
+
     sandboxed: bool
     profile: str
     compute_pids: tuple[int, ...]
@@ -302,72 +331,96 @@ class Health(Record, frozen=True, kw_only=True):
 
 
 class AddMaster(Call[None], frozen=True, kw_only=True):
+    """Lets the master with this card make requests."""
+
     card: MasterCard
 
 
 class RevokeMaster(Call[None], frozen=True, kw_only=True):
+    """Stops the master with this id from making requests, and ends its runs."""
+
     master: str
 
 
 class AddSource(Call[SourceRecord], frozen=True, kw_only=True):
+    """Checks a source's settings, and stores it under a new name."""
+
     name: str
     source: Source
     refresh_hours: float | None = None
 
 
 class ReplaceSource(Call[ReplacedSource], frozen=True, kw_only=True):
+    """Changes a source's location, settings or secret. Its mappings stay."""
+
     name: str
     change: SourceChange
 
 
 class RemoveSource(Call[None], frozen=True, kw_only=True):
+    """Deletes a source. It is refused while an approved study uses it."""
+
     name: str
 
 
 class ListSources(Call[list[SourceRecord]], frozen=True, kw_only=True):
-    pass
+    """Asks for every source, by name."""
 
 
 class InspectSource(Call[Catalogue], frozen=True, kw_only=True):
+    """Reads a source's columns and counts its rows."""
+
     name: str
 
 
 class ListStudies(Call[list[StudyRecord]], frozen=True, kw_only=True):
-    pass
+    """Asks for every study, with the newest proposal first."""
 
 
 class FindStudy(Call[StudyRecord], frozen=True, kw_only=True):
+    """Asks for the one study whose id starts with `prefix`."""
+
     prefix: str
 
 
 class ListOwnResults(Call[dict[str, OwnResult]], frozen=True, kw_only=True):
-    """By analysis. They are about this site's own patients, and are for a steward alone."""
+    """Asks for a study's results about this site alone, by analysis. Only a steward sees them."""
 
     study: str
 
 
 class SurveySource(Call[Survey], frozen=True, kw_only=True):
+    """Reads the source, and shows what the mapping in `terms` makes of each variable."""
+
     study: str
     terms: Terms
 
 
 class KeepDraft(Call[None], frozen=True, kw_only=True):
+    """Stores the terms that a steward has begun to choose for a study."""
+
     study: str
     draft: Draft | None  # None throws it away
 
 
 class SendMessage(Call[None], frozen=True, kw_only=True):
+    """Adds a steward's message to the conversation with a study's investigator."""
+
     study: str
     text: str
 
 
 class Assess(Call[Assessment], frozen=True, kw_only=True):
+    """Reads the source and judges a study on these terms, without changing anything."""
+
     study: str
     terms: Terms
     with_trials: bool = True
 
 
 class Approve(Call[StudyRecord], frozen=True, kw_only=True):
+    """Reads the source, judges the study, and freezes a snapshot for it to run on."""
+
     study: str
     terms: Terms
     by: str
@@ -375,7 +428,7 @@ class Approve(Call[StudyRecord], frozen=True, kw_only=True):
 
 
 class SetState(Call[StudyRecord], frozen=True, kw_only=True):
-    """Reject, withdraw, suspend, or (with "approved") resume."""
+    """Rejects, withdraws or suspends a study. With the state "approved", it resumes one."""
 
     study: str
     state: StudyState
@@ -391,24 +444,30 @@ class Renew(Call[StudyRecord], frozen=True, kw_only=True):
 
 
 class TopUp(Call[StudyRecord], frozen=True, kw_only=True):
+    """Adds to a study's budgets."""
+
     study: str
     numbers: int | None  # for each analysis; None for just what each lacks for one more run
     consent: Consent
 
 
 class AssessTopUp(Call[str], frozen=True, kw_only=True):
-    """The warning about exposure that the study would have after this top-up, or ""."""
+    """Asks for the warning that the study would have after this top-up. It may be ""."""
 
     study: str
     numbers: int | None
 
 
 class RenewFollowUps(Call[StudyRecord], frozen=True, kw_only=True):
+    """Gives a rounded plan a whole new grant of follow-ups."""
+
     study: str
     consent: Consent
 
 
 class Refresh(Call[Refreshed], frozen=True, kw_only=True):
+    """Reads the source again, and replaces the study's snapshot if the rules allow that."""
+
     study: str
     waivers: dict[str, str] = msgspec.field(default_factory=dict)  # for this refresh only
 
@@ -421,36 +480,44 @@ class Purge(Call[list[str]], frozen=True, kw_only=True):
 
 
 class ListDueRefreshes(Call[list[str]], frozen=True, kw_only=True):
-    pass
+    """Asks for the ids of the studies whose source's schedule calls for a refresh."""
 
 
 class AddRoster(Call[RosterRecord], frozen=True, kw_only=True):
+    """Stores a consortium's roster. It has no effect until a steward confirms it."""
+
     roster: Roster
 
 
 class ConfirmRoster(Call[RosterRecord], frozen=True, kw_only=True):
+    """Confirms a roster, so that pooled plans among its members may be approved and run."""
+
     roster: str  # its id
     by: str
 
 
 class LeaveRoster(Call[None], frozen=True, kw_only=True):
+    """Forgets the roster with this id, and ends the runs that depended on it."""
+
     roster: str
 
 
 class ListRosters(Call[list[RosterRecord]], frozen=True, kw_only=True):
-    pass
+    """Asks for every roster, confirmed or not."""
 
 
 class ListAnchors(Call[dict[int, str]], frozen=True, kw_only=True):
-    pass
+    """Asks for the hashes of audit rows that the worker has kept, by the row's number."""
 
 
 class KeepAct(Call[None], frozen=True, kw_only=True):
+    """Hands over an act that could not be audited, for the gateway to record later."""
+
     act: Act
 
 
 class CheckHealth(Call[Health], frozen=True, kw_only=True):
-    pass
+    """Asks for the state of the worker."""
 
 
 AdminCall = (

@@ -19,8 +19,10 @@ class Failure(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, error: SitefitError) -> "Failure":
+        """Returns the record that carries `error`."""
         kind = next(base for base in type(error).__mro__ if base in _KINDS.values())
         return cls(kind.__name__, error.cause, advice_of(error), error.code)
 
     def error(self) -> SitefitError:
+        """Returns the error that this record carries, ready to be raised."""
         return _KINDS.get(self.kind, SitefitError)(self.cause, self.next_step, code=self.code)

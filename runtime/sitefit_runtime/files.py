@@ -19,6 +19,7 @@ _OPENS_FOLDERS = hasattr(os, "O_DIRECTORY")
 
 
 def read_file(path: Path) -> bytes:
+    """Returns a file's bytes. Raises SetupError, naming the path, if it cannot be read."""
     try:
         return path.read_bytes()
     except OSError as error:
@@ -28,7 +29,11 @@ def read_file(path: Path) -> bytes:
 
 
 def write_file(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) -> None:
-    """Replace a file whole and durably, or leave it as it was. Root writes as the folder's user."""
+    """Replaces a file with `content`, and returns once that is on the disk.
+
+    If anything fails, the earlier file stays as it was, and OSError is raised. When root writes in
+    a service's folder, the file is given to that service's user.
+    """
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
     try:
         with open(descriptor, "wb") as file:
@@ -49,14 +54,20 @@ def write_file(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) 
 
 
 def open_plain(path: Path) -> BinaryIO:
-    """For reading in a service's folder, where a link could lead root to another's secret."""
+    """Opens a file for reading, and raises SetupError if it is a link or no ordinary file.
+
+    Root uses this in a service's folder, where a link could lead it to another service's secret.
+    """
     if not stat.S_ISREG(path.lstat().st_mode):
         raise SetupError(f"{path} is not a plain file.", "Put the file itself in its place.")
     return open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb")
 
 
 def copy_database(path: Path, copy: Path) -> None:
-    """Copy an SQLite database as it is at one moment, while others write to it."""
+    """Copies an SQLite database as it is at one moment, while others write to it.
+
+    Raises SetupError if `path` is no database, or the copy cannot be written.
+    """
     if path.is_symlink() or not path.is_file():
         raise SetupError(f"{path} is not a database file.", "Run `sitefit-site doctor`.")
     try:
@@ -68,7 +79,7 @@ def copy_database(path: Path, copy: Path) -> None:
 
 @contextmanager
 def socket_address(path: Path) -> Iterator[str]:
-    """A name for a Unix socket that fits the kernel's limit, however deep its folder lies."""
+    """Yields a name for the Unix socket at `path` that fits the kernel's limit on length."""
     if len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
         yield str(path)
     else:
@@ -77,8 +88,11 @@ def socket_address(path: Path) -> Iterator[str]:
 
 
 @contextmanager
-def holding(folder: Path) -> Iterator[None]:
-    """Shows that the folder's service is running, where it has no port to show that by."""
+def marked_as_running(folder: Path) -> Iterator[None]:
+    """Holds a shared lock on a service's folder for as long as the block lasts.
+
+    A gateway that opens no port has no other way to show that it is running.
+    """
     with ExitStack() as stack:
         with suppress(ImportError):  # without it, no command runs here that could ask
             import fcntl
@@ -87,7 +101,8 @@ def holding(folder: Path) -> Iterator[None]:
         yield
 
 
-def is_held(folder: Path) -> bool:
+def is_marked_as_running(folder: Path) -> bool:
+    """Returns whether some process holds the lock of `marked_as_running` on `folder`."""
     import fcntl
 
     try:
@@ -100,7 +115,10 @@ def is_held(folder: Path) -> bool:
 
 @contextmanager
 def taking_turns(folder: Path, seconds: float) -> Iterator[None]:
-    """One process at a time is in the block, unless the lock cannot be had within `seconds`."""
+    """Lets one process at a time into the block, by a lock on `folder`.
+
+    If the lock cannot be had within `seconds`, the block runs without it.
+    """
     deadline = time.monotonic() + seconds
     with ExitStack() as stack:
         with suppress(ImportError, OSError):

@@ -20,12 +20,16 @@ class RetiredKeys(Record, frozen=True, kw_only=True):
 
 
 class PublicKeys(Versioned, frozen=True, kw_only=True):
+    """The file public-keys.json: the public halves of the site's keys, now and earlier."""
+
     signing_key: str
     audit_key: str
     retired: tuple[RetiredKeys, ...] = ()
 
 
 class SiteHome:
+    """The paths in one site's folder, and the two files there that every service reads."""
+
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
         self.settings_file = self.root / "site.toml"
@@ -42,6 +46,7 @@ class SiteHome:
 
     @cached_property
     def settings(self) -> Settings:
+        """The content of site.toml. Raises SetupError if there is no site, or it is invalid."""
         if not os.path.lexists(self.settings_file) and os.access(self.root.parent, os.X_OK):
             raise SetupError(
                 f"There is no site in {self.root}.",
@@ -51,8 +56,10 @@ class SiteHome:
 
     @property
     def ca_file(self) -> str:
+        """The path of the further certificate authority that the settings name, or ""."""
         return self.settings.ca_file and str(self.root / self.settings.ca_file)
 
     @cached_property
     def public_keys(self) -> PublicKeys:
+        """The site's public keys. Raises SetupError if their file cannot be read."""
         return from_json(read_file(self.public_keys_file), PublicKeys, "list of public keys")

@@ -15,6 +15,7 @@ class _WithoutValues(logging.Formatter):
 
 
 def start_logging() -> None:
+    """Sends this process's log to standard error, without any text from a library."""
     handler = logging.StreamHandler()
     handler.setFormatter(_WithoutValues())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

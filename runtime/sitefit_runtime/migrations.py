@@ -1,4 +1,4 @@
-"""Migrates an SQLite file."""
+"""Brings an SQLite file that an earlier release wrote up to this release's format."""
 
 import sqlite3
 from collections.abc import Sequence
@@ -7,7 +7,11 @@ from sitefit_protocol.migrations import migrate
 
 
 def migrate_sqlite(database: sqlite3.Connection, scripts: Sequence[str], name: str) -> None:
-    """`migrate`, for a file that keeps its format's number in `user_version`."""
+    """Runs those of `scripts` that the file has not had yet, in one transaction.
+
+    The file keeps the number of its format in `user_version`. Raises SetupError, calling the file
+    `name`, if a later release wrote it.
+    """
 
     def format_found() -> int:
         return int(database.execute("PRAGMA user_version").fetchone()[0])

@@ -22,14 +22,18 @@ _START_SECONDS = 120
 
 
 def run_from_command_line(main: Callable[[SiteHome, socket.socket | None], int]) -> NoReturn:
-    """The arguments are HOME [--supervised]. A supervisor's socket is then standard input."""
+    """Calls a process's `main` with its site's folder, and exits with its status.
+
+    The arguments are HOME [--supervised]. With that flag, standard input is a socket to the process
+    that started this one, and `main` gets it as its second argument.
+    """
     folder, *flags = sys.argv[1:]
     parent = socket.socket(fileno=os.dup(0)) if "--supervised" in flags else None
     sys.exit(main(SiteHome(Path(folder)), parent))
 
 
 def run_service(service: Service, parent: socket.socket | None) -> int:
-    """Run until told to stop or until `parent` goes away. Returns the exit status."""
+    """Runs `service` until a signal stops it or `parent` closes. Returns the exit status."""
     import uvloop  # which Windows lacks
 
     start_logging()
@@ -42,6 +46,10 @@ def run_service(service: Service, parent: socket.socket | None) -> int:
 
 
 def report_failure(error: Exception, parent: socket.socket | None) -> None:
+    """Tells `parent` why this process cannot go on, or prints that if it has no parent.
+
+    An unexpected error is given only by its type and place, since its text could quote a row.
+    """
     if not isinstance(error, SitefitError):
         detail = error.strerror if isinstance(error, OSError) else fault_location(error)
         error = SetupError(f"A site process failed: {detail}.", "Run `sitefit-site doctor`.")
@@ -53,6 +61,10 @@ def report_failure(error: Exception, parent: socket.socket | None) -> None:
 
 
 def wait_until_ready(child: socket.socket, name: str, seconds: float = _START_SECONDS) -> None:
+    """Waits until the process behind the socket `child` says that it is serving.
+
+    Raises the error that the process reports, or SetupError if it says nothing within `seconds`.
+    """
     child.settimeout(seconds)
     try:
         said = child.recv(65536)

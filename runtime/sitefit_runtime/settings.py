@@ -1,4 +1,4 @@
-"""site.toml: all that IT decides."""
+"""The settings in site.toml, which the hospital's IT chooses, and the checks on them."""
 
 import tomllib
 from typing import Annotated, Any, Literal
@@ -19,44 +19,99 @@ Seconds = Annotated[float, msgspec.Meta(gt=0, le=10**7)]
 
 
 class Limits(Record, frozen=True, kw_only=True):
+    """The table `[limits]`: how much time, memory and traffic a site gives to each thing.
+
+    Attributes:
+        header_seconds: The time for the TLS handshake, and for a request's headers.
+        body_seconds: The time for a request's body.
+        requests_per_second: The rate for each master. A burst may be five times this.
+        connections: How many may be open at once. When that is full, the caller with the most
+            connections loses one. All unregistered callers count as a single caller.
+        compute_seconds: The time for one round.
+        compute_memory_mib: The memory for one study.
+        site_memory_mib: The memory for all studies. Beyond it, runs and proposals queue.
+        compute_threads: The threads for one study's linear algebra.
+        idle_seconds: How long a run that gets no request, or an unused compute process, is kept.
+        run_seconds: How long a run may last from its opening or its latest conclusion, however busy
+            it is.
+        extract_seconds: The time for reading a source.
+        extract_memory_mib: The memory for reading a source.
+        proposal_days: How long an unanswered proposal is kept.
+        ended_study_days: How long a rejected, withdrawn or expired study stays listed.
+    """
+
     header_seconds: Seconds = 10
     body_seconds: Seconds = 120
-    requests_per_second: Count = 200  # for each master; bursts may be five times this
+    requests_per_second: Count = 200
     connections: Count = 512
-    compute_seconds: Seconds = 300  # for one round
-    compute_memory_mib: Count = 4096  # for one study
-    site_memory_mib: Count = 8192  # for all studies; beyond it, runs queue
+    compute_seconds: Seconds = 300
+    compute_memory_mib: Count = 4096
+    site_memory_mib: Count = 8192
     compute_threads: Count = 1
-    idle_seconds: Seconds = 300  # before a silent run is dropped or an unused process exits
-    run_seconds: Seconds = 21_600  # that a run may go without a conclusion, however busy
+    idle_seconds: Seconds = 300
+    run_seconds: Seconds = 21_600
     extract_seconds: Seconds = 3600
     extract_memory_mib: Count = 8192
-    proposal_days: Days = 90  # before an unanswered proposal lapses
-    ended_study_days: Days = 365  # before a rejected, withdrawn or expired study is forgotten
+    proposal_days: Days = 90
+    ended_study_days: Days = 365
 
 
 class Tls(Record, frozen=True, kw_only=True):
-    """Paths are relative to the site's folder."""
+    """The table `[tls]`: the gateway's certificate and key. Paths start from the site's folder.
+
+    Attributes:
+        certificate: The gateway's certificate, as a PEM file.
+        key: That certificate's private key, as a PEM file.
+        pin: Whether the site's card pins the key. If not, masters go by their certificate
+            authorities and the host name.
+    """
 
     certificate: str = "tls.crt"
     key: str = "gateway/tls.key"
-    pin: bool = True  # false leaves it to the masters' certificate authorities and the host name
+    pin: bool = True
 
 
 class Settings(Record, frozen=True, kw_only=True):
+    """All of site.toml. Making one raises ValueError if its entries do not fit together.
+
+    Attributes:
+        version: The version of the file's format, which is 1.
+        name: The hospital's name, as its card has it.
+        contact: Whom investigators may write to, in up to 300 characters. `init` takes it as
+            `--contact`.
+        url: Where masters reach the site. Leave it out, and the site is reached only through
+            `hubs`. The default only stands for that case, and is no real address.
+        listen: The gateway's `HOST:PORT`, if it has a `url`. `init` takes the URL's port.
+        console: The console's `HOST:PORT`. Unless that is loopback, it uses TLS. `init` takes
+            127.0.0.1, and the gateway's port plus 1000, or else 9443.
+        console_url: The console's address in the steward's browser. Set it behind a port forward or
+            a proxy.
+        policy: The profile of disclosure rules: `standard`, `strict`, or a file.
+        database: A PostgreSQL URL for the audit log. Without one, it is in SQLite.
+        trusted_proxies: The networks whose `X-Forwarded-For` is believed.
+        audit_stream: `journal` or `syslog`, to send a copy of each audit row there as JSON.
+        hubs: The URLs of the hubs that the site may contact.
+        ca_file: A PEM file of further authorities for hubs' certificates, such as a proxy's.
+        sign_in: A table for the hospital's sign-in provider, and for a second factor. Without it,
+            people sign in with a password only.
+        tls: A table for the gateway's certificate.
+        limits: A table of limits on time, memory and traffic.
+        outbound: A table of the places that data may be read from.
+    """
+
     version: Literal[1]
     name: str
-    contact: Annotated[str, msgspec.Meta(max_length=300)] = ""  # shown to investigators
+    contact: Annotated[str, msgspec.Meta(max_length=300)] = ""
     url: str = RELAYED
-    listen: str = ""  # none for a site that is reached through its hubs
+    listen: str = ""
     console: str
-    console_url: str = ""  # as browsers know it, if a port forward or a proxy is in between
+    console_url: str = ""
     policy: str = "standard"
-    database: str = ""  # a PostgreSQL URL, or empty for SQLite in the site's folder
+    database: str = ""
     trusted_proxies: tuple[str, ...] = ()
-    audit_stream: Literal["", "journal", "syslog"] = ""  # where else rows go, as JSON
-    hubs: tuple[str, ...] = ()  # the only ones that it may contact
-    ca_file: str = ""  # a further authority for their certificates, such as a proxy's
+    audit_stream: Literal["", "journal", "syslog"] = ""
+    hubs: tuple[str, ...] = ()
+    ca_file: str = ""
     sign_in: SignIn = SignIn()
     tls: Tls = Tls()
     limits: Limits = Limits()
@@ -81,10 +136,12 @@ class Settings(Record, frozen=True, kw_only=True):
 
     @property
     def is_relayed(self) -> bool:
+        """Whether the site opens no port, so that masters reach it only through a hub."""
         return self.url == RELAYED
 
 
 def parse_settings(raw: bytes) -> Settings:
+    """Returns the settings in a site.toml's bytes. Raises SetupError if they are invalid."""
     try:
         content = tomllib.loads(decode_text(raw))
     except ValueError as error:
@@ -93,6 +150,7 @@ def parse_settings(raw: bytes) -> Settings:
 
 
 def settings_from_dict(content: dict[str, Any]) -> Settings:
+    """Returns the settings in parsed TOML. Raises SetupError if they are invalid."""
     try:
         return msgspec.convert(content, Settings)
     except msgspec.ValidationError as error:

@@ -1,4 +1,4 @@
-"""Calls to the worker over its Unix sockets."""
+"""How the gateway and the steward's tools send a call to the worker, and read its answer."""
 
 import asyncio
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import SetupError, SiteUnavailable
-from sitefit_runtime import doors, frames
+from sitefit_runtime import frames, worker_sockets
 from sitefit_runtime.calls import Call, Returned
 
 R = TypeVar("R")
@@ -15,12 +15,16 @@ _MOST_IDLE_CONNECTIONS = 64
 
 
 def call_worker(path: Path, call: Call[R], seconds: float) -> R:
-    """One blocking call, for the steward's tools."""
+    """Sends `call` to the socket at `path`, waits up to `seconds`, and returns the answer.
+
+    Raises the error that the worker raised, SiteUnavailable if the worker does not answer, and
+    SetupError if the call is too large to send.
+    """
     request = pack(call)
     if len(request) > frames.ADMIN_FRAME_BYTES:
         raise SetupError("The upload is over 1 GiB.", "Add the file by its path instead.")
     try:
-        with doors.connect(path, seconds) as link:
+        with worker_sockets.connect(path, seconds) as link:
             link.sendall(frames.header(len(request)))
             link.sendall(request)
             with link.makefile("rb") as answer:
@@ -34,7 +38,7 @@ def call_worker(path: Path, call: Call[R], seconds: float) -> R:
 
 
 class WorkerLink:
-    """Concurrent calls over kept-open connections, for the gateway."""
+    """The gateway's way to the worker. It keeps connections open, and makes many calls at once."""
 
     def __init__(self, path: Path, seconds: float) -> None:
         self._path = path
@@ -42,6 +46,10 @@ class WorkerLink:
         self._idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
 
     async def call(self, call: Call[R]) -> R:
+        """Returns the worker's answer to `call`.
+
+        Raises the error that the worker raised, or SiteUnavailable if it does not answer in time.
+        """
         request = pack(call)
         writer = None
         try:
@@ -60,6 +68,7 @@ class WorkerLink:
         return _result(call, answer)
 
     def close(self) -> None:
+        """Closes the connections that are not in use."""
         while self._idle:
             self._idle.pop()[1].close()
 
@@ -69,7 +78,7 @@ class WorkerLink:
             if not (reader.at_eof() or writer.is_closing()):
                 return reader, writer
             writer.close()
-        return await doors.open_streams(self._path)
+        return await worker_sockets.open_streams(self._path)
 
 
 def _result(call: Call[R], frame: bytes) -> R:

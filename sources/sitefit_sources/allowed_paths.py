@@ -1,5 +1,6 @@
 """Checks that a file or folder lies where the site may read, by following its real path."""
 
+import os
 from pathlib import Path
 
 from sitefit_policies.outbound import Outbound
@@ -25,6 +26,18 @@ def check_file(outbound: Outbound, path: str | Path) -> Path:
     return real
 
 
+def check_not_excluded(outbound: Outbound, path: str | Path) -> None:
+    """Raise SetupError if the file lies where the confined reader could not open it."""
+    real = Path(os.path.realpath(path))
+    if any(real.is_relative_to(os.path.realpath(each)) for each in outbound.excluded_folders):
+        raise SetupError(
+            f"{printable(str(path))} is among the site's own files, or in a folder that IT "
+            "excluded.",
+            "Keep it in another folder.",
+            code="outbound",
+        )
+
+
 def _inside_folders(outbound: Outbound, path: str | Path) -> Path:
     shown = printable(str(path))
     try:
@@ -37,12 +50,7 @@ def _inside_folders(outbound: Outbound, path: str | Path) -> Path:
                 "in site.toml.",
                 code="outbound",
             )
-        if any(real.is_relative_to(Path(each).resolve()) for each in outbound.excluded_folders):
-            raise SetupError(
-                f"{shown} is among the site's own files, or in a folder that IT excluded.",
-                "Keep data in another folder.",
-                code="outbound",
-            )
+        check_not_excluded(outbound, path)
         real.stat()
     except FileNotFoundError:
         raise SetupError(f"There is no file or folder {shown}.", "Check the path.") from None

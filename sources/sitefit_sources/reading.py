@@ -7,7 +7,7 @@ import dataclasses
 import os
 import re
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import partial
 
 import msgspec
@@ -18,7 +18,7 @@ from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.facts import Need
 from sitefit_protocol.sources import Catalogue, Mapping, Source, Survey
 from sitefit_sources import files
-from sitefit_sources.allowed_paths import check_file, check_folder
+from sitefit_sources.allowed_paths import check_file, check_folder, check_not_excluded
 from sitefit_sources.delimited import check_encoding
 from sitefit_sources.file_checks import check_size
 from sitefit_sources.interface import Extract, Wanted
@@ -36,7 +36,7 @@ from sitefit_sources.settings import (
     parse_settings,
 )
 from sitefit_sources.survey import survey_source
-from sitefit_sources.table import Column, NotPlain, SourceTable, Values
+from sitefit_sources.table import Column, SourceTable, Values, quickly_or_else_carefully
 from sitefit_sources.text import Cell, are_words_for_truth, show
 
 _KINDS: dict[str, type[SourceSettings]] = {
@@ -68,6 +68,7 @@ def check_source(source: Source, outbound: Outbound) -> Source:
         secret = check_token(secret)
         if settings.ca_file:
             tls_context(settings.ca_file)
+            check_not_excluded(outbound, settings.ca_file)
             settings = msgspec.structs.replace(settings, ca_file=os.path.abspath(settings.ca_file))
     else:
         from sitefit_sources.databases.urls import check_database
@@ -110,7 +111,7 @@ def extract(
 ) -> Extract:
     """`units` has, by variable, the unit that the mapping takes its column to be in."""
 
-    def read(*, quickly: bool) -> Extract:
+    def read(quickly: bool) -> Extract:
         with _open(source, outbound) as table:
             found = read_variables(table, needs, mapping, quickly=quickly)
             for name, origin in found.origins.items():
@@ -119,9 +120,7 @@ def extract(
                     table.note(remark)
             return dataclasses.replace(found, notes=tuple(table.notes))
 
-    with suppress(NotPlain):
-        return read(quickly=True)
-    return read(quickly=False)
+    return quickly_or_else_carefully(read)
 
 
 def sample_table(source: Source, outbound: Outbound) -> dict[str, Values | list[str | None]]:

@@ -10,11 +10,18 @@ from contextlib import AbstractContextManager, suppress
 from msgspec.structs import replace
 
 from sitefit_protocol.errors import DataError, SitefitError, advice_of
-from sitefit_protocol.sources import ColumnRule, Mapping, Survey, VariableSurvey
+from sitefit_protocol.sources import ColumnRule, Field, Mapping, Survey, VariableSurvey
 from sitefit_sources import suggestions
 from sitefit_sources.interface import Wanted
 from sitefit_sources.mapping import check_rows, check_rule, in_study_unit
-from sitefit_sources.table import Bulk, Chunk, Column, NotPlain, SourceTable
+from sitefit_sources.table import (
+    Bulk,
+    Chunk,
+    Column,
+    NotPlain,
+    SourceTable,
+    quickly_or_else_carefully,
+)
 from sitefit_sources.tallies import Tally, tally_for
 from sitefit_sources.text import show
 
@@ -25,18 +32,16 @@ Found = dict[str, VariableSurvey]
 def survey_source(open_table: Opener, wanted: Sequence[Wanted], mapping: Mapping) -> Survey:
     """Raises only if the source as a whole cannot be read."""
     given = {each.need.name: mapping.get(each.need.name, ColumnRule()) for each in wanted}
-    found: Found | None = None
-    is_plain = True
-    with open_table() as table:
-        fields, rules = table.fields(), _with_suggested_columns(table, wanted, given)
-        try:
+
+    def first_pass(quickly: bool) -> tuple[tuple[Field, ...], Mapping, int, Found | None]:
+        """It finds nothing if the rows have a fault that no one variable can be blamed for."""
+        with open_table() as table:
+            fields, rules = table.fields(), _with_suggested_columns(table, wanted, given)
             with suppress(SitefitError):
-                rows, found = _follow(table, wanted, rules, quickly=True)
-        except NotPlain:
-            is_plain = False
-    if not is_plain:
-        with open_table() as table, suppress(SitefitError):
-            rows, found = _follow(table, wanted, rules)
+                return fields, rules, *_follow(table, wanted, rules, quickly=quickly)
+        return fields, rules, 0, None
+
+    fields, rules, rows, found = quickly_or_else_carefully(first_pass)
     if found is None:
         with open_table() as table:
             rows, _ = _follow(table, [], rules)

@@ -3,9 +3,10 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import msgspec
 import numpy as np
@@ -95,8 +96,18 @@ class BulkReader(Protocol):
         """Cells that every reader of the table with a settled mark takes as missing."""
 
 
+_T = TypeVar("_T")
+
+
 class NotPlain(Exception):
     """The quick way of reading cannot vouch for the source."""
+
+
+def quickly_or_else_carefully(read: Callable[[bool], _T]) -> _T:
+    """Returns `read(True)`, which takes the quick way, or `read(False)` if that raises NotPlain."""
+    with suppress(NotPlain):
+        return read(True)
+    return read(False)
 
 
 class SourceTable(ABC):

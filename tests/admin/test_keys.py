@@ -13,7 +13,7 @@ from sitefit_gateway.audit.rows import Entry
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_runtime import certificates
 from sitefit_runtime.calls import Terms
-from sitefit_runtime.card import site_card
+from sitefit_runtime.certificates import site_card
 from sitefit_runtime.files import write_file
 from sitefit_runtime.home import SiteHome
 from sitefit_worker import keys, rotation

@@ -9,7 +9,7 @@ import pytest
 from msgspec.structs import replace
 
 import sitefit
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.sites import Consortium
 from sitefit._lab.synthetic import patients
 from sitefit._master import Master
@@ -27,7 +27,7 @@ from sitefit_network.openid.client import Identity
 from sitefit_protocol.cards import SiteCard, parse_card
 from sitefit_protocol.study import Analysis
 from sitefit_runtime.calls import CollectActs
-from sitefit_runtime.card import site_card
+from sitefit_runtime.certificates import site_card
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.profiles import load_profile
 from sitefit_runtime.worker_link import call_worker
@@ -165,7 +165,7 @@ def test_what_format_6_added_opens(warm_host, stored, tmp_path):
         assert (found.roster.fingerprint, found.requests) == (fingerprint, 1)
         assert expected["study"][:12] in [each.id for each in found.plans]
 
-    joined = AtHub(Master.load(stored / "master"), name).joined
+    joined = ConsortiumAtHub(Master.load(stored / "master"), name).joined
     assert (joined.roster.fingerprint, len(joined.secrets)) == (fingerprint, 1)
     with serving(stored / "site", ["worker"]), acting(SiteHome(stored / "site"), "IT") as steward:
         membership = Consortia(steward).joined()[name]
@@ -324,7 +324,7 @@ def test_an_invited_name_and_a_leaving_that_the_hub_missed_are_kept(warm_host, s
         hub = Hub(HubHome(root))
         (site,) = hub.registry.describe(expected["hub"]["id"]).sites
         assert site.invited_as == "North General" and hub.store.select("SELECT * FROM plan_parties")
-    assert AtHub(Master.load(stored / "master"), "At the hub").joined.version == 2
+    assert ConsortiumAtHub(Master.load(stored / "master"), "At the hub").joined.version == 2
     with serving(stored / "site", ["worker"]), acting(SiteHome(stored / "site"), "IT") as steward:
         assert [each.name for each in Consortia(steward).leaving()] == ["Left"]
 

@@ -20,7 +20,7 @@ from appliance.hospital_network import FAR_AWAY, ROUTER, call, hospital_network
 from appliance.machine import emulated_machine
 from appliance.probes import APPLIANCE
 from sitefit._blocking import wait_for
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.hub import COORDINATOR, running_hub
 from sitefit._lab.sites import Consortium
 from sitefit._master import Master
@@ -105,7 +105,7 @@ def test_it_is_provisioned_joins_and_fits_through_the_proxy(tmp_path, monkeypatc
 
         master = Master.create("Study lead")
         founding = hub.parts.joining.founders_link(hub.person, COORDINATOR)
-        at_hub = wait_for(AtHub.found(master, founding, "Lab", "", ""))
+        at_hub = wait_for(ConsortiumAtHub.found(master, founding, "Lab", "", ""))
         vm.shell(f"sitefit-site consortium join {wait_for(at_hub.invite('north', 'site', 1)).text}")
         roster = wait_for(at_hub.roster())
         vm.put("/srv/sitefit-data/rows.csv", patients(200, 0).to_csv(index=False).encode())

@@ -10,7 +10,7 @@ from cryptography import x509
 from msgspec.structs import replace
 
 from sitefit._lab.hub import LabHub
-from sitefit_hub import doors, relay
+from sitefit_hub import member_routes, relay
 from sitefit_hub.server import serving
 from sitefit_network.certificates import key_pem, new_key, self_signed_pem, serving_context
 from sitefit_network.tunnels import Tunnels
@@ -61,12 +61,12 @@ class DishonestHub:
         return asyncio.run_coroutine_threadsafe(play(), self.loop).result()
 
     def _cheat(self, patch):
-        hub, answer, caller = self, doors.answer, doors.Doors._caller
+        hub, answer, caller = self, member_routes.answer, member_routes.MemberRoutes._caller
         send, reach = web.WebSocketResponse.send_bytes, relay.Relay.reach
 
-        def recording_caller(doors, request):
+        def recording_caller(routes, request):
             hub.seen += [b": ".join(header) for header in request.raw_headers]
-            return caller(doors, request)
+            return caller(routes, request)
 
         def lying_answer(parts, call, who, address):
             hub.seen.append(repr(call).encode())
@@ -98,8 +98,8 @@ class DishonestHub:
             await tunnels.close()
             return socket
 
-        patch.setattr(doors.Doors, "_caller", recording_caller)
-        patch.setattr(doors, "answer", lying_answer)
+        patch.setattr(member_routes.MemberRoutes, "_caller", recording_caller)
+        patch.setattr(member_routes, "answer", lying_answer)
         patch.setattr(web.WebSocketResponse, "send_bytes", altering_send)
         patch.setattr(relay.Relay, "reach", posing_reach)
 

@@ -10,7 +10,7 @@ from console.client import signed_in
 from hub.visitors import user
 from sitefit import _standing
 from sitefit._blocking import wait_for
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit_console.consortia import Consortia
 from sitefit_hub.backup import back_up, restore
 from sitefit_hub.events import latest_restore
@@ -68,7 +68,7 @@ def test_a_member_keeps_its_name_and_a_coordinator_the_role(world):
     rejoin(world, world.parties.sites["river"], invited_as="River Hospital")
     assert members(world) == ["north", "River Hospital (river)"]
     link = wait_for(world.at_hub.invite("Study lead", "investigator", 1))
-    again = wait_for(AtHub.join(world.parties.master, link, "new@example.org"))
+    again = wait_for(ConsortiumAtHub.join(world.parties.master, link, "new@example.org"))
     (lead,) = wait_for(again.describe()).investigators
     assert (lead.role, lead.contact) == ("coordinator", "new@example.org")
 

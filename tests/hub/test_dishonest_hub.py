@@ -12,7 +12,7 @@ from console.client import signed_in
 from hub.dishonest import dishonest_hub
 from sitefit._blocking import wait_for
 from sitefit._cli import app as investigator
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.hub import COORDINATOR
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._link import SiteLink
@@ -117,7 +117,7 @@ def test_a_swapped_key_is_noticed_by_everyone_and_is_used_by_nobody(world):
     assert [(c.name, what) for c, what in forged.changes_since(agreed) if what] == [
         ("north", "New TLS key")
     ]
-    assert AtHub(world.master, NAME).joined.roster == agreed
+    assert ConsortiumAtHub(world.master, NAME).joined.roster == agreed
 
     # The control: an investigator who takes the fingerprint from the hub itself is overheard.
     study, world.hub.is_posing = plan({"a": cox("age")}, title=TITLE), True
@@ -130,7 +130,7 @@ def test_a_swapped_key_is_noticed_by_everyone_and_is_used_by_nobody(world):
 def test_a_key_that_is_swapped_from_the_start_lacks_its_links_proof(scene):
     lab = scene.hub.lab
     founding = lab.parts.joining.founders_link(lab.person, COORDINATOR)
-    at_hub = wait_for(AtHub.found(scene.master, founding, NAME, "", ""))
+    at_hub = wait_for(ConsortiumAtHub.found(scene.master, founding, NAME, "", ""))
     link = wait_for(at_hub.invite("north", "site", 1))
     Consortia(scene.north.steward).join(link, "")
     assert link.secret.encode() not in b"".join(scene.hub.seen)
@@ -159,7 +159,7 @@ def test_members_that_it_adds_are_shown_and_get_nothing(world, tmp_path):
     lab, about = world.hub.lab, world.hub.lab.parts.registry.row(world.at_hub.joined.id)
     intruder = Master.create("Intruder", tmp_path / "intruder")
     theirs = wait_for(
-        AtHub.join(
+        ConsortiumAtHub.join(
             intruder, lab.parts.joining.new_link(lab.person, about, "x", "investigator", 1), ""
         )
     )

@@ -9,7 +9,7 @@ import pytest
 from hub.visitors import user, visitor
 from sitefit._blocking import wait_for
 from sitefit._cli import app
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.hub import running_hub
 from sitefit._master import Master
 from sitefit_network.hub_client import call_once
@@ -34,7 +34,7 @@ class Group:
         self.master = Master.create("Study lead", folder)
         founding = hub.parts.joining.founders_link(hub.person, self.lead.name)
         name = f"Group {secrets.token_hex(3)}"
-        self.at_hub = wait_for(AtHub.found(self.master, founding, name, "", ""))
+        self.at_hub = wait_for(ConsortiumAtHub.found(self.master, founding, name, "", ""))
         self.id, self.path = self.at_hub.joined.id, f"/consortia/{self.at_hub.joined.id}"
         self.river = bare_site(self.at_hub, "river")
         wait_for(self.at_hub.invite("river", "site", 1))

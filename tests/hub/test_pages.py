@@ -9,7 +9,7 @@ import pytest
 from console.client import PASSWORD
 from hub.visitors import user, visitor
 from sitefit._blocking import wait_for
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.hub import COORDINATOR
 from sitefit._lab.sites import consortium
 from sitefit._master import Master
@@ -163,7 +163,7 @@ ODD = ["", " ", "a\0b", "%s ? ';--", "é" * 201, "0" * 64, -1, 1e300, float("nan
 def test_no_odd_value_in_a_call_or_a_form_is_a_fault(world, tmp_path):
     master, hub, lead = Master.create("Odd", tmp_path / "odd"), world.hub, user(world.hub)
     founding = hub.parts.joining.founders_link(hub.person, lead.name)
-    at_hub = wait_for(AtHub.found(master, founding, "Odd group", "", ""))
+    at_hub = wait_for(ConsortiumAtHub.found(master, founding, "Odd group", "", ""))
     site, its = bare_site(at_hub, "odd site"), {"consortium": at_hub.joined.id}
     state = PlanState(id="0" * 12, master="", state="pending")
     statuses = []

@@ -10,7 +10,7 @@ import sitefit
 from console.client import Client, metric, signed_in
 from sitefit._blocking import wait_for
 from sitefit._cli import app as investigator
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.hub import running_hub
 from sitefit._lab.sites import Consortium, consortium
 from sitefit._master import Master
@@ -97,7 +97,11 @@ def test_a_link_works_once_expires_and_can_be_withdrawn(world):
         with pytest.raises(SetupError, match="for an investigator"):
             west.join(wait_for(at_hub.invite("e", "investigator", 1)), "")
         with pytest.raises(SetupError, match="for a site"):
-            wait_for(AtHub.join(world.parties.master, wait_for(at_hub.invite("f", "site", 1)), ""))
+            wait_for(
+                ConsortiumAtHub.join(
+                    world.parties.master, wait_for(at_hub.invite("f", "site", 1)), ""
+                )
+            )
         with pytest.raises(SetupError, match="up to 90 days"):
             wait_for(at_hub.invite("g", "site", 91))
     with pytest.raises(SetupError, match="another member has that name"):
@@ -138,7 +142,7 @@ def test_a_changed_roster_is_a_difference_and_lets_investigators_in_and_out(worl
     consortia, second = Consortia(north.steward), Master.create("Second", tmp_path / "second")
     north.steward.add_master(lead.card, ["192.0.2.0/24"])
     theirs = wait_for(
-        AtHub.join(second, wait_for(world.at_hub.invite("Second", "investigator", 1)), "")
+        ConsortiumAtHub.join(second, wait_for(world.at_hub.invite("Second", "investigator", 1)), "")
     )
     with pytest.raises(SetupError, match="not confirmed"):
         wait_for(theirs.roster())
@@ -161,7 +165,9 @@ def test_a_changed_roster_is_a_difference_and_lets_investigators_in_and_out(worl
         r"Second \(investigator\).* Gone", site_command(north.home, "consortium", "list")
     )
     consortia.confirm(refreshed(north).roster.fingerprint)
-    wait_for(AtHub.join(second, wait_for(world.at_hub.invite("Second", "investigator", 1)), ""))
+    wait_for(
+        ConsortiumAtHub.join(second, wait_for(world.at_hub.invite("Second", "investigator", 1)), "")
+    )
     consortia.confirm(refreshed(north).roster.fingerprint)
     assert hello(second, north) == "ok"  # since it was only a roster that had shut them out
     north.steward.revoke_master(second.card.id)
@@ -180,7 +186,9 @@ def test_a_changed_roster_is_a_difference_and_lets_investigators_in_and_out(worl
 
 def test_leaving_revokes_the_investigators_that_the_roster_let_in(world, tmp_path):
     north, second = world.parties.sites["north"], Master.create("Second", tmp_path / "second")
-    wait_for(AtHub.join(second, wait_for(world.at_hub.invite("Second", "investigator", 1)), ""))
+    wait_for(
+        ConsortiumAtHub.join(second, wait_for(world.at_hub.invite("Second", "investigator", 1)), "")
+    )
     Consortia(north.steward).confirm(refreshed(north).roster.fingerprint)
     site_command(north.home, "consortium", "leave", NAME)
     assert {m.name: m.revoked for m in north.steward.masters()} == {

@@ -14,7 +14,7 @@ from aiohttp.test_utils import TestClient, TestServer
 
 from hub.visitors import visitor
 from sitefit._blocking import wait_for
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.hub import COORDINATOR, running_hub
 from sitefit._link import links_to
 from sitefit._master import Master
@@ -90,7 +90,7 @@ def test_only_a_consortiums_masters_reach_its_sites(world, tmp_path):
     hub, north, river = world.hub, *world.parties.sites.values()
     other = Master.create("Another lead", tmp_path / "other")
     founding = hub.parts.joining.founders_link(hub.person, COORDINATOR)
-    wait_for(AtHub.found(other, founding, "Another", "", ""))
+    wait_for(ConsortiumAtHub.found(other, founding, "Another", "", ""))
     before, reach = north.steward.log.head().seq, REACH_PATH + north.card.relay_id
     for key in (SigningKey(), other.key, river.steward.log.key):
         assert asyncio.run(opening(hub, key, reach)) == "not-member"
@@ -224,7 +224,7 @@ def limited(warm_host, tmp_path):
         with running_hub({"limits": limits}) as hub:
             master = Master.create("Study lead", tmp_path / "lead")
             founding = hub.parts.joining.founders_link(hub.person, COORDINATOR)
-            at_hub = wait_for(AtHub.found(master, founding, NAME, "", ""))
+            at_hub = wait_for(ConsortiumAtHub.found(master, founding, NAME, "", ""))
             sites = [bare_site(at_hub, name) for name in "ab"]
 
             async def staged():

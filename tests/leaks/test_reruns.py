@@ -174,7 +174,9 @@ def verdicts(sites, study):
     def sites_that_may_not_leave(name):
         """A site is bound by any run of the analysis that has marked it."""
         runs = [each.release for each in (site.verdicts[name].analysis, *site.released.values())]
-        return {marked for each in runs if each.analysis == name for marked in each.fragile}
+        return {
+            marked for each in runs if each.analysis == name for marked in each.sites_needing_others
+        }
 
     return {
         name: "refused" if isinstance(each, Refusal) else (each, sites_that_may_not_leave(name))

@@ -25,7 +25,7 @@ from sitefit_network import outgoing
 from sitefit_protocol import tokens
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.messages import Hello
-from sitefit_runtime import doors, frames
+from sitefit_runtime import frames, worker_sockets
 from sitefit_runtime.calls import Forward
 from sitefit_runtime.settings import Limits
 from sitefit_worker import unconfined
@@ -188,8 +188,10 @@ def test_a_worker_that_is_stopped_with_requests_waiting_logs_no_error(parties, s
 
     async def stop_with_a_request_waiting():
         with closing(threads.Threads(unconfined.JOBS)) as children:
-            async with serving(site.home, children, doors.in_process_door, sandboxed=False):
-                link = doors.connect(site.home.run_socket, 60)
+            async with serving(
+                site.home, children, worker_sockets.listen_in_this_process, sandboxed=False
+            ):
+                link = worker_sockets.connect(site.home.run_socket, 60)
                 link.sendall(frames.header(len(request)) + request)
         with link:
             return await asyncio.to_thread(read_or_hang_up, link)

@@ -17,7 +17,7 @@ import sitefit
 from releases.installs import LATER_RELEASES, Install, Site, id_in
 from releases.studies import CORRECTED, STUDIES, differing, study
 from sitefit._blocking import wait_for
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._master import Master
 from support import every_method
 from support.fitting import patients
@@ -93,7 +93,7 @@ class UpgradingConsortium:
         return at_once(lambda site: site.do(*commands), self.sites.values())
 
     def wait_for_the_sites(self):
-        at_hub = AtHub(Master.load(self.master_home), NAME)
+        at_hub = ConsortiumAtHub(Master.load(self.master_home), NAME)
         eventually(lambda: all(each.is_online for each in wait_for(at_hub.look())[0].sites), 60)
 
     def restart_hub(self, install):

@@ -38,6 +38,9 @@ def test_the_doctor_names_the_providers_faults(warm_host, mock):
         mock.answers[DISCOVERY] = lambda: (503, {}, b"")
         assert finding().startswith("warning The sign-in provider cannot be reached")
 
+        place.restart(provider=mock.settings(issuer=f"{mock.issuer}/login.microsoftonline.com"))
+        assert re.match("warning Entra ID's portal does not take .*127.0.0.1.*localhost", finding())
+
 
 @pytest.fixture
 def quick_passphrase(monkeypatch):

@@ -3,12 +3,14 @@
 import os
 
 import pytest
+from msgspec.structs import replace
 
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.sources import Source
 from sitefit_sources.reading import check_source
 from sources.common import ANYWHERE, read, upload
+from support import proxies
 
 TOKEN = "AB" * 16
 URL = "https://127.0.0.1:1/api/"
@@ -90,6 +92,14 @@ def test_other_addresses_are_refused_without_quoting_a_secret(location):
 def test_bad_setups_name_their_cause(source, words):
     with pytest.raises(SetupError, match=words):
         check_source(source, LISTED)
+
+
+def test_an_authority_that_the_confined_reader_could_not_open_is_refused_at_once(tmp_path):
+    authority, *_ = proxies.issued(tmp_path, "127.0.0.1")
+    source = Source(location=URL, secret=TOKEN, settings={"ca_file": str(authority)})
+    check_source(source, LISTED)
+    with pytest.raises(SetupError, match="among the site's own files"):
+        check_source(source, replace(LISTED, excluded_folders=(str(tmp_path),)))
 
 
 def test_files_must_lie_in_a_listed_folder_after_links(tmp_path):

@@ -17,6 +17,10 @@ from sitefit_runtime.home import SiteHome
 
 
 def main(task: str, folder: str, *arguments: str) -> int:
+    """Does one task for the site in `folder`, and returns the exit status.
+
+    A failure is written to standard error as a packed `Failure`, for `sitefit-site` to raise.
+    """
     # BLAS reads these once, on import. A compute process raises the count if it is allowed to.
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     home = SiteHome(Path(folder))

@@ -1,4 +1,7 @@
-"""The admin socket: all that a steward's tools can ask. They audit it; the worker does it."""
+"""Answers the calls on the admin socket, which come from the console and `sitefit-site`.
+
+Those tools write the audit rows. The worker only carries the calls out.
+"""
 
 import secrets
 from typing import assert_never
@@ -17,12 +20,15 @@ from sitefit_worker.worker import Worker
 
 
 class Admin:
+    """Carries out the calls that a steward's tools may make."""
+
     def __init__(self, worker: Worker, runs: Runs, approvals: Approvals) -> None:
         self._worker = worker
         self._runs = runs
         self._approvals = approvals
 
     async def handle(self, call: calls.AdminCall) -> object:
+        """Returns the answer to one call, or raises the error that the steward is to be shown."""
         worker, approvals = self._worker, self._approvals
         find = worker.studies.find
         match call:

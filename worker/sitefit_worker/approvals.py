@@ -39,6 +39,12 @@ _CHANGES: dict[StudyState, tuple[StudyState, ...]] = {
 
 
 class Approvals:
+    """Carries out a steward's decisions on studies.
+
+    A method raises SetupError if the study's state or the steward's choices do not allow the act,
+    and DataError if the rows or a rule stand in its way.
+    """
+
     def __init__(self, worker: Worker, runs: Runs, upgrades: Upgrades) -> None:
         self._worker = worker
         self._runs = runs
@@ -49,6 +55,7 @@ class Approvals:
         self._purged_meanwhile: set[str] = set()
 
     async def survey(self, held: HeldStudy, terms: Terms) -> Survey:
+        """Reads the source, and returns what the mapping makes of each of the study's variables."""
         terms, worker = self._completed(held, terms), self._worker
         outcomes = held.description.outcomes
         wanted = [
@@ -59,6 +66,7 @@ class Approvals:
         return await worker.extractor.survey(source, wanted, terms.mapping)
 
     async def assess(self, held: HeldStudy, terms: Terms, *, with_trials: bool) -> Assessment:
+        """Reads the source, and returns how the study would fare on it. Nothing is stored."""
         terms = self._completed(held, terms)
         reading = await readings.read(self._worker, held, terms)
         async with self._judged(held, terms, reading) as candidate:
@@ -74,7 +82,11 @@ class Approvals:
     async def approve(
         self, held: HeldStudy, terms: Terms, by: str, consent: Consent
     ) -> tuple[Text, ...]:
-        """Returns what was assumed in reading the source."""
+        """Reads the source, judges the study, and puts it in service on a new snapshot.
+
+        Any plan that it amends is withdrawn. Returns notes on what was assumed in reading the
+        source.
+        """
         worker = self._worker
         terms = self._completed(held, terms)
         async with (
@@ -99,6 +111,11 @@ class Approvals:
         return candidate.assessment.notes
 
     async def refresh(self, study_id: str, waivers: Mapping[str, str]) -> Refreshed:
+        """Reads the source again, and replaces the study's snapshot if the new rows pass.
+
+        Returns how that ended. If the source or a rule stands in the way, the result says so, and
+        nothing is raised. `waivers` hold for this refresh only.
+        """
         self._worker.profile.check_waivers(waivers)
         async with self._turn_to_read():
             held = self._worker.studies.find(study_id)
@@ -152,6 +169,7 @@ class Approvals:
         return [held.study.id for held, _ in chosen]
 
     def set_state(self, held: HeldStudy, state: StudyState, by: str, reason: str) -> None:
+        """Rejects, withdraws, suspends or resumes a study, and ends its runs."""
         if state not in _CHANGES.get(held.state, ()):
             raise SetupError(
                 f"A study that is {held.state} cannot become {state} this way.",
@@ -169,7 +187,10 @@ class Approvals:
             self._worker.studies.save(held.decided(state, by, reason, held.approval))
 
     def renew(self, held: HeldStudy, days: float) -> None:
-        """No row is read and no budget is added, so there is nothing new to judge or accept."""
+        """Moves an approval's expiry to so many `days` from now.
+
+        No row is read and no budget is added, so there is nothing new to judge or accept.
+        """
         _check_days(days)
         if held.approval is None or held.state == "expired":
             raise SetupError(
@@ -185,7 +206,7 @@ class Approvals:
         self._worker.studies.save(replace(held, approval=replace(held.approval, expires=expires)))
 
     async def assess_top_up(self, study_id: str, numbers: int | None) -> str:
-        """The warning about exposure that the study would have afterwards, or ""."""
+        """Returns the warning that the study would have after this top-up, or ""."""
         await self._upgrades.measure(study_id)  # or lowering the budget could swallow the top-up
         held = self._worker.studies.find(study_id)
         if held.approval is None:
@@ -200,7 +221,10 @@ class Approvals:
         return exposure.of_approval(self._worker, held, held.approval, added).warning
 
     async def top_up(self, study_id: str, numbers: int | None, consent: Consent) -> int:
-        """Returns the numbers that it added over all the study's analyses."""
+        """Adds `numbers` to each analysis's budget, or with None what each lacks for one more run.
+
+        Returns the numbers that it added over all the analyses.
+        """
         warning = await self.assess_top_up(study_id, numbers)
         exposure.require_consent(self._worker.profile, warning, consent)
         approval = self._worker.studies.find(study_id).approval
@@ -211,6 +235,7 @@ class Approvals:
         return sum(added.values())
 
     def renew_follow_ups(self, held: HeldStudy, consent: Consent) -> None:
+        """Gives a rounded plan a whole grant again, once the steward accepts its warning."""
         worker, approval = self._worker, held.approval
         if approval is None or held.state == "expired":
             raise SetupError(f"The study is {held.state}, so it has no grant.", "Approve it first.")
@@ -229,12 +254,14 @@ class Approvals:
         worker.follow_up_grants.renew(held.study.id)
 
     async def replace_source(self, name: str, change: SourceChange) -> ReplacedSource:
+        """Changes a source, and returns what changed and which studies need a refresh."""
         # An approval that is still reading the earlier source must end first, or its study would
         # be missing from those that need a refresh.
         async with self._one_at_a_time:
             return await source_changes.replace_source(self._worker, name, change)
 
     async def remove_source(self, name: str) -> None:
+        """Deletes a source that no approved study uses, and the drafts that were made for it."""
         async with self._one_at_a_time:
             if any(approval.terms.source == name for approval in self._worker.studies.approvals()):
                 raise SetupError(f"An approved study uses {name}.", "Withdraw it first.")
@@ -247,12 +274,14 @@ class Approvals:
                     self._worker.studies.save(replace(held, expired_terms=None))
 
     def end_expired(self) -> None:
+        """Deletes the snapshots of the approvals that have run out, and notes that for the log."""
         for held in self._worker.studies.all():
             if held.approval and held.state == "expired":
                 self._end(held, "expired", "sitefit", "")
                 self._worker.unrecorded.add_own("study.expire", held.study.id)
 
     def due_for_refresh(self) -> list[str]:
+        """Returns the ids of the approved studies whose source's schedule calls for a refresh."""
         return [
             held.study.id
             for held in self._worker.studies.all()

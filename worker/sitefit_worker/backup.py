@@ -27,7 +27,10 @@ _TRIES = 5
 
 
 def write_archive(home: SiteHome, output: BinaryIO) -> None:
-    """A tar stream of the keys, the state at one moment, and the snapshots that it names."""
+    """Writes a tar stream of the keys, the state at one moment, and that state's snapshots.
+
+    The worker may be serving meanwhile. Raises SetupError if a snapshot is missing.
+    """
     for _ in range(_TRIES):
         with ExitStack() as stack:
             try:
@@ -74,6 +77,9 @@ def distrust_restored_state(home: SiteHome, reason: str) -> list[str]:
 
 
 def suspend_all(studies: Studies, reason: str) -> list[str]:
+    """Suspends every approved study with `reason`, and returns the ids of all that are
+    suspended.
+    """
     in_service = [held for held in studies.all() if held.state in ("approved", "suspended")]
     for held in in_service:
         before = f" It was already suspended. {held.reason}" * (held.state == "suspended")

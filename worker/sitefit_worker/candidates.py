@@ -19,9 +19,9 @@ from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.facts import DataFacts
 from sitefit_protocol.sealed.messages import Objection
 from sitefit_runtime.calls import AnalysisAssessment, Assessment, Terms
-from sitefit_worker import catalogues, exposure, judging, parts
+from sitefit_worker import catalogues, exposure, judged_extracts, judging
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.parts import JudgedExtract
+from sitefit_worker.judged_extracts import JudgedExtract
 from sitefit_worker.readings import Reading
 from sitefit_worker.state.studies import HeldStudy
 from sitefit_worker.worker import Worker
@@ -38,6 +38,7 @@ class Candidate:
     can_strike: bool
 
     def require_passing(self) -> None:
+        """Raises DataError or SetupError, with the findings, if it cannot be approved."""
         found = self.assessment
         if found.obstacle:
             raise SetupError(found.obstacle, code="pooled")
@@ -54,7 +55,7 @@ class Candidate:
 
 
 def obstacle(worker: Worker, held: HeldStudy) -> str:
-    """Why a study may not be served as it stands, whatever a steward waives; or ""."""
+    """Returns why a study may not be served as it stands, whatever a steward waives, or ""."""
     study, profile = held.study, worker.profile
     found = "" if held.is_sealed else profile.open_rounds.obstacle()
     if held.lets_master_choose_adder and held.approval is None:  # an approved study keeps running
@@ -77,6 +78,11 @@ async def judged(
     *,
     is_refresh: bool,
 ) -> AsyncIterator[Candidate]:
+    """Judges each analysis that is not struck, and yields the findings as a candidate.
+
+    Its compute process holds the rows until the block ends. Raises DataError if a single study's
+    rows cannot be used. In a plan, that is reported as the one analysis's problem.
+    """
     study, extract = held.study, reading.extract
     notes = [steward_notes.CHOSEN_ADDER] if held.lets_master_choose_adder else []
     if study.is_rounded and not study.is_catalogue:
@@ -95,7 +101,7 @@ async def judged(
             if name in terms.struck:
                 continue
             try:
-                part = await parts.judge(
+                part = await judged_extracts.judge(
                     worker,
                     held,
                     terms,
@@ -201,7 +207,7 @@ def _assessment(
 
 
 def unknowns_of(held: HeldStudy, reading: Reading, every: Sequence[JudgedExtract]) -> int:
-    """The numbers that the study's rows hold here."""
+    """Returns how many values the study's rows hold at this site: patients times variables."""
     if not held.study.is_plan:
         return every[0].size.unknowns
     rows = max((part.size.rows for part in every), default=0)

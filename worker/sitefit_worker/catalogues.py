@@ -24,7 +24,10 @@ _ONLY_SITE = (
 
 
 def check_terms(held: HeldStudy, terms: Terms) -> None:
-    """Of any study, since only a catalogue may have a catalogue's terms."""
+    """Raises SetupError if the terms have choices that do not suit this kind of study.
+
+    Only a catalogue has a quota of counts, and it has no budget or follow-ups.
+    """
     if not held.study.is_catalogue:
         if terms.counts_per_month is not None or terms.shows_own_count:
             raise SetupError("Only a catalogue has counts to allow.", "Leave that out.")
@@ -49,7 +52,10 @@ async def assess(
     process: ComputeProcess,
     obstacle: str,
 ) -> Assessment:
-    """`process` holds the rows. Of the rules, only those on the study as a whole apply."""
+    """Returns how a catalogue would fare on the rows that `process` holds.
+
+    Only the rules on the study as a whole apply to it. Raises DataError if the rows cannot be used.
+    """
     profile, sites = worker.profile, len(held.study.sites)
     try:
         everyone = calls.CountPatients(request=CountRequest(where="", missing=()))
@@ -89,29 +95,36 @@ async def assess(
 
 
 def warning(worker: Worker, terms: Terms) -> str:
-    """What the steward must accept, or ""."""
+    """Returns the warning that the steward must accept for a catalogue, or ""."""
     if worker.profile.limits().allows_lighter_rules:
         return ""
     return noisy_counts.warning_under_all_the_rules(terms.quota)
 
 
 def require_consent(warning: str, consent: Consent) -> None:
-    """A script needs the flag under any profile, or an upgrade would loosen what it approves."""
+    """Raises SetupError unless the steward has accepted `warning`.
+
+    A script needs its flag for this under any profile. Otherwise an upgrade would widen what the
+    script can approve.
+    """
     Warnings(require_acceptance=True).require_consent(warning, consent.how, consent.warning)
 
 
 def counts_used(worker: Worker, held: HeldStudy) -> int:
+    """Returns how many counts a catalogue has answered this month."""
     return worker.notes.get(held.study.id).counts.used_in_month_of(time.time())
 
 
 def counts_left(worker: Worker, held: HeldStudy) -> int:
+    """Returns how many more counts a catalogue may answer this month."""
     return max(held.approval.terms.quota - counts_used(worker, held), 0) if held.approval else 0
 
 
 def inherited_mapping(worker: Worker, held: HeldStudy) -> InheritedMapping | None:
-    """For a plan that was started from a catalogue which is approved here, or None.
+    """Returns the mapping that a plan takes from the catalogue that it was started from.
 
-    A variable that the plan declares in another way, as with another meaning, is left out.
+    It is None unless that catalogue is approved here. A variable that the plan declares in another
+    way, such as with another meaning, is left out.
     """
     catalogue = worker.studies.get(held.study.catalogue)
     if not (catalogue and catalogue.approval and catalogue.study.is_catalogue):

@@ -9,8 +9,10 @@ Job = Callable[[socket.socket, str], int]
 
 
 class Children(Protocol):
+    """Starts and ends jobs: as processes at a real site, and as threads in some dry runs."""
+
     def spawn(self, job: str, argument: str = "") -> tuple[int, socket.socket]:
-        """The child's number, and a socket to it."""
+        """Starts `job`, and returns the child's number and a socket to it."""
 
     def end(self, pid: int, *, gently: bool = False) -> int:
         """End a child, and return its exit status: negative for a signal."""

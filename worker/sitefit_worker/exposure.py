@@ -18,7 +18,11 @@ def notice(
     amounts: Sequence[tuple[Account, int]],
     unknowns: int,
 ) -> StewardNotice:
-    """`amounts` are what each analysis may release. `unknowns` are of the whole study."""
+    """Returns what a steward is told about how much a study's results could give away.
+
+    `amounts` has each analysis's account and the numbers that it may release. `unknowns` is how
+    many values the whole study's rows hold.
+    """
     analyses = [
         AnalysisExposure(most, a.rows, a.unknowns, a.elsewhere, a.has_small_group)
         for a, most in amounts
@@ -31,7 +35,11 @@ def notice(
 
 
 def accounts_to_weigh(profile: Profile, study: StudySpec, approval: Approval) -> list[Account]:
-    """Where the notice counts a whole grant in, the follow-ups that have run are part of that."""
+    """Returns the accounts that count towards the notice.
+
+    Where the notice allows for a whole grant, the follow-ups that have run are part of that grant,
+    and are left out here.
+    """
     counts_grant = Scope.of_study(study).under(profile.limits()).has_lighter_rules
     return [a for n, a in approval.accounts.items() if n in study.analyses or not counts_grant]
 
@@ -39,7 +47,7 @@ def accounts_to_weigh(profile: Profile, study: StudySpec, approval: Approval) ->
 def of_approval(
     worker: Worker, held: HeldStudy, approval: Approval, top_up: Mapping[str, int] | None = None
 ) -> StewardNotice:
-    """With the budgets that the ledger has now, raised by `top_up`, which is by extract."""
+    """Returns the notice for an approval's present budgets, plus any `top_up` for each extract."""
     added = top_up or {}
     amounts = [
         (account, worker.ledger.balance([account.extract]).most + added.get(account.extract, 0))
@@ -52,4 +60,5 @@ def of_approval(
 
 
 def require_consent(profile: Profile, warning: str, consent: Consent) -> None:
+    """Raises SetupError unless the steward has accepted `warning` as the profile demands."""
     profile.warnings.require_consent(warning, consent.how, consent.warning)

@@ -56,6 +56,12 @@ class _Header(Record, frozen=True, kw_only=True):
 
 
 class Extractor:
+    """Has a new process do each task on a source.
+
+    Each method raises DataError or SetupError if the source cannot be used, and DataError if the
+    process crashes or takes too long.
+    """
+
     def __init__(self, forks: Children, home: SiteHome) -> None:
         self._forks = forks
         self._limits = home.settings.limits
@@ -65,26 +71,34 @@ class Extractor:
         self._outbound = replace(outbound, excluded_folders=(*outbound.excluded_folders, *own))
 
     async def check(self, source: Source) -> Source:
+        """Checks a source's settings without reading it, and returns it in the form to store."""
         async with self._child("check", source) as pipe:
             return await pipe.result(Source)
 
     async def replacement(self, old: Source, change: SourceChange) -> Source:
+        """Returns the source that `change` makes of `old`, checked and in the form to store."""
         if change.given.content is not None:  # two large uploads need not be in memory at once
             old = replace(old, content=None)
         async with self._child("replacement", old, change=change) as pipe:
             return await pipe.result(Source)
 
     async def inspect(self, source: Source) -> Catalogue:
+        """Returns a source's columns and its number of rows."""
         async with self._child("inspect", source) as pipe:
             return await pipe.result(Catalogue)
 
     async def survey(self, source: Source, wanted: Sequence[Wanted], mapping: Mapping) -> Survey:
+        """Returns what `mapping` makes of each wanted variable, for a steward who is mapping."""
         async with self._child("survey", source, (), mapping, tuple(wanted)) as pipe:
             return await pipe.result(Survey)
 
     async def extract(
         self, source: Source, needs: Sequence[Need], mapping: Mapping, units: dict[str, str]
     ) -> Extract:
+        """Returns the needed variables as columns of numbers.
+
+        `units` has, by variable, the unit that the mapping takes its column to be in.
+        """
         async with self._child("extract", source, tuple(needs), mapping, units=units) as pipe:
             header = await pipe.result(_Header)
             columns = {need.name: np.frombuffer(await pipe.receive()) for need in needs}
@@ -146,7 +160,7 @@ class Extractor:
 
 
 def main(channel: socket.socket, task: str) -> int:
-    """The extract process."""
+    """Runs in the reader's process: confines it, does one task, and returns the exit status."""
     forkserver.silence()
     pipe = ChildEnd(channel)
     request = unpack(pipe.receive().tobytes(), _Request)
@@ -164,7 +178,7 @@ def _confine(request: _Request) -> None:
 
 
 def unconfined(channel: socket.socket, task: str) -> int:
-    """The same for a thread, which a dry run has where it can have no process."""
+    """Like `main` with no confinement, for a dry run that has threads in place of processes."""
     pipe = ChildEnd(channel)
     return _answer(pipe, unpack(pipe.receive().tobytes(), _Request), task)
 

@@ -23,7 +23,7 @@ _GRACE_SECONDS = 5.0
 
 
 class ForkServer:
-    """The asking side."""
+    """Asks the fork server to start and end children. Raises SetupError if that has gone."""
 
     def __init__(self, control: socket.socket) -> None:
         self.control = control
@@ -31,13 +31,17 @@ class ForkServer:
 
     @classmethod
     def fork(cls, jobs: Mapping[str, Job]) -> "ForkServer":
-        """Call this before starting a thread or reading a key."""
+        """Starts a fork server for these jobs.
+
+        Call it before starting a thread or reading a key.
+        """
         ours, theirs = socket.socketpair()
         with theirs:
             _fork(lambda: serve(theirs, jobs), keep=theirs)
         return cls(ours)
 
     def spawn(self, job: str, argument: str = "") -> tuple[int, socket.socket]:
+        """Starts a child that does `job`, and returns its process id and a socket to it."""
         ours, theirs = socket.socketpair()
         with theirs:
             return self._ask(job, argument, [theirs.fileno()]), ours
@@ -61,7 +65,7 @@ class ForkServer:
 
 
 def serve(control: socket.socket, jobs: Mapping[str, Job]) -> int:
-    """The forking side. When the asker goes away, so does every child."""
+    """Runs the fork server itself. When the asker goes away, it ends every child and returns 0."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()  # so that collections in a child do not copy the pages it shares
     children: set[int] = set()
@@ -86,7 +90,7 @@ def serve(control: socket.socket, jobs: Mapping[str, Job]) -> int:
 
 
 def silence() -> None:
-    """A library's warning could quote a patient's value, so a child writes to no log."""
+    """Closes this process's output, since a library's warning could quote a patient's value."""
     nowhere = os.open(os.devnull, os.O_RDWR)
     for standard in range(3):
         os.dup2(nowhere, standard)

@@ -40,7 +40,7 @@ from sitefit_worker.worker import Worker
 
 
 class EngineDriver:
-    """Some analyses of one study before the engine, on the rows that a compute process holds."""
+    """Takes some analyses of one study through the engine, on a compute process's rows."""
 
     verdicts: Verdicts  # once the engine has no more requests
 
@@ -76,7 +76,11 @@ class EngineDriver:
         further_objections: Sequence[Objection] = (),
         earlier_fit: Outcome | None = None,
     ) -> None:
-        """Call it for each analysis, in the plan's order."""
+        """Screens an analysis on this site's rows alone, and hands that to the engine.
+
+        Call it for each analysis, in the plan's order, before `advance`. The arguments are
+        described at `Submission`.
+        """
         worker, held = self._worker, self._held
         self._in_process[task.name] = run, description.key
         alone = calls.ScreenAlone(
@@ -117,7 +121,7 @@ class EngineDriver:
         return {}
 
     async def verdicts_alone(self) -> Verdicts:
-        """As if no other site took part. This is not for a pooled plan."""
+        """Returns the verdicts as if no other site took part. It is not for a pooled plan."""
         answers, site = None, self._worker.site_id
         while requests := await self.advance(answers):
             answers = {name: each.answered_alone(site) for name, each in requests.items()}
@@ -197,12 +201,13 @@ def _single_studies(worker: Worker, new: Release) -> list[EarlierRelease]:
 def columns_digest(
     worker: Worker, study: StudySpec, analysis: Description, population: Population
 ) -> str:
-    """A keyed digest of the analysis and of the columns that it reads at this site."""
+    """Returns a keyed digest of an analysis and of the columns that it reads at this site."""
     read = [need.name for need in analysis.needs] + [study.patient]
     state = [str(population.rows), *(population.digests[name] for name in read if name)]
     return worker.vault.digest(*map(str.encode, [analysis.key, *state]))
 
 
 def sketch_of(worker: Worker, extract: str) -> Sketch | None:
+    """Returns the stored sketch of the extract with this id, or None if it has none."""
     sealed = worker.ledger.sealed_sketch(extract)
     return worker.ledger.unseal(extract, sealed) if sealed else None

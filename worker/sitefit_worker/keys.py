@@ -14,7 +14,11 @@ OUTGOING_STORAGE_KEY = "outgoing.key"  # only until a rotation has finished
 
 
 class _RotatedVault(Vault):
-    """Digests name the ledger's accounts, so they keep the first key: or budgets would restart."""
+    """The vault after the storage key has been replaced.
+
+    Digests name the ledger's accounts, so they keep using the first key. Otherwise every budget
+    would start again.
+    """
 
     def __init__(self, key_file: bytes, first: Vault, outgoing: Vault | None) -> None:
         super().__init__(key_file)
@@ -44,10 +48,12 @@ def create_keys(home: SiteHome) -> str:
 
 
 def signing_key(home: SiteHome) -> SigningKey:
+    """Returns the site's signing key. Raises SetupError if its file cannot be read."""
     return SigningKey.from_bytes(read_file(home.worker / SIGNING_KEY))
 
 
 def vault(home: SiteHome) -> Vault:
+    """Returns the vault for the site's storage key. Raises SetupError if that cannot be read."""
     current = read_file(home.worker / STORAGE_KEY)
     first, outgoing = home.worker / FIRST_STORAGE_KEY, home.worker / OUTGOING_STORAGE_KEY
     if not first.exists():

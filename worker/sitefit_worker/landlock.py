@@ -21,7 +21,9 @@ _KINDS_OF_ACCESS = {1: 13, 2: 14, 3: 15}
 
 
 def version() -> int:
-    """That of the kernel's Landlock. It is 0 before Linux 5.13, and where it is switched off."""
+    """Returns the version of the kernel's Landlock: 0 before Linux 5.13, or if it is
+    switched off.
+    """
     if sys.platform != "linux":
         return 0
     try:
@@ -33,7 +35,7 @@ def version() -> int:
 def restrict_to(
     readable: Iterable[Path], listable: Iterable[Path], writable: Iterable[Path]
 ) -> None:
-    """Forbid all other access. A folder stands for everything under it.
+    """Lets this process open only these paths. A folder stands for everything under it.
 
     A path that does not exist, or that this user cannot reach, is passed over. Raises OSError if
     the kernel refuses the rules.

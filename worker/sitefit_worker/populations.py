@@ -17,13 +17,19 @@ from sitefit_worker.vault import Vault
 
 
 def origins_of(extract: Extract) -> dict[str, str]:
-    """Each variable's column, whatever its case."""
+    """Returns the source's column for each variable, in lower case so that two can be compared."""
     return {name: origin.casefold() for name, origin in extract.origins.items()}
 
 
 def population_of(
     vault: Vault, snapshot: str, source: str, extract: Extract, needs: Sequence[Need], patient: str
 ) -> Population:
+    """Returns the record of an extract's rows, which holds only keyed hashes of them.
+
+    A row is known by its id, or by its values if the source has no ids. `patient` names the
+    variable that says which rows are one patient's, or is "". Raises DataError if that variable
+    cannot be used.
+    """
     origins, keys = origins_of(extract), extract.row_ids
     if keys is None:
         keys, salt = np.zeros(extract.rows, dtype=np.uint64), vault.digest(b"rows")
@@ -55,7 +61,7 @@ def population_of(
 
 
 def as_extract(population: Population, table: Table, notes: tuple[str, ...] = ()) -> Extract:
-    """What the source gave when the snapshot was made, as far as `table` has its columns."""
+    """Returns what the source gave when the snapshot was made, for the columns in `table`."""
     return Extract(
         rows=table.rows,
         columns=table.columns,

@@ -22,6 +22,8 @@ _CARRIED = "The snapshot of the plan that this one amends carries over. A refres
 
 @dataclass(frozen=True)
 class Reading:
+    """The rows that were read for a study, before they are judged and frozen as its snapshot."""
+
     extract: Extract
     table: Table  # until a compute process takes its columns
     snapshot: str  # the name that it would be frozen under
@@ -30,7 +32,11 @@ class Reading:
 
 
 def needs_of(held: HeldStudy, terms: Terms) -> tuple[Need, ...]:
-    """Nothing that only struck analyses use, nor a variable that none uses without follow-ups."""
+    """Returns the variables that must be read for a study on these terms.
+
+    It leaves out those that only struck analyses use. A variable that no analysis uses is read only
+    if follow-ups are allowed.
+    """
     analyses = held.description.analyses or {"": held.description}
     kept, struck = {held.study.patient}, set[str]()
     for name, analysis in analyses.items():
@@ -43,7 +49,10 @@ def needs_of(held: HeldStudy, terms: Terms) -> tuple[Need, ...]:
 
 
 def amended(worker: Worker, held: HeldStudy) -> HeldStudy | None:
-    """The approved plan that it revises, even by way of versions that never were approved."""
+    """Returns the plan that `held` revises, or None.
+
+    Versions that were never approved are skipped.
+    """
     earlier = worker.studies.get(held.study.amends)
     if earlier is None or earlier.master != held.master:
         return None
@@ -51,6 +60,11 @@ def amended(worker: Worker, held: HeldStudy) -> HeldStudy | None:
 
 
 async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
+    """Reads a study's variables from the source that `terms` name.
+
+    An amendment that needs nothing new gets the rows of the amended plan's snapshot instead. Raises
+    DataError or SetupError if the source cannot be read as the mapping says.
+    """
     needs, earlier = needs_of(held, terms), amended(worker, held)
     mapping, carried = _mapping_of(held, terms, needs), None
     if held.approval is None and earlier and _covers(earlier, needs, terms.source, mapping):
@@ -81,14 +95,14 @@ async def read(worker: Worker, held: HeldStudy, terms: Terms) -> Reading:
 
 
 async def frozen(worker: Worker, approval: Approval) -> Reading:
-    """A snapshot, as it was when it was read."""
+    """Returns an approval's snapshot, as it was when it was read."""
     population = worker.releases.population(approval.population)
     table = await asyncio.to_thread(worker.snapshots.read, approval.snapshot)
     return Reading(populations.as_extract(population, table), table, approval.snapshot, population)
 
 
 def without_values(worker: Worker, approval: Approval) -> Reading:
-    """All else of a plan's snapshot, which a compute process holds."""
+    """Like `frozen`, with empty columns, for when a compute process holds the rows already."""
     population = worker.releases.population(approval.population)
     table = Table(population.rows, dict.fromkeys(population.origins, np.zeros(0)))
     return Reading(populations.as_extract(population, table), table, approval.snapshot, population)

@@ -1,4 +1,7 @@
-"""The run socket. The gateway may have been taken over, so each request is checked again."""
+"""Answers the gateway's calls on the run socket, most of which carry a master's request.
+
+The gateway may have been taken over, so each request's token and study are checked again here.
+"""
 
 import logging
 import secrets
@@ -29,11 +32,16 @@ _log = logging.getLogger("sitefit.worker")
 
 
 class Requests:
+    """Carries out the calls that the gateway may make."""
+
     def __init__(self, worker: Worker, runs: Runs) -> None:
         self._worker = worker
         self._runs = runs
 
     async def handle(self, call: RunCall) -> Forwarded | dict[str, Act] | None:
+        """Returns the answer to one call. For a master's request, any error becomes a refusal's
+        code.
+        """
         if isinstance(call, Anchor):
             self._worker.anchors.add(call.seq, call.row_hash)
             return None

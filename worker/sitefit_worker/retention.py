@@ -9,7 +9,10 @@ _DAY = 86_400
 
 
 def forget_the_old(worker: Worker, runs: Runs) -> None:
-    """What a study has released stays in the ledger, since totals can be subtracted for ever."""
+    """Deletes the proposals and ended studies that are older than the site's limits.
+
+    What a study has released stays in the ledger, since totals can be subtracted for ever.
+    """
     limits = worker.settings.limits
     for held in worker.studies.all():
         is_pending = held.state == "pending"

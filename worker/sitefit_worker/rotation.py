@@ -26,7 +26,10 @@ SEALED_COLUMNS = (
 
 
 def rotate_signing_key(home: SiteHome, reason: str) -> list[str]:
-    """Returns the new public key, and then the studies that are now suspended."""
+    """Replaces the site's signing key, and suspends every approved study with `reason`.
+
+    Returns the new public key, and after it the ids of those studies.
+    """
     with closing(open_database(home.worker / STATE_FILE)) as database:
         suspended = suspend_all(Studies(database, keys.vault(home)), reason)
     key = SigningKey()
@@ -35,7 +38,10 @@ def rotate_signing_key(home: SiteHome, reason: str) -> list[str]:
 
 
 def rotate_storage_key(home: SiteHome) -> None:
-    """Wherever this is cut short, all stays readable, and running it again finishes it."""
+    """Makes a new storage key, and encrypts all that is stored with it.
+
+    Wherever this is cut short, everything stays readable, and running it again finishes it.
+    """
     if (home.worker / keys.OUTGOING_STORAGE_KEY).exists():
         _seal_all_anew(home)
     current = read_file(home.worker / keys.STORAGE_KEY)

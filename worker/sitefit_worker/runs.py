@@ -35,7 +35,7 @@ _LAST_REPLIES_KEPT = 16
 
 
 @dataclass
-class _Open:
+class _OpenRun:
     rounds: Rounds
     request: PlanRequest | RunRequest | None  # None for open rounds
     opening: Forwarded
@@ -58,10 +58,15 @@ class _LastReply(NamedTuple):
 
 
 class Runs:
+    """The runs that are open at this site. Its length is their number.
+
+    Each method that serves a master raises Denied, with the code that the master is to be told.
+    """
+
     def __init__(self, worker: Worker, upgrades: Upgrades) -> None:
         self._worker = worker
         self._upgrades = upgrades
-        self._runs: dict[tuple[str, str], _Open] = {}
+        self._runs: dict[tuple[str, str], _OpenRun] = {}
         self._last_replies: deque[_LastReply] = deque(maxlen=_LAST_REPLIES_KEPT)
         self._opening: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
@@ -69,7 +74,7 @@ class Runs:
         return len(self._runs)
 
     def extracts_in_service(self) -> set[str]:
-        """Those that can still release: the approvals', and any that a run began on."""
+        """Returns the extracts that can still release: the approvals', and the open runs'."""
         running = (each.rounds.run for each in self._runs.values())
         accounts = (each.account for run in running for each in run.analyses.values())
         with_rows = (each for each in self._worker.studies.approvals() if not each.is_purged)
@@ -77,6 +82,7 @@ class Runs:
         return {*approved, *(account.extract for account in accounts if account)}
 
     def forget_unused(self) -> None:
+        """Deletes the stored extracts, records and populations that nothing can use any more."""
         worker, running = self._worker, (each.rounds.run.approval for each in self._runs.values())
         # A purged approval's extracts can release nothing, but they still carry its budgets.
         approved = (each for approval in worker.studies.approvals() for each in approval.extracts)
@@ -88,7 +94,11 @@ class Runs:
     async def open(
         self, study_id: str, run_id: str, request: PlanRequest | RunRequest | None, design: str
     ) -> Forwarded:
-        """With no `request` the rounds are open. `design` is the master's if it states one."""
+        """Opens a run of an approved study, and returns this site's signed opening.
+
+        With no `request`, its rounds are open and not sealed. `design` is the master's hash of the
+        model's columns, or "". Sending the same request again returns the same opening.
+        """
         self._approved(study_id)
         await self._upgrades.measure(study_id)
         async with self._opening.setdefault(study_id, asyncio.Lock()):
@@ -132,11 +142,16 @@ class Runs:
             else:
                 rounds = SealedRounds(run, WireOfOne(run, request)) if request else OpenRounds(run)
             reasons = {name: each.reason for name, each in declined.items()}
-            opened = _Open(rounds, request, Forwarded(body=rounds.opening, declined=reasons))
+            opened = _OpenRun(rounds, request, Forwarded(body=rounds.opening, declined=reasons))
             self._runs[study_id, run_id] = opened
             return opened.opening
 
     async def round(self, target: Target, request: RoundRequest | SealedRequest) -> Forwarded:
+        """Returns this site's reply in the round that `target` names.
+
+        Sending the latest request again returns the same reply. Any other round that is out of turn
+        ends the run, and so does any failure.
+        """
         self._approved(target.study)
         key, number, asked = (target.study, target.run), target.round, sha256(pack(request))
         opened = self._runs.get(key)
@@ -180,7 +195,7 @@ class Runs:
         raise Denied("run-lost")
 
     async def add_up(self, target: Target, request: SealedRequest) -> Forwarded:
-        """Every site's reply to the latest round, for the others."""
+        """As the run's adder, returns the sum of all sites' replies to the latest round."""
         self._approved(target.study)
         opened, asked = self._runs.get((target.study, target.run)), sha256(pack(request))
         if not (opened and opened.is_served_by(target) and isinstance(opened.rounds, SealedRounds)):
@@ -200,6 +215,7 @@ class Runs:
             return found
 
     async def close(self, study_id: str, run_id: str) -> None:
+        """Ends a run and frees its memory, if it is open."""
         if opened := self._runs.pop((study_id, run_id), None):
             run = opened.rounds.run
             opened.rounds.stop()
@@ -209,7 +225,7 @@ class Runs:
             self._worker.pool.release(run.process)
 
     def abort(self, study_id: str) -> None:
-        """Drop a study's runs and the rows that they hold, at once."""
+        """Ends all of a study's runs at once, and the processes that hold their rows."""
         for kept in [each for each in self._last_replies if each.target.study == study_id]:
             self._last_replies.remove(kept)
         for key in [key for key in self._runs if key[0] == study_id]:
@@ -219,6 +235,7 @@ class Runs:
             self._worker.pool.release(rounds.run.process)
 
     async def close_stale(self) -> None:
+        """Ends the runs that have had no request, or no conclusion, for too long."""
         idle_seconds = self._worker.settings.limits.idle_seconds
         for key, opened in list(self._runs.items()):
             silent = time.monotonic() - opened.last_request_at > idle_seconds
@@ -244,7 +261,7 @@ class Runs:
             raise Denied(held.state_for_master, "purged")
         return held, held.approval
 
-    def _still_open(self, opened: _Open) -> None:
+    def _still_open(self, opened: _OpenRun) -> None:
         run = opened.rounds.run
         self._approved(run.held.study.id)
         if self._runs.get((run.held.study.id, run.id)) is not opened:
@@ -252,7 +269,7 @@ class Runs:
         if self._is_too_old(opened):
             raise Denied("run-lost", "run-too-old")
 
-    def _is_too_old(self, opened: _Open) -> bool:
+    def _is_too_old(self, opened: _OpenRun) -> bool:
         return time.monotonic() - opened.last_progress_at > self._worker.settings.limits.run_seconds
 
     async def _start(self, held: HeldStudy, approval: Approval) -> ComputeProcess:

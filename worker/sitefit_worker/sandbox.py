@@ -52,6 +52,7 @@ _LOWER_HALF = 0xFFFFFFFF  # of an argument, which is all that the kernel reads o
 
 
 def is_available() -> bool:
+    """Returns whether this machine can confine a compute process."""
     try:
         require()
         import pyseccomp
@@ -62,7 +63,10 @@ def is_available() -> bool:
 
 
 def require() -> None:
-    """Load libseccomp now: finding it needs files and subprocesses."""
+    """Loads libseccomp, and raises SetupError if this machine has none.
+
+    It must be loaded early, since finding it needs files and subprocesses.
+    """
     if sys.platform != "linux":
         raise SetupError("A site needs Linux for its sandbox.", "Use the appliance.")
     try:
@@ -75,7 +79,7 @@ def require() -> None:
 
 
 def keep_memory_private() -> None:
-    """No core files, and no debugger from the same user."""
+    """Forbids core files of this process, and debuggers that run as the same user."""
     import resource
 
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -94,7 +98,7 @@ def reuse_freed_memory() -> None:
 
 
 def cap_memory(more_bytes: int) -> None:
-    """Allow this much beyond what the process has now, and die with the parent."""
+    """Lets this process take `more_bytes` beyond what it has, and has it die with its parent."""
     import resource
 
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
@@ -104,7 +108,7 @@ def cap_memory(more_bytes: int) -> None:
 
 
 def lock(channel: int) -> None:
-    """From here on, every thread can compute and use `channel`, and nothing else."""
+    """Confines this process for good. Its threads can then only compute, and use `channel`."""
     import resource
 
     import pyseccomp as seccomp

@@ -9,9 +9,9 @@ from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 
 from sitefit_protocol.errors import SetupError
-from sitefit_runtime.doors import unix_door
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.service import report_failure, run_service
+from sitefit_runtime.worker_sockets import listen_on_unix_socket
 from sitefit_worker import extraction, sandbox
 from sitefit_worker.compute import inside
 from sitefit_worker.forkserver import ForkServer
@@ -21,6 +21,7 @@ _LOCK_TRIES = 1200  # a minute, for a command that is running a worker of its ow
 
 
 def main(home: SiteHome, parent: socket.socket | None) -> int:
+    """Runs a real site's worker until it is stopped, and returns the exit status."""
     try:
         sandbox.require()
     except SetupError as error:
@@ -37,7 +38,7 @@ def main(home: SiteHome, parent: socket.socket | None) -> int:
 @asynccontextmanager
 async def _serving(home: SiteHome, forks: ForkServer) -> AsyncIterator[None]:
     _ = home.settings  # so that a missing site is named as such
-    async with _only_worker(home), serving(home, forks, unix_door, sandboxed=True):
+    async with _only_worker(home), serving(home, forks, listen_on_unix_socket, sandboxed=True):
         # Without its fork server the worker is of no use, so it stops and is started afresh.
         signal.signal(signal.SIGCHLD, lambda *_: signal.raise_signal(signal.SIGTERM))
         try:

@@ -1,4 +1,4 @@
-"""The worker at work: its parts put in order, its two doors, and its chores."""
+"""Starts a worker, has it answer on its two sockets, and runs its regular chores."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -10,8 +10,8 @@ from sitefit_protocol.encoding import pack, unpack
 from sitefit_protocol.errors import ProtocolError, SitefitError
 from sitefit_runtime import frames
 from sitefit_runtime.calls import AdminCall, Returned, RunCall
-from sitefit_runtime.doors import Converse, Door
 from sitefit_runtime.home import SiteHome
+from sitefit_runtime.worker_sockets import ConnectionHandler, Listen
 from sitefit_worker.admin import Admin
 from sitefit_worker.approvals import Approvals
 from sitefit_worker.children import Children
@@ -29,8 +29,14 @@ _THIN_SECONDS = 600.0
 
 @asynccontextmanager
 async def serving(
-    home: SiteHome, forks: Children, door: Door, *, sandboxed: bool
+    home: SiteHome, forks: Children, listen: Listen, *, sandboxed: bool
 ) -> AsyncIterator[None]:
+    """Keeps a worker answering for as long as the block lasts.
+
+    `forks` starts its child processes, and `listen` opens its sockets. Only a dry run may turn
+    `sandboxed` off. Raises SetupError if the site's files cannot be read, or the sandbox does not
+    hold.
+    """
     async with AsyncExitStack() as stack:
         sweep_seconds = min(_SWEEP_SECONDS, home.settings.limits.idle_seconds)
         worker = Worker(home, forks, sandboxed=sandboxed)
@@ -56,20 +62,20 @@ async def serving(
             worker.anchors.thin()
 
         requests, admin = Requests(worker, runs), Admin(worker, runs, approvals)
-        conversations = _Conversations()
+        connections = _OpenConnections()
 
         async def stop_answering() -> None:
             """Before the database closes, or a request that was waiting would fail on it."""
             with suppress(SitefitError):  # the fork server has gone, and they with it
                 worker.pool.end_all()
-            await conversations.end()
+            await connections.end()
 
         stack.push_async_callback(stop_answering)
-        for_masters = conversations.answering(RunCall, requests.handle, frames.RUN_FRAME_BYTES)
-        for_stewards = conversations.answering(AdminCall, admin.handle, frames.ADMIN_FRAME_BYTES)
+        for_masters = connections.answering(RunCall, requests.handle, frames.RUN_FRAME_BYTES)
+        for_stewards = connections.answering(AdminCall, admin.handle, frames.ADMIN_FRAME_BYTES)
         for part in (
-            door(home.run_socket, for_masters),
-            door(home.admin_socket, for_stewards),
+            listen(home.run_socket, for_masters),
+            listen(home.admin_socket, for_stewards),
             every(sweep_seconds, sweep),
             every(_THIN_SECONDS, thin),
         ):
@@ -79,8 +85,8 @@ async def serving(
         yield
 
 
-class _Conversations:
-    """The connections that are open at the worker's doors."""
+class _OpenConnections:
+    """The connections that are open on the worker's sockets."""
 
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[None]] = set()
@@ -88,8 +94,10 @@ class _Conversations:
 
     def answering(
         self, accepted: Any, handle: Callable[[Any], Awaitable[object]], limit: int
-    ) -> Converse:
-        async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    ) -> ConnectionHandler:
+        async def handle_connection(
+            reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+        ) -> None:
             if task := asyncio.current_task():
                 self._tasks.add(task)
                 task.add_done_callback(self._tasks.discard)
@@ -106,7 +114,7 @@ class _Conversations:
                     writer.writelines([frames.header(len(answer)), answer])
                     await writer.drain()
 
-        return converse
+        return handle_connection
 
     async def end(self) -> None:
         """Hang up on all, and on any that is accepted later."""

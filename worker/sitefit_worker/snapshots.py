@@ -26,16 +26,21 @@ class _Header(Record, frozen=True):
 
 
 class Snapshots:
+    """The snapshots in one folder, each in a file of its own."""
+
     def __init__(self, folder: Path, vault: Vault) -> None:
         folder.mkdir(mode=0o700, exist_ok=True)
         self._folder = folder
         self._vault = vault
 
     def name_for(self, study: str, table: Table) -> str:
+        """Returns a snapshot's name. The same rows for the same study always get the same name."""
         columns = (raw(table.columns[name]) for name in sorted(table.columns))
         return self._vault.digest(study.encode(), table.rows.to_bytes(8), *columns)
 
     def write(self, name: str, table: Table) -> None:
+        """Encrypts `table`, and stores it under `name`."""
+
         def content() -> Iterator[bytes]:
             yield _FORMAT
             header = pack(_Header(table.rows, tuple(table.columns)))
@@ -48,6 +53,10 @@ class Snapshots:
         write_file(self._folder / name, content())
 
     def read(self, name: str) -> Table:
+        """Returns a snapshot's rows. Raises SetupError if it is missing, damaged or of a later
+        format.
+        """
+
         def part(file: BinaryIO, number: int) -> bytes:
             size_bytes = file.read(frames.HEADER_BYTES).rjust(frames.HEADER_BYTES, b"\0")
             sealed = file.read(frames.size_from(size_bytes, frames.ADMIN_FRAME_BYTES))
@@ -64,10 +73,11 @@ class Snapshots:
             raise SetupError("A snapshot cannot be read.", "Approve the study again.") from None
 
     def delete(self, name: str) -> None:
+        """Deletes a snapshot, if it exists."""
         (self._folder / name).unlink(missing_ok=True)
 
     def delete_all_but(self, names: Collection[str]) -> None:
-        """Clears what a crash left behind."""
+        """Deletes every other file in the folder, such as those that a crash left behind."""
         for path in self._folder.iterdir():
             if path.name not in names:
                 path.unlink()

@@ -8,6 +8,7 @@ from sitefit_worker.worker import Worker
 
 
 def source_record(worker: Worker, name: str) -> SourceRecord:
+    """Returns what a steward is shown of a source. Raises SetupError if there is none."""
     held = worker.sources.get(name)
     return SourceRecord(
         name=name,
@@ -21,6 +22,10 @@ def source_record(worker: Worker, name: str) -> SourceRecord:
 
 
 async def replace_source(worker: Worker, name: str, change: SourceChange) -> ReplacedSource:
+    """Applies `change` to a source, and returns what became of its settings and secret.
+
+    Raises SetupError, and changes nothing, if the result would be no valid source.
+    """
     earlier, old = source_record(worker, name), worker.sources.connection(name)
     new = await worker.extractor.replacement(old, change)
     hours = change.refresh_hours

@@ -7,10 +7,10 @@ from sitefit_worker.state.studies import Approval
 
 
 def lacking(ledger: Ledger, approval: Approval) -> dict[str, int]:
-    """For each analysis whose budget does not cover one more fit, the numbers that it lacks.
+    """Returns, for each analysis whose budget does not cover one more fit, the numbers it lacks.
 
-    A site cannot know whether another site's rows have changed, and so whether the next fit will
-    be a free repeat. But what goes unused counts towards the next top-up, so nothing piles up.
+    A site cannot know whether another site's rows have changed, and so whether the next fit will be
+    a free repeat. But what goes unused counts towards the next top-up, so nothing piles up.
     """
     found: dict[str, tuple[str, int]] = {}  # by extract, as two analyses that are alike share one
     for name, account in approval.accounts.items():
@@ -21,7 +21,11 @@ def lacking(ledger: Ledger, approval: Approval) -> dict[str, int]:
 
 
 def by_extract(ledger: Ledger, approval: Approval, numbers: int | None) -> dict[str, int]:
-    """`numbers` is a steward's figure for every analysis, or None for what each one lacks."""
+    """Returns the numbers to add to each extract's budget.
+
+    `numbers` is a steward's figure for every analysis, or None for what each one lacks. Raises
+    SetupError if the figure is out of range, or if none was given and nothing is lacking.
+    """
     if numbers is not None:
         if not 0 < numbers <= NO_LIMIT:
             raise SetupError("The top-up is out of range.", "Give a positive whole number.")

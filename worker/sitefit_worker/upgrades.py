@@ -21,12 +21,18 @@ _log = logging.getLogger("sitefit.worker")
 
 
 class Upgrades:
+    """Completes or suspends the approvals that an earlier release stored."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._turn = asyncio.Lock()
 
     async def review_descriptions(self) -> None:
-        """Before the site serves: a steward approved what a study released then, and no more."""
+        """Suspends each approved study that would now release something else.
+
+        It runs before the site serves. A steward approved what a study released at the time, and an
+        upgrade must not widen that.
+        """
         worker = self._worker
         if not (studies := worker.studies.all()):
             return
@@ -49,7 +55,10 @@ class Upgrades:
                     worker.studies.save(reviewed)
 
     async def measure_all(self) -> None:
-        """A study that fails here cannot run either, since opening it tries again."""
+        """Calls `measure` for every study, and only logs a failure.
+
+        A study that fails here cannot run either, since opening a run tries again.
+        """
         for held in self._worker.studies.all():
             try:
                 await self.measure(held.study.id)
@@ -57,9 +66,11 @@ class Upgrades:
                 _log.warning("Study %s has no budget yet (%s)", held.study.id[:12], error.code)
 
     async def measure(self, study: str) -> None:
-        """Give an approval of format 1 a budget of one fit, one account, and a full sketch.
+        """Works out what an earlier release's approval of this study lacks. Otherwise it does
+        nothing.
 
-        Also give any single study of an earlier release the record of its rows.
+        An approval of format 1 gets a budget of one fit, one account and a full sketch. A single
+        study of any earlier release gets the record of which rows it has.
         """
         if self._unmeasured(study):
             async with self._turn:

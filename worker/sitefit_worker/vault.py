@@ -1,4 +1,8 @@
-"""Encryption at rest. Each secret is bound to its place, so none can stand in for another."""
+"""Encrypts what the worker stores, and makes keyed digests.
+
+Each value is encrypted for a named place, such as `study/ID`. So whoever can write to the disk
+cannot put one stored value in the place of another.
+"""
 
 import hmac
 import os
@@ -25,20 +29,27 @@ class _KeyFile(Versioned, frozen=True, kw_only=True, tag_field="kind", tag="stor
 
 
 def new_key_file() -> bytes:
+    """Returns the content of a file with a new storage key."""
     return to_json(_KeyFile(key=os.urandom(32)))
 
 
 class Vault:
+    """Encrypts and decrypts with the storage key in `key_file`."""
+
     def __init__(self, key_file: bytes) -> None:
         self._key = from_json(key_file, _KeyFile, "storage key").key
         self._cipher = AESGCM(self._derive(b"sealing"))
         self._digest_key = self._derive(b"digests")
 
     def seal(self, place: str, plain: Buffer) -> bytes:
+        """Returns `plain` encrypted, so that it can be decrypted only for the same `place`."""
         nonce = os.urandom(_NONCE_BYTES)
         return _FORMAT + nonce + self._cipher.encrypt(nonce, plain, place.encode())
 
     def unseal(self, place: str, sealed: bytes) -> bytes:
+        """Returns what `seal` was given. Raises SetupError if it is altered, or of another place or
+        key.
+        """
         view = memoryview(sealed)[len(_FORMAT) :]
         try:
             if not sealed.startswith(_FORMAT):
@@ -51,15 +62,19 @@ class Vault:
             ) from None
 
     def seal_record(self, place: str, record: Versioned) -> bytes:
+        """Like `seal`, for a record."""
         return self.seal(place, msgspec.msgpack.encode(record))
 
     def unseal_record(self, place: str, sealed: bytes, kind: type[T]) -> T:
+        """Like `unseal`, for a record of this `kind`. A later release's record is refused too."""
         plain = self.unseal(place, sealed)
         stored_version(plain, kind)
         return msgspec.msgpack.decode(plain, type=kind)
 
     def digest(self, *parts: Buffer) -> str:
-        """Keyed, so that a guess at the rows cannot be checked against it."""
+        """Returns a hash of `parts`. It is keyed, so a guess at the rows cannot be checked against
+        it.
+        """
         state = hmac.new(self._digest_key, digestmod="sha256")
         for part in parts:
             state.update(len(part).to_bytes(8))

@@ -31,10 +31,16 @@ from sitefit_worker.state.rosters import Rosters
 from sitefit_worker.state.sources import Sources
 from sitefit_worker.state.studies import HeldStudy, Studies
 from sitefit_worker.state.trust import Anchors, Masters
-from sitefit_worker.state.unrecorded import Unrecorded
+from sitefit_worker.state.unrecorded import UnrecordedActs
 
 
 class Worker:
+    """Holds the site's keys, stored state, snapshots and child processes.
+
+    The worker's other modules are handed this one object. Making it raises SetupError if a key, the
+    profile or the stored state cannot be read.
+    """
+
     def __init__(self, home: SiteHome, forks: Children, *, sandboxed: bool) -> None:
         self.settings = home.settings
         self.profile = load_profile(home.settings.policy, home.root)
@@ -45,7 +51,7 @@ class Worker:
         self.database = open_database(home.worker / "state.db")
         self.masters = Masters(self.database)
         self.anchors = Anchors(self.database)
-        self.unrecorded = Unrecorded(self.database)
+        self.unrecorded = UnrecordedActs(self.database)
         self.sources = Sources(self.database, self.vault)
         self.studies = Studies(self.database, self.vault)
         self.notes = Notes(self.database, self.vault)
@@ -60,7 +66,10 @@ class Worker:
     async def load(
         self, process: ComputeProcess, study: StudySpec, table: Table, ids: Hashes | None = None
     ) -> None:
-        """Hand rows to a compute process. It empties `table`, so that none is held twice."""
+        """Hands the rows in `table`, and their `ids` if they have any, to a compute process.
+
+        It empties `table`, so that no column is in memory twice.
+        """
         place = Place(
             position=study.position(self.site_id),
             smallest_cell=self.profile.cell.minimum,
@@ -82,7 +91,11 @@ class Worker:
         source: str = "",
         edition: str = "",
     ) -> calls.Prepared:
-        """With the screening of this site's rows alone."""
+        """Has the process screen one analysis on this site's rows alone, and make its sketch.
+
+        `origins` gives the source's column for each variable. Raises DataError if the rows cannot
+        be used for the analysis.
+        """
         asked = Sketching(
             source=source,
             edition=edition,
@@ -95,16 +108,21 @@ class Worker:
         return await process.call(prepare)
 
     def follow_ups_left(self, held: HeldStudy) -> int | None:
-        """None if the study has no grant of follow-ups."""
+        """Returns how many follow-ups the study's grant has left, or None if it has no grant."""
         is_allowed = bool(held.approval and held.approval.terms.follow_ups)
         if not follow_up_grant.has_grant(held.study, allows_follow_ups=is_allowed):
             return None
         return follow_up_grant.left_after(self.follow_up_grants.used(held.study.id))
 
     def thresholds(self, waivers: Collection[str]) -> Thresholds:
+        """Returns the profile's limits, both with these rules waived and with none waived."""
         return Thresholds(self.profile.limits(waivers), self.profile.limits())
 
     async def cost_of_fit(self, process: ComputeProcess, analysis: Description) -> Cost:
-        """The trial is a whole fit in one call, so it stops well before a round's time cap."""
+        """Returns how many numbers one fit of the analysis is expected to release.
+
+        That may take a trial fit. It is a whole fit in one call, so it stops well before a round's
+        time cap.
+        """
         seconds = self.settings.limits.compute_seconds / 4
         return await process.call(calls.WorkOutCost(analysis=analysis.key, seconds=seconds))

@@ -133,7 +133,7 @@ def rotate_key(context: typer.Context, key: Annotated[Key, typer.Argument()]) ->
     Example: sitefit-site rotate-key tls
     """
     from sitefit_admin import keys
-    from sitefit_runtime.card import site_card
+    from sitefit_runtime.certificates import site_card
 
     home = home_of(context)
     if key is Key.storage:

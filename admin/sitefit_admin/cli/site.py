@@ -51,7 +51,7 @@ def init(
     Example: sitefit-site init --name north --url https://sitefit.north.example:8443
     """
     from sitefit_admin.setup import create_site
-    from sitefit_runtime.card import site_card
+    from sitefit_runtime.certificates import site_card
     from sitefit_runtime.profiles import BUILT_IN
 
     if (certificate is None) != (key is None):
@@ -109,7 +109,7 @@ def card(context: typer.Context) -> None:
 
     Example: sitefit-site card > north.json
     """
-    from sitefit_runtime.card import site_card
+    from sitefit_runtime.certificates import site_card
 
     own = site_card(home_of(context))
     sys.stdout.buffer.write(to_json(own))

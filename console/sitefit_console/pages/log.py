@@ -21,7 +21,7 @@ from sitefit_gateway.audit.export import csv_lines, json_lines
 from sitefit_gateway.audit.rows import Row
 from sitefit_protocol.errors import SetupError
 from sitefit_web.log_words import SIGN_IN_REASONS, Fact, facts, read_details
-from sitefit_web.signed_in.visit import Download, not_found
+from sitefit_web.signed_in.page_request import Download, not_found
 
 _PAGE_ROWS = 50
 _TIMELINE_ROWS = 100  # on one page. Each may list the steps of 200 analyses

@@ -10,8 +10,8 @@ from sitefit_protocol.cards import MasterCard, parse_card
 from sitefit_protocol.encoding import to_json
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.keys import fingerprint
-from sitefit_runtime.card import site_card
-from sitefit_web.signed_in.visit import Download
+from sitefit_runtime.certificates import site_card
+from sitefit_web.signed_in.page_request import Download
 
 
 def show(request: PageRequest) -> web.Response:

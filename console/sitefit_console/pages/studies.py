@@ -18,7 +18,7 @@ from sitefit_protocol.text import time_text
 from sitefit_runtime.calls import Consent, StudyRecord
 from sitefit_runtime.profiles import load_profile
 from sitefit_web.log_words import read_details
-from sitefit_web.signed_in.visit import not_found
+from sitefit_web.signed_in.page_request import not_found
 
 _RUNS_SHOWN = 10
 

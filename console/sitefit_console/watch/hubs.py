@@ -9,7 +9,7 @@ from sitefit_console.steward import Steward
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.hub.calls import Report
 from sitefit_protocol.hub.consortia import Consortium
-from sitefit_runtime.card import site_card
+from sitefit_runtime.certificates import site_card
 
 _REPORT_SECONDS = 60.0
 _SECONDS_FOR_A_PAGE = 2.0

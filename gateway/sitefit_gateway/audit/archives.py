@@ -29,18 +29,18 @@ class Archive(Record, frozen=True, kw_only=True):
     row_hash: str  # of the last row
 
 
-class _Listed(Versioned, frozen=True, kw_only=True):
+class _ArchiveList(Versioned, frozen=True, kw_only=True):
     archives: tuple[Archive, ...]
 
 
 def listed(home: SiteHome) -> tuple[Archive, ...]:
     if not home.archives_file.exists():
         return ()
-    return from_json(read_file(home.archives_file), _Listed, "list of audit archives").archives
+    return from_json(read_file(home.archives_file), _ArchiveList, "list of audit archives").archives
 
 
 def add_to_list(home: SiteHome, archive: Archive) -> None:
-    write_file(home.archives_file, to_json(_Listed(archives=(*listed(home), archive))), 0o644)
+    write_file(home.archives_file, to_json(_ArchiveList(archives=(*listed(home), archive))), 0o644)
 
 
 def predecessor(archives: Sequence[Archive]) -> tuple[int, str]:

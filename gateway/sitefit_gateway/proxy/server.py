@@ -19,7 +19,7 @@ from sitefit_network.serving import every, listen
 from sitefit_network.system import allow_many_connections
 from sitefit_protocol.errors import SitefitError
 from sitefit_runtime.calls import Anchor
-from sitefit_runtime.files import holding
+from sitefit_runtime.files import marked_as_running
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.service import run_service
 from sitefit_runtime.worker_link import WorkerLink
@@ -59,19 +59,19 @@ async def serving(home: SiteHome) -> AsyncIterator[None]:
             await loop.run_in_executor(thread, Access(database).forget_old_tokens)
 
         context = server_context(home)
-        doors = await stack.enter_async_context(AsyncExitStack())
+        ways_in = await stack.enter_async_context(AsyncExitStack())
         if home.settings.is_relayed:
             hubs = hub_links.HubLinks(home, log.key, server, context)
-            doors.push_async_callback(hubs.close)
+            ways_in.push_async_callback(hubs.close)
 
             async def follow() -> None:
                 with suppress(SitefitError):  # the links stay as they are
                     hubs.follow(await loop.run_in_executor(thread, Memberships(database).all))
 
             await follow()
-            await doors.enter_async_context(every(hub_links.FOLLOW_SECONDS, follow))
+            await ways_in.enter_async_context(every(hub_links.FOLLOW_SECONDS, follow))
         else:
-            doors.callback(
+            ways_in.callback(
                 (
                     await listen(
                         server,
@@ -83,7 +83,7 @@ async def serving(home: SiteHome) -> AsyncIterator[None]:
                     )
                 ).close
             )
-        stack.enter_context(holding(home.gateway))
+        stack.enter_context(marked_as_running(home.gateway))
         async with (
             every(floods.FLUSH_SECONDS, gate.record_floods),
             every(late_rows.COLLECT_SECONDS, gate.late_rows.write),
@@ -91,7 +91,7 @@ async def serving(home: SiteHome) -> AsyncIterator[None]:
             every(_TIDY_SECONDS, tidy),
         ):
             yield
-        await doors.aclose()
+        await ways_in.aclose()
         server.pre_shutdown()
         await server.shutdown(_DRAIN_SECONDS)
         await gate.record_floods()

@@ -9,21 +9,23 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from sitefit_hub import certificate
-from sitefit_hub.doors import STATUS
 from sitefit_hub.hub import Hub
-from sitefit_hub.pages.visit import HubVisit
+from sitefit_hub.member_routes import STATUS
+from sitefit_hub.pages.page_request import HubPageRequest
 from sitefit_network.access import within
 from sitefit_protocol.errors import SitefitError
 
 _LOG_ROWS = 200
 
 
-def health(request: HubVisit) -> web.Response:
+def health(request: HubPageRequest) -> web.Response:
+    """Answers 200 if the database works, and otherwise 503."""
     is_well = _database_works(request.hub)
     return web.json_response({"ok": is_well}, status=200 if is_well else 503)
 
 
-def metrics(request: HubVisit) -> web.Response:
+def metrics(request: HubPageRequest) -> web.Response:
+    """Answers with Prometheus's metrics, or with 403 outside `metrics_networks`."""
     networks = request.hub.settings.metrics_networks
     if request.is_by_unknown_proxy or not within(request.address, networks):
         return web.Response(status=403, text="Metrics are for `metrics_networks` in hub.toml.\n")
@@ -33,8 +35,8 @@ def metrics(request: HubVisit) -> web.Response:
     return web.Response(body=generate_latest(present), headers=headers)
 
 
-def log(request: HubVisit) -> web.Response:
-    """An admin's is everyone's. Any other user's is what was done in their name."""
+def log(request: HubPageRequest) -> web.Response:
+    """Shows the newest rows of the log: everyone's to an admin, and their own to any other user."""
     actor = request.query.get("actor", "") if request.may("admin") else request.person.actor
     query = "SELECT * FROM events WHERE ? IN ('', actor) ORDER BY at DESC LIMIT ?"
     rows = request.hub.store.select(query, actor, _LOG_ROWS)

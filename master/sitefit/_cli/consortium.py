@@ -13,7 +13,7 @@ from sitefit_protocol.errors import SetupError
 from sitefit_protocol.text import aligned
 
 if TYPE_CHECKING:
-    from sitefit._hubs import AtHub
+    from sitefit._hubs import ConsortiumAtHub
 
 app = typer.Typer(help="Make, join and read a consortium.", no_args_is_help=True)
 
@@ -40,7 +40,7 @@ def new(
     Example: sitefit consortium new "Bladder group" north.json river.json
     """
     from sitefit._blocking import wait_for
-    from sitefit._hubs import AtHub
+    from sitefit._hubs import ConsortiumAtHub
     from sitefit._master import Master
     from sitefit._rosters import keep
     from sitefit_protocol.cards import SiteCard, parse_card
@@ -54,7 +54,7 @@ def new(
         )
     if hub:
         link = JoinLink.parse(hub)
-        wait_for(AtHub.found(Master.load(), link, name, question, contact))
+        wait_for(ConsortiumAtHub.found(Master.load(), link, name, question, contact))
         print(f"Made {name} at {link.hub.url}. Next, for each hospital: sitefit consortium invite")
         return
     check_outputs([out], inputs=cards or [])
@@ -99,11 +99,11 @@ def join(
     Example: sitefit consortium join sitefit://hub.example.org/join/...
     """
     from sitefit._blocking import wait_for
-    from sitefit._hubs import AtHub
+    from sitefit._hubs import ConsortiumAtHub
     from sitefit._master import Master
     from sitefit_protocol.hub.addresses import JoinLink
 
-    _show_at_hub(wait_for(AtHub.join(Master.load(), JoinLink.parse(link), contact)))
+    _show_at_hub(wait_for(ConsortiumAtHub.join(Master.load(), JoinLink.parse(link), contact)))
 
 
 @app.command()
@@ -164,14 +164,14 @@ def leave(name: Name) -> None:
     print(f"Left {name}.")
 
 
-def _at_hub(name: str) -> "AtHub":
-    from sitefit._hubs import AtHub
+def _at_hub(name: str) -> "ConsortiumAtHub":
+    from sitefit._hubs import ConsortiumAtHub
     from sitefit._master import Master
 
-    return AtHub(Master.load(), name)
+    return ConsortiumAtHub(Master.load(), name)
 
 
-def _show_at_hub(consortium: "AtHub") -> None:
+def _show_at_hub(consortium: "ConsortiumAtHub") -> None:
     from sitefit._blocking import wait_for
 
     found, doubted = wait_for(consortium.look())

@@ -283,7 +283,7 @@ def _say_if_revised(path: Path, before: "Study", after: "Study") -> None:
 
 
 def _show(study: "Study", standings: "list[Standing]") -> None:
-    from sitefit._expiry import expiry_warning
+    from sitefit._asking_stewards import expiry_warning
     from sitefit._follow_ups_left import in_words
 
     print(f"Study {study.id}")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sitefit._blocking import wait_for
-from sitefit._hubs import AtHub
+from sitefit._hubs import ConsortiumAtHub
 from sitefit._lab.launcher import AnyHost, shared_host
 from sitefit._lab.ports import reserve_address
 from sitefit._lab.sites import Consortium, LabServer
@@ -35,10 +35,12 @@ class LabHub(LabServer):
         self.direct_site = {"hubs": [self.home.settings.url]}  # choices for a site's settings
         self.relayed_site = self.direct_site | {"url": RELAYED, "listen": ""}
 
-    def gather(self, parties: Consortium, name: str = "Lab", question: str = "") -> AtHub:
+    def gather(self, parties: Consortium, name: str = "Lab", question: str = "") -> ConsortiumAtHub:
         """The master makes a consortium, and each site joins and confirms the roster."""
         founding = self.parts.joining.founders_link(self.person, COORDINATOR)
-        at_hub = wait_for(AtHub.found(parties.master, founding, name, question, "lead@example.org"))
+        at_hub = wait_for(
+            ConsortiumAtHub.found(parties.master, founding, name, question, "lead@example.org")
+        )
         for site in parties.sites.values():
             link = wait_for(at_hub.invite(site.name, "site", 1))
             Consortia(site.steward).join(link, f"steward@{site.name}.example")

@@ -19,12 +19,12 @@ from sitefit._lab.threads import Threads, is_told_to_end
 from sitefit_gateway.proxy import server as gateway
 from sitefit_network.system import allow_many_connections
 from sitefit_protocol.encoding import pack
-from sitefit_runtime.doors import in_process_door
 from sitefit_runtime.home import SiteHome
 from sitefit_runtime.service import report_failure
+from sitefit_runtime.worker_sockets import listen_in_this_process
 from sitefit_worker import keys, serving, unconfined
 
-Part = Callable[[Path], AbstractAsyncContextManager[object]]
+Service = Callable[[Path], AbstractAsyncContextManager[object]]
 
 _SITES_LOGGERS = ("sitefit", "sitefit.gateway", "sitefit.worker", "asyncio", "aiohttp.server")
 
@@ -60,7 +60,7 @@ class _Servers(Threads):
         return super().end(pid, gently=True)
 
 
-def _serve(part: Part, parent: socket.socket, folder: str) -> int:
+def _serve(part: Service, parent: socket.socket, folder: str) -> int:
     async def run() -> None:
         async with part(Path(folder)):
             parent.sendall(pack(None))
@@ -80,7 +80,7 @@ def _serve(part: Part, parent: socket.socket, folder: str) -> int:
 async def _worker(folder: Path) -> AsyncIterator[None]:
     home = SiteHome(folder)
     with closing(Threads(unconfined.JOBS)) as children:
-        async with serving.serving(home, children, in_process_door, sandboxed=False):
+        async with serving.serving(home, children, listen_in_this_process, sandboxed=False):
             # Nobody tidies up if this process is killed. What it leaves then cannot be read.
             (home.worker / keys.STORAGE_KEY).unlink()
             yield

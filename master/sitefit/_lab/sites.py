@@ -21,7 +21,7 @@ from sitefit_gateway.audit.log import AuditLog
 from sitefit_gateway.storage.database import Database
 from sitefit_protocol.errors import SitefitError
 from sitefit_protocol.rosters import Roster
-from sitefit_runtime.card import site_card
+from sitefit_runtime.certificates import site_card
 from sitefit_runtime.service import wait_until_ready
 from sitefit_worker.keys import create_keys
 

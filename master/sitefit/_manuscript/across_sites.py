@@ -7,7 +7,7 @@ import numpy as np
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
-from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
+from sitefit._manuscript.document import Figure, Paragraph, ReportPart, Row, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.labels import capitalised
 from sitefit._manuscript.others import column_words, relabelled
@@ -22,7 +22,7 @@ _ABOUT_SPREAD = (
 )
 
 
-def effect_parts(model: Model) -> list[Part]:
+def effect_parts(model: Model) -> list[ReportPart]:
     """For the option `effect_by_site`."""
     analysis = model.analysis
     if "effect_by_site" not in analysis.values:
@@ -33,7 +33,7 @@ def effect_parts(model: Model) -> list[Part]:
         "Each site estimated that effect for itself, with the other terms at their pooled values. "
         f"We summed those up {site_spread.IN_WORDS}."
     )
-    return [Part([analysis.name], exhibits, [Paragraph("", text)])]
+    return [ReportPart([analysis.name], exhibits, [Paragraph("", text)])]
 
 
 def spread(analysis: Analysis, key: str, title: str, *, is_ratio: bool) -> list[Table | Figure]:
@@ -89,7 +89,7 @@ def _cells(record: Mapping[str, Any], step: float, is_ratio: bool) -> list[str]:
     ]
 
 
-def benchmark_part(analysis: Analysis) -> Part:
+def benchmark_part(analysis: Analysis) -> ReportPart:
     values, outcome, score = analysis.values, Model(analysis).outcome, score_in_words(analysis)
     expected = numbers.fixed(values["expected_events"], 1, step_at(values, "expected_events"))
     figures = {
@@ -123,7 +123,7 @@ def benchmark_part(analysis: Analysis) -> Part:
         for chart in analysis.outcome.charts.values()
     )
     text = f"We took each patient's risk from {score}. {benchmark.IN_WORDS}{analysis.about_rows()}"
-    return Part([analysis.name], exhibits, [Paragraph("", text)], findings)
+    return ReportPart([analysis.name], exhibits, [Paragraph("", text)], findings)
 
 
 def _named_sites(analysis: Analysis, outcome: str) -> Table:

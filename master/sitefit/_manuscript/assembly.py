@@ -21,7 +21,7 @@ from sitefit._manuscript import (
 )
 from sitefit._manuscript.analyses import Analysis
 from sitefit._manuscript.data_cuts import DataCuts
-from sitefit._manuscript.document import Document, Paragraph, Part, Row, Table
+from sitefit._manuscript.document import Document, Paragraph, ReportPart, Row, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.flow import flow
 from sitefit._manuscript.labels import Given, Labels
@@ -128,7 +128,7 @@ def _yes_no(tasks: dict[str, Task], outcomes: dict[str, Outcome]) -> dict[str, b
     return found
 
 
-def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
+def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[ReportPart]:
     fitted = [model for each in analyses for model in Model.each_of(each)]
     parts = list(models.parts(fitted))
     if is_lone and len(fitted) == 1 and fitted[0].design.terms:
@@ -163,7 +163,7 @@ def _parts(analyses: list[Analysis], *, is_lone: bool) -> list[Part]:
     return parts + list(subgroups.parts(fitted))
 
 
-def _number(parts: list[Part]) -> dict[str, str]:
+def _number(parts: list[ReportPart]) -> dict[str, str]:
     """Names each exhibit, and returns where each analysis is shown."""
     counts, places = Counter[str](), dict[str, list[str]]()
     for part in parts:
@@ -185,7 +185,7 @@ def _shortened(names: list[str]) -> list[str]:
     return listed if len(names) > 2 else names
 
 
-def _methods(parts: list[Part]) -> list[Paragraph]:
+def _methods(parts: list[ReportPart]) -> list[Paragraph]:
     """A text that is true of several tables or figures stands once."""
     places: dict[str, list[str]] = {}
     for part in parts:
@@ -195,7 +195,7 @@ def _methods(parts: list[Part]) -> list[Paragraph]:
     return [Paragraph(numbers.listed(names), text) for text, names in places.items()]
 
 
-def _general(study: StudySpec, version: str, parts: list[Part]) -> Paragraph:
+def _general(study: StudySpec, version: str, parts: list[ReportPart]) -> Paragraph:
     sites = len(study.sites)
     text = (
         f"The data were analysed with sitefit {version}, and stayed at the one site that "

@@ -6,7 +6,7 @@ from typing import Any
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
-from sitefit._manuscript.document import WITHHELD, Paragraph, Part, Row, Span, Table
+from sitefit._manuscript.document import WITHHELD, Paragraph, ReportPart, Row, Span, Table
 from sitefit._shown import precision
 from sitefit._shown.captions import (
     COUNTS_ARE_OF_ROWS,
@@ -26,7 +26,7 @@ def is_first_table(analysis: Analysis) -> bool:
     return bool(re.fullmatch(r"table[_-]?(1|one)|baseline", analysis.name, re.I))
 
 
-def part(analysis: Analysis) -> Part:
+def part(analysis: Analysis) -> ReportPart:
     by, names = analysis.groups
     variables = analysis.formula.covariates
     usual = (
@@ -54,7 +54,7 @@ def part(analysis: Analysis) -> Part:
                 [_note(analysis, bool(tests)), *_caveats(analysis, bool(tests))],
             )
         )
-    return Part(
+    return ReportPart(
         [analysis.name], [*tables], [Paragraph("", _methods(analysis) + analysis.about_rows())]
     )
 

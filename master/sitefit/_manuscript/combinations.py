@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from sitefit._manuscript import model_words, numbers
-from sitefit._manuscript.document import Figure, Paragraph, Part, Row, ShapeCurve, Table
+from sitefit._manuscript.document import Figure, Paragraph, ReportPart, Row, ShapeCurve, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.labels import capitalised
 from sitefit._manuscript.models import abbreviations
@@ -20,7 +20,7 @@ from sitefit_methods.regression.additions.shape import Shape
 from sitefit_protocol.errors import StudyError
 
 
-def parts(model: Model) -> Iterator[Part]:
+def parts(model: Model) -> Iterator[ReportPart]:
     if "contrasts" in model.analysis.values:
         yield _contrasts(model)
     asked = [each for each in model.analysis.method.additions if isinstance(each, Shape)]
@@ -34,7 +34,7 @@ def parts(model: Model) -> Iterator[Part]:
             yield _shape(model, shape, is_asked=False)
 
 
-def _contrasts(model: Model) -> Part:
+def _contrasts(model: Model) -> ReportPart:
     analysis, words, rows, definitions = model.analysis, column_words(model.analysis), [], []
     for name, record in analysis.values["contrasts"].items():
         step = step_at(analysis.values, "contrasts", name, "estimate")
@@ -53,10 +53,10 @@ def _contrasts(model: Model) -> Part:
     title = analysis.named(f"{model.outcome}: contrasts")
     table = Table(title, ["Contrast", f"{model.short} (95% CI)", "p"], rows, notes=notes)
     text = "Each contrast is a weighted sum of coefficients, with Wald's interval and test."
-    return Part([analysis.name], [table], [Paragraph("", text)])
+    return ReportPart([analysis.name], [table], [Paragraph("", text)])
 
 
-def _shape(model: Model, shape: Shape, *, is_asked: bool) -> Part:
+def _shape(model: Model, shape: Shape, *, is_asked: bool) -> ReportPart:
     analysis, values = model.analysis, model.analysis.values
     variable, reference = analysis.labels.node(Name(shape.variable)), numbers.short(shape.reference)
     own = {term.label for term in shape.terms}
@@ -92,7 +92,7 @@ def _shape(model: Model, shape: Shape, *, is_asked: bool) -> Part:
         notes = [" ".join([about, *reasons_in(values["shape"])]), abbreviations(model)]
         exhibits.append(Table(title, [variable, f"{model.short} (95% CI)"], rows, notes=notes))
     text = f"We show the fitted {model.measure} at each value of {variable}, against {reference}."
-    return Part([analysis.name], exhibits, [Paragraph("", text)] * bool(exhibits))
+    return ReportPart([analysis.name], exhibits, [Paragraph("", text)] * bool(exhibits))
 
 
 def _estimate_text(model: Model, record: Mapping[str, Any], step: float) -> str:

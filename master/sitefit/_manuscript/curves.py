@@ -16,7 +16,7 @@ from sitefit._manuscript.document import (
     Curves,
     Figure,
     Paragraph,
-    Part,
+    ReportPart,
     Row,
     Span,
     Table,
@@ -42,14 +42,14 @@ _GRID_HAS_NO_MEDIAN = (
 )
 
 
-def part(analysis: Analysis) -> Part:
+def part(analysis: Analysis) -> ReportPart:
     view = _View(analysis)
     exhibits: list[Table | Figure] = [] if view.plot.layout == "table" else [view.figure()]
     exhibits += map(view.table, range(0, len(view.curves.groups), _MOST_GROUPS))
     findings = [
         (analysis.name, Paragraph(analysis.named(view.outcome), f"{view.tests(1)}."))
     ] * bool(view.tests(1))
-    return Part([analysis.name], exhibits, [Paragraph("", view.methods())], findings)
+    return ReportPart([analysis.name], exhibits, [Paragraph("", view.methods())], findings)
 
 
 def span_of_events(analysis: Analysis) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
-from sitefit._manuscript.document import Paragraph, Part
+from sitefit._manuscript.document import Paragraph, ReportPart
 
 _MOST_NAMED_SITES = 6  # under a table. The methods give every site's date
 _INTERIM_COUNTS = (
@@ -69,7 +69,7 @@ class DataCuts:
         sentences += ["They are those of the plan's final run."] * (stages == {"final"})
         return [Paragraph("Data", " ".join(sentences))] * bool(sentences)
 
-    def mark(self, part: Part) -> None:
+    def mark(self, part: ReportPart) -> None:
         """Puts a note first under each of its tables and figures."""
         if note := self.note(part.analyses):
             for exhibit in part.exhibits:

@@ -104,7 +104,7 @@ class Paragraph(NamedTuple):
 
 
 @dataclass
-class Part:
+class ReportPart:
     """What some analyses add to a report."""
 
     analyses: list[str]

@@ -6,7 +6,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from sitefit._manuscript import model_words, numbers
-from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
+from sitefit._manuscript.document import Figure, Paragraph, ReportPart, Row, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._shown.precision import step_at
 from sitefit_methods.addition import NO_ESTIMATE, reasons_in
@@ -22,7 +22,7 @@ _NUMBER_NEEDED = (
 _ENDLESS = "An interval that ends in ∞ also includes effects in the other direction."
 
 
-def parts(model: Model) -> list[Part]:
+def parts(model: Model) -> list[ReportPart]:
     found = (each for each in model.analysis.method.additions if isinstance(each, Effects))
     return [_View(model, each).part() for each in found if model.analysis.values.get("effects")]
 
@@ -41,11 +41,11 @@ class _View:
             labels.title(self.analysis.formula.others[0]) if effects.times is not None else ""
         )
 
-    def part(self) -> Part:
+    def part(self) -> ReportPart:
         chart = self.analysis.outcome.charts.get("effects")
         methods = [Paragraph("", self._methods())]
         if chart is None:
-            return Part([self.analysis.name], [self._table()], methods, self._findings())
+            return ReportPart([self.analysis.name], [self._table()], methods, self._findings())
 
         def in_percent(series: Series) -> Series:
             y, low, high = (
@@ -60,7 +60,7 @@ class _View:
         )
         note = f"{self._how()} Bands are pointwise 95% confidence intervals."
         title = self.analysis.named(f"{self.model.outcome}: adjusted curves by {self.title}")
-        return Part([self.analysis.name], [Figure(title, drawn, [note])], methods)
+        return ReportPart([self.analysis.name], [Figure(title, drawn, [note])], methods)
 
     def _table(self) -> Table:
         unit, of_difference = (", %", ", points") if self._effects.are_risks else ("", "")

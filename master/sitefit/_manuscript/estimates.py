@@ -12,7 +12,7 @@ from scipy import special
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
 from sitefit._shown import precision
-from sitefit_methods.formula.design import Design, Part, Term
+from sitefit_methods.formula.design import Design, Term, VariableOfTerm
 from sitefit_methods.formula.expressions import Expression
 from sitefit_methods.formula.syntax import Call, spell
 from sitefit_methods.interface import Floats
@@ -166,7 +166,7 @@ class Model:
             for each in crossed
         ]
 
-    def _levels(self, part: Part) -> Iterator[Level]:
+    def _levels(self, part: VariableOfTerm) -> Iterator[Level]:
         labels, variable = self.analysis.labels, part.variable
         if labels.is_discrete(variable):
             columns = [None] * (part.first_level or not variable.is_categorical) + [*part.names]

@@ -4,10 +4,18 @@ from msgspec.structs import replace
 
 from sitefit._flow_diagram import FlowDiagram
 from sitefit._manuscript.analyses import Analysis
-from sitefit._manuscript.document import WITHHELD_NOTE, Figure, Paragraph, Part, Row, Span, Table
+from sitefit._manuscript.document import (
+    WITHHELD_NOTE,
+    Figure,
+    Paragraph,
+    ReportPart,
+    Row,
+    Span,
+    Table,
+)
 
 
-def part(analysis: Analysis) -> Part:
+def part(analysis: Analysis) -> ReportPart:
     values, (by, names) = analysis.values, analysis.groups
     diagram = FlowDiagram.of(values, [f"{by}: {name}" for name in names] if by else ())
     is_withheld = any(None in each["n"] + each["left_out"] for each in values["steps"])
@@ -30,4 +38,4 @@ def part(analysis: Analysis) -> Part:
         analysis.labels.condition(each["keep"]) for each in analysis.task.options["steps"]
     )
     text = f"We counted the patients who met each condition in turn: {'; then '.join(conditions)}."
-    return Part([analysis.name], exhibits, [Paragraph("", text + analysis.about_rows())])
+    return ReportPart([analysis.name], exhibits, [Paragraph("", text + analysis.about_rows())])

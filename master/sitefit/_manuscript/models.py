@@ -4,7 +4,16 @@ from collections.abc import Iterator, Sequence
 
 from sitefit._manuscript import model_words, numbers
 from sitefit._manuscript.analyses import with_names
-from sitefit._manuscript.document import Effect, Figure, Forest, Paragraph, Part, Row, Span, Table
+from sitefit._manuscript.document import (
+    Effect,
+    Figure,
+    Forest,
+    Paragraph,
+    ReportPart,
+    Row,
+    Span,
+    Table,
+)
 from sitefit._manuscript.estimates import Level, Model
 from sitefit_methods.formula.design import Term
 from sitefit_methods.regression.estimates import INTERCEPT
@@ -16,7 +25,7 @@ _NOT_IN_TABLES = {"effects", "times", "contrasts", "shape", "effect_by_site"}
 _Column = list[Model]  # one model, or several of one term each
 
 
-def parts(models: Sequence[Model]) -> Iterator[Part]:
+def parts(models: Sequence[Model]) -> Iterator[ReportPart]:
     alike: dict[object, list[Model]] = {}
     for model in without_repeats(models):
         # Beside an interaction, a term's estimate means something else.
@@ -85,7 +94,7 @@ def _columns(models: list[Model]) -> list[_Column]:
     return [list(single.values())] * bool(single) + others
 
 
-def _part(columns: list[_Column]) -> Part:
+def _part(columns: list[_Column]) -> ReportPart:
     models = [model for column in columns for model in column]
     first = models[0]
     rows: list[Row] = []
@@ -122,7 +131,7 @@ def _part(columns: list[_Column]) -> Part:
         Paragraph(numbers.listed(names) * (len(texts) > 1), text) for text, names in texts.items()
     ]
     findings = [(model.analysis.name, each) for model in models for each in _findings(model)]
-    return Part([each.name for each in analyses], [table], methods, findings)
+    return ReportPart([each.name for each in analyses], [table], methods, findings)
 
 
 def _rows(holders: list[tuple[Model, Term] | None]) -> Iterator[Row]:

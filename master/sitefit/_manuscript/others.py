@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis, if_added_afterwards
-from sitefit._manuscript.document import Figure, Paragraph, Part, Row, Table
+from sitefit._manuscript.document import Figure, Paragraph, ReportPart, Row, Table
 from sitefit._manuscript.labels import capitalised
 from sitefit._shown.captions import IS_ROUNDED
 from sitefit_methods.reporting import HOW_ROUNDED, IS_INTERIM
@@ -14,7 +14,7 @@ _MOST_ROWS = 500
 _MOST_COLUMNS = 6  # beside each other on a page
 
 
-def part(analysis: Analysis) -> Part:
+def part(analysis: Analysis) -> ReportPart:
     outcome, words = analysis.outcome, column_words(analysis)
     # The report has one paragraph on the rounding of all its analyses.
     headline = [line for line in outcome.headline if line not in (IS_ROUNDED, IS_INTERIM)]
@@ -38,7 +38,7 @@ def part(analysis: Analysis) -> Part:
         for chart in outcome.charts.values()
     ]
     later = if_added_afterwards(analysis.task)
-    return Part([analysis.name], exhibits, [Paragraph("", methods + later)])
+    return ReportPart([analysis.name], exhibits, [Paragraph("", methods + later)])
 
 
 def column_words(analysis: Analysis) -> dict[str, str]:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from sitefit._manuscript import numbers
 from sitefit._manuscript.analyses import Analysis
-from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, Part, Row, Span, Table
+from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, ReportPart, Row, Span, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.model_words import estimand_words
 from sitefit._manuscript.others import column_words, relabelled
@@ -24,12 +24,12 @@ _ABOUT_SCORES = (
 )
 
 
-def part(analysis: Analysis) -> Part | None:
+def part(analysis: Analysis) -> ReportPart | None:
     makers = {"balance": _balance, "risks": _absolute}
     return next((make(analysis) for key, make in makers.items() if key in analysis.values), None)
 
 
-def _balance(analysis: Analysis) -> Part:
+def _balance(analysis: Analysis) -> ReportPart:
     model, values = Model(analysis), analysis.values
     balance, rows = values["balance"], list[Row]()
     # Each of two means is rounded to about two patients' worth, which is 2/n standard deviations.
@@ -94,7 +94,7 @@ def _balance(analysis: Analysis) -> Part:
         f"{trim * bool(values['trim'])} We judged balance by standardised mean differences, "
         "each over the groups' pooled standard deviation before weighting."
     )
-    return Part([analysis.name], [table, *figures], [Paragraph("", text)])
+    return ReportPart([analysis.name], [table, *figures], [Paragraph("", text)])
 
 
 def _of_reference(values: Mapping[str, Any], others: Sequence[str], precision: float) -> list[str]:
@@ -119,7 +119,7 @@ def _of_reference(values: Mapping[str, Any], others: Sequence[str], precision: f
     return found
 
 
-def _absolute(analysis: Analysis) -> Part:
+def _absolute(analysis: Analysis) -> ReportPart:
     model, labels, risks = Model(analysis), analysis.labels, analysis.values["risks"]
     at_means = terms_at_their_means(analysis.task, analysis.outcome)
     fixed = [f"{model.title(term)} at its mean" for term in model.design.terms[at_means]]
@@ -162,7 +162,7 @@ def _absolute(analysis: Analysis) -> Part:
     figure = Figure(title, chart, [f"{bands} {note}".strip()])
     how = "" if why_no_intervals else ", with intervals by the delta method"
     text = f"Risks are those of the fitted parametric model{how}."
-    return Part([analysis.name], [table, figure], [Paragraph("", f"{text} {note}".strip())])
+    return ReportPart([analysis.name], [table, figure], [Paragraph("", f"{text} {note}".strip())])
 
 
 def why_no_band_in(analysis: Analysis, chart_name: str) -> str:

@@ -15,7 +15,7 @@ from sitefit._manuscript.document import (
     Figure,
     Forest,
     Paragraph,
-    Part,
+    ReportPart,
 )
 from sitefit._manuscript.estimates import Interval, Level, Model
 from sitefit._manuscript.labels import capitalised
@@ -26,7 +26,7 @@ from sitefit_methods.formula.design import Term
 _WITHHELD = "Withheld"
 
 
-def parts(models: Sequence[Model]) -> Iterator[Part]:
+def parts(models: Sequence[Model]) -> Iterator[ReportPart]:
     alike: dict[object, list[Model]] = {}
     for model in filter(_may_be_compared, without_repeats(models)):
         terms = model.design.terms
@@ -48,7 +48,7 @@ def parts(models: Sequence[Model]) -> Iterator[Part]:
         ):
             figures = [_figure(used, level) for level in first.levels(term) if level != reference]
             names = [each.analysis.name for each in used]
-            yield Part(names, [*figures], [Paragraph("", _methods(used))])
+            yield ReportPart(names, [*figures], [Paragraph("", _methods(used))])
 
 
 def _may_be_compared(model: Model) -> bool:

@@ -2,7 +2,7 @@
 
 from sitefit._manuscript import across_sites, numbers
 from sitefit._manuscript.analyses import Analysis
-from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, Part, Row, Table
+from sitefit._manuscript.document import WITHHELD, Figure, Paragraph, ReportPart, Row, Table
 from sitefit._manuscript.estimates import Model
 from sitefit._manuscript.others import relabelled
 from sitefit._manuscript.risks import why_no_band_in
@@ -24,7 +24,7 @@ _OF_YES_NO = (
 _SCALES = {"log-odds": "log odds", "probability": "a probability", "percent": "a risk in percent"}
 
 
-def part(analysis: Analysis) -> Part:
+def part(analysis: Analysis) -> ReportPart:
     values, task, charts = analysis.values, analysis.task, analysis.outcome.charts
     score, outcome = across_sites.score_in_words(analysis), Model(analysis).outcome
     if "time" in values:
@@ -56,7 +56,9 @@ def part(analysis: Analysis) -> Part:
     text += " We drew a decision curve of the net benefit." * ("net_benefit" in values)
     first = f"{table.rows[0].label} {table.rows[0].cells[0]} ({analysis.size})."
     methods = [Paragraph("", text + analysis.about_rows())]
-    return Part([analysis.name], exhibits, methods, [(analysis.name, Paragraph(title, first))])
+    return ReportPart(
+        [analysis.name], exhibits, methods, [(analysis.name, Paragraph(title, first))]
+    )
 
 
 def _measures(analysis: Analysis, title: str) -> Table:

@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
+from sitefit._asking_stewards import expiry_warning
 from sitefit._counts import Count
 from sitefit._curves.plot import plots_of
-from sitefit._expiry import expiry_warning
 from sitefit._legend import legend_lines
 from sitefit._r.words import error_view, in_r
 from sitefit._result import Result

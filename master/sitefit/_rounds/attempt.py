@@ -1,4 +1,4 @@
-"""One run, from its openings to its close; and starting again when a site has lost it."""
+"""Sends one run's requests to all its sites, and starts a new run when a site has lost that one."""
 
 import asyncio
 import random
@@ -29,8 +29,8 @@ _MOST_LOST_RUNS = 5
 _SPREAD = random.SystemRandom()
 
 
-class Solved(NamedTuple):
-    """A single study's fit. Open rounds have no signed conclusion."""
+class SingleStudyFit(NamedTuple):
+    """A single study's result as the rounds gave it. Open rounds have no signed conclusion."""
 
     outcome: Outcome
     rounds: int
@@ -38,6 +38,12 @@ class Solved(NamedTuple):
 
 
 class Attempt:
+    """One run, from its openings to its close.
+
+    Each request goes to all the sites at once. If any of them fails, the first site's error is
+    raised, and it names the others.
+    """
+
     def __init__(
         self,
         study_id: str,
@@ -56,24 +62,29 @@ class Attempt:
         self._opened: set[SiteLink] = set()
 
     async def open(self, body: bytes, routes: Routes, design: str = "") -> list[Signed]:
+        """Opens the run under these `routes`, and returns each site's signed opening."""
         self._route, self._design = routes + self._path, design
         return await self._from_all("open", self._route, body, Signed, self._patience[0])
 
     async def next_round(self, body: bytes, kind: type[T]) -> list[T]:
+        """Sends `body` as the next round's request, and returns each site's reply as a `kind`."""
         self.round += 1
         path = f"{self._route}/rounds/{self.round}"
         return await self._from_all("round", path, body, kind, self._patience[1])
 
     def has_closed_itself(self) -> None:
-        """A plan's run does so with its last conclusion."""
+        """Notes that the run needs no closing. A plan's run ends with its last conclusion."""
         self._opened.clear()
 
     async def add_up(self, adder: int, body: bytes) -> Signed:
+        """Has the site at the position `adder` add up this round's replies, and returns its sum."""
         path, seconds = f"{self._route}/sums/{self.round}", self._patience[1]
         return await self._links[adder].ask("sum", "PUT", path, body, Signed, seconds)
 
     async def close(self, *, is_patient: bool = False) -> None:
-        """Frees the sites' memory. They would drop the run in time anyway."""
+        """Asks the sites to free the run's memory. It ignores a failure, as they drop it in time
+        anyway.
+        """
         closing = [
             link.ask("close", "DELETE", f"/v1/{self._path}", b"", Closed, retry_seconds=0)
             for link in self._opened
@@ -108,7 +119,7 @@ class Attempt:
         return [answer for answer in answers if not isinstance(answer, SitefitError)]
 
 
-async def until_done(
+async def run_until_done(
     work: Callable[[Attempt], Awaitable[T]],
     study_id: str,
     links: Sequence[SiteLink],
@@ -117,7 +128,10 @@ async def until_done(
     *,
     is_first_contact: bool = True,
 ) -> tuple[T, str]:
-    """What `work` returns, and the id of the run in which it did."""
+    """Calls `work` with a new run, and again whenever a site is busy or has lost the run.
+
+    Returns what `work` returned, and the id of the run in which it did. Any other error is raised.
+    """
     started, lost = time.monotonic(), 0
     are_local = all(link.is_local for link in links)
     while True:
@@ -145,12 +159,13 @@ async def until_done(
 
 
 def check_timeout(timeout: object) -> None:
+    """Raises SetupError unless `timeout` is a positive number."""
     if not (isinstance(timeout, int | float) and timeout > 0):
         raise SetupError("The timeout must be positive.", "Give it in seconds.")
 
 
 def stopped_by_rule(cause: str, next_step: str, site: str, rule: str) -> SiteRefused:
-    """A solver that gave up after "too far" was stopped by a rule, so name that."""
+    """Returns the error for a fit that gave up because `rule` kept saying "too far"."""
     return SiteRefused(
         f"{'Its' if site else 'The'} rule `{rule}` refuses the steps that this fit needs. {cause}",
         f"{next_step} {'Its steward' if site else 'The stewards'} can also waive the rule.".strip(),

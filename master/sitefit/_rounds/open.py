@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from sitefit import _column_order
 from sitefit._progress import Event
-from sitefit._rounds.attempt import Attempt, Solved, stopped_by_rule
+from sitefit._rounds.attempt import Attempt, SingleStudyFit, stopped_by_rule
 from sitefit._study import Study
 from sitefit_methods.registry import describe
 from sitefit_methods.rounds import Solver
@@ -15,7 +15,11 @@ from sitefit_protocol.messages import RoundRequest, Signed
 from sitefit_protocol.transcript import Transcript
 
 
-async def solve(study: Study, attempt: Attempt) -> Solved:
+async def solve(study: Study, attempt: Attempt) -> SingleStudyFit:
+    """Fits a single study in open rounds.
+
+    Raises the sites' refusal, or FitError if it has no fit.
+    """
     method, design = study._method, describe(study._method).design
     transcript = Transcript(study._spec, attempt.id, design)
     replies = await attempt.open(b"", "/v1/", design)
@@ -47,4 +51,6 @@ async def solve(study: Study, attempt: Attempt) -> Solved:
                 raise stopped_by_rule(error.cause, error.next_step, *too_far[0]) from None
             raise
     doubts = _column_order.warnings(study, silent)
-    return Solved(replace(solver.outcome, warnings=solver.outcome.warnings + doubts), attempt.round)
+    return SingleStudyFit(
+        replace(solver.outcome, warnings=solver.outcome.warnings + doubts), attempt.round
+    )

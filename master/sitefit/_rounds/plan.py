@@ -47,6 +47,7 @@ async def conclude_all(
 
 
 async def conclude_count(catalogue: StudySpec, count: CountRequest, attempt: Attempt) -> Conclusion:
+    """Runs one count of a catalogue, and returns the sites' conclusion or raises a refusal."""
     request = PlanRequest(analyses=(COUNT,), count=count)
     ended: dict[str, Concluded | SitefitError] = {}
     offers = {COUNT: offer_of(feasibility.describe(catalogue))}

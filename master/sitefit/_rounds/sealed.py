@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from sitefit._asking_stewards import say_whom_to_ask
 from sitefit._progress import Event
-from sitefit._rounds.attempt import Attempt, Solved, stopped_by_rule
+from sitefit._rounds.attempt import Attempt, SingleStudyFit, stopped_by_rule
 from sitefit._study import Study
-from sitefit._top_ups import say_whom_to_ask
 from sitefit_methods.registry import describe
 from sitefit_protocol.encoding import pack
 from sitefit_protocol.errors import FitError, ProtocolError, SitefitError, SiteRefused, concerning
@@ -19,6 +19,8 @@ from sitefit_protocol.study import StudySpec
 
 
 class Concluded(NamedTuple):
+    """How one analysis has ended, with the sites' signatures over that."""
+
     conclusion: Conclusion
     signed: SignedConclusion  # its evidence, for the saved result
 
@@ -26,7 +28,10 @@ class Concluded(NamedTuple):
 async def conclude(
     study: Study, name: str, attempt: Attempt, screen_only: bool = False
 ) -> Concluded:
-    """A run of one analysis. `plan.conclude_all` is for many."""
+    """Runs one analysis, and returns the sites' conclusion.
+
+    `plan.conclude_all` runs many at once.
+    """
     spec = study._spec
     request = RunRequest(
         analysis=name, follow_up=spec.follow_ups.get(name), screen_only=screen_only
@@ -57,7 +62,7 @@ async def conclude(
 async def carried_on(
     attempt: Attempt, transcript: SealedChain, replies: list[Signed]
 ) -> list[Signed]:
-    """What the sites get of a round: all the replies, or among many sites their adder's sum.
+    """Returns what the sites get of a round: all the replies, or the adder's sum of them.
 
     The replies must have passed `transcript.check_replies`.
     """
@@ -69,14 +74,16 @@ async def carried_on(
     return added
 
 
-async def solve(study: Study, name: str, attempt: Attempt) -> Solved:
-    """For a single study, whose refusal or failure is raised."""
+async def solve(study: Study, name: str, attempt: Attempt) -> SingleStudyFit:
+    """Fits a single study in sealed rounds. Raises the sites' refusal, or FitError if it has no
+    fit.
+    """
     conclusion, signed = await conclude(study, name, attempt)
     if error := error_in(conclusion, is_plan=False):
         say_whom_to_ask(error, study._spec)
         raise error
     assert conclusion.outcome is not None
-    return Solved(conclusion.outcome, conclusion.rounds, signed)
+    return SingleStudyFit(conclusion.outcome, conclusion.rounds, signed)
 
 
 async def _draw_adder(
@@ -102,12 +109,14 @@ async def _draw_adder(
 
 
 def request_with(previous: Sequence[Signed]) -> bytes:
+    """Returns the body of a request that brings the sites the last round's messages."""
     return pack(SealedRequest(previous=tuple(previous)))
 
 
 def error_in(
     conclusion: Conclusion, *, is_plan: bool, screen_only: bool = False
 ) -> SitefitError | None:
+    """Returns the refusal or failure that a conclusion holds, as an error to raise, or None."""
     problem, objections, site = conclusion.problem, conclusion.objections, conclusion.site
     if problem and objections:
         return stopped_by_rule(problem.cause, problem.next_step, site, objections[0].rule)

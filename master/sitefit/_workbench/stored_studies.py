@@ -19,8 +19,8 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from sitefit import _files, _follow_ups_left
+from sitefit._asking_stewards import expiry_warning
 from sitefit._documents.rendering import study_text
-from sitefit._expiry import expiry_warning
 from sitefit._kept_runs import KeptRun, KeptRuns, read_runs, require_all_read
 from sitefit._messages import Conversation
 from sitefit._paper import KeptEnding, Paper

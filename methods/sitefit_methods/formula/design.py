@@ -38,7 +38,7 @@ Intercept = Literal["fitted", "absorbed", "absent"]
 
 
 @dataclass(frozen=True)
-class Part:
+class VariableOfTerm:
     """One variable of a term."""
 
     variable: Expression
@@ -59,7 +59,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Term:
-    parts: tuple[Part, ...]
+    parts: tuple[VariableOfTerm, ...]
 
     @property
     def label(self) -> str:
@@ -121,7 +121,7 @@ class Design:
             refuse(PLACE, f"there are more than {most_columns:,} terms", "Simplify the model.")
         baseline = self.intercept or intercept == "absorbed"
         self.terms = self._coded(expansion, ordinary, baseline, intercept == "absent")
-        self.terms += (Term((Part(each),)) for each in unwritten)
+        self.terms += (Term((VariableOfTerm(each),)) for each in unwritten)
         if sum(term.width for term in self.terms) > most_columns:
             refuse(PLACE, f"there are more than {most_columns:,} columns", "Simplify the model.")
         self.names = [name for term in self.terms for name in term.names]
@@ -225,10 +225,10 @@ class Design:
             for position in term:
                 variable, rest = variables[position], set(term) - {position}
                 if every_level or not variable.is_categorical:
-                    parts.append(Part(variable))
+                    parts.append(VariableOfTerm(variable))
                     continue
                 is_covered = not rest or any(map(rest.issubset, without_columns + terms[:index]))
-                parts.append(Part(variable, int(is_covered and baseline)))
+                parts.append(VariableOfTerm(variable, int(is_covered and baseline)))
                 baseline = True  # with no intercept, the first factor stands in for it
             coded.append(Term(tuple(parts)))
         return coded

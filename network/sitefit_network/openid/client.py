@@ -37,7 +37,7 @@ class Identity:
 
 
 @dataclass(frozen=True)
-class Trip:
+class SignInAttempt:
     """One browser's way to the provider and back."""
 
     client: "Client"
@@ -81,7 +81,7 @@ class Client:
         self._starts = RateLimit(per_second=0.1, burst=100)  # by address
         self._counting = threading.Lock()
 
-    def begin(self, address: str) -> Trip:
+    def begin(self, address: str) -> SignInAttempt:
         """The provider is asked each time, so that no browser is sent to one that is down."""
         with self._counting:
             if not self._starts.allows(address, time.monotonic()):
@@ -91,9 +91,9 @@ class Client:
                     code="throttled",
                 )
         with self._turn():
-            return Trip(self, describe(self.settings.issuer, self._ca_file))
+            return SignInAttempt(self, describe(self.settings.issuer, self._ca_file))
 
-    def identify(self, trip: Trip, answer: Mapping[str, str]) -> Identity:
+    def identify(self, trip: SignInAttempt, answer: Mapping[str, str]) -> Identity:
         settings, provider = self.settings, trip.provider
 
         # 1. The answer is this provider's (RFC 9207), and is a code.
@@ -146,7 +146,7 @@ class Client:
             )
         self._redeem(trip, _random())  # the code is refused, but a wrong secret is refused first
 
-    def _redeem(self, trip: Trip, code: str) -> Reply:
+    def _redeem(self, trip: SignInAttempt, code: str) -> Reply:
         settings, authorization = self.settings, ""
         form = {
             "grant_type": "authorization_code",

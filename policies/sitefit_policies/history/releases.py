@@ -55,8 +55,8 @@ class Release(Versioned, frozen=True, kw_only=True):
     extract: str  # in the ledger, which has its sketch
     origins: dict[str, str]  # of the variables that it sums
     sites: tuple[str, ...]
-    # The sites whose rows would not pass by themselves. The name is part of the stored format.
-    fragile: tuple[str, ...]
+    # The sites whose rows would not pass by themselves.
+    sites_needing_others: tuple[str, ...] = msgspec.field(name="fragile")
     table: SparseTable | None
     # Of such a table, or of a follow-up: what its result may tell of counts, and of which.
     equations: int

@@ -8,7 +8,8 @@ Check. Count the patients in every group whose sum the result prints or determin
     each term, the outcome within each level where the estimates give that away, and any group that
     the method declares. `facts/groups` finds them from the method's declaration. A follow-up needs
     patients in every cell, so that its refusal does not tell an empty cell from a small one.
-Remedy. It depends on the kind of group, and `_REMEDIES` below has each.
+Remedy. It depends on the kind of group, and the refusal says which. Usually it is to merge rare
+    levels, drop the term, or widen the filter.
 
 This rule refuses only what cannot be held back. Where a small group shows only in a covariance
 matrix, `covariance` withholds that. A table or curve hides its small entries, as `hiding` explains.

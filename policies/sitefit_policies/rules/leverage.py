@@ -6,7 +6,7 @@ Threat. Take a column that is 1 for one patient and 0 for all others. A regressi
 Example. `age + I(age + (record == 17))` has no small level, yet its two columns differ in one row.
 Check. Work out each patient's leverage, which is the largest part of any mix's sum of squares that
     they can hold. An ordinary patient has about columns / patients, and one who is singled out has
-    1. `facts/leverage_on_rows` and `facts/leverage_from_sums` do that.
+    a leverage of 1. `facts/leverage_on_rows` and `facts/leverage_from_sums` do that.
 Remedy. Correct a typing error, or transform, coarsen or drop the term that is named.
 """
 

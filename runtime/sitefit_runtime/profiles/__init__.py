@@ -11,11 +11,15 @@ BUILT_IN = ("standard", "strict")
 
 
 def built_in_text(name: str) -> str:
+    """Returns the TOML text of the profile `standard` or `strict`."""
     return (files(__package__) / f"{name}.toml").read_text(encoding="utf-8")
 
 
 def load_profile(name: str, folder: Path) -> Profile:
-    """`name` is a built-in profile's, or the path of a file, relative to `folder`."""
+    """Returns the profile that `name` stands for: a built-in one, or a file under `folder`.
+
+    Raises SetupError if the file cannot be read, or is not a whole and valid profile.
+    """
     try:
         is_built_in = name in BUILT_IN
         text = built_in_text(name) if is_built_in else decode_text((folder / name).read_bytes())

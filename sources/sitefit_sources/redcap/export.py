@@ -34,7 +34,7 @@ _SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 @dataclass(frozen=True)
-class _Part:
+class _ExportedFile:
     name: str
     digest: str
     grid: TextGrid
@@ -53,7 +53,7 @@ def open_export(
             try:
                 layout = FileSettings(encoding=settings.encoding)
                 grid = read_delimited(printable(path.name), file, layout)
-                parts.append(_Part(path.name, digest, grid))
+                parts.append(_ExportedFile(path.name, digest, grid))
             except DataError as fault:
                 faults.append(str(fault))  # it may be a file that is not needed
 
@@ -132,7 +132,9 @@ def files_of_export(name: str, folder: Path) -> list[Path]:
     return paths
 
 
-def _only(name: str, role: str, chosen: str, found: list[_Part], faults: list[str]) -> _Part:
+def _only(
+    name: str, role: str, chosen: str, found: list[_ExportedFile], faults: list[str]
+) -> _ExportedFile:
     found = [part for part in found if chosen in ("", part.name)]
     if len(found) > 1:
         raise SetupError(
@@ -166,7 +168,7 @@ def _fields(grid: TextGrid) -> Iterator[dict[str, str]]:
             yield dict(zip(columns, map(clean, cells), strict=True))
 
 
-def _holds_records(part: _Part, dictionary: Dictionary, described: _Part) -> bool:
+def _holds_records(part: _ExportedFile, dictionary: Dictionary, described: _ExportedFile) -> bool:
     grid = part.grid
     return (
         part is not described
@@ -198,7 +200,7 @@ def _lists_events(grid: TextGrid) -> bool:
     return {"event_name", "unique_event_name"} <= {fold(column.name) for column in grid.columns}
 
 
-def _event_order(parts: list[_Part]) -> list[str]:
+def _event_order(parts: list[_ExportedFile]) -> list[str]:
     return [
         clean(cell)
         for part in parts

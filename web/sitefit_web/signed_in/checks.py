@@ -5,11 +5,11 @@ from typing import Any
 
 from sitefit_protocol.errors import SetupError
 from sitefit_web.signed_in import sessions
-from sitefit_web.signed_in.second_factors import BY_RECOVERY_CODE, NO_FACTOR, Passed
-from sitefit_web.signed_in.visit import Visit
+from sitefit_web.signed_in.page_request import BasePageRequest
+from sitefit_web.signed_in.second_factors import BY_RECOVERY_CODE, NO_FACTOR, SecondFactorProof
 
 
-def require_password(request: Visit, name: str, password: str) -> str:
+def require_password(request: BasePageRequest, name: str, password: str) -> str:
     """Returns a proof for it."""
     place = request.place
     # An unknown name may be a password typed in the wrong box, so it is not logged.
@@ -22,7 +22,7 @@ def require_password(request: Visit, name: str, password: str) -> str:
     return proof
 
 
-def require_code(request: Visit, name: str, typed: str) -> Passed:
+def require_code(request: BasePageRequest, name: str, typed: str) -> SecondFactorProof:
     """A user who has no second factor is asked for none."""
     place = request.place
     if not place.accounts.get(name).has_second_factor:
@@ -39,7 +39,9 @@ def require_code(request: Visit, name: str, typed: str) -> Passed:
     return passed
 
 
-def start_session(request: Visit, name: str, proof: str, passed: Passed) -> str:
+def start_session(
+    request: BasePageRequest, name: str, proof: str, passed: SecondFactorProof
+) -> str:
     """Returns anything that the user should be told."""
     audit_sign_in(request, name, method=passed.method)
     try:
@@ -53,24 +55,24 @@ def start_session(request: Visit, name: str, proof: str, passed: Passed) -> str:
     return f"That recovery code is spent, and you have {left} left. Your account can make more."
 
 
-def audit_sign_in(request: Visit, name: str, **detail: Any) -> None:
+def audit_sign_in(request: BasePageRequest, name: str, **detail: Any) -> None:
     """Before the session starts. The old cookie ends, so that a planted one is worth nothing."""
     request.acting_as(name).note(f"{request.place.name}.sign-in", **detail)
     request.place.sessions.end(request.cookie)
 
 
-def audit_failure(request: Visit, name: str, reason: str, detail: str = "") -> None:
+def audit_failure(request: BasePageRequest, name: str, reason: str, detail: str = "") -> None:
     place = request.place
     place.audit_failure(f"{place.name}.sign-in", name, request.address, reason, detail)
 
 
-def next_page(request: Visit) -> str:
+def next_page(request: BasePageRequest) -> str:
     """Only ever one of this server's own."""
     wanted = request.query.get("next", "")
     return wanted if re.fullmatch(r"/[a-z][\w/?&=%+.:-]*", wanted, re.ASCII) else "/"
 
 
-def _count_guess(request: Visit, counted_as: str, logged: str, what: str) -> None:
+def _count_guess(request: BasePageRequest, counted_as: str, logged: str, what: str) -> None:
     if not request.place.sessions.may_guess(counted_as, request.address):
         audit_failure(request, logged, "throttled")
         raise SetupError(

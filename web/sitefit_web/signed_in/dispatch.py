@@ -19,8 +19,8 @@ from sitefit_protocol.errors import SetupError, SitefitError
 from sitefit_web.signed_in import enrolment, provider_sign_in, sign_in, users
 from sitefit_web.signed_in.entrance import CALLBACK_PATH, ENROLMENT_PATH, PROVIDER_PATH
 from sitefit_web.signed_in.forms import SMALL_BYTES, read_form
+from sitefit_web.signed_in.page_request import BasePageRequest, Download, not_found
 from sitefit_web.signed_in.sessions import form_token, new_cookie
-from sitefit_web.signed_in.visit import Download, Visit, not_found
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ _THREADS = 16  # a trial holds one for as long as its source takes to read
 
 _log = logging.getLogger("sitefit.pages")
 
-Page = Callable[[Any], web.Response | Download]  # given the server's own kind of `Visit`
+Page = Callable[[Any], web.Response | Download]  # given the server's own kind of `BasePageRequest`
 
 
 class Route(NamedTuple):
@@ -72,9 +72,13 @@ def account_routes(least_role: str) -> tuple[Route, ...]:
 
 
 class Dispatcher:
-    def __init__(self, visit: Callable[..., Visit], cookie_name: str, public_url: str) -> None:
-        """`visit` is given the request, and the fields of a `Visit` but for its address."""
-        self._visit = visit
+    def __init__(
+        self, page_request: Callable[..., BasePageRequest], cookie_name: str, public_url: str
+    ) -> None:
+        """`page_request` is given the request, and the fields of a `BasePageRequest`
+        but for its address.
+        """
+        self._page_request = page_request
         self._cookie_name = cookie_name
         self._public_url = public_url
         self._threads = ThreadPoolExecutor(_THREADS, "page")
@@ -90,7 +94,7 @@ class Dispatcher:
         is_new_browser = not re.fullmatch(r"[\w-]{43}", cookie)
         cookie = new_cookie() if is_new_browser else cookie
         query = {name: printable(value.strip()) for name, value in incoming.query.items()}
-        request = self._visit(
+        request = self._page_request(
             incoming, path=incoming.path, parts=incoming.match_info, query=query, cookie=cookie
         )
         try:
@@ -111,7 +115,7 @@ class Dispatcher:
         return answer
 
     async def _answer(
-        self, route: Route, incoming: web.Request, request: Visit
+        self, route: Route, incoming: web.Request, request: BasePageRequest
     ) -> web.Response | Download:
         # 1. A live session, whose user has any second factor that is required, and the route's
         #    role. No body is read before this.
@@ -155,7 +159,7 @@ class Dispatcher:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work)
 
 
-def _page(route: Route, request: Visit) -> web.Response | Download:
+def _page(route: Route, request: BasePageRequest) -> web.Response | Download:
     if route.method == "GET" and (outcome := request.take_outcome_page()) is not None:
         return outcome
     if request.user and route.method == "GET":
@@ -172,15 +176,15 @@ def _page(route: Route, request: Visit) -> web.Response | Download:
         raise
 
 
-def _must_enrol(request: Visit) -> bool:
+def _must_enrol(request: BasePageRequest) -> bool:
     return request.user is not None and request.place.entrance.must_enrol(request.user)
 
 
-def _missing(request: Visit) -> web.Response:
+def _missing(request: BasePageRequest) -> web.Response:
     raise not_found("page")
 
 
-def _forbid(route: Route, request: Visit) -> None:
+def _forbid(route: Route, request: BasePageRequest) -> None:
     assert request.user is not None
     asked = printable(f"{route.method} {request.path}"[:200])
     request.place.audit_failure(

@@ -10,14 +10,14 @@ from markupsafe import Markup
 from sitefit_protocol.errors import SetupError
 from sitefit_web.signed_in import checks, totp
 from sitefit_web.signed_in.accounts import User, require_local
-from sitefit_web.signed_in.second_factors import Passed
+from sitefit_web.signed_in.page_request import BasePageRequest
+from sitefit_web.signed_in.second_factors import SecondFactorProof
 from sitefit_web.signed_in.sessions import factor_proof
-from sitefit_web.signed_in.visit import Visit
 
 _PICTURE_PIXELS = 280  # at most, so that a narrow screen cuts none of it off
 
 
-def show(request: Visit) -> web.Response:
+def show(request: BasePageRequest) -> web.Response:
     user, entrance = _local_user(request), request.place.entrance
     key = entrance.new_keys.get(request.cookie) or totp.new_key()
     entrance.new_keys.put(request.cookie, key)
@@ -32,7 +32,7 @@ def show(request: Visit) -> web.Response:
     )
 
 
-def enrol(request: Visit) -> web.Response:
+def enrol(request: BasePageRequest) -> web.Response:
     user, entrance = _local_user(request), request.place.entrance
     if not (key := entrance.new_keys.get(request.cookie)):
         raise SetupError("That key waited too long.", "Remove it from the app, and add this one.")
@@ -49,14 +49,14 @@ def enrol(request: Visit) -> web.Response:
     return request.show_once("/account", page)
 
 
-def renew_codes(request: Visit) -> web.Response:
+def renew_codes(request: BasePageRequest) -> web.Response:
     proof, passed = _confirmed(request, _enrolled_user(request))
     codes = request.place.entrance.second_factors.renew_codes(request.actor, proof, passed)
     page = request.page("recovery_codes", codes=codes, is_new_factor=False)
     return request.show_once("/account", page)
 
 
-def turn_off(request: Visit) -> web.Response:
+def turn_off(request: BasePageRequest) -> web.Response:
     place, user = request.place, _enrolled_user(request)
     if place.entrance.requires_second_factor:
         raise SetupError(
@@ -70,18 +70,18 @@ def turn_off(request: Visit) -> web.Response:
     return request.go("/account", "Your second factor is off, and your other sessions are ended.")
 
 
-def _confirmed(request: Visit, user: User) -> tuple[str, Passed]:
+def _confirmed(request: BasePageRequest, user: User) -> tuple[str, SecondFactorProof]:
     proof = checks.require_password(request, user.name, request.form.exact("current"))
     return proof, checks.require_code(request, user.name, request.form["code"])
 
 
-def _local_user(request: Visit) -> User:
+def _local_user(request: BasePageRequest) -> User:
     assert request.user is not None
     require_local(request.user)
     return request.user
 
 
-def _enrolled_user(request: Visit) -> User:
+def _enrolled_user(request: BasePageRequest) -> User:
     if not (user := _local_user(request)).has_second_factor:
         raise SetupError("You have no second factor.", "Set one up first.")
     return user

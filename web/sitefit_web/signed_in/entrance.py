@@ -14,7 +14,7 @@ CALLBACK_PATH = "/sign-in/callback"  # IT registers it with the provider, so it 
 ENROLMENT_PATH = "/account/second-factor"
 
 
-class Trip(Protocol):
+class SignInAttempt(Protocol):
     """One browser's way to the provider and back."""
 
     @property
@@ -29,7 +29,7 @@ class Trip(Protocol):
 class Provider(Protocol):
     label: str
 
-    def begin(self, address: str) -> Trip: ...
+    def begin(self, address: str) -> SignInAttempt: ...
 
 
 class Entrance:
@@ -49,7 +49,9 @@ class Entrance:
         self.requires_second_factor = requires_second_factor
         self.second_factors = SecondFactors(state)
         self.provider_users = ProviderUsers(state)
-        self.trips: Waiting[tuple[Trip, str]] = Waiting(minutes=15)  # each with the next page
+        self.trips: Waiting[tuple[SignInAttempt, str]] = Waiting(
+            minutes=15
+        )  # each with the next page
         self.owing_a_code: Waiting[tuple[str, str]] = Waiting(minutes=5)  # name, password's proof
         self.new_keys: Waiting[str] = Waiting(minutes=30)
 

@@ -11,11 +11,11 @@ from aiohttp import web
 
 from sitefit_protocol.errors import SetupError
 from sitefit_web.signed_in import checks
+from sitefit_web.signed_in.page_request import BasePageRequest
 from sitefit_web.signed_in.provider_users import Identity
-from sitefit_web.signed_in.visit import Visit
 
 
-def leave(request: Visit) -> web.Response:
+def leave(request: BasePageRequest) -> web.Response:
     entrance = request.place.entrance
     if entrance.provider is None:
         return request.go("/sign-in")
@@ -27,7 +27,7 @@ def leave(request: Visit) -> web.Response:
     return request.go(trip.url)
 
 
-def come_back(request: Visit) -> web.Response:
+def come_back(request: BasePageRequest) -> web.Response:
     entrance = request.place.entrance
     if entrance.provider is None:
         return request.go("/sign-in")
@@ -47,7 +47,7 @@ def come_back(request: Visit) -> web.Response:
     return request.go(next_page)
 
 
-def _admit(request: Visit, who: Identity) -> str:
+def _admit(request: BasePageRequest, who: Identity) -> str:
     """Brings their account in line with their groups, and returns its name."""
     place, users = request.place, request.place.entrance.provider_users
     user = users.find(who)
@@ -79,7 +79,7 @@ def _admit(request: Visit, who: Identity) -> str:
 
 
 @contextmanager
-def _failures_audited(request: Visit) -> Iterator[None]:
+def _failures_audited(request: BasePageRequest) -> Iterator[None]:
     try:
         yield
     except SetupError as error:

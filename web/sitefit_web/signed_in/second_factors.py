@@ -15,14 +15,14 @@ _LETTERS = "abcdefghjkmnpqrstuvwxyz23456789"  # none that is taken for another
 _GROUPS, _GROUP_LETTERS = 4, 5  # 99 bits, which a quick hash protects well enough
 
 
-class Passed(NamedTuple):
+class SecondFactorProof(NamedTuple):
     """That a user gave their second factor, or has none."""
 
     proof: str  # holds until the factor next changes
     method: str  # for the log
 
 
-NO_FACTOR = Passed("", "password")
+NO_FACTOR = SecondFactorProof("", "password")
 BY_APP, BY_RECOVERY_CODE = "password and code", "password and recovery code"
 
 
@@ -32,7 +32,7 @@ class SecondFactors:
     def __init__(self, state: Store) -> None:
         self._state = state
 
-    def spend(self, name: str, typed: str) -> Passed | None:
+    def spend(self, name: str, typed: str) -> SecondFactorProof | None:
         """Takes either kind of code, once. After an app's code, no earlier one works."""
         with self._state.writing() as database:
             row = database.execute("SELECT * FROM users WHERE name = ?", (name,)).fetchone()
@@ -41,10 +41,10 @@ class SecondFactors:
             proof, step = factor_proof(row["totp_key"]), totp.step_of(row["totp_key"], typed)
             if step is not None and step > row["totp_step"]:
                 database.execute("UPDATE users SET totp_step = ? WHERE name = ?", (step, name))
-                return Passed(proof, BY_APP)
+                return SecondFactorProof(proof, BY_APP)
             spend = "DELETE FROM recovery_codes WHERE owner = ? AND digest = ?"
             is_spent = database.execute(spend, (name, _digest(name, typed))).rowcount
-            return Passed(proof, BY_RECOVERY_CODE) if is_spent else None
+            return SecondFactorProof(proof, BY_RECOVERY_CODE) if is_spent else None
 
     def proof(self, name: str) -> str:
         """For a user whose session shows that they have passed already."""
@@ -55,7 +55,7 @@ class SecondFactors:
         return len(self._state.select("SELECT 1 FROM recovery_codes WHERE owner = ?", name))
 
     def enrol(
-        self, by: Actor, password_proof: str, passed: Passed, key: str, step: int
+        self, by: Actor, password_proof: str, passed: SecondFactorProof, key: str, step: int
     ) -> list[str]:
         """`step` is of the code that confirmed the key. Ends all sessions. Returns the codes."""
         act = by.act("user.second-factor", user=by.actor, replaces=bool(passed.proof))
@@ -64,12 +64,12 @@ class SecondFactors:
             _store_key(database, by.actor, key, step)
             return _new_codes(database, by.actor)
 
-    def renew_codes(self, by: Actor, password_proof: str, passed: Passed) -> list[str]:
+    def renew_codes(self, by: Actor, password_proof: str, passed: SecondFactorProof) -> list[str]:
         with by.act("user.recovery-codes", user=by.actor), self._state.writing() as database:
             _require_unchanged(database, by.actor, password_proof, passed)
             return _new_codes(database, by.actor)
 
-    def turn_off(self, by: Actor, password_proof: str, passed: Passed) -> None:
+    def turn_off(self, by: Actor, password_proof: str, passed: SecondFactorProof) -> None:
         with by.act("user.second-factor-off", user=by.actor), self._state.writing() as database:
             _require_unchanged(database, by.actor, password_proof, passed)
             _store_key(database, by.actor, None, 0)
@@ -83,7 +83,9 @@ class SecondFactors:
             _store_key(database, user.name, None, 0)
 
 
-def _require_unchanged(database: Connection, name: str, password: str, passed: Passed) -> None:
+def _require_unchanged(
+    database: Connection, name: str, password: str, passed: SecondFactorProof
+) -> None:
     require_current(database, name, password)
     require_factor(database, name, passed.proof)
 

@@ -6,17 +6,17 @@ from aiohttp import web
 
 from sitefit_protocol.errors import SetupError
 from sitefit_web.signed_in import accounts, checks, sessions
+from sitefit_web.signed_in.page_request import BasePageRequest
 from sitefit_web.signed_in.second_factors import NO_FACTOR
-from sitefit_web.signed_in.visit import Visit
 
 
-def show(request: Visit) -> web.Response:
+def show(request: BasePageRequest) -> web.Response:
     if request.user and not request.problem:
         return request.go(checks.next_page(request))
     return request.page("sign_in", has_users=bool(request.place.accounts.all()))
 
 
-def sign_in(request: Visit) -> web.Response:
+def sign_in(request: BasePageRequest) -> web.Response:
     place, name = request.place, accounts.plain_name(request.form["name"])
     proof = checks.require_password(request, name, request.form.exact("password"))
     if not place.accounts.get(name).has_second_factor:
@@ -29,13 +29,13 @@ def sign_in(request: Visit) -> web.Response:
     return request.go(f"/sign-in/code?{urlencode({'next': checks.next_page(request)})}")
 
 
-def ask_for_code(request: Visit) -> web.Response:
+def ask_for_code(request: BasePageRequest) -> web.Response:
     if not (owing := request.place.entrance.owing_a_code.get(request.cookie)):
         return _start_again(request)
     return request.page("code", name=owing[0])
 
 
-def give_code(request: Visit) -> web.Response:
+def give_code(request: BasePageRequest) -> web.Response:
     waiting = request.place.entrance.owing_a_code
     if not (owing := waiting.get(request.cookie)):
         return _start_again(request)
@@ -46,7 +46,7 @@ def give_code(request: Visit) -> web.Response:
     return request.go(checks.next_page(request), notice)
 
 
-def sign_out(request: Visit) -> web.Response:
+def sign_out(request: BasePageRequest) -> web.Response:
     assert request.user is not None
     by, everywhere = request.actor, bool(request.form["everywhere"])
     notice = "You are signed out."
@@ -60,7 +60,7 @@ def sign_out(request: Visit) -> web.Response:
     return request.go("/sign-in", notice)
 
 
-def welcome(request: Visit) -> web.Response:
+def welcome(request: BasePageRequest) -> web.Response:
     owner = request.place.accounts.link_owner(request.parts["token"])
     return request.page(
         "welcome",
@@ -70,7 +70,7 @@ def welcome(request: Visit) -> web.Response:
     )
 
 
-def choose_password(request: Visit) -> web.Response:
+def choose_password(request: BasePageRequest) -> web.Response:
     token = request.parts["token"]
     owner = request.place.accounts.link_owner(token)
     name, password = owner or accounts.checked_name(request.form["name"]), _new_password(request)
@@ -82,7 +82,7 @@ def choose_password(request: Visit) -> web.Response:
     return request.go("/", f"Welcome. You are signed in as {name}. {notice}".strip())
 
 
-def account(request: Visit) -> web.Response:
+def account(request: BasePageRequest) -> web.Response:
     return request.page(
         "account",
         shortest=accounts.SHORTEST_PASSWORD,
@@ -91,7 +91,7 @@ def account(request: Visit) -> web.Response:
     )
 
 
-def change_password(request: Visit) -> web.Response:
+def change_password(request: BasePageRequest) -> web.Response:
     assert request.user is not None
     accounts.require_local(request.user)
     place, by = request.place, request.actor
@@ -102,13 +102,13 @@ def change_password(request: Visit) -> web.Response:
     return request.go("/account", "Your password is changed, and your other sessions are ended.")
 
 
-def _start_again(request: Visit) -> web.Response:
+def _start_again(request: BasePageRequest) -> web.Response:
     if request.problem:
         return show(request)
     return request.go(f"/sign-in?{urlencode({'next': checks.next_page(request), 'late': 1})}")
 
 
-def _new_password(request: Visit) -> str:
+def _new_password(request: BasePageRequest) -> str:
     if request.form.exact("password") != request.form.exact("repeated"):
         raise SetupError("The two passwords differ.", "Type them again.")
     return request.form.exact("password")

@@ -53,6 +53,11 @@ class _KeptScreenings:
 
 
 class Analyses:
+    """Does what the calls in `compute.calls` ask of one study's analyses.
+
+    An analysis is named by `key`, the key of its description. `run` names its part in one run.
+    """
+
     place: Place
     _table: Table
     _ids: Hashes | None
@@ -69,6 +74,7 @@ class Analyses:
         self._earlier_boundaries: dict[str, UsedBoundaries] = {}  # by a follow-up's key
 
     def add_follow_up(self, asked: calls.AddFollowUp) -> Description:
+        """Adds a follow-up and returns its description. Raises StudyError if it is not allowed."""
         method = plans.method_in_plan(self._study.task(asked.name, asked.definition))
         approved = (self.methods[self.description.analyses[each].key] for each in asked.approved)
         plans.check_follow_up(method, approved, allows_lighter_rules=asked.allows_lighter_rules)
@@ -77,19 +83,25 @@ class Analyses:
         return description
 
     def set_earlier_boundaries(self, key: str, boundaries: UsedBoundaries) -> None:
+        """Keeps the boundaries that a follow-up's screening is to compare with."""
         self._earlier_boundaries[key] = boundaries
 
     def load(self, table: Table, ids: Hashes | None, place: Place) -> None:
+        """Takes the rows, their ids if they have any, and this site's place in the study."""
         self._table, self._ids, self.place = table, ids, place
         self._alone, self._sketched = _KeptScreenings(), KeptParts()
 
     def count_patients(self, request: CountRequest) -> list[calls.ExactCount]:
+        """Returns a catalogue's exact counts. Raises StudyError if the filter is invalid."""
         meanings = feasibility.meanings_of(self._study, request)
         counts = feasibility.count(self._study, self._table, meanings)
         return [*map(calls.ExactCount, map(feasibility.spelling_of, meanings), counts)]
 
     def prepare(self, key: str, thresholds: Thresholds, asked: Sketching) -> calls.Prepared:
-        """Raises DataError if the rows cannot be used."""
+        """Screens an analysis on this site's rows alone, and returns that with its sketch.
+
+        Raises DataError if the rows cannot be used.
+        """
         method = self.methods[key]
         if method.scope.is_follow_up:
             # So that an error tells nothing about the subgroup, any row of the cohort causes it.
@@ -115,6 +127,7 @@ class Analyses:
         )
 
     def screened_alone(self, run: str, key: str, thresholds: Thresholds) -> ScreeningStep:
+        """Returns an analysis's screening on this site's rows alone, from memory if possible."""
         method = self._in_run(run, key)
         is_as_approved = method is self.methods[key]  # and not completed by an earlier fit
         if is_as_approved and (kept := self._alone.get(key, thresholds)):
@@ -125,21 +138,31 @@ class Analyses:
         return alone
 
     def half(self, key: str) -> SiteHalf:
+        """Returns an analysis's site half, which answers queries from the rows.
+
+        The latest is kept.
+        """
         if self._latest is None or self._latest[0] != key:
             self._latest = None  # so that two are not in memory at once
             self._latest = key, self._half_of(self.methods[key])
         return self._latest[1]
 
     def use_fit(self, run: str, key: str, values: dict[str, Any]) -> None:
-        """Each run has its own, since another site's rows may change between two."""
+        """Gives an analysis the earlier fit that it needs, for one run.
+
+        Each run has its own, since another site's rows may change between two runs.
+        """
         task = replace(self.methods[key].task, earlier_fit=values)
         self._completed[run] = key, registry.method_for(task)
 
     def forget(self, run: str) -> None:
+        """Drops the earlier fit that was given for this run."""
         self._completed.pop(run, None)
 
     def fit(self, run: str, key: str, hiding: Hiding) -> tuple[rounds.Solver, SiteHalf]:
-        """The two halves for one run, whose rows have been judged by now."""
+        """Returns a new solver and the site half for one run, whose rows have passed
+        the screening.
+        """
         method = self._in_run(run, key)
         if method is self.methods[key]:
             half = self.half(key)
@@ -152,6 +175,7 @@ class Analyses:
         return solver, half.under(hiding)
 
     def cost(self, key: str, seconds: float) -> Cost:
+        """Returns how many numbers one fit releases. A trial fit may take up to `seconds`."""
         method, end = self.methods[key], time.monotonic() + seconds
         if not method.scope.judges_sites_together:
             half = self.half(key)
@@ -162,6 +186,10 @@ class Analyses:
         return replace(cost, ample=cost.ample + more, longest=cost.longest + more)
 
     def trial(self, key: str) -> Outcome:
+        """Returns the fit on this site's rows alone.
+
+        Raises FitError or DataError if there is none.
+        """
         method = self.methods[key]
         if self._no_rows(method):
             method.formula.selection.frame(self._table)  # says why there are none
@@ -177,7 +205,7 @@ class Analyses:
     def screening(
         self, run: str, key: str, thresholds: Thresholds, *, with_rows: bool = True
     ) -> Screening:
-        """For rounds with the other sites."""
+        """Returns a new screening, to be advanced in rounds with the other sites."""
         method = self._in_run(run, key)
         table = self._table if with_rows else self._emptied()
         declared = self._declared(method, table)

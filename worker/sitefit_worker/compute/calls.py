@@ -27,6 +27,8 @@ class Confinement(Record, frozen=True, kw_only=True):
 
 
 class Prepared(Record, frozen=True, kw_only=True):
+    """What a compute process finds when it screens one analysis on this site's rows alone."""
+
     size: DataFacts
     facts: tuple[RowFact, ...]  # of this site's rows alone
     hides_a_group: bool  # as a table of this site's rows alone would
@@ -35,6 +37,8 @@ class Prepared(Record, frozen=True, kw_only=True):
 
 
 class Evaluated(Record, frozen=True, kw_only=True):
+    """This site's answer to one query, before it is masked."""
+
     query: WireQuery
     values: bytes  # float64
     facts: QueryFacts
@@ -42,7 +46,7 @@ class Evaluated(Record, frozen=True, kw_only=True):
 
 
 class Advanced(Record, frozen=True, kw_only=True):
-    """One of the two."""
+    """Where a fit stands: it has the answer to its next query, or else its outcome."""
 
     evaluated: Evaluated | None = None
     outcome: Outcome | None = None
@@ -52,20 +56,24 @@ class Advanced(Record, frozen=True, kw_only=True):
 
 
 class ExactCount(Record, frozen=True):
+    """How many of this site's patients meet one filter, before any noise is added."""
+
     meaning: bytes  # of its filter, in one spelling
     patients: int
 
 
 class IsConfined(Call[bool], frozen=True, kw_only=True):
-    pass
+    """Asks the process to try to open a file, and to say whether that was forbidden."""
 
 
 class Describe(Call[Description], frozen=True, kw_only=True):
+    """Gives the process its study, and asks what the study needs and releases."""
+
     study: StudySpec
 
 
 class AddFollowUp(Call[Description], frozen=True, kw_only=True):
-    """From then on, later calls may give its key as their `analysis`."""
+    """Checks a follow-up and describes it. Later calls may give its key as their `analysis`."""
 
     name: str
     definition: Analysis
@@ -74,14 +82,14 @@ class AddFollowUp(Call[Description], frozen=True, kw_only=True):
 
 
 class SetEarlierBoundaries(Call[None], frozen=True, kw_only=True):
-    """Before a follow-up is screened: where earlier results have divided each variable."""
+    """Tells a follow-up's screening where earlier results have divided each variable."""
 
     analysis: str
     boundaries: dict[str, tuple[UsedBoundary, ...]]
 
 
 class Load(Call[None], frozen=True, kw_only=True):
-    """Followed by one frame for each column, and one for any row ids."""
+    """Gives the process its rows. One frame follows for each column, and one for any row ids."""
 
     rows: int
     columns: tuple[str, ...]
@@ -90,28 +98,34 @@ class Load(Call[None], frozen=True, kw_only=True):
 
 
 class CountPatients(Call[list[ExactCount]], frozen=True, kw_only=True):
-    """Of a catalogue: its patients under the filter, and then those who lack each variable."""
+    """Counts a catalogue's patients under a filter, and then those who lack each variable."""
 
     request: CountRequest
 
 
 class Prepare(Call[Prepared], frozen=True, kw_only=True):
+    """Screens an analysis on this site's rows alone, and makes the sketch of its extract."""
+
     analysis: str  # here and below, the key of its description
     thresholds: Thresholds
     sketching: Sketching
 
 
 class WorkOutCost(Call[Cost], frozen=True, kw_only=True):
+    """Asks how many numbers one fit of an analysis is expected to release."""
+
     analysis: str
     seconds: float  # that its trial fit may take
 
 
 class Trial(Call[Outcome], frozen=True, kw_only=True):
+    """Fits an analysis on this site's rows alone, for the steward."""
+
     analysis: str
 
 
 class UseFit(Call[None], frozen=True, kw_only=True):
-    """For the rest of the run, the analysis has the fit of the earlier one that it names."""
+    """Gives an analysis the result of the earlier one that it needs, for the rest of the run."""
 
     run: str
     analysis: str
@@ -119,7 +133,7 @@ class UseFit(Call[None], frozen=True, kw_only=True):
 
 
 class ScreenAlone(Call[ScreeningStep], frozen=True, kw_only=True):
-    """All the steps, on this site's rows alone."""
+    """Takes all the steps of a screening, on this site's rows alone."""
 
     run: str
     analysis: str
@@ -127,6 +141,8 @@ class ScreenAlone(Call[ScreeningStep], frozen=True, kw_only=True):
 
 
 class BeginScreening(Call[ScreeningStep], frozen=True, kw_only=True):
+    """Starts a screening with the other sites, and asks for its first step."""
+
     run: str
     analysis: str
     thresholds: Thresholds
@@ -134,33 +150,43 @@ class BeginScreening(Call[ScreeningStep], frozen=True, kw_only=True):
 
 
 class AdvanceScreening(Call[ScreeningStep], frozen=True, kw_only=True):
+    """Gives a screening all sites' totals, and asks for its next step."""
+
     run: str
     totals: bytes
 
 
 class Begin(Call[Advanced], frozen=True, kw_only=True):
+    """Starts a fit, and asks for the answer to its first query."""
+
     run: str
     analysis: str
     hiding: Hiding
 
 
 class Withhold(Call[None], frozen=True, kw_only=True):
-    """What a single study's result withholds, which the sites agree on in its first round."""
+    """Says what a single study's result withholds, which the sites agree on in its first round."""
 
     run: str
     withheld: Withheld
 
 
 class Advance(Call[Advanced], frozen=True, kw_only=True):
+    """Gives a fit all sites' totals, and asks for its next answer or its outcome."""
+
     run: str
     totals: bytes | None  # float64; None after "too far"
 
 
 class EndEarly(Call[Advanced], frozen=True, kw_only=True):
+    """Asks for an outcome from the rounds so far, since the budget is spent. There may be none."""
+
     run: str
 
 
 class Forget(Call[None], frozen=True, kw_only=True):
+    """Frees all that the process keeps for one analysis of a run."""
+
     run: str
 
 

@@ -30,13 +30,14 @@ _Around = Callable[[], AbstractContextManager[None]]
 
 
 def main(channel: socket.socket, _: str) -> int:
+    """Runs in the compute process: confines it, and answers calls until the worker goes away."""
     pipe = ChildEnd(channel)
     _confine(channel, unpack(pipe.receive().tobytes(), calls.Confinement))
     return _answer(pipe, nullcontext)
 
 
 def unconfined(channel: socket.socket, around_each_call: _Around) -> int:
-    """The same for a thread, which a dry run has where it can have no process."""
+    """Like `main` with no confinement, for a dry run that has threads in place of processes."""
     pipe = ChildEnd(channel)
     if unpack(pipe.receive().tobytes(), calls.Confinement).sandboxed:
         return 1

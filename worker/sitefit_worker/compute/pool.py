@@ -26,6 +26,8 @@ _log = logging.getLogger("sitefit.worker")
 
 
 class ComputePool:
+    """Starts compute processes, lends them to runs, and ends them."""
+
     def __init__(self, forks: Children, limits: Limits, *, sandboxed: bool) -> None:
         self.sandboxed = sandboxed
         self.kills: Counter[str] = Counter()
@@ -38,10 +40,11 @@ class ComputePool:
 
     @property
     def pids(self) -> tuple[int, ...]:
-        """Of the processes that hold rows."""
+        """The ids of the processes that hold rows."""
         return tuple(process.pid for process in self._alive() if process.holds_rows)
 
     async def prove_confinement(self) -> None:
+        """Starts a process that tries to open a file. Raises SetupError if it can."""
         async with self.describing() as process:
             try:
                 confined = await process.call(calls.IsConfined())
@@ -55,9 +58,10 @@ class ComputePool:
 
     @asynccontextmanager
     async def fresh(self, study: StudySpec, numbers: int) -> AsyncIterator[ComputeProcess]:
-        """A new process that knows `study`, once there is room for it to hold so many numbers.
+        """Yields a new process that knows `study`, once there is memory for so many `numbers`.
 
-        It ends with the block, unless `keep` is called.
+        It ends with the block, unless `keep` is called. Raises SiteUnavailable if other studies
+        hold the memory for too long.
         """
         async with self._started(numbers, self._limits.compute_memory_mib) as process:
             process.description = await process.call(calls.Describe(study=study))
@@ -65,15 +69,17 @@ class ComputePool:
 
     @asynccontextmanager
     async def describing(self) -> AsyncIterator[ComputeProcess]:
-        """A process that gets no rows. Masters can ask for these, so there is one at a time."""
+        """Yields a process that gets no rows. A master can cause this, so one runs at a time."""
         mib = min(self._limits.compute_memory_mib, _DESCRIBING_MIB)
         async with self._describing, self._started(0, mib) as process:
             yield process
 
     def keep(self, snapshot: str, process: ComputeProcess) -> None:
+        """Keeps a process that holds a snapshot's rows, for later runs on that snapshot."""
         self._by_snapshot[snapshot] = process
 
     def hold(self, snapshot: str) -> ComputeProcess | None:
+        """Returns the process that is kept for a snapshot, or None. Give it back with `release`."""
         process = self._by_snapshot.get(snapshot)
         if process is None or not process.is_alive:
             return None
@@ -81,23 +87,29 @@ class ComputePool:
         return process
 
     def release(self, process: ComputeProcess) -> None:
+        """Gives a process back.
+
+        It ends if nobody else holds it, and it is not kept for a snapshot.
+        """
         process.holders -= 1
         if not process.holders and process not in self._by_snapshot.values():
             process.end()
 
     def retire(self, snapshot: str) -> None:
-        """Runs under way keep the process; it ends with the last of them."""
+        """Stops keeping a snapshot's process. It ends once the runs that hold it have ended."""
         process = self._by_snapshot.pop(snapshot, None)
         if process and not process.holders:
             process.end()
 
     def end_idle(self) -> None:
+        """Ends the processes that have not been used for the site's `idle_seconds`."""
         for snapshot, process in list(self._by_snapshot.items()):
             idle = time.monotonic() - process.last_used > self._limits.idle_seconds
             if not process.is_alive or (idle and not process.holders):
                 self.retire(snapshot)
 
     def end_all(self) -> None:
+        """Ends every process, whoever holds it."""
         for process in list(self._reserved):
             process.end()
 

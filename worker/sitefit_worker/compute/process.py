@@ -21,6 +21,8 @@ _KILLED = -9  # by SIGKILL, which Windows cannot name
 
 
 class ComputeProcess:
+    """One compute process, which answers one call at a time."""
+
     description: Description
 
     def __init__(
@@ -44,12 +46,18 @@ class ComputeProcess:
 
     @property
     def is_alive(self) -> bool:
+        """Whether the process can still take calls."""
         if self._status is None and not self._pipe.is_open:
             self._died()
         return self._status is None
 
     async def call(self, call: Call[R], columns: Iterable[Buffer] = ()) -> R:
-        """A caller that is cancelled leaves the call running, or the next would get its answer."""
+        """Sends a call, followed by any `columns`, and returns the answer.
+
+        Raises the error that the process raised, or SiteUnavailable if it dies or passes its time
+        cap. If the caller is cancelled, the call runs on. Otherwise the next caller would get its
+        answer.
+        """
         task = asyncio.ensure_future(self._call(call, columns))
         task.add_done_callback(lambda done: done.cancelled() or done.exception())
         return await asyncio.shield(task)
@@ -82,6 +90,7 @@ class ComputeProcess:
                 self.last_used = time.monotonic()
 
     def end(self) -> None:
+        """Kills the process, if it is still running."""
         if self._status is None:
             self._status = _KILLED
             self._pipe.close()

@@ -23,6 +23,8 @@ from sitefit_worker.rounds.screening import Permission, PlanScreening
 
 
 class OpenRounds(Rounds):
+    """Answers a run of a single study with shares that are masked but not sealed."""
+
     def __init__(self, run: Run) -> None:
         self.run, study, worker = run, run.held.study, run.worker
         self._analysis = run.analyses[SINGLE]
@@ -39,7 +41,10 @@ class OpenRounds(Rounds):
         self.opening = pack(Signed.of(opening, worker.key, "opening"))
 
     async def answer(self, previous: Sequence[Signed]) -> Forwarded:
-        """From the other sites' replies to this site's, in the order of the checks."""
+        """Takes all sites' messages of the last round, and returns this site's next reply.
+
+        Raises Denied if one of the numbered checks fails.
+        """
         run = self.run
 
         # 1. The replies are the sites' own, complete, and continue this run's one history.

@@ -33,6 +33,8 @@ from sitefit_worker.worker import Worker
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CountInRun(AnalysisInRun):
+    """A catalogue's count as a run works on it, with this site's noisy numbers."""
+
     request: CountRequest
     # These two are of the patients, and then of each variable's missing values.
     noisy: list[float]
@@ -53,6 +55,10 @@ async def take_up(
     process: ComputeProcess,
     request: CountRequest,
 ) -> CountInRun:
+    """Counts the patients that `request` asks for, adds the noise, and returns that for the run.
+
+    Raises Denied if the filter is invalid, or the profile or the quota does not allow the count.
+    """
     if rule := worker.profile.now_refused_by((), len(held.study.sites), approval.terms.waivers):
         raise Denied("policy", rule)
     try:
@@ -78,6 +84,7 @@ async def take_up(
 
 
 async def conduct(run: Run, wire: Wire) -> None:
+    """Takes a count from the openings to its conclusion. Raises Denied if it must stop."""
     worker, study, count = run.worker, run.held.study, run.analyses[COUNT]
     assert isinstance(count, CountInRun)
 

@@ -23,6 +23,11 @@ FitSteps: TypeAlias = AsyncGenerator[OwnTurn | Conclusion | Refused, RoundResult
 
 
 async def fit_steps(run: Run, analysis: AnalysisInRun, permission: Permission) -> FitSteps:
+    """Fits an analysis that has passed its screening, one round at a time.
+
+    It yields this site's turn for each round, and must be sent that round's result. Its last value
+    is the conclusion or the refusal.
+    """
     (hiding, rules), call, summed = permission, run.process.call, analysis.description.summed
     rounds, too_far = 0, ("", "")  # the rule and the site that refused the latest step
     try:
@@ -84,7 +89,7 @@ def _conclusion(
 
 
 def objecting_turn(objections: tuple[Objection, ...]) -> OwnTurn:
-    """For a round whose only purpose is that all sites hear these objections."""
+    """Returns a turn with no share, whose only purpose is that all sites hear the objections."""
     return OwnTurn(query=WireQuery(VERDICT_STEP, {}, 0), values=np.zeros(0), objections=objections)
 
 

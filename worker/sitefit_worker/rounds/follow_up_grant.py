@@ -30,19 +30,24 @@ class _Note(Record, frozen=True):
 
 @dataclass(frozen=True)
 class ClaimOnGrant:
+    """One run's claim to a follow-up of the grant. It is counted only if the screening passes."""
+
     run: Run
     follow_up: AnalysisInRun
     result: str  # a digest of the follow-up and of all sites' rows
     spent_earlier: int  # of its budget, as when it ran before a refresh
 
     def require_covered(self) -> None:
+        """Raises Denied if the follow-up is new, and this site's grant has none left."""
         grants = self.run.worker.follow_up_grants
         used = grants.used(self.run.held.study.id)
         if not rule.covers(used, is_repeat=grants.is_counted(self.result)):
             raise Denied("follow-ups-spent")
 
     def count(self, *, refills_budget: bool) -> None:
-        """Call it once the screening has passed, and before any share of the fit leaves.
+        """Uses one follow-up of the grant, unless this result has been counted before.
+
+        Call it once the screening has passed, and before any share of the fit leaves.
 
         It checks again, since another run may have taken the last follow-up meanwhile. With
         `refills_budget`, a follow-up that is counted once more also gets the rounds of another fit.
@@ -59,7 +64,10 @@ class ClaimOnGrant:
 
 
 async def claim(run: Run, wire: Wire) -> ClaimOnGrant | None:
-    """Raises Denied if the grant does not cover the run. None if the run needs no grant."""
+    """Runs the round about the grant, and returns the claim. It is None if the run needs no grant.
+
+    Raises Denied if some site's grant does not cover the run.
+    """
     worker, study = run.worker, run.held.study
     follow_up = next((each for each in run.analyses.values() if each.scope.is_follow_up), None)
     if not (follow_up and rule.has_grant(study, allows_follow_ups=run.approval.terms.follow_ups)):

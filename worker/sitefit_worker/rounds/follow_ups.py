@@ -1,4 +1,6 @@
-"""Takes up an analysis that the approval does not list."""
+"""Checks a follow-up, which is an analysis that the approval does not list, and gives
+it a budget.
+"""
 
 import asyncio
 from collections.abc import Collection
@@ -11,7 +13,7 @@ from sitefit_protocol.errors import DataError, StudyError
 from sitefit_protocol.facts import Description
 from sitefit_protocol.refusals import Denied
 from sitefit_protocol.sealed.messages import RunRequest
-from sitefit_worker import parts, readings
+from sitefit_worker import judged_extracts, readings
 from sitefit_worker.compute import calls
 from sitefit_worker.compute.process import ComputeProcess
 from sitefit_worker.rounds.run import AnalysisInRun
@@ -27,13 +29,18 @@ async def take_up(
     request: RunRequest,
     in_service: Collection[str],
 ) -> AnalysisInRun:
+    """Returns the follow-up in `request`, ready for its screening, and enters it in the ledger.
+
+    Raises Denied for a fault in its definition. A fault that depends on the rows is kept as an
+    objection instead, so that the master cannot tell which site found it.
+    """
     analysis = await _described(worker, held, approval, process, request)
     terms, task = approval.terms, held.study.task(request.analysis, request.follow_up)
     earlier = boundaries_before(worker, held, approval, analysis)
     await process.call(calls.SetEarlierBoundaries(analysis=analysis.key, boundaries=earlier))
     try:
         reading = readings.without_values(worker, approval)
-        part = await parts.judge(
+        part = await judged_extracts.judge(
             worker, held, terms, reading, process, analysis, in_service, may_refill=False
         )
     except DataError:
@@ -54,6 +61,7 @@ async def take_up(
 def boundaries_before(
     worker: Worker, held: HeldStudy, approval: Approval, follow_up: Description
 ) -> dict[str, tuple[UsedBoundary, ...]]:
+    """Returns, by variable, the values at which earlier results have divided these rows."""
     population = worker.releases.population(approval.population)
     return earlier_boundaries(worker.releases.binding(held.study.id), follow_up.key, population)
 

@@ -16,13 +16,18 @@ from sitefit_worker.state.studies import Approval, HeldStudy
 from sitefit_worker.worker import Worker
 
 
-class TakenUp(NamedTuple):
+class AnalysesForRun(NamedTuple):
+    """The analyses that a run will work on, and those that this site declines."""
+
     analyses: dict[str, AnalysisInRun]  # as `Run.analyses`
     declined: dict[str, Denied]  # those of the requested ones that this site will not run
 
 
 def require_servable(worker: Worker, held: HeldStudy, request: PlanRequest) -> None:
-    """Makes the checks that need no rows. The roster or profile may have changed since approval."""
+    """Raises Denied if the request fails one of the checks that need no rows.
+
+    The roster or the profile may have changed since the study was approved.
+    """
     if held.study.is_pooled:
         if not worker.rosters.confirmed_for(held.study):
             raise Denied("roster")
@@ -43,8 +48,13 @@ async def take_up(
     process: ComputeProcess,
     request: PlanRequest,
     extracts_in_service: Callable[[], Collection[str]],
-) -> TakenUp:
-    study, found = held.study, TakenUp({}, {})
+) -> AnalysesForRun:
+    """Returns the analyses for the request, with any earlier ones whose fits they need.
+
+    A planned analysis that this site will not run is listed as declined. For a follow-up or a
+    count, Denied is raised instead.
+    """
+    study, found = held.study, AnalysesForRun({}, {})
 
     async def add_planned(tasks: Sequence[Task]) -> None:
         if any(each.name in approval.terms.struck for each in tasks):

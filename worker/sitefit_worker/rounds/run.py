@@ -25,6 +25,8 @@ from sitefit_worker.worker import Worker
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AnalysisInRun:
+    """One analysis as a run works on it."""
+
     task: Task
     description: Description
     account: Account | None  # None for a follow-up that these rows cannot be used for
@@ -35,6 +37,7 @@ class AnalysisInRun:
 
     @property
     def name(self) -> str:
+        """The analysis's name in its plan."""
         return self.task.name
 
     @property
@@ -44,15 +47,19 @@ class AnalysisInRun:
 
     @cached_property
     def scope(self) -> Scope:
+        """What kind of study and analysis this is, which decides the rules that apply to it."""
         return Scope.of_task(self.task)
 
     def charge(self, digest: str, numbers: int) -> Charge:
+        """Returns the charge on this analysis's budget for an answer of so many numbers."""
         assert self.account is not None
         return Charge(self.account.extract, digest, numbers)
 
 
 @dataclass(kw_only=True)
 class Run:
+    """One open run at this site: its study, its approval, its analyses and its compute process."""
+
     worker: Worker
     id: str
     held: HeldStudy
@@ -68,31 +75,39 @@ class Run:
     exact_coefficients: dict[str, list[float | None]] = field(default_factory=dict)
 
     def digest(self, evaluated: Evaluated) -> str:
+        """Returns a keyed hash of a query and its answer, by which the ledger knows a repeat."""
         return self.worker.vault.digest(pack(evaluated.query), evaluated.values)
 
     def count_refusal(self, digest: str) -> None:
+        """Counts a refusal unless it repeats one, and suspends the study if that is due."""
         self.worker.ledger.note_refusal(self.held.study.id, digest)
         self.suspend_if_due()
 
     def suspend_if_due(self) -> bool:
-        """Returns whether the study has had so many refusals that it is suspended."""
+        """Suspends the study if it has had too many refusals, and returns whether it has."""
         refusals = self.worker.ledger.refusals(self.held.study.id)
         if is_due := self.worker.profile.suspension.is_due(refusals):
             self.suspend()
         return is_due
 
     def bad_transcript(self, error: ProtocolError) -> Denied:
+        """Counts messages that do not fit together as a refusal, and returns what to raise."""
         self.count_refusal(secrets.token_hex(16))
         return Denied("bad-transcript", error.code)
 
 
 class Rounds(ABC):
+    """How a run answers its master: in sealed rounds, or in open ones."""
+
     run: Run
     opening: bytes
 
     @abstractmethod
     async def answer(self, previous: Sequence[Signed]) -> Forwarded:
-        """The next round. Any error ends the run."""
+        """Takes the sites' messages of the last round, and returns this site's next reply.
+
+        Any error that it raises ends the run.
+        """
 
     def stop(self) -> None:  # noqa: B027 (only a sealed run has work in the background)
-        pass
+        """Ends any work that goes on in the background."""

@@ -25,6 +25,8 @@ from sitefit_worker.rounds.wire import Wire
 
 
 class Schedule:
+    """Decides which analyses of a run are screened or fitted in each round."""
+
     def __init__(self, run: Run, wire: Wire) -> None:
         self._run, self._wire = run, wire
         # An analysis moves down this list: a later group, unscreened, screening, fitting, ended.
@@ -38,6 +40,7 @@ class Schedule:
         self._claim: follow_up_grant.ClaimOnGrant | None = None
 
     async def conduct(self) -> None:
+        """Takes the run from its openings to its last conclusion. Raises Denied if it must stop."""
         # 1. The sites check each other's openings, and agree on the run's keys. A follow-up of a
         #    rounded plan goes on only if every steward's grant covers it.
         await self._wire.agree_keys()

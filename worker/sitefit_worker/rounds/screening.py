@@ -35,7 +35,11 @@ class Permission(NamedTuple):
 
 
 class PlanScreening:
-    """Add the analyses in the plan's order, `begin`, and `advance` until there are `verdicts`."""
+    """One screening of some analyses of a run.
+
+    Add the analyses in the plan's order, call `begin`, and call `advance` after each round until
+    `verdicts` is set.
+    """
 
     def __init__(self, run: Run, claim: ClaimOnGrant | None = None) -> None:
         self._run, self._worker, self._claim = run, run.worker, claim
@@ -47,6 +51,10 @@ class PlanScreening:
         self.verdicts: dict[str, Permission | Refused] | None = None
 
     async def add(self, analysis: AnalysisInRun, earlier_fit: Outcome | None) -> None:
+        """Hands an analysis in. `earlier_fit` is the result of the analysis that it needs, if any.
+
+        Raises Denied if earlier refusals have suspended the study.
+        """
         run = self._run
         if not self._names and run.suspend_if_due():  # a screening was dropped after its refusals
             raise Denied("suspended")
@@ -61,11 +69,14 @@ class PlanScreening:
             await self._submit(analysis, earlier_fit, is_to_be_released=not run.screen_only)
 
     async def hold_place_for(self, analysis: AnalysisInRun) -> None:
-        """Those added after it are judged beside it. It gets no verdict, and is not recorded."""
+        """Hands in an analysis only so that those added after it are judged beside it.
+
+        It gets no verdict, and is not recorded.
+        """
         await self._submit(analysis, None, is_to_be_released=False)
 
     async def begin(self) -> dict[str, OwnTurn]:
-        """The turns for the first round.
+        """Starts the screening, and returns this site's turns for its first round.
 
         A single study is judged with no round. If it is refused, this raises Denied.
         """
@@ -82,7 +93,10 @@ class PlanScreening:
         return {}
 
     async def advance(self, heard: Mapping[str, RoundResult]) -> dict[str, OwnTurn]:
-        """Takes the results of some turns. Once it has them all, it returns the next turns."""
+        """Takes the results of some turns, and returns the next turns once it has all the results.
+
+        It returns none while results are missing, and none when the screening has ended.
+        """
         for name, result in heard.items():
             if isinstance(result, Refused):
                 self._heard[name] = result

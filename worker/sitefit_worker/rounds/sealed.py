@@ -17,12 +17,17 @@ from sitefit_worker.rounds.wire import Wire
 
 
 class SealedRounds(Rounds):
+    """Runs the schedule in the background, and answers each request with its next reply."""
+
     def __init__(self, run: Run, wire: Wire) -> None:
         self.run, self._wire, self.opening = run, wire, wire.opening
         self._task: asyncio.Task[None] | None = None
         self._has_stopped_itself = False
 
     async def answer(self, previous: Sequence[Signed]) -> Forwarded:
+        """Gives the schedule the sites' last messages, and returns its reply or raises
+        its error.
+        """
         self._task = self._task or asyncio.create_task(self._conduct())
         if self._task.done():
             raise Denied("run-over")
@@ -37,9 +42,11 @@ class SealedRounds(Rounds):
         return reply
 
     def add_up(self, number: int, replies: Sequence[Signed]) -> Forwarded:
+        """As the adder, returns the sum of all sites' replies in the round `number`."""
         return self._wire.add_for_all(number, replies)
 
     def stop(self) -> None:
+        """Cancels the schedule. A request that is waiting for it is told that the run is lost."""
         # A run whose own refusal has just suspended the study may still hand over that refusal.
         if self._task is asyncio.current_task():
             self._has_stopped_itself = True

@@ -30,11 +30,13 @@ class OwnTurn:
 
     @property
     def has_share(self) -> bool:
-        """With a refusal of either kind, the values stay here."""
+        """Whether the values may leave. With a refusal of either kind, they stay at this site."""
         return not (self.too_far or self.objections)
 
 
 class Totals(NamedTuple):
+    """What a round gave for one analysis, when no site objected."""
+
     values: Floats | None  # None if a site said "too far"
     too_far: tuple[str, str]  # its rule, and its name unless the plan is pooled
     notes: dict[str, bytes]  # by site id

@@ -44,7 +44,12 @@ _SHARE_OF_MEMORY = 1 / 16  # of a compute process's, that analyses side by side 
 
 
 class Wire(ABC):
-    """All but the form of the messages, which `PlanWire` and `WireOfOne` each supply."""
+    """Carries one run's turns to the other sites and back, by way of the master.
+
+    The master's requests come in through `deliver`, and this site's replies go out through the
+    queue `replies`. `PlanWire` and `WireOfOne` each supply the form of the messages. Wherever the
+    sites' messages do not fit together, Denied is raised.
+    """
 
     opening: bytes
     analyses_at_once = 1
@@ -63,9 +68,11 @@ class Wire(ABC):
         self._snapshot_dates: tuple[str, ...] = ()
 
     def deliver(self, previous: Sequence[Signed]) -> None:
+        """Takes the sites' messages of the last round, which the master has brought."""
         self._requests.put_nowait(previous)
 
     async def agree_keys(self) -> None:
+        """Waits for all sites' openings, checks them, and derives the run's masks and seals."""
         try:
             openings = self._transcript.add_openings(await self._requests.get())
             self._masks.agree([opening.run_key for opening in openings])
@@ -83,7 +90,11 @@ class Wire(ABC):
     async def round(
         self, turns: Mapping[str, OwnTurn], fitting: Collection[str] = ()
     ) -> dict[str, RoundResult]:
-        """Returns the results of the turns that the round had room for, which is at least one."""
+        """Sends this site's turns, waits for the other sites', and returns each analysis's result.
+
+        A round may have room for only some of the turns, but always for one. The caller hands the
+        others in again. `fitting` names the analyses that are past their screening.
+        """
         turns = self._turns_with_room(turns)
         own = self._masked(turns)
         reply = self._signed_reply(self._seal(own, self._transcript.digest))
@@ -99,7 +110,9 @@ class Wire(ABC):
         return self._results(heard)
 
     def add_for_all(self, number: int, previous: Sequence[Signed]) -> Forwarded:
-        """As the adder, once for each round."""
+        """As the adder, returns the signed sum of the replies in `previous`, once for
+        each round.
+        """
         transcript, worker = self._transcript, self._run.worker
         own, self._to_add = self._to_add, None
         try:
@@ -123,7 +136,11 @@ class Wire(ABC):
         return Forwarded(body=pack(Signed.of(message, worker.key, "sealed sum")))
 
     def conclude(self, analysis: AnalysisInRun, conclusion: Conclusion) -> None:
-        """It leaves with the next reply, unless the analysis only ran for another's sake."""
+        """Keeps an analysis's conclusion for the next reply.
+
+        It is dropped if the master did not ask for this analysis, which ran only for another's
+        sake.
+        """
         if analysis.name in self._requested:
             self._conclusions[analysis.name] = replace(
                 conclusion, snapshots=self._snapshots, snapshot_dates=self._snapshot_dates or UNSET
@@ -275,7 +292,10 @@ class Wire(ABC):
 
 
 class PlanWire(Wire):
-    """A reply carries a turn for each working analysis, and any number of conclusions."""
+    """The messages of a plan's run.
+
+    A reply has a turn for each analysis at work, and conclusions.
+    """
 
     analyses_at_once = _MOST_ANALYSES_AT_ONCE
     _transcript: PlanTranscript
@@ -294,6 +314,7 @@ class PlanWire(Wire):
         self.opening = self._signed_opening(no_offer, offers=offers, is_large=is_large)
 
     def finish(self) -> None:
+        """Hands over the run's last reply, which holds the remaining conclusions."""
         self._hand_over(self._signed_reply(b""), {}, is_last=True)
 
     def _hand_over(
@@ -343,6 +364,7 @@ class PlanWire(Wire):
 
 
 def audited_conclusion(analysis: str, conclusion: Conclusion) -> AuditedConclusion:
+    """Returns what the audit log is to say of a conclusion, including the whole result."""
     found: dict[str, Any] = {"analysis": analysis}
     if conclusion.outcome:
         found["result"] = {key: as_audited(each) for key, each in conclusion.outcome.values.items()}

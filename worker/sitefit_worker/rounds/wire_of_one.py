@@ -23,6 +23,8 @@ from sitefit_worker.rounds.wire import Wire, audited_conclusion
 
 
 class WireOfOne(Wire):
+    """The messages of a run of one analysis."""
+
     def __init__(self, run: Run, request: RunRequest) -> None:
         description = run.analyses[request.analysis].description
         transcript = SealedTranscript(run.held.study, run.id, request, description)
@@ -34,6 +36,9 @@ class WireOfOne(Wire):
     async def round(
         self, turns: Mapping[str, OwnTurn], fitting: Collection[str] = ()
     ) -> dict[str, RoundResult]:
+        """Like `Wire.round`. Its first round also finds out whether any site is of an earlier
+        release.
+        """
         is_site_plan = Scope.of_study(self._study).kind is StudyKind.SITE_PLAN
         may_have_older_sites = is_site_plan and not self._study.is_rounded
         if may_have_older_sites and self._transcript.is_first_sealed_round:
@@ -57,6 +62,7 @@ class WireOfOne(Wire):
         return heard
 
     def finish(self) -> None:
+        """Hands over the run's last reply, which holds the conclusion."""
         ((name, conclusion),) = self._conclusions.items()
         reply = self._signed_reply(*self._seals.conclude(conclusion, self._transcript.digest))
         audited = {name: audited_conclusion(name, conclusion)}

@@ -64,6 +64,10 @@ _MIGRATIONS = (
 
 
 def open_database(path: Path) -> sqlite3.Connection:
+    """Opens the worker's database, making or migrating it as needed.
+
+    Raises SetupError if a later release wrote it.
+    """
     database = sqlite3.connect(path)
     database.executescript(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON"
@@ -73,7 +77,7 @@ def open_database(path: Path) -> sqlite3.Connection:
 
 
 def compact(database: sqlite3.Connection) -> None:
-    """Give the disk back what is free, if that is most of the file, as after an upgrade."""
+    """Shrinks the file if most of it is free space, as after an upgrade."""
     free, pages = (
         database.execute(f"PRAGMA {name}_count").fetchone()[0] for name in ("freelist", "page")
     )

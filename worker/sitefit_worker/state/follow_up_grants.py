@@ -10,30 +10,37 @@ from sitefit_protocol.limits import FOLLOW_UPS_IN_A_GRANT
 
 
 class FollowUpGrants:
+    """The count of follow-ups for each plan. A result is known by a digest of its rows."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
     def used(self, study: str) -> int:
-        """Since the plan was first approved, or its grant was last renewed."""
+        """Returns the follow-ups used since the plan was approved, or its grant last renewed."""
         query = "SELECT total(used) FROM follow_up_grants WHERE study = ?"
         return int(self._database.execute(query, (study,)).fetchone()[0])
 
     def is_counted(self, result: str) -> bool:
-        """Under any grant, so that a repeat stays free after a renewal or an amendment."""
+        """Returns whether this result was counted under any grant.
+
+        So a repeat stays free after a renewal or an amendment.
+        """
         query = "SELECT 1 FROM counted_follow_ups WHERE result = ?"
         return self._database.execute(query, (result,)).fetchone() is not None
 
     def count(self, study: str, result: str) -> None:
+        """Uses one follow-up of the plan's grant for this result."""
         with self._database:
             self._database.execute("INSERT INTO counted_follow_ups VALUES (?)", (result,))
             self._set_used(study, self.used(study) + 1)
 
     def renew(self, study: str) -> None:
+        """Gives the plan a whole grant again."""
         with self._database:
             self._set_used(study, 0)
 
     def assume_spent(self, study: str) -> None:
-        """After a restore, since any number may have been used after the backup was made."""
+        """Takes the whole grant as used, since any of it may have been used after a backup."""
         with self._database:
             self._set_used(study, FOLLOW_UPS_IN_A_GRANT)
 

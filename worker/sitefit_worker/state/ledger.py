@@ -29,6 +29,8 @@ class _StoredSketch(Versioned, frozen=True, kw_only=True):
 
 
 class KnownExtract(NamedTuple):
+    """One extract in the ledger, and how many numbers it has released."""
+
     id: str
     account: str
     study: str  # its id; for a plan, its lineage, a slash and the analysis's key
@@ -37,47 +39,61 @@ class KnownExtract(NamedTuple):
 
 
 class Charge(NamedTuple):
+    """One answer that an extract's budget must cover."""
+
     extract: str
     digest: str  # of the query and its answer
     numbers: int
 
 
 class Balance(NamedTuple):
+    """How many numbers an account may release, by its budget and top-ups, and has released."""
+
     budget: int
     topped_up: int
     spent: int
 
     @property
     def most(self) -> int:
-        """All that it has released or still may. An upgrade can lower a budget below the first."""
+        """All that it has released or still may.
+
+        An upgrade can lower a budget below what is spent.
+        """
         return max(self.budget + self.topped_up, self.spent)
 
 
 class Ledger:
+    """The accounts, extracts and refusals, in the worker's database. Extracts are named by id."""
+
     def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
         self._database = database
         self._vault = vault
 
     def seal(self, extract: str, sketch: Sketch) -> bytes:
-        """Like `unseal`, this uses no database, so that any thread may call it."""
+        """Returns an extract's sketch, compressed and encrypted for `enter`.
+
+        Like `unseal`, this uses no database, so that any thread may call it.
+        """
         # Only a new extract's terms are ever compared as variables.
         sketch = replace(sketch, terms=sketch.terms and replace(sketch.terms, as_variables=()))
         stored = _StoredSketch(deflated=zlib.compress(pack(sketch), 1))
         return self._vault.seal_record(f"sketch/{extract}", stored)
 
     def unseal(self, extract: str, sealed: bytes) -> Sketch:
+        """Returns the sketch that `seal` was given."""
         plain = self._vault.unseal(f"sketch/{extract}", sealed)
         if stored_version(plain, _StoredSketch) > 1:
             plain = zlib.decompress(msgspec.msgpack.decode(plain, type=_StoredSketch).deflated)
         return msgspec.msgpack.decode(plain, type=Sketch)
 
     def sealed_sketch(self, extract: str) -> bytes | None:
+        """Returns an extract's sketch as it is stored, or None if it has none."""
         query = "SELECT sealed FROM sketches WHERE id = ?"
         row = self._database.execute(query, (extract,)).fetchone()
         return bytes(row[0]) if row else None
 
     def extracts(self) -> list[KnownExtract]:
-        """Oldest first."""
+        """Returns every extract, oldest first."""
         query = "SELECT id, account, study, source, released FROM extracts ORDER BY rowid"
         return [KnownExtract(*row) for row in self._database.execute(query)]
 
@@ -90,7 +106,11 @@ class Ledger:
         same_patients: Collection[str],
         budget: int,
     ) -> None:
-        """Put an extract on one account with the extracts `same_patients`, or on a new one."""
+        """Records an extract with its sealed sketch, and sets the budget of its account.
+
+        It shares one account with the extracts `same_patients`, and so inherits what they have
+        spent.
+        """
         account, execute = secrets.token_hex(16), self._database.execute
         with self._database:
             accounts = self._accounts_of([extract, *same_patients])
@@ -107,18 +127,22 @@ class Ledger:
             execute("INSERT OR REPLACE INTO sketches VALUES (?, ?)", (extract, sealed))
 
     def charge(self, extract: str, digest: str, numbers: int) -> bool:
+        """Records one answer of so many numbers. Returns False if the budget cannot cover it."""
         return self.charge_each([Charge(extract, digest, numbers)])[0]
 
     def charge_each(self, charges: Iterable[Charge]) -> list[bool]:
-        """Records releases, in one transaction. False stands for one that its budget cannot cover.
+        """Records several answers in one transaction, and returns whether each was covered.
 
-        A repeat of an earlier answer is free.
+        An answer that its budget cannot cover is not recorded. A repeat of an earlier answer is
+        free.
         """
         with self._database:
             return [self._charge(*each) for each in charges]
 
     def top_up(self, extract: str, numbers: int) -> None:
-        """So many more can be released, even where more is spent than the budget now is."""
+        """Lets so many more numbers be released, even where more is spent than the
+        budget now is.
+        """
         with self._database:
             (account,) = self._accounts_of([extract])
             self._database.execute(
@@ -127,7 +151,10 @@ class Ledger:
             )
 
     def assume_released(self, extract: str, *, whole_budget: bool) -> None:
-        """After a restore: the extract has released something, and perhaps all that it could."""
+        """Records that an extract has released something, or with `whole_budget` all it could.
+
+        This is for a restore, after which the site cannot know what it released since the backup.
+        """
         budget, topped_up, spent = self.balance([extract])
         rest = max(budget + topped_up - spent, 0) * whole_budget
         with self._database:
@@ -140,22 +167,30 @@ class Ledger:
             )
 
     def balance(self, extracts: Collection[str]) -> Balance:
-        """Of these extracts' accounts together."""
+        """Returns the balance of these extracts' accounts together.
+
+        A shared account counts once.
+        """
         return self._balance(self._accounts_of(extracts))
 
     def released_by(self, extract: str) -> int:
+        """Returns how many numbers this extract has released."""
         return self._total("SELECT total(released) FROM extracts WHERE id = ?", extract)
 
     def released_from(self, source: str) -> int:
+        """Returns how many numbers all the extracts of this source have released."""
         return self._total("SELECT total(released) FROM extracts WHERE source = ?", source)
 
     def forget_unused(self, in_service: Collection[str]) -> None:
-        """An extract that released nothing, and now cannot, has no totals to subtract from."""
+        """Deletes each extract that has released nothing and is not `in_service`.
+
+        It never gave a total that could be subtracted from a later one.
+        """
         unused = self._database.execute("SELECT id FROM extracts WHERE released = 0").fetchall()
         self._forget([extract for (extract,) in unused if extract not in in_service])
 
     def forget_into(self, extract: str, heir: str) -> None:
-        """Stop comparing with an extract. What it released still counts."""
+        """Deletes an extract and its sketch, and counts what it released as its `heir`'s."""
         with self._database:
             self._database.execute(
                 "UPDATE extracts SET released = released + ? WHERE id = ?",
@@ -164,6 +199,7 @@ class Ledger:
             self._forget([extract])
 
     def forget_answers(self, study: str) -> None:
+        """Forgets which queries a study has had answered, so that a repeat is no longer free."""
         with self._database:
             self._database.execute(
                 "DELETE FROM answers WHERE account IN"
@@ -172,20 +208,27 @@ class Ledger:
             )
 
     def note_refusal(self, study: str, digest: str) -> int:
-        """Count a refusal unless it is a repeat, which tells the master nothing new."""
+        """Counts a refusal, and returns how many the study has had.
+
+        One with an earlier refusal's `digest` is not counted, since it tells the master nothing
+        new.
+        """
         with self._database:
             self._database.execute("INSERT OR IGNORE INTO refusals VALUES (?, ?)", (study, digest))
         return self.refusals(study)
 
     def refusals(self, study: str) -> int:
+        """Returns how many refusals a study has had since it was last approved or resumed."""
         return self._total("SELECT count(*) FROM refusals WHERE study = ?", study)
 
     def take_back_refusal(self, study: str, digest: str) -> None:
+        """Stops counting the refusal with this digest, as when the analysis passes after all."""
         with self._database:
             query = "DELETE FROM refusals WHERE study = ? AND digest = ?"
             self._database.execute(query, (study, digest))
 
     def clear_refusals(self, study: str) -> None:
+        """Sets a study's count of refusals back to none."""
         with self._database:
             self._database.execute("DELETE FROM refusals WHERE study = ?", (study,))
 

@@ -1,4 +1,7 @@
-"""What analyses have summed here. Results can be subtracted for ever, so this is kept."""
+"""The site's record of which rows each analysis has summed.
+
+Someone could subtract one result from another at any later time, so this is kept for good.
+"""
 
 import sqlite3
 import zlib
@@ -22,6 +25,11 @@ class _Deflated(Versioned, frozen=True, kw_only=True):
 
 
 class Releases:
+    """The records of screened analyses, and of the populations that they were run on.
+
+    A record "is out" once its result may have left the site. Before that, it was only checked.
+    """
+
     def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
         self._database = database
         self._vault = vault
@@ -31,20 +39,22 @@ class Releases:
         }
 
     def binding(self, study: str) -> list[Release]:
-        """Those that an analysis of this study is judged against, newest first."""
+        """Returns the records that an analysis of this study is judged against, newest first."""
         found = (each for each in self._held.values() if each.is_out or each.study == study)
         return sorted(found, key=lambda each: -each.at)
 
     def is_out(self, release: str) -> bool:
+        """Returns whether the result with this id may have left the site."""
         return release in self._held and self._held[release].is_out
 
     def row_sets(self, release: str) -> RowSets:
+        """Returns the sets of rows over which the result with this id was summed."""
         return self._read(
             "SELECT row_sets FROM releases WHERE id = ?", "row-sets", release, RowSets
         )
 
     def add(self, admitted: Iterable[ScreenedAnalysis]) -> None:
-        """In one transaction.
+        """Stores the analyses that have passed a screening, in one transaction.
 
         A result that is out keeps its sets and totals, even if a later run withholds more of it.
         Only the sites that are found to need the others are added to its record.
@@ -54,8 +64,12 @@ class Releases:
             for each in admitted:
                 key, release = each.release.id, each.release
                 if self.is_out(key):
-                    fragile = tuple(sorted({*self._held[key].fragile, *release.fragile}))
-                    release = replace(self._held[key], fragile=fragile)
+                    sites_needing_others = tuple(
+                        sorted(
+                            {*self._held[key].sites_needing_others, *release.sites_needing_others}
+                        )
+                    )
+                    release = replace(self._held[key], sites_needing_others=sites_needing_others)
                     sealed = self._vault.seal_record(f"release/{key}", release)
                     query = "UPDATE releases SET sealed = ? WHERE id = ?"
                     self._database.execute(query, (sealed, key))
@@ -67,16 +81,21 @@ class Releases:
         self._held |= changed
 
     def population(self, key: str) -> Population:
+        """Returns the stored population with this id."""
         query = "SELECT sealed FROM populations WHERE id = ?"
         return self._read(query, "population", key, Population)
 
     def add_population(self, population: Population) -> None:
+        """Stores the record of which rows a snapshot has."""
         row = (population.id, self._deflated(f"population/{population.id}", population))
         with self._database:
             self._database.execute("INSERT OR REPLACE INTO populations VALUES (?, ?)", row)
 
     def forget_unused(self, in_service: Collection[str]) -> None:
-        """`in_service` are the populations that can still be run on."""
+        """Deletes the records that are not out and never can be, and populations left unused.
+
+        `in_service` has the ids of the populations that can still be run on.
+        """
         checked = [
             key for key, each in self._held.items()
             if not each.is_out and each.population not in in_service

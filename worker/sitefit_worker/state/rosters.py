@@ -13,6 +13,8 @@ from sitefit_worker.vault import Vault
 
 
 class Rosters:
+    """The rosters that this site holds. Each is known by its id."""
+
     def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
         self._database = database
         self._vault = vault
@@ -22,14 +24,18 @@ class Rosters:
         }
 
     def all(self) -> list[RosterRecord]:
+        """Returns every roster, by name."""
         return sorted(self._held.values(), key=lambda each: (each.roster.name, each.added_at))
 
     def confirmed_for(self, study: StudySpec) -> str:
-        """The name of a confirmed roster that has every one of the study's sites, or ""."""
+        """Returns the name of a confirmed roster that has all the study's sites, or ""."""
         confirmed = (each.roster for each in self.all() if each.confirmed_at)
         return next((each.name for each in confirmed if each.includes(study.sites)), "")
 
     def add(self, roster: Roster, own_id: str) -> RosterRecord:
+        """Stores a roster unconfirmed, and returns its record. Raises SetupError if it lacks this
+        site.
+        """
         if own_id not in {member.id for member in roster.members}:
             raise SetupError(
                 f"This site's key is not in the roster of {roster.name}.",
@@ -44,7 +50,11 @@ class Rosters:
         return self._held[roster.id]
 
     def confirm(self, key: str, by: str) -> RosterRecord:
-        """It replaces any other roster of that name, so a member that has left is not trusted."""
+        """Confirms a roster, and returns its record. Raises SetupError if none has this id.
+
+        It replaces any other roster of that name, so that a member which has left is no longer
+        trusted.
+        """
         record = replace(self._find(key), confirmed_by=by, confirmed_at=time.time())
         for other in self.all():
             if other.roster.id != key and other.roster.name == record.roster.name:
@@ -53,10 +63,12 @@ class Rosters:
         return record
 
     def unconfirm_all(self) -> None:
+        """Takes every confirmation back, as is done after a restore."""
         for record in self.all():
             self._save(replace(record, confirmed_by="", confirmed_at=None))
 
     def remove(self, key: str) -> None:
+        """Deletes a roster. Raises SetupError if none has this id."""
         self._find(key)
         with self._database:
             self._database.execute("DELETE FROM rosters WHERE id = ?", (key,))

@@ -13,6 +13,8 @@ from sitefit_worker.vault import Vault
 
 
 class HeldSource(Versioned, frozen=True, kw_only=True):
+    """What is stored of a source apart from its connection, and so without its secret."""
+
     name: str
     kind: str
     location: str
@@ -29,6 +31,8 @@ class ConnectionSummary(NamedTuple):
 
 
 class Sources:
+    """The sources, by name. Giving a name that no source has raises SetupError."""
+
     def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
         self._database = database
         self._vault = vault
@@ -36,18 +40,23 @@ class Sources:
         self._summaries: dict[str, ConnectionSummary] = {}
 
     def names(self) -> list[str]:
+        """Returns the sources' names, in alphabetical order."""
         return [name for (name,) in self._database.execute("SELECT name FROM sources ORDER BY 1")]
 
     def get(self, name: str) -> HeldSource:
+        """Returns a source without its connection."""
         sealed = self._column("SELECT sealed FROM sources WHERE name = ?", name)
         return self._vault.unseal_record(f"source/{name}", sealed, HeldSource)
 
     def connection(self, name: str) -> Source:
-        """Holds the secret, or the uploaded file."""
+        """Returns all that is needed to read a source, including its secret or its
+        uploaded file.
+        """
         sealed = self._column("SELECT connection FROM sources WHERE name = ?", name)
         return self._vault.unseal_record(f"connection/{name}", sealed, Source)
 
     def summary(self, name: str) -> ConnectionSummary:
+        """Returns a source's settings, and whether it has a secret or an upload."""
         if name not in self._summaries:
             source = self.connection(name)
             self._summaries[name] = ConnectionSummary(
@@ -56,6 +65,7 @@ class Sources:
         return self._summaries[name]
 
     def add(self, name: str, source: Source, refresh_hours: float | None) -> None:
+        """Stores a new source. Raises SetupError if the name or the interval will not do."""
         if not re.fullmatch(r"\w[\w.-]{0,63}", name):
             raise SetupError(
                 f"{name!r} cannot name a source.", "Use up to 64 letters, digits, dots and dashes."
@@ -68,10 +78,12 @@ class Sources:
         self._store(name, source, refresh_hours, {})
 
     def replace(self, name: str, source: Source, refresh_hours: float | None) -> None:
+        """Gives a source another connection and schedule, and keeps its mappings."""
         self._store(name, source, refresh_hours, self.get(name).mapping)
         self._erase_old_pages()
 
     def remove(self, name: str) -> None:
+        """Deletes a source, and erases its secret and upload from the disk."""
         self.get(name)
         with self._database:
             self._database.execute("DELETE FROM sources WHERE name = ?", (name,))
@@ -79,6 +91,7 @@ class Sources:
         self._erase_old_pages()
 
     def remember(self, name: str, mapping: Mapping) -> None:
+        """Adds `mapping` to those that the source offers to later studies."""
         held = self.get(name)
         held = msgspec.structs.replace(held, mapping=held.mapping | mapping)
         with self._database:

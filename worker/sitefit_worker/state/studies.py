@@ -21,7 +21,7 @@ _SHORTEST_PREFIX = 6
 
 
 class Account(Record, frozen=True, kw_only=True):
-    """One analysis's part of an approval."""
+    """One analysis's part of an approval: its extract in the ledger, and how large it is."""
 
     extract: str  # its id in the ledger
     rows: int
@@ -33,6 +33,8 @@ class Account(Record, frozen=True, kw_only=True):
 
 
 class Approval(Record, frozen=True, kw_only=True):
+    """What a steward has approved: the terms, the snapshot, and each analysis's account."""
+
     terms: Terms
     expires: float
     snapshot: str
@@ -52,10 +54,13 @@ class Approval(Record, frozen=True, kw_only=True):
 
     @property
     def extracts(self) -> list[str]:
+        """The ledger's ids of its extracts. Two analyses that are alike share one."""
         return list(dict.fromkeys(account.extract for account in self.accounts.values()))
 
 
 class HeldStudy(Versioned, frozen=True, kw_only=True):
+    """A study that has been proposed to this site, with the steward's latest decision on it."""
+
     version: int = _VERSION
     study: StudySpec
     master: str
@@ -76,37 +81,45 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
 
     @property
     def lets_master_choose_adder(self) -> bool:
+        """Whether the study has an adder, and was proposed without a draw for it."""
         return has_adder(self.study) and not self.adder_lot
 
     @property
     def lineage(self) -> str:
+        """The id of the first version of this plan, which all its amendments share."""
         return self.first_version or self.study.id
 
     def origins(self) -> dict[str, str]:
-        """The source's column for each variable, as far as the approval's mapping tells."""
+        """Returns the source's column for each variable, as far as the approval's mapping tells."""
         rules = self.approval.terms.mapping if self.approval else {}
         names = (need.name for need in self.description.needs)
         return {name: rules[name].column or name if name in rules else name for name in names}
 
     @property
     def unchanged_since(self) -> float:
+        """When it was last proposed, decided on or upgraded, in seconds since 1970."""
         return max(self.proposed_at, self.decided_at or 0, self.upgraded_at)
 
     @property
     def state(self) -> StudyState:
+        """The steward's decision, or "expired" from the moment at which its approval runs out."""
         return (
             "expired" if self.approval and self.approval.expires <= time.time() else self.decision
         )
 
     @property
     def state_for_master(self) -> StudyState:
-        """A purge looks like any other suspension, so it does not show that a patient has left."""
+        """The state that the master is told.
+
+        A purge looks like any other suspension, so that it does not show that a patient has left.
+        """
         is_waiting = self.state == "approved" and self.approval and self.approval.is_purged
         return "suspended" if is_waiting else self.state
 
     def decided(
         self, state: StudyState, by: str, reason: str, approval: Approval | None
     ) -> "HeldStudy":
+        """Returns a copy that records this decision, made now. It is not saved."""
         return msgspec.structs.replace(
             self,
             decision=state,
@@ -119,7 +132,7 @@ class HeldStudy(Versioned, frozen=True, kw_only=True):
 
 
 class Studies:
-    """Read from memory, written through to disk."""
+    """All the studies at this site. They are read from memory, and each change goes to the disk."""
 
     def __init__(self, database: sqlite3.Connection, vault: Vault) -> None:
         self._database = database
@@ -130,19 +143,26 @@ class Studies:
         }
 
     def all(self) -> list[HeldStudy]:
+        """Returns every study, with the newest proposal first."""
         return sorted(self._held.values(), key=lambda held: -held.proposed_at)
 
     def approvals(self) -> list[Approval]:
+        """Returns the approvals of the studies that have one, including suspended studies."""
         return [held.approval for held in self._held.values() if held.approval]
 
     def snapshots(self) -> set[str]:
-        """The names of those that should be on the disk."""
+        """Returns the names of the snapshots that should be on the disk."""
         return {each.snapshot for each in self.approvals() if not each.is_purged}
 
     def get(self, study: str) -> HeldStudy | None:
+        """Returns the study with this whole id, or None."""
         return self._held.get(study)
 
     def find(self, prefix: str) -> HeldStudy:
+        """Returns the study whose id starts with `prefix`.
+
+        Raises SetupError unless just one does.
+        """
         if prefix in self._held:
             return self._held[prefix]
         found = [held for study, held in self._held.items() if study.startswith(prefix.lower())]
@@ -155,6 +175,7 @@ class Studies:
         return found[0]
 
     def save(self, held: HeldStudy) -> None:
+        """Stores a study, in place of any with the same id."""
         study, held = held.study.id, msgspec.structs.replace(held, version=_VERSION)
         # A refresh saves the record that it read when it began. That must not undo a draw since.
         if (stored := self._held.get(study)) and stored.adder_commitments:
@@ -167,22 +188,27 @@ class Studies:
         self._held[study] = held
 
     def hold_to_commitments(self, study: str, commitments: str) -> bool:
-        """Whether these are the commitments of the study's draw. The first to be seen are."""
+        """Returns whether these are the commitments of the study's draw of an adder.
+
+        The first ones that a run brings are stored, and every later run must bring the same.
+        """
         held = self.find(study)
         if not held.adder_commitments:
             self.save(msgspec.structs.replace(held, adder_commitments=commitments))
         return self.find(study).adder_commitments == commitments
 
     def remove(self, study: str) -> None:
+        """Deletes a study and its notes."""
         with self._database:
             self._database.execute("DELETE FROM studies WHERE id = ?", (study,))
             self._database.execute("DELETE FROM notes WHERE id = ?", (study,))
         del self._held[study]
 
     def retract(self, held: HeldStudy) -> None:
-        """That it was sealed, or had a draw, is remembered.
+        """Deletes a proposal that its master has taken back.
 
-        Otherwise it could return without that protection while a steward was reading it.
+        The site remembers whether it was sealed, or had a draw. Otherwise it could be proposed
+        again without that protection while a steward was reading it.
         """
         study = held.study.id
         keys = [study] * held.is_sealed + [_key_of_draw(study)] * bool(held.adder_lot)
@@ -192,9 +218,11 @@ class Studies:
         self.remove(study)
 
     def was_sealed(self, study: str) -> bool:
+        """Returns whether this study was proposed for sealed rounds, and then retracted."""
         return self._is_among_retracted(study)
 
     def had_draw(self, study: str) -> bool:
+        """Returns whether this study was proposed with a draw of its adder, and then retracted."""
         return self._is_among_retracted(_key_of_draw(study))
 
     def _is_among_retracted(self, key: str) -> bool:
@@ -202,6 +230,7 @@ class Studies:
         return self._database.execute(query, (key,)).fetchone() is not None
 
     def forget_retracted(self, before: float) -> None:
+        """Forgets the proposals that were retracted before this time."""
         if self._database.execute("SELECT 1 FROM retracted WHERE at <= ?", (before,)).fetchone():
             with self._database:
                 self._database.execute("DELETE FROM retracted WHERE at <= ?", (before,))

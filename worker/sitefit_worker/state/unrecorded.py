@@ -17,7 +17,9 @@ from sitefit_runtime.calls import Act
 _LOAN_SECONDS = 5.0  # so that two gateways do not both record one act
 
 
-class Unrecorded:
+class UnrecordedActs:
+    """The acts that have no audit row yet. It is true while there are any."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
         stored = database.execute("SELECT id, act FROM unrecorded ORDER BY rowid")
@@ -28,7 +30,7 @@ class Unrecorded:
         return bool(self._acts)
 
     def add(self, act: Act) -> None:
-        """On a full disk it waits in memory."""
+        """Keeps an act until it has been recorded. If the disk is full, it is kept in memory."""
         key = secrets.token_hex(8)
         self._acts[key] = act
         with suppress(sqlite3.Error), self._database:
@@ -36,15 +38,21 @@ class Unrecorded:
             self._database.execute("INSERT INTO unrecorded VALUES (?, ?)", row)
 
     def add_own(self, action: str, study: str, reason: str = "") -> None:
+        """Keeps an act that the site did by itself, such as ending an approval that has expired."""
         self.add(Act(action=action, actor="sitefit", study=study, reason=reason, at=time.time()))
 
     def lend(self) -> dict[str, Act]:
+        """Returns the acts for a gateway to record, by key.
+
+        No other gateway gets them for a while.
+        """
         now = time.monotonic()
         free = {k: act for k, act in self._acts.items() if self._lent_until.get(k, now) <= now}
         self._lent_until |= dict.fromkeys(free, now + _LOAN_SECONDS)
         return free
 
     def remove(self, keys: Iterable[str]) -> None:
+        """Forgets the acts with these keys, whose audit rows are now on the disk."""
         for key in keys:
             self._acts.pop(key, None)
             self._lent_until.pop(key, None)

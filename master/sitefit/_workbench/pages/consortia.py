@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 
 from aiohttp import web
 
-from sitefit._hubs import AtHub, all_joined
+from sitefit._hubs import ConsortiumAtHub, all_joined
 from sitefit._workbench.builder.fields import Form, line
 from sitefit._workbench.state import WORKBENCH
 from sitefit._workbench.web_io import form_of, go_to, page
@@ -37,18 +37,18 @@ async def act(request: web.Request) -> web.Response:
     return go_to(f"/consortia/{request.match_info['consortium']}")
 
 
-ACTIONS: dict[str, Callable[[AtHub, Form], Awaitable[object]]] = {
+ACTIONS: dict[str, Callable[[ConsortiumAtHub, Form], Awaitable[object]]] = {
     "confirm": lambda hub, form: hub.roster(line(form, "fingerprint")),
     "remove": lambda hub, form: hub.remove(form.get("name", ""), only_a_member=True),
     "withdraw": lambda hub, form: hub.withdraw_link(form.get("name", "")),
 }
 
 
-def _at_hub(request: web.Request) -> AtHub:
+def _at_hub(request: web.Request) -> ConsortiumAtHub:
     master = request.app[WORKBENCH].master
     for name, joined in all_joined(master).items():
         if joined.id == request.match_info["consortium"]:
-            return AtHub(master, name)
+            return ConsortiumAtHub(master, name)
     raise web.HTTPNotFound
 
 

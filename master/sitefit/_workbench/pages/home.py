@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from sitefit._hubs import AtHub, all_joined
+from sitefit._hubs import ConsortiumAtHub, all_joined
 from sitefit._master import CARD_FILE, Master
 from sitefit._workbench.state import WORKBENCH
 from sitefit._workbench.web_io import download, form_of, go_to, page, uploads
@@ -56,7 +56,9 @@ async def join_consortium(request: web.Request) -> web.Response:
     form = await form_of(request)
     try:
         link = JoinLink.parse(form.get("link", ""))
-        await AtHub.join(request.app[WORKBENCH].master, link, form.get("contact", "").strip())
+        await ConsortiumAtHub.join(
+            request.app[WORKBENCH].master, link, form.get("contact", "").strip()
+        )
     except SitefitError as error:
         return _home_page(request, form, error)
     return go_to("/")
@@ -68,7 +70,7 @@ async def make_consortium(request: web.Request) -> web.Response:
     try:
         # The hub's page shows the link at the end of a command, which may be pasted whole.
         link = JoinLink.parse(form.get("founding-link", "").strip().rpartition(" --hub ")[2])
-        made = await AtHub.found(request.app[WORKBENCH].master, link, *texts)
+        made = await ConsortiumAtHub.found(request.app[WORKBENCH].master, link, *texts)
     except SitefitError as error:
         return _home_page(request, form, error)
     return go_to(f"/consortia/{made.joined.id}")

@@ -9,7 +9,7 @@ from aiohttp import web
 from sitefit import _files, _messages, _rosters, _standing
 from sitefit._documents.ethics import ethics_paragraph
 from sitefit._documents.reports import invitation_html
-from sitefit._hubs import AtHub, all_joined
+from sitefit._hubs import ConsortiumAtHub, all_joined
 from sitefit._workbench import remedies, seen
 from sitefit._workbench.pages.revise import follow_remedy
 from sitefit._workbench.state import WORKBENCH, study_of
@@ -73,7 +73,7 @@ async def _add_consortium(request: web.Request) -> None:
     if name in _rosters.all_kept() and name not in all_joined(master):
         roster = _rosters.find_roster(name, fingerprint)
     else:
-        roster = await AtHub(master, name).roster(fingerprint)
+        roster = await ConsortiumAtHub(master, name).roster(fingerprint)
     _add(request, roster.members)
 
 

@@ -42,7 +42,7 @@ def left_out(
     for each in past:
         is_alike = shared_variables(origins, each.origins) or not (origins and each.origins)
         went = set(each.sites).difference(sites)
-        exposed = went.intersection(each.fragile)
+        exposed = went.intersection(each.sites_needing_others)
         # Two larger sites that went hide them, unless the same master can ask for those as well.
         is_hidden = each.master != master and len(went - exposed) >= 2
         is_same_rows = each.source == source or (edition and each.edition == edition)
@@ -58,7 +58,11 @@ def groups_to_screen(new: Release, earlier: Iterable[EarlierRelease]) -> list[se
         for each in earlier
         if each.is_same_source and (each.summed or each.is_single_study or not new.origins)
     )
-    return [group for group in _separable(new.sites, alike) if group.intersection(new.fragile)]
+    return [
+        group
+        for group in _separable(new.sites, alike)
+        if group.intersection(new.sites_needing_others)
+    ]
 
 
 def _separable(sites: Sequence[str], earlier: Iterable[Collection[str]]) -> list[set[str]]:

@@ -2,11 +2,14 @@
 
 Threat. A mean is a total, and a linear or Poisson model determines many more. Totals of the same
     variable can be subtracted exactly, however their rows came to differ.
-Examples.
+Examples. There are three kinds.
+
     Missing values: six patients lack a BMI, and one of them is treated. A table gives the total age
     of all treated patients, and a linear model with BMI gives it without that one.
+
     Events: one treated patient died. A Poisson model of everyone and one of the controls each give
     the total age of those who died. They also show their counts of deaths, which differ by one.
+
     Visits: one patient missed the second visit. The two visits share no row, but a table by visit
     gives the total age of the same patients, with and without that one.
 Check. For each variable, take every set over which some result determines its total: levels, the

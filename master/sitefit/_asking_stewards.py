@@ -1,7 +1,12 @@
-"""Tells an investigator whom to ask when a budget is spent."""
+"""Tells an investigator which stewards to ask, when a budget is spent or an approval is ending."""
+
+import time
+from collections.abc import Mapping
 
 from sitefit_protocol.errors import SitefitError
+from sitefit_protocol.limits import EXPIRY_WARNING_SECONDS
 from sitefit_protocol.study import StudySpec
+from sitefit_protocol.text import time_text
 
 _MOST_SITES_NAMED = 20
 
@@ -30,3 +35,20 @@ def say_whom_to_ask(error: SitefitError, study: StudySpec) -> None:
             " To run on refreshed rows with no top-ups, amend the plan to ask for `reruns`"
             f"{'' if study.is_rounded else ' and rounded results'}."
         )
+
+
+def expiry_warning(expiries: Mapping[str, float | None]) -> str:
+    """Returns a warning if an approval expires soon, or "". `expiries` are by the site's name."""
+    now = time.time()
+    soon = [
+        f"{site} ({time_text(at)})"
+        for site, at in expiries.items()
+        if at and now < at <= now + EXPIRY_WARNING_SECONDS
+    ]
+    if not soon:
+        return ""
+    return (
+        f"The approval expires soon at {', '.join(soon)}. Ask "
+        f"{'those stewards' if soon[1:] else 'its steward'} to renew it before then, since a site "
+        "deletes the study's rows when it expires."
+    )

@@ -45,7 +45,7 @@ class Place(Protocol):
     sessions: Sessions
     entrance: Entrance
     notices: dict[str, str]  # by cookie: what to say on the next page
-    outcome_pages: Waiting[web.Response]  # see `Visit.show_once`
+    outcome_pages: Waiting[web.Response]  # see `BasePageRequest.show_once`
 
     def link_url(self, token: str) -> str: ...
 
@@ -62,7 +62,7 @@ class Download:
 
 
 @dataclass(kw_only=True)
-class Visit(ABC):
+class BasePageRequest(ABC):
     path: str
     parts: Mapping[str, str]  # of the path, by the names in its route
     query: Mapping[str, str]

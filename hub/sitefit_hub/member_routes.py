@@ -28,33 +28,38 @@ STATUS = {
 }
 _MOST_NONCES = 200_000
 
-_Door = Callable[[web.Request, callers.Caller], Awaitable[web.StreamResponse]]
+_Handler = Callable[[web.Request, callers.Caller], Awaitable[web.StreamResponse]]
 
 
 def sender_of(hub: Hub, request: web.Request) -> str:
+    """Returns the address that a request came from, believing only the trusted proxies."""
     hops = ",".join(request.headers.getall("X-Forwarded-For", ()))
     return client_address(request.remote or "", hops, hub.settings.trusted_proxies)
 
 
 def refusal(hub: Hub, error: SitefitError) -> web.Response:
+    """Returns the response that tells a site or master of `error`, and counts it in the metrics."""
     hub.refusals[error.code if error.code in STATUS else "other"] += 1
     said = calls.Refusal(code=error.code, cause=error.cause, next_step=error.next_step)
     headers = {"Content-Type": CONTENT_TYPE, calls.REFUSAL_HEADER: error.code}
     return web.Response(status=STATUS.get(error.code, 422), body=pack(said), headers=headers)
 
 
-class Doors:
+class MemberRoutes:
+    """Serves calls to the registry, sites that wait for a master, and masters that reach one."""
+
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._nonces: dict[str, float] = {}  # until when each must be kept; oldest first
 
     def serve(self, app: web.Application) -> None:
+        """Adds the three routes to `app`."""
         app.router.add_post(addresses.CALLS_PATH, self._signed(self._call))
         app.router.add_get(addresses.WAIT_PATH, self._signed(self._wait))
         app.router.add_get(addresses.REACH_PATH + "{site:[0-9a-f]{32}}", self._signed(self._reach))
 
-    async def end_unallowed(self) -> None:
-        """A member that is removed loses its links in mid-flow, whichever process removed it."""
+    async def end_links_of_removed_members(self) -> None:
+        """Ends the links of members that are gone, whichever process removed them."""
         links = list(self._hub.relay.links)
         if links:
             try:
@@ -66,10 +71,10 @@ class Doors:
                 if not (its & consortia[link.master] if link.master else its):
                     link.ended.set()
 
-    def _signed(self, door: _Door) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+    def _signed(self, handler: _Handler) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
         async def handle(request: web.Request) -> web.StreamResponse:
             try:
-                return await door(request, self._caller(request))
+                return await handler(request, self._caller(request))
             except SitefitError as error:
                 return refusal(self._hub, error)
 

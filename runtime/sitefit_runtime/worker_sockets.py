@@ -1,6 +1,7 @@
-"""The ways in to a worker. Each is known by the path of its Unix socket.
+"""Listens on a worker's two sockets, and connects to them. Each is known by its path.
 
-A dry run's worker may be a thread of its caller's process. Nothing then lies at that path.
+At a real site they are Unix sockets. A dry run's worker may instead be a thread of its caller's
+process. Nothing then lies at that path, and each connection is a pair of sockets.
 """
 
 import asyncio
@@ -12,15 +13,20 @@ from pathlib import Path
 from sitefit_network.system import socket_pair
 from sitefit_runtime.files import socket_address
 
-Converse = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Coroutine[None, None, None]]
-Door = Callable[[Path, Converse], AbstractAsyncContextManager[None]]
+ConnectionHandler = Callable[
+    [asyncio.StreamReader, asyncio.StreamWriter], Coroutine[None, None, None]
+]
+Listen = Callable[[Path, ConnectionHandler], AbstractAsyncContextManager[None]]
 
 _BUFFER_BYTES = 1 << 22
 _in_this_process: dict[Path, Callable[[], socket.socket]] = {}
 
 
 @asynccontextmanager
-async def unix_door(path: Path, converse: Converse) -> AsyncIterator[None]:
+async def listen_on_unix_socket(
+    path: Path, handle_connection: ConnectionHandler
+) -> AsyncIterator[None]:
+    """Listens at `path` during the block, and hands each connection to the handler."""
     # The socket's folder decides who can reach it.
     path.parent.mkdir(mode=0o700, exist_ok=True)
     path.unlink(missing_ok=True)
@@ -29,7 +35,7 @@ async def unix_door(path: Path, converse: Converse) -> AsyncIterator[None]:
         listener.bind(address)
     path.chmod(0o660)
     server = await asyncio.start_unix_server(
-        converse, sock=listener, limit=_BUFFER_BYTES, backlog=1024
+        handle_connection, sock=listener, limit=_BUFFER_BYTES, backlog=1024
     )
     try:
         yield
@@ -39,18 +45,21 @@ async def unix_door(path: Path, converse: Converse) -> AsyncIterator[None]:
 
 
 @asynccontextmanager
-async def in_process_door(path: Path, converse: Converse) -> AsyncIterator[None]:
+async def listen_in_this_process(
+    path: Path, handle_connection: ConnectionHandler
+) -> AsyncIterator[None]:
+    """Like `listen_on_unix_socket`, but only this process's threads can connect."""
     loop = asyncio.get_running_loop()
-    visits: set[asyncio.Task[None]] = set()
+    conversations: set[asyncio.Task[None]] = set()
 
-    async def visit(end: socket.socket) -> None:
-        await converse(*await streams_over(end))
+    async def converse(end: socket.socket) -> None:
+        await handle_connection(*await streams_over(end))
 
     def admit(end: socket.socket) -> None:
-        visits.add(task := loop.create_task(visit(end)))
-        task.add_done_callback(visits.discard)
+        conversations.add(task := loop.create_task(converse(end)))
+        task.add_done_callback(conversations.discard)
 
-    def knock() -> socket.socket:
+    def connect_to_it() -> socket.socket:
         outer, inner = socket_pair()
         try:
             loop.call_soon_threadsafe(admit, inner)
@@ -58,7 +67,7 @@ async def in_process_door(path: Path, converse: Converse) -> AsyncIterator[None]
             inner.close()
         return outer
 
-    _in_this_process[path] = knock
+    _in_this_process[path] = connect_to_it
     try:
         yield
     finally:
@@ -66,7 +75,11 @@ async def in_process_door(path: Path, converse: Converse) -> AsyncIterator[None]
 
 
 def connect(path: Path, seconds: float) -> socket.socket:
-    if link := _knock(path):
+    """Returns a blocking socket to the worker at `path`, which times out after `seconds`.
+
+    Raises OSError if no worker listens there.
+    """
+    if link := _connect_in_this_process(path):
         link.settimeout(seconds)
         return link
     link = socket.socket(socket.AF_UNIX)
@@ -81,19 +94,21 @@ def connect(path: Path, seconds: float) -> socket.socket:
 
 
 async def open_streams(path: Path) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-    if link := _knock(path):
+    """Returns asyncio streams to the worker at `path`. Raises OSError if none listens there."""
+    if link := _connect_in_this_process(path):
         return await streams_over(link)
     with socket_address(path) as address:
         return await asyncio.open_unix_connection(address, limit=_BUFFER_BYTES)
 
 
 async def streams_over(end: socket.socket) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    """Returns asyncio streams for a socket that is connected already."""
     return await asyncio.open_connection(sock=end, limit=_BUFFER_BYTES)
 
 
-def _knock(path: Path) -> socket.socket | None:
-    if knock := _in_this_process.get(path):
-        return knock()
+def _connect_in_this_process(path: Path) -> socket.socket | None:
+    if connect_to_it := _in_this_process.get(path):
+        return connect_to_it()
     if not hasattr(socket, "AF_UNIX"):
         raise ConnectionRefusedError
     return None

@@ -1,22 +1,91 @@
-"""Gathers what the rules need to judge one analysis at approval, and its budget."""
+"""Judges one analysis on what was read for it, and works out its budget.
 
+This is done at an approval, at a refresh, and when a follow-up is taken up. Part of it is to
+compare the new extract with every one that has released anything, or still can.
+"""
+
+import asyncio
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sitefit_policies.facts.records import Evidence
 from sitefit_policies.history.sketches import sketches
+from sitefit_policies.history.sketches.sketches import Sketch
 from sitefit_policies.rules import reruns
-from sitefit_policies.rules.difference import rosters
+from sitefit_policies.rules.budget import NO_LIMIT
+from sitefit_policies.rules.difference import extracts, rosters
 from sitefit_policies.scope import Scope
 from sitefit_policies.verdicts import Verdict
 from sitefit_protocol.facts import Cost, DataFacts, Description
 from sitefit_runtime.calls import Terms
 from sitefit_worker import populations
 from sitefit_worker.compute.process import ComputeProcess
-from sitefit_worker.history import History, history_of
 from sitefit_worker.readings import Reading
+from sitefit_worker.state.ledger import KnownExtract
 from sitefit_worker.state.studies import Account, HeldStudy
 from sitefit_worker.worker import Worker
+
+
+@dataclass
+class History:
+    """How a new extract compares with the earlier ones at this site."""
+
+    differences: dict[str, int] = field(default_factory=dict)  # the small ones, by label
+    same_patients: list[str] = field(default_factory=list)  # this study's extracts of them
+    released: list[str] = field(default_factory=list)  # this study's other extracts, oldest first
+    elsewhere: int = 0  # what other studies have released, or may, about the same values
+
+
+async def history_of(
+    worker: Worker,
+    held: HeldStudy,
+    study: str,
+    extract: str,
+    sketch: Sketch,
+    in_service: Collection[str],
+) -> History:
+    """Compares an extract's sketch with those in the ledger, and returns what that shows.
+
+    `study` is the ledger's name for the analysis. Only one earlier sketch is in memory at a time,
+    and runs are answered meanwhile.
+    """
+    minimum = worker.profile.difference.minimum
+    scope = Scope.of_study(held.study).under(worker.profile.limits())
+
+    def compare(known: KnownExtract, sealed: bytes) -> extracts.ComparedExtract:
+        other, is_own = worker.ledger.unseal(known.id, sealed), known.study == study
+        return extracts.compare(
+            sketch,
+            other,
+            scope,
+            minimum,
+            is_own=is_own,
+            is_of_a_plan="/" in known.study,
+            has_reruns=bool(held.study.reruns),
+        )
+
+    history, elsewhere = History(), dict[str, float]()
+    for known in worker.ledger.extracts():
+        counts = known.released or known.id in in_service
+        # A plan's analyses are judged against each other by their row sets.
+        is_sibling = known.study != study and known.study.startswith(f"{held.lineage}/")
+        if is_sibling or not counts or not (sealed := worker.ledger.sealed_sketch(known.id)):
+            continue
+        difference, common = await asyncio.to_thread(compare, known, sealed)
+        if difference:
+            label = "an earlier snapshot" if known.study == study else f"study {known.study[:12]}"
+            label += f", in {difference.label}" * bool(difference.label)
+            history.differences.setdefault(label, difference.rows)
+        if known.study == study:
+            history.same_patients += [known.id] * bool(common)
+            history.released += [known.id] * (known.released > 0 and known.id != extract)
+        elif common:
+            budget, topped_up, spent = worker.ledger.balance([known.id])
+            numbers = max(spent, (budget + topped_up) * (known.id in in_service))
+            part = numbers if numbers >= NO_LIMIT else common * numbers
+            elsewhere[known.account] = max(part, elsewhere.get(known.account, 0))
+    history.elsewhere = round(sum(elsewhere.values()))
+    return history
 
 
 @dataclass(frozen=True)
@@ -38,6 +107,7 @@ class JudgedExtract:
 
     @property
     def account(self) -> Account:
+        """What an approval keeps of this extract."""
         return Account(
             extract=self.id,
             rows=self.size.rows,
@@ -48,6 +118,7 @@ class JudgedExtract:
         )
 
     def enter(self, worker: Worker, source: str, sealed_sketch: bytes) -> None:
+        """Records the extract in the ledger, with its budget."""
         same_patients = self.history.same_patients
         worker.ledger.enter(
             self.id, self.subject, source, sealed_sketch, same_patients, self.budget
@@ -65,7 +136,11 @@ async def judge(
     *,
     may_refill: bool,
 ) -> JudgedExtract:
-    """The `process` holds the reading's rows already."""
+    """Returns the rules' verdicts on one analysis, and its budget. Nothing is stored.
+
+    The `process` holds the reading's rows already. Without `may_refill`, a budget that is partly
+    spent cannot grow. Raises DataError if the rows cannot be used for the analysis.
+    """
     study, extract, profile = held.study, reading.extract, worker.profile
     needed = {need.name for need in analysis.needs}
     origins = {n: o for n, o in populations.origins_of(extract).items() if n in needed}

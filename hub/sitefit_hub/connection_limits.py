@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from sitefit_hub.doors import refusal, sender_of
 from sitefit_hub.hub import Hub
+from sitefit_hub.member_routes import refusal, sender_of
 from sitefit_network.access import RateLimit
 from sitefit_protocol.errors import SetupError
 from sitefit_protocol.hub.callers import CALLER_HEADER
@@ -16,7 +16,9 @@ from sitefit_protocol.hub.callers import CALLER_HEADER
 _BURST_SECONDS = 10
 
 
-class Crowd:
+class ConnectionLimits:
+    """Limits the rate of requests from each address, and the number of open connections."""
+
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._limits = hub.settings.limits
@@ -27,6 +29,9 @@ class Crowd:
 
     @web.middleware
     async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Refuses a request that comes too fast, and hangs up on one whose body comes
+        too slowly.
+        """
         self._have_spoken.add(request.protocol)
         if not self._rate.allows(sender_of(self._hub, request), time.monotonic()):
             error = SetupError("Too many requests come from your address.", "Wait.", code="rate")
@@ -47,8 +52,11 @@ class Crowd:
         finally:
             deadline.cancel()
 
-    def thin(self, connections: Iterable[web.RequestHandler]) -> None:
-        """Drop the silent. When the hub is full, members' links are the last to go."""
+    def drop_silent_and_excess(self, connections: Iterable[web.RequestHandler]) -> None:
+        """Closes connections that never sent a request, and any beyond the limit.
+
+        When the hub is full, members' links are the last to go.
+        """
         now = time.monotonic()
         seen = self._first_seen = {each: self._first_seen.get(each, now) for each in connections}
         self._have_spoken &= seen.keys()
