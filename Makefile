@@ -108,7 +108,7 @@ $(VENV)-release-%/.done: | $(VENV)/.dev
 install-releases: $(RELEASES:%=$(VENV)-release-%/.done)
 
 manual: $(VENV)/.dev
-	$(BIN)/python docs/reference/write_commands.py
+	$(BIN)/python docs/reference/write_pages.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 import re
 import runpy
+from pathlib import Path
 
 import pytest
 
@@ -46,6 +47,16 @@ def test_the_five_guides_stay_short():
     assert len(GUIDES) == 5 and sum(len(each.read_text().split()) for each in GUIDES) < 20_000
 
 
-def test_the_page_of_commands_is_current():
-    written = runpy.run_path(str(ROOT / "docs/reference/write_commands.py"))["page"]()
-    assert (ROOT / "docs/reference/commands.md").read_text() == written, "Run `make manual`."
+def test_the_parts_of_the_manual_that_come_from_the_code_are_current():
+    written = runpy.run_path(str(ROOT / "docs/reference/write_pages.py"))["pages"]()
+    stale = [page.name for page, text in written.items() if page.read_text() != text]
+    assert stale == [], "Run `make manual`."
+
+
+def test_the_manual_explains_every_rule_that_states_a_threat_exactly_once():
+    rules, manual = ROOT / "policies/sitefit_policies/rules", "".join(map(Path.read_text, PAGES))
+    # The folder `hiding` is explained as a whole, and `difference` check by check.
+    for module in (*rules.glob("*.py"), *rules.glob("difference/[a-z]*.py")):
+        if "\nThreat. " in module.read_text():
+            name = ".".join(module.relative_to(rules).with_suffix("").parts)
+            assert manual.count(f"<!-- make manual: rule {name} -->") == 1, name
