@@ -12,7 +12,7 @@ from sitefit_web.signed_in.accounts import Accounts
 from sitefit_web.signed_in.store import SqliteStore
 
 ROLES = {
-    "auditor": "Reads studies, flags and the log. Sees no patient counts.",
+    "auditor": "Reads studies, flags and the log. Sees patient counts only in released results.",
     "steward": "Also decides on studies, investigators, sources and flags.",
     "admin": "Also manages users.",
 }

@@ -116,6 +116,14 @@ class Joining:
             if link["role"] != "founder":
                 raise _for_another(link["role"])
             if link["used_by"]:
+                query = "SELECT name FROM consortia WHERE id = ?"
+                made = database.execute(query, (link["consortium"],)).fetchone()["name"]
+                if made != call.name:
+                    raise SetupError(
+                        f"This link was already used, to make {made}.",
+                        "Get a new one from the hub's first page. Each makes one consortium.",
+                        code="no-link",
+                    )
                 return str(link["consortium"])
             new = insert_consortium(database, call.name, link["owner"], call.question, call.contact)
             founder = Member(card=call.card, role="coordinator", contact=call.contact)

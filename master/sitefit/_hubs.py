@@ -126,6 +126,8 @@ class ConsortiumAtHub:
             ticket=link.ticket, name=name, question=question, card=master.card, contact=contact
         )
         made = await call_once(link.hub, master.key, call, Consortium)
+        if made.name != name:  # a hub of version 0.2 answers a used link with what that link made
+            raise SetupError(f"This link was already used, to make {made.name}.", "Get a new one.")
         _save(master, JoinedConsortium(name=name, hub=link.hub, id=made.id, secrets={}))
         return cls(master, name)
 
@@ -158,8 +160,8 @@ class ConsortiumAtHub:
         self._keep(secrets=self._secrets_but(name) | {link.secret: _SentLink(name, role)})
         return link
 
-    async def remove(self, name: str, *, only_a_member: bool = False) -> None:
-        """Remove the member, or else the unused link, of that name.
+    async def remove(self, name: str, *, only_a_member: bool = False) -> bool:
+        """Removes the member of that name and returns True, or else removes the unused link.
 
         A member can also be named as it was invited, if nobody else has that name.
         """
@@ -172,6 +174,7 @@ class ConsortiumAtHub:
         kind = calls.RemoveMember if only_a_member else calls.Remove
         await self._call(kind(consortium=self.joined.id, name=name))
         self._keep(secrets=self._secrets_but(name), removed=(*self.joined.removed, name))
+        return any(each.card.name == name.strip() for each in found.members)
 
     async def withdraw_link(self, name: str) -> None:
         """Cancels the unused link for that name."""

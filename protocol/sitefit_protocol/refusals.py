@@ -29,7 +29,8 @@ REFUSALS = {
     "unregistered": Meaning(
         401,
         "It does not know this master, or has revoked it.",
-        "Send your master card to its steward, who adds it with `sitefit-site master add`.",
+        "Send your master card to its steward, who adds it with `sitefit-site master add`. At a "
+        "hub, the steward confirms the roster instead.",
     ),
     "clock": Meaning(
         401,

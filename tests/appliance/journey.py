@@ -225,6 +225,7 @@ def test_no_well_known_way_in_and_no_shared_folder_is_left(world):
     )
     assert vm.shell("getent shadow root vagrant | cut -d: -f2").split() == ["!", "!"]
     assert "passwordauthentication no" in vm.shell("sshd -T")
+    assert "sshd-" not in vm.shell("systemctl list-sockets --no-pager")
     assert not {"vboxsf", "9p", "virtiofs", "nfs", "nfs4", "cifs"} & set(
         vm.shell("findmnt --noheadings --list --output FSTYPE").split()
     )

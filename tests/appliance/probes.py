@@ -64,7 +64,8 @@ def main(attempts):
 
         guarded = [attempt(*each) for each in attempts]
         # The control: without the rules, each of those same connections is made.
-        run("systemctl stop firewall-for-sitefit.timer; nft flush ruleset")
+        # The service is stopped too, since one that had just started would load the rules again.
+        run("systemctl stop firewall-for-sitefit.{timer,service}; nft flush ruleset")
         stack.callback(run, "nft -f /etc/nftables.conf; systemctl start firewall-for-sitefit.timer")
         print(json.dumps({"guarded": guarded, "control": [attempt(*each) for each in attempts]}))
 

@@ -49,6 +49,7 @@ def test_it_follows_the_plan_the_approval_and_the_settings(warm_host):
         ended = steward.get(path).text
         assert "holds none for this study now" in ended and "on the source “data”" in ended
         assert "nothing leaves for them: survival" in ended
+        assert "When it was approved, the site warned" in ended and "The warning" in ended
 
 
 def test_the_ethics_paragraph_says_what_this_plan_risks():

@@ -61,6 +61,7 @@ def test_a_study_that_has_run_loses_its_rows_and_waits_for_a_scheduled_refresh(
     under_way.step()
     said = site_command(site.home, "source", "purge", "registry")
     assert f"{study.id[:12]}  waiting" in said and "stays in service" not in said
+    assert "Do not waive" in said and "may also waive" not in said and "same rows" not in said
     assert not (has_snapshot(site, old) or psutil.pid_exists(compute))
     assert under_way.send(site).code == "suspended"
     assert [row.decision for row in rows_since(site, head, "source.purge")] == ["requested", "done"]

@@ -9,7 +9,7 @@ import pytest
 from hub.visitors import user, visitor
 from sitefit._blocking import wait_for
 from sitefit._cli import app
-from sitefit._hubs import ConsortiumAtHub
+from sitefit._hubs import ConsortiumAtHub, all_joined
 from sitefit._lab.hub import running_hub
 from sitefit._master import Master
 from sitefit_network.hub_client import call_once
@@ -32,7 +32,7 @@ class Group:
     def __init__(self, hub, folder):
         self.hub, self.lead = hub, user(hub)
         self.master = Master.create("Study lead", folder)
-        founding = hub.parts.joining.founders_link(hub.person, self.lead.name)
+        self.founding = founding = hub.parts.joining.founders_link(hub.person, self.lead.name)
         name = f"Group {secrets.token_hex(3)}"
         self.at_hub = wait_for(ConsortiumAtHub.found(self.master, founding, name, "", ""))
         self.id, self.path = self.at_hub.joined.id, f"/consortia/{self.at_hub.joined.id}"
@@ -56,6 +56,12 @@ class Group:
 @pytest.fixture
 def group(hub, tmp_path):
     return Group(hub, tmp_path / "lead")
+
+
+def test_a_founders_link_makes_only_one_consortium(group):
+    with pytest.raises(SetupError, match=f"already used, to make {group.at_hub.joined.name}"):
+        wait_for(ConsortiumAtHub.found(group.master, group.founding, "A second", "", ""))
+    assert list(all_joined(group.master)) == [group.at_hub.joined.name]
 
 
 def test_withdrawing_a_link_leaves_the_member_of_that_name(group):

@@ -82,6 +82,7 @@ def test_a_promoted_follow_up_is_a_planned_analysis_that_says_where_it_came_from
     sitefit.Results.load(tmp_path / "results.json").report(report := tmp_path / "report.html")
     assert "men (promoted follow-up, not in the original plan)" in report.read_text()
     assert report.read_text().count("It was not in the original plan.") == 2
+    assert "The analysis plan is an amendment of an earlier version" in report.read_text()
 
 
 def test_promoting_in_a_plan_of_version_2_keeps_every_digit_and_the_comments(tmp_path):

@@ -29,6 +29,12 @@ from sitefit_worker.worker import Worker
 _LONGEST_DAYS = 3660
 _DAY = 86_400
 
+# The rule's usual remedies are the same rows, or a waiver. Either would expose who has withdrawn.
+_WAITING_AFTER_A_PURGE = (
+    "Rule `difference`: the new rows differ from earlier ones by so few patients that subtracting "
+    "two results could show a patient who has withdrawn. That is expected after a purge. Wait "
+    "until more rows have changed. Do not waive the rule, and do not put the patient back."
+)
 # What a steward may turn each state into, apart from approving, which is always possible.
 _CHANGES: dict[StudyState, tuple[StudyState, ...]] = {
     "pending": ("rejected",),
@@ -132,6 +138,8 @@ class Approvals:
             if held.approval:
                 if result.problem and held.approval.is_purged:
                     result = replace(result, outcome="waiting")
+                    if "difference" in result.reason.split(","):
+                        result = replace(result, problem=_WAITING_AFTER_A_PURGE)
                 elif result.outcome == "held-back":
                     problem = f"The old snapshot stays in service. {result.problem}"
                     result = replace(result, problem=problem)

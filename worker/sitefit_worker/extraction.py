@@ -1,6 +1,8 @@
-"""Reads a source in a process of its own, which can reach that source and nothing else.
+"""Reads a source in a process of its own, which is confined to that source.
 
 Parsers and native libraries run there on files from outside, so a hostile file could take it over.
+It can start no program, and where the kernel has Landlock it can open no other file. A reader of a
+server has the network, which only the appliance's firewall limits.
 """
 
 import asyncio
@@ -160,7 +162,7 @@ class Extractor:
 
 
 def main(channel: socket.socket, task: str) -> int:
-    """Runs in the reader's process: confines it, does one task, and returns the exit status."""
+    """Runs one task in the reader's process, confined if it reads data. Returns the exit status."""
     forkserver.silence()
     pipe = ChildEnd(channel)
     request = unpack(pipe.receive().tobytes(), _Request)

@@ -1,6 +1,7 @@
 """Answers the gateway's calls on the run socket, most of which carry a master's request.
 
-The gateway may have been taken over, so each request's token and study are checked again here.
+The gateway may have been taken over, so each request's signature and study are checked again here.
+Only the gateway checks that a token has not been used before.
 """
 
 import logging

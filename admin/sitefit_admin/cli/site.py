@@ -1,5 +1,6 @@
 """Commands that make and run a site."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -71,7 +72,10 @@ def init(
     then = (
         "paste the coordinator's link into its console" if hub else "send out `sitefit-site card`"
     )
-    say(f"Next: start it with `sitefit-site serve`, and {then}.")
+    say(
+        f"Next: start it with `sitefit-site serve --home {shlex.quote(str(home.root))}`, and "
+        f"{then}."
+    )
     link(context)
 
 

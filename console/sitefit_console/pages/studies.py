@@ -89,7 +89,9 @@ def _last_approval(request: PageRequest, record: StudyRecord) -> dict[str, Any] 
     log, index = request.console.log, request.console.index
     wanted = Filter({"study": record.id, "action": "study.approve", "decision": "done"})
     for row, requested in events_of(log, index, search(log, index, wanted, 1)):
-        return read_details((requested or row).detail) | {"by": row.actor, "at": row.at / 1e6}
+        first = requested or row
+        about = {"by": row.actor, "at": row.at / 1e6, "reason": row.reason or first.reason}
+        return read_details(first.detail) | about
     return None
 
 

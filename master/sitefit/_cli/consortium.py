@@ -140,10 +140,11 @@ def remove(
 
     if is_member is False:
         wait_for(_at_hub(name).withdraw_link(member))
-        print("The link is withdrawn. No member was removed.")
+    elif wait_for(_at_hub(name).remove(member, only_a_member=bool(is_member))):
+        print("Removed. Each steward must confirm the changed roster.")
+        print("To go on with a plan that has this site, use `sitefit remove-site`.")
         return
-    wait_for(_at_hub(name).remove(member, only_a_member=bool(is_member)))
-    print("Removed. If it was a member, each steward must confirm the changed roster.")
+    print("The link is withdrawn. No member was removed.")
 
 
 @app.command()

@@ -207,6 +207,11 @@ def _general(study: StudySpec, version: str, parts: list[ReportPart]) -> Paragra
             "stayed at their sites, which exchanged masked totals, and the estimates are those of "
             "an analysis of the pooled records."
         )
+    if study.amends:  # or an analysis that was added later would read as if it were prespecified
+        text += (
+            " The analysis plan is an amendment of an earlier version, so some analyses may have "
+            "been added or changed after results were seen."
+        )
     tables = [each for part in parts for each in part.exhibits if isinstance(each, Table)]
     if any("p" in table.header or " p " in " ".join(table.notes) for table in tables):
         text += (

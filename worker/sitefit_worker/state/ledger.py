@@ -133,15 +133,16 @@ class Ledger:
     def charge_each(self, charges: Iterable[Charge]) -> list[bool]:
         """Records several answers in one transaction, and returns whether each was covered.
 
-        An answer that its budget cannot cover is not recorded. A repeat of an earlier answer is
-        free.
+        An answer that its budget cannot cover is not recorded. A repeat of one of the account's
+        latest `KEPT_ANSWERS` answers is free.
         """
         with self._database:
             return [self._charge(*each) for each in charges]
 
     def top_up(self, extract: str, numbers: int) -> None:
-        """Lets so many more numbers be released, even where more is spent than the
-        budget now is.
+        """Adds `numbers` to what an extract may release.
+
+        If an upgrade has lowered its budget below what it has spent, that gap is filled first.
         """
         with self._database:
             (account,) = self._accounts_of([extract])
