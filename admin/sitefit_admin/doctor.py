@@ -48,7 +48,10 @@ _WARN_CERTIFICATE_DAYS = 30
 _WARN_BACKUP_DAYS = 31
 _WARN_FREE_BYTES = 1024 * limits.MIB
 _LEAST_FREE_BYTES = 100 * limits.MIB
-_SET_CLOCK = "Set it, and keep it right: `timedatectl set-ntp true`."
+_SET_CLOCK = (
+    "Set it, and keep it right: `timedatectl set-ntp true`. If it reaches no public time server, "
+    "name your own as NTP= in /etc/systemd/timesyncd.conf."
+)
 _START = "Start the site. On the appliance, see `journalctl -u 'sitefit-*'`."
 
 
@@ -287,7 +290,7 @@ class _Examined:
         with self._steward.log.database.reading() as connection:
             latest = connection.scalar(sa.select(sa.func.max(audit.c.at)).where(made))
         if not isinstance(latest, int) or time.time() - latest / 1e6 > _WARN_BACKUP_DAYS * 86_400:
-            cause = f"None was made in the last {_WARN_BACKUP_DAYS} days."
+            cause = f"None was made in the last {_WARN_BACKUP_DAYS} days, or since a restore."
             raise _Advice(cause, "Run `sitefit-site backup FILE`.")
         return f"The last was made on {datetime.fromtimestamp(latest / 1e6, UTC):%Y-%m-%d}."
 

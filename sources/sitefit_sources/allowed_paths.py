@@ -7,6 +7,8 @@ from sitefit_policies.outbound import Outbound
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError
 
+MUST_BE_READABLE = "Check that the site may read it. On the appliance, its group is sitefit-worker."
+
 
 def check_folder(outbound: Outbound, path: str | Path) -> Path:
     """Return the folder's real path."""

@@ -16,7 +16,7 @@ from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_protocol.limits import MIB
 from sitefit_protocol.sources import Source
-from sitefit_sources.allowed_paths import check_file
+from sitefit_sources.allowed_paths import MUST_BE_READABLE, check_file
 from sitefit_sources.delimited import read_delimited
 from sitefit_sources.file_checks import check_size
 from sitefit_sources.parquet import Parquet
@@ -130,9 +130,7 @@ def open_file(
                 yield file
             after = os.fstat(held.fileno())
     except OSError as error:
-        raise SetupError(
-            f"{name} cannot be read ({error.strerror}).", "Check that the site may read it."
-        ) from None
+        raise SetupError(f"{name} cannot be read ({error.strerror}).", MUST_BE_READABLE) from None
     if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
         raise DataError(f"{name} changed while it was read.", "Try again once it is complete.")
 

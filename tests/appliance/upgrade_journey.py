@@ -141,7 +141,7 @@ class TestFromTheSecondRelease(Upgrade):
     def test_it_can_go_back_as_the_manual_says(self, world):
         vm = world.vm
         vm.use(box.source_of(self.commit), python="3.11")
-        print(vm.vagrant("provision", ok=None))
+        assert "The site is not healthy" in vm.vagrant("provision", ok=False)
         restore(world, world.backup_path)
         assert vm.shell("sitefit-site --version") == world.version
         verify_with_receipts(world, world.result)

@@ -10,7 +10,7 @@ from sitefit_protocol.advice import advice, setting
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import DataError, SetupError
 from sitefit_sources import limits
-from sitefit_sources.allowed_paths import check_folder
+from sitefit_sources.allowed_paths import MUST_BE_READABLE, check_folder
 from sitefit_sources.delimited import read_delimited
 from sitefit_sources.files import digest_of, open_file
 from sitefit_sources.grid import TextGrid
@@ -121,9 +121,7 @@ def files_of_export(name: str, folder: Path) -> list[Path]:
             if path.suffix.lower() in _SUFFIXES and not path.name.startswith((".", "~$"))
         )
     except OSError as error:
-        raise SetupError(
-            f"{name} cannot be read ({error.strerror}).", "Check that the site may read it."
-        ) from None
+        raise SetupError(f"{name} cannot be read ({error.strerror}).", MUST_BE_READABLE) from None
     if len(paths) > limits.FOLDER_FILES:
         raise SetupError(
             f"{name} has more than {limits.FOLDER_FILES} CSV files, which is the limit.",
