@@ -29,12 +29,12 @@ def application(console: Console) -> web.Application:
         checks_form_tokens=True,
     ).protect(app)
 
-    def visit(incoming: web.Request, **given: Any) -> PageRequest:
+    def page_request(incoming: web.Request, **given: Any) -> PageRequest:
         hops = ",".join(incoming.headers.getall("X-Forwarded-For", ()))
         sender = client_address(incoming.remote or "", hops, settings.trusted_proxies)
         return PageRequest(console=console, address=sender, **given)
 
     # Browsers share cookies between ports, so sites on one machine each need their own.
     cookie_name = f"sitefit-{key_id(console.home.public_keys.signing_key)[:8]}"
-    Dispatcher(visit, cookie_name, settings.console_url).serve(app, ROUTES)
+    Dispatcher(page_request, cookie_name, settings.console_url).serve(app, ROUTES)
     return app

@@ -29,7 +29,10 @@ class Person:
 
     @contextmanager
     def act(self, action: str, *, narrows: bool = False, **detail: Any) -> Iterator[None]:
-        """Logs the block as done, or as failed if it raises. `narrows` matters only at a site."""
+        """Logs the block as done, or as failed if it raises a SitefitError.
+
+        The hub ignores `narrows`, which the account pages pass for the console's sake.
+        """
         try:
             yield
         except SitefitError:
@@ -39,11 +42,13 @@ class Person:
         self.record(action, "done", **detail)
 
     def note(self, action: str, **detail: Any) -> None:
-        """Logs an act as done. The pages that the console shares call this before a small act."""
+        """Logs an act as done. The account pages, which the console has too, call this before an
+        act.
+        """
         self.record(action, "done", **detail)
 
     def note_done(self, action: str, **detail: Any) -> None:
-        """Logs an act as done. The pages that the console shares call this after the act."""
+        """Logs an act as done. The account pages call this after an act."""
         self.record(action, "done", **detail)
 
     def record(self, action: str, decision: str, **detail: Any) -> None:

@@ -15,8 +15,9 @@ def name(typed: str) -> str:
 
 
 def line(typed: str, called: str) -> str:
-    """Returns one line, trimmed. Raises SetupError, which uses `called`, if it is long or not
-    plain.
+    """Returns one line of typed text, trimmed.
+
+    Raises SetupError, naming the field as `called`, if it is too long or has a control character.
     """
     return _checked(typed.strip(), called, LINE_CHARACTERS, "")
 

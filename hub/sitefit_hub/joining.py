@@ -109,7 +109,7 @@ class Joining:
     def found(self, by: Person, call: calls.Found) -> str:
         """Makes a consortium with a founder's link, and returns its id.
 
-        The call may be repeated.
+        The call may be repeated with the same name, in case the answer was lost.
         """
         with self._store.writing() as database:
             link = _invitation(database, call.ticket, call.card.id)

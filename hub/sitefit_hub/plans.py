@@ -76,7 +76,10 @@ def note_departure(database: Connection, consortium: str, name: str) -> None:
 def described(
     states: list[Any], parties: list[Any], labels: list[Any], members: list[Any]
 ) -> tuple[Plan, ...]:
-    """Returns a consortium's plans, from its rows of four tables. Stalled plans come first."""
+    """Returns a consortium's plans, with the stalled ones first.
+
+    The arguments are its rows of the tables plan_states, plan_parties, plan_labels and members.
+    """
     names = {row["id"]: row["name"] for row in members}
     label_of = {row["plan"]: row["label"] for row in labels}
     departures = [row for row in parties if row["left_at"]]

@@ -79,7 +79,10 @@ class KeptRuns:
         return path.stem
 
     def note_amendment(self, study: StudySpec) -> None:
-        """Records which plan this one amends, so that earlier results can be found from it."""
+        """Records which plan this one amends.
+
+        Earlier results can then be found even by way of a version that never ran.
+        """
         path = self.folder / study.id / _AMENDMENT_FILE
         if study.amends and not path.exists():
             _files.make_folder(path.parent)

@@ -83,7 +83,10 @@ class PlanProgress:
             self.rounds = event.round
 
     def line_for(self, event: Event) -> str:
-        """Returns the line to print for an event, or "". A plan's rounds get no line."""
+        """Returns the line to print for an event, or "".
+
+        A plan's rounds get no line, even where an older site makes it run its analyses in turn.
+        """
         return "" if self.states and event.kind == "round-done" else line_for(event)
 
     @property

@@ -56,9 +56,10 @@ def find_roster(name_or_file: str, fingerprint: str = "") -> Roster:
 def find_sites(
     cards: Iterable[_files.StrPath], consortium: str | None, fingerprint: str
 ) -> tuple[list[SiteCard], Roster | None]:
-    """Returns the sites with these card files, then the consortium's members, and its roster.
+    """Returns a list of sites, and the consortium's roster or None.
 
-    Raises SetupError if that makes no site at all.
+    The list has the sites with these card files, and then the consortium's members. Raises
+    SetupError if it would be empty.
     """
     sites = [parse_card(_files.read(path, limits.CARD_BYTES), SiteCard) for path in cards]
     roster = find_roster(consortium, fingerprint) if consortium else None

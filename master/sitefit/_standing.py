@@ -117,7 +117,10 @@ async def propose(study: Study, master: Master) -> list[Standing]:
 
 
 async def retract(study: Study, master: Master) -> list[Standing]:
-    """Takes a proposal back wherever it is still pending, and returns where it then stands."""
+    """Takes a proposal back wherever it is still pending, and returns where it then stands.
+
+    It is safe to repeat.
+    """
     standings = await _ask_all(study, master, "retract", "DELETE", b"")
     if not any(each.error for each in standings):
         _column_order.forget(study, master)

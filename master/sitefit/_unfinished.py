@@ -28,7 +28,7 @@ class FinishedAnalysis(
 
 
 class InterruptedRun:
-    """The analyses of one plan that an earlier run finished. A dry run keeps none."""
+    """One plan's analyses that an earlier run finished. A master with no folder keeps none."""
 
     def __init__(self, plan: Study, master: Master, *, is_final: bool = False) -> None:
         self._plan, self._is_final = plan, is_final

@@ -86,9 +86,7 @@ class Forward(Call[Forwarded], frozen=True, kw_only=True):
 
 
 class Anchor(Call[None], frozen=True, kw_only=True):
-    """Hands over the audit log's newest row, to be kept where the log's writers cannot
-    change it.
-    """
+    """Hands over the newest audit row's number and hash, for the worker to keep unchanged."""
 
     seq: int
     row_hash: Word
@@ -452,7 +450,7 @@ class TopUp(Call[StudyRecord], frozen=True, kw_only=True):
 
 
 class AssessTopUp(Call[str], frozen=True, kw_only=True):
-    """Asks for the warning that the study would have after this top-up. It may be ""."""
+    """Asks for the warning about exposure that the study would have after this top-up, or ""."""
 
     study: str
     numbers: int | None
@@ -469,7 +467,7 @@ class Refresh(Call[Refreshed], frozen=True, kw_only=True):
     """Reads the source again, and replaces the study's snapshot if the rules allow that."""
 
     study: str
-    waivers: dict[str, str] = msgspec.field(default_factory=dict)  # for this refresh only
+    waivers: dict[str, str] = msgspec.field(default_factory=dict)  # rule: reason
 
 
 class Purge(Call[list[str]], frozen=True, kw_only=True):

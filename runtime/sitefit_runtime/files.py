@@ -31,8 +31,8 @@ def read_file(path: Path) -> bytes:
 def write_file(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) -> None:
     """Replaces a file with `content`, and returns once that is on the disk.
 
-    If anything fails, the earlier file stays as it was, and OSError is raised. When root writes in
-    a service's folder, the file is given to that service's user.
+    If writing fails, the earlier file stays as it was, and OSError is raised. When root writes in a
+    service's folder, the file is given to that service's user.
     """
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")
     try:

@@ -47,8 +47,8 @@ _CHANGES: dict[StudyState, tuple[StudyState, ...]] = {
 class Approvals:
     """Carries out a steward's decisions on studies.
 
-    A method raises SetupError if the study's state or the steward's choices do not allow the act,
-    and DataError if the rows or a rule stand in its way.
+    A method raises SetupError if the study's state or the steward's choices do not allow the act.
+    It raises DataError if the rows or a rule stand in its way, or a warning has not been accepted.
     """
 
     def __init__(self, worker: Worker, runs: Runs, upgrades: Upgrades) -> None:
@@ -120,7 +120,8 @@ class Approvals:
         """Reads the source again, and replaces the study's snapshot if the new rows pass.
 
         Returns how that ended. If the source or a rule stands in the way, the result says so, and
-        nothing is raised. `waivers` hold for this refresh only.
+        nothing is raised. If it passes, `waivers` join the approval's own, and only that of
+        `difference` lapses at the next refresh.
         """
         self._worker.profile.check_waivers(waivers)
         async with self._turn_to_read():
@@ -214,7 +215,7 @@ class Approvals:
         self._worker.studies.save(replace(held, approval=replace(held.approval, expires=expires)))
 
     async def assess_top_up(self, study_id: str, numbers: int | None) -> str:
-        """Returns the warning that the study would have after this top-up, or ""."""
+        """Returns the warning about exposure that the study would then have, or ""."""
         await self._upgrades.measure(study_id)  # or lowering the budget could swallow the top-up
         held = self._worker.studies.find(study_id)
         if held.approval is None:

@@ -102,7 +102,7 @@ def warning(worker: Worker, terms: Terms) -> str:
 
 
 def require_consent(warning: str, consent: Consent) -> None:
-    """Raises SetupError unless the steward has accepted `warning`.
+    """Raises DataError unless the steward has accepted `warning`.
 
     A script needs its flag for this under any profile. Otherwise an upgrade would widen what the
     script can approve.

@@ -35,10 +35,9 @@ def notice(
 
 
 def accounts_to_weigh(profile: Profile, study: StudySpec, approval: Approval) -> list[Account]:
-    """Returns the accounts that count towards the notice.
+    """Returns the accounts that the warning about exposure adds up.
 
-    Where the notice allows for a whole grant, the follow-ups that have run are part of that grant,
-    and are left out here.
+    Follow-ups are left out where the warning already assumes that all the granted ones will run.
     """
     counts_grant = Scope.of_study(study).under(profile.limits()).has_lighter_rules
     return [a for n, a in approval.accounts.items() if n in study.analyses or not counts_grant]
@@ -60,5 +59,5 @@ def of_approval(
 
 
 def require_consent(profile: Profile, warning: str, consent: Consent) -> None:
-    """Raises SetupError unless the steward has accepted `warning` as the profile demands."""
+    """Raises DataError unless the steward has accepted `warning` as the profile demands."""
     profile.warnings.require_consent(warning, consent.how, consent.warning)

@@ -1,8 +1,9 @@
-"""Reads a source in a process of its own, which is confined to that source.
+"""Reads a source in a process of its own, which is confined before it reads any data.
 
 Parsers and native libraries run there on files from outside, so a hostile file could take it over.
-It can start no program, and where the kernel has Landlock it can open no other file. A reader of a
-server has the network, which only the appliance's firewall limits.
+It can start no program. Where the kernel has Landlock, it can open only the source, the system's
+and Python's libraries, and the files that connecting to a server needs. A reader of a server has
+the network, which only the appliance's firewall limits.
 """
 
 import asyncio

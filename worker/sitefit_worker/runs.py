@@ -149,8 +149,8 @@ class Runs:
     async def round(self, target: Target, request: RoundRequest | SealedRequest) -> Forwarded:
         """Returns this site's reply in the round that `target` names.
 
-        Sending the latest request again returns the same reply. Any other round that is out of turn
-        ends the run, and so does any failure.
+        Sending the latest request again returns the same reply, and a repeat of an older one is
+        only refused. Any other round that is out of turn ends the run, and so does any failure.
         """
         self._approved(target.study)
         key, number, asked = (target.study, target.run), target.round, sha256(pack(request))

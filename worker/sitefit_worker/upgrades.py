@@ -66,8 +66,7 @@ class Upgrades:
                 _log.warning("Study %s has no budget yet (%s)", held.study.id[:12], error.code)
 
     async def measure(self, study: str) -> None:
-        """Works out what an earlier release's approval of this study lacks. Otherwise it does
-        nothing.
+        """Fills in what an earlier release's approval of this study lacks, if anything.
 
         An approval of format 1 gets a budget of one fit, one account and a full sketch. A single
         study of any earlier release gets the record of which rows it has.

@@ -40,8 +40,8 @@ class SingleStudyFit(NamedTuple):
 class Attempt:
     """One run, from its openings to its close.
 
-    Each request goes to all the sites at once. If any of them fails, the first site's error is
-    raised, and it names the others.
+    The openings and each round go to all the sites at once. If several fail, one error is raised
+    that names the others, and it is `busy` or `run-lost` only if they all are.
     """
 
     def __init__(
@@ -128,9 +128,10 @@ async def run_until_done(
     *,
     is_first_contact: bool = True,
 ) -> tuple[T, str]:
-    """Calls `work` with a new run, and again whenever a site is busy or has lost the run.
+    """Calls `work` with a new run. Returns what it returned, and the id of that run.
 
-    Returns what `work` returned, and the id of the run in which it did. Any other error is raised.
+    It starts again after each of up to five lost runs. It also does so while a site is busy, until
+    `timeout` has passed, or without limit for local sites. Any other error is raised.
     """
     started, lost = time.monotonic(), 0
     are_local = all(link.is_local for link in links)

@@ -64,9 +64,9 @@ class ClaimOnGrant:
 
 
 async def claim(run: Run, wire: Wire) -> ClaimOnGrant | None:
-    """Runs the round about the grant, and returns the claim. It is None if the run needs no grant.
+    """Asks all sites whether their grants cover this run's follow-up, and returns the claim.
 
-    Raises Denied if some site's grant does not cover the run.
+    It is None if the run needs no grant. Raises Denied if some site's grant does not cover it.
     """
     worker, study = run.worker, run.held.study
     follow_up = next((each for each in run.analyses.values() if each.scope.is_follow_up), None)

@@ -36,9 +36,7 @@ class WireOfOne(Wire):
     async def round(
         self, turns: Mapping[str, OwnTurn], fitting: Collection[str] = ()
     ) -> dict[str, RoundResult]:
-        """Like `Wire.round`. Its first round also finds out whether any site is of an earlier
-        release.
-        """
+        """Like `Wire.round`. In an unrounded `site` plan, round 1 looks for older sites."""
         is_site_plan = Scope.of_study(self._study).kind is StudyKind.SITE_PLAN
         may_have_older_sites = is_site_plan and not self._study.is_rounded
         if may_have_older_sites and self._transcript.is_first_sealed_round:

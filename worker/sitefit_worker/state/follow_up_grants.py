@@ -16,7 +16,7 @@ class FollowUpGrants:
         self._database = database
 
     def used(self, study: str) -> int:
-        """Returns the follow-ups used since the plan was approved, or its grant last renewed."""
+        """Returns the follow-ups used since the plan was first approved or its grant renewed."""
         query = "SELECT total(used) FROM follow_up_grants WHERE study = ?"
         return int(self._database.execute(query, (study,)).fetchone()[0])
 

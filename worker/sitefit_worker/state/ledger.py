@@ -55,10 +55,7 @@ class Balance(NamedTuple):
 
     @property
     def most(self) -> int:
-        """All that it has released or still may.
-
-        An upgrade can lower a budget below what is spent.
-        """
+        """The budget with its top-ups, or what is spent if an upgrade has left that higher."""
         return max(self.budget + self.topped_up, self.spent)
 
 
@@ -191,7 +188,10 @@ class Ledger:
         self._forget([extract for (extract,) in unused if extract not in in_service])
 
     def forget_into(self, extract: str, heir: str) -> None:
-        """Deletes an extract and its sketch, and counts what it released as its `heir`'s."""
+        """Deletes an extract, so that new ones are no longer compared with it.
+
+        What it released is counted as its `heir`'s.
+        """
         with self._database:
             self._database.execute(
                 "UPDATE extracts SET released = released + ? WHERE id = ?",

@@ -1,6 +1,7 @@
 """The site's record of which rows each analysis has summed.
 
-Someone could subtract one result from another at any later time, so this is kept for good.
+Someone could subtract one result from another at any later time. So a record whose result may have
+left the site is kept for good.
 """
 
 import sqlite3

@@ -33,8 +33,10 @@ class Rosters:
         return next((each.name for each in confirmed if each.includes(study.sites)), "")
 
     def add(self, roster: Roster, own_id: str) -> RosterRecord:
-        """Stores a roster unconfirmed, and returns its record. Raises SetupError if it lacks this
-        site.
+        """Stores a roster, and returns its record. Raises SetupError if it lacks this site.
+
+        A new one is unconfirmed, and takes the place of a hub's earlier unconfirmed offer of that
+        name.
         """
         if own_id not in {member.id for member in roster.members}:
             raise SetupError(

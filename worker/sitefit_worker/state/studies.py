@@ -159,9 +159,9 @@ class Studies:
         return self._held.get(study)
 
     def find(self, prefix: str) -> HeldStudy:
-        """Returns the study whose id starts with `prefix`.
+        """Returns the one study whose id starts with `prefix`.
 
-        Raises SetupError unless just one does.
+        Raises SetupError if none or several do, or if `prefix` has fewer than six characters.
         """
         if prefix in self._held:
             return self._held[prefix]
@@ -188,9 +188,10 @@ class Studies:
         self._held[study] = held
 
     def hold_to_commitments(self, study: str, commitments: str) -> bool:
-        """Returns whether these are the commitments of the study's draw of an adder.
+        """Returns whether a run has the same draw of the adder as the study's first run.
 
-        The first ones that a run brings are stored, and every later run must bring the same.
+        `commitments` is the hash of all sites' commitments to their lots. The first run's is
+        stored.
         """
         held = self.find(study)
         if not held.adder_commitments:

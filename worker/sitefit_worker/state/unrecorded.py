@@ -18,7 +18,7 @@ _LOAN_SECONDS = 5.0  # so that two gateways do not both record one act
 
 
 class UnrecordedActs:
-    """The acts that have no audit row yet. It is true while there are any."""
+    """The acts that have no audit row yet. `bool()` of it says whether there are any."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database

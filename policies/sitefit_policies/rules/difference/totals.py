@@ -26,8 +26,8 @@ Not protected. These three exceptions keep ordinary papers from being refused:
     3. A logistic or Cox model's estimates give a total only roughly. Such totals are not compared
        across missing values.
 Remedy. The new result holds back whatever gives its total away: a model the last digits of its
-    numbers and its covariance matrix, and a table the variable's means or counts. Only a result
-    that can hold nothing back, such as a `summary`, is refused.
+    numbers and its covariance matrix, and a table the variable's means or counts. What cannot be
+    held back, such as a `summary` or a model's number of events, is refused.
 """
 
 from collections.abc import Callable, Iterator, Sequence

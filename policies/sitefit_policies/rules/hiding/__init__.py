@@ -9,6 +9,8 @@ Check. A count is small if it breaks the rule `cell` over all sites, or without 
     not small. All hidden entries look alike.
 Remedy. Merge rare levels, or leave the entries hidden.
 
+The files of this folder decide:
+
     small_counts         which counts are small, and which others must be hidden to cover them
     tables               the entries of a baseline table
     curves               the sizes and numbers of events of an exact curve's groups
