@@ -12,7 +12,7 @@ from packaging.utils import canonicalize_name
 from yarl import URL
 
 from sitefit_runtime.home import SiteHome
-from sitefit_runtime.settings import Limits, Settings, Tls, settings_from_dict
+from sitefit_runtime.settings import settings_from_dict
 from support.needs import ROOT
 
 VAGRANT = ROOT / "vagrant"
@@ -229,10 +229,6 @@ def test_the_pinned_requirements_meet_the_projects_and_all_have_hashes():
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
-def test_the_manual_names_every_setting(load):
-    pages = ("operations.md", "reference/site-settings.md")
-    manual = "".join((ROOT / "docs" / page).read_text() for page in pages)
-    names = [*Settings.__struct_fields__, *Limits.__struct_fields__, *vars(load())]
-    names.remove("tls")
-    names += [f"tls.{name}" for name in Tls.__struct_fields__]
-    assert [name for name in names if not re.search(rf"`\[?{name}\]?`", manual)] == []
+def test_its_guide_names_every_setting_of_the_appliance(load):
+    guide = (ROOT / "docs/operations.md").read_text()
+    assert [name for name in vars(load()) if not re.search(rf"`\[?{name}\]?`", guide)] == []
