@@ -139,7 +139,8 @@ forget_environment_of_another_python() {
     local version
     version=$(python3 -c 'import sys; print("%d.%d" % sys.version_info[:2])')
     [[ -d $venv/lib && ! -d $venv/lib/python$version ]] || return 0
-    step "Python is now $version, so sitefit is installed anew. The old one cannot make a backup first"
+    step "Python is now $version, so sitefit is installed anew"
+    echo "No backup is made first, because the installed sitefit cannot run under this Python."
     systemctl stop "${services[@]}"
     rm -rf "$venv" /opt/sitefit/release /opt/sitefit/requirements.txt
 }

@@ -31,7 +31,11 @@ from sitefit_protocol.study import study_from_dict
 from sitefit_runtime.profiles import BUILT_IN, built_in_text
 
 _PART = re.compile(r"(<!-- make manual: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
-_HEADINGS_OF_A_RULE = ("Threat", "Example", "Examples", "Check", "Not protected", "Remedy")
+# In a rule's docstring, a section starts with its heading at the margin. It goes on for as long as
+# the lines are indented, with single blank lines between its paragraphs.
+_SECTION_OF_A_RULE = re.compile(
+    r"^(Threat|Examples?|Check|Not protected|Remedy)\.(.*(?:\n\n? .*)*)", re.MULTILINE
+)
 
 
 def pages() -> dict[Path, str]:
@@ -113,8 +117,7 @@ def _limits() -> str:
 def _rule(module: str) -> str:
     """The headed paragraphs of a rule's docstring. Its unheaded ones only point to other code."""
     text = importlib.import_module(f"sitefit_policies.rules.{module}").__doc__ or ""
-    headed = rf"^({'|'.join(_HEADINGS_OF_A_RULE)})\.((?:.*)(?:\n(?: .*|(?=\n ))|\nNo steward.*)*)"
-    found = re.findall(headed, text, re.MULTILINE)
+    found = _SECTION_OF_A_RULE.findall(text)
     return "\n\n".join(f"**{heading}.** {_as_markdown(body)}".strip() for heading, body in found)
 
 

@@ -1,13 +1,14 @@
 """Checks that a file or folder lies where the site may read, by following its real path."""
 
-import os
 from pathlib import Path
 
 from sitefit_policies.outbound import Outbound
 from sitefit_protocol.encoding import printable
 from sitefit_protocol.errors import SetupError
 
-MUST_BE_READABLE = "Check that the site may read it. On the appliance, its group is sitefit-worker."
+MUST_BE_READABLE = (
+    "Check that the site may read it. On the appliance, the group sitefit-worker must be able to."
+)
 
 
 def check_folder(outbound: Outbound, path: str | Path) -> Path:
@@ -28,10 +29,12 @@ def check_file(outbound: Outbound, path: str | Path) -> Path:
     return real
 
 
-def check_not_excluded(outbound: Outbound, path: str | Path) -> None:
-    """Raise SetupError if the file lies where the confined reader could not open it."""
-    real = Path(os.path.realpath(path))
-    if any(real.is_relative_to(os.path.realpath(each)) for each in outbound.excluded_folders):
+def check_not_excluded(outbound: Outbound, path: str | Path, real: Path) -> None:
+    """Raise SetupError if a file lies where the confined reader could not open it.
+
+    `path` is the name that the steward gave, and `real` is where its links lead.
+    """
+    if any(real.is_relative_to(Path(each).resolve()) for each in outbound.excluded_folders):
         raise SetupError(
             f"{printable(str(path))} is among the site's own files, or in a folder that IT "
             "excluded.",
@@ -52,7 +55,7 @@ def _inside_folders(outbound: Outbound, path: str | Path) -> Path:
                 "in site.toml.",
                 code="outbound",
             )
-        check_not_excluded(outbound, path)
+        check_not_excluded(outbound, path, real)
         real.stat()
     except FileNotFoundError:
         raise SetupError(f"There is no file or folder {shown}.", "Check the path.") from None

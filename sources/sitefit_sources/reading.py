@@ -9,6 +9,7 @@ import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from pathlib import Path
 
 import msgspec
 
@@ -68,7 +69,7 @@ def check_source(source: Source, outbound: Outbound) -> Source:
         secret = check_token(secret)
         if settings.ca_file:
             tls_context(settings.ca_file)
-            check_not_excluded(outbound, settings.ca_file)
+            check_not_excluded(outbound, settings.ca_file, Path(settings.ca_file).resolve())
             settings = msgspec.structs.replace(settings, ca_file=os.path.abspath(settings.ca_file))
     else:
         from sitefit_sources.databases.urls import check_database

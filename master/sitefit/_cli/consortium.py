@@ -142,7 +142,7 @@ def remove(
         wait_for(_at_hub(name).withdraw_link(member))
     elif wait_for(_at_hub(name).remove(member, only_a_member=bool(is_member))):
         print("Removed. Each steward must confirm the changed roster.")
-        print("To go on with a plan that has this site, use `sitefit remove-site`.")
+        print("If it is a site of one of your plans, take it out with `sitefit remove-site`.")
         return
     print("The link is withdrawn. No member was removed.")
 

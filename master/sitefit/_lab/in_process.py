@@ -60,9 +60,9 @@ class _Servers(Threads):
         return super().end(pid, gently=True)
 
 
-def _serve(part: Service, parent: socket.socket, folder: str) -> int:
+def _serve(service: Service, parent: socket.socket, folder: str) -> int:
     async def run() -> None:
-        async with part(Path(folder)):
+        async with service(Path(folder)):
             parent.sendall(pack(None))
             parent.setblocking(False)
             await asyncio.get_running_loop().sock_recv(parent, 1)

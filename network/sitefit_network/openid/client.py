@@ -93,8 +93,8 @@ class Client:
         with self._turn():
             return SignInAttempt(self, describe(self.settings.issuer, self._ca_file))
 
-    def identify(self, trip: SignInAttempt, answer: Mapping[str, str]) -> Identity:
-        settings, provider = self.settings, trip.provider
+    def identify(self, attempt: SignInAttempt, answer: Mapping[str, str]) -> Identity:
+        settings, provider = self.settings, attempt.provider
 
         # 1. The answer is this provider's (RFC 9207), and is a code.
         must_say = provider.authorization_response_iss_parameter_supported
@@ -104,15 +104,15 @@ class Client:
             raise errors.refused(answer.get("error"))
 
         with self._turn():
-            # 2. The code buys an ID token that was made for this client and this trip.
-            status, tokens = self._redeem(trip, answer["code"])
+            # 2. The code buys an ID token that was made for this client and this attempt.
+            status, tokens = self._redeem(attempt, answer["code"])
             if status != 200:
                 raise errors.refused(tokens.get("error"))
             if not isinstance(token := tokens.get("id_token"), str):
                 raise errors.untrusted("it holds no ID token")
             keys = published_keys(provider, self._ca_file)
             claims = id_tokens.checked_claims(
-                token, keys, settings.issuer, settings.client_id, trip.nonce
+                token, keys, settings.issuer, settings.client_id, attempt.nonce
             )
 
             # 3. Userinfo fills in what the token leaves out.
@@ -138,32 +138,32 @@ class Client:
         """All that can be tried without a person."""
         if self.settings.client_secret_file:
             read_secret(self._folder / self.settings.client_secret_file)
-        trip = self.begin("")
-        if not id_tokens.has_usable_key(published_keys(trip.provider, self._ca_file)):
+        attempt = self.begin("")
+        if not id_tokens.has_usable_key(published_keys(attempt.provider, self._ca_file)):
             raise errors.misconfigured(
                 "The sign-in provider publishes no signing key that will do.",
                 "give it an RSA key of 2048 bits or more",
             )
-        self._redeem(trip, _random())  # the code is refused, but a wrong secret is refused first
+        self._redeem(attempt, _random())  # the code is refused, but a wrong secret is refused first
 
-    def _redeem(self, trip: SignInAttempt, code: str) -> Reply:
+    def _redeem(self, attempt: SignInAttempt, code: str) -> Reply:
         settings, authorization = self.settings, ""
         form = {
             "grant_type": "authorization_code",
             "code": code,
             "redirect_uri": self.redirect_uri,
-            "code_verifier": trip.verifier,
+            "code_verifier": attempt.verifier,
             "client_id": settings.client_id,
         }
         if settings.client_secret_file:
             # Read each time, so that a new secret needs no restart.
             secret = read_secret(self._folder / settings.client_secret_file)
-            if "client_secret_basic" in trip.provider.token_endpoint_auth_methods_supported:
+            if "client_secret_basic" in attempt.provider.token_endpoint_auth_methods_supported:
                 pair = f"{quote(form.pop('client_id'), safe='')}:{quote(secret, safe='')}"
                 authorization = f"Basic {base64.b64encode(pair.encode()).decode()}"
             else:
                 form["client_secret"] = secret
-        reply = fetch(trip.provider.token_endpoint, self._ca_file, form, authorization)
+        reply = fetch(attempt.provider.token_endpoint, self._ca_file, form, authorization)
         error = reply.content.get("error")
         if reply.status == 401 or error in ("invalid_client", "unauthorized_client"):
             raise errors.misconfigured(

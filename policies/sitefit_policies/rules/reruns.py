@@ -16,7 +16,7 @@ Check. A plan says how many `reruns` it wants, and its steward approves that num
       results, and not its levels or events.
 
 Remedy. Wait for the next refresh. When the reruns are spent, ask for more by an amendment.
-No steward can waive this.
+    No steward can waive this.
 """
 
 from collections.abc import Iterator, Sequence

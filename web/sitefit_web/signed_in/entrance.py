@@ -49,7 +49,7 @@ class Entrance:
         self.requires_second_factor = requires_second_factor
         self.second_factors = SecondFactors(state)
         self.provider_users = ProviderUsers(state)
-        self.trips: Waiting[tuple[SignInAttempt, str]] = Waiting(
+        self.sign_in_attempts: Waiting[tuple[SignInAttempt, str]] = Waiting(
             minutes=15
         )  # each with the next page
         self.owing_a_code: Waiting[tuple[str, str]] = Waiting(minutes=5)  # name, password's proof

@@ -22,9 +22,11 @@ def leave(request: BasePageRequest) -> web.Response:
     if request.user:
         return request.go(checks.next_page(request))
     with _failures_audited(request):
-        trip = entrance.provider.begin(request.address)
-    entrance.trips.put(f"{request.cookie}/{trip.state}", (trip, checks.next_page(request)))
-    return request.go(trip.url)
+        attempt = entrance.provider.begin(request.address)
+    entrance.sign_in_attempts.put(
+        f"{request.cookie}/{attempt.state}", (attempt, checks.next_page(request))
+    )
+    return request.go(attempt.url)
 
 
 def come_back(request: BasePageRequest) -> web.Response:
@@ -33,14 +35,15 @@ def come_back(request: BasePageRequest) -> web.Response:
         return request.go("/sign-in")
     with _failures_audited(request):
         # Only the browser that left with this state can use it, and only once.
-        if not (began := entrance.trips.take(f"{request.cookie}/{request.query.get('state', '')}")):
+        key = f"{request.cookie}/{request.query.get('state', '')}"
+        if not (began := entrance.sign_in_attempts.take(key)):
             raise SetupError(
                 "That sign-in was not started in this browser, is over, or took too long.",
                 "Start again.",
                 code="unknown-state",
             )
-        trip, next_page = began
-        who = trip.finish(request.query)
+        attempt, next_page = began
+        who = attempt.finish(request.query)
     name = _admit(request, who)
     checks.audit_sign_in(request, name, method="provider", subject=who.subject)
     request.cookie = request.place.sessions.start_vouched_for(name, who.issuer, who.subject)
